@@ -1,0 +1,14 @@
+"""Systems, exact analysis and Gymnasium environments for Age of Information scheduling."""
+
+import gymnasium
+import lazy_loader
+
+# The public names are listed in __init__.pyi. They load on first use, as numba is slow to import.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+gymnasium.register(
+    id="aoi_env/Polling-v0",
+    entry_point="aoi_env.env:PollingEnv",
+    vector_entry_point="aoi_env.vector_env:PollingVectorEnv",
+    max_episode_steps=1000,
+)

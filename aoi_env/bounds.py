@@ -1,0 +1,63 @@
+"""Lower bounds on weighted AoI, and the polling rates that would reach them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from aoi_env.arrays import Floats
+from aoi_env.system import System
+
+
+class Bounds(NamedTuple):
+    """No policy that ignores the ages beats `age_agnostic`. No policy at all beats `any`."""
+
+    age_agnostic: float
+    any: float
+
+
+def lower_bounds(system: System) -> Bounds:
+    rates = ideal_rates(system)
+    polled = rates > 0
+    waiting = np.sum(staleness_costs(system)[polled] / rates[polled])
+    service = float(system.weights @ system.means)
+    root_sum = np.sqrt(system.weights * system.slots / system.success).sum()
+    return Bounds(
+        age_agnostic=service + float(waiting + rates @ system.variances / 2),
+        any=service + float(root_sum**2 / 2),
+    )
+
+
+def ideal_rates(system: System) -> Floats:
+    """The polls per unit time of each source at the age-agnostic bound."""
+    return best_rates(staleness_costs(system), system.variances / 2, system.slots)
+
+
+def staleness_costs(system: System) -> Floats:
+    """What each source adds to the weighted AoI, per unit of an even gap between its polls."""
+    return system.weights * (1 + system.loss) / (2 * system.success)
+
+
+def best_rates(waiting: Floats, polling: Floats, slots: Floats) -> Floats:
+    """The rates f that minimise `Σ waiting/f + polling·f`, subject to `Σ f·slots = 1`."""
+    # In time shares t = f·slots the optimum is t = sqrt(need / (excess + λ)) with λ ≥ 0. Measuring
+    # prices from the lowest keeps precision where the usual multiplier nearly cancels it.
+    prices = polling / slots
+    needed = waiting > 0
+    need, excess = (waiting * slots)[needed], (prices - prices.min())[needed]
+    shares = np.zeros(len(slots))
+
+    def overbooking(log_multiplier: float) -> float:
+        return float(np.sqrt(need / (excess + np.exp(log_multiplier))).sum() - 1)
+
+    high = 2 * np.log(2 * np.sqrt(need).sum())
+    low = np.log(need.min()) - 50
+    if overbooking(low) <= 0:
+        # Time is left over: the cheapest source has weight 0, and polling it is a way to wait.
+        shares[needed] = np.sqrt(need / excess)
+        shares[prices.argmin()] += 1 - shares.sum()
+    else:
+        root = scipy.optimize.brentq(overbooking, low, high, xtol=1e-14, maxiter=500)
+        shares[needed] = np.sqrt(need / (excess + np.exp(root)))
+    rates: Floats = shares / shares.sum() / slots
+    return rates

@@ -1,0 +1,54 @@
+"""Checks of single values. Each returns the value in its plain Python type."""
+
+import math
+import numbers
+
+from aoi_env.errors import InputError, brief
+from aoi_env.limits import MAX_TIME, MIN_TIME
+
+
+def finite(field: str, value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        try:
+            if math.isfinite(value):
+                return float(value)
+        except OverflowError:
+            value = math.inf
+        else:
+            value = float(value)
+    raise InputError(f"{field} must be a finite number, not {brief(value)}", field)
+
+
+def non_negative(field: str, value: object, most: float = math.inf) -> float:
+    number = finite(field, value)
+    if number < 0:
+        raise InputError(f"{field} must be 0 or more, not {number:g}", field)
+    if number > most:
+        raise InputError(f"{field} must be at most {most:g}, not {number:g}", field)
+    return number
+
+
+def duration(field: str, value: object) -> float:
+    number = finite(field, value)
+    if number <= 0:
+        raise InputError(f"{field} must be greater than 0, not {number:g}", field)
+    if not MIN_TIME <= number <= MAX_TIME:
+        raise InputError(
+            f"{field} must lie between {MIN_TIME:g} and {MAX_TIME:g}, not {number:g}; "
+            "use another time unit",
+            field,
+        )
+    return number
+
+
+def whole(field: str, value: object, least: int, most: int | None = None) -> int:
+    if isinstance(value, float) and value.is_integer():  # 1e6 is a natural way to write steps
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{field} must be a whole number, not {brief(value)}", field)
+    number = int(value)
+    if number < least:
+        raise InputError(f"{field} must be at least {least:,}, not {brief(number)}", field)
+    if most is not None and number > most:
+        raise InputError(f"{field} must be at most {most:,}, not {brief(number)}", field)
+    return number

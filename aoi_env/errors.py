@@ -1,0 +1,42 @@
+"""Errors for bad input, and the wording that they share."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the cure."""
+
+    def __init__(self, message: str, field: str | None = None) -> None:
+        super().__init__(message)
+        self.field = field  # lets a file reader point at the cell that holds the value
+
+
+class NotApplicableError(InputError):
+    """A sound policy was asked for on a sound system that it does not cover."""
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among `choices`, with the nearest as a suggestion."""
+    known = list(choices)
+    near = difflib.get_close_matches(str(name).lower(), known, n=1)
+    suggestion = f" Did you mean {near[0]!r}?" if near else ""
+    cure = f"Choose from: {', '.join(known)}." if known else "There are none; leave it out."
+    return InputError(f"unknown {what} {brief(name)}.{suggestion} {cure}", field=str(name))
+
+
+def brief(value: object) -> str:
+    """`repr`, cut to fit in a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Say where an `InputError` raised in the block arose."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error}",)
+        raise

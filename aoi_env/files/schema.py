@@ -1,0 +1,174 @@
+"""The keys of a system file, and how they become a `System`."""
+
+import logging
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
+
+import pydantic
+
+from aoi_env import checks, service
+from aoi_env.errors import InputError, brief, located, unknown
+from aoi_env.limits import MAX_SOURCES, MAX_TIME
+from aoi_env.scipy_service import PREFIX, ScipyService
+from aoi_env.system import FORMAT, Source, System
+
+log = logging.getLogger(__name__)
+
+_SCOV_FROM: dict[str, Callable[[float, float], float]] = {
+    "scov": lambda scov, mean: scov,
+    "variance": lambda variance, mean: variance / mean**2,
+    "std": lambda std, mean: (std / mean) ** 2,
+    "second_moment": lambda moment, mean: moment / mean**2 - 1,
+}
+
+
+def _refuse_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+Number = Annotated[float, pydantic.BeforeValidator(_refuse_truth_value)]
+Whole = Annotated[int, pydantic.BeforeValidator(_refuse_truth_value)]
+
+
+class Keys(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+
+KeysT = TypeVar("KeysT", bound=Keys)
+
+
+class SourceKeys(Keys):
+    name: str = ""
+    weight: Number = 1.0
+    mean: Number | None = None
+    scov: Number | None = None
+    variance: Number | None = None
+    std: Number | None = None
+    second_moment: Number | None = None
+    loss: Number = 0.0
+    distribution: str | None = None
+    parameters: dict[str, float] | list[tuple[str, float]] | None = None
+    samples: list[float] | None = None
+    count: Whole = 1
+
+
+class SystemKeys(Keys):
+    format: Whole = FORMAT
+    name: str | None = None
+    poll_time: Number = 0.0
+    sources: list[Any]
+
+
+def validate(keys: type[KeysT], data: object) -> KeysT:
+    """Check `data` against a model, and word its first fault as an `InputError`."""
+    if not isinstance(data, Mapping):
+        known = ", ".join(keys.model_fields)
+        raise InputError(f"expected keys and values ({known}), not {brief(data)}")
+    for key in data:
+        if key not in keys.model_fields:
+            raise unknown("key", key, keys.model_fields)
+    try:
+        return keys.model_validate(dict(data))
+    except pydantic.ValidationError as error:
+        fault = error.errors()[0]
+        field = str(fault["loc"][0])
+        if fault["type"] == "missing":
+            raise InputError(f"{field} is missing; add it", field) from None
+        need = fault["msg"].removeprefix("Input ").removeprefix("Value error, ").split(",")[0]
+        raise InputError(f"{field} {need}, not {brief(fault['input'])}", field) from None
+
+
+def check_format(data: object, newest: int) -> None:
+    if isinstance(data, Mapping) and checks.whole("format", data.get("format", 1), 1) > newest:
+        raise InputError(
+            f"format {data['format']} is newer than this release reads ({newest}); upgrade aoi-env",
+            "format",
+        )
+
+
+def system_from_dict(data: object, default_name: str = "custom") -> System:
+    check_format(data, FORMAT)
+    keys = validate(SystemKeys, data)
+    entries = []
+    for number, entry in enumerate(keys.sources):
+        with located(f"source {number}"):
+            entries.append(read_source(entry))
+    return assemble(entries, keys.poll_time, default_name if keys.name is None else keys.name)
+
+
+def read_source(entry: object) -> tuple[Source, SourceKeys]:
+    if isinstance(entry, Mapping) and isinstance(entry.get("service"), Mapping):
+        # The nested form is what Gymnasium's `spec.to_json()` makes of a System.
+        entry = {key: value for key, value in entry.items() if key != "service"} | entry["service"]
+    keys = validate(SourceKeys, entry)
+    checks.whole("count", keys.count, 1, MAX_SOURCES)
+    return Source(_service(keys), keys.weight, keys.loss, keys.name), keys
+
+
+def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: str) -> System:
+    checks.whole("the number of sources", sum(keys.count for _, keys in entries), 1, MAX_SOURCES)
+    sources = []
+    for source, keys in entries:
+        if keys.count == 1 or not source.name:
+            sources += [source] * keys.count
+        else:
+            names = (f"{source.name}-{copy}" for copy in range(keys.count))
+            sources += [Source(source.service, source.weight, source.loss, n) for n in names]
+    shape_keys = {*_SCOV_FROM, "distribution", "samples"}
+    if assumed := sum(k.count for _, k in entries if not k.model_fields_set & shape_keys):
+        log.info(f"no scov for {assumed} of the sources: taking 1 (exponential); 0 is a fixed time")
+    return System(sources, poll_time, name)
+
+
+def _service(keys: SourceKeys) -> service.Service:
+    distribution = None if keys.distribution is None else keys.distribution.strip().lower()
+    is_scipy = (distribution or "").startswith(PREFIX)
+    if keys.parameters is not None and not is_scipy:
+        raise InputError(f'parameters go with distribution = "{PREFIX}NAME"', "parameters")
+    if keys.samples is not None or distribution == "measured":
+        if distribution not in (None, "measured"):
+            raise InputError("samples set the distribution; remove one of the two", "distribution")
+        return _agreeing(service.Measured(keys.samples or []), keys)
+    if distribution and is_scipy:
+        return _agreeing(ScipyService.from_name(distribution, dict(keys.parameters or {})), keys)
+    if keys.mean is None:
+        raise InputError("mean is missing; give the mean service time", "mean")
+    mean = checks.duration("mean", keys.mean)
+    return service.from_moments(mean, _scov(keys, mean), distribution)
+
+
+def _scov(keys: SourceKeys, mean: float) -> float | None:
+    given = [key for key in _SCOV_FROM if getattr(keys, key) is not None]
+    if not given:
+        return None
+    values = [checks.non_negative(key, getattr(keys, key), MAX_TIME**2) for key in given]
+    scov, *others = (_SCOV_FROM[key](value, mean) for key, value in zip(given, values, strict=True))
+    if not all(math.isclose(scov, other, rel_tol=1e-6, abs_tol=1e-9) for other in others):
+        raise InputError(f"{' and '.join(given)} disagree; keep one of them", given[1])
+    if scov < -1e-12:
+        raise InputError(
+            f"second_moment must be at least the mean squared, {mean**2:g}, "
+            "or the variance would be negative",
+            "second_moment",
+        )
+    if given[0] != "scov" and abs(scov - round(scov)) < 1e-12:
+        return float(round(scov))  # rounding must not turn an exponential into a gamma
+    return scov
+
+
+def _agreeing(found: service.Service, keys: SourceKeys) -> service.Service:
+    """Moments written beside samples or parameters must not contradict them."""
+    for field, given, actual in (
+        ("mean", keys.mean, found.mean),
+        ("scov", _scov(keys, found.mean), found.scov),
+    ):
+        if given is not None and not math.isclose(given, actual, rel_tol=1e-4, abs_tol=1e-12):
+            raise InputError(
+                f"{field} is {given:g}, but the {found.distribution} distribution has "
+                f"{actual:g}; remove {field}, or remove the distribution to use your own",
+                field,
+            )
+    return found

@@ -1,0 +1,42 @@
+"""`load_system`: one door for every way of giving a system."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from aoi_env import specs
+from aoi_env.errors import InputError, brief, located, unknown
+from aoi_env.named import NAMED_SYSTEMS
+from aoi_env.system import System
+
+SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_system(system: SystemLike) -> System:
+    """A system from a name such as `mcs-b:n=10`, a file's path, or a dict with a file's keys."""
+    if isinstance(system, System):
+        return system
+    if isinstance(system, str):
+        name, _, options = system.partition(":")
+        if name in NAMED_SYSTEMS:
+            return _build_named(name, options)
+        if not (set(name) & set("./\\") or os.path.lexists(system)):
+            error = unknown("system", name, NAMED_SYSTEMS)
+            raise InputError(f"{error} Or give the path of a system file.")
+    # Imported here because the file readers are slow to load, and named systems need none.
+    from aoi_env.files import schema, system_files
+
+    if isinstance(system, Mapping):
+        return schema.system_from_dict(system)
+    if isinstance(system, str | os.PathLike):
+        return system_files.read_system(Path(system))
+    raise InputError(f"system must be a System, a name, a path or a dict, not {brief(system)}")
+
+
+def _build_named(name: str, text: str) -> System:
+    with located(name):
+        options = {k: specs.parse_value(v) for k, v in specs.parse_options(text).items()}
+        system = specs.call_with_options(NAMED_SYSTEMS[name].build, options=options)
+    return replace(system, name=specs.format_spec(name, options))

@@ -1,0 +1,70 @@
+"""The named systems: the paper's scenarios, and a few small ones."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env import checks
+from aoi_env.arrays import Floats
+from aoi_env.errors import InputError
+from aoi_env.limits import MAX_SOURCES
+from aoi_env.service import Geometric
+from aoi_env.system import Source, System
+
+
+class NamedSystem(NamedTuple):
+    build: Callable[..., System]
+    summary: str
+
+
+def _weights(n: int, ratio: float | None) -> Floats:
+    n = checks.whole("n", n, 1, MAX_SOURCES)
+    if ratio is not None and checks.finite("ratio", ratio) <= 0:
+        raise InputError(f"ratio must be greater than 0, not {ratio:g}", "ratio")
+    return np.linspace(1.0, n if ratio is None else ratio, n)
+
+
+def _fixed(weights: list[float], means: list[float], scov: list[float]) -> Callable[[], System]:
+    return lambda: System.from_moments(weights, means, scov)
+
+
+def _mcs(means: Sequence[float], default_ratio: float) -> Callable[..., System]:
+    def build(n: int = 50, ratio: float = default_ratio, scov: float = 1.0) -> System:
+        weights = _weights(n, ratio)
+        return System.from_moments(weights, np.resize(means, len(weights)), scov)
+
+    return build
+
+
+def _slotted(n: int = 50, ratio: float | None = None, scov: float = 0.0) -> System:
+    return System.from_moments(_weights(n, ratio), 1.0, scov)
+
+
+def _lossy(n: int = 50, ratio: float | None = None, scov: float = 0.0) -> System:
+    weights = _weights(n, ratio)
+    return System.from_moments(weights, 1.0, scov, loss=np.linspace(0.2, 0.0, len(weights)))
+
+
+def _arq(n: int = 50, ratio: float | None = None) -> System:
+    channel = _lossy(n, ratio)
+    return System(Source(Geometric.from_success(1 - s.loss), s.weight) for s in channel.sources)
+
+
+NAMED_SYSTEMS = {
+    "two-source": NamedSystem(
+        _fixed([0.8, 0.2], [5, 15], [1, 1]), "weights 0.8 0.2, means 5 15, exponential"
+    ),
+    "two-source-bursty": NamedSystem(
+        _fixed([0.8, 0.2], [5, 15], [1, 5]), "two-source with scov 1 5"
+    ),
+    "three-mixed": NamedSystem(
+        _fixed([1, 1, 1], [2, 5, 20], [0, 1, 5]), "equal weights, means 2 5 20, scov 0 1 5"
+    ),
+    "mcs-a": NamedSystem(_mcs([1, 2, 3, 4, 5], 50), "means repeating 1 2 3 4 5"),
+    "mcs-b": NamedSystem(_mcs([1, 2, 4, 8, 16], 50), "means repeating 1 2 4 8 16"),
+    "mcs-wide": NamedSystem(_mcs([1, 4, 16, 64, 256], 100), "means repeating 1 4 16 64 256"),
+    "slotted": NamedSystem(_slotted, "unit slots, weights 1 to n"),
+    "lossy": NamedSystem(_lossy, "slotted, with success from 0.8 to 1"),
+    "arq": NamedSystem(_arq, "lossy, with retransmission in place of loss"),
+}

@@ -1,0 +1,136 @@
+"""Pictures of the recent past: sawtooth ages above a strip of who was served."""
+
+import warnings
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_env.arrays import Floats
+from aoi_env.errors import unknown
+from aoi_env.system import System
+from aoi_env.text import plot_label, printable
+
+RENDER_MODES = ["rgb_array", "ansi", "human"]
+RENDER_FPS = 10
+_STEPS_SHOWN = 60
+_SOURCES_SHOWN = 10
+_FIGURE: dict[str, Any] = {"figsize": (8, 4.8), "dpi": 100}
+_COLUMNS = 58
+_BLOCKS = " ▁▂▃▄▅▆▇█"
+
+
+class _Step(NamedTuple):
+    source: int
+    start: float
+    duration: float
+    delivered: bool
+    ages_before: Floats
+
+
+class Renderer:
+    """Remembers the last steps, for the sources of most weight. Loads matplotlib only to draw."""
+
+    def __init__(self, system: System, mode: str) -> None:
+        if mode not in RENDER_MODES:
+            raise unknown("render_mode", mode, RENDER_MODES)
+        self._system = system
+        self._mode = mode
+        self._shown = np.sort(np.argsort(-system.weights, kind="stable")[:_SOURCES_SHOWN])
+        self._steps: deque[_Step] = deque(maxlen=_STEPS_SHOWN)
+        self._ages: Floats = np.zeros(len(self._shown))
+        self._now = 0.0
+        self._window: int | None = None
+
+    def restart(self, ages: Floats) -> None:
+        self._steps.clear()
+        self._now = 0.0
+        self._show(ages)
+
+    def record(self, source: int, duration: float, delivered: bool, ages: Floats) -> None:
+        self._steps.append(_Step(source, self._now, duration, delivered, self._ages))
+        self._now += duration
+        self._show(ages)
+
+    def render(self) -> Any:
+        if self._mode != "rgb_array":
+            return self._text() if self._mode == "ansi" else None
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        canvas: Any = FigureCanvasAgg(Figure(**_FIGURE))
+        self._draw(canvas.figure)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+    def close(self) -> None:
+        if self._window is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._window)
+            self._window = None
+
+    def _show(self, ages: Floats) -> None:
+        self._ages = ages[self._shown]
+        if self._mode != "human":
+            return
+        from matplotlib import pyplot
+
+        is_new = self._window is None
+        figure: Any = pyplot.figure(self._window, clear=True, **(_FIGURE if is_new else {}))
+        self._window = figure.number
+        if figure.canvas.required_interactive_framework is None:  # there is no screen
+            print(self._text())
+        else:
+            self._draw(figure)
+            pyplot.pause(1 / RENDER_FPS)
+
+    def _sawtooth(self) -> tuple[Floats, Floats]:
+        """The corners of the curves: their times, and a column of ages per shown source."""
+        times, ages = [], []
+        for step in self._steps:
+            times += [step.start, step.start + step.duration]
+            ages += [step.ages_before, step.ages_before + step.duration]
+        return np.array([*times, self._now]), np.array([*ages, self._ages])
+
+    def _title(self) -> str:
+        hidden = len(self._system) > len(self._shown)
+        part = f", the {len(self._shown)} heaviest of {len(self._system)} sources" if hidden else ""
+        return f"{printable(self._system.name, 24)} at time {self._now:.5g}{part}"
+
+    def _draw(self, figure: Any) -> None:
+        top, strip = figure.subplots(2, sharex=True, height_ratios=(8, 1))
+        figure.subplots_adjust(left=0.1, right=0.8, top=0.92, hspace=0.06)
+        colours = {n: f"C{place}" for place, n in enumerate(self._shown)}
+        lines = top.plot(*self._sawtooth(), linewidth=1.3)
+        labels = [plot_label(f"{n}: {self._system.names[n]}", 16) for n in self._shown]
+        top.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        top.set(ylabel="age", ylim=(0, None), title=plot_label(self._title(), 100))
+        for step in self._steps:
+            strip.broken_barh(
+                [(step.start, step.duration)],
+                (0, 1),
+                facecolor=colours.get(step.source, "0.85"),
+                edgecolor="white",
+                linewidth=0.4,
+                hatch=None if step.delivered else "xxx",
+            )
+        strip.set(xlabel="time (hatched: lost)", ylabel="served", yticks=[], ylim=(0, 1))
+
+    def _text(self) -> str:
+        times, ages = self._sawtooth()
+        moments = np.linspace(times[0], times[-1], 2 * _COLUMNS + 1)[1::2]
+        tallest = ages.max() or 1.0
+        lines = [self._title()]
+        for column, n in enumerate(self._shown):
+            heights = np.ceil(8 * np.interp(moments, times, ages[:, column]) / tallest)
+            curve = "".join(_BLOCKS[min(int(height), 8)] for height in heights)
+            name = printable(self._system.names[n], 8)
+            lines.append(f"{column} {name:8} {curve} {self._ages[column]:.4g}")
+        marks = {n: str(place) for place, n in enumerate(self._shown)}
+        served = [marks.get(s.source, "·") if s.delivered else "x" for s in self._steps]
+        under_way = np.searchsorted([s.start for s in self._steps], moments, side="right") - 1
+        strip = "".join(served[index] for index in under_way) if served else ""
+        return "\n".join([*lines, f"{'served':10} {strip} x: lost", ""])

@@ -1,0 +1,96 @@
+"""Service times laid out as arrays, and the compiled code that draws them."""
+
+import math
+
+import numpy as np
+
+from aoi_env.arrays import Floats, Records, Streams
+from aoi_env.compiled import helper, inlined
+from aoi_env.streams import exponential, gamma, normal, uniform
+from aoi_env.system import System
+
+_METHODS = (
+    "constant",
+    "exponential",
+    "gamma",
+    "lognormal",
+    "uniform",
+    "pareto",
+    "hyperexponential",
+    "geometric",
+    "samples",
+    "quantiles",
+)
+(
+    _CONSTANT,
+    _EXPONENTIAL,
+    _GAMMA,
+    _LOGNORMAL,
+    _UNIFORM,
+    _PARETO,
+    _HYPEREXPONENTIAL,
+    _GEOMETRIC,
+    _SAMPLES,
+    _QUANTILES,
+) = range(len(_METHODS))
+
+# A source's numbers are `numbers[start:stop]`. The first is repeated as `scale`, for speed.
+_CHANNEL = np.dtype(
+    [("method", "i8"), ("start", "i8"), ("stop", "i8"), ("scale", "f8"), ("loss", "f8")]
+)
+
+
+def pack_channels(system: System) -> tuple[Records, Floats]:
+    """A record per source, and the numbers that the records point into."""
+    placed: dict[int, tuple[int, int, int, float]] = {}  # sources may share one large table
+    blocks = []
+    size = 0
+    for source in system.sources:
+        if id(source.service) not in placed:
+            method, block = source.service.sampler()
+            placed[id(source.service)] = (_METHODS.index(method), size, size + len(block), block[0])
+            blocks.append(block)
+            size += len(block)
+    channels = [(*placed[id(source.service)], source.loss) for source in system.sources]
+    return np.array(channels, dtype=_CHANNEL), np.concatenate(blocks, dtype=float)
+
+
+@helper
+def _invert(table: Floats, chance: float) -> float:
+    knots = len(table) // 2
+    low, high = 0, knots - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if table[middle] <= chance else (low, middle)
+    share = (chance - table[low]) / (table[high] - table[low])
+    return float(table[knots + low] + share * (table[knots + high] - table[knots + low]))
+
+
+@helper
+def _draw_other(method: int, numbers: Floats, streams: Streams, n: int) -> float:
+    if method == _SAMPLES:
+        return float(numbers[int(uniform(streams, n) * len(numbers))])
+    if method == _QUANTILES:
+        return _invert(numbers, uniform(streams, n))
+    scale, shape = float(numbers[0]), float(numbers[1])
+    if method == _GAMMA:
+        return scale * gamma(streams, n, shape)
+    if method == _LOGNORMAL:
+        return scale * math.exp(shape * normal(streams, n))
+    if method == _UNIFORM:
+        return scale + shape * uniform(streams, n)
+    if method == _PARETO:
+        return scale * math.exp(exponential(streams, n) / shape)
+    if method == _HYPEREXPONENTIAL:
+        chance = shape if uniform(streams, n) < shape else 1 - shape
+        return scale / chance * exponential(streams, n)
+    return scale * (1 + math.floor(exponential(streams, n) / shape))
+
+
+@inlined
+def draw_service(channel: Records, numbers: Floats, streams: Streams, n: int) -> float:
+    if channel.method == _EXPONENTIAL:
+        return float(channel.scale * exponential(streams, n))
+    if channel.method == _CONSTANT:
+        return float(channel.scale)
+    return _draw_other(channel.method, numbers[channel.start : channel.stop], streams, n)

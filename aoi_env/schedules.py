@@ -1,0 +1,63 @@
+"""Checks of the two kinds of fixed schedule: patterns and probabilities."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from aoi_env import checks
+from aoi_env.arrays import Floats, Ints
+from aoi_env.errors import InputError, brief
+from aoi_env.limits import MAX_PATTERN_LENGTH
+from aoi_env.system import System
+
+
+def check_pattern(system: System, pattern: ArrayLike) -> Ints:
+    values = _numbers("pattern", pattern, "source numbers, such as 2,0,1")
+    checks.whole("the pattern's length", len(values), 1, MAX_PATTERN_LENGTH)
+    valid = (values >= 0) & (values < len(system)) & (values == np.floor(values))
+    if not valid.all():
+        raise InputError(
+            f"pattern holds {values[~valid][0]:g}, which is not a source; "
+            f"sources are numbered 0 to {len(system) - 1}"
+        )
+    order = values.astype(np.int64)
+    missing = np.flatnonzero(np.bincount(order, minlength=len(system)) == 0)
+    if missing.size:
+        raise InputError(
+            f"pattern omits {name_sources(missing.tolist())}, whose age would grow for ever; "
+            "poll every source at least once"
+        )
+    return order
+
+
+def check_probabilities(system: System, probabilities: ArrayLike) -> Floats:
+    values = _numbers("probabilities", probabilities, "numbers, such as 0.5,0.3,0.2")
+    if len(values) != len(system):
+        raise InputError(
+            f"probabilities has {len(values)} values for {len(system)} sources; give one each"
+        )
+    valid = (values >= 0) & (values <= 1)
+    if not valid.all():
+        raise InputError(f"probabilities must lie between 0 and 1, not {values[~valid][0]:g}")
+    total = values.sum(dtype=float)
+    if abs(total - 1) > 2e-6:
+        raise InputError(f"probabilities must sum to 1, not {total:.7g}; divide each by the sum")
+    chances: Floats = values.astype(float) / total
+    return chances
+
+
+def name_sources(numbers: list[int]) -> str:
+    """`source 3`, or `sources 1, 2, 5`, cut short after a few."""
+    more = f" and {len(numbers) - 5} more" if len(numbers) > 5 else ""
+    return f"source{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"
+
+
+def _numbers(field: str, given: ArrayLike, expected: str) -> NDArray[Any]:
+    try:
+        values = np.atleast_1d(given)
+    except ValueError:  # ragged
+        values = np.array([None])
+    if values.ndim != 1 or values.dtype.kind not in "iuf":
+        raise InputError(f"{field} must be a list of {expected}, not {brief(given)}")
+    return values

@@ -1,0 +1,250 @@
+"""Service-time distributions. Each is given by its moments, and knows them exactly."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_env import checks
+from aoi_env.arrays import Floats, read_only
+from aoi_env.errors import InputError, unknown
+from aoi_env.limits import MAX_SCOV, MAX_TIME
+
+_ROUNDING = 1e-9  # a scov computed from a variance misses its exact value by about this much
+
+
+@dataclass(frozen=True)
+class Service:
+    """A service time with a `mean` and a squared coefficient of variation, `scov`."""
+
+    mean: float
+    scov: float
+    distribution: str = field(default="", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "mean", checks.duration("mean", self.mean))
+        object.__setattr__(self, "scov", checks.non_negative("scov", self.scov, MAX_SCOV))
+        least, most = self._scov_range()
+        if not least - _ROUNDING <= self.scov <= most + _ROUNDING:
+            if least == most:
+                allowed = f"of {least:g}"
+            else:
+                allowed = f"of {least:g} or more" if most == math.inf else f"up to {most:.6g}"
+            raise InputError(
+                f"the {self.distribution} distribution needs a scov {allowed}, not {self.scov:g}; "
+                "change scov, or choose gamma, which takes any",
+                "scov",
+            )
+
+    @property
+    def variance(self) -> float:
+        return self.scov * self.mean**2
+
+    @property
+    def second_moment(self) -> float:
+        return (1 + self.scov) * self.mean**2
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether the fourth moment is infinite, which leaves AoI estimates without a variance."""
+        return False
+
+    def sampler(self) -> tuple[str, Sequence[float] | Floats]:
+        """The method in `aoi_env.sampling` that draws this time, and the numbers that it needs."""
+        return ("constant", [self.mean]) if self.scov < 1e-30 else self._random_sampler()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"distribution": self.distribution, "mean": self.mean, "scov": self.scov}
+
+    def _random_sampler(self) -> tuple[str, Sequence[float] | Floats]:
+        raise NotImplementedError
+
+    def _scov_range(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+
+def _named(distribution: str) -> Any:
+    # A field, so that the name survives `dataclasses.asdict`, which Gymnasium's specs use.
+    return field(default=distribution, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Deterministic(Service):
+    scov: float = 0.0
+    distribution: str = _named("deterministic")
+
+    def _scov_range(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def _random_sampler(self) -> tuple[str, list[float]]:
+        return "constant", [self.mean]
+
+
+@dataclass(frozen=True)
+class Exponential(Service):
+    scov: float = 1.0
+    distribution: str = _named("exponential")
+
+    def _scov_range(self) -> tuple[float, float]:
+        return 1.0, 1.0
+
+    def _random_sampler(self) -> tuple[str, list[float]]:
+        return "exponential", [self.mean]
+
+
+@dataclass(frozen=True)
+class Gamma(Service):
+    distribution: str = _named("gamma")
+
+    def _random_sampler(self) -> tuple[str, list[float]]:
+        return "gamma", [self.mean * self.scov, 1 / self.scov]
+
+
+@dataclass(frozen=True)
+class Lognormal(Service):
+    distribution: str = _named("lognormal")
+
+    def _random_sampler(self) -> tuple[str, list[float]]:
+        return "lognormal", [self.mean / math.sqrt(1 + self.scov), math.sqrt(math.log1p(self.scov))]
+
+
+@dataclass(frozen=True)
+class Uniform(Service):
+    """Uniform about the mean. At the largest scov, 1/3, it reaches down to 0."""
+
+    scov: float = 1 / 3
+    distribution: str = _named("uniform")
+
+    def _scov_range(self) -> tuple[float, float]:
+        return 0.0, 1 / 3
+
+    def _random_sampler(self) -> tuple[str, list[float]]:
+        reach = self.mean * min(1.0, math.sqrt(3 * self.scov))
+        return "uniform", [self.mean - reach, 2 * reach]
+
+
+@dataclass(frozen=True)
+class Pareto(Service):
+    """Pareto type I, with tail exponent `1 + sqrt(1 + 1/scov)`."""
+
+    distribution: str = _named("pareto")
+
+    @property
+    def heavy_tailed(self) -> bool:
+        return self.scov >= 1 / 8  # where the exponent falls to 4
+
+    def _random_sampler(self) -> tuple[str, list[float]]:
+        exponent = 1 + math.sqrt(1 + 1 / self.scov)
+        return "pareto", [self.mean * (exponent - 1) / exponent, exponent]
+
+
+@dataclass(frozen=True)
+class Hyperexponential(Service):
+    """One of two exponentials, each of which contributes half of the mean."""
+
+    distribution: str = _named("hyperexponential")
+
+    def _scov_range(self) -> tuple[float, float]:
+        return 1.0, math.inf
+
+    def _random_sampler(self) -> tuple[str, list[float]]:
+        slow_chance = (1 - math.sqrt(max(0.0, self.scov - 1) / (self.scov + 1))) / 2
+        return "hyperexponential", [self.mean / 2, slow_chance]
+
+
+@dataclass(frozen=True)
+class Geometric(Service):
+    """Persistent ARQ: attempts of length `mean * (1 - scov)`, each failing with chance `scov`."""
+
+    distribution: str = _named("geometric")
+
+    @classmethod
+    def from_success(cls, success: float, slot: float = 1.0) -> "Geometric":
+        if checks.non_negative("success", success, most=1.0) == 0:
+            raise InputError("success must be greater than 0", "success")
+        return cls(checks.duration("slot", slot) / success, 1 - success)
+
+    def _scov_range(self) -> tuple[float, float]:
+        return 0.0, 0.999999
+
+    def _random_sampler(self) -> tuple[str, list[float]]:
+        return "geometric", [self.mean * (1 - self.scov), -math.log(self.scov)]
+
+
+@dataclass(frozen=True, init=False)
+class Measured(Service):
+    """Draws from measured samples. The moments are the samples' own, dividing by n."""
+
+    samples: tuple[float, ...] = field(repr=False)
+    distribution: str = _named("measured")
+
+    def __init__(self, samples: Sequence[float] | Floats) -> None:
+        try:
+            values = np.asarray(samples, dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            values = np.empty(0)
+        if values.ndim != 1 or values.size == 0:
+            raise InputError("samples must be a list of at least one number", "samples")
+        bad = np.flatnonzero(~((values >= 0) & (values <= MAX_TIME)))
+        if bad.size:
+            raise InputError(
+                f"samples must be finite times of 0 or more, but sample {bad[0]} is "
+                f"{values[bad[0]]:g}",
+                "samples",
+            )
+        mean = checks.duration("mean", float(values.mean()))
+        object.__setattr__(self, "samples", tuple(values.tolist()))
+        super().__init__(mean, float(np.var((values - values[0]) / mean)))
+
+    @cached_property
+    def values(self) -> Floats:
+        return read_only(np.array(self.samples))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), "samples": list(self.samples)}
+
+    def _random_sampler(self) -> tuple[str, Floats]:
+        return "samples", self.values
+
+
+FAMILIES: dict[str, type[Service]] = {
+    family.distribution: family
+    for family in (
+        Deterministic,
+        Exponential,
+        Gamma,
+        Lognormal,
+        Uniform,
+        Pareto,
+        Hyperexponential,
+        Geometric,
+    )
+}
+
+
+def from_moments(
+    mean: float, scov: float | None = None, distribution: str | None = None
+) -> Service:
+    """With no `distribution`: deterministic at scov 0, exponential at 1, and gamma otherwise.
+
+    With no `scov`: 1, or the nearest that the distribution allows; for geometric, unit slots.
+    """
+    if distribution is None:
+        scov = 1.0 if scov is None else checks.finite("scov", scov)
+        return {0.0: Deterministic, 1.0: Exponential}.get(scov, Gamma)(mean, scov)
+    if distribution not in FAMILIES:
+        error = unknown("distribution", distribution, [*FAMILIES, "measured", "scipy.stats.NAME"])
+        raise InputError(str(error), "distribution")
+    if scov is None and distribution == "geometric":
+        if checks.duration("mean", mean) < 1:
+            raise InputError(
+                "a geometric mean below one slot needs scov, the chance that an attempt fails",
+                "mean",
+            )
+        scov = 1 - 1 / mean
+    elif scov is None:
+        scov = {"deterministic": 0.0, "uniform": 1 / 3}.get(distribution, 1.0)
+    return FAMILIES[distribution](mean, scov)

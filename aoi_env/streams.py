@@ -1,0 +1,96 @@
+"""Random streams of one word each, so that every source of every environment has its own.
+
+The generator is SplitMix64 (Steele, Lea and Flood, 2014). NumPy's generators cost microseconds to
+create and to pass to compiled code, which a million streams cannot afford.
+"""
+
+import math
+
+import numpy as np
+
+from aoi_env.arrays import Floats, Streams
+from aoi_env.compiled import helper, inlined
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+_STRIPS = 256
+_TAIL_START = 7.69711747013104972  # makes 256 strips of equal area close at the top
+
+
+def new_streams(generator: np.random.Generator, count: int) -> Streams:
+    return generator.integers(2**64, size=count, dtype=np.uint64)
+
+
+def _ziggurat_edges() -> Floats:
+    """Right edges of the equal-area strips under exp(−x) (Marsaglia and Tsang, 2000)."""
+    area = (_TAIL_START + 1) * math.exp(-_TAIL_START)
+    edges = [_TAIL_START + 1, _TAIL_START]
+    while len(edges) < _STRIPS:
+        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _ziggurat_edges()
+_HEIGHTS = np.exp(-_EDGES)
+
+
+@inlined
+def next_word(streams: Streams, n: int) -> np.uint64:
+    word: np.uint64 = streams[n] + _INCREMENT
+    streams[n] = word
+    word = (word ^ (word >> np.uint64(30))) * _FIRST_MULTIPLIER
+    word = (word ^ (word >> np.uint64(27))) * _SECOND_MULTIPLIER
+    return word ^ (word >> np.uint64(31))
+
+
+@inlined
+def _fraction(word: np.uint64) -> float:
+    return float(np.int64(word >> np.uint64(11))) * 2.0**-53
+
+
+@inlined
+def uniform(streams: Streams, n: int) -> float:
+    """In [0, 1)."""
+    return _fraction(next_word(streams, n))
+
+
+@helper
+def _exponential_at_edge(streams: Streams, n: int, strip: int, value: float) -> float:
+    if strip == 0:
+        return _TAIL_START - math.log1p(-uniform(streams, n))
+    height = _HEIGHTS[strip] + uniform(streams, n) * (_HEIGHTS[strip + 1] - _HEIGHTS[strip])
+    # After a rejection any fresh exact draw will do.
+    return value if height < math.exp(-value) else -math.log1p(-uniform(streams, n))
+
+
+@inlined
+def exponential(streams: Streams, n: int) -> float:
+    word = next_word(streams, n)
+    strip = int(np.int64(word & np.uint64(_STRIPS - 1)))
+    value: float = _fraction(word) * _EDGES[strip]
+    return value if value < _EDGES[strip + 1] else _exponential_at_edge(streams, n, strip, value)
+
+
+@helper
+def normal(streams: Streams, n: int) -> float:
+    return math.sqrt(2 * exponential(streams, n)) * math.cos(2 * math.pi * uniform(streams, n))
+
+
+@helper
+def gamma(streams: Streams, n: int, shape: float) -> float:
+    """Marsaglia and Tsang's rejection method, with their boost for shapes below 1."""
+    boost = math.exp(-exponential(streams, n) / shape) if shape < 1 else 1.0
+    mode = shape + 2 / 3 if shape < 1 else shape - 1 / 3
+    while True:
+        z = normal(streams, n)
+        cube = (1 + z / math.sqrt(9 * mode)) ** 3
+        if cube > 0 and -exponential(streams, n) < z * z / 2 + mode * (1 - cube + math.log(cube)):
+            return boost * mode * cube
+
+
+@inlined
+def branch(roots: Streams, row: int, streams: Streams) -> None:
+    """Start each of `streams` anew from the stream `roots[row]`."""
+    for n in range(len(streams)):
+        streams[n] = next_word(roots, row)

@@ -1,0 +1,52 @@
+"""The entry point: commands, and how they end."""
+
+import io
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from aoi_env.errors import InputError
+from evaluation.cli import compare, console, design, listing
+
+app = typer.Typer(
+    help="Age of Information scheduling: compare policies, and design and analyse schedules.",
+    epilog=console.examples("aoi list", "aoi compare mcs-b", "aoi design my-system.toml"),
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command(epilog=compare.EXAMPLES)(compare.compare)
+app.command(epilog=design.DESIGN_EXAMPLES)(design.design)
+app.command(epilog=design.ANALYZE_EXAMPLES)(design.analyze)
+app.command("list", epilog=listing.EXAMPLES)(listing.list_names)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"aoi-env {metadata.version('aoi-env')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow encoding must not lose a result
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with console.reporting():
+            app(arguments, prog_name="aoi")
+    except InputError as error:
+        console.say("error", str(error))
+        sys.exit(2)

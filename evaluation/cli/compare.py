@@ -1,0 +1,70 @@
+"""`aoi compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aoi_env.errors import InputError
+from evaluation.cli import console
+
+EXAMPLES = console.examples(
+    "aoi compare mcs-b",
+    "aoi compare mcs-b:n=10,scov=0 -p rr -p is:y=2 -p whittle --plot aoi.png",
+    "aoi compare my-system.toml -p my_policy.py:choose --per-source",
+)
+
+
+def compare(
+    system: console.SystemArgument,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--policy",
+            "-p",
+            metavar="POLICY",
+            help="name, name:key=value or file.py:name; repeat for more. "
+            "By default, all that apply and are quick.",
+        ),
+    ] = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Polls to measure. By default it grows with the system."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Shared by all the policies.")] = 0,
+    per_source: console.PerSourceFlag = False,
+    as_json: console.JsonFlag = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
+    ] = None,
+) -> None:
+    """Rank policies by simulated and exact AoI."""
+    if as_json and as_csv:
+        raise InputError("--json and --csv both go to standard output; choose one")
+    if plot:
+        from evaluation.output import comparison_plot, figures
+
+        figures.check_path(plot)
+    from evaluation import comparison
+    from evaluation.output import data, summaries
+
+    with console.users_prints_aside():
+        compared = comparison.compare(system, policy or None, steps, seed)
+    if as_json:
+        print(data.json_text(compared.to_dict()), end="")
+    elif as_csv:
+        print(data.csv_text(data.comparison_rows(compared, per_source)), end="")
+    else:
+        print(summaries.comparison_text(compared, per_source), end="")
+    if as_json or as_csv:
+        for name, reason in compared.left_out.items():
+            console.say("note", f"left out {name}: {reason}")
+    doubted: dict[str, list[str]] = {}
+    for result in compared.results:
+        for doubt in result.warnings:
+            doubted.setdefault(doubt, []).append(result.policy)
+    for doubt, names in doubted.items():
+        console.say("warning", f"{', '.join(names)}: {doubt}")
+    if plot:
+        figures.save(comparison_plot.comparison_figure(compared), plot)

@@ -1,0 +1,106 @@
+"""What the commands share: arguments, help, and progress and messages on standard error."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
+from typing import Annotated
+
+import typer
+
+from aoi_env import progress
+from aoi_env.text import printable
+
+SystemArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="SYSTEM",
+        help="A name from 'aoi list', with options as in mcs-b:n=10, or a system file.",
+        show_default=False,
+    ),
+]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+PerSourceFlag = Annotated[bool, typer.Option("--per-source", help="Show each source's figures.")]
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+def examples(*commands: str) -> str:
+    # \b tells the help formatter to keep the lines as they are.
+    return "\b\nExamples:\n" + "\n".join(f"  {command}" for command in commands)
+
+
+def say(kind: str, message: str) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def users_prints_aside() -> AbstractContextManager[object]:
+    """What a user's policy prints goes to standard error, so that results stay parseable."""
+    return redirect_stdout(sys.stderr)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say("warning" if record.levelno >= logging.WARNING else "note", record.getMessage())
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show the packages' notes, warnings and progress."""
+    handler = _Messages()
+    loggers = [logging.getLogger(name) for name in ("aoi_env", "policies", "evaluation")]
+    for logger in loggers:
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+    try:
+        with progress.shown_by(_Bars().task if sys.stderr.isatty() else _logged_task):
+            yield
+    finally:
+        for logger in loggers:
+            logger.setLevel(logging.NOTSET)
+            logger.removeHandler(handler)
+
+
+class _Bars:
+    """Progress bars that vanish when the work is done."""
+
+    def __init__(self) -> None:
+        from rich import progress as bars
+        from rich.console import Console
+
+        self._bars = bars.Progress(
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(),
+            bars.TaskProgressColumn(),
+            bars.TimeElapsedColumn(),
+            console=Console(file=sys.stderr),
+            transient=True,
+            redirect_stdout=False,
+        )
+
+    @contextmanager
+    def task(self, label: str, total: float | None) -> Iterator[progress.Advance]:
+        task = self._bars.add_task(printable(label, 36), total=total)
+        self._bars.start()
+        try:
+            yield lambda amount: self._bars.advance(task, amount)
+        finally:
+            self._bars.remove_task(task)
+            if not self._bars.tasks:
+                self._bars.stop()
+
+
+@contextmanager
+def _logged_task(label: str, total: float | None) -> Iterator[progress.Advance]:
+    """For a log file: a line now and then, and none for quick work."""
+    done, last_line = 0.0, time.monotonic()
+
+    def advance(amount: float) -> None:
+        nonlocal done, last_line
+        done += amount
+        if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            last_line = time.monotonic()
+            say(printable(label, 60), f"{done / total:.0%}" if total else f"{done:,.0f} done")
+
+    yield advance

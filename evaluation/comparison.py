@@ -1,0 +1,105 @@
+"""Several policies on one system, with one seed."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from aoi_env import progress
+from aoi_env.bounds import Bounds, lower_bounds
+from aoi_env.errors import InputError, NotApplicableError
+from aoi_env.loading import SystemLike, load_system
+from aoi_env.system import System
+from evaluation.measuring import check_run, measure
+from evaluation.results import Result
+from policies import registry, user_files
+from policies.cyclic import round_robin
+from policies.resolving import Resolved, resolve
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Comparison:
+    system: System
+    bounds: Bounds
+    round_robin_aoi: float
+    results: list[Result]  # in the order asked for
+    left_out: dict[str, str]  # the reason, for each policy of the zoo that did not run
+
+    def ranked(self) -> list[Result]:
+        """Best first: by exact AoI where there is one, else by simulated AoI."""
+        return sorted(self.results, key=lambda r: math.inf if math.isnan(r.aoi.best) else r.aoi.best)
+
+    def gain(self, result: Result) -> float:
+        """The share of round robin's AoI that a policy saves."""
+        return 1 - result.aoi.best / self.round_robin_aoi
+
+    def gap(self, result: Result) -> float:
+        """How far above its bound a policy is. Only fixed schedules have exact values, and only
+        they are held to the age-agnostic bound."""
+        bound = self.bounds.any if result.aoi.exact is None else self.bounds.age_agnostic
+        return result.aoi.best / bound - 1
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **heading(self.system, self.bounds),
+            "results": [result.to_dict() for result in self.results],
+            "left_out": self.left_out,
+        }
+
+
+def heading(system: System, bounds: Bounds) -> dict[str, Any]:
+    """The keys with which every JSON result about a system begins."""
+    columns = system.weights, system.means, system.scov, system.loss
+    rows = zip(system.names, *(column.tolist() for column in columns), strict=True)
+    sources = [dict(zip(("name", "weight", "mean", "scov", "loss"), r, strict=True)) for r in rows]
+    return {
+        "format": FORMAT,
+        "system": {"name": system.name, "poll_time": system.poll_time, "sources": sources},
+        "bounds": bounds._asdict(),
+    }
+
+
+def compare(
+    system: SystemLike,
+    policies: Iterable[Any] | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """Evaluate each policy; by default, all of the zoo that applies and is quick at this size."""
+    check_run(steps, seed)
+    loaded = load_system(system)
+    if policies is None:
+        chosen, left_out = _default_policies(loaded)
+    else:
+        listed = [policies] if isinstance(policies, str) else list(policies)
+        if not listed:
+            raise InputError("policies is empty; name at least one, or leave it out for all")
+        for policy in listed:  # a misspelt name should not wait for the others' designs
+            if isinstance(policy, str) and not user_files.parse_reference(policy):
+                registry.parse(policy)
+        chosen, left_out = [resolve(policy, loaded) for policy in listed], {}
+    results = []
+    with progress.task("policies", len(chosen)) as advance:
+        for resolved in chosen:
+            with user_files.blamed(resolved.name):
+                results.append(measure(loaded, resolved, steps, seed))
+            advance(1)
+    baseline = round_robin(loaded).analyze().aoi
+    return Comparison(loaded, lower_bounds(loaded), baseline, results, left_out)
+
+
+def _default_policies(system: System) -> tuple[list[Resolved], dict[str, str]]:
+    chosen, left_out = [], {}
+    for name, entry in registry.ZOO.items():
+        if len(system) <= entry.quick_up_to:
+            try:
+                chosen.append(resolve(name, system))
+            except NotApplicableError as error:
+                left_out[name] = str(error).removeprefix(f"{name}: ").partition(";")[0]
+        elif entry.quick_up_to:
+            left_out[name] = f"it is slow above {entry.quick_up_to:,} sources"
+        else:
+            left_out[name] = "it runs only when named"
+    return chosen, left_out

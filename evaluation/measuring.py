@@ -1,0 +1,133 @@
+"""`evaluate`: the true time averages of a policy, on a simulated sample path."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from aoi_env import checks, progress
+from aoi_env.analysis import Analysis
+from aoi_env.arrays import Flags, Floats
+from aoi_env.errors import InputError, located
+from aoi_env.limits import MAX_STEPS
+from aoi_env.loading import SystemLike, load_system
+from aoi_env.system import System
+from evaluation import diagnosis
+from evaluation.drivers import Driver, is_compiled, make_driver
+from evaluation.paths import Batch
+from evaluation.results import METRICS, Estimate, Result, SourceResult, UntrustedRunWarning
+from evaluation.run_length import RunLength, plan_run
+from evaluation.statistics import Ratios
+from policies.base import Policy
+from policies.resolving import Resolved, resolve
+
+
+def evaluate(
+    system: SystemLike,
+    policy: Any,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    warmup: int | None = None,
+) -> Result:
+    """Simulate `steps` polls after a warm-up. Both lengths default to what the system needs.
+
+    `policy` is a registry name, a zoo policy, `"file.py:name"`, any object with `predict`, or a
+    function from the array of ages to a source. A run that should not be relied on issues an
+    `UntrustedRunWarning`, and has the same text in `result.warnings`.
+    """
+    check_run(steps, seed, warmup)
+    loaded = load_system(system)
+    result = measure(loaded, resolve(policy, loaded), steps, seed, warmup)
+    for doubt in result.warnings:
+        warnings.warn(f"{result.policy}: {doubt}", UntrustedRunWarning, stacklevel=2)
+    return result
+
+
+def check_run(steps: int | None, seed: int, warmup: int | None = None) -> None:
+    checks.whole("steps", 1 if steps is None else steps, 1, MAX_STEPS)
+    checks.whole("warmup", 0 if warmup is None else warmup, 0, MAX_STEPS)
+    checks.whole("seed", seed, 0)
+
+
+def measure(
+    system: System, resolved: Resolved, steps: int | None, seed: int, warmup: int | None = None
+) -> Result:
+    name, policy = resolved
+    steps, warmup = (None if count is None else int(count) for count in (steps, warmup))
+    with located(name):
+        exact = _exact_figures(system, policy)
+        driver = make_driver(system, policy, int(seed))
+        rates = exact.source_sampling_rate if exact else None
+        length = plan_run(system, policy, rates, len(driver.paths.tallies), steps, warmup)
+        batches = _run(driver, length, name)
+    starved = diagnosis.find_starved(system, driver.paths) if rates is None else rates == 0
+    totals, sources = _estimates(system, batches, starved, exact)
+    aoi, deliveries = totals[0], batches.deliveries.sum(axis=0)
+    width = (aoi.high - aoi.mean) / aoi.mean
+    return Result(
+        name,
+        *totals,
+        sources=sources,
+        starved=np.flatnonzero(starved).tolist(),
+        steps=length.steps,
+        warmup=length.warmup,
+        seed=int(seed),
+        compiled=is_compiled(policy),
+        warnings=diagnosis.doubts(system, deliveries, starved, length.steps, width),
+    )
+
+
+def _exact_figures(system: System, policy: Any) -> Analysis | None:
+    if isinstance(policy, Policy) and len(policy.system) != len(system):
+        raise InputError(
+            f"the policy was made for {len(policy.system)} sources, and the system has "
+            f"{len(system)}; make it for this system"
+        )
+    return policy.analyze(system) if is_compiled(policy) else None
+
+
+def _run(driver: Driver, length: RunLength, label: str) -> Batch:
+    """The kept batches, stacked: each field gets a row per batch."""
+    kept = []
+    with progress.task(f"simulating {label}", length.cuts[-1].step) as advance:
+        for cut in length.cuts:
+            while steps := min(driver.chunk, cut.step - driver.paths.steps):
+                driver.advance(steps)
+                advance(steps)
+            batch = driver.paths.harvest(cut.row)
+            if cut.kept:
+                kept.append(batch)
+    return Batch._make(np.vstack(field) for field in zip(*kept, strict=True))
+
+
+def _estimates(
+    system: System, batches: Batch, starved: Flags, exact: Analysis | None
+) -> tuple[tuple[Estimate, Estimate, Estimate], list[SourceResult]]:
+    aoi = Ratios.of(batches.area, batches.time)
+    peak = Ratios.of(batches.peaks, batches.deliveries)
+    rate = Ratios.of(batches.polls, batches.time)
+    for age in (aoi, peak):
+        age.values[batches.deliveries.sum(axis=0) == 0] = np.nan
+        age.values[starved] = np.inf
+    weights = system.weights, system.weights, np.ones(len(system))
+    totals, columns = [], []
+    for metric, ratios, weight in zip(METRICS, (aoi, peak, rate), weights, strict=True):
+        total = ratios.combined(weight)
+        if np.isinf(ratios.values[weight > 0]).any():  # infinite, whatever else is unknown
+            total.values[:] = np.inf
+        totals += _listed(total, np.array([getattr(exact, metric)]) if exact else None)
+        columns.append(_listed(ratios, getattr(exact, f"source_{metric}") if exact else None))
+    sources = [SourceResult(*row) for row in zip(system.names, *columns, strict=True)]
+    return (totals[0], totals[1], totals[2]), sources
+
+
+def _listed(ratios: Ratios, exact: Floats | None) -> list[Estimate]:
+    means = ratios.values.tolist()
+    widths = np.where(ratios.values == math.inf, 0.0, ratios.half_widths()).tolist()
+    known = [None] * len(means) if exact is None else exact.tolist()
+    return [
+        Estimate(mean, max(mean - width, 0.0), mean + width, value)
+        for mean, width, value in zip(means, widths, known, strict=True)
+    ]

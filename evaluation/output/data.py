@@ -1,0 +1,64 @@
+"""Results as JSON and CSV."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from aoi_env.text import printable
+from evaluation.comparison import Comparison
+from evaluation.results import METRICS, Result, SourceResult, finite_or_none
+
+
+def json_text(data: Any) -> str:
+    return json.dumps(data, indent=2, allow_nan=False) + "\n"
+
+
+def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
+    listed = list(rows)
+    out = io.StringIO()
+    writer = csv.DictWriter(out, {k: None for row in listed for k in row}, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in listed)
+    return out.getvalue()
+
+
+def estimate_columns(result: Result | SourceResult) -> dict[str, float | None]:
+    """`aoi`, `aoi_low`, `aoi_high`, `aoi_exact`, and the same for the other metrics."""
+    return {
+        metric if key == "mean" else f"{metric}_{key}": value
+        for metric in METRICS
+        for key, value in getattr(result, metric).to_dict().items()
+    }
+
+
+def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, Any]]:
+    if per_source:
+        return [
+            {"policy": result.policy, "source": n, "name": source.name}
+            | estimate_columns(source)
+            | {"starved": int(n in starved)}
+            for result in comparison.ranked()
+            for starved in [set(result.starved)]
+            for n, source in enumerate(result.sources)
+        ]
+    return [
+        {
+            "policy": result.policy,
+            **estimate_columns(result),
+            "gain": finite_or_none(comparison.gain(result)),
+            "gap": finite_or_none(comparison.gap(result)),
+            "starved": len(result.starved),
+            "steps": result.steps,
+            "seed": result.seed,
+        }
+        for result in comparison.ranked()
+    ]
+
+
+def _inert(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if not isinstance(value, str):
+        return value
+    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)

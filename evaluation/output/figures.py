@@ -1,0 +1,62 @@
+"""What all figures share: one look per policy, the bounds, and atomic saving."""
+
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from aoi_env.errors import InputError
+from aoi_env.files import disk
+
+_FORMATS = ("png", "pdf", "svg")
+# Colours that colour-blind readers can tell apart, from Okabe and Ito's and Paul Tol's palettes.
+_BLUE, _ORANGE, _GREEN, _RED, _PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
+_SKY, _INDIGO, _WINE, _OLIVE, _GREY = "#56B4E9", "#332288", "#882255", "#999933", "#666666"
+
+
+class Look(NamedTuple):
+    color: str
+    marker: str  # tells policies apart in black and white
+
+
+_LOOKS = {
+    "round-robin": Look(_GREY, "s"),
+    "pattern": Look(_OLIVE, "p"),
+    "closed-form": Look(_INDIGO, "d"),
+    "insertion-search": Look(_BLUE, "o"),
+    "spms-2": Look(_SKY, "^"),
+    "uniform": Look(_GREY, "x"),
+    "probabilistic": Look(_ORANGE, "v"),
+    "spms-1": Look(_PINK, "<"),
+    "max-age": Look(_OLIVE, "+"),
+    "max-weight": Look(_PINK, ">"),
+    "whittle": Look(_RED, "D"),
+}
+_SPARE = (_WINE, _GREEN, _INDIGO, _OLIVE, _ORANGE, _SKY)
+
+BOUND_LINES: dict[str, dict[str, Any]] = {
+    "age_agnostic": {"label": "age-agnostic bound", "color": "k", "ls": "--", "lw": 1},
+    "any": {"label": "bound for any policy", "color": "k", "ls": ":", "lw": 1},
+}
+
+
+def look(policy: str) -> Look:
+    """The same for a policy in every figure, whatever its options."""
+    digest = zlib.crc32(policy.encode())
+    spare = Look(_SPARE[digest % len(_SPARE)], "1234"[digest // len(_SPARE) % 4])
+    return _LOOKS.get(policy.partition(":")[0], spare)
+
+
+def check_path(path: Path) -> None:
+    if path.suffix[1:].lower() not in _FORMATS:
+        raise InputError(f"cannot tell the format of {path}; end it in .png, .pdf or .svg")
+    disk.check_writable(path)
+
+
+def save(figure: Figure, path: Path) -> None:
+    check_path(path)
+    with disk.replacing(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)

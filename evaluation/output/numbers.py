@@ -1,0 +1,38 @@
+"""Numbers for people to read."""
+
+import math
+
+from evaluation.results import Estimate
+
+
+def figure(value: float | None, digits: int = 5) -> str:
+    """`digits` significant digits, in at most three more characters for usual sizes."""
+    if value is None:
+        return "–"
+    if not math.isfinite(value):
+        return "∞" if value > 0 else "?"
+    if value == 0 or 0.01 <= abs(value) < 10 ** (digits + 2):
+        return f"{value:.{_decimals(value, digits)}f}"
+    mantissa, exponent = f"{value:.{max(1, digits - 2)}e}".split("e")
+    return f"{mantissa}e{int(exponent)}"
+
+
+def interval(estimate: Estimate) -> str:
+    """`mean ± half the interval`."""
+    mean, width = estimate.mean, estimate.high - estimate.mean
+    if not math.isfinite(mean):
+        return "starves" if mean > 0 else "too short"
+    shown = figure(mean)
+    if "e" in shown or not math.isfinite(width):
+        return f"{shown} ± {figure(width, 2)}"
+    return f"{shown} ± {width:.{_decimals(mean, 5)}f}"
+
+
+def percent(fraction: float, decimals: int = 1) -> str:
+    if not math.isfinite(fraction):
+        return "–"
+    return f"{fraction:z.{decimals}%}" if abs(fraction) < 10 else f"{figure(fraction, 2)}×"
+
+
+def _decimals(value: float, digits: int) -> int:
+    return max(0, digits - 1 - math.floor(math.log10(abs(value) or 1)))

@@ -1,0 +1,104 @@
+"""What `aoi compare`, `aoi design` and `aoi analyze` print."""
+
+from aoi_env.schedules import name_sources
+from aoi_env.system import System
+from evaluation.comparison import Comparison
+from evaluation.design import Design
+from evaluation.output.numbers import figure, interval, percent
+from evaluation.output.terminal import count, paragraph, table
+from evaluation.results import Result
+from policies.cyclic import CyclicPolicy
+
+_LONGEST_LIST = 300
+_MOST_SOURCES = 20
+
+
+def comparison_text(comparison: Comparison, per_source: bool) -> str:
+    ranked = comparison.ranked()
+    steps = [f"{extreme(r.steps for r in ranked):,}" for extreme in (min, max)]
+    length = steps[0] if steps[0] == steps[1] else " to ".join(steps)
+    title = f"{_describe(comparison.system)}, {length} steps, seed {ranked[0].seed}"
+    header = ["#", "policy", "AoI ± 95%", "exact", "vs RR", "gap ", "peak", "rate"]
+    rows = [_ranking_row(comparison, rank, result) for rank, result in enumerate(ranked, 1)]
+    bounds = comparison.bounds
+    notes = [
+        "vs RR: AoI saved over round robin. peak: peak AoI. rate: polls per unit time.",
+        f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
+        f"and {figure(bounds.any)} (*) for any.",
+        *(f"{r.policy} starves {name_sources(r.starved)}." for r in ranked if r.starved),
+        *(f"Left out {name}: {reason}." for name, reason in comparison.left_out.items()),
+    ]
+    blocks = [paragraph(title), table(header, rows, label=1), "\n".join(map(paragraph, notes))]
+    if per_source:
+        blocks += [f"{paragraph(r.policy)}\n{_source_table(r)}" for r in ranked]
+    return "\n\n".join(blocks) + "\n"
+
+
+def design_text(design: Design, per_source: bool) -> str:
+    analysis, policy = design.analysis, design.policy
+    if isinstance(policy, CyclicPolicy):
+        title, values = f"Pattern of {count(policy.length, 'poll')}", policy.pattern
+        shown = [str(source) for source in values[:_LONGEST_LIST]]
+    else:
+        title, values = "Probabilities", policy.probabilities.tolist()
+        shown = [f"{chance:.4g}" for chance in values[:_LONGEST_LIST]]
+    shown += ["… (--json gives all)"] * (len(values) > len(shown))
+    saving = 1 - analysis.aoi / design.round_robin_aoi
+    figures = [
+        f"AoI            {figure(analysis.aoi, 7)}",
+        f"peak AoI       {figure(analysis.peak_aoi, 7)}",
+        f"sampling rate  {figure(analysis.sampling_rate)}",
+        f"vs RR          {percent(saving, 2)} saved of round robin's "
+        f"{figure(design.round_robin_aoi, 7)}",
+        f"gap            at most {percent(design.gap, 2)} above the best age-agnostic schedule",
+        f"bounds         {figure(design.bounds.age_agnostic, 7)} age-agnostic, "
+        f"{figure(design.bounds.any, 7)} for any policy",
+    ]
+    if starved := (analysis.source_sampling_rate == 0).nonzero()[0].tolist():
+        figures.append(f"starves        {name_sources(starved)}")
+    blocks = [
+        paragraph(f"{design.name} on {_describe(design.system)}"),
+        "\n".join(figures),
+        paragraph(f"{title}: {' '.join(shown)}"),
+    ]
+    if per_source or len(design.system) <= _MOST_SOURCES:
+        columns = analysis.source_aoi, analysis.source_peak_aoi, analysis.source_sampling_rate
+        rows = [
+            [str(n), name, *(figure(column[n], 7) for column in columns)]
+            for n, name in enumerate(design.system.names)
+        ]
+        blocks.append(table(["#", "source", "AoI", "peak AoI", "sampling rate"], rows, label=1))
+    return "\n\n".join(blocks) + "\n"
+
+
+def _describe(system: System) -> str:
+    polling = f", polling time {system.poll_time:g}" if system.poll_time else ""
+    return f"{system.name}: {count(len(system), 'source')}{polling}"
+
+
+def _ranking_row(comparison: Comparison, rank: int, result: Result) -> list[str]:
+    return [
+        str(rank),
+        result.policy,
+        interval(result.aoi),
+        figure(result.aoi.exact),
+        percent(comparison.gain(result)),
+        percent(comparison.gap(result)) + ("*" if result.aoi.exact is None else " "),
+        figure(result.peak_aoi.best, 4),
+        figure(result.sampling_rate.best, 3),
+    ]
+
+
+def _source_table(result: Result) -> str:
+    rows = [
+        [
+            str(n),
+            source.name,
+            interval(source.aoi),
+            figure(source.aoi.exact),
+            figure(source.peak_aoi.best),
+            figure(source.sampling_rate.best, 4),
+        ]
+        for n, source in enumerate(result.sources)
+    ]
+    return table(["#", "source", "AoI ± 95%", "exact", "peak", "rate"], rows, label=1)

@@ -1,0 +1,74 @@
+"""What an evaluation returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+METRICS = ("aoi", "peak_aoi", "sampling_rate")
+
+
+class UntrustedRunWarning(UserWarning):
+    """A run's estimates or intervals should not be relied on. The message says why."""
+
+
+def finite_or_none(value: float | None) -> float | None:
+    """Strict JSON has no NaN or infinity."""
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """A simulated mean with its 95% interval, and the exact value where a formula exists.
+
+    Starvation makes an age infinite. What a run was too short to measure is NaN.
+    """
+
+    mean: float
+    low: float
+    high: float
+    exact: float | None = None
+
+    @property
+    def best(self) -> float:
+        """The exact value if there is one, else the simulated mean."""
+        return self.mean if self.exact is None else self.exact
+
+    def to_dict(self) -> dict[str, float | None]:
+        return {key: finite_or_none(getattr(self, key)) for key in ("mean", "low", "high", "exact")}
+
+
+@dataclass(frozen=True, slots=True)
+class SourceResult:
+    name: str
+    aoi: Estimate
+    peak_aoi: Estimate
+    sampling_rate: Estimate
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, **{key: getattr(self, key).to_dict() for key in METRICS}}
+
+
+@dataclass(frozen=True)
+class Result:
+    """Weighted AoI and peak AoI, the total sampling rate, and each of them per source."""
+
+    policy: str
+    aoi: Estimate
+    peak_aoi: Estimate
+    sampling_rate: Estimate
+    sources: list[SourceResult] = field(repr=False)
+    starved: list[int]  # the sources that the policy stopped serving
+    steps: int
+    warmup: int
+    seed: int
+    compiled: bool
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = ("starved", "steps", "warmup", "seed", "compiled", "warnings")
+        return {
+            "policy": self.policy,
+            **{key: getattr(self, key).to_dict() for key in METRICS},
+            **{key: getattr(self, key) for key in plain},
+            "sources": [source.to_dict() for source in self.sources],
+        }

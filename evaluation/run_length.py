@@ -1,0 +1,74 @@
+"""How long a run lasts, and where it is cut into batches."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_env.arrays import Floats
+from aoi_env.system import System
+from aoi_env.view import age_scale
+from evaluation.drivers import is_compiled
+from policies.cyclic import CyclicPolicy
+
+BATCHES = 32
+TRUSTED_DELIVERIES = 5 * BATCHES  # of every source; with fewer, the batches are not independent
+_DEFAULT_GAPS = 20 * BATCHES
+_WARMUP_GAPS = 20
+
+
+class Cut(NamedTuple):
+    """After `step` steps, harvest `row`. What ends a warm-up is not `kept`."""
+
+    step: int
+    row: int
+    kept: bool
+
+
+class RunLength(NamedTuple):
+    steps: int  # measured, over all paths
+    warmup: int  # on each path
+    cuts: list[Cut]
+
+
+def ideal_gaps(system: System) -> Floats:
+    """The steps between deliveries of each source at the ideal rates; at least one per source."""
+    intervals = age_scale(system)
+    return np.maximum(intervals * np.sum(1 / (intervals * system.success)), len(system))
+
+
+def plan_run(
+    system: System,
+    policy: Any,
+    exact_rates: Floats | None,
+    rows: int,
+    steps: int | None,
+    warmup: int | None,
+) -> RunLength:
+    """Defaults are multiples of the steps between deliveries of the rarest source."""
+    if exact_rates is None:
+        gap = math.ceil(max(ideal_gaps(system).max(), len(system) / system.success.min()))
+    else:
+        deliveries = (exact_rates * system.success)[exact_rates > 0]
+        gap = math.ceil(exact_rates.sum() / max(deliveries.min(), 1e-18 * exact_rates.sum()))
+    cycle = policy.length if isinstance(policy, CyclicPolicy) else 1
+    if steps is None:
+        least, most = (10**6, 1e9 / (9 + policy.rule.work)) if is_compiled(policy) else (320_000, 5e6)
+        steps = int(max(least, min(most, max(_DEFAULT_GAPS * gap, BATCHES * cycle))))
+        steps += -steps % cycle if cycle < steps else 0
+    if warmup is None:
+        warmup = min(max(1000, _WARMUP_GAPS * gap), max(steps, _WARMUP_GAPS * len(system)))
+    if rows == 1:
+        return RunLength(steps, warmup, _consecutive_cuts(steps, warmup, cycle))
+    # Starts are staggered, so that paths in lockstep do not all share one edge effect.
+    each = math.ceil(steps / rows)
+    starts = [warmup + row * math.ceil(min(gap, each) / rows) for row in range(rows)]
+    cuts = [Cut(s + each * kept, row, kept) for row, s in enumerate(starts) for kept in (False, True)]
+    return RunLength(each * rows, warmup, sorted(cuts))
+
+
+def _consecutive_cuts(steps: int, warmup: int, cycle: int) -> list[Cut]:
+    # Batches of whole cycles differ by chance alone, not by which part of the pattern they hold.
+    unit = cycle if steps >= BATCHES * cycle else 1
+    ends = {unit * (steps // unit * batch // BATCHES) for batch in range(BATCHES)} | {steps}
+    return [Cut(warmup + end, 0, kept=end > 0) for end in sorted(ends)]

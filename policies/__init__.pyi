@@ -1,0 +1,9 @@
+from .base import Policy as Policy
+from .cyclic import CyclicPolicy as CyclicPolicy
+from .index import IndexPolicy as IndexPolicy
+from .index import SourceView as SourceView
+from .index import index_policy as index_policy
+from .probabilistic import ProbabilisticPolicy as ProbabilisticPolicy
+from .registry import make as make
+from .registry import names as names
+from .registry import register as register

@@ -1,0 +1,70 @@
+"""Cyclic policies: a fixed pattern of polls, repeated."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoi_env.analysis import Analysis, analyze_pattern
+from aoi_env.arrays import Floats, Ints, Observation, Streams, read_only
+from aoi_env.compiled import inlined
+from aoi_env.errors import NotApplicableError
+from aoi_env.schedules import check_pattern, name_sources
+from aoi_env.system import System
+from policies.base import Policy, Rule
+
+
+class CyclicPolicy(Policy):
+    """Polls `pattern` over and over, at O(1) a decision."""
+
+    name = "pattern"
+    _has_state = True
+
+    def __init__(self, system: System, pattern: ArrayLike) -> None:
+        super().__init__(system)
+        self._order = read_only(check_pattern(system, pattern))
+
+    @property
+    def pattern(self) -> list[int]:
+        """The sources in polling order, as a new list."""
+        return self._order.tolist()
+
+    @property
+    def length(self) -> int:
+        return len(self._order)
+
+    @cached_property
+    def rule(self) -> Rule:  # type: ignore[override]
+        return Rule(_next_in_pattern, (read_only(self._order),))
+
+    def analyze(self, system: System | None = None) -> Analysis:
+        return analyze_pattern(system or self.system, self._order)
+
+
+def round_robin(system: System) -> CyclicPolicy:
+    return CyclicPolicy(system, np.arange(len(system)))
+
+
+def require_no_loss(system: System) -> None:
+    if system.loss.any():
+        raise NotApplicableError(
+            "it cannot design for loss; use spms-2, or model retransmission as geometric service"
+        )
+
+
+def require_positive_weights(system: System) -> None:
+    if weightless := np.flatnonzero(system.weights == 0).tolist():
+        raise NotApplicableError(
+            f"with weight 0 on {name_sources(weightless)} its pattern would be endless; "
+            "give every source some weight"
+        )
+
+
+@inlined
+def _next_in_pattern(
+    observation: Observation, tables: tuple[Ints], memory: Streams, scratch: Floats
+) -> int:
+    pattern = tables[0]
+    position = memory[0] if memory[0] < np.uint64(len(pattern)) else np.uint64(0)
+    memory[0] = position + np.uint64(1)
+    return int(pattern[position])

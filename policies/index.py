@@ -1,0 +1,130 @@
+"""Index policies: poll the source whose index, a function of its age, is highest."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoi_env.arrays import Floats, Observation, Streams
+from aoi_env.compiled import foreign, inlined, specialise
+from aoi_env.errors import InputError
+from aoi_env.system import System
+from policies.base import Policy, Rule
+
+# Observations are float32, so closer indices are a tie. It goes to the lowest source.
+_TIE = 1e-6
+_ALL_BUT_SIGN = np.int64(2**63 - 1)
+
+
+class SourceView(NamedTuple):
+    """What an index may know about a source."""
+
+    weight: float
+    mean: float
+    variance: float
+    success: float
+    slot: float  # polling time plus mean
+    interval: float  # the ideal time between deliveries
+    parameter: float  # the policy's own number, if it has one
+
+
+Index = Callable[[float, SourceView], float]
+
+
+class IndexPolicy(Policy):
+    """Compiles `index(age, source)`, a plain formula in floats. `parameter` may be per source."""
+
+    def __init__(self, system: System, index: Index, parameter: ArrayLike = 0.0) -> None:
+        super().__init__(system)
+        self._index = index
+        self._parameter = np.full(len(system), parameter, dtype=float)
+
+    @cached_property
+    def rule(self) -> Rule:  # type: ignore[override]
+        system = self.system
+        columns = SourceView._make(
+            [
+                system.weights,
+                system.means,
+                system.variances,
+                system.success,
+                system.slots,
+                self.age_scale,
+                self._parameter,
+            ]
+        )
+        return Rule(
+            specialise(_highest_index, index=_compile_index(self._index)),
+            (np.array(columns),),
+            reads_ages=True,
+            scratch_size=len(system),
+            work=1 + len(system) / 8,
+        )
+
+
+def index_policy(index: Index) -> Callable[[System], IndexPolicy]:
+    """Decorate a formula `index(age, source)` to get a maker of batched, compiled policies."""
+
+    def make(system: System) -> IndexPolicy:
+        policy = IndexPolicy(system, index)
+        policy.name = index.__name__
+        return policy
+
+    make.__name__, make.__doc__ = index.__name__, index.__doc__
+    return make
+
+
+@cache
+def _compile_index(formula: Index) -> Index:
+    compiled = foreign(formula)
+    if compiled is not formula:
+        try:
+            float(compiled(1.0, SourceView._make([1.0] * len(SourceView._fields))))
+        except (numba.core.errors.NumbaError, TypeError) as error:
+            reason = " ".join(str(error).split("\n\n")[0].splitlines()[-2:])
+            raise InputError(
+                f"the index {formula.__name__} must be a formula that numba can compile, from an "
+                f"age and a source ({', '.join(SourceView._fields)}) to a number: {reason}"
+            ) from None
+    return compiled
+
+
+def index(age: float, source: SourceView) -> float:
+    """Stands for a policy's formula, until `specialise` puts that in."""
+    raise NotImplementedError
+
+
+@inlined
+def _sortable(bits: np.int64) -> np.int64:
+    """Maps a float's bits to an integer of the same order, and back."""
+    return bits ^ ((bits >> 63) & _ALL_BUT_SIGN)
+
+
+@inlined
+def first_highest(scores: Floats) -> int:
+    # A maximum over integers uses SIMD, where one over floats does not.
+    bits = scores.view(np.int64)
+    highest = -_ALL_BUT_SIGN
+    for n in range(len(bits)):
+        highest = max(highest, _sortable(bits[n]))
+    best = np.int64(_sortable(highest)).view(np.float64)
+    threshold = best * (1 - _TIE) if best > 0 else best * (1 + _TIE)
+    first = len(scores) - 1
+    for n in range(len(scores)):
+        first = min(first, n if scores[n] >= threshold else len(scores))
+    return first
+
+
+@inlined
+def _highest_index(
+    observation: Observation, tables: tuple[Floats], memory: Streams, scratch: Floats
+) -> int:
+    c = tables[0]
+    for n in range(len(observation)):
+        source = SourceView(c[0, n], c[1, n], c[2, n], c[3, n], c[4, n], c[5, n], c[6, n])
+        score = index(observation[n] * source.interval, source)
+        scratch[n] = score if score == score else -np.inf  # an undefined index never wins
+    return first_highest(scratch)

@@ -1,0 +1,128 @@
+"""Insertion search (Algorithm 1 of Gamgam, Akar and Ulukus), in O(NK) for each added poll."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env import checks, progress
+from aoi_env.arrays import Floats, Ints
+from aoi_env.compiled import allocating_kernel, helper
+from aoi_env.limits import MAX_PATTERN_LENGTH
+from aoi_env.system import System
+from policies.cyclic import CyclicPolicy, require_no_loss
+
+log = logging.getLogger(__name__)
+
+# Ties are common. They go to the lowest source and then the lowest position, as in the paper.
+TIE = 1e-13
+_WORK_PER_CALL = 50_000_000
+
+
+class Search(NamedTuple):
+    pattern: Ints
+    history: Floats  # the AoI at each length tried, from round robin on
+
+
+def insertion_search(system: System, y: int = 1, max_length: int | None = None) -> CyclicPolicy:
+    """Grow round robin by the best single insertion, until `y` in a row bring no gain."""
+    require_no_loss(system)
+    # A weight of 0 or a huge spread of means would keep the search going for days.
+    limit = max(10_000, 50 * len(system)) if max_length is None else max_length
+    found = search(system, y, limit)
+    if max_length is None and len(system) + len(found.history) > limit:
+        log.warning(f"insertion-search stopped at {limit:,} polls; raise max_length to go on")
+    return CyclicPolicy(system, found.pattern)
+
+
+def search(system: System, y: int, max_length: int) -> Search:
+    size = len(system)
+    y = checks.whole("y", y, 1, MAX_PATTERN_LENGTH)
+    max_length = checks.whole("max_length", max_length, size, MAX_PATTERN_LENGTH)
+    columns = system.weights, system.slots, system.variances
+    pattern = best = np.arange(size)
+    slot_sum = float(system.slots.sum())
+    history = [np.array([(system.variances.sum() / slot_sum + slot_sum) / 2])]
+    best_cost = float(history[0][0])
+    with progress.task("insertion search") as advance:
+        while size > 1 and len(pattern) < min(max_length, len(best) + y):
+            added = max(1, min(256, _WORK_PER_CALL // (size * len(pattern))))
+            stop = min(max_length, len(pattern) + added)
+            pattern, best, best_cost, costs = _grow(*columns, pattern, best, best_cost, y, stop)
+            history.append(costs)
+            advance(len(costs))
+    return Search(best, np.concatenate(history) + system.weights @ system.means)
+
+
+@helper
+def _best_insertion(
+    weights: Floats, slots: Floats, variances: Floats, pattern: Ints, work: Floats
+) -> tuple[int, int, float]:
+    """The source, the position and the cost, which is AoI less the weighted mean service time."""
+    length = len(pattern)
+    starts, gaps, covering, previous = work[0], work[1], work[2], work[3]
+    cycle = variance = 0.0
+    for k in range(length):
+        starts[k] = cycle
+        cycle += slots[pattern[k]]
+        variance += variances[pattern[k]]
+    for k in range(length - 1, -1, -1):
+        previous[pattern[k]] = starts[k] + cycle
+    for k in range(length - 1, -1, -1):  # gaps[k] runs from poll k to its source's next poll
+        gaps[k] = previous[pattern[k]] - starts[k]
+        previous[pattern[k]] = starts[k]
+    squares = covered = 0.0
+    for k in range(length):
+        squares += weights[pattern[k]] * gaps[k] ** 2
+        previous[pattern[k]] = gaps[k]
+    for n in range(len(slots)):
+        covered += weights[n] * previous[n]
+    for k in range(length):  # covering[k] sums the weighted gaps that an insertion at k stretches
+        covering[k] = covered
+        covered += weights[pattern[k]] * (gaps[k] - previous[pattern[k]])
+        previous[pattern[k]] = gaps[k]
+
+    best_source, best_position, best_cost = -1, -1, np.inf
+    for n in range(len(slots)):
+        slot, last = slots[n], length - 1
+        while pattern[last] != n:
+            last -= 1
+        gap_start, gap = starts[last] - cycle, gaps[last]
+        fixed, scale = variance + variances[n] + squares + slot**2, 0.5 / (cycle + slot)
+        for k in range(length):
+            if pattern[k] == n:
+                gap_start, gap = starts[k], gaps[k]
+                continue
+            before = starts[k] - gap_start
+            change = slot * covering[k] - weights[n] * before * (gap - before + slot)
+            cost = (fixed + 2 * change) * scale
+            if cost < best_cost * (1 - TIE):
+                best_source, best_position, best_cost = n, k, cost
+    return best_source, best_position, best_cost
+
+
+@allocating_kernel
+def _grow(
+    weights: Floats,
+    slots: Floats,
+    variances: Floats,
+    start: Ints,
+    best: Ints,
+    best_cost: float,
+    y: int,
+    stop: int,
+) -> tuple[Ints, Ints, float, Floats]:
+    """Insert until the length is `stop`, or `y` past the best. Returns the state, and each cost."""
+    pattern, costs, work = np.empty(stop, np.int64), np.empty(stop), np.empty((4, stop))
+    length = len(start)
+    for k in range(length):
+        pattern[k] = start[k]
+    while length < min(stop, len(best) + y):
+        source, position, cost = _best_insertion(weights, slots, variances, pattern[:length], work)
+        for k in range(length, position, -1):
+            pattern[k] = pattern[k - 1]
+        pattern[position], costs[length] = source, cost
+        length += 1
+        if cost < best_cost * (1 - TIE):
+            best, best_cost = pattern[:length].copy(), cost
+    return pattern[:length], best, best_cost, costs[len(start) : length]

@@ -1,0 +1,81 @@
+"""Probabilistic policies: each poll is an independent draw."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoi_env import checks
+from aoi_env.analysis import Analysis, analyze_probabilities
+from aoi_env.arrays import Floats, Ints, Observation, Streams, read_only
+from aoi_env.bounds import best_rates
+from aoi_env.compiled import inlined
+from aoi_env.schedules import check_probabilities
+from aoi_env.streams import new_streams, uniform
+from aoi_env.system import System
+from policies.base import Policy, Rule, State
+
+
+class ProbabilisticPolicy(Policy):
+    """Polls each source with a fixed probability.
+
+    `predict` draws from streams that start at `seed`. `evaluate` uses its own seed in its place.
+    """
+
+    name = "probabilistic"
+
+    def __init__(self, system: System, probabilities: ArrayLike, seed: int = 0) -> None:
+        super().__init__(system)
+        self.probabilities = read_only(check_probabilities(system, probabilities))
+        self.seed = checks.whole("seed", seed, 0)
+        self._streams = np.empty((0, 1), np.uint64)
+
+    @cached_property
+    def rule(self) -> Rule:  # type: ignore[override]
+        cumulative = np.cumsum(self.probabilities)
+        cumulative /= cumulative[-1]
+        # Where to start looking, for each of many equal slices of [0, 1): O(1) a draw on average.
+        slices = 8 * len(cumulative)
+        guide = np.searchsorted(cumulative, (np.arange(slices) - 0.01) / slices, side="right")
+        return Rule(_draw_source, (cumulative, guide))
+
+    def analyze(self, system: System | None = None) -> Analysis:
+        return analyze_probabilities(system or self.system, self.probabilities)
+
+    def initial_memory(self, rows: int, seed: int) -> Streams:
+        # A child seed keeps these draws apart from those of an environment with the same seed.
+        return new_streams(np.random.default_rng(seed).spawn(1)[0], rows)[:, None].copy()
+
+    def _memory(self, rows: int, state: State, episode_start: ArrayLike | None) -> Streams:
+        # The streams stay here, so that a caller who drops the state still gets fresh draws.
+        if rows > len(self._streams):
+            added = self.initial_memory(rows, self.seed)[len(self._streams) :]
+            self._streams = np.concatenate([self._streams, added])
+        return self._streams[:rows]
+
+
+def uniform_polling(system: System, seed: int = 0) -> ProbabilisticPolicy:
+    return ProbabilisticPolicy(system, np.full(len(system), 1 / len(system)), seed)
+
+
+def probabilistic(
+    system: System, probabilities: ArrayLike | None = None, seed: int = 0
+) -> ProbabilisticPolicy:
+    """The given probabilities, or else those of least AoI: the paper's P-GAW*."""
+    if probabilities is None:
+        second_moments = system.variances + system.slots**2
+        rates = best_rates(system.weights / system.success, second_moments / 2, system.slots)
+        probabilities = rates / rates.sum()
+    return ProbabilisticPolicy(system, probabilities, seed)
+
+
+@inlined
+def _draw_source(
+    observation: Observation, tables: tuple[Floats, Ints], memory: Streams, scratch: Floats
+) -> int:
+    cumulative, guide = tables
+    chance = uniform(memory, 0)
+    source = int(guide[int(chance * len(guide))])
+    while cumulative[source] <= chance:
+        source += 1
+    return source

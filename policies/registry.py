@@ -1,0 +1,97 @@
+"""The zoo by name. A policy's module loads when the policy is first made."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from aoi_env import specs
+from aoi_env.errors import InputError, brief, located, unknown
+from aoi_env.limits import MAX_SOURCES
+from aoi_env.loading import SystemLike, load_system
+
+CYCLIC, RANDOM, AGE_AWARE = "cyclic", "probabilistic", "age-aware"
+
+
+@dataclass(frozen=True)
+class Entry:
+    maker: str | Callable[..., Any]  # takes the system and the options; or its `module:name`
+    kind: str
+    summary: str
+    alias: str | None = None
+    quick_up_to: int = MAX_SOURCES  # the most sources at which `aoi compare` runs it unasked
+
+    def load(self) -> Callable[..., Any]:
+        if callable(self.maker):
+            return self.maker
+        maker: Callable[..., Any] = pkgutil.resolve_name(f"policies.{self.maker}")
+        return maker
+
+
+# fmt: off
+ZOO = {
+    "round-robin": Entry("cyclic:round_robin", CYCLIC, "each source in turn", "rr"),
+    "pattern": Entry("cyclic:CyclicPolicy", CYCLIC, "your own, as in pattern:2,0,1", None, 0),
+    "closed-form": Entry("closed_form:closed_form", CYCLIC, "the best pattern for two sources"),
+    "insertion-search": Entry("insertion_search:insertion_search", CYCLIC,
+                              "the paper's search; y, max_length", "is", 400),
+    "spms-2": Entry("spms:spms_2", CYCLIC, "spms-1's frequencies as a pattern", None, 10_000),
+    "uniform": Entry("probabilistic:uniform_polling", RANDOM, "any source, equally likely"),
+    "probabilistic": Entry("probabilistic:probabilistic", RANDOM,
+                           "least AoI, or given probabilities", "p-gaw"),
+    "spms-1": Entry("spms:spms_1", RANDOM, "least peak AoI"),
+    "max-age": Entry("classic_indices:max_age", AGE_AWARE, "the oldest source", "maf", 500),
+    "max-weight": Entry("classic_indices:max_weight", AGE_AWARE,
+                        "the highest weighted age", None, 500),
+    "whittle": Entry("classic_indices:whittle", AGE_AWARE, "the highest Whittle index", None, 500),
+}
+# fmt: on
+
+
+def names() -> list[str]:
+    return list(ZOO)
+
+
+def register(name: str, maker: Callable[..., Any], summary: str = "") -> None:
+    """Add `maker(system, **options)` to the zoo, for this process."""
+    if name in _spellings():
+        raise InputError(f"the zoo already has a policy {name!r}; choose another name")
+    if not name or set(name) & set(":,= "):
+        raise InputError(f"a policy's name cannot be empty or hold : , = or spaces: {name!r}")
+    ZOO[name] = Entry(maker, "yours", summary, quick_up_to=0)
+
+
+def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
+    """Make a policy for a system. `policy` is a name, or `name:key=value,key=value`."""
+    name, written = parse(policy)
+    options = written | options
+    loaded = load_system(system)
+    with located(name):
+        made = specs.call_with_options(ZOO[name].load(), loaded, options=options)
+    from policies.base import Policy
+
+    if isinstance(made, Policy):
+        made.name = specs.format_spec(name, options)
+    return made
+
+
+def parse(policy: str) -> tuple[str, dict[str, Any]]:
+    """The registry name and the options that a text stands for."""
+    if not isinstance(policy, str):
+        raise InputError(f"policy must be a name, such as 'whittle', not {brief(policy)}")
+    written, _, text = policy.partition(":")
+    name = _spellings().get(written.strip().lower())
+    if name is None:
+        raise unknown("policy", written, ZOO)
+    if not text:
+        return name, {}
+    parameters = list(inspect.signature(ZOO[name].load()).parameters)[1:]
+    with located(name):
+        options = specs.parse_options(text, bare_key=parameters[0] if parameters else None)
+    return name, {k: v if k == "path" else specs.parse_value(v) for k, v in options.items()}
+
+
+def _spellings() -> Mapping[str, str]:
+    aliases = {entry.alias: name for name, entry in ZOO.items() if entry.alias}
+    return {name.lower(): name for name in ZOO} | aliases

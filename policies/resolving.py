@@ -1,0 +1,65 @@
+"""From any way of giving a policy to something that can be run on a system."""
+
+import functools
+import inspect
+from typing import Any, NamedTuple
+
+from aoi_env import specs
+from aoi_env.errors import InputError, brief, located
+from aoi_env.system import System
+from policies import registry, user_files
+
+
+class Resolved(NamedTuple):
+    name: str
+    policy: Any  # has `predict`, or is a function from the ages to a source
+
+
+def resolve(policy: Any, system: System) -> Resolved:
+    """Takes a name, `file.py:name`, an object with `predict`, a function of the ages, or a maker.
+
+    A maker is a class, or a function whose first parameter is called `system`.
+    """
+    if not isinstance(policy, str):
+        made = _build(policy, system, {})
+        return Resolved(_name_of(made, policy), made)
+    if reference := user_files.parse_reference(policy):
+        found = user_files.load(reference)
+        with located(policy):
+            return Resolved(policy, _build(found, system, reference.options))
+    made = registry.make(policy, system)
+    return Resolved(specs.format_spec(*registry.parse(policy)), made)
+
+
+def _build(policy: Any, system: System, options: dict[str, Any]) -> Any:
+    is_ready = hasattr(policy, "predict") and not inspect.isclass(policy)
+    parameters = _parameters(policy) if callable(policy) and not is_ready else []
+    if inspect.isclass(policy) or parameters[:1] == ["system"]:
+        arguments = [system] if parameters[:1] == ["system"] else []
+        with user_files.blamed("making the policy"):
+            policy = specs.call_with_options(policy, *arguments, options=options)
+    elif is_ready and options:
+        raise InputError("an object takes no options; name its class instead")
+    elif callable(policy) and (options or "system" in parameters):
+        extra = {"system": system} if "system" in parameters else {}
+        policy = functools.partial(policy, **extra, **options)
+    if not (hasattr(policy, "predict") or callable(policy)):
+        raise InputError(
+            "policy must be a name, an object with predict, or a function from the ages to a "
+            f"source, not {brief(policy)}"
+        )
+    return policy
+
+
+def _parameters(function: Any) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # some built-in functions have no signature
+        return []
+
+
+def _name_of(made: Any, given: Any) -> str:
+    for name in (getattr(given, "__name__", None), getattr(made, "name", None)):
+        if isinstance(name, str):
+            return name
+    return type(made).__name__
