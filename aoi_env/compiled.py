@@ -82,7 +82,7 @@ def _compile(function: F, options: dict[str, Any]) -> F:
 def _stamp(function: Callable[..., Any]) -> str | None:
     """A digest of a function's file and its callees' stamps. Callees must be defined first."""
     code = function.__code__
-    referred = (function.__globals__.get(name) for name in code.co_names)
+    referred: list[Any] = [function.__globals__.get(name) for name in code.co_names]
     stamps = [callee.stamp for callee in referred if hasattr(callee, "py_func")]
     if None in stamps:
         return None

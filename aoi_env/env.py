@@ -18,7 +18,7 @@ from aoi_env.system import System
 DEFAULT_SYSTEM = "mcs-b:n=10"
 
 
-def spaces_of(system: System) -> tuple[gymnasium.spaces.Box, gymnasium.spaces.Discrete[np.int64]]:
+def spaces_of(system: System) -> tuple[gymnasium.Space[Any], gymnasium.Space[Any]]:
     observations = gymnasium.spaces.Box(0.0, MAX_OBSERVATION, (len(system),), np.float32)
     return observations, gymnasium.spaces.Discrete(len(system))
 
@@ -37,8 +37,10 @@ class PollingEnv(gymnasium.Env[Observation, SupportsIndex]):
     ## Reward
     `area` is the weighted area under the age curves during the step.
 
-    - `"relative"`: `0.1 (ρ·duration − area) / (ρ·τ)`, where ρ is the age-agnostic bound and τ
+    - `"sampled"`: `0.1 (ρ·duration − area) / (ρ·τ)`, where ρ is the age-agnostic bound and τ
       the mean duration of a step at the ideal polling rates.
+    - `"expected"`, the default: the mean of that over the step's service time. Every policy has
+      the same expected return as with `"sampled"`, with less noise to learn through.
     - `"area"`: `−area`. Its sum over a fixed number of steps pays an agent to starve slow sources.
 
     Rank policies by total area over total duration, not by return.
@@ -54,7 +56,7 @@ class PollingEnv(gymnasium.Env[Observation, SupportsIndex]):
 
     ## Arguments
     - `system`: a `System`, a name such as `"mcs-b:n=10"`, a path, or a dict with a file's keys.
-    - `reward`: `"relative"` or `"area"`.
+    - `reward`: `"expected"`, `"sampled"` or `"area"`.
     - `render_mode`: `"rgb_array"`, `"ansi"` or `"human"`.
     """
 
@@ -63,7 +65,7 @@ class PollingEnv(gymnasium.Env[Observation, SupportsIndex]):
     def __init__(
         self,
         system: SystemLike = DEFAULT_SYSTEM,
-        reward: str = "relative",
+        reward: str = "expected",
         render_mode: str | None = None,
     ) -> None:
         self.system = load_system(system)

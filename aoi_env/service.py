@@ -178,7 +178,7 @@ class Geometric(Service):
 class Measured(Service):
     """Draws from measured samples. The moments are the samples' own, dividing by n."""
 
-    samples: tuple[float, ...] = field(repr=False)
+    samples: tuple[float, ...] = field(default=(), repr=False)
     distribution: str = _named("measured")
 
     def __init__(self, samples: Sequence[float] | Floats) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Flags, Floats, Ints, Observation, Records, Streams
+from aoi_env.arrays import Flags, Floats, Ints, Observation, Streams
 from aoi_env.compiled import inlined, kernel, vectorised
 from aoi_env.dynamics import Model, observe, poll
 from aoi_env.errors import InputError, brief, unknown
@@ -14,7 +14,7 @@ from aoi_env.streams import branch
 from aoi_env.system import System
 from aoi_env.view import Reward, age_scale
 
-_WEIGHT, _PER_AGE = range(2)  # rows of a simulator's constants
+_WEIGHT, _PER_AGE, _SLOT, _VARIANCE = range(4)  # rows of a simulator's constants
 
 
 class Steps(NamedTuple):
@@ -28,7 +28,7 @@ class Steps(NamedTuple):
 class Simulator:
     """The state of `rows` independent paths. Each row draws its sources' streams from its root."""
 
-    def __init__(self, system: System, rows: int, reward: str = "relative") -> None:
+    def __init__(self, system: System, rows: int, reward: str = "expected") -> None:
         self.system = system
         self.model = Model.of(system)
         self.age_scale = age_scale(system)
@@ -37,9 +37,9 @@ class Simulator:
         self.clocks = np.zeros(rows)
         self.born = np.zeros((rows, len(system)))
         self.streams = np.zeros((rows, len(system)), np.uint64)
-        constants = np.stack([system.weights, 1 / self.age_scale])
-        # Unpacked, because a named tuple is slow to pass to compiled code.
-        self._arguments = (*self.model, constants, self.clocks, self.born, self.streams)
+        constants = np.stack([system.weights, 1 / self.age_scale, system.slots, system.variances])
+        # A plain tuple, because a named tuple is slow to pass to compiled code.
+        self._parts = (*self.model, *self.reward, constants, self.clocks, self.born, self.streams)
 
     @property
     def ages(self) -> Floats:
@@ -52,15 +52,14 @@ class Simulator:
         self.born[chosen] = -np.broadcast_to(ages, self.born.shape)[chosen]
         _branch_rows(self.roots, chosen, self.streams)
 
-    def observe(self, scale: Floats | None = None) -> Observation:
+    def observe(self) -> Observation:
         observations = np.empty(self.born.shape, np.float32)
-        per_age = 1 / (self.age_scale if scale is None else scale)
-        _observe_rows(self.clocks, self.born, per_age, observations)
+        _observe_rows(self._parts, observations)
         return observations
 
     def step_first(self, source: int, observation: Observation) -> tuple[float, float, float, bool]:
         """Step row 0, and fill `observation`. Returns reward, duration, area and delivery."""
-        return _step_first(*self._arguments, *self.reward, source, observation)
+        return _step_first(self._parts, source, observation)
 
     def step(self, actions: Any, resting: Flags) -> Steps:
         """Step each row that is not `resting`. With any bad action, nothing moves."""
@@ -78,7 +77,7 @@ class Simulator:
             np.empty(rows),
             np.empty(rows, bool),
         )
-        bad = _step_rows(*self._arguments, *self.reward, sources.astype(np.int64), resting, *steps)
+        bad = _step_rows(self._parts, sources.astype(np.int64), resting, tuple(steps))
         if bad >= 0:
             raise bad_action(sources[bad].item(), self.system)
         return steps
@@ -116,84 +115,55 @@ def _weighted_age(clock: float, born: Floats, weights: Floats) -> float:
 
 
 @inlined
-def _step(
-    model: Model,
-    constants: Floats,
-    clock: float,
-    born: Floats,
-    streams: Streams,
-    source: int,
-) -> tuple[float, float, float, bool]:
-    weighted_age = _weighted_age(clock, born, constants[_WEIGHT])
-    clock, duration, delivered = poll(model, clock, born, streams, source)
-    return clock, duration, (weighted_age + duration / 2) * duration, delivered
+def _step(parts: Any, row: int, source: int) -> tuple[float, float, float, bool]:
+    """Returns reward, duration, area and delivery."""
+    channels, numbers, poll_time, horizon, per_time, per_area, is_expected = parts[:7]
+    constants, clocks, born, streams = parts[7:]
+    model = Model(channels, numbers, poll_time, horizon)
+    weighted_age = _weighted_age(clocks[row], born[row], constants[_WEIGHT])
+    clocks[row], duration, delivered = poll(model, clocks[row], born[row], streams[row], source)
+    area = (weighted_age + duration / 2) * duration
+    if is_expected:
+        slot = constants[_SLOT, source]
+        mean_area = (weighted_age + slot / 2) * slot + constants[_VARIANCE, source] / 2
+        return per_time * slot - per_area * mean_area, duration, area, delivered
+    return per_time * duration - per_area * area, duration, area, delivered
+
+
+@inlined
+def _observe(parts: Any, row: int, observation: Observation) -> None:
+    constants, clocks, born, _ = parts[7:]
+    observe(clocks[row], born[row], constants[_PER_AGE], observation)
 
 
 @kernel
 def _step_first(
-    channels: Records,
-    numbers: Floats,
-    poll_time: float,
-    horizon: float,
-    constants: Floats,
-    clocks: Floats,
-    born: Floats,
-    streams: Streams,
-    per_time: float,
-    per_area: float,
-    source: int,
-    observation: Observation,
+    parts: Any, source: int, observation: Observation
 ) -> tuple[float, float, float, bool]:
-    model = Model(channels, numbers, poll_time, horizon)
-    clocks[0], duration, area, delivered = _step(
-        model, constants, clocks[0], born[0], streams[0], source
-    )
-    observe(clocks[0], born[0], constants[_PER_AGE], observation)
-    return per_time * duration - per_area * area, duration, area, delivered
+    outcome = _step(parts, 0, source)
+    _observe(parts, 0, observation)
+    return outcome
 
 
 @kernel
-def _step_rows(
-    channels: Records,
-    numbers: Floats,
-    poll_time: float,
-    horizon: float,
-    constants: Floats,
-    clocks: Floats,
-    born: Floats,
-    streams: Streams,
-    per_time: float,
-    per_area: float,
-    sources: Ints,
-    resting: Flags,
-    observations: Observation,
-    rewards: Floats,
-    durations: Floats,
-    areas: Floats,
-    delivered: Flags,
-) -> int:
+def _step_rows(parts: Any, sources: Ints, resting: Flags, outputs: Any) -> int:
     """Returns the first row with a bad action, or −1 after stepping."""
-    model = Model(channels, numbers, poll_time, horizon)
+    observations, rewards, durations, areas, delivered = outputs
     for row in range(len(sources)):
-        if not 0 <= sources[row] < len(channels) and not resting[row]:
+        if not 0 <= sources[row] < observations.shape[1] and not resting[row]:
             return row
     for row in range(len(sources)):
-        if resting[row]:
-            durations[row], areas[row], delivered[row] = 0.0, 0.0, False
-        else:
-            clocks[row], durations[row], areas[row], delivered[row] = _step(
-                model, constants, clocks[row], born[row], streams[row], sources[row]
-            )
-        rewards[row] = per_time * durations[row] - per_area * areas[row]
+        outcome = (0.0, 0.0, 0.0, False) if resting[row] else _step(parts, row, sources[row])
+        rewards[row], durations[row], areas[row], delivered[row] = outcome
     for row in range(len(sources)):
-        observe(clocks[row], born[row], constants[_PER_AGE], observations[row])
+        _observe(parts, row, observations[row])
     return -1
 
 
 @kernel
-def _observe_rows(clocks: Floats, born: Floats, per_age: Floats, observations: Observation) -> None:
-    for row in range(len(clocks)):
-        observe(clocks[row], born[row], per_age, observations[row])
+def _observe_rows(parts: Any, observations: Observation) -> None:
+    for row in range(len(observations)):
+        _observe(parts, row, observations[row])
 
 
 @kernel

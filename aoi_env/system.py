@@ -121,8 +121,8 @@ class System:
     @cached_property
     def weights(self) -> Floats:
         """Normalised to sum to 1."""
-        weights = np.array([source.weight for source in self.sources])
-        return read_only(weights / weights.sum())
+        weights: Floats = np.array([source.weight for source in self.sources])
+        return read_only(weights / float(weights.sum()))
 
     @cached_property
     def means(self) -> Floats:

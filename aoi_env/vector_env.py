@@ -43,7 +43,7 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
         self,
         num_envs: int = 1,
         system: SystemLike = DEFAULT_SYSTEM,
-        reward: str = "relative",
+        reward: str = "expected",
         max_episode_steps: int | None = 1000,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
@@ -60,7 +60,9 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
         endless = max_episode_steps in (None, -1)
-        self._length = _NEVER if endless else checks.whole("max_episode_steps", max_episode_steps, 1)
+        self._length = (
+            _NEVER if endless else checks.whole("max_episode_steps", max_episode_steps, 1)
+        )
         self._same_step = _MODES[mode] is AutoresetMode.SAME_STEP
         self._simulator = Simulator(self.system, self.num_envs, reward)
         self._all = np.ones(self.num_envs, bool)

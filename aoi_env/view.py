@@ -9,7 +9,7 @@ from aoi_env.bounds import ideal_rates, lower_bounds
 from aoi_env.errors import unknown
 from aoi_env.system import System
 
-REWARDS = ("relative", "area")
+REWARDS = ("expected", "sampled", "area")
 _REWARD_SIZE = 0.1  # rewards of about this size suit untuned learners
 
 
@@ -23,16 +23,17 @@ def age_scale(system: System) -> Floats:
 
 
 class Reward(NamedTuple):
-    """A step's reward is `per_time * duration - per_area * area`."""
+    """A step's reward is `per_time * duration - per_area * area`, or the mean of that."""
 
     per_time: float
     per_area: float
+    is_expected: bool
 
     @classmethod
     def named(cls, name: str, system: System) -> "Reward":
         if name not in REWARDS:
             raise unknown("reward", name, REWARDS)
         if name == "area":
-            return cls(0.0, 1.0)
+            return cls(0.0, 1.0, False)
         per_time = _REWARD_SIZE * float(ideal_rates(system).sum())
-        return cls(per_time, per_time / lower_bounds(system).age_agnostic)
+        return cls(per_time, per_time / lower_bounds(system).age_agnostic, name == "expected")

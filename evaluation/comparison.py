@@ -29,7 +29,9 @@ class Comparison:
 
     def ranked(self) -> list[Result]:
         """Best first: by exact AoI where there is one, else by simulated AoI."""
-        return sorted(self.results, key=lambda r: math.inf if math.isnan(r.aoi.best) else r.aoi.best)
+        return sorted(
+            self.results, key=lambda r: math.inf if math.isnan(r.aoi.best) else r.aoi.best
+        )
 
     def gain(self, result: Result) -> float:
         """The share of round robin's AoI that a policy saves."""

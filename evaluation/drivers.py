@@ -96,7 +96,7 @@ class _PredictDriver:
     def _takes_batches(self, rows: int) -> bool:
         try:
             blank = np.zeros((rows, len(self._system)), np.float32)
-            return np.shape(self._predict(blank, None, np.ones(rows, bool))[0]) == (rows,)
+            return bool(np.shape(self._predict(blank, None, np.ones(rows, bool))[0]) == (rows,))
         except Exception:  # a fault that is not about batches comes up again on the single path
             return False
 
@@ -104,7 +104,11 @@ class _PredictDriver:
         sources = np.asarray(actions).ravel()
         if len(sources) != rows:
             raise InputError(f"predict must give one source per observation, not {brief(actions)}")
-        if sources.dtype.kind not in "iu" or sources.min() < 0 or sources.max() >= len(self._system):
+        if (
+            sources.dtype.kind not in "iu"
+            or sources.min() < 0
+            or sources.max() >= len(self._system)
+        ):
             sources = np.array([_source(action, self._system) for action in sources.tolist()])
         return sources.astype(np.int64)
 

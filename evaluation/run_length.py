@@ -53,9 +53,10 @@ def plan_run(
         gap = math.ceil(exact_rates.sum() / max(deliveries.min(), 1e-18 * exact_rates.sum()))
     cycle = policy.length if isinstance(policy, CyclicPolicy) else 1
     if steps is None:
-        least, most = (10**6, 1e9 / (9 + policy.rule.work)) if is_compiled(policy) else (320_000, 5e6)
+        least, most = (
+            (10**6, 1e9 / (9 + policy.rule.work)) if is_compiled(policy) else (320_000, 5e6)
+        )
         steps = int(max(least, min(most, max(_DEFAULT_GAPS * gap, BATCHES * cycle))))
-        steps += -steps % cycle if cycle < steps else 0
     if warmup is None:
         warmup = min(max(1000, _WARMUP_GAPS * gap), max(steps, _WARMUP_GAPS * len(system)))
     if rows == 1:
@@ -63,7 +64,9 @@ def plan_run(
     # Starts are staggered, so that paths in lockstep do not all share one edge effect.
     each = math.ceil(steps / rows)
     starts = [warmup + row * math.ceil(min(gap, each) / rows) for row in range(rows)]
-    cuts = [Cut(s + each * kept, row, kept) for row, s in enumerate(starts) for kept in (False, True)]
+    cuts = [
+        Cut(s + each * kept, row, kept) for row, s in enumerate(starts) for kept in (False, True)
+    ]
     return RunLength(each * rows, warmup, sorted(cuts))
 
 

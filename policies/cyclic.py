@@ -27,7 +27,8 @@ class CyclicPolicy(Policy):
     @property
     def pattern(self) -> list[int]:
         """The sources in polling order, as a new list."""
-        return self._order.tolist()
+        pattern: list[int] = self._order.tolist()
+        return pattern
 
     @property
     def length(self) -> int:

@@ -12,7 +12,9 @@ EXAMPLES = console.examples("aoi list", "aoi list --json")
 
 def list_names(as_json: console.JsonFlag = False) -> None:
     """List the named systems and the policies."""
-    options = {name: list(inspect.signature(s.build).parameters) for name, s in NAMED_SYSTEMS.items()}
+    options = {
+        name: list(inspect.signature(s.build).parameters) for name, s in NAMED_SYSTEMS.items()
+    }
     if as_json:
         systems = [
             {"name": name, "options": options[name], "summary": named.summary}

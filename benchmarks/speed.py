@@ -1,0 +1,104 @@
+"""Speed beside the peers, as ratios within one run: `python benchmarks/speed.py`."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import baselines
+import gymnasium as gym
+import numpy as np
+
+import aoi_env
+import evaluation
+import policies
+
+ROUNDS = 7
+
+
+class Job(NamedTuple):
+    run: Callable[[], object]
+    units: int  # the steps, or searches, in one run
+
+
+def env_steps(env: gym.Env[Any, Any], steps: int = 20_000) -> Job:
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [int(env.action_space.sample()) for _ in range(steps)]
+
+    def run() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return Job(run, steps)
+
+
+def vector_steps(envs: gym.vector.VectorEnv[Any, Any, Any], steps: int = 2000) -> Job:
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    actions = [envs.action_space.sample() for _ in range(steps)]
+
+    def run() -> None:
+        for action in actions:
+            envs.step(action)
+
+    return Job(run, steps * envs.num_envs)
+
+
+def contests() -> dict[str, tuple[Job, Job]]:
+    """Ours and theirs. Each baseline is first checked to give our answer."""
+    system, wide = aoi_env.load_system("mcs-b"), aoi_env.load_system("mcs-wide:n=10")
+    searched, whittle = policies.make("is", system), policies.make("whittle", system)
+    pattern, env_id = searched.pattern, "aoi_env/Polling-v0"
+    for policy, theirs in (
+        (searched, baselines.simpy_pattern(system, pattern, 300_000)),
+        (whittle, baselines.simpy_whittle(system, 300_000)),
+    ):
+        assert math.isclose(evaluation.evaluate(system, policy).aoi.mean, theirs, rel_tol=0.02)
+    assert baselines.literal_insertion_search(wide) == policies.make("is", wide).pattern
+    return {
+        "gym.make step, 10 sources | CartPole-v1": (
+            env_steps(gym.make(env_id, system="mcs-b:n=10")),
+            env_steps(gym.make("CartPole-v1")),
+        ),
+        "vector step, 1,024 environments | CartPole's native vector environment": (
+            vector_steps(gym.make_vec(env_id, 1024, system="mcs-b:n=10")),
+            vector_steps(gym.make_vec("CartPole-v1", 1024)),
+        ),
+        "evaluate, IS on mcs-b | SimPy": (
+            Job(lambda: evaluation.evaluate(system, searched, 20_000_000), 20_000_000),
+            Job(lambda: baselines.simpy_pattern(system, pattern, 100_000), 100_000),
+        ),
+        "evaluate, Whittle on mcs-b | SimPy with a NumPy argmax": (
+            Job(lambda: evaluation.evaluate(system, whittle, 3_000_000), 3_000_000),
+            Job(lambda: baselines.simpy_whittle(system, 50_000), 50_000),
+        ),
+        "insertion search, mcs-wide:n=10 | a literal NumPy Algorithm 1": (
+            Job(lambda: [policies.make("is", wide) for _ in range(500)], 500),
+            Job(lambda: baselines.literal_insertion_search(wide), 1),
+        ),
+    }
+
+
+def seconds_each(job: Job) -> float:
+    start = time.perf_counter()
+    job.run()
+    return (time.perf_counter() - start) / job.units
+
+
+def main() -> None:
+    print("| what | against | ours | theirs | ratio | range |\n" + "| --- " * 6 + "|")
+    for label, jobs in contests().items():
+        # Alternating the two lets both meet the same machine; the first round warms up.
+        times = np.array([[seconds_each(job) for job in jobs] for _ in range(ROUNDS + 1)][1:])
+        ratios = times[:, 1] / times[:, 0]
+        ours, theirs = (f"{1e6 * seconds:,.4g} µs" for seconds in np.median(times, axis=0))
+        spread = f"{ratios.min():,.1f}–{ratios.max():,.1f}"
+        print(f"| {label} | {ours} | {theirs} | {statistics.median(ratios):,.1f}× | {spread} |")
+
+
+if __name__ == "__main__":
+    main()
