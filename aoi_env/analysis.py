@@ -1,13 +1,12 @@
 """Exact AoI, peak AoI and sampling rate of patterns and of polling probabilities."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_env.arrays import Floats, Ints
-from aoi_env.compiled import allocating_kernel
+from aoi_env.compiled import kernel
 from aoi_env.schedules import check_pattern, check_probabilities
 from aoi_env.system import System
 
@@ -27,9 +26,10 @@ class Analysis:
 def analyze_pattern(system: System, pattern: ArrayLike) -> Analysis:
     """The long-run figures of polling `pattern` over and over, in O(its length)."""
     order = check_pattern(system, pattern)
-    counts = np.bincount(order, minlength=len(system))
+    work = np.empty((4, len(system)))
+    gap_squares(order, system.slots, system.loss, work)
+    squares, counts = work[:2]
     cycle = counts @ system.slots
-    squares = gap_squares(order, system.slots, system.loss)
     aoi = system.means + (counts @ system.variances + squares) / (2 * cycle)
     return _summarise(system, aoi, counts / cycle)
 
@@ -54,31 +54,33 @@ def _summarise(system: System, aoi: Floats, rates: Floats) -> Analysis:
     )
 
 
-@allocating_kernel
-def gap_squares(pattern: Ints, slots: Floats, loss: Floats) -> Floats:
-    """Per source, `Σ g_k (g_k + 2 c_k)` over its mean start-to-start gaps g.
+@kernel
+def gap_squares(pattern: Ints, slots: Floats, loss: Floats, work: Floats) -> None:
+    """Per source, put `Σ g_k (g_k + 2 c_k)` in `work[0]` and its count of polls in `work[1]`.
 
-    `c_k = p (g_{k−1} + c_{k−1})` is the mean time already lost to failed polls when gap k starts.
+    g are its mean start-to-start gaps, and `c_k = p (g_{k−1} + c_{k−1})` is the mean time already
+    lost to failed polls when gap k starts. `work` has four rows.
     """
-    size = len(slots)
-    last_start, counts = np.zeros(size), np.zeros(size)
+    squares, counts, last_start, carried = work[0], work[1], work[2], work[3]
+    laps = 1
+    for n in range(len(slots)):
+        counts[n] = carried[n] = 0.0
+        laps = 2 if loss[n] > 0 else laps
     cycle = 0.0
     for source in pattern:
         last_start[source] = cycle
         counts[source] += 1
         cycle += slots[source]
-    carried, squares = np.zeros(size), np.zeros(size)
-    for lap in range(2):
+    for lap in range(laps):
         now = 0.0
-        for n in range(size):
+        for n in range(len(slots)):
             last_start[n] -= cycle
             squares[n] = 0.0
-            if lap == 1 and loss[n] > 0:  # the first lap began from 0; close the recursion
-                carried[n] /= -math.expm1(counts[n] * math.log(loss[n]))
+            if lap == 1:  # the first lap began from 0; close the recursion
+                carried[n] /= 1 - loss[n] ** int(counts[n])
         for source in pattern:
             gap = now - last_start[source]
             squares[source] += gap * (gap + 2 * carried[source])
             carried[source] = loss[source] * (carried[source] + gap)
             last_start[source] = now
             now += slots[source]
-    return squares

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 
 from aoi_env.errors import InputError, brief
 from aoi_env.limits import MAX_TIME, MIN_TIME
@@ -41,6 +42,12 @@ def duration(field: str, value: object) -> float:
     return number
 
 
+def flag(field: str, value: object) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{field} must be true or false, not {brief(value)}", field)
+    return bool(value)
+
+
 def whole(field: str, value: object, least: int, most: int | None = None) -> int:
     if isinstance(value, float) and value.is_integer():  # 1e6 is a natural way to write steps
         value = int(value)
@@ -52,3 +59,11 @@ def whole(field: str, value: object, least: int, most: int | None = None) -> int
     if most is not None and number > most:
         raise InputError(f"{field} must be at most {most:,}, not {brief(number)}", field)
     return number
+
+
+def file_format(data: object, newest: int) -> None:
+    if isinstance(data, Mapping) and whole("format", data.get("format", 1), 1) > newest:
+        raise InputError(
+            f"format {data['format']} is newer than this release reads ({newest}); upgrade aoi-env",
+            "format",
+        )

@@ -1,6 +1,7 @@
 """Errors for bad input, and the wording that they share."""
 
 import difflib
+import importlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -17,6 +18,10 @@ class NotApplicableError(InputError):
     """A sound policy was asked for on a sound system that it does not cover."""
 
 
+class MissingExtraError(InputError, ImportError):
+    """An optional dependency is not installed."""
+
+
 def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among `choices`, with the nearest as a suggestion."""
     known = list(choices)
@@ -24,6 +29,16 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
     suggestion = f" Did you mean {near[0]!r}?" if near else ""
     cure = f"Choose from: {', '.join(known)}." if known else "There are none; leave it out."
     return InputError(f"unknown {what} {brief(name)}.{suggestion} {cure}", field=str(name))
+
+
+def require_extra(extra: str, module: str) -> None:
+    try:
+        importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"this needs the extra {extra!r} ({error}); in a clone of aoi-env, run: "
+            f'pip install ".[{extra}]"'
+        ) from None
 
 
 def brief(value: object) -> str:

@@ -1,20 +1,14 @@
 """Users' text, made safe for the places where it is shown."""
 
-import unicodedata
+import re
 
 # Control codes and direction overrides change what a terminal shows around them.
-_DIRECTION_CODES = set("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def printable(text: str, width: int | None = None) -> str:
     """One line, with control codes spelled out, and cut in the middle to `width` characters."""
-    line = "".join(
-        ascii(character)[1:-1]
-        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
-        or character in _DIRECTION_CODES
-        else character
-        for character in text
-    )
+    line = _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
     if width is None or len(line) <= width:
         return line
     return line[: width - 1 - width // 3] + "…" + line[-(width // 3) :]

@@ -14,6 +14,7 @@ from evaluation.measuring import check_run, measure
 from evaluation.results import Result
 from policies import registry, user_files
 from policies.cyclic import round_robin
+from policies.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, resolve
 
 FORMAT = 1
@@ -26,6 +27,7 @@ class Comparison:
     round_robin_aoi: float
     results: list[Result]  # in the order asked for
     left_out: dict[str, str]  # the reason, for each policy of the zoo that did not run
+    optimum: float | None = None  # the solver's own figure, if `optimal` was among the policies
 
     def ranked(self) -> list[Result]:
         """Best first: by exact AoI where there is one, else by simulated AoI."""
@@ -48,6 +50,7 @@ class Comparison:
             **heading(self.system, self.bounds),
             "results": [result.to_dict() for result in self.results],
             "left_out": self.left_out,
+            "optimum": self.optimum,
         }
 
 
@@ -89,7 +92,8 @@ def compare(
                 results.append(measure(loaded, resolved, steps, seed))
             advance(1)
     baseline = round_robin(loaded).analyze().aoi
-    return Comparison(loaded, lower_bounds(loaded), baseline, results, left_out)
+    solved = (p.aoi for _, p in chosen if isinstance(p, OptimalPolicy) and p.system == loaded)
+    return Comparison(loaded, lower_bounds(loaded), baseline, results, left_out, next(solved, None))
 
 
 def _default_policies(system: System) -> tuple[list[Resolved], dict[str, str]]:

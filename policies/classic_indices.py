@@ -1,37 +1,25 @@
 """The index policies of the literature."""
 
-import math
+import numpy as np
 
-from aoi_env.compiled import inlined
 from aoi_env.system import System
-from policies.index import IndexPolicy, SourceView
+from policies.index import QuadraticIndexPolicy
 
 
-@inlined
-def _age(age: float, source: SourceView) -> float:
-    return age
-
-
-@inlined
-def _weighted_age(age: float, source: SourceView) -> float:
-    return age * math.sqrt(source.weight * source.success / source.slot)
-
-
-@inlined
-def _whittle_index(age: float, source: SourceView) -> float:
-    return source.weight * age * (source.success * age / source.slot + 2 - source.success)
-
-
-def max_age(system: System) -> IndexPolicy:
+def max_age(system: System) -> QuadraticIndexPolicy:
     """Maximum age first (Bedewy et al., 2021)."""
-    return IndexPolicy(system, _age)
+    return QuadraticIndexPolicy(system, 0.0, 1.0, 0.0)
 
 
-def max_weight(system: System) -> IndexPolicy:
+def max_weight(system: System) -> QuadraticIndexPolicy:
     """`x sqrt(w u / s')`."""
-    return IndexPolicy(system, _weighted_age)
+    factors = np.sqrt(system.weights * system.success / system.slots)
+    return QuadraticIndexPolicy(system, 0.0, factors, 0.0)
 
 
-def whittle(system: System) -> IndexPolicy:
+def whittle(system: System) -> QuadraticIndexPolicy:
     """`u w x (x + (2/u − 1) s') / s'`: the index of Kadota et al. (2018), for unequal slots."""
-    return IndexPolicy(system, _whittle_index)
+    weights, success = system.weights, system.success
+    return QuadraticIndexPolicy(
+        system, weights * success / system.slots, weights * (2 - success), 0
+    )

@@ -14,7 +14,7 @@ def closed_form(system: System) -> CyclicPolicy:
     """A run of polls of one source, then one poll of the other."""
     if len(system) != 2:
         raise NotApplicableError(
-            f"it is for two sources, not {len(system)}; use insertion-search for any number"
+            f"it is for two sources, not {len(system)}; use annealed for any number"
         )
     require_no_loss(system)
     require_positive_weights(system)
@@ -22,7 +22,7 @@ def closed_form(system: System) -> CyclicPolicy:
     if sum(counts) > MAX_PATTERN_LENGTH:
         raise NotApplicableError(
             f"the best pattern has {sum(counts):.3g} polls, and the limit is "
-            f"{MAX_PATTERN_LENGTH:,}; use insertion-search with max_length"
+            f"{MAX_PATTERN_LENGTH:,}; use annealed with max_length"
         )
     return CyclicPolicy(system, np.repeat([0, 1], counts))
 

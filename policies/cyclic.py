@@ -49,7 +49,7 @@ def round_robin(system: System) -> CyclicPolicy:
 def require_no_loss(system: System) -> None:
     if system.loss.any():
         raise NotApplicableError(
-            "it cannot design for loss; use spms-2, or model retransmission as geometric service"
+            "it cannot design for loss; use annealed, or model retransmission as geometric service"
         )
 
 
@@ -57,7 +57,7 @@ def require_positive_weights(system: System) -> None:
     if weightless := np.flatnonzero(system.weights == 0).tolist():
         raise NotApplicableError(
             f"with weight 0 on {name_sources(weightless)} its pattern would be endless; "
-            "give every source some weight"
+            "give every source some weight, or use annealed"
         )
 
 

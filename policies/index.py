@@ -65,6 +65,30 @@ class IndexPolicy(Policy):
         )
 
 
+class QuadraticIndexPolicy(Policy):
+    """The index `square·x² + linear·x + constant`, with coefficients per source.
+
+    The zoo's indices all have this form, and so share one compiled loop.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        square: Floats | float,
+        linear: Floats | float,
+        constant: Floats | float,
+    ) -> None:
+        super().__init__(system)
+        # In terms of the observation, which is what a decision starts from.
+        scale = self.age_scale
+        self.coefficients = np.array([square * scale**2, linear * scale, constant * scale**0])
+
+    @cached_property
+    def rule(self) -> Rule:  # type: ignore[override]
+        size = len(self.system)
+        return Rule(_highest_quadratic, (self.coefficients,), True, size, work=1 + size / 8)
+
+
 def index_policy(index: Index) -> Callable[[System], IndexPolicy]:
     """Decorate a formula `index(age, source)` to get a maker of batched, compiled policies."""
 
@@ -116,6 +140,21 @@ def first_highest(scores: Floats) -> int:
     for n in range(len(scores)):
         first = min(first, n if scores[n] >= threshold else len(scores))
     return first
+
+
+@inlined
+def score_quadratic(coefficients: Floats, values: Floats | Observation, scores: Floats) -> None:
+    for n in range(len(values)):
+        x = values[n]
+        scores[n] = (coefficients[0, n] * x + coefficients[1, n]) * x + coefficients[2, n]
+
+
+@inlined
+def _highest_quadratic(
+    observation: Observation, tables: tuple[Floats], memory: Streams, scratch: Floats
+) -> int:
+    score_quadratic(tables[0], observation, scratch)
+    return first_highest(scratch)
 
 
 @inlined

@@ -27,12 +27,16 @@ class Search(NamedTuple):
 def insertion_search(system: System, y: int = 1, max_length: int | None = None) -> CyclicPolicy:
     """Grow round robin by the best single insertion, until `y` in a row bring no gain."""
     require_no_loss(system)
-    # A weight of 0 or a huge spread of means would keep the search going for days.
-    limit = max(10_000, 50 * len(system)) if max_length is None else max_length
+    limit = default_limit(system) if max_length is None else max_length
     found = search(system, y, limit)
     if max_length is None and len(system) + len(found.history) > limit:
         log.warning(f"insertion-search stopped at {limit:,} polls; raise max_length to go on")
     return CyclicPolicy(system, found.pattern)
+
+
+def default_limit(system: System) -> int:
+    """A weight of 0 or a huge spread of means would keep an unlimited search going for days."""
+    return max(10_000, 50 * len(system))
 
 
 def search(system: System, y: int, max_length: int) -> Search:

@@ -11,7 +11,7 @@ from aoi_env.errors import InputError, brief, located, unknown
 from aoi_env.limits import MAX_SOURCES
 from aoi_env.loading import SystemLike, load_system
 
-CYCLIC, RANDOM, AGE_AWARE = "cyclic", "probabilistic", "age-aware"
+CYCLIC, RANDOM, AGE_AWARE, LEARNED = "cyclic", "probabilistic", "age-aware", "learned"
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ ZOO = {
     "insertion-search": Entry("insertion_search:insertion_search", CYCLIC,
                               "the paper's search; y, max_length", "is", 400),
     "spms-2": Entry("spms:spms_2", CYCLIC, "spms-1's frequencies as a pattern", None, 10_000),
+    "annealed": Entry("annealing.designer:annealed", CYCLIC,
+                      "near the bound; max_length, effort, seed", None, 10_000),
     "uniform": Entry("probabilistic:uniform_polling", RANDOM, "any source, equally likely"),
     "probabilistic": Entry("probabilistic:probabilistic", RANDOM,
                            "least AoI, or given probabilities", "p-gaw"),
@@ -45,6 +47,12 @@ ZOO = {
     "max-weight": Entry("classic_indices:max_weight", AGE_AWARE,
                         "the highest weighted age", None, 500),
     "whittle": Entry("classic_indices:whittle", AGE_AWARE, "the highest Whittle index", None, 500),
+    "variance-index": Entry("variance_index:variance_index", AGE_AWARE,
+                            "prices variance too; theta, blocking", None, 500),
+    "look-ahead": Entry("look_ahead:LookAhead", AGE_AWARE,
+                        "that index, played ahead; depth, width", None, 60),
+    "optimal": Entry("optimal.policy:OptimalPolicy", AGE_AWARE,
+                     "the true optimum, for up to 4 sources", None, 3),
 }
 # fmt: on
 

@@ -30,7 +30,7 @@ def spms_2(system: System) -> CyclicPolicy:
     if 2 * shortest > _LONGEST:
         raise NotApplicableError(
             f"its patterns would have up to {2 * shortest:.3g} polls, and its limit is "
-            f"{_LONGEST:,}; use spms-1"
+            f"{_LONGEST:,}; use annealed"
         )
     best, best_aoi = np.arange(len(system)), math.inf
     with progress.task("spms-2", 11) as advance:

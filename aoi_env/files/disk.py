@@ -1,12 +1,15 @@
 """Reads with clear errors, and writes that are all or nothing."""
 
+import json
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-from aoi_env.errors import InputError
+from aoi_env import checks
+from aoi_env.errors import InputError, located
 from aoi_env.limits import MAX_FILE_BYTES
 
 
@@ -21,6 +24,27 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    """A JSON file that this project wrote."""
+    content = read_bytes(path)
+    with located(str(path)):
+        try:
+            data = json.loads(content)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"it is damaged ({error}); restore it, or remove it") from None
+        if not isinstance(data, dict) or "format" not in data:
+            raise InputError("it has no format number, so aoi-env did not write it")
+        checks.file_format(data, newest_format)
+    return data
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
 
 
 def check_writable(path: Path) -> None:

@@ -81,16 +81,8 @@ def validate(keys: type[KeysT], data: object) -> KeysT:
         raise InputError(f"{field} {need}, not {brief(fault['input'])}", field) from None
 
 
-def check_format(data: object, newest: int) -> None:
-    if isinstance(data, Mapping) and checks.whole("format", data.get("format", 1), 1) > newest:
-        raise InputError(
-            f"format {data['format']} is newer than this release reads ({newest}); upgrade aoi-env",
-            "format",
-        )
-
-
 def system_from_dict(data: object, default_name: str = "custom") -> System:
-    check_format(data, FORMAT)
+    checks.file_format(data, FORMAT)
     keys = validate(SystemKeys, data)
     entries = []
     for number, entry in enumerate(keys.sources):

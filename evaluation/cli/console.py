@@ -40,6 +40,15 @@ def users_prints_aside() -> AbstractContextManager[object]:
     return redirect_stdout(sys.stderr)
 
 
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        say("stopped", "finished work is saved; run the same command to go on")
+        raise typer.Exit(130) from None
+
+
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         say("warning" if record.levelno >= logging.WARNING else "note", record.getMessage())

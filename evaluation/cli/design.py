@@ -1,19 +1,34 @@
 """`aoi design` and `aoi analyze`: the exact figures of a fixed schedule."""
 
-from typing import Annotated, Any
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from aoi_env import specs
 from aoi_env.errors import InputError
+from aoi_env.files import disk
 from aoi_env.loading import load_system
-from aoi_env.system import System
 from evaluation.cli import console
+
+if TYPE_CHECKING:
+    from evaluation.design import Design
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    C = "c"
+    JSON = "json"
+    CSV = "csv"
+
+
+_SUFFIXES = {".h": Format.C, ".json": Format.JSON, ".csv": Format.CSV}
 
 DESIGN_EXAMPLES = console.examples(
     "aoi design mcs-b",
     "aoi design two-source -p closed-form",
-    "aoi design my-system.toml -p is:y=2,max_length=64 --json",
+    "aoi design my-system.toml -p annealed:max_length=64 --format c > schedule.h",
 )
 ANALYZE_EXAMPLES = console.examples(
     "aoi analyze three-mixed --pattern 0,1,0,2",
@@ -26,17 +41,39 @@ def design(
     policy: Annotated[
         str,
         typer.Option("--policy", "-p", metavar="POLICY", help="A cyclic or probabilistic policy."),
-    ] = "insertion-search",
+    ] = "annealed",
+    output_format: Annotated[
+        Format | None, typer.Option("--format", help="What to write; text unless --out tells.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write to a file, in place of printing.")
+    ] = None,
+    prefix: Annotated[str, typer.Option(metavar="NAME", help="Begins each name in C.")] = "aoi",
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
 ) -> None:
     """Design a schedule, and give its exact figures."""
+    if as_json and output_format not in (None, Format.JSON):
+        raise InputError(f"--json and --format {output_format} disagree; keep one")
+    implied = Format.JSON if as_json else _SUFFIXES.get(out.suffix.lower() if out else "")
+    chosen = output_format or implied or Format.TEXT
+    if out:
+        disk.check_writable(out)
     loaded = load_system(system)
+    if out and out.exists() and Path(system).exists() and out.samefile(system):
+        raise InputError(f"--out would overwrite the system file {system}; choose another name")
+    from evaluation.design import Design
+    from evaluation.output import export
     from policies.resolving import resolve
 
+    export.check_prefix(prefix)
     with console.users_prints_aside():
-        name, made = resolve(policy, loaded)
-    _show(loaded, name, made, per_source, as_json)
+        found = Design.of(loaded, *resolve(policy, loaded))
+    text = _render(found, chosen, per_source, prefix)
+    if out:
+        disk.write_text(out, text)
+        console.say("note", f"wrote {out}")
+    print(_render(found, Format.TEXT, per_source) if out else text, end="")
 
 
 def analyze(
@@ -54,6 +91,7 @@ def analyze(
     if (pattern is None) == (probabilities is None):
         raise InputError("give either --pattern 2,0,1 or --probabilities .5,.3,.2")
     loaded = load_system(system)
+    from evaluation.design import Design
     from policies import CyclicPolicy, ProbabilisticPolicy
 
     made: CyclicPolicy | ProbabilisticPolicy
@@ -61,13 +99,16 @@ def analyze(
         made = CyclicPolicy(loaded, specs.parse_value(pattern))
     else:
         made = ProbabilisticPolicy(loaded, specs.parse_value(probabilities or ""))
-    _show(loaded, made.name, made, per_source, as_json)
+    found = Design.of(loaded, made.name, made)
+    print(_render(found, Format.JSON if as_json else Format.TEXT, per_source), end="")
 
 
-def _show(system: System, name: str, policy: Any, per_source: bool, as_json: bool) -> None:
-    from evaluation.design import Design
-    from evaluation.output import data, summaries
+def _render(found: "Design", chosen: Format, per_source: bool, prefix: str = "") -> str:
+    from evaluation.output import data, export, summaries
 
-    found = Design.of(system, name, policy)
-    text = data.json_text(found.to_dict()) if as_json else summaries.design_text(found, per_source)
-    print(text, end="")
+    return {
+        Format.TEXT: lambda: summaries.design_text(found, per_source),
+        Format.C: lambda: export.c_header(found, prefix),
+        Format.JSON: lambda: data.json_text(found.to_dict()),
+        Format.CSV: lambda: export.schedule_csv(found),
+    }[chosen]()

@@ -16,11 +16,13 @@ def json_text(data: Any) -> str:
 
 
 def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
-    listed = list(rows)
+    """Every row has the first one's keys, in the same order."""
     out = io.StringIO()
-    writer = csv.DictWriter(out, {k: None for row in listed for k in row}, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({key: _inert(value) for key, value in row.items()} for row in listed)
+    writer = csv.writer(out, lineterminator="\n")
+    for number, row in enumerate(rows):
+        if number == 0:
+            writer.writerow(map(_inert, row))
+        writer.writerow(map(_inert, row.values()))
     return out.getvalue()
 
 

@@ -27,12 +27,18 @@ _LOOKS = {
     "closed-form": Look(_INDIGO, "d"),
     "insertion-search": Look(_BLUE, "o"),
     "spms-2": Look(_SKY, "^"),
+    "annealed": Look(_GREEN, "P"),
     "uniform": Look(_GREY, "x"),
     "probabilistic": Look(_ORANGE, "v"),
     "spms-1": Look(_PINK, "<"),
     "max-age": Look(_OLIVE, "+"),
     "max-weight": Look(_PINK, ">"),
     "whittle": Look(_RED, "D"),
+    "variance-index": Look(_WINE, "X"),
+    "look-ahead": Look(_INDIGO, "h"),
+    "optimal": Look("#000000", "*"),
+    "ppo": Look(_ORANGE, "H"),
+    "dqn": Look(_SKY, "8"),
 }
 _SPARE = (_WINE, _GREEN, _INDIGO, _OLIVE, _ORANGE, _SKY)
 

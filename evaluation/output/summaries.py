@@ -20,11 +20,12 @@ def comparison_text(comparison: Comparison, per_source: bool) -> str:
     title = f"{_describe(comparison.system)}, {length} steps, seed {ranked[0].seed}"
     header = ["#", "policy", "AoI ± 95%", "exact", "vs RR", "gap ", "peak", "rate"]
     rows = [_ranking_row(comparison, rank, result) for rank, result in enumerate(ranked, 1)]
-    bounds = comparison.bounds
+    bounds, optimum = comparison.bounds, comparison.optimum
     notes = [
         "vs RR: AoI saved over round robin. peak: peak AoI. rate: polls per unit time.",
         f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
         f"and {figure(bounds.any)} (*) for any.",
+        *([f"optimal's solver gives {figure(optimum)}."] if optimum else []),
         *(f"{r.policy} starves {name_sources(r.starved)}." for r in ranked if r.starved),
         *(f"Left out {name}: {reason}." for name, reason in comparison.left_out.items()),
     ]

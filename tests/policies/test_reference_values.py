@@ -22,6 +22,7 @@ EXACT = {
     "lossy": (29.7217, 49.3556, None, None, 27.4123, 25.4278),
 }
 WHITTLE = [20.81, 36.44, 54.28, 30.34, 39.00, 429.6, 68.75, 127.3, 1053, 23.80, 25.87]
+VARIANCE_INDEX = [19.29, 26.15, 37.70, 29.72, 38.54, 410.8, 68.72, 127.2, 1049, 23.80, 25.88]
 
 
 def exact(policy, system):
@@ -44,6 +45,11 @@ def test_whittle_on_the_suite(name, reference):
     found = evaluation.evaluate(name, "whittle", steps=4_000_000).aoi
     # The reference is itself simulated, to about 0.15%.
     assert abs(found.mean - reference) < 0.003 * reference + (found.high - found.mean)
+
+
+@pytest.mark.parametrize(("name", "reference"), list(zip(EXACT, VARIANCE_INDEX, strict=True)))
+def test_the_variance_index_on_the_suite(name, reference):
+    assert evaluation.evaluate(name, "variance-index", steps=10**7).aoi.low < 1.0015 * reference
 
 
 def test_deterministic_scenario_b():
@@ -72,10 +78,8 @@ def test_gains_over_round_robin(policy, gains):
 
 
 def test_whittle_indices():
-    from policies.classic_indices import _whittle_index
-
-    source = policies.SourceView(1, 1, 0, success=0.8, slot=1, interval=1, parameter=0)
-    indices = np.array([_whittle_index.py_func(age, source) for age in (1, 2, 3, 4)])
+    policy = policies.make("whittle", aoi_env.System.from_moments(1, 1, 0, loss=0.2))
+    indices = np.polyval(policy.coefficients[:, 0], np.array([1, 2, 3, 4]) / policy.age_scale)
     assert indices / indices[0] == pytest.approx([1, 2.8, 5.4, 8.8])
 
 

@@ -114,6 +114,10 @@ def test_evaluating_changes_nothing_and_a_new_process_agrees(tmp_path):
         ("max-age", lambda x, w, u, s, v: x),
         ("max-weight", lambda x, w, u, s, v: x * np.sqrt(w * u / s)),
         ("whittle", lambda x, w, u, s, v: u * w * x * (x + (2 / u - 1) * s) / s),
+        (
+            "variance-index:theta=0.4",
+            lambda x, w, u, s, v: (u * w * x * (x + (2 / u - 1.6) * s) - v) / s,
+        ),
     ],
 )
 def test_index_policies_follow_their_formulas(name, formula):

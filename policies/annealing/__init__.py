@@ -1,0 +1,1 @@
+"""The `annealed` designer: ideal rates, whole counts, an even spread, and then annealing."""

@@ -1,0 +1,1 @@
+"""The `optimal` policy: dynamic programming over the ages of a few sources."""

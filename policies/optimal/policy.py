@@ -1,0 +1,87 @@
+"""The policy that acts greedily on the solved values."""
+
+import logging
+from functools import cached_property
+
+import numpy as np
+
+from aoi_env import checks
+from aoi_env.arrays import Floats, Observation, Streams
+from aoi_env.compiled import inlined
+from aoi_env.errors import NotApplicableError
+from aoi_env.system import System
+from policies.base import Policy, Rule
+from policies.index import first_highest
+from policies.optimal import solver
+
+log = logging.getLogger(__name__)
+
+# Points on each axis, by the number of sources: without loss, and with it, which costs far more.
+_POINTS = {1: (16, 16), 2: (256, 160), 3: (72, 48), 4: (36, 28)}
+_LARGEST_GRID = 20_000_000
+_LONGEST_GAP = 500
+_TRUSTED_ERROR = 0.005
+
+
+class OptimalPolicy(Policy):
+    """The age-aware policy of least AoI, up to the error of a grid with `points` on each axis.
+
+    `aoi` is the solver's own figure for it, and `aoi_error` an estimate of that figure's error.
+    """
+
+    def __init__(self, system: System, points: int | None = None) -> None:
+        super().__init__(system)
+        if len(system) not in _POINTS:
+            raise NotApplicableError(
+                f"it is for up to {max(_POINTS)} sources, not {len(system)}; use look-ahead"
+            )
+        if (gap := solver.longest_gap(system)) > _LONGEST_GAP:
+            raise NotApplicableError(
+                f"the rarest source delivers once in {gap:,.0f} polls, and its limit is "
+                f"{_LONGEST_GAP}; use look-ahead"
+            )
+        points = _POINTS[len(system)][bool(system.loss.any())] if points is None else points
+        points = checks.whole("points", points, 16, int(_LARGEST_GRID ** (1 / len(system))))
+        solution = solver.solve(system, [max(10, points // 3), points * 2 // 3, points])
+        self.aoi, self.aoi_error = solution.aoi, solution.error
+        self._grids = solution.grids / self.age_scale[:, None]
+        costs = solution.costs.reshape(len(system), -1).T
+        # Only differences matter. The offset gives the test for ties a scale that is never 0.
+        self._merits = np.ascontiguousarray(costs.min(axis=1, keepdims=True) - costs)
+        self._merits += self.aoi * system.slots.min()
+        if self.aoi_error > _TRUSTED_ERROR * self.aoi:
+            log.warning(
+                f"optimal: its own AoI may be off by {self.aoi_error / self.aoi:.1%}; "
+                f"raise points above {points}"
+            )
+
+    @cached_property
+    def rule(self) -> Rule:  # type: ignore[override]
+        size = len(self.system)
+        return Rule(_least_cost, (self._grids, self._merits), True, 3 * size, work=2.0**size)
+
+
+@inlined
+def _least_cost(
+    observation: Observation, tables: tuple[Floats, Floats], memory: Streams, scratch: Floats
+) -> int:
+    grids, merits = tables
+    size, points = grids.shape
+    scores, cells, shares = scratch[:size], scratch[size : 2 * size], scratch[2 * size :]
+    for n in range(size):
+        age = min(observation[n], grids[n, -1])
+        low, high = 0, points - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if grids[n, middle] <= age else (low, middle)
+        cells[n], scores[n] = low, 0.0
+        shares[n] = (age - grids[n, low]) / (grids[n, high] - grids[n, low])
+    for corner in range(1 << size):
+        place, weight = 0, 1.0
+        for n in range(size):
+            upper = corner >> n & 1
+            place = place * points + int(cells[n]) + upper
+            weight *= shares[n] if upper else 1 - shares[n]
+        for n in range(size):
+            scores[n] += weight * merits[place, n]
+    return first_highest(scores)

@@ -1,0 +1,76 @@
+"""A service time as a few weighted values that keep its first two moments."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from aoi_env.arrays import Floats
+from aoi_env.service import Service
+
+_BINS = 8
+MOST_NODES = 2 * _BINS
+
+
+class Atoms(NamedTuple):
+    times: Floats
+    chances: Floats
+
+
+# The time exceeded with chance t, for each method of `Service.sampler` and its two numbers.
+_EXCEEDED: dict[str, Callable[..., Floats]] = {
+    "constant": lambda t, mean: np.full(len(t), mean),
+    "exponential": lambda t, mean: -mean * np.log(t),
+    "gamma": lambda t, scale, shape: scale * scipy.special.gammainccinv(shape, t),
+    "lognormal": lambda t, scale, sigma: scale * np.exp(-sigma * scipy.special.ndtri(t)),
+    "uniform": lambda t, low, width: low + width * (1 - t),
+    "pareto": lambda t, scale, exponent: scale * t ** (-1 / exponent),
+    "geometric": lambda t, slot, decay: slot * (1 + np.floor(-np.log(t) / decay)),
+}
+
+
+def fine_atoms(service: Service) -> Atoms:
+    """Thousands of values in rising order, reaching far into the tail."""
+    method, numbers = service.sampler()
+    edges = np.linspace(-20, 40, 12_001)
+    tails = scipy.special.expit(-(edges[1:] + edges[:-1]) / 2)
+    chances = -np.diff(scipy.special.expit(-edges))
+    if method == "samples":
+        times, chances = np.asarray(numbers), np.ones(len(numbers))
+    elif method == "quantiles":
+        knots, values = np.reshape(numbers, (2, -1))
+        times = np.interp(1 - tails, knots, values)
+    elif method == "hyperexponential":
+        branches = np.array([[numbers[1]], [1 - numbers[1]]])
+        times, chances = -numbers[0] / branches * np.log(tails), branches * chances
+    else:
+        times = _EXCEEDED[method](tails, *numbers)
+    times, places = np.unique(times.ravel(), return_inverse=True)
+    chances = np.bincount(places, chances.ravel()) / chances.sum()
+    return Atoms(times * (service.mean / (chances @ times)), chances)
+
+
+def compress(atoms: Atoms) -> Atoms:
+    """Two values for each of a few bins, which keep the bin's first three moments."""
+    if len(atoms.times) <= MOST_NODES:
+        return atoms
+    # Bins are even in a blend of chance, time and squared time, so that a long tail gets its share.
+    masses = [np.cumsum(atoms.chances * atoms.times**power) for power in (0, 1, 2)]
+    blend = sum(share * mass / mass[-1] for share, mass in zip((3, 4, 1), masses, strict=True)) / 8
+    cuts = np.unique(np.searchsorted(blend, np.arange(1, _BINS) / _BINS) + 1)
+    bins = zip(np.split(atoms.times, cuts), np.split(atoms.chances, cuts), strict=True)
+    pairs = [_two_points(times, chances) for times, chances in bins if len(times)]
+    return Atoms._make(np.concatenate(column) for column in zip(*pairs, strict=True))
+
+
+def _two_points(times: Floats, chances: Floats) -> Atoms:
+    if len(times) <= 2:
+        return Atoms(times, chances)
+    total = chances.sum()
+    mean = chances @ times / total
+    deviation = np.sqrt(chances @ (times - mean) ** 2 / total)
+    half_skew = chances @ ((times - mean) / deviation) ** 3 / total / 2
+    below, above = half_skew + np.array([-1, 1]) * np.hypot(1, half_skew)
+    points = np.maximum(mean + deviation * np.array([below, above]), 0)
+    return Atoms(points, total * np.array([above, -below]) / (above - below))
