@@ -5,3 +5,4 @@ from .results import Estimate as Estimate
 from .results import Result as Result
 from .results import SourceResult as SourceResult
 from .results import UntrustedRunWarning as UntrustedRunWarning
+from .training.trainer import train as train

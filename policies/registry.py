@@ -53,6 +53,9 @@ ZOO = {
                         "that index, played ahead; depth, width", None, 60),
     "optimal": Entry("optimal.policy:OptimalPolicy", AGE_AWARE,
                      "the true optimum, for up to 4 sources", None, 3),
+    "ppo": Entry("learned.agent:ppo", LEARNED, "the shipped agent, or yours at path", None, 500),
+    "dqn": Entry("learned.agent:dqn", LEARNED, "the shipped agent, or yours at path", None, 500),
+    "sb3": Entry("learned.sb3_models:sb3", LEARNED, "your .zip at path, which runs code", None, 0),
 }
 # fmt: on
 

@@ -1,36 +1,55 @@
-"""System files: TOML, JSON, or a table with a row per source."""
+"""Reads a system file: TOML, JSON, or a table with a row per source."""
 
-import csv
-import io
-import json
-import tomllib
+import logging
+from dataclasses import replace
 from pathlib import Path
 
+from aoi_env import checks
 from aoi_env.errors import InputError, located
-from aoi_env.files import disk, schema
+from aoi_env.files import disk, documents, schema, system_tables
+from aoi_env.files.remarks import Remarks
+from aoi_env.files.tables.options import TableOptions
+from aoi_env.files.tables.table import Table, open_content
+from aoi_env.files.units import Units
 from aoi_env.system import System
 
+log = logging.getLogger(__name__)
 
-def read_system(path: Path) -> System:
+
+def read_system(
+    path: Path,
+    *,
+    poll_time: float | None = None,
+    replay: bool = False,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> System:
+    """The keywords are the options that may follow a path, as in `plant.csv:decimal=comma`."""
     content = disk.read_bytes(path)
     with located(str(path)):
-        try:
-            text = content.decode("utf-8-sig")
-            if path.suffix.lower() == ".toml":
-                return schema.system_from_dict(tomllib.loads(text), path.stem)
-            if path.suffix.lower() == ".json":
-                return schema.system_from_dict(json.loads(text), path.stem)
-            return _read_table(text, path.stem)
-        except (UnicodeError, tomllib.TOMLDecodeError, json.JSONDecodeError, csv.Error) as error:
-            raise InputError(f"cannot be parsed: {error}") from None
+        options = TableOptions(delimiter, decimal, encoding, sheet)
+        if path.suffix.lower() not in documents.SUFFIXES:
+            system = _read_table(content, path, options)
+        elif delimiter or decimal or sheet:
+            raise InputError("delimiter, decimal and sheet are for tables; leave them out")
+        else:
+            with documents.parsed(content, path, encoding) as data:
+                system = schema.system_from_dict(data, path.stem, path.resolve().parent)
+        if poll_time is not None:
+            system = replace(system, poll_time=poll_time)
+        return system.replaying() if checks.flag("replay", replay) else system
 
 
-def _read_table(text: str, name: str) -> System:
-    rows = csv.DictReader(io.StringIO(text, newline=""), skipinitialspace=True)
-    entries = []
-    for row in rows:
-        with located(f"line {rows.line_num}"):
-            if None in row:
-                raise InputError("there are more cells than column names")
-            entries.append(schema.read_source({key: cell for key, cell in row.items() if cell}))
-    return schema.assemble(entries, 0.0, name)
+def _read_table(content: bytes, path: Path, options: TableOptions) -> System:
+    remarks, units = Remarks(str(path)), Units()
+    opened = open_content(content, str(path), options)
+    table = Table(opened, remarks, options, system_tables.is_known)
+    system = system_tables.read(table, path.stem, units)
+    for remark in remarks:
+        if remark.reason != "empty":
+            log.warning(remark.describe(in_full=True))
+    if len(units.stated) > 1:
+        log.info(f"{path}: times are converted to {units.target}")
+    return system

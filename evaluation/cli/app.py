@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from aoi_env.errors import InputError
-from evaluation.cli import compare, console, design, listing
+from evaluation.cli import compare, console, design, listing, train
 
 app = typer.Typer(
     help="Age of Information scheduling: compare policies, and design and analyse schedules.",
@@ -23,6 +23,7 @@ app.command(epilog=compare.EXAMPLES)(compare.compare)
 app.command(epilog=design.DESIGN_EXAMPLES)(design.design)
 app.command(epilog=design.ANALYZE_EXAMPLES)(design.analyze)
 app.command("list", epilog=listing.EXAMPLES)(listing.list_names)
+app.command(epilog=train.EXAMPLES)(train.train)
 
 
 def _show_version(wanted: bool) -> None:

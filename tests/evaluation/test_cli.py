@@ -119,7 +119,7 @@ def test_list_help_and_version(aoi):
     assert all(name in listed for name in [*policies.names(), "mcs-wide", "arq"])
     assert max(map(len, listed.splitlines())) <= 80
     assert aoi("--version")[1].startswith("aoi-env 0.")
-    for command in ("compare", "design", "analyze", "list"):
+    for command in ("compare", "design", "analyze", "list", "train"):
         assert f"  aoi {command}" in aoi(command, "--help")[1].partition("Examples:")[2]
 
 

@@ -20,6 +20,7 @@ EDGE_CASES = {
     "a zero weight": System.from_moments([2, 0, 1], [1, 2, 3]),
     "a huge spread": System.from_moments([1, 1], [1e-6, 1e6]),
 }
+NAMES = [name for name in policies.names() if name != "sb3"]  # that one is the user's model
 OBSERVATIONS = np.random.default_rng(0).uniform(0, 2, (40, 3)).astype(np.float32)
 
 
@@ -56,7 +57,7 @@ def rollout(policy, steps, seed=0):
     return actions, np.array([area / time, peaks / deliveries, polls / time]).T
 
 
-@pytest.mark.parametrize("name", policies.names())
+@pytest.mark.parametrize("name", NAMES)
 def test_the_evaluator_and_the_environment_give_one_trajectory(name):
     for policy in (with_or_without_loss(name), build(name, TIED)):
         result = short_run(policy.system, policy, steps=2000, seed=0, warmup=0)
@@ -66,7 +67,7 @@ def test_the_evaluator_and_the_environment_give_one_trajectory(name):
 
 
 @pytest.mark.parametrize("case", EDGE_CASES)
-@pytest.mark.parametrize("name", policies.names())
+@pytest.mark.parametrize("name", NAMES)
 def test_edge_cases_run_or_are_refused_by_name(name, case):
     system = EDGE_CASES[case]
     try:
@@ -82,7 +83,7 @@ def test_edge_cases_run_or_are_refused_by_name(name, case):
         assert result.warnings or result.aoi.high >= aoi_env.lower_bounds(system).any * 0.9999
 
 
-@pytest.mark.parametrize("name", policies.names())
+@pytest.mark.parametrize("name", NAMES)
 def test_rescaling_time_leaves_the_actions_alone(name):
     policy = with_or_without_loss(name)
     actions, figures = rollout(policy, 300)
@@ -92,7 +93,7 @@ def test_rescaling_time_leaves_the_actions_alone(name):
 
 
 def test_evaluating_changes_nothing_and_a_new_process_agrees(tmp_path):
-    zoo = [with_or_without_loss(name) for name in policies.names()]
+    zoo = [with_or_without_loss(name) for name in NAMES]
     for policy in zoo:
         first = short_run(policy.system, policy, steps=1000)
         before = pickle.dumps(policy)

@@ -1,0 +1,11 @@
+"""The package versions that go with a stored result."""
+
+import functools
+import platform
+from importlib import metadata
+
+
+@functools.cache
+def versions(*extra: str) -> dict[str, str]:
+    packages = ("aoi-env", "gymnasium", "numba", "numpy", "scipy", *extra)
+    return {"python": platform.python_version()} | {p: metadata.version(p) for p in packages}

@@ -1,0 +1,43 @@
+"""The learning curve, as `curve.csv` and `curve.png`."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from aoi_env.files import disk
+from aoi_env.text import plot_label
+from evaluation.output import data, figures
+from evaluation.training.checkpoint import Checkpoint
+from evaluation.training.validation import BASELINES
+
+
+def write(folder: Path, saved: Checkpoint, title: str, is_relative: bool) -> None:
+    references = {
+        key if key in BASELINES else f"bound_{key}": v for key, v in saved.references.items()
+    }
+    rows = (point._asdict() | references for point in saved.curve)
+    disk.write_text(folder / "curve.csv", data.csv_text(rows))
+    figures.save(_figure(saved, title, is_relative), folder / "curve.png")
+
+
+def _figure(saved: Checkpoint, title: str, is_relative: bool) -> Figure:
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    whole, close = figure.subplots(1, 2)
+    steps, scores, _ = zip(*saved.curve, strict=True)
+    for axes in (close, whole):
+        axes.plot(steps, scores, label="agent", ms=4, **figures.look(saved.run["algo"])._asdict())
+        axes.plot(*saved.best[:2], "o", ms=11, mfc="none", mec="k", label="kept")
+        axes.axhline(scores[0], color="0.4", ls="-.", lw=1, label="untrained prior")
+        if axes is close:  # its range is the agent's own, before the other lines widen it
+            axes.set_ylim(axes.get_ylim())
+        for name, score in saved.references.items():
+            style = figures.BOUND_LINES.get(
+                name, {"label": name, "color": figures.look(name).color}
+            )
+            axes.axhline(score, **{"lw": 1} | style)
+        axes.set_xlabel("training steps")
+    measure = "mean AoI over the age-agnostic bound" if is_relative else "weighted AoI"
+    whole.set(title=plot_label(title, 50), ylabel=f"{measure} (validation)")
+    close.set_title("close up")
+    figure.legend(*whole.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure

@@ -1,0 +1,74 @@
+"""One stage of training. A stage depends only on the state before it and on its own seed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import DQN, PPO
+
+from aoi_env.progress import Advance
+from aoi_env.system import System
+from evaluation.training.arena import Arena
+from evaluation.training.networks import SharedDQNPolicy, SharedPPOPolicy
+from evaluation.training.settings import Settings
+from policies.learned.storage import Weights
+
+_ADAM = ("step", "exp_avg", "exp_avg_sq")
+
+
+class Learner:
+    """A Stable-Baselines3 model whose state goes in and out as plain arrays."""
+
+    def __init__(
+        self,
+        algo: str,
+        settings: Settings,
+        draw: Callable[[np.random.Generator], System],
+        seed: int,
+        learning_rate: float,
+    ) -> None:
+        options, shape = dict(settings.algorithm), {"hidden": settings.hidden}
+        if "merit_scale" in options:
+            shape["merit_scale"] = options.pop("merit_scale")
+        kind, policy = (PPO, SharedPPOPolicy) if algo == "ppo" else (DQN, SharedDQNPolicy)
+        self.model: Any = kind(
+            policy,  # type: ignore[arg-type]
+            Arena(draw, settings, seed),
+            learning_rate,
+            policy_kwargs=shape,
+            seed=seed,
+            device="cpu",
+            **options,
+        )
+
+    def learn(self, steps: int, advance: Advance) -> int:
+        """Returns the steps taken, which are rounded up to whole rollouts."""
+
+        def on_step(*scopes: object) -> bool:
+            advance(self.model.n_envs)
+            return True
+
+        self.model.learn(steps, on_step, log_interval=None)
+        return int(self.model.num_timesteps)
+
+    def weights(self) -> Weights:
+        """What the finished agent needs."""
+        return _arrays(self.model.policy.actor.state_dict())
+
+    def state(self) -> Weights:
+        """What training needs in order to go on."""
+        moments = self.model.policy.optimizer.state_dict()["state"]
+        adam = {f"adam/{n}/{key}": moments[n][key] for n in moments for key in _ADAM}
+        return _arrays(self.model.policy.state_dict() | adam)
+
+    def restore(self, state: Weights) -> None:
+        policy = self.model.policy
+        policy.load_state_dict({key: torch.tensor(state[key]) for key in policy.state_dict()})
+        numbers = {int(key.split("/")[1]) for key in state if key.startswith("adam/")}
+        moments = {n: {k: torch.tensor(state[f"adam/{n}/{k}"]) for k in _ADAM} for n in numbers}
+        policy.optimizer.load_state_dict(policy.optimizer.state_dict() | {"state": moments})
+
+
+def _arrays(tensors: dict[str, torch.Tensor]) -> Weights:
+    return {key: tensor.detach().numpy().copy() for key, tensor in tensors.items()}

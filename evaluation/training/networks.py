@@ -1,0 +1,114 @@
+"""The agent's network in torch, and the Stable-Baselines3 policies built on it."""
+
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from torch import Tensor, nn
+
+from policies.learned.agent import LEARNED_LIMIT, PRIOR_GAIN
+from policies.learned.features import FEATURES, PRESENT, PRIOR, SHORTLIST
+
+
+class SourceNetwork(nn.Module):
+    """Two layers applied to each shortlisted source; the second also sees the mean of the first."""
+
+    def __init__(self, hidden: int) -> None:
+        super().__init__()
+        self.embed = nn.Linear(FEATURES, hidden)
+        self.own = nn.Linear(hidden, hidden)
+        self.context = nn.Linear(hidden, hidden, bias=False)
+        self.head = nn.Linear(hidden, 1, bias=False)
+        nn.init.zeros_(self.head.weight)  # untrained, the agent is exactly its prior
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """Each source's merit."""
+        rows = _rows(observations)
+        embedded = self.embed(rows).relu_()
+        present = rows[..., PRESENT]
+        mean = (present / present.sum(1, keepdim=True)).unsqueeze(2).mul(embedded).sum(1)
+        learned = self.head((self.own(embedded) + self.context(mean)[:, None]).relu_())[..., 0]
+        return PRIOR_GAIN * rows[..., PRIOR] + LEARNED_LIMIT * torch.tanh(learned / LEARNED_LIMIT)
+
+
+def _rows(observations: Tensor) -> Tensor:
+    return observations.view(-1, SHORTLIST, FEATURES)
+
+
+def _critic(hidden: int) -> nn.Module:
+    """Needed only in training. The shortlist is ranked, so a plain network will do."""
+    width = 2 * hidden
+    return nn.Sequential(
+        nn.Linear(SHORTLIST * FEATURES, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()
+    )
+
+
+class _ActorAndCritic(nn.Module):
+    def __init__(self, hidden: int) -> None:
+        super().__init__()
+        self.actor, self.critic = SourceNetwork(hidden), _critic(hidden)
+        self.latent_dim_pi, self.latent_dim_vf = SHORTLIST, 2 * hidden
+
+    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
+        return self.forward_actor(observations), self.forward_critic(observations)
+
+    def forward_actor(self, observations: Tensor) -> Tensor:
+        merits: Tensor = self.actor(observations)
+        return merits.masked_fill(_rows(observations)[..., PRESENT] == 0, -1e4)
+
+    def forward_critic(self, observations: Tensor) -> Tensor:
+        latent: Tensor = self.critic(observations)
+        return latent
+
+
+class SharedPPOPolicy(ActorCriticPolicy):
+    """The merits are the logits."""
+
+    def __init__(self, *args: Any, hidden: int, **kwargs: Any) -> None:
+        self._hidden = hidden
+        super().__init__(*args, **kwargs | {"ortho_init": False})
+
+    @property
+    def actor(self) -> nn.Module:
+        return self.mlp_extractor.get_submodule("actor")
+
+    def _build_mlp_extractor(self) -> None:
+        self.mlp_extractor = _ActorAndCritic(self._hidden)  # type: ignore[assignment]
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        super()._build(lr_schedule)
+        self.action_net = nn.Identity()
+        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5)
+
+
+class _Dueling(nn.Module):
+    def __init__(self, hidden: int, merit_scale: float) -> None:
+        super().__init__()
+        self.actor, self.merit_scale = SourceNetwork(hidden), merit_scale
+        self.critic = nn.Sequential(_critic(hidden), nn.Linear(2 * hidden, 1))
+
+    def forward(self, observations: Tensor) -> Tensor:
+        # A row that pads the list stands for the last source on it, and takes that source's merit.
+        last = _rows(observations)[..., PRESENT].sum(1, keepdim=True).long() - 1
+        merits = self.actor(observations).gather(1, torch.arange(SHORTLIST).minimum(last))
+        values: Tensor = self.critic(observations) + self.merit_scale * (merits - merits[:, :1])
+        return values
+
+
+class SharedDQNPolicy(DQNPolicy):
+    """An action's value is the prior's choice's value, plus its lead in merit, scaled."""
+
+    def __init__(self, *args: Any, hidden: int, merit_scale: float, **kwargs: Any) -> None:
+        self._shape = hidden, merit_scale
+        super().__init__(*args, **kwargs | {"net_arch": []})
+
+    @property
+    def actor(self) -> nn.Module:
+        return self.q_net.get_submodule("q_net.actor")
+
+    def make_q_net(self) -> QNetwork:
+        network = super().make_q_net()
+        network.q_net = _Dueling(*self._shape)  # type: ignore[assignment]
+        return network

@@ -1,0 +1,48 @@
+"""Hyperparameters, read from `hyperparameters.toml`."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from aoi_env import checks
+from aoi_env.errors import InputError, unknown
+
+_MAY_BE_ZERO = ("learning_starts", "ent_coef", "gae_lambda", "exploration_final_eps")
+_FRACTIONS = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
+
+
+@dataclass(frozen=True)
+class Settings:
+    hidden: int
+    systems_at_once: int
+    paths_per_system: int
+    episode_steps: int
+    stage_steps: int
+    validation_steps: int
+    learning_rate: float
+    algorithm: dict[str, Any]  # for Stable-Baselines3's constructor
+
+    @classmethod
+    def load(cls, algo: str, overrides: Mapping[str, Any]) -> "Settings":
+        defaults = tomllib.loads((Path(__file__).parent / "hyperparameters.toml").read_text())
+        if algo not in defaults:
+            raise unknown("algo", algo, defaults)
+        values = defaults[algo]
+        for key, value in overrides.items():
+            if key not in values:
+                raise unknown("hyperparameter", key, values)
+            values[key] = _checked(key, value, values[key])
+        own = {field.name: values.pop(field.name) for field in fields(cls)[:-1]}
+        return cls(**own, algorithm=values)
+
+
+def _checked(key: str, value: Any, default: float) -> float:
+    if isinstance(default, int):
+        number: float = checks.whole(key, value, 0, 1024 if key == "hidden" else 10**9)
+    else:
+        number = checks.non_negative(key, value, 1 if key in _FRACTIONS else 1e6)
+    if number == 0 and key not in _MAY_BE_ZERO:
+        raise InputError(f"{key} must be greater than 0")
+    return number

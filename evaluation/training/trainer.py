@@ -1,0 +1,168 @@
+"""`train`: stages of learning, each followed by a validation and a checkpoint."""
+
+import hashlib
+import json
+import logging
+import math
+import os
+import shlex
+import time
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from aoi_env import checks, progress
+from aoi_env.errors import InputError, require_extra
+from aoi_env.files import disk
+from aoi_env.limits import MAX_STEPS
+from aoi_env.loading import SystemLike, load_system
+from aoi_env.system import System
+from evaluation.provenance import versions
+from evaluation.results import finite_or_none
+from evaluation.training import checkpoint, curve
+from evaluation.training.checkpoint import Checkpoint, Point
+from evaluation.training.random_systems import random_system
+from evaluation.training.settings import Settings
+from evaluation.training.validation import Validation
+from policies.learned import storage
+
+log = logging.getLogger(__name__)
+
+RANDOM = "random"
+_LEAST_STAGES = 8
+
+
+def train(
+    system: SystemLike,
+    algo: str,
+    out: str | os.PathLike[str],
+    steps: int = 1_000_000,
+    seed: int = 0,
+    hyperparameters: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Train an agent into the folder `out`, or go on with the run that is there.
+
+    `system` may be `"random"`, for a generalist. Returns what `agent.json` holds.
+    """
+    steps, seed = checks.whole("steps", steps, 1, MAX_STEPS), checks.whole("seed", seed, 0)
+    overrides = dict(hyperparameters or {})
+    settings = Settings.load(algo, overrides)
+    loaded = None if system == RANDOM else load_system(system)
+    require_extra("rl", "stable_baselines3")
+    from policies.learned.sb3_models import torch_borrowed
+
+    folder = Path(out)
+    disk.make_folder(folder)
+    disk.check_writable(folder / checkpoint.FILE)
+    named = str(system) if isinstance(system, str | os.PathLike) else "SYSTEM"
+    words = ["aoi", "train", named, "--algo", algo, "--steps", str(steps), "--seed", str(seed)]
+    words += [word for item in overrides.items() for word in ("--set", "{}={}".format(*item))]
+    try:
+        with filelock.FileLock(folder / ".lock", timeout=0), torch_borrowed():
+            run = _Run(folder, algo, loaded, settings, seed)
+            return run.go(steps, shlex.join([*words, "--out", "DIR"]))
+    except filelock.Timeout:
+        raise InputError(f"another run is training in {folder}; choose another --out") from None
+
+
+class _Run:
+    def __init__(
+        self, folder: Path, algo: str, system: System | None, settings: Settings, seed: int
+    ) -> None:
+        self.folder, self.algo, self.system = folder, algo, system
+        self.settings, self.seed = settings, seed
+        self.validation = Validation(system, settings.validation_steps, seed)
+
+    def go(self, steps: int, command: str) -> dict[str, Any]:
+        saved = self._open()
+        done = saved.curve[-1].steps
+        if done:
+            log.info(f"{self.folder} holds {done:,} steps of this run already")
+        with progress.task(f"training {self.algo}", max(steps, done)) as advance:
+            advance(done)
+            while saved.curve[-1].steps < steps:
+                self._stage(saved, steps, advance)
+                saved.save(self.folder)
+                self._publish(saved, command)
+                latest, best = saved.curve[-1], saved.best
+                log.info(f"{latest.steps:,} steps: score {latest.score:.5g}, best {best.score:.5g}")
+        return self._publish(saved, command)
+
+    def _open(self) -> Checkpoint:
+        run = {
+            "algo": self.algo,
+            "system": _fingerprint(self.system) if self.system else RANDOM,
+            "seed": self.seed,
+            "hyperparameters": asdict(self.settings),
+        }
+        if (self.folder / checkpoint.FILE).exists():
+            saved = Checkpoint.load(self.folder)
+            if changed := [key for key in run if saved.run[key] != run[key]]:
+                raise InputError(
+                    f"{self.folder} holds a run with another {' and '.join(changed)}; "
+                    "repeat its command to resume it, or choose another --out"
+                )
+            return saved
+        if (self.folder / "agent.json").exists():
+            raise InputError(
+                f"{self.folder} holds an agent but no checkpoint; choose another --out"
+            )
+        untrained = self._learner(0, self.settings.learning_rate)
+        start = Point(0, self.validation.score(untrained.weights()), 0.0)
+        return Checkpoint(run, self.validation.references(), [start], untrained.state())
+
+    def _learner(self, stage: int, learning_rate: float) -> Any:
+        from evaluation.training.learner import Learner
+
+        seed = int(np.random.default_rng([self.seed, 0, stage]).integers(2**31))
+        draw = (lambda rng: self.system) if self.system else random_system
+        return Learner(self.algo, self.settings, draw, seed, learning_rate)
+
+    def _stage(self, saved: Checkpoint, steps: int, advance: progress.Advance) -> None:
+        last, started = saved.curve[-1], time.perf_counter()
+        length = min(
+            self.settings.stage_steps, math.ceil(steps / _LEAST_STAGES), steps - last.steps
+        )
+        rate = self.settings.learning_rate * (1 - 0.95 * last.steps / steps)
+        learner = self._learner(len(saved.curve), rate)
+        learner.restore(saved.state)
+        taken = learner.learn(length, advance)
+        weights, saved.state = learner.weights(), learner.state()
+        if not all(np.isfinite(layer).all() for layer in weights.values()):
+            raise InputError("training diverged; lower learning_rate, and choose another --out")
+        score = self.validation.score(weights)
+        seconds = last.seconds + time.perf_counter() - started
+        saved.curve.append(Point(last.steps + taken, score, seconds))
+        if saved.best is saved.curve[-1]:
+            saved.best_weights = weights
+
+    def _publish(self, saved: Checkpoint, command: str) -> dict[str, Any]:
+        """All of this follows from the checkpoint, so a run cut short here loses nothing."""
+        name = self.system.name if self.system else RANDOM
+        record = {
+            "algo": self.algo,
+            "command": command,
+            "system": name,
+            "seed": self.seed,
+            "steps": saved.curve[-1].steps,
+            "seconds": round(saved.curve[-1].seconds, 1),
+            "best_steps": saved.best.steps,
+            "score": finite_or_none(saved.best.score),
+            "prior_score": finite_or_none(saved.curve[0].score),
+            "hyperparameters": saved.run["hyperparameters"],
+            "versions": versions("stable-baselines3", "torch"),
+        }
+        storage.write_agent(self.folder, saved.best_weights, record)
+        curve.write(self.folder, saved, f"{self.algo} on {name}", is_relative=not self.system)
+        return {"format": storage.FORMAT, **record}
+
+
+def _fingerprint(system: System) -> str:
+    columns = system.weights, system.means, system.scov, system.loss
+    shapes = [source.service.distribution for source in system.sources]
+    described = [system.poll_time, shapes, *(column.tolist() for column in columns)]
+    return hashlib.sha256(json.dumps(described).encode()).hexdigest()

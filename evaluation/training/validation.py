@@ -1,0 +1,50 @@
+"""Scores agents by simulated AoI, on a seed and, for a generalist, systems apart from training."""
+
+import math
+
+import numpy as np
+
+from aoi_env.bounds import lower_bounds
+from aoi_env.errors import NotApplicableError
+from aoi_env.system import System
+from evaluation.measuring import measure
+from evaluation.training.random_systems import random_system
+from policies.learned.agent import Agent
+from policies.learned.storage import Weights
+from policies.resolving import Resolved, resolve
+
+BASELINES = ("round-robin", "insertion-search", "whittle", "variance-index")
+_RANDOM_SYSTEMS = 20
+_BRANCH = 1  # of the run's seed; training takes branch 0
+
+
+class Validation:
+    """With one system a score is its AoI. With many, it is the mean of AoI over the bound."""
+
+    def __init__(self, system: System | None, steps: int, seed: int) -> None:
+        rng = np.random.default_rng([seed, _BRANCH])
+        self._seed = int(rng.integers(2**62))
+        self._systems = [system] if system else [random_system(rng) for _ in range(_RANDOM_SYSTEMS)]
+        self._steps = math.ceil(steps / len(self._systems))
+        self._bounds = np.array([lower_bounds(each) for each in self._systems])
+        self._units = np.ones(1) if system else self._bounds[:, 0]
+
+    def score(self, weights: Weights) -> float:
+        return self._mean([Resolved("the agent", Agent(each, weights)) for each in self._systems])
+
+    def references(self) -> dict[str, float]:
+        """The scores of the bounds, and of the baselines that apply."""
+        bounds = (self._bounds / self._units[:, None]).mean(axis=0).tolist()
+        found = dict(zip(("age_agnostic", "any"), bounds, strict=True))
+        for name in BASELINES:
+            try:
+                if name != "insertion-search" or len(self._systems[0]) <= 400:
+                    found[name] = self._mean([resolve(name, each) for each in self._systems])
+            except NotApplicableError:
+                continue
+        return found
+
+    def _mean(self, policies: list[Resolved]) -> float:
+        pairs = zip(self._systems, policies, strict=True)
+        aoi = [measure(*pair, self._steps, self._seed).aoi.mean for pair in pairs]
+        return float(np.mean(aoi / self._units))

@@ -1,0 +1,1 @@
+"""Learned agents: one small network, shared by all sources, run without torch."""

@@ -1,0 +1,114 @@
+"""An agent's network, in compiled code. `evaluation/training/networks.py` has its torch twin."""
+
+import math
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_env.arrays import Floats, Observation, Streams
+from aoi_env.compiled import helper, vectorised
+from aoi_env.errors import InputError, brief
+from aoi_env.system import System
+from policies.base import Policy, Rule
+from policies.blocking import plan_turns
+from policies.learned import storage
+from policies.learned.features import FEATURES, PRIOR, SHORTLIST, View, describe
+
+# A source's merit is PRIOR_GAIN × its prior, plus a learned part within ±LEARNED_LIMIT. The prior's
+# range exceeds twice that limit, so a source that is left waiting always wins in the end.
+PRIOR_GAIN = 12.0
+LEARNED_LIMIT = 12.0
+
+_SHIPPED = Path(__file__).parent / "agents"
+
+
+class Agent(Policy):
+    """Polls the shortlisted source of highest merit. `record` tells how the weights were made."""
+
+    def __init__(
+        self, system: System, weights: storage.Weights, record: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(system)
+        self.weights = weights
+        self.record = record or {}
+
+    @cached_property
+    def rule(self) -> Rule:  # type: ignore[override]
+        view, size = View.of(self.system, plan_turns(self.system)), len(self.system)
+        layers = tuple(np.array(self.weights[key], np.float32, order="C") for key in storage.LAYERS)
+        hidden = len(self.weights["embed.bias"])
+        floats = SHORTLIST * (FEATURES + hidden) + 2 * hidden
+        return Rule(
+            _highest_merit,
+            (tuple(view), layers),
+            reads_ages=True,
+            scratch_size=2 * size + SHORTLIST + floats,
+            work=150 + size / 2,
+        )
+
+
+def ppo(system: System, path: str | os.PathLike[str] | None = None) -> Agent:
+    return _load(system, "ppo", path)
+
+
+def dqn(system: System, path: str | os.PathLike[str] | None = None) -> Agent:
+    return _load(system, "dqn", path)
+
+
+def _load(system: System, algo: str, path: object) -> Agent:
+    if not (path is None or isinstance(path, str | os.PathLike)):
+        raise InputError(f"path must be an agent's folder, not {brief(path)}")
+    weights, record = storage.read_agent(_SHIPPED / algo if path is None else Path(path))
+    if record["algo"] != algo:
+        raise InputError(f"{path} holds a {record['algo']} agent; write {record['algo']}:path=...")
+    return Agent(system, weights, record)
+
+
+@vectorised
+def _add_layer(matrix: Observation, inputs: Observation, outputs: Observation) -> None:
+    for j in range(len(outputs)):
+        total = np.float32(0)
+        for i in range(len(inputs)):
+            total += matrix[j, i] * inputs[i]
+        outputs[j] += total
+
+
+@helper
+def _highest_merit(observation: Observation, tables: Any, memory: Streams, scratch: Floats) -> int:
+    view, (embed, embed_bias, own, own_bias, context, head) = tables
+    size, hidden = len(observation), len(embed_bias)
+    sources = scratch[2 * size : 2 * size + SHORTLIST]
+    floats = scratch[2 * size + SHORTLIST :].view(np.float32)
+    shared, mixed, floats = floats[:hidden], floats[hidden : 2 * hidden], floats[2 * hidden :]
+    rows, embedded = floats[: SHORTLIST * FEATURES], floats[SHORTLIST * FEATURES :]
+    describe(view, observation, scratch, sources, rows)
+
+    listed = min(size, SHORTLIST)
+    for j in range(hidden):
+        mixed[j], shared[j] = 0.0, own_bias[j]
+    for place in range(listed):
+        vector = embedded[place * hidden : (place + 1) * hidden]
+        for j in range(hidden):
+            vector[j] = embed_bias[j]
+        _add_layer(embed, rows[place * FEATURES : (place + 1) * FEATURES], vector)
+        for j in range(hidden):
+            vector[j] = max(vector[j], np.float32(0))
+            mixed[j] += vector[j] / np.float32(listed)
+    _add_layer(context, mixed, shared)
+
+    best, best_merit = 0, -math.inf
+    for place in range(listed):
+        for j in range(hidden):
+            mixed[j] = shared[j]
+        _add_layer(own, embedded[place * hidden : (place + 1) * hidden], mixed)
+        learned = 0.0
+        for j in range(hidden):
+            learned += head[0, j] * max(mixed[j], np.float32(0))
+        merit = PRIOR_GAIN * rows[place * FEATURES + PRIOR]
+        merit += LEARNED_LIMIT * math.tanh(learned / LEARNED_LIMIT)
+        if merit > best_merit:
+            best, best_merit = place, merit
+    return int(sources[best])

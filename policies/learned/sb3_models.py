@@ -1,0 +1,64 @@
+"""A user's saved Stable-Baselines3 model. Loading one runs code, so it happens only by name."""
+
+import io
+import json
+import os
+import random
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_env.errors import InputError, require_extra, unknown
+from aoi_env.files import disk
+from aoi_env.system import System
+from policies.user_files import blamed
+
+# A setting that only this algorithm saves.
+_MARKS = {"ppo": "clip_range", "dqn": "exploration_fraction", "a2c": "vf_coef"}
+
+
+def sb3(system: System, path: str | os.PathLike[str], algo: str | None = None) -> Any:
+    content = io.BytesIO(disk.read_bytes(Path(path)))
+    try:
+        settings = json.loads(zipfile.ZipFile(content).read("data"))
+    except (zipfile.BadZipFile, KeyError, ValueError):
+        raise InputError(f"{path} is not a model saved by Stable-Baselines3") from None
+    algo = algo or next((name for name, mark in _MARKS.items() if mark in settings), "")
+    if algo not in _MARKS:
+        raise unknown("algo", algo, _MARKS)
+    require_extra("rl", "stable_baselines3")
+    import stable_baselines3
+
+    content.seek(0)
+    with torch_borrowed(), blamed(f"loading {path}"):
+        model = getattr(stable_baselines3, algo.upper()).load(content, device="cpu")
+    if model.observation_space.shape != (len(system),):
+        raise InputError(
+            f"{path} takes observations of shape {model.observation_space.shape}, and the system "
+            f"has {len(system)} sources; compare it on the system that it was trained on"
+        )
+    return model
+
+
+@contextmanager
+def torch_borrowed() -> Iterator[None]:
+    """Stable-Baselines3 reseeds the global generators, which belong to the caller.
+
+    Meanwhile torch has one thread, so that results do not depend on the number of cores.
+    """
+    import torch
+
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
