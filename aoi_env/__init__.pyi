@@ -7,7 +7,11 @@ from .bounds import lower_bounds as lower_bounds
 from .env import PollingEnv as PollingEnv
 from .errors import InputError as InputError
 from .errors import NotApplicableError as NotApplicableError
+from .files.saving import save_system as save_system
+from .fitting.fit import Fit as Fit
+from .fitting.fit import fit_system as fit_system
 from .loading import load_system as load_system
+from .measured import Measured as Measured
 from .scipy_service import ScipyService as ScipyService
 from .service import Deterministic as Deterministic
 from .service import Exponential as Exponential
@@ -15,7 +19,6 @@ from .service import Gamma as Gamma
 from .service import Geometric as Geometric
 from .service import Hyperexponential as Hyperexponential
 from .service import Lognormal as Lognormal
-from .service import Measured as Measured
 from .service import Pareto as Pareto
 from .service import Service as Service
 from .service import Uniform as Uniform

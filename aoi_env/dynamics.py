@@ -40,8 +40,9 @@ def poll(
             born[n] -= clock
         clock = 0.0
     channel = model.channels[source]
-    duration = model.poll_time + draw_service(channel, model.numbers, streams, source)
-    delivered = channel.loss == 0 or uniform(streams, source) >= channel.loss
+    service = draw_service(channel, model.numbers, streams, source)
+    duration = model.poll_time + abs(service)
+    delivered = service >= 0 and (channel.loss == 0 or uniform(streams, source) >= channel.loss)
     if delivered:
         born[source] = clock + model.poll_time
     return clock + duration, duration, delivered

@@ -11,7 +11,9 @@ class InputError(ValueError):
 
     def __init__(self, message: str, field: str | None = None) -> None:
         super().__init__(message)
-        self.field = field  # lets a file reader point at the cell that holds the value
+        # These let a file reader point at the place that holds the value.
+        self.field = field
+        self.source: int | None = None
 
 
 class NotApplicableError(InputError):
@@ -48,10 +50,11 @@ def brief(value: object) -> str:
 
 
 @contextmanager
-def located(place: str) -> Iterator[None]:
+def located(place: str, source: int | None = None) -> Iterator[None]:
     """Say where an `InputError` raised in the block arose."""
     try:
         yield
     except InputError as error:
         error.args = (f"{place}: {error}",)
+        error.source = error.source if source is None else source
         raise

@@ -31,8 +31,18 @@ def load_system(system: SystemLike) -> System:
     if isinstance(system, Mapping):
         return schema.system_from_dict(system)
     if isinstance(system, str | os.PathLike):
-        return system_files.read_system(Path(system))
+        path, written = split_path(system)
+        given = {k: v if k == "sheet" else specs.parse_value(v) for k, v in written.items()}
+        return specs.call_with_options(system_files.read_system, path, options=given)
     raise InputError(f"system must be a System, a name, a path or a dict, not {brief(system)}")
+
+
+def split_path(system: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:
+    """A path and the options after it, as in `plant.csv:decimal=comma`."""
+    path, _, options = os.fspath(system).rpartition(":")
+    if isinstance(system, str) and path and "=" in options and not os.path.lexists(system):
+        return Path(path), specs.parse_options(options)
+    return Path(system), {}
 
 
 def _build_named(name: str, text: str) -> System:

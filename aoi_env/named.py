@@ -68,18 +68,3 @@ NAMED_SYSTEMS = {
     "lossy": NamedSystem(_lossy, "slotted, with success from 0.8 to 1"),
     "arq": NamedSystem(_arq, "lossy, with retransmission in place of loss"),
 }
-
-# The benchmark suite's systems. Published results refer to them, so the list never changes.
-SUITE = (
-    "two-source",
-    "two-source-bursty",
-    "three-mixed",
-    "mcs-b:n=5",
-    "mcs-b:n=10",
-    "mcs-wide:n=10",
-    "mcs-a",
-    "mcs-b",
-    "mcs-wide",
-    "slotted",
-    "lossy",
-)

@@ -6,7 +6,8 @@ import numpy as np
 
 from aoi_env.arrays import Floats, Records, Streams
 from aoi_env.compiled import helper, inlined
-from aoi_env.streams import exponential, gamma, normal, uniform
+from aoi_env.measured import Measured
+from aoi_env.streams import exponential, gamma, next_count, normal, uniform
 from aoi_env.system import System
 
 _METHODS = (
@@ -20,6 +21,7 @@ _METHODS = (
     "geometric",
     "samples",
     "quantiles",
+    "replay",
 )
 (
     _CONSTANT,
@@ -32,6 +34,7 @@ _METHODS = (
     _GEOMETRIC,
     _SAMPLES,
     _QUANTILES,
+    _REPLAY,
 ) = range(len(_METHODS))
 
 # A source's numbers are `numbers[start:stop]`. The first is repeated as `scale`, for speed.
@@ -42,17 +45,33 @@ _CHANNEL = np.dtype(
 
 def pack_channels(system: System) -> tuple[Records, Floats]:
     """A record per source, and the numbers that the records point into."""
-    placed: dict[int, tuple[int, int, int, float]] = {}  # sources may share one large table
-    blocks = []
+    placed: dict[object, tuple[int, int, int, float]] = {}  # sources may share one large table
+    blocks, channels = [], []
     size = 0
     for source in system.sources:
-        if id(source.service) not in placed:
-            method, block = source.service.sampler()
-            placed[id(source.service)] = (_METHODS.index(method), size, size + len(block), block[0])
+        service = source.service
+        replayed = service if isinstance(service, Measured) and service.replay else None
+        # Recorded losses are replayed too, unless the user has set another chance of loss.
+        as_recorded = replayed is not None and math.isclose(
+            source.loss, replayed.loss, rel_tol=1e-4
+        )
+        key = id(service), as_recorded, replayed and source.loss > 0
+        if key not in placed:
+            method, block = service.sampler()
+            if replayed:
+                method, block = "replay", _script(replayed, as_recorded, source.loss > 0)
+            placed[key] = (_METHODS.index(method), size, size + len(block), block[0])
             blocks.append(block)
             size += len(block)
-    channels = [(*placed[id(source.service)], source.loss) for source in system.sources]
+        channels.append((*placed[key], 0.0 if as_recorded else source.loss))
     return np.array(channels, dtype=_CHANNEL), np.concatenate(blocks, dtype=float)
+
+
+def _script(service: Measured, as_recorded: bool, draws_loss: bool) -> Floats:
+    """A time for each word of the stream. A loss is negative, and lasts the mean time."""
+    if as_recorded:
+        return np.where(service.trace < 0, -service.mean, service.trace)
+    return np.repeat(service.values, 1 + draws_loss)
 
 
 @helper
@@ -70,6 +89,8 @@ def _invert(table: Floats, chance: float) -> float:
 def _draw_other(method: int, numbers: Floats, streams: Streams, n: int) -> float:
     if method == _SAMPLES:
         return float(numbers[int(uniform(streams, n) * len(numbers))])
+    if method == _REPLAY:
+        return float(numbers[next_count(streams, n) % np.uint64(len(numbers))])
     if method == _QUANTILES:
         return _invert(numbers, uniform(streams, n))
     scale, shape = float(numbers[0]), float(numbers[1])
@@ -89,6 +110,7 @@ def _draw_other(method: int, numbers: Floats, streams: Streams, n: int) -> float
 
 @inlined
 def draw_service(channel: Records, numbers: Floats, streams: Streams, n: int) -> float:
+    """Negative for a replayed attempt that was lost."""
     if channel.method == _EXPONENTIAL:
         return float(channel.scale * exponential(streams, n))
     if channel.method == _CONSTANT:

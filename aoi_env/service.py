@@ -3,15 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from aoi_env import checks
-from aoi_env.arrays import Floats, read_only
+from aoi_env.arrays import Floats
 from aoi_env.errors import InputError, unknown
-from aoi_env.limits import MAX_SCOV, MAX_TIME
+from aoi_env.limits import MAX_SCOV
 
 _ROUNDING = 1e-9  # a scov computed from a variance misses its exact value by about this much
 
@@ -172,42 +169,6 @@ class Geometric(Service):
 
     def _random_sampler(self) -> tuple[str, list[float]]:
         return "geometric", [self.mean * (1 - self.scov), -math.log(self.scov)]
-
-
-@dataclass(frozen=True, init=False)
-class Measured(Service):
-    """Draws from measured samples. The moments are the samples' own, dividing by n."""
-
-    samples: tuple[float, ...] = field(default=(), repr=False)
-    distribution: str = _named("measured")
-
-    def __init__(self, samples: Sequence[float] | Floats) -> None:
-        try:
-            values = np.asarray(samples, dtype=float)
-        except (TypeError, ValueError, OverflowError):
-            values = np.empty(0)
-        if values.ndim != 1 or values.size == 0:
-            raise InputError("samples must be a list of at least one number", "samples")
-        bad = np.flatnonzero(~((values >= 0) & (values <= MAX_TIME)))
-        if bad.size:
-            raise InputError(
-                f"samples must be finite times of 0 or more, but sample {bad[0]} is "
-                f"{values[bad[0]]:g}",
-                "samples",
-            )
-        mean = checks.duration("mean", float(values.mean()))
-        object.__setattr__(self, "samples", tuple(values.tolist()))
-        super().__init__(mean, float(np.var((values - values[0]) / mean)))
-
-    @cached_property
-    def values(self) -> Floats:
-        return read_only(np.array(self.samples))
-
-    def to_dict(self) -> dict[str, Any]:
-        return {**super().to_dict(), "samples": list(self.samples)}
-
-    def _random_sampler(self) -> tuple[str, Floats]:
-        return "samples", self.values
 
 
 FAMILIES: dict[str, type[Service]] = {

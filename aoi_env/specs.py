@@ -59,7 +59,14 @@ def format_spec(name: str, options: Mapping[str, Any]) -> str:
 
 def call_with_options(function: Callable[..., T], *args: Any, options: Mapping[str, Any]) -> T:
     """Call `function`, turning an unknown or missing option into an `InputError`."""
-    parameters = list(inspect.signature(function).parameters.values())[len(args) :]
+    check_options(function, len(args), options)
+    return function(*args, **options)
+
+
+def check_options(
+    function: Callable[..., Any], positional: int, options: Mapping[str, Any]
+) -> None:
+    parameters = list(inspect.signature(function).parameters.values())[positional:]
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     if not any(p.kind is p.VAR_KEYWORD for p in parameters):
         for key in options.keys() - {p.name for p in named}:
@@ -67,4 +74,3 @@ def call_with_options(function: Callable[..., T], *args: Any, options: Mapping[s
     for parameter in named:
         if parameter.default is parameter.empty and parameter.name not in options:
             raise InputError(f"option {parameter.name!r} is required; add {parameter.name}=...")
-    return function(*args, **options)

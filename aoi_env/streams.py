@@ -14,6 +14,7 @@ from aoi_env.compiled import helper, inlined
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+_PER_INCREMENT = np.uint64(pow(int(_INCREMENT), -1, 2**64))
 _STRIPS = 256
 _TAIL_START = 7.69711747013104972  # makes 256 strips of equal area close at the top
 
@@ -42,6 +43,14 @@ def next_word(streams: Streams, n: int) -> np.uint64:
     word = (word ^ (word >> np.uint64(30))) * _FIRST_MULTIPLIER
     word = (word ^ (word >> np.uint64(27))) * _SECOND_MULTIPLIER
     return word ^ (word >> np.uint64(31))
+
+
+@inlined
+def next_count(streams: Streams, n: int) -> np.uint64:
+    """A number that starts at random, and grows by one with each word that the stream gives."""
+    next_word(streams, n)
+    count: np.uint64 = streams[n] * _PER_INCREMENT
+    return count
 
 
 @inlined

@@ -1,5 +1,7 @@
 """The system: what is polled, and what each poll costs."""
 
+import hashlib
+import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -14,6 +16,7 @@ from aoi_env import service as services
 from aoi_env.arrays import Floats, read_only
 from aoi_env.errors import InputError, brief, located
 from aoi_env.limits import MAX_SOURCES, MAX_TIME
+from aoi_env.measured import Measured
 from aoi_env.scipy_service import ScipyService
 from aoi_env.service import Service
 
@@ -43,6 +46,16 @@ class Source:
             loss=loss,
             name=_text("name", name),
         )
+
+    @property
+    def replays(self) -> bool:
+        return isinstance(self.service, Measured) and self.service.replay
+
+    def to_dict(self, trace: str | None = None) -> dict[str, Any]:
+        """With `trace`, that name stands for measured samples, which the caller stores."""
+        service = self.service
+        keys = service.to_dict(trace) if isinstance(service, Measured) else service.to_dict()
+        return {"name": self.name, "weight": self.weight, "loss": self.loss, **keys}
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -149,6 +162,25 @@ class System:
         """The mean length of a step that polls each source: polling time plus mean service."""
         return read_only(self.means + self.poll_time)
 
+    @cached_property
+    def replays(self) -> bool:
+        return any(source.replays for source in self.sources)
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes with anything but the system's own name."""
+        listed = [s.to_dict(trace=getattr(s.service, "digest", None)) for s in self.sources]
+        return hashlib.sha256(json.dumps([self.poll_time, listed]).encode()).hexdigest()
+
+    def replaying(self) -> "System":
+        """The same system, with measured samples taken in their order in place of at random."""
+        measured = {s.service for s in self.sources if isinstance(s.service, Measured)}
+        if not measured:
+            raise InputError("there is no measured trace to replay; make a system with aoi fit")
+        ordered: dict[Service, Service] = {m: Measured.from_trace(m.trace, True) for m in measured}
+        sources = (replace(s, service=ordered.get(s.service, s.service)) for s in self.sources)
+        return System(sources, self.poll_time, self.name)
+
     def weighted(self, values: Floats) -> float:
         """The weighted sum of per-source values. Weight 0 counts for nothing, even at infinity."""
         counted = self.weights > 0
@@ -156,10 +188,7 @@ class System:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that `load_system` turns back into an equal system."""
-        sources = [
-            {"name": s.name, "weight": s.weight, **s.service.to_dict(), "loss": s.loss}
-            for s in self.sources
-        ]
+        sources = [source.to_dict() for source in self.sources]
         head = {"format": FORMAT, "name": self.name, "poll_time": self.poll_time}
         return {**head, "sources": sources}
 

@@ -7,8 +7,8 @@ import numpy as np
 import aoi_env
 import evaluation
 import policies
-from aoi_env.named import SUITE
 from evaluation.statistics import half_width
+from evaluation.sweeps.plan import SUITE, read_plan
 
 SEEDS = range(1000, 1010)
 STEPS = 500_000
@@ -20,8 +20,8 @@ def suite() -> None:
     """Each seed gives a paired difference, as all policies meet the same service times."""
     print("| system | index | untrained prior | `ppo` | `dqn` | `ppo` vs `optimal` | `dqn` vs IS |")
     print("| --- " * 7 + "|")
-    for name in SUITE:
-        system = aoi_env.load_system(name)
+    for entry in read_plan(SUITE).systems:
+        name, system = entry.label, entry.system
         names = ["variance-index", *CONTESTANTS, *["optimal"] * (len(system) <= 3)]
         made = [policies.make(policy, system) for policy in names]
         runs = (evaluation.compare(system, made, STEPS, seed).results for seed in SEEDS)

@@ -1,8 +1,13 @@
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
 from .measuring import evaluate as evaluate
+from .paper.reproduction import reproduce as reproduce
+from .reports.reporting import report as report
 from .results import Estimate as Estimate
 from .results import Result as Result
 from .results import SourceResult as SourceResult
 from .results import UntrustedRunWarning as UntrustedRunWarning
+from .sweeps.running import sweep as sweep
+from .sweeps.table import Sweep as Sweep
+from .sweeps.table import load_sweep as load_sweep
 from .training.trainer import train as train

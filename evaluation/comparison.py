@@ -1,9 +1,10 @@
 """Several policies on one system, with one seed."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from aoi_env import progress
 from aoi_env.bounds import Bounds, lower_bounds
@@ -11,7 +12,7 @@ from aoi_env.errors import InputError, NotApplicableError
 from aoi_env.loading import SystemLike, load_system
 from aoi_env.system import System
 from evaluation.measuring import check_run, measure
-from evaluation.results import Result
+from evaluation.results import Estimate, Result
 from policies import registry, user_files
 from policies.cyclic import round_robin
 from policies.optimal.policy import OptimalPolicy
@@ -29,21 +30,25 @@ class Comparison:
     left_out: dict[str, str]  # the reason, for each policy of the zoo that did not run
     optimum: float | None = None  # the solver's own figure, if `optimal` was among the policies
 
+    def value(self, estimate: Estimate) -> float:
+        """The exact value if there is one and it holds, as it does not for a replayed trace."""
+        return estimate.mean if estimate.exact is None or self.system.replays else estimate.exact
+
     def ranked(self) -> list[Result]:
-        """Best first: by exact AoI where there is one, else by simulated AoI."""
+        """Best first."""
         return sorted(
-            self.results, key=lambda r: math.inf if math.isnan(r.aoi.best) else r.aoi.best
+            self.results, key=lambda r: np.nan_to_num(self.value(r.aoi), nan=np.inf, posinf=np.inf)
         )
 
     def gain(self, result: Result) -> float:
         """The share of round robin's AoI that a policy saves."""
-        return 1 - result.aoi.best / self.round_robin_aoi
+        return 1 - self.value(result.aoi) / self.round_robin_aoi
 
     def gap(self, result: Result) -> float:
         """How far above its bound a policy is. Only fixed schedules have exact values, and only
         they are held to the age-agnostic bound."""
         bound = self.bounds.any if result.aoi.exact is None else self.bounds.age_agnostic
-        return result.aoi.best / bound - 1
+        return self.value(result.aoi) / bound - 1
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -51,6 +56,7 @@ class Comparison:
             "results": [result.to_dict() for result in self.results],
             "left_out": self.left_out,
             "optimum": self.optimum,
+            "replay": self.system.replays,
         }
 
 
@@ -92,6 +98,8 @@ def compare(
                 results.append(measure(loaded, resolved, steps, seed))
             advance(1)
     baseline = round_robin(loaded).analyze().aoi
+    if loaded.replays:
+        baseline = measure(loaded, resolve("round-robin", loaded), steps, seed).aoi.mean
     solved = (p.aoi for _, p in chosen if isinstance(p, OptimalPolicy) and p.system == loaded)
     return Comparison(loaded, lower_bounds(loaded), baseline, results, left_out, next(solved, None))
 

@@ -28,11 +28,6 @@ class Estimate:
     high: float
     exact: float | None = None
 
-    @property
-    def best(self) -> float:
-        """The exact value if there is one, else the simulated mean."""
-        return self.mean if self.exact is None else self.exact
-
     def to_dict(self) -> dict[str, float | None]:
         return {key: finite_or_none(getattr(self, key)) for key in ("mean", "low", "high", "exact")}
 

@@ -21,17 +21,17 @@ def resolve(policy: Any, system: System) -> Resolved:
     A maker is a class, or a function whose first parameter is called `system`.
     """
     if not isinstance(policy, str):
-        made = _build(policy, system, {})
-        return Resolved(_name_of(made, policy), made)
+        made = build(policy, system, {})
+        return Resolved(name_of(made, policy), made)
     if reference := user_files.parse_reference(policy):
         found = user_files.load(reference)
         with located(policy):
-            return Resolved(policy, _build(found, system, reference.options))
+            return Resolved(policy, build(found, system, reference.options))
     made = registry.make(policy, system)
     return Resolved(specs.format_spec(*registry.parse(policy)), made)
 
 
-def _build(policy: Any, system: System, options: dict[str, Any]) -> Any:
+def build(policy: Any, system: System, options: dict[str, Any]) -> Any:
     is_ready = hasattr(policy, "predict") and not inspect.isclass(policy)
     parameters = _parameters(policy) if callable(policy) and not is_ready else []
     if inspect.isclass(policy) or parameters[:1] == ["system"]:
@@ -58,7 +58,7 @@ def _parameters(function: Any) -> list[str]:
         return []
 
 
-def _name_of(made: Any, given: Any) -> str:
+def name_of(made: Any, given: Any) -> str:
     for name in (getattr(given, "__name__", None), getattr(made, "name", None)):
         if isinstance(name, str):
             return name

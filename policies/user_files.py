@@ -62,7 +62,7 @@ def blamed(what: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         theirs = [frame for frame in frames if _is_users(Path(frame.filename))]
         place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""

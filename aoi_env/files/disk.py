@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env import checks
-from aoi_env.errors import InputError, located
+from aoi_env.errors import InputError, brief, located
 from aoi_env.limits import MAX_FILE_BYTES
 
 
@@ -24,6 +24,10 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    except InputError:
+        raise
+    except ValueError as error:  # such as a null byte
+        raise InputError(f"cannot read {brief(str(path))}: {error}") from None
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from aoi_env.errors import InputError
 from aoi_env.files import disk
 from aoi_env.limits import MAX_FILE_BYTES
 
-_DAMAGE = (ValueError, EOFError, MemoryError, RuntimeError, OSError, tokenize.TokenError)
+_DAMAGE = (TypeError, ValueError, EOFError, MemoryError, RuntimeError, OSError, tokenize.TokenError)
 
 
 def write(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -3,13 +3,16 @@
 import logging
 import math
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import pydantic
 
 from aoi_env import checks, service
 from aoi_env.errors import InputError, brief, located, unknown
+from aoi_env.files import npz
 from aoi_env.limits import MAX_SOURCES, MAX_TIME
+from aoi_env.measured import Measured
 from aoi_env.scipy_service import PREFIX, ScipyService
 from aoi_env.system import FORMAT, Source, System
 
@@ -52,6 +55,9 @@ class SourceKeys(Keys):
     distribution: str | None = None
     parameters: dict[str, float] | list[tuple[str, float]] | None = None
     samples: list[float] | None = None
+    lost: list[Whole] = []
+    trace: str | None = None
+    replay: bool = False
     count: Whole = 1
 
 
@@ -60,6 +66,7 @@ class SystemKeys(Keys):
     name: str | None = None
     poll_time: Number = 0.0
     sources: list[Any]
+    traces: Any = None  # lists by name, or the name of a file that holds them
 
 
 def validate(keys: type[KeysT], data: object) -> KeysT:
@@ -81,23 +88,26 @@ def validate(keys: type[KeysT], data: object) -> KeysT:
         raise InputError(f"{field} {need}, not {brief(fault['input'])}", field) from None
 
 
-def system_from_dict(data: object, default_name: str = "custom") -> System:
+def system_from_dict(data: object, default_name: str = "custom", folder: Path = Path()) -> System:
+    """`folder` is where a file of traces is looked for."""
     checks.file_format(data, FORMAT)
     keys = validate(SystemKeys, data)
-    entries = []
+    entries, traces = [], _traces(keys.traces, folder)
     for number, entry in enumerate(keys.sources):
-        with located(f"source {number}"):
-            entries.append(read_source(entry))
+        with located(f"source {number}", number):
+            entries.append(read_source(entry, traces))
     return assemble(entries, keys.poll_time, default_name if keys.name is None else keys.name)
 
 
-def read_source(entry: object) -> tuple[Source, SourceKeys]:
+def read_source(
+    entry: object, traces: Mapping[str, Any] | None = None
+) -> tuple[Source, SourceKeys]:
     if isinstance(entry, Mapping) and isinstance(entry.get("service"), Mapping):
         # The nested form is what Gymnasium's `spec.to_json()` makes of a System.
         entry = {key: value for key, value in entry.items() if key != "service"} | entry["service"]
     keys = validate(SourceKeys, entry)
     checks.whole("count", keys.count, 1, MAX_SOURCES)
-    return Source(_service(keys), keys.weight, keys.loss, keys.name), keys
+    return Source(_service(keys, traces or {}), keys.weight, keys.loss, keys.name), keys
 
 
 def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: str) -> System:
@@ -109,21 +119,42 @@ def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: s
         else:
             names = (f"{source.name}-{copy}" for copy in range(keys.count))
             sources += [Source(source.service, source.weight, source.loss, n) for n in names]
-    shape_keys = {*_SCOV_FROM, "distribution", "samples"}
+    shape_keys = {*_SCOV_FROM, "distribution", "samples", "trace"}
     if assumed := sum(k.count for _, k in entries if not k.model_fields_set & shape_keys):
         log.info(f"no scov for {assumed} of the sources: taking 1 (exponential); 0 is a fixed time")
     return System(sources, poll_time, name)
 
 
-def _service(keys: SourceKeys) -> service.Service:
+def _traces(given: object, folder: Path) -> Mapping[str, Any]:
+    if isinstance(given, str):
+        with located("traces must stay beside the system file"):
+            return npz.read(folder / given)
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"traces must be lists by name, or a file, not {brief(given)}", "traces")
+    return given or {}
+
+
+def _measured(keys: SourceKeys, traces: Mapping[str, Any]) -> Measured:
+    if keys.trace is None:
+        return Measured(keys.samples or [], keys.lost, keys.replay)
+    if keys.samples is not None or keys.lost:
+        raise InputError("a trace holds the samples and the losses; keep one or the other", "trace")
+    if keys.trace not in traces:
+        raise InputError(str(unknown("trace", keys.trace, list(traces)[:50])), "trace")
+    return Measured.from_trace(traces[keys.trace], keys.replay)
+
+
+def _service(keys: SourceKeys, traces: Mapping[str, Any]) -> service.Service:
     distribution = None if keys.distribution is None else keys.distribution.strip().lower()
     is_scipy = (distribution or "").startswith(PREFIX)
     if keys.parameters is not None and not is_scipy:
         raise InputError(f'parameters go with distribution = "{PREFIX}NAME"', "parameters")
-    if keys.samples is not None or distribution == "measured":
+    if keys.samples is not None or keys.trace is not None or distribution == "measured":
         if distribution not in (None, "measured"):
             raise InputError("samples set the distribution; remove one of the two", "distribution")
-        return _agreeing(service.Measured(keys.samples or []), keys)
+        return _agreeing(_measured(keys, traces), keys)
+    if keys.lost or keys.replay:
+        raise InputError("lost and replay go with samples", "lost" if keys.lost else "replay")
     if distribution and is_scipy:
         return _agreeing(ScipyService.from_name(distribution, dict(keys.parameters or {})), keys)
     if keys.mean is None:
@@ -160,7 +191,7 @@ def _agreeing(found: service.Service, keys: SourceKeys) -> service.Service:
         if given is not None and not math.isclose(given, actual, rel_tol=1e-4, abs_tol=1e-12):
             raise InputError(
                 f"{field} is {given:g}, but the {found.distribution} distribution has "
-                f"{actual:g}; remove {field}, or remove the distribution to use your own",
+                f"{actual:g}; remove {field}, or to use your own, remove what it comes from",
                 field,
             )
     return found

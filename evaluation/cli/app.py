@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from aoi_env.errors import InputError
-from evaluation.cli import compare, console, design, listing, train
+from evaluation.cli import compare, console, design, fit, listing, reproduce, sweep, train
 
 app = typer.Typer(
     help="Age of Information scheduling: compare policies, and design and analyse schedules.",
@@ -23,7 +23,12 @@ app.command(epilog=compare.EXAMPLES)(compare.compare)
 app.command(epilog=design.DESIGN_EXAMPLES)(design.design)
 app.command(epilog=design.ANALYZE_EXAMPLES)(design.analyze)
 app.command("list", epilog=listing.EXAMPLES)(listing.list_names)
+app.command(epilog=fit.EXAMPLES)(fit.fit)
 app.command(epilog=train.EXAMPLES)(train.train)
+app.command(epilog=sweep.SWEEP_EXAMPLES)(sweep.sweep)
+app.command(epilog=sweep.REPORT_EXAMPLES)(sweep.report)
+app.command(epilog=sweep.BENCHMARK_EXAMPLES)(sweep.benchmark)
+app.command(epilog=reproduce.EXAMPLES)(reproduce.reproduce)
 
 
 def _show_version(wanted: bool) -> None:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from aoi_env.errors import InputError
+from aoi_env.loading import load_system
 from evaluation.cli import console
 
 EXAMPLES = console.examples(
@@ -32,6 +33,9 @@ def compare(
         typer.Option(metavar="N", help="Polls to measure. By default it grows with the system."),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Shared by all the policies.")] = 0,
+    replay: Annotated[
+        bool, typer.Option("--replay", help="Take measured samples in order, not at random.")
+    ] = False,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
@@ -49,8 +53,9 @@ def compare(
     from evaluation import comparison
     from evaluation.output import data, summaries
 
+    loaded = load_system(system).replaying() if replay else system
     with console.users_prints_aside():
-        compared = comparison.compare(system, policy or None, steps, seed)
+        compared = comparison.compare(loaded, policy or None, steps, seed)
     if as_json:
         print(data.json_text(compared.to_dict()), end="")
     elif as_csv:

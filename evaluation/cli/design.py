@@ -9,7 +9,7 @@ import typer
 from aoi_env import specs
 from aoi_env.errors import InputError
 from aoi_env.files import disk
-from aoi_env.loading import load_system
+from aoi_env.loading import load_system, split_path
 from evaluation.cli import console
 
 if TYPE_CHECKING:
@@ -60,7 +60,8 @@ def design(
     if out:
         disk.check_writable(out)
     loaded = load_system(system)
-    if out and out.exists() and Path(system).exists() and out.samefile(system):
+    file = split_path(system)[0]
+    if out and out.exists() and file.exists() and out.samefile(file):
         raise InputError(f"--out would overwrite the system file {system}; choose another name")
     from evaluation.design import Design
     from evaluation.output import export

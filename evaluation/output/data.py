@@ -8,7 +8,7 @@ from typing import Any
 
 from aoi_env.text import printable
 from evaluation.comparison import Comparison
-from evaluation.results import METRICS, Result, SourceResult, finite_or_none
+from evaluation.results import METRICS, Estimate, Result, SourceResult, finite_or_none
 
 
 def json_text(data: Any) -> str:
@@ -26,20 +26,24 @@ def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
     return out.getvalue()
 
 
-def estimate_columns(result: Result | SourceResult) -> dict[str, float | None]:
+def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:
     """`aoi`, `aoi_low`, `aoi_high`, `aoi_exact`, and the same for the other metrics."""
     return {
         metric if key == "mean" else f"{metric}_{key}": value
-        for metric in METRICS
-        for key, value in getattr(result, metric).to_dict().items()
+        for metric, estimate in estimates.items()
+        for key, value in estimate.to_dict().items()
     }
+
+
+def _columns(result: Result | SourceResult) -> dict[str, float | None]:
+    return estimate_columns({metric: getattr(result, metric) for metric in METRICS})
 
 
 def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, Any]]:
     if per_source:
         return [
             {"policy": result.policy, "source": n, "name": source.name}
-            | estimate_columns(source)
+            | _columns(source)
             | {"starved": int(n in starved)}
             for result in comparison.ranked()
             for starved in [set(result.starved)]
@@ -48,7 +52,7 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
     return [
         {
             "policy": result.policy,
-            **estimate_columns(result),
+            **_columns(result),
             "gain": finite_or_none(comparison.gain(result)),
             "gap": finite_or_none(comparison.gap(result)),
             "starved": len(result.starved),

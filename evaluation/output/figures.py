@@ -66,3 +66,8 @@ def save(figure: Figure, path: Path) -> None:
     with disk.replacing(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+
+
+def save_for_print(figure: Figure, stem: Path) -> None:
+    for suffix in (".png", ".pdf"):
+        save(figure, stem.with_name(stem.name + suffix))

@@ -1,5 +1,7 @@
 """What `aoi compare`, `aoi design` and `aoi analyze` print."""
 
+import math
+
 from aoi_env.schedules import name_sources
 from aoi_env.system import System
 from evaluation.comparison import Comparison
@@ -25,13 +27,14 @@ def comparison_text(comparison: Comparison, per_source: bool) -> str:
         "vs RR: AoI saved over round robin. peak: peak AoI. rate: polls per unit time.",
         f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
         f"and {figure(bounds.any)} (*) for any.",
+        *(_replay_notes(ranked) if comparison.system.replays else []),
         *([f"optimal's solver gives {figure(optimum)}."] if optimum else []),
         *(f"{r.policy} starves {name_sources(r.starved)}." for r in ranked if r.starved),
         *(f"Left out {name}: {reason}." for name, reason in comparison.left_out.items()),
     ]
     blocks = [paragraph(title), table(header, rows, label=1), "\n".join(map(paragraph, notes))]
     if per_source:
-        blocks += [f"{paragraph(r.policy)}\n{_source_table(r)}" for r in ranked]
+        blocks += [f"{paragraph(r.policy)}\n{_source_table(comparison, r)}" for r in ranked]
     return "\n\n".join(blocks) + "\n"
 
 
@@ -77,6 +80,15 @@ def _describe(system: System) -> str:
     return f"{system.name}: {count(len(system), 'source')}{polling}"
 
 
+def _replay_notes(ranked: list[Result]) -> list[str]:
+    errors = [(r.policy, r.aoi.mean / r.aoi.exact - 1) for r in ranked if r.aoi.exact]
+    listed = ", ".join(f"{name} {error:+z.1%}" for name, error in errors if math.isfinite(error))
+    return [
+        "Traces are replayed in order, while exact and the bounds assume independent times.",
+        *([f"Replayed AoI against the prediction: {listed}."] if listed else []),
+    ]
+
+
 def _ranking_row(comparison: Comparison, rank: int, result: Result) -> list[str]:
     return [
         str(rank),
@@ -85,20 +97,20 @@ def _ranking_row(comparison: Comparison, rank: int, result: Result) -> list[str]
         figure(result.aoi.exact),
         percent(comparison.gain(result)),
         percent(comparison.gap(result)) + ("*" if result.aoi.exact is None else " "),
-        figure(result.peak_aoi.best, 4),
-        figure(result.sampling_rate.best, 3),
+        figure(comparison.value(result.peak_aoi), 4),
+        figure(comparison.value(result.sampling_rate), 3),
     ]
 
 
-def _source_table(result: Result) -> str:
+def _source_table(comparison: Comparison, result: Result) -> str:
     rows = [
         [
             str(n),
             source.name,
             interval(source.aoi),
             figure(source.aoi.exact),
-            figure(source.peak_aoi.best),
-            figure(source.sampling_rate.best, 4),
+            figure(comparison.value(source.peak_aoi)),
+            figure(comparison.value(source.sampling_rate), 4),
         ]
         for n, source in enumerate(result.sources)
     ]

@@ -68,7 +68,8 @@ class SharedPPOPolicy(ActorCriticPolicy):
 
     def __init__(self, *args: Any, hidden: int, **kwargs: Any) -> None:
         self._hidden = hidden
-        super().__init__(*args, **kwargs | {"ortho_init": False})
+        kwargs["ortho_init"] = False
+        super().__init__(*args, **kwargs)
 
     @property
     def actor(self) -> nn.Module:
@@ -102,7 +103,8 @@ class SharedDQNPolicy(DQNPolicy):
 
     def __init__(self, *args: Any, hidden: int, merit_scale: float, **kwargs: Any) -> None:
         self._shape = hidden, merit_scale
-        super().__init__(*args, **kwargs | {"net_arch": []})
+        kwargs["net_arch"] = []
+        super().__init__(*args, **kwargs)
 
     @property
     def actor(self) -> nn.Module:

@@ -1,7 +1,5 @@
 """`train`: stages of learning, each followed by a validation and a checkpoint."""
 
-import hashlib
-import json
 import logging
 import math
 import os
@@ -95,7 +93,7 @@ class _Run:
     def _open(self) -> Checkpoint:
         run = {
             "algo": self.algo,
-            "system": _fingerprint(self.system) if self.system else RANDOM,
+            "system": self.system.digest if self.system else RANDOM,
             "seed": self.seed,
             "hyperparameters": asdict(self.settings),
         }
@@ -159,10 +157,3 @@ class _Run:
         storage.write_agent(self.folder, saved.best_weights, record)
         curve.write(self.folder, saved, f"{self.algo} on {name}", is_relative=not self.system)
         return {"format": storage.FORMAT, **record}
-
-
-def _fingerprint(system: System) -> str:
-    columns = system.weights, system.means, system.scov, system.loss
-    shapes = [source.service.distribution for source in system.sources]
-    described = [system.poll_time, shapes, *(column.tolist() for column in columns)]
-    return hashlib.sha256(json.dumps(described).encode()).hexdigest()

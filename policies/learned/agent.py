@@ -22,7 +22,7 @@ from policies.learned.features import FEATURES, PRIOR, SHORTLIST, View, describe
 PRIOR_GAIN = 12.0
 LEARNED_LIMIT = 12.0
 
-_SHIPPED = Path(__file__).parent / "agents"
+SHIPPED = Path(__file__).parent / "agents"
 
 
 class Agent(Policy):
@@ -61,7 +61,7 @@ def dqn(system: System, path: str | os.PathLike[str] | None = None) -> Agent:
 def _load(system: System, algo: str, path: object) -> Agent:
     if not (path is None or isinstance(path, str | os.PathLike)):
         raise InputError(f"path must be an agent's folder, not {brief(path)}")
-    weights, record = storage.read_agent(_SHIPPED / algo if path is None else Path(path))
+    weights, record = storage.read_agent(SHIPPED / algo if path is None else Path(path))
     if record["algo"] != algo:
         raise InputError(f"{path} holds a {record['algo']} agent; write {record['algo']}:path=...")
     return Agent(system, weights, record)

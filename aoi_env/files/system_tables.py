@@ -1,0 +1,123 @@
+"""A system from a table with a row per source."""
+
+import difflib
+import logging
+from typing import Any
+
+from aoi_env.errors import InputError, brief, located
+from aoi_env.files import schema
+from aoi_env.files.remarks import KEPT, SKIPPED
+from aoi_env.files.tables.cells import NO_VALUE, Heading, NumberReader
+from aoi_env.files.tables.table import Table
+from aoi_env.files.units import Units
+from aoi_env.limits import MAX_SOURCES
+from aoi_env.system import System
+
+log = logging.getLogger(__name__)
+
+_OTHER_NAMES = {
+    "name": "source sourcename device devicename sensor sensorname",
+    "weight": "weights",
+    "mean": "means meanservicetime meantime",
+    "scov": "scv",
+    "variance": "var",
+    "std": "stdev stddev sd standarddeviation",
+    "second_moment": "",
+    "loss": "lossrate lossprobability packetloss",
+    "distribution": "",
+    "count": "",
+    "poll_time": "pollingtime",
+}
+_KEYS = {
+    name: key
+    for key, others in _OTHER_NAMES.items()
+    for name in (key.replace("_", ""), *others.split())
+}
+_TEXT_KEYS = ("name", "distribution")
+_POWER_OF_TIME = {"mean": 1, "std": 1, "poll_time": 1, "variance": 2, "second_moment": 2}
+
+
+def is_known(heading: Heading) -> bool:
+    return heading.key in _KEYS
+
+
+def describes_sources(table: Table) -> bool:
+    return any(_KEYS.get(heading.key) == "mean" for heading in table.headings)
+
+
+def read(table: Table, name: str, units: Units) -> System:
+    """Unless `units` has a target, times come out in the unit of the means."""
+    columns = _columns(table)
+    numbers = table.number_reader(c for key, c in columns.items() if key not in _TEXT_KEYS)
+    entries, poll_times = [], set()
+    for line, row in (row for chunk in table.chunks() for row in chunk):
+        filled = [key for key, column in columns.items() if row[column].strip()]
+        if not filled or (len(columns) > 1 and not "".join(row[1:]).strip() and " " in row[0]):
+            table.remarks.add(SKIPPED, "only a remark", line)
+            continue
+        entry = {}
+        for key in filled:
+            with located(table.place(line, columns[key])):
+                cell, heading = row[columns[key]].strip(), table.headings[columns[key]]
+                if key in _TEXT_KEYS:
+                    entry[key] = cell
+                elif cell.lower() not in NO_VALUE - {"nan"}:
+                    entry[key] = _number(key, cell, heading, numbers, units)
+        for key in {"weight", "loss"} & columns.keys() - entry.keys():
+            table.remarks.add(KEPT, f"no {key}, so the default", line)
+        poll_times |= {entry.pop("poll_time")} if "poll_time" in entry else set()
+        if len(poll_times) > 1:
+            place = table.place(line, columns["poll_time"])
+            raise InputError(f"{place}: a system has one polling time; make the rows agree")
+        try:
+            entries.append(schema.read_source(entry))
+        except InputError as error:
+            column = columns.get(error.field or "", columns["mean"])
+            raise InputError(f"{table.place(line, column)}: {error}", error.field) from None
+        if len(entries) > MAX_SOURCES:
+            break  # and `assemble` refuses it
+    if not entries:
+        raise InputError("it has a header but no sources; add a row for each")
+    return schema.assemble(entries, float(next(iter(poll_times), 0.0)), name)
+
+
+def _columns(table: Table) -> dict[str, int]:
+    """The column of each key, with the mean first, since its unit leads."""
+    if not describes_sources(table):
+        found = ", ".join(brief(h.text) for h in table.headings[:12]) if table.has_header else ""
+        raise InputError(
+            f"line {table.header_line or 1}: there is no column 'mean' "
+            f"({f'the columns are {found}' if found else 'there is no header'}); add one with each "
+            "source's mean service time, or if the rows are measurements, use aoi fit"
+        )
+    columns: dict[str, int] = {}
+    for column, heading in enumerate(table.headings):
+        key = _KEYS.get(heading.key)
+        if key in columns and key == "name":
+            key = None  # a second label, such as a device's type, is harmless
+        if key in columns:
+            raise InputError(
+                f"{table.place(table.header_line or 1, column)}: column {columns[key] + 1} gives "
+                f"{key} too; keep one"
+            )
+        if key:
+            columns[key] = column
+        elif heading.text or any(table.sample(column)):
+            near = difflib.get_close_matches(heading.key, _OTHER_NAMES, n=1, cutoff=0.7)
+            hint = f"; did you mean {near[0]!r}?" if near else ""
+            log.warning(
+                f"{table.remarks.file}: ignored column {column + 1}, {brief(heading.text)}{hint}"
+            )
+    return {"mean": columns["mean"], **columns}
+
+
+def _number(key: str, cell: str, heading: Heading, numbers: NumberReader, units: Units) -> Any:
+    quantity = numbers.read(cell)
+    if quantity is None:
+        raise InputError(f"{key} must be a finite number, not {brief(cell)}")
+    unit = quantity.unit or heading.unit
+    if key in _POWER_OF_TIME and unit != "%":
+        return quantity.value * units.factor(unit) ** _POWER_OF_TIME[key]
+    if unit is not None and (unit != "%" or key in (*_POWER_OF_TIME, "count")):
+        raise InputError(f"{key} cannot be in {unit}; give a plain number")
+    return quantity.value / 100 if unit else quantity.value

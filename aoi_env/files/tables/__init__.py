@@ -1,0 +1,1 @@
+"""The one table reader, which serves traces and system tables."""

@@ -1,0 +1,150 @@
+"""A table: its headings, and its rows in chunks, so that a long file is never held as cells."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from aoi_env.errors import InputError
+from aoi_env.files.decoding import Text, decode
+from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
+from aoi_env.files.tables import layout, workbooks
+from aoi_env.files.tables.cells import Heading, NumberReader
+from aoi_env.files.tables.options import TableOptions
+from aoi_env.files.tables.splitting import ALIGNED, Row, is_comment, split, trimmed
+
+_HEAD_ROWS = 1000
+_CHUNK_CELLS = 20_000
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
+_RULE = re.compile(r"[-=_+|:─\s]*[-=─]{3}[-=_+|:─\s]*|```\w*")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median):?", re.I)
+
+
+def open_content(content: bytes, name: str, options: TableOptions) -> Text | Iterator[Row]:
+    """A workbook's rows, or else the file's text."""
+    if workbooks.is_workbook(content):
+        return workbooks.sheet_rows(content, name, options)
+    return decode(content, name, options.encoding, options.spell("encoding", "cp1250"))
+
+
+class Table:
+    """`is_known` tells the headings that the caller expects, which helps to find the header."""
+
+    def __init__(
+        self,
+        content: Text | Iterator[Row],
+        remarks: Remarks,
+        options: TableOptions,
+        is_known: layout.IsKnown,
+    ) -> None:
+        self.remarks, self.options = remarks, options
+        self.delimiter: str | None = None
+        self._comments: dict[int, str] = {}
+        self._blanked: set[int] = set()  # lines that look empty only because they are not data
+        rows = self._filled(self._split(content) if isinstance(content, Text) else content)
+        whole = list(itertools.islice(rows, _HEAD_ROWS))
+        head = [(line, trimmed(row)) for line, row in whole]
+        if not head:
+            raise InputError("it holds no rows; give a file with data")
+        names, header, start = layout.find_header(head, is_known, options.header)
+        self.header_line = head[header][0] if names else None
+        for line, _ in head[:header]:
+            remarks.add(SKIPPED, "above the data", line)
+        self.head = head[start:]
+        width = max((len(row) for _, row in self.head), default=0)
+        if names and self.delimiter not in (" ", ALIGNED):  # the last columns may have no name
+            names = names + [""] * (min(width, len(whole[header][1])) - len(names))
+        if not names and options.header is not False and self.head:
+            names = self._commented_header(width)
+        self.has_header = bool(names)
+        self.headings = [Heading.of(name) for name in names or [""] * width]
+        self._names, self._rest = names, rows
+
+    def sample(self, column: int) -> list[str]:
+        """A column's cells in the first rows."""
+        return [row[column] if column < len(row) else "" for _, row in self.head]
+
+    def number_reader(self, columns: Iterable[int]) -> NumberReader:
+        cells = [cell for column in columns for cell in self.sample(column)]
+        return NumberReader(cells, self.options, self.delimiter)
+
+    def place(self, line: int, column: int) -> str:
+        name = self.headings[column].text
+        return f"line {line}, column {column + 1}" + (f" ({name})" if name else "")
+
+    def chunks(self) -> Iterator[list[Row]]:
+        """The rows of data, each with a cell for every heading. They can be read once."""
+        rows = self._even(itertools.chain(self.head, self._rest))
+        size = max(100, _CHUNK_CELLS // max(1, len(self.headings)))
+        chunk = list(itertools.islice(rows, size))
+        while len(following := list(itertools.islice(rows, size))) == size:
+            yield chunk
+            chunk = following
+        chunk += following
+        firsts = [row[0].strip().lower() for _, row in chunk]
+        while len(chunk) > 1 and _SUMMARY.fullmatch(last := firsts.pop()) and last not in firsts:
+            self.remarks.add(SKIPPED, "a summary below the data", chunk.pop()[0])
+        if chunk:
+            yield chunk
+
+    def _split(self, text: Text) -> Iterator[Row]:
+        lines = text.open()
+        first = next(lines, "\n")
+        stated = _SEPARATOR_LINE.fullmatch(first)
+        self._blanked |= {1} if stated else set()
+        kept = self._uncommented(itertools.chain(["\n" if stated else first], lines))
+        head = list(itertools.islice(kept, _HEAD_ROWS))
+        if stated and self.options.delimiter is None and stated[1] != '"':
+            self.delimiter = stated[1]
+        else:
+            self.delimiter = layout.find_delimiter(head, self.options)
+        return split(itertools.chain(head, kept), self.delimiter)
+
+    def _uncommented(self, lines: Iterable[str]) -> Iterator[str]:
+        for number, line in enumerate(lines, 1):
+            if line[0] in "#/ \t" and is_comment(line):
+                self.remarks.add(SKIPPED, "a comment", number)
+                if number < _HEAD_ROWS:
+                    self._comments[number] = line
+                self._blanked.add(number)
+                line = "\n"
+            yield line
+
+    def _filled(self, rows: Iterable[Row]) -> Iterator[Row]:
+        for row in rows:
+            joined = "".join(row[1])
+            if not joined and row[0] in self._blanked:
+                self._blanked.remove(row[0])
+            elif not joined or joined.isspace():
+                self.remarks.add(SKIPPED, "empty", row[0])
+            elif joined[0] in "-=─|+:`" and len(joined) < 400 and _RULE.fullmatch(joined):
+                self.remarks.add(SKIPPED, "a ruled line", row[0])
+            else:
+                yield row
+
+    def _commented_header(self, width: int) -> list[str]:
+        """NumPy and gnuplot put the header in a comment, and some tables head a column with #."""
+        line = self._comments.get(self.head[0][0] - 1, "").strip()
+        for text in (line.lstrip("#/ "), line):
+            names = trimmed(next(split([text], self.delimiter or ""), (0, []))[1])
+            if len(names) == width and not layout.is_data(names):
+                self.remarks.add(KEPT, "a comment, as the header", self.head[0][0] - 1)
+                return names
+        return []
+
+    def _even(self, rows: Iterable[Row]) -> Iterator[Row]:
+        width, names = len(self.headings), self._names
+        for line, row in rows:
+            if len(row) > width and len(row := trimmed(row)) > width:
+                raise InputError(
+                    f"line {line}, column {width + 1}: the row has {len(row)} cells, and the table "
+                    f"has {width} columns; quote a cell that holds the delimiter, or give "
+                    f"{self.options.spell('delimiter', 'NAME')}"
+                )
+            if len(row) < width:
+                if self.delimiter in (" ", ALIGNED):
+                    self.remarks.add(KEPT, "short, so taken to lack its last cells", line)
+                row = row + [""] * (width - len(row))
+            if row == names:
+                self.remarks.add(SKIPPED, "the header again", line)
+            else:
+                yield line, row

@@ -1,0 +1,159 @@
+"""Which columns of a trace hold the sources and the times. Where that is not plain, it asks."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from aoi_env.errors import InputError, brief
+from aoi_env.files.tables import cells
+from aoi_env.files.tables.cells import Heading
+from aoi_env.files.tables.table import Table
+
+_TIME = re.compile(
+    r"\b(rtts?|latenc(y|ies)|delay|air ?time|toa|time ?on ?air|duration|elapsed|round ?trip|ping"
+    r"|(service|response|tx|transmission|transfer) ?time|service)\b"
+)
+_SOURCE = re.compile(
+    r"(end)?(source|src|device|dev|node|sensor|host|station|client|mote|target|sender|ue)"
+    r"(id|name|eui|addr|address|ip|mac)?|name|ip|ipaddress|address|mac|eui"
+)
+_COUNTER = re.compile(
+    r"|unnamed\d*|index|idx|n|no|nr|row|sample|(icmp)?seq(uence)?(no|num|number)?|fcnt|counter"
+    r"|(packet|pkt|frame|msg|message)(id|no|number)?|ts|epoch|.*timestamp.*|.*date.*|unix.*"
+)
+_OTHER = re.compile(
+    r"\b(rssi|snr|sinr|sf|spreading|bw|bandwidth|freq|frequency|channel|size|bytes|length|payload"
+    r"|ttl|power|battery|temp|temperature|humidity|lat|lon|latitude|longitude|distance|jitter"
+    r"|throughput|port|status|result|success|lost|loss|error|comments?|notes?|remarks?"
+    r"|description|units?|gateway)\b"
+)
+
+
+class Choice(NamedTuple):
+    times: list[int]  # with several, each is a source
+    source: int | None
+
+
+def is_known(heading: Heading) -> bool:
+    words, key = " ".join(heading.words), heading.key
+    is_short = 0 < len(heading.words) <= 3
+    return is_short and bool(_TIME.search(words) or _SOURCE.fullmatch(key) or key == "timestamp")
+
+
+def choose(table: Table, source: str | None, times: Sequence[str]) -> Choice:
+    """`source` and `times` are the user's, by name or by number. The source may be `none`."""
+    if not table.head:
+        raise InputError("it has a header but no rows of times")
+    chosen = list(dict.fromkeys(_find(table, name, "--time-column") for name in times))
+    is_unset = source is None or source.lower() == "none"
+    named = None if is_unset else _find(table, source or "", "--source-column")
+    if named in chosen or (len(chosen) > 1 and named is not None):
+        raise InputError("--source-column goes with one --time-column, and not the same column")
+    if source is None and len(chosen) < 2:
+        named = _source_column(table, chosen)
+    return Choice(chosen or _time_columns(table, named), named)
+
+
+def label(table: Table, column: int) -> str:
+    text = table.headings[column].text
+    return brief(text) if text else f"column {column + 1}"
+
+
+def _find(table: Table, name: str, option: str) -> int:
+    wanted = Heading.of(name)
+    for part in ("text", "key"):
+        value = getattr(wanted, part)
+        found = [c for c, h in enumerate(table.headings) if value and getattr(h, part) == value]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise _question(table, f"{len(found)} columns are called {brief(name)}", option)
+    if name.isdecimal() and 1 <= float(name) <= len(table.headings):
+        return int(name) - 1
+    raise _question(table, f"there is no column {brief(name)}", option)
+
+
+def _source_column(table: Table, times: list[int]) -> int | None:
+    others = [c for c in range(len(table.headings)) if c not in times and any(table.sample(c))]
+    named = [c for c in others if _SOURCE.fullmatch(table.headings[c].key)]
+    if len(table.headings) == 1 or (
+        named and not times and all(_has_decimals(table, c) for c in named)
+    ):
+        return None  # columns of times that happen to be called "sensor" or "host"
+    if len(named) == 1:
+        return named[0]
+    doubtful = named or [c for c in others if _could_name_sources(table, c)]
+    if doubtful:
+        listed = " or ".join(label(table, column) for column in doubtful[:5])
+        raise _question(table, f"{listed} may name the sources", "--source-column (or 'none')")
+    return None
+
+
+def _has_decimals(table: Table, column: int) -> bool:
+    return any(cells.is_number(c) and re.search("[.,]", c) for c in table.sample(column))
+
+
+def _could_name_sources(table: Table, column: int) -> bool:
+    heading, sample = table.headings[column], table.sample(column)
+    if _OTHER.search(" ".join(heading.words)) or not all(sample) or cells.is_date(sample[0]):
+        return False
+    is_label = not _is_numeric(table, column) or "id" in heading.words
+    return is_label and 1 < len(set(sample)) < len(sample)
+
+
+def _time_columns(table: Table, source: int | None) -> list[int]:
+    headings = table.headings
+    numeric = [c for c in range(len(headings)) if c != source and _is_numeric(table, c)]
+    is_lone = len(headings) == 1 and not (numeric and "timestamp" in headings[0].key)
+    if is_lone or (not table.has_header and len(numeric) == 1):
+        return numeric or [0]
+    measures = [c for c in numeric if not _is_counter(table, c)]
+    named = [c for c in measures if _TIME.search(" ".join(headings[c].words))]
+    timed = [
+        c for c in measures if headings[c].key == "time" or headings[c].unit not in (None, "%")
+    ]
+    unknown = [c for c in measures if not _OTHER.search(" ".join(headings[c].words))]
+    is_wide = source is None and table.has_header and 1 < len(unknown) == len(measures)
+    if len(named) == 1 or (not named and len(timed) == 1):
+        return named or timed
+    if not named and (is_wide or 1 == len(unknown) == len(measures)):
+        return unknown
+    raise _question(
+        table,
+        "it is not plain which column holds the service times",
+        "--time-column (once for each, if every column is a source) and --source-column",
+    )
+
+
+def _is_numeric(table: Table, column: int) -> bool:
+    silent = cells.NO_VALUE | cells.FAILURES
+    told = [cell for cell in table.sample(column)[:200] if cell.lower() not in silent]
+    return 2 * sum(map(cells.is_number, told)) > len(told)
+
+
+def _is_counter(table: Table, column: int) -> bool:
+    """An index or a clock: by its name or, if that leaves it open, because it only rises."""
+    key = table.headings[column].key
+    if table.has_header and _COUNTER.fullmatch(key):
+        return True
+    numbers = table.number_reader([column])
+    values = [q.value for cell in table.sample(column)[:200] if (q := _read(numbers, cell))]
+    rises = len(set(values)) > 1 and all(a <= b for a, b in itertools.pairwise(values))
+    is_clock = key in ("time", "t", "id", "step", "second", "seconds") or not key
+    return rises and (is_clock or values[0] > 1e9)
+
+
+def _read(numbers: cells.NumberReader, cell: str) -> cells.Quantity | None:
+    try:
+        return numbers.read(cell)
+    except InputError:  # it comes up again, with its place, if the column is chosen
+        return None
+
+
+def _question(table: Table, doubt: str, option: str) -> InputError:
+    listed = [
+        f"{column + 1} {brief(heading.text)}" if heading.text else f"{column + 1} (no name)"
+        for column, heading in enumerate(table.headings[:40])
+    ]
+    return InputError(f"{doubt}; give {option}, by name or number. Columns: {', '.join(listed)}")

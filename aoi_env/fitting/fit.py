@@ -1,0 +1,176 @@
+"""`fit_system`: a system whose sources draw from measured samples."""
+
+import logging
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from aoi_env.errors import InputError, brief, located, unknown
+from aoi_env.files import disk, system_tables
+from aoi_env.files.decoding import Text
+from aoi_env.files.remarks import Remark, Remarks
+from aoi_env.files.tables.options import TableOptions
+from aoi_env.files.tables.table import Table, open_content
+from aoi_env.files.units import Units
+from aoi_env.fitting import columns, ping, trace_tables
+from aoi_env.fitting.traces import Traces
+from aoi_env.measured import LOST, Measured
+from aoi_env.system import Source, System
+
+log = logging.getLogger(__name__)
+
+PathLike = str | os.PathLike[str]
+_NOTABLE_CORRELATION = 0.2
+_FEW_SAMPLES = 10
+
+
+@dataclass(frozen=True)
+class Fit:
+    system: System
+    unit: str | None  # of all its times, if the files or the caller named one
+    remarks: list[Remark]  # every row that was skipped or counted as a loss
+
+    @property
+    def autocorrelations(self) -> list[float | None]:
+        """Of each source's samples, at lag 1."""
+        return [_lag_one(source) for source in self.system.sources]
+
+
+def fit_system(
+    files: PathLike | Sequence[PathLike],
+    *,
+    source_column: str | None = None,
+    time_column: str | Sequence[str] = (),
+    weights: Mapping[str, float] | Sequence[float] | None = None,
+    poll_time: float | None = None,
+    unit: str | None = None,
+    input_unit: str | None = None,
+    missing: str = "loss",
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    header: bool | None = None,
+    name: str = "measured",
+) -> Fit:
+    """Read traces, or tables of sources. The keywords are the options of `aoi fit`."""
+    paths = [Path(f) for f in ([files] if isinstance(files, str | os.PathLike) else files)]
+    if missing not in ("loss", "skip"):
+        raise unknown("missing", missing, ["loss", "skip"])
+    options = TableOptions(delimiter, decimal, encoding, sheet, header, as_flags=True)
+    times = [time_column] if isinstance(time_column, str) else list(time_column)
+    units, traces = Units(unit, input_unit), Traces()
+    remarks: list[Remark] = []
+    described: list[System] = []
+    for path, stem in zip(paths, _stems(paths), strict=True):
+        content, told = disk.read_bytes(path), Remarks(str(path))
+        with located(str(path)):
+            opened = open_content(content, str(path), options)
+            del content
+            if isinstance(opened, Text) and not times and ping.is_ping(opened):
+                ping.read(opened, stem, traces, told, units)
+            else:
+                table = Table(
+                    opened, told, options, lambda h: columns.is_known(h) or h.key == "mean"
+                )
+                if not times and system_tables.describes_sources(table):
+                    log.info(f"{path} has a column 'mean', so each row is a source")
+                    described.append(system_tables.read(table, stem, units))
+                else:
+                    choice = columns.choose(table, source_column, times)
+                    trace_tables.read(table, choice, stem, traces, units, missing == "skip")
+        remarks += told
+    if units.assumed and units.stated:
+        log.warning(f"some times have no unit, and are taken as {units.target}; see --input-unit")
+    sources = [s for system in described for s in system.sources] + _measured_sources(traces)
+    if not sources:
+        raise InputError(f"no time was delivered in {', '.join(map(str, paths))}; check the files")
+    if poll_time is None:
+        poll_time = max((system.poll_time for system in described), default=0.0)
+    fit = Fit(System(_weighted(sources, weights), poll_time, name), units.target, remarks)
+    _warn(fit)
+    return fit
+
+
+def _stems(paths: list[Path]) -> list[str]:
+    """The name of each file's source, with its folder where two files would share one."""
+    if not paths:
+        raise InputError("files is empty; name at least one")
+    repeated, uses = Counter(os.path.realpath(path) for path in paths).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{repeated} is given twice, and would count twice; give it once")
+    stems = Counter(path.stem for path in paths)
+    return [path.stem if stems[path.stem] == 1 else path.as_posix() for path in paths]
+
+
+def _measured_sources(traces: Traces) -> list[Source]:
+    def natural(name: str) -> list[str]:
+        return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+    sources = []
+    for name in sorted(traces.files, key=natural):
+        trace, files = traces.pop(name), traces.files[name]
+        if len(files) > 1:
+            log.info(f"source {brief(name)} joins its rows from {len(files)} files")
+        if (trace == LOST).all():
+            log.warning(
+                f"left out source {brief(name)}: none of its {len(trace):,} updates arrived"
+            )
+            continue
+        with located(f"source {brief(name)}"):
+            service = Measured.from_trace(trace)
+            sources.append(Source(service, loss=service.loss, name=name))
+    return sources
+
+
+def _weighted(
+    sources: list[Source], weights: Mapping[str, float] | Sequence[float] | None
+) -> list[Source]:
+    names = [source.name for source in sources]
+    if weights is not None and not isinstance(weights, Mapping):
+        if len(weights) != len(names):
+            raise InputError(
+                f"weights has {len(weights)} values for the {len(names)} sources "
+                f"{brief(names)}; give one each, or name them, as in {names[0]}=4"
+            )
+        weights = dict(zip(names, weights, strict=True))
+    given = dict(weights or {})
+    for name in given.keys() - set(names):
+        raise unknown("source in weights", name, names[:200])
+    return [replace(s, weight=given[s.name]) if s.name in given else s for s in sources]
+
+
+def _lag_one(source: Source) -> float | None:
+    service = source.service
+    if not isinstance(service, Measured) or len(service.values) < 3 or service.scov < 1e-24:
+        return None
+    centred = service.values / service.mean - 1
+    return float(np.dot(centred[1:], centred[:-1]) / np.dot(centred, centred))
+
+
+def _warn(fit: Fit) -> None:
+    correlated, few = [], []
+    for source, correlation in zip(fit.system.sources, fit.autocorrelations, strict=True):
+        if isinstance(source.service, Measured):
+            count = len(source.service.values)
+            few += [brief(source.name)] * (count < _FEW_SAMPLES)
+            # Independent samples stay within 2.5/√n about 99 times in 100.
+            if abs(correlation or 0) > max(_NOTABLE_CORRELATION, 2.5 / math.sqrt(count)):
+                correlated.append(f"{brief(source.name)} ({correlation:.2f})")
+    if correlated:
+        log.warning(
+            f"successive times are correlated (lag-1 autocorrelation) for {_some(correlated)}. "
+            "The formulas assume that they are not; aoi compare --replay shows how far off they are"
+        )
+    if few:
+        log.warning(f"the moments of {_some(few)} rest on fewer than {_FEW_SAMPLES} samples")
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")

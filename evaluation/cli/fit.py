@@ -1,0 +1,103 @@
+"""`aoi fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from aoi_env import specs
+from aoi_env.errors import InputError, brief
+from evaluation.cli import console
+
+EXAMPLES = console.examples(
+    "aoi fit uplinks.csv --out system.toml",
+    "aoi fit log.xlsx --source-column node --time-column 4 --weights boiler=4 --out system.toml",
+    "aoi fit ping-*.txt --unit s --poll-time 0.002 --out system.toml",
+)
+
+
+def _text(metavar: str, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, help=meaning)
+
+
+def fit(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Tables of times, or ping output.")
+    ],
+    out: Annotated[Path | None, _text("FILE", "The system file to write: .toml or .json.")] = None,
+    source_column: Annotated[
+        str | None, _text("C", "Names each row's source: a heading, a number from 1, or none.")
+    ] = None,
+    time_column: Annotated[
+        list[str] | None, _text("C", "Holds the service times. Repeat for a column per source.")
+    ] = None,
+    weights: Annotated[
+        str | None, _text("LIST", "boiler=4,valve=2 (the rest get 1), or one for each: 4,2,1.")
+    ] = None,
+    poll_time: Annotated[
+        float | None, _text("T", "The polling time, in the system's unit.")
+    ] = None,
+    unit: Annotated[str | None, _text("U", "Convert times to ns, us, ms, s, min or h.")] = None,
+    input_unit: Annotated[str | None, _text("U", "The unit of times that state none.")] = None,
+    missing: Annotated[str, _text("loss|skip", "What an empty time means.")] = "loss",
+    delimiter: Annotated[
+        str | None, _text("NAME", "comma, semicolon, tab, pipe, space or none.")
+    ] = None,
+    decimal: Annotated[str | None, _text("point|comma", "The decimal mark.")] = None,
+    encoding: Annotated[str | None, _text("NAME", "Such as cp1250.")] = None,
+    sheet: Annotated[str | None, _text("NAME", "The sheet of an xlsx file.")] = None,
+    header: Annotated[
+        bool | None, typer.Option("--header/--no-header", help="Whether a row names the columns.")
+    ] = None,
+    list_rows: Annotated[
+        bool, typer.Option("--list-rows", help="List every lost or skipped row, however many.")
+    ] = False,
+    force: Annotated[bool, typer.Option("--force", help="Replace the --out file.")] = False,
+    as_json: console.JsonFlag = False,
+) -> None:
+    """Make a system file from measured service times."""
+    from aoi_env.files import saving
+    from aoi_env.fitting.fit import fit_system
+    from evaluation.output import data, fits
+
+    if out:
+        if out.exists() and any(file.exists() and out.samefile(file) for file in files):
+            raise InputError(f"--out would overwrite the measurements in {out}; choose another")
+        saving.check_target(out, force)
+    found = fit_system(
+        files,
+        source_column=source_column,
+        time_column=time_column or (),
+        weights=None if weights is None else _weights(weights),
+        poll_time=poll_time,
+        unit=unit,
+        input_unit=input_unit,
+        missing=missing,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        header=header,
+        name=(out or files[0]).stem,
+    )
+    for remark in found.remarks:
+        console.say("note", remark.describe(list_rows))
+    if out:
+        written = saving.save_system(
+            found.system, out, overwrite=force, comment=fits.file_comment(found, files)
+        )
+        console.say("note", f"wrote {' and '.join(map(str, written))}")
+    else:
+        console.say("note", "nothing is saved without --out")
+    print(data.json_text(fits.fit_dict(found)) if as_json else fits.fit_text(found), end="")
+
+
+def _weights(text: str) -> dict[str, float] | list[float]:
+    try:
+        if "=" in text:
+            return {name: float(value) for name, value in specs.parse_options(text).items()}
+        return [float(value) for value in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--weights must be like boiler=4,valve=2 or 4,2,1, not {brief(text)}"
+        ) from None

@@ -1,0 +1,108 @@
+"""`aoi sweep`, `aoi report` and `aoi benchmark`."""
+
+from collections import Counter
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import evaluation
+from evaluation.cli import console
+
+if TYPE_CHECKING:
+    from evaluation.sweeps.table import Sweep
+
+SWEEP_EXAMPLES = console.examples(
+    "aoi sweep sizes.toml --out sizes --jobs 4",
+    "aoi sweep sizes.toml --out sizes --scheduler tcp://127.0.0.1:8786",
+)
+REPORT_EXAMPLES = console.examples(
+    "aoi report sizes", "aoi report sizes --table differences --baseline whittle --format latex"
+)
+BENCHMARK_EXAMPLES = console.examples(
+    "aoi benchmark -p my_policy.py:choose -p ppo:path=my-agent --out board --jobs -1"
+)
+_MOST_LISTED = 10
+
+
+class Style(StrEnum):
+    MARKDOWN = "markdown"
+    LATEX = "latex"
+    CSV = "csv"
+
+
+class TableName(StrEnum):
+    RANKING = "ranking"
+    DIFFERENCES = "differences"
+    LEADERBOARD = "leaderboard"
+
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="Holds the cells. A run there resumes.")]
+Jobs = Annotated[int, typer.Option(metavar="N", help="Processes to use; -1 for every core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Of a Dask scheduler.")]
+Policies = Annotated[
+    list[str] | None,
+    typer.Option("--policy", "-p", metavar="POLICY", help="One more policy; repeat for more."),
+]
+Steps = Annotated[int | None, typer.Option(metavar="N", help="In place of the sweep's own steps.")]
+Format = Annotated[Style, typer.Option("--format", help="Of the table that is printed.")]
+
+
+def sweep(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A sweep file, or suite-v1.")],
+    out: Out,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    policy: Policies = None,
+    steps: Steps = None,
+) -> None:
+    """Run systems × policies × seeds, and store each cell."""
+    with console.resumable(), console.users_prints_aside():
+        done = evaluation.sweep(file, out, jobs, scheduler, policies=policy or (), steps=steps)
+    counts = Counter(row["status"] for row in done.rows)
+    print(f"{', '.join(f'{n:,} {status}' for status, n in counts.items())}: {out / 'results.csv'}")
+    _end(done)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
+    style: Format = Style.MARKDOWN,
+    table: Annotated[TableName, typer.Option(help="The table to print.")] = TableName.RANKING,
+    baseline: Annotated[
+        str | None, typer.Option(metavar="POLICY", help="For differences; by default, the best.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="In place of DIR/report.")] = None,
+) -> None:
+    """Write a sweep's tables and figures."""
+    print(evaluation.report(folder, out, baseline)[table].text(style), end="")
+
+
+def benchmark(
+    out: Out = Path("aoi-benchmark"),
+    policy: Policies = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    steps: Steps = None,
+    style: Format = Style.MARKDOWN,
+) -> None:
+    """Score your policies against the zoo on the benchmark suite."""
+    from evaluation.sweeps.plan import SUITE
+
+    with console.resumable(), console.users_prints_aside():
+        done = evaluation.sweep(SUITE, out, jobs, scheduler, policies=policy or (), steps=steps)
+    report(out, style, TableName.LEADERBOARD)
+    _end(done)
+
+
+def _end(done: "Sweep") -> None:
+    if doubted := sum(bool(row["warnings"]) for row in done.rows):
+        console.say("warning", f"{doubted:,} cells are not trusted; see warnings in results.csv")
+    errors = Counter(f"{row['policy']} on {row['system']}: {row['error']}" for row in done.failed)
+    for error, cells in errors.most_common(_MOST_LISTED):
+        console.say("failed", f"{error} ({cells} of its cells)")
+    if errors:
+        console.say(
+            "error", f"{len(done.failed):,} cells failed; the same command tries them again"
+        )
+        raise typer.Exit(1)

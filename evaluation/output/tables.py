@@ -1,0 +1,75 @@
+"""One table as Markdown, LaTeX or CSV. Users' text stays text in each."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from aoi_env.text import printable
+from evaluation.output.data import csv_text
+
+SUFFIXES = {"markdown": ".md", "latex": ".tex", "csv": ".csv"}
+
+_MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]<>|~$&#]|(?<![^\W_])_|_(?![^\W_])")
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {sign: f"{{{sign}}}" for sign in "[]*"}  # after a line break they would be its arguments
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "±": r"$\pm$",
+        "∞": r"$\infty$",
+        "×": r"$\times$",
+        "–": "--",
+        "…": r"\dots{}",
+    }
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """People read `rows`, whose first `labels` columns are text. CSV gets `data`, unrounded."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    data: Sequence[dict[str, Any]]
+    labels: int = 1
+    note: str = ""
+
+    def text(self, style: str) -> str:
+        if style == "csv":
+            return csv_text(self.data)
+        return self._markdown() if style == "markdown" else self._latex()
+
+    def _markdown(self) -> str:
+        cells = [[_markdown(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(3, min(30, max(map(len, column)))) for column in zip(*cells, strict=True)]
+        cells.insert(1, ["-" * (w - 1) + "-:"[k >= self.labels] for k, w in enumerate(widths)])
+        lines = [
+            " | ".join(
+                cell.ljust(width) if k < self.labels else cell.rjust(width)
+                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in cells
+        ]
+        note = f"\n{textwrap.fill(_markdown(self.note), 100)}\n" if self.note else ""
+        return "".join(f"| {line} |\n" for line in lines) + note
+
+    def _latex(self) -> str:
+        head, *body = (
+            " & ".join(printable(cell).translate(_LATEX) for cell in row) + r" \\"
+            for row in (self.header, *self.rows)
+        )
+        columns = "l" * self.labels + "r" * (len(self.header) - self.labels)
+        note = [f"% {printable(self.note).translate(_LATEX)}"] if self.note else []
+        lines = [*note, rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body]
+        return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+
+
+def _markdown(text: str) -> str:
+    return _MARKDOWN_SIGNS.sub(r"\\\g<0>", printable(text))

@@ -1,0 +1,1 @@
+"""The paper's Section VII, worked out again."""

@@ -1,0 +1,89 @@
+"""Section VII-C: insertion search against the Whittle index, on a slotted channel."""
+
+import numpy as np
+
+from aoi_env.arrays import Floats
+from aoi_env.loading import load_system
+from aoi_env.system import System
+from evaluation.output.charts import Curve, Panel
+from evaluation.paper.study import ROUNDING, Claim, Runs, Study, spans
+
+SIZES = list(range(2, 51))
+_SEARCHES = ("insertion-search", "insertion-search:y=2")
+_SLIGHT = 0.1  # the share that "slightly" is taken to allow
+
+
+def against_whittle(runs: Runs) -> Study:
+    """In scenario B patterns retransmit, while an index takes a fresh sample in every slot."""
+    slotted, arq, lossy = (
+        [load_system(f"{name}:n={size}") for size in SIZES] for name in ("slotted", "arq", "lossy")
+    )
+
+    def curves(patterns: list[System], indices: list[System], metric: str) -> list[Curve]:
+        return [
+            *(runs.curve(policy, SIZES, patterns, metric) for policy in _SEARCHES),
+            runs.curve("whittle", SIZES, indices, metric),
+            *runs.ours(["annealed"], SIZES, patterns, metric),
+            *runs.ours(["look-ahead"], SIZES, indices, metric),
+        ]
+
+    a, b = curves(slotted, slotted, "aoi"), curves(arq, lossy, "aoi")
+    rates = curves(arq, lossy, "sampling_rate")
+    figures = {
+        "figure-5-against-whittle": [
+            Panel("(a) scenario A: no errors", "N", "AoI", a),
+            Panel("(b) scenario B: errors", "N", "AoI", b),
+        ],
+        "figure-6-sampling-rate": [Panel("scenario B", "N", "samples per slot", rates)],
+    }
+    first, second = (np.array(curve.y) for curve in a[:2])
+    deeper = np.array([runs.curve(f"insertion-search:y={y}", SIZES, slotted).y for y in (3, 4, 5)])
+    further = 1 - deeper.min(axis=0) / second
+    saved = 1 - np.array([rates[0].y, rates[1].y]) / rates[2].y
+    is_near = (np.abs(saved - 0.09) <= 0.01).all(axis=0)
+    claims = [
+        *_whittle_leads("5a", a[1], a[2]),
+        Claim(
+            "5a",
+            "IS-2 improves on IS-1.",
+            f"better for N = {spans(SIZES, second < first * (1 - ROUNDING))}, by up to "
+            f"{np.max(1 - second / first):.1%}",
+            bool((second <= first * (1 + ROUNDING)).all() and (second < first).any()),
+        ),
+        Claim(
+            "5a",
+            "A larger y adds nothing substantial (taken as under 1%).",
+            f"y = 3 to 5 gain up to {further.max():.1%} on IS-2",
+            bool(further.max() < 0.01),
+        ),
+        *_whittle_leads("5b", b[1], b[2]),
+        Claim(
+            "6",
+            "IS samples about 9% less often than Whittle (taken as 8 to 10%).",
+            f"{saved.min():.1%} to {saved.max():.1%} less, and {saved[0, -1]:.1%} for IS-1 at N = 50; "
+            f"8 to 10% for N = {spans(SIZES, is_near)}",
+            bool(is_near.all()),
+        ),
+    ]
+    return Study(figures, claims)
+
+
+def _whittle_leads(figure: str, searched: Curve, whittle: Curve) -> list[Claim]:
+    lead: Floats = np.subtract(searched.y, whittle.y)
+    shares, behind = lead / searched.y, lead < -np.array(whittle.half or 0.0)
+    slope = np.polyfit(SIZES, lead, 1)[0]
+    return [
+        Claim(
+            figure,
+            f"Whittle is slightly ahead of IS-2 (taken as within {_SLIGHT:.0%}).",
+            f"ahead by {shares.min():z.1%} to {shares.max():.1%}"
+            + (f"; behind for N = {spans(SIZES, behind)}" if behind.any() else ""),
+            bool(not behind.any() and 0 < shares.max() <= _SLIGHT),
+        ),
+        Claim(
+            figure,
+            "Its lead grows with N (taken as a rising trend).",
+            f"{lead[0]:z.2f} → {lead[-1]:.2f} slots",
+            bool(slope > 0),
+        ),
+    ]

@@ -1,0 +1,98 @@
+"""`reproduce`: the paper's figures with their data, its table, and a check of its claims."""
+
+import itertools
+import logging
+import os
+import textwrap
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from aoi_env import checks, progress
+from aoi_env.files import disk
+from evaluation.output import charts, figures
+from evaluation.output.charts import Panel
+from evaluation.output.data import csv_text
+from evaluation.output.tables import Table
+from evaluation.output.terminal import WIDTH, paragraph, table
+from evaluation.paper import age_agnostic, age_aware, two_sources
+from evaluation.paper.study import Claim, Runs
+
+log = logging.getLogger(__name__)
+
+_STUDIES = (
+    two_sources.over_mean,
+    two_sources.over_second_moment,
+    age_agnostic.progress_over_length,
+    age_agnostic.gains_against_spms,
+    age_aware.against_whittle,
+)
+_VERDICTS = {True: "agrees", False: "DISAGREES", None: "not comparable"}
+_RANGES = (
+    "The paper's text gives no range for s₂, q₂, or N in figure 4. They run here over "
+    + ", ".join(
+        f"{values[0]} to {values[-1]}"
+        for values in (two_sources.MEANS, two_sources.SECOND_MOMENTS, age_agnostic.SIZES)
+    )
+    + ". A claim agrees only if it holds at every point. SPMS-2 is a reconstruction."
+)
+
+
+def reproduce(out: str | os.PathLike[str], better: bool = False, seed: int = 0) -> dict[str, Table]:
+    """Write the figures into `out`. Returns the tables `computing-time` and `claims`."""
+    runs, folder = Runs(checks.whole("seed", seed, 0), better), Path(out)
+    disk.make_folder(folder)
+    disk.check_writable(folder / "claims.md")
+    claims: list[Claim] = []
+    with progress.task("studies", len(_STUDIES)) as advance:
+        for work_out in _STUDIES:
+            study = work_out(runs)
+            for name, panels in study.figures.items():
+                figures.save_for_print(charts.draw(panels), folder / name)
+                disk.write_text(folder / f"{name}.csv", csv_text(_points(panels)))
+            claims += study.claims
+            advance(1)
+    times, claim = age_agnostic.computing_time()
+    tables = {"computing-time": times, "claims": _claims_table([*claims, claim])}
+    for name, found in tables.items():
+        disk.write_text(folder / f"{name}.md", found.text("markdown"))
+        disk.write_text(folder / f"{name}.csv", found.text("csv"))
+    log.info(f"wrote the figures and tables to {folder}")
+    return tables
+
+
+def summary(tables: dict[str, Table]) -> str:
+    """For a terminal, where the claims are too wide to stand side by side."""
+    times, claims = tables["computing-time"], tables["claims"]
+    lines = [table(times.header, times.rows), paragraph(times.note), "", paragraph(claims.note), ""]
+    lines += [
+        f"{'figure':7}{'verdict':16}the paper's claim, and what is computed here",
+        "─" * WIDTH,
+    ]
+    for figure, text, computed, verdict in claims.rows:
+        wrapped = textwrap.wrap(text, WIDTH - 23) + textwrap.wrap(f"Here: {computed}", WIDTH - 23)
+        lines += [f"{figure:7}{verdict:16}{wrapped[0]}", *(" " * 23 + part for part in wrapped[1:])]
+    counts = Counter(row[-1].lower() for row in claims.rows)
+    return "\n".join([*lines, "", ", ".join(f"{v}: {n}" for v, n in counts.items()), ""])
+
+
+def _claims_table(claims: list[Claim]) -> Table:
+    rows = [[*claim[:3], _VERDICTS[claim.agrees]] for claim in claims]
+    header = ["figure", "claim", "computed", "verdict"]
+    return Table(header, rows, [dict(zip(header, row, strict=True)) for row in rows], 4, _RANGES)
+
+
+def _points(panels: list[Panel]) -> Iterator[dict[str, Any]]:
+    for panel in panels:
+        for curve in panel.curves:
+            for x, y, half in itertools.zip_longest(curve.x, curve.y, curve.half or []):
+                yield {
+                    "panel": panel.title,
+                    "curve": curve.label,
+                    "x_name": panel.x_label,
+                    "x": x,
+                    "y_name": panel.y_label,
+                    "y": y,
+                    "half_interval": half,
+                }

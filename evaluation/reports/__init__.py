@@ -1,0 +1,1 @@
+"""What goes into a paper, made from a sweep: tables and figures."""

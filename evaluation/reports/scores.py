@@ -1,0 +1,106 @@
+"""A policy's figures on a system, over a sweep's seeds."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from evaluation.results import Estimate
+from evaluation.statistics import half_width
+from evaluation.sweeps.cells import FAILED, NOT_APPLICABLE, OK
+from evaluation.sweeps.store import Record
+from evaluation.sweeps.table import Sweep
+
+
+class Difference(NamedTuple):
+    mean: float
+    half: float
+    seeds: int  # that both have; with one, the interval is from the runs' own and not paired
+
+
+@dataclass(frozen=True)
+class Score:
+    system: Record  # as in the manifest
+    policy: Record
+    rows: list[Record]
+
+    @cached_property
+    def runs(self) -> dict[int, Estimate]:
+        """The AoI at each seed that finished."""
+        return {row["seed"]: _estimate(row, "aoi") for row in self.rows if row["status"] == OK}
+
+    @cached_property
+    def aoi(self) -> Estimate:
+        return self.estimate("aoi")
+
+    def estimate(self, metric: str) -> Estimate:
+        """The mean over seeds with Student's interval. One seed has its run's own."""
+        runs = [_estimate(row, metric) for row in self.rows if row["status"] == OK]
+        if len(runs) < 2:
+            return runs[0] if runs else Estimate(math.nan, math.nan, math.nan)
+        mean, half = mean_and_half([run.mean for run in runs])
+        return Estimate(mean, mean - half, mean + half, runs[0].exact)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.aoi.exact is not None and not self.system["replay"]
+
+    @property
+    def value(self) -> float:
+        """What ranks it: the exact AoI where that holds, else the simulated."""
+        return self.aoi.exact if self.is_exact and self.aoi.exact else self.aoi.mean
+
+    @property
+    def remark(self) -> str:
+        statuses = [row["status"] for row in self.rows]
+        if NOT_APPLICABLE in statuses:
+            return "does not apply"
+        remarks = [f"{statuses.count(FAILED)} failed"] if FAILED in statuses else []
+        if len(self.runs) < len(self.rows):
+            remarks.append(f"{len(self.runs)} of {len(self.rows)} seeds")
+        remarks += ["starves a source"] * any(row["starved"] for row in self.rows)
+        return "; ".join(remarks + ["not trusted"] * any(row["warnings"] for row in self.rows))
+
+    def less(self, other: "Score") -> Difference | None:
+        """Paired by seed, since with one seed two policies meet the same service times."""
+        pairs = [(run, other.runs[seed]) for seed, run in self.runs.items() if seed in other.runs]
+        if not pairs or not all(math.isfinite(a.mean + b.mean) for a, b in pairs):
+            return None
+        mean, half = mean_and_half([a.mean - b.mean for a, b in pairs])
+        if len(pairs) == 1:
+            half = math.hypot(*(run.high - run.mean for run in pairs[0]))
+        return Difference(mean, half, len(pairs))
+
+
+def mean_and_half(values: list[float]) -> tuple[float, float]:
+    if not all(map(math.isfinite, values)):
+        return math.inf if math.inf in values else math.nan, math.nan
+    return float(np.mean(values)), float(half_width(np.array(values)))
+
+
+def by_system(sweep: Sweep) -> dict[str, list[Score]]:
+    """Each system's scores, in the sweep's order of policies."""
+    rows = defaultdict(list)
+    for row in sweep.rows:
+        rows[row["system"], row["policy"]].append(row)
+    return {
+        system["label"]: [
+            Score(system, policy, rows[system["label"], policy["label"]])
+            for policy in sweep.manifest["policies"]
+        ]
+        for system in sweep.manifest["systems"]
+    }
+
+
+def ranked(scores: list[Score]) -> list[Score]:
+    return sorted(scores, key=lambda s: (math.isnan(s.value), np.nan_to_num(s.value)))
+
+
+def _estimate(row: Record, metric: str) -> Estimate:
+    unknown = math.inf if row["starved"] and metric != "sampling_rate" else math.nan
+    values = (row[metric + part] for part in ("", "_low", "_high"))
+    mean, low, high = (unknown if value is None else value for value in values)
+    return Estimate(mean, low, high, row[f"{metric}_exact"])

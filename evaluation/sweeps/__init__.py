@@ -1,0 +1,1 @@
+"""Sweeps: systems × policies × seeds, stored cell by cell."""

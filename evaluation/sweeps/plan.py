@@ -1,0 +1,121 @@
+"""A sweep file, checked whole and with its grids laid out."""
+
+import itertools
+import math
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from aoi_env import checks, specs
+from aoi_env.errors import InputError, brief, located
+from aoi_env.files import disk, documents, schema
+from evaluation.measuring import check_run
+from evaluation.sweeps.inputs import PolicyInput, SystemInput
+
+FORMAT = 1
+SUITE = "suite-v1"
+MAX_CELLS = 1_000_000
+
+PlanLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class _Keys(schema.Keys):
+    format: schema.Whole = FORMAT
+    name: str | None = None
+    systems: list[Any]
+    policies: list[Any]
+    seeds: list[schema.Whole] = [0]  # noqa: RUF012
+    steps: schema.Whole | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    systems: list[SystemInput]
+    policies: list[PolicyInput]
+    seeds: list[int]
+    steps: int | None
+
+
+def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | None = None) -> Plan:
+    """Paths in a file count from its folder; others, from the current one."""
+    more = [PolicyInput.of(policy, Path()) for policy in more_policies]
+    if isinstance(given, Mapping):
+        return _plan(given, "sweep", Path(), more, steps)
+    path = Path(__file__).with_name(f"{SUITE}.toml") if given == SUITE else Path(given)
+    if path.suffix.lower() not in documents.SUFFIXES:
+        raise InputError(f"a sweep is a .toml or .json file, or {SUITE}; not {brief(str(given))}")
+    content = disk.read_bytes(path)
+    with located(str(path)), documents.parsed(content, path) as data:
+        return _plan(data, path.stem, path.parent, more, steps)
+
+
+def _plan(data: Any, name: str, folder: Path, more: list[PolicyInput], steps: int | None) -> Plan:
+    checks.file_format(data, FORMAT)
+    keys = schema.validate(_Keys, data)
+    name = keys.name or name
+    if steps not in (None, keys.steps):
+        name += f" at {steps:,} steps"  # so that it cannot pass for the sweep that the file names
+    steps = keys.steps if steps is None else steps
+    for seed in keys.seeds:
+        check_run(steps, seed)
+    with _within("systems"):
+        systems = _expand(keys.systems)
+    with _within("policies"):
+        policies = _expand(keys.policies)
+    cells = len(systems) * (len(policies) + len(more)) * len(keys.seeds)
+    checks.whole("the number of cells", cells, 0, MAX_CELLS)
+    with _within("systems"):
+        loaded = [SystemInput.of(system, folder) for system in systems]
+    with _within("policies"):
+        made = [PolicyInput.of(policy, folder) for policy in policies]
+    made += [policy for policy in more if policy not in made]
+    labels: tuple[list[Any], ...]
+    labels = [s.label for s in loaded], [p.label for p in made], keys.seeds
+    for key, listed in zip(("systems", "policies", "seeds"), labels, strict=True):
+        if not listed:
+            raise InputError(f"{key} is empty; list at least one", key)
+        repeated, uses = Counter(listed).most_common(1)[0]
+        if uses > 1:
+            raise InputError(f"{key} has {brief(repeated)} twice; keep one, or rename one", key)
+    return Plan(name, loaded, made, keys.seeds, steps)
+
+
+def _expand(entries: list[Any]) -> list[Any]:
+    """`{name = "mcs-b", n = [10, 20]}` stands for `mcs-b:n=10` and `mcs-b:n=20`."""
+    expanded: list[Any] = []
+    for entry in entries:
+        if not isinstance(entry, Mapping) or "sources" in entry:
+            expanded.append(entry)
+            continue
+        if not isinstance(entry.get("name"), str):
+            raise InputError(
+                f'a grid needs a name, as in {{name = "is", y = [1, 2]}}: {brief(entry)}'
+            )
+        axes = {
+            key: list(value) if isinstance(value, list | tuple | range) else [value]
+            for key, value in entry.items()
+            if key != "name"
+        }
+        size = math.prod(map(len, axes.values()))
+        checks.whole(f"the size of the grid of {entry['name']}", size, 1, MAX_CELLS - len(expanded))
+        for values in itertools.product(*axes.values()):
+            spelled = specs.format_spec("", dict(zip(axes, values, strict=True)))
+            joined = spelled.replace(":", ",", 1) if "=" in entry["name"] else spelled
+            expanded.append(entry["name"] + joined)
+    return expanded
+
+
+@contextmanager
+def _within(key: str) -> Iterator[None]:
+    """Errors point at the sweep's own key, not at one of a file that it names."""
+    try:
+        with located(key):
+            yield
+    except InputError as error:
+        error.field, error.source = key, None
+        raise

@@ -1,0 +1,98 @@
+"""`sweep`: does the cells that a folder lacks."""
+
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from aoi_env import progress
+from aoi_env.files import disk
+from aoi_env.system import System
+from evaluation.output.data import csv_text
+from evaluation.sweeps import cells, pools
+from evaluation.sweeps.cells import Outcome
+from evaluation.sweeps.inputs import PolicyInput
+from evaluation.sweeps.plan import Plan, PlanLike, read_plan
+from evaluation.sweeps.store import RESULTS, Record, Store, cell_inputs
+from evaluation.sweeps.table import Sweep, load_sweep
+
+log = logging.getLogger(__name__)
+
+
+class _Pair(NamedTuple):
+    system: System
+    policy: PolicyInput
+    missing: list[Record]  # the inputs of its cells that are still to do
+
+
+def sweep(
+    plan: PlanLike,
+    out: str | os.PathLike[str],
+    jobs: int = 1,
+    scheduler: str | None = None,
+    *,
+    policies: Iterable[Any] = (),
+    steps: int | None = None,
+) -> Sweep:
+    """Run systems × policies × seeds into the folder `out`, or go on with what is there.
+
+    `plan` is a sweep file, a dict with its keys, or `"suite-v1"`. `policies` join its own, and
+    `steps` replaces its own. A failing cell raises nothing: see the result's `failed`.
+    """
+    start_pool = pools.choose(jobs, scheduler)
+    checked = read_plan(plan, [policies] if isinstance(policies, str) else policies, steps)
+    store = Store(Path(out))
+    with store.locked():
+        pairs = _missing(checked, store, store.begin(checked))
+        try:
+            if pairs:
+                (store.folder / RESULTS).unlink(missing_ok=True)  # a kill must not leave it stale
+                with closing(start_pool()) as pool:
+                    _run(pairs, pool, store.write)
+        finally:
+            table = load_sweep(out)
+            disk.write_text(store.folder / RESULTS, csv_text(table.rows))
+    return table
+
+
+def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
+    """Failed cells count as missing, since their cause may have gone."""
+    listed, pairs, stored = cell_inputs(manifest), [], 0
+    for system in plan.systems:
+        for policy in plan.policies:
+            own = [next(listed) for _ in plan.seeds]
+            todo = [c for c in own if (store.read(c) or {}).get("status") in (None, cells.FAILED)]
+            pairs += [_Pair(system.system, policy, todo)] if todo else []
+            stored += len(own) - len(todo)
+    log.info(f"{sum(len(p.missing) for p in pairs):,} cells to run, {stored:,} already stored")
+    return pairs
+
+
+def _run(pairs: list[_Pair], pool: pools.Pool, write: Callable[[Record, Outcome], None]) -> None:
+    """Cells go before further designs, so that few designs are held at once."""
+    undesigned = deque(pairs)
+    ready: deque[tuple[_Pair, Record, Any]] = deque()
+    under_way: dict[Future[Outcome], tuple[_Pair, Record | None]] = {}
+    with progress.task("cells", sum(len(pair.missing) for pair in pairs)) as advance:
+        while undesigned or ready or under_way:
+            while (ready or undesigned) and len(under_way) < pool.capacity:
+                if ready:
+                    pair, cell, designed = ready.popleft()
+                    work = pair.system, pair.policy, designed, cell["steps"], cell["seed"]
+                    under_way[pool.submit(cells.simulate, *work)] = pair, cell
+                else:
+                    pair = undesigned.popleft()
+                    under_way[pool.submit(cells.design, pair.system, pair.policy)] = pair, None
+            wait(under_way, timeout=1, return_when=FIRST_COMPLETED)
+            for future in [future for future in under_way if future.done()]:
+                (pair, inputs), outcome = under_way.pop(future), pool.collect(future)
+                if inputs is None and outcome.status == cells.OK:
+                    ready.extend((pair, cell, outcome.result) for cell in pair.missing)
+                    continue
+                for cell in [inputs] if inputs else pair.missing:
+                    write(cell, outcome)
+                    advance(1)

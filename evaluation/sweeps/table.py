@@ -1,0 +1,73 @@
+"""A sweep's results, with a row per cell."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from evaluation.results import METRICS
+from evaluation.sweeps.cells import FAILED, PENDING
+from evaluation.sweeps.store import Record, Store, cell_inputs
+
+_FIGURES = [f"{m}{part}" for m in METRICS for part in ("", "_low", "_high", "_exact")]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`rows` are those of `results.csv`. What is unknown, or infinite, is `None`."""
+
+    folder: Path
+    manifest: Record = field(repr=False)
+    rows: list[Record] = field(repr=False)
+    versions: list[dict[str, str]] = field(repr=False)  # each set that made some cell
+
+    @property
+    def failed(self) -> list[Record]:
+        return [row for row in self.rows if row["status"] == FAILED]
+
+    def to_pandas(self) -> Any:
+        import pandas
+
+        return pandas.DataFrame(self.rows).astype(dict.fromkeys(_FIGURES, float))
+
+
+def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
+    """What a folder holds so far. It runs nothing, and needs none of the sweep's own files."""
+    store = Store(Path(folder))
+    manifest = store.manifest()
+    parameters = [
+        (part, key)
+        for part, listed in (("system", manifest["systems"]), ("policy", manifest["policies"]))
+        for key in dict.fromkeys(key for entry in listed for key in entry["options"])
+    ]
+    rows, versions = [], []
+    for inputs in cell_inputs(manifest):
+        cell = store.read(inputs) or {"status": PENDING}
+        options = {f"{p}_{key}": _plain(inputs[p]["options"].get(key)) for p, key in parameters}
+        rows.append(_row(inputs, cell) | options)
+        if cell.get("versions") and cell["versions"] not in versions:
+            versions.append(cell["versions"])
+    return Sweep(store.folder, manifest, rows, versions)
+
+
+def _row(inputs: Record, cell: Record) -> Record:
+    result = cell.get("result") or {}
+    values = [result.get(m, {}).get(k) for m in METRICS for k in ("mean", "low", "high", "exact")]
+    return {
+        "system": inputs["system"]["label"],
+        "policy": inputs["policy"]["label"],
+        "seed": inputs["seed"],
+        **dict(zip(_FIGURES, values, strict=True)),
+        "status": cell["status"],
+        "error": cell.get("error"),
+        "starved": len(result["starved"]) if result else None,
+        "warnings": "; ".join(result.get("warnings", [])) or None,
+        "steps": result.get("steps"),
+        "pattern_length": result.get("length"),
+        "sources": inputs["system"]["sources"],
+        **{f"bound_{key}": value for key, value in inputs["system"]["bounds"].items()},
+    }
+
+
+def _plain(value: Any) -> Any:
+    return " ".join(map(str, value)) if isinstance(value, list) else value
