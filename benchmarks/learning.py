@@ -1,8 +1,9 @@
-"""Training results over seeds: `python benchmarks/learning.py untuned` or `... specialists`."""
+"""Training results: `python benchmarks/learning.py untuned`, `specialists` or `share`."""
 
 import sys
 import tempfile
 import time
+from unittest import mock
 
 import gymnasium as gym
 import torch
@@ -11,6 +12,7 @@ from stable_baselines3 import PPO
 import aoi_env
 import evaluation
 import policies
+from aoi_env.sb3 import NativeVecEnv, PollingVecEnv
 
 SEEDS = (0, 1, 2)
 TEST_SEED = 1000
@@ -64,6 +66,36 @@ def specialists() -> None:
             print(f"| `{system}` | `{algo}` | {', '.join(found)} | {seconds:.0f} |", flush=True)
 
 
+def share() -> None:
+    """The part of training that is spent inside the environment."""
+    inside, step = [], NativeVecEnv.step
+
+    def timed_step(envs: NativeVecEnv, actions: object) -> object:
+        start = time.perf_counter()
+        outcome = step(envs, actions)
+        inside.append(time.perf_counter() - start)
+        return outcome
+
+    def train(system: str, algo: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            evaluation.train(system, algo, folder, 300_000)
+
+    runs = {
+        "default PPO on `PollingVecEnv()`": lambda: PPO("MlpPolicy", PollingVecEnv()).learn(65_536),
+        "`aoi train mcs-b:n=10 --algo ppo`": lambda: train("mcs-b:n=10", "ppo"),
+        "`aoi train mcs-b:n=10 --algo dqn`": lambda: train("mcs-b:n=10", "dqn"),
+        "`aoi train random --algo ppo`": lambda: train("random", "ppo"),
+    }
+    print("| training | share in the environment |\n| --- | --- |")
+    for label, run in runs.items():
+        inside.clear()
+        with mock.patch.object(NativeVecEnv, "step", timed_step):
+            start = time.perf_counter()
+            run()
+            seconds = time.perf_counter() - start - inside[0]  # the first step may compile
+        print(f"| {label} | {sum(inside[1:]) / seconds:.1%} |", flush=True)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    {"untuned": untuned, "specialists": specialists}[sys.argv[1]]()
+    {"untuned": untuned, "specialists": specialists, "share": share}[sys.argv[1]]()

@@ -106,4 +106,10 @@ def _dress(axes: Axes, panel: Panel) -> None:
     if xs[0] > 0 and xs[-1] >= 30 * xs[0] and np.median(xs) < xs[-1] / 4:
         axes.set_xscale("log")
     elif (xs % 1 == 0).all():
-        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        axes.xaxis.set_major_locator(_whole_ticks())
+    if all(float(y).is_integer() for curve in panel.curves for y in curve.y):
+        axes.yaxis.set_major_locator(_whole_ticks())
+
+
+def _whole_ticks() -> MaxNLocator:
+    return MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)

@@ -37,10 +37,10 @@ _LOOKS = {
     "variance-index": Look(_WINE, "X"),
     "look-ahead": Look(_INDIGO, "h"),
     "optimal": Look("#000000", "*"),
-    "ppo": Look(_ORANGE, "H"),
-    "dqn": Look(_SKY, "8"),
+    "ppo": Look("#AA4499", "H"),
+    "dqn": Look("#44AA99", "8"),
 }
-_SPARE = (_WINE, _GREEN, _INDIGO, _OLIVE, _ORANGE, _SKY)
+_SPARE = ("#CC6677", "#DDCC77", "#117733", "#6699CC", "#997700", "#004488")  # for users' policies
 
 BOUND_LINES: dict[str, dict[str, Any]] = {
     "age_agnostic": {"label": "age-agnostic bound", "color": "k", "ls": "--", "lw": 1},

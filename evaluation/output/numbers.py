@@ -28,6 +28,14 @@ def interval(estimate: Estimate) -> str:
     return f"{shown} ± {width:.{_decimals(mean, 5)}f}"
 
 
+def plus_minus(mean: float, half: float) -> str:
+    """Both to the second digit of `half`, for a difference, whose own size says little."""
+    decimals = _decimals(max(half, 1e-4 * abs(mean)), 2) if math.isfinite(half) else 99
+    if decimals > 7 or abs(mean) + half >= 1e7:
+        return f"{figure(mean, 3)} ± {figure(half, 2)}"
+    return f"{mean:z.{decimals}f} ± {half:.{decimals}f}"
+
+
 def percent(fraction: float, decimals: int = 1) -> str:
     if not math.isfinite(fraction):
         return "–"

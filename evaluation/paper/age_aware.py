@@ -60,8 +60,8 @@ def against_whittle(runs: Runs) -> Study:
         Claim(
             "6",
             "IS samples about 9% less often than Whittle (taken as 8 to 10%).",
-            f"{saved.min():.1%} to {saved.max():.1%} less, and {saved[0, -1]:.1%} for IS-1 at N = 50; "
-            f"8 to 10% for N = {spans(SIZES, is_near)}",
+            f"{saved.min():.1%} to {saved.max():.1%} less, and {saved[0, -1]:.1%} for IS-1 at "
+            f"N = 50; 8 to 10% for N = {spans(SIZES, is_near)}",
             bool(is_near.all()),
         ),
     ]

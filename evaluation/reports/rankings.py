@@ -6,10 +6,11 @@ import math
 import numpy as np
 
 from evaluation.output.data import estimate_columns
-from evaluation.output.numbers import figure, interval, percent
+from evaluation.output.numbers import figure, interval, percent, plus_minus
 from evaluation.output.tables import Table
 from evaluation.reports.scores import Score, mean_and_half, ranked
 from evaluation.results import METRICS, finite_or_none
+from evaluation.sweeps.cells import FAILED, NOT_APPLICABLE
 
 Scores = dict[str, list[Score]]
 
@@ -17,8 +18,8 @@ Scores = dict[str, list[Score]]
 def ranking(scores: Scores) -> Table:
     rows, data = [], []
     for system, own in scores.items():
-        for place, score in enumerate(ranked(own), 1):
-            rank = None if math.isnan(score.value) else place
+        for score in ranked(own):
+            rank = _rank(score.value, [other.value for other in own])
             label, remark = score.policy["label"], score.remark
             bound = score.system["bounds"]["any" if score.aoi.exact is None else "age_agnostic"]
             gap, estimates = score.value / bound - 1, {m: score.estimate(m) for m in METRICS}
@@ -65,7 +66,7 @@ def differences(scores: Scores, baseline: str | None) -> Table:
             if names[2] == reference:
                 verdict = ("higher" if mean > 0 else "lower") if abs(mean) > half else "not clear"
                 verdict += " (one seed: not paired)" * (seeds == 1)
-                spread, share = f"{figure(mean, 3)} ± {figure(half, 2)}", mean / other.aoi.mean
+                spread, share = plus_minus(mean, half), mean / other.aoi.mean
                 rows.append([*names, spread, percent(share, 2), figure(exact, 3), verdict])
     header = ["system", "policy", "baseline", "AoI difference ± 95%", "share", "exact", "verdict"]
     note = "Paired by seed. Each interval stands alone, with no correction for their number."
@@ -77,8 +78,8 @@ def leaderboard(scores: Scores, sweep: str) -> Table:
     lines = [(_overall(own), own) for own in zip(*scores.values(), strict=True)]
     lines.sort(key=lambda line: (math.isnan(line[0][0]), np.nan_to_num(line[0][0])))
     rows, data = [], []
-    for place, ((mean, half), own) in enumerate(lines, 1):
-        rank, label = None if math.isnan(mean) else place, own[0].policy["label"]
+    for (mean, half), own in lines:
+        rank, label = _rank(mean, [line[0][0] for line in lines]), own[0].policy["label"]
         overall = f"{mean:.4f}" + (f" ± {half:.4f}" if half > 5e-5 else "")
         shown = overall if math.isfinite(mean) else "starves" if rank else "–"
         rows.append([str(rank or "–"), label, shown, *map(_cell, own)])
@@ -96,6 +97,11 @@ def leaderboard(scores: Scores, sweep: str) -> Table:
     return Table(["rank", "policy", "score", *scores], rows, data, 2, note)
 
 
+def _rank(value: float, values: list[float]) -> int | None:
+    """Equal values share a rank."""
+    return None if math.isnan(value) else 1 + sum(other < value * (1 - 1e-12) for other in values)
+
+
 def _overall(own: tuple[Score, ...]) -> tuple[float, float]:
     seeds = sorted(set.intersection(*(set(score.runs) for score in own)))
     if not seeds:
@@ -107,11 +113,5 @@ def _overall(own: tuple[Score, ...]) -> tuple[float, float]:
 
 def _cell(score: Score) -> str:
     if not score.runs:
-        return (
-            "n/a"
-            if score.remark == "does not apply"
-            else "failed"
-            if "failed" in score.remark
-            else "–"
-        )
+        return {NOT_APPLICABLE: "n/a", FAILED: "failed"}.get(score.rows[0]["status"], "–")
     return figure(score.value, 4) + "?" * ("not trusted" in score.remark and not score.is_exact)

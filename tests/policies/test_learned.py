@@ -14,12 +14,13 @@ from support import short_run
 import aoi_env
 import policies
 from aoi_env import InputError, System
-from aoi_env.named import SUITE
+from evaluation.sweeps.plan import read_plan
 from evaluation.training.networks import SourceNetwork
 from policies.blocking import plan_turns
 from policies.learned import features
 from policies.learned.agent import Agent
 
+SUITE = [system.label for system in read_plan("suite-v1").systems]
 SHIPPED = Path(policies.__file__).parent / "learned" / "agents"
 LOSSY = System.from_moments([3, 1, 2], [1, 2, 4], [1, 0.5, 3], loss=[0.5, 0, 0.2], poll_time=0.25)
 
