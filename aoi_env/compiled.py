@@ -22,10 +22,6 @@ def kernel(function: F) -> F:
     return _compile(function, _LEAN)
 
 
-def allocating_kernel(function: F) -> F:
-    return _compile(function, {})
-
-
 def helper(function: F) -> F:
     """Compile a function that only compiled code calls."""
     return _compile(function, _HELPER)

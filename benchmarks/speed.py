@@ -1,14 +1,22 @@
-"""Speed beside the peers, as ratios within one run: `python benchmarks/speed.py`."""
+"""Speed beside the peers, as ratios within one run: `python benchmarks/speed.py`.
+
+It then reports growth, sweep speed-up, start-up and Ctrl-C. Name parts to run only those.
+"""
 
 import math
 import statistics
+import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import baselines
 import gymnasium as gym
 import numpy as np
+import responsiveness
+import scaling
 
 import aoi_env
 import evaluation
@@ -89,7 +97,7 @@ def seconds_each(job: Job) -> float:
     return (time.perf_counter() - start) / job.units
 
 
-def main() -> None:
+def peers(folder: Path) -> None:
     print("| what | against | ours | theirs | ratio | range |\n" + "| --- " * 6 + "|")
     for label, jobs in contests().items():
         # Alternating the two lets both meet the same machine; the first round warms up.
@@ -100,5 +108,16 @@ def main() -> None:
         print(f"| {label} | {ours} | {theirs} | {statistics.median(ratios):,.1f}× | {spread} |")
 
 
+PARTS = {
+    "peers": peers,
+    "growth": scaling.growth,
+    "sweep": scaling.sweep_speed_up,
+    "start-up": responsiveness.start_up,
+    "ctrl-c": responsiveness.interrupts,
+}
+
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or PARTS:
+        with tempfile.TemporaryDirectory() as scratch:
+            PARTS[part](Path(scratch))
+        print()

@@ -1,13 +1,14 @@
 """Insertion search (Algorithm 1 of Gamgam, Akar and Ulukus), in O(NK) for each added poll."""
 
 import logging
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env import checks, progress
 from aoi_env.arrays import Floats, Ints
-from aoi_env.compiled import allocating_kernel, helper
+from aoi_env.compiled import helper, kernel
 from aoi_env.limits import MAX_PATTERN_LENGTH
 from aoi_env.system import System
 from policies.cyclic import CyclicPolicy, require_no_loss
@@ -44,18 +45,23 @@ def search(system: System, y: int, max_length: int) -> Search:
     y = checks.whole("y", y, 1, MAX_PATTERN_LENGTH)
     max_length = checks.whole("max_length", max_length, size, MAX_PATTERN_LENGTH)
     columns = system.weights, system.slots, system.variances
-    pattern = best = np.arange(size)
-    slot_sum = float(system.slots.sum())
-    history = [np.array([(system.variances.sum() / slot_sum + slot_sum) / 2])]
-    best_cost = float(history[0][0])
+    patterns: Ints = np.arange(size)[None, :]
+    slot_sum = math.fsum(system.slots.tolist())
+    length, best_length = size, size
+    best_cost = (math.fsum(system.variances.tolist()) / slot_sum + slot_sum) / 2
+    history = [np.array([best_cost])]
     with progress.task("insertion search") as advance:
-        while size > 1 and len(pattern) < min(max_length, len(best) + y):
-            added = max(1, min(256, _WORK_PER_CALL // (size * len(pattern))))
-            stop = min(max_length, len(pattern) + added)
-            pattern, best, best_cost, costs = _grow(*columns, pattern, best, best_cost, y, stop)
-            history.append(costs)
-            advance(len(costs))
-    return Search(best, np.concatenate(history) + system.weights @ system.means)
+        while size > 1 and length < min(max_length, best_length + y):
+            start, added = length, max(1, min(256, _WORK_PER_CALL // (size * length)))
+            longer = np.empty((2, min(max_length, start + added)), np.int64)
+            longer[:, :start] = patterns[:, :start]
+            patterns, work = longer, np.empty((5, longer.shape[1]))
+            state = length, best_length, best_cost
+            length, best_length, best_cost = _grow(*columns, patterns, work, state, y)
+            history.append(work[4, start:length])
+            advance(length - start)
+    aoi = np.concatenate(history) + system.weights @ system.means
+    return Search(patterns[-1, :best_length].copy(), aoi)
 
 
 @helper
@@ -105,28 +111,31 @@ def _best_insertion(
     return best_source, best_position, best_cost
 
 
-@allocating_kernel
+@kernel
 def _grow(
     weights: Floats,
     slots: Floats,
     variances: Floats,
-    start: Ints,
-    best: Ints,
-    best_cost: float,
+    patterns: Ints,
+    work: Floats,
+    state: tuple[int, int, float],
     y: int,
-    stop: int,
-) -> tuple[Ints, Ints, float, Floats]:
-    """Insert until the length is `stop`, or `y` past the best. Returns the state, and each cost."""
-    pattern, costs, work = np.empty(stop, np.int64), np.empty(stop), np.empty((4, stop))
-    length = len(start)
-    for k in range(length):
-        pattern[k] = start[k]
-    while length < min(stop, len(best) + y):
+) -> tuple[int, int, float]:
+    """Insert until `patterns` is full, or the length is `y` past the best.
+
+    The rows of `patterns` are the current one and the best. `state` is their lengths and the best
+    cost. `work[4, k]` gets the cost at length k + 1.
+    """
+    pattern, best = patterns[0], patterns[1]
+    length, best_length, best_cost = state
+    while length < min(len(pattern), best_length + y):
         source, position, cost = _best_insertion(weights, slots, variances, pattern[:length], work)
         for k in range(length, position, -1):
             pattern[k] = pattern[k - 1]
-        pattern[position], costs[length] = source, cost
+        pattern[position], work[4, length] = source, cost
         length += 1
         if cost < best_cost * (1 - TIE):
-            best, best_cost = pattern[:length].copy(), cost
-    return pattern[:length], best, best_cost, costs[len(start) : length]
+            best_length, best_cost = length, cost
+            for k in range(length):
+                best[k] = pattern[k]
+    return length, best_length, best_cost

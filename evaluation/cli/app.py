@@ -1,4 +1,4 @@
-"""The entry point: commands, and how they end."""
+"""The commands, and how they end."""
 
 import io
 import sys

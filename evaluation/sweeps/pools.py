@@ -5,8 +5,9 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from aoi_env import checks
@@ -61,9 +62,12 @@ class _Processes(Pool):
     def submit(self, work: Work, *arguments: Any) -> Future[Outcome]:
         from joblib.externals.loky import ProcessPoolExecutor
 
-        if not self._idle:
-            self._idle.append(ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),)))
-        future: Future[Outcome] = self._idle[-1].submit(work, *arguments)
+        with nullcontext() if self._idle else _ctrl_c_ignored():
+            if not self._idle:
+                self._idle.append(
+                    ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+                )
+            future: Future[Outcome] = self._idle[-1].submit(work, *arguments)
         self._busy[future] = self._idle.pop()
         return future
 
@@ -80,6 +84,19 @@ class _Processes(Pool):
             executor.shutdown(kill_workers=True)
         for executor in self._idle:
             executor.shutdown()
+
+
+@contextmanager
+def _ctrl_c_ignored() -> Iterator[None]:
+    """A worker that starts in the block inherits this, and so is quiet while it loads."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _serve(parent: int) -> None:

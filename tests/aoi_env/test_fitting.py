@@ -83,6 +83,7 @@ def test_ping_output(traces, text, expected):
     ("text", "options", "expected"),
     [
         ("rtt\n12,5\n7,25\n", {}, {"t": [12.5, 7.25]}),
+        ("rtt\n4\n(1)\n5\n1.0-\n6\n", {}, {"t": [4, -1, 5, -1, 6]}),
         ("1,234\n2,500\n", {"decimal": "comma"}, {"t": [1.234, 2.5]}),
         ("1,234\n2,500\n", {"decimal": "point"}, {"t": [1234, 2500]}),
         ("1,234\n2,500\n", {"delimiter": "comma", "time_column": "2"}, {"t": [234, 500]}),

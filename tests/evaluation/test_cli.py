@@ -1,6 +1,9 @@
 import csv
 import io
 import json
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -146,3 +149,33 @@ def test_bad_input_exits_2_with_the_cause(aoi, command, message):
     status, out, messages = aoi(*command.split())
     assert (status, out) == (2, "")
     assert message in messages
+
+
+@pytest.mark.parametrize(
+    "reaction", ["pass", "raise SystemError"], ids=["swallowed", "turned into another error"]
+)
+def test_ctrl_c_ends_the_command_whatever_becomes_of_it(tmp_path, reaction):
+    (tmp_path / "deaf.py").write_text(
+        "import os, signal, time\ndef choose(ages):\n"
+        "    try:\n        os.kill(os.getpid(), signal.SIGINT)\n        time.sleep(60)\n"
+        f"    except KeyboardInterrupt:\n        {reaction}\n"
+        "    time.sleep(60)\n    os._exit(1)\n"
+    )
+    ended = subprocess.run(
+        [Path(sys.executable).with_name("aoi"), "compare", "two-source", "-p", "deaf.py:choose"],
+        cwd=tmp_path,
+        capture_output=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert (ended.returncode, b"Traceback" in ended.stderr) == (130, False)
+
+
+@pytest.mark.parametrize("arguments", ["--help", "list", "sweep --help"])
+def test_help_and_list_load_nothing_heavy(arguments):
+    command = [sys.executable, "-X", "importtime", Path(sys.executable).with_name("aoi")]
+    ended = subprocess.run(
+        [*command, *arguments.split()], capture_output=True, text=True, check=True
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"numba", "torch", "matplotlib", "pandas"}

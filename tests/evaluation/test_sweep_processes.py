@@ -51,10 +51,8 @@ def start():
 
     def run(script, *arguments, **options):
         with Path(f"{len(started)}.log").open("w") as log:
-            command = [SCRIPTS / script, *arguments]
-            started.append(
-                subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True, **options)
-            )
+            options |= {"stdout": log, "stderr": log, "preexec_fn": as_at_a_terminal}
+            started.append(subprocess.Popen([SCRIPTS / script, *arguments], **options))
         return started[-1]
 
     yield run
@@ -62,6 +60,11 @@ def start():
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+
+
+def as_at_a_terminal():
+    os.setsid()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def wait_for(condition):
@@ -95,7 +98,7 @@ def test_a_stopped_run_loses_no_cell_and_leaves_no_worker(expected, start, stop)
     assert run.wait() == (130 if stop == signal.SIGINT else -stop)
     wait_for(lambda: all(map(has_ended, held_processes())))
     finished = stored()
-    assert len(finished) == 6
+    assert 6 <= len(finished) < CELLS  # six come before the first that is held
     Path("hold").unlink()
     evaluation.sweep("study/plan.json", "out")
     assert finished.items() <= stored().items()

@@ -19,6 +19,7 @@ _NUMBER = re.compile(
     rf"(?P<sign>[-+−]?)(?P<digits>[.,]?[0-9][0-9.,]*(?:[{_GROUPERS}][0-9]{{3}}[0-9.,]*)*)"
     r"(?P<exponent>[eE][-+]?[0-9]+)?\s*(?P<unit>%|[^\W\d_]*)"
 )
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\(([0-9.,]+)\)|([0-9.,]+)-")
 _WRITTEN_WITH = {
     mark: re.compile(
         rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{other}{_GROUPERS}][0-9]{{3}})+)"
@@ -39,6 +40,8 @@ class Quantity(NamedTuple):
 def _readings(cell: str) -> dict[str, Quantity]:
     """The cell's value under each decimal mark that makes it a number."""
     cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
+    if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(cell):
+        cell = f"-{negative[1] or negative[2]}"
     match = _NUMBER.fullmatch(cell.removeprefix("'")) if len(cell) < 400 else None
     if match is None:
         return {}

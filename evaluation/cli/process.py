@@ -1,0 +1,56 @@
+"""The `aoi` script: what belongs to the process as a whole, which is mainly Ctrl-C.
+
+Python's own handling is not enough. It waits for a long call to return, and while numba compiles,
+the interrupt can be swallowed or become another error. Ending abruptly is safe, because every
+file is written atomically.
+"""
+
+import gc
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from types import FrameType
+
+_INTERRUPTED = 130
+_SECONDS_TO_TIDY_UP = 0.6
+_SHOW_CURSOR = b"\x1b[?25h\n"
+
+
+def run() -> None:
+    pressed = threading.Event()
+    try:
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            _watch_for_ctrl_c(pressed)
+        from evaluation.cli.app import main
+
+        main()
+    except BaseException:
+        if not pressed.is_set():
+            raise
+        sys.exit(_INTERRUPTED)
+    finally:
+        gc.freeze()  # or Python spends a third of a second freeing numba's objects
+
+
+def _watch_for_ctrl_c(pressed: threading.Event) -> None:
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        pressed.set()
+        sys.unraisablehook = lambda swallowed: None
+        raise KeyboardInterrupt
+
+    def end_in_time(signals: socket.socket, keep_open: socket.socket) -> None:
+        while signals.recv(1) != bytes([signal.SIGINT]):
+            pass
+        time.sleep(_SECONDS_TO_TIDY_UP)
+        if os.isatty(2):
+            os.write(2, _SHOW_CURSOR)  # a progress bar hides it
+        os._exit(_INTERRUPTED)
+
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno())
+    signal.signal(signal.SIGINT, interrupt)
+    threading.Thread(target=end_in_time, args=(reader, writer), daemon=True).start()
