@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-floors docs
 
 demo: .venv-demo/installed
 	.venv-demo/bin/aoi compare mcs-b
@@ -14,6 +14,16 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/lint-imports --no-cache
 
+test-floors: .venv-floors/installed
+	.venv-floors/bin/pytest -n 2 --dist loadfile
+
+docs: .venv/installed
+	rm -rf build/docs && mkdir -p build/docs
+	.venv/bin/aoi benchmark --out build/docs/board --jobs -1 > docs/leaderboard.md
+	.venv/bin/aoi reproduce --out build/docs
+	cd build/docs && ../../.venv/bin/python ../../examples/sawtooth.py
+	cp build/docs/*.png docs/figures/
+
 # The demo has a venv of its own, so that it does not wait for torch.
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
@@ -25,4 +35,11 @@ lint: .venv/installed
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet torch==2.13.0
 	.venv/bin/pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv-floors/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-floors
+	sed -nE '/setuptools/d; s/.*"([a-z0-9-]+)(\[.*\])?>=([0-9.]+)".*/\1==\3/p' $< > .venv-floors/floors.txt
+	.venv-floors/bin/pip install --quiet torch==2.13.0
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable ".[test]"
 	touch $@

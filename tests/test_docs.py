@@ -1,22 +1,51 @@
 """Runs the manual: each page's blocks in order, in one empty folder.
 
 `python` blocks are executed, and so are the `$` lines of `console` blocks. A block marked
-`file=NAME` is saved under that name. `sh` blocks are set-up or long runs, and are not executed.
+`file=NAME` is saved under that name. Training and the benchmark are cut short. `sh` blocks are
+not executed: they are set-up, or commands that have tests of their own.
 """
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 from pathlib import Path
 
+import dask
 import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.DOTALL | re.MULTILINE)
+SHORTENED = {"train": ["--steps", "2000"], "benchmark": ["--steps", "2000", "--jobs", "1"]}
 
 
+@pytest.fixture
+def slurm_on_loopback(tmp_path, monkeypatch):
+    """Stand-ins for Slurm's two commands, which run a job's script on this machine."""
+    for name, body in {
+        "sbatch": 'job=$(cat "$1"); set -m; bash -c "$job" >/dev/null 2>&1 & echo $!',
+        "scancel": "kill -9 -- -$1",
+    }.items():
+        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+    workers = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    settings = {"scheduler-options": local, "worker-extra-args": workers}
+    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in settings.items()}):
+        yield
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    assert re.search(r"\d\.\d\d", capsys.readouterr().out)
+
+
+@pytest.mark.usefixtures("slurm_on_loopback")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
@@ -37,7 +66,8 @@ def run_command(command, aoi):
         subprocess.run(command, shell=True, check=True)
         return
     arguments, _, target = command.partition(" > ")
-    status, out, messages = aoi(*shlex.split(arguments, comments=True)[1:])
+    words = shlex.split(arguments, comments=True)[1:]
+    status, out, messages = aoi(*words, *SHORTENED.get(words[0], []))
     assert status == 0, f"{command}: {messages}"
     Path(target or os.devnull).write_text(out)
 

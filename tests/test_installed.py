@@ -1,5 +1,6 @@
 """The built wheel, away from the checkout."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -15,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
-    """The script folder of a new venv that holds the wheel, and borrows its dependencies."""
+    """The script folder of a new venv that holds the wheel, and borrows all but the extras."""
     folder = tmp_path_factory.mktemp("installed")
     ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist")
     shutil.copytree(ROOT, folder / "source", ignore=ignored)
@@ -27,12 +28,14 @@ def installed(tmp_path_factory):
     subprocess.run([*pip, "install", "--no-deps", *folder.glob("*.whl")], **run)
     (packages,) = folder.glob("venv/lib/*/site-packages")
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    for extra in ("torch", "stable_baselines3", "dask", "distributed"):
+        (packages / f"{extra}.py").write_text("raise ImportError('not installed')")
     return scripts
 
 
-def output(*command, cwd):
+def output(*command, cwd, **variables):
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
-    return subprocess.check_output(command, cwd=cwd, env=environment, text=True)
+    return subprocess.check_output(command, cwd=cwd, env=environment | variables, text=True)
 
 
 def test_the_environment_builds_in_a_spawned_process(installed, tmp_path):
@@ -57,3 +60,39 @@ def test_the_command_runs_beside_files_that_share_its_packages_names(installed, 
     (tmp_path / "evaluation.py").write_text("raise SystemExit('the wrong module')\n")
     arguments = "compare", "slotted:n=2", "-p", "policies.py:oldest", "--steps", "1000"
     assert "2.0000 ± 0.0" in output(installed / "aoi", *arguments, cwd=tmp_path)
+
+
+def test_the_shipped_agent_runs_where_nothing_can_be_cached(installed, tmp_path):
+    """A file in each folder's place keeps even root from writing there."""
+    (packages,) = installed.parent.glob("lib/*/site-packages")
+    for package in ("aoi_env", "policies", "evaluation"):
+        shutil.copytree(packages / package, tmp_path / package, ignore=lambda *_: ["__pycache__"])
+        assert (packages / package / "py.typed").exists()
+    for blocked in [path.parent / "__pycache__" for path in tmp_path.rglob("__init__.py")]:
+        blocked.touch()
+    (tmp_path / "home").touch()
+    variables = {"PYTHONPATH": str(tmp_path), "HOME": str(tmp_path / "home")}
+    variables |= {"XDG_CACHE_HOME": variables["HOME"], "NUMBA_CACHE_DIR": ""}
+    arguments = "compare", "mcs-b", "-p", "ppo", "--steps", "100000", "--json"
+    found = json.loads(output(installed / "aoi", *arguments, cwd=tmp_path, **variables))
+    assert found["results"][0]["aoi"]["mean"] == pytest.approx(127.2, rel=0.02)
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_sweep_and_its_report_run(installed, tmp_path):
+    (tmp_path / "plan.toml").write_text(
+        'systems = ["slotted:n=2"]\npolicies = ["maf"]\nsteps = 999'
+    )
+    output(installed / "aoi", "sweep", "plan.toml", "--out", "out", "--jobs", "2", cwd=tmp_path)
+    assert "2.0000 ± 0.0" in output(installed / "aoi", "report", "out", cwd=tmp_path)
+    assert list(installed.parent.glob("lib/*/site-packages/evaluation/sweeps/suite-v1.toml"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "extra"),
+    [("train two-source", "rl"), ("sweep suite-v1 --scheduler tcp://127.0.0.1:1", "cluster")],
+)
+def test_a_missing_extra_is_named(installed, tmp_path, arguments, extra):
+    command = [installed / "aoi", *arguments.split(), "--out", "out"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (ended.returncode, f"the extra '{extra}'" in ended.stderr) == (2, True)

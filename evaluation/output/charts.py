@@ -51,7 +51,7 @@ def draw(panels: Sequence[Panel]) -> Figure:
     """The panels share one legend."""
     columns = len(panels) if len(panels) <= 3 else math.ceil(len(panels) / 2)
     rows, styles = math.ceil(len(panels) / columns), _styles(panels)
-    per_line = min(len(styles), 1 + columns)
+    per_line = len(styles) if len(styles) <= 2 + columns else 1 + columns
     size = max(6, 4.2 * columns), 3.4 * rows + 0.25 * math.ceil(len(styles) / per_line)
     figure, lines = Figure(figsize=size, layout="constrained"), {}
     for place, panel in enumerate(panels, 1):

@@ -159,7 +159,7 @@ def computing_time() -> tuple[Table, Claim]:
             str(row["N"]),
             str(row["K*"]),
             figure(1e3 * row["seconds"], 2),
-            f"{row['paper_seconds']:g}",
+            f"{row['paper_seconds']:.4f}",
         ]
         for row in data
     ]
