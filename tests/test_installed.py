@@ -81,7 +81,7 @@ def test_the_shipped_agent_runs_where_nothing_can_be_cached(installed, tmp_path)
 
 def test_a_sweep_and_its_report_run(installed, tmp_path):
     (tmp_path / "plan.toml").write_text(
-        'systems = ["slotted:n=2"]\npolicies = ["maf"]\nsteps = 999'
+        'systems = ["slotted:n=2"]\npolicies = ["maf"]\nsteps = 1000'
     )
     output(installed / "aoi", "sweep", "plan.toml", "--out", "out", "--jobs", "2", cwd=tmp_path)
     assert "2.0000 ± 0.0" in output(installed / "aoi", "report", "out", cwd=tmp_path)
