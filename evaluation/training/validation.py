@@ -11,6 +11,7 @@ from evaluation.measuring import measure
 from evaluation.training.random_systems import random_system
 from policies.learned.agent import Agent
 from policies.learned.storage import Weights
+from policies.registry import ZOO
 from policies.resolving import Resolved, resolve
 
 BASELINES = ("round-robin", "insertion-search", "whittle", "variance-index")
@@ -38,7 +39,7 @@ class Validation:
         found = dict(zip(("age_agnostic", "any"), bounds, strict=True))
         for name in BASELINES:
             try:
-                if name != "insertion-search" or len(self._systems[0]) <= 400:
+                if name != "insertion-search" or len(self._systems[0]) <= ZOO[name].quick_up_to:
                     found[name] = self._mean([resolve(name, each) for each in self._systems])
             except NotApplicableError:
                 continue

@@ -46,12 +46,8 @@ def _interpolate(values: Floats, first: Ints, weights: Floats, result: Floats) -
         block = values[outer]
         for target in range(len(first)):
             k = first[target]
-            a, b, c, d = (
-                weights[target, 0],
-                weights[target, 1],
-                weights[target, 2],
-                weights[target, 3],
-            )
+            own = weights[target]
+            a, b, c, d = own[0], own[1], own[2], own[3]
             if block.shape[1] == 1:  # the last axis; the loop below would be all overhead
                 result[outer, target, 0] = (
                     a * block[k, 0]
@@ -60,12 +56,7 @@ def _interpolate(values: Floats, first: Ints, weights: Floats, result: Floats) -
                     + d * block[k + 3, 0]
                 )
                 continue
-            p, q, r, s, out = (
-                block[k],
-                block[k + 1],
-                block[k + 2],
-                block[k + 3],
-                result[outer, target],
-            )
+            p, q, r, s = block[k], block[k + 1], block[k + 2], block[k + 3]
+            out = result[outer, target]
             for i in range(len(out)):
                 out[i] = a * p[i] + b * q[i] + c * r[i] + d * s[i]
