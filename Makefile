@@ -14,8 +14,9 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/lint-imports --no-cache
 
+# Old typer and matplotlib call what their own newer dependencies deprecate.
 test-floors: .venv-floors/installed
-	.venv-floors/bin/pytest -n 2 --dist loadfile
+	.venv-floors/bin/pytest -n 2 --dist loadfile -W ignore::DeprecationWarning
 
 docs: .venv/installed
 	rm -rf build/docs && mkdir -p build/docs
@@ -37,11 +38,9 @@ docs: .venv/installed
 	.venv/bin/pip install --quiet --editable ".[dev]"
 	touch $@
 
-# A newer pyparsing warns about the oldest matplotlib, and the tests make warnings errors.
 .venv-floors/installed: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-floors
 	sed -nE '/setuptools/d; s/.*"([a-z0-9-]+)(\[.*\])?>=([0-9.]+)".*/\1==\3/p' $< > .venv-floors/floors.txt
 	.venv-floors/bin/pip install --quiet torch==2.13.0
-	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable ".[test]" \
-		"pyparsing<3.3"
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable ".[test]"
 	touch $@

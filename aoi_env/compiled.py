@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from llvmlite import ir
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -47,6 +49,24 @@ def foreign(function: F) -> F:
     )
     compiled.stamp = None
     return cast(F, compiled)
+
+
+# An index of this type is not checked for wrapping around.
+unsigned = cast(Callable[[Any], int], np.uint64)
+
+
+def _expect_true(typing: Any, condition: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flag = ir.IntType(1)
+        kind = ir.FunctionType(flag, [flag, flag])
+        expect = builder.module.declare_intrinsic("llvm.expect", [flag], kind)
+        return builder.call(expect, [arguments[0], flag(1)])
+
+    return numba.boolean(numba.boolean), generate
+
+
+# Marks a condition in compiled code, so that the rare branch pays for saving registers.
+usually: Callable[[Any], bool] = numba.extending.intrinsic(_expect_true)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.arrays import Floats, Observation, Records, Streams
-from aoi_env.compiled import inlined
+from aoi_env.compiled import inlined, usually
 from aoi_env.sampling import draw_service, pack_channels
 from aoi_env.streams import uniform
 from aoi_env.system import System
@@ -35,7 +35,7 @@ def poll(
     model: Model, clock: float, born: Floats, streams: Streams, source: int
 ) -> tuple[float, float, bool]:
     """Take one step. Returns the new clock, the step's duration, and whether it delivered."""
-    if clock > model.horizon:
+    if not usually(clock <= model.horizon):
         for n in range(len(born)):
             born[n] -= clock
         clock = 0.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aoi_env.arrays import Floats, Records, Streams
-from aoi_env.compiled import helper, inlined
+from aoi_env.compiled import helper, inlined, usually
 from aoi_env.measured import Measured
 from aoi_env.streams import exponential, gamma, next_count, normal, uniform
 from aoi_env.system import System
@@ -111,8 +111,8 @@ def _draw_other(method: int, numbers: Floats, streams: Streams, n: int) -> float
 @inlined
 def draw_service(channel: Records, numbers: Floats, streams: Streams, n: int) -> float:
     """Negative for a replayed attempt that was lost."""
-    if channel.method == _EXPONENTIAL:
+    if usually(channel.method == _EXPONENTIAL):
         return float(channel.scale * exponential(streams, n))
-    if channel.method == _CONSTANT:
+    if usually(channel.method == _CONSTANT):
         return float(channel.scale)
     return _draw_other(channel.method, numbers[channel.start : channel.stop], streams, n)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.arrays import Flags, Floats, Ints, Observation, Streams
-from aoi_env.compiled import inlined, kernel, vectorised
+from aoi_env.compiled import inlined, kernel, unsigned, usually, vectorised
 from aoi_env.dynamics import Model, observe, poll
 from aoi_env.errors import InputError, brief, unknown
 from aoi_env.limits import MAX_TIME
@@ -77,7 +77,9 @@ class Simulator:
             np.empty(rows),
             np.empty(rows, bool),
         )
-        bad = _step_rows(self._parts, sources.astype(np.int64), resting, tuple(steps))
+        bad = _step_rows(
+            self._parts, np.ascontiguousarray(sources, np.int64), resting, tuple(steps)
+        )
         if bad >= 0:
             raise bad_action(sources[bad].item(), self.system)
         return steps
@@ -149,11 +151,16 @@ def _step_first(
 def _step_rows(parts: Any, sources: Ints, resting: Flags, outputs: Any) -> int:
     """Returns the first row with a bad action, or −1 after stepping."""
     observations, rewards, durations, areas, delivered = outputs
+    bad = len(sources)
+    for row in range(len(sources)):  # with no early return, so that it uses SIMD
+        is_source = (sources[row] >= 0) & (sources[row] < observations.shape[1])
+        bad = min(bad, len(sources) if is_source | resting[row] else row)
+    if bad < len(sources):
+        return bad
     for row in range(len(sources)):
-        if not 0 <= sources[row] < observations.shape[1] and not resting[row]:
-            return row
-    for row in range(len(sources)):
-        outcome = (0.0, 0.0, 0.0, False) if resting[row] else _step(parts, row, sources[row])
+        outcome = (0.0, 0.0, 0.0, False)
+        if usually(not resting[row]):
+            outcome = _step(parts, row, unsigned(sources[row]))
         rewards[row], durations[row], areas[row], delivered[row] = outcome
     for row in range(len(sources)):
         _observe(parts, row, observations[row])

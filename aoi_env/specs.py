@@ -1,5 +1,6 @@
 """The `name:key=value,key=value` notation for systems and policies."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -8,6 +9,7 @@ from aoi_env.errors import InputError, unknown
 
 T = TypeVar("T")
 _WORDS = {"true": True, "false": False, "none": None}
+_known_signature = functools.lru_cache(64)(inspect.signature)  # it costs as much as a small design
 
 
 def parse_options(text: str, bare_key: str | None = None) -> dict[str, str]:
@@ -66,7 +68,8 @@ def call_with_options(function: Callable[..., T], *args: Any, options: Mapping[s
 def check_options(
     function: Callable[..., Any], positional: int, options: Mapping[str, Any]
 ) -> None:
-    parameters = list(inspect.signature(function).parameters.values())[positional:]
+    signature = _known_signature if inspect.isfunction(function) else inspect.signature
+    parameters = list(signature(function).parameters.values())[positional:]
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     if not any(p.kind is p.VAR_KEYWORD for p in parameters):
         for key in options.keys() - {p.name for p in named}:

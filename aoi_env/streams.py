@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from aoi_env.arrays import Floats, Streams
-from aoi_env.compiled import helper, inlined
+from aoi_env.compiled import helper, inlined, usually
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
@@ -78,7 +78,9 @@ def exponential(streams: Streams, n: int) -> float:
     word = next_word(streams, n)
     strip = int(np.int64(word & np.uint64(_STRIPS - 1)))
     value: float = _fraction(word) * _EDGES[strip]
-    return value if value < _EDGES[strip + 1] else _exponential_at_edge(streams, n, strip, value)
+    if usually(value < _EDGES[strip + 1]):
+        return value
+    return _exponential_at_edge(streams, n, strip, value)
 
 
 @helper

@@ -55,11 +55,16 @@ def random_systems() -> None:
     for distribution, every in ((None, 1), ("pareto", 4), ("lognormal", 4)):
         systems = [random_system(k, distribution) for k in range(0, RANDOM_SYSTEMS, every)]
         names = ["variance-index", "ppo", "dqn"]
-        runs = [evaluation.compare(system, names, STEPS, SEEDS[0]).results for system in systems]
+        # With a heavy tail one draw can decide a run, so each system gets a median over seeds.
+        seeds = SEEDS[:7] if distribution else SEEDS[:1]
+        runs = [
+            [evaluation.compare(system, names, STEPS, seed).results for seed in seeds]
+            for system in systems
+        ]
         for k in (1, 2):
-            changes = [results[k].aoi.mean / results[0].aoi.mean - 1 for results in runs]
+            changes = [np.median([r[k].aoi.mean / r[0].aoi.mean - 1 for r in own]) for own in runs]
             figures = " | ".join(f"{pick(changes):+.2%}" for pick in (np.median, max, min))
-            starved = sum(len(results[k].starved) for results in runs)
+            starved = sum(len(results[k].starved) for own in runs for results in own)
             label = f"{distribution or 'gamma'}, {len(systems)} systems"
             print(f"| {label} | `{names[k]}` | {figures} | {starved} |", flush=True)
 

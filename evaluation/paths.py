@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env.arrays import Floats, Ints, Observation, Records, Streams
-from aoi_env.compiled import inlined, kernel, specialise
+from aoi_env.compiled import inlined, kernel, specialise, unsigned
 from aoi_env.dynamics import Model, observe, poll
 from aoi_env.simulator import Simulator
 from aoi_env.streams import new_streams
@@ -57,7 +57,8 @@ class Paths:
         """Let a compiled rule drive row 0."""
         per_age = 1 / age_scale if rule.reads_ages else np.empty(0)
         view = per_age, np.empty(len(per_age), np.float32), np.empty(rule.scratch_size)
-        follow = specialise(_follow, decide=rule.decide)
+        look = observe if rule.reads_ages else _look_away
+        follow = specialise(_follow, decide=rule.decide, observe=look)
         follow(*self._arguments, self.steps, steps, rule.tables, memory, *view)
         self.steps += steps
 
@@ -72,6 +73,11 @@ class Paths:
         tally[summed] = 0
         self._times[row] = 0.0
         return batch
+
+
+@inlined
+def _look_away(clock: float, born: Floats, per_age: Floats, observation: Observation) -> None:
+    """In place of `observe`, for a rule that reads no ages."""
 
 
 @inlined
@@ -126,9 +132,8 @@ def _follow(
     clock, born, streams, tallies = state[0][0], state[1][0], state[2][0], state[3][0]
     time = 0.0
     for step in range(first_step, first_step + steps):
-        if len(observation):
-            observe(clock, born, per_age, observation)
-        source = decide(observation, tables, memory, scratch)
+        observe(clock, born, per_age, observation)
+        source = unsigned(decide(observation, tables, memory, scratch))
         clock, duration = _tallied_poll(model, clock, born, streams, tallies, step, source)
         time += duration
     state[0][0] = clock

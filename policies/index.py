@@ -12,11 +12,8 @@ from aoi_env.arrays import Floats, Observation, Streams
 from aoi_env.compiled import foreign, inlined, specialise
 from aoi_env.errors import InputError
 from aoi_env.system import System
+from policies.argmax import first_highest
 from policies.base import Policy, Rule
-
-# Observations are float32, so closer indices are a tie. It goes to the lowest source.
-_TIE = 1e-6
-_ALL_BUT_SIGN = np.int64(2**63 - 1)
 
 
 class SourceView(NamedTuple):
@@ -119,27 +116,6 @@ def _compile_index(formula: Index) -> Index:
 def index(age: float, source: SourceView) -> float:
     """Stands for a policy's formula, until `specialise` puts that in."""
     raise NotImplementedError
-
-
-@inlined
-def _sortable(bits: np.int64) -> np.int64:
-    """Maps a float's bits to an integer of the same order, and back."""
-    return bits ^ ((bits >> 63) & _ALL_BUT_SIGN)
-
-
-@inlined
-def first_highest(scores: Floats) -> int:
-    # A maximum over integers uses SIMD, where one over floats does not.
-    bits = scores.view(np.int64)
-    highest = -_ALL_BUT_SIGN
-    for n in range(len(bits)):
-        highest = max(highest, _sortable(bits[n]))
-    best = np.int64(_sortable(highest)).view(np.float64)
-    threshold = best * (1 - _TIE) if best > 0 else best * (1 + _TIE)
-    first = len(scores) - 1
-    for n in range(len(scores)):
-        first = min(first, n if scores[n] >= threshold else len(scores))
-    return first
 
 
 @inlined

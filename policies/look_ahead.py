@@ -13,9 +13,10 @@ from aoi_env import checks
 from aoi_env.arrays import Floats, Observation, Streams
 from aoi_env.compiled import helper, inlined, vectorised
 from aoi_env.system import System
+from policies.argmax import first_highest
 from policies.base import Policy, Rule
 from policies.blocking import plan_turns, value_of_age
-from policies.index import first_highest, score_quadratic
+from policies.index import score_quadratic
 from policies.variance_index import THETA, coefficients
 
 # The rows of the table that follow the index's three coefficients.

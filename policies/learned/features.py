@@ -14,8 +14,9 @@ from aoi_env.arrays import Floats, Observation
 from aoi_env.compiled import helper, inlined, vectorised
 from aoi_env.system import System
 from aoi_env.view import age_scale
+from policies.argmax import first_highest
 from policies.blocking import Turns
-from policies.index import first_highest, score_quadratic
+from policies.index import score_quadratic
 from policies.variance_index import THETA, coefficients
 
 SHORTLIST = 5

@@ -10,8 +10,8 @@ from aoi_env.arrays import Floats, Observation, Streams
 from aoi_env.compiled import inlined
 from aoi_env.errors import NotApplicableError
 from aoi_env.system import System
+from policies.argmax import first_highest
 from policies.base import Policy, Rule
-from policies.index import first_highest
 from policies.optimal import solver
 
 log = logging.getLogger(__name__)
