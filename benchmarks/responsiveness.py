@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from processes import AOI, run_aoi
+from processes import AOI, seconds_for_aoi
 
 _STARTS = ("--help", "list", "compare two-source -p rr", "compare mcs-b")
 _LONG_WORK = (
@@ -27,7 +27,7 @@ def start_up(folder: Path) -> None:
     print("| command | cold (s) | warm (s) |\n| --- | --- | --- |")
     for command in _STARTS:
         cache = tempfile.mkdtemp(dir=folder)
-        cold, *warm = (run_aoi(*command.split(), NUMBA_CACHE_DIR=cache).seconds for _ in range(4))
+        cold, *warm = (seconds_for_aoi(*command.split(), NUMBA_CACHE_DIR=cache) for _ in range(4))
         print(f"| `aoi {command}` | {cold:.1f} | {statistics.median(warm):.2f} |", flush=True)
 
 
