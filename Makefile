@@ -20,10 +20,12 @@ test-floors: .venv-floors/installed
 
 docs: .venv/installed
 	rm -rf build/docs && mkdir -p build/docs
-	.venv/bin/aoi benchmark --out build/docs/board --jobs -1 > docs/leaderboard.md
+	sed '/^|/,$$d' docs/leaderboard.md > build/docs/leaderboard.md
+	.venv/bin/aoi benchmark --out build/docs/board --jobs -1 >> build/docs/leaderboard.md
 	.venv/bin/aoi reproduce --out build/docs
 	cd build/docs && ../../.venv/bin/python ../../examples/sawtooth.py
 	cp build/docs/*.png docs/figures/
+	cp build/docs/leaderboard.md docs/
 
 # The demo has a venv of its own, so that it does not wait for torch.
 .venv-demo/installed: pyproject.toml

@@ -5,6 +5,7 @@
 not executed: they are set-up, or commands that have tests of their own.
 """
 
+import itertools
 import os
 import re
 import runpy
@@ -14,6 +15,9 @@ from pathlib import Path
 
 import dask
 import pytest
+
+import policies
+from evaluation.sweeps.plan import read_plan
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -81,3 +85,24 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def table_by_policy(text):
+    head, _, *rows = (
+        [cell.strip(" `") for cell in line.strip("|").split("|")]
+        for line in text.splitlines()
+        if line.startswith("|")
+    )
+    return {row[head.index("policy")]: dict(zip(head, row, strict=True)) for row in rows}
+
+
+def test_the_leaderboard_and_the_headlines_are_current():
+    board = table_by_policy((ROOT / "docs/leaderboard.md").read_text())
+    suite = read_plan("suite-v1")
+    assert board.keys() == {policy.label for policy in suite.policies}
+    for entry, name in itertools.product(suite.systems, ["spms-2", "probabilistic"]):
+        exact = policies.make(name, entry.system).analyze().aoi
+        assert float(board[name][entry.label]) == pytest.approx(exact, rel=5e-4)
+    section = (ROOT / "README.md").read_text().split("## Results")[1].split("\n## ")[0]
+    for name, row in table_by_policy(section).items():
+        assert row.items() - board[name].items() == {("", row[""])}
