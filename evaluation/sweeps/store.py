@@ -6,9 +6,10 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import filelock
+import pydantic
 
 from aoi_env.bounds import lower_bounds
 from aoi_env.errors import InputError
@@ -25,6 +26,29 @@ FORMAT = 1
 MANIFEST, RESULTS = "manifest.json", "results.csv"
 
 Record = dict[str, Any]
+
+
+class _Entry(pydantic.BaseModel, strict=True):
+    label: str
+    family: str
+    options: Record
+    digest: str
+
+
+class _System(_Entry):
+    sources: int
+    replay: bool
+    bounds: dict[Literal["age_agnostic", "any"], pydantic.FiniteFloat] = pydantic.Field(
+        min_length=2
+    )
+
+
+class _Manifest(pydantic.BaseModel):
+    name: str
+    systems: list[_System] = pydantic.Field(min_length=1)
+    policies: list[_Entry] = pydantic.Field(min_length=1)
+    seeds: list[int] = pydantic.Field(min_length=1)
+    steps: int | None
 
 
 class Store:
@@ -71,8 +95,14 @@ class Store:
         if not path.exists():
             raise InputError(f"{self.folder} holds no sweep; give the --out folder of aoi sweep")
         manifest = disk.read_json(path, FORMAT)
-        if not {"name", "systems", "policies", "seeds", "steps"} <= manifest.keys():
-            raise InputError(f"{path} is not a sweep's; choose another folder")
+        try:
+            _Manifest.model_validate(manifest)
+        except pydantic.ValidationError as error:
+            place = ".".join(map(str, error.errors()[0]["loc"]))
+            raise InputError(
+                f"{path} is not a sweep's, or is damaged at {place}; choose another folder, or "
+                f"remove it and {RESULTS} and run the sweep again, which keeps its cells"
+            ) from None
         return manifest
 
     def read(self, inputs: Record) -> Record | None:

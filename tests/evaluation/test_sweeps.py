@@ -192,6 +192,16 @@ def test_the_whole_plan_is_checked_before_anything_starts(changes, message):
     assert not Path("out").exists()
 
 
+def test_a_damaged_manifest_is_named_and_costs_no_cell(simulated):
+    first, manifest = sweep().rows, Path("out/manifest.json")
+    manifest.write_text(re.sub(r'"any": [\d.]+', '"any": null', manifest.read_text()))
+    with pytest.raises(InputError, match=r"damaged at systems\.0\.bounds\.any"):
+        evaluation.report("out")
+    manifest.unlink()
+    Path("out/results.csv").unlink()
+    assert (sweep().rows, len(simulated)) == (first, 4)
+
+
 def test_a_folder_of_other_results_is_left_alone():
     Path("out").mkdir()
     Path("out/results.csv").write_text("mine")
