@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from aoi_env.arrays import Floats, Observation, Streams
 from aoi_env.compiled import foreign, inlined, specialise
-from aoi_env.errors import InputError
+from aoi_env.errors import InputError, brief
 from aoi_env.system import System
 from policies.argmax import first_highest
 from policies.base import Policy, Rule
@@ -37,7 +37,12 @@ class IndexPolicy(Policy):
     def __init__(self, system: System, index: Index, parameter: ArrayLike = 0.0) -> None:
         super().__init__(system)
         self._index = index
-        self._parameter = np.full(len(system), parameter, dtype=float)
+        try:
+            self._parameter = np.full(len(system), parameter, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"parameter must be a number, or one for each source, not {brief(parameter)}"
+            ) from None
 
     @cached_property
     def rule(self) -> Rule:  # type: ignore[override]
@@ -86,11 +91,11 @@ class QuadraticIndexPolicy(Policy):
         return Rule(_highest_quadratic, (self.coefficients,), True, size, work=1 + size / 8)
 
 
-def index_policy(index: Index) -> Callable[[System], IndexPolicy]:
+def index_policy(index: Index) -> Callable[..., IndexPolicy]:
     """Decorate a formula `index(age, source)` to get a maker of batched, compiled policies."""
 
-    def make(system: System) -> IndexPolicy:
-        policy = IndexPolicy(system, index)
+    def make(system: System, parameter: ArrayLike = 0.0) -> IndexPolicy:
+        policy = IndexPolicy(system, index, parameter)
         policy.name = index.__name__
         return policy
 
@@ -108,7 +113,8 @@ def _compile_index(formula: Index) -> Index:
             reason = " ".join(str(error).split("\n\n")[0].splitlines()[-2:])
             raise InputError(
                 f"the index {formula.__name__} must be a formula that numba can compile, from an "
-                f"age and a source ({', '.join(SourceView._fields)}) to a number: {reason}"
+                f"age and a source ({', '.join(SourceView._fields)}) to a number; a "
+                f"function that it calls needs @numba.njit: {reason}"
             ) from None
     return compiled
 

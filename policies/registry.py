@@ -1,6 +1,7 @@
 """The zoo by name. A policy's module loads when the policy is first made."""
 
 import inspect
+import os
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -94,6 +95,10 @@ def parse(policy: str) -> tuple[str, dict[str, Any]]:
     written, _, text = policy.partition(":")
     name = _spellings().get(written.strip().lower())
     if name is None:
+        if os.path.isfile(f"{written}.py"):  # noqa: PTH113
+            raise InputError(f"unknown policy {written!r}; for your file, write {written}.py:NAME")
+        if os.path.isfile(f"{written}/agent.json"):  # noqa: PTH113
+            raise InputError(f"{written} is an agent's folder; write ppo:path={written}, or dqn:…")
         raise unknown("policy", written, ZOO)
     if not text:
         return name, {}

@@ -40,6 +40,8 @@ def build(policy: Any, system: System, options: dict[str, Any]) -> Any:
             policy = specs.call_with_options(policy, *arguments, options=options)
     elif is_ready and options:
         raise InputError("an object takes no options; name its class instead")
+    elif parameters == ["age", "source"]:
+        raise InputError("a formula of an age and a source needs @policies.index_policy above it")
     elif callable(policy) and (options or "system" in parameters):
         extra = {"system": system} if "system" in parameters else {}
         policy = functools.partial(policy, **extra, **options)

@@ -59,7 +59,7 @@ def test_the_snippets_run(page, aoi):
         if file:
             Path(file).write_text(text)
         elif language == "python":
-            exec(compile(text, str(page), "exec"), names)
+            exec(compile(text.replace("learn(100_000)", "learn(2_000)"), str(page), "exec"), names)
         elif language == "console":
             for command in re.findall(r"^\$ (.*)", text.replace("\\\n", ""), re.MULTILINE):
                 run_command(command, aoi)

@@ -9,6 +9,7 @@ from aoi_env.errors import InputError, brief
 from aoi_env.files.tables import cells
 from aoi_env.files.tables.cells import Heading
 from aoi_env.files.tables.table import Table
+from aoi_env.fitting import outcomes
 
 _TIME = re.compile(
     r"\b(rtts?|latenc(y|ies)|delay|air ?time|toa|time ?on ?air|duration|elapsed|round ?trip|ping"
@@ -20,6 +21,7 @@ _SOURCE = re.compile(
 )
 _COUNTER = re.compile(
     r"|unnamed\d*|index|idx|n|no|nr|row|sample|(icmp)?seq(uence)?(no|num|number)?|fcnt|counter"
+    r"|(trial|run|iteration|attempt|measurement)(no|nr|number)?"
     r"|(packet|pkt|frame|msg|message)(id|no|number)?|ts|epoch|.*timestamp.*|.*date.*|unix.*"
 )
 _OTHER = re.compile(
@@ -33,16 +35,20 @@ _OTHER = re.compile(
 class Choice(NamedTuple):
     times: list[int]  # with several, each is a source
     source: int | None
+    outcome: int | None
 
 
 def is_known(heading: Heading) -> bool:
-    words, key = " ".join(heading.words), heading.key
-    is_short = 0 < len(heading.words) <= 3
-    return is_short and bool(_TIME.search(words) or _SOURCE.fullmatch(key) or key == "timestamp")
+    key, is_short = heading.key, 0 < len(heading.words) <= 3
+    return is_short and bool(_names_a_time(heading) or _SOURCE.fullmatch(key) or key == "timestamp")
 
 
-def choose(table: Table, source: str | None, times: Sequence[str]) -> Choice:
-    """`source` and `times` are the user's, by name or by number. The source may be `none`."""
+def _names_a_time(heading: Heading) -> bool:
+    return bool(_TIME.search(" ".join(heading.words)))
+
+
+def choose(table: Table, source: str | None, times: Sequence[str], outcome: str | None) -> Choice:
+    """The columns are the user's, by name or by number. The source and outcome may be `none`."""
     if not table.head:
         raise InputError("it has a header but no rows of times")
     chosen = list(dict.fromkeys(_find(table, name, "--time-column") for name in times))
@@ -52,7 +58,14 @@ def choose(table: Table, source: str | None, times: Sequence[str]) -> Choice:
         raise InputError("--source-column goes with one --time-column, and not the same column")
     if source is None and len(chosen) < 2:
         named = _source_column(table, chosen)
-    return Choice(chosen or _time_columns(table, named), named)
+    chosen = chosen or _time_columns(table, named)
+    if outcome is None:
+        plain = outcomes.plain_column(table, [named, *chosen]) if len(chosen) == 1 else None
+        return Choice(chosen, named, plain)
+    told = None if outcome.lower() == "none" else _find(table, outcome, "--outcome-column")
+    if told is not None and (len(chosen) > 1 or told in (named, *chosen)):
+        raise InputError("--outcome-column goes with one --time-column, and is another column")
+    return Choice(chosen, named, told)
 
 
 def label(table: Table, column: int) -> str:
@@ -77,8 +90,9 @@ def _find(table: Table, name: str, option: str) -> int:
 def _source_column(table: Table, times: list[int]) -> int | None:
     others = [c for c in range(len(table.headings)) if c not in times and any(table.sample(c))]
     named = [c for c in others if _SOURCE.fullmatch(table.headings[c].key)]
+    has_times = times or any(map(_names_a_time, table.headings))
     if len(table.headings) == 1 or (
-        named and not times and all(_has_decimals(table, c) for c in named)
+        named and not has_times and all(_has_decimals(table, c) for c in named)
     ):
         return None  # columns of times that happen to be called "sensor" or "host"
     if len(named) == 1:
@@ -109,7 +123,7 @@ def _time_columns(table: Table, source: int | None) -> list[int]:
     if is_lone or (not table.has_header and len(numeric) == 1):
         return numeric or [0]
     measures = [c for c in numeric if not _is_counter(table, c)]
-    named = [c for c in measures if _TIME.search(" ".join(headings[c].words))]
+    named = [c for c in measures if _names_a_time(headings[c])]
     timed = [
         c for c in measures if headings[c].key == "time" or headings[c].unit not in (None, "%")
     ]
@@ -133,7 +147,7 @@ def _is_numeric(table: Table, column: int) -> bool:
 
 
 def _is_counter(table: Table, column: int) -> bool:
-    """An index or a clock: by its name or, if that leaves it open, because it only rises."""
+    """An index or a clock: by its name or, if that leaves it open, because of how it rises."""
     key = table.headings[column].key
     if table.has_header and _COUNTER.fullmatch(key):
         return True
@@ -141,7 +155,9 @@ def _is_counter(table: Table, column: int) -> bool:
     values = [q.value for cell in table.sample(column)[:200] if (q := _read(numbers, cell))]
     rises = len(set(values)) > 1 and all(a <= b for a, b in itertools.pairwise(values))
     is_clock = key in ("time", "t", "id", "step", "second", "seconds") or not key
-    return rises and (is_clock or values[0] > 1e9)
+    is_time = table.headings[column].unit or _names_a_time(table.headings[column])
+    counts = len(values) > 2 and values in ([*range(k, k + len(values))] for k in (0, 1))
+    return rises and (is_clock or values[0] > 1e9 or (counts and not is_time))
 
 
 def _read(numbers: cells.NumberReader, cell: str) -> cells.Quantity | None:

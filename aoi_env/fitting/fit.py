@@ -47,6 +47,7 @@ def fit_system(
     *,
     source_column: str | None = None,
     time_column: str | Sequence[str] = (),
+    outcome_column: str | None = None,
     weights: Mapping[str, float] | Sequence[float] | None = None,
     poll_time: float | None = None,
     unit: str | None = None,
@@ -83,7 +84,7 @@ def fit_system(
                     log.info(f"{path} has a column 'mean', so each row is a source")
                     described.append(system_tables.read(table, stem, units))
                 else:
-                    choice = columns.choose(table, source_column, times)
+                    choice = columns.choose(table, source_column, times, outcome_column)
                     trace_tables.read(table, choice, stem, traces, units, missing == "skip")
         remarks += told
     if units.assumed and units.stated:

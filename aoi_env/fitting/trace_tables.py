@@ -14,6 +14,7 @@ from aoi_env.files.tables import cells
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
 from aoi_env.fitting.columns import Choice, label
+from aoi_env.fitting.outcomes import lost_rows
 from aoi_env.fitting.traces import Traces
 from aoi_env.limits import MAX_TIME
 
@@ -35,7 +36,11 @@ def read(
         for chunk in table.chunks():
             lines = np.array([line for line, _ in chunk])
             for column, source in zip(columns, names, strict=True):
-                times = column.read([row[column.number] for _, row in chunk], lines)
+                texts = [row[column.number] for _, row in chunk]
+                if choice.outcome is not None:
+                    for row_number in np.flatnonzero(lost_rows(table, choice.outcome, chunk)):
+                        texts[row_number] = "lost"
+                times = column.read(texts, lines)
                 if choice.source is None:
                     traces.add(source, file, times[~np.isnan(times)])
                 else:
@@ -58,7 +63,9 @@ def _announce(table: Table, choice: Choice) -> None:
         told = f"one source, with times from {times}"
     else:
         told = f"sources from {label(table, choice.source)}, times from {times}"
-    unused = sorted(set(range(len(table.headings))) - {*choice.times, choice.source})
+    if choice.outcome is not None:
+        told += f", losses from {label(table, choice.outcome)}"
+    unused = sorted(set(range(len(table.headings))) - {*choice.times, *choice[1:]})
     ignored = f"; ignored {', '.join(label(table, c) for c in unused)}" if unused else ""
     log.info(f"{table.remarks.file}: {told}{ignored}")
 

@@ -31,11 +31,14 @@ def fit(
     time_column: Annotated[
         list[str] | None, _text("C", "Holds the service times. Repeat for a column per source.")
     ] = None,
+    outcome_column: Annotated[
+        str | None, _text("C", "Says whether each packet arrived: ok or lost, true or false.")
+    ] = None,
     weights: Annotated[
-        str | None, _text("LIST", "boiler=4,valve=2 (the rest get 1), or one for each: 4,2,1.")
+        str | None, _text("LIST", "boiler=4,valve=2 (the rest get 1), or 4,2,1 by sorted name.")
     ] = None,
     poll_time: Annotated[
-        float | None, _text("T", "The polling time, in the system's unit.")
+        str | None, _text("T", "The polling time: a number, in the system's unit.")
     ] = None,
     unit: Annotated[str | None, _text("U", "Convert times to ns, us, ms, s, min or h.")] = None,
     input_unit: Annotated[str | None, _text("U", "The unit of times that state none.")] = None,
@@ -68,8 +71,9 @@ def fit(
         files,
         source_column=source_column,
         time_column=time_column or (),
+        outcome_column=outcome_column,
         weights=None if weights is None else _weights(weights),
-        poll_time=poll_time,
+        poll_time=None if poll_time is None else specs.parse_value(poll_time),
         unit=unit,
         input_unit=input_unit,
         missing=missing,

@@ -27,7 +27,9 @@ def train(
         Path, typer.Option(metavar="DIR", help="The agent's folder. A run that is there resumes.")
     ],
     algo: Annotated[str, typer.Option(metavar="ppo|dqn", help="The algorithm.")] = "ppo",
-    steps: Annotated[int, typer.Option(metavar="N", help="Polls to train on.")] = 1_000_000,
+    steps: Annotated[
+        int, typer.Option(metavar="N", help="Polls to train on, rounded up to rollouts.")
+    ] = 1_000_000,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed, the same agent.")] = 0,
     overrides: Annotated[
         list[str] | None,
@@ -49,4 +51,6 @@ def train(
     print(f"Kept the agent at {record['best_steps']:,} of {record['steps']:,} steps.")
     print(f"Validation {measure}: {score} (untrained {prior})")
     print(f"Learning curve: {out / 'curve.png'}")
-    print(f"Test it on a fresh seed: aoi compare SYSTEM -p {shlex.quote(f'{algo}:path={out}')}")
+    tried = "mcs-b" if system == trainer.RANDOM else system
+    command = shlex.join(["aoi", "compare", tried, "-p", f"{algo}:path={out}"])
+    print(f"Test it on a fresh seed: {command}")

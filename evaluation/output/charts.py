@@ -81,7 +81,7 @@ def _styles(panels: Sequence[Panel]) -> dict[str, dict[str, Any]]:
                 "marker": marker,
                 "ls": _DASHES[uses[colour] % len(_DASHES)],
                 "mfc": "white" if uses[colour] % 2 else colour,
-                "ms": 5,
+                "ms": 10 if marker.isdigit() else 5,  # those are thin strokes
                 "lw": 1.3,
             }
             uses[colour] += 1

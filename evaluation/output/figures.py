@@ -40,7 +40,7 @@ _LOOKS = {
     "ppo": Look("#AA4499", "H"),
     "dqn": Look("#44AA99", "8"),
 }
-_SPARE = ("#CC6677", "#DDCC77", "#117733", "#6699CC", "#997700", "#004488")  # for users' policies
+_SPARE = ("#CC6677", "#994455", "#117733", "#6699CC", "#997700", "#004488")  # for users' policies
 
 BOUND_LINES: dict[str, dict[str, Any]] = {
     "age_agnostic": {"label": "age-agnostic bound", "color": "k", "ls": "--", "lw": 1},

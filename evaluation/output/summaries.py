@@ -24,6 +24,7 @@ def comparison_text(comparison: Comparison, per_source: bool) -> str:
     rows = [_ranking_row(comparison, rank, result) for rank, result in enumerate(ranked, 1)]
     bounds, optimum = comparison.bounds, comparison.optimum
     notes = [
+        *["Ranked by exact AoI where there is one."] * (not comparison.system.replays),
         "vs RR: AoI saved over round robin. peak: peak AoI. rate: polls per unit time.",
         f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
         f"and {figure(bounds.any)} (*) for any.",

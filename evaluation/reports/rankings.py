@@ -26,7 +26,7 @@ def ranking(scores: Scores) -> Table:
             shown = [
                 interval(score.aoi),
                 figure(score.aoi.exact),
-                percent(gap),
+                percent(gap) + "*" * (score.aoi.exact is None and math.isfinite(gap)),
                 figure(estimates["peak_aoi"].mean, 4),
                 figure(estimates["sampling_rate"].mean, 3),
             ]
@@ -41,7 +41,7 @@ def ranking(scores: Scores) -> Table:
     note = (
         "Ranked by exact AoI where there is one. Intervals are over the seeds, or with one seed "
         "the run's own. The gap is to the age-agnostic bound for a policy with an exact value, "
-        "and otherwise to the bound for any policy."
+        "and otherwise (*) to the bound for any policy."
     )
     return Table(header, rows, data, 3, note)
 

@@ -179,3 +179,25 @@ def test_help_and_list_load_nothing_heavy(arguments):
     loaded = {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numba", "torch", "matplotlib", "pandas"}
+
+
+def test_an_index_takes_a_parameter_and_near_misses_get_their_cure(aoi):
+    Path("mine.py").write_text(
+        "import policies\ndef bare(age, source): return age * source.parameter\n"
+        "tuned = policies.index_policy(bare)\n"
+    )
+    Path("trained").mkdir()
+    Path("trained/agent.json").touch()
+    for parameter, starved in (("1", []), ("1,0", [1])):
+        out = aoi("compare", "two-source", "-p", f"mine.py:tuned:parameter={parameter}", "--json")[
+            1
+        ]
+        assert json.loads(out)["results"][0]["starved"] == starved
+    for policy, cure in {
+        "mine.py:bare": "@policies.index_policy",
+        "mine:tuned": "mine.py:NAME",
+        "trained": "ppo:path=trained",
+        "mine.py:tuned:parameter=1,2,3": "one for each source",
+    }.items():
+        status, _, message = aoi("compare", "two-source", "-p", policy)
+        assert (status, cure in message) == (2, True)

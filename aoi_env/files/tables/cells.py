@@ -10,7 +10,7 @@ from aoi_env.files.units import time_unit
 
 NO_VALUE = frozenset(["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none"])
 FAILURES = frozenset(
-    ["*", "x", "inf", "lost", "loss", "timeout", "time out", "timed out", "fail", "failed", "drop"]
+    ["*", "inf", "lost", "loss", "timeout", "time out", "timed out", "fail", "failed", "drop"]
 ) | {"dropped", "unreachable", "request timed out", "request timed out."}
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -111,20 +111,21 @@ class Heading(NamedTuple):
     @property
     def bare_text(self) -> str:
         """Without a unit in brackets."""
-        return _BRACKETS.sub(lambda match: "" if _unit(match[1]) else match[0], self.text).strip()
+        return _BRACKETS.sub(lambda match: "" if unit_of(match[1]) else match[0], self.text).strip()
 
     @classmethod
     def of(cls, text: str) -> "Heading":
         text = " ".join(text.split())
-        bracketed = "".join(_BRACKETS.findall(text)[-1:]).strip().removeprefix("in ")
+        bracketed = "".join(_BRACKETS.findall(text)[-1:])
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETS.sub(" ", text))
         words = re.findall(r"[^\W_]+|%", re.sub(r"\^2\b", "²", spaced).lower())
-        unit = _unit(bracketed)
-        if not unit and len(words) > 1 and words[-1] != "min" and (unit := _unit(words[-1])):
+        unit = unit_of(bracketed)
+        if not unit and len(words) > 1 and words[-1] != "min" and (unit := unit_of(words[-1])):
             words = words[:-2] if len(words) > 2 and words[-2] == "in" else words[:-1]
         return cls(text, tuple(words), unit)
 
 
-def _unit(text: str) -> str | None:
+def unit_of(text: str) -> str | None:
+    text = text.strip().removeprefix("in ")
     is_percent = text.lower() in ("%", "percent", "pct")
     return "%" if is_percent else time_unit(_SQUARED.sub("", text))

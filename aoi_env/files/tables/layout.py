@@ -89,6 +89,9 @@ def find_header(
         start = next((k for k, row in enumerate(rows) if is_data(row)), len(rows))
         return [], start, start
 
+    if _heads_an_index(rows):
+        return rows[0], 0, 1
+
     def merit(k: int) -> tuple[int, bool, int]:
         known = sum(is_known(Heading.of(cell)) for cell in rows[k])
         return known, not is_data(rows[k]), k if k < first_data else -k
@@ -112,9 +115,16 @@ def find_header(
     return names, place, place + 1
 
 
+def _heads_an_index(rows: list[list[str]]) -> bool:
+    """pandas leaves its index without a heading, and numbers the columns that have no name."""
+    names = rows[0][1:]
+    is_numbered = rows[0][0] == "" and names == [str(k) for k in range(len(names))]
+    return is_numbered and len(rows) > 1 and all(row[0] for row in rows[1:])
+
+
 def _is_units(row: list[str]) -> bool:
     """A dash is the unit of what has none."""
     filled = [cell.strip("()[]") for cell in row if cell]
-    is_unit = [cell == "-" or bool(Heading.of(f"x ({cell})").unit) for cell in filled]
+    is_unit = [cell == "-" or bool(cells.unit_of(cell)) for cell in filled]
     has_values = any(cells.is_number(cell) or cells.is_date(cell) for cell in row)
     return bool(filled) and not has_values and 2 * sum(is_unit) >= len(filled) + ("-" in filled)

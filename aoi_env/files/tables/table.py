@@ -16,7 +16,12 @@ _HEAD_ROWS = 1000
 _CHUNK_CELLS = 20_000
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
 _RULE = re.compile(r"[-=_+|:─\s]*[-=─]{3}[-=_+|:─\s]*|```\w*")
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median):?", re.I)
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|mean|average|avg|median|variance|st(an)?d(ard)?\W*(dev(iation)?)?|stdev"
+    r"|summe|gesamt|mittelwert|durchschnitt|standardabweichung|moyenne|promedio)\W*(\(.*\))?"
+)
+# These could be sources' names, so they count only beside one of the others.
+_BESIDE_SUMMARY = re.compile(r"(min(imum)?|max(imum)?|count|n|sd|var|range|p\d\d|anzahl)\W*")
 
 
 def open_content(content: bytes, name: str, options: TableOptions) -> Text | Iterator[Row]:
@@ -24,6 +29,16 @@ def open_content(content: bytes, name: str, options: TableOptions) -> Text | Ite
     if workbooks.is_workbook(content):
         return workbooks.sheet_rows(content, name, options)
     return decode(content, name, options.encoding, options.spell("encoding", "cp1250"))
+
+
+def _summary_rows(labels: list[str]) -> int:
+    """How many of the last rows sum up the others."""
+    found = []
+    while len(labels) > 1 and (last := labels.pop()) not in labels and len(last) < 60:
+        if not (_SUMMARY.fullmatch(last) or _BESIDE_SUMMARY.fullmatch(last)):
+            break
+        found.append(last)
+    return len(found) * any(map(_SUMMARY.fullmatch, found))
 
 
 class Table:
@@ -80,8 +95,8 @@ class Table:
             yield chunk
             chunk = following
         chunk += following
-        firsts = [row[0].strip().lower() for _, row in chunk]
-        while len(chunk) > 1 and _SUMMARY.fullmatch(last := firsts.pop()) and last not in firsts:
+        labels = [next(filter(str.strip, row), "").strip().lower() for _, row in chunk]
+        for _ in range(_summary_rows(labels)):
             self.remarks.add(SKIPPED, "a summary below the data", chunk.pop()[0])
         if chunk:
             yield chunk
