@@ -28,9 +28,10 @@ def plain_column(table: Table, taken: list[int | None]) -> int | None:
         asks = _ASKS_ARRIVAL.fullmatch(heading.key) or _ASKS_LOSS.fullmatch(heading.key)
         if column not in taken and not heading.unit and (asks or heading.key in _ASKS_EITHER):
             known = _meanings(table, column) if asks else _WORDS  # a status of 0 may mean either
-            if all(cell.lower() in known for cell in table.sample(column)):
+            filled = {cell.lower() for cell in table.sample(column) if cell}
+            if filled and filled <= known.keys():
                 found.append(column)
-            elif asks:
+            elif filled and asks:
                 log.warning(
                     f"{table.remarks.file}: {brief(heading.text)} may tell of losses, but is not "
                     "plain true or false, and is not used"
@@ -52,6 +53,8 @@ def lost_rows(table: Table, column: int, chunk: list[Row]) -> Flags:
 
 def _meanings(table: Table, column: int) -> dict[str, bool]:
     """Whether each spelling means a loss."""
-    yes_is_lost = bool(_ASKS_LOSS.fullmatch(table.headings[column].key))
-    no = (*_NO, "") if yes_is_lost else _NO  # people mark only the losses
-    return _WORDS | dict.fromkeys(_YES, yes_is_lost) | dict.fromkeys(no, not yes_is_lost)
+    key = table.headings[column].key
+    yes_is_lost = bool(_ASKS_LOSS.fullmatch(key))
+    truths = dict.fromkeys(_YES, yes_is_lost) | dict.fromkeys(_NO, not yes_is_lost)
+    blank = {"": False} if yes_is_lost or key in _ASKS_EITHER else {}  # only losses are marked
+    return _WORDS | truths | blank

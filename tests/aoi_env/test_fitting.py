@@ -92,6 +92,7 @@ def test_ping_output(traces, text, expected):
         (",0,1\n0,12.5,4\n1,13,3\n", {}, {"0": [12.5, 13], "1": [4, 3]}),
         ('"","x"\n"1",12.5\n"2",13\n', {}, {"t": [12.5, 13]}),
         ("device,airtime\n1.1,5\n1.2,6\n", {}, {"1.1": [5], "1.2": [6]}),
+        ("n,rtt（ms）,ok\n1,9,no\n2,4,yes\nTotal,13,\n", {"unit": "s"}, {"t": [-1, 0.004]}),
         ("device,rtt\nmin,1\nmax,2\n", {}, {"min": [1], "max": [2]}),
         ("node,rtt,success\na,5000,FALSE\na,20,TRUE\n", {}, {"a": [-1, 20]}),
         ("rtt,lost\n5000,1\n20,0\n", {}, {"t": [-1, 20]}),
@@ -127,6 +128,7 @@ def test_tables_of_times(traces, text, options, expected):
         ("src,host,rtt\na,b,1\n", "'src' or 'host' may name the sources; give --source-column"),
         ("gerät,rtt\na,1\nb,2\na,3\n", "--source-column"),
         ("rtt\n1\n" + "fast\n" * 5, r"line 3, column 1 \(rtt\): 'fast' is not a time"),
+        ("rtt,received\n5,yes\n6,\n", "line 3, column 2.*--outcome-column none"),
         ("rtt\n-1\n0\n", "no time was delivered"),
     ],
 )

@@ -115,7 +115,7 @@ class Heading(NamedTuple):
 
     @classmethod
     def of(cls, text: str) -> "Heading":
-        text = " ".join(text.split())
+        text = " ".join(text.translate(_FULL_WIDTH).split())
         bracketed = "".join(_BRACKETS.findall(text)[-1:])
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETS.sub(" ", text))
         words = re.findall(r"[^\W_]+|%", re.sub(r"\^2\b", "²", spaced).lower())
