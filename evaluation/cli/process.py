@@ -12,6 +12,7 @@ import socket
 import sys
 import threading
 import time
+import traceback
 from types import FrameType
 
 _INTERRUPTED = 130
@@ -39,7 +40,9 @@ def _watch_for_ctrl_c(pressed: threading.Event) -> None:
     def interrupt(number: int, frame: FrameType | None) -> None:
         pressed.set()
         sys.unraisablehook = lambda swallowed: None
-        raise KeyboardInterrupt
+        # Raised within torch's import, it aborts the process. The time limit ends it instead.
+        if not any("importlib" in f.f_code.co_filename for f, _ in traceback.walk_stack(frame)):
+            raise KeyboardInterrupt
 
     def end_in_time(signals: socket.socket, keep_open: socket.socket) -> None:
         while signals.recv(1) != bytes([signal.SIGINT]):
