@@ -103,7 +103,9 @@ def peers(folder: Path) -> None:
         # Alternating the two lets both meet the same machine; the first round warms up.
         times = np.array([[seconds_each(job) for job in jobs] for _ in range(ROUNDS + 1)][1:])
         ratios = times[:, 1] / times[:, 0]
-        ours, theirs = (f"{1e6 * seconds:,.4g} µs" for seconds in np.median(times, axis=0))
+        ours, theirs = (
+            f"{float(f'{1e6 * seconds:.4g}'):,g} µs" for seconds in np.median(times, axis=0)
+        )
         spread = f"{ratios.min():,.1f}–{ratios.max():,.1f}"
         print(f"| {label} | {ours} | {theirs} | {statistics.median(ratios):,.1f}× | {spread} |")
 

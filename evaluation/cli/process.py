@@ -36,21 +36,25 @@ def run() -> None:
         gc.freeze()  # or Python spends a third of a second freeing numba's objects
 
 
+def _end_now() -> None:
+    if os.isatty(2):
+        os.write(2, _SHOW_CURSOR)  # a progress bar hides it
+    os._exit(_INTERRUPTED)
+
+
 def _watch_for_ctrl_c(pressed: threading.Event) -> None:
     def interrupt(number: int, frame: FrameType | None) -> None:
         pressed.set()
         sys.unraisablehook = lambda swallowed: None
-        # Raised within torch's import, it aborts the process. The time limit ends it instead.
-        if not any("importlib" in f.f_code.co_filename for f, _ in traceback.walk_stack(frame)):
-            raise KeyboardInterrupt
+        if any("importlib" in f.f_code.co_filename for f, _ in traceback.walk_stack(frame)):
+            _end_now()  # an exception within torch's import would abort the process
+        raise KeyboardInterrupt
 
     def end_in_time(signals: socket.socket, keep_open: socket.socket) -> None:
         while signals.recv(1) != bytes([signal.SIGINT]):
             pass
         time.sleep(_SECONDS_TO_TIDY_UP)
-        if os.isatty(2):
-            os.write(2, _SHOW_CURSOR)  # a progress bar hides it
-        os._exit(_INTERRUPTED)
+        _end_now()
 
     reader, writer = socket.socketpair()
     writer.setblocking(False)
