@@ -102,6 +102,7 @@ def _dress(axes: Axes, panel: Panel) -> None:
     axes.set(xlabel=plot_label(panel.x_label, 50), ylabel=plot_label(panel.y_label, 50))
     axes.set_title(plot_label(panel.title, 44), fontsize="medium")
     axes.grid(color="0.92")
+    axes.set_axisbelow(True)
     xs = np.unique(np.concatenate([curve.x for curve in panel.curves]))
     if xs[0] > 0 and xs[-1] >= 30 * xs[0] and np.median(xs) < xs[-1] / 4:
         axes.set_xscale("log")

@@ -94,11 +94,12 @@ def test_a_stopped_run_loses_no_cell_and_leaves_no_worker(expected, start, stop)
     Path("hold").touch()
     run = start("aoi", "sweep", "study/plan.json", "--out", "out", "--jobs", "2")
     wait_for(lambda: len(held_processes()) == 2)
+    finished = stored()  # which ones depends on how soon each worker started
+    assert 0 < len(finished) < CELLS
     run.send_signal(stop)
     assert run.wait() == (130 if stop == signal.SIGINT else -stop)
     wait_for(lambda: all(map(has_ended, held_processes())))
-    finished = stored()
-    assert 6 <= len(finished) < CELLS  # six come before the first that is held
+    assert stored() == finished
     Path("hold").unlink()
     evaluation.sweep("study/plan.json", "out")
     assert finished.items() <= stored().items()
