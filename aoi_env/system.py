@@ -193,6 +193,17 @@ class System:
         return {**head, "sources": sources}
 
 
+def portable_digest(system: System) -> str:
+    """`System.digest` without computed moments, whose last bit differs between processors."""
+    listed = []
+    for source in system.sources:
+        keys = source.to_dict(trace=getattr(source.service, "digest", None))
+        if isinstance(source.service, Measured | ScipyService):
+            del keys["mean"], keys["scov"]
+        listed.append(keys)
+    return hashlib.sha256(json.dumps([system.poll_time, listed]).encode()).hexdigest()
+
+
 def _text(field: str, value: object) -> str:
     if not isinstance(value, str):
         raise InputError(f"{field} must be text, not {brief(value)}; put it in quotes", field)

@@ -4,7 +4,7 @@ import itertools
 import json
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,6 +15,8 @@ from aoi_env.bounds import lower_bounds
 from aoi_env.errors import InputError
 from aoi_env.files import disk
 from aoi_env.files.saving import save_system
+from aoi_env.loading import load_system
+from aoi_env.system import portable_digest
 from evaluation.provenance import versions
 from evaluation.sweeps.cells import FAILED, NOT_APPLICABLE, OK, Outcome
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
@@ -73,16 +75,18 @@ class Store:
 
     def begin(self, plan: Plan) -> Record:
         """Make `plan` the folder's sweep. The cells of earlier ones stay, and count if they fit."""
+        earlier = []
         if (self.folder / MANIFEST).exists():
-            self.manifest()
+            earlier = self.manifest()["systems"]
         elif (self.folder / RESULTS).exists():
             raise InputError(f"{self.folder / RESULTS} is not a sweep's; choose another folder")
         for leftover in self.folder.glob("cells/.*.tmp"):
             leftover.unlink()
+        filed = self._earlier_digests(plan.systems, earlier)
         manifest = {
             "format": FORMAT,
             "name": plan.name,
-            "systems": [self._keep_system(system) for system in plan.systems],
+            "systems": [self._keep_system(s, filed.get(s.label, s.digest)) for s in plan.systems],
             "policies": [self._keep_policy(policy) for policy in plan.policies],
             "seeds": plan.seeds,
             "steps": plan.steps,
@@ -136,13 +140,26 @@ class Store:
         )
         return self.folder / "cells" / f"{digest_of(key)}.json"
 
-    def _keep_system(self, given: SystemInput) -> Record:
-        system, copy = given.system, f"inputs/{given.digest}.json"
+    def _earlier_digests(self, systems: list[SystemInput], earlier: list[Record]) -> dict[str, str]:
+        """By label, the digests that another processor's rounding gave to the same systems."""
+        stored = {entry["label"]: entry["digest"] for entry in earlier}
+        found = {}
+        for given in systems:
+            if (digest := stored.get(given.label, given.digest)) != given.digest:
+                with suppress(InputError):
+                    copy = load_system(self.folder / f"inputs/{digest}.json")
+                    if portable_digest(copy) == portable_digest(given.system):
+                        found[given.label] = digest
+        return found
+
+    def _keep_system(self, given: SystemInput, digest: str) -> Record:
+        system, copy = given.system, f"inputs/{digest}.json"
         if not (self.folder / copy).exists():
             disk.make_folder(self.folder / "inputs")
             save_system(system, self.folder / copy)
         return {
             **_described(given),
+            "digest": digest,
             "copy": copy,
             "sources": len(system),
             "replay": system.replays,

@@ -18,7 +18,7 @@ from aoi_env.errors import InputError, require_extra
 from aoi_env.files import disk
 from aoi_env.limits import MAX_STEPS
 from aoi_env.loading import SystemLike, load_system
-from aoi_env.system import System
+from aoi_env.system import System, portable_digest
 from evaluation.provenance import versions
 from evaluation.results import finite_or_none
 from evaluation.training import checkpoint, curve
@@ -97,13 +97,18 @@ class _Run:
             "seed": self.seed,
             "hyperparameters": asdict(self.settings),
         }
+        portable = {"portable_system": portable_digest(self.system) if self.system else RANDOM}
         if (self.folder / checkpoint.FILE).exists():
             saved = Checkpoint.load(self.folder)
-            if changed := [key for key in run if saved.run[key] != run[key]]:
+            changed = [key for key in run if saved.run[key] != run[key]]
+            if portable.items() <= saved.run.items():
+                changed = [key for key in changed if key != "system"]
+            if changed:
                 raise InputError(
                     f"{self.folder} holds a run with another {' and '.join(changed)}; "
                     "repeat its command to resume it, or choose another --out"
                 )
+            saved.run |= portable
             return saved
         if (self.folder / "agent.json").exists():
             raise InputError(
@@ -111,7 +116,7 @@ class _Run:
             )
         untrained = self._learner(0, self.settings.learning_rate)
         start = Point(0, self.validation.score(untrained.weights()), 0.0)
-        return Checkpoint(run, self.validation.references(), [start], untrained.state())
+        return Checkpoint(run | portable, self.validation.references(), [start], untrained.state())
 
     def _learner(self, stage: int, learning_rate: float) -> Any:
         from evaluation.training.learner import Learner

@@ -1,0 +1,249 @@
+"""What a release does, seen through public names alone. `test_released.py` holds us to it.
+
+To record a release, put its checkout first on the path:
+
+    PYTHONPATH=CHECKOUT python tests/released_probes.py tests/stored/COMMIT
+"""
+
+import contextlib
+import functools
+import inspect
+import io
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import typer
+from scipy import stats
+from support import ENV_ID, short_run
+
+import aoi_env
+import aoi_env.sb3
+import evaluation
+import policies
+from aoi_env import Measured, Source, System
+from evaluation.cli.app import app, main
+
+SAMPLES = Path(__file__).resolve().parent / "samples"
+TRACE = [1.5, -1, 0.25, 4, -1, -1, 2, 0, 7]
+SERVICES = [
+    aoi_env.Deterministic(2),
+    aoi_env.Exponential(3),
+    aoi_env.Gamma(2, 0.25),
+    aoi_env.Gamma(2, 5),
+    aoi_env.Lognormal(1, 2),
+    aoi_env.Uniform(4, 0.2),
+    aoi_env.Pareto(2, 0.1),
+    aoi_env.Hyperexponential(1, 4),
+    aoi_env.Geometric(2, 0.4),
+    Measured([0.5, 1, 6]),
+    stats.weibull_min(1.5, scale=2),
+    stats.poisson(3),
+]
+REPLAYED = Measured.from_trace(TRACE, replay=True)
+SYSTEMS = {
+    "every service": System(Source(s, 1 + n) for n, s in enumerate(SERVICES)),
+    "loss and polling time": System(
+        [Source(s, 1 + n, loss=0.3 * (n % 3)) for n, s in enumerate(SERVICES)], poll_time=0.25
+    ),
+    # Losses as recorded, none, and drawn; beside a source that is not replayed.
+    "replay": System(
+        [*(Source(REPLAYED, loss=p) for p in (3 / 9, 0, 0.5)), Source(SERVICES[1], loss=0.2)], 0.5
+    ),
+}
+LOSSY = System.from_moments([3, 1, 2], [1, 2, 4], [1, 0.5, 3], loss=[0.5, 0, 0.2], poll_time=0.25)
+ZOO = """round-robin pattern closed-form insertion-search spms-2 annealed uniform probabilistic
+spms-1 max-age max-weight whittle variance-index variance-index:blocking=true look-ahead optimal
+ppo dqn""".split()  # noqa: SIM905
+
+
+def actions(system, *shape):
+    """Not drawn, as NumPy does not promise to keep its distributions' streams."""
+    k = np.arange(np.prod(shape)).reshape(shape)
+    return (k + k * k // 7) % len(system)
+
+
+def single(system):
+    """Two episodes, long enough to leave every sampler's usual branch. The rewards share a path."""
+    found = {}
+    for reward in ("expected", "sampled", "area"):
+        env = gym.make(ENV_ID, system=system, reward=reward, max_episode_steps=-1)
+        for episode, start in enumerate([{"seed": 3}, {"options": {"ages": system.means}}]):
+            first = env.reset(**start)[0]
+            steps = [env.step(action) for action in actions(system, 6000)]
+            rewards = np.array([step[1] for step in steps])
+            found[f"{reward} rewards {episode}"] = [*rewards[:8], np.abs(rewards).sum()]
+            found[f"path {episode}"] = {
+                "observations": [first, steps[20][0], steps[-1][0]],
+                "first": [step[4] for step in steps[:16]],
+                "sums": {key: sum(step[4][key] for step in steps) for key in steps[0][4]},
+            }
+    return found
+
+
+def vector(system):
+    found = {}
+    for mode, seed in (("NextStep", 5), ("SameStep", [7, 8, 9])):
+        envs = gym.make_vec(ENV_ID, 3, system=system, max_episode_steps=6, autoreset_mode=mode)
+        envs.reset(seed=seed)
+        steps = [envs.step(row) for row in actions(system, 15, 3)]
+        found[mode] = {
+            "observations": steps[-1][0],
+            "rewards": [step[1] for step in steps],
+            "truncated": [step[3].all() for step in steps],
+            # Under SameStep, an episode's last step is told of in `final_info`.
+            **{
+                key: [step[4].get("final_info", step[4])[key] for step in steps]
+                for key in ("duration", "area", "delivered")
+            },
+        }
+    envs = aoi_env.sb3.PollingVecEnv(2, system, max_episode_steps=6)
+    envs.seed(11)
+    envs.reset()
+    steps = [envs.step(row) for row in actions(system, 8, 2)]
+    return found | {"sb3": {"observations": steps[-1][0], "infos": [step[3] for step in steps]}}
+
+
+def evaluated(name):
+    """Short runs, since a last bit that turned one decision would change all after it."""
+    found = {}
+    for system in ("two-source", "mcs-b:n=10", LOSSY, SYSTEMS["replay"]):
+        loaded = aoi_env.load_system(system)
+        options = {"pattern": [0, *range(len(loaded))]} if name == "pattern" else {}
+        if name == "optimal" and len(loaded) > 3:
+            continue
+        with contextlib.suppress(aoi_env.NotApplicableError):
+            result = short_run(loaded, policies.make(name, loaded, **options), 1500, 4, warmup=100)
+            figures = [result.aoi, result.peak_aoi, result.sampling_rate, result.sources[1].aoi]
+            found[f"{len(loaded)} sources"] = [estimate.to_dict() for estimate in figures]
+    return found
+
+
+def evaluated_in_python():
+    class Overdue:
+        def predict(self, observation, state=None, episode_start=None, deterministic=True):
+            return observation.argmax(axis=-1), None
+
+    index = policies.index_policy(lambda age, source: source.weight * age**2 / source.slot)
+    given = {"predict": Overdue(), "function": np.argmax, "index": index}
+    return {key: short_run(LOSSY, policy, 3200, 4).aoi.to_dict() for key, policy in given.items()}
+
+
+def digests():
+    """Not of scipy's distributions, whose moments are in the digest and end in any last bit."""
+    named = ["two-source", "three-mixed", "mcs-wide", "lossy", "arq"]
+    given = {
+        "families": System(Source(service, 2, 0.1) for service in SERVICES[:10]),
+        "replay": SYSTEMS["replay"],
+        "long trace": System([Source(Measured(1 + np.arange(30_000) * 0.618 % 1))]),
+    }
+    return {key: aoi_env.load_system(given.get(key, key)).digest for key in [*named, *given]}
+
+
+def parameters(function):
+    listed = inspect.signature(function).parameters.values()
+    return [
+        [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
+        for p in listed
+    ]
+
+
+def signatures():
+    """The parameters of each public function and method, and `None` for any other attribute."""
+    public = {"aoi_env.sb3.PollingVecEnv": aoi_env.sb3.PollingVecEnv}
+    for package in (aoi_env, policies, evaluation):
+        public |= {f"{package.__name__}.{n}": getattr(package, n) for n in package.__all__}
+    found = {}
+    for name, value in public.items():
+        is_plain_error = inspect.isclass(value) and not inspect.isfunction(value.__init__)
+        is_tuple = inspect.isclass(value) and issubclass(value, tuple)
+        found[name] = None if is_plain_error and not is_tuple else parameters(value)
+        for owner in reversed(getattr(value, "__mro__", [])):
+            if owner.__module__.partition(".")[0] in ("aoi_env", "policies", "evaluation"):
+                for key in (key for key in vars(owner) if not key.startswith("_")):
+                    member = getattr(value, key)
+                    is_method = inspect.isfunction(member) or inspect.ismethod(member)
+                    found[f"{name}.{key}"] = parameters(member) if is_method else None
+    for name in policies.names():
+        found[f"policy {name}"] = parameters(policies.registry.ZOO[name].load())
+    return found
+
+
+def flags():
+    return {
+        f"{name} {spelling}": [parameter.required, str(parameter.default)]
+        for name, command in typer.main.get_command(app).commands.items()
+        for parameter in command.params
+        for spelling in [*parameter.opts, *parameter.secondary_opts]
+    }
+
+
+def key_paths(data, path=""):
+    """Each key with its JSON type. A `null` promises no type."""
+    if isinstance(data, dict):
+        return {p for key, value in data.items() for p in key_paths(value, f"{path}.{key}")} | {
+            path
+        }
+    if isinstance(data, list):
+        return {p for value in data for p in key_paths(value, f"{path}[]")} | {path}
+    kind = {bool: "flag", str: "text", int: "number", float: "number"}.get(type(data))
+    return {path, f"{path}: {kind}"} if kind else {path}
+
+
+def printed(command):
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):
+        main([word.replace("SAMPLES", str(SAMPLES)) for word in command.split()])
+    return out.getvalue()
+
+
+def output_keys():
+    compare = "compare two-source -p rr -p optimal --steps 5000"
+    found = {
+        command: key_paths(json.loads(printed(f"{command} --json")))
+        for command in (
+            compare,
+            "design two-source",
+            "analyze two-source --probabilities .5,.5",
+            "fit SAMPLES/uplinks.csv",
+            "list",
+        )
+    }
+    for command in (f"{compare} --csv", f"{compare} --csv --per-source"):
+        found[command] = printed(command).splitlines()[0].split(",")
+    with tempfile.TemporaryDirectory() as folder:
+        done = evaluation.sweep({"systems": ["slotted:n=2"], "policies": ["rr"]}, folder)
+        (cell,) = Path(folder).glob("cells/*.json")
+        found |= {"rows": done.rows[0], "manifest": key_paths(done.manifest)}
+        found["cell"] = key_paths(json.loads(cell.read_text()))
+    return {key: sorted(keys) for key, keys in found.items()}
+
+
+NUMBERS = {
+    **{f"single, {key}": functools.partial(single, system) for key, system in SYSTEMS.items()},
+    **{f"vector, {key}": functools.partial(vector, system) for key, system in SYSTEMS.items()},
+    **{f"evaluate, {name}": functools.partial(evaluated, name) for name in ZOO},
+    "evaluate, in Python": evaluated_in_python,
+    "digests": digests,
+}
+INTERFACE = {"signatures": signatures, "flags": flags, "keys": output_keys}
+
+
+def record(probes, path):
+    """A line for each entry, so that a difference can be read."""
+    blocks = []
+    for name, probe in probes.items():
+        lines = [
+            f"  {json.dumps(key)}: {json.dumps(value, default=lambda array: array.tolist())}"
+            for key, value in probe().items()
+        ]
+        blocks.append(f" {json.dumps(name)}: {{\n" + ",\n".join(lines) + "\n }")
+    path.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
+
+
+if __name__ == "__main__":
+    print("recording", Path(aoi_env.__file__).parent)
+    record(NUMBERS, Path(sys.argv[1], "numbers.json"))
+    record(INTERFACE, Path(sys.argv[1], "interface.json"))

@@ -1,0 +1,120 @@
+"""The release at 88d1e07, as recorded from it. The records never change; see released_probes.py."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import released_probes as probes
+from scipy import stats
+from support import assert_close
+
+import aoi_env
+import evaluation
+import policies
+
+RELEASE = Path(__file__).parent / "stored" / "88d1e07"
+NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
+INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+# Defaults that gave a wrong result, and what they are now.
+CORRECTED_DEFAULTS = {}
+SETTINGS = {"hidden": 4, "systems_at_once": 1, "batch_size": 256, "validation_steps": 5000}
+
+
+@pytest.mark.parametrize("name", NUMBERS)
+def test_seeded_results_and_digests_are_the_same(name):
+    assert_close(probes.NUMBERS[name](), NUMBERS[name], name)
+
+
+def test_every_call_that_worked_still_does():
+    now = probes.signatures()
+    for name, released in INTERFACE["signatures"].items():
+        assert name in now
+        if released is None:
+            continue
+        kept = [[key, kind, CORRECTED_DEFAULTS.get((name, key), d)] for key, kind, d in released]
+        in_order = [parameter for parameter in kept if "POSITIONAL" in parameter[1]]
+        assert now[name][: len(in_order)] == in_order, name
+        assert [p for p in kept if p not in now[name]] == [], name
+        assert [p for p in now[name] if p not in kept and p[2] == "required"] == [], name
+
+
+def test_every_flag_is_there_with_its_default_and_no_new_one_is_required():
+    now, released = probes.flags(), INTERFACE["flags"]
+    assert {flag: now.get(flag) for flag in released} == released
+    commands = {flag.split()[0] for flag in released}
+    assert [f for f in now.keys() - released if f.split()[0] in commands and now[f][0]] == []
+
+
+def test_every_key_of_the_output_is_there_with_its_type():
+    now = probes.output_keys()
+    for output, keys in INTERFACE["keys"].items():
+        assert set(keys) - set(now[output]) == set(), output
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASE / "study", tmp_path, dirs_exist_ok=True))
+
+
+def cells():
+    return {path.name: path.read_bytes() for path in Path("sweep/cells").iterdir()}
+
+
+@pytest.mark.usefixtures("study")
+def test_running_the_stored_sweep_again_redoes_nothing(aoi):
+    before, rows = cells(), evaluation.load_sweep("sweep").rows
+    status, out, messages = aoi("sweep", "plan.toml", "--out", "sweep")
+    assert (status, out) == (0, "20 ok: sweep/results.csv\n")
+    assert "0 cells to run, 20 already stored" in messages
+    assert cells() == before
+    assert_close(evaluation.load_sweep("sweep").rows, rows)
+
+
+@pytest.mark.usefixtures("study")
+def test_the_stored_cells_are_what_a_new_sweep_gives():
+    keys = ["system", "policy", "aoi", "aoi_low", "aoi_exact", "peak_aoi", "bound_any"]
+    stored, new = evaluation.load_sweep("sweep"), evaluation.sweep("plan.toml", "new")
+    assert_close(*([[row[key] for key in keys] for row in s.rows] for s in (new, stored)))
+
+
+@pytest.mark.usefixtures("study")
+def test_the_stored_agent_resumes():
+    before = policies.make("ppo:path=agent", "plant.toml")
+    curve = Path("agent/curve.csv").read_text().splitlines()
+    record = evaluation.train("plant.toml", "ppo", "agent", 3072, hyperparameters=SETTINGS)
+    assert (before.record["steps"], record["steps"]) == (2048, 3072)
+    assert Path("agent/curve.csv").read_text().splitlines()[:-1] == curve
+    with (
+        np.load("agent/checkpoint.npz") as resumed,
+        np.load(RELEASE / "study/agent/checkpoint.npz") as old,
+    ):
+        # Adam counts its updates, so a run that began anew would show here.
+        assert resumed["state/adam/0/step"] == 1.5 * old["state/adam/0/step"] > 0
+
+
+@pytest.fixture
+def other_last_bit(monkeypatch):
+    """scipy's moments, as a processor with other vector maths would round them."""
+    moments = type(stats.lognorm)._stats
+
+    def rounded_otherwise(self, s):
+        mean, *rest = moments(self, s)
+        return np.nextafter(mean, np.inf), *rest
+
+    return lambda: monkeypatch.setattr(type(stats.lognorm), "_stats", rounded_otherwise)
+
+
+@pytest.mark.usefixtures("study")
+def test_a_last_bit_redoes_no_cell_and_stops_no_training(other_last_bit):
+    evaluation.train("shapes.toml", "ppo", "other", 1024, hyperparameters=SETTINGS)
+    before, digest = cells(), aoi_env.load_system("shapes.toml").digest
+    other_last_bit()
+    assert aoi_env.load_system("shapes.toml").digest != digest
+    evaluation.sweep("plan.toml", "sweep")
+    assert cells() == before
+    assert evaluation.train("shapes.toml", "ppo", "other", 2048, 0, SETTINGS)["steps"] == 2048
+    Path("shapes.toml").write_text(Path("shapes.toml").read_text().replace("0.6", "0.61"))
+    with pytest.raises(aoi_env.InputError, match="another system"):
+        evaluation.train("shapes.toml", "ppo", "other", 3072, hyperparameters=SETTINGS)
