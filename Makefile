@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint test-floors docs
+.PHONY: demo test lint test-floors test-rounding docs
 
 demo: .venv-demo/installed
 	.venv-demo/bin/aoi compare mcs-b
@@ -17,6 +17,11 @@ lint: .venv/installed
 # Old typer and matplotlib call what their own newer dependencies deprecate.
 test-floors: .venv-floors/installed
 	.venv-floors/bin/pytest -n 2 --dist loadfile -W ignore::DeprecationWarning
+
+# Other BLAS kernels, no vector maths in NumPy, and no FMA in numba: every sum rounds another way.
+test-rounding: .venv/installed
+	OPENBLAS_CORETYPE=Nehalem NPY_DISABLE_CPU_FEATURES=X86_V3 NUMBA_CPU_NAME=generic \
+		ATEN_CPU_CAPABILITY=default .venv/bin/pytest -n 2 --dist loadfile
 
 docs: .venv/installed
 	rm -rf build/docs && mkdir -p build/docs

@@ -1,5 +1,6 @@
 """Random systems, and slow literal versions of the maths to test against."""
 
+import dataclasses
 import itertools
 import warnings
 
@@ -11,6 +12,26 @@ import aoi_env
 import evaluation
 
 ENV_ID = "aoi_env/Polling-v0"
+
+
+def assert_close(found, expected, place=""):
+    """Nested data agrees up to the rounding of its floats, which differs between processors."""
+    if dataclasses.is_dataclass(expected):
+        found, expected = dataclasses.asdict(found), dataclasses.asdict(expected)
+    if isinstance(expected, dict):
+        assert found.keys() == expected.keys(), place
+        for key in expected:
+            assert_close(found[key], expected[key], f"{place}.{key}")
+    elif isinstance(expected, list | tuple) or getattr(expected, "dtype", None) == "O":
+        assert len(found) == len(expected), place
+        for k, pair in enumerate(zip(found, expected, strict=True)):
+            assert_close(*pair, f"{place}[{k}]")
+    elif np.asarray(expected).dtype.kind == "f":
+        rounding = 3e-7 if np.asarray(found).dtype == np.float32 else 1e-9
+        assert np.shape(found) == np.shape(expected), place
+        np.testing.assert_allclose(found, expected, rounding, 1e-12, err_msg=place)
+    else:
+        np.testing.assert_equal(found, expected, place)
 
 
 def make_env(system, **options):

@@ -48,7 +48,9 @@ def against_whittle(runs: Runs) -> Study:
             "IS-2 improves on IS-1.",
             f"better for N = {spans(SIZES, second < first * (1 - ROUNDING))}, by up to "
             f"{np.max(1 - second / first):.1%}",
-            bool((second <= first * (1 + ROUNDING)).all() and (second < first).any()),
+            bool(
+                (second <= first * (1 + ROUNDING)).all() and (second < first * (1 - ROUNDING)).any()
+            ),
         ),
         Claim(
             "5a",

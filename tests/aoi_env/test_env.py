@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from support import ENV_ID, make_env, rescaled
+from support import ENV_ID, assert_close, make_env, rescaled
 
 import aoi_env
 from aoi_env import InputError, System
@@ -41,9 +41,9 @@ def test_every_option_against_a_trace_worked_out_on_paper():
     ]
     for action, duration, area, ages, ends in trace:
         observation, reward, terminated, truncated, info = env.step(action)
-        assert info == {"duration": duration, "area": area, "delivered": True}
-        assert (reward, terminated, truncated) == (-area, False, ends)
-        assert env.unwrapped.ages.tolist() == ages
+        assert_close(info, {"duration": duration, "area": area, "delivered": True})
+        assert_close((reward, terminated, truncated), (-area, False, ends))
+        assert_close(env.unwrapped.ages, np.array(ages, float))
         assert observation * env.unwrapped.age_scale == pytest.approx(ages)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.vec_env import VecMonitor
-from support import ENV_ID, make_env, short_run
+from support import ENV_ID, assert_close, make_env, short_run
 
 import policies
 from aoi_env.sb3 import PollingVecEnv
@@ -47,7 +47,7 @@ def test_a_saved_model_is_compared_only_on_request(aoi, algorithm):
     np.random.random()  # noqa: NPY002
     state = np.random.get_state()  # noqa: NPY002
     out = aoi("compare", "two-source", "-p", "sb3:path=model.zip", "--steps", 3200, "--json")[1]
-    assert json.loads(out)["results"][0]["sources"] == expected.to_dict()["sources"]
+    assert_close(json.loads(out)["results"][0]["sources"], expected.to_dict()["sources"])
     np.testing.assert_equal(np.random.get_state(), state)  # noqa: NPY002
     assert "runs code" in aoi("compare", "two-source", "-p", "ppo:path=model.zip")[2]
     assert "has 3 sources" in aoi("compare", "three-mixed", "-p", "sb3:path=model.zip")[2]

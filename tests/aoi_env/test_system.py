@@ -12,7 +12,7 @@ from aoi_env import InputError, Source, System, load_system
 
 def test_a_system_is_immutable_even_after_pickling():
     original = System.from_moments([4, 1], [5, 15])
-    assert original.weights.tolist() == [0.8, 0.2]
+    assert original.weights == pytest.approx([0.8, 0.2], rel=1e-12)
     for system in (original, pickle.loads(pickle.dumps(original))):
         assert system == original
         assert hash(system) == hash(original)

@@ -5,7 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
-from support import ENV_ID, make_env
+from support import ENV_ID, assert_close, make_env
 
 import aoi_env
 
@@ -18,21 +18,21 @@ def test_it_equals_a_loop_of_single_environments_over_episodes_and_resets(mode):
     native = gym.make_vec(ENV_ID, 3, autoreset_mode=mode, **options)
     looped = gym.vector.SyncVectorEnv([lambda: make_env(**options)] * 3, autoreset_mode=mode)
     assert isinstance(native, aoi_env.PollingVectorEnv)
-    np.testing.assert_equal(native.reset(seed=[7, 8, 9]), looped.reset(seed=[7, 8, 9]))
+    assert_close(native.reset(seed=[7, 8, 9]), looped.reset(seed=[7, 8, 9]))
     truncations = 0
     for step, actions in enumerate(np.random.default_rng(0).integers(3, size=(60, 3))):
         if step in (8, 21, 33):
             mask = np.array([step != 33, step == 8, True])
             ours, theirs = (e.reset(options={"reset_mask": mask})[0] for e in (native, looped))
-            np.testing.assert_equal(ours, theirs)
+            assert_close(ours, theirs)
         (*ours, info), (*theirs, their_info) = native.step(actions), looped.step(actions)
-        np.testing.assert_equal(ours, theirs)
+        assert_close(ours, theirs)
         truncations += ours[3].sum()
         for key in ("duration", "area", "delivered"):
             expected = their_info.get(key, 0) + their_info.get("final_info", {}).get(key, 0)
-            assert (info[key] == expected).all()
+            assert_close(1.0 * info[key], expected + np.zeros(3))
         for row in np.flatnonzero(their_info.get("_final_obs", [])):
-            np.testing.assert_equal(info["final_obs"][row], their_info["final_obs"][row])
+            assert_close(info["final_obs"][row], their_info["final_obs"][row])
     assert truncations > 20
 
 
@@ -43,7 +43,7 @@ def test_nearby_seeds_share_no_stream_and_the_first_copy_is_the_single_environme
         envs.reset(seed=seed)
         env.reset(seed=seed)
         durations = envs.step(np.zeros(8, int))[4]["duration"]
-        assert durations[0] == env.step(0)[4]["duration"]
+        assert_close(durations[0], env.step(0)[4]["duration"])
         seen += durations.tolist()
     assert len(set(seen)) == 16
 

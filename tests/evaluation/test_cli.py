@@ -42,7 +42,7 @@ def test_compare_as_json(aoi):
     assert found["format"] == 1
     assert found["system"]["sources"][0] == {
         "name": "s0",
-        "weight": 0.8,
+        "weight": pytest.approx(0.8, rel=1e-12),
         "mean": 5,
         "scov": 1,
         "loss": 0,

@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import short_run
+from support import assert_close, short_run
 
 import aoi_env
 import evaluation
@@ -49,9 +49,9 @@ def test_each_cell_is_what_evaluate_gives(aoi):
     for row in rows:
         result = short_run(row["system"], row["policy"], 2000, int(row["seed"]))
         stored = [float(row[key]) for key in ("aoi", "aoi_low", "aoi_high", "aoi_exact")]
-        assert stored == list(result.aoi.to_dict().values())
-        assert float(row["peak_aoi"]) == result.peak_aoi.mean
-        assert float(row["sampling_rate"]) == result.sampling_rate.mean
+        assert_close(stored, list(result.aoi.to_dict().values()))
+        assert_close(float(row["peak_aoi"]), result.peak_aoi.mean)
+        assert_close(float(row["sampling_rate"]), result.sampling_rate.mean)
     frame = evaluation.load_sweep("out").to_pandas()
     assert frame["aoi"].tolist() == [float(row["aoi"]) for row in rows]
     assert frame.groupby(["system_n", "policy_y"]).size().tolist() == [2, 2, 2, 2]
@@ -121,7 +121,7 @@ def test_paths_count_from_the_sweep_file():
     Path("study/mine.py").write_text(OLDEST)
     plan = PLAN | {"systems": ["plant.csv"], "policies": ["mine.py:choose"]}
     Path("study/plan.json").write_text(json.dumps(plan))
-    assert [row["aoi"] for row in evaluation.sweep("study/plan.json", "out").rows] == [2, 2]
+    assert_close([row["aoi"] for row in evaluation.sweep("study/plan.json", "out").rows], [2.0] * 2)
 
 
 def test_a_schedule_is_designed_once(monkeypatch):
@@ -144,7 +144,7 @@ def test_a_policy_with_state_or_global_randomness_starts_anew_in_each_cell():
 def test_policies_and_systems_given_in_python():
     system = aoi_env.System.from_moments(means=[1, 1], scov=0, name="even")
     rows = sweep(systems=[system], policies=[lambda ages: ages.argmax()], seeds=[0]).rows
-    assert [(row["system"], row["aoi"]) for row in rows] == [("even", 2)]
+    assert_close([(row["system"], row["aoi"]) for row in rows], [("even", 2.0)])
 
 
 def test_failing_cells_are_recorded_and_tried_again(aoi):

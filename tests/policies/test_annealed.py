@@ -41,7 +41,7 @@ def random_system(seed, size, loss=0.0):
     ],
 )
 def test_named_systems_come_close_to_the_bound(name, limit):
-    assert 0 <= gap(name) < limit
+    assert -1e-12 < gap(name) < limit
 
 
 @pytest.mark.parametrize("seed", range(8))

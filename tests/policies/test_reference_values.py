@@ -65,7 +65,7 @@ def test_looking_two_insertions_ahead():
 def test_arq_takes_fewer_samples():
     assert exact("is", "arq").aoi == pytest.approx(27.475, abs=6e-4)
     assert exact("is", "arq").sampling_rate == pytest.approx(0.9134, abs=6e-5)
-    assert evaluation.evaluate("lossy", "whittle").sampling_rate.mean == 1
+    assert evaluation.evaluate("lossy", "whittle").sampling_rate.mean == pytest.approx(1, rel=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import make_env, rescaled, short_run
+from support import assert_close, make_env, rescaled, short_run
 
 import aoi_env
 import policies
@@ -158,7 +158,7 @@ def test_a_users_index_gets_the_compiled_path():
         return -1 / (1 + age)
 
     ours, theirs = (short_run("slotted:n=4", p, steps=5000) for p in (negative_slack, "max-age"))
-    assert (ours.policy, ours.compiled, ours.aoi) == ("negative_slack", True, theirs.aoi)
+    assert_close((ours.policy, ours.compiled, ours.aoi), ("negative_slack", True, theirs.aoi))
     with pytest.raises(InputError, match=r"numba can compile.*wieght"):
         short_run(LOSSY, policies.index_policy(lambda age, source: source.wieght))
 
