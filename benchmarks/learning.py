@@ -12,7 +12,7 @@ from stable_baselines3 import PPO
 import aoi_env
 import evaluation
 import policies
-from aoi_env.sb3 import NativeVecEnv, PollingVecEnv
+from aoi_env.envs.sb3_vector import NativeVecEnv, PollingVecEnv
 
 SEEDS = (0, 1, 2)
 TEST_SEED = 1000

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env import progress
-from aoi_env.bounds import Bounds, lower_bounds
-from aoi_env.errors import InputError, NotApplicableError
-from aoi_env.loading import SystemLike, load_system
-from aoi_env.system import System
+from aoi_env._support import progress
+from aoi_env._support.errors import InputError, NotApplicableError
+from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.system import System
+from aoi_env.theory.bounds import Bounds, lower_bounds
 from evaluation.measuring import check_run, measure
 from evaluation.results import Estimate, Result
 from policies import registry, user_files

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from aoi_env.analysis import Analysis
-from aoi_env.bounds import Bounds, lower_bounds
-from aoi_env.errors import InputError
-from aoi_env.system import System
+from aoi_env._support.errors import InputError
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import Analysis
+from aoi_env.theory.bounds import Bounds, lower_bounds
 from evaluation.comparison import heading
 from evaluation.results import METRICS, finite_or_none
 from policies.cyclic import CyclicPolicy, round_robin

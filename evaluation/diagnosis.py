@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from aoi_env.arrays import Flags, Floats
-from aoi_env.schedules import name_sources
-from aoi_env.system import System
+from aoi_env._support.arrays import Flags, Floats
+from aoi_env.model.schedules import name_sources
+from aoi_env.model.system import System
 from evaluation.paths import Paths
 from evaluation.run_length import TRUSTED_DELIVERIES, ideal_gaps
 

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Ints, Observation
-from aoi_env.errors import InputError, brief
-from aoi_env.simulator import bad_action
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Ints, Observation
+from aoi_env._support.errors import InputError, brief
+from aoi_env.envs.simulator import bad_action
+from aoi_env.model.system import System
 from evaluation.paths import Paths
 from policies.base import Policy
 

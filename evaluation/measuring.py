@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env import checks, progress
-from aoi_env.analysis import Analysis
-from aoi_env.arrays import Flags, Floats
-from aoi_env.errors import InputError, located
-from aoi_env.limits import MAX_STEPS
-from aoi_env.loading import SystemLike, load_system
-from aoi_env.system import System
+from aoi_env._support import checks, progress
+from aoi_env._support.arrays import Flags, Floats
+from aoi_env._support.errors import InputError, located
+from aoi_env._support.limits import MAX_STEPS
+from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import Analysis
 from evaluation import diagnosis
 from evaluation.drivers import Driver, is_compiled, make_driver
 from evaluation.paths import Batch

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Ints, Observation, Records, Streams
-from aoi_env.compiled import inlined, kernel, specialise, unsigned
-from aoi_env.dynamics import Model, observe, poll
-from aoi_env.simulator import Simulator
-from aoi_env.streams import new_streams
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Ints, Observation, Records, Streams
+from aoi_env._support.compiled import inlined, kernel, specialise, unsigned
+from aoi_env._support.streams import new_streams
+from aoi_env.engine.step import Model, observe, poll
+from aoi_env.envs.simulator import Simulator
+from aoi_env.model.system import System
 from policies.base import Rule, decide
 
 _TALLY = np.dtype(

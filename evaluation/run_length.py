@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.system import System
-from aoi_env.view import age_scale
+from aoi_env._support.arrays import Floats
+from aoi_env.envs.scaling import age_scale
+from aoi_env.model.system import System
 from evaluation.drivers import is_compiled
 from policies.cyclic import CyclicPolicy
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from aoi_env.arrays import Floats
+from aoi_env._support.arrays import Floats
 
 _ROUNDING = 1e-9  # no interval is narrower than the arithmetic that made it
 

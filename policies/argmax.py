@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from aoi_env.arrays import Floats
-from aoi_env.compiled import inlined
+from aoi_env._support.arrays import Floats
+from aoi_env._support.compiled import inlined
 
 # Observations are float32, so closer scores are a tie. It goes to the lowest source.
 _TIE = 1e-6

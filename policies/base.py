@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env.analysis import Analysis
-from aoi_env.arrays import Floats, Ints, Observation, Streams
-from aoi_env.compiled import kernel, specialise
-from aoi_env.errors import InputError
-from aoi_env.system import System
-from aoi_env.view import age_scale
+from aoi_env._support.arrays import Floats, Ints, Observation, Streams
+from aoi_env._support.compiled import kernel, specialise
+from aoi_env._support.errors import InputError
+from aoi_env.envs.scaling import age_scale
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import Analysis
 
 Decide = Callable[[Observation, Any, Streams, Floats], int]
 State = tuple[Streams] | None

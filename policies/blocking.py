@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.bounds import best_rates
-from aoi_env.compiled import inlined
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats
+from aoi_env._support.compiled import inlined
+from aoi_env.model.system import System
+from aoi_env.theory.bounds import best_rates
 
 _ROUNDS = 30
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_env.system import System
+from aoi_env.model.system import System
 from policies.index import QuadraticIndexPolicy
 
 

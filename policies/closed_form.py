@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from aoi_env.errors import NotApplicableError
-from aoi_env.limits import MAX_PATTERN_LENGTH
-from aoi_env.system import System
+from aoi_env._support.errors import NotApplicableError
+from aoi_env._support.limits import MAX_PATTERN_LENGTH
+from aoi_env.model.system import System
 from policies.cyclic import CyclicPolicy, require_no_loss, require_positive_weights
 
 

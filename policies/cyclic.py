@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env.analysis import Analysis, analyze_pattern
-from aoi_env.arrays import Floats, Ints, Observation, Streams, read_only
-from aoi_env.compiled import inlined
-from aoi_env.errors import NotApplicableError
-from aoi_env.schedules import check_pattern, name_sources
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Ints, Observation, Streams, read_only
+from aoi_env._support.compiled import inlined
+from aoi_env._support.errors import NotApplicableError
+from aoi_env.model.schedules import check_pattern, name_sources
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import Analysis, analyze_pattern
 from policies.base import Policy, Rule
 
 

@@ -8,10 +8,10 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env.arrays import Floats, Observation, Streams
-from aoi_env.compiled import foreign, inlined, specialise
-from aoi_env.errors import InputError, brief
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Observation, Streams
+from aoi_env._support.compiled import foreign, inlined, specialise
+from aoi_env._support.errors import InputError, brief
+from aoi_env.model.system import System
 from policies.argmax import first_highest
 from policies.base import Policy, Rule
 

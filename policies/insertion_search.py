@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env import checks, progress
-from aoi_env.arrays import Floats, Ints
-from aoi_env.compiled import helper, kernel
-from aoi_env.limits import MAX_PATTERN_LENGTH
-from aoi_env.system import System
+from aoi_env._support import checks, progress
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.compiled import helper, kernel
+from aoi_env._support.limits import MAX_PATTERN_LENGTH
+from aoi_env.model.system import System
 from policies.cyclic import CyclicPolicy, require_no_loss
 
 log = logging.getLogger(__name__)

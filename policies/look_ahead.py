@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_env import checks
-from aoi_env.arrays import Floats, Observation, Streams
-from aoi_env.compiled import helper, inlined, vectorised
-from aoi_env.system import System
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats, Observation, Streams
+from aoi_env._support.compiled import helper, inlined, vectorised
+from aoi_env.model.system import System
 from policies.argmax import first_highest
 from policies.base import Policy, Rule
 from policies.blocking import plan_turns, value_of_age

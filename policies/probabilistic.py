@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env import checks
-from aoi_env.analysis import Analysis, analyze_probabilities
-from aoi_env.arrays import Floats, Ints, Observation, Streams, read_only
-from aoi_env.bounds import best_rates
-from aoi_env.compiled import inlined
-from aoi_env.schedules import check_probabilities
-from aoi_env.streams import new_streams, uniform
-from aoi_env.system import System
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats, Ints, Observation, Streams, read_only
+from aoi_env._support.compiled import inlined
+from aoi_env._support.streams import new_streams, uniform
+from aoi_env.model.schedules import check_probabilities
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import Analysis, analyze_probabilities
+from aoi_env.theory.bounds import best_rates
 from policies.base import Policy, Rule, State
 
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from aoi_env import specs
-from aoi_env.errors import InputError, brief, located, unknown
-from aoi_env.limits import MAX_SOURCES
-from aoi_env.loading import SystemLike, load_system
+from aoi_env._support import specs
+from aoi_env._support.errors import InputError, brief, located, unknown
+from aoi_env._support.limits import MAX_SOURCES
+from aoi_env.files.loading import SystemLike, load_system
 
 CYCLIC, RANDOM, AGE_AWARE, LEARNED = "cyclic", "probabilistic", "age-aware", "learned"
 

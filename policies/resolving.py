@@ -4,9 +4,9 @@ import functools
 import inspect
 from typing import Any, NamedTuple
 
-from aoi_env import specs
-from aoi_env.errors import InputError, brief, located
-from aoi_env.system import System
+from aoi_env._support import specs
+from aoi_env._support.errors import InputError, brief, located
+from aoi_env.model.system import System
 from policies import registry, user_files
 
 

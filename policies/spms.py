@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from aoi_env import progress
-from aoi_env.analysis import analyze_pattern
-from aoi_env.arrays import Floats, Ints
-from aoi_env.errors import NotApplicableError
-from aoi_env.system import System
+from aoi_env._support import progress
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.errors import NotApplicableError
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import analyze_pattern
 from policies.cyclic import CyclicPolicy, require_positive_weights
 from policies.probabilistic import ProbabilisticPolicy
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aoi_env import specs
-from aoi_env.errors import InputError, located, unknown
+from aoi_env._support import specs
+from aoi_env._support.errors import InputError, located, unknown
 from aoi_env.files import disk
 
 _REFERENCE = re.compile(r"(?P<path>.+?\.py)(?::(?P<name>[^:]*)(?::(?P<options>.*))?)?", re.DOTALL)

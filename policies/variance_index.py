@@ -1,8 +1,8 @@
 """An index that charges a poll for the variance that it adds to everyone's age."""
 
-from aoi_env import checks
-from aoi_env.arrays import Floats
-from aoi_env.system import System
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats
+from aoi_env.model.system import System
 from policies.blocking import Turns, plan_turns
 from policies.index import QuadraticIndexPolicy
 

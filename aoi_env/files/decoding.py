@@ -6,7 +6,7 @@ import logging
 from dataclasses import dataclass
 from typing import TextIO
 
-from aoi_env.errors import InputError, brief
+from aoi_env._support.errors import InputError, brief
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aoi_env import checks
-from aoi_env.errors import InputError, brief, located
-from aoi_env.limits import MAX_FILE_BYTES
+from aoi_env._support import checks
+from aoi_env._support.errors import InputError, brief, located
+from aoi_env._support.limits import MAX_FILE_BYTES
 
 
 def read_bytes(path: Path) -> bytes:

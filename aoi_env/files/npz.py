@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_env.errors import InputError
+from aoi_env._support.errors import InputError
+from aoi_env._support.limits import MAX_FILE_BYTES
 from aoi_env.files import disk
-from aoi_env.limits import MAX_FILE_BYTES
 
 _DAMAGE = (TypeError, ValueError, EOFError, MemoryError, RuntimeError, OSError, tokenize.TokenError)
 

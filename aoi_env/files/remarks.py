@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Ints
+from aoi_env._support.arrays import Ints
 
 LOST, SKIPPED, KEPT = "counted as lost", "skipped", "kept"
 _RANGES_SHOWN = 12

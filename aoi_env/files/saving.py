@@ -9,12 +9,12 @@ from typing import Any
 
 import tomli_w
 
-from aoi_env.arrays import Floats
-from aoi_env.errors import InputError
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError
+from aoi_env._support.text import printable
 from aoi_env.files import disk, documents, npz
-from aoi_env.measured import Measured
-from aoi_env.system import FORMAT, System
-from aoi_env.text import printable
+from aoi_env.model.measured import Measured
+from aoi_env.model.system import FORMAT, System
 
 _MOST_INLINE = 10_000
 _PER_LINE = 10

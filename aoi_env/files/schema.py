@@ -8,13 +8,14 @@ from typing import Annotated, Any, TypeVar
 
 import pydantic
 
-from aoi_env import checks, service
-from aoi_env.errors import InputError, brief, located, unknown
+from aoi_env._support import checks
+from aoi_env._support.errors import InputError, brief, located, unknown
+from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
 from aoi_env.files import npz
-from aoi_env.limits import MAX_SOURCES, MAX_TIME
-from aoi_env.measured import Measured
-from aoi_env.scipy_service import PREFIX, ScipyService
-from aoi_env.system import FORMAT, Source, System
+from aoi_env.model import service
+from aoi_env.model.measured import Measured
+from aoi_env.model.scipy_service import PREFIX, ScipyService
+from aoi_env.model.system import FORMAT, Source, System
 
 log = logging.getLogger(__name__)
 

@@ -4,14 +4,14 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from aoi_env import checks
-from aoi_env.errors import InputError, located
+from aoi_env._support import checks
+from aoi_env._support.errors import InputError, located
 from aoi_env.files import disk, documents, schema, system_tables
 from aoi_env.files.remarks import Remarks
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.table import Table, open_content
 from aoi_env.files.units import Units
-from aoi_env.system import System
+from aoi_env.model.system import System
 
 log = logging.getLogger(__name__)
 

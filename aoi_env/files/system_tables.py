@@ -4,14 +4,14 @@ import difflib
 import logging
 from typing import Any
 
-from aoi_env.errors import InputError, brief, located
+from aoi_env._support.errors import InputError, brief, located
+from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files import schema
 from aoi_env.files.remarks import KEPT, SKIPPED
 from aoi_env.files.tables.cells import NO_VALUE, Heading, NumberReader
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
-from aoi_env.limits import MAX_SOURCES
-from aoi_env.system import System
+from aoi_env.model.system import System
 
 log = logging.getLogger(__name__)
 

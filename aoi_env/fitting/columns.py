@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from aoi_env.errors import InputError, brief
+from aoi_env._support.errors import InputError, brief
 from aoi_env.files.tables import cells
 from aoi_env.files.tables.cells import Heading
 from aoi_env.files.tables.table import Table

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aoi_env.errors import InputError, brief, located, unknown
+from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env.files import disk, system_tables
 from aoi_env.files.decoding import Text
 from aoi_env.files.remarks import Remark, Remarks
@@ -20,8 +20,8 @@ from aoi_env.files.tables.table import Table, open_content
 from aoi_env.files.units import Units
 from aoi_env.fitting import columns, ping, trace_tables
 from aoi_env.fitting.traces import Traces
-from aoi_env.measured import LOST, Measured
-from aoi_env.system import Source, System
+from aoi_env.model.measured import LOST, Measured
+from aoi_env.model.system import Source, System
 
 log = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
-from aoi_env.arrays import Flags
-from aoi_env.errors import InputError, brief
+from aoi_env._support.arrays import Flags
+from aoi_env._support.errors import InputError, brief
 from aoi_env.files.tables import cells
 from aoi_env.files.tables.splitting import Row
 from aoi_env.files.tables.table import Table

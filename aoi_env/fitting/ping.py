@@ -6,12 +6,12 @@ from array import array
 
 import numpy as np
 
-from aoi_env import measured
-from aoi_env.errors import InputError
+from aoi_env._support.errors import InputError
 from aoi_env.files.decoding import Text
 from aoi_env.files.remarks import KEPT, LOST, SKIPPED, Remarks
 from aoi_env.files.units import Units
 from aoi_env.fitting.traces import Traces
+from aoi_env.model import measured
 
 _START = re.compile(
     r"(?:^|\] )PING6?(?:\(.*bytes\) \S+ -->)? (?P<unix>[^\s(]+?):?[\s(]"

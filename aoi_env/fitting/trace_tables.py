@@ -6,9 +6,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from aoi_env import measured, progress
-from aoi_env.arrays import Floats, Ints
-from aoi_env.errors import InputError, brief
+from aoi_env._support import progress
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.errors import InputError, brief
+from aoi_env._support.limits import MAX_TIME
 from aoi_env.files.remarks import LOST, SKIPPED
 from aoi_env.files.tables import cells
 from aoi_env.files.tables.table import Table
@@ -16,7 +17,7 @@ from aoi_env.files.units import Units
 from aoi_env.fitting.columns import Choice, label
 from aoi_env.fitting.outcomes import lost_rows
 from aoi_env.fitting.traces import Traces
-from aoi_env.limits import MAX_TIME
+from aoi_env.model import measured
 
 log = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ from array import array
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.errors import InputError
-from aoi_env.limits import MAX_SOURCES
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError
+from aoi_env._support.limits import MAX_SOURCES
 
 
 class Traces:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from aoi_env.errors import InputError
+from aoi_env._support.errors import InputError
 from evaluation.cli import compare, console, design, fit, listing, reproduce, sweep, train
 
 app = typer.Typer(

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from aoi_env.errors import InputError
-from aoi_env.loading import load_system
+from aoi_env._support.errors import InputError
+from aoi_env.files.loading import load_system
 from evaluation.cli import console
 
 EXAMPLES = console.examples(

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from aoi_env import progress
-from aoi_env.text import printable
+from aoi_env._support import progress
+from aoi_env._support.text import printable
 
 SystemArgument = Annotated[
     str,

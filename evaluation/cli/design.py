@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from aoi_env import specs
-from aoi_env.errors import InputError
+from aoi_env._support import specs
+from aoi_env._support.errors import InputError
 from aoi_env.files import disk
-from aoi_env.loading import load_system, split_path
+from aoi_env.files.loading import load_system, split_path
 from evaluation.cli import console
 
 if TYPE_CHECKING:

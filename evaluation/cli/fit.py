@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from aoi_env import specs
-from aoi_env.errors import InputError, brief
+from aoi_env._support import specs
+from aoi_env._support.errors import InputError, brief
 from evaluation.cli import console
 
 EXAMPLES = console.examples(

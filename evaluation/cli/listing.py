@@ -3,7 +3,7 @@
 import inspect
 import json
 
-from aoi_env.named import NAMED_SYSTEMS
+from aoi_env.files.named import NAMED_SYSTEMS
 from evaluation.cli import console
 from policies.registry import ZOO
 

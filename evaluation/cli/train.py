@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from aoi_env import specs
+from aoi_env._support import specs
 from evaluation.cli import console
 
 EXAMPLES = console.examples(

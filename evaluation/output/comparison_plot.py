@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from aoi_env.text import plot_label
+from aoi_env._support.text import plot_label
 from evaluation.comparison import Comparison
 from evaluation.output.figures import BOUND_LINES, look
 from evaluation.output.numbers import interval

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from aoi_env.text import printable
+from aoi_env._support.text import printable
 from evaluation.comparison import Comparison
 from evaluation.results import METRICS, Estimate, Result, SourceResult, finite_or_none
 

@@ -4,7 +4,7 @@ import re
 import textwrap
 from string import Template
 
-from aoi_env.errors import InputError, brief
+from aoi_env._support.errors import InputError, brief
 from evaluation.design import Design
 from evaluation.output.data import csv_text
 from policies.cyclic import CyclicPolicy

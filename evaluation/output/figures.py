@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from aoi_env.errors import InputError
+from aoi_env._support.errors import InputError
 from aoi_env.files import disk
 
 _FORMATS = ("png", "pdf", "svg")

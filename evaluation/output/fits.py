@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env.fitting.fit import Fit
-from aoi_env.measured import Measured
+from aoi_env.model.measured import Measured
 from evaluation.output.numbers import figure
 from evaluation.output.terminal import paragraph, table
 

@@ -2,8 +2,8 @@
 
 import math
 
-from aoi_env.schedules import name_sources
-from aoi_env.system import System
+from aoi_env.model.schedules import name_sources
+from aoi_env.model.system import System
 from evaluation.comparison import Comparison
 from evaluation.design import Design
 from evaluation.output.numbers import figure, interval, percent

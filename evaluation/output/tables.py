@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from aoi_env.text import printable
+from aoi_env._support.text import printable
 from evaluation.output.data import csv_text
 
 SUFFIXES = {"markdown": ".md", "latex": ".tex", "csv": ".csv"}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len, chop_cells
 
-from aoi_env.text import printable
+from aoi_env._support.text import printable
 
 WIDTH = 80
 _NARROWEST_LABEL = 12

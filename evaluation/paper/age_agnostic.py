@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aoi_env.loading import load_system
+from aoi_env.files.loading import load_system
 from evaluation.output.charts import Curve, Panel
 from evaluation.output.numbers import figure
 from evaluation.output.tables import Table

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.loading import load_system
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats
+from aoi_env.files.loading import load_system
+from aoi_env.model.system import System
 from evaluation.output.charts import Curve, Panel
 from evaluation.paper.study import ROUNDING, Claim, Runs, Study, spans
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from aoi_env import checks, progress
+from aoi_env._support import checks, progress
 from aoi_env.files import disk
 from evaluation.output import charts, figures
 from evaluation.output.charts import Panel

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env import progress
-from aoi_env.analysis import Analysis
-from aoi_env.arrays import Flags
-from aoi_env.system import System
+from aoi_env._support import progress
+from aoi_env._support.arrays import Flags
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import Analysis
 from evaluation.measuring import measure
 from evaluation.output.charts import Curve, Panel
 from evaluation.results import METRICS

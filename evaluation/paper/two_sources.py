@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats
+from aoi_env.model.system import System
 from evaluation.output.charts import Curve, Panel
 from evaluation.paper.study import ROUNDING, Claim, Runs, Study, never_falls, spans
 from policies.closed_form import closed_form

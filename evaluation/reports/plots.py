@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from aoi_env import specs
-from aoi_env.text import plot_label
+from aoi_env._support import specs
+from aoi_env._support.text import plot_label
 from evaluation.output import charts
 from evaluation.output.charts import Curve, Panel
 from evaluation.output.comparison_plot import draw_ranking

@@ -7,8 +7,8 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-from aoi_env import progress, specs
-from aoi_env.errors import InputError, unknown
+from aoi_env._support import progress, specs
+from aoi_env._support.errors import InputError, unknown
 from aoi_env.files import disk
 from evaluation.output import figures
 from evaluation.output.tables import SUFFIXES, Table

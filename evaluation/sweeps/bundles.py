@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from aoi_env.errors import InputError
+from aoi_env._support.errors import InputError
 from aoi_env.files import disk
 
 

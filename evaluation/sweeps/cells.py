@@ -5,8 +5,8 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-from aoi_env.errors import InputError, NotApplicableError
-from aoi_env.system import System
+from aoi_env._support.errors import InputError, NotApplicableError
+from aoi_env.model.system import System
 from evaluation.measuring import measure
 from evaluation.provenance import versions
 from evaluation.sweeps.inputs import PolicyInput

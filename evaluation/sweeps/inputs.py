@@ -13,11 +13,11 @@ from typing import Any
 
 import cloudpickle
 
-from aoi_env import specs
-from aoi_env.errors import InputError, NotApplicableError, brief, located
-from aoi_env.loading import load_system, split_path
-from aoi_env.named import NAMED_SYSTEMS
-from aoi_env.system import System
+from aoi_env._support import specs
+from aoi_env._support.errors import InputError, NotApplicableError, brief, located
+from aoi_env.files.loading import load_system, split_path
+from aoi_env.files.named import NAMED_SYSTEMS
+from aoi_env.model.system import System
 from evaluation.sweeps.bundles import Bundle
 from policies import registry, resolving, user_files
 from policies.learned import agent

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
-from aoi_env import progress
+from aoi_env._support import progress
 
 _ONE_AT_A_TIME = threading.Lock()  # a Dask worker has threads, and what is set here is process-wide
 _thread = threading.local()

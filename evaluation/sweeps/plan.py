@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_env import checks, specs
-from aoi_env.errors import InputError, brief, located
+from aoi_env._support import checks, specs
+from aoi_env._support.errors import InputError, brief, located
 from aoi_env.files import disk, documents, schema
 from evaluation.measuring import check_run
 from evaluation.sweeps.inputs import PolicyInput, SystemInput

@@ -10,8 +10,8 @@ from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from aoi_env import checks
-from aoi_env.errors import InputError, require_extra
+from aoi_env._support import checks
+from aoi_env._support.errors import InputError, require_extra
 from evaluation.sweeps.cells import FAILED, Outcome
 
 log = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aoi_env import progress
+from aoi_env._support import progress
 from aoi_env.files import disk
-from aoi_env.system import System
+from aoi_env.model.system import System
 from evaluation.output.data import csv_text
 from evaluation.sweeps import cells, pools
 from evaluation.sweeps.cells import Outcome

@@ -11,12 +11,12 @@ from typing import Any, Literal
 import filelock
 import pydantic
 
-from aoi_env.bounds import lower_bounds
-from aoi_env.errors import InputError
+from aoi_env._support.errors import InputError
 from aoi_env.files import disk
+from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
-from aoi_env.loading import load_system
-from aoi_env.system import portable_digest
+from aoi_env.model.system import portable_digest
+from aoi_env.theory.bounds import lower_bounds
 from evaluation.provenance import versions
 from evaluation.sweeps.cells import FAILED, NOT_APPLICABLE, OK, Outcome
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of

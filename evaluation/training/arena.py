@@ -7,12 +7,12 @@ import gymnasium
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from aoi_env.arrays import Floats, Ints, Observation
-from aoi_env.compiled import kernel
-from aoi_env.sb3 import NativeVecEnv
-from aoi_env.simulator import Simulator
-from aoi_env.streams import new_streams
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Ints, Observation
+from aoi_env._support.compiled import kernel
+from aoi_env._support.streams import new_streams
+from aoi_env.envs.sb3_vector import NativeVecEnv
+from aoi_env.envs.simulator import Simulator
+from aoi_env.model.system import System
 from evaluation.training.settings import Settings
 from evaluation.training.shaping import service_nodes, shaped_costs
 from policies.blocking import plan_turns

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env import checks
-from aoi_env.errors import InputError, located
+from aoi_env._support import checks
+from aoi_env._support.errors import InputError, located
 from aoi_env.files import npz
 from policies.learned.storage import Weights
 

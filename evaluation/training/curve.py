@@ -4,8 +4,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from aoi_env._support.text import plot_label
 from aoi_env.files import disk
-from aoi_env.text import plot_label
 from evaluation.output import data, figures
 from evaluation.training.checkpoint import Checkpoint
 from evaluation.training.validation import BASELINES

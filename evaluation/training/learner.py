@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
-from aoi_env.progress import Advance
-from aoi_env.system import System
+from aoi_env._support.progress import Advance
+from aoi_env.model.system import System
 from evaluation.training.arena import Arena
 from evaluation.training.networks import SharedDQNPolicy, SharedPPOPolicy
 from evaluation.training.settings import Settings

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_env.system import System
+from aoi_env.model.system import System
 
 _SIZES = ((2, 3), (4, 12), (13, 120))
 _SIZE_CHANCES = (0.45, 0.35, 0.2)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from aoi_env import checks
-from aoi_env.errors import InputError, unknown
+from aoi_env._support import checks
+from aoi_env._support.errors import InputError, unknown
 
 _MAY_BE_ZERO = ("learning_starts", "ent_coef", "gae_lambda", "exploration_final_eps")
 _FRACTIONS = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")

@@ -8,10 +8,10 @@ import functools
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Ints
-from aoi_env.compiled import inlined, kernel, vectorised
-from aoi_env.service import FAMILIES, Service
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.compiled import inlined, kernel, vectorised
+from aoi_env.model.service import FAMILIES, Service
+from aoi_env.model.system import System
 from policies.blocking import value_of_age
 from policies.learned.features import DUE, TURN, WEIGHT
 from policies.optimal.quadrature import MOST_NODES, Atoms, compress, fine_atoms

@@ -13,12 +13,12 @@ from typing import Any
 import filelock
 import numpy as np
 
-from aoi_env import checks, progress
-from aoi_env.errors import InputError, require_extra
+from aoi_env._support import checks, progress
+from aoi_env._support.errors import InputError, require_extra
+from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files import disk
-from aoi_env.limits import MAX_STEPS
-from aoi_env.loading import SystemLike, load_system
-from aoi_env.system import System, portable_digest
+from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.system import System, portable_digest
 from evaluation.provenance import versions
 from evaluation.results import finite_or_none
 from evaluation.training import checkpoint, curve

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from aoi_env.bounds import lower_bounds
-from aoi_env.errors import NotApplicableError
-from aoi_env.system import System
+from aoi_env._support.errors import NotApplicableError
+from aoi_env.model.system import System
+from aoi_env.theory.bounds import lower_bounds
 from evaluation.measuring import measure
 from evaluation.training.random_systems import random_system
 from policies.learned.agent import Agent

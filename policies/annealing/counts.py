@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Ints
-from aoi_env.bounds import ideal_rates, staleness_costs
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env.model.system import System
+from aoi_env.theory.bounds import ideal_rates, staleness_costs
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _RUNG = math.sqrt(2)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env import checks, progress
-from aoi_env.analysis import analyze_pattern
-from aoi_env.arrays import Floats, Ints
-from aoi_env.bounds import lower_bounds
-from aoi_env.errors import NotApplicableError
-from aoi_env.limits import MAX_PATTERN_LENGTH
-from aoi_env.streams import new_streams
-from aoi_env.system import System
+from aoi_env._support import checks, progress
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.errors import NotApplicableError
+from aoi_env._support.limits import MAX_PATTERN_LENGTH
+from aoi_env._support.streams import new_streams
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import analyze_pattern
+from aoi_env.theory.bounds import lower_bounds
 from policies import closed_form, insertion_search, spms
 from policies.annealing import counts, edits, swaps
 from policies.cyclic import CyclicPolicy

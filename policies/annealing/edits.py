@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from aoi_env.analysis import gap_squares
-from aoi_env.arrays import Floats, Ints, Streams
-from aoi_env.compiled import helper, inlined, kernel
-from aoi_env.streams import exponential, uniform
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Ints, Streams
+from aoi_env._support.compiled import helper, inlined, kernel
+from aoi_env._support.streams import exponential, uniform
+from aoi_env.model.system import System
+from aoi_env.theory.analysis import gap_squares
 from policies.insertion_search import TIE
 
 _EXHAUSTIVE_PATTERNS = 1_100_000

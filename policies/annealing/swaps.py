@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from aoi_env import progress
-from aoi_env.arrays import Floats, Ints, Records, Streams
-from aoi_env.compiled import inlined, kernel
-from aoi_env.streams import exponential
-from aoi_env.system import System
+from aoi_env._support import progress
+from aoi_env._support.arrays import Floats, Ints, Records, Streams
+from aoi_env._support.compiled import inlined, kernel
+from aoi_env._support.streams import exponential
+from aoi_env.model.system import System
 
 _RING = np.dtype(
     [

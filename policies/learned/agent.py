@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Observation, Streams
-from aoi_env.compiled import helper, vectorised
-from aoi_env.errors import InputError, brief
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Observation, Streams
+from aoi_env._support.compiled import helper, vectorised
+from aoi_env._support.errors import InputError, brief
+from aoi_env.model.system import System
 from policies.base import Policy, Rule
 from policies.blocking import plan_turns
 from policies.learned import storage

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Observation
-from aoi_env.compiled import helper, inlined, vectorised
-from aoi_env.system import System
-from aoi_env.view import age_scale
+from aoi_env._support.arrays import Floats, Observation
+from aoi_env._support.compiled import helper, inlined, vectorised
+from aoi_env.envs.scaling import age_scale
+from aoi_env.model.system import System
 from policies.argmax import first_highest
 from policies.blocking import Turns
 from policies.index import score_quadratic

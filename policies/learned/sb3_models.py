@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env.errors import InputError, require_extra, unknown
+from aoi_env._support.errors import InputError, require_extra, unknown
 from aoi_env.files import disk
-from aoi_env.system import System
+from aoi_env.model.system import System
 from policies.user_files import blamed
 
 # A setting that only this algorithm saves.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_env.errors import InputError, located
+from aoi_env._support.errors import InputError, located
 from aoi_env.files import disk, npz
 from policies.learned.features import FEATURES
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Ints
-from aoi_env.compiled import kernel
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.compiled import kernel
 
 
 def axis(points: int, typical: float, oldest: float) -> Floats:

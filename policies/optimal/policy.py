@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_env import checks
-from aoi_env.arrays import Floats, Observation, Streams
-from aoi_env.compiled import inlined
-from aoi_env.errors import NotApplicableError
-from aoi_env.system import System
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats, Observation, Streams
+from aoi_env._support.compiled import inlined
+from aoi_env._support.errors import NotApplicableError
+from aoi_env.model.system import System
 from policies.argmax import first_highest
 from policies.base import Policy, Rule
 from policies.optimal import solver

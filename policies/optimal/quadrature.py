@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from aoi_env.arrays import Floats
-from aoi_env.service import Service
+from aoi_env._support.arrays import Floats
+from aoi_env.model.service import Service
 
 _BINS = 8
 MOST_NODES = 2 * _BINS

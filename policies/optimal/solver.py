@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env import progress
-from aoi_env.arrays import Floats
-from aoi_env.bounds import ideal_rates, lower_bounds
-from aoi_env.system import System
-from aoi_env.view import age_scale
+from aoi_env._support import progress
+from aoi_env._support.arrays import Floats
+from aoi_env.envs.scaling import age_scale
+from aoi_env.model.system import System
+from aoi_env.theory.bounds import ideal_rates, lower_bounds
 from policies.optimal.grid import Stencil, axis
 from policies.optimal.quadrature import Atoms, compress, fine_atoms
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from aoi_env.errors import InputError, brief
+from aoi_env._support.errors import InputError, brief
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.units import time_unit
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 
-from aoi_env.errors import InputError, brief
+from aoi_env._support.errors import InputError, brief
 from aoi_env.files.tables import cells
 from aoi_env.files.tables.cells import Heading
 from aoi_env.files.tables.options import TableOptions

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from aoi_env import checks
-from aoi_env.errors import unknown
+from aoi_env._support import checks
+from aoi_env._support.errors import unknown
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " ", "none": ""}
 DECIMAL_MARKS = {"point": ".", "comma": ","}

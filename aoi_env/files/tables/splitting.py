@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 
-from aoi_env.errors import InputError
+from aoi_env._support.errors import InputError
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from aoi_env.errors import InputError
+from aoi_env._support.errors import InputError
 from aoi_env.files.decoding import Text, decode
 from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
 from aoi_env.files.tables import layout, workbooks

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from aoi_env.errors import InputError, unknown
+from aoi_env._support.errors import InputError, unknown
 from aoi_env.files import npz
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.splitting import Row

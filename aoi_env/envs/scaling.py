@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats, read_only
-from aoi_env.bounds import ideal_rates, lower_bounds
-from aoi_env.errors import unknown
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, read_only
+from aoi_env._support.errors import unknown
+from aoi_env.model.system import System
+from aoi_env.theory.bounds import ideal_rates, lower_bounds
 
 REWARDS = ("expected", "sampled", "area")
 _REWARD_SIZE = 0.1  # rewards of about this size suit untuned learners

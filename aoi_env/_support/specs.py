@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from aoi_env.errors import InputError, unknown
+from aoi_env._support.errors import InputError, unknown
 
 T = TypeVar("T")
 _WORDS = {"true": True, "false": False, "none": None}

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Observation, Records, Streams
-from aoi_env.compiled import inlined, usually
-from aoi_env.sampling import draw_service, pack_channels
-from aoi_env.streams import uniform
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Observation, Records, Streams
+from aoi_env._support.compiled import inlined, usually
+from aoi_env._support.streams import uniform
+from aoi_env.engine.sampling import draw_service, pack_channels
+from aoi_env.model.system import System
 
 MAX_OBSERVATION = float(np.finfo(np.float32).max)
 

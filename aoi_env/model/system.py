@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env import checks
-from aoi_env import service as services
-from aoi_env.arrays import Floats, read_only
-from aoi_env.errors import InputError, brief, located
-from aoi_env.limits import MAX_SOURCES, MAX_TIME
-from aoi_env.measured import Measured
-from aoi_env.scipy_service import ScipyService
-from aoi_env.service import Service
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats, read_only
+from aoi_env._support.errors import InputError, brief, located
+from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
+from aoi_env.model import service as services
+from aoi_env.model.measured import Measured
+from aoi_env.model.scipy_service import ScipyService
+from aoi_env.model.service import Service
 
 FORMAT = 1
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aoi_env import specs
-from aoi_env.errors import InputError, brief, located, unknown
-from aoi_env.named import NAMED_SYSTEMS
-from aoi_env.system import System
+from aoi_env._support import specs
+from aoi_env._support.errors import InputError, brief, located, unknown
+from aoi_env.files.named import NAMED_SYSTEMS
+from aoi_env.model.system import System
 
 SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 

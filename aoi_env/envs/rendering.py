@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Floats
-from aoi_env.errors import unknown
-from aoi_env.system import System
-from aoi_env.text import plot_label, printable
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import unknown
+from aoi_env._support.text import plot_label, printable
+from aoi_env.model.system import System
 
 RENDER_MODES = ["rgb_array", "ansi", "human"]
 RENDER_FPS = 10

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env.arrays import Floats, Ints
-from aoi_env.compiled import kernel
-from aoi_env.schedules import check_pattern, check_probabilities
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.compiled import kernel
+from aoi_env.model.schedules import check_pattern, check_probabilities
+from aoi_env.model.system import System
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env import checks
-from aoi_env.arrays import Floats, read_only
-from aoi_env.errors import InputError
-from aoi_env.limits import MAX_TIME
-from aoi_env.service import Service
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats, read_only
+from aoi_env._support.errors import InputError
+from aoi_env._support.limits import MAX_TIME
+from aoi_env.model.service import Service
 
 LOST = -1.0  # in a trace, an update that never arrived
 

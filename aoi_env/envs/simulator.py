@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env.arrays import Flags, Floats, Ints, Observation, Streams
-from aoi_env.compiled import inlined, kernel, unsigned, usually, vectorised
-from aoi_env.dynamics import Model, observe, poll
-from aoi_env.errors import InputError, brief, unknown
-from aoi_env.limits import MAX_TIME
-from aoi_env.streams import branch
-from aoi_env.system import System
-from aoi_env.view import Reward, age_scale
+from aoi_env._support.arrays import Flags, Floats, Ints, Observation, Streams
+from aoi_env._support.compiled import inlined, kernel, unsigned, usually, vectorised
+from aoi_env._support.errors import InputError, brief, unknown
+from aoi_env._support.limits import MAX_TIME
+from aoi_env._support.streams import branch
+from aoi_env.engine.step import Model, observe, poll
+from aoi_env.envs.scaling import Reward, age_scale
+from aoi_env.model.system import System
 
 _WEIGHT, _PER_AGE, _SLOT, _VARIANCE = range(4)  # rows of a simulator's constants
 

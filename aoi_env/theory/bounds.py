@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from aoi_env.arrays import Floats
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats
+from aoi_env.model.system import System
 
 
 class Bounds(NamedTuple):

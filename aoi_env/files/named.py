@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env import checks
-from aoi_env.arrays import Floats
-from aoi_env.errors import InputError
-from aoi_env.limits import MAX_SOURCES
-from aoi_env.service import Geometric
-from aoi_env.system import Source, System
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError
+from aoi_env._support.limits import MAX_SOURCES
+from aoi_env.model.service import Geometric
+from aoi_env.model.system import Source, System
 
 
 class NamedSystem(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aoi_env import checks
-from aoi_env.arrays import Floats, Ints
-from aoi_env.errors import InputError, brief
-from aoi_env.limits import MAX_PATTERN_LENGTH
-from aoi_env.system import System
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.errors import InputError, brief
+from aoi_env._support.limits import MAX_PATTERN_LENGTH
+from aoi_env.model.system import System
 
 
 def check_pattern(system: System, pattern: ArrayLike) -> Ints:

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from aoi_env.arrays import Floats, Records, Streams
-from aoi_env.compiled import helper, inlined, usually
-from aoi_env.measured import Measured
-from aoi_env.streams import exponential, gamma, next_count, normal, uniform
-from aoi_env.system import System
+from aoi_env._support.arrays import Floats, Records, Streams
+from aoi_env._support.compiled import helper, inlined, usually
+from aoi_env._support.streams import exponential, gamma, next_count, normal, uniform
+from aoi_env.model.measured import Measured
+from aoi_env.model.system import System
 
 _METHODS = (
     "constant",

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from aoi_env.arrays import Floats
-from aoi_env.errors import InputError, brief, unknown
-from aoi_env.service import Service
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError, brief, unknown
+from aoi_env.model.service import Service
 
 PREFIX = "scipy.stats."
 _TAIL = 1e-13  # the probability beyond the table's last knot

@@ -4,8 +4,8 @@ import math
 import numbers
 from collections.abc import Mapping
 
-from aoi_env.errors import InputError, brief
-from aoi_env.limits import MAX_TIME, MIN_TIME
+from aoi_env._support.errors import InputError, brief
+from aoi_env._support.limits import MAX_TIME, MIN_TIME
 
 
 def finite(field: str, value: object) -> float:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from aoi_env import checks
-from aoi_env.arrays import Floats
-from aoi_env.errors import InputError, unknown
-from aoi_env.limits import MAX_SCOV
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError, unknown
+from aoi_env._support.limits import MAX_SCOV
 
 _ROUNDING = 1e-9  # a scov computed from a variance misses its exact value by about this much
 
@@ -50,7 +50,7 @@ class Service:
         return False
 
     def sampler(self) -> tuple[str, Sequence[float] | Floats]:
-        """The method in `aoi_env.sampling` that draws this time, and the numbers that it needs."""
+        """The method in `engine/sampling.py` that draws this time, and its numbers."""
         return ("constant", [self.mean]) if self.scov < 1e-30 else self._random_sampler()
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Compiling, random streams, errors, limits, checks, progress and text. No physics."""

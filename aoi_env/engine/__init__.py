@@ -1,0 +1,1 @@
+"""The one step, and what may be measured of it."""

@@ -1,0 +1,177 @@
+"""The native vector environment: every path advances in one compiled call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from aoi_env._support import checks
+from aoi_env._support.arrays import Flags, Floats, Observation
+from aoi_env._support.errors import InputError, unknown
+from aoi_env._support.streams import new_streams
+from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
+from aoi_env.envs.simulator import Simulator, Steps
+from aoi_env.envs.single import DEFAULT_SYSTEM, spaces_of
+from aoi_env.files.loading import SystemLike, load_system
+
+_NEVER = np.iinfo(np.int64).max
+_MODES = {mode.value: mode for mode in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)}
+
+
+class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
+    """`num_envs` copies of `PollingEnv`, with its arguments.
+
+    `reset(seed=s)` makes copy 0 replay `PollingEnv` under that seed, and derives the other copies'
+    streams from it, so that runs with nearby seeds share nothing. A list gives each copy a seed.
+    `options` takes `ages`, for all copies or for each, and `reset_mask`.
+
+    With the default `autoreset_mode`, `NextStep`, the step after a truncation only resets: it
+    has no duration, area or reward. `SameStep` resets at once, and puts `final_obs` and
+    `final_info` in the info. `max_episode_steps` of `None` or −1 never truncates.
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": RENDER_MODES,
+        "render_fps": RENDER_FPS,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        system: SystemLike = DEFAULT_SYSTEM,
+        reward: str = "expected",
+        max_episode_steps: int | None = 1000,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+    ) -> None:
+        self.system = load_system(system)
+        self.num_envs = checks.whole("num_envs", num_envs, 1, 10**9 // len(self.system))
+        mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
+        if mode not in _MODES:
+            raise unknown("autoreset_mode", mode, _MODES)
+        self.metadata = {**self.metadata, "autoreset_mode": _MODES[mode]}
+        self.render_mode = render_mode
+        self.single_observation_space, self.single_action_space = spaces_of(self.system)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+        endless = max_episode_steps in (None, -1)
+        self._length = (
+            _NEVER if endless else checks.whole("max_episode_steps", max_episode_steps, 1)
+        )
+        self._same_step = _MODES[mode] is AutoresetMode.SAME_STEP
+        self._simulator = Simulator(self.system, self.num_envs, reward)
+        self._all = np.ones(self.num_envs, bool)
+        self._ended = np.zeros(self.num_envs, bool)
+        # Deadlines on one shared count spare the usual step any work per copy.
+        self._step_count = 0
+        self._deadlines = np.zeros(self.num_envs, np.uint64)
+        self._next_event = 0
+        self._seeded = False
+        self._renderers = [
+            Renderer(self.system, render_mode) for _ in range(self.num_envs) if render_mode
+        ]
+
+    @property
+    def ages(self) -> Floats:
+        """The exact ages in time units, with a row per copy."""
+        return self._simulator.ages
+
+    @property
+    def age_scale(self) -> Floats:
+        return self._simulator.age_scale
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Observation, dict[str, Any]]:
+        ages = self._simulator.starting_ages(options, "reset_mask")
+        mask = np.asarray((options or {}).get("reset_mask", self._all))
+        if mask.dtype != bool or mask.shape != self._all.shape:
+            raise InputError(f"reset_mask must be {self.num_envs} booleans, one per environment")
+        if not (self._seeded or mask.all()):
+            raise gymnasium.error.ResetNeeded("the first reset() must cover every environment")
+        self._seed(seed, mask)
+        self._restart(mask, ages)
+        return self._simulator.observe(), {}
+
+    def step(self, actions: Any) -> tuple[Observation, Floats, Flags, Flags, dict[str, Any]]:
+        if not self._seeded:
+            raise gymnasium.error.ResetNeeded("call reset() before step()")
+        steps = self._simulator.step(actions, resting=self._ended)
+        self._step_count += 1
+        for row, renderer in enumerate(self._renderers):
+            if not self._ended[row]:
+                outcome = steps.durations[row], steps.delivered[row], self.ages[row]
+                renderer.record(int(actions[row]), *outcome)
+        observations, info = steps.observations, _info(steps, ~self._ended)
+        truncated = np.zeros(self.num_envs, bool)
+        if self._step_count >= self._next_event:
+            truncated = self._deadlines == self._step_count
+            self._restart(truncated if self._same_step else self._ended.copy())
+            observations = self._simulator.observe()
+            if self._same_step:
+                info |= _final_info(steps, truncated)
+            else:
+                self._ended = truncated.copy()
+        return observations, steps.rewards, np.zeros(self.num_envs, bool), truncated, info
+
+    def render(self) -> Any:
+        return tuple(renderer.render() for renderer in self._renderers) or None
+
+    def close_extras(self, **kwargs: Any) -> None:
+        for renderer in getattr(self, "_renderers", ()):
+            renderer.close()
+
+    def _seed(self, seed: Any, mask: Flags) -> None:
+        roots = self._simulator.roots
+        listed = list(seed) if np.ndim(seed) else []
+        if np.ndim(seed) and len(listed) != self.num_envs:
+            raise InputError(f"seed must be one number, or {self.num_envs}: one per environment")
+        reseeding = seed is not None and not listed
+        if reseeding:
+            super().reset(seed=checks.whole("seed", seed, 0))
+        if reseeding or not self._seeded:
+            roots[mask] = new_streams(self.np_random, self.num_envs)[mask]
+        for row, own in enumerate(listed):
+            if own is not None and mask[row]:
+                roots[row] = new_streams(np.random.default_rng(checks.whole("seed", own, 0)), 1)[0]
+        self._seeded = True
+
+    def _restart(self, rows: Flags, ages: Floats | float = 0.0) -> None:
+        self._simulator.restart(rows, ages)
+        self._ended[rows] = False
+        self._deadlines[rows] = self._step_count + self._length
+        self._next_event = int(self._deadlines.min())
+        for row, renderer in enumerate(self._renderers):
+            if rows[row]:
+                renderer.restart(self.ages[row])
+
+
+def _info(steps: Steps, present: Flags) -> dict[str, Any]:
+    return {
+        "duration": steps.durations,
+        "_duration": present,
+        "area": steps.areas,
+        "_area": present.copy(),
+        "delivered": steps.delivered,
+        "_delivered": present.copy(),
+    }
+
+
+def _final_info(steps: Steps, truncated: Flags) -> dict[str, Any]:
+    observations = np.full(len(truncated), None, dtype=object)
+    for row in np.flatnonzero(truncated):
+        observations[row] = steps.observations[row]
+    return {
+        "final_obs": observations,
+        "_final_obs": truncated.copy(),
+        "final_info": {key: value * truncated for key, value in _info(steps, truncated).items()},
+        "_final_info": truncated.copy(),
+    }

@@ -1,0 +1,1 @@
+"""What is polled: systems, sources and service times."""
