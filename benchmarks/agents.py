@@ -7,7 +7,7 @@ import numpy as np
 import aoi_env
 import evaluation
 import policies
-from evaluation.statistics import half_width
+from evaluation.simulation.statistics import half_width
 from evaluation.sweeps.plan import SUITE, read_plan
 
 SEEDS = range(1000, 1010)

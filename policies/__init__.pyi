@@ -1,9 +1,9 @@
-from .base import Policy as Policy
-from .cyclic import CyclicPolicy as CyclicPolicy
-from .index import IndexPolicy as IndexPolicy
-from .index import SourceView as SourceView
-from .index import index_policy as index_policy
-from .probabilistic import ProbabilisticPolicy as ProbabilisticPolicy
+from .protocol.index import IndexPolicy as IndexPolicy
+from .protocol.index import SourceView as SourceView
+from .protocol.index import index_policy as index_policy
+from .protocol.policy import Policy as Policy
 from .registry import make as make
 from .registry import names as names
 from .registry import register as register
+from .schedules.cyclic import CyclicPolicy as CyclicPolicy
+from .schedules.probabilistic import ProbabilisticPolicy as ProbabilisticPolicy

@@ -30,35 +30,77 @@ class Entry:
         return maker
 
 
-# fmt: off
 ZOO = {
-    "round-robin": Entry("cyclic:round_robin", CYCLIC, "each source in turn", "rr"),
-    "pattern": Entry("cyclic:CyclicPolicy", CYCLIC, "your own, as in pattern:2,0,1", None, 0),
-    "closed-form": Entry("closed_form:closed_form", CYCLIC, "the best pattern for two sources"),
-    "insertion-search": Entry("insertion_search:insertion_search", CYCLIC,
-                              "the paper's search; y, max_length", "is", 400),
-    "spms-2": Entry("spms:spms_2", CYCLIC, "spms-1's frequencies as a pattern", None, 10_000),
-    "annealed": Entry("annealing.designer:annealed", CYCLIC,
-                      "near the bound; max_length, effort, seed", None, 10_000),
-    "uniform": Entry("probabilistic:uniform_polling", RANDOM, "any source, equally likely"),
-    "probabilistic": Entry("probabilistic:probabilistic", RANDOM,
-                           "least AoI, or given probabilities", "p-gaw"),
-    "spms-1": Entry("spms:spms_1", RANDOM, "least peak AoI"),
-    "max-age": Entry("classic_indices:max_age", AGE_AWARE, "the oldest source", "maf", 500),
-    "max-weight": Entry("classic_indices:max_weight", AGE_AWARE,
-                        "the highest weighted age", None, 500),
-    "whittle": Entry("classic_indices:whittle", AGE_AWARE, "the highest Whittle index", None, 500),
-    "variance-index": Entry("variance_index:variance_index", AGE_AWARE,
-                            "prices variance too; theta, blocking", None, 500),
-    "look-ahead": Entry("look_ahead:LookAhead", AGE_AWARE,
-                        "that index, played ahead; depth, width", None, 60),
-    "optimal": Entry("optimal.policy:OptimalPolicy", AGE_AWARE,
-                     "the true optimum, for up to 4 sources", None, 3),
-    "ppo": Entry("learned.agent:ppo", LEARNED, "the shipped agent, or yours at path", None, 500),
-    "dqn": Entry("learned.agent:dqn", LEARNED, "the shipped agent, or yours at path", None, 500),
-    "sb3": Entry("learned.sb3_models:sb3", LEARNED, "your .zip at path, which runs code", None, 0),
+    "round-robin": Entry("schedules.cyclic:round_robin", CYCLIC, "each source in turn", "rr"),
+    "pattern": Entry(
+        "schedules.cyclic:CyclicPolicy", CYCLIC, "your own, as in pattern:2,0,1", quick_up_to=0
+    ),
+    "closed-form": Entry(
+        "schedules.closed_form:closed_form", CYCLIC, "the best pattern for two sources"
+    ),
+    "insertion-search": Entry(
+        "schedules.insertion_search:insertion_search",
+        CYCLIC,
+        "the paper's search; y, max_length",
+        "is",
+        quick_up_to=400,
+    ),
+    "spms-2": Entry(
+        "schedules.spms:spms_2", CYCLIC, "spms-1's frequencies as a pattern", quick_up_to=10_000
+    ),
+    "annealed": Entry(
+        "schedules.annealing.designer:annealed",
+        CYCLIC,
+        "near the bound; max_length, effort, seed",
+        quick_up_to=10_000,
+    ),
+    "uniform": Entry(
+        "schedules.probabilistic:uniform_polling", RANDOM, "any source, equally likely"
+    ),
+    "probabilistic": Entry(
+        "schedules.probabilistic:probabilistic",
+        RANDOM,
+        "least AoI, or given probabilities",
+        "p-gaw",
+    ),
+    "spms-1": Entry("schedules.spms:spms_1", RANDOM, "least peak AoI"),
+    "max-age": Entry(
+        "indices.classic:max_age", AGE_AWARE, "the oldest source", "maf", quick_up_to=500
+    ),
+    "max-weight": Entry(
+        "indices.classic:max_weight", AGE_AWARE, "the highest weighted age", quick_up_to=500
+    ),
+    "whittle": Entry(
+        "indices.classic:whittle", AGE_AWARE, "the highest Whittle index", quick_up_to=500
+    ),
+    "variance-index": Entry(
+        "indices.variance:variance_index",
+        AGE_AWARE,
+        "prices variance too; theta, blocking",
+        quick_up_to=500,
+    ),
+    "look-ahead": Entry(
+        "planning.look_ahead:LookAhead",
+        AGE_AWARE,
+        "that index, played ahead; depth, width",
+        quick_up_to=60,
+    ),
+    "optimal": Entry(
+        "planning.optimal.policy:OptimalPolicy",
+        AGE_AWARE,
+        "the true optimum, for up to 4 sources",
+        quick_up_to=3,
+    ),
+    "ppo": Entry(
+        "learned.agent:ppo", LEARNED, "the shipped agent, or yours at path", quick_up_to=500
+    ),
+    "dqn": Entry(
+        "learned.agent:dqn", LEARNED, "the shipped agent, or yours at path", quick_up_to=500
+    ),
+    "sb3": Entry(
+        "learned.sb3_models:sb3", LEARNED, "your .zip at path, which runs code", quick_up_to=0
+    ),
 }
-# fmt: on
 
 
 def names() -> list[str]:
@@ -81,7 +123,7 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
     loaded = load_system(system)
     with located(name):
         made = specs.call_with_options(ZOO[name].load(), loaded, options=options)
-    from policies.base import Policy
+    from policies.protocol.policy import Policy
 
     if isinstance(made, Policy):
         made.name = specs.format_spec(name, options)

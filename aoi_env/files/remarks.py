@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Ints
 
-LOST, SKIPPED, KEPT = "counted as lost", "skipped", "kept"
+COUNTED_AS_LOST, SKIPPED, KEPT = "counted as lost", "skipped", "kept"
 _RANGES_SHOWN = 12
 
 

@@ -8,7 +8,7 @@ from aoi_env._support.errors import InputError, brief, located
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files import schema
 from aoi_env.files.remarks import KEPT, SKIPPED
-from aoi_env.files.tables.cells import NO_VALUE, Heading, NumberReader
+from aoi_env.files.tables.cell_values import NO_VALUE, Heading, NumberReader
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
 from aoi_env.model.system import System

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from aoi_env._support.errors import InputError, brief
-from aoi_env.files.tables import cells
-from aoi_env.files.tables.cells import Heading
+from aoi_env.files.tables import cell_values
+from aoi_env.files.tables.cell_values import Heading
 from aoi_env.files.tables.table import Table
 from aoi_env.fitting import outcomes
 
@@ -105,12 +105,12 @@ def _source_column(table: Table, times: list[int]) -> int | None:
 
 
 def _has_decimals(table: Table, column: int) -> bool:
-    return any(cells.is_number(c) and re.search("[.,]", c) for c in table.sample(column))
+    return any(cell_values.is_number(c) and re.search("[.,]", c) for c in table.sample(column))
 
 
 def _could_name_sources(table: Table, column: int) -> bool:
     heading, sample = table.headings[column], table.sample(column)
-    if _OTHER.search(" ".join(heading.words)) or not all(sample) or cells.is_date(sample[0]):
+    if _OTHER.search(" ".join(heading.words)) or not all(sample) or cell_values.is_date(sample[0]):
         return False
     is_label = not _is_numeric(table, column) or "id" in heading.words
     return is_label and 1 < len(set(sample)) < len(sample)
@@ -141,9 +141,9 @@ def _time_columns(table: Table, source: int | None) -> list[int]:
 
 
 def _is_numeric(table: Table, column: int) -> bool:
-    silent = cells.NO_VALUE | cells.FAILURES
+    silent = cell_values.NO_VALUE | cell_values.FAILURES
     told = [cell for cell in table.sample(column)[:200] if cell.lower() not in silent]
-    return 2 * sum(map(cells.is_number, told)) > len(told)
+    return 2 * sum(map(cell_values.is_number, told)) > len(told)
 
 
 def _is_counter(table: Table, column: int) -> bool:
@@ -160,7 +160,7 @@ def _is_counter(table: Table, column: int) -> bool:
     return rises and (is_clock or values[0] > 1e9 or (counts and not is_time))
 
 
-def _read(numbers: cells.NumberReader, cell: str) -> cells.Quantity | None:
+def _read(numbers: cell_values.NumberReader, cell: str) -> cell_values.Quantity | None:
     try:
         return numbers.read(cell)
     except InputError:  # it comes up again, with its place, if the column is chosen

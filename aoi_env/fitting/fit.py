@@ -20,7 +20,7 @@ from aoi_env.files.tables.table import Table, open_content
 from aoi_env.files.units import Units
 from aoi_env.fitting import columns, ping, trace_tables
 from aoi_env.fitting.traces import Traces
-from aoi_env.model.measured import LOST, Measured
+from aoi_env.model.measured import LOST_MARK, Measured
 from aoi_env.model.system import Source, System
 
 log = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ def _measured_sources(traces: Traces) -> list[Source]:
         trace, files = traces.pop(name), traces.files[name]
         if len(files) > 1:
             log.info(f"source {brief(name)} joins its rows from {len(files)} files")
-        if (trace == LOST).all():
+        if (trace == LOST_MARK).all():
             log.warning(
                 f"left out source {brief(name)}: none of its {len(trace):,} updates arrived"
             )

@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags
 from aoi_env._support.errors import InputError, brief
-from aoi_env.files.tables import cells
+from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.splitting import Row
 from aoi_env.files.tables.table import Table
 
@@ -18,7 +18,7 @@ _ASKS_LOSS = re.compile(r"(is)?(packet)?(lost|loss|dropped|failed|failure|timedo
 _ASKS_EITHER = ("status", "result", "outcome")
 _YES, _NO = ("true", "yes", "y", "1", "1.0", "wahr"), ("false", "no", "n", "0", "0.0", "falsch")
 _WORDS = dict.fromkeys(["ok", "success", "delivered", "received", "ack"], False)
-_WORDS |= dict.fromkeys([*cells.FAILURES, "failure", "error", "nack"], True)
+_WORDS |= dict.fromkeys([*cell_values.FAILURES, "failure", "error", "nack"], True)
 
 
 def plain_column(table: Table, taken: list[int | None]) -> int | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_env._support.errors import InputError
 from aoi_env.files.decoding import Text
-from aoi_env.files.remarks import KEPT, LOST, SKIPPED, Remarks
+from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED, Remarks
 from aoi_env.files.units import Units
 from aoi_env.fitting.traces import Traces
 from aoi_env.model import measured
@@ -62,7 +62,7 @@ class _Run:
         if attempts > _MOST_ATTEMPTS:
             raise InputError(f"line {line}: the limit is {_MOST_ATTEMPTS:,} pings; use a part")
         added = attempts - len(self.times)
-        self.times.extend(array("d", [measured.LOST]) * added)
+        self.times.extend(array("d", [measured.LOST_MARK]) * added)
         self.lines.extend(array("q", [line]) * added)
 
 
@@ -77,7 +77,7 @@ def read(text: Text, name: str, traces: Traces, remarks: Remarks, units: Units) 
             run.reach(place + 1, number)
             if place < 0:
                 remarks.add(SKIPPED, "answers a ping from before the first", number)
-            elif time and run.times[place] != measured.LOST:
+            elif time and run.times[place] != measured.LOST_MARK:
                 remarks.add(SKIPPED, "a duplicate reply", number)
             elif time:
                 if time[1] == "<":
@@ -98,6 +98,6 @@ def read(text: Text, name: str, traces: Traces, remarks: Remarks, units: Units) 
             remarks.add(SKIPPED, "not a line of ping's", number)
     for run in runs:
         if len(times := np.frombuffer(run.times)):
-            lines = np.frombuffer(run.lines, np.int64)[times == measured.LOST]
-            remarks.add_all(LOST, "no reply, or a missing sequence number", lines)
+            lines = np.frombuffer(run.lines, np.int64)[times == measured.LOST_MARK]
+            remarks.add_all(COUNTED_AS_LOST, "no reply, or a missing sequence number", lines)
             traces.add(run.host or name, remarks.file, times)

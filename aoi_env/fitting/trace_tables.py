@@ -10,8 +10,8 @@ from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.limits import MAX_TIME
-from aoi_env.files.remarks import LOST, SKIPPED
-from aoi_env.files.tables import cells
+from aoi_env.files.remarks import COUNTED_AS_LOST, SKIPPED
+from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
 from aoi_env.fitting.columns import Choice, label
@@ -90,13 +90,13 @@ def _add_by_source(
 
 
 class _Column:
-    """Turns cells into times. A loss becomes `measured.LOST`, and a skipped cell NaN."""
+    """Turns cells into times. A loss becomes `measured.LOST_MARK`, and a skipped cell NaN."""
 
     def __init__(
         self,
         table: Table,
         number: int,
-        numbers: cells.NumberReader,
+        numbers: cell_values.NumberReader,
         units: Units,
         skip_missing: bool,
         may_end_early: bool,
@@ -119,8 +119,8 @@ class _Column:
             times = np.array([self._time(text.strip(), line) for text, line in pairs])
         # The marks of `_time` are −inf, so that these are only the file's own.
         marked = (times <= 0) & (times > -np.inf)
-        self._table.remarks.add_all(LOST, "a time of 0 or less", lines[marked])
-        return np.where(times <= 0, measured.LOST, times)
+        self._table.remarks.add_all(COUNTED_AS_LOST, "a time of 0 or less", lines[marked])
+        return np.where(times <= 0, measured.LOST_MARK, times)
 
     def check_junk(self) -> None:
         if self._junk_count > max(_MOST_JUNK * self._count, min(3, self._count - 1)):
@@ -156,12 +156,12 @@ class _Column:
         remarks = self._table.remarks
         if self._numbers.is_plain and text.replace(".", "", 1).isdecimal() and len(text) < 20:
             return float(text) * self._factor(None)
-        if text.lower() in cells.NO_VALUE:
-            action = SKIPPED if self._skip_missing else LOST
+        if text.lower() in cell_values.NO_VALUE:
+            action = SKIPPED if self._skip_missing else COUNTED_AS_LOST
             remarks.add(action, "no value; see --missing", line)
             return math.nan if self._skip_missing else -math.inf
-        if text.lower() in cells.FAILURES:
-            remarks.add(LOST, f"marked {text.lower()!r}", line)
+        if text.lower() in cell_values.FAILURES:
+            remarks.add(COUNTED_AS_LOST, f"marked {text.lower()!r}", line)
             return -math.inf
         try:
             quantity = self._numbers.read(text)

@@ -10,7 +10,7 @@ from aoi_env._support.limits import MAX_SOURCES
 
 
 class Traces:
-    """A service time for each attempt, or `measured.LOST`."""
+    """A service time for each attempt, or `measured.LOST_MARK`."""
 
     def __init__(self) -> None:
         self._attempts: dict[str, array[float]] = {}

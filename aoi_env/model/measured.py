@@ -14,7 +14,7 @@ from aoi_env._support.errors import InputError
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.model.service import Service
 
-LOST = -1.0  # in a trace, an update that never arrived
+LOST_MARK = -1.0  # in a trace, an update that never arrived
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -48,7 +48,7 @@ class Measured(Service):
         attempts = len(values) + len(places)
         if not (np.isin(places, np.arange(attempts)).all() and np.diff(places).all()):
             raise InputError(f"lost must be distinct places from 0 to {attempts - 1}", "lost")
-        trace = np.insert(values, places.astype(int) - np.arange(len(places)), LOST)
+        trace = np.insert(values, places.astype(int) - np.arange(len(places)), LOST_MARK)
         self.__dict__.update(
             _values=read_only(values), _trace=read_only(trace), replay=checks.flag("replay", replay)
         )
@@ -59,7 +59,7 @@ class Measured(Service):
     def from_trace(cls, trace: Sequence[float] | Floats, replay: bool = False) -> "Measured":
         """From every attempt in order, with −1 for each that was lost."""
         attempts = _numbers("trace", trace)
-        lost = attempts == LOST
+        lost = attempts == LOST_MARK
         return cls(attempts[~lost], np.flatnonzero(lost).tolist(), replay)
 
     @property

@@ -50,8 +50,8 @@ def compare(
         from evaluation.output import comparison_plot, figures
 
         figures.check_path(plot)
-    from evaluation import comparison
     from evaluation.output import data, summaries
+    from evaluation.simulation import comparison
 
     loaded = load_system(system).replaying() if replay else system
     with console.users_prints_aside():

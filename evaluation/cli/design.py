@@ -13,7 +13,7 @@ from aoi_env.files.loading import load_system, split_path
 from evaluation.cli import console
 
 if TYPE_CHECKING:
-    from evaluation.design import Design
+    from evaluation.simulation.design import Design
 
 
 class Format(StrEnum):
@@ -63,8 +63,8 @@ def design(
     file = split_path(system)[0]
     if out and out.exists() and file.exists() and out.samefile(file):
         raise InputError(f"--out would overwrite the system file {system}; choose another name")
-    from evaluation.design import Design
     from evaluation.output import export
+    from evaluation.simulation.design import Design
     from policies.resolving import resolve
 
     export.check_prefix(prefix)
@@ -92,7 +92,7 @@ def analyze(
     if (pattern is None) == (probabilities is None):
         raise InputError("give either --pattern 2,0,1 or --probabilities .5,.3,.2")
     loaded = load_system(system)
-    from evaluation.design import Design
+    from evaluation.simulation.design import Design
     from policies import CyclicPolicy, ProbabilisticPolicy
 
     made: CyclicPolicy | ProbabilisticPolicy

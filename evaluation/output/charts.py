@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from aoi_env._support.text import plot_label
 from evaluation.output.figures import BOUND_LINES, look
-from evaluation.results import Estimate
+from evaluation.simulation.results import Estimate
 
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
 _MOST_MARKERS = 10

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from aoi_env._support.text import plot_label
-from evaluation.comparison import Comparison
 from evaluation.output.figures import BOUND_LINES, look
 from evaluation.output.numbers import interval
-from evaluation.results import Estimate
+from evaluation.simulation.comparison import Comparison
+from evaluation.simulation.results import Estimate
 
 
 def comparison_figure(comparison: Comparison) -> Figure:

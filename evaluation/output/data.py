@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from aoi_env._support.text import printable
-from evaluation.comparison import Comparison
-from evaluation.results import METRICS, Estimate, Result, SourceResult, finite_or_none
+from evaluation.simulation.comparison import Comparison
+from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, finite_or_none
 
 
 def json_text(data: Any) -> str:

@@ -5,9 +5,9 @@ import textwrap
 from string import Template
 
 from aoi_env._support.errors import InputError, brief
-from evaluation.design import Design
 from evaluation.output.data import csv_text
-from policies.cyclic import CyclicPolicy
+from evaluation.simulation.design import Design
+from policies.schedules.cyclic import CyclicPolicy
 
 _PLAIN = re.compile(rb"[A-Za-z0-9 _.,:+=-]")
 # Names go into escaped string literals only: a comment can be closed from inside.

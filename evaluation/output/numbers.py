@@ -2,7 +2,7 @@
 
 import math
 
-from evaluation.results import Estimate
+from evaluation.simulation.results import Estimate
 
 
 def figure(value: float | None, digits: int = 5) -> str:

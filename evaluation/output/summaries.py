@@ -4,12 +4,12 @@ import math
 
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
-from evaluation.comparison import Comparison
-from evaluation.design import Design
 from evaluation.output.numbers import figure, interval, percent
 from evaluation.output.terminal import count, paragraph, table
-from evaluation.results import Result
-from policies.cyclic import CyclicPolicy
+from evaluation.simulation.comparison import Comparison
+from evaluation.simulation.design import Design
+from evaluation.simulation.results import Result
+from policies.schedules.cyclic import CyclicPolicy
 
 _LONGEST_LIST = 300
 _MOST_SOURCES = 20

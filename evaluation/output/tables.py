@@ -32,7 +32,7 @@ _LATEX = str.maketrans(
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """People read `rows`, whose first `labels` columns are text. CSV gets `data`, unrounded."""
 
     header: Sequence[str]

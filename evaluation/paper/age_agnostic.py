@@ -10,9 +10,10 @@ import numpy as np
 from aoi_env.files.loading import load_system
 from evaluation.output.charts import Curve, Panel
 from evaluation.output.numbers import figure
-from evaluation.output.tables import Table
+from evaluation.output.tables import ReportTable
 from evaluation.paper.study import Claim, Runs, Study, never_falls, spans
-from policies import insertion_search, registry
+from policies import registry
+from policies.schedules import insertion_search
 
 SIZES = list(range(5, 51, 5))  # the text gives no range; its table of times runs from 10 to 50
 PAPERS_SECONDS = {10: 0.9632, 20: 16.5596, 30: 96.1454, 40: 323.8208, 50: 863.0550}
@@ -147,7 +148,7 @@ def _as_gain(curve: Curve, baseline: list[float]) -> Curve:
     return replace(curve, y=(100 - scale * curve.y).tolist(), half=half)
 
 
-def computing_time() -> tuple[Table, Claim]:
+def computing_time() -> tuple[ReportTable, Claim]:
     data = []
     for size, papers in PAPERS_SECONDS.items():
         system = load_system(f"mcs-wide:n={size}")
@@ -173,4 +174,4 @@ def computing_time() -> tuple[Table, Claim]:
         f"{rows[-1][2]} ms for the same pattern, by another method on another machine",
         None,
     )
-    return Table(["N", "K*", "here (ms)", "paper (s)"], rows, data, 0, note), claim
+    return ReportTable(["N", "K*", "here (ms)", "paper (s)"], rows, data, 0, note), claim

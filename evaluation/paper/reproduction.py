@@ -14,7 +14,7 @@ from aoi_env.files import disk
 from evaluation.output import charts, figures
 from evaluation.output.charts import Panel
 from evaluation.output.data import csv_text
-from evaluation.output.tables import Table
+from evaluation.output.tables import ReportTable
 from evaluation.output.terminal import WIDTH, paragraph, table
 from evaluation.paper import age_agnostic, age_aware, two_sources
 from evaluation.paper.study import Claim, Runs
@@ -39,7 +39,9 @@ _RANGES = (
 )
 
 
-def reproduce(out: str | os.PathLike[str], better: bool = False, seed: int = 0) -> dict[str, Table]:
+def reproduce(
+    out: str | os.PathLike[str], better: bool = False, seed: int = 0
+) -> dict[str, ReportTable]:
     """Write the figures into `out`. Returns the tables `computing-time` and `claims`."""
     runs, folder = Runs(checks.whole("seed", seed, 0), better), Path(out)
     disk.make_folder(folder)
@@ -62,7 +64,7 @@ def reproduce(out: str | os.PathLike[str], better: bool = False, seed: int = 0) 
     return tables
 
 
-def summary(tables: dict[str, Table]) -> str:
+def summary(tables: dict[str, ReportTable]) -> str:
     """For a terminal, where the claims are too wide to stand side by side."""
     times, claims = tables["computing-time"], tables["claims"]
     lines = [table(times.header, times.rows), paragraph(times.note), "", paragraph(claims.note), ""]
@@ -77,10 +79,12 @@ def summary(tables: dict[str, Table]) -> str:
     return "\n".join([*lines, "", ", ".join(f"{v}: {n}" for v, n in counts.items()), ""])
 
 
-def _claims_table(claims: list[Claim]) -> Table:
+def _claims_table(claims: list[Claim]) -> ReportTable:
     rows = [[*claim[:3], _VERDICTS[claim.agrees]] for claim in claims]
     header = ["figure", "claim", "computed", "verdict"]
-    return Table(header, rows, [dict(zip(header, row, strict=True)) for row in rows], 4, _RANGES)
+    return ReportTable(
+        header, rows, [dict(zip(header, row, strict=True)) for row in rows], 4, _RANGES
+    )
 
 
 def _points(panels: list[Panel]) -> Iterator[dict[str, Any]]:

@@ -11,9 +11,9 @@ from aoi_env._support import progress
 from aoi_env._support.arrays import Flags
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
-from evaluation.measuring import measure
 from evaluation.output.charts import Curve, Panel
-from evaluation.results import METRICS
+from evaluation.simulation.measuring import measure
+from evaluation.simulation.results import METRICS
 from policies.resolving import resolve
 
 STEPS = 1_000_000

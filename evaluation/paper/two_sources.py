@@ -8,8 +8,8 @@ from aoi_env._support.arrays import Floats
 from aoi_env.model.system import System
 from evaluation.output.charts import Curve, Panel
 from evaluation.paper.study import ROUNDING, Claim, Runs, Study, never_falls, spans
-from policies.closed_form import closed_form
-from policies.probabilistic import probabilistic
+from policies.schedules.closed_form import closed_form
+from policies.schedules.probabilistic import probabilistic
 
 # The text gives no ranges but q2 ≥ 225.
 MEANS = list(range(1, 51))

@@ -7,15 +7,15 @@ import numpy as np
 
 from evaluation.output.data import estimate_columns
 from evaluation.output.numbers import figure, interval, percent, plus_minus
-from evaluation.output.tables import Table
+from evaluation.output.tables import ReportTable
 from evaluation.reports.scores import Score, mean_and_half, ranked
-from evaluation.results import METRICS, finite_or_none
-from evaluation.sweeps.cells import FAILED, NOT_APPLICABLE
+from evaluation.simulation.results import METRICS, finite_or_none
+from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE
 
 Scores = dict[str, list[Score]]
 
 
-def ranking(scores: Scores) -> Table:
+def ranking(scores: Scores) -> ReportTable:
     rows, data = [], []
     for system, own in scores.items():
         for score in ranked(own):
@@ -43,10 +43,10 @@ def ranking(scores: Scores) -> Table:
         "the run's own. The gap is to the age-agnostic bound for a policy with an exact value, "
         "and otherwise (*) to the bound for any policy."
     )
-    return Table(header, rows, data, 3, note)
+    return ReportTable(header, rows, data, 3, note)
 
 
-def differences(scores: Scores, baseline: str | None) -> Table:
+def differences(scores: Scores, baseline: str | None) -> ReportTable:
     """Each policy less the baseline, by default each system's best. CSV has every pair."""
     rows, data = [], []
     for system, own in scores.items():
@@ -70,10 +70,10 @@ def differences(scores: Scores, baseline: str | None) -> Table:
                 rows.append([*names, spread, percent(share, 2), figure(exact, 3), verdict])
     header = ["system", "policy", "baseline", "AoI difference ± 95%", "share", "exact", "verdict"]
     note = "Paired by seed. Each interval stands alone, with no correction for their number."
-    return Table(header, rows, data, 3, note)
+    return ReportTable(header, rows, data, 3, note)
 
 
-def leaderboard(scores: Scores, sweep: str) -> Table:
+def leaderboard(scores: Scores, sweep: str) -> ReportTable:
     """A policy's score does not depend on which others take part."""
     lines = [(_overall(own), own) for own in zip(*scores.values(), strict=True)]
     lines.sort(key=lambda line: (math.isnan(line[0][0]), np.nan_to_num(line[0][0])))
@@ -94,7 +94,7 @@ def leaderboard(scores: Scores, sweep: str) -> Table:
         "its 95% interval over the seeds; lower is better. AoI is exact where a formula exists. A "
         "policy that lacks a system has no score. n/a: does not apply. ?: a run is not trusted."
     )
-    return Table(["rank", "policy", "score", *scores], rows, data, 2, note)
+    return ReportTable(["rank", "policy", "score", *scores], rows, data, 2, note)
 
 
 def _rank(value: float, values: list[float]) -> int | None:

@@ -11,11 +11,11 @@ from aoi_env._support import progress, specs
 from aoi_env._support.errors import InputError, unknown
 from aoi_env.files import disk
 from evaluation.output import figures
-from evaluation.output.tables import SUFFIXES, Table
+from evaluation.output.tables import SUFFIXES, ReportTable
 from evaluation.reports import plots, rankings
 from evaluation.reports.scores import by_system
-from evaluation.sweeps.cells import FAILED, PENDING
 from evaluation.sweeps.table import load_sweep
+from evaluation.sweeps.tasks import FAILED, PENDING
 from policies import registry
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ def report(
     folder: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
     baseline: str | None = None,
-) -> dict[str, Table]:
+) -> dict[str, ReportTable]:
     """Write into `out`, by default `folder/report`. Returns the tables by name."""
     sweep = load_sweep(folder)
     statuses = Counter(row["status"] for row in sweep.rows)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.results import Estimate
-from evaluation.statistics import half_width
-from evaluation.sweeps.cells import FAILED, NOT_APPLICABLE, OK
+from evaluation.simulation.results import Estimate
+from evaluation.simulation.statistics import half_width
 from evaluation.sweeps.store import Record
 from evaluation.sweeps.table import Sweep
+from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE, OK
 
 
 class Difference(NamedTuple):

@@ -13,7 +13,7 @@ from typing import Any
 from aoi_env._support import checks, specs
 from aoi_env._support.errors import InputError, brief, located
 from aoi_env.files import disk, documents, schema
-from evaluation.measuring import check_run
+from evaluation.simulation.measuring import check_run
 from evaluation.sweeps.inputs import PolicyInput, SystemInput
 
 FORMAT = 1

@@ -12,7 +12,7 @@ from typing import Any
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, require_extra
-from evaluation.sweeps.cells import FAILED, Outcome
+from evaluation.sweeps.tasks import FAILED, Outcome
 
 log = logging.getLogger(__name__)
 

@@ -13,12 +13,12 @@ from aoi_env._support import progress
 from aoi_env.files import disk
 from aoi_env.model.system import System
 from evaluation.output.data import csv_text
-from evaluation.sweeps import cells, pools
-from evaluation.sweeps.cells import Outcome
+from evaluation.sweeps import pools, tasks
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.plan import Plan, PlanLike, read_plan
 from evaluation.sweeps.store import RESULTS, Record, Store, cell_inputs
 from evaluation.sweeps.table import Sweep, load_sweep
+from evaluation.sweeps.tasks import Outcome
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
     for system in plan.systems:
         for policy in plan.policies:
             own = [next(listed) for _ in plan.seeds]
-            todo = [c for c in own if (store.read(c) or {}).get("status") in (None, cells.FAILED)]
+            todo = [c for c in own if (store.read(c) or {}).get("status") in (None, tasks.FAILED)]
             pairs += [_Pair(system.system, policy, todo)] if todo else []
             stored += len(own) - len(todo)
     log.info(f"{sum(len(p.missing) for p in pairs):,} cells to run, {stored:,} already stored")
@@ -83,14 +83,14 @@ def _run(pairs: list[_Pair], pool: pools.Pool, write: Callable[[Record, Outcome]
                 if ready:
                     pair, cell, designed = ready.popleft()
                     work = pair.system, pair.policy, designed, cell["steps"], cell["seed"]
-                    under_way[pool.submit(cells.simulate, *work)] = pair, cell
+                    under_way[pool.submit(tasks.simulate, *work)] = pair, cell
                 else:
                     pair = undesigned.popleft()
-                    under_way[pool.submit(cells.design, pair.system, pair.policy)] = pair, None
+                    under_way[pool.submit(tasks.design, pair.system, pair.policy)] = pair, None
             wait(under_way, timeout=1, return_when=FIRST_COMPLETED)
             for future in [future for future in under_way if future.done()]:
                 (pair, inputs), outcome = under_way.pop(future), pool.collect(future)
-                if inputs is None and outcome.status == cells.OK:
+                if inputs is None and outcome.status == tasks.OK:
                     ready.extend((pair, cell, outcome.result) for cell in pair.missing)
                     continue
                 for cell in [inputs] if inputs else pair.missing:

@@ -18,9 +18,9 @@ from aoi_env.files.saving import save_system
 from aoi_env.model.system import portable_digest
 from aoi_env.theory.bounds import lower_bounds
 from evaluation.provenance import versions
-from evaluation.sweeps.cells import FAILED, NOT_APPLICABLE, OK, Outcome
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
 from evaluation.sweeps.plan import Plan
+from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE, OK, Outcome
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from evaluation.results import METRICS
-from evaluation.sweeps.cells import FAILED, PENDING
+from evaluation.simulation.results import METRICS
 from evaluation.sweeps.store import Record, Store, cell_inputs
+from evaluation.sweeps.tasks import FAILED, PENDING
 
 _FIGURES = [f"{m}{part}" for m in METRICS for part in ("", "_low", "_high", "_exact")]
 

@@ -15,8 +15,8 @@ from aoi_env.envs.simulator import Simulator
 from aoi_env.model.system import System
 from evaluation.training.settings import Settings
 from evaluation.training.shaping import service_nodes, shaped_costs
-from policies.blocking import plan_turns
-from policies.learned.features import FEATURES, SHORTLIST, Units, View, describe
+from policies.indices.blocking import plan_turns
+from policies.learned.shortlist import FEATURES, SHORTLIST, SystemTables, Units, describe
 
 _WIDTH = SHORTLIST * FEATURES
 _LARGEST_REWARD = 20.0
@@ -29,7 +29,7 @@ class _Group:
     def __init__(self, system: System, rows: int, rng: np.random.Generator) -> None:
         turns = plan_turns(system)
         self.system = system
-        self.view = View.of(system, turns)
+        self.view = SystemTables.of(system, turns)
         self.units = Units(*self.view.units)
         self.nodes = service_nodes(system)
         self.simulator = Simulator(system, rows)

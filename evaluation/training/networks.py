@@ -9,7 +9,7 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
 from policies.learned.agent import LEARNED_LIMIT, PRIOR_GAIN
-from policies.learned.features import FEATURES, PRESENT, PRIOR, SHORTLIST
+from policies.learned.shortlist import FEATURES, PRESENT, PRIOR, SHORTLIST
 
 
 class SourceNetwork(nn.Module):

@@ -12,9 +12,9 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import inlined, kernel, vectorised
 from aoi_env.model.service import FAMILIES, Service
 from aoi_env.model.system import System
-from policies.blocking import value_of_age
-from policies.learned.features import DUE, TURN, WEIGHT
-from policies.optimal.quadrature import MOST_NODES, Atoms, compress, fine_atoms
+from policies.indices.blocking import value_of_age
+from policies.learned.shortlist import DUE, TURN, WEIGHT
+from policies.planning.optimal.quadrature import MOST_NODES, Atoms, compress, fine_atoms
 
 
 def service_nodes(system: System) -> Floats:

@@ -20,7 +20,7 @@ from aoi_env.files import disk
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System, portable_digest
 from evaluation.provenance import versions
-from evaluation.results import finite_or_none
+from evaluation.simulation.results import finite_or_none
 from evaluation.training import checkpoint, curve
 from evaluation.training.checkpoint import Checkpoint, Point
 from evaluation.training.random_systems import random_system

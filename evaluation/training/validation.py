@@ -7,7 +7,7 @@ import numpy as np
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import lower_bounds
-from evaluation.measuring import measure
+from evaluation.simulation.measuring import measure
 from evaluation.training.random_systems import random_system
 from policies.learned.agent import Agent
 from policies.learned.storage import Weights

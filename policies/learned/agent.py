@@ -12,10 +12,10 @@ from aoi_env._support.arrays import Floats, Observation, Streams
 from aoi_env._support.compiled import helper, vectorised
 from aoi_env._support.errors import InputError, brief
 from aoi_env.model.system import System
-from policies.base import Policy, Rule
-from policies.blocking import plan_turns
+from policies.indices.blocking import plan_turns
 from policies.learned import storage
-from policies.learned.features import FEATURES, PRIOR, SHORTLIST, View, describe
+from policies.learned.shortlist import FEATURES, PRIOR, SHORTLIST, SystemTables, describe
+from policies.protocol.policy import Policy, Rule
 
 # A source's merit is PRIOR_GAIN × its prior, plus a learned part within ±LEARNED_LIMIT. The prior's
 # range exceeds twice that limit, so a source that is left waiting always wins in the end.
@@ -37,7 +37,7 @@ class Agent(Policy):
 
     @cached_property
     def rule(self) -> Rule:  # type: ignore[override]
-        view, size = View.of(self.system, plan_turns(self.system)), len(self.system)
+        view, size = SystemTables.of(self.system, plan_turns(self.system)), len(self.system)
         layers = tuple(np.array(self.weights[key], np.float32, order="C") for key in storage.LAYERS)
         hidden = len(self.weights["embed.bias"])
         floats = SHORTLIST * (FEATURES + hidden) + 2 * hidden

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from aoi_env._support.errors import InputError, located
 from aoi_env.files import disk, npz
-from policies.learned.features import FEATURES
+from policies.learned.shortlist import FEATURES
 
 FORMAT = 1
 LAYERS = ("embed.weight", "embed.bias", "own.weight", "own.bias", "context.weight", "head.weight")

@@ -12,7 +12,7 @@ from scipy import stats
 
 import aoi_env
 import evaluation
-from evaluation.output.tables import Table
+from evaluation.output.tables import ReportTable
 from evaluation.reports import plots, scores
 from evaluation.sweeps import plan
 from policies.registry import ZOO
@@ -94,7 +94,7 @@ def test_plots_have_bands_bounds_and_one_colour_a_policy(swept, tables):
 
 
 def test_names_stay_text_in_every_format():
-    table = Table(["name", "x"], [[HOSTILE, "1"]], [{"name": HOSTILE, "x": 1}])
+    table = ReportTable(["name", "x"], [[HOSTILE, "1"]], [{"name": HOSTILE, "x": 1}])
     assert (
         table.text("markdown")
         .splitlines()[2]

@@ -13,7 +13,7 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import InputError
-from evaluation.sweeps import cells
+from evaluation.sweeps import tasks
 from policies.learned.agent import SHIPPED
 
 PLAN = {"systems": ["two-source"], "policies": ["rr", "whittle"], "seeds": [0, 1], "steps": 2000}
@@ -24,13 +24,13 @@ OLDEST = "def choose(ages): return ages.argmax()\n"
 def simulated(tmp_path, monkeypatch):
     """Works in an empty folder, and lists the system, policy and seed of each cell that is run."""
     monkeypatch.chdir(tmp_path)
-    done, simulate = [], cells.simulate
+    done, simulate = [], tasks.simulate
 
     def watched(system, policy, designed, steps, seed):
         done.append((system.name, policy.label, seed))
         return simulate(system, policy, designed, steps, seed)
 
-    monkeypatch.setattr(cells, "simulate", watched)
+    monkeypatch.setattr(tasks, "simulate", watched)
     return done
 
 

@@ -13,7 +13,7 @@ import evaluation
 import policies
 from evaluation.training.arena import _Group
 from evaluation.training.random_systems import random_system
-from policies.learned.features import FEATURES, SHORTLIST
+from policies.learned.shortlist import FEATURES, SHORTLIST
 
 SMALL = {
     "systems_at_once": 2,

@@ -9,7 +9,7 @@ import aoi_env
 import policies
 from aoi_env import Source, System
 from evaluation import evaluate
-from policies.optimal import quadrature
+from policies.planning.optimal import quadrature
 
 SERVICES = [
     aoi_env.Deterministic(2),
@@ -79,7 +79,7 @@ def test_the_quadrature_keeps_both_moments(service):
 
 
 def test_above_its_limit_the_optimum_refuses_before_solving(monkeypatch):
-    monkeypatch.delattr("policies.optimal.solver.solve")
+    monkeypatch.delattr("policies.planning.optimal.solver.solve")
     with pytest.raises(aoi_env.NotApplicableError, match="up to 4 sources, not 5"):
         policies.make("optimal", "mcs-b:n=5")
 

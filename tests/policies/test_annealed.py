@@ -6,7 +6,7 @@ from support import exhaustive_aoi, rescaled, systems
 import aoi_env
 import policies
 from aoi_env import System
-from policies.annealing import counts, swaps
+from policies.schedules.annealing import counts, swaps
 
 
 def aoi(policy, system, **options):

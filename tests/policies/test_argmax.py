@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from policies.argmax import first_highest
+from policies.protocol.argmax import first_highest
 
 
 @numba.njit

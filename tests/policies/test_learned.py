@@ -16,8 +16,8 @@ import policies
 from aoi_env import InputError, System
 from evaluation.sweeps.plan import read_plan
 from evaluation.training.networks import SourceNetwork
-from policies.blocking import plan_turns
-from policies.learned import features
+from policies.indices.blocking import plan_turns
+from policies.learned import shortlist
 from policies.learned.agent import Agent
 
 SUITE = [system.label for system in read_plan("suite-v1").systems]
@@ -40,9 +40,9 @@ def test_actions_equal_the_torch_networks(algo, system):
 
     agent = policies.make(algo, system)
     seen, size = observations(agent.system), len(agent.system)
-    shortlists = np.empty((len(seen), features.SHORTLIST))
-    rows = np.empty((len(seen), features.SHORTLIST * features.FEATURES), np.float32)
-    view = features.View.of(agent.system, plan_turns(agent.system))
+    shortlists = np.empty((len(seen), shortlist.SHORTLIST))
+    rows = np.empty((len(seen), shortlist.SHORTLIST * shortlist.FEATURES), np.float32)
+    view = shortlist.SystemTables.of(agent.system, plan_turns(agent.system))
     _describe_rows(tuple(view), seen, np.empty(2 * size), shortlists, rows)
     network = SourceNetwork(len(agent.weights["embed.bias"]))
     network.load_state_dict({key: torch.tensor(value) for key, value in agent.weights.items()})

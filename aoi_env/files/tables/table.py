@@ -8,7 +8,7 @@ from aoi_env._support.errors import InputError
 from aoi_env.files.decoding import Text, decode
 from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
 from aoi_env.files.tables import layout, workbooks
-from aoi_env.files.tables.cells import Heading, NumberReader
+from aoi_env.files.tables.cell_values import Heading, NumberReader
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.splitting import ALIGNED, Row, is_comment, split, trimmed
 

@@ -10,9 +10,9 @@ from aoi_env._support.arrays import Floats, Observation, Streams
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.system import System
-from policies.argmax import first_highest
-from policies.base import Policy, Rule
-from policies.optimal import solver
+from policies.planning.optimal import solver
+from policies.protocol.argmax import first_highest
+from policies.protocol.policy import Policy, Rule
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import helper, kernel
 from aoi_env._support.limits import MAX_PATTERN_LENGTH
 from aoi_env.model.system import System
-from policies.cyclic import CyclicPolicy, require_no_loss
+from policies.schedules.cyclic import CyclicPolicy, require_no_loss
 
 log = logging.getLogger(__name__)
 

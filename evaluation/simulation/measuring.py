@@ -13,13 +13,19 @@ from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
-from evaluation import diagnosis
-from evaluation.drivers import Driver, is_compiled, make_driver
-from evaluation.paths import Batch
-from evaluation.results import METRICS, Estimate, Result, SourceResult, UntrustedRunWarning
-from evaluation.run_length import RunLength, plan_run
-from evaluation.statistics import Ratios
-from policies.base import Policy
+from evaluation.simulation import diagnosis
+from evaluation.simulation.drivers import Driver, is_compiled, make_driver
+from evaluation.simulation.results import (
+    METRICS,
+    Estimate,
+    Result,
+    SourceResult,
+    UntrustedRunWarning,
+)
+from evaluation.simulation.run_length import RunLength, plan_run
+from evaluation.simulation.statistics import Ratios
+from evaluation.simulation.tallied_paths import Batch
+from policies.protocol.policy import Policy
 from policies.resolving import Resolved, resolve
 
 

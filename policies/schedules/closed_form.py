@@ -7,7 +7,7 @@ import numpy as np
 from aoi_env._support.errors import NotApplicableError
 from aoi_env._support.limits import MAX_PATTERN_LENGTH
 from aoi_env.model.system import System
-from policies.cyclic import CyclicPolicy, require_no_loss, require_positive_weights
+from policies.schedules.cyclic import CyclicPolicy, require_no_loss, require_positive_weights
 
 
 def closed_form(system: System) -> CyclicPolicy:

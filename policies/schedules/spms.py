@@ -12,8 +12,8 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import analyze_pattern
-from policies.cyclic import CyclicPolicy, require_positive_weights
-from policies.probabilistic import ProbabilisticPolicy
+from policies.schedules.cyclic import CyclicPolicy, require_positive_weights
+from policies.schedules.probabilistic import ProbabilisticPolicy
 
 _LONGEST = 10_000_000
 

@@ -9,7 +9,7 @@ from aoi_env._support.compiled import helper, inlined, kernel
 from aoi_env._support.streams import exponential, uniform
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import gap_squares
-from policies.insertion_search import TIE
+from policies.schedules.insertion_search import TIE
 
 _EXHAUSTIVE_PATTERNS = 1_100_000
 _EXHAUSTIVE_LENGTH = 16

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.model.system import System
-from evaluation.measuring import measure
 from evaluation.provenance import versions
+from evaluation.simulation.measuring import measure
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.isolation import isolated
 from policies import user_files
-from policies.base import Policy
-from policies.cyclic import CyclicPolicy
-from policies.index import IndexPolicy
+from policies.protocol.index import IndexPolicy
+from policies.protocol.policy import Policy
 from policies.resolving import Resolved
+from policies.schedules.cyclic import CyclicPolicy
 
 OK, FAILED, NOT_APPLICABLE, PENDING = "ok", "failed", "not-applicable", "pending"
 

@@ -11,8 +11,8 @@ from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.errors import InputError, brief
 from aoi_env.envs.simulator import bad_action
 from aoi_env.model.system import System
-from evaluation.paths import Paths
-from policies.base import Policy
+from evaluation.simulation.tallied_paths import Paths
+from policies.protocol.policy import Policy
 
 _ROWS = 32
 

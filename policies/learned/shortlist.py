@@ -14,10 +14,10 @@ from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined, vectorised
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
-from policies.argmax import first_highest
-from policies.blocking import Turns
-from policies.index import score_quadratic
-from policies.variance_index import THETA, coefficients
+from policies.indices.blocking import Turns
+from policies.indices.variance import THETA, coefficients
+from policies.protocol.argmax import first_highest
+from policies.protocol.index import score_quadratic
 
 SHORTLIST = 5
 FEATURES = 22
@@ -35,7 +35,7 @@ class Units(NamedTuple):
     level: float  # the index at which sources fall due
 
 
-class View(NamedTuple):
+class SystemTables(NamedTuple):
     """A system, as `describe` needs it."""
 
     table: Floats
@@ -43,7 +43,7 @@ class View(NamedTuple):
     units: tuple[float, float, float]
 
     @classmethod
-    def of(cls, system: System, turns: Turns) -> "View":
+    def of(cls, system: System, turns: Turns) -> "SystemTables":
         scale, weights = age_scale(system), system.weights
         intervals = np.where(weights > 0, turns.intervals, scale)
         rates = (weights > 0) / (intervals * system.success)

@@ -7,10 +7,10 @@ from aoi_env._support.errors import InputError
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.comparison import heading
-from evaluation.results import METRICS, finite_or_none
-from policies.cyclic import CyclicPolicy, round_robin
-from policies.probabilistic import ProbabilisticPolicy
+from evaluation.simulation.comparison import heading
+from evaluation.simulation.results import METRICS, finite_or_none
+from policies.schedules.cyclic import CyclicPolicy, round_robin
+from policies.schedules.probabilistic import ProbabilisticPolicy
 
 
 @dataclass(frozen=True)

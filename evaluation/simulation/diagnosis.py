@@ -7,8 +7,8 @@ import numpy as np
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
-from evaluation.paths import Paths
-from evaluation.run_length import TRUSTED_DELIVERIES, ideal_gaps
+from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps
+from evaluation.simulation.tallied_paths import Paths
 
 _OVERDUE = 10
 _WIDEST = 0.1  # of the mean, for half of a trusted interval

@@ -10,7 +10,7 @@ from aoi_env._support.streams import new_streams
 from aoi_env.engine.step import Model, observe, poll
 from aoi_env.envs.simulator import Simulator
 from aoi_env.model.system import System
-from policies.base import Rule, decide
+from policies.protocol.policy import Rule, decide
 
 _TALLY = np.dtype(
     [

@@ -12,8 +12,8 @@ from aoi_env._support.arrays import Floats, Observation, Streams
 from aoi_env._support.compiled import foreign, inlined, specialise
 from aoi_env._support.errors import InputError, brief
 from aoi_env.model.system import System
-from policies.argmax import first_highest
-from policies.base import Policy, Rule
+from policies.protocol.argmax import first_highest
+from policies.protocol.policy import Policy, Rule
 
 
 class SourceView(NamedTuple):

@@ -13,11 +13,11 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Observation, Streams
 from aoi_env._support.compiled import helper, inlined, vectorised
 from aoi_env.model.system import System
-from policies.argmax import first_highest
-from policies.base import Policy, Rule
-from policies.blocking import plan_turns, value_of_age
-from policies.index import score_quadratic
-from policies.variance_index import THETA, coefficients
+from policies.indices.blocking import plan_turns, value_of_age
+from policies.indices.variance import THETA, coefficients
+from policies.protocol.argmax import first_highest
+from policies.protocol.index import score_quadratic
+from policies.protocol.policy import Policy, Rule
 
 # The rows of the table that follow the index's three coefficients.
 _SCALE, _WEIGHT, _MEAN, _TURN, _VARIANCE, _DUE = range(3, 9)

@@ -11,7 +11,7 @@ from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.schedules import check_pattern, name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_pattern
-from policies.base import Policy, Rule
+from policies.protocol.policy import Policy, Rule
 
 
 class CyclicPolicy(Policy):

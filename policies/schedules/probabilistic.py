@@ -13,7 +13,7 @@ from aoi_env.model.schedules import check_probabilities
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_probabilities
 from aoi_env.theory.bounds import best_rates
-from policies.base import Policy, Rule, State
+from policies.protocol.policy import Policy, Rule, State
 
 
 class ProbabilisticPolicy(Policy):

@@ -13,9 +13,9 @@ from aoi_env._support.streams import new_streams
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import analyze_pattern
 from aoi_env.theory.bounds import lower_bounds
-from policies import closed_form, insertion_search, spms
-from policies.annealing import counts, edits, swaps
-from policies.cyclic import CyclicPolicy
+from policies.schedules import closed_form, insertion_search, spms
+from policies.schedules.annealing import counts, edits, swaps
+from policies.schedules.cyclic import CyclicPolicy
 
 _RIVALS_UP_TO = 100  # sources; beyond this the paper's designers are slow, and far behind
 _EDITS_UP_TO = 500  # polls

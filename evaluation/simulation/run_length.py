@@ -8,8 +8,8 @@ import numpy as np
 from aoi_env._support.arrays import Floats
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
-from evaluation.drivers import is_compiled
-from policies.cyclic import CyclicPolicy
+from evaluation.simulation.drivers import is_compiled
+from policies.schedules.cyclic import CyclicPolicy
 
 BATCHES = 32
 TRUSTED_DELIVERIES = 5 * BATCHES  # of every source; with fewer, the batches are not independent

@@ -15,8 +15,8 @@ from aoi_env._support.arrays import Floats
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import ideal_rates, lower_bounds
-from policies.optimal.grid import Stencil, axis
-from policies.optimal.quadrature import Atoms, compress, fine_atoms
+from policies.planning.optimal.grid import Stencil, axis
+from policies.planning.optimal.quadrature import Atoms, compress, fine_atoms
 
 _DAMPING = 0.8  # a full step would cycle for ever on a periodic schedule
 _SETTLED = 1e-4

@@ -11,12 +11,12 @@ from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.measuring import check_run, measure
-from evaluation.results import Estimate, Result
+from evaluation.simulation.measuring import check_run, measure
+from evaluation.simulation.results import Estimate, Result
 from policies import registry, user_files
-from policies.cyclic import round_robin
-from policies.optimal.policy import OptimalPolicy
+from policies.planning.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, resolve
+from policies.schedules.cyclic import round_robin
 
 FORMAT = 1
 

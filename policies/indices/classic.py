@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoi_env.model.system import System
-from policies.index import QuadraticIndexPolicy
+from policies.protocol.index import QuadraticIndexPolicy
 
 
 def max_age(system: System) -> QuadraticIndexPolicy:

@@ -1,0 +1,1 @@
+"""Measuring policies on simulated paths: drivers, statistics and diagnosis."""

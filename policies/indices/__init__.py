@@ -1,0 +1,1 @@
+"""Policies that poll the source of highest index."""

@@ -1,0 +1,1 @@
+"""Policies that look at what follows a poll."""

@@ -1,0 +1,1 @@
+"""What a policy is: `Policy`, `Rule`, and the machinery of indices."""

@@ -1,0 +1,1 @@
+"""Cyclic and probabilistic schedules, which never read an age."""
