@@ -17,7 +17,7 @@ from .model.service import Lognormal as Lognormal
 from .model.service import Pareto as Pareto
 from .model.service import Service as Service
 from .model.service import Uniform as Uniform
-from .model.system import Source as Source
+from .model.source import Source as Source
 from .model.system import System as System
 from .theory.analysis import Analysis as Analysis
 from .theory.analysis import analyze_pattern as analyze_pattern

@@ -2,6 +2,8 @@ from .protocol.index import IndexPolicy as IndexPolicy
 from .protocol.index import SourceView as SourceView
 from .protocol.index import index_policy as index_policy
 from .protocol.policy import Policy as Policy
+from .protocol.rule import Rule as Rule
+from .protocol.rule import Seen as Seen
 from .registry import make as make
 from .registry import names as names
 from .registry import register as register

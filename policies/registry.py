@@ -22,6 +22,9 @@ class Entry:
     summary: str
     alias: str | None = None
     quick_up_to: int = MAX_SOURCES  # the most sources at which `aoi compare` runs it unasked
+    # The features that the maker models, or refuses by name. It gets the system without any other.
+    # `None` is for a user's own policy, which gets the system whole.
+    accounts_for: frozenset[str] | None = frozenset(["loss"])
 
     def load(self) -> Callable[..., Any]:
         if callable(self.maker):
@@ -33,7 +36,11 @@ class Entry:
 ZOO = {
     "round-robin": Entry("schedules.cyclic:round_robin", CYCLIC, "each source in turn", "rr"),
     "pattern": Entry(
-        "schedules.cyclic:CyclicPolicy", CYCLIC, "your own, as in pattern:2,0,1", quick_up_to=0
+        "schedules.cyclic:CyclicPolicy",
+        CYCLIC,
+        "your own, as in pattern:2,0,1",
+        quick_up_to=0,
+        accounts_for=None,
     ),
     "closed-form": Entry(
         "schedules.closed_form:closed_form", CYCLIC, "the best pattern for two sources"
@@ -98,7 +105,11 @@ ZOO = {
         "learned.agent:dqn", LEARNED, "the shipped agent, or yours at path", quick_up_to=500
     ),
     "sb3": Entry(
-        "learned.sb3_models:sb3", LEARNED, "your .zip at path, which runs code", quick_up_to=0
+        "learned.sb3_models:sb3",
+        LEARNED,
+        "your .zip at path, which runs code",
+        quick_up_to=0,
+        accounts_for=None,
     ),
 }
 
@@ -113,20 +124,23 @@ def register(name: str, maker: Callable[..., Any], summary: str = "") -> None:
         raise InputError(f"the zoo already has a policy {name!r}; choose another name")
     if not name or set(name) & set(":,= "):
         raise InputError(f"a policy's name cannot be empty or hold : , = or spaces: {name!r}")
-    ZOO[name] = Entry(maker, "yours", summary, quick_up_to=0)
+    ZOO[name] = Entry(maker, "yours", summary, quick_up_to=0, accounts_for=None)
 
 
 def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
     """Make a policy for a system. `policy` is a name, or `name:key=value,key=value`."""
     name, written = parse(policy)
     options = written | options
-    loaded = load_system(system)
+    loaded, entry = load_system(system), ZOO[name]
+    modelled = loaded if entry.accounts_for is None else loaded.only(*entry.accounts_for)
     with located(name):
-        made = specs.call_with_options(ZOO[name].load(), loaded, options=options)
+        made = specs.call_with_options(entry.load(), modelled, options=options)
     from policies.protocol.policy import Policy
 
     if isinstance(made, Policy):
         made.name = specs.format_spec(name, options)
+        if entry.accounts_for is not None:
+            vars(made).update(system=loaded, accounts_for=entry.accounts_for)
     return made
 
 

@@ -48,6 +48,13 @@ def flag(field: str, value: object) -> bool:
     return bool(value)
 
 
+def text(field: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{field} must be text, not {brief(value)}; put it in quotes", field)
+    # Lone surrogates, as in undecodable file names, cannot be written to any output.
+    return value.encode("utf-8", "replace").decode()
+
+
 def whole(field: str, value: object, least: int, most: int | None = None) -> int:
     if isinstance(value, float) and value.is_integer():  # 1e6 is a natural way to write steps
         value = int(value)

@@ -1,27 +1,30 @@
-"""How the project compiles its hot loops: serial, cached where possible, and never stale."""
+"""How the project compiles its hot loops. With `NUMBA_DISABLE_JIT=1` they run as plain Python."""
 
 import functools
-import hashlib
-import types
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 
+from aoi_env._support import code_cache
+
 F = TypeVar("F", bound=Callable[..., Any])
+
+IS_COMPILING = not numba.config.DISABLE_JIT
 
 # Without numba's runtime, passing an array to a helper costs no reference counting. The price is
 # that such code cannot allocate arrays.
-_LEAN: dict[str, Any] = {"_nrt": False}
+_LEAN: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 _HELPER = {**_LEAN, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It gets its arrays from the caller."""
-    return _compile(function, _LEAN)
+    if not IS_COMPILING:  # random streams overflow by design
+        return np.errstate(all="ignore")(function)
+    return _compile(function, {**_LEAN, "no_cfunc_wrapper": True})
 
 
 def helper(function: F) -> F:
@@ -34,25 +37,42 @@ def inlined(function: F) -> F:
     return _compile(function, {**_HELPER, "forceinline": True})
 
 
+def spliced(function: F) -> F:
+    """Inline a helper before its types are known, as one that returns a record must be."""
+    return _compile(function, {**_HELPER, "inline": "always"})
+
+
 def vectorised(function: F) -> F:
     """An inlined helper whose sums and maxima may be reordered, so that they use SIMD."""
     flags = {"reassoc", "contract", "nnan", "nsz"}
     return _compile(function, {**_HELPER, "forceinline": True, "fastmath": flags})
 
 
-def foreign(function: F) -> F:
-    """Inline a user's function. What it refers to may change unseen, so it is never cached."""
-    if hasattr(function, "stamp"):
-        return function
-    compiled = numba.njit(forceinline=True, error_model="numpy")(
-        getattr(function, "py_func", function)
-    )
-    compiled.stamp = None
-    return cast(F, compiled)
+def specialise(factory: F) -> F:
+    """Mark a function that builds compiled code round its arguments, once for each set of them.
+
+    Passing functions to compiled code would do the same, but numba cannot cache the result.
+    """
+    return cast(F, functools.cache(factory))
+
+
+def in_turn(functions: Sequence[Callable[..., None]]) -> Callable[..., None]:
+    """One compiled function that passes its arguments to each of these."""
+    return functools.reduce(_one_then_other, functions) if functions else _nothing
+
+
+def unchecked(compiled: F, *arguments: Any) -> F:
+    """A kernel without the check of its arguments' types, which can cost more than a step.
+
+    Every call must pass exactly the types of `arguments`.
+    """
+    if not IS_COMPILING:
+        return compiled
+    return cast(F, cast(Any, compiled).compile(tuple(map(numba.typeof, arguments))))
 
 
 # An index of this type is not checked for wrapping around.
-unsigned = cast(Callable[[Any], int], np.uint64)
+unsigned = cast(Callable[[Any], int], np.uint64 if IS_COMPILING else int)
 
 
 def _expect_true(typing: Any, condition: Any) -> Any:
@@ -66,46 +86,29 @@ def _expect_true(typing: Any, condition: Any) -> Any:
 
 
 # Marks a condition in compiled code, so that the rare branch pays for saving registers.
-usually: Callable[[Any], bool] = numba.extending.intrinsic(_expect_true)
-
-
-@functools.cache
-def specialise(template: F, **parts: Callable[..., Any]) -> F:
-    """A copy of a compiled function, in which each named global is another compiled function.
-
-    Passing functions as arguments would do the same, but numba cannot cache the result.
-    """
-    source = cast(Any, template).py_func
-    function = types.FunctionType(source.__code__, {**source.__globals__, **parts})
-    function.__qualname__ = source.__name__
-    return cast(F, _compile(function, cast(Any, template).options))
+usually: Callable[[Any], bool] = numba.extending.intrinsic(_expect_true) if IS_COMPILING else bool
 
 
 def _compile(function: F, options: dict[str, Any]) -> F:
-    # numba rebuilds a cached function only when its own file changes. Its cache is filed under
-    # the function's name, so a stamp in the name that covers its callees keeps it fresh.
-    stamp = _stamp(function)
-    function.__qualname__ += f"_{stamp}"
-    settings = {"error_model": "numpy", **options}
-    try:
-        compiled = numba.njit(cache=stamp is not None, **settings)(function)
-    except RuntimeError:  # no folder is writable
-        compiled = numba.njit(**settings)(function)
-    compiled.stamp, compiled.options = stamp, options
+    stamp = code_cache.stamp_of(function, options)
+    function.__qualname__ = f"{function.__name__}_{stamp}"
+    compiled = numba.njit(**options)(function)
+    compiled.stamp = stamp
+    if stamp and IS_COMPILING:
+        code_cache.enable(compiled)
     return cast(F, compiled)
 
 
-def _stamp(function: Callable[..., Any]) -> str | None:
-    """A digest of a function's file and its callees' stamps. Callees must be defined first."""
-    code = function.__code__
-    referred: list[Any] = [function.__globals__.get(name) for name in code.co_names]
-    stamps = [callee.stamp for callee in referred if hasattr(callee, "py_func")]
-    if None in stamps:
-        return None
-    parts = [_file_digest(__file__), _file_digest(code.co_filename), code.co_name, *stamps]
-    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:12]
+@inlined
+def _nothing(*arguments: Any) -> None:
+    pass
 
 
-@functools.cache
-def _file_digest(path: str) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+@specialise
+def _one_then_other(one: Callable[..., None], other: Callable[..., None]) -> Callable[..., None]:
+    @inlined
+    def both(*arguments: Any) -> None:
+        one(*arguments)
+        other(*arguments)
+
+    return both

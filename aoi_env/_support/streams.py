@@ -46,10 +46,9 @@ def next_word(streams: Streams, n: int) -> np.uint64:
 
 
 @inlined
-def next_count(streams: Streams, n: int) -> np.uint64:
-    """A number that starts at random, and grows by one with each word that the stream gives."""
-    next_word(streams, n)
-    count: np.uint64 = streams[n] * _PER_INCREMENT
+def upcoming_count(streams: Streams, n: int) -> np.uint64:
+    """The number of the stream's next word, in a count that starts at random."""
+    count: np.uint64 = (streams[n] + _INCREMENT) * _PER_INCREMENT
     return count
 
 

@@ -1,54 +1,66 @@
-"""The dynamics, written once. Both environments and the evaluator call `poll`.
+"""The one step. Both environments and the evaluator run it."""
 
-A path's state is a clock, and for each source a random stream and the time `born` at which its
-newest delivered sample was taken. An age is the clock less `born`, so a step costs O(1).
-"""
+import functools
+from collections.abc import Callable
 
-from typing import NamedTuple
-
-import numpy as np
-
-from aoi_env._support.arrays import Floats, Observation, Records, Streams
-from aoi_env._support.compiled import inlined, usually
-from aoi_env._support.streams import uniform
-from aoi_env.engine.sampling import draw_service, pack_channels
+from aoi_env._support.compiled import in_turn, inlined, specialise, usually
+from aoi_env.engine.observers import Observer, Tally
+from aoi_env.engine.sampling import draw_service
+from aoi_env.features.feature import Feature, Hook
+from aoi_env.features.loss import LOSS
+from aoi_env.features.replay import REPLAY
+from aoi_env.features.state import Model, Outcome, State, served
 from aoi_env.model.system import System
 
-MAX_OBSERVATION = float(np.finfo(np.float32).max)
+# Within a stage, hooks run in this order. It fixes the order of the draws, and so seeded results.
+FEATURES = [REPLAY, LOSS]
+
+Step = Callable[[Model, State, Tally, int], Outcome]
 
 
-class Model(NamedTuple):
-    """A system in the form that compiled code reads."""
+def features_of(system: System) -> tuple[Feature, ...]:
+    return tuple(feature for feature in FEATURES if feature.name in system.features)
 
-    channels: Records
-    numbers: Floats
-    poll_time: float
-    horizon: float  # the clock returns to 0 past this, so that long runs lose no precision
 
-    @classmethod
-    def of(cls, system: System) -> "Model":
-        return cls(*pack_channels(system), system.poll_time, 64 * float(system.slots.sum()))
+@specialise
+def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) -> Step:
+    """The compiled `step(model, state, tally, source)`. Its caller has checked the source."""
+    stages = [
+        [f.serve for f in features],
+        [f.deliver for f in features],
+        [f.settle for f in features],
+    ]
+    hooks = [hook for stage in stages for hook in stage if hook]
+    revise = functools.reduce(_chained, hooks) if hooks else _as_it_is
+    record = in_turn([observer.record for observer in observers])
+
+    @inlined
+    def step(model: Model, state: State, tally: Tally, source: int) -> Outcome:
+        if not usually(state.path.clock <= model.horizon):
+            for n in range(len(state.born)):
+                state.born[n] -= state.path.clock
+            state.path.clock = 0.0
+        start = state.path.clock
+        service = draw_service(model.sources[source], model.numbers, state.streams, source)
+        outcome = revise(model, state, served(model, source, service))
+        record(model, state, tally, outcome)
+        if outcome.delivered:
+            state.born[source] = start + outcome.sampled
+        state.path.clock = start + outcome.duration
+        return outcome
+
+    return step
 
 
 @inlined
-def poll(
-    model: Model, clock: float, born: Floats, streams: Streams, source: int
-) -> tuple[float, float, bool]:
-    """Take one step. Returns the new clock, the step's duration, and whether it delivered."""
-    if not usually(clock <= model.horizon):
-        for n in range(len(born)):
-            born[n] -= clock
-        clock = 0.0
-    channel = model.channels[source]
-    service = draw_service(channel, model.numbers, streams, source)
-    duration = model.poll_time + abs(service)
-    delivered = service >= 0 and (channel.loss == 0 or uniform(streams, source) >= channel.loss)
-    if delivered:
-        born[source] = clock + model.poll_time
-    return clock + duration, duration, delivered
+def _as_it_is(model: Model, state: State, outcome: Outcome) -> Outcome:
+    return outcome
 
 
-@inlined
-def observe(clock: float, born: Floats, per_age: Floats, observation: Observation) -> None:
-    for n in range(len(born)):
-        observation[n] = min((clock - born[n]) * per_age[n], MAX_OBSERVATION)
+@specialise
+def _chained(first: Hook, second: Hook) -> Hook:
+    @inlined
+    def both(model: Model, state: State, outcome: Outcome) -> Outcome:
+        return second(model, state, first(model, state, outcome))
+
+    return both

@@ -9,8 +9,8 @@ import numpy as np
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.streams import new_streams
-from aoi_env.engine.step import MAX_OBSERVATION
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
+from aoi_env.envs.scaling import MAX_OBSERVATION
 from aoi_env.envs.simulator import Simulator, bad_action
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System

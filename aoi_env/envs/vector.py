@@ -104,7 +104,7 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
     def step(self, actions: Any) -> tuple[Observation, Floats, Flags, Flags, dict[str, Any]]:
         if not self._seeded:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
-        steps = self._simulator.step(actions, resting=self._ended)
+        steps = self._simulator.step_all(actions, resting=self._ended)
         self._step_count += 1
         for row, renderer in enumerate(self._renderers):
             if not self._ended[row]:

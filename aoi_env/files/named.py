@@ -10,7 +10,8 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.model.service import Geometric
-from aoi_env.model.system import Source, System
+from aoi_env.model.source import Source
+from aoi_env.model.system import System
 
 
 class NamedSystem(NamedTuple):

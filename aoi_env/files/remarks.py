@@ -27,7 +27,7 @@ class Remark(NamedTuple):
         pairs = zip(starts[:shown].tolist(), ends[:shown].tolist(), strict=True)
         ranges = ", ".join(f"{a}" if a == b else f"{a}-{b}" for a, b in pairs)
         more = ", … (--list-rows gives all)" if len(starts) > shown else ""
-        place = f"line{'s' * (len(lines) > 1)} {ranges}{more}"
+        place = f"line{'s' if len(lines) > 1 else ''} {ranges}{more}"
         return f"{self.file}: {len(self.lines):,} {self.action} ({self.reason}): {place}"
 
 

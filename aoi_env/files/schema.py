@@ -15,7 +15,8 @@ from aoi_env.files import npz
 from aoi_env.model import service
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import PREFIX, ScipyService
-from aoi_env.model.system import FORMAT, Source, System
+from aoi_env.model.source import Source
+from aoi_env.model.system import FORMAT, System
 
 log = logging.getLogger(__name__)
 

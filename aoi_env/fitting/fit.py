@@ -21,7 +21,8 @@ from aoi_env.files.units import Units
 from aoi_env.fitting import columns, ping, trace_tables
 from aoi_env.fitting.traces import Traces
 from aoi_env.model.measured import LOST_MARK, Measured
-from aoi_env.model.system import Source, System
+from aoi_env.model.source import Source
+from aoi_env.model.system import System
 
 log = logging.getLogger(__name__)
 
@@ -160,7 +161,8 @@ def _warn(fit: Fit) -> None:
     for source, correlation in zip(fit.system.sources, fit.autocorrelations, strict=True):
         if isinstance(source.service, Measured):
             count = len(source.service.values)
-            few += [brief(source.name)] * (count < _FEW_SAMPLES)
+            if count < _FEW_SAMPLES:
+                few.append(brief(source.name))
             # Independent samples stay within 2.5/√n about 99 times in 100.
             if abs(correlation or 0) > max(_NOTABLE_CORRELATION, 2.5 / math.sqrt(count)):
                 correlated.append(f"{brief(source.name)} ({correlation:.2f})")

@@ -62,6 +62,13 @@ class Measured(Service):
         lost = attempts == LOST_MARK
         return cls(attempts[~lost], np.flatnonzero(lost).tolist(), replay)
 
+    def taken(self, in_order: bool) -> "Measured":
+        """The same samples, replayed or drawn at random. They are not copied."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), replay=in_order)
+        vars(twin).pop("digest", None)
+        return twin
+
     @property
     def values(self) -> Floats:
         values: Floats = self.__dict__["_values"]

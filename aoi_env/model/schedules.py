@@ -50,7 +50,7 @@ def check_probabilities(system: System, probabilities: ArrayLike) -> Floats:
 def name_sources(numbers: list[int]) -> str:
     """`source 3`, or `sources 1, 2, 5`, cut short after a few."""
     more = f" and {len(numbers) - 5} more" if len(numbers) > 5 else ""
-    return f"source{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"
+    return f"source{'s' if len(numbers) > 1 else ''} {', '.join(map(str, numbers[:5]))}{more}"
 
 
 def _numbers(field: str, given: ArrayLike, expected: str) -> NDArray[Any]:

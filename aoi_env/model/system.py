@@ -13,49 +13,16 @@ from numpy.typing import ArrayLike
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, read_only
-from aoi_env._support.errors import InputError, brief, located
+from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
 from aoi_env.model import service as services
+from aoi_env.model.feature_keys import FEATURE_KEYS
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
+from aoi_env.model.source import Source
 
 FORMAT = 1
-
-
-@dataclass(frozen=True, init=False)
-class Source:
-    """One source. `service` is a `Service` or a frozen scipy.stats distribution."""
-
-    service: Service
-    weight: float
-    loss: float
-    name: str
-
-    def __init__(self, service: Any, weight: float = 1.0, loss: float = 0.0, name: str = ""):
-        loss = checks.non_negative("loss", loss)
-        if loss >= 1:
-            raise InputError(
-                f"loss must be a probability below 1 (0.05 for 5%), not {loss:g}; "
-                "remove a source that never delivers",
-                "loss",
-            )
-        self.__dict__.update(
-            service=service if isinstance(service, Service) else ScipyService(service),
-            weight=checks.non_negative("weight", weight, most=1e300),
-            loss=loss,
-            name=_text("name", name),
-        )
-
-    @property
-    def replays(self) -> bool:
-        return isinstance(self.service, Measured) and self.service.replay
-
-    def to_dict(self, trace: str | None = None) -> dict[str, Any]:
-        """With `trace`, that name stands for measured samples, which the caller stores."""
-        service = self.service
-        keys = service.to_dict(trace) if isinstance(service, Measured) else service.to_dict()
-        return {"name": self.name, "weight": self.weight, "loss": self.loss, **keys}
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -83,7 +50,7 @@ class System:
         self.__dict__.update(
             sources=named,
             poll_time=checks.non_negative("poll_time", poll_time, MAX_TIME),
-            name=_text("name", name),
+            name=checks.text("name", name),
         )
 
     @classmethod
@@ -164,7 +131,14 @@ class System:
 
     @cached_property
     def replays(self) -> bool:
-        return any(source.replays for source in self.sources)
+        return "replay" in self.features
+
+    @cached_property
+    def features(self) -> frozenset[str]:
+        """What it has beyond the paper's model and a polling time: `"loss"`, `"replay"`."""
+        return frozenset(
+            name for name, keys in FEATURE_KEYS.items() if any(map(keys.is_set, self.sources))
+        )
 
     @cached_property
     def digest(self) -> str:
@@ -177,9 +151,26 @@ class System:
         measured = {s.service for s in self.sources if isinstance(s.service, Measured)}
         if not measured:
             raise InputError("there is no measured trace to replay; make a system with aoi fit")
-        ordered: dict[Service, Service] = {m: Measured.from_trace(m.trace, True) for m in measured}
+        ordered: dict[Service, Service] = {m: m.taken(in_order=True) for m in measured}
         sources = (replace(s, service=ordered.get(s.service, s.service)) for s in self.sources)
         return System(sources, self.poll_time, self.name)
+
+    def without(self, *features: str) -> "System":
+        """The same system, less these features."""
+        for name in set(features) - FEATURE_KEYS.keys():
+            raise unknown("feature", name, FEATURE_KEYS)
+        if self.features.isdisjoint(features):
+            return self
+        sources: Iterable[Source] = self.sources
+        for keys in (FEATURE_KEYS[name] for name in features):
+            sources = [keys.unset(source) if keys.is_set(source) else source for source in sources]
+        return replace(self, sources=tuple(sources))
+
+    def only(self, *features: str) -> "System":
+        """The same system, less all other features."""
+        for name in set(features) - FEATURE_KEYS.keys():
+            raise unknown("feature", name, FEATURE_KEYS)
+        return self.without(*self.features.difference(features))
 
     def weighted(self, values: Floats) -> float:
         """The weighted sum of per-source values. Weight 0 counts for nothing, even at infinity."""
@@ -202,13 +193,6 @@ def portable_digest(system: System) -> str:
             del keys["mean"], keys["scov"]
         listed.append(keys)
     return hashlib.sha256(json.dumps([system.poll_time, listed]).encode()).hexdigest()
-
-
-def _text(field: str, value: object) -> str:
-    if not isinstance(value, str):
-        raise InputError(f"{field} must be text, not {brief(value)}; put it in quotes", field)
-    # Lone surrogates, as in undecodable file names, cannot be written to any output.
-    return value.encode("utf-8", "replace").decode()
 
 
 def _broadcast(**columns: Any) -> list[list[Any]]:

@@ -9,6 +9,10 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import kernel
 from aoi_env.model.schedules import check_pattern, check_probabilities
 from aoi_env.model.system import System
+from aoi_env.theory.scope import Scope
+
+PATTERNS = Scope("loss")
+PROBABILITIES = Scope("loss")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +27,26 @@ class Analysis:
     source_sampling_rate: Floats
 
 
-def analyze_pattern(system: System, pattern: ArrayLike) -> Analysis:
-    """The long-run figures of polling `pattern` over and over, in O(its length)."""
+def analyze_pattern(system: System, pattern: ArrayLike) -> Analysis | None:
+    """The long-run figures of polling `pattern` over and over, in O(its length).
+
+    `None` if the system has a feature that the formula does not account for.
+    """
     order = check_pattern(system, pattern)
+    return pattern_figures(system, order) if PATTERNS.gives(system) else None
+
+
+def analyze_probabilities(system: System, probabilities: ArrayLike) -> Analysis | None:
+    """The long-run figures of polling at random. A source of probability 0 has infinite AoI.
+
+    `None` if the system has a feature that the formula does not account for.
+    """
+    chances = check_probabilities(system, probabilities)
+    return _probability_figures(system, chances) if PROBABILITIES.gives(system) else None
+
+
+def pattern_figures(system: System, order: Ints) -> Analysis:
+    """For a designer, whose pattern is sound and whose system is within `PATTERNS`."""
     work = np.empty((4, len(system)))
     gap_squares(order, system.slots, system.loss, work)
     squares, counts = work[:2]
@@ -34,9 +55,7 @@ def analyze_pattern(system: System, pattern: ArrayLike) -> Analysis:
     return _summarise(system, aoi, counts / cycle)
 
 
-def analyze_probabilities(system: System, probabilities: ArrayLike) -> Analysis:
-    """The long-run figures of polling at random. A source of probability 0 has infinite AoI."""
-    chances = check_probabilities(system, probabilities)
+def _probability_figures(system: System, chances: Floats) -> Analysis:
     rates = chances / (chances @ system.slots)
     residual = rates @ (system.variances + system.slots**2) / 2
     return _summarise(system, _delivery_gaps(system, rates) + residual - system.poll_time, rates)

@@ -7,29 +7,48 @@ import scipy
 
 from aoi_env._support.arrays import Floats
 from aoi_env.model.system import System
+from aoi_env.theory.scope import Scope
+
+AGE_AGNOSTIC = Scope("loss")
+ANY_POLICY = Scope("loss")
 
 
 class Bounds(NamedTuple):
-    """No policy that ignores the ages beats `age_agnostic`. No policy at all beats `any`."""
+    """No policy that ignores the ages beats `age_agnostic`. No policy at all beats `any`.
 
-    age_agnostic: float
-    any: float
+    Each is `None` if the system has a feature that it does not account for.
+    """
+
+    age_agnostic: float | None
+    any: float | None
 
 
 def lower_bounds(system: System) -> Bounds:
-    rates = ideal_rates(system)
-    polled = rates > 0
-    waiting = np.sum(staleness_costs(system)[polled] / rates[polled])
-    service = float(system.weights @ system.means)
-    root_sum = np.sqrt(system.weights * system.slots / system.success).sum()
     return Bounds(
-        age_agnostic=service + float(waiting + rates @ system.variances / 2),
-        any=service + float(root_sum**2 / 2),
+        age_agnostic=age_agnostic_bound(system) if AGE_AGNOSTIC.gives(system) else None,
+        any=bound_for_any(system) if ANY_POLICY.gives(system) else None,
     )
 
 
-def ideal_rates(system: System) -> Floats:
-    """The polls per unit time of each source at the age-agnostic bound."""
+def ideal_rates(system: System) -> Floats | None:
+    """The polls per unit time of each source at the age-agnostic bound, if there is that bound."""
+    return rates_at_bound(system) if AGE_AGNOSTIC.gives(system) else None
+
+
+# The formulas below read the moments and the loss alone. Designs and scales rest on them too.
+def age_agnostic_bound(system: System) -> float:
+    rates = rates_at_bound(system)
+    polled = rates > 0
+    waiting = np.sum(staleness_costs(system)[polled] / rates[polled])
+    return float(system.weights @ system.means) + float(waiting + rates @ system.variances / 2)
+
+
+def bound_for_any(system: System) -> float:
+    root_sum = np.sqrt(system.weights * system.slots / system.success).sum()
+    return float(system.weights @ system.means) + float(root_sum**2 / 2)
+
+
+def rates_at_bound(system: System) -> Floats:
     return best_rates(staleness_costs(system), system.variances / 2, system.slots)
 
 

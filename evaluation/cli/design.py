@@ -52,7 +52,7 @@ def design(
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
 ) -> None:
-    """Design a schedule, and give its exact figures."""
+    """Design a schedule, and give its figures: exact, unless marked as simulated."""
     if as_json and output_format not in (None, Format.JSON):
         raise InputError(f"--json and --format {output_format} disagree; keep one")
     implied = Format.JSON if as_json else _SUFFIXES.get(out.suffix.lower() if out else "")
@@ -70,6 +70,7 @@ def design(
     export.check_prefix(prefix)
     with console.users_prints_aside():
         found = Design.of(loaded, *resolve(policy, loaded))
+    _tell_doubts(found)
     text = _render(found, chosen, per_source, prefix)
     if out:
         disk.write_text(out, text)
@@ -88,7 +89,7 @@ def analyze(
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
 ) -> None:
-    """Give the exact figures of your own schedule."""
+    """Give the figures of your own schedule: exact, unless marked as simulated."""
     if (pattern is None) == (probabilities is None):
         raise InputError("give either --pattern 2,0,1 or --probabilities .5,.3,.2")
     loaded = load_system(system)
@@ -101,7 +102,13 @@ def analyze(
     else:
         made = ProbabilisticPolicy(loaded, specs.parse_value(probabilities or ""))
     found = Design.of(loaded, made.name, made)
+    _tell_doubts(found)
     print(_render(found, Format.JSON if as_json else Format.TEXT, per_source), end="")
+
+
+def _tell_doubts(found: "Design") -> None:
+    for doubt in found.simulated.warnings if found.simulated else []:
+        console.say("warning", f"{found.name}: {doubt}")
 
 
 def _render(found: "Design", chosen: Format, per_source: bool, prefix: str = "") -> str:

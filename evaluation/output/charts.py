@@ -43,8 +43,9 @@ class Panel:
     curves: list[Curve]
 
 
-def bounds(x: Sequence[float], values: Sequence[Mapping[str, float]]) -> list[Curve]:
-    return [Curve(key, None, x, [value[key] for value in values]) for key in BOUND_LINES]
+def bounds(x: Sequence[float], values: Sequence[Mapping[str, float | None]]) -> list[Curve]:
+    known = [key for key in BOUND_LINES if any(value[key] for value in values)]
+    return [Curve(key, None, x, [value[key] or math.nan for value in values]) for key in known]
 
 
 def draw(panels: Sequence[Panel]) -> Figure:

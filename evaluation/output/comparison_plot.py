@@ -25,7 +25,7 @@ def comparison_figure(comparison: Comparison) -> Figure:
 
 
 def draw_ranking(
-    axes: Axes, bars: Sequence[tuple[str, Estimate]], bounds: Mapping[str, float]
+    axes: Axes, bars: Sequence[tuple[str, Estimate]], bounds: Mapping[str, float | None]
 ) -> list[Line2D]:
     """Returns the keys for a legend."""
     for row, (policy, aoi) in enumerate(bars):
@@ -34,7 +34,7 @@ def draw_ranking(
             axes.errorbar(aoi.mean, row, xerr=aoi.high - aoi.mean, color="k", capsize=3, lw=1)
         if aoi.exact is not None:
             axes.plot(aoi.exact, row, "o", mfc="white", mec="k", ms=4)
-    keys = [axes.axvline(x, **BOUND_LINES[key]) for key, x in bounds.items()]
+    keys = [axes.axvline(x, **BOUND_LINES[key]) for key, x in bounds.items() if x is not None]
     keys.append(Line2D([], [], marker="o", mfc="white", mec="k", ms=4, ls="", label="exact"))
     rows = range(len(bars))
     axes.set_yticks(rows, [plot_label(policy, 30) for policy, _ in bars])

@@ -68,7 +68,7 @@ def c_header(design: Design, prefix: str) -> str:
     return _HEADER.substitute(
         name=prefix,
         NAME=prefix.upper(),
-        aoi=f"{design.analysis.aoi:.7g}",
+        aoi=f"{design.analysis.aoi:.7g}" + (" (simulated)" if design.simulated else ""),
         sources=size,
         length=len(pattern),
         bits=next(bits for bits in (8, 16, 32) if size <= 2**bits),

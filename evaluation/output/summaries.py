@@ -22,17 +22,7 @@ def comparison_text(comparison: Comparison, per_source: bool) -> str:
     title = f"{_describe(comparison.system)}, {length} steps, seed {ranked[0].seed}"
     header = ["#", "policy", "AoI ± 95%", "exact", "vs RR", "gap ", "peak", "rate"]
     rows = [_ranking_row(comparison, rank, result) for rank, result in enumerate(ranked, 1)]
-    bounds, optimum = comparison.bounds, comparison.optimum
-    notes = [
-        *["Ranked by exact AoI where there is one."] * (not comparison.system.replays),
-        "vs RR: AoI saved over round robin. peak: peak AoI. rate: polls per unit time.",
-        f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
-        f"and {figure(bounds.any)} (*) for any.",
-        *(_replay_notes(ranked) if comparison.system.replays else []),
-        *([f"optimal's solver gives {figure(optimum)}."] if optimum else []),
-        *(f"{r.policy} starves {name_sources(r.starved)}." for r in ranked if r.starved),
-        *(f"Left out {name}: {reason}." for name, reason in comparison.left_out.items()),
-    ]
+    notes = _comparison_notes(comparison, ranked)
     blocks = [paragraph(title), table(header, rows, label=1), "\n".join(map(paragraph, notes))]
     if per_source:
         blocks += [f"{paragraph(r.policy)}\n{_source_table(comparison, r)}" for r in ranked]
@@ -47,20 +37,29 @@ def design_text(design: Design, per_source: bool) -> str:
     else:
         title, values = "Probabilities", policy.probabilities.tolist()
         shown = [f"{chance:.4g}" for chance in values[:_LONGEST_LIST]]
-    shown += ["… (--json gives all)"] * (len(values) > len(shown))
+    if len(values) > len(shown):
+        shown.append("… (--json gives all)")
     saving = 1 - analysis.aoi / design.round_robin_aoi
+    gap = f"at most {percent(design.gap, 2)} above the best age-agnostic schedule"
+    if math.isnan(design.gap):
+        gap = "unknown: no bound holds for this system"
+    aoi = interval(design.simulated.aoi) if design.simulated else figure(analysis.aoi, 7)
     figures = [
-        f"AoI            {figure(analysis.aoi, 7)}",
+        f"AoI            {aoi}",
         f"peak AoI       {figure(analysis.peak_aoi, 7)}",
         f"sampling rate  {figure(analysis.sampling_rate)}",
         f"vs RR          {percent(saving, 2)} saved of round robin's "
         f"{figure(design.round_robin_aoi, 7)}",
-        f"gap            at most {percent(design.gap, 2)} above the best age-agnostic schedule",
+        f"gap            {gap}",
         f"bounds         {figure(design.bounds.age_agnostic, 7)} age-agnostic, "
         f"{figure(design.bounds.any, 7)} for any policy",
     ]
     if starved := (analysis.source_sampling_rate == 0).nonzero()[0].tolist():
         figures.append(f"starves        {name_sources(starved)}")
+    if design.simulated:
+        figures.append(f"simulated      over {design.simulated.steps:,} steps, as no formula holds")
+    if design.unmodelled:
+        figures.append(f"made without   {', '.join(design.unmodelled)}")
     blocks = [
         paragraph(f"{design.name} on {_describe(design.system)}"),
         "\n".join(figures),
@@ -81,11 +80,34 @@ def _describe(system: System) -> str:
     return f"{system.name}: {count(len(system), 'source')}{polling}"
 
 
+def _comparison_notes(comparison: Comparison, ranked: list[Result]) -> list[str]:
+    bounds, replays = comparison.bounds, comparison.system.replays
+    notes = [] if replays else ["Ranked by exact AoI where there is one."]
+    notes.append("vs RR: AoI saved over round robin. peak: peak AoI. rate: polls per unit time.")
+    if replays or bounds == (None, None):
+        notes.append("gap: unknown, as no bound holds for this system.")
+    else:
+        notes.append(
+            f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
+            f"and {figure(bounds.any)} (*) for any."
+        )
+    if replays:
+        notes += _replay_notes(ranked)
+    for feature in sorted({feature for r in ranked for feature in r.unmodelled}):
+        blind = [r.policy for r in ranked if feature in r.unmodelled]
+        named = "every policy" if len(blind) == len(ranked) > 1 else ", ".join(blind)
+        notes.append(f"Made as if there were no {feature}: {named}.")
+    if comparison.optimum:
+        notes.append(f"optimal's solver gives {figure(comparison.optimum)}.")
+    notes += [f"{r.policy} starves {name_sources(r.starved)}." for r in ranked if r.starved]
+    return notes + [f"Left out {name}: {reason}." for name, reason in comparison.left_out.items()]
+
+
 def _replay_notes(ranked: list[Result]) -> list[str]:
     errors = [(r.policy, r.aoi.mean / r.aoi.exact - 1) for r in ranked if r.aoi.exact]
     listed = ", ".join(f"{name} {error:+z.1%}" for name, error in errors if math.isfinite(error))
     return [
-        "Traces are replayed in order, while exact and the bounds assume independent times.",
+        "Traces are replayed in order, while exact assumes independent times.",
         *([f"Replayed AoI against the prediction: {listed}."] if listed else []),
     ]
 
@@ -97,7 +119,8 @@ def _ranking_row(comparison: Comparison, rank: int, result: Result) -> list[str]
         interval(result.aoi),
         figure(result.aoi.exact),
         percent(comparison.gain(result)),
-        percent(comparison.gap(result)) + ("*" if result.aoi.exact is None else " "),
+        percent(comparison.gap(result))
+        + ("*" if result.reads_ages and not math.isnan(comparison.gap(result)) else " "),
         figure(comparison.value(result.peak_aoi), 4),
         figure(comparison.value(result.sampling_rate), 3),
     ]

@@ -49,7 +49,9 @@ class ReportTable:
     def _markdown(self) -> str:
         cells = [[_markdown(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(3, min(30, max(map(len, column)))) for column in zip(*cells, strict=True)]
-        cells.insert(1, ["-" * (w - 1) + "-:"[k >= self.labels] for k, w in enumerate(widths)])
+        cells.insert(
+            1, ["-" * (w - 1) + ("-" if k < self.labels else ":") for k, w in enumerate(widths)]
+        )
         lines = [
             " | ".join(
                 cell.ljust(width) if k < self.labels else cell.rjust(width)

@@ -95,5 +95,5 @@ def never_falls(given: ArrayLike) -> bool:
 def spans(x: Sequence[float], chosen: Flags) -> str:
     """The chosen values of x, as in `1 to 4, 9`."""
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).tolist()
-    runs = (f"{x[a]:g}" + f" to {x[b - 1]:g}" * (b - a > 1) for a, b in edges)
+    runs = (f"{x[a]:g} to {x[b - 1]:g}" if b - a > 1 else f"{x[a]:g}" for a, b in edges)
     return ", ".join(runs) or "none"

@@ -40,7 +40,7 @@ def all_figures(scores: Scores) -> Iterator[tuple[str, Figure]]:
 
 def _pages(items: list[Any]) -> Iterator[tuple[str, list[Any]]]:
     for page, start in enumerate(range(0, len(items), _PANELS_PER_FIGURE), 1):
-        yield f"-{page}" * (page > 1), items[start : start + _PANELS_PER_FIGURE]
+        yield f"-{page}" if page > 1 else "", items[start : start + _PANELS_PER_FIGURE]
 
 
 def _series(entries: Iterable[Record]) -> Iterator[tuple[str, str, list[Record]]]:

@@ -21,12 +21,11 @@ def ranking(scores: Scores) -> ReportTable:
         for score in ranked(own):
             rank = _rank(score.value, [other.value for other in own])
             label, remark = score.policy["label"], score.remark
-            bound = score.system["bounds"]["any" if score.aoi.exact is None else "age_agnostic"]
-            gap, estimates = score.value / bound - 1, {m: score.estimate(m) for m in METRICS}
+            gap, estimates = score.gap, {m: score.estimate(m) for m in METRICS}
             shown = [
                 interval(score.aoi),
                 figure(score.aoi.exact),
-                percent(gap) + "*" * (score.aoi.exact is None and math.isfinite(gap)),
+                percent(gap) + ("*" if score.reads_ages and math.isfinite(gap) else ""),
                 figure(estimates["peak_aoi"].mean, 4),
                 figure(estimates["sampling_rate"].mean, 3),
             ]
@@ -40,7 +39,7 @@ def ranking(scores: Scores) -> ReportTable:
     header = ["system", "rank", "policy", "AoI ± 95%", "exact", "gap", "peak AoI", "rate", "remark"]
     note = (
         "Ranked by exact AoI where there is one. Intervals are over the seeds, or with one seed "
-        "the run's own. The gap is to the age-agnostic bound for a policy with an exact value, "
+        "the run's own. The gap is to the age-agnostic bound for a policy that reads no ages, "
         "and otherwise (*) to the bound for any policy."
     )
     return ReportTable(header, rows, data, 3, note)
@@ -65,7 +64,8 @@ def differences(scores: Scores, baseline: str | None) -> ReportTable:
             )
             if names[2] == reference:
                 verdict = ("higher" if mean > 0 else "lower") if abs(mean) > half else "not clear"
-                verdict += " (one seed: not paired)" * (seeds == 1)
+                if seeds == 1:
+                    verdict += " (one seed: not paired)"
                 spread, share = plus_minus(mean, half), mean / other.aoi.mean
                 rows.append([*names, spread, percent(share, 2), figure(exact, 3), verdict])
     header = ["system", "policy", "baseline", "AoI difference ± 95%", "share", "exact", "verdict"]
@@ -106,12 +106,15 @@ def _overall(own: tuple[Score, ...]) -> tuple[float, float]:
     seeds = sorted(set.intersection(*(set(score.runs) for score in own)))
     if not seeds:
         return math.nan, math.nan
-    aoi = np.array([[s.value if s.is_exact else s.runs[k].mean for s in own] for k in seeds])
-    bounds = np.array([score.system["bounds"]["age_agnostic"] for score in own])
+    aoi = np.array(
+        [[s.runs[k].exact if s.is_exact else s.runs[k].mean for s in own] for k in seeds]
+    )
+    bounds = np.array([score.system["bounds"]["age_agnostic"] for score in own], float)
     return mean_and_half(np.exp(np.log(aoi / bounds).mean(axis=1)).tolist())
 
 
 def _cell(score: Score) -> str:
     if not score.runs:
         return {NOT_APPLICABLE: "n/a", FAILED: "failed"}.get(score.rows[0]["status"], "–")
-    return figure(score.value, 4) + "?" * ("not trusted" in score.remark and not score.is_exact)
+    is_doubted = "not trusted" in score.remark and not score.is_exact
+    return figure(score.value, 4) + ("?" if is_doubted else "")

@@ -1,6 +1,7 @@
 """A policy's figures on a system, over a sweep's seeds."""
 
 import math
+import statistics
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,7 +43,10 @@ class Score:
         if len(runs) < 2:
             return runs[0] if runs else Estimate(math.nan, math.nan, math.nan)
         mean, half = mean_and_half([run.mean for run in runs])
-        return Estimate(mean, mean - half, mean + half, runs[0].exact)
+        # A user's maker may design another schedule for each seed.
+        known = [run.exact for run in runs if run.exact is not None]
+        exact = statistics.mean(known) if len(known) == len(runs) else None
+        return Estimate(mean, mean - half, mean + half, exact)
 
     @property
     def is_exact(self) -> bool:
@@ -61,8 +65,25 @@ class Score:
         remarks = [f"{statuses.count(FAILED)} failed"] if FAILED in statuses else []
         if len(self.runs) < len(self.rows):
             remarks.append(f"{len(self.runs)} of {len(self.rows)} seeds")
-        remarks += ["starves a source"] * any(row["starved"] for row in self.rows)
-        return "; ".join(remarks + ["not trusted"] * any(row["warnings"] for row in self.rows))
+        if any(row["starved"] for row in self.rows):
+            remarks.append("starves a source")
+        if any(row["warnings"] for row in self.rows):
+            remarks.append("not trusted")
+        if left_out := next((row["unmodelled"] for row in self.rows if row["unmodelled"]), None):
+            remarks.append(f"made without {left_out}")
+        if self.system["replay"] and self.aoi.exact is not None:
+            remarks.append("exact is the prediction for independent times")
+        return "; ".join(remarks)
+
+    @property
+    def reads_ages(self) -> bool:
+        return any(row["reads_ages"] for row in self.rows)
+
+    @property
+    def gap(self) -> float:
+        """Above its bound. NaN where none holds."""
+        bound = self.system["bounds"]["any" if self.reads_ages else "age_agnostic"]
+        return math.nan if bound is None or self.system["replay"] else self.value / bound - 1
 
     def less(self, other: "Score") -> Difference | None:
         """Paired by seed, since with one seed two policies meet the same service times."""

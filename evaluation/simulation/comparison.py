@@ -1,5 +1,6 @@
 """Several policies on one system, with one seed."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +11,13 @@ from aoi_env._support import progress
 from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
+from aoi_env.theory.analysis import PATTERNS, pattern_figures
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.measuring import check_run, measure
+from evaluation.simulation.measuring import check_run, measure, unmodelled
 from evaluation.simulation.results import Estimate, Result
 from policies import registry, user_files
 from policies.planning.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, resolve
-from policies.schedules.cyclic import round_robin
 
 FORMAT = 1
 
@@ -28,7 +29,7 @@ class Comparison:
     round_robin_aoi: float
     results: list[Result]  # in the order asked for
     left_out: dict[str, str]  # the reason, for each policy of the zoo that did not run
-    optimum: float | None = None  # the solver's own figure, if `optimal` was among the policies
+    optimum: float | None = None  # the solver's own figure, if `optimal` ran and models it all
 
     def value(self, estimate: Estimate) -> float:
         """The exact value if there is one and it holds, as it does not for a replayed trace."""
@@ -45,9 +46,10 @@ class Comparison:
         return 1 - self.value(result.aoi) / self.round_robin_aoi
 
     def gap(self, result: Result) -> float:
-        """How far above its bound a policy is. Only fixed schedules have exact values, and only
-        they are held to the age-agnostic bound."""
-        bound = self.bounds.any if result.aoi.exact is None else self.bounds.age_agnostic
+        """How far above its bound a policy is. NaN where no bound holds, as under replay."""
+        bound = self.bounds.any if result.reads_ages else self.bounds.age_agnostic
+        if bound is None or self.system.replays:
+            return math.nan
         return self.value(result.aoi) / bound - 1
 
     def to_dict(self) -> dict[str, Any]:
@@ -68,6 +70,7 @@ def heading(system: System, bounds: Bounds) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "system": {"name": system.name, "poll_time": system.poll_time, "sources": sources},
+        "features": sorted(system.features),
         "bounds": bounds._asdict(),
     }
 
@@ -97,11 +100,20 @@ def compare(
             with user_files.blamed(resolved.name):
                 results.append(measure(loaded, resolved, steps, seed))
             advance(1)
-    baseline = round_robin(loaded).analyze().aoi
-    if loaded.replays:
-        baseline = measure(loaded, resolve("round-robin", loaded), steps, seed).aoi.mean
-    solved = (p.aoi for _, p in chosen if isinstance(p, OptimalPolicy) and p.system == loaded)
+    baseline = round_robin_aoi(loaded, steps, seed)
+    solved = (
+        p.aoi
+        for _, p in chosen
+        if isinstance(p, OptimalPolicy) and p.system == loaded and not unmodelled(loaded, p)
+    )
     return Comparison(loaded, lower_bounds(loaded), baseline, results, left_out, next(solved, None))
+
+
+def round_robin_aoi(system: System, steps: int | None = None, seed: int = 0) -> float:
+    """Exact where the formula holds, and simulated elsewhere."""
+    if PATTERNS.holds(system):
+        return pattern_figures(system, np.arange(len(system))).aoi
+    return measure(system, resolve("round-robin", system), steps, seed).aoi.mean
 
 
 def _default_policies(system: System) -> tuple[list[Resolved], dict[str, str]]:

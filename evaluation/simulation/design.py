@@ -1,15 +1,21 @@
-"""The exact figures of one fixed schedule."""
+"""The figures of one fixed schedule: exact where a formula holds, and simulated elsewhere."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from aoi_env._support.errors import InputError
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.comparison import heading
-from evaluation.simulation.results import METRICS, finite_or_none
-from policies.schedules.cyclic import CyclicPolicy, round_robin
+from evaluation.simulation.comparison import heading, round_robin_aoi
+from evaluation.simulation.measuring import exact_figures, measure, unmodelled
+from evaluation.simulation.results import METRICS, Result, finite_or_none
+from policies.protocol.policy import follows_its_formula
+from policies.resolving import Resolved
+from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
 
@@ -21,20 +27,30 @@ class Design:
     analysis: Analysis
     bounds: Bounds
     round_robin_aoi: float
+    unmodelled: list[str]  # the features that its designer left out
+    simulated: Result | None = None  # the run behind `analysis`, if no formula holds
 
     @classmethod
     def of(cls, system: System, name: str, policy: Any) -> "Design":
-        if not isinstance(policy, CyclicPolicy | ProbabilisticPolicy):
+        if not (
+            isinstance(policy, CyclicPolicy | ProbabilisticPolicy) and follows_its_formula(policy)
+        ):
             raise InputError(
                 f"{name} is not a fixed schedule, so it has no exact figures; "
                 "choose a cyclic or probabilistic policy, or simulate it with aoi compare"
             )
-        baseline = round_robin(system).analyze().aoi
-        return cls(name, policy, system, policy.analyze(system), lower_bounds(system), baseline)
+        figures, run = exact_figures(system, policy), None
+        if figures is None or system.replays:
+            run = measure(system, Resolved(name, policy), None, 0)
+            figures = _means_of(run)
+        context = lower_bounds(system), round_robin_aoi(system), unmodelled(system, policy)
+        return cls(name, policy, system, figures, *context, run)
 
     @property
     def gap(self) -> float:
         """The most by which this can exceed the best age-agnostic schedule, as a fraction."""
+        if self.bounds.age_agnostic is None or self.system.replays:
+            return math.nan
         return max(0.0, self.analysis.aoi / self.bounds.age_agnostic - 1)
 
     def source_rows(self) -> list[dict[str, Any]]:
@@ -55,5 +71,17 @@ class Design:
             **schedule,
             **{metric: finite_or_none(getattr(self.analysis, metric)) for metric in METRICS},
             "gap": finite_or_none(self.gap),
+            "simulated": self.simulated is not None,
+            "aoi_interval": self.simulated.aoi.to_dict() if self.simulated else None,
+            "unmodelled": self.unmodelled,
             "sources": self.source_rows(),
         }
+
+
+def _means_of(run: Result) -> Analysis:
+    totals = {metric: getattr(run, metric).mean for metric in METRICS}
+    columns: dict[str, Any] = {
+        f"source_{metric}": np.array([getattr(source, metric).mean for source in run.sources])
+        for metric in METRICS
+    }
+    return Analysis(**totals, **columns)

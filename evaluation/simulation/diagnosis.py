@@ -8,20 +8,22 @@ from aoi_env._support.arrays import Flags, Floats
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
 from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps
-from evaluation.simulation.tallied_paths import Paths
+from evaluation.simulation.tallied_paths import TalliedPaths
 
 _OVERDUE = 10
 _WIDEST = 0.1  # of the mean, for half of a trusted interval
 
 
-def find_starved(system: System, paths: Paths) -> Flags:
+def find_starved(system: System, paths: TalliedPaths) -> Flags:
     """The sources that some path stopped polling.
 
     The closing silence must last ten ideal gaps, and also half the path or ten times the source's
     longest earlier gap. Counting steps, not time, keeps one long service from looking like it.
     """
-    silence = paths.steps - paths.tallies["last_poll"]
-    unusual = (2 * silence > paths.steps) | (silence > _OVERDUE * paths.tallies["longest_gap"])
+    silence = paths.steps - paths.tally.sources["last_poll"]
+    unusual = (2 * silence > paths.steps) | (
+        silence > _OVERDUE * paths.tally.sources["longest_gap"]
+    )
     starved: Flags = (unusual & (silence > _OVERDUE * ideal_gaps(system))).any(axis=0)
     return starved
 

@@ -9,24 +9,20 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.errors import InputError, brief
+from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
 from aoi_env.model.system import System
-from evaluation.simulation.tallied_paths import Paths
-from policies.protocol.policy import Policy
+from evaluation.simulation.tallied_paths import TalliedPaths
+from policies.protocol.policy import Policy, is_compiled, rule_of
 
 _ROWS = 32
 
 
 class Driver(Protocol):
-    paths: Paths
+    paths: TalliedPaths
     chunk: int  # steps that pass in a blink, so that progress and Ctrl-C answer
 
     def advance(self, steps: int) -> None: ...
-
-
-def is_compiled(policy: Any) -> bool:
-    # A subclass that overrides `predict` means that, not the rule that it inherits.
-    return isinstance(policy, Policy) and type(policy).predict is Policy.predict
 
 
 def make_driver(system: System, policy: Any, seed: int) -> Driver:
@@ -39,13 +35,13 @@ def make_driver(system: System, policy: Any, seed: int) -> Driver:
 
 class _CompiledDriver:
     def __init__(self, system: System, policy: Policy, seed: int) -> None:
-        self.paths = Paths(system, 1, seed)
-        self.chunk = max(1, int(4_000_000 / policy.rule.work))
-        self._policy = policy
+        self.paths = TalliedPaths(system, 1, seed, policy.age_scale)
+        self._rule = rule_of(policy)
+        self.chunk = max(1, int(4_000_000 / self._rule.work))
         self._memory = policy.initial_memory(1, seed)[0]
 
     def advance(self, steps: int) -> None:
-        self.paths.follow(self._policy.rule, self._memory, self._policy.age_scale, steps)
+        self.paths.follow(self._rule, self._memory, steps)
 
 
 class _FunctionDriver:
@@ -54,15 +50,15 @@ class _FunctionDriver:
     chunk = 1000
 
     def __init__(self, system: System, function: Callable[[Floats], Any], seed: int) -> None:
-        self.paths = Paths(system, 1, seed)
+        self.paths = TalliedPaths(system, 1, seed, age_scale(system))
         self._function = function
 
     def advance(self, steps: int) -> None:
-        simulator, sources = self.paths.simulator, np.zeros(1, np.int64)
-        clocks, born = simulator.clocks, simulator.born[0]
+        sources = np.zeros(1, np.int64)
+        clocks, born = self.paths.state.path["clock"], self.paths.state.born[0]
         for _ in range(steps):
-            sources[0] = _source(self._function(clocks[0] - born), simulator.system)
-            self.paths.step(sources)
+            sources[0] = _source(self._function(clocks[0] - born), self.paths.system)
+            self.paths.poll(sources)
 
 
 class _PredictDriver:
@@ -78,15 +74,15 @@ class _PredictDriver:
         # A batch that is not square shows up a `predict` that reduces along the wrong axis.
         rows = _ROWS + (len(system) == _ROWS)
         self._is_batched = self._takes_batches(rows)
-        self.paths = Paths(system, rows if self._is_batched else 1, seed)
+        self.paths = TalliedPaths(system, rows if self._is_batched else 1, seed, age_scale(system))
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
-            observations = self.paths.simulator.observe()
+            observations = self.paths.observe()
             starts = np.full(len(observations), self.paths.steps == 0)
             shown = observations if self._is_batched else observations[0]
             actions, self._state = self._predict(shown, self._state, starts)
-            self.paths.step(self._sources(actions, len(observations)))
+            self.paths.poll(self._sources(actions, len(observations)))
 
     def _predict(self, observation: Observation, state: Any, starts: Any) -> tuple[Any, Any]:
         offered = {"state": state, "episode_start": starts, "deterministic": True}

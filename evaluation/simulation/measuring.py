@@ -14,7 +14,7 @@ from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation import diagnosis
-from evaluation.simulation.drivers import Driver, is_compiled, make_driver
+from evaluation.simulation.drivers import Driver, make_driver
 from evaluation.simulation.results import (
     METRICS,
     Estimate,
@@ -25,7 +25,7 @@ from evaluation.simulation.results import (
 from evaluation.simulation.run_length import RunLength, plan_run
 from evaluation.simulation.statistics import Ratios
 from evaluation.simulation.tallied_paths import Batch
-from policies.protocol.policy import Policy
+from policies.protocol.policy import Policy, follows_its_formula, is_compiled
 from policies.resolving import Resolved, resolve
 
 
@@ -63,14 +63,14 @@ def measure(
     name, policy = resolved
     steps, warmup = (None if count is None else int(count) for count in (steps, warmup))
     with located(name):
-        exact = _exact_figures(system, policy)
+        exact = exact_figures(system, policy)
         driver = make_driver(system, policy, int(seed))
         rates = exact.source_sampling_rate if exact else None
-        length = plan_run(system, policy, rates, len(driver.paths.tallies), steps, warmup)
+        length = plan_run(system, policy, rates, len(driver.paths.roots), steps, warmup)
         batches = _run(driver, length, name)
     starved = diagnosis.find_starved(system, driver.paths) if rates is None else rates == 0
     totals, sources = _estimates(system, batches, starved, exact)
-    aoi, deliveries = totals[0], batches.deliveries.sum(axis=0)
+    aoi, deliveries = totals[0], batches["deliveries"].sum(axis=0)
     width = (aoi.high - aoi.mean) / aoi.mean
     return Result(
         name,
@@ -82,16 +82,24 @@ def measure(
         seed=int(seed),
         compiled=is_compiled(policy),
         warnings=diagnosis.doubts(system, deliveries, starved, length.steps, width),
+        reads_ages=policy.rule.reads_ages if is_compiled(policy) else True,
+        unmodelled=unmodelled(system, policy),
     )
 
 
-def _exact_figures(system: System, policy: Any) -> Analysis | None:
+def exact_figures(system: System, policy: Any) -> Analysis | None:
     if isinstance(policy, Policy) and len(policy.system) != len(system):
         raise InputError(
             f"the policy was made for {len(policy.system)} sources, and the system has "
             f"{len(system)}; make it for this system"
         )
-    return policy.analyze(system) if is_compiled(policy) else None
+    return policy.analyze(system) if follows_its_formula(policy) else None
+
+
+def unmodelled(system: System, policy: Any) -> list[str]:
+    """The system's features that the policy declares itself not to account for."""
+    declared = policy.accounts_for if isinstance(policy, Policy) else None
+    return [] if declared is None else sorted(system.features - set(declared))
 
 
 def _run(driver: Driver, length: RunLength, label: str) -> Batch:
@@ -105,17 +113,17 @@ def _run(driver: Driver, length: RunLength, label: str) -> Batch:
             batch = driver.paths.harvest(cut.row)
             if cut.kept:
                 kept.append(batch)
-    return Batch._make(np.vstack(field) for field in zip(*kept, strict=True))
+    return {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]}
 
 
 def _estimates(
     system: System, batches: Batch, starved: Flags, exact: Analysis | None
 ) -> tuple[tuple[Estimate, Estimate, Estimate], list[SourceResult]]:
-    aoi = Ratios.of(batches.area, batches.time)
-    peak = Ratios.of(batches.peaks, batches.deliveries)
-    rate = Ratios.of(batches.polls, batches.time)
+    aoi = Ratios.of(batches["area"], batches["time"])
+    peak = Ratios.of(batches["peaks"], batches["deliveries"])
+    rate = Ratios.of(batches["polls"], batches["time"])
     for age in (aoi, peak):
-        age.values[batches.deliveries.sum(axis=0) == 0] = np.nan
+        age.values[batches["deliveries"].sum(axis=0) == 0] = np.nan
         age.values[starved] = np.inf
     weights = system.weights, system.weights, np.ones(len(system))
     totals, columns = [], []

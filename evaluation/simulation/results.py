@@ -58,12 +58,16 @@ class Result:
     seed: int
     compiled: bool
     warnings: list[str]
+    reads_ages: bool = True  # as the policy declares; one in Python is taken to
+    unmodelled: list[str] = field(default_factory=list)  # features that the policy left out
 
     def to_dict(self) -> dict[str, Any]:
-        plain = ("starved", "steps", "warmup", "seed", "compiled", "warnings")
+        plain = "starved", "steps", "warmup", "seed", "compiled", "warnings"
         return {
             "policy": self.policy,
             **{key: getattr(self, key).to_dict() for key in METRICS},
             **{key: getattr(self, key) for key in plain},
+            "reads_ages": self.reads_ages,
+            "unmodelled": self.unmodelled,
             "sources": [source.to_dict() for source in self.sources],
         }

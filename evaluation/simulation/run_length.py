@@ -8,7 +8,7 @@ import numpy as np
 from aoi_env._support.arrays import Floats
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
-from evaluation.simulation.drivers import is_compiled
+from policies.protocol.policy import is_compiled
 from policies.schedules.cyclic import CyclicPolicy
 
 BATCHES = 32

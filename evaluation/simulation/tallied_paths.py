@@ -1,140 +1,102 @@
 """Sample paths that keep, per source, the sums that time averages need."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Ints, Observation, Records, Streams
-from aoi_env._support.compiled import inlined, kernel, specialise, unsigned
+from aoi_env._support.arrays import Floats, Ints, Observation
+from aoi_env._support.compiled import kernel, specialise, unchecked, unsigned, usually
 from aoi_env._support.streams import new_streams
-from aoi_env.engine.step import Model, observe, poll
-from aoi_env.envs.simulator import Simulator
+from aoi_env.engine.observers import AGES, POLLS, Tally, one_tally
+from aoi_env.engine.paths import Paths
+from aoi_env.engine.step import Step
+from aoi_env.envs.scaling import observe
+from aoi_env.envs.simulator import bad_action, observe_rows
+from aoi_env.features.state import Model, State, one_path
 from aoi_env.model.system import System
-from policies.protocol.policy import Rule, decide
+from policies.protocol.rule import Decide, Memory, Rule, Seen, blank_seen, check_compiles, unscale
 
-_TALLY = np.dtype(
-    [
-        ("area", "f8"),  # counted up to the moment when the age was `counted_age`
-        ("counted_age", "f8"),
-        ("peaks", "f8"),
-        ("deliveries", "i8"),
-        ("polls", "i8"),
-        ("last_poll", "i8"),
-        ("longest_gap", "i8"),
-    ]
-)
+Batch = dict[str, Floats]  # the observers' sums over a stretch of one path
 
 
-class Batch(NamedTuple):
-    """Sums over a stretch of one path. All but `time` are per source."""
+class TalliedPaths(Paths):
+    """Row 0 meets the same service times and losses as an environment reset with `seed`.
 
-    time: Floats
-    area: Floats
-    peaks: Floats
-    deliveries: Floats
-    polls: Floats
+    Observations are ages over `age_scale`.
+    """
 
-
-class Paths:
-    """Row 0 meets the same service times and losses as an environment reset with `seed`."""
-
-    def __init__(self, system: System, rows: int, seed: int) -> None:
-        self.simulator = simulator = Simulator(system, rows)
-        simulator.roots[:] = new_streams(np.random.default_rng(seed), rows)
-        simulator.restart()
+    def __init__(self, system: System, rows: int, seed: int, age_scale: Floats) -> None:
+        super().__init__(system, rows, (AGES, POLLS))
+        self.roots[:] = new_streams(np.random.default_rng(seed), rows)
+        self.restart()
         self.steps = 0
-        self.tallies: Records = np.zeros((rows, len(system)), _TALLY)
-        self._times = np.zeros(rows)
-        state = simulator.clocks, simulator.born, simulator.streams, self.tallies, self._times
-        self._arguments = (tuple(simulator.model), state)
+        self._age_scale, self._per_age = age_scale, 1 / age_scale
+        self._world = self.model, self.state, self.tally
+        self._step_rows: Callable[..., None] | None = None
 
-    def step(self, sources: Ints) -> None:
+    def observe(self) -> Observation:
+        observations = np.empty(self.state.born.shape, np.float32)
+        observe_rows(self.state, self._per_age, observations)
+        return observations
+
+    def poll(self, sources: Ints) -> None:
         """Poll one source in each row. The caller has checked them."""
-        _step_rows(*self._arguments, self.steps, sources)
+        if self._step_rows is None:
+            self._step_rows = unchecked(_row_stepper(self.step), *self._world, sources)
+        self._step_rows(*self._world, sources)
         self.steps += 1
 
-    def follow(self, rule: Rule, memory: Streams, age_scale: Floats, steps: int) -> None:
+    def follow(self, rule: Rule, memory: Memory, steps: int) -> None:
         """Let a compiled rule drive row 0."""
-        per_age = 1 / age_scale if rule.reads_ages else np.empty(0)
-        view = per_age, np.empty(len(per_age), np.float32), np.empty(rule.scratch_size)
-        look = observe if rule.reads_ages else _look_away
-        follow = specialise(_follow, decide=rule.decide, observe=look)
-        follow(*self._arguments, self.steps, steps, rule.tables, memory, *view)
+        seen, scratch = blank_seen(rule, len(self.system)), np.empty(rule.scratch_size)
+        check_compiles(rule, seen, memory)
+        follow = _follower(self.step, rule.decide, rule.reads_ages, "ages" in rule.observes)
+        scales = self._age_scale, self._per_age
+        source = follow(*self._world, *scales, seen, rule.tables, memory, scratch, steps)
+        if not 0 <= source < len(self.system):
+            raise bad_action(source, self.system)
         self.steps += steps
 
-    def harvest(self, row: int) -> Batch:
-        """The sums of a row since its last harvest."""
-        tally = self.tallies[row]
-        ages = self.simulator.clocks[row] - self.simulator.born[row]
-        tally["area"] += (ages - tally["counted_age"]) * (ages + tally["counted_age"]) / 2
-        tally["counted_age"] = ages
-        summed = list(Batch._fields[1:])
-        batch = Batch(self._times[row].copy(), *(tally[key].astype(float) for key in summed))
-        tally[summed] = 0
-        self._times[row] = 0.0
-        return batch
+
+@specialise
+def _row_stepper(step: Step) -> Callable[..., None]:
+    @kernel
+    def step_rows(model: Model, paths: State, tallies: Tally, sources: Ints) -> None:
+        for row in range(len(sources)):
+            step(model, one_path(paths, row), one_tally(tallies, row), unsigned(sources[row]))
+
+    return step_rows
 
 
-@inlined
-def _look_away(clock: float, born: Floats, per_age: Floats, observation: Observation) -> None:
-    """In place of `observe`, for a rule that reads no ages."""
+@specialise
+def _follower(
+    step: Step, decide: Decide, reads_ages: bool, in_time_units: bool
+) -> Callable[..., int]:
+    @kernel
+    def follow(
+        model: Model,
+        paths: State,
+        tallies: Tally,
+        age_scale: Floats,
+        per_age: Floats,
+        seen: Seen,
+        tables: Any,
+        memory: Memory,
+        scratch: Floats,
+        steps: int,
+    ) -> int:
+        """Stops at a decision that is not a source, and returns it."""
+        state, tally = one_path(paths, 0), one_tally(tallies, 0)
+        for _ in range(steps):
+            if reads_ages:
+                observe(state, per_age, seen.scaled_ages)
+            if in_time_units:
+                unscale(seen, age_scale)
+            source = np.int64(decide(seen, tables, memory, scratch))
+            if not usually(0 <= source < len(per_age)):
+                return int(source)
+            step(model, state, tally, unsigned(source))
+        return 0
 
-
-@inlined
-def _tallied_poll(
-    model: Model,
-    clock: float,
-    born: Floats,
-    streams: Streams,
-    tallies: Records,
-    step: int,
-    source: int,
-) -> tuple[float, float]:
-    age = clock - born[source]
-    clock, duration, delivered = poll(model, clock, born, streams, source)
-    tally = tallies[source]
-    tally.polls += 1
-    tally.longest_gap = max(tally.longest_gap, step - tally.last_poll)
-    tally.last_poll = step
-    if delivered:
-        peak = age + duration
-        tally.area += (peak - tally.counted_age) * (peak + tally.counted_age) / 2
-        tally.counted_age = duration - model.poll_time
-        tally.peaks += peak
-        tally.deliveries += 1
-    return clock, duration
-
-
-@kernel
-def _step_rows(parts: Any, state: Any, step: int, sources: Ints) -> None:
-    model = Model(*parts)
-    clocks, born, streams, tallies, times = state
-    for row in range(len(sources)):
-        clocks[row], duration = _tallied_poll(
-            model, clocks[row], born[row], streams[row], tallies[row], step, sources[row]
-        )
-        times[row] += duration
-
-
-@kernel
-def _follow(
-    parts: Any,
-    state: Any,
-    first_step: int,
-    steps: int,
-    tables: Any,
-    memory: Streams,
-    per_age: Floats,
-    observation: Observation,
-    scratch: Floats,
-) -> None:
-    model = Model(*parts)
-    clock, born, streams, tallies = state[0][0], state[1][0], state[2][0], state[3][0]
-    time = 0.0
-    for step in range(first_step, first_step + steps):
-        observe(clock, born, per_age, observation)
-        source = unsigned(decide(observation, tables, memory, scratch))
-        clock, duration = _tallied_poll(model, clock, born, streams, tallies, step, source)
-        time += duration
-    state[0][0] = clock
-    state[4][0] += time
+    return follow

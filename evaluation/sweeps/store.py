@@ -40,7 +40,7 @@ class _Entry(pydantic.BaseModel, strict=True):
 class _System(_Entry):
     sources: int
     replay: bool
-    bounds: dict[Literal["age_agnostic", "any"], pydantic.FiniteFloat] = pydantic.Field(
+    bounds: dict[Literal["age_agnostic", "any"], pydantic.FiniteFloat | None] = pydantic.Field(
         min_length=2
     )
 

@@ -66,6 +66,9 @@ def _row(inputs: Record, cell: Record) -> Record:
         "pattern_length": result.get("length"),
         "sources": inputs["system"]["sources"],
         **{f"bound_{key}": value for key, value in inputs["system"]["bounds"].items()},
+        # Older cells do not say. Of their policies, only those with a formula ignore the ages.
+        "reads_ages": result.get("reads_ages", result["aoi"]["exact"] is None) if result else None,
+        "unmodelled": " ".join(result.get("unmodelled", [])) or None,
     }
 
 

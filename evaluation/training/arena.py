@@ -14,11 +14,11 @@ from aoi_env.envs.sb3_vector import NativeVecEnv
 from aoi_env.envs.simulator import Simulator
 from aoi_env.model.system import System
 from evaluation.training.settings import Settings
-from evaluation.training.shaping import service_nodes, shaped_costs
+from evaluation.training.shaping import Shaping
 from policies.indices.blocking import plan_turns
-from policies.learned.shortlist import FEATURES, SHORTLIST, SystemTables, Units, describe
+from policies.learned.shortlist import INPUTS, SHORTLIST, SystemTables, describe
 
-_WIDTH = SHORTLIST * FEATURES
+_WIDTH = SHORTLIST * INPUTS
 _LARGEST_REWARD = 20.0
 _PRIOR_STEPS = 200  # the weight of the first guess in a running estimate of AoI
 
@@ -29,37 +29,34 @@ class _Group:
     def __init__(self, system: System, rows: int, rng: np.random.Generator) -> None:
         turns = plan_turns(system)
         self.system = system
-        self.view = SystemTables.of(system, turns)
-        self.units = Units(*self.view.units)
-        self.nodes = service_nodes(system)
+        self.tables = SystemTables.of(system, turns)
+        self.shaping = Shaping(system, turns)
         self.simulator = Simulator(system, rows)
-        self.time = _PRIOR_STEPS * self.units.step
+        self.time = _PRIOR_STEPS * self.tables.step
         self.cost = self.time * turns.aoi
         self.shortlists = np.empty((rows, SHORTLIST))
         self._rows, self._resting = np.arange(rows), np.zeros(rows, bool)
         self._scratch = np.empty(2 * len(system))
         self.simulator.roots[:] = new_streams(rng, rows)
 
-    def restart(self, rng: np.random.Generator, features: Observation) -> None:
+    def restart(self, rng: np.random.Generator, inputs: Observation) -> None:
         simulator = self.simulator
-        simulator.restart(ages=simulator.age_scale * rng.random(simulator.born.shape))
-        self._describe(simulator.observe(), features)
+        simulator.restart(ages=simulator.age_scale * rng.random(simulator.ages.shape))
+        self._describe(simulator.observe(), inputs)
 
-    def step(self, places: Ints, features: Observation) -> Floats:
+    def step(self, places: Ints, inputs: Observation) -> Floats:
         """The reward is `ρ·duration − cost`, with ρ the running estimate of this policy's AoI."""
-        system, costs = self.system, np.empty(len(places))
         sources = self.shortlists[self._rows, places].astype(np.int64)
-        world = self.view.table, self.nodes, system.success, system.poll_time
-        shaped_costs(*world, self.simulator.ages, sources, costs)
-        self._describe(self.simulator.step(sources, self._resting).observations, features)
-        slots = system.slots[sources]
-        rewards: Floats = (self.cost / self.time * slots - costs) / self.units.square
+        costs = self.shaping.costs(self.simulator.ages, sources)
+        self._describe(self.simulator.step_all(sources, self._resting).observations, inputs)
+        slots = self.system.slots[sources]
+        rewards: Floats = (self.cost / self.time * slots - costs) / self.tables.square
         self.cost += np.add.reduce(costs)
         self.time += np.add.reduce(slots)
         return rewards
 
-    def _describe(self, observations: Observation, features: Observation) -> None:
-        _describe_rows(tuple(self.view), observations, self._scratch, self.shortlists, features)
+    def _describe(self, observations: Observation, inputs: Observation) -> None:
+        _describe_rows(self.tables, observations, self._scratch, self.shortlists, inputs)
 
 
 class Arena(NativeVecEnv):
@@ -78,24 +75,24 @@ class Arena(NativeVecEnv):
         super().__init__(paths, observations, gymnasium.spaces.Discrete(SHORTLIST))
 
     def reset(self) -> Observation:
-        features, old = self._blank(), self._groups
+        inputs, old = self._blank(), self._groups
         self._groups, self._steps = [], 0
-        for number, block in enumerate(features):
+        for number, block in enumerate(inputs):
             system = self._draw(self._rng)
             is_same = old and old[number].system is system
             self._groups.append(old[number] if is_same else _Group(system, len(block), self._rng))
             self._groups[-1].restart(self._rng, block)
-        return features.reshape(-1, _WIDTH)
+        return inputs.reshape(-1, _WIDTH)
 
     def step_wait(self) -> VecEnvStepReturn:
-        features, places = self._blank(), self.actions.reshape(len(self._groups), -1)
-        parts = zip(self._groups, places, features, strict=True)
+        inputs, places = self._blank(), self.actions.reshape(len(self._groups), -1)
+        parts = zip(self._groups, places, inputs, strict=True)
         rewards = np.concatenate([group.step(chosen, block) for group, chosen, block in parts])
         self._steps += 1
         ended = self._steps == self._settings.episode_steps
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         clipped = np.clip(rewards, -_LARGEST_REWARD, _LARGEST_REWARD)
-        return self.finish_step(features.reshape(-1, _WIDTH), clipped, ended, infos)
+        return self.finish_step(inputs.reshape(-1, _WIDTH), clipped, ended, infos)
 
     def _blank(self) -> Observation:
         shape = self._settings.systems_at_once, self._settings.paths_per_system, _WIDTH
@@ -104,7 +101,11 @@ class Arena(NativeVecEnv):
 
 @kernel
 def _describe_rows(
-    view: Any, observations: Observation, scratch: Floats, sources: Floats, features: Observation
+    tables: SystemTables,
+    observations: Observation,
+    scratch: Floats,
+    sources: Floats,
+    inputs: Observation,
 ) -> None:
     for row in range(len(observations)):
-        describe(view, observations[row], scratch, sources[row], features[row])
+        describe(tables, observations[row], scratch, sources[row], inputs[row])

@@ -9,7 +9,7 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
 from policies.learned.agent import LEARNED_LIMIT, PRIOR_GAIN
-from policies.learned.shortlist import FEATURES, PRESENT, PRIOR, SHORTLIST
+from policies.learned.shortlist import INPUTS, PRESENT, PRIOR, SHORTLIST
 
 
 class SourceNetwork(nn.Module):
@@ -17,7 +17,7 @@ class SourceNetwork(nn.Module):
 
     def __init__(self, hidden: int) -> None:
         super().__init__()
-        self.embed = nn.Linear(FEATURES, hidden)
+        self.embed = nn.Linear(INPUTS, hidden)
         self.own = nn.Linear(hidden, hidden)
         self.context = nn.Linear(hidden, hidden, bias=False)
         self.head = nn.Linear(hidden, 1, bias=False)
@@ -34,14 +34,14 @@ class SourceNetwork(nn.Module):
 
 
 def _rows(observations: Tensor) -> Tensor:
-    return observations.view(-1, SHORTLIST, FEATURES)
+    return observations.view(-1, SHORTLIST, INPUTS)
 
 
 def _critic(hidden: int) -> nn.Module:
     """Needed only in training. The shortlist is ranked, so a plain network will do."""
     width = 2 * hidden
     return nn.Sequential(
-        nn.Linear(SHORTLIST * FEATURES, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()
+        nn.Linear(SHORTLIST * INPUTS, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import lower_bounds
+from aoi_env.theory.bounds import AGE_AGNOSTIC, ANY_POLICY, age_agnostic_bound, bound_for_any
 from evaluation.simulation.measuring import measure
 from evaluation.training.random_systems import random_system
 from policies.learned.agent import Agent
@@ -27,7 +27,9 @@ class Validation:
         self._seed = int(rng.integers(2**62))
         self._systems = [system] if system else [random_system(rng) for _ in range(_RANDOM_SYSTEMS)]
         self._steps = math.ceil(steps / len(self._systems))
-        self._bounds = np.array([lower_bounds(each) for each in self._systems])
+        self._bounds = np.array(
+            [(age_agnostic_bound(each), bound_for_any(each)) for each in self._systems]
+        )
         self._units = np.ones(1) if system else self._bounds[:, 0]
 
     def score(self, weights: Weights) -> float:
@@ -36,7 +38,12 @@ class Validation:
     def references(self) -> dict[str, float]:
         """The scores of the bounds, and of the baselines that apply."""
         bounds = (self._bounds / self._units[:, None]).mean(axis=0).tolist()
-        found = dict(zip(("age_agnostic", "any"), bounds, strict=True))
+        scopes = {"age_agnostic": AGE_AGNOSTIC, "any": ANY_POLICY}
+        found = {
+            name: bound
+            for (name, scope), bound in zip(scopes.items(), bounds, strict=True)
+            if scope.holds(self._systems[0])
+        }
         for name in BASELINES:
             try:
                 if name != "insertion-search" or len(self._systems[0]) <= ZOO[name].quick_up_to:

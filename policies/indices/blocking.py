@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env._support.compiled import inlined
+from aoi_env._support.compiled import vectorised
+from aoi_env.engine.expected import turn_moments
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import best_rates
 
@@ -29,8 +30,7 @@ class Turns(NamedTuple):
 
 
 def plan_turns(system: System) -> Turns:
-    weights, means = system.weights, system.slots / system.success
-    variances = system.variances / system.success + system.loss * means**2
+    weights, (means, variances) = system.weights, turn_moments(system)
     blocking = np.zeros(len(system))
     for _ in range(_ROUNDS):
         rates = best_rates(weights / 2, (variances + blocking) / 2, means)
@@ -45,11 +45,14 @@ def plan_turns(system: System) -> Turns:
     return Turns(means, variances, blocking, intervals, due, float(aoi))
 
 
-@inlined
-def value_of_age(age: float, due: float, turn: float) -> float:
-    """The cost to go, per unit of weight, of a source that could be polled as soon as it is due."""
-    early = min(age, due)
-    return early * (due - early / 2) + turn * age
+@vectorised
+def cost_to_go(weights: Floats, turns: Turns, ages: Floats) -> float:
+    """As if each source could be polled as soon as it is due."""
+    total = 0.0
+    for n in range(len(ages)):
+        early = min(ages[n], turns.due[n])
+        total += weights[n] * (early * (turns.due[n] - early / 2) + turns.means[n] * ages[n])
+    return total
 
 
 def _blocking(weights: Floats, turns: Floats, slack: Floats) -> Floats:

@@ -2,20 +2,20 @@
 
 import math
 import os
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Observation, Streams
+from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, vectorised
 from aoi_env._support.errors import InputError, brief
 from aoi_env.model.system import System
 from policies.indices.blocking import plan_turns
 from policies.learned import storage
-from policies.learned.shortlist import FEATURES, PRIOR, SHORTLIST, SystemTables, describe
-from policies.protocol.policy import Policy, Rule
+from policies.learned.shortlist import INPUTS, PRIOR, SHORTLIST, SystemTables, describe
+from policies.protocol.policy import Policy
+from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 # A source's merit is PRIOR_GAIN × its prior, plus a learned part within ±LEARNED_LIMIT. The prior's
 # range exceeds twice that limit, so a source that is left waiting always wins in the end.
@@ -35,16 +35,16 @@ class Agent(Policy):
         self.weights = weights
         self.record = record or {}
 
-    @cached_property
-    def rule(self) -> Rule:  # type: ignore[override]
-        view, size = SystemTables.of(self.system, plan_turns(self.system)), len(self.system)
+    @lazy_rule
+    def rule(self) -> Rule:
+        tables, size = SystemTables.of(self.system, plan_turns(self.system)), len(self.system)
         layers = tuple(np.array(self.weights[key], np.float32, order="C") for key in storage.LAYERS)
         hidden = len(self.weights["embed.bias"])
-        floats = SHORTLIST * (FEATURES + hidden) + 2 * hidden
+        floats = SHORTLIST * (INPUTS + hidden) + 2 * hidden
         return Rule(
             _highest_merit,
-            (tuple(view), layers),
-            reads_ages=True,
+            (tables, layers),
+            observes=["scaled_ages"],
             scratch_size=2 * size + SHORTLIST + floats,
             work=150 + size / 2,
         )
@@ -77,14 +77,14 @@ def _add_layer(matrix: Observation, inputs: Observation, outputs: Observation) -
 
 
 @helper
-def _highest_merit(observation: Observation, tables: Any, memory: Streams, scratch: Floats) -> int:
-    view, (embed, embed_bias, own, own_bias, context, head) = tables
-    size, hidden = len(observation), len(embed_bias)
+def _highest_merit(seen: Seen, tables: Any, memory: Memory, scratch: Floats) -> int:
+    system, (embed, embed_bias, own, own_bias, context, head) = tables
+    size, hidden = len(seen.scaled_ages), len(embed_bias)
     sources = scratch[2 * size : 2 * size + SHORTLIST]
     floats = scratch[2 * size + SHORTLIST :].view(np.float32)
     shared, mixed, floats = floats[:hidden], floats[hidden : 2 * hidden], floats[2 * hidden :]
-    rows, embedded = floats[: SHORTLIST * FEATURES], floats[SHORTLIST * FEATURES :]
-    describe(view, observation, scratch, sources, rows)
+    rows, embedded = floats[: SHORTLIST * INPUTS], floats[SHORTLIST * INPUTS :]
+    describe(system, seen.scaled_ages, scratch, sources, rows)
 
     listed = min(size, SHORTLIST)
     for j in range(hidden):
@@ -93,7 +93,7 @@ def _highest_merit(observation: Observation, tables: Any, memory: Streams, scrat
         vector = embedded[place * hidden : (place + 1) * hidden]
         for j in range(hidden):
             vector[j] = embed_bias[j]
-        _add_layer(embed, rows[place * FEATURES : (place + 1) * FEATURES], vector)
+        _add_layer(embed, rows[place * INPUTS : (place + 1) * INPUTS], vector)
         for j in range(hidden):
             vector[j] = max(vector[j], np.float32(0))
             mixed[j] += vector[j] / np.float32(listed)
@@ -107,7 +107,7 @@ def _highest_merit(observation: Observation, tables: Any, memory: Streams, scrat
         learned = 0.0
         for j in range(hidden):
             learned += head[0, j] * max(mixed[j], np.float32(0))
-        merit = PRIOR_GAIN * rows[place * FEATURES + PRIOR]
+        merit = PRIOR_GAIN * rows[place * INPUTS + PRIOR]
         merit += LEARNED_LIMIT * math.tanh(learned / LEARNED_LIMIT)
         if merit > best_merit:
             best, best_merit = place, merit

@@ -20,27 +20,58 @@ from policies.protocol.argmax import first_highest
 from policies.protocol.index import score_quadratic
 
 SHORTLIST = 5
-FEATURES = 22
-# PRESENT is 0 in the rows that pad a short list. PRIOR is the index less the highest, in [−2.5, 0].
-PRESENT, PRIOR = 0, 1
-_FIRST_FIXED = 11
-
-# The rows of a table that follow the index's three coefficients.
-SCALE, WEIGHT, SLOT, TURN, DUE, _PACE = range(3, 9)
 
 
-class Units(NamedTuple):
-    step: float  # the mean duration of a step at the ideal rates
-    square: float  # its mean square
-    level: float  # the index at which sources fall due
+class Changing(NamedTuple):
+    """The inputs that depend on the ages, with which a row begins."""
+
+    present: float  # 0 in the rows that pad a short list
+    prior: float  # the index less the highest, in [−2.5, 0]
+    index_over_level: float
+    scaled_age: float
+    lateness: float
+    late_area: float
+    holding_up: float  # what polling it would add to the area of the sources that are overdue
+    place: float
+    load: float  # these three are over all sources
+    overdue: float
+    work_due: float
+
+
+class Fixed(NamedTuple):
+    """The ratios whose logarithms end each source's row."""
+
+    slot: Floats
+    time_share: Floats
+    cost_share: Floats
+    urgency: Floats
+    scov: Floats
+    variance: Floats
+    blocking: Floats
+    loss: Floats
+    sources: Floats  # these three are the same for every source
+    step_spread: Floats
+    service_noise: Floats
+
+
+INPUTS = len(Changing._fields) + len(Fixed._fields)
+PRESENT, PRIOR = map(Changing._fields.index, ("present", "prior"))
 
 
 class SystemTables(NamedTuple):
-    """A system, as `describe` needs it."""
+    """A system, as `describe` needs it. The arrays are per source."""
 
-    table: Floats
-    fixed: Observation  # per source, the features that do not depend on the ages
-    units: tuple[float, float, float]
+    coefficients: Floats  # of the prior
+    age_scale: Floats
+    weights: Floats
+    slots: Floats
+    turns: Floats
+    due: Floats
+    pace: Floats
+    fixed: Observation
+    step: float  # the mean duration of a step at the ideal rates
+    square: float  # its mean square
+    level: float  # the index at which sources fall due
 
     @classmethod
     def of(cls, system: System, turns: Turns) -> "SystemTables":
@@ -53,22 +84,24 @@ class SystemTables(NamedTuple):
         index = coefficients(system, THETA, turns)
         level = float(np.average(np.polyval(np.array(index), turns.due), weights=rates))
         pace = shares / intervals * (weights @ intervals) * step / square
-        table = np.array([*index, scale, weights, system.slots, turns.means, turns.due, pace])
-        ratios = [
-            system.slots / step,
-            shares,
-            weights * intervals / (weights @ intervals),
-            weights * intervals / turns.means,
-            1 + system.scov,
-            1 + system.variances / square,
-            1 + turns.blocking / square,
-            system.success**-4,
-            np.full(len(system), len(system) / 8),
-            np.full(len(system), square / step**2),
-            np.full(len(system), 1 + 8 * (rates @ system.variances) / rates.sum() / square),
-        ]
-        fixed = np.log(np.clip(np.stack(ratios, axis=1), 1e-3, 1e3)) / 2
-        return cls(table, fixed.astype(np.float32), tuple(Units(step, square, level)))  # type: ignore[arg-type]
+        ratios = Fixed(
+            slot=system.slots / step,
+            time_share=shares,
+            cost_share=weights * intervals / (weights @ intervals),
+            urgency=weights * intervals / turns.means,
+            scov=1 + system.scov,
+            variance=1 + system.variances / square,
+            blocking=1 + turns.blocking / square,
+            loss=system.success**-4,
+            sources=np.full(len(system), len(system) / 8),
+            step_spread=np.full(len(system), square / step**2),
+            service_noise=np.full(
+                len(system), 1 + 8 * (rates @ system.variances) / rates.sum() / square
+            ),
+        )
+        fixed = (np.log(np.clip(np.stack(ratios, axis=1), 1e-3, 1e3)) / 2).astype(np.float32)
+        columns = scale, weights, system.slots, turns.means, turns.due, pace
+        return cls(np.array(index), *columns, fixed, step, square, level)
 
 
 @inlined
@@ -78,66 +111,71 @@ def _squash(value: float) -> float:
 
 
 @vectorised
-def _lateness(table: Floats, ages: Floats, wait: float) -> float:
+def _lateness(tables: SystemTables, ages: Floats, wait: float) -> float:
     """The weighted area that overdue sources will have run up, after a wait."""
     total = 0.0
     for n in range(len(ages)):
-        total += table[WEIGHT, n] * max(ages[n] + wait - table[DUE, n], 0.0) ** 2
+        total += tables.weights[n] * max(ages[n] + wait - tables.due[n], 0.0) ** 2
     return total / 2
 
 
 @vectorised
-def _pressure(table: Floats, ages: Floats) -> tuple[float, float, float]:
+def _pressure(tables: SystemTables, ages: Floats) -> tuple[float, float, float]:
     """How far all sources are through their intervals, how overdue, and the work that is due."""
     load = overdue = work = 0.0
     for n in range(len(ages)):
-        late = ages[n] - table[DUE, n]
-        load += table[_PACE, n] * (ages[n] - table[DUE, n] / 2) * (table[WEIGHT, n] > 0)
-        overdue += table[WEIGHT, n] * max(late, 0.0)
-        work += table[TURN, n] * (late > 0)
+        late = ages[n] - tables.due[n]
+        load += tables.pace[n] * (ages[n] - tables.due[n] / 2) * (tables.weights[n] > 0)
+        overdue += tables.weights[n] * max(late, 0.0)
+        work += tables.turns[n] * (late > 0)
     return load, overdue, work
 
 
 @helper
 def describe(
-    view: tuple[Floats, Observation, tuple[float, float, float]],
+    tables: SystemTables,
     observation: Observation,
     scratch: Floats,
     sources: Floats,
     rows: Observation,
 ) -> None:
-    """Fill `sources` with the shortlist, best first, and `rows` with their features.
+    """Fill `sources` with the shortlist, best first, and `rows` with their inputs.
 
     `scratch` has two numbers per source. A short list is padded with copies of its last row.
     """
-    table, fixed, (step, square, level) = view
-    size = len(observation)
+    size, step, square = len(observation), tables.step, tables.square
     ages, scores = scratch[:size], scratch[size : 2 * size]
     for n in range(size):
-        ages[n] = observation[n] * table[SCALE, n]
-    score_quadratic(table, ages, scores)
-    load, overdue, work = _pressure(table, ages)
-    late_now, residual, highest = _lateness(table, ages, 0.0), square / step, 0.0
+        ages[n] = observation[n] * tables.age_scale[n]
+    score_quadratic(tables.coefficients, ages, scores)
+    load, overdue, work = _pressure(tables, ages)
+    late_now, residual, highest = _lateness(tables, ages, 0.0), square / step, 0.0
     for place in range(SHORTLIST):
-        row = rows[place * FEATURES : (place + 1) * FEATURES]
+        row = rows[place * INPUTS : (place + 1) * INPUTS]
         if place >= size:
             sources[place] = sources[place - 1]
-            for k in range(FEATURES):
-                row[k] = rows[(place - 1) * FEATURES + k]
+            for k in range(INPUTS):
+                row[k] = rows[(place - 1) * INPUTS + k]
             row[PRESENT] = 0.0
             continue
         n = first_highest(scores)
         highest = scores[n] if place == 0 else highest
-        late = ages[n] - table[DUE, n]
-        row[PRESENT] = 1.0
-        row[PRIOR] = max(-2.5, min(0.0, (scores[n] - highest) / (8 * step)))
-        row[2] = _squash((scores[n] - level) / (2 * step))
-        row[3] = _squash(2 * observation[n] - 2)
-        row[4] = _squash(late / residual)
-        row[5] = _squash(table[WEIGHT, n] * late * abs(late) / square)
-        row[6] = _squash((_lateness(table, ages, table[SLOT, n]) - late_now) / square)
-        row[7] = place / SHORTLIST
-        row[8], row[9], row[10] = _squash(load), _squash(overdue / step), _squash(work / residual)
-        for k in range(_FIRST_FIXED, FEATURES):
-            row[k] = fixed[n, k - _FIRST_FIXED]
+        late = ages[n] - tables.due[n]
+        changing = Changing(
+            present=1.0,
+            prior=max(-2.5, min(0.0, (scores[n] - highest) / (8 * step))),
+            index_over_level=_squash((scores[n] - tables.level) / (2 * step)),
+            scaled_age=_squash(2 * observation[n] - 2),
+            lateness=_squash(late / residual),
+            late_area=_squash(tables.weights[n] * late * abs(late) / square),
+            holding_up=_squash((_lateness(tables, ages, tables.slots[n]) - late_now) / square),
+            place=place / SHORTLIST,
+            load=_squash(load),
+            overdue=_squash(overdue / step),
+            work_due=_squash(work / residual),
+        )
+        for k in range(len(changing)):
+            row[k] = changing[k]
+        for k in range(len(changing), INPUTS):
+            row[k] = tables.fixed[n, k - len(changing)]
         sources[place], scores[n] = n, -math.inf

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from aoi_env._support.errors import InputError, located
 from aoi_env.files import disk, npz
-from policies.learned.shortlist import FEATURES
+from policies.learned.shortlist import INPUTS
 
 FORMAT = 1
 LAYERS = ("embed.weight", "embed.bias", "own.weight", "own.bias", "context.weight", "head.weight")
@@ -43,7 +43,7 @@ def read_agent(folder: Path) -> tuple[Weights, dict[str, Any]]:
 def _check_layers(weights: Weights) -> None:
     hidden = np.size(weights.get("embed.bias", 0))
     square = (hidden, hidden)
-    shapes = (hidden, FEATURES), (hidden,), square, (hidden,), square, (1, hidden)
+    shapes = (hidden, INPUTS), (hidden,), square, (hidden,), square, (1, hidden)
     for key, shape in zip(LAYERS, shapes, strict=True):
         layer = weights.get(key, np.empty(0))
         if layer.shape != shape or layer.dtype.kind != "f" or not np.isfinite(layer).all():

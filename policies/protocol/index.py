@@ -1,19 +1,21 @@
 """Index policies: poll the source whose index, a function of its age, is highest."""
 
+from collections import namedtuple
 from collections.abc import Callable
-from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support.arrays import Floats, Observation, Streams
-from aoi_env._support.compiled import foreign, inlined, specialise
+from aoi_env._support.arrays import Floats, Observation
+from aoi_env._support.compiled import inlined, specialise
 from aoi_env._support.errors import InputError, brief
+from aoi_env._support.foreign import foreign
 from aoi_env.model.system import System
 from policies.protocol.argmax import first_highest
-from policies.protocol.policy import Policy, Rule
+from policies.protocol.policy import Policy
+from policies.protocol.rule import Decide, Memory, Rule, Seen, lazy_rule, reason_of
 
 
 class SourceView(NamedTuple):
@@ -28,15 +30,20 @@ class SourceView(NamedTuple):
     parameter: float  # the policy's own number, if it has one
 
 
+_Columns = namedtuple("_Columns", SourceView._fields)  # type: ignore[misc]
 Index = Callable[[float, SourceView], float]
 
 
 class IndexPolicy(Policy):
     """Compiles `index(age, source)`, a plain formula in floats. `parameter` may be per source."""
 
+    accounts_for = frozenset(["loss"])
+
     def __init__(self, system: System, index: Index, parameter: ArrayLike = 0.0) -> None:
         super().__init__(system)
-        self._index = index
+        if not hasattr(getattr(index, "py_func", index), "__globals__"):
+            raise InputError(f"index must be a function of an age and a source, not {brief(index)}")
+        self._index = foreign(index)
         try:
             self._parameter = np.full(len(system), parameter, dtype=float)
         except (TypeError, ValueError):
@@ -44,11 +51,11 @@ class IndexPolicy(Policy):
                 f"parameter must be a number, or one for each source, not {brief(parameter)}"
             ) from None
 
-    @cached_property
-    def rule(self) -> Rule:  # type: ignore[override]
+    @lazy_rule
+    def rule(self) -> Rule:
         system = self.system
-        columns = SourceView._make(
-            [
+        columns = _Columns._make(
+            (
                 system.weights,
                 system.means,
                 system.variances,
@@ -56,15 +63,11 @@ class IndexPolicy(Policy):
                 system.slots,
                 self.age_scale,
                 self._parameter,
-            ]
+            )
         )
-        return Rule(
-            specialise(_highest_index, index=_compile_index(self._index)),
-            (np.array(columns),),
-            reads_ages=True,
-            scratch_size=len(system),
-            work=1 + len(system) / 8,
-        )
+        size = len(system)
+        decide = _highest_of(self._index)
+        return Rule(decide, columns, ["scaled_ages"], scratch_size=size, work=1 + size / 8)
 
 
 class QuadraticIndexPolicy(Policy):
@@ -85,10 +88,16 @@ class QuadraticIndexPolicy(Policy):
         scale = self.age_scale
         self.coefficients = np.array([square * scale**2, linear * scale, constant * scale**0])
 
-    @cached_property
-    def rule(self) -> Rule:  # type: ignore[override]
+    @lazy_rule
+    def rule(self) -> Rule:
         size = len(self.system)
-        return Rule(_highest_quadratic, (self.coefficients,), True, size, work=1 + size / 8)
+        return Rule(
+            _highest_quadratic,
+            self.coefficients,
+            ["scaled_ages"],
+            scratch_size=size,
+            work=1 + size / 8,
+        )
 
 
 def index_policy(index: Index) -> Callable[..., IndexPolicy]:
@@ -103,25 +112,15 @@ def index_policy(index: Index) -> Callable[..., IndexPolicy]:
     return make
 
 
-@cache
-def _compile_index(formula: Index) -> Index:
-    compiled = foreign(formula)
-    if compiled is not formula:
-        try:
-            float(compiled(1.0, SourceView._make([1.0] * len(SourceView._fields))))
-        except (numba.core.errors.NumbaError, TypeError) as error:
-            reason = " ".join(str(error).split("\n\n")[0].splitlines()[-2:])
-            raise InputError(
-                f"the index {formula.__name__} must be a formula that numba can compile, from an "
-                f"age and a source ({', '.join(SourceView._fields)}) to a number; a "
-                f"function that it calls needs @numba.njit: {reason}"
-            ) from None
-    return compiled
-
-
-def index(age: float, source: SourceView) -> float:
-    """Stands for a policy's formula, until `specialise` puts that in."""
-    raise NotImplementedError
+def _check_compiles(index: Index) -> None:
+    try:
+        float(index(1.0, SourceView._make([1.0] * len(SourceView._fields))))
+    except (numba.core.errors.NumbaError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"the index {index.__name__} must be a formula that numba can compile, from an "
+            f"age and a source ({', '.join(SourceView._fields)}) to a number; a "
+            f"function that it calls needs @numba.njit: {reason_of(error)}"
+        ) from None
 
 
 @inlined
@@ -132,20 +131,29 @@ def score_quadratic(coefficients: Floats, values: Floats | Observation, scores: 
 
 
 @inlined
-def _highest_quadratic(
-    observation: Observation, tables: tuple[Floats], memory: Streams, scratch: Floats
-) -> int:
-    score_quadratic(tables[0], observation, scratch)
+def _highest_quadratic(seen: Seen, coefficients: Floats, memory: Memory, scratch: Floats) -> int:
+    score_quadratic(coefficients, seen.scaled_ages, scratch)
     return first_highest(scratch)
 
 
-@inlined
-def _highest_index(
-    observation: Observation, tables: tuple[Floats], memory: Streams, scratch: Floats
-) -> int:
-    c = tables[0]
-    for n in range(len(observation)):
-        source = SourceView(c[0, n], c[1, n], c[2, n], c[3, n], c[4, n], c[5, n], c[6, n])
-        score = index(observation[n] * source.interval, source)
-        scratch[n] = score if score == score else -np.inf  # an undefined index never wins
-    return first_highest(scratch)
+@specialise
+def _highest_of(index: Index) -> Decide:
+    _check_compiles(index)
+
+    @inlined
+    def highest_index(seen: Seen, columns: Any, memory: Memory, scratch: Floats) -> int:
+        for n in range(len(scratch)):
+            source = SourceView(
+                columns.weight[n],
+                columns.mean[n],
+                columns.variance[n],
+                columns.success[n],
+                columns.slot[n],
+                columns.interval[n],
+                columns.parameter[n],
+            )
+            score = index(seen.scaled_ages[n] * source.interval, source)
+            scratch[n] = score if score == score else -np.inf  # an undefined index never wins
+        return first_highest(scratch)
+
+    return highest_index

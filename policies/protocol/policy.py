@@ -2,42 +2,44 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support.arrays import Floats, Ints, Observation, Streams
+from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import kernel, specialise
 from aoi_env._support.errors import InputError
 from aoi_env.envs.scaling import age_scale
+from aoi_env.envs.simulator import bad_action
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
+from policies.protocol.rule import (
+    Decide,
+    Memory,
+    Rule,
+    Seen,
+    blank_seen,
+    check_compiles,
+    lazy_rule,
+    unscale,
+)
 
-Decide = Callable[[Observation, Any, Streams, Floats], int]
-State = tuple[Streams] | None
-
-
-class Rule(NamedTuple):
-    """A decision in compiled form: `decide(observation, tables, memory, scratch)` is a source.
-
-    `tables` never changes. `memory` is one word per path, kept from step to step. `scratch` is
-    working space that holds nothing between calls.
-    """
-
-    decide: Decide
-    tables: tuple[Any, ...]
-    reads_ages: bool = False
-    scratch_size: int = 0
-    work: float = 1.0  # the rough cost of a decision, in plain simulation steps
+State = tuple[Memory] | None
 
 
 class Policy:
-    """A scheduler for one system. Subclasses supply `rule`."""
+    """A scheduler for one system. A subclass sets `rule` to a `Rule`, or overrides `predict`.
+
+    Attributes:
+        system: The system that it was asked for.
+        accounts_for: The features that it models, or `None` if it does not say. A result lists
+            the system's other features as `unmodelled`.
+    """
 
     name = "custom"
+    accounts_for: frozenset[str] | None = None
     rule: Rule
-    _has_state = False
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -46,8 +48,7 @@ class Policy:
         return f"<{type(self).__name__} {self.name!r} for {self.system.name!r}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        # Compiled code does not belong in a pickle; the rule is rebuilt on first use.
-        return {key: value for key, value in vars(self).items() if key != "rule"}
+        return {key: value for key, value in vars(self).items() if key != lazy_rule.KEY}
 
     @cached_property
     def age_scale(self) -> Floats:
@@ -58,8 +59,8 @@ class Policy:
         """Exact figures on `system`, by default the policy's own. `None` without a formula."""
         return None
 
-    def initial_memory(self, rows: int, seed: int) -> Streams:
-        return np.zeros((rows, 1), np.uint64)
+    def initial_memory(self, rows: int, seed: int) -> Memory:
+        return self.rule.initial_memory(rows, seed)
 
     def predict(
         self,
@@ -70,48 +71,96 @@ class Policy:
     ) -> tuple[Any, State]:
         """The source to poll, for one observation or for each of a batch, and the next state.
 
-        Pass the state back in: it is a cyclic policy's place in its pattern. Rows for which
-        `episode_start` is true begin anew. `deterministic` has no effect.
+        Pass the state back in: it is the rule's memory, such as a place in a pattern. Rows for
+        which `episode_start` is true begin anew. `deterministic` has no effect.
         """
         observations = np.array(observation, dtype=np.float32, order="C")
-        if observations.ndim not in (1, 2) or observations.shape[-1] != len(self.system):
+        size = len(self.system)
+        if observations.ndim not in (1, 2) or observations.shape[-1] != size:
             raise InputError(
                 f"observation has shape {observations.shape}, but this policy was made for "
-                f"{len(self.system)} sources; make it for the environment's system"
+                f"{size} sources; make it for the environment's system"
             )
-        rows = observations.reshape(-1, len(self.system))
-        memory = self._memory(len(rows), state, episode_start)
-        actions = np.empty(len(rows), np.int64)
-        rule = self.rule
-        decide_rows = specialise(_decide_rows, decide=rule.decide)
-        if not decide_rows(rows, rule.tables, memory, np.empty(rule.scratch_size), actions):
+        rows, rule = observations.reshape(-1, size), rule_of(self)
+        memory, seen = self._memory(len(rows), state, episode_start), blank_seen(rule, size)
+        if len(rows):
+            check_compiles(rule, seen, memory[0])
+        actions, scratch = np.empty(len(rows), np.int64), np.empty(rule.scratch_size)
+        decide_rows = _row_decider(rule.decide, rule.reads_ages, "ages" in rule.observes)
+        done = decide_rows(rows, self.age_scale, seen, rule.tables, memory, scratch, actions)
+        if done < 0:
             raise InputError("observation must hold finite scaled ages of 0 or more")
-        chosen = actions if observations.ndim == 2 else actions[0]
-        return chosen, (memory,) if self._has_state else None
+        if done < len(rows):
+            raise bad_action(int(actions[done]), self.system)
+        return actions if observations.ndim == 2 else actions[0], self._state_of(memory)
 
-    def _memory(self, rows: int, state: State, episode_start: ArrayLike | None) -> Streams:
-        if state is None:
-            return self.initial_memory(rows, 0)
-        memory = np.array(state[0], dtype=np.uint64)
-        if memory.shape != (rows, 1):
+    def _memory(self, rows: int, state: State, episode_start: ArrayLike | None) -> Memory:
+        fresh = self.initial_memory(rows, 0)
+        if state is None or not fresh.size:
+            return fresh
+        memory = np.array(state[0], dtype=fresh.dtype, order="C")
+        if memory.shape != fresh.shape:
             raise InputError(f"state is not for {rows} observations; pass None to begin anew")
         if episode_start is not None:
-            memory[np.broadcast_to(np.asarray(episode_start, bool), rows)] = 0
+            starting = np.broadcast_to(np.asarray(episode_start, bool), rows)
+            memory[starting] = fresh[starting]
         return memory
 
-
-def decide(observation: Observation, tables: Any, memory: Streams, scratch: Floats) -> int:
-    """Stands for a rule's function in compiled loops, until `specialise` puts that in."""
-    raise NotImplementedError
+    def _state_of(self, memory: Memory) -> State:
+        return (memory,) if memory.size else None
 
 
-@kernel
-def _decide_rows(
-    observations: Observation, tables: Any, memory: Streams, scratch: Floats, actions: Ints
-) -> bool:
-    for value in observations.flat:
-        if not 0 <= value < np.inf:
-            return False
-    for row in range(len(actions)):
-        actions[row] = decide(observations[row], tables, memory[row], scratch)
-    return True
+def is_compiled(policy: Any) -> bool:
+    # One that overrides `predict` means that, not the rule that it inherits.
+    is_policy = isinstance(policy, Policy)
+    return is_policy and getattr(policy.predict, "__func__", None) is Policy.predict
+
+
+def follows_its_formula(policy: Any) -> bool:
+    """A formula goes with the rule beside it: a subclass that replaces the rule has none."""
+    if not is_compiled(policy):
+        return False
+    analyst = next(kind for kind in type(policy).__mro__ if "analyze" in vars(kind))
+    if not hasattr(analyst, "rule"):
+        return True
+    return analyst.rule is type(policy).rule and "rule" not in vars(policy)
+
+
+def rule_of(policy: Policy) -> Rule:
+    has_one = hasattr(type(policy), "rule") or "rule" in vars(policy)
+    if not (has_one and isinstance(policy.rule, Rule)):
+        raise InputError(
+            f"{type(policy).__name__} has no rule; set self.rule to a policies.Rule, "
+            "or override predict"
+        )
+    return policy.rule
+
+
+@specialise
+def _row_decider(decide: Decide, reads_ages: bool, in_time_units: bool) -> Callable[..., int]:
+    @kernel
+    def decide_rows(
+        observations: Observation,
+        scale: Floats,
+        seen: Seen,
+        tables: Any,
+        memory: Memory,
+        scratch: Floats,
+        actions: Ints,
+    ) -> int:
+        """Returns how many rows got a source, or −1 for a bad observation."""
+        for value in observations.flat:
+            if not 0 <= value < np.inf:
+                return -1
+        for row in range(len(actions)):
+            if reads_ages:
+                for n in range(len(scale)):
+                    seen.scaled_ages[n] = observations[row, n]
+            if in_time_units:
+                unscale(seen, scale)
+            actions[row] = decide(seen, tables, memory[row], scratch)
+            if not 0 <= actions[row] < len(scale):
+                return row
+        return len(actions)
+
+    return decide_rows

@@ -1,24 +1,22 @@
 """Cyclic policies: a fixed pattern of polls, repeated."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support.arrays import Floats, Ints, Observation, Streams, read_only
+from aoi_env._support.arrays import Floats, Ints, read_only
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.schedules import check_pattern, name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_pattern
-from policies.protocol.policy import Policy, Rule
+from policies.protocol.policy import Policy
+from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 
 class CyclicPolicy(Policy):
     """Polls `pattern` over and over, at O(1) a decision."""
 
     name = "pattern"
-    _has_state = True
 
     def __init__(self, system: System, pattern: ArrayLike) -> None:
         super().__init__(system)
@@ -34,11 +32,11 @@ class CyclicPolicy(Policy):
     def length(self) -> int:
         return len(self._order)
 
-    @cached_property
-    def rule(self) -> Rule:  # type: ignore[override]
-        return Rule(_next_in_pattern, (read_only(self._order),))
+    @lazy_rule
+    def rule(self) -> Rule:
+        return Rule(_next_in_pattern, self._order, observes=[], memory=np.zeros(1, np.uint64))
 
-    def analyze(self, system: System | None = None) -> Analysis:
+    def analyze(self, system: System | None = None) -> Analysis | None:
         return analyze_pattern(system or self.system, self._order)
 
 
@@ -62,10 +60,7 @@ def require_positive_weights(system: System) -> None:
 
 
 @inlined
-def _next_in_pattern(
-    observation: Observation, tables: tuple[Ints], memory: Streams, scratch: Floats
-) -> int:
-    pattern = tables[0]
+def _next_in_pattern(seen: Seen, pattern: Ints, memory: Memory, scratch: Floats) -> int:
     position = memory[0] if memory[0] < np.uint64(len(pattern)) else np.uint64(0)
     memory[0] = position + np.uint64(1)
     return int(pattern[position])

@@ -1,19 +1,18 @@
 """Probabilistic policies: each poll is an independent draw."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_env._support import checks
-from aoi_env._support.arrays import Floats, Ints, Observation, Streams, read_only
+from aoi_env._support.arrays import Floats, Ints, Streams, read_only
 from aoi_env._support.compiled import inlined
 from aoi_env._support.streams import new_streams, uniform
 from aoi_env.model.schedules import check_probabilities
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_probabilities
 from aoi_env.theory.bounds import best_rates
-from policies.protocol.policy import Policy, Rule, State
+from policies.protocol.policy import Policy, State
+from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 
 class ProbabilisticPolicy(Policy):
@@ -30,21 +29,17 @@ class ProbabilisticPolicy(Policy):
         self.seed = checks.whole("seed", seed, 0)
         self._streams = np.empty((0, 1), np.uint64)
 
-    @cached_property
-    def rule(self) -> Rule:  # type: ignore[override]
+    @lazy_rule
+    def rule(self) -> Rule:
         cumulative = np.cumsum(self.probabilities)
         cumulative /= cumulative[-1]
         # Where to start looking, for each of many equal slices of [0, 1): O(1) a draw on average.
         slices = 8 * len(cumulative)
         guide = np.searchsorted(cumulative, (np.arange(slices) - 0.01) / slices, side="right")
-        return Rule(_draw_source, (cumulative, guide))
+        return Rule(_draw_source, (cumulative, guide), observes=[], memory=_new_stream)
 
-    def analyze(self, system: System | None = None) -> Analysis:
+    def analyze(self, system: System | None = None) -> Analysis | None:
         return analyze_probabilities(system or self.system, self.probabilities)
-
-    def initial_memory(self, rows: int, seed: int) -> Streams:
-        # A child seed keeps these draws apart from those of an environment with the same seed.
-        return new_streams(np.random.default_rng(seed).spawn(1)[0], rows)[:, None].copy()
 
     def _memory(self, rows: int, state: State, episode_start: ArrayLike | None) -> Streams:
         # The streams stay here, so that a caller who drops the state still gets fresh draws.
@@ -52,6 +47,9 @@ class ProbabilisticPolicy(Policy):
             added = self.initial_memory(rows, self.seed)[len(self._streams) :]
             self._streams = np.concatenate([self._streams, added])
         return self._streams[:rows]
+
+    def _state_of(self, memory: Memory) -> State:
+        return None
 
 
 def uniform_polling(system: System, seed: int = 0) -> ProbabilisticPolicy:
@@ -69,10 +67,12 @@ def probabilistic(
     return ProbabilisticPolicy(system, probabilities, seed)
 
 
+def _new_stream(generator: np.random.Generator) -> Streams:
+    return new_streams(generator, 1)
+
+
 @inlined
-def _draw_source(
-    observation: Observation, tables: tuple[Floats, Ints], memory: Streams, scratch: Floats
-) -> int:
+def _draw_source(seen: Seen, tables: tuple[Floats, Ints], memory: Memory, scratch: Floats) -> int:
     cumulative, guide = tables
     chance = uniform(memory, 0)
     source = int(guide[int(chance * len(guide))])

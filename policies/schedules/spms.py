@@ -11,7 +11,7 @@ from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.system import System
-from aoi_env.theory.analysis import analyze_pattern
+from aoi_env.theory.analysis import pattern_figures
 from policies.schedules.cyclic import CyclicPolicy, require_positive_weights
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
@@ -37,7 +37,7 @@ def spms_2(system: System) -> CyclicPolicy:
         for tenths in range(11):
             length = math.ceil((1 + tenths / 10) * shortest * (1 - 1e-12))
             pattern = _spread(largest_remainder(probabilities, length))
-            if (aoi := analyze_pattern(system, pattern).aoi) < best_aoi * (1 - 1e-12):
+            if (aoi := pattern_figures(system, pattern).aoi) < best_aoi * (1 - 1e-12):
                 best, best_aoi = pattern, aoi
             advance(1)
     return CyclicPolicy(system, best)

@@ -194,7 +194,7 @@ def test_the_whole_plan_is_checked_before_anything_starts(changes, message):
 
 def test_a_damaged_manifest_is_named_and_costs_no_cell(simulated):
     first, manifest = sweep().rows, Path("out/manifest.json")
-    manifest.write_text(re.sub(r'"any": [\d.]+', '"any": null', manifest.read_text()))
+    manifest.write_text(re.sub(r'"any": [\d.]+', '"any": "lost"', manifest.read_text()))
     with pytest.raises(InputError, match=r"damaged at systems\.0\.bounds\.any"):
         evaluation.report("out")
     manifest.unlink()

@@ -13,7 +13,7 @@ import evaluation
 import policies
 from evaluation.training.arena import _Group
 from evaluation.training.random_systems import random_system
-from policies.learned.shortlist import FEATURES, SHORTLIST
+from policies.learned.shortlist import INPUTS, SHORTLIST
 
 SMALL = {
     "systems_at_once": 2,
@@ -86,7 +86,7 @@ def test_a_folder_keeps_its_own_run_and_more_steps_extend_it(aoi):
 def test_shaped_cost_over_time_is_the_aoi():
     system = aoi_env.System.from_moments([3, 1], [1, 4], [1, 2], loss=[0.4, 0.1], poll_time=0.5)
     rng = np.random.default_rng(0)
-    group, rows = _Group(system, 100, rng), np.empty((100, SHORTLIST * FEATURES), np.float32)
+    group, rows = _Group(system, 100, rng), np.empty((100, SHORTLIST * INPUTS), np.float32)
     group.restart(rng, rows)
     for source in [0, 0, 1] * 1000:
         group.step((group.shortlists == source).argmax(axis=1), rows)

@@ -8,8 +8,8 @@ from support import exhaustive_aoi
 import aoi_env
 import policies
 from aoi_env import Source, System
+from aoi_env.model import quadrature
 from evaluation import evaluate
-from policies.planning.optimal import quadrature
 
 SERVICES = [
     aoi_env.Deterministic(2),

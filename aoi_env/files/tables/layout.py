@@ -49,7 +49,7 @@ def _merit(lines: list[str], delimiter: str) -> tuple[int, int]:
     if delimiter in _SPACES and width < 2:  # a few words do not make columns
         return 0, 0
     headed = width > 1 and any(len(row) >= width and not is_data(row) for row in rows)
-    return headed * (1 if delimiter in _SPACES else 2), digits
+    return (1 if delimiter in _SPACES else 2) if headed else 0, digits
 
 
 def _refuse_doubtful_commas(lines: list[str], options: TableOptions) -> None:

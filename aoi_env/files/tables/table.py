@@ -38,7 +38,7 @@ def _summary_rows(labels: list[str]) -> int:
         if not (_SUMMARY.fullmatch(last) or _BESIDE_SUMMARY.fullmatch(last)):
             break
         found.append(last)
-    return len(found) * any(map(_SUMMARY.fullmatch, found))
+    return len(found) if any(map(_SUMMARY.fullmatch, found)) else 0
 
 
 class Table:

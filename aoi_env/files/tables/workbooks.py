@@ -61,7 +61,8 @@ def _text(cell: Any) -> str:
     if "%" in (cell.number_format or ""):
         return f"{100 * value:.15g}%"
     # A fourth decimal keeps a stored number from ever reading as thousands.
-    return repr(value) + "0" * (repr(value)[-4:-3] == "." and "e" not in repr(value))
+    text = repr(value)
+    return f"{text}0" if text[-4:-3] == "." and "e" not in text else text
 
 
 @contextmanager

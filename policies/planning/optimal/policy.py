@@ -1,18 +1,18 @@
 """The policy that acts greedily on the solved values."""
 
 import logging
-from functools import cached_property
 
 import numpy as np
 
 from aoi_env._support import checks
-from aoi_env._support.arrays import Floats, Observation, Streams
+from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.system import System
 from policies.planning.optimal import solver
 from policies.protocol.argmax import first_highest
-from policies.protocol.policy import Policy, Rule
+from policies.protocol.policy import Policy
+from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +27,7 @@ class OptimalPolicy(Policy):
     """The age-aware policy of least AoI, up to the error of a grid with `points` on each axis.
 
     `aoi` is the solver's own figure for it, and `aoi_error` an estimate of that figure's error.
+    They are for the system without the features that it does not account for.
     """
 
     def __init__(self, system: System, points: int | None = None) -> None:
@@ -55,21 +56,25 @@ class OptimalPolicy(Policy):
                 f"raise points above {points}"
             )
 
-    @cached_property
-    def rule(self) -> Rule:  # type: ignore[override]
+    @lazy_rule
+    def rule(self) -> Rule:
         size = len(self.system)
-        return Rule(_least_cost, (self._grids, self._merits), True, 3 * size, work=2.0**size)
+        return Rule(
+            _least_cost,
+            (self._grids, self._merits),
+            ["scaled_ages"],
+            scratch_size=3 * size,
+            work=2.0**size,
+        )
 
 
 @inlined
-def _least_cost(
-    observation: Observation, tables: tuple[Floats, Floats], memory: Streams, scratch: Floats
-) -> int:
+def _least_cost(seen: Seen, tables: tuple[Floats, Floats], memory: Memory, scratch: Floats) -> int:
     grids, merits = tables
     size, points = grids.shape
     scores, cells, shares = scratch[:size], scratch[size : 2 * size], scratch[2 * size :]
     for n in range(size):
-        age = min(observation[n], grids[n, -1])
+        age = min(seen.scaled_ages[n], grids[n, -1])
         low, high = 0, points - 1
         while high - low > 1:
             middle = (low + high) // 2

@@ -12,11 +12,13 @@ import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats
+from aoi_env.engine.area import area_under
+from aoi_env.engine.expected import Move, poll_moves
 from aoi_env.envs.scaling import age_scale
+from aoi_env.model.quadrature import Atoms, fine_atoms
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import ideal_rates, lower_bounds
+from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
 from policies.planning.optimal.grid import Stencil, axis
-from policies.planning.optimal.quadrature import Atoms, compress, fine_atoms
 
 _DAMPING = 0.8  # a full step would cycle for ever on a periodic schedule
 _SETTLED = 1e-4
@@ -33,27 +35,26 @@ class Solution(NamedTuple):
 
 class _Outcome(NamedTuple):
     chance: float
-    moves: list[tuple[int, Stencil]]
+    stencils: list[tuple[int, Stencil]]
 
 
 def longest_gap(system: System) -> float:
     """The steps between deliveries of the rarest source, at the ideal rates."""
-    return float(age_scale(system).max() * ideal_rates(system).sum())
+    return float(age_scale(system).max() * rates_at_bound(system).sum())
 
 
 def solve(system: System, sizes: list[int]) -> Solution:
     """Solve on ever finer grids, of `sizes` points an axis, each starting from the last."""
     atoms = [fine_atoms(source.service) for source in system.sources]
-    nodes = [compress(fine) for fine in atoms]
     typical = age_scale(system)
     oldest = 3 * typical + 2 * np.sum(system.slots / system.success) + max(map(_reach, atoms))
     grids = np.array([axis(4, *ends) for ends in zip(typical, oldest, strict=True)])
-    values, aoi, error = np.zeros((4,) * len(system)), lower_bounds(system).age_agnostic, 0.0
+    values, aoi, error = np.zeros((4,) * len(system)), age_agnostic_bound(system), 0.0
     for size in sizes:
         finer = np.array([axis(size, *ends) for ends in zip(typical / 2, oldest, strict=True)])
         for n in range(len(system)):
             values = Stencil.at(grids[n], finer[n]).apply(values, n)
-        grids, problem = finer, _Problem(system, finer, nodes)
+        grids, problem = finer, _Problem(system, finer)
         values, settled, wobble = problem.iterate(values, aoi)
         aoi, error = settled, max(abs(settled - aoi), wobble)
     return Solution(aoi, error, grids, np.array(problem.costs(values, aoi)))
@@ -65,39 +66,41 @@ def _reach(atoms: Atoms) -> float:
 
 
 class _Problem:
-    def __init__(self, system: System, grids: Floats, nodes: list[Atoms]) -> None:
+    def __init__(self, system: System, grids: Floats) -> None:
         self.system = system
         self.grids = grids
-        self.areas = [self._mean_area(a, nodes[a]) for a in range(len(system))]
-        self.outcomes = [self._outcomes(a, nodes[a]) for a in range(len(system))]
+        moves = [poll_moves(system, source) for source in range(len(system))]
+        self.areas = [self._mean_area(*polled) for polled in enumerate(moves)]
+        self.outcomes = [self._outcomes(*polled) for polled in enumerate(moves)]
 
-    def _mean_area(self, polled: int, nodes: Atoms) -> Floats:
+    def _later(self, n: int, polled: int, move: Move) -> Floats:
+        """Source n's ages after the move, from each point of its grid; or its one fresh age."""
+        if n == polled and move.delivered:
+            return np.array([move.fresh_age])
+        later: Floats = self.grids[n] + move.duration
+        return later
+
+    def _mean_area(self, polled: int, moves: list[Move]) -> Floats:
         """With a charge for ages that leave the grid, which cost at least their own service."""
-        system, slot = self.system, self.system.slots[polled]
-        terms = []
+        system, terms = self.system, []
         for n, grid in enumerate(self.grids):
-            later = grid[:, None] + system.poll_time + nodes.times
-            excess = np.maximum(later - grid[-1], 0) @ nodes.chances
-            if n == polled:
-                fresh = np.maximum(nodes.times - grid[-1], 0) @ nodes.chances
-                excess = system.loss[n] * excess + system.success[n] * fresh
-            turn = system.slots[n] / system.success[n]
-            terms.append(system.weights[n] * (grid * slot + excess * turn))
-        area: Floats = functools.reduce(np.add.outer, terms)
-        return area + float(system.variances[polled] + slot**2) / 2
+            excess = sum(
+                move.chance * np.maximum(self._later(n, polled, move) - grid[-1], 0)
+                for move in moves
+            )
+            area = area_under(grid, system.slots[polled], system.variances[polled])
+            terms.append(system.weights[n] * (area + excess * system.slots[n] / system.success[n]))
+        total: Floats = functools.reduce(np.add.outer, terms)
+        return total
 
-    def _outcomes(self, polled: int, nodes: Atoms) -> list[list[_Outcome]]:
+    def _outcomes(self, polled: int, moves: list[Move]) -> list[list[_Outcome]]:
         """Deliveries, whose value needs only the other sources' ages; then losses, if any."""
-        delivered, lost = [], []
-        loss = self.system.loss[polled]
-        for time, chance in zip(*nodes, strict=True):
-            duration = self.system.poll_time + time
-            aged = [(n, Stencil.at(grid, grid + duration)) for n, grid in enumerate(self.grids)]
-            fresh = polled, Stencil.at(self.grids[polled], np.array([time]))
-            others = [move for move in aged if move[0] != polled]
-            delivered.append(_Outcome(chance * (1 - loss), [fresh, *others]))
-            lost.append(_Outcome(chance * loss, aged))
-        return [delivered, lost] if loss else [delivered]
+        order = sorted(range(len(self.grids)), key=lambda n: n != polled)
+        groups: dict[float, list[_Outcome]] = {}
+        for move in moves:
+            stencils = [(n, Stencil.at(self.grids[n], self._later(n, polled, move))) for n in order]
+            groups.setdefault(move.delivered, []).append(_Outcome(move.chance, stencils))
+        return list(groups.values())
 
     def costs(self, values: Floats, aoi: float) -> list[Floats]:
         costs = []
@@ -110,7 +113,7 @@ class _Problem:
 
     def iterate(self, values: Floats, aoi: float) -> tuple[Floats, float, float]:
         """Returns the values, the AoI, and the range over which the AoI still moved."""
-        rates = ideal_rates(self.system)
+        rates = rates_at_bound(self.system)
         window = int(10 + 2 * longest_gap(self.system))
         # The drift is averaged over the ages that a good schedule passes through.
         scale = age_scale(self.system)
@@ -131,9 +134,9 @@ class _Problem:
 
 def _expected(values: Floats, outcomes: list[_Outcome]) -> Floats:
     total = np.zeros(())
-    for chance, moves in outcomes:
+    for chance, stencils in outcomes:
         moved = values
-        for along, stencil in moves:
+        for along, stencil in stencils:
             moved = stencil.apply(moved, along)
         moved *= chance
         total = np.add(moved, total, out=moved)

@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import ideal_rates, staleness_costs
+from aoi_env.theory.bounds import rates_at_bound, staleness_costs
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _RUNG = math.sqrt(2)
@@ -28,7 +28,7 @@ class Counts(NamedTuple):
 
 def ladder(system: System, max_length: int, good_enough: float, per_rung: int) -> list[Counts]:
     """The best roundings at lengths that grow by steps, until rounding costs next to nothing."""
-    rates = ideal_rates(system)
+    rates = rates_at_bound(system)
     shares = rates / rates.sum()
     largest = _largest_scale(shares, max_length)
     found: dict[int, Counts] = {}

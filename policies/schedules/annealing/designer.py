@@ -11,8 +11,8 @@ from aoi_env._support.errors import NotApplicableError
 from aoi_env._support.limits import MAX_PATTERN_LENGTH
 from aoi_env._support.streams import new_streams
 from aoi_env.model.system import System
-from aoi_env.theory.analysis import analyze_pattern
-from aoi_env.theory.bounds import lower_bounds
+from aoi_env.theory.analysis import pattern_figures
+from aoi_env.theory.bounds import age_agnostic_bound
 from policies.schedules import closed_form, insertion_search, spms
 from policies.schedules.annealing import counts, edits, swaps
 from policies.schedules.cyclic import CyclicPolicy
@@ -72,7 +72,7 @@ class _Search:
         self.tolerance = tolerance
         self.negligible = float(np.clip(tolerance / 2, 1e-5, 1e-4))
         self.stream = new_streams(np.random.default_rng(seed), 1)
-        self.bound = lower_bounds(system).age_agnostic
+        self.bound = age_agnostic_bound(system)
         self.candidates: list[Candidate] = []
 
     def run(self, longest_rival: int) -> Ints:
@@ -88,7 +88,7 @@ class _Search:
         return self._choose(ceiling).pattern
 
     def _keep(self, pattern: Ints) -> Candidate:
-        found = Candidate(pattern, analyze_pattern(self.system, pattern).aoi)
+        found = Candidate(pattern, pattern_figures(self.system, pattern).aoi)
         self.candidates.append(found)
         limit = self._acceptable() * (1 + insertion_search.TIE)
         self.candidates = [candidate for candidate in self.candidates if candidate.aoi <= limit]

@@ -1,5 +1,6 @@
 """A service time as a few weighted values that keep its first two moments."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,10 +8,10 @@ import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Floats
-from aoi_env.model.service import Service
+from aoi_env.model.service import FAMILIES, Service
 
 _BINS = 8
-MOST_NODES = 2 * _BINS
+_MOST_NODES = 2 * _BINS
 
 
 class Atoms(NamedTuple):
@@ -28,6 +29,21 @@ _EXCEEDED: dict[str, Callable[..., Floats]] = {
     "pareto": lambda t, scale, exponent: scale * t ** (-1 / exponent),
     "geometric": lambda t, slot, decay: slot * (1 + np.floor(-np.log(t) / decay)),
 }
+
+
+def service_nodes(service: Service) -> Atoms:
+    """At most 16 values."""
+    family = type(service)
+    if family not in FAMILIES.values():
+        return compress(fine_atoms(service))
+    times, chances = _unit_nodes(family(1.0, service.scov))
+    return Atoms(service.mean * times, chances)
+
+
+@functools.lru_cache(maxsize=256)
+def _unit_nodes(service: Service) -> Atoms:
+    """One shape serves every mean."""
+    return compress(fine_atoms(service))
 
 
 def fine_atoms(service: Service) -> Atoms:
@@ -53,7 +69,7 @@ def fine_atoms(service: Service) -> Atoms:
 
 def compress(atoms: Atoms) -> Atoms:
     """Two values for each of a few bins, which keep the bin's first three moments."""
-    if len(atoms.times) <= MOST_NODES:
+    if len(atoms.times) <= _MOST_NODES:
         return atoms
     # Bins are even in a blend of chance, time and squared time, so that a long tail gets its share.
     masses = [np.cumsum(atoms.chances * atoms.times**power) for power in (0, 1, 2)]

@@ -1,0 +1,111 @@
+"""Compiles a user's function with the values that its globals have now.
+
+numba keeps the values that it first saw, in the function and in each helper that it calls. So what
+gets compiled is a private copy of them all, made anew whenever any value differs.
+"""
+
+import types
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from aoi_env._support.compiled import IS_COMPILING, kernel
+from aoi_env._support.origins import is_users_module
+from aoi_env._support.references import names_in, references, spell
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"forceinline": True, "error_model": "numpy", "boundscheck": True}
+# The code and values are kept beside each copy, so that no other object can take their ids.
+_made: dict[str, tuple[Any, list[Any]]] = {}
+
+
+def foreign(function: F) -> F:
+    """Never cached on disk. The project's own compiled functions pass through."""
+    if hasattr(function, "stamp"):
+        return function
+    source = getattr(function, "py_func", function)
+    held: list[Any] = []
+    key = fingerprint(source, held)
+    if key not in _made:
+        compiled = _Copier().function(source, numba.njit(**_OPTIONS))
+        compiled.stamp = None
+        _made[key] = compiled, held
+    return cast(F, _made[key][0])
+
+
+def is_foreign(function: Callable[..., Any]) -> bool:
+    return getattr(function, "stamp", None) is None
+
+
+def seed_foreign(seed: int) -> None:
+    """`np.random` in compiled code has a generator of its own, which Python cannot seed."""
+    if IS_COMPILING:
+        _seed(np.random.SeedSequence(seed).generate_state(1)[0])
+
+
+@kernel
+def _seed(seed: int) -> None:
+    np.random.seed(seed)  # noqa: NPY002
+
+
+def fingerprint(function: Any, held: list[Any]) -> str:
+    def other(value: Any) -> str:
+        if _is_users_helper(value) and not any(value is known for known in held):
+            held.append(value)
+            return fingerprint(value.py_func, held)
+        held.append(value)
+        return str(id(value))
+
+    held.append(function.__code__)
+    return " ".join([str(id(function.__code__)), *(spell(v, other) for v in references(function))])
+
+
+def _is_users_helper(value: Any) -> bool:
+    return numba.extending.is_jitted(value) and not hasattr(value, "stamp")
+
+
+class _Copier:
+    def __init__(self) -> None:
+        self._copies: dict[Any, Any] = {}  # so that a recursive helper calls its own copy
+
+    def function(self, source: Any, compile_lazily: Callable[[Any], Any]) -> Any:
+        scope = {"__name__": source.__module__, "__builtins__": source.__builtins__}
+        cells = tuple(types.CellType() for _ in source.__closure__ or ())
+        copy = types.FunctionType(source.__code__, scope, source.__name__, None, cells)
+        self._copies[source] = compiled = compile_lazily(copy)
+        names = names_in(source.__code__)
+        scope |= self._named(source.__globals__, names, ())
+        copy.__defaults__ = self._value(source.__defaults__, names, ())
+        for cell, original in zip(cells, source.__closure__ or (), strict=True):
+            cell.cell_contents = self._value(original.cell_contents, names, ())
+        return compiled
+
+    def _named(self, scope: dict[str, Any], names: list[str], within: tuple[Any, ...]) -> Any:
+        return {name: self._value(scope[name], names, within) for name in names if name in scope}
+
+    def _value(self, value: Any, names: list[str], within: tuple[Any, ...]) -> Any:
+        if isinstance(value, np.ndarray):
+            return value.copy()
+        if isinstance(value, tuple):
+            items = [self._value(item, names, within) for item in value]
+            return getattr(value, "_make", tuple)(items)
+        if isinstance(value, types.ModuleType) and is_users_module(value) and value not in within:
+            module = types.ModuleType(f"copy of {value.__name__}")
+            vars(module).update(self._named(vars(value), names, (*within, value)))
+            return module
+        if _is_users_helper(value):
+            return self._copies.get(value.py_func) or self._helper(value)
+        return value
+
+    def _helper(self, helper: Any) -> Any:
+        copy = self.function(
+            helper.py_func, numba.jit(locals=helper.locals, **helper.targetoptions)
+        )
+        if not helper._can_compile:  # it was given its signatures
+            for signature in helper.nopython_signatures:
+                copy.compile(signature)
+            copy.disable_compile()
+        return copy

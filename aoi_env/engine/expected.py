@@ -1,0 +1,71 @@
+"""The expected step: what a poll may do, and what that costs. Planning and shaping use it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env._support.compiled import inlined, vectorised
+from aoi_env.engine.area import compiled_area_under
+from aoi_env.model.quadrature import service_nodes
+from aoi_env.model.system import System
+
+
+class Move(NamedTuple):
+    """One way in which polling a source may go. An array of them has these as its last axis."""
+
+    chance: float
+    duration: float
+    variance: float  # of the duration, if the move stands for many
+    delivered: float  # 1 or 0
+    fresh_age: float  # the source's age after a delivery
+
+
+def poll_moves(system: System, source: int) -> list[Move]:
+    """A single poll, as a few moves that keep the moments of its duration."""
+    loss, nodes = float(system.loss[source]), service_nodes(system.sources[source].service)
+    return [
+        Move(chance * share, system.poll_time + time, 0.0, delivered, time)
+        for delivered, share in ((1.0, 1 - loss), (0.0, loss))
+        for time, chance in zip(nodes.times.tolist(), nodes.chances.tolist(), strict=True)
+        if share > 0
+    ]
+
+
+def poll_move_table(system: System) -> Floats:
+    """Each source's `poll_moves`, padded with moves of no chance."""
+    listed = [poll_moves(system, source) for source in range(len(system))]
+    table = np.zeros((len(system), max(map(len, listed)), len(Move._fields)))
+    for row, moves in zip(table, listed, strict=True):
+        row[: len(moves)] = moves
+    return table
+
+
+def turn_moments(system: System) -> tuple[Floats, Floats]:
+    """The mean and variance of each source's turn: a poll and its retries, up to a delivery."""
+    means = system.slots / system.success
+    return means, system.variances / system.success + system.loss * means**2
+
+
+def turn_moves(system: System) -> Floats:
+    """Each source's turn as one sure move."""
+    sure = np.ones(len(system))
+    means, variances = turn_moments(system)
+    return np.stack([sure, means, variances, sure, system.means], axis=1)
+
+
+@inlined
+def move_in(row: Floats) -> Move:
+    return Move(row[0], row[1], row[2], row[3], row[4])
+
+
+@vectorised
+def expected_step(weights: Floats, ages: Floats, source: int, move: Move) -> float:
+    """Make the move on `ages`, in place. Returns its mean weighted area."""
+    weighted_age = 0.0
+    for n in range(len(ages)):
+        weighted_age += weights[n] * ages[n]
+        ages[n] += move.duration
+    if move.delivered:
+        ages[source] = move.fresh_age
+    return float(compiled_area_under(weighted_age, move.duration, move.variance))

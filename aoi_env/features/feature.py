@@ -1,0 +1,51 @@
+"""What a feature adds to the step."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoi_env._support.arrays import Floats
+from aoi_env.features.state import Fields, Model, Outcome, State
+from aoi_env.model.system import System
+
+Hook = Callable[[Model, State, Outcome], Outcome]
+
+
+class Numbers:
+    """Builds `Model.numbers`. Sources that share a large table share its place."""
+
+    def __init__(self) -> None:
+        self._places: dict[Hashable, tuple[int, int]] = {}
+        self._tables: list[Sequence[float] | Floats] = []
+        self._size = 0
+
+    def place(self, key: Hashable, table: Sequence[float] | Floats) -> tuple[int, int]:
+        """Where the table starts and stops."""
+        if key not in self._places:
+            self._places[key] = self._size, self._size + len(table)
+            self._tables.append(table)
+            self._size += len(table)
+        return self._places[key]
+
+    def joined(self) -> Floats:
+        return np.concatenate(self._tables, dtype=float)
+
+
+@dataclass(frozen=True)
+class Feature:
+    """Compiled in only where `name` is in `system.features`, and then run for every source.
+
+    Each hook returns the outcome, revised or not. Every feature's `serve` runs before any
+    `deliver`, and those before any `settle`.
+    """
+
+    name: str
+    parameters: Fields  # of `model.sources[n]`
+    pack: Callable[[System, Numbers], Mapping[str, ArrayLike]]  # a column for each parameter
+    state: Fields = ()  # of `state.sources[n]`, zero at the start of an episode
+    start: Callable[[Model, State, int], None] | None = None  # for each source, in each episode
+    serve: Hook | None = None  # how long the service takes
+    deliver: Hook | None = None  # whether the update arrives
+    settle: Hook | None = None  # what follows from those

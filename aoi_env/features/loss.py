@@ -1,0 +1,22 @@
+"""Each update is lost with its source's own chance, independently."""
+
+from aoi_env._support.compiled import inlined
+from aoi_env._support.streams import uniform
+from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.state import Model, Outcome, State, failed
+from aoi_env.model.system import System
+
+
+def _pack(system: System, numbers: Numbers) -> dict[str, list[float]]:
+    return {"loss": [0.0 if source.replays_losses else source.loss for source in system.sources]}
+
+
+@inlined
+def _draw_loss(model: Model, state: State, outcome: Outcome) -> Outcome:
+    loss = model.sources[outcome.source].loss
+    if loss > 0 and uniform(state.streams, outcome.source) < loss:
+        return failed(outcome)
+    return outcome
+
+
+LOSS = Feature("loss", parameters=(("loss", "f8"),), pack=_pack, deliver=_draw_loss)

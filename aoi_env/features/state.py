@@ -1,0 +1,63 @@
+"""What the step and its hooks read and write."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats, Records, Streams
+from aoi_env._support.compiled import inlined, spliced
+
+Fields = tuple[tuple[str, str], ...]  # a name and a NumPy type for each
+
+
+def records(shape: int | tuple[int, ...], fields: Fields) -> Records:
+    """Zeros, whose fields are attributes in compiled code and in plain Python alike."""
+    return np.zeros(shape, np.dtype((np.record, np.dtype(list(fields), align=True))))
+
+
+class Model(NamedTuple):
+    """A system, in the form that compiled code reads."""
+
+    sources: Records  # how each one's service is drawn, and the features' parameters
+    numbers: Floats  # the tables that those records point into
+    weights: Floats
+    poll_time: float
+    horizon: float  # the clock returns to 0 past this, so that long runs lose no precision
+
+
+class State(NamedTuple):
+    """One path, or with a leading axis on every field, many.
+
+    An age is the clock less `born`, so a step costs O(1).
+    """
+
+    path: Any  # a record with the `clock`
+    born: Floats  # when each source's newest delivered sample was taken
+    streams: Streams  # each source's own random numbers
+    sources: Records  # the features' state; empty if none of the system's has any
+
+
+class Outcome(NamedTuple):
+    """What comes of one poll. Times count from the start of the step."""
+
+    source: int
+    service: float
+    duration: float
+    sampled: float  # when the sample that it carries was taken
+    delivered: bool
+
+
+@spliced
+def one_path(paths: State, row: int) -> State:
+    return State(paths.path[row], paths.born[row], paths.streams[row], paths.sources[row])
+
+
+@inlined
+def failed(outcome: Outcome) -> Outcome:
+    return Outcome(outcome.source, outcome.service, outcome.duration, outcome.sampled, False)
+
+
+@inlined
+def served(model: Model, source: int, service: float) -> Outcome:
+    """The paper's poll: a fresh sample after the polling time, delivered after the service."""
+    return Outcome(source, service, model.poll_time + service, model.poll_time, True)

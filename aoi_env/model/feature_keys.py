@@ -1,0 +1,23 @@
+"""For each feature: how to tell that a system has it, and the same system without it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+from aoi_env.model.measured import Measured
+from aoi_env.model.source import Source
+
+
+class FeatureKeys(NamedTuple):
+    is_set: Callable[[Source], bool]
+    unset: Callable[[Source], Source]
+
+
+def _drawn_at_random(source: Source) -> Source:
+    return replace(source, service=cast(Measured, source.service).taken(in_order=False))
+
+
+FEATURE_KEYS = {
+    "loss": FeatureKeys(lambda source: source.loss > 0, lambda source: replace(source, loss=0.0)),
+    "replay": FeatureKeys(lambda source: source.replays, _drawn_at_random),
+}

@@ -1,0 +1,33 @@
+"""The features that a formula accounts for. Outside them it is withheld."""
+
+import logging
+import weakref
+
+from aoi_env.model.system import System
+
+log = logging.getLogger(__name__)
+
+_told: weakref.WeakValueDictionary[int, System] = weakref.WeakValueDictionary()
+
+
+class Scope:
+    def __init__(self, *features: str) -> None:
+        self.features = frozenset(features)
+
+    def holds(self, system: System) -> bool:
+        return system.features <= self.features
+
+    def gives(self, system: System) -> bool:
+        """Whether the formula's figure is given: where it holds, and as a prediction under replay.
+
+        A replay is there to show how far that prediction is off, so the figure stays, with a word.
+        """
+        if not system.features <= self.features | {"replay"}:
+            return False
+        if not self.holds(system) and _told.get(id(system)) is not system:
+            _told[id(system)] = system
+            log.warning(
+                f"{system.name} replays traces: its exact figures and bounds are the prediction "
+                "for independent times, and need not hold"
+            )
+        return True

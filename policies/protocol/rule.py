@@ -1,0 +1,152 @@
+"""`Rule`: a decision in compiled form, with what it observes and what it remembers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from aoi_env._support import checks
+from aoi_env._support.arrays import Floats, Observation, read_only
+from aoi_env._support.compiled import IS_COMPILING, inlined
+from aoi_env._support.errors import InputError, brief, unknown
+from aoi_env._support.foreign import foreign, is_foreign
+
+Memory = NDArray[Any]
+
+
+class Seen(NamedTuple):
+    """What a rule observes, with an entry per source. What it has not asked for is `None`."""
+
+    ages: Floats  # in time units, to the precision of an observation
+    scaled_ages: Observation  # as the environment gives them
+
+
+Decide = Callable[[Seen, Any, Memory, Floats], int]
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Compiles `decide(seen, tables, memory, scratch)`, which returns the source to poll.
+
+    Args:
+        decide: A function that numba can compile. Its globals count as they are now.
+        tables: What it reads and never changes: numbers and arrays, alone or in tuples.
+        observes: The fields of `seen` that it reads: `"ages"`, `"scaled_ages"`, or none.
+        memory: What each path remembers at its start: an array of any shape and type, or a
+            function from a NumPy `Generator` to one. `decide` changes it in place.
+        scratch_size: The floats of working space that it gets, which hold nothing between calls.
+        work: The rough cost of a decision, in plain steps. It shortens a default run.
+
+    Raises:
+        InputError: For a bad argument; or at first use, if `decide` cannot be compiled.
+    """
+
+    decide: Decide
+    tables: Any = ()
+    observes: Sequence[str] = ("ages",)
+    memory: ArrayLike | Callable[[np.random.Generator], ArrayLike] = ()
+    scratch_size: int = 0
+    work: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not hasattr(getattr(self.decide, "py_func", self.decide), "__globals__"):
+            raise InputError(f"decide must be a plain function, not {brief(self.decide)}")
+        if hasattr(self.decide, "__self__"):
+            raise InputError("decide cannot be a method; put what it needs into tables")
+        observes = (self.observes,) if isinstance(self.observes, str) else tuple(self.observes)
+        for name in set(observes) - set(Seen._fields):
+            raise unknown("field to observe", name, Seen._fields)
+        vars(self).update(
+            decide=foreign(self.decide),
+            tables=_unchangeable(self.tables),
+            observes=observes,
+            scratch_size=checks.whole("scratch_size", self.scratch_size, 0),
+            work=max(1.0, checks.finite("work", self.work)),
+        )
+
+    @property
+    def reads_ages(self) -> bool:
+        return bool(self.observes)
+
+    def initial_memory(self, rows: int, seed: int) -> Memory:
+        """A row for each path."""
+        if not callable(self.memory):
+            return np.repeat(_plain_array(self.memory)[None], rows, axis=0)
+        # A child seed keeps these draws apart from those of an environment with the same seed.
+        generator = np.random.default_rng(seed).spawn(1)[0]
+        return np.stack([_plain_array(self.memory(generator)) for _ in range(rows)])
+
+
+class lazy_rule:
+    """Makes a method the `rule` of a policy: built on first use, and left out of copies."""
+
+    KEY = "_built_rule"
+
+    def __init__(self, build: Callable[[Any], Rule]) -> None:
+        self._build = build
+
+    def __get__(self, policy: Any, owner: type | None = None) -> Any:
+        if policy is None:
+            return self
+        if self.KEY not in vars(policy):
+            vars(policy)[self.KEY] = self._build(policy)
+        return vars(policy)[self.KEY]
+
+
+def blank_seen(rule: Rule, sources: int) -> Seen:
+    ages: Any = np.zeros(sources) if "ages" in rule.observes else None
+    scaled_ages: Any = np.zeros(sources, np.float32) if rule.reads_ages else None
+    return Seen(ages, scaled_ages)
+
+
+def check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:
+    """A user's `decide` is tried alone, so that its faults are told apart from ours."""
+    if not (IS_COMPILING and is_foreign(rule.decide)):
+        return
+    decide: Any = rule.decide
+    try:
+        types = tuple(map(numba.typeof, (seen, rule.tables, memory, np.empty(0))))
+        decide.compile(types)
+    except (numba.core.errors.NumbaError, TypeError, ValueError) as error:
+        raise InputError(
+            "numba cannot compile the rule's decide(seen, tables, memory, scratch), in which "
+            f"tables are read-only and seen has only {list(rule.observes)}: {reason_of(error)}"
+        ) from None
+    returned = decide.overloads[types].signature.return_type
+    if not isinstance(returned, numba.types.Integer | numba.types.Boolean):
+        raise InputError(f"the rule's decide must always return a whole number, not {returned}")
+
+
+def reason_of(error: Exception) -> str:
+    """The gist of one of numba's long messages, and the place that it names."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    lines = [line for line in lines if not line.startswith("Failed in ")]
+    places = [line.rstrip(":") for line in lines if line.startswith("File ")]
+    gist = lines[:2] if lines and lines[0].endswith(":") else lines[:1]
+    return " ".join(gist)[:400] + (f" ({places[0]})" if places else "")
+
+
+@inlined
+def unscale(seen: Seen, age_scale: Floats) -> None:
+    for n in range(len(age_scale)):
+        seen.ages[n] = seen.scaled_ages[n] * age_scale[n]
+
+
+def _unchangeable(tables: Any) -> Any:
+    if isinstance(tables, np.ndarray):
+        return read_only(tables.view())
+    if isinstance(tables, tuple):
+        return getattr(tables, "_make", tuple)([_unchangeable(table) for table in tables])
+    return tables
+
+
+def _plain_array(memory: ArrayLike) -> Memory:
+    array = np.atleast_1d(memory)
+    if array.dtype.kind not in "biufcV" or array.dtype.hasobject:
+        raise InputError(f"memory must be an array of numbers or records, not {brief(memory)}")
+    if array.dtype.names:  # so that its fields are attributes without the compiler too
+        return array.view(np.dtype((np.record, array.dtype)))
+    return array
