@@ -18,7 +18,7 @@ RELEASE = Path(__file__).parent / "stored" / "88d1e07"
 NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
 INTERFACE = json.loads((RELEASE / "interface.json").read_text())
 # Defaults that gave a wrong result, and what they are now.
-CORRECTED_DEFAULTS = {}
+CORRECTED_DEFAULTS = {("aoi_env.Source", "loss"): "None"}
 SETTINGS = {"hidden": 4, "systems_at_once": 1, "batch_size": 256, "validation_steps": 5000}
 
 

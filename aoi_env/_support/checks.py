@@ -1,11 +1,15 @@
 """Checks of single values. Each returns the value in its plain Python type."""
 
+import itertools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
 
 from aoi_env._support.errors import InputError, brief
-from aoi_env._support.limits import MAX_TIME, MIN_TIME
+from aoi_env._support.limits import MAX_SOURCES, MAX_TIME, MIN_TIME
+
+T = TypeVar("T")
 
 
 def finite(field: str, value: object) -> float:
@@ -66,6 +70,21 @@ def whole(field: str, value: object, least: int, most: int | None = None) -> int
     if most is not None and number > most:
         raise InputError(f"{field} must be at most {most:,}, not {brief(number)}", field)
     return number
+
+
+def listable(field: str, values: T, most: int = MAX_SOURCES) -> T:
+    """A range takes no memory until it is listed, so its length is checked before that."""
+    if isinstance(values, range) and values[most:]:
+        raise InputError(f"{field} must hold at most {most:,} values, not {values}", field)
+    return values
+
+
+def listed(field: str, values: Iterable[T], most: int = MAX_SOURCES) -> list[T]:
+    """Reads no further than the limit, since an iterator may have no end."""
+    found = list(itertools.islice(listable(field, values, most), most + 1))
+    if len(found) > most:
+        raise InputError(f"{field} must hold at most {most:,} values", field)
+    return found
 
 
 def file_format(data: object, newest: int) -> None:

@@ -15,12 +15,19 @@ from aoi_env.files.decoding import decode
 SUFFIXES = (".toml", ".json")
 _TOKEN = re.compile(r'"(?:[^"\\\n]|\\.)*"|#.*|[{}]')
 
+# tomllib takes time and memory that grow with the square of a key's parts.
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_ENDLESS_KEY = re.compile(rf"(?m)(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}\.){{100}}")
+
 
 @contextmanager
 def parsed(content: bytes, path: Path, encoding: str | None = None) -> Iterator[Any]:
     """Yields the data. An `InputError` in the block gets the place of its field, if it has one."""
     text = decode(content, str(path), encoding, "FILE:encoding=cp1250").open().read()
     is_json = path.suffix.lower() == ".json"
+    if not is_json and (key := _ENDLESS_KEY.search(text)):
+        line = text.count("\n", 0, key.start()) + 1
+        raise InputError(f"line {line}: no key has so many dotted parts; check the file")
     try:
         data = json.loads(text, object_pairs_hook=_once_each) if is_json else tomllib.loads(text)
     except InputError:

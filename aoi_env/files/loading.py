@@ -1,6 +1,7 @@
 """`load_system`: one door for every way of giving a system."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +11,8 @@ from aoi_env._support import specs
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env.files.named import NAMED_SYSTEMS
 from aoi_env.model.system import System
+
+_DRIVE = re.compile(r"[A-Za-z]:[\\/]")
 
 SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -22,7 +25,7 @@ def load_system(system: SystemLike) -> System:
         name, _, options = system.partition(":")
         if name in NAMED_SYSTEMS:
             return _build_named(name, options)
-        if not (set(name) & set("./\\") or os.path.lexists(system)):
+        if not (set(name) & set("./\\") or _DRIVE.match(system) or os.path.lexists(system)):
             error = unknown("system", name, NAMED_SYSTEMS)
             raise InputError(f"{error} Or give the path of a system file.")
     # Imported here because the file readers are slow to load, and named systems need none.
@@ -40,7 +43,8 @@ def load_system(system: SystemLike) -> System:
 def split_path(system: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:
     """A path and the options after it, as in `plant.csv:decimal=comma`."""
     path, _, options = os.fspath(system).rpartition(":")
-    if isinstance(system, str) and path and "=" in options and not os.path.lexists(system):
+    has_options = bool(path) and "=" in options and not (len(path) == 1 and _DRIVE.match(str(system)))
+    if isinstance(system, str) and has_options and not os.path.lexists(system):
         return Path(path), specs.parse_options(options)
     return Path(system), {}
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import re
 from pathlib import Path
@@ -51,6 +52,9 @@ def save_system(
         text = _toml(head, sources, traces, comment)
     else:
         inline = {"traces": {key: t.tolist() for key, t in traces.items()}} if traces else {}
+        for entry in sources:  # JSON has no number for an endless parameter
+            given = entry.get("parameters", {})
+            given |= {key: str(value) for key, value in given.items() if math.isinf(value)}
         text = json.dumps({**head, "sources": sources, **inline}, indent=2) + "\n"
     disk.write_text(path, text)
     return written

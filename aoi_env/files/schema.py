@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -10,7 +10,7 @@ import pydantic
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located, unknown
-from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
+from aoi_env._support.limits import MAX_PATTERN_LENGTH, MAX_SOURCES, MAX_TIME
 from aoi_env.files import npz
 from aoi_env.model import service
 from aoi_env.model.measured import Measured
@@ -53,7 +53,7 @@ class SourceKeys(Keys):
     variance: Number | None = None
     std: Number | None = None
     second_moment: Number | None = None
-    loss: Number = 0.0
+    loss: Number | None = None
     distribution: str | None = None
     parameters: dict[str, float] | list[tuple[str, float]] | None = None
     samples: list[float] | None = None
@@ -79,6 +79,7 @@ def validate(keys: type[KeysT], data: object) -> KeysT:
     for key in data:
         if key not in keys.model_fields:
             raise unknown("key", key, keys.model_fields)
+        checks.listable(key, data[key], MAX_PATTERN_LENGTH)
     try:
         return keys.model_validate(dict(data))
     except pydantic.ValidationError as error:
@@ -93,11 +94,15 @@ def validate(keys: type[KeysT], data: object) -> KeysT:
 def system_from_dict(data: object, default_name: str = "custom", folder: Path = Path()) -> System:
     """`folder` is where a file of traces is looked for."""
     checks.file_format(data, FORMAT)
+    if isinstance(data, Mapping) and isinstance(data.get("sources"), Sized):
+        checks.whole("the number of sources", len(data["sources"]), 0, MAX_SOURCES)
     keys = validate(SystemKeys, data)
     entries, traces = [], _traces(keys.traces, folder)
     for number, entry in enumerate(keys.sources):
         with located(f"source {number}", number):
             entries.append(read_source(entry, traces))
+    if unused := sorted(traces.keys() - {entry.trace for _, entry in entries}, key=str):
+        log.warning(f"no source uses the traces {brief(unused)}; give one trace = {unused[0]!r}")
     return assemble(entries, keys.poll_time, default_name if keys.name is None else keys.name)
 
 
@@ -124,6 +129,13 @@ def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: s
     shape_keys = {*_SCOV_FROM, "distribution", "samples", "trace"}
     if assumed := sum(k.count for _, k in entries if not k.model_fields_set & shape_keys):
         log.info(f"no scov for {assumed} of the sources: taking 1 (exponential); 0 is a fixed time")
+    for source, _ in entries:
+        if isinstance(source.service, Measured) and source.service.loss and not source.loss:
+            log.warning(
+                f"{brief(source.name) if source.name else 'a source'} has loss = 0, so the "
+                f"{source.service.loss:.1%} of its samples that were lost are ignored; remove "
+                "loss to count them"
+            )
     return System(sources, poll_time, name)
 
 

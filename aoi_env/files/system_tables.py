@@ -48,6 +48,11 @@ def describes_sources(table: Table) -> bool:
 def read(table: Table, name: str, units: Units) -> System:
     """Unless `units` has a target, times come out in the unit of the means."""
     columns = _columns(table)
+    if table.holds_more_than(MAX_SOURCES):
+        raise InputError(
+            f"the number of sources must be at most {MAX_SOURCES:,}, and it has more rows; "
+            "if they are measurements, use aoi fit --time-column"
+        )
     numbers = table.number_reader(c for key, c in columns.items() if key not in _TEXT_KEYS)
     entries, poll_times = [], set()
     for line, row in (row for chunk in table.chunks() for row in chunk):

@@ -142,7 +142,7 @@ def _time_columns(table: Table, source: int | None) -> list[int]:
 
 def _is_numeric(table: Table, column: int) -> bool:
     silent = cell_values.NO_VALUE | cell_values.FAILURES
-    told = [cell for cell in table.sample(column)[:200] if cell.lower() not in silent]
+    told = [cell for cell in filter(None, table.sample(column)[:200]) if cell.lower() not in silent]
     return 2 * sum(map(cell_values.is_number, told)) > len(told)
 
 

@@ -76,6 +76,7 @@ def fit_system(
             opened = open_content(content, str(path), options)
             del content
             if isinstance(opened, Text) and not times and ping.is_ping(opened):
+                _warn_unused(path, "is ping's output", source_column=source_column, outcome_column=outcome_column, delimiter=delimiter, decimal=decimal, header=header)
                 ping.read(opened, stem, traces, told, units)
             else:
                 table = Table(
@@ -83,6 +84,7 @@ def fit_system(
                 )
                 if not times and system_tables.describes_sources(table):
                     log.info(f"{path} has a column 'mean', so each row is a source")
+                    _warn_unused(path, "lists sources", source_column=source_column, outcome_column=outcome_column)
                     described.append(system_tables.read(table, stem, units))
                 else:
                     choice = columns.choose(table, source_column, times, outcome_column)
@@ -94,10 +96,18 @@ def fit_system(
     if not sources:
         raise InputError(f"no time was delivered in {', '.join(map(str, paths))}; check the files")
     if poll_time is None:
-        poll_time = max((system.poll_time for system in described), default=0.0)
+        stated = {system.poll_time for system in described}
+        poll_time = max(stated, default=0.0)
+        if len(stated) > 1:
+            log.warning(f"the files' polling times differ: taking the longest, {poll_time:g}")
     fit = Fit(System(_weighted(sources, weights), poll_time, name), units.target, remarks)
     _warn(fit)
     return fit
+
+
+def _warn_unused(path: Path, because: str, **options: object) -> None:
+    for key in (key for key, value in options.items() if value is not None):
+        log.warning(f"{path} {because}, so --{key.replace('_', '-')} has no effect on it")
 
 
 def _stems(paths: list[Path]) -> list[str]:

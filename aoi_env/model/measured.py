@@ -11,7 +11,7 @@ import numpy as np
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, read_only
 from aoi_env._support.errors import InputError
-from aoi_env._support.limits import MAX_TIME
+from aoi_env._support.limits import MAX_FILE_BYTES, MAX_TIME
 from aoi_env.model.service import Service
 
 LOST_MARK = -1.0  # in a trace, an update that never arrived
@@ -114,6 +114,7 @@ class Measured(Service):
 
 
 def _numbers(key: str, given: Sequence[float] | Floats) -> Floats:
+    checks.listable(key, given, MAX_FILE_BYTES // 8)
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError, OverflowError):

@@ -54,6 +54,7 @@ def name_sources(numbers: list[int]) -> str:
 
 
 def _numbers(field: str, given: ArrayLike, expected: str) -> NDArray[Any]:
+    checks.listable(field, given, MAX_PATTERN_LENGTH)
     try:
         values = np.atleast_1d(given)
     except ValueError:  # ragged

@@ -1,4 +1,4 @@
-"""Any frozen scipy.stats distribution as a service time."""
+"""A scipy.stats distribution, frozen or of the newer kind, as a service time."""
 
 import math
 import warnings
@@ -12,11 +12,12 @@ import scipy
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError, brief, unknown
+from aoi_env.model.quantile_table import TAIL, Quantile, tabulate
 from aoi_env.model.service import Service
 
 PREFIX = "scipy.stats."
-_TAIL = 1e-13  # the probability beyond the table's last knot
-_TOLERANCE = 1e-10  # of the moments, for each interval between knots
+_ROUNDING = 1e-12  # of the mean: a support that starts at `loc + a * scale` can miss 0 by this much
+_MOST_VALUES = 2**23  # of a discrete distribution that has to be listed
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -27,12 +28,16 @@ class ScipyService(Service):
     distribution: str = field(default="", init=False)
 
     def __init__(self, frozen: Any) -> None:
+        if _is_random_variable(frozen):
+            self.__dict__.update(_frozen=frozen, distribution="custom", parameters=())
+            super().__init__(*_mean_and_scov(frozen))
+            return
         if not hasattr(frozen, "dist") and callable(frozen) and getattr(frozen, "numargs", 1) == 0:
             frozen = frozen()  # histograms and value lists have nothing left to freeze
         if not (hasattr(frozen, "dist") and hasattr(frozen, "ppf")):
             raise InputError(
-                "service must be a service time, such as aoi_env.Gamma(5, 2), or a frozen "
-                f"distribution, such as scipy.stats.weibull_min(1.5), not {brief(frozen)}",
+                "service must be a service time, such as aoi_env.Gamma(5, 2), or a distribution "
+                f"with its parameters, such as scipy.stats.weibull_min(1.5), not {brief(frozen)}",
                 "service",
             )
         name = frozen.dist.name
@@ -71,6 +76,8 @@ class ScipyService(Service):
     @cached_property
     def heavy_tailed(self) -> bool:
         with warnings.catch_warnings(action="ignore"):
+            if _is_random_variable(self.frozen):
+                return not math.isfinite(self.frozen.kurtosis())
             return not math.isfinite(self.frozen.stats(moments="k"))
 
     def to_dict(self) -> dict[str, Any]:
@@ -95,36 +102,44 @@ class ScipyService(Service):
 
     @cached_property
     def _quantile_table(self) -> Floats:
-        """Probabilities, then their quantiles: close enough that straight lines join them."""
-        edge = math.log(1 / _TAIL)
-        chances = scipy.special.expit(np.linspace(-edge, edge, 241))
+        if _is_random_variable(self.frozen):
+            return tabulate(self.frozen.icdf, self.mean)
+        try:
+            return tabulate(self.frozen.ppf, self.mean)
+        except RuntimeError:
+            if not hasattr(self.frozen, "pmf"):
+                raise InputError(f"scipy cannot give the quantiles of {self.distribution}") from None
+            return tabulate(_by_listing(self.frozen), self.mean)
+
+
+def _is_random_variable(value: Any) -> bool:
+    """Of scipy's newer kind, such as `stats.Uniform(a=1, b=2)`."""
+    return hasattr(value, "icdf") and hasattr(value, "variance") and not isinstance(value, type)
+
+
+def _by_listing(discrete: Any) -> Quantile:
+    """scipy's own search gives up far out in a discrete tail."""
+    size, below = 512, np.zeros(1)
+    while below[-1] < 1 - TAIL and size < _MOST_VALUES:
+        size *= 2
+        values = discrete.support()[0] + np.arange(size, dtype=float)
         with warnings.catch_warnings(action="ignore"):
-            times = self.frozen.ppf(chances)
-            chances, times = chances[np.isfinite(times)], times[np.isfinite(times)]
-            rough = np.arange(len(chances) - 1)
-            while rough.size:
-                width = chances[rough + 1] - chances[rough]
-                # Off centre, so that evenly spaced steps cannot pass for a straight line.
-                probe = chances[rough] + 0.45 * width
-                exact = self.frozen.ppf(probe)
-                error = np.abs(exact - 0.55 * times[rough] - 0.45 * times[rough + 1]) / self.mean
-                split = (error * width * (1 + exact / self.mean) > _TOLERANCE) & (width > 1e-15)
-                rough = rough[split]
-                chances = np.insert(chances, rough + 1, probe[split])
-                times = np.insert(times, rough + 1, exact[split])
-                rough = ((rough + np.arange(rough.size))[:, None] + [0, 1]).ravel()
-        chances[0], chances[-1] = 0.0, 1.0
-        return np.concatenate([chances, np.maximum(times, 0.0)])
+            below = np.cumsum(discrete.pmf(values), dtype=np.longdouble)
+    edges = below.astype(float)[:-1]
+    return lambda chances: values[np.searchsorted(edges, np.minimum(chances, edges[-1]))]
 
 
 def _mean_and_scov(frozen: Any) -> tuple[float, float]:
-    name = frozen.dist.name
+    is_new = _is_random_variable(frozen)
+    name = brief(frozen) if is_new else frozen.dist.name
     with warnings.catch_warnings(action="ignore"):
-        lowest = float(frozen.support()[0])
-        mean, variance = map(float, frozen.stats(moments="mv"))
+        moments = (frozen.mean(), frozen.variance()) if is_new else frozen.stats(moments="mv")
+        if np.ndim(moments[0]):
+            raise InputError(f"{name} must have one number for each parameter", "parameters")
+        lowest, mean, variance = map(float, (frozen.support()[0], *moments))
     if math.isnan(lowest):
         raise InputError(f"the parameters of {name} are outside its domain", "parameters")
-    if lowest < 0:
+    if lowest < -_ROUNDING * abs(np.nan_to_num(mean, posinf=0, neginf=0)):
         raise InputError(
             f"{name} can be negative, and a service time cannot; shift or truncate it",
             "distribution",

@@ -3,19 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError, unknown
 from aoi_env._support.limits import MAX_SCOV
+from aoi_env.model.quantile_table import moments_of, tabulate
 
 _ROUNDING = 1e-9  # a scov computed from a variance misses its exact value by about this much
 
 
 @dataclass(frozen=True)
 class Service:
-    """A service time with a `mean` and a squared coefficient of variation, `scov`."""
+    """A service time with a `mean` and a squared coefficient of variation, `scov`.
+
+    A subclass passes those two to `__init__`, and defines `quantile(self, chances)`: for an array
+    of probabilities, the times that are not exceeded with them. The moments are checked against
+    it. If the fourth moment is infinite, set `heavy_tailed = True`.
+    """
 
     mean: float
     scov: float
@@ -51,13 +60,44 @@ class Service:
 
     def sampler(self) -> tuple[str, Sequence[float] | Floats]:
         """The method in `engine/sampling.py` that draws this time, and its numbers."""
+        if hasattr(self, "quantile"):
+            return "quantiles", self._own_table
         return ("constant", [self.mean]) if self.scov < 1e-30 else self._random_sampler()
 
     def to_dict(self) -> dict[str, Any]:
+        if hasattr(self, "quantile") or not self.distribution:
+            raise InputError(
+                "a distribution of your own cannot be stored; store draws from it, "
+                "as aoi_env.Measured(samples)"
+            )
         return {"distribution": self.distribution, "mean": self.mean, "scov": self.scov}
 
     def _random_sampler(self) -> tuple[str, Sequence[float] | Floats]:
-        raise NotImplementedError
+        raise InputError(
+            f"{type(self).__name__} has no shape to draw from; use aoi_env.Gamma, or a subclass "
+            "with a method quantile(self, chances)"
+        )
+
+    @cached_property
+    def _own_table(self) -> Floats:
+        name, quantile = type(self).__name__, cast(Any, self).quantile
+        trial = np.linspace(0.001, 0.999, 999)
+        times = np.asarray(quantile(trial), float)
+        if times.shape != trial.shape or not (np.diff(times, prepend=0) >= 0).all():
+            raise InputError(
+                f"{name}.quantile must give a time of 0 or more for each of an array of chances, "
+                "and never fall as they rise"
+            )
+        table = tabulate(lambda chances: np.asarray(quantile(chances), float), self.mean)
+        mean, second = moments_of(table)
+        # The table's end cuts off a part of a heavy tail's second moment.
+        least = 0.0 if self.heavy_tailed else 0.998
+        if abs(mean / self.mean - 1) > 1e-3 or not least < second / self.second_moment < 1.002:
+            raise InputError(
+                f"{name} states mean {self.mean:g} and scov {self.scov:g}, but its quantile has "
+                f"{mean:g} and {second / (mean or 1) ** 2 - 1:g}; make them agree"
+            )
+        return table
 
     def _scov_range(self) -> tuple[float, float]:
         return 0.0, math.inf

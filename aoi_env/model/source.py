@@ -13,14 +13,19 @@ from aoi_env.model.service import Service
 
 @dataclass(frozen=True, init=False)
 class Source:
-    """One source. `service` is a `Service` or a frozen scipy.stats distribution."""
+    """One source. `service` is a `Service` or a scipy.stats distribution.
+
+    `loss` defaults to the share of a measured trace that was lost, and otherwise to 0.
+    """
 
     service: Service
     weight: float
     loss: float
     name: str
 
-    def __init__(self, service: Any, weight: float = 1.0, loss: float = 0.0, name: str = ""):
+    def __init__(self, service: Any, weight: float = 1.0, loss: float | None = None, name: str = ""):
+        if loss is None:
+            loss = service.loss if isinstance(service, Measured) else 0.0
         loss = checks.non_negative("loss", loss)
         if loss >= 1:
             raise InputError(

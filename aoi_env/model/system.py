@@ -37,7 +37,7 @@ class System:
     name: str
 
     def __init__(self, sources: Iterable[Source], poll_time: float = 0.0, name: str = "custom"):
-        listed = tuple(sources)
+        listed = checks.listed("sources", sources)
         checks.whole("the number of sources", len(listed), 1, MAX_SOURCES)
         if not all(isinstance(source, Source) for source in listed):
             raise InputError("sources must be Source objects; see also System.from_moments")
@@ -196,7 +196,7 @@ def portable_digest(system: System) -> str:
 
 
 def _broadcast(**columns: Any) -> list[list[Any]]:
-    arrays = {key: np.asarray(value, dtype=object) for key, value in columns.items()}
+    arrays = {key: np.asarray(checks.listable(key, value), dtype=object) for key, value in columns.items()}
     lengths = {key: len(array) for key, array in arrays.items() if array.ndim}
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{key} has {length}" for key, length in lengths.items())

@@ -67,9 +67,10 @@ def _refuse_doubtful_commas(lines: list[str], options: TableOptions) -> None:
 
 
 def is_data(row: list[str]) -> bool:
-    if any(cell_values.is_number(cell) or cell_values.is_date(cell) for cell in row):
+    filled = list(filter(None, row))
+    if any(cell_values.is_number(cell) or cell_values.is_date(cell) for cell in filled):
         return True
-    return bool(row) and all(c.lower() in cell_values.FAILURES | cell_values.NO_VALUE for c in row)
+    return bool(row) and all(c.lower() in cell_values.FAILURES | cell_values.NO_VALUE for c in filled)
 
 
 def _usual_width(rows: list[list[str]]) -> int:
@@ -93,7 +94,7 @@ def find_header(
         return rows[0], 0, 1
 
     def merit(k: int) -> tuple[int, bool, int]:
-        known = sum(is_known(Heading.of(cell)) for cell in rows[k])
+        known = sum(is_known(Heading.of(cell)) for cell in filter(None, rows[k]))
         return known, not is_data(rows[k]), k if k < first_data else -k
 
     above = [k for k in full if k < first_data and not _is_units(rows[k])]
@@ -126,5 +127,5 @@ def _is_units(row: list[str]) -> bool:
     """A dash is the unit of what has none."""
     filled = [cell.strip("()[]") for cell in row if cell]
     is_unit = [cell == "-" or bool(cell_values.unit_of(cell)) for cell in filled]
-    has_values = any(cell_values.is_number(cell) or cell_values.is_date(cell) for cell in row)
+    has_values = any(cell_values.is_number(cell) or cell_values.is_date(cell) for cell in row if cell)
     return bool(filled) and not has_values and 2 * sum(is_unit) >= len(filled) + ("-" in filled)

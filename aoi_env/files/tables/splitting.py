@@ -37,7 +37,7 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 def trimmed(cells: list[str]) -> list[str]:
     """Without the spaces around each cell, or empty cells at the end."""
-    stripped = [cell.strip() for cell in cells]
+    stripped = list(map(str.strip, cells))
     while stripped and not stripped[-1]:
         stripped.pop()
     return stripped

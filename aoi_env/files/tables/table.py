@@ -1,6 +1,7 @@
 """A table: its headings, and its rows in chunks, so that a long file is never held as cells."""
 
 import itertools
+import logging
 import re
 from collections.abc import Iterable, Iterator
 
@@ -12,8 +13,11 @@ from aoi_env.files.tables.cell_values import Heading, NumberReader
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.splitting import ALIGNED, Row, is_comment, split, trimmed
 
+log = logging.getLogger(__name__)
+
 _HEAD_ROWS = 1000
 _CHUNK_CELLS = 20_000
+_LINE_WITH_DIGIT = re.compile(rb"[\r\n][ \t]*+(?!#|//)[^\r\n0-9]*+[0-9]")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
 _RULE = re.compile(r"[-=_+|:─\s]*[-=─]{3}[-=_+|:─\s]*|```\w*")
 _SUMMARY = re.compile(
@@ -27,7 +31,12 @@ _BESIDE_SUMMARY = re.compile(r"(min(imum)?|max(imum)?|count|n|sd|var|range|p\d\d
 def open_content(content: bytes, name: str, options: TableOptions) -> Text | Iterator[Row]:
     """A workbook's rows, or else the file's text."""
     if workbooks.is_workbook(content):
+        for key in ("delimiter", "encoding"):
+            if getattr(options, key) is not None:
+                log.warning(f"{name} is a workbook, so {key} has no effect on it")
         return workbooks.sheet_rows(content, name, options)
+    if options.sheet is not None:
+        log.warning(f"{name} is not a workbook, so sheet has no effect on it")
     return decode(content, name, options.encoding, options.spell("encoding", "cp1250"))
 
 
@@ -53,6 +62,7 @@ class Table:
     ) -> None:
         self.remarks, self.options = remarks, options
         self.delimiter: str | None = None
+        self._text = content if isinstance(content, Text) else None
         self._comments: dict[int, str] = {}
         self._blanked: set[int] = set()  # lines that look empty only because they are not data
         rows = self._filled(self._split(content) if isinstance(content, Text) else content)
@@ -65,6 +75,7 @@ class Table:
         for line, _ in head[:header]:
             remarks.add(SKIPPED, "above the data", line)
         self.head = head[start:]
+        self._filled_columns = {c for _, row in self.head for c in itertools.compress(range(len(row)), row)}
         width = max((len(row) for _, row in self.head), default=0)
         if names and self.delimiter not in (" ", ALIGNED):  # the last columns may have no name
             names = names + [""] * (min(width, len(whole[header][1])) - len(names))
@@ -76,6 +87,8 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """A column's cells in the first rows."""
+        if column not in self._filled_columns:
+            return [""] * len(self.head)
         return [row[column] if column < len(row) else "" for _, row in self.head]
 
     def number_reader(self, columns: Iterable[int]) -> NumberReader:
@@ -100,6 +113,13 @@ class Table:
             self.remarks.add(SKIPPED, "a summary below the data", chunk.pop()[0])
         if chunk:
             yield chunk
+
+    def holds_more_than(self, rows: int) -> bool:
+        """Whether that is plain from a quick count of the text's lines that hold a digit."""
+        if self._text is None or self._text.utf8.count(b"\n") + self._text.utf8.count(b"\r") <= rows:
+            return False
+        found = _LINE_WITH_DIGIT.finditer(self._text.utf8)
+        return next(itertools.islice(found, rows + _HEAD_ROWS, None), None) is not None
 
     def _split(self, text: Text) -> Iterator[Row]:
         lines = text.open()

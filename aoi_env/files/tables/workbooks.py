@@ -23,6 +23,7 @@ def is_workbook(content: bytes) -> bool:
 
 def sheet_rows(content: bytes, name: str, options: TableOptions) -> Iterator[Row]:
     import openpyxl
+    from openpyxl.cell.read_only import EMPTY_CELL
 
     with _damage_named():
         npz.check_unpacked_size(content)
@@ -35,7 +36,8 @@ def sheet_rows(content: bytes, name: str, options: TableOptions) -> Iterator[Row
         if title not in sheets:
             raise unknown("sheet", title, sheets)
         for number, row in enumerate(sheets[title].iter_rows(), 1):
-            yield number, [_text(cell) for cell in row]
+            # One stray cell makes a row 16,384 wide, so the empty ones must cost next to nothing.
+            yield number, ["" if cell is EMPTY_CELL else _text(cell) for cell in row]
 
 
 def _only_table(sheets: dict[str, Any], name: str, options: TableOptions) -> str:

@@ -5,6 +5,8 @@ With ρ the AoI, the relative value of the ages x satisfies
 """
 
 import functools
+import itertools
+from collections.abc import Iterator
 from collections import deque
 from typing import NamedTuple
 
@@ -23,14 +25,25 @@ from policies.planning.optimal.grid import Stencil, axis
 _DAMPING = 0.8  # a full step would cycle for ever on a periodic schedule
 _SETTLED = 1e-4
 _MOST_WINDOWS = 60
+# Short steps move the values so slowly that the AoI can seem to have settled. Where the residuals
+# leave this much doubt, the iteration goes on until they leave `_SETTLED`, or the work is spent.
+_DOUBTFUL = 5e-3
+_MOST_EXTRA_WORK = 3e8  # grid points, summed over the iterations
 _TAIL_LEFT_OUT = 2e-3  # the share of a mean service time that may lie beyond the grid
 
 
 class Solution(NamedTuple):
     aoi: float
-    error: float  # how much the AoI moved at the last refinement, or was still moving
+    error: float  # from refining the grid, from widening it, and from stopping the iteration
     grids: Floats  # a row of ages per source
     costs: Floats  # costs[a] is the value of polling a, at each point of the grid
+
+
+class _Stage(NamedTuple):
+    grids: Floats
+    values: Floats
+    aoi: float
+    doubt: float  # how far the AoI may be from where endless iteration would take it
 
 
 class _Outcome(NamedTuple):
@@ -49,15 +62,22 @@ def solve(system: System, sizes: list[int]) -> Solution:
     typical = age_scale(system)
     oldest = 3 * typical + 2 * np.sum(system.slots / system.success) + max(map(_reach, atoms))
     grids = np.array([axis(4, *ends) for ends in zip(typical, oldest, strict=True)])
-    values, aoi, error = np.zeros((4,) * len(system)), age_agnostic_bound(system), 0.0
+    stages = [_Stage(grids, np.zeros((4,) * len(system)), age_agnostic_bound(system), 0.0)]
     for size in sizes:
-        finer = np.array([axis(size, *ends) for ends in zip(typical / 2, oldest, strict=True)])
-        for n in range(len(system)):
-            values = Stencil.at(grids[n], finer[n]).apply(values, n)
-        grids, problem = finer, _Problem(system, finer)
-        values, settled, wobble = problem.iterate(values, aoi)
-        aoi, error = settled, max(abs(settled - aoi), wobble)
-    return Solution(aoi, error, grids, np.array(problem.costs(values, aoi)))
+        stages.append(_refine(system, stages[-1], size, oldest))
+    coarser, finest = stages[-2:]
+    wider = _refine(system, coarser, sizes[-2], 2 * oldest)
+    error = abs(finest.aoi - coarser.aoi) + abs(wider.aoi - coarser.aoi) + finest.doubt
+    costs = _Problem(system, finest.grids).costs(finest.values, finest.aoi)
+    return Solution(finest.aoi, error, finest.grids, np.array(costs))
+
+
+def _refine(system: System, start: _Stage, size: int, oldest: Floats) -> _Stage:
+    ends = zip(age_scale(system) / 2, oldest, strict=True)
+    grids, values = np.array([axis(size, *end) for end in ends]), start.values
+    for n in range(len(system)):
+        values = Stencil.at(start.grids[n], grids[n]).apply(values, n)
+    return _Problem(system, grids).iterate(values, start.aoi)
 
 
 def _reach(atoms: Atoms) -> float:
@@ -111,25 +131,40 @@ class _Problem:
             costs.append(cost)
         return costs
 
-    def iterate(self, values: Floats, aoi: float) -> tuple[Floats, float, float]:
-        """Returns the values, the AoI, and the range over which the AoI still moved."""
-        rates = rates_at_bound(self.system)
+    def iterate(self, values: Floats, aoi: float) -> _Stage:
         window = int(10 + 2 * longest_gap(self.system))
+        recent: deque[float] = deque(maxlen=window)
+        sweeps = self._sweeps(values, aoi, window)
+        with progress.task(f"optimal, {len(values)} points an age") as advance:
+            for stage in itertools.islice(sweeps, _MOST_WINDOWS * window):
+                recent.append(stage.aoi)
+                advance(1)
+                if len(recent) == window and max(recent) - min(recent) < _SETTLED * stage.aoi:
+                    break
+            if stage.doubt > _DOUBTFUL * stage.aoi:
+                for stage in itertools.islice(sweeps, int(_MOST_EXTRA_WORK / (values.size + 5000))):
+                    recent.append(stage.aoi)
+                    advance(1)
+                    if stage.doubt < _SETTLED * stage.aoi:
+                        break
+        doubt = max(stage.doubt, max(recent) - min(recent))
+        return stage._replace(aoi=float(np.mean(recent)), doubt=doubt)
+
+    def _sweeps(self, values: Floats, aoi: float, window: int) -> Iterator[_Stage]:
+        rate, slots = rates_at_bound(self.system).sum(), self.system.slots
         # The drift is averaged over the ages that a good schedule passes through.
         scale = age_scale(self.system)
         usual = np.ix_(*(grid <= limit for grid, limit in zip(self.grids, scale, strict=True)))
-        recent: deque[float] = deque(maxlen=window)
-        with progress.task(f"optimal, {len(values)} points an age") as advance:
-            for _ in range(_MOST_WINDOWS * window):
-                change = functools.reduce(np.minimum, self.costs(values, aoi)) - values
-                drift = float(change[usual].mean())
-                values = values + _DAMPING * (change - drift)
-                recent.append(aoi + drift * rates.sum())
-                aoi += drift * rates.sum() * 4 / window
-                advance(1)
-                if len(recent) == window and max(recent) - min(recent) < _SETTLED * aoi:
-                    break
-        return values, float(np.mean(recent)), max(recent) - min(recent)
+        while True:
+            costs = self.costs(values, aoi)
+            change = functools.reduce(np.minimum, costs) - values
+            drift = float(change[usual].mean())
+            # The AoI lies between the least and the greatest residual per unit of time.
+            per_time = [(c[usual] - values[usual]) / s for c, s in zip(costs, slots, strict=True)]
+            doubt = float(np.abs(np.min(per_time, axis=0) - drift * rate).max())
+            values = values + _DAMPING * (change - drift)
+            yield _Stage(self.grids, values, aoi + drift * rate, doubt)
+            aoi += drift * rate * 4 / window
 
 
 def _expected(values: Floats, outcomes: list[_Outcome]) -> Floats:
