@@ -2,17 +2,21 @@
 
 import functools
 import inspect
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
-from aoi_env._support import specs
+from aoi_env._support import checks, specs
 from aoi_env._support.errors import InputError, brief, located
 from aoi_env.model.system import System
 from policies import registry, user_files
+from policies.protocol.blame import blamed
 
 
 class Resolved(NamedTuple):
     name: str
     policy: Any  # has `predict`, or is a function from the ages to a source
+    home: Callable[[], AbstractContextManager[None]] = nullcontext  # to run it in
 
 
 def resolve(policy: Any, system: System) -> Resolved:
@@ -24,11 +28,21 @@ def resolve(policy: Any, system: System) -> Resolved:
         made = build(policy, system, {})
         return Resolved(name_of(made, policy), made)
     if reference := user_files.parse_reference(policy):
-        found = user_files.load(reference)
-        with located(policy):
-            return Resolved(policy, build(found, system, reference.options))
+        home = user_files.neighbours_of(reference.path).importable
+        with home():
+            found = user_files.load(reference)
+            with located(policy):
+                return Resolved(policy, build(found, system, reference.options), home)
     made = registry.make(policy, system)
     return Resolved(specs.format_spec(*registry.parse(policy)), made)
+
+
+def policy_list(given: Any) -> list[Any]:
+    """One policy may stand where a list of them is expected."""
+    is_one = isinstance(given, str) or hasattr(given, "predict") or callable(given)
+    return (
+        [given] if is_one or not isinstance(given, Iterable) else checks.listed("policies", given)
+    )
 
 
 def build(policy: Any, system: System, options: dict[str, Any]) -> Any:
@@ -36,7 +50,7 @@ def build(policy: Any, system: System, options: dict[str, Any]) -> Any:
     parameters = _parameters(policy) if callable(policy) and not is_ready else []
     if inspect.isclass(policy) or parameters[:1] == ["system"]:
         arguments = [system] if parameters[:1] == ["system"] else []
-        with user_files.blamed("making the policy"):
+        with blamed("making the policy"):
             policy = specs.call_with_options(policy, *arguments, options=options)
     elif is_ready and options:
         raise InputError("an object takes no options; name its class instead")

@@ -2,7 +2,11 @@
 
 import dataclasses
 import itertools
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -120,3 +124,10 @@ def exhaustive_aoi(system, longest):
         for rest in itertools.product(range(size), repeat=length - 1)
         if len({0, *rest}) == size
     )
+
+
+def run_aoi(*arguments, cwd, env=None, **options):
+    """The command, in a process of its own."""
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    command = [Path(sys.executable).with_name("aoi"), *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, env=os.environ | (env or {}), **options)

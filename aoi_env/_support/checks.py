@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import os
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
@@ -85,6 +86,18 @@ def listed(field: str, values: Iterable[T], most: int = MAX_SOURCES) -> list[T]:
     if len(found) > most:
         raise InputError(f"{field} must hold at most {most:,} values", field)
     return found
+
+
+def fits_in_memory(what: str, size: int) -> None:
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # the platform does not say
+        return
+    if size > memory > 0:
+        raise InputError(
+            f"{what} would take about {size / 1e9:,.0f} GB, and this machine has "
+            f"{memory / 1e9:,.0f}; use fewer"
+        )
 
 
 def file_format(data: object, newest: int) -> None:

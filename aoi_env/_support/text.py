@@ -1,9 +1,18 @@
 """Users' text, made safe for the places where it is shown."""
 
+import codecs
 import re
 
 # Control codes and direction overrides change what a terminal shows around them.
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+# An error handler for narrow encodings. Our own signs get a stand-in, and other text an escape.
+PLAINER_SIGNS = "aoi-env-plainer"
+_STAND_INS = {
+    **dict(zip("▁▂▃▄▅▆▇█", "_.:-=+*#", strict=True)),
+    **dict(zip("─━–−·×²₁₂", "----.x212", strict=True)),
+    **{"∞": "inf", "±": "+-", "…": "...", "≤": "<=", "≥": ">=", "µ": "u", "≈": "~"},
+}
 
 
 def printable(text: str, width: int | None = None) -> str:
@@ -17,3 +26,17 @@ def printable(text: str, width: int | None = None) -> str:
 def plot_label(text: str, width: int = 40) -> str:
     """Text that matplotlib will not read as a formula."""
     return printable(text, width).replace("$", r"\$")
+
+
+def encodable(text: str, encoding: str | None) -> str:
+    return text.encode(encoding or "utf-8", PLAINER_SIGNS).decode(encoding or "utf-8")
+
+
+def _plainer(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    signs = error.object[error.start : error.end]
+    return "".join(_STAND_INS.get(sign, ascii(sign)[1:-1]) for sign in signs), error.end
+
+
+codecs.register_error(PLAINER_SIGNS, _plainer)

@@ -1,5 +1,6 @@
 """Pictures of the recent past: sawtooth ages above a strip of who was served."""
 
+import sys
 import warnings
 from collections import deque
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import unknown
-from aoi_env._support.text import plot_label, printable
+from aoi_env._support.text import encodable, plot_label, printable
 from aoi_env.model.system import System
 
 RENDER_MODES = ["rgb_array", "ansi", "human"]
@@ -35,7 +36,7 @@ class Renderer:
         if mode not in RENDER_MODES:
             raise unknown("render_mode", mode, RENDER_MODES)
         self._system = system
-        self._mode = mode
+        self.mode = mode
         self._shown = np.sort(np.argsort(-system.weights, kind="stable")[:_SOURCES_SHOWN])
         self._steps: deque[_Step] = deque(maxlen=_STEPS_SHOWN)
         self._ages: Floats = np.zeros(len(self._shown))
@@ -53,8 +54,8 @@ class Renderer:
         self._show(ages)
 
     def render(self) -> Any:
-        if self._mode != "rgb_array":
-            return self._text() if self._mode == "ansi" else None
+        if self.mode != "rgb_array":
+            return self._text() if self.mode == "ansi" else None
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
@@ -74,7 +75,7 @@ class Renderer:
 
     def _show(self, ages: Floats) -> None:
         self._ages = ages[self._shown]
-        if self._mode != "human":
+        if self.mode != "human":
             return
         from matplotlib import pyplot
 
@@ -82,7 +83,7 @@ class Renderer:
         figure: Any = pyplot.figure(self._window, clear=True, **(_FIGURE if is_new else {}))
         self._window = figure.number
         if figure.canvas.required_interactive_framework is None:  # there is no screen
-            print(self._text())
+            print(encodable(self._text(), getattr(sys.stdout, "encoding", None)))
         else:
             self._draw(figure)
             pyplot.pause(1 / RENDER_FPS)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints, Observation
 from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, unsigned, usually
 from aoi_env._support.errors import InputError, brief, unknown
@@ -39,6 +40,7 @@ class _World(NamedTuple):
 
 class Simulator(Paths):
     def __init__(self, system: System, rows: int, reward: str = "expected") -> None:
+        checks.fits_in_memory(f"{rows:,} environments", rows * (100 + 48 * len(system)))
         super().__init__(system, rows, (LAST_STEP,))
         self.age_scale = age_scale(system)
         rewards = Reward.named(reward, system)
@@ -105,6 +107,12 @@ class Simulator(Paths):
             np.empty(rows),
             np.empty(rows, bool),
         )
+
+
+def check_generator(generator: np.random.Generator) -> np.random.Generator:
+    if not isinstance(generator, np.random.Generator):
+        raise InputError(f"np_random must be a NumPy Generator, not {brief(generator)}")
+    return generator
 
 
 def bad_action(action: object, system: System) -> InputError:

@@ -8,10 +8,11 @@ import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Observation
+from aoi_env._support.attributes import Fixed
 from aoi_env._support.streams import new_streams
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
 from aoi_env.envs.scaling import MAX_OBSERVATION
-from aoi_env.envs.simulator import Simulator, bad_action
+from aoi_env.envs.simulator import Simulator, bad_action, check_generator
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
 
@@ -61,6 +62,10 @@ class PollingEnv(gymnasium.Env[Observation, SupportsIndex]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+    system = Fixed[System]()
+    reward = Fixed[str](str)
+    _renderer: Renderer | None = None
+    _root_from: np.random.Generator | None = None
 
     def __init__(
         self,
@@ -68,13 +73,37 @@ class PollingEnv(gymnasium.Env[Observation, SupportsIndex]):
         reward: str = "expected",
         render_mode: str | None = None,
     ) -> None:
-        self.system = load_system(system)
+        vars(self).update(system=load_system(system), reward=reward)
         self.observation_space, self.action_space = spaces_of(self.system)
-        self.render_mode = render_mode
         self._size = len(self.system)
         self._simulator = Simulator(self.system, 1, reward)
-        self._renderer = None if render_mode is None else Renderer(self.system, render_mode)
-        self._root_from: np.random.Generator | None = None
+        self.render_mode = render_mode
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._renderer.mode if self._renderer else None
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if mode == self.render_mode:
+            return
+        renderer = None if mode is None else Renderer(self.system, mode)
+        self.close()
+        self._renderer = renderer
+        if renderer and self._root_from:
+            renderer.restart(self.ages)
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Assigning another gives the episode another future at once, as a copy may need."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = check_generator(generator), -1
+        if self._root_from not in (None, generator):
+            self._root_from = generator
+            self._simulator.reseed(np.ones(1, bool), new_streams(generator, 1))
 
     @property
     def ages(self) -> Floats:

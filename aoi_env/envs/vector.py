@@ -10,12 +10,15 @@ from gymnasium.vector.utils import batch_space
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Observation
+from aoi_env._support.attributes import Fixed
 from aoi_env._support.errors import InputError, unknown
+from aoi_env._support.limits import MAX_ENVIRONMENTS
 from aoi_env._support.streams import new_streams
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
-from aoi_env.envs.simulator import Simulator, Steps
+from aoi_env.envs.simulator import Simulator, Steps, check_generator
 from aoi_env.envs.single import DEFAULT_SYSTEM, spaces_of
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.system import System
 
 _NEVER = np.iinfo(np.int64).max
 _MODES = {mode.value: mode for mode in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)}
@@ -29,8 +32,8 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
     `options` takes `ages`, for all copies or for each, and `reset_mask`.
 
     With the default `autoreset_mode`, `NextStep`, the step after a truncation only resets: it
-    has no duration, area or reward. `SameStep` resets at once, and puts `final_obs` and
-    `final_info` in the info. `max_episode_steps` of `None` or −1 never truncates.
+    has no duration, area or reward. `SameStep` resets at once, and tells of that
+    step in `final_obs` and `final_info` alone. `max_episode_steps` of `None` or −1 never truncates.
     """
 
     metadata = {  # noqa: RUF012
@@ -38,6 +41,13 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
         "render_fps": RENDER_FPS,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    system = Fixed[System]()
+    num_envs = Fixed[int]()
+    reward = Fixed[str](str)
+    max_episode_steps = Fixed[int | None]()
+    autoreset_mode = Fixed[AutoresetMode]()
+    _renderers: Sequence[Renderer] = ()
+    _seeded = False
 
     def __init__(
         self,
@@ -48,13 +58,18 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
     ) -> None:
-        self.system = load_system(system)
-        self.num_envs = checks.whole("num_envs", num_envs, 1, 10**9 // len(self.system))
         mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
         if mode not in _MODES:
             raise unknown("autoreset_mode", mode, _MODES)
+        vars(self).update(
+            system=load_system(system),
+            num_envs=checks.whole("num_envs", num_envs, 1, MAX_ENVIRONMENTS),
+            reward=reward,
+            max_episode_steps=max_episode_steps,
+            autoreset_mode=_MODES[mode],
+        )
+        self._simulator = Simulator(self.system, self.num_envs, reward)
         self.metadata = {**self.metadata, "autoreset_mode": _MODES[mode]}
-        self.render_mode = render_mode
         self.single_observation_space, self.single_action_space = spaces_of(self.system)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -64,17 +79,40 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
             _NEVER if endless else checks.whole("max_episode_steps", max_episode_steps, 1)
         )
         self._same_step = _MODES[mode] is AutoresetMode.SAME_STEP
-        self._simulator = Simulator(self.system, self.num_envs, reward)
         self._all = np.ones(self.num_envs, bool)
         self._ended = np.zeros(self.num_envs, bool)
         # Deadlines on one shared count spare the usual step any work per copy.
         self._step_count = 0
         self._deadlines = np.zeros(self.num_envs, np.uint64)
         self._next_event = 0
-        self._seeded = False
-        self._renderers = [
-            Renderer(self.system, render_mode) for _ in range(self.num_envs) if render_mode
-        ]
+        self.render_mode = render_mode
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._renderers[0].mode if self._renderers else None
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if mode == self.render_mode:
+            return
+        renderers = [Renderer(self.system, mode) for _ in range(self.num_envs)] if mode else []
+        self.close_extras()
+        self._renderers = renderers
+        if self._seeded and renderers:
+            for renderer, ages in zip(renderers, self.ages, strict=True):
+                renderer.restart(ages)
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Assigning another gives every copy another future at once."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        if check_generator(generator) is not self._np_random:
+            self._np_random, self._np_random_seed = generator, -1
+            if self._seeded:
+                self._simulator.reseed(self._all, new_streams(generator, self.num_envs))
 
     @property
     def ages(self) -> Floats:
@@ -117,7 +155,7 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
             self._restart(truncated if self._same_step else self._ended.copy())
             observations = self._simulator.observe()
             if self._same_step:
-                info |= _final_info(steps, truncated)
+                info = _split_info(steps, truncated)
             else:
                 self._ended = truncated.copy()
         return observations, steps.rewards, np.zeros(self.num_envs, bool), truncated, info
@@ -126,7 +164,7 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
         return tuple(renderer.render() for renderer in self._renderers) or None
 
     def close_extras(self, **kwargs: Any) -> None:
-        for renderer in getattr(self, "_renderers", ()):
+        for renderer in self._renderers:
             renderer.close()
 
     def _seed(self, seed: Any, mask: Flags) -> None:
@@ -165,13 +203,18 @@ def _info(steps: Steps, present: Flags) -> dict[str, Any]:
     }
 
 
-def _final_info(steps: Steps, truncated: Flags) -> dict[str, Any]:
+def _split_info(steps: Steps, truncated: Flags) -> dict[str, Any]:
+    """Each copy's step is told of once: in `final_info` if it was truncated, and else outside."""
     observations = np.full(len(truncated), None, dtype=object)
     for row in np.flatnonzero(truncated):
         observations[row] = steps.observations[row]
-    return {
+    going_on, final = (
+        {key: value * rows for key, value in _info(steps, rows).items()}
+        for rows in (~truncated, truncated)
+    )
+    return going_on | {
         "final_obs": observations,
         "_final_obs": truncated.copy(),
-        "final_info": {key: value * truncated for key, value in _info(steps, truncated).items()},
+        "final_info": final,
         "_final_info": truncated.copy(),
     }

@@ -2,7 +2,7 @@
 
 import json
 import os
-import uuid
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located
 from aoi_env._support.limits import MAX_FILE_BYTES
+from aoi_env.files.temporaries import temporary_in
 
 
 def read_bytes(path: Path) -> bytes:
@@ -59,6 +60,8 @@ def check_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: there is no folder {path.parent}; create it")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"cannot write {path}: the folder is read-only; choose another")
+    if path.is_file() and not os.access(path, os.W_OK):
+        raise InputError(f"cannot write {path}: the file is read-only; choose another")
 
 
 @contextmanager
@@ -66,20 +69,22 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` if the block ends well."""
     check_writable(path)
     if path.exists() and not path.is_file():  # a device or pipe must not be replaced
-        yield path
+        try:
+            yield path
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
         return
     target = path.resolve()
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        yield temporary
-        with temporary.open("r+b") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
+        with temporary_in(target.parent) as temporary:
+            yield temporary
+            with temporary.open("r+b") as written:
+                os.fsync(written.fileno())
+            with suppress(OSError):  # there is no such file yet, or the disk has no modes
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -43,7 +43,9 @@ def load_system(system: SystemLike) -> System:
 def split_path(system: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:
     """A path and the options after it, as in `plant.csv:decimal=comma`."""
     path, _, options = os.fspath(system).rpartition(":")
-    has_options = bool(path) and "=" in options and not (len(path) == 1 and _DRIVE.match(str(system)))
+    has_options = (
+        bool(path) and "=" in options and not (len(path) == 1 and _DRIVE.match(str(system)))
+    )
     if isinstance(system, str) and has_options and not os.path.lexists(system):
         return Path(path), specs.parse_options(options)
     return Path(system), {}

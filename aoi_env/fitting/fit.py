@@ -76,7 +76,15 @@ def fit_system(
             opened = open_content(content, str(path), options)
             del content
             if isinstance(opened, Text) and not times and ping.is_ping(opened):
-                _warn_unused(path, "is ping's output", source_column=source_column, outcome_column=outcome_column, delimiter=delimiter, decimal=decimal, header=header)
+                _warn_unused(
+                    path,
+                    "is ping's output",
+                    source_column=source_column,
+                    outcome_column=outcome_column,
+                    delimiter=delimiter,
+                    decimal=decimal,
+                    header=header,
+                )
                 ping.read(opened, stem, traces, told, units)
             else:
                 table = Table(
@@ -84,7 +92,12 @@ def fit_system(
                 )
                 if not times and system_tables.describes_sources(table):
                     log.info(f"{path} has a column 'mean', so each row is a source")
-                    _warn_unused(path, "lists sources", source_column=source_column, outcome_column=outcome_column)
+                    _warn_unused(
+                        path,
+                        "lists sources",
+                        source_column=source_column,
+                        outcome_column=outcome_column,
+                    )
                     described.append(system_tables.read(table, stem, units))
                 else:
                     choice = columns.choose(table, source_column, times, outcome_column)

@@ -108,7 +108,9 @@ class ScipyService(Service):
             return tabulate(self.frozen.ppf, self.mean)
         except RuntimeError:
             if not hasattr(self.frozen, "pmf"):
-                raise InputError(f"scipy cannot give the quantiles of {self.distribution}") from None
+                raise InputError(
+                    f"scipy cannot give the quantiles of {self.distribution}"
+                ) from None
             return tabulate(_by_listing(self.frozen), self.mean)
 
 

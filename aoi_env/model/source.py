@@ -23,7 +23,9 @@ class Source:
     loss: float
     name: str
 
-    def __init__(self, service: Any, weight: float = 1.0, loss: float | None = None, name: str = ""):
+    def __init__(
+        self, service: Any, weight: float = 1.0, loss: float | None = None, name: str = ""
+    ):
         if loss is None:
             loss = service.loss if isinstance(service, Measured) else 0.0
         loss = checks.non_negative("loss", loss)

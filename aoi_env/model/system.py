@@ -196,7 +196,9 @@ def portable_digest(system: System) -> str:
 
 
 def _broadcast(**columns: Any) -> list[list[Any]]:
-    arrays = {key: np.asarray(checks.listable(key, value), dtype=object) for key, value in columns.items()}
+    arrays = {
+        key: np.asarray(checks.listable(key, value), dtype=object) for key, value in columns.items()
+    }
     lengths = {key: len(array) for key, array in arrays.items() if array.ndim}
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{key} has {length}" for key, length in lengths.items())

@@ -1,6 +1,5 @@
 """The commands, and how they end."""
 
-import io
 import sys
 from importlib import metadata
 from typing import Annotated
@@ -8,7 +7,7 @@ from typing import Annotated
 import typer
 
 from aoi_env._support.errors import InputError
-from evaluation.cli import compare, console, design, fit, listing, reproduce, sweep, train
+from evaluation.cli import compare, console, design, fit, listing, reproduce, stdout, sweep, train
 
 app = typer.Typer(
     help="Age of Information scheduling: compare policies, and design and analyse schedules.",
@@ -48,10 +47,8 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow encoding must not lose a result
-        sys.stdout.reconfigure(errors="replace")
     try:
-        with console.reporting():
+        with stdout.checked(), console.reporting():
             app(arguments, prog_name="aoi")
     except InputError as error:
         console.say("error", str(error))

@@ -7,7 +7,7 @@ import typer
 
 from aoi_env._support.errors import InputError
 from aoi_env.files.loading import load_system
-from evaluation.cli import console
+from evaluation.cli import console, stdout
 
 EXAMPLES = console.examples(
     "aoi compare mcs-b",
@@ -54,7 +54,7 @@ def compare(
     from evaluation.simulation import comparison
 
     loaded = load_system(system).replaying() if replay else system
-    with console.users_prints_aside():
+    with stdout.users_prints_aside():
         compared = comparison.compare(loaded, policy or None, steps, seed)
     if as_json:
         print(data.json_text(compared.to_dict()), end="")

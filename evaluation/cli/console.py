@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, redirect_stdout
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -33,11 +33,6 @@ def examples(*commands: str) -> str:
 
 def say(kind: str, message: str) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr)
-
-
-def users_prints_aside() -> AbstractContextManager[object]:
-    """What a user's policy prints goes to standard error, so that results stay parseable."""
-    return redirect_stdout(sys.stderr)
 
 
 @contextmanager

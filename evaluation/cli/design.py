@@ -10,7 +10,7 @@ from aoi_env._support import specs
 from aoi_env._support.errors import InputError
 from aoi_env.files import disk
 from aoi_env.files.loading import load_system, split_path
-from evaluation.cli import console
+from evaluation.cli import console, stdout
 
 if TYPE_CHECKING:
     from evaluation.simulation.design import Design
@@ -51,25 +51,29 @@ def design(
     prefix: Annotated[str, typer.Option(metavar="NAME", help="Begins each name in C.")] = "aoi",
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Replace an --out file that this command did not write.")
+    ] = False,
 ) -> None:
     """Design a schedule, and give its figures: exact, unless marked as simulated."""
     if as_json and output_format not in (None, Format.JSON):
         raise InputError(f"--json and --format {output_format} disagree; keep one")
     implied = Format.JSON if as_json else _SUFFIXES.get(out.suffix.lower() if out else "")
     chosen = output_format or implied or Format.TEXT
+    if prefix != "aoi" and chosen is not Format.C:
+        console.say("warning", "--prefix has no effect without --format c")
+    if force and not out:
+        console.say("warning", "--force has no effect without --out")
     if out:
-        disk.check_writable(out)
+        _check_target(out, system, policy, force)
     loaded = load_system(system)
-    file = split_path(system)[0]
-    if out and out.exists() and file.exists() and out.samefile(file):
-        raise InputError(f"--out would overwrite the system file {system}; choose another name")
     from evaluation.output import export
     from evaluation.simulation.design import Design
     from policies.resolving import resolve
 
     export.check_prefix(prefix)
-    with console.users_prints_aside():
-        found = Design.of(loaded, *resolve(policy, loaded))
+    with stdout.users_prints_aside():
+        found = Design.of(loaded, resolve(policy, loaded))
     _tell_doubts(found)
     text = _render(found, chosen, per_source, prefix)
     if out:
@@ -95,19 +99,39 @@ def analyze(
     loaded = load_system(system)
     from evaluation.simulation.design import Design
     from policies import CyclicPolicy, ProbabilisticPolicy
+    from policies.resolving import Resolved
 
     made: CyclicPolicy | ProbabilisticPolicy
     if pattern is not None:
         made = CyclicPolicy(loaded, specs.parse_value(pattern))
     else:
         made = ProbabilisticPolicy(loaded, specs.parse_value(probabilities or ""))
-    found = Design.of(loaded, made.name, made)
+    found = Design.of(loaded, Resolved(made.name, made))
     _tell_doubts(found)
     print(_render(found, Format.JSON if as_json else Format.TEXT, per_source), end="")
 
 
+def _check_target(out: Path, system: str, policy: str, force: bool) -> None:
+    from evaluation.output.recognition import is_written_design
+    from policies.user_files import parse_reference
+
+    disk.check_writable(out)
+    if not out.is_file():
+        return
+    reference = parse_reference(policy)
+    inputs = {"system": split_path(system)[0], "policy": reference.path if reference else Path()}
+    for kind, file in inputs.items():
+        if file.exists() and out.samefile(file):
+            raise InputError(f"--out would overwrite the {kind} file {file}; choose another name")
+    if not (force or is_written_design(out)):
+        raise InputError(
+            f"{out} exists, and is not as aoi design writes it; choose another name, or replace "
+            "it with --force"
+        )
+
+
 def _tell_doubts(found: "Design") -> None:
-    for doubt in found.simulated.warnings if found.simulated else []:
+    for doubt in found.warnings:
         console.say("warning", f"{found.name}: {doubt}")
 
 

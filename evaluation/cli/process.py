@@ -13,6 +13,7 @@ import sys
 import threading
 import time
 import traceback
+from contextlib import suppress
 from types import FrameType
 
 _INTERRUPTED = 130
@@ -33,10 +34,14 @@ def run() -> None:
             raise
         sys.exit(_INTERRUPTED)
     finally:
+        with suppress(OSError):
+            os.dup2(2, 1)  # what a user's policy prints at exit must not follow the results
         gc.freeze()  # or Python spends a third of a second freeing numba's objects
 
 
 def _end_now() -> None:
+    if temporaries := sys.modules.get("aoi_env.files.temporaries"):
+        temporaries.remove_open()
     if os.isatty(2):
         os.write(2, _SHOW_CURSOR)  # a progress bar hides it
     os._exit(_INTERRUPTED)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import evaluation
-from evaluation.cli import console
+from evaluation.cli import console, stdout
 
 if TYPE_CHECKING:
     from evaluation.sweeps.table import Sweep
@@ -58,7 +58,7 @@ def sweep(
     steps: Steps = None,
 ) -> None:
     """Run systems × policies × seeds, and store each cell."""
-    with console.resumable(), console.users_prints_aside():
+    with console.resumable(), stdout.users_prints_aside():
         done = evaluation.sweep(file, out, jobs, scheduler, policies=policy or (), steps=steps)
     counts = Counter(row["status"] for row in done.rows)
     print(f"{', '.join(f'{n:,} {status}' for status, n in counts.items())}: {out / 'results.csv'}")
@@ -89,7 +89,7 @@ def benchmark(
     """Score your policies against the zoo on the benchmark suite."""
     from evaluation.sweeps.plan import SUITE
 
-    with console.resumable(), console.users_prints_aside():
+    with console.resumable(), stdout.users_prints_aside():
         done = evaluation.sweep(SUITE, out, jobs, scheduler, policies=policy or (), steps=steps)
     report(out, style, TableName.LEADERBOARD)
     _end(done)

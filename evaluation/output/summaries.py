@@ -43,16 +43,18 @@ def design_text(design: Design, per_source: bool) -> str:
     gap = f"at most {percent(design.gap, 2)} above the best age-agnostic schedule"
     if math.isnan(design.gap):
         gap = "unknown: no bound holds for this system"
-    aoi = interval(design.simulated.aoi) if design.simulated else figure(analysis.aoi, 7)
+    digits = 4 if design.simulated else 7
+    aoi = interval(design.simulated.aoi) if design.simulated else figure(analysis.aoi, digits)
+    caveat = ", if times were independent" if design.system.replays else ""
     figures = [
         f"AoI            {aoi}",
-        f"peak AoI       {figure(analysis.peak_aoi, 7)}",
+        f"peak AoI       {figure(analysis.peak_aoi, digits)}",
         f"sampling rate  {figure(analysis.sampling_rate)}",
         f"vs RR          {percent(saving, 2)} saved of round robin's "
-        f"{figure(design.round_robin_aoi, 7)}",
+        f"{figure(design.round_robin_aoi, digits)}",
         f"gap            {gap}",
         f"bounds         {figure(design.bounds.age_agnostic, 7)} age-agnostic, "
-        f"{figure(design.bounds.any, 7)} for any policy",
+        f"{figure(design.bounds.any, 7)} for any policy{caveat}",
     ]
     if starved := (analysis.source_sampling_rate == 0).nonzero()[0].tolist():
         figures.append(f"starves        {name_sources(starved)}")
@@ -68,7 +70,7 @@ def design_text(design: Design, per_source: bool) -> str:
     if per_source or len(design.system) <= _MOST_SOURCES:
         columns = analysis.source_aoi, analysis.source_peak_aoi, analysis.source_sampling_rate
         rows = [
-            [str(n), name, *(figure(column[n], 7) for column in columns)]
+            [str(n), name, *(figure(column[n], digits) for column in columns)]
             for n, name in enumerate(design.system.names)
         ]
         blocks.append(table(["#", "source", "AoI", "peak AoI", "sampling rate"], rows, label=1))

@@ -14,7 +14,7 @@ from evaluation.output.charts import Curve, Panel
 from evaluation.output.comparison_plot import draw_ranking
 from evaluation.reports.rankings import Scores
 from evaluation.reports.scores import Score, ranked
-from evaluation.sweeps.store import Record
+from evaluation.sweeps.records import Record
 
 _PANELS_PER_FIGURE = 6
 _AOI = "weighted AoI, with 95% band"

@@ -11,7 +11,7 @@ import numpy as np
 
 from evaluation.simulation.results import Estimate
 from evaluation.simulation.statistics import half_width
-from evaluation.sweeps.store import Record
+from evaluation.sweeps.records import Record
 from evaluation.sweeps.table import Sweep
 from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE, OK
 

@@ -1,7 +1,6 @@
 """Several policies on one system, with one seed."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ from evaluation.simulation.measuring import check_run, measure, unmodelled
 from evaluation.simulation.results import Estimate, Result
 from policies import registry, user_files
 from policies.planning.optimal.policy import OptimalPolicy
-from policies.resolving import Resolved, resolve
+from policies.resolving import Resolved, policy_list, resolve
 
 FORMAT = 1
 
@@ -77,17 +76,17 @@ def heading(system: System, bounds: Bounds) -> dict[str, Any]:
 
 def compare(
     system: SystemLike,
-    policies: Iterable[Any] | None = None,
+    policies: Any = None,
     steps: int | None = None,
     seed: int = 0,
 ) -> Comparison:
-    """Evaluate each policy; by default, all of the zoo that applies and is quick at this size."""
+    """Evaluate one policy or each of several; by default, all of the zoo that is quick here."""
     check_run(steps, seed)
     loaded = load_system(system)
     if policies is None:
         chosen, left_out = _default_policies(loaded)
     else:
-        listed = [policies] if isinstance(policies, str) else list(policies)
+        listed = policy_list(policies)
         if not listed:
             raise InputError("policies is empty; name at least one, or leave it out for all")
         for policy in listed:  # a misspelt name should not wait for the others' designs
@@ -97,13 +96,12 @@ def compare(
     results = []
     with progress.task("policies", len(chosen)) as advance:
         for resolved in chosen:
-            with user_files.blamed(resolved.name):
-                results.append(measure(loaded, resolved, steps, seed))
+            results.append(measure(loaded, resolved, steps, seed, blame_user=True))
             advance(1)
     baseline = round_robin_aoi(loaded, steps, seed)
     solved = (
         p.aoi
-        for _, p in chosen
+        for p in (resolved.policy for resolved in chosen)
         if isinstance(p, OptimalPolicy) and p.system == loaded and not unmodelled(loaded, p)
     )
     return Comparison(loaded, lower_bounds(loaded), baseline, results, left_out, next(solved, None))

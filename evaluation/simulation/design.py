@@ -11,7 +11,7 @@ from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds, lower_bounds
 from evaluation.simulation.comparison import heading, round_robin_aoi
-from evaluation.simulation.measuring import exact_figures, measure, unmodelled
+from evaluation.simulation.measuring import exact_figures, measure, sources_in_doubt, unmodelled
 from evaluation.simulation.results import METRICS, Result, finite_or_none
 from policies.protocol.policy import follows_its_formula
 from policies.resolving import Resolved
@@ -28,10 +28,12 @@ class Design:
     bounds: Bounds
     round_robin_aoi: float
     unmodelled: list[str]  # the features that its designer left out
+    warnings: list[str]
     simulated: Result | None = None  # the run behind `analysis`, if no formula holds
 
     @classmethod
-    def of(cls, system: System, name: str, policy: Any) -> "Design":
+    def of(cls, system: System, resolved: Resolved) -> "Design":
+        name, policy = resolved.name, resolved.policy
         if not (
             isinstance(policy, CyclicPolicy | ProbabilisticPolicy) and follows_its_formula(policy)
         ):
@@ -39,12 +41,13 @@ class Design:
                 f"{name} is not a fixed schedule, so it has no exact figures; "
                 "choose a cyclic or probabilistic policy, or simulate it with aoi compare"
             )
+        doubts = sources_in_doubt(system, policy)
         figures, run = exact_figures(system, policy), None
         if figures is None or system.replays:
-            run = measure(system, Resolved(name, policy), None, 0)
-            figures = _means_of(run)
+            run = measure(system, resolved, None, 0)
+            figures, doubts = _means_of(run), run.warnings
         context = lower_bounds(system), round_robin_aoi(system), unmodelled(system, policy)
-        return cls(name, policy, system, figures, *context, run)
+        return cls(name, policy, system, figures, *context, doubts, run)
 
     @property
     def gap(self) -> float:

@@ -5,33 +5,50 @@ import math
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats
+from aoi_env.envs.scaling import age_scale
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
 from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps
 from evaluation.simulation.tallied_paths import TalliedPaths
+from policies.indices.blocking import plan_turns
 
 _OVERDUE = 10
 _WIDEST = 0.1  # of the mean, for half of a trusted interval
 
 
-def find_starved(system: System, paths: TalliedPaths) -> Flags:
-    """The sources that some path stopped polling.
+def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
+    """The sources that some path stopped polling, and those that it is too early to tell of.
 
     The closing silence must last ten ideal gaps, and also half the path or ten times the source's
-    longest earlier gap. Counting steps, not time, keeps one long service from looking like it.
+    longest earlier gap. Counting steps keeps one long service from looking like it. Where quick
+    polls fill the steps, the source may not be due yet, so its age must be ten intervals too.
     """
-    silence = paths.steps - paths.tally.sources["last_poll"]
-    unusual = (2 * silence > paths.steps) | (
-        silence > _OVERDUE * paths.tally.sources["longest_gap"]
-    )
-    starved: Flags = (unusual & (silence > _OVERDUE * ideal_gaps(system))).any(axis=0)
-    return starved
+    tallies = paths.tally.sources
+    silence = paths.steps - tallies["last_poll"]
+    unusual = (2 * silence > paths.steps) | (silence > _OVERDUE * tallies["longest_gap"])
+    silent: Flags = unusual & (silence > _OVERDUE * ideal_gaps(system))
+    starved = silent
+    if silent.any():
+        intervals = np.maximum(age_scale(system), plan_turns(system).intervals)
+        starved = silent & (paths.ages > _OVERDUE * intervals)
+    on_some_path = np.asarray(starved.any(axis=0))
+    return on_some_path, silent.any(axis=0) & ~on_some_path
 
 
 def doubts(
-    system: System, deliveries: Floats, starved: Flags, steps: int, relative_width: float
+    system: System,
+    deliveries: Floats,
+    starved: Flags,
+    undecided: Flags,
+    steps: int,
+    relative_width: float,
 ) -> list[str]:
     found = []
+    if waiting := np.flatnonzero(undecided & (system.weights > 0)).tolist():
+        found.append(
+            f"the run is too short to tell whether it starves {name_sources(waiting)}; "
+            f"try {_round_up(100 * steps):,} steps"
+        )
     counted = np.where(starved | (system.weights == 0), np.inf, deliveries)
     rarest = int(counted.argmin())
     if counted[rarest] < TRUSTED_DELIVERIES:

@@ -9,39 +9,53 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.errors import InputError, brief
+from aoi_env._support.foreign import is_foreign, seed_foreign
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
+from aoi_env.model.matching import mismatches
 from aoi_env.model.system import System
+from evaluation.simulation import batching
 from evaluation.simulation.tallied_paths import TalliedPaths
+from policies.learned import sb3_inputs
 from policies.protocol.policy import Policy, is_compiled, rule_of
 
 _ROWS = 32
+
+# Calls a user's code, with the arguments that follow it. It decides what becomes of a failure.
+Ask = Callable[..., Any]
 
 
 class Driver(Protocol):
     paths: TalliedPaths
     chunk: int  # steps that pass in a blink, so that progress and Ctrl-C answer
+    doubts: list[str]
 
     def advance(self, steps: int) -> None: ...
 
 
-def make_driver(system: System, policy: Any, seed: int) -> Driver:
+def make_driver(system: System, policy: Any, seed: int, ask: Ask) -> Driver:
     if is_compiled(policy):
-        return _CompiledDriver(system, policy, seed)
+        return _CompiledDriver(system, policy, seed, ask)
     if hasattr(policy, "predict"):
-        return _PredictDriver(system, policy, seed)
-    return _FunctionDriver(system, policy, seed)
+        return _PredictDriver(system, policy, seed, ask)
+    return _FunctionDriver(system, policy, seed, ask)
 
 
 class _CompiledDriver:
-    def __init__(self, system: System, policy: Policy, seed: int) -> None:
+    def __init__(self, system: System, policy: Policy, seed: int, ask: Ask) -> None:
         self.paths = TalliedPaths(system, 1, seed, policy.age_scale)
-        self._rule = rule_of(policy)
+        self.doubts: list[str] = []
+        is_ours = type(policy).__module__.startswith("policies.")
+        self._rule = rule_of(policy) if is_ours else ask(rule_of, policy)
         self.chunk = max(1, int(4_000_000 / self._rule.work))
-        self._memory = policy.initial_memory(1, seed)[0]
+        self._ask: Ask = operator.call
+        if is_foreign(self._rule.decide):
+            self._ask = ask
+            seed_foreign(seed)
+        self._memory = self._ask(policy.initial_memory, 1, seed)[0]
 
     def advance(self, steps: int) -> None:
-        self.paths.follow(self._rule, self._memory, steps)
+        self._ask(self.paths.follow, self._rule, self._memory, steps)
 
 
 class _FunctionDriver:
@@ -49,52 +63,59 @@ class _FunctionDriver:
 
     chunk = 1000
 
-    def __init__(self, system: System, function: Callable[[Floats], Any], seed: int) -> None:
+    def __init__(
+        self, system: System, function: Callable[[Floats], Any], seed: int, ask: Ask
+    ) -> None:
         self.paths = TalliedPaths(system, 1, seed, age_scale(system))
-        self._function = function
+        self.doubts: list[str] = []
+        self._function, self._ask = function, ask
 
     def advance(self, steps: int) -> None:
         sources = np.zeros(1, np.int64)
         clocks, born = self.paths.state.path["clock"], self.paths.state.born[0]
         for _ in range(steps):
-            sources[0] = _source(self._function(clocks[0] - born), self.paths.system)
+            sources[0] = _source(self._ask(self._function, clocks[0] - born), self.paths.system)
             self.paths.poll(sources)
 
 
 class _PredictDriver:
-    """Many paths at once if `predict` takes a batch, and one path if it does not."""
+    """Many paths at once if `predict` takes a batch and keeps its rows apart, and else one."""
 
     chunk = 100
 
-    def __init__(self, system: System, policy: Any, seed: int) -> None:
-        self._system = system
-        self._policy = policy
+    def __init__(self, system: System, policy: Any, seed: int, ask: Ask) -> None:
+        self._system, self._policy, self._ask = system, policy, ask
         self._keywords = _accepted_keywords(policy.predict)
         self._state = None
+        is_model = sb3_inputs.is_model(policy)
+        self._inputs = (
+            sb3_inputs.inputs_of(policy, system) if is_model else sb3_inputs.Inputs([], [])
+        )
+        self.doubts = self._inputs.doubts + mismatches(self._inputs.trained_on or system, system)
         # A batch that is not square shows up a `predict` that reduces along the wrong axis.
-        rows = _ROWS + (len(system) == _ROWS)
-        self._is_batched = self._takes_batches(rows)
-        self.paths = TalliedPaths(system, rows if self._is_batched else 1, seed, age_scale(system))
+        shape = _ROWS + (len(system) == _ROWS), len(system)
+        mixes = not is_model and batching.mixes_paths(policy, self._predict, shape)
+        self._is_batched = mixes or batching.takes_batches(policy, self._predict, shape)
+        rows = shape[0] if self._is_batched and not mixes else 1
+        made_for = getattr(policy, "system", system) if isinstance(policy, Policy) else system
+        self.paths = TalliedPaths(system, rows, seed, age_scale(made_for))
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
-            observations = self.paths.observe()
+            observations = self._inputs(self.paths.observe())
             starts = np.full(len(observations), self.paths.steps == 0)
             shown = observations if self._is_batched else observations[0]
-            actions, self._state = self._predict(shown, self._state, starts)
+            actions, self._state = self._ask(
+                self._predict, self._policy, shown, self._state, starts
+            )
             self.paths.poll(self._sources(actions, len(observations)))
 
-    def _predict(self, observation: Observation, state: Any, starts: Any) -> tuple[Any, Any]:
+    def _predict(
+        self, policy: Any, observation: Observation, state: Any, starts: Any
+    ) -> tuple[Any, Any]:
         offered = {"state": state, "episode_start": starts, "deterministic": True}
-        answer = self._policy.predict(observation, **{k: offered[k] for k in self._keywords})
+        answer = policy.predict(observation, **{k: offered[k] for k in self._keywords})
         return answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
-
-    def _takes_batches(self, rows: int) -> bool:
-        try:
-            blank = np.zeros((rows, len(self._system)), np.float32)
-            return bool(np.shape(self._predict(blank, None, np.ones(rows, bool))[0]) == (rows,))
-        except Exception:  # a fault that is not about batches comes up again on the single path
-            return False
 
     def _sources(self, actions: Any, rows: int) -> Ints:
         sources = np.asarray(actions).ravel()

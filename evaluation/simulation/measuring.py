@@ -1,7 +1,9 @@
 """`evaluate`: the true time averages of a policy, on a simulated sample path."""
 
 import math
+import operator
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.errors import InputError, located
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation import diagnosis
@@ -25,6 +28,7 @@ from evaluation.simulation.results import (
 from evaluation.simulation.run_length import RunLength, plan_run
 from evaluation.simulation.statistics import Ratios
 from evaluation.simulation.tallied_paths import Batch
+from policies.protocol.blame import blame
 from policies.protocol.policy import Policy, follows_its_formula, is_compiled
 from policies.resolving import Resolved, resolve
 
@@ -58,20 +62,34 @@ def check_run(steps: int | None, seed: int, warmup: int | None = None) -> None:
 
 
 def measure(
-    system: System, resolved: Resolved, steps: int | None, seed: int, warmup: int | None = None
+    system: System,
+    resolved: Resolved,
+    steps: int | None,
+    seed: int,
+    warmup: int | None = None,
+    *,
+    blame_user: bool = False,
 ) -> Result:
-    name, policy = resolved
+    """With `blame_user`, an exception from a user's policy becomes an `InputError`."""
+    name, policy = resolved.name, resolved.policy
     steps, warmup = (None if count is None else int(count) for count in (steps, warmup))
-    with located(name):
+    ask = _blaming if blame_user else operator.call
+    with located(name), resolved.home():
+        doubts = sources_in_doubt(system, policy)
         exact = exact_figures(system, policy)
-        driver = make_driver(system, policy, int(seed))
+        driver = make_driver(system, policy, int(seed), ask)
         rates = exact.source_sampling_rate if exact else None
         length = plan_run(system, policy, rates, len(driver.paths.roots), steps, warmup)
         batches = _run(driver, length, name)
-    starved = diagnosis.find_starved(system, driver.paths) if rates is None else rates == 0
+    if rates is None:
+        starved, undecided = diagnosis.find_silent(system, driver.paths)
+    else:
+        starved, undecided = rates == 0, np.zeros(len(system), bool)
     totals, sources = _estimates(system, batches, starved, exact)
     aoi, deliveries = totals[0], batches["deliveries"].sum(axis=0)
     width = (aoi.high - aoi.mean) / aoi.mean
+    doubts += driver.doubts
+    doubts += diagnosis.doubts(system, deliveries, starved, undecided, length.steps, width)
     return Result(
         name,
         *totals,
@@ -81,25 +99,42 @@ def measure(
         warmup=length.warmup,
         seed=int(seed),
         compiled=is_compiled(policy),
-        warnings=diagnosis.doubts(system, deliveries, starved, length.steps, width),
+        warnings=doubts,
         reads_ages=policy.rule.reads_ages if is_compiled(policy) else True,
         unmodelled=unmodelled(system, policy),
     )
 
 
-def exact_figures(system: System, policy: Any) -> Analysis | None:
-    if isinstance(policy, Policy) and len(policy.system) != len(system):
+def sources_in_doubt(system: System, policy: Any) -> list[str]:
+    made_for = getattr(policy, "system", None)
+    if not isinstance(made_for, System):
+        return []
+    if isinstance(policy, Policy) and len(made_for) != len(system):
         raise InputError(
-            f"the policy was made for {len(policy.system)} sources, and the system has "
+            f"the policy was made for {len(made_for)} sources, and the system has "
             f"{len(system)}; make it for this system"
         )
-    return policy.analyze(system) if follows_its_formula(policy) else None
+    return mismatches(made_for, system)
+
+
+def exact_figures(system: System, policy: Any) -> Analysis | None:
+    with warnings.catch_warnings(action="ignore", category=MismatchWarning):  # the caller tells
+        return policy.analyze(system) if follows_its_formula(policy) else None
 
 
 def unmodelled(system: System, policy: Any) -> list[str]:
     """The system's features that the policy declares itself not to account for."""
     declared = policy.accounts_for if isinstance(policy, Policy) else None
     return [] if declared is None else sorted(system.features - set(declared))
+
+
+def _blaming(function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise blame("it", error) from error
 
 
 def _run(driver: Driver, length: RunLength, label: str) -> Batch:

@@ -2,7 +2,6 @@
 
 import ast
 import hashlib
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +10,8 @@ from pathlib import Path
 
 from aoi_env._support.errors import InputError
 from aoi_env.files import disk
+
+AGENT_FILES = ("agent.json", "weights.npz")
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,9 @@ class Bundle:
     def of(cls, path: Path) -> "Bundle":
         """A file, with the neighbours that it imports; or an agent's folder."""
         if path.is_dir():
-            names = ("agent.json", "weights.npz")
-            return cls(path.resolve(), "", {name: disk.read_bytes(path / name) for name in names})
+            return cls(
+                path.resolve(), "", {name: disk.read_bytes(path / name) for name in AGENT_FILES}
+            )
         files = {path.name: disk.read_bytes(path)}
         folder = path.absolute().parent.resolve()
         waiting = [path.name] if path.suffix == ".py" else []
@@ -52,8 +54,7 @@ class Bundle:
             folder = self.folder if self._is_in_place() else Path(scratch).resolve()
             if folder != self.folder:
                 self.write(folder)
-            with _forgotten_afterwards({str(folder / name) for name in self.files}):
-                yield folder / self.main
+            yield folder / self.main
 
     def _is_in_place(self) -> bool:
         with suppress(InputError):
@@ -72,18 +73,3 @@ def _imported(source: bytes, folder: Path) -> Iterator[Path]:
         if top not in ("aoi_env", "policies", "evaluation"):  # these are always the installed ones
             yield from folder.glob(f"{top}.py")
             yield from sorted(folder.glob(f"{top}/**/*.py"))
-
-
-@contextmanager
-def _forgotten_afterwards(files: set[str]) -> Iterator[None]:
-    """So that each cell starts from fresh modules, whatever ran in this process before."""
-    search_path, writes_none = list(sys.path), sys.dont_write_bytecode
-    before = set(sys.modules)
-    sys.dont_write_bytecode = True  # a cached copy can outlive an edit made within the second
-    try:
-        yield
-    finally:
-        sys.path[:], sys.dont_write_bytecode = search_path, writes_none
-        for name in set(sys.modules) - before:
-            if getattr(sys.modules[name], "__dict__", {}).get("__file__") in files:
-                del sys.modules[name]

@@ -9,20 +9,25 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
 
 from aoi_env._support import specs
 from aoi_env._support.errors import InputError, NotApplicableError, brief, located
+from aoi_env._support.origins import is_users_module
 from aoi_env.files.loading import load_system, split_path
 from aoi_env.files.named import NAMED_SYSTEMS
 from aoi_env.model.system import System
-from evaluation.sweeps.bundles import Bundle
+from evaluation.sweeps.bundles import AGENT_FILES, Bundle
+from evaluation.sweeps.contents import constants_of, content_digests
 from policies import registry, resolving, user_files
 from policies.learned import agent
+from policies.protocol.blame import blamed
 
 _FILE = ""  # the key of a policy's own Python file among its bundles
+_BESIDE_AN_AGENT = (*AGENT_FILES, "checkpoint.npz", "curve.csv", "curve.png")
 
 
 def digest_of(data: Any) -> str:
@@ -67,13 +72,20 @@ class PolicyInput:
     digest: str
     bundles: dict[str, Bundle] = field(default_factory=dict, compare=False)  # by option
     pickled: bytes | None = field(default=None, repr=False, compare=False)  # if given in Python
+    constants: str | None = None  # a digest of what that finds in its module
+    places: dict[str, str] = field(default_factory=dict, compare=False)  # of folders, by option
+
+    @property
+    def is_users(self) -> bool:
+        """Whether making it runs code that is not ours."""
+        return bool(self.pickled) or _FILE in self.bundles or self.family == "sb3"
 
     @classmethod
     def of(cls, given: Any, folder: Path) -> "PolicyInput":
         if not isinstance(given, str):
             if not (callable(given) or hasattr(given, "predict")):
                 raise InputError(f"a policy must be a name, such as 'whittle', not {brief(given)}")
-            return cls._from_python(given, resolving.name_of(given, given), {})
+            return cls._from_python(given, resolving.name_of(given, given), {}, folder)
         bundles = {}
         if reference := user_files.parse_reference(given):
             family, options = f"{reference.path}:{reference.name}", reference.options
@@ -81,29 +93,48 @@ class PolicyInput:
         else:
             family, options = registry.parse(given)
             if callable(maker := registry.ZOO[family].maker):
-                return cls._from_python(maker, family, options)
+                return cls._from_python(maker, family, options, folder)
         for key, value in options.items():
-            if isinstance(value, str) and (key == "path" or os.path.isfile(folder / value)):  # noqa: PTH113
+            if isinstance(value, str) and _travels(key, folder / value, is_users=bool(reference)):
                 bundles[key] = Bundle.of(folder / value)
         content = {key: bundle.digests for key, bundle in bundles.items()}
+        left_behind, places = _left_behind(options, folder, bundles) if reference else ({}, {})
+        content |= left_behind
         if family in ("ppo", "dqn") and not bundles:  # a later release may ship other weights
             content["shipped"] = Bundle.of(agent.SHIPPED / family).digests
         label = specs.format_spec(family, options)
-        made = cls(label, family, options, digest_of([label, content]), bundles)
+        made = cls(label, family, options, digest_of([label, content]), bundles, places=places)
         made._check()
         return made
 
     @classmethod
-    def _from_python(cls, given: Any, family: str, options: dict[str, Any]) -> "PolicyInput":
-        with user_files.blamed(f"copying {family} for the workers"):
+    def _from_python(
+        cls, given: Any, family: str, options: dict[str, Any], folder: Path
+    ) -> "PolicyInput":
+        with blamed(f"copying {family} for the workers"):
             pickled = cloudpickle.dumps(given)
         # What can be imported is pickled by name alone, so its file counts too.
         module = sys.modules.get(getattr(given, "__module__", "__main__"))
         file = getattr(module, "__file__", None) if module is not sys.modules["__main__"] else None
         content = Bundle.of(Path(file)).digests if file and Path(file).is_file() else None
         label = specs.format_spec(family, options)
-        digest = digest_of([label, hashlib.sha256(pickled).hexdigest(), content])
-        return cls(label, family, options, digest, pickled=pickled)
+        left_behind, places = _left_behind(options, folder, {})
+        parts = [label, hashlib.sha256(pickled).hexdigest(), content]
+        digest = digest_of([*parts, left_behind] if left_behind else parts)
+        constants = None
+        if module and content and is_users_module(module):
+            pickled, constants = (
+                _with_its_module(given, module) or pickled,
+                digest_of(constants_of(given)),
+            )
+        return cls(label, family, options, digest, {}, pickled, constants, places)
+
+    def unpickles(self) -> bool:
+        try:
+            cloudpickle.loads(self.pickled)
+        except Exception:
+            return False
+        return True
 
     @contextmanager
     def made_for(self, system: System) -> Iterator[Any]:
@@ -118,11 +149,16 @@ class PolicyInput:
     def _opened(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         with ExitStack() as stack:
             paths = {key: stack.enter_context(b.on_disk()) for key, b in self.bundles.items()}
-            found = cloudpickle.loads(self.pickled) if self.pickled else None
+            with blamed(f"copying {self.family} from the sweep"):
+                found = cloudpickle.loads(self.pickled) if self.pickled else None
             if file := paths.pop(_FILE, None):
                 name = self.family.rpartition(":")[2]
+                stack.enter_context(user_files.neighbours_of(file).importable())
                 found = user_files.load(user_files.FileReference(file, name, {}))
-            yield found, self.options | {key: str(path) for key, path in paths.items()}
+            yield (
+                found,
+                self.options | self.places | {key: str(path) for key, path in paths.items()},
+            )
 
     def _check(self) -> None:
         """Find the faults that do not depend on the system, by a trial on a small one."""
@@ -139,3 +175,45 @@ class PolicyInput:
             except InputError as error:
                 if error.field in options or "path" in options:
                     raise
+
+
+def _travels(key: str, path: Path, is_users: bool) -> bool:
+    """Whether an option names a file or an agent, which the workers are sent."""
+    if os.path.isdir(path):  # noqa: PTH112
+        return key == "path" and (not is_users or (path / AGENT_FILES[0]).exists())
+    return key == "path" or os.path.isfile(path)  # noqa: PTH113
+
+
+def _left_behind(
+    options: dict[str, Any], folder: Path, bundles: dict[str, Bundle]
+) -> tuple[dict[str, dict[str, str]], dict[str, str]]:
+    """What the options name that does not travel: its digests, and where to find it from here."""
+    digests, places = {}, {}
+    for key, value in options.items():
+        names = [folder / value, Path(value)] if value and isinstance(value, str) else []
+        if path := next(filter(_is_file_or_folder, names), None):
+            if key in bundles and not path.is_dir():
+                continue
+            if found := content_digests(path, _BESIDE_AN_AGENT if key in bundles else ()):
+                digests[f"{key}/"] = found
+            if key not in bundles and path.resolve() != Path(value).resolve():
+                places[key] = str(path.resolve())
+    return digests, places
+
+
+def _is_file_or_folder(path: Path) -> bool:
+    """Unlike `Path`'s own tests, these take any text, however long."""
+    return os.path.isfile(path) or os.path.isdir(path)  # noqa: PTH112, PTH113
+
+
+def _with_its_module(given: Any, module: ModuleType) -> bytes | None:
+    """A worker that imported the module anew would miss what was set in it since."""
+    was_registered = module.__name__ in cloudpickle.list_registry_pickle_by_value()
+    cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(given))
+    except Exception:  # something in the module cannot be pickled
+        return None
+    finally:
+        if not was_registered:
+            cloudpickle.unregister_pickle_by_value(module)

@@ -56,6 +56,13 @@ def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | N
 
 def _plan(data: Any, name: str, folder: Path, more: list[PolicyInput], steps: int | None) -> Plan:
     checks.file_format(data, FORMAT)
+    if isinstance(data, Mapping):
+        lists = (
+            key
+            for key in ("systems", "policies", "seeds")
+            if isinstance(data.get(key), range | Iterator)
+        )
+        data = {**data, **{key: checks.listed(key, data[key], MAX_CELLS) for key in lists}}
     keys = schema.validate(_Keys, data)
     name = keys.name or name
     if steps not in (None, keys.steps):
@@ -97,7 +104,9 @@ def _expand(entries: list[Any]) -> list[Any]:
                 f'a grid needs a name, as in {{name = "is", y = [1, 2]}}: {brief(entry)}'
             )
         axes = {
-            key: list(value) if isinstance(value, list | tuple | range) else [value]
+            key: checks.listed(key, value, MAX_CELLS)
+            if isinstance(value, list | tuple | range)
+            else [value]
             for key, value in entry.items()
             if key != "name"
         }

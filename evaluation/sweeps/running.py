@@ -3,22 +3,27 @@
 import logging
 import os
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aoi_env._support import progress
+from aoi_env._support import checks, progress
+from aoi_env._support.errors import InputError, require_extra
 from aoi_env.files import disk
 from aoi_env.model.system import System
 from evaluation.output.data import csv_text
-from evaluation.sweeps import pools, tasks
+from evaluation.sweeps import tasks
+from evaluation.sweeps.cluster import ClusterPool
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.plan import Plan, PlanLike, read_plan
-from evaluation.sweeps.store import RESULTS, Record, Store, cell_inputs
+from evaluation.sweeps.pools import LocalPool, Pool
+from evaluation.sweeps.records import Record
+from evaluation.sweeps.store import RESULTS, Store, cell_inputs
 from evaluation.sweeps.table import Sweep, load_sweep
 from evaluation.sweeps.tasks import Outcome
+from policies.resolving import policy_list
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +40,7 @@ def sweep(
     jobs: int = 1,
     scheduler: str | None = None,
     *,
-    policies: Iterable[Any] = (),
+    policies: Any = (),
     steps: int | None = None,
 ) -> Sweep:
     """Run systems × policies × seeds into the folder `out`, or go on with what is there.
@@ -43,8 +48,8 @@ def sweep(
     `plan` is a sweep file, a dict with its keys, or `"suite-v1"`. `policies` join its own, and
     `steps` replaces its own. A failing cell raises nothing: see the result's `failed`.
     """
-    start_pool = pools.choose(jobs, scheduler)
-    checked = read_plan(plan, [policies] if isinstance(policies, str) else policies, steps)
+    start_pool = _choose_pool(jobs, scheduler)
+    checked = read_plan(plan, policy_list(policies), steps)
     store = Store(Path(out))
     with store.locked():
         pairs = _missing(checked, store, store.begin(checked))
@@ -57,6 +62,20 @@ def sweep(
             table = load_sweep(out)
             disk.write_text(store.folder / RESULTS, csv_text(table.rows))
     return table
+
+
+def _choose_pool(jobs: int, scheduler: str | None) -> Callable[[], Pool]:
+    """Checks the choice now. The pool starts when it is called for."""
+    if checks.whole("jobs", jobs, -1, 4096) == 0:
+        raise InputError("jobs must be 1 or more, or -1 for every core", "jobs")
+    if scheduler is None:
+        from joblib import cpu_count  # it heeds a container's limits
+
+        return lambda: LocalPool(cpu_count() if jobs == -1 else int(jobs))
+    if jobs != 1:
+        raise InputError("jobs is for this machine, and scheduler for a cluster; keep one")
+    require_extra("cluster", "distributed")
+    return lambda: ClusterPool(scheduler)
 
 
 def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
@@ -72,7 +91,7 @@ def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
     return pairs
 
 
-def _run(pairs: list[_Pair], pool: pools.Pool, write: Callable[[Record, Outcome], None]) -> None:
+def _run(pairs: list[_Pair], pool: Pool, write: Callable[[Record, Outcome], None]) -> None:
     """Cells go before further designs, so that few designs are held at once."""
     undesigned = deque(pairs)
     ready: deque[tuple[_Pair, Record, Any]] = deque()
@@ -84,8 +103,9 @@ def _run(pairs: list[_Pair], pool: pools.Pool, write: Callable[[Record, Outcome]
                     pair, cell, designed = ready.popleft()
                     work = pair.system, pair.policy, designed, cell["steps"], cell["seed"]
                     under_way[pool.submit(tasks.simulate, *work)] = pair, cell
+                elif (pair := undesigned.popleft()).policy.is_users:
+                    ready.extend((pair, cell, None) for cell in pair.missing)
                 else:
-                    pair = undesigned.popleft()
                     under_way[pool.submit(tasks.design, pair.system, pair.policy)] = pair, None
             wait(under_way, timeout=1, return_when=FIRST_COMPLETED)
             for future in [future for future in under_way if future.done()]:

@@ -4,84 +4,48 @@ import itertools
 import json
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Any, Literal
-
-import filelock
-import pydantic
 
 from aoi_env._support.errors import InputError
-from aoi_env.files import disk
+from aoi_env.files import disk, locks, temporaries
 from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
 from aoi_env.model.system import portable_digest
 from aoi_env.theory.bounds import lower_bounds
 from evaluation.provenance import versions
+from evaluation.sweeps import records
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
 from evaluation.sweeps.plan import Plan
-from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE, OK, Outcome
+from evaluation.sweeps.records import Record
+from evaluation.sweeps.tasks import Outcome
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 MANIFEST, RESULTS = "manifest.json", "results.csv"
 
-Record = dict[str, Any]
-
-
-class _Entry(pydantic.BaseModel, strict=True):
-    label: str
-    family: str
-    options: Record
-    digest: str
-
-
-class _System(_Entry):
-    sources: int
-    replay: bool
-    bounds: dict[Literal["age_agnostic", "any"], pydantic.FiniteFloat | None] = pydantic.Field(
-        min_length=2
-    )
-
-
-class _Manifest(pydantic.BaseModel):
-    name: str
-    systems: list[_System] = pydantic.Field(min_length=1)
-    policies: list[_Entry] = pydantic.Field(min_length=1)
-    seeds: list[int] = pydantic.Field(min_length=1)
-    steps: int | None
+_CURE = "run the sweep again, which writes it anew and keeps the cells"
+_RESULTS_BEGIN = b"system,policy,seed,aoi,"
 
 
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """The lock ends with its process, however that ends."""
+    def locked(self) -> AbstractContextManager[None]:
         disk.make_folder(self.folder / "cells")
         disk.check_writable(self.folder / MANIFEST)
-        lock = filelock.FileLock(self.folder / ".lock")
-        try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            log.info(f"another run is working in {self.folder}; waiting for it to end")
-            lock.acquire()
-        try:
-            yield
-        finally:
-            lock.release()
+        waiting = f"another run is working in {self.folder}; waiting for it to end"
+        return locks.locked(self.folder, lambda: log.info(waiting))
 
     def begin(self, plan: Plan) -> Record:
         """Make `plan` the folder's sweep. The cells of earlier ones stay, and count if they fit."""
-        earlier = []
-        if (self.folder / MANIFEST).exists():
-            earlier = self.manifest()["systems"]
-        elif (self.folder / RESULTS).exists():
-            raise InputError(f"{self.folder / RESULTS} is not a sweep's; choose another folder")
-        for leftover in self.folder.glob("cells/.*.tmp"):
+        earlier = self._earlier_systems()
+        for leftover in self.folder.glob(f"cells/.{'?' * 32}.tmp"):  # its name tells of no writer
             leftover.unlink()
+        for folder in ("cells", "inputs"):
+            temporaries.clear_abandoned(self.folder / folder)
         filed = self._earlier_digests(plan.systems, earlier)
         manifest = {
             "format": FORMAT,
@@ -98,15 +62,15 @@ class Store:
         path = self.folder / MANIFEST
         if not path.exists():
             raise InputError(f"{self.folder} holds no sweep; give the --out folder of aoi sweep")
-        manifest = disk.read_json(path, FORMAT)
         try:
-            _Manifest.model_validate(manifest)
-        except pydantic.ValidationError as error:
-            place = ".".join(map(str, error.errors()[0]["loc"]))
-            raise InputError(
-                f"{path} is not a sweep's, or is damaged at {place}; choose another folder, or "
-                f"remove it and {RESULTS} and run the sweep again, which keeps its cells"
-            ) from None
+            manifest = disk.read_json(path, FORMAT)
+        except InputError as error:
+            if _is_newer(error) or not self._holds_a_sweep():
+                raise
+            raise InputError(f"{path} is damaged; {_CURE}") from None
+        if place := records.fault_in(records.Manifest, manifest):
+            cure = _CURE if self._holds_a_sweep() else "choose another folder"
+            raise InputError(f"{path} is not a sweep's, or is damaged at {place}; {cure}")
         return manifest
 
     def read(self, inputs: Record) -> Record | None:
@@ -117,14 +81,14 @@ class Store:
         try:
             cell = disk.read_json(path, FORMAT)
         except InputError as error:
-            if error.field == "format":
+            if _is_newer(error):
                 raise
             cell = {}
-        status = cell.get("status")
-        if status in (FAILED, NOT_APPLICABLE) or (status == OK and cell.get("result")):
-            return cell
-        log.warning(f"{path} is damaged, and counts as missing")
-        return None
+        if records.fault_in(records.Cell, cell) or self._path(cell) != path:
+            log.warning(f"{path} is damaged, and counts as missing")
+            return None
+        constants = inputs["policy"].get("constants")
+        return cell if cell["policy"].get("constants", constants) == constants else None
 
     def write(self, inputs: Record, outcome: Outcome) -> None:
         cell = {"format": FORMAT, **inputs, **outcome._asdict()}
@@ -139,6 +103,29 @@ class Store:
             inputs["steps"],
         )
         return self.folder / "cells" / f"{digest_of(key)}.json"
+
+    def _holds_a_sweep(self) -> bool:
+        return any(self.folder.glob(f"inputs/{'[0-9a-f]' * 24}.json"))
+
+    def _earlier_systems(self) -> list[Record]:
+        """Refuses a folder whose manifest or results are not a sweep's."""
+        results = self.folder / RESULTS
+        if not (self.folder / MANIFEST).exists():
+            if results.exists() and not disk.read_bytes(results).startswith(_RESULTS_BEGIN):
+                raise InputError(f"{results} is not a sweep's; choose another folder")
+            return []
+        try:
+            systems: list[Record] = self.manifest()["systems"]
+        except InputError as error:
+            if _is_newer(error):
+                raise
+            if not self._holds_a_sweep():
+                raise InputError(
+                    f"{self.folder / MANIFEST} is not a sweep's; choose another folder"
+                ) from None
+            log.warning(f"{self.folder / MANIFEST} is damaged; writing it anew")
+            return []
+        return systems
 
     def _earlier_digests(self, systems: list[SystemInput], earlier: list[Record]) -> dict[str, str]:
         """By label, the digests that another processor's rounding gave to the same systems."""
@@ -170,7 +157,12 @@ class Store:
         copies = {key or "file": f"inputs/{given.digest}/{key or 'file'}" for key in given.bundles}
         for bundle, copy in zip(given.bundles.values(), copies.values(), strict=True):
             bundle.write(self.folder / copy)
-        return {**_described(given), "copies": copies}
+        constants = {"constants": given.constants} if given.constants else {}
+        return {**_described(given), "copies": copies, **constants}
+
+
+def _is_newer(error: InputError) -> bool:
+    return error.field == "format" and "upgrade" in str(error)
 
 
 def _described(given: SystemInput | PolicyInput) -> Record:

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from evaluation.simulation.results import METRICS
-from evaluation.sweeps.store import Record, Store, cell_inputs
+from evaluation.sweeps.records import Record
+from evaluation.sweeps.store import Store, cell_inputs
 from evaluation.sweeps.tasks import FAILED, PENDING
 
 _FIGURES = [f"{m}{part}" for m in METRICS for part in ("", "_low", "_high", "_exact")]

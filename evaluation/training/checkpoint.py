@@ -50,12 +50,15 @@ class Checkpoint:
         with located(str(folder / FILE)):
             try:
                 notes = json.loads(str(arrays["notes"]))
-            except (KeyError, ValueError):
+                checks.file_format(notes, FORMAT)
+                run, references = dict(notes["run"]), dict(notes["references"])
+                start, *stages = (Point(int(n), *rest) for n, *rest in arrays["curve"].tolist())
+            except InputError:
+                raise
+            except (LookupError, TypeError, ValueError):
                 raise InputError("aoi train did not write it; choose another --out") from None
-            checks.file_format(notes, FORMAT)
-        curve = [Point(int(steps), *rest) for steps, *rest in arrays["curve"].tolist()]
         state, best = (
             {key.removeprefix(part): v for key, v in arrays.items() if key.startswith(part)}
             for part in ("state/", "best/")
         )
-        return cls(notes["run"], notes["references"], curve, state, best)
+        return cls(run, references, [start, *stages], state, best)

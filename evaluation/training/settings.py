@@ -8,7 +8,9 @@ from typing import Any
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, unknown
+from aoi_env._support.limits import MAX_ENVIRONMENTS
 
+_BYTES_A_STEP = 500
 _MAY_BE_ZERO = ("learning_starts", "ent_coef", "gae_lambda", "exploration_final_eps")
 _FRACTIONS = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
 
@@ -34,6 +36,10 @@ class Settings:
             if key not in values:
                 raise unknown("hyperparameter", key, values)
             values[key] = _checked(key, value, values[key])
+        paths = values["systems_at_once"] * values["paths_per_system"]
+        checks.whole("systems_at_once times paths_per_system", paths, 1, MAX_ENVIRONMENTS)
+        stored = values.get("buffer_size") or paths * values["n_steps"]
+        checks.fits_in_memory(f"{stored:,} stored steps", stored * _BYTES_A_STEP)
         own = {field.name: values.pop(field.name) for field in fields(cls)[:-1]}
         return cls(**own, algorithm=values)
 

@@ -10,13 +10,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from aoi_env._support import checks, progress
 from aoi_env._support.errors import InputError, require_extra
 from aoi_env._support.limits import MAX_STEPS
-from aoi_env.files import disk
+from aoi_env.files import disk, locks
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System, portable_digest
 from evaluation.provenance import versions
@@ -59,12 +58,13 @@ def train(
     named = str(system) if isinstance(system, str | os.PathLike) else "SYSTEM"
     words = ["aoi", "train", named, "--algo", algo, "--steps", str(steps), "--seed", str(seed)]
     words += [word for item in overrides.items() for word in ("--set", "{}={}".format(*item))]
-    try:
-        with filelock.FileLock(folder / ".lock", timeout=0), torch_borrowed():
-            run = _Run(folder, algo, loaded, settings, seed)
-            return run.go(steps, shlex.join([*words, "--out", "DIR"]))
-    except filelock.Timeout:
-        raise InputError(f"another run is training in {folder}; choose another --out") from None
+
+    def refuse() -> None:
+        raise InputError(f"another run is training in {folder}; choose another --out")
+
+    with locks.locked(folder, refuse), torch_borrowed():
+        run = _Run(folder, algo, loaded, settings, seed)
+        return run.go(steps, shlex.join([*words, "--out", "DIR"]))
 
 
 class _Run:
@@ -100,7 +100,7 @@ class _Run:
         portable = {"portable_system": portable_digest(self.system) if self.system else RANDOM}
         if (self.folder / checkpoint.FILE).exists():
             saved = Checkpoint.load(self.folder)
-            changed = [key for key in run if saved.run[key] != run[key]]
+            changed = [key for key in run if saved.run.get(key) != run[key]]
             if portable.items() <= saved.run.items():
                 changed = [key for key in changed if key != "system"]
             if changed:

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import pickle
 import random
 import zipfile
 from collections.abc import Iterator
@@ -15,13 +16,19 @@ import numpy as np
 from aoi_env._support.errors import InputError, require_extra, unknown
 from aoi_env.files import disk
 from aoi_env.model.system import System
-from policies.user_files import blamed
+from policies.protocol.blame import blamed
 
 # A setting that only this algorithm saves.
 _MARKS = {"ppo": "clip_range", "dqn": "exploration_fraction", "a2c": "vf_coef"}
 
 
-def sb3(system: System, path: str | os.PathLike[str], algo: str | None = None) -> Any:
+def sb3(
+    system: System,
+    path: str | os.PathLike[str],
+    algo: str | None = None,
+    normalize: str | os.PathLike[str] | None = None,
+) -> Any:
+    """`normalize` is the file of the `VecNormalize` that the model was trained under."""
     content = io.BytesIO(disk.read_bytes(Path(path)))
     try:
         settings = json.loads(zipfile.ZipFile(content).read("data"))
@@ -41,7 +48,23 @@ def sb3(system: System, path: str | os.PathLike[str], algo: str | None = None) -
             f"{path} takes observations of shape {model.observation_space.shape}, and the system "
             f"has {len(system)} sources; compare it on the system that it was trained on"
         )
+    if normalize is not None:
+        model.set_env(_normalised_env(Path(str(normalize)), system, model.n_envs))
     return model
+
+
+def _normalised_env(path: Path, system: System, copies: int) -> Any:
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from aoi_env.envs.sb3_vector import PollingVecEnv
+
+    content = disk.read_bytes(path)
+    with blamed(f"loading {path}"):
+        envs = pickle.loads(content)
+        if not isinstance(envs, VecNormalize):
+            raise InputError(f"{path} is not a saved VecNormalize")
+        envs.set_venv(PollingVecEnv(copies, system))
+    return envs
 
 
 @contextmanager

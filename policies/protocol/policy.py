@@ -1,5 +1,6 @@
 """What every policy of the zoo is: a compiled decision rule, and `predict` on top of it."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from aoi_env._support.compiled import kernel, specialise
 from aoi_env._support.errors import InputError
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
+from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from policies.protocol.rule import (
@@ -43,6 +45,15 @@ class Policy:
 
     def __init__(self, system: System) -> None:
         self.system = system
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and name != "name" and not name.startswith("_"):
+            if name == "system" and "accounts_for" in vars(self) and value != self.system:
+                raise AttributeError(f"{self.name} was made for its system; make it for the other")
+            vars(self).pop(lazy_rule.KEY, None)  # so that the new value takes effect
+            if name == "system":
+                vars(self).pop("age_scale", None)
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} for {self.system.name!r}>"
@@ -108,6 +119,12 @@ class Policy:
 
     def _state_of(self, memory: Memory) -> State:
         return (memory,) if memory.size else None
+
+
+def analysed_system(policy: Policy, system: System | None) -> System:
+    for doubt in mismatches(policy.system, system or policy.system):
+        warnings.warn(f"{policy.name}: {doubt}", MismatchWarning, stacklevel=3)
+    return system or policy.system
 
 
 def is_compiled(policy: Any) -> bool:

@@ -110,7 +110,7 @@ def check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:
     try:
         types = tuple(map(numba.typeof, (seen, rule.tables, memory, np.empty(0))))
         decide.compile(types)
-    except (numba.core.errors.NumbaError, TypeError, ValueError) as error:
+    except Exception as error:  # numba lets plain errors through too
         raise InputError(
             "numba cannot compile the rule's decide(seen, tables, memory, scratch), in which "
             f"tables are read-only and seen has only {list(rule.observes)}: {reason_of(error)}"

@@ -9,7 +9,7 @@ from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.schedules import check_pattern, name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_pattern
-from policies.protocol.policy import Policy
+from policies.protocol.policy import Policy, analysed_system
 from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 
@@ -37,7 +37,7 @@ class CyclicPolicy(Policy):
         return Rule(_next_in_pattern, self._order, observes=[], memory=np.zeros(1, np.uint64))
 
     def analyze(self, system: System | None = None) -> Analysis | None:
-        return analyze_pattern(system or self.system, self._order)
+        return analyze_pattern(analysed_system(self, system), self._order)
 
 
 def round_robin(system: System) -> CyclicPolicy:

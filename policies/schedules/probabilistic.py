@@ -11,7 +11,7 @@ from aoi_env.model.schedules import check_probabilities
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_probabilities
 from aoi_env.theory.bounds import best_rates
-from policies.protocol.policy import Policy, State
+from policies.protocol.policy import Policy, State, analysed_system
 from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 
@@ -27,11 +27,11 @@ class ProbabilisticPolicy(Policy):
         super().__init__(system)
         self.probabilities = read_only(check_probabilities(system, probabilities))
         self.seed = checks.whole("seed", seed, 0)
-        self._streams = np.empty((0, 1), np.uint64)
+        self._streams, self._streams_seed = np.empty((0, 1), np.uint64), self.seed
 
     @lazy_rule
     def rule(self) -> Rule:
-        cumulative = np.cumsum(self.probabilities)
+        cumulative = np.cumsum(check_probabilities(self.system, self.probabilities))
         cumulative /= cumulative[-1]
         # Where to start looking, for each of many equal slices of [0, 1): O(1) a draw on average.
         slices = 8 * len(cumulative)
@@ -39,10 +39,12 @@ class ProbabilisticPolicy(Policy):
         return Rule(_draw_source, (cumulative, guide), observes=[], memory=_new_stream)
 
     def analyze(self, system: System | None = None) -> Analysis | None:
-        return analyze_probabilities(system or self.system, self.probabilities)
+        return analyze_probabilities(analysed_system(self, system), self.probabilities)
 
     def _memory(self, rows: int, state: State, episode_start: ArrayLike | None) -> Streams:
         # The streams stay here, so that a caller who drops the state still gets fresh draws.
+        if self.seed != self._streams_seed:
+            self._streams, self._streams_seed = self._streams[:0], self.seed
         if rows > len(self._streams):
             added = self.initial_memory(rows, self.seed)[len(self._streams) :]
             self._streams = np.concatenate([self._streams, added])

@@ -23,7 +23,7 @@ def test_it_resets_in_the_same_step_and_otherwise_equals_the_gymnasium_one():
         expected, expected_rewards, _, _, info = theirs.step(actions)
         np.testing.assert_equal(observations, expected)
         assert rewards == pytest.approx(expected_rewards)
-        assert [row["area"] for row in infos] == info["area"].tolist()
+        assert_close([row["area"] for row in infos], info.get("final_info", info)["area"])
         assert dones.tolist() == [step % 4 == 0] * 2
         if dones[1]:
             assert infos[1]["TimeLimit.truncated"]

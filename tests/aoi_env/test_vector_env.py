@@ -29,8 +29,9 @@ def test_it_equals_a_loop_of_single_environments_over_episodes_and_resets(mode):
         assert_close(ours, theirs)
         truncations += ours[3].sum()
         for key in ("duration", "area", "delivered"):
-            expected = their_info.get(key, 0) + their_info.get("final_info", {}).get(key, 0)
-            assert_close(1.0 * info[key], expected + np.zeros(3))
+            for part in (lambda told: told, lambda told: told.get("final_info", {})):
+                for name in (key, f"_{key}"):
+                    assert_close(*(part(i).get(name, 0) + np.zeros(3) for i in (info, their_info)))
         for row in np.flatnonzero(their_info.get("_final_obs", [])):
             assert_close(info["final_obs"][row], their_info["final_obs"][row])
     assert truncations > 20

@@ -56,8 +56,8 @@ def test_csv_has_a_row_per_poll_or_per_probability(aoi, designed):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("-p uniform --out kept.h", "holds a pattern"),
-        ("--out kept.h --prefix 1x", "C identifier"),
+        ("-p uniform --out kept.h --force", "holds a pattern"),
+        ("--out kept.h --force --prefix 1x", "C identifier"),
         ("--json --format c", "disagree"),
         ("--out s.json", "overwrite the system file"),
     ],

@@ -40,7 +40,7 @@ def expected(tmp_path, monkeypatch):
     plan = {"systems": ["plant.json", "lossy:n=3"], "policies": ["is", "p-gaw", "held.py:choose"]}
     Path("study/plan.json").write_text(json.dumps(plan | {"seeds": [0, 1, 2], "steps": 2000}))
     assert evaluation.sweep("study/plan.json", "expected").failed == []
-    Path(f"pid-{os.getpid()}").unlink()
+    Path(f"pid-{held_processes()[0]}").unlink()
     return Path("expected/results.csv").read_text()
 
 
@@ -158,8 +158,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same(expected, start):
     Path("study").rename("out-of-reach")  # so the workers get every file from the run itself
     for _ in range(2):
         start("dask", "worker", address, *local, "--nthreads", "1", "--no-nanny", cwd="elsewhere")
-    victim = wait_for(held_processes)[0]
-    os.kill(victim, signal.SIGKILL)
+    victim = psutil.Process(wait_for(held_processes)[0])
+    victim.parent().kill()
+    wait_for(lambda: has_ended(victim.pid))
     Path("hold").unlink()
     wait_for(lambda: run.poll() is not None)
     assert run.returncode == 0, Path("1.log").read_text()

@@ -13,7 +13,7 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import InputError
-from evaluation.sweeps import tasks
+from evaluation.sweeps.store import Store
 from policies.learned.agent import SHIPPED
 
 PLAN = {"systems": ["two-source"], "policies": ["rr", "whittle"], "seeds": [0, 1], "steps": 2000}
@@ -24,13 +24,14 @@ OLDEST = "def choose(ages): return ages.argmax()\n"
 def simulated(tmp_path, monkeypatch):
     """Works in an empty folder, and lists the system, policy and seed of each cell that is run."""
     monkeypatch.chdir(tmp_path)
-    done, simulate = [], tasks.simulate
+    done, write = [], Store.write
 
-    def watched(system, policy, designed, steps, seed):
-        done.append((system.name, policy.label, seed))
-        return simulate(system, policy, designed, steps, seed)
+    def watched(store, inputs, outcome):
+        system = inputs["system"]["label"].removesuffix(".csv")
+        done.append((system, inputs["policy"]["label"], inputs["seed"]))
+        write(store, inputs, outcome)
 
-    monkeypatch.setattr(tasks, "simulate", watched)
+    monkeypatch.setattr(Store, "write", watched)
     return done
 
 
@@ -197,8 +198,6 @@ def test_a_damaged_manifest_is_named_and_costs_no_cell(simulated):
     manifest.write_text(re.sub(r'"any": [\d.]+', '"any": "lost"', manifest.read_text()))
     with pytest.raises(InputError, match=r"damaged at systems\.0\.bounds\.any"):
         evaluation.report("out")
-    manifest.unlink()
-    Path("out/results.csv").unlink()
     assert (sweep().rows, len(simulated)) == (first, 4)
 
 

@@ -1,7 +1,8 @@
 import numba
 import numpy as np
+import pytest
 
-from policies.protocol.argmax import first_highest
+from policies.protocol.argmax import first_highest, plain_first_highest
 
 
 @numba.njit
@@ -17,11 +18,13 @@ def test_it_is_the_first_within_a_millionth_of_the_highest():
             scores *= 1 + rng.choice([0, 1e-8, 1e-5], size)
             scores[rng.random(size) < 0.1] = -np.inf
             near = scores >= scores.max() - 1e-6 * abs(scores.max())
+            assert plain_first_highest(scores) == near.argmax()
             # Higher scores lie on either side, and must not be read.
             assert compiled(np.r_[np.inf, scores, [np.inf] * 8][1:-8]) == near.argmax()
 
 
-def test_infinite_and_undefined_scores():
-    assert compiled(np.r_[np.zeros(9), np.inf, np.inf]) == 9
-    assert compiled(np.r_[np.nan, 1, np.full(9, np.nan)]) == 1
-    assert 0 <= compiled(np.full(9, np.nan)) < 9
+@pytest.mark.parametrize("choose", [compiled, plain_first_highest])
+def test_infinite_and_undefined_scores(choose):
+    assert choose(np.r_[np.zeros(9), np.inf, np.inf]) == 9
+    assert choose(np.r_[np.nan, 1, np.full(9, np.nan)]) == 1
+    assert 0 <= choose(np.full(9, np.nan)) < 9

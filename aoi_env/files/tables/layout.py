@@ -70,7 +70,9 @@ def is_data(row: list[str]) -> bool:
     filled = list(filter(None, row))
     if any(cell_values.is_number(cell) or cell_values.is_date(cell) for cell in filled):
         return True
-    return bool(row) and all(c.lower() in cell_values.FAILURES | cell_values.NO_VALUE for c in filled)
+    return bool(row) and all(
+        c.lower() in cell_values.FAILURES | cell_values.NO_VALUE for c in filled
+    )
 
 
 def _usual_width(rows: list[list[str]]) -> int:
@@ -127,5 +129,7 @@ def _is_units(row: list[str]) -> bool:
     """A dash is the unit of what has none."""
     filled = [cell.strip("()[]") for cell in row if cell]
     is_unit = [cell == "-" or bool(cell_values.unit_of(cell)) for cell in filled]
-    has_values = any(cell_values.is_number(cell) or cell_values.is_date(cell) for cell in row if cell)
+    has_values = any(
+        cell_values.is_number(cell) or cell_values.is_date(cell) for cell in row if cell
+    )
     return bool(filled) and not has_values and 2 * sum(is_unit) >= len(filled) + ("-" in filled)

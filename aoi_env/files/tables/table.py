@@ -75,7 +75,9 @@ class Table:
         for line, _ in head[:header]:
             remarks.add(SKIPPED, "above the data", line)
         self.head = head[start:]
-        self._filled_columns = {c for _, row in self.head for c in itertools.compress(range(len(row)), row)}
+        self._filled_columns = {
+            c for _, row in self.head for c in itertools.compress(range(len(row)), row)
+        }
         width = max((len(row) for _, row in self.head), default=0)
         if names and self.delimiter not in (" ", ALIGNED):  # the last columns may have no name
             names = names + [""] * (min(width, len(whole[header][1])) - len(names))
@@ -116,7 +118,10 @@ class Table:
 
     def holds_more_than(self, rows: int) -> bool:
         """Whether that is plain from a quick count of the text's lines that hold a digit."""
-        if self._text is None or self._text.utf8.count(b"\n") + self._text.utf8.count(b"\r") <= rows:
+        if (
+            self._text is None
+            or self._text.utf8.count(b"\n") + self._text.utf8.count(b"\r") <= rows
+        ):
             return False
         found = _LINE_WITH_DIGIT.finditer(self._text.utf8)
         return next(itertools.islice(found, rows + _HEAD_ROWS, None), None) is not None

@@ -29,7 +29,7 @@ def sheet_rows(content: bytes, name: str, options: TableOptions) -> Iterator[Row
         npz.check_unpacked_size(content)
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        sheets: dict[str, Any] = {sheet.title: sheet for sheet in book.worksheets}
         for sheet in sheets.values():
             sheet.reset_dimensions()  # some writers state them wrongly
         title = options.sheet or _only_table(sheets, name, options)

@@ -6,8 +6,8 @@ With ρ the AoI, the relative value of the ages x satisfies
 
 import functools
 import itertools
-from collections.abc import Iterator
 from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np

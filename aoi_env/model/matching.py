@@ -1,0 +1,34 @@
+"""Whether what was made for one system's sources meets the same sources in another."""
+
+from collections import Counter
+
+from aoi_env._support.errors import brief
+from aoi_env.model.system import System
+
+
+class MismatchWarning(UserWarning):
+    """A schedule is analysed on sources that do not seem to be its own."""
+
+
+def mismatches(made_for: System, system: System) -> list[str]:
+    """Sources are matched by position. Other figures in the same places are a fair test."""
+    if made_for is system or len(made_for) != len(system):
+        return []
+    for n, (old, new) in enumerate(zip(made_for.names, system.names, strict=True)):
+        if old != new and f"s{n}" not in (old, new):
+            return [
+                f"it was made with {brief(old)} as source {n}, which here is {brief(new)}; sources "
+                "are matched by position, so make it for this system"
+            ]
+    ours, theirs = (
+        [(s.weight, s.service.mean, s.service.scov, s.loss) for s in each.sources]
+        for each in (made_for, system)
+    )
+    has_own_names = any(name != f"s{n}" for n, name in enumerate(system.names))
+    is_reordered = ours != theirs and Counter(ours) == Counter(theirs)
+    if is_reordered and not (has_own_names and made_for.names == system.names):
+        return [
+            "it was made for the same sources in another order; sources are matched by position, "
+            "so make it for this system"
+        ]
+    return []

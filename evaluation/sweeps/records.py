@@ -1,0 +1,79 @@
+"""The shapes of a sweep's stored JSON, against which it is checked when it is read."""
+
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field, FiniteFloat
+
+Record = dict[str, Any]
+_Bound = Annotated[FiniteFloat, Field(gt=0)]
+
+
+class _Strict(pydantic.BaseModel, strict=True):
+    pass
+
+
+class _Entry(_Strict):
+    label: str
+    family: str
+    options: Record
+    digest: str
+
+
+class _System(_Entry):
+    sources: int
+    replay: bool
+    bounds: dict[Literal["age_agnostic", "any"], _Bound | None] = Field(min_length=2)
+
+
+class Manifest(_Strict):
+    name: str
+    systems: list[_System] = Field(min_length=1)
+    policies: list[_Entry] = Field(min_length=1)
+    seeds: list[int] = Field(min_length=1)
+    steps: int | None
+
+
+class _Estimate(_Strict):
+    mean: FiniteFloat | None
+    low: FiniteFloat | None
+    high: FiniteFloat | None
+    exact: FiniteFloat | None
+
+
+class _Result(_Strict):
+    aoi: _Estimate
+    peak_aoi: _Estimate
+    sampling_rate: _Estimate
+    starved: list[int]
+    warnings: list[str]
+    steps: int
+    length: int | None
+    reads_ages: bool = True
+    unmodelled: list[str] = []
+
+
+class Cell(_Strict):
+    status: Literal["ok", "failed", "not-applicable"]
+    error: str | None
+    result: _Result | None
+    versions: dict[str, str]
+    system: _Entry
+    policy: _Entry
+    seed: int
+    steps: int | None
+
+    @pydantic.model_validator(mode="after")
+    def _has_figures_if_ok(self) -> "Cell":
+        if (self.status == "ok") != (self.result is not None):
+            raise ValueError("only a cell that is ok has a result")
+        return self
+
+
+def fault_in(shape: type[pydantic.BaseModel], record: Record) -> str | None:
+    """The place of the first fault."""
+    try:
+        shape.model_validate(record)
+    except pydantic.ValidationError as error:
+        return ".".join(map(str, error.errors()[0]["loc"])) or "its top"
+    return None

@@ -1,0 +1,70 @@
+"""Keeps the modules beside one user's file apart from those beside another's."""
+
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.machinery import PathFinder
+from pathlib import Path
+from types import ModuleType
+
+from aoi_env._support.origins import is_users_file
+
+_OURS = ("aoi_env", "policies", "evaluation")
+
+
+class Neighbours:
+    """Python has one module of each name. So a file's neighbours are it only while the file runs.
+
+    They come after installed libraries, and before any other folder of the user's.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._loaded: dict[str, ModuleType] = {}
+        self._search_path = [entry for entry in sys.path if not is_users_file(entry)]
+        self._search_path = list(dict.fromkeys([*self._search_path, str(folder), *sys.path]))
+
+    @contextmanager
+    def importable(self) -> Iterator[None]:
+        outer_path, writes_none = list(sys.path), sys.dont_write_bytecode
+        importlib.invalidate_caches()
+        hidden = {name: sys.modules.pop(name) for name in self._namesakes()}
+        before = set(sys.modules)
+        sys.modules.update(self._loaded)
+        sys.path[:] = self._search_path
+        sys.dont_write_bytecode = True  # a cached copy can outlive an edit made within the second
+        try:
+            yield
+        finally:
+            self._search_path = list(sys.path)  # the file may have added to it
+            new = [name for name in set(sys.modules) - before if self._owns(name, outer_path)]
+            self._loaded = {name: sys.modules.pop(name) for name in new}
+            sys.modules.update(hidden)
+            sys.path[:], sys.dont_write_bytecode = outer_path, writes_none
+
+    def _owns(self, name: str, outer_path: list[str]) -> bool:
+        """Whether the module was found in the folder, or in one that the file put on the path."""
+        top = name.partition(".")[0]
+        scope = getattr(sys.modules.get(top), "__dict__", {})
+        place = next(iter(scope.get("__path__", [])), None) or scope.get("__file__")
+        if top in _OURS or not place:
+            return False
+        own = {self._folder, *(Path(e).resolve() for e in sys.path if e not in outer_path)}
+        return Path(place).resolve().parent in own and is_users_file(place)
+
+    def _namesakes(self) -> list[str]:
+        """The caller's own modules from elsewhere that would pass for a neighbour."""
+        tops = {
+            name
+            for name, module in list(sys.modules.items())
+            if "." not in name
+            and name not in (*_OURS, "__main__")
+            and (file := getattr(module, "__dict__", {}).get("__file__"))
+            and is_users_file(file)
+            and (spec := PathFinder.find_spec(name, [str(self._folder)]))
+            and spec.origin
+            and Path(spec.origin) != Path(file).resolve()
+        }
+        tops |= self._loaded.keys()
+        return [name for name in list(sys.modules) if name.partition(".")[0] in tops]

@@ -1,0 +1,26 @@
+"""A failure in a user's code is bad input, with its line. A failure in ours is not."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from aoi_env._support.errors import InputError
+from aoi_env._support.origins import is_users_file
+
+
+@contextmanager
+def blamed(what: str) -> Iterator[None]:
+    """For a block that does nothing but call a user's code."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise blame(what, error) from error
+
+
+def blame(what: str, error: BaseException) -> InputError:
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if is_users_file(frame.filename)]
+    place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
+    return InputError(f"{what} raised {type(error).__name__}: {error}{place}")
