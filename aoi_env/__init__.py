@@ -12,3 +12,9 @@ gymnasium.register(
     vector_entry_point="aoi_env.vector_env:PollingVectorEnv",
     max_episode_steps=1000,
 )
+gymnasium.register(
+    id="aoi_env/Network-v0",
+    entry_point="aoi_env.env:NetworkEnv",
+    vector_entry_point="aoi_env.vector_env:NetworkVectorEnv",
+    max_episode_steps=1000,
+)

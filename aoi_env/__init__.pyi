@@ -1,7 +1,9 @@
 from ._support.errors import InputError as InputError
 from ._support.errors import NotApplicableError as NotApplicableError
-from .envs.single import PollingEnv as PollingEnv
-from .envs.vector import PollingVectorEnv as PollingVectorEnv
+from .envs.network import NetworkEnv as NetworkEnv
+from .envs.network import NetworkVectorEnv as NetworkVectorEnv
+from .envs.polling import PollingEnv as PollingEnv
+from .envs.polling import PollingVectorEnv as PollingVectorEnv
 from .files.loading import load_system as load_system
 from .files.saving import save_system as save_system
 from .fitting.fit import Fit as Fit

@@ -1,5 +1,6 @@
 """Saved environment specs name this module."""
 
-from aoi_env.envs.single import PollingEnv
+from aoi_env.envs.network import NetworkEnv
+from aoi_env.envs.polling import PollingEnv
 
-__all__ = ["PollingEnv"]
+__all__ = ["NetworkEnv", "PollingEnv"]

@@ -1,5 +1,6 @@
 """Saved environment specs name this module."""
 
-from aoi_env.envs.vector import PollingVectorEnv
+from aoi_env.envs.network import NetworkVectorEnv
+from aoi_env.envs.polling import PollingVectorEnv
 
-__all__ = ["PollingVectorEnv"]
+__all__ = ["NetworkVectorEnv", "PollingVectorEnv"]

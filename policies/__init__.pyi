@@ -1,4 +1,5 @@
 from .protocol.index import IndexPolicy as IndexPolicy
+from .protocol.index import LinkView as LinkView
 from .protocol.index import SourceView as SourceView
 from .protocol.index import index_policy as index_policy
 from .protocol.policy import Policy as Policy

@@ -13,6 +13,7 @@ from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files.loading import SystemLike, load_system
 
 CYCLIC, RANDOM, AGE_AWARE, LEARNED = "cyclic", "probabilistic", "age-aware", "learned"
+_REAL_LINKS = frozenset(["loss", "timeout", "outage"])
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Entry:
     alias: str | None = None
     quick_up_to: int = MAX_SOURCES  # the most sources at which `aoi compare` runs it unasked
     # The features that the maker models, or refuses by name. It gets the system without any other.
-    # `None` is for a user's own policy, which gets the system whole.
+    # `None` is for a user's own policy. Either gets the assumed system, if there is one.
     accounts_for: frozenset[str] | None = frozenset(["loss"])
 
     def load(self) -> Callable[..., Any]:
@@ -60,6 +61,7 @@ ZOO = {
         CYCLIC,
         "near the bound; max_length, effort, seed",
         quick_up_to=10_000,
+        accounts_for=_REAL_LINKS,
     ),
     "uniform": Entry(
         "schedules.probabilistic:uniform_polling", RANDOM, "any source, equally likely"
@@ -86,10 +88,17 @@ ZOO = {
         "prices variance too; theta, blocking",
         quick_up_to=500,
     ),
+    "adaptive-index": Entry(
+        "indices.adaptive:AdaptiveIndex",
+        AGE_AWARE,
+        "that index, for real links",
+        quick_up_to=500,
+        accounts_for=_REAL_LINKS,
+    ),
     "look-ahead": Entry(
         "planning.look_ahead:LookAhead",
         AGE_AWARE,
-        "that index, played ahead; depth, width",
+        "the index, played ahead; depth, width",
         quick_up_to=60,
     ),
     "optimal": Entry(
@@ -132,7 +141,7 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
     name, written = parse(policy)
     options = written | options
     loaded, entry = load_system(system), ZOO[name]
-    modelled = loaded if entry.accounts_for is None else loaded.only(*entry.accounts_for)
+    modelled = loaded.told if entry.accounts_for is None else loaded.told.only(*entry.accounts_for)
     with located(name):
         made = specs.call_with_options(entry.load(), modelled, options=options)
     from policies.protocol.policy import Policy
@@ -140,7 +149,9 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
     if isinstance(made, Policy):
         made.name = specs.format_spec(name, options)
         if entry.accounts_for is not None:
-            vars(made).update(system=loaded, accounts_for=entry.accounts_for)
+            vars(made).update(accounts_for=entry.accounts_for, _is_designed=True)
+        if not callable(entry.maker):
+            vars(made).update(system=loaded)
     return made
 
 

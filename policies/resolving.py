@@ -46,6 +46,7 @@ def policy_list(given: Any) -> list[Any]:
 
 
 def build(policy: Any, system: System, options: dict[str, Any]) -> Any:
+    system = system.told
     is_ready = hasattr(policy, "predict") and not inspect.isclass(policy)
     parameters = _parameters(policy) if callable(policy) and not is_ready else []
     if inspect.isclass(policy) or parameters[:1] == ["system"]:

@@ -58,3 +58,14 @@ def located(place: str, source: int | None = None) -> Iterator[None]:
         error.args = (f"{place}: {error}",)
         error.source = error.source if source is None else source
         raise
+
+
+@contextmanager
+def pointing_at(key: str) -> Iterator[None]:
+    """Errors point at a file's own key, not at one within what that key holds or names."""
+    try:
+        with located(key):
+            yield
+    except InputError as error:
+        error.field, error.source = key, None
+        raise

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from aoi_env._support.compiled import IS_COMPILING, kernel
-from aoi_env._support.origins import is_users_module
+from aoi_env._support.origins import is_users_file, is_users_module
 from aoi_env._support.references import names_in, references, spell
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -36,6 +36,13 @@ def foreign(function: F) -> F:
     return cast(F, _made[key][0])
 
 
+def all_names(function: Any, seen: tuple[Any, ...] = ()) -> set[str]:
+    """The globals and attributes that a user's function and its helpers name."""
+    source = _source_of(function) or getattr(function, "py_func", function)
+    helpers = [v for v in references(source) if _source_of(v) and not any(v is s for s in seen)]
+    return set(names_in(source.__code__)).union(*(all_names(h, (*seen, h)) for h in helpers))
+
+
 def is_foreign(function: Callable[..., Any]) -> bool:
     return getattr(function, "stamp", None) is None
 
@@ -53,9 +60,9 @@ def _seed(seed: int) -> None:
 
 def fingerprint(function: Any, held: list[Any]) -> str:
     def other(value: Any) -> str:
-        if _is_users_helper(value) and not any(value is known for known in held):
+        if (source := _source_of(value)) and not any(value is known for known in held):
             held.append(value)
-            return fingerprint(value.py_func, held)
+            return fingerprint(source, held)
         held.append(value)
         return str(id(value))
 
@@ -63,8 +70,26 @@ def fingerprint(function: Any, held: list[Any]) -> str:
     return " ".join([str(id(function.__code__)), *(spell(v, other) for v in references(function))])
 
 
-def _is_users_helper(value: Any) -> bool:
-    return numba.extending.is_jitted(value) and not hasattr(value, "stamp")
+def _source_of(value: Any) -> Any:
+    """The Python function behind a user's helper, in any of the forms that numba can call."""
+    if numba.extending.is_jitted(value):
+        return None if hasattr(value, "stamp") else value.py_func
+    if isinstance(value, numba.np.ufunc.dufunc.DUFunc):
+        return value._dispatcher.py_func
+    if isinstance(value, types.FunctionType) and is_users_file(value.__code__.co_filename):
+        return value if not IS_COMPILING or _is_jitable(value) else None
+    return None
+
+
+def _is_jitable(function: Any) -> bool:
+    """Whether it was marked with `register_jitable`, and so is its own implementation."""
+    context = numba.core.registry.cpu_target.typing_context
+    context.refresh()
+    try:
+        templates = context.resolve_value_type(function).templates
+    except (ValueError, AttributeError, numba.core.errors.NumbaError):
+        return False
+    return any(getattr(t, "_overload_func", t).__name__ == "ov_wrap" for t in templates)
 
 
 class _Copier:
@@ -96,11 +121,14 @@ class _Copier:
             module = types.ModuleType(f"copy of {value.__name__}")
             vars(module).update(self._named(vars(value), names, (*within, value)))
             return module
-        if _is_users_helper(value):
-            return self._copies.get(value.py_func) or self._helper(value)
-        return value
+        if not (source := _source_of(value)):
+            return value
+        return self._copies.get(source) or self._helper(value, source)
 
-    def _helper(self, helper: Any) -> Any:
+    def _helper(self, helper: Any, source: Any) -> Any:
+        if not numba.extending.is_jitted(helper):
+            is_plain = helper is source or not IS_COMPILING
+            return self.function(source, numba.njit if is_plain else numba.vectorize)
         copy = self.function(
             helper.py_func, numba.jit(locals=helper.locals, **helper.targetoptions)
         )

@@ -11,7 +11,7 @@ PLAINER_SIGNS = "aoi-env-plainer"
 _STAND_INS = {
     **dict(zip("▁▂▃▄▅▆▇█", "_.:-=+*#", strict=True)),
     **dict(zip("─━–−·×²₁₂", "----.x212", strict=True)),
-    **{"∞": "inf", "±": "+-", "…": "...", "≤": "<=", "≥": ">=", "µ": "u", "≈": "~"},
+    **{"∞": "inf", "±": "+-", "…": "...", "≤": "<=", "≥": ">=", "µ": "u", "≈": "~", "░": "%"},
 }
 
 
@@ -40,3 +40,8 @@ def _plainer(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error(PLAINER_SIGNS, _plainer)
+
+
+def some(names: list[str]) -> str:
+    """The first few, and how many more."""
+    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")

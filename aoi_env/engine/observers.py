@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from aoi_env._support.arrays import Floats, Records
-from aoi_env._support.compiled import inlined, spliced, vectorised
+from aoi_env._support.compiled import inlined, spliced, unsigned, usually, vectorised
 from aoi_env.engine.area import area_under, compiled_area_under
 from aoi_env.features.state import Fields, Model, Outcome, State, records
 
@@ -78,11 +78,13 @@ def _count_up_to(sources: Records, ages: Floats) -> None:
 
 @inlined
 def _record_polls(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:
-    own, step = tally.sources[outcome.source], tally.path.steps
-    own.polls += 1
-    own.longest_gap = max(own.longest_gap, step - own.last_poll)
-    own.last_poll = step
+    step = tally.path.steps
     tally.path.steps = step + 1
+    if usually(outcome.source < unsigned(len(tally.sources))):
+        own = tally.sources[outcome.source]
+        own.polls += 1
+        own.longest_gap = max(own.longest_gap, step - own.last_poll)
+        own.last_poll = step
 
 
 # The weighted age before the last step, and the area under it during that step. O(N) a step.

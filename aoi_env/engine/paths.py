@@ -10,47 +10,74 @@ from aoi_env._support.streams import branch
 from aoi_env.engine import sampling
 from aoi_env.engine.observers import Observer, Tally
 from aoi_env.engine.step import FEATURES, Step, features_of, step_with
-from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.feature import Feature, Numbers, Upkeep
 from aoi_env.features.state import Model, State, one_path, records
+from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
 
 _MID_EPISODE = np.uint64(0xD1B54A32D192ED03)  # any constant, to part two uses of one root
 
 
 class Paths:
-    """In each episode, a row draws its sources' streams from its entry in `roots`."""
+    """In each episode, a row draws its sources' streams from its entry in `roots`.
 
-    def __init__(self, system: System, rows: int, observers: tuple[Observer, ...]) -> None:
-        self.system = system
-        self.model = _model_of(system)
-        self.state = _blank_state(system, rows)
+    With `history` the state has each source's last poll and failures. With `may_idle` the step
+    takes N as a wait.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        rows: int,
+        observers: tuple[Observer, ...],
+        history: bool = False,
+        may_idle: bool = False,
+    ) -> None:
+        self.system, self.may_idle, self._history = system, may_idle, history
+        self.model = _model_of(system, self.features)
+        self.state = _blank_state(system, self.features, rows)
         self.tally = Tally.blank(observers, rows, len(system))
         self.roots = np.zeros(rows, np.uint64)
         self._observers = observers
 
     @property
+    def features(self) -> tuple[Feature, ...]:
+        return features_of(self.system, self._history)
+
+    @property
     def step(self) -> Step:
-        return step_with(features_of(self.system), self._observers)
+        return step_with(self.features, self._observers, self.may_idle)
+
+    @property
+    def actions(self) -> int:
+        return len(self.system) + self.may_idle
 
     @property
     def ages(self) -> Floats:
         ages: Floats = self.state.path["clock"][:, None] - self.state.born
         return ages
 
-    def restart(self, rows: Flags | None = None, ages: Floats | float = 0.0) -> None:
-        """Begin a new episode in the chosen rows, or in all."""
+    def restart(
+        self, rows: Flags | None = None, ages: Floats | float = 0.0, backdate: bool = False
+    ) -> None:
+        """Begin a new episode in the chosen rows, or in all.
+
+        With `backdate`, features add to the ages what their starting state implies.
+        """
         chosen = np.ones(len(self.roots), bool) if rows is None else rows
         self.state.path["clock"][chosen] = 0.0
         self.state.born[chosen] = -np.broadcast_to(ages, self.state.born.shape)[chosen]
         if self.state.sources.size:
             self.state.sources[chosen] = 0
-        start = _starter(features_of(self.system))
-        start(self.model, self.state, self.roots, chosen)
+        hooks = [feature.start for feature in self.features]
+        hooks += [feature.backdate for feature in self.features if backdate]
+        _starter(tuple(filter(None, hooks)))(self.model, self.state, self.roots, chosen)
 
     def reseed(self, rows: Flags, roots: Streams) -> None:
         """Give the chosen rows another future from now on, without ending their episodes."""
         self.roots[rows] = roots
-        _starter(())(self.model, self.state, self.roots ^ _MID_EPISODE, rows)
+        hooks = tuple(feature.reseed for feature in self.features if feature.reseed)
+        _starter(hooks)(self.model, self.state, self.roots ^ _MID_EPISODE, rows)
 
     def harvest(self, row: int) -> dict[str, Floats]:
         """The observers' sums for a row since its last harvest."""
@@ -68,19 +95,20 @@ class Paths:
 
 
 # Records have the fields of all features, so that one compiled helper serves every system.
-def _model_of(system: System) -> Model:
+def _model_of(system: System, features: tuple[Feature, ...]) -> Model:
     parameters = (field for feature in FEATURES for field in feature.parameters)
     sources, numbers = records(len(system), (*sampling.PARAMETERS, *parameters)), Numbers()
-    for pack in (sampling.pack, *(feature.pack for feature in features_of(system))):
+    for pack in (sampling.pack, *(feature.pack for feature in features)):
         for key, column in pack(system, numbers).items():
             sources[key] = column
     horizon = 64 * float(system.slots.sum())
-    return Model(sources, numbers.joined(), system.weights.copy(), system.poll_time, horizon)
+    times = system.poll_time, idle_slot(system), horizon
+    return Model(sources, numbers.joined(), system.weights.copy(), *times)
 
 
-def _blank_state(system: System, rows: int) -> State:
+def _blank_state(system: System, features: tuple[Feature, ...], rows: int) -> State:
     fields = tuple(field for feature in FEATURES for field in feature.state)
-    has_state = any(feature.state for feature in features_of(system))
+    has_state = any(feature.state for feature in features)
     return State(
         path=records(rows, (("clock", "f8"),)),
         born=np.zeros((rows, len(system))),
@@ -90,8 +118,8 @@ def _blank_state(system: System, rows: int) -> State:
 
 
 @specialise
-def _starter(features: tuple[Feature, ...]) -> Callable[[Model, State, Streams, Flags], None]:
-    start_source = in_turn([feature.start for feature in features if feature.start])
+def _starter(hooks: tuple[Upkeep, ...]) -> Callable[[Model, State, Streams, Flags], None]:
+    start_source = in_turn(hooks)
 
     @kernel
     def start(model: Model, paths: State, roots: Streams, chosen: Flags) -> None:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.errors import unknown
 from aoi_env._support.text import encodable, plot_label, printable
-from aoi_env.model.system import System
+from aoi_env.engine.paths import Paths
+from aoi_env.envs.link_watch import LinkWatch
 
 RENDER_MODES = ["rgb_array", "ansi", "human"]
 RENDER_FPS = 10
@@ -19,6 +20,7 @@ _SOURCES_SHOWN = 10
 _FIGURE: dict[str, Any] = {"figsize": (8, 4.8), "dpi": 100}
 _COLUMNS = 58
 _BLOCKS = " ▁▂▃▄▅▆▇█"
+_DOWN = "░"
 
 
 class _Step(NamedTuple):
@@ -27,15 +29,17 @@ class _Step(NamedTuple):
     duration: float
     delivered: bool
     ages_before: Floats
+    down: Flags  # the links, in the middle of the step
 
 
 class Renderer:
     """Remembers the last steps, for the sources of most weight. Loads matplotlib only to draw."""
 
-    def __init__(self, system: System, mode: str) -> None:
+    def __init__(self, paths: Paths, row: int, mode: str) -> None:
         if mode not in RENDER_MODES:
             raise unknown("render_mode", mode, RENDER_MODES)
-        self._system = system
+        self._paths, self._row = paths, row
+        self._system = system = paths.system
         self.mode = mode
         self._shown = np.sort(np.argsort(-system.weights, kind="stable")[:_SOURCES_SHOWN])
         self._steps: deque[_Step] = deque(maxlen=_STEPS_SHOWN)
@@ -43,15 +47,16 @@ class Renderer:
         self._now = 0.0
         self._window: int | None = None
 
-    def restart(self, ages: Floats) -> None:
+    def restart(self) -> None:
         self._steps.clear()
         self._now = 0.0
-        self._show(ages)
+        self._show()
 
-    def record(self, source: int, duration: float, delivered: bool, ages: Floats) -> None:
-        self._steps.append(_Step(source, self._now, duration, delivered, self._ages))
+    def record(self, source: int, duration: float, delivered: bool) -> None:
+        down = self._links.down_after(duration / 2)[self._shown]
+        self._steps.append(_Step(source, self._now, duration, delivered, self._ages, down))
         self._now += duration
-        self._show(ages)
+        self._show()
 
     def render(self) -> Any:
         if self.mode != "rgb_array":
@@ -73,8 +78,10 @@ class Renderer:
             pyplot.close(self._window)
             self._window = None
 
-    def _show(self, ages: Floats) -> None:
-        self._ages = ages[self._shown]
+    def _show(self) -> None:
+        state, row = self._paths.state, self._row
+        self._ages = state.path["clock"][row] - state.born[row, self._shown]
+        self._links = LinkWatch(self._paths, row)
         if self.mode != "human":
             return
         from matplotlib import pyplot
@@ -109,7 +116,7 @@ class Renderer:
         labels = [plot_label(f"{n}: {self._system.names[n]}", 16) for n in self._shown]
         top.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         top.set(ylabel="age", ylim=(0, None), title=plot_label(self._title(), 100))
-        for step in self._steps:
+        for step in (step for step in self._steps if step.source < len(self._system)):
             strip.broken_barh(
                 [(step.start, step.duration)],
                 (0, 1),
@@ -118,20 +125,40 @@ class Renderer:
                 linewidth=0.4,
                 hatch=None if step.delivered else "xxx",
             )
-        strip.set(xlabel="time (hatched: lost)", ylabel="served", yticks=[], ylim=(0, 1))
+        for step in self._steps:
+            for column in np.flatnonzero(step.down):
+                ages = step.ages_before[column] + np.array([0, step.duration])
+                times = [step.start, step.start + step.duration]
+                top.plot(times, ages, color=f"C{column}", lw=6, alpha=0.3, solid_capstyle="butt")
+        keys = ["hatched: lost"]
+        keys += ["blank: idle"] if self._paths.may_idle else []
+        keys += ["shaded curve: link down"] if "outage" in self._system.features else []
+        strip.set(xlabel=f"time ({'; '.join(keys)})", ylabel="served", yticks=[], ylim=(0, 1))
 
     def _text(self) -> str:
         times, ages = self._sawtooth()
         moments = np.linspace(times[0], times[-1], 2 * _COLUMNS + 1)[1::2]
         tallest = ages.max() or 1.0
         lines = [self._title()]
+        places = np.searchsorted([step.start for step in self._steps], moments, side="right") - 1
+        under_way = [self._steps[place] for place in places] if self._steps else []
         for column, n in enumerate(self._shown):
             heights = np.ceil(8 * np.interp(moments, times, ages[:, column]) / tallest)
-            curve = "".join(_BLOCKS[min(int(height), 8)] for height in heights)
+            curve = [_BLOCKS[min(int(height), 8)] for height in heights]
+            for place, step in enumerate(under_way):
+                curve[place] = _DOWN if step.down[column] else curve[place]
             name = printable(self._system.names[n], 8)
-            lines.append(f"{column} {name:8} {curve} {self._ages[column]:.4g}")
-        marks = {n: str(place) for place, n in enumerate(self._shown)}
-        served = [marks.get(s.source, "·") if s.delivered else "x" for s in self._steps]
-        under_way = np.searchsorted([s.start for s in self._steps], moments, side="right") - 1
-        strip = "".join(served[index] for index in under_way) if served else ""
-        return "\n".join([*lines, f"{'served':10} {strip} x: lost", ""])
+            lines.append(f"{column} {name:8} {''.join(curve)} {self._ages[column]:.4g}")
+        strip = "".join(map(self._mark, under_way))
+        lines.append(f"{'served':10} {strip} x: lost")
+        keys = ["-: idle"] if self._paths.may_idle else []
+        keys += [f"{_DOWN}: link down"] if "outage" in self._system.features else []
+        return "\n".join([*lines, *([f"{'':10} {'  '.join(keys)}"] if keys else []), ""])
+
+    def _mark(self, step: _Step) -> str:
+        if step.source == len(self._system):
+            return "-"
+        if not step.delivered:
+            return "x"
+        shown = self._shown.tolist()
+        return str(shown.index(step.source)) if step.source in shown else "·"

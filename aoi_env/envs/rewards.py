@@ -2,14 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import unknown
 from aoi_env.engine.area import compiled_area_under
 from aoi_env.engine.observers import Tally
 from aoi_env.features.state import Outcome
+from aoi_env.model.links import Links, idle_slot, slot_moments
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
 
 REWARDS = ("expected", "sampled", "area")
 _REWARD_SIZE = 0.1  # rewards of about this size suit untuned learners
@@ -20,26 +22,42 @@ class Reward(NamedTuple):
 
     per_time: float
     per_area: float
-    is_expected: bool
-    slots: Floats  # the mean and variance of the duration of a step that polls each source
-    variances: Floats
+    # For each action, failed and delivered: the mean and variance that stand for its duration.
+    # A mean below 0 leaves the duration as it was drawn.
+    moments: Floats
 
     @classmethod
-    def named(cls, name: str, system: System) -> "Reward":
+    def named(cls, name: str, system: System, aoi: float, steps_per_time: float) -> "Reward":
+        """An AoI of `aoi` earns 0."""
         if name not in REWARDS:
             raise unknown("reward", name, REWARDS)
-        moments = system.slots.copy(), system.variances.copy()
-        if name == "area":
-            return cls(0.0, 1.0, False, *moments)
-        per_time = _REWARD_SIZE * float(rates_at_bound(system).sum())
-        return cls(per_time, per_time / age_agnostic_bound(system), name == "expected", *moments)
+        moments = _expected_moments(system)
+        if name != "expected":
+            moments[:] = -1
+        per_time = _REWARD_SIZE * steps_per_time
+        return cls(0.0, 1.0, moments) if name == "area" else cls(per_time, per_time / aoi, moments)
+
+
+def _expected_moments(system: System) -> Floats:
+    """Where a slot's length depends on a link's state, it is averaged given the outcome."""
+    moments = np.empty((len(system) + 1, 2, 2))
+    moments[:-1], moments[-1] = np.transpose(slot_moments(system))[:, None], (idle_slot(system), 0)
+    links = Links.of(system)
+    for n in np.flatnonzero(links.timeout * links.outage_share).tolist():
+        failed = system.poll_time + links.timeout[n], 0.0
+        moments[n] = failed, (system.slots[n], system.variances[n])
+    for n, source in enumerate(system.sources if system.replays else []):
+        if source.replays and (source.timeout or getattr(source.service, "timing", None)):
+            moments[n] = -1
+    return moments
 
 
 @inlined
 def reward_of(reward: Reward, tally: Tally, outcome: Outcome) -> float:
     """`tally` is that of the observer `LAST_STEP`."""
     duration, area = outcome.duration, tally.path.step_area
-    if reward.is_expected:
-        duration, variance = reward.slots[outcome.source], reward.variances[outcome.source]
-        area = compiled_area_under(tally.path.weighted_age, duration, variance)
+    moments = reward.moments[outcome.source, int(outcome.delivered)]
+    if moments[0] >= 0:
+        duration = moments[0]
+        area = compiled_area_under(tally.path.weighted_age, duration, moments[1])
     return float(reward.per_time * duration - reward.per_area * area)

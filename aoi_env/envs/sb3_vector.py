@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
-from aoi_env._support.arrays import Floats, Observation
+from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.attributes import Fixed
 from aoi_env._support.errors import InputError, require_extra
-from aoi_env.envs.single import DEFAULT_SYSTEM
-from aoi_env.envs.vector import PollingVectorEnv
+from aoi_env.envs import network, polling
+from aoi_env.envs.vector import NativeVectorEnv
 from aoi_env.files.loading import SystemLike
 from aoi_env.model.system import System
 
@@ -41,12 +41,14 @@ class NativeVecEnv(VecEnv):
         self.actions = actions
 
     def finish_step(
-        self, observations: Observation, rewards: Floats, ended: bool, infos: list[dict[str, Any]]
+        self, observations: Any, rewards: Floats, ended: bool, infos: list[dict[str, Any]]
     ) -> VecEnvStepReturn:
         """Reset in the same step, and mark the end as a truncation, so that learners bootstrap."""
         if not ended:
             return observations, rewards.astype(np.float32), np.zeros(self.num_envs, bool), infos
-        for info, last in zip(infos, observations, strict=True):
+        for row, info in enumerate(infos):
+            is_dict = isinstance(observations, dict)
+            last = {k: v[row] for k, v in observations.items()} if is_dict else observations[row]
             info |= {"terminal_observation": last, "TimeLimit.truncated": True}
         return self.reset(), rewards.astype(np.float32), np.ones(self.num_envs, bool), infos
 
@@ -76,7 +78,8 @@ class NativeVecEnv(VecEnv):
         rows = self._rows(indices)
         if method_name in _ON_ALL_COPIES and len(set(rows)) < self.num_envs:
             raise InputError(f"{method_name} acts on all the copies at once; leave out indices")
-        return [getattr(self, method_name)(*args, **kwargs)] * len(rows)
+        answer = getattr(self, method_name)(*args, **kwargs)
+        return list(answer[rows]) if method_name == "action_masks" else [answer] * len(rows)
 
     def _rows(self, indices: VecEnvIndices) -> list[int]:
         chosen = [int(indices)] if isinstance(indices, np.integer) else self._get_indices(indices)
@@ -86,11 +89,8 @@ class NativeVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-class PollingVecEnv(NativeVecEnv):
-    """`num_envs` copies of `aoi_env/Polling-v0`, stepped in one compiled call.
-
-    Wrap it in `VecMonitor` for episode statistics. It does not render.
-    """
+class _WrappedVecEnv(NativeVecEnv):
+    """A native vector environment, in Stable-Baselines3's interface."""
 
     per_copy = ("ages",)
     system = Fixed[System]()
@@ -98,16 +98,10 @@ class PollingVecEnv(NativeVecEnv):
     reward = Fixed[str](str)
     max_episode_steps = Fixed[int | None]()
 
-    def __init__(
-        self,
-        num_envs: int = 16,
-        system: SystemLike = DEFAULT_SYSTEM,
-        reward: str = "expected",
-        max_episode_steps: int | None = 1000,
-    ) -> None:
-        self._envs = envs = PollingVectorEnv(num_envs, system, reward, max_episode_steps)
+    def __init__(self, envs: NativeVectorEnv) -> None:
+        self._envs = envs
         vars(self).update(system=envs.system, age_scale=envs.age_scale)
-        vars(self).update(reward=reward, max_episode_steps=max_episode_steps)
+        vars(self).update(reward=envs.reward, max_episode_steps=envs.max_episode_steps)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     @property
@@ -127,24 +121,58 @@ class PollingVecEnv(NativeVecEnv):
         self._seeds = [seed] * self.num_envs
         return self._seeds
 
-    def reset(self) -> Observation:
-        options = None
-        if any(self._options):
+    def reset(self) -> Any:
+        """A copy's `ages` option replaces its own start alone."""
+        options = {key: value for own in self._options for key, value in (own or {}).items()}
+        given = np.array(["ages" in (own or {}) for own in self._options])
+        seed = self._seeds[0]
+        if given.any():
             zeros = np.zeros(len(self.system))
-            ages = [(own or {}).get("ages", zeros) for own in self._options]
-            options = {k: v for own in self._options for k, v in (own or {}).items()} | {
-                "ages": ages
-            }
-        observations, _ = self._envs.reset(seed=self._seeds[0], options=options)
+            options["ages"] = [(own or {}).get("ages", zeros) for own in self._options]
+        observations, _ = self._envs.reset(seed=seed, options=options)
+        if given.any() and not given.all():
+            observations, _ = self._envs.reset(seed=seed, options={"reset_mask": ~given})
         self._reset_seeds()
         self._reset_options()
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self._envs.step(self.actions)
-        columns = (info[key].tolist() for key in ("duration", "area", "delivered"))
-        infos = [
-            {"duration": duration, "area": area, "delivered": delivered}
-            for duration, area, delivered in zip(*columns, strict=True)
-        ]
+        keys = [key for key in info if not key.startswith("_")]
+        rows = zip(*(info[key].tolist() for key in keys), strict=True)
+        infos = [dict(zip(keys, row, strict=True)) for row in rows]
         return self.finish_step(observations, rewards, bool(truncated[0]), infos)
+
+
+class PollingVecEnv(_WrappedVecEnv):
+    """`num_envs` copies of `aoi_env/Polling-v0`, stepped in one compiled call.
+
+    Wrap it in `VecMonitor` for episode statistics. It does not render.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 16,
+        system: SystemLike = polling.DEFAULT_SYSTEM,
+        reward: str = "expected",
+        max_episode_steps: int | None = 1000,
+    ) -> None:
+        super().__init__(polling.PollingVectorEnv(num_envs, system, reward, max_episode_steps))
+
+
+class NetworkVecEnv(_WrappedVecEnv):
+    """`num_envs` copies of `aoi_env/Network-v0`, for a `MultiInputPolicy`. See `PollingVecEnv`."""
+
+    def __init__(
+        self,
+        num_envs: int = 16,
+        system: SystemLike = network.DEFAULT_SYSTEM,
+        reward: str = "sampled",
+        max_episode_steps: int | None = 1000,
+    ) -> None:
+        envs = network.NetworkVectorEnv(num_envs, system, reward, max_episode_steps)
+        self._masks = envs.action_masks
+        super().__init__(envs)
+
+    def action_masks(self) -> Flags:
+        return self._masks()

@@ -12,7 +12,11 @@ MAX_OBSERVATION = float(np.finfo(np.float32).max)
 
 
 def age_scale(system: System) -> Floats:
-    """Each source's ideal time between deliveries. One of weight 0 gets the longest of them."""
+    """Each source's ideal time between deliveries, as told and but for timeouts and outages.
+
+    One of weight 0 gets the longest of them.
+    """
+    system = system.told
     weighted = system.weights > 0
     intervals = 1 / (system.success * rates_at_bound(system))[weighted]
     scale = np.full(len(system), intervals.max())

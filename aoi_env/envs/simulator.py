@@ -1,9 +1,11 @@
 """Paths as an agent meets them, stepped from Python. The environments are thin shells on this."""
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import gymnasium
 import numpy as np
 
 from aoi_env._support import checks
@@ -15,10 +17,11 @@ from aoi_env.engine.observers import LAST_STEP, Tally, one_tally
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step
 from aoi_env.envs.rewards import Reward, reward_of
-from aoi_env.envs.scaling import age_scale, observe
+from aoi_env.envs.scaling import age_scale
 from aoi_env.features.state import Model, State, one_path
 from aoi_env.model.system import System
 
+Writer = Callable[[State, Floats, Observation], None]
 Stepped = tuple[float, float, float, bool]  # reward, duration, area and delivery
 
 
@@ -38,28 +41,47 @@ class _World(NamedTuple):
     per_age: Floats
 
 
-class Simulator(Paths):
-    def __init__(self, system: System, rows: int, reward: str = "expected") -> None:
-        checks.fits_in_memory(f"{rows:,} environments", rows * (100 + 48 * len(system)))
-        super().__init__(system, rows, (LAST_STEP,))
-        self.age_scale = age_scale(system)
-        rewards = Reward.named(reward, system)
-        self._world = _World(self.model, self.state, self.tally, rewards, 1 / self.age_scale)
+class Simulator(Paths, ABC):
+    """Observations are written as rows of `width` floats."""
+
+    def __init__(self, system: System, rows: int, reward: Reward, width: int, **options: bool):
+        checks.fits_in_memory(f"{rows:,} environments", rows * (100 + 96 * len(system)))
+        super().__init__(system, rows, (LAST_STEP,), **options)
+        self.age_scale, self.width = age_scale(system), width
+        self._world = _World(self.model, self.state, self.tally, reward, 1 / self.age_scale)
+
+    @property
+    @abstractmethod
+    def writer(self) -> Writer:
+        """The compiled function that fills a row."""
+
+    @abstractmethod
+    def observation_space(self) -> gymnasium.Space[Any]: ...
+
+    @abstractmethod
+    def begin(self, rows: Flags | None = None, ages: Floats | None = None) -> None:
+        """Start an episode in the chosen rows, or in all."""
+
+    def shown(self, rows: Observation) -> Any:
+        """A row or several, as the agent gets them."""
+        return rows
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled code does not belong in a copy.
         return {k: v for k, v in vars(self).items() if k not in ("step_first", "_step_rows")}
 
     def observe(self) -> Observation:
-        observations = np.empty(self.state.born.shape, np.float32)
-        observe_rows(self.state, self._world.per_age, observations)
+        observations = np.empty((len(self.roots), self.width), np.float32)
+        row_observer(self.writer)(self.state, self._world.per_age, observations)
         return observations
 
     @functools.cached_property
     def step_first(self) -> Callable[[int, Observation], Stepped]:
         """Steps row 0 with a checked source, and fills the observation that it is given."""
-        example = self._world, 0, np.empty(len(self.system), np.float32)
-        return functools.partial(unchecked(_first_stepper(self.step), *example), self._world)
+        example = self._world, 0, np.empty(self.width, np.float32)
+        return functools.partial(
+            unchecked(_first_stepper(self.step, self.writer), *example), self._world
+        )
 
     def step_all(self, actions: Any, resting: Flags) -> Steps:
         """Step each row that is not `resting`. With any bad action, nothing moves."""
@@ -73,14 +95,16 @@ class Simulator(Paths):
         steps = self._blank_steps()
         bad = self._step_rows(self._world, np.array(sources, np.int64), resting, steps)
         if bad >= 0:
-            raise bad_action(sources[bad].item(), self.system)
+            raise bad_action(sources[bad].item(), self.system, self.may_idle)
         return steps
 
-    def starting_ages(self, options: Mapping[str, Any] | None, *others: str) -> Floats:
+    def starting_ages(self, options: Mapping[str, Any] | None, *others: str) -> Floats | None:
         """The ages that `reset` was given: one per source, for all rows or for each."""
         for key in (options or {}).keys() - {"ages", *others}:
             raise unknown("reset option", key, ["ages", *others])
-        given = (options or {}).get("ages", np.zeros(len(self.system)))
+        if "ages" not in (options or {}):
+            return None
+        given = (options or {})["ages"]
         try:
             ages = np.array(given, dtype=float)
         except (TypeError, ValueError):
@@ -96,12 +120,12 @@ class Simulator(Paths):
     @functools.cached_property
     def _step_rows(self) -> Callable[[_World, Ints, Flags, Steps], int]:
         example = self._world, np.empty(0, np.int64), np.empty(0, bool), self._blank_steps()
-        return unchecked(_row_stepper(self.step), *example)
+        return unchecked(_row_stepper(self.step, self.writer, self.may_idle), *example)
 
     def _blank_steps(self) -> Steps:
         rows = len(self.roots)
         return Steps(
-            np.empty(self.state.born.shape, np.float32),
+            np.empty((rows, self.width), np.float32),
             np.empty(rows),
             np.empty(rows),
             np.empty(rows),
@@ -115,16 +139,22 @@ def check_generator(generator: np.random.Generator) -> np.random.Generator:
     return generator
 
 
-def bad_action(action: object, system: System) -> InputError:
+def bad_action(action: object, system: System, may_idle: bool = False) -> InputError:
+    idle = f", or {len(system)} to idle" if may_idle else ""
     return InputError(
         f"action {brief(action)} is not a source; give a whole number from 0 to {len(system) - 1}"
+        + idle
     )
 
 
-@kernel
-def observe_rows(paths: State, per_age: Floats, observations: Observation) -> None:
-    for row in range(len(observations)):
-        observe(one_path(paths, row), per_age, observations[row])
+@specialise
+def row_observer(observe: Writer) -> Callable[[State, Floats, Observation], None]:
+    @kernel
+    def observe_rows(paths: State, per_age: Floats, observations: Observation) -> None:
+        for row in range(len(observations)):
+            observe(one_path(paths, row), per_age, observations[row])
+
+    return observe_rows
 
 
 @specialise
@@ -140,7 +170,7 @@ def _rewarded(step: Step) -> Callable[[_World, int, int], Stepped]:
 
 
 @specialise
-def _first_stepper(step: Step) -> Callable[[_World, int, Observation], Stepped]:
+def _first_stepper(step: Step, observe: Writer) -> Callable[[_World, int, Observation], Stepped]:
     rewarded_step = _rewarded(step)
 
     @kernel
@@ -153,7 +183,9 @@ def _first_stepper(step: Step) -> Callable[[_World, int, Observation], Stepped]:
 
 
 @specialise
-def _row_stepper(step: Step) -> Callable[[_World, Ints, Flags, Steps], int]:
+def _row_stepper(
+    step: Step, observe: Writer, may_idle: bool
+) -> Callable[[_World, Ints, Flags, Steps], int]:
     rewarded_step = _rewarded(step)
 
     @kernel
@@ -161,7 +193,7 @@ def _row_stepper(step: Step) -> Callable[[_World, Ints, Flags, Steps], int]:
         """Returns the first row with a bad action, or −1 after stepping."""
         bad = len(sources)
         for row in range(len(sources)):  # with no early return, so that it uses SIMD
-            is_source = (sources[row] >= 0) & (sources[row] < len(world.per_age))
+            is_source = (sources[row] >= 0) & (sources[row] < len(world.per_age) + may_idle)
             bad = min(bad, len(sources) if is_source | resting[row] else row)
         if bad < len(sources):
             return bad

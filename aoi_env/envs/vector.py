@@ -1,7 +1,7 @@
 """The native vector environment: every path advances in one compiled call."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium
 import numpy as np
@@ -9,14 +9,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_env._support import checks
-from aoi_env._support.arrays import Flags, Floats, Observation
+from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.attributes import Fixed
 from aoi_env._support.errors import InputError, unknown
 from aoi_env._support.limits import MAX_ENVIRONMENTS
 from aoi_env._support.streams import new_streams
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
-from aoi_env.envs.simulator import Simulator, Steps, check_generator
-from aoi_env.envs.single import DEFAULT_SYSTEM, spaces_of
+from aoi_env.envs.simulator import Steps, check_generator
+from aoi_env.envs.simulators import NetworkSimulator, PollingSimulator
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
 
@@ -24,10 +24,10 @@ _NEVER = np.iinfo(np.int64).max
 _MODES = {mode.value: mode for mode in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)}
 
 
-class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
-    """`num_envs` copies of `PollingEnv`, with its arguments.
+class NativeVectorEnv(VectorEnv[Any, Any, Any]):
+    """What the vector environments share. A subclass names its simulator.
 
-    `reset(seed=s)` makes copy 0 replay `PollingEnv` under that seed, and derives the other copies'
+    `reset(seed=s)` makes copy 0 replay the single environment, and derives the other copies'
     streams from it, so that runs with nearby seeds share nothing. A list gives each copy a seed.
     `options` takes `ages`, for all copies or for each, and `reset_mask`.
 
@@ -36,6 +36,7 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
     step in `final_obs` and `final_info` alone. `max_episode_steps` of `None` or −1 never truncates.
     """
 
+    simulator: ClassVar[type[PollingSimulator | NetworkSimulator]]
     metadata = {  # noqa: RUF012
         "render_modes": RENDER_MODES,
         "render_fps": RENDER_FPS,
@@ -51,12 +52,12 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
 
     def __init__(
         self,
-        num_envs: int = 1,
-        system: SystemLike = DEFAULT_SYSTEM,
-        reward: str = "expected",
-        max_episode_steps: int | None = 1000,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        render_mode: str | None = None,
+        num_envs: int,
+        system: SystemLike,
+        reward: str,
+        max_episode_steps: int | None,
+        autoreset_mode: AutoresetMode | str,
+        render_mode: str | None,
     ) -> None:
         mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
         if mode not in _MODES:
@@ -68,9 +69,10 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
             max_episode_steps=max_episode_steps,
             autoreset_mode=_MODES[mode],
         )
-        self._simulator = Simulator(self.system, self.num_envs, reward)
+        self._simulator = self.simulator(self.system, self.num_envs, reward)
         self.metadata = {**self.metadata, "autoreset_mode": _MODES[mode]}
-        self.single_observation_space, self.single_action_space = spaces_of(self.system)
+        self.single_observation_space = self._simulator.observation_space()
+        self.single_action_space = gymnasium.spaces.Discrete(self._simulator.actions)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
@@ -95,12 +97,13 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
     def render_mode(self, mode: str | None) -> None:
         if mode == self.render_mode:
             return
-        renderers = [Renderer(self.system, mode) for _ in range(self.num_envs)] if mode else []
+        renderers = (
+            [Renderer(self._simulator, row, mode) for row in range(self.num_envs)] if mode else []
+        )
         self.close_extras()
         self._renderers = renderers
-        if self._seeded and renderers:
-            for renderer, ages in zip(renderers, self.ages, strict=True):
-                renderer.restart(ages)
+        for renderer in renderers if self._seeded else []:
+            renderer.restart()
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -128,7 +131,7 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
         *,
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
-    ) -> tuple[Observation, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         ages = self._simulator.starting_ages(options, "reset_mask")
         mask = np.asarray((options or {}).get("reset_mask", self._all))
         if mask.dtype != bool or mask.shape != self._all.shape:
@@ -137,28 +140,32 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
             raise gymnasium.error.ResetNeeded("the first reset() must cover every environment")
         self._seed(seed, mask)
         self._restart(mask, ages)
-        return self._simulator.observe(), {}
+        return self._simulator.shown(self._simulator.observe()), self._reset_info(mask)
 
-    def step(self, actions: Any) -> tuple[Observation, Floats, Flags, Flags, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Any, Floats, Flags, Flags, dict[str, Any]]:
         if not self._seeded:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         steps = self._simulator.step_all(actions, resting=self._ended)
         self._step_count += 1
         for row, renderer in enumerate(self._renderers):
             if not self._ended[row]:
-                outcome = steps.durations[row], steps.delivered[row], self.ages[row]
+                outcome = steps.durations[row], steps.delivered[row]
                 renderer.record(int(actions[row]), *outcome)
-        observations, info = steps.observations, _info(steps, ~self._ended)
+        observations, info = steps.observations, self._info(steps, ~self._ended)
         truncated = np.zeros(self.num_envs, bool)
         if self._step_count >= self._next_event:
             truncated = self._deadlines == self._step_count
-            self._restart(truncated if self._same_step else self._ended.copy())
+            restarted = truncated if self._same_step else self._ended.copy()
+            self._restart(restarted)
             observations = self._simulator.observe()
             if self._same_step:
-                info = _split_info(steps, truncated)
+                info = self._split_info(steps, truncated)
             else:
                 self._ended = truncated.copy()
-        return observations, steps.rewards, np.zeros(self.num_envs, bool), truncated, info
+            for key, present in self._reset_info(restarted).items():
+                info[key] = info[key] | present if key.startswith("_") else info[key]
+        shown = self._simulator.shown(observations)
+        return shown, steps.rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def render(self) -> Any:
         return tuple(renderer.render() for renderer in self._renderers) or None
@@ -182,39 +189,40 @@ class PollingVectorEnv(VectorEnv[Observation, Any, Any]):
                 roots[row] = new_streams(np.random.default_rng(checks.whole("seed", own, 0)), 1)[0]
         self._seeded = True
 
-    def _restart(self, rows: Flags, ages: Floats | float = 0.0) -> None:
-        self._simulator.restart(rows, ages)
+    def _restart(self, rows: Flags, ages: Floats | None = None) -> None:
+        self._simulator.begin(rows, ages)
         self._ended[rows] = False
         self._deadlines[rows] = self._step_count + self._length
         self._next_event = int(self._deadlines.min())
         for row, renderer in enumerate(self._renderers):
             if rows[row]:
-                renderer.restart(self.ages[row])
+                renderer.restart()
 
+    def _reset_info(self, rows: Flags) -> dict[str, Any]:
+        return {}
 
-def _info(steps: Steps, present: Flags) -> dict[str, Any]:
-    return {
-        "duration": steps.durations,
-        "_duration": present,
-        "area": steps.areas,
-        "_area": present.copy(),
-        "delivered": steps.delivered,
-        "_delivered": present.copy(),
-    }
+    def _info(self, steps: Steps, present: Flags) -> dict[str, Any]:
+        return {
+            "duration": steps.durations,
+            "_duration": present,
+            "area": steps.areas,
+            "_area": present.copy(),
+            "delivered": steps.delivered,
+            "_delivered": present.copy(),
+        }
 
-
-def _split_info(steps: Steps, truncated: Flags) -> dict[str, Any]:
-    """Each copy's step is told of once: in `final_info` if it was truncated, and else outside."""
-    observations = np.full(len(truncated), None, dtype=object)
-    for row in np.flatnonzero(truncated):
-        observations[row] = steps.observations[row]
-    going_on, final = (
-        {key: value * rows for key, value in _info(steps, rows).items()}
-        for rows in (~truncated, truncated)
-    )
-    return going_on | {
-        "final_obs": observations,
-        "_final_obs": truncated.copy(),
-        "final_info": final,
-        "_final_info": truncated.copy(),
-    }
+    def _split_info(self, steps: Steps, truncated: Flags) -> dict[str, Any]:
+        """Each copy's step is told of once: in `final_info` if it was truncated, else outside."""
+        observations = np.full(len(truncated), None, dtype=object)
+        for row in np.flatnonzero(truncated):
+            observations[row] = self._simulator.shown(steps.observations[row])
+        going_on, final = (
+            {key: value * rows for key, value in self._info(steps, rows).items()}
+            for rows in (~truncated, truncated)
+        )
+        return going_on | {
+            "final_obs": observations,
+            "_final_obs": truncated.copy(),
+            "final_info": final,
+            "_final_info": truncated.copy(),
+        }

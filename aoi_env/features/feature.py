@@ -11,6 +11,7 @@ from aoi_env.features.state import Fields, Model, Outcome, State
 from aoi_env.model.system import System
 
 Hook = Callable[[Model, State, Outcome], Outcome]
+Upkeep = Callable[[Model, State, int], None]  # called for each source
 
 
 class Numbers:
@@ -45,7 +46,10 @@ class Feature:
     parameters: Fields  # of `model.sources[n]`
     pack: Callable[[System, Numbers], Mapping[str, ArrayLike]]  # a column for each parameter
     state: Fields = ()  # of `state.sources[n]`, zero at the start of an episode
-    start: Callable[[Model, State, int], None] | None = None  # for each source, in each episode
+    start: Upkeep | None = None  # at the start of an episode
+    backdate: Upkeep | None = None  # after that, if the episode is to start in mid-run
+    reseed: Upkeep | None = None  # when the streams were replaced in mid-episode
+    shift: Upkeep | None = None  # before the clock returns to 0
     serve: Hook | None = None  # how long the service takes
     deliver: Hook | None = None  # whether the update arrives
     settle: Hook | None = None  # what follows from those

@@ -22,6 +22,7 @@ class Model(NamedTuple):
     numbers: Floats  # the tables that those records point into
     weights: Floats
     poll_time: float
+    idle_time: float
     horizon: float  # the clock returns to 0 past this, so that long runs lose no precision
 
 
@@ -38,9 +39,9 @@ class State(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What comes of one poll. Times count from the start of the step."""
+    """What comes of one step. Times count from its start."""
 
-    source: int
+    source: int  # N for an idle step
     service: float
     duration: float
     sampled: float  # when the sample that it carries was taken
@@ -55,6 +56,11 @@ def one_path(paths: State, row: int) -> State:
 @inlined
 def failed(outcome: Outcome) -> Outcome:
     return Outcome(outcome.source, outcome.service, outcome.duration, outcome.sampled, False)
+
+
+@inlined
+def lasting(outcome: Outcome, duration: float) -> Outcome:
+    return Outcome(outcome.source, outcome.service, duration, outcome.sampled, outcome.delivered)
 
 
 @inlined

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from aoi_env.files.named import NAMED_SYSTEMS
 from aoi_env.model.system import System
 
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]")
+
+_is_assumed = ContextVar("is_assumed", default=False)  # or a file that names itself would never end
 
 SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -32,12 +35,28 @@ def load_system(system: SystemLike) -> System:
     from aoi_env.files import schema, system_files
 
     if isinstance(system, Mapping):
-        return schema.system_from_dict(system)
+        return schema.system_from_dict(system, find_assumed)
     if isinstance(system, str | os.PathLike):
         path, written = split_path(system)
-        given = {k: v if k == "sheet" else specs.parse_value(v) for k, v in written.items()}
-        return specs.call_with_options(system_files.read_system, path, options=given)
+        given = {
+            k: v if k in ("sheet", "assumed") else specs.parse_value(v) for k, v in written.items()
+        }
+        return specs.call_with_options(system_files.read_system, path, find_assumed, options=given)
     raise InputError(f"system must be a System, a name, a path or a dict, not {brief(system)}")
+
+
+def find_assumed(given: Any, folder: Path) -> System:
+    """The system that another one names as assumed."""
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"give a system's keys, its name or its file, not {brief(given)}")
+    if _is_assumed.get():
+        raise InputError("an assumed system can have no assumed system of its own")
+    text, token = os.fspath(given), _is_assumed.set(True)
+    try:
+        is_named = text.partition(":")[0] in NAMED_SYSTEMS
+        return load_system(text if is_named or folder == Path() else str(folder / text))
+    finally:
+        _is_assumed.reset(token)
 
 
 def split_path(system: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:

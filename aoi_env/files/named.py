@@ -1,7 +1,8 @@
 """The named systems: the paper's scenarios, and a few small ones."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,22 @@ def _arq(n: int = 50, ratio: float | None = None) -> System:
     return System(Source(Geometric.from_success(1 - s.loss), s.weight) for s in channel.sources)
 
 
+def _network(name: str = "custom", **keys: Any) -> System:
+    """The ten sources of `suite-v2`. Lists repeat over them."""
+    repeated: dict[str, Any] = {key: np.resize(value, 10) for key, value in keys.items()}
+    means = np.resize([1, 2, 4], 10)
+    return System.from_moments(np.arange(1, 11), means, 0.25, idle_time=1, name=name, **repeated)
+
+
+def _outages() -> System:
+    return _network(loss=0.05, timeout=8, outage_share=[0.1, 0.3], outage_time=100)
+
+
+def _surprise() -> System:
+    true = _network(loss=0.05, timeout=8, outage_share=[0, 0, 0.05], outage_time=500)
+    return replace(true, assumed=_network("no outages", loss=0.05, timeout=8))
+
+
 NAMED_SYSTEMS = {
     "two-source": NamedSystem(
         _fixed([0.8, 0.2], [5, 15], [1, 1]), "weights 0.8 0.2, means 5 15, exponential"
@@ -68,4 +85,6 @@ NAMED_SYSTEMS = {
     "slotted": NamedSystem(_slotted, "unit slots, weights 1 to n"),
     "lossy": NamedSystem(_lossy, "slotted, with success from 0.8 to 1"),
     "arq": NamedSystem(_arq, "lossy, with retransmission in place of loss"),
+    "outages": NamedSystem(_outages, "ten links that time out, and are down 10 or 30% of the time"),
+    "surprise": NamedSystem(_surprise, "rare, long outages that the scheduler is not told of"),
 }

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from aoi_env._support.errors import InputError
 from aoi_env._support.text import printable
 from aoi_env.files import disk, documents, npz
 from aoi_env.model.measured import Measured
-from aoi_env.model.system import FORMAT, System
+from aoi_env.model.source import Source
+from aoi_env.model.system import System, head_of
 
 _MOST_INLINE = 10_000
 _PER_LINE = 10
@@ -38,26 +40,48 @@ def save_system(
     path = Path(path)
     check_target(path, overwrite)
     keys: dict[Measured, str] = {}
-    sources = []
-    for source in system.sources:
-        service = source.service
-        key = keys.setdefault(service, f"t{len(keys)}") if isinstance(service, Measured) else None
-        sources.append(source.to_dict(trace=key))
-    head: dict[str, Any] = {"format": FORMAT, "name": system.name, "poll_time": system.poll_time}
-    traces, written = {key: service.trace for service, key in keys.items()}, [path]
+
+    def entries(of: System) -> list[dict[str, Any]]:
+        for source in of.sources:
+            if isinstance(source.service, Measured):
+                keys.setdefault(source.service, f"t{len(keys)}")
+        return [_entry(source, keys) for source in of.sources]
+
+    head, sources, written = head_of(system), entries(system), [path]
+    assumed = {}
+    if system.assumed:
+        assumed = {key: value for key, value in head_of(system.assumed).items() if key != "format"}
+        assumed["sources"] = entries(system.assumed)
+    traces = {key: service.trace for service, key in keys.items()}
+    for service, key in keys.items():
+        traces |= {f"{key}-{kind}": times for kind, times in service.timing.items()}
     if sum(map(len, traces.values())) > _MOST_INLINE:
         written.append(_write_beside(path, traces))
         head["traces"], traces = written[-1].name, {}
     if path.suffix.lower() == ".toml":
-        text = _toml(head, sources, traces, comment)
+        text = _toml(head, sources, assumed, traces, comment)
     else:
-        inline = {"traces": {key: t.tolist() for key, t in traces.items()}} if traces else {}
-        for entry in sources:  # JSON has no number for an endless parameter
-            given = entry.get("parameters", {})
-            given |= {key: str(value) for key, value in given.items() if math.isinf(value)}
-        text = json.dumps({**head, "sources": sources, **inline}, indent=2) + "\n"
+        data = {**head, "sources": sources} | ({"assumed": assumed} if assumed else {})
+        data |= {"traces": {key: t.tolist() for key, t in traces.items()}} if traces else {}
+        text = json.dumps(data, indent=2) + "\n"
     disk.write_text(path, text)
     return written
+
+
+def _entry(source: Source, keys: dict[Measured, str]) -> dict[str, Any]:
+    service = source.service
+    entry = source.to_dict(trace=keys[service] if isinstance(service, Measured) else None)
+    given = entry.get("parameters", {})  # JSON has no number for an endless one
+    given |= {key: str(value) for key, value in given.items() if math.isinf(value)}
+    return entry
+
+
+def _source_blocks(table: str, sources: list[dict[str, Any]]) -> Iterator[str]:
+    for source in sources:
+        parameters = source.pop("parameters", None)
+        yield f"[[{table}]]\n" + tomli_w.dumps(source)
+        if parameters:
+            yield f"[{table}.parameters]\n" + tomli_w.dumps(parameters)
 
 
 def _write_beside(path: Path, traces: dict[str, Floats]) -> Path:
@@ -72,14 +96,18 @@ def _write_beside(path: Path, traces: dict[str, Floats]) -> Path:
 
 
 def _toml(
-    head: dict[str, Any], sources: list[dict[str, Any]], traces: dict[str, Floats], comment: str
+    head: dict[str, Any],
+    sources: list[dict[str, Any]],
+    assumed: dict[str, Any],
+    traces: dict[str, Floats],
+    comment: str,
 ) -> str:
     remarks = "".join(f"# {printable(line)}\n" for line in comment.splitlines())
-    blocks = [remarks + tomli_w.dumps(head)]
-    for source in sources:
-        parameters = source.pop("parameters", None)
-        blocks.append("[[sources]]\n" + tomli_w.dumps(source))
-        blocks += ["[sources.parameters]\n" + tomli_w.dumps(parameters)] if parameters else []
+    blocks = [remarks + tomli_w.dumps(head), *_source_blocks("sources", sources)]
+    if assumed:
+        listed_sources = assumed.pop("sources")
+        blocks.append("[assumed]\n" + tomli_w.dumps(assumed))
+        blocks += _source_blocks("assumed.sources", listed_sources)
     if traces:
         blocks.append("# Service times in the order measured; -1 is a lost update.\n[traces]\n")
     for key, trace in traces.items():

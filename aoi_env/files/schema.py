@@ -3,23 +3,27 @@
 import logging
 import math
 from collections.abc import Callable, Mapping, Sized
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import pydantic
 
 from aoi_env._support import checks
-from aoi_env._support.errors import InputError, brief, located, unknown
+from aoi_env._support.errors import InputError, brief, located, pointing_at, unknown
 from aoi_env._support.limits import MAX_PATTERN_LENGTH, MAX_SOURCES, MAX_TIME
 from aoi_env.files import npz
 from aoi_env.model import service
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import PREFIX, ScipyService
-from aoi_env.model.source import Source
+from aoi_env.model.source import LINK_KEYS, Source
 from aoi_env.model.system import FORMAT, System
 
 log = logging.getLogger(__name__)
 
+Find = Callable[[Any, Path], System]  # from a name or a file, and the folder that it counts from
+
+_TIMING = ("clock", "failure_times")
 _SCOV_FROM: dict[str, Callable[[float, float], float]] = {
     "scov": lambda scov, mean: scov,
     "variance": lambda variance, mean: variance / mean**2,
@@ -61,12 +65,19 @@ class SourceKeys(Keys):
     trace: str | None = None
     replay: bool = False
     count: Whole = 1
+    timeout: Number | None = None
+    outage_share: Number = 0.0
+    outage_time: Number | None = None
+    clock: list[float] | str | None = None
+    failure_times: list[float] | str | None = None
 
 
 class SystemKeys(Keys):
     format: Whole = FORMAT
     name: str | None = None
     poll_time: Number = 0.0
+    idle_time: Number | None = None
+    assumed: Any = None  # a system's keys, or its name or file
     sources: list[Any]
     traces: Any = None  # lists by name, or the name of a file that holds them
 
@@ -91,19 +102,51 @@ def validate(keys: type[KeysT], data: object) -> KeysT:
         raise InputError(f"{field} {need}, not {brief(fault['input'])}", field) from None
 
 
-def system_from_dict(data: object, default_name: str = "custom", folder: Path = Path()) -> System:
-    """`folder` is where a file of traces is looked for."""
+def system_from_dict(
+    data: object, find: Find, default_name: str = "custom", folder: Path = Path()
+) -> System:
+    """`folder` is where a file of traces is looked for, and `find` loads an assumed system."""
+    keys = _system_keys(data)
+    traces = _traces(keys.traces, folder)
+    used: set[str] = set()
+
+    def build(keys: SystemKeys, name: str, assumed: System | None = None) -> System:
+        entries = []
+        for number, entry in enumerate(keys.sources):
+            with located(f"source {number}", number):
+                entries.append(read_source(entry, traces))
+        names = (getattr(entry, key) for _, entry in entries for key in ("trace", *_TIMING))
+        used.update(name for name in names if isinstance(name, str))
+        system = assemble(entries, keys.poll_time, name if keys.name is None else keys.name)
+        return with_keys(system, keys.idle_time, assumed)
+
+    assumed = keys.assumed
+    with pointing_at("assumed"):
+        if isinstance(assumed, Mapping):
+            inner = _system_keys(assumed)
+            if inner.assumed is not None or inner.traces is not None:
+                raise InputError("it can have no assumed system and no traces of its own")
+            assumed = build(inner, "assumed")
+        elif not isinstance(assumed, System | None):
+            assumed = find(assumed, folder)
+    system = build(keys, default_name, assumed)
+    if unused := sorted(traces.keys() - used, key=str):
+        log.warning(f"no source uses the traces {brief(unused)}; give one trace = {unused[0]!r}")
+    return system
+
+
+def with_keys(system: System, idle_time: float | None, assumed: System | None) -> System:
+    if idle_time is None and assumed is None:
+        return system
+    idle_time = system.idle_time if idle_time is None else idle_time
+    return replace(system, idle_time=idle_time, assumed=assumed or system.assumed)
+
+
+def _system_keys(data: object) -> SystemKeys:
     checks.file_format(data, FORMAT)
     if isinstance(data, Mapping) and isinstance(data.get("sources"), Sized):
         checks.whole("the number of sources", len(data["sources"]), 0, MAX_SOURCES)
-    keys = validate(SystemKeys, data)
-    entries, traces = [], _traces(keys.traces, folder)
-    for number, entry in enumerate(keys.sources):
-        with located(f"source {number}", number):
-            entries.append(read_source(entry, traces))
-    if unused := sorted(traces.keys() - {entry.trace for _, entry in entries}, key=str):
-        log.warning(f"no source uses the traces {brief(unused)}; give one trace = {unused[0]!r}")
-    return assemble(entries, keys.poll_time, default_name if keys.name is None else keys.name)
+    return validate(SystemKeys, data)
 
 
 def read_source(
@@ -114,7 +157,8 @@ def read_source(
         entry = {key: value for key, value in entry.items() if key != "service"} | entry["service"]
     keys = validate(SourceKeys, entry)
     checks.whole("count", keys.count, 1, MAX_SOURCES)
-    return Source(_service(keys, traces or {}), keys.weight, keys.loss, keys.name), keys
+    link = {key: getattr(keys, key) for key in LINK_KEYS}
+    return Source(_service(keys, traces or {}), keys.weight, keys.loss, keys.name, **link), keys
 
 
 def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: str) -> System:
@@ -124,13 +168,15 @@ def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: s
         if keys.count == 1 or not source.name:
             sources += [source] * keys.count
         else:
-            names = (f"{source.name}-{copy}" for copy in range(keys.count))
-            sources += [Source(source.service, source.weight, source.loss, n) for n in names]
+            sources += [replace(source, name=f"{source.name}-{k}") for k in range(keys.count)]
     shape_keys = {*_SCOV_FROM, "distribution", "samples", "trace"}
     if assumed := sum(k.count for _, k in entries if not k.model_fields_set & shape_keys):
         log.info(f"no scov for {assumed} of the sources: taking 1 (exponential); 0 is a fixed time")
+    if any(s.outage_time for s, _ in entries) and not any(s.outage_share for s, _ in entries):
+        log.warning("outage_time has no effect without an outage_share")
     for source, _ in entries:
-        if isinstance(source.service, Measured) and source.service.loss and not source.loss:
+        can_fail = source.loss or source.outage_share
+        if isinstance(source.service, Measured) and source.service.loss and not can_fail:
             log.warning(
                 f"{brief(source.name) if source.name else 'a source'} has loss = 0, so the "
                 f"{source.service.loss:.1%} of its samples that were lost are ignored; remove "
@@ -149,13 +195,18 @@ def _traces(given: object, folder: Path) -> Mapping[str, Any]:
 
 
 def _measured(keys: SourceKeys, traces: Mapping[str, Any]) -> Measured:
+    def listed(key: str) -> Any:
+        given = getattr(keys, key)
+        if isinstance(given, str) and given not in traces:
+            raise InputError(str(unknown(key, given, list(traces)[:50])), key)
+        return traces[given] if isinstance(given, str) else given
+
+    timing = {key: listed(key) for key in _TIMING}
     if keys.trace is None:
-        return Measured(keys.samples or [], keys.lost, keys.replay)
+        return Measured(keys.samples or [], keys.lost, keys.replay, **timing)
     if keys.samples is not None or keys.lost:
         raise InputError("a trace holds the samples and the losses; keep one or the other", "trace")
-    if keys.trace not in traces:
-        raise InputError(str(unknown("trace", keys.trace, list(traces)[:50])), "trace")
-    return Measured.from_trace(traces[keys.trace], keys.replay)
+    return Measured.from_trace(listed("trace"), keys.replay, **timing)
 
 
 def _service(keys: SourceKeys, traces: Mapping[str, Any]) -> service.Service:
@@ -167,6 +218,9 @@ def _service(keys: SourceKeys, traces: Mapping[str, Any]) -> service.Service:
         if distribution not in (None, "measured"):
             raise InputError("samples set the distribution; remove one of the two", "distribution")
         return _agreeing(_measured(keys, traces), keys)
+    for key in _TIMING:
+        if getattr(keys, key) is not None:
+            raise InputError(f"{key} goes with samples", key)
     if keys.lost or keys.replay:
         raise InputError("lost and replay go with samples", "lost" if keys.lost else "replay")
     if distribution and is_scipy:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from aoi_env._support import checks
-from aoi_env._support.errors import InputError, located
+from aoi_env._support.errors import InputError, located, pointing_at
 from aoi_env.files import disk, documents, schema, system_tables
 from aoi_env.files.remarks import Remarks
 from aoi_env.files.tables.options import TableOptions
@@ -18,8 +18,11 @@ log = logging.getLogger(__name__)
 
 def read_system(
     path: Path,
+    find: schema.Find,
     *,
     poll_time: float | None = None,
+    idle_time: float | None = None,
+    assumed: str | None = None,
     replay: bool = False,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -31,22 +34,27 @@ def read_system(
     with located(str(path)):
         options = TableOptions(delimiter, decimal, encoding, sheet)
         if path.suffix.lower() not in documents.SUFFIXES:
-            system = _read_table(content, path, options)
+            system = _read_table(content, path, options, find)
         elif delimiter or decimal or sheet:
             raise InputError("delimiter, decimal and sheet are for tables; leave them out")
         else:
             with documents.parsed(content, path, encoding) as data:
-                system = schema.system_from_dict(data, path.stem, path.resolve().parent)
+                system = schema.system_from_dict(data, find, path.stem, path.resolve().parent)
         if poll_time is not None:
             system = replace(system, poll_time=poll_time)
+        with pointing_at("assumed"):
+            told = None if assumed is None else find(assumed, Path())
+        system = schema.with_keys(system, idle_time, told)
         return system.replaying() if checks.flag("replay", replay) else system
 
 
-def _read_table(content: bytes, path: Path, options: TableOptions) -> System:
+def _read_table(content: bytes, path: Path, options: TableOptions, find: schema.Find) -> System:
     remarks, units = Remarks(str(path)), Units()
     opened = open_content(content, str(path), options)
     table = Table(opened, remarks, options, system_tables.is_known)
-    system = system_tables.read(table, path.stem, units)
+    system = system_tables.read(
+        table, path.stem, units, lambda name: find(name, path.resolve().parent)
+    )
     for remark in remarks:
         if remark.reason != "empty":
             log.warning(remark.describe(in_full=True))

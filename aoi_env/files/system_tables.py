@@ -2,13 +2,14 @@
 
 import difflib
 import logging
+from collections.abc import Callable
 from typing import Any
 
-from aoi_env._support.errors import InputError, brief, located
+from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files import schema
 from aoi_env.files.remarks import KEPT, SKIPPED
-from aoi_env.files.tables.cell_values import NO_VALUE, Heading, NumberReader
+from aoi_env.files.tables.cell_values import NO_VALUE, Heading, NumberReader, is_number
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
 from aoi_env.model.system import System
@@ -27,14 +28,22 @@ _OTHER_NAMES = {
     "distribution": "",
     "count": "",
     "poll_time": "pollingtime",
+    "timeout": "",
+    "outage_share": "",
+    "outage_time": "",
+    "idle_time": "",
+    "assumed": "",
 }
 _KEYS = {
     name: key
     for key, others in _OTHER_NAMES.items()
     for name in (key.replace("_", ""), *others.split())
 }
-_TEXT_KEYS = ("name", "distribution")
+_TEXT_KEYS = ("name", "distribution", "assumed")
+_SYSTEM_KEYS = ("poll_time", "idle_time", "assumed")
+_ONCE_IGNORED = ("timeout", "outage_share", "outage_time", "idle_time", "assumed")
 _POWER_OF_TIME = {"mean": 1, "std": 1, "poll_time": 1, "variance": 2, "second_moment": 2}
+_POWER_OF_TIME |= dict.fromkeys(("timeout", "outage_time", "idle_time"), 1)
 
 
 def is_known(heading: Heading) -> bool:
@@ -45,7 +54,7 @@ def describes_sources(table: Table) -> bool:
     return any(_KEYS.get(heading.key) == "mean" for heading in table.headings)
 
 
-def read(table: Table, name: str, units: Units) -> System:
+def read(table: Table, name: str, units: Units, find: Callable[[str], System]) -> System:
     """Unless `units` has a target, times come out in the unit of the means."""
     columns = _columns(table)
     if table.holds_more_than(MAX_SOURCES):
@@ -54,13 +63,14 @@ def read(table: Table, name: str, units: Units) -> System:
             "if they are measurements, use aoi fit --time-column"
         )
     numbers = table.number_reader(c for key, c in columns.items() if key not in _TEXT_KEYS)
-    entries, poll_times = [], set()
+    entries = []
+    shared: dict[str, Any] = {}
     for line, row in (row for chunk in table.chunks() for row in chunk):
         filled = [key for key, column in columns.items() if row[column].strip()]
         if not filled or (len(columns) > 1 and not "".join(row[1:]).strip() and " " in row[0]):
             table.remarks.add(SKIPPED, "only a remark", line)
             continue
-        entry = {}
+        entry: dict[str, Any] = {}
         for key in filled:
             with located(table.place(line, columns[key])):
                 cell, heading = row[columns[key]].strip(), table.headings[columns[key]]
@@ -70,10 +80,15 @@ def read(table: Table, name: str, units: Units) -> System:
                     entry[key] = _number(key, cell, heading, numbers, units)
         for key in {"weight", "loss"} & columns.keys() - entry.keys():
             table.remarks.add(KEPT, f"no {key}, so the default", line)
-        poll_times |= {entry.pop("poll_time")} if "poll_time" in entry else set()
-        if len(poll_times) > 1:
-            place = table.place(line, columns["poll_time"])
-            raise InputError(f"{place}: a system has one polling time; make the rows agree")
+        for key in ("timeout", "outage_time", "idle_time"):
+            if entry.get(key) == 0:
+                table.remarks.add(KEPT, f"{key} is 0, so taken as not set", line)
+                del entry[key]
+        for key in entry.keys() & _SYSTEM_KEYS:
+            if shared.setdefault(key, entry[key]) != entry.pop(key):
+                place = table.place(line, columns[key])
+                kind = "polling time" if key == "poll_time" else key
+                raise InputError(f"{place}: a system has one {kind}; make the rows agree")
         try:
             entries.append(schema.read_source(entry))
         except InputError as error:
@@ -83,7 +98,10 @@ def read(table: Table, name: str, units: Units) -> System:
             break  # and `assemble` refuses it
     if not entries:
         raise InputError("it has a header but no sources; add a row for each")
-    return schema.assemble(entries, float(next(iter(poll_times), 0.0)), name)
+    system = schema.assemble(entries, shared.get("poll_time", 0.0), name)
+    with pointing_at("assumed"):
+        assumed = find(shared["assumed"]) if "assumed" in shared else None
+    return schema.with_keys(system, shared.get("idle_time"), assumed)
 
 
 def _columns(table: Table) -> dict[str, int]:
@@ -98,6 +116,8 @@ def _columns(table: Table) -> dict[str, int]:
     columns: dict[str, int] = {}
     for column, heading in enumerate(table.headings):
         key = _KEYS.get(heading.key)
+        if key in _ONCE_IGNORED and (key in columns or not _could_be(key, table.sample(column))):
+            key = None  # such a table was read before these keys were, and still is
         if key in columns and key == "name":
             key = None  # a second label, such as a device's type, is harmless
         if key in columns:
@@ -109,11 +129,22 @@ def _columns(table: Table) -> dict[str, int]:
             columns[key] = column
         elif heading.text or any(table.sample(column)):
             near = difflib.get_close_matches(heading.key, _OTHER_NAMES, n=1, cutoff=0.7)
-            hint = f"; did you mean {near[0]!r}?" if near else ""
+            hint = f"; did you mean {near[0]!r}?" if near and heading.key not in _KEYS else ""
             log.warning(
                 f"{table.remarks.file}: ignored column {column + 1}, {brief(heading.text)}{hint}"
             )
+    if used := [
+        brief(table.headings[columns[key]].text) for key in _ONCE_IGNORED if key in columns
+    ]:
+        log.info(f"{table.remarks.file}: the model uses the columns {', '.join(used)}")
     return {"mean": columns["mean"], **columns}
+
+
+def _could_be(key: str, sample: list[str]) -> bool:
+    filled = {cell.lower() for cell in sample} - NO_VALUE
+    if key == "assumed":
+        return len(filled) == 1 and not filled & {"yes", "no", "true", "false", "0", "1"}
+    return not filled or any(map(is_number, filled))
 
 
 def _number(key: str, cell: str, heading: Heading, numbers: NumberReader, units: Units) -> Any:

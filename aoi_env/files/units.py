@@ -2,7 +2,7 @@
 
 from aoi_env._support.errors import unknown
 
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _SPELLINGS = {
     spelling: unit
     for unit, others in {
@@ -27,7 +27,7 @@ class Units:
     def __init__(self, target: str | None = None, unstated: str | None = None) -> None:
         for given in (target, unstated):
             if given is not None and time_unit(given) is None:
-                raise unknown("unit", given, _SECONDS)
+                raise unknown("unit", given, SECONDS)
         self.target = time_unit(target or "")
         self.stated: set[str] = set()
         self.assumed = False  # whether some time had no unit, and was taken as it stood
@@ -40,4 +40,4 @@ class Units:
             return 1.0
         self.stated.add(unit)
         self.target = self.target or unit
-        return _SECONDS[unit] / _SECONDS[self.target]
+        return SECONDS[unit] / SECONDS[self.target]

@@ -5,11 +5,13 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from aoi_env._support.errors import InputError, brief
 from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.cell_values import Heading
 from aoi_env.files.tables.table import Table
-from aoi_env.fitting import outcomes
+from aoi_env.fitting import clocks, outcomes
 
 _TIME = re.compile(
     r"\b(rtts?|latenc(y|ies)|delay|air ?time|toa|time ?on ?air|duration|elapsed|round ?trip|ping"
@@ -36,6 +38,7 @@ class Choice(NamedTuple):
     times: list[int]  # with several, each is a source
     source: int | None
     outcome: int | None
+    clock: int | None = None
 
 
 def is_known(heading: Heading) -> bool:
@@ -47,8 +50,26 @@ def _names_a_time(heading: Heading) -> bool:
     return bool(_TIME.search(" ".join(heading.words)))
 
 
-def choose(table: Table, source: str | None, times: Sequence[str], outcome: str | None) -> Choice:
-    """The columns are the user's, by name or by number. The source and outcome may be `none`."""
+def choose(
+    table: Table, source: str | None, times: Sequence[str], outcome: str | None, clock: str | None
+) -> Choice:
+    """The columns are the user's, by name or by number. All but the times may be `none`."""
+    is_named = clock is not None and clock.lower() != "none"
+    named = _find(table, clock or "", "--clock-column") if is_named else None
+    choice = _choose_but_clock(table, source, times, outcome, named)
+    taken = [*choice.times, choice.source, choice.outcome]
+    if named is not None and named in taken:
+        raise InputError(
+            "--clock-column must be another column than the times, sources and outcomes"
+        )
+    if named is not None and np.isnan(clocks.Clock(table, named).read(table.sample(named))).all():
+        raise InputError(f"{label(table, named)} is no clock; give numbers, or dates with times")
+    return choice._replace(clock=clocks.plain_column(table, taken) if clock is None else named)
+
+
+def _choose_but_clock(
+    table: Table, source: str | None, times: Sequence[str], outcome: str | None, clock: int | None
+) -> Choice:
     if not table.head:
         raise InputError("it has a header but no rows of times")
     chosen = list(dict.fromkeys(_find(table, name, "--time-column") for name in times))
@@ -57,8 +78,8 @@ def choose(table: Table, source: str | None, times: Sequence[str], outcome: str 
     if named in chosen or (len(chosen) > 1 and named is not None):
         raise InputError("--source-column goes with one --time-column, and not the same column")
     if source is None and len(chosen) < 2:
-        named = _source_column(table, chosen)
-    chosen = chosen or _time_columns(table, named)
+        named = _source_column(table, chosen, clock)
+    chosen = chosen or _time_columns(table, named, clock)
     if outcome is None:
         plain = outcomes.plain_column(table, [named, *chosen]) if len(chosen) == 1 else None
         return Choice(chosen, named, plain)
@@ -87,8 +108,9 @@ def _find(table: Table, name: str, option: str) -> int:
     raise _question(table, f"there is no column {brief(name)}", option)
 
 
-def _source_column(table: Table, times: list[int]) -> int | None:
-    others = [c for c in range(len(table.headings)) if c not in times and any(table.sample(c))]
+def _source_column(table: Table, times: list[int], clock: int | None) -> int | None:
+    free = [c for c in range(len(table.headings)) if c not in (*times, clock)]
+    others = [c for c in free if any(table.sample(c))]
     named = [c for c in others if _SOURCE.fullmatch(table.headings[c].key)]
     has_times = times or any(map(_names_a_time, table.headings))
     if len(table.headings) == 1 or (
@@ -116,9 +138,11 @@ def _could_name_sources(table: Table, column: int) -> bool:
     return is_label and 1 < len(set(sample)) < len(sample)
 
 
-def _time_columns(table: Table, source: int | None) -> list[int]:
+def _time_columns(table: Table, source: int | None, clock: int | None) -> list[int]:
     headings = table.headings
-    numeric = [c for c in range(len(headings)) if c != source and _is_numeric(table, c)]
+    numeric = [
+        c for c in range(len(headings)) if c not in (source, clock) and _is_numeric(table, c)
+    ]
     is_lone = len(headings) == 1 and not (numeric and "timestamp" in headings[0].key)
     if is_lone or (not table.has_header and len(numeric) == 1):
         return numeric or [0]

@@ -3,24 +3,30 @@
 import logging
 import math
 import os
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located, unknown
+from aoi_env._support.limits import MAX_TIME
+from aoi_env._support.text import some
 from aoi_env.files import disk, system_tables
 from aoi_env.files.decoding import Text
+from aoi_env.files.loading import find_assumed
 from aoi_env.files.remarks import Remark, Remarks
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.table import Table, open_content
-from aoi_env.files.units import Units
+from aoi_env.files.units import SECONDS, Units, time_unit
 from aoi_env.fitting import columns, ping, trace_tables
-from aoi_env.fitting.traces import Traces
-from aoi_env.model.measured import LOST_MARK, Measured
+from aoi_env.fitting.links import LinkFit, measured_sources
+from aoi_env.fitting.traces import Recording
+from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
 from aoi_env.model.system import System
 
@@ -36,6 +42,7 @@ class Fit:
     system: System
     unit: str | None  # of all its times, if the files or the caller named one
     remarks: list[Remark]  # every row that was skipped or counted as a loss
+    links: dict[str, LinkFit] = field(default_factory=dict)  # of the measured sources, by name
 
     @property
     def autocorrelations(self) -> list[float | None]:
@@ -60,6 +67,9 @@ def fit_system(
     sheet: str | None = None,
     header: bool | None = None,
     name: str = "measured",
+    clock_column: str | None = None,
+    clock_unit: str | None = None,
+    independent: bool = False,
 ) -> Fit:
     """Read traces, or tables of sources. The keywords are the options of `aoi fit`."""
     paths = [Path(f) for f in ([files] if isinstance(files, str | os.PathLike) else files)]
@@ -67,7 +77,10 @@ def fit_system(
         raise unknown("missing", missing, ["loss", "skip"])
     options = TableOptions(delimiter, decimal, encoding, sheet, header, as_flags=True)
     times = [time_column] if isinstance(time_column, str) else list(time_column)
-    units, traces = Units(unit, input_unit), Traces()
+    if clock_unit is not None and time_unit(clock_unit) is None:
+        raise unknown("clock_unit", clock_unit, SECONDS)
+    independent, units = checks.flag("independent", independent), Units(unit, input_unit)
+    recordings: list[Recording] = []
     remarks: list[Remark] = []
     described: list[System] = []
     for path, stem in zip(paths, _stems(paths), strict=True):
@@ -81,11 +94,12 @@ def fit_system(
                     "is ping's output",
                     source_column=source_column,
                     outcome_column=outcome_column,
+                    clock_column=clock_column,
                     delimiter=delimiter,
                     decimal=decimal,
                     header=header,
                 )
-                ping.read(opened, stem, traces, told, units)
+                recordings += ping.read(opened, stem, told, units)
             else:
                 table = Table(
                     opened, told, options, lambda h: columns.is_known(h) or h.key == "mean"
@@ -97,23 +111,39 @@ def fit_system(
                         "lists sources",
                         source_column=source_column,
                         outcome_column=outcome_column,
+                        clock_column=clock_column,
+                        independent=independent or None,
                     )
-                    described.append(system_tables.read(table, stem, units))
+                    find = partial(find_assumed, folder=path.parent)
+                    described.append(system_tables.read(table, stem, units, find))
                 else:
-                    choice = columns.choose(table, source_column, times, outcome_column)
-                    trace_tables.read(table, choice, stem, traces, units, missing == "skip")
+                    choice = columns.choose(
+                        table, source_column, times, outcome_column, clock_column
+                    )
+                    skip = missing == "skip"
+                    recordings.append(trace_tables.read(table, choice, stem, units, skip))
         remarks += told
     if units.assumed and units.stated:
         log.warning(f"some times have no unit, and are taken as {units.target}; see --input-unit")
-    sources = [s for system in described for s in system.sources] + _measured_sources(traces)
-    if not sources:
-        raise InputError(f"no time was delivered in {', '.join(map(str, paths))}; check the files")
     if poll_time is None:
         stated = {system.poll_time for system in described}
         poll_time = max(stated, default=0.0)
         if len(stated) > 1:
             log.warning(f"the files' polling times differ: taking the longest, {poll_time:g}")
-    fit = Fit(System(_weighted(sources, weights), poll_time, name), units.target, remarks)
+    poll_time = checks.non_negative("poll_time", poll_time, MAX_TIME)
+    if clock_unit is not None:
+        for recording in recordings:
+            recording.clock_unit = time_unit(clock_unit)
+        if not any(recording.clock for recording in recordings):
+            log.warning("no file has a clock, so --clock-unit has no effect; see --clock-column")
+    measured = measured_sources(recordings, poll_time, units.target, independent)
+    sources = [s for system in described for s in system.sources]
+    sources += [source for source, _ in measured.values()]
+    if not sources:
+        raise InputError(f"no time was delivered in {', '.join(map(str, paths))}; check the files")
+    keys = _system_keys(described, len(sources))
+    system = System(_weighted(sources, weights), poll_time, name, **keys)
+    fit = Fit(system, units.target, remarks, {key: link for key, (_, link) in measured.items()})
     _warn(fit)
     return fit
 
@@ -134,24 +164,16 @@ def _stems(paths: list[Path]) -> list[str]:
     return [path.stem if stems[path.stem] == 1 else path.as_posix() for path in paths]
 
 
-def _measured_sources(traces: Traces) -> list[Source]:
-    def natural(name: str) -> list[str]:
-        return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
-
-    sources = []
-    for name in sorted(traces.files, key=natural):
-        trace, files = traces.pop(name), traces.files[name]
-        if len(files) > 1:
-            log.info(f"source {brief(name)} joins its rows from {len(files)} files")
-        if (trace == LOST_MARK).all():
-            log.warning(
-                f"left out source {brief(name)}: none of its {len(trace):,} updates arrived"
-            )
-            continue
-        with located(f"source {brief(name)}"):
-            service = Measured.from_trace(trace)
-            sources.append(Source(service, loss=service.loss, name=name))
-    return sources
+def _system_keys(described: list[System], sources: int) -> dict[str, Any]:
+    """A table's `idle_time` and `assumed`."""
+    idle_times = {system.idle_time for system in described if system.idle_time}
+    if len(idle_times) > 1:
+        log.warning(f"the files' idle times differ: taking the longest, {max(idle_times):g}")
+    assumed = next((system.assumed for system in described if system.assumed), None)
+    if assumed and len(assumed) != sources:
+        log.warning(f"left out assumed, which has {len(assumed)} of the {sources} sources")
+        assumed = None
+    return {"idle_time": max(idle_times, default=None), "assumed": assumed}
 
 
 def _weighted(
@@ -191,12 +213,8 @@ def _warn(fit: Fit) -> None:
                 correlated.append(f"{brief(source.name)} ({correlation:.2f})")
     if correlated:
         log.warning(
-            f"successive times are correlated (lag-1 autocorrelation) for {_some(correlated)}. "
+            f"successive times are correlated (lag-1 autocorrelation) for {some(correlated)}. "
             "The formulas assume that they are not; aoi compare --replay shows how far off they are"
         )
     if few:
-        log.warning(f"the moments of {_some(few)} rest on fewer than {_FEW_SAMPLES} samples")
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
+        log.warning(f"the moments of {some(few)} rest on fewer than {_FEW_SAMPLES} samples")

@@ -10,7 +10,7 @@ from aoi_env._support.errors import InputError
 from aoi_env.files.decoding import Text
 from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED, Remarks
 from aoi_env.files.units import Units
-from aoi_env.fitting.traces import Traces
+from aoi_env.fitting.traces import Attempts, Recording
 from aoi_env.model import measured
 
 _START = re.compile(
@@ -19,6 +19,7 @@ _START = re.compile(
 )
 _SEQUENCE = re.compile(r"(?:icmp_seq|icmp_req|\bseq)[= ](\d{1,9})\b")
 _TIME = re.compile(r"\b(?:time|Zeit|temps|tiempo|tempo)([=<])(\d{1,12}(?:[.,]\d{1,12})?) ?ms")
+_STAMP = re.compile(r"\[(\d{9,11}(?:[.,]\d{1,9})?)\]")  # from ping -D, as a reply arrives
 _SENDER = re.compile(r"(?:from|von|de|desde) (\S+?)(?: \(| ?[:,] )")
 _SENT = re.compile(r"(\d{1,12}) packets transmitted|Packets: Sent = (\d{1,12})")
 _WINDOWS_FAILURE = re.compile(
@@ -46,7 +47,7 @@ class _Run:
 
     def __init__(self, host: str | None, first: int | None) -> None:
         self.host, self.first = host, first
-        self.times, self.lines = array("d"), array("q")
+        self.times, self.stamps, self.lines = array("d"), array("d"), array("q")
 
     def place(self, sequence: int | None) -> int:
         """Windows does not number its replies. Elsewhere the numbers wrap, and may come late."""
@@ -63,10 +64,11 @@ class _Run:
             raise InputError(f"line {line}: the limit is {_MOST_ATTEMPTS:,} pings; use a part")
         added = attempts - len(self.times)
         self.times.extend(array("d", [measured.LOST_MARK]) * added)
+        self.stamps.extend(array("d", [np.nan]) * added)
         self.lines.extend(array("q", [line]) * added)
 
 
-def read(text: Text, name: str, traces: Traces, remarks: Remarks, units: Units) -> None:
+def read(text: Text, name: str, remarks: Remarks, units: Units) -> list[Recording]:
     """`name` stands in where the output names no host."""
     runs, factor = [_Run(None, None)], units.factor("ms")
     for number, whole_line in enumerate(text.open(), 1):
@@ -84,6 +86,8 @@ def read(text: Text, name: str, traces: Traces, remarks: Remarks, units: Units) 
                     remarks.add(KEPT, "time<1ms, taken as 0.5 ms", number)
                 share = 0.5 if time[1] == "<" else 1.0
                 run.times[place] = float(time[2].replace(",", ".")) * share * factor
+                if stamp := _STAMP.match(line):
+                    run.stamps[place] = float(stamp[1].replace(",", "."))
                 if run.host is None and (sender := _SENDER.search(line)):
                     run.host = sender[1]
         elif start := _START.search(line):
@@ -96,8 +100,14 @@ def read(text: Text, name: str, traces: Traces, remarks: Remarks, units: Units) 
             runs.append(_Run(None, None))
         elif line and not _SUMMARY.search(line):
             remarks.add(SKIPPED, "not a line of ping's", number)
+    recordings = []
     for run in runs:
         if len(times := np.frombuffer(run.times)):
             lines = np.frombuffer(run.lines, np.int64)[times == measured.LOST_MARK]
             remarks.add_all(COUNTED_AS_LOST, "no reply, or a missing sequence number", lines)
-            traces.add(run.host or name, remarks.file, times)
+            stamps = np.frombuffer(run.stamps)
+            clock = None if np.isnan(stamps).all() else "the time stamp"
+            recordings.append(Recording(remarks.file, clock, "s", is_ping=True))
+            places = np.arange(len(times), dtype=float)
+            recordings[-1].add(run.host or name, Attempts(times, 0 * places, stamps, places))
+    return recordings

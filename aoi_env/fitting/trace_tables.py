@@ -3,20 +3,22 @@
 import logging
 import math
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 
 from aoi_env._support import progress
-from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.arrays import Flags, Floats, Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.files.remarks import COUNTED_AS_LOST, SKIPPED
 from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
+from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice, label
 from aoi_env.fitting.outcomes import lost_rows
-from aoi_env.fitting.traces import Traces
+from aoi_env.fitting.traces import Attempts, Recording
 from aoi_env.model import measured
 
 log = logging.getLogger(__name__)
@@ -24,32 +26,37 @@ log = logging.getLogger(__name__)
 _MOST_JUNK = 0.1  # of a column; beyond this it is surely the wrong column, or misread
 
 
-def read(
-    table: Table, choice: Choice, name: str, traces: Traces, units: Units, skip_missing: bool
-) -> None:
+def read(table: Table, choice: Choice, name: str, units: Units, skip_missing: bool) -> Recording:
     """`name` is the source's, if the table has only one."""
-    file, is_wide = table.remarks.file, len(choice.times) > 1
+    recording, is_wide = Recording(table.remarks.file), len(choice.times) > 1
     _announce(table, choice)
     numbers = table.number_reader(choice.times)
     columns = [_Column(table, c, numbers, units, skip_missing, is_wide) for c in choice.times]
     names = _column_names(table, choice.times) if is_wide else [name]
-    with progress.task(f"reading {file}") as advance:
+    clock = None
+    if choice.clock is not None:
+        clock = Clock(table, choice.clock)
+        recording.clock, recording.clock_unit = label(table, choice.clock), clock.unit
+    with progress.task(f"reading {recording.file}") as advance:
         for chunk in table.chunks():
             lines = np.array([line for line, _ in chunk])
+            stamps = np.full(len(chunk), np.nan)
+            if clock and choice.clock is not None:
+                stamps = clock.read([row[choice.clock] for _, row in chunk])
+            lost = None if choice.outcome is None else lost_rows(table, choice.outcome, chunk)
             for column, source in zip(columns, names, strict=True):
-                texts = [row[column.number] for _, row in chunk]
-                if choice.outcome is not None:
-                    for row_number in np.flatnonzero(lost_rows(table, choice.outcome, chunk)):
-                        texts[row_number] = "lost"
-                times = column.read(texts, lines)
+                attempts = column.read(
+                    [row[column.number] for _, row in chunk], lines, stamps, lost
+                )
                 if choice.source is None:
-                    traces.add(source, file, times[~np.isnan(times)])
+                    recording.add(source, attempts.take(~np.isnan(attempts.times)))
                 else:
                     sources = [row[choice.source] for _, row in chunk]
-                    _add_by_source(table, sources, times, lines, traces)
+                    _add_by_source(table, sources, attempts, lines, recording)
             advance(len(chunk))
     for column in columns:
         column.check_junk()
+    return recording
 
 
 def _announce(table: Table, choice: Choice) -> None:
@@ -66,6 +73,8 @@ def _announce(table: Table, choice: Choice) -> None:
         told = f"sources from {label(table, choice.source)}, times from {times}"
     if choice.outcome is not None:
         told += f", losses from {label(table, choice.outcome)}"
+    if choice.clock is not None:
+        told += f", the clock from {label(table, choice.clock)}"
     unused = sorted(set(range(len(table.headings))) - {*choice.times, *choice[1:]})
     ignored = f"; ignored {', '.join(label(table, c) for c in unused)}" if unused else ""
     log.info(f"{table.remarks.file}: {told}{ignored}")
@@ -79,14 +88,14 @@ def _column_names(table: Table, columns: list[int]) -> list[str]:
 
 
 def _add_by_source(
-    table: Table, sources: list[str], times: Floats, lines: Ints, traces: Traces
+    table: Table, sources: list[str], attempts: Attempts, lines: Ints, recording: Recording
 ) -> None:
     rows: dict[str, list[int]] = defaultdict(list)
-    for row in np.flatnonzero(~np.isnan(times)).tolist():
+    for row in np.flatnonzero(~np.isnan(attempts.times)).tolist():
         rows[sources[row].strip()].append(row)
     table.remarks.add_all(SKIPPED, "no source", lines[rows.pop("", [])])
     for source, chosen in rows.items():
-        traces.add(source, table.remarks.file, times[chosen])
+        recording.add(source, attempts.take(np.array(chosen)))
 
 
 class _Column:
@@ -105,14 +114,34 @@ class _Column:
         self._table, self._numbers, self._units = table, numbers, units
         self._unit = table.headings[number].unit
         self._skip_missing, self._may_end_early = skip_missing, may_end_early
-        self._blank_tail: list[Ints] = []
+        self._blank_tail: list[tuple[Ints, Floats]] = []
         self._junk: list[str] = []
         self._junk_count = self._count = 0
 
-    def read(self, texts: list[str], lines: Ints) -> Floats:
+    def read(self, texts: list[str], lines: Ints, stamps: Floats, lost: Flags | None) -> Attempts:
+        """`lost` is what an outcome column says."""
         self._count += len(texts)
         if self._may_end_early:
-            texts, lines = self._hold_back_blanks(texts, lines)
+            texts, lines, stamps = self._hold_back_blanks(texts, lines, stamps)
+        failed = {} if lost is None else {row: texts[row] for row in np.flatnonzero(lost).tolist()}
+        for row in failed:
+            texts[row] = "lost"
+        times, waits = self._times(texts, lines), np.zeros(len(texts))
+        waits[list(failed)] = [self._wait(text.strip()) for text in failed.values()]
+        places = lines.astype(float) + self.number / len(self._table.headings)
+        return Attempts(times, waits, stamps, places)
+
+    def _wait(self, text: str) -> float:
+        """A failure's recorded duration, or 0. Anything may stand in its place."""
+        if self._numbers.is_plain and text.replace(".", "", 1).isdecimal() and len(text) < 20:
+            return float(text) * self._factor(None)
+        with suppress(InputError):
+            quantity = self._numbers.read(text)
+            if quantity and quantity.unit != "%" and 0 < quantity.value <= MAX_TIME:
+                return quantity.value * self._factor(quantity.unit)
+        return 0.0
+
+    def _times(self, texts: list[str], lines: Ints) -> Floats:
         times = self._plain(texts)
         if times is None:
             pairs = zip(texts, lines.tolist(), strict=True)
@@ -129,16 +158,19 @@ class _Column:
                 f"{self._count:,} cells; check --time-column, --delimiter and --decimal"
             )
 
-    def _hold_back_blanks(self, texts: list[str], lines: Ints) -> tuple[list[str], Ints]:
+    def _hold_back_blanks(
+        self, texts: list[str], lines: Ints, stamps: Floats
+    ) -> tuple[list[str], Ints, Floats]:
         """Blanks at the end only show that the column is shorter than the others."""
         end = len(texts)
         while end and not texts[end - 1].strip():
             end -= 1
         if not end:
-            self._blank_tail.append(lines)
-            return [], lines[:0]
-        held, self._blank_tail = self._blank_tail, [lines[end:]]
-        return [""] * sum(map(len, held)) + texts[:end], np.concatenate([*held, lines[:end]])
+            self._blank_tail.append((lines, stamps))
+            return [], lines[:0], stamps[:0]
+        held, self._blank_tail = self._blank_tail, [(lines[end:], stamps[end:])]
+        lines, stamps = map(np.concatenate, zip(*held, (lines[:end], stamps[:end]), strict=True))
+        return [""] * (len(lines) - end) + texts[:end], lines, stamps
 
     def _plain(self, texts: list[str]) -> Floats | None:
         """The quick way, for a chunk of nothing but ordinary numbers."""

@@ -19,5 +19,9 @@ def _drawn_at_random(source: Source) -> Source:
 
 FEATURE_KEYS = {
     "loss": FeatureKeys(lambda source: source.loss > 0, lambda source: replace(source, loss=0.0)),
+    "timeout": FeatureKeys(lambda s: s.timeout is not None, lambda s: replace(s, timeout=None)),
+    "outage": FeatureKeys(
+        lambda s: s.outage_share > 0, lambda s: replace(s, outage_share=0.0, outage_time=None)
+    ),
     "replay": FeatureKeys(lambda source: source.replays, _drawn_at_random),
 }

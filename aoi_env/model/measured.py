@@ -13,6 +13,7 @@ from aoi_env._support.arrays import Floats, read_only
 from aoi_env._support.errors import InputError
 from aoi_env._support.limits import MAX_FILE_BYTES, MAX_TIME
 from aoi_env.model.service import Service
+from aoi_env.model.timing import Times, check_clock, check_failure_times
 
 LOST_MARK = -1.0  # in a trace, an update that never arrived
 
@@ -23,6 +24,9 @@ class Measured(Service):
 
     `lost` gives the places, among all attempts, of those that were lost. With `replay` a
     simulation takes the attempts in their order, from a place that the seed picks.
+
+    Two more lists shape a replay. `clock` has the instant of each attempt, and the replay then
+    follows time. `failure_times` has the duration of each lost one, or 0 where that is unknown.
     """
 
     # Fields, for Gymnasium's specs, but built only on demand: a long tuple is large.
@@ -31,10 +35,18 @@ class Measured(Service):
         lambda self: tuple(np.where(self.trace < 0)[0].tolist())
     )  # type: ignore[assignment]
     replay: bool = False
+    clock: tuple[float, ...] | None = property(lambda self: _tuple(self.instants))  # type: ignore[assignment]
+    failure_times: tuple[float, ...] | None = property(lambda self: _tuple(self.waits))  # type: ignore[assignment]
     distribution: str = field(default="measured", init=False)
 
     def __init__(
-        self, samples: Sequence[float] | Floats, lost: Sequence[int] = (), replay: bool = False
+        self,
+        samples: Sequence[float] | Floats,
+        lost: Sequence[int] = (),
+        replay: bool = False,
+        *,
+        clock: Times | None = None,
+        failure_times: Times | None = None,
     ) -> None:
         values = _numbers("samples", samples)
         bad = np.flatnonzero(~((values >= 0) & (values <= MAX_TIME)))
@@ -52,15 +64,33 @@ class Measured(Service):
         self.__dict__.update(
             _values=read_only(values), _trace=read_only(trace), replay=checks.flag("replay", replay)
         )
+        self.__dict__.update(
+            _instants=None if clock is None else check_clock(clock, attempts),
+            _waits=None
+            if failure_times is None
+            else check_failure_times(failure_times, len(places)),
+        )
         mean = checks.duration("mean", float(values.mean()))
         super().__init__(mean, float(np.var((values - values[0]) / mean)))
 
     @classmethod
-    def from_trace(cls, trace: Sequence[float] | Floats, replay: bool = False) -> "Measured":
+    def from_trace(
+        cls,
+        trace: Sequence[float] | Floats,
+        replay: bool = False,
+        clock: Times | None = None,
+        failure_times: Times | None = None,
+    ) -> "Measured":
         """From every attempt in order, with −1 for each that was lost."""
         attempts = _numbers("trace", trace)
         lost = attempts == LOST_MARK
-        return cls(attempts[~lost], np.flatnonzero(lost).tolist(), replay)
+        return cls(
+            attempts[~lost],
+            np.flatnonzero(lost).tolist(),
+            replay,
+            clock=clock,
+            failure_times=failure_times,
+        )
 
     def taken(self, in_order: bool) -> "Measured":
         """The same samples, replayed or drawn at random. They are not copied."""
@@ -80,13 +110,41 @@ class Measured(Service):
         return trace
 
     @property
+    def instants(self) -> Floats | None:
+        """`clock` as an array, which ends with the instant at which the log begins again."""
+        instants: Floats | None = self.__dict__["_instants"]
+        return instants
+
+    @property
+    def waits(self) -> Floats | None:
+        """`failure_times` as an array."""
+        waits: Floats | None = self.__dict__["_waits"]
+        return waits
+
+    @property
+    def timeout(self) -> float | None:
+        """The mean duration of the failures that have one."""
+        if self.waits is None or not self.waits.any():
+            return None
+        return float(self.waits[self.waits > 0].mean())
+
+    @property
+    def timing(self) -> dict[str, Floats]:
+        """Those of `clock` and `failure_times` that it has."""
+        lists = {"clock": self.instants, "failure_times": self.waits}
+        return {key: times for key, times in lists.items() if times is not None}
+
+    @property
     def loss(self) -> float:
         """The share of attempts that were lost."""
         return (len(self.trace) - len(self.values)) / len(self.trace)
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(self.trace.tobytes() + bytes([self.replay])).hexdigest()
+        digest = hashlib.sha256(self.trace.tobytes() + bytes([self.replay]))
+        for key, times in self.timing.items():
+            digest.update(key.encode() + times.tobytes())
+        return digest.hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Measured) and self.digest == other.digest
@@ -98,19 +156,25 @@ class Measured(Service):
         return f"<Measured: {len(self.values):,} samples, mean {self.mean:g}, scov {self.scov:g}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_trace, (self.trace, self.replay)
+        return type(self).from_trace, (self.trace, self.replay, self.instants, self.waits)
 
     def to_dict(self, trace: str | None = None) -> dict[str, Any]:
         """With `trace`, that name stands for the samples, which the caller stores."""
         if trace:
             stored: dict[str, Any] = {"trace": trace}
+            stored |= {key: f"{trace}-{key}" for key in self.timing}
         else:
             stored = {"samples": self.values.tolist()}
             stored |= {"lost": list(self.lost)} if self.loss else {}
+            stored |= {key: times.tolist() for key, times in self.timing.items()}
         return {**super().to_dict(), **stored, **({"replay": True} if self.replay else {})}
 
     def _random_sampler(self) -> tuple[str, Floats]:
         return "samples", self.values
+
+
+def _tuple(times: Floats | None) -> tuple[float, ...] | None:
+    return None if times is None else tuple(times.tolist())
 
 
 def _numbers(key: str, given: Sequence[float] | Floats) -> Floats:

@@ -20,7 +20,7 @@ class Atoms(NamedTuple):
 
 
 # The time exceeded with chance t, for each method of `Service.sampler` and its two numbers.
-_EXCEEDED: dict[str, Callable[..., Floats]] = {
+EXCEEDED: dict[str, Callable[..., Floats]] = {
     "constant": lambda t, mean: np.full(len(t), mean),
     "exponential": lambda t, mean: -mean * np.log(t),
     "gamma": lambda t, scale, shape: scale * scipy.special.gammainccinv(shape, t),
@@ -61,7 +61,7 @@ def fine_atoms(service: Service) -> Atoms:
         branches = np.array([[numbers[1]], [1 - numbers[1]]])
         times, chances = -numbers[0] / branches * np.log(tails), branches * chances
     else:
-        times = _EXCEEDED[method](tails, *numbers)
+        times = EXCEEDED[method](tails, *numbers)
     times, places = np.unique(times.ravel(), return_inverse=True)
     chances = np.bincount(places, chances.ravel()) / chances.sum()
     return Atoms(times * (service.mean / (chances @ times)), chances)

@@ -17,7 +17,7 @@ from aoi_env.model.quantile_table import moments_of, tabulate
 _ROUNDING = 1e-9  # a scov computed from a variance misses its exact value by about this much
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Service:
     """A service time with a `mean` and a squared coefficient of variation, `scov`.
 
@@ -45,6 +45,16 @@ class Service:
                 "scov",
             )
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Service) or type(other) is not type(self):
+            return NotImplemented
+        if (self.mean, self.scov) != (other.mean, other.scov):
+            return False
+        return not self._has_own_shape or np.array_equal(self._own_table, other._own_table)
+
+    def __hash__(self) -> int:
+        return hash((self.mean, self.scov))
+
     @property
     def variance(self) -> float:
         return self.scov * self.mean**2
@@ -60,12 +70,12 @@ class Service:
 
     def sampler(self) -> tuple[str, Sequence[float] | Floats]:
         """The method in `engine/sampling.py` that draws this time, and its numbers."""
-        if hasattr(self, "quantile"):
+        if self._has_own_shape:
             return "quantiles", self._own_table
         return ("constant", [self.mean]) if self.scov < 1e-30 else self._random_sampler()
 
     def to_dict(self) -> dict[str, Any]:
-        if hasattr(self, "quantile") or not self.distribution:
+        if self._has_own_shape or not self.distribution:
             raise InputError(
                 "a distribution of your own cannot be stored; store draws from it, "
                 "as aoi_env.Measured(samples)"
@@ -77,6 +87,11 @@ class Service:
             f"{type(self).__name__} has no shape to draw from; use aoi_env.Gamma, or a subclass "
             "with a method quantile(self, chances)"
         )
+
+    @property
+    def _has_own_shape(self) -> bool:
+        """A subclass of one of the families keeps its shape, whatever its methods are called."""
+        return hasattr(self, "quantile") and type(self)._random_sampler is Service._random_sampler
 
     @cached_property
     def _own_table(self) -> Floats:

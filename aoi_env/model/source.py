@@ -10,21 +10,36 @@ from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
 
+LINK_KEYS = ("timeout", "outage_share", "outage_time")
+
 
 @dataclass(frozen=True, init=False)
 class Source:
     """One source. `service` is a `Service` or a scipy.stats distribution.
 
-    `loss` defaults to the share of a measured trace that was lost, and otherwise to 0.
+    `loss` defaults to the share of a measured trace that was lost, and otherwise to 0. A failed
+    poll lasts `timeout` after the polling time, if that is set. The link is down for
+    `outage_share` of the time, in spells of mean `outage_time`; `loss` applies while it is up.
     """
 
     service: Service
     weight: float
     loss: float
     name: str
+    timeout: float | None
+    outage_share: float
+    outage_time: float | None
 
     def __init__(
-        self, service: Any, weight: float = 1.0, loss: float | None = None, name: str = ""
+        self,
+        service: Any,
+        weight: float = 1.0,
+        loss: float | None = None,
+        name: str = "",
+        *,
+        timeout: float | None = None,
+        outage_share: float = 0.0,
+        outage_time: float | None = None,
     ):
         if loss is None:
             loss = service.loss if isinstance(service, Measured) else 0.0
@@ -35,11 +50,17 @@ class Source:
                 "remove a source that never delivers",
                 "loss",
             )
+        share = _check_outages(outage_share, outage_time)
         self.__dict__.update(
             service=service if isinstance(service, Service) else ScipyService(service),
             weight=checks.non_negative("weight", weight, most=1e300),
             loss=loss,
             name=checks.text("name", name),
+            timeout=None if timeout is None else checks.duration("timeout", timeout),
+            outage_share=share,
+            outage_time=None
+            if outage_time is None
+            else checks.duration("outage_time", outage_time),
         )
 
     @property
@@ -50,10 +71,41 @@ class Source:
     def replays_losses(self) -> bool:
         """Recorded losses come back in their places, unless the user has set another chance."""
         recorded = getattr(self.service, "loss", 0.0)
-        return self.replays and math.isclose(self.loss, recorded, rel_tol=1e-4)
+        is_as_recorded = math.isclose(self.loss, recorded, rel_tol=1e-4)
+        return self.replays and (is_as_recorded or self.replays_outages)
+
+    @property
+    def replays_outages(self) -> bool:
+        """Outages were fitted to the recorded losses, which a replay brings back themselves."""
+        return self.replays and self.outage_share > 0 and getattr(self.service, "loss", 0.0) > 0
+
+    @property
+    def replays_waits(self) -> bool:
+        """Failures last as long as they did, unless the user has set another timeout."""
+        recorded = getattr(self.service, "timeout", None) or 0.0
+        return self.timeout is None or math.isclose(self.timeout, recorded, rel_tol=1e-4)
 
     def to_dict(self, trace: str | None = None) -> dict[str, Any]:
         """With `trace`, that name stands for measured samples, which the caller stores."""
         service = self.service
         keys = service.to_dict(trace) if isinstance(service, Measured) else service.to_dict()
-        return {"name": self.name, "weight": self.weight, "loss": self.loss, **keys}
+        return {"name": self.name, "weight": self.weight, "loss": self.loss, **self.link, **keys}
+
+    @property
+    def link(self) -> dict[str, float]:
+        """Those of the link's keys that are set."""
+        return {key: getattr(self, key) for key in LINK_KEYS if getattr(self, key)}
+
+
+def _check_outages(share: float, time: float | None) -> float:
+    share = checks.non_negative("outage_share", share)
+    if share >= 1:
+        raise InputError(
+            f"outage_share must be a share of the time below 1 (0.1 for 10%), not {share:g}",
+            "outage_share",
+        )
+    if share and time is None:
+        raise InputError(
+            "outage_share needs outage_time, the mean length of an outage", "outage_share"
+        )
+    return share

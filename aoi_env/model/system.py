@@ -20,23 +20,33 @@ from aoi_env.model.feature_keys import FEATURE_KEYS
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
-from aoi_env.model.source import Source
+from aoi_env.model.source import LINK_KEYS, Source
 
-FORMAT = 1
+FORMAT = 2  # a system that has only the keys of format 1 is still written as that
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class System:
     """Sources, and the time that each poll takes before its service starts. Immutable.
 
-    The array properties have an entry per source and are read-only.
+    `idle_time` is how long the last action waits. `assumed` is the system that a scheduler is told
+    of, if that is not this one. The array properties have an entry per source and are read-only.
     """
 
     sources: tuple[Source, ...]
     poll_time: float
     name: str
+    idle_time: float | None
+    assumed: "System | None"
 
-    def __init__(self, sources: Iterable[Source], poll_time: float = 0.0, name: str = "custom"):
+    def __init__(
+        self,
+        sources: Iterable[Source],
+        poll_time: float = 0.0,
+        name: str = "custom",
+        idle_time: float | None = None,
+        assumed: "System | None" = None,
+    ):
         listed = checks.listed("sources", sources)
         checks.whole("the number of sources", len(listed), 1, MAX_SOURCES)
         if not all(isinstance(source, Source) for source in listed):
@@ -51,6 +61,8 @@ class System:
             sources=named,
             poll_time=checks.non_negative("poll_time", poll_time, MAX_TIME),
             name=checks.text("name", name),
+            idle_time=None if idle_time is None else checks.duration("idle_time", idle_time),
+            assumed=None if assumed is None else _matched(assumed, named),
         )
 
     @classmethod
@@ -65,6 +77,11 @@ class System:
         distribution: str | Sequence[str] | None = None,
         names: Sequence[str] | None = None,
         name: str = "custom",
+        timeout: ArrayLike | None = None,
+        outage_share: ArrayLike = 0.0,
+        outage_time: ArrayLike | None = None,
+        idle_time: float | None = None,
+        assumed: "System | None" = None,
     ) -> "System":
         """Each per-source argument is a list, or one value for all. `scov` defaults to 1."""
         columns = _broadcast(
@@ -74,12 +91,18 @@ class System:
             weights=weights,
             loss=loss,
             names="" if names is None else names,
+            timeout=timeout,
+            outage_share=outage_share,
+            outage_time=outage_time,
         )
         sources = []
         for n, (mean, spread, family, *rest) in enumerate(zip(*columns, strict=True)):
             with located(f"source {n}"):
-                sources.append(Source(services.from_moments(mean, spread, family), *rest))
-        return cls(sources, poll_time, name)
+                service = services.from_moments(mean, spread, family)
+                sources.append(
+                    Source(service, *rest[:3], **dict(zip(LINK_KEYS, rest[3:], strict=True)))
+                )
+        return cls(sources, poll_time, name, idle_time, assumed)
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -126,7 +149,7 @@ class System:
 
     @cached_property
     def slots(self) -> Floats:
-        """The mean length of a step that polls each source: polling time plus mean service."""
+        """Polling time plus mean service: the mean length of a step, but for timeouts."""
         return read_only(self.means + self.poll_time)
 
     @cached_property
@@ -135,16 +158,21 @@ class System:
 
     @cached_property
     def features(self) -> frozenset[str]:
-        """What it has beyond the paper's model and a polling time: `"loss"`, `"replay"`."""
+        """Which of `"loss"`, `"timeout"`, `"outage"` and `"replay"` it has."""
         return frozenset(
             name for name, keys in FEATURE_KEYS.items() if any(map(keys.is_set, self.sources))
         )
+
+    @property
+    def told(self) -> "System":
+        """What policies are made for: `assumed`, or else the system itself."""
+        return self.assumed or self
 
     @cached_property
     def digest(self) -> str:
         """Changes with anything but the system's own name."""
         listed = [s.to_dict(trace=getattr(s.service, "digest", None)) for s in self.sources]
-        return hashlib.sha256(json.dumps([self.poll_time, listed]).encode()).hexdigest()
+        return _digest(self, listed, self.assumed and self.assumed.digest)
 
     def replaying(self) -> "System":
         """The same system, with measured samples taken in their order in place of at random."""
@@ -153,7 +181,7 @@ class System:
             raise InputError("there is no measured trace to replay; make a system with aoi fit")
         ordered: dict[Service, Service] = {m: m.taken(in_order=True) for m in measured}
         sources = (replace(s, service=ordered.get(s.service, s.service)) for s in self.sources)
-        return System(sources, self.poll_time, self.name)
+        return replace(self, sources=tuple(sources))
 
     def without(self, *features: str) -> "System":
         """The same system, less these features."""
@@ -179,9 +207,16 @@ class System:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that `load_system` turns back into an equal system."""
-        sources = [source.to_dict() for source in self.sources]
-        head = {"format": FORMAT, "name": self.name, "poll_time": self.poll_time}
-        return {**head, "sources": sources}
+        assumed = {"assumed": self.assumed.to_dict()} if self.assumed else {}
+        return {**head_of(self), "sources": [s.to_dict() for s in self.sources], **assumed}
+
+
+def head_of(system: System) -> dict[str, Any]:
+    """The plain keys with which a system is written."""
+    has_timing = any(getattr(source.service, "timing", None) for source in system.sources)
+    is_new = system.idle_time or system.assumed or has_timing or any(s.link for s in system.sources)
+    head = {"format": FORMAT if is_new else 1, "name": system.name, "poll_time": system.poll_time}
+    return head | ({"idle_time": system.idle_time} if system.idle_time else {})
 
 
 def portable_digest(system: System) -> str:
@@ -192,7 +227,42 @@ def portable_digest(system: System) -> str:
         if isinstance(source.service, Measured | ScipyService):
             del keys["mean"], keys["scov"]
         listed.append(keys)
-    return hashlib.sha256(json.dumps([system.poll_time, listed]).encode()).hexdigest()
+    return _digest(system, listed, system.assumed and portable_digest(system.assumed))
+
+
+def _digest(system: System, sources: list[dict[str, Any]], assumed: object) -> str:
+    more = [system.idle_time, assumed] if system.idle_time or assumed else []
+    return hashlib.sha256(json.dumps([system.poll_time, sources, *more]).encode()).hexdigest()
+
+
+def _matched(assumed: Any, sources: tuple[Source, ...]) -> System:
+    """The assumed system, under the true one's names."""
+    if not isinstance(assumed, System):
+        raise InputError(
+            f"assumed must be a System, as from aoi_env.load_system, not {brief(assumed)}",
+            "assumed",
+        )
+    if assumed.assumed:
+        raise InputError("assumed has an assumed system of its own; remove that one", "assumed")
+    if len(assumed) != len(sources):
+        raise InputError(
+            f"assumed has {len(assumed)} sources, and the system {len(sources)}; "
+            "they must have the same",
+            "assumed",
+        )
+    names = tuple(source.name for source in sources)
+    if assumed.names == names:
+        return assumed
+    places = {name: n for n, name in enumerate(names)}
+    for n, name in enumerate(assumed.names):
+        if places.get(name, n) != n:
+            raise InputError(
+                f"assumed has {brief(name)} as source {n}, and the system as source "
+                f"{places[name]}; list them in one order",
+                "assumed",
+            )
+    pairs = zip(assumed.sources, names, strict=True)
+    return replace(assumed, sources=tuple(replace(source, name=name) for source, name in pairs))
 
 
 def _broadcast(**columns: Any) -> list[list[Any]]:

@@ -7,12 +7,21 @@ from numpy.typing import ArrayLike
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import kernel
+from aoi_env.model.links import Links, idle_slot, overall_success, slot_moments
 from aoi_env.model.schedules import check_pattern, check_probabilities
 from aoi_env.model.system import System
+from aoi_env.theory import outages
 from aoi_env.theory.scope import Scope
 
-PATTERNS = Scope("loss")
-PROBABILITIES = Scope("loss")
+
+def _slots_ignore_links(system: System) -> bool:
+    """With a timeout on a link that goes down, a slot's length would depend on that link."""
+    links = Links.of(system)
+    return not (links.timeout * links.outage_share).any()
+
+
+PATTERNS = Scope("loss", "timeout", "outage", where=_slots_ignore_links)
+PROBABILITIES = PATTERNS
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +55,34 @@ def analyze_probabilities(system: System, probabilities: ArrayLike) -> Analysis 
 
 
 def pattern_figures(system: System, order: Ints) -> Analysis:
-    """For a designer, whose pattern is sound and whose system is within `PATTERNS`."""
-    work = np.empty((4, len(system)))
-    gap_squares(order, system.slots, system.loss, work)
-    squares, counts = work[:2]
-    cycle = counts @ system.slots
-    aoi = system.means + (counts @ system.variances + squares) / (2 * cycle)
+    """For a designer, whose pattern is sound. Outside `PATTERNS` it is a guide, not a result:
+    it then takes each slot's length to be independent of the links."""
+    success = overall_success(system)
+    slots, variances = slot_moments(system, success)
+    work = np.empty((4, len(system) + 1))
+    with_idle = np.append(slots, idle_slot(system) if order.max() == len(system) else 0.0)
+    gap_squares(order, with_idle, np.append(system.loss, 0.0), work)
+    cycle, (squares, counts) = work[1] @ with_idle, work[:2, :-1]
+    if "outage" in system.features:
+        for n, value in outages.pattern_squares(system, order, with_idle, success).items():
+            squares[n] = value
+    served = system.means + (slots - system.slots)
+    aoi = served + (counts @ variances + squares) / (2 * cycle)
     return _summarise(system, aoi, counts / cycle)
 
 
 def _probability_figures(system: System, chances: Floats) -> Analysis:
-    rates = chances / (chances @ system.slots)
-    residual = rates @ (system.variances + system.slots**2) / 2
-    return _summarise(system, _delivery_gaps(system, rates) + residual - system.poll_time, rates)
+    slots, variances = slot_moments(system)
+    rates = chances / (chances @ slots)
+    ages = _delivery_gaps(system, rates) - system.poll_time
+    for n, age in outages.random_ages(system, chances, slots).items():
+        ages[n] = age
+    return _summarise(system, ages + rates @ (variances + slots**2) / 2, rates)
 
 
 def _delivery_gaps(system: System, rates: Floats) -> Floats:
     with np.errstate(divide="ignore", over="ignore"):
-        return 1 / (system.success * rates)
+        return 1 / (overall_success(system) * rates)
 
 
 def _summarise(system: System, aoi: Floats, rates: Floats) -> Analysis:
@@ -96,7 +115,7 @@ def gap_squares(pattern: Ints, slots: Floats, loss: Floats, work: Floats) -> Non
             last_start[n] -= cycle
             squares[n] = 0.0
             if lap == 1:  # the first lap began from 0; close the recursion
-                carried[n] /= 1 - loss[n] ** int(counts[n])
+                carried[n] /= 1 - loss[n] ** max(1, int(counts[n]))
         for source in pattern:
             gap = now - last_start[source]
             squares[source] += gap * (gap + 2 * carried[source])

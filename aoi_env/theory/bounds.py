@@ -6,16 +6,21 @@ import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Floats
+from aoi_env.model.links import slot_moments
 from aoi_env.model.system import System
+from aoi_env.theory.analysis import PATTERNS
 from aoi_env.theory.scope import Scope
 
-AGE_AGNOSTIC = Scope("loss")
-ANY_POLICY = Scope("loss")
+# Both come from the system without its outages, which only take deliveries away. With a timeout
+# they also change a fixed schedule's timing, and no better bound than that for any policy is known.
+AGE_AGNOSTIC = PATTERNS
+ANY_POLICY = Scope("loss", "timeout", "outage")
 
 
 class Bounds(NamedTuple):
     """No policy that ignores the ages beats `age_agnostic`. No policy at all beats `any`.
 
+    The first allows for idling where the system has an `idle_time`, and the second always.
     Each is `None` if the system has a feature that it does not account for.
     """
 
@@ -32,24 +37,35 @@ def lower_bounds(system: System) -> Bounds:
 
 def ideal_rates(system: System) -> Floats | None:
     """The polls per unit time of each source at the age-agnostic bound, if there is that bound."""
-    return rates_at_bound(system) if AGE_AGNOSTIC.gives(system) else None
+    return _best_even_rates(system) if AGE_AGNOSTIC.gives(system) else None
 
 
-# The formulas below read the moments and the loss alone. Designs and scales rest on them too.
 def age_agnostic_bound(system: System) -> float:
-    rates = rates_at_bound(system)
+    """A timeout acts on a fixed schedule as if it were one more value of the service time."""
+    rates, (slots, variances) = _best_even_rates(system), slot_moments(system)
     polled = rates > 0
     waiting = np.sum(staleness_costs(system)[polled] / rates[polled])
-    return float(system.weights @ system.means) + float(waiting + rates @ system.variances / 2)
+    served = system.weights @ (system.means + (slots - system.slots))
+    return float(served) + float(waiting + rates @ variances / 2)
 
 
 def bound_for_any(system: System) -> float:
-    root_sum = np.sqrt(system.weights * system.slots / system.success).sum()
+    root_sum = np.sqrt(system.weights * slot_moments(system)[0] / system.success).sum()
     return float(system.weights @ system.means) + float(root_sum**2 / 2)
 
 
 def rates_at_bound(system: System) -> Floats:
+    """From the moments and the loss alone, with no idling. Scales and most designs rest on this."""
     return best_rates(staleness_costs(system), system.variances / 2, system.slots)
+
+
+def _best_even_rates(system: System) -> Floats:
+    waiting, (slots, variances) = staleness_costs(system), slot_moments(system)
+    if not system.idle_time:
+        return best_rates(waiting, variances / 2, slots)
+    # Idling is polling a steady source of weight 0.
+    columns = np.append(waiting, 0), np.append(variances / 2, 0), np.append(slots, system.idle_time)
+    return best_rates(*columns)[:-1]
 
 
 def staleness_costs(system: System) -> Floats:

@@ -2,6 +2,7 @@
 
 import logging
 import weakref
+from collections.abc import Callable
 
 from aoi_env.model.system import System
 
@@ -11,18 +12,20 @@ _told: weakref.WeakValueDictionary[int, System] = weakref.WeakValueDictionary()
 
 
 class Scope:
-    def __init__(self, *features: str) -> None:
-        self.features = frozenset(features)
+    """`where` is a further condition on how a system combines the features."""
+
+    def __init__(self, *features: str, where: Callable[[System], bool] = lambda system: True):
+        self.features, self._where = frozenset(features), where
 
     def holds(self, system: System) -> bool:
-        return system.features <= self.features
+        return system.features <= self.features and self._where(system)
 
     def gives(self, system: System) -> bool:
         """Whether the formula's figure is given: where it holds, and as a prediction under replay.
 
         A replay is there to show how far that prediction is off, so the figure stays, with a word.
         """
-        if not system.features <= self.features | {"replay"}:
+        if not (system.features <= self.features | {"replay"} and self._where(system)):
             return False
         if not self.holds(system) and _told.get(id(system)) is not system:
             _told[id(system)] = system

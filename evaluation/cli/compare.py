@@ -12,6 +12,7 @@ from evaluation.cli import console, stdout
 EXAMPLES = console.examples(
     "aoi compare mcs-b",
     "aoi compare mcs-b:n=10,scov=0 -p rr -p is:y=2 -p whittle --plot aoi.png",
+    "aoi compare measured.toml --assume planned.toml",
     "aoi compare my-system.toml -p my_policy.py:choose --per-source",
 )
 
@@ -36,6 +37,12 @@ def compare(
     replay: Annotated[
         bool, typer.Option("--replay", help="Take measured samples in order, not at random.")
     ] = False,
+    assume: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SYSTEM", help="Make the policies for this system, and show what that costs."
+        ),
+    ] = None,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
@@ -55,7 +62,7 @@ def compare(
 
     loaded = load_system(system).replaying() if replay else system
     with stdout.users_prints_aside():
-        compared = comparison.compare(loaded, policy or None, steps, seed)
+        compared = comparison.compare(loaded, policy or None, steps, seed, assumed=assume)
     if as_json:
         print(data.json_text(compared.to_dict()), end="")
     elif as_csv:
@@ -65,10 +72,10 @@ def compare(
     if as_json or as_csv:
         for name, reason in compared.left_out.items():
             console.say("note", f"left out {name}: {reason}")
-    doubted: dict[str, list[str]] = {}
-    for result in compared.results:
+    doubted: dict[str, dict[str, None]] = {}
+    for result in [*compared.results, *filter(None, compared.informed or [])]:
         for doubt in result.warnings:
-            doubted.setdefault(doubt, []).append(result.policy)
+            doubted.setdefault(doubt, {})[result.policy] = None
     for doubt, names in doubted.items():
         console.say("warning", f"{', '.join(names)}: {doubt}")
     if plot:

@@ -1,4 +1,4 @@
-"""`aoi design` and `aoi analyze`: the exact figures of a fixed schedule."""
+"""`aoi design` and `aoi analyze`: a schedule, and its figures."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -29,9 +29,11 @@ DESIGN_EXAMPLES = console.examples(
     "aoi design mcs-b",
     "aoi design two-source -p closed-form",
     "aoi design my-system.toml -p annealed:max_length=64 --format c > schedule.h",
+    "aoi design my-system.toml -p adaptive-index --out scheduler.h",
 )
 ANALYZE_EXAMPLES = console.examples(
     "aoi analyze three-mixed --pattern 0,1,0,2",
+    "aoi analyze my-system.toml --pattern boiler,valve,idle",
     "aoi analyze three-mixed --probabilities .5,.3,.2 --json",
 )
 
@@ -40,7 +42,7 @@ def design(
     system: console.SystemArgument,
     policy: Annotated[
         str,
-        typer.Option("--policy", "-p", metavar="POLICY", help="A cyclic or probabilistic policy."),
+        typer.Option("--policy", "-p", metavar="POLICY", help="A fixed schedule, or an index."),
     ] = "annealed",
     output_format: Annotated[
         Format | None, typer.Option("--format", help="What to write; text unless --out tells.")
@@ -67,11 +69,11 @@ def design(
     if out:
         _check_target(out, system, policy, force)
     loaded = load_system(system)
-    from evaluation.output import export
+    from evaluation.output.c_text import check_prefix
     from evaluation.simulation.design import Design
     from policies.resolving import resolve
 
-    export.check_prefix(prefix)
+    check_prefix(prefix)
     with stdout.users_prints_aside():
         found = Design.of(loaded, resolve(policy, loaded))
     _tell_doubts(found)
@@ -85,7 +87,7 @@ def design(
 def analyze(
     system: console.SystemArgument,
     pattern: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Sources in polling order, from 0.")
+        str | None, typer.Option(metavar="LIST", help="Names, positions from 0, or idle.")
     ] = None,
     probabilities: Annotated[
         str | None, typer.Option(metavar="LIST", help="The chance of polling each source.")

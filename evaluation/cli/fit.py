@@ -34,6 +34,13 @@ def fit(
     outcome_column: Annotated[
         str | None, _text("C", "Says whether each packet arrived: ok or lost, true or false.")
     ] = None,
+    clock_column: Annotated[
+        str | None, _text("C", "Says when each attempt began: dates, numbers, or none.")
+    ] = None,
+    clock_unit: Annotated[str | None, _text("U", "The unit of a clock that states none.")] = None,
+    independent: Annotated[
+        bool, typer.Option("--independent", help="Fit no timeouts or outages, and keep no clock.")
+    ] = False,
     weights: Annotated[
         str | None, _text("LIST", "boiler=4,valve=2 (the rest get 1), or 4,2,1 by sorted name.")
     ] = None,
@@ -82,6 +89,9 @@ def fit(
         encoding=encoding,
         sheet=sheet,
         header=header,
+        clock_column=clock_column,
+        clock_unit=clock_unit,
+        independent=independent,
         name=(out or files[0]).stem,
     )
     for remark in found.remarks:

@@ -35,7 +35,8 @@ def draw_ranking(
         if aoi.exact is not None:
             axes.plot(aoi.exact, row, "o", mfc="white", mec="k", ms=4)
     keys = [axes.axvline(x, **BOUND_LINES[key]) for key, x in bounds.items() if x is not None]
-    keys.append(Line2D([], [], marker="o", mfc="white", mec="k", ms=4, ls="", label="exact"))
+    if any(aoi.exact is not None for _, aoi in bars):
+        keys.append(Line2D([], [], marker="o", mfc="white", mec="k", ms=4, ls="", label="exact"))
     rows = range(len(bars))
     axes.set_yticks(rows, [plot_label(policy, 30) for policy, _ in bars])
     axes.set(xlim=(0, None), ylim=(len(bars) - 0.4, -0.6))

@@ -58,6 +58,7 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             "starved": len(result.starved),
             "steps": result.steps,
             "seed": result.seed,
+            **comparison.assuming_keys(result),
         }
         for result in comparison.ranked()
     ]

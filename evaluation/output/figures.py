@@ -35,6 +35,7 @@ _LOOKS = {
     "max-weight": Look(_PINK, ">"),
     "whittle": Look(_RED, "D"),
     "variance-index": Look(_WINE, "X"),
+    "adaptive-index": Look("#DDAA33", "o"),
     "look-ahead": Look(_INDIGO, "h"),
     "optimal": Look("#000000", "*"),
     "ppo": Look("#AA4499", "H"),

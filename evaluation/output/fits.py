@@ -4,11 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env.fitting.fit import Fit
+from aoi_env.fitting.links import LinkFit
 from aoi_env.model.measured import Measured
+from aoi_env.model.source import LINK_KEYS, Source
 from evaluation.output.numbers import figure
 from evaluation.output.terminal import paragraph, table
 
 FORMAT = 1
+_NO_LOG = dict.fromkeys(LinkFit._fields)
 
 
 def fit_dict(fit: Fit) -> dict[str, Any]:
@@ -33,7 +36,29 @@ def fit_text(fit: Fit) -> str:
         for n, source in enumerate(_sources(fit))
     ]
     key = "count: samples delivered. lag-1: the autocorrelation of successive times."
-    return f"{table([*header, 'weight', 'lag-1'], rows, label=1)}\n\n{paragraph(key)}\n"
+    blocks = [table([*header, "weight", "lag-1"], rows, label=1), paragraph(key)]
+    return "\n\n".join(blocks + (_link_blocks(fit) if fit.links else [])) + "\n"
+
+
+def _link_blocks(fit: Fit) -> list[str]:
+    header = ["source", "timeout", "down", "for", "loss if up", "spacing", "log AoI", "model AoI"]
+    rows = [
+        [
+            source["name"],
+            figure(source["timeout"], 4),
+            f"{source['outage_share']:.2%}" if source["outage_share"] else "–",
+            figure(source["outage_time"], 4),
+            f"{source['loss_while_up']:.2%}",
+            *(figure(source[key], 4) for key in ("spacing", "log_aoi", "model_aoi")),
+        ]
+        for source in _sources(fit)
+        if source["name"] in fit.links
+    ]
+    key = (
+        "down, for: the share of time in outages, and their mean length. spacing: the mean time "
+        "between attempts. model AoI: when polled as the log was."
+    )
+    return [table(header, rows), paragraph(key)]
 
 
 def file_comment(fit: Fit, files: list[Path]) -> str:
@@ -41,7 +66,7 @@ def file_comment(fit: Fit, files: list[Path]) -> str:
     return (
         f"Written by aoi fit from {', '.join(file.name for file in files[:5])}{more}.\n"
         + (f"Times are in {fit.unit}. " if fit.unit else "")
-        + "Edit name, weight, loss and poll_time freely.\n"
+        + "Edit name, weight, poll_time and the link's keys freely.\n"
         "To set your own mean or scov, remove that source's trace and distribution."
     )
 
@@ -55,8 +80,17 @@ def _sources(fit: Fit) -> list[dict[str, Any]]:
             "count": len(source.service.values) if isinstance(source.service, Measured) else None,
             "mean": source.service.mean,
             "scov": source.service.scov,
-            "loss": source.loss,
+            "loss": _overall_loss(source),
             "autocorrelation": correlation,
+            "loss_while_up": source.loss,
+            **{key: getattr(source, key) for key in LINK_KEYS},
+            **(fit.links[source.name]._asdict() if source.name in fit.links else _NO_LOG),
         }
         for source, weight, correlation in zip(*columns, strict=True)
     ]
+
+
+def _overall_loss(source: Source) -> float:
+    if isinstance(source.service, Measured):
+        return source.service.loss
+    return source.loss + source.outage_share * (1 - source.loss)

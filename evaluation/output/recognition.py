@@ -9,6 +9,8 @@ import json
 import re
 from pathlib import Path
 
+from evaluation.output.c_text import is_sealed
+
 _LARGEST = 1 << 30
 _NUMBERS = r"[\d ,\n]+"
 _HEADER = re.compile(
@@ -21,8 +23,8 @@ _HEADER = re.compile(
     r'    static .*\n(?:        ".*",?\n)++    \};\n    return .*\n\}\n\n#endif\n'
 )
 _TEXT = re.compile(
-    r"(?:.+\n)+\nAoI {12}.+\npeak AoI {7}.+\nsampling rate  .+\n(?:[\w ]{14} \S.*\n)+\n"
-    r"(?:Pattern of|Probabilities).+\n(?:  .+\n)*+"
+    r"\S.*\n(?:  .+\n)*\nAoI {12}.+\npeak AoI {7}.+\nsampling rate  .+\n(?:[\w ]{14} \S.*\n)+\n"
+    r"(?:Pattern of|Probabilities|An index).+\n(?:  .+\n)*+"
     r"(?:\n *# +source .+\n[─-]+\n(?:[ \d].+\n)++)?"
 )
 _CSV_COLUMNS = (["position", "source", "name"], ["source", "name", "probability"])
@@ -37,7 +39,7 @@ def is_written_design(path: Path) -> bool:
         text = path.read_text("utf-8")
     except (OSError, ValueError):
         return False
-    is_text = bool(_HEADER.fullmatch(text) or _TEXT.fullmatch(text))
+    is_text = bool(_HEADER.fullmatch(text) or _TEXT.fullmatch(text) or is_sealed(text))
     return not text or is_text or _is_json(text) or _is_csv(text)
 
 

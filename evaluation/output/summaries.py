@@ -9,7 +9,9 @@ from evaluation.output.terminal import count, paragraph, table
 from evaluation.simulation.comparison import Comparison
 from evaluation.simulation.design import Design
 from evaluation.simulation.results import Result
+from policies.protocol.policy import Policy
 from policies.schedules.cyclic import CyclicPolicy
+from policies.schedules.probabilistic import ProbabilisticPolicy
 
 _LONGEST_LIST = 300
 _MOST_SOURCES = 20
@@ -24,23 +26,18 @@ def comparison_text(comparison: Comparison, per_source: bool) -> str:
     rows = [_ranking_row(comparison, rank, result) for rank, result in enumerate(ranked, 1)]
     notes = _comparison_notes(comparison, ranked)
     blocks = [paragraph(title), table(header, rows, label=1), "\n".join(map(paragraph, notes))]
+    if comparison.informed:
+        blocks.append(_assuming_table(comparison))
     if per_source:
         blocks += [f"{paragraph(r.policy)}\n{_source_table(comparison, r)}" for r in ranked]
     return "\n\n".join(blocks) + "\n"
 
 
 def design_text(design: Design, per_source: bool) -> str:
-    analysis, policy = design.analysis, design.policy
-    if isinstance(policy, CyclicPolicy):
-        title, values = f"Pattern of {count(policy.length, 'poll')}", policy.pattern
-        shown = [str(source) for source in values[:_LONGEST_LIST]]
-    else:
-        title, values = "Probabilities", policy.probabilities.tolist()
-        shown = [f"{chance:.4g}" for chance in values[:_LONGEST_LIST]]
-    if len(values) > len(shown):
-        shown.append("… (--json gives all)")
+    analysis = design.analysis
     saving = 1 - analysis.aoi / design.round_robin_aoi
-    gap = f"at most {percent(design.gap, 2)} above the best age-agnostic schedule"
+    gap = f"at most {percent(design.gap, 2)} above the best "
+    gap += "policy" if design.policy.rule.reads_ages else "age-agnostic schedule"
     if math.isnan(design.gap):
         gap = "unknown: no bound holds for this system"
     digits = 4 if design.simulated else 7
@@ -65,7 +62,7 @@ def design_text(design: Design, per_source: bool) -> str:
     blocks = [
         paragraph(f"{design.name} on {_describe(design.system)}"),
         "\n".join(figures),
-        paragraph(f"{title}: {' '.join(shown)}"),
+        paragraph(_schedule(design.policy)),
     ]
     if per_source or len(design.system) <= _MOST_SOURCES:
         columns = analysis.source_aoi, analysis.source_peak_aoi, analysis.source_sampling_rate
@@ -77,9 +74,38 @@ def design_text(design: Design, per_source: bool) -> str:
     return "\n\n".join(blocks) + "\n"
 
 
+def _schedule(policy: Policy) -> str:
+    if isinstance(policy, CyclicPolicy):
+        title = f"Pattern of {count(policy.length, 'slot' if policy.idles else 'poll')}"
+        shown = [str(source) for source in policy.pattern[: _LONGEST_LIST + 1]]
+    elif isinstance(policy, ProbabilisticPolicy):
+        title = "Probabilities"
+        shown = [f"{chance:.4g}" for chance in policy.probabilities[: _LONGEST_LIST + 1]]
+    else:
+        return "An index: it has no pattern. --out scheduler.h writes it in C."
+    if len(shown) > _LONGEST_LIST:
+        shown[-1] = "… (--json gives all)"
+    return f"{title}: {' '.join(shown)}"
+
+
+def _assuming_table(comparison: Comparison) -> str:
+    rows = [
+        [
+            result.policy,
+            figure(comparison.value(result.aoi)),
+            figure(comparison.value(informed.aoi) if informed else None),
+            percent(comparison.cost_of_assuming(result)),
+        ]
+        for result in comparison.ranked()
+        for informed in [comparison.told_the_truth(result)]
+    ]
+    return table(["policy", "AoI as assumed", "told the truth", "cost"], rows)
+
+
 def _describe(system: System) -> str:
     polling = f", polling time {system.poll_time:g}" if system.poll_time else ""
-    return f"{system.name}: {count(len(system), 'source')}{polling}"
+    assumed = f", assumed to be {system.assumed.name!r}" if system.assumed else ""
+    return f"{system.name}: {count(len(system), 'source')}{polling}{assumed}"
 
 
 def _comparison_notes(comparison: Comparison, ranked: list[Result]) -> list[str]:
@@ -88,6 +114,8 @@ def _comparison_notes(comparison: Comparison, ranked: list[Result]) -> list[str]
     notes.append("vs RR: AoI saved over round robin. peak: peak AoI. rate: polls per unit time.")
     if replays or bounds == (None, None):
         notes.append("gap: unknown, as no bound holds for this system.")
+    elif bounds.age_agnostic is None:
+        notes.append(f"gap: above the bound for any policy, {figure(bounds.any)} (*).")
     else:
         notes.append(
             f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
@@ -95,10 +123,10 @@ def _comparison_notes(comparison: Comparison, ranked: list[Result]) -> list[str]
         )
     if replays:
         notes += _replay_notes(ranked)
-    for feature in sorted({feature for r in ranked for feature in r.unmodelled}):
-        blind = [r.policy for r in ranked if feature in r.unmodelled]
+    for features in sorted({tuple(r.unmodelled) for r in ranked if r.unmodelled}):
+        blind = [r.policy for r in ranked if tuple(r.unmodelled) == features]
         named = "every policy" if len(blind) == len(ranked) > 1 else ", ".join(blind)
-        notes.append(f"Made as if there were no {feature}: {named}.")
+        notes.append(f"Made as if there were no {' or '.join(features)}: {named}.")
     if comparison.optimum:
         notes.append(f"optimal's solver gives {figure(comparison.optimum)}.")
     notes += [f"{r.policy} starves {name_sources(r.starved)}." for r in ranked if r.starved]

@@ -25,7 +25,8 @@ def ranking(scores: Scores) -> ReportTable:
             shown = [
                 interval(score.aoi),
                 figure(score.aoi.exact),
-                percent(gap) + ("*" if score.reads_ages and math.isfinite(gap) else ""),
+                percent(gap)
+                + ("*" if score.needs_the_bound_for_any and math.isfinite(gap) else ""),
                 figure(estimates["peak_aoi"].mean, 4),
                 figure(estimates["sampling_rate"].mean, 3),
             ]
@@ -39,8 +40,8 @@ def ranking(scores: Scores) -> ReportTable:
     header = ["system", "rank", "policy", "AoI ± 95%", "exact", "gap", "peak AoI", "rate", "remark"]
     note = (
         "Ranked by exact AoI where there is one. Intervals are over the seeds, or with one seed "
-        "the run's own. The gap is to the age-agnostic bound for a policy that reads no ages, "
-        "and otherwise (*) to the bound for any policy."
+        "the run's own. The gap is to the age-agnostic bound for a policy that reads no ages "
+        "and never idles, and otherwise (*) to the bound for any policy."
     )
     return ReportTable(header, rows, data, 3, note)
 
@@ -94,6 +95,8 @@ def leaderboard(scores: Scores, sweep: str) -> ReportTable:
         "its 95% interval over the seeds; lower is better. AoI is exact where a formula exists. A "
         "policy that lacks a system has no score. n/a: does not apply. ?: a run is not trusted."
     )
+    if any(own[0].system["bounds"]["age_agnostic"] is None for own in scores.values()):
+        note += " Where that bound does not hold, the bound for any policy stands in."
     return ReportTable(["rank", "policy", "score", *scores], rows, data, 2, note)
 
 
@@ -109,7 +112,8 @@ def _overall(own: tuple[Score, ...]) -> tuple[float, float]:
     aoi = np.array(
         [[s.runs[k].exact if s.is_exact else s.runs[k].mean for s in own] for k in seeds]
     )
-    bounds = np.array([score.system["bounds"]["age_agnostic"] for score in own], float)
+    known = [score.system["bounds"] for score in own]
+    bounds = np.array([each["age_agnostic"] or each["any"] for each in known], float)
     return mean_and_half(np.exp(np.log(aoi / bounds).mean(axis=1)).tolist())
 
 

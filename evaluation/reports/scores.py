@@ -76,13 +76,14 @@ class Score:
         return "; ".join(remarks)
 
     @property
-    def reads_ages(self) -> bool:
-        return any(row["reads_ages"] for row in self.rows)
+    def needs_the_bound_for_any(self) -> bool:
+        """The stored age-agnostic bound need not allow for idling."""
+        return any(row["reads_ages"] or row["idle_share"] for row in self.rows)
 
     @property
     def gap(self) -> float:
         """Above its bound. NaN where none holds."""
-        bound = self.system["bounds"]["any" if self.reads_ages else "age_agnostic"]
+        bound = self.system["bounds"]["any" if self.needs_the_bound_for_any else "age_agnostic"]
         return math.nan if bound is None or self.system["replay"] else self.value / bound - 1
 
     def less(self, other: "Score") -> Difference | None:

@@ -1,60 +1,78 @@
 """Whether an object's `predict` may drive many paths at once."""
 
-import copy
 import io
 import pickle
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-Predict = Callable[[Any, Any, Any, Any], tuple[Any, Any]]  # policy, observations, state, starts
+from aoi_env._support.copies import GENERATORS, harmless_copy
+from aoi_env.envs.network_view import FIELDS, as_view
 
-_TRIAL_STEPS = 24
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_STEPS = 16
+_STEPS_WITH_STATE = 320  # enough to meet a counter that acts once in 10,000 rows
 
 
-def takes_batches(policy: Any, predict: Predict, shape: tuple[int, int]) -> bool:
+class Trial(NamedTuple):
+    predict: Callable[[Any, Any, Any, Any], tuple[Any, Any]]  # policy, observations, state, starts
+    rows: int
+    sources: int
+    on_network: bool
+
+    def run(self, policy: Any, steps: Iterable[np.ndarray]) -> np.ndarray:
+        state, answers = None, []
+        for step, rows in enumerate(steps):
+            shown = as_view(rows) if self.on_network else rows
+            actions, state = self.predict(policy, shown, state, np.full(self.rows, step == 0))
+            answers.append(np.array(actions))
+        return np.array(answers)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.sources * (len(FIELDS) if self.on_network else 1)
+
+
+def takes_batches(policy: Any, trial: Trial) -> bool:
     try:
-        actions, _ = predict(policy, np.zeros(shape, np.float32), None, np.ones(shape[0], bool))
-        return bool(np.shape(actions) == shape[:1])
+        return trial.run(policy, [np.zeros(trial.shape, np.float32)]).shape == (1, trial.rows)
     except Exception:  # a fault that is not about batches comes up again on the single path
         return False
 
 
-def mixes_paths(policy: Any, predict: Predict, shape: tuple[int, int]) -> bool:
+def mixes_paths(policy: Any, trial: Trial) -> bool:
     """Whether its answer for a path depends on the others, as with a counter that all rows share.
 
-    Two copies meet the same paths, in other rows and in other company. If their answers differ,
-    and not by chance alone, it is not fit for many paths.
+    Two copies meet the same paths, one row further on and in other company. If their answers
+    differ, and not by chance alone, it is not fit for many paths.
     """
-    rows, kept = shape[0], shape[0] // 2
-    seen = np.random.default_rng(0).uniform(0, 1.5, (2, _TRIAL_STEPS, *shape)).astype(np.float32)
-    seen[1, :, 1 : kept + 1] = seen[0, :, :kept]
-    twins, answers = [_copy_of(policy), _copy_of(policy)], []
     with _global_generators_restored():
-        before = _snapshot(twins[0])
         try:
-            for twin, steps in zip(twins, seen, strict=True):
-                state = None
-                for step, observations in enumerate(steps):
-                    actions, state = predict(twin, observations, state, np.full(rows, step == 0))
-                    answers.append(np.array(actions).reshape(rows))
+            twin = harmless_copy(policy)
+            before = _snapshot(twin)
+            trial.run(twin, _observations(trial, 2, shifted=False))
+            keeps_state, draws = (a != b for a, b in zip(before, _snapshot(twin), strict=True))
+            if draws and not keeps_state:
+                return False
+            steps = _STEPS_WITH_STATE if keeps_state else _STEPS
+            first, second = (
+                trial.run(harmless_copy(policy), _observations(trial, steps, shifted))
+                for shifted in (False, True)
+            )
         except Exception:  # it takes no batches, or has a fault that the run will show
             return False
-        after = _snapshot(twins[0])
-    first, second = np.reshape(answers, (2, _TRIAL_STEPS, rows))
-    is_only_random = before[0] == after[0] and before[1] != after[1]
-    return not (is_only_random or np.array_equal(first[:, :kept], second[:, 1 : kept + 1]))
+    return first.shape[1:] == (trial.rows,) and not np.array_equal(first[:, :-1], second[:, 1:])
 
 
-def _copy_of(policy: Any) -> Any:
-    try:
-        return copy.deepcopy(policy)
-    except Exception:  # it may hold a file or a lock
-        return policy
+def _observations(trial: Trial, steps: int, shifted: bool) -> Iterator[np.ndarray]:
+    generator = np.random.default_rng(0)
+    for _ in range(steps):
+        rows = generator.uniform(0, 1.5, trial.shape).astype(np.float32)
+        if shifted:
+            rows[-1] *= 10
+        yield np.roll(rows, 1, axis=0) if shifted else rows
 
 
 def _snapshot(policy: Any) -> tuple[bytes, bytes]:
@@ -63,7 +81,7 @@ def _snapshot(policy: Any) -> tuple[bytes, bytes]:
 
     class Splitter(pickle.Pickler):
         def persistent_id(self, value: Any) -> str | None:
-            if isinstance(value, _GENERATORS):
+            if isinstance(value, GENERATORS):
                 generators.append(value)
                 return "generator"
             is_code = isinstance(value, type) or hasattr(value, "__code__")

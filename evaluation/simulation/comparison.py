@@ -1,7 +1,7 @@
 """Several policies on one system, with one seed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ import numpy as np
 from aoi_env._support import progress
 from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.files.loading import SystemLike, load_system
-from aoi_env.model.system import System
+from aoi_env.model.links import idle_slot
+from aoi_env.model.system import System, head_of
 from aoi_env.theory.analysis import PATTERNS, pattern_figures
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.measuring import check_run, measure, unmodelled
-from evaluation.simulation.results import Estimate, Result
+from evaluation.simulation.measuring import assuming, check_run, measure, unmodelled
+from evaluation.simulation.results import Estimate, Result, finite_or_none
 from policies import registry, user_files
 from policies.planning.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, policy_list, resolve
@@ -29,6 +30,8 @@ class Comparison:
     results: list[Result]  # in the order asked for
     left_out: dict[str, str]  # the reason, for each policy of the zoo that did not run
     optimum: float | None = None  # the solver's own figure, if `optimal` ran and models it all
+    # With `assumed`: for each result, that of the same policy when it is told the truth.
+    informed: list[Result | None] | None = None
 
     def value(self, estimate: Estimate) -> float:
         """The exact value if there is one and it holds, as it does not for a replayed trace."""
@@ -51,10 +54,28 @@ class Comparison:
             return math.nan
         return self.value(result.aoi) / bound - 1
 
+    def told_the_truth(self, result: Result) -> Result | None:
+        pairs = zip(self.results, self.informed or [], strict=False)
+        return next((informed for own, informed in pairs if own is result), None)
+
+    def cost_of_assuming(self, result: Result) -> float:
+        """The share by which the wrong model raises a policy's AoI. NaN where that is unknown."""
+        informed = self.told_the_truth(result)
+        return self.value(result.aoi) / self.value(informed.aoi) - 1 if informed else math.nan
+
+    def assuming_keys(self, result: Result) -> dict[str, float | None]:
+        if self.informed is None:
+            return {}
+        informed = self.told_the_truth(result)
+        return {
+            "informed_aoi": finite_or_none(self.value(informed.aoi)) if informed else None,
+            "cost_of_assuming": finite_or_none(self.cost_of_assuming(result)),
+        }
+
     def to_dict(self) -> dict[str, Any]:
         return {
             **heading(self.system, self.bounds),
-            "results": [result.to_dict() for result in self.results],
+            "results": [result.to_dict() | self.assuming_keys(result) for result in self.results],
             "left_out": self.left_out,
             "optimum": self.optimum,
             "replay": self.system.replays,
@@ -63,15 +84,28 @@ class Comparison:
 
 def heading(system: System, bounds: Bounds) -> dict[str, Any]:
     """The keys with which every JSON result about a system begins."""
-    columns = system.weights, system.means, system.scov, system.loss
-    rows = zip(system.names, *(column.tolist() for column in columns), strict=True)
-    sources = [dict(zip(("name", "weight", "mean", "scov", "loss"), r, strict=True)) for r in rows]
     return {
         "format": FORMAT,
-        "system": {"name": system.name, "poll_time": system.poll_time, "sources": sources},
+        "system": _described(system),
         "features": sorted(system.features),
         "bounds": bounds._asdict(),
     }
+
+
+def _described(system: System) -> dict[str, Any]:
+    sources = [
+        {"name": s.name, "weight": weight, "mean": s.service.mean, "scov": s.service.scov}
+        | {"loss": s.loss, **s.link}
+        for s, weight in zip(system.sources, system.weights.tolist(), strict=True)
+    ]
+    keys = {key: value for key, value in head_of(system).items() if key != "format"}
+    assumed = {"assumed": _described(system.assumed)} if system.assumed else {}
+    return {**keys, "sources": sources, **assumed}
+
+
+def bounds_of(system: System, idling: bool) -> Bounds:
+    """They allow for idling if a policy idles, whether or not the system has an `idle_time`."""
+    return lower_bounds(replace(system, idle_time=idle_slot(system)) if idling else system)
 
 
 def compare(
@@ -79,12 +113,18 @@ def compare(
     policies: Any = None,
     steps: int | None = None,
     seed: int = 0,
+    *,
+    assumed: SystemLike | None = None,
 ) -> Comparison:
-    """Evaluate one policy or each of several; by default, all of the zoo that is quick here."""
+    """Evaluate one policy or each of several; by default, all of the zoo that is quick here.
+
+    With `assumed`, each is made for that system, and run once more when told the truth.
+    """
     check_run(steps, seed)
-    loaded = load_system(system)
+    loaded = assuming(load_system(system), assumed)
     if policies is None:
         chosen, left_out = _default_policies(loaded)
+        listed: list[Any] = [resolved.name for resolved in chosen]
     else:
         listed = policy_list(policies)
         if not listed:
@@ -93,18 +133,35 @@ def compare(
             if isinstance(policy, str) and not user_files.parse_reference(policy):
                 registry.parse(policy)
         chosen, left_out = [resolve(policy, loaded) for policy in listed], {}
-    results = []
+    results, informed = [], []
     with progress.task("policies", len(chosen)) as advance:
-        for resolved in chosen:
+        for given, resolved in zip(listed, chosen, strict=True):
             results.append(measure(loaded, resolved, steps, seed, blame_user=True))
+            if assumed is not None:
+                informed.append(_told_the_truth(loaded, given, steps, seed))
             advance(1)
-    baseline = round_robin_aoi(loaded, steps, seed)
+    bounds = bounds_of(loaded, any(r.idle_share > 0 and not r.reads_ages for r in results))
+    baseline, optimum = round_robin_aoi(loaded, steps, seed), _optimum(loaded, chosen)
+    return Comparison(loaded, bounds, baseline, results, left_out, optimum, informed or None)
+
+
+def _told_the_truth(system: System, policy: Any, steps: int | None, seed: int) -> Result | None:
+    truth = replace(system, assumed=None, idle_time=system.idle_time or system.told.idle_time)
+    try:
+        return measure(truth, resolve(policy, truth), steps, seed, blame_user=True)
+    except NotApplicableError:
+        return None
+
+
+def _optimum(system: System, chosen: list[Resolved]) -> float | None:
+    if system.idle_time or system.assumed:  # the solver never idles, and solves what it is told
+        return None
     solved = (
         p.aoi
         for p in (resolved.policy for resolved in chosen)
-        if isinstance(p, OptimalPolicy) and p.system == loaded and not unmodelled(loaded, p)
+        if isinstance(p, OptimalPolicy) and p.system == system and not unmodelled(system, p)
     )
-    return Comparison(loaded, lower_bounds(loaded), baseline, results, left_out, next(solved, None))
+    return next(solved, None)
 
 
 def round_robin_aoi(system: System, steps: int | None = None, seed: int = 0) -> float:

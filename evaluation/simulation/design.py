@@ -1,4 +1,4 @@
-"""The figures of one fixed schedule: exact where a formula holds, and simulated elsewhere."""
+"""The figures of one schedule or index: exact where a formula holds, and simulated elsewhere."""
 
 import math
 from dataclasses import dataclass
@@ -9,11 +9,13 @@ import numpy as np
 from aoi_env._support.errors import InputError
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
-from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.comparison import heading, round_robin_aoi
+from aoi_env.theory.bounds import Bounds
+from evaluation.simulation.comparison import bounds_of, heading, round_robin_aoi
 from evaluation.simulation.measuring import exact_figures, measure, sources_in_doubt, unmodelled
 from evaluation.simulation.results import METRICS, Result, finite_or_none
-from policies.protocol.policy import follows_its_formula
+from policies.indices.adaptive import AdaptiveIndex
+from policies.protocol.index import QuadraticIndexPolicy
+from policies.protocol.policy import Policy, follows_its_formula
 from policies.resolving import Resolved
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
@@ -22,7 +24,7 @@ from policies.schedules.probabilistic import ProbabilisticPolicy
 @dataclass(frozen=True)
 class Design:
     name: str
-    policy: CyclicPolicy | ProbabilisticPolicy
+    policy: Policy
     system: System
     analysis: Analysis
     bounds: Bounds
@@ -34,27 +36,32 @@ class Design:
     @classmethod
     def of(cls, system: System, resolved: Resolved) -> "Design":
         name, policy = resolved.name, resolved.policy
-        if not (
-            isinstance(policy, CyclicPolicy | ProbabilisticPolicy) and follows_its_formula(policy)
-        ):
+        is_fixed = isinstance(policy, CyclicPolicy | ProbabilisticPolicy)
+        is_index = type(policy) in (AdaptiveIndex, QuadraticIndexPolicy)
+        if not (is_index or (is_fixed and follows_its_formula(policy))):
             raise InputError(
-                f"{name} is not a fixed schedule, so it has no exact figures; "
-                "choose a cyclic or probabilistic policy, or simulate it with aoi compare"
+                f"{name} is neither a fixed schedule nor one of the zoo's indices, so it cannot be "
+                "written out; choose one of those, or simulate it with aoi compare"
             )
         doubts = sources_in_doubt(system, policy)
         figures, run = exact_figures(system, policy), None
         if figures is None or system.replays:
             run = measure(system, resolved, None, 0)
             figures, doubts = _means_of(run), run.warnings
-        context = lower_bounds(system), round_robin_aoi(system), unmodelled(system, policy)
+        context = (
+            bounds_of(system, policy.rule.idles),
+            round_robin_aoi(system),
+            unmodelled(system, policy),
+        )
         return cls(name, policy, system, figures, *context, doubts, run)
 
     @property
     def gap(self) -> float:
-        """The most by which this can exceed the best age-agnostic schedule, as a fraction."""
-        if self.bounds.age_agnostic is None or self.system.replays:
+        """The most by which this can exceed the best of its kind, as a fraction."""
+        bound = self.bounds.any if self.policy.rule.reads_ages else self.bounds.age_agnostic
+        if bound is None or self.system.replays:
             return math.nan
-        return max(0.0, self.analysis.aoi / self.bounds.age_agnostic - 1)
+        return max(0.0, self.analysis.aoi / bound - 1)
 
     def source_rows(self) -> list[dict[str, Any]]:
         columns = [getattr(self.analysis, f"source_{metric}").tolist() for metric in METRICS]
@@ -64,9 +71,10 @@ class Design:
         ]
 
     def to_dict(self) -> dict[str, Any]:
+        schedule = {}
         if isinstance(self.policy, CyclicPolicy):
             schedule = {"pattern": self.policy.pattern}
-        else:
+        elif isinstance(self.policy, ProbabilisticPolicy):
             schedule = {"probabilities": self.policy.probabilities.tolist()}
         return {
             **heading(self.system, self.bounds),

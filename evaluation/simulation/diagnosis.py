@@ -6,11 +6,13 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.envs.scaling import age_scale
+from aoi_env.model.links import Links
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
+from aoi_env.theory.equivalent import equivalent_system
 from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps
-from evaluation.simulation.tallied_paths import TalliedPaths
 from policies.indices.blocking import plan_turns
+from policies.protocol.tallied_paths import TalliedPaths
 
 _OVERDUE = 10
 _WIDEST = 0.1  # of the mean, for half of a trusted interval
@@ -29,10 +31,42 @@ def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
     silent: Flags = unusual & (silence > _OVERDUE * ideal_gaps(system))
     starved = silent
     if silent.any():
-        intervals = np.maximum(age_scale(system), plan_turns(system).intervals)
+        intervals = np.maximum(age_scale(system), plan_turns(equivalent_system(system)).intervals)
+        intervals = np.maximum(intervals, _longest_outage(system))
         starved = silent & (paths.ages > _OVERDUE * intervals)
     on_some_path = np.asarray(starved.any(axis=0))
     return on_some_path, silent.any(axis=0) & ~on_some_path
+
+
+def _longest_outage(system: System) -> float:
+    """A policy may spend all of an outage on the link that is down, and come back after it."""
+    links = Links.of(system)
+    clocks = (
+        getattr(source.service, "instants", None) for source in system.sources if source.replays
+    )
+    logs = [clock[-1] / _OVERDUE for clock in clocks if clock is not None]
+    return float(max([0.0, *(2 * links.outage_time[links.outage_share > 0]), *logs]))
+
+
+def few_outages(system: System, time: float, steps: int) -> list[str]:
+    """A few long outages can carry much of the AoI, and then the interval is too narrow."""
+    if "outage" not in system.features:
+        return []
+    links, drawn = Links.of(system), [not s.replays_outages for s in system.sources]
+    counted = (links.outage_share > 0) & (system.weights > 0) & drawn
+    if not counted.any():
+        return []
+    weights, share, length = (c[counted] for c in (system.weights, *links[1:]))
+    # Each source's outages, counted in proportion to what they add to the variance of the AoI.
+    spread = weights**2 * share * length**3
+    expected = spread.sum() ** 2 / (spread**2 * length / (share * time)).sum()
+    if expected >= TRUSTED_DELIVERIES:
+        return []
+    return [
+        f"the run is too short to trust: it spans about {expected:.0f} of the "
+        f"{TRUSTED_DELIVERIES} long outages needed; try "
+        f"{_round_up(steps * 2 * TRUSTED_DELIVERIES / max(expected, 1e-6)):,} steps"
+    ]
 
 
 def doubts(

@@ -5,9 +5,10 @@ import operator
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import gymnasium
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Ints, Observation
+from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.foreign import is_foreign, seed_foreign
 from aoi_env.envs.scaling import age_scale
@@ -15,10 +16,11 @@ from aoi_env.envs.simulator import bad_action
 from aoi_env.model.matching import mismatches
 from aoi_env.model.system import System
 from evaluation.simulation import batching
-from evaluation.simulation.tallied_paths import TalliedPaths
 from policies.learned import sb3_inputs
 from policies.protocol.policy import Policy, is_compiled, rule_of
+from policies.protocol.tallied_paths import TalliedPaths
 
+POLLING, NETWORK = "Polling-v0", "Network-v0"
 _ROWS = 32
 
 # Calls a user's code, with the arguments that follow it. It decides what becomes of a failure.
@@ -33,20 +35,24 @@ class Driver(Protocol):
     def advance(self, steps: int) -> None: ...
 
 
-def make_driver(system: System, policy: Any, seed: int, ask: Ask) -> Driver:
+def make_driver(system: System, policy: Any, seed: int, ask: Ask, env: str | None = None) -> Driver:
+    """`env` is whose observation an object with `predict` meets."""
     if is_compiled(policy):
         return _CompiledDriver(system, policy, seed, ask)
     if hasattr(policy, "predict"):
-        return _PredictDriver(system, policy, seed, ask)
+        return _PredictDriver(system, policy, seed, ask, env)
+    if env is not None:
+        raise InputError("env is for an object with predict; a function always gets the ages")
     return _FunctionDriver(system, policy, seed, ask)
 
 
 class _CompiledDriver:
     def __init__(self, system: System, policy: Policy, seed: int, ask: Ask) -> None:
-        self.paths = TalliedPaths(system, 1, seed, policy.age_scale)
         self.doubts: list[str] = []
         is_ours = type(policy).__module__.startswith("policies.")
         self._rule = rule_of(policy) if is_ours else ask(rule_of, policy)
+        needs = self._rule.needs
+        self.paths = TalliedPaths(system, 1, seed, policy.age_scale, needs.history, needs.idling)
         self.chunk = max(1, int(4_000_000 / self._rule.work))
         self._ask: Ask = operator.call
         if is_foreign(self._rule.decide):
@@ -66,7 +72,9 @@ class _FunctionDriver:
     def __init__(
         self, system: System, function: Callable[[Floats], Any], seed: int, ask: Ask
     ) -> None:
-        self.paths = TalliedPaths(system, 1, seed, age_scale(system))
+        self.paths = TalliedPaths(
+            system, 1, seed, age_scale(system), may_idle=bool(system.idle_time)
+        )
         self.doubts: list[str] = []
         self._function, self._ask = function, ask
 
@@ -74,7 +82,7 @@ class _FunctionDriver:
         sources = np.zeros(1, np.int64)
         clocks, born = self.paths.state.path["clock"], self.paths.state.born[0]
         for _ in range(steps):
-            sources[0] = _source(self._ask(self._function, clocks[0] - born), self.paths.system)
+            sources[0] = _source(self._ask(self._function, clocks[0] - born), self.paths)
             self.paths.poll(sources)
 
 
@@ -83,8 +91,12 @@ class _PredictDriver:
 
     chunk = 100
 
-    def __init__(self, system: System, policy: Any, seed: int, ask: Ask) -> None:
-        self._system, self._policy, self._ask = system, policy, ask
+    def __init__(self, system: System, policy: Any, seed: int, ask: Ask, env: str | None) -> None:
+        self._policy, self._ask = policy, ask
+        is_dict = isinstance(getattr(policy, "observation_space", None), gymnasium.spaces.Dict)
+        if is_dict and env == POLLING:
+            raise InputError(f"its observation_space is a Dict, which {POLLING} does not give")
+        self._on_network = is_dict or env == NETWORK
         self._keywords = _accepted_keywords(policy.predict)
         self._state = None
         is_model = sb3_inputs.is_model(policy)
@@ -93,26 +105,33 @@ class _PredictDriver:
         )
         self.doubts = self._inputs.doubts + mismatches(self._inputs.trained_on or system, system)
         # A batch that is not square shows up a `predict` that reduces along the wrong axis.
-        shape = _ROWS + (len(system) == _ROWS), len(system)
-        mixes = not is_model and batching.mixes_paths(policy, self._predict, shape)
-        self._is_batched = mixes or batching.takes_batches(policy, self._predict, shape)
-        rows = shape[0] if self._is_batched and not mixes else 1
+        trial = batching.Trial(
+            self._predict, _ROWS + (len(system) == _ROWS), len(system), self._on_network
+        )
+        mixes = not is_model and batching.mixes_paths(policy, trial)
+        self._is_batched = mixes or batching.takes_batches(policy, trial)
+        rows = trial.rows if self._is_batched and not mixes else 1
+        may_idle = self._on_network or bool(system.idle_time)
         made_for = getattr(policy, "system", system) if isinstance(policy, Policy) else system
-        self.paths = TalliedPaths(system, rows, seed, age_scale(made_for))
+        self.paths = TalliedPaths(
+            system, rows, seed, age_scale(made_for), self._on_network, may_idle
+        )
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
-            observations = self._inputs(self.paths.observe())
-            starts = np.full(len(observations), self.paths.steps == 0)
-            shown = observations if self._is_batched else observations[0]
+            rows = len(self.paths.roots)
+            shown = self._inputs(
+                self.paths.observe_network() if self._on_network else self.paths.observe()
+            )
+            starts = np.full(rows, self.paths.steps == 0)
+            if not self._is_batched:
+                shown = {k: v[0] for k, v in shown.items()} if self._on_network else shown[0]
             actions, self._state = self._ask(
                 self._predict, self._policy, shown, self._state, starts
             )
-            self.paths.poll(self._sources(actions, len(observations)))
+            self.paths.poll(self._sources(actions, rows))
 
-    def _predict(
-        self, policy: Any, observation: Observation, state: Any, starts: Any
-    ) -> tuple[Any, Any]:
+    def _predict(self, policy: Any, observation: Any, state: Any, starts: Any) -> tuple[Any, Any]:
         offered = {"state": state, "episode_start": starts, "deterministic": True}
         answer = policy.predict(observation, **{k: offered[k] for k in self._keywords})
         return answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
@@ -124,19 +143,19 @@ class _PredictDriver:
         if (
             sources.dtype.kind not in "iu"
             or sources.min() < 0
-            or sources.max() >= len(self._system)
+            or sources.max() >= self.paths.actions
         ):
-            sources = np.array([_source(action, self._system) for action in sources.tolist()])
+            sources = np.array([_source(action, self.paths) for action in sources.tolist()])
         return sources.astype(np.int64)
 
 
-def _source(action: Any, system: System) -> int:
+def _source(action: Any, paths: TalliedPaths) -> int:
     try:
         source = operator.index(action)
     except TypeError:
-        raise bad_action(action, system) from None
-    if not 0 <= source < len(system):
-        raise bad_action(source, system)
+        raise bad_action(action, paths.system, paths.may_idle) from None
+    if not 0 <= source < paths.actions:
+        raise bad_action(source, paths.system, paths.may_idle)
     return source
 
 

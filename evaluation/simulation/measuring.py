@@ -1,36 +1,38 @@
 """`evaluate`: the true time averages of a policy, on a simulated sample path."""
 
-import math
 import operator
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from aoi_env._support import checks, progress
-from aoi_env._support.arrays import Flags, Floats
-from aoi_env._support.errors import InputError, located
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError, located, unknown
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation import diagnosis
-from evaluation.simulation.drivers import Driver, make_driver
+from evaluation.simulation.drivers import NETWORK, POLLING, Driver, make_driver
+from evaluation.simulation.estimating import estimates
 from evaluation.simulation.results import (
-    METRICS,
-    Estimate,
     Result,
-    SourceResult,
     UntrustedRunWarning,
 )
 from evaluation.simulation.run_length import RunLength, plan_run
-from evaluation.simulation.statistics import Ratios
-from evaluation.simulation.tallied_paths import Batch
 from policies.protocol.blame import blame
 from policies.protocol.policy import Policy, follows_its_formula, is_compiled
+from policies.protocol.tallied_paths import Batch
 from policies.resolving import Resolved, resolve
+from policies.schedules.cyclic import CyclicPolicy
+from policies.schedules.probabilistic import ProbabilisticPolicy
+
+# A replay can lock into a cycle that depends on where it began, which one path cannot show.
+_OTHER_STARTS, _SHORTEST_START = 8, 20_000
 
 
 def evaluate(
@@ -40,19 +42,38 @@ def evaluate(
     seed: int = 0,
     *,
     warmup: int | None = None,
+    assumed: SystemLike | None = None,
+    env: str | None = None,
 ) -> Result:
     """Simulate `steps` polls after a warm-up. Both lengths default to what the system needs.
 
     `policy` is a registry name, a zoo policy, `"file.py:name"`, any object with `predict`, or a
     function from the array of ages to a source. A run that should not be relied on issues an
     `UntrustedRunWarning`, and has the same text in `result.warnings`.
+
+    `assumed` is the system that the policy is told of, in place of the system's own. An object
+    with `predict` meets `Polling-v0`'s observation, unless its `observation_space` is a Dict or
+    `env` is `"Network-v0"`.
     """
     check_run(steps, seed, warmup)
-    loaded = load_system(system)
-    result = measure(loaded, resolve(policy, loaded), steps, seed, warmup)
+    loaded = assuming(load_system(system), assumed)
+    result = measure(loaded, resolve(policy, loaded), steps, seed, warmup, env=_env_name(env))
     for doubt in result.warnings:
         warnings.warn(f"{result.policy}: {doubt}", UntrustedRunWarning, stacklevel=2)
     return result
+
+
+def assuming(system: System, assumed: SystemLike | None) -> System:
+    if assumed is None:
+        return system
+    return replace(system, assumed=replace(load_system(assumed), assumed=None))
+
+
+def _env_name(env: str | None) -> str | None:
+    name = env.rpartition("/")[2] if isinstance(env, str) else env
+    if name not in (None, POLLING, NETWORK):
+        raise unknown("env", env, (POLLING, NETWORK))
+    return name
 
 
 def check_run(steps: int | None, seed: int, warmup: int | None = None) -> None:
@@ -69,6 +90,7 @@ def measure(
     warmup: int | None = None,
     *,
     blame_user: bool = False,
+    env: str | None = None,
 ) -> Result:
     """With `blame_user`, an exception from a user's policy becomes an `InputError`."""
     name, policy = resolved.name, resolved.policy
@@ -77,19 +99,26 @@ def measure(
     with located(name), resolved.home():
         doubts = sources_in_doubt(system, policy)
         exact = exact_figures(system, policy)
-        driver = make_driver(system, policy, int(seed), ask)
-        rates = exact.source_sampling_rate if exact else None
+        driver = make_driver(system, policy, int(seed), ask, env)
+        rates = exact.source_sampling_rate if exact else _fixed_shares(policy)
         length = plan_run(system, policy, rates, len(driver.paths.roots), steps, warmup)
         batches = _run(driver, length, name)
+        other_starts = []
+        if system.replays and len(driver.paths.roots) == 1:
+            each = min(length.steps, max(length.steps // _OTHER_STARTS, _SHORTEST_START))
+            short = plan_run(system, policy, rates, 1, each, warmup)
+            for start in np.random.SeedSequence(int(seed)).generate_state(_OTHER_STARTS).tolist():
+                other_starts.append(_run(make_driver(system, policy, start, ask, env), short, name))
     if rates is None:
         starved, undecided = diagnosis.find_silent(system, driver.paths)
     else:
         starved, undecided = rates == 0, np.zeros(len(system), bool)
-    totals, sources = _estimates(system, batches, starved, exact)
+    totals, sources = estimates(system, batches, other_starts, starved, exact)
     aoi, deliveries = totals[0], batches["deliveries"].sum(axis=0)
     width = (aoi.high - aoi.mean) / aoi.mean
     doubts += driver.doubts
     doubts += diagnosis.doubts(system, deliveries, starved, undecided, length.steps, width)
+    doubts += diagnosis.few_outages(system, float(batches["time"].sum()), length.steps)
     return Result(
         name,
         *totals,
@@ -102,6 +131,7 @@ def measure(
         warnings=doubts,
         reads_ages=policy.rule.reads_ages if is_compiled(policy) else True,
         unmodelled=unmodelled(system, policy),
+        idle_share=max(0.0, 1 - float(batches["polls"].sum()) / length.steps),
     )
 
 
@@ -120,6 +150,12 @@ def sources_in_doubt(system: System, policy: Any) -> list[str]:
 def exact_figures(system: System, policy: Any) -> Analysis | None:
     with warnings.catch_warnings(action="ignore", category=MismatchWarning):  # the caller tells
         return policy.analyze(system) if follows_its_formula(policy) else None
+
+
+def _fixed_shares(policy: Any) -> Floats | None:
+    """A fixed schedule's rates are in proportion to these, formula or not."""
+    is_fixed = isinstance(policy, CyclicPolicy | ProbabilisticPolicy)
+    return policy.shares if is_fixed and follows_its_formula(policy) else None
 
 
 def unmodelled(system: System, policy: Any) -> list[str]:
@@ -149,34 +185,3 @@ def _run(driver: Driver, length: RunLength, label: str) -> Batch:
             if cut.kept:
                 kept.append(batch)
     return {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]}
-
-
-def _estimates(
-    system: System, batches: Batch, starved: Flags, exact: Analysis | None
-) -> tuple[tuple[Estimate, Estimate, Estimate], list[SourceResult]]:
-    aoi = Ratios.of(batches["area"], batches["time"])
-    peak = Ratios.of(batches["peaks"], batches["deliveries"])
-    rate = Ratios.of(batches["polls"], batches["time"])
-    for age in (aoi, peak):
-        age.values[batches["deliveries"].sum(axis=0) == 0] = np.nan
-        age.values[starved] = np.inf
-    weights = system.weights, system.weights, np.ones(len(system))
-    totals, columns = [], []
-    for metric, ratios, weight in zip(METRICS, (aoi, peak, rate), weights, strict=True):
-        total = ratios.combined(weight)
-        if np.isinf(ratios.values[weight > 0]).any():  # infinite, whatever else is unknown
-            total.values[:] = np.inf
-        totals += _listed(total, np.array([getattr(exact, metric)]) if exact else None)
-        columns.append(_listed(ratios, getattr(exact, f"source_{metric}") if exact else None))
-    sources = [SourceResult(*row) for row in zip(system.names, *columns, strict=True)]
-    return (totals[0], totals[1], totals[2]), sources
-
-
-def _listed(ratios: Ratios, exact: Floats | None) -> list[Estimate]:
-    means = ratios.values.tolist()
-    widths = np.where(ratios.values == math.inf, 0.0, ratios.half_widths()).tolist()
-    known = [None] * len(means) if exact is None else exact.tolist()
-    return [
-        Estimate(mean, max(mean - width, 0.0), mean + width, value)
-        for mean, width, value in zip(means, widths, known, strict=True)
-    ]

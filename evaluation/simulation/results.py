@@ -60,6 +60,7 @@ class Result:
     warnings: list[str]
     reads_ages: bool = True  # as the policy declares; one in Python is taken to
     unmodelled: list[str] = field(default_factory=list)  # features that the policy left out
+    idle_share: float = 0.0  # of the steps
 
     def to_dict(self) -> dict[str, Any]:
         plain = "starved", "steps", "warmup", "seed", "compiled", "warnings"
@@ -69,5 +70,6 @@ class Result:
             **{key: getattr(self, key) for key in plain},
             "reads_ages": self.reads_ages,
             "unmodelled": self.unmodelled,
+            "idle_share": self.idle_share,
             "sources": [source.to_dict() for source in self.sources],
         }

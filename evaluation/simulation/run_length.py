@@ -1,12 +1,14 @@
 """How long a run lasts, and where it is cut into batches."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.envs.scaling import age_scale
+from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from policies.protocol.policy import is_compiled
 from policies.schedules.cyclic import CyclicPolicy
@@ -33,6 +35,7 @@ class RunLength(NamedTuple):
 
 def ideal_gaps(system: System) -> Floats:
     """The steps between deliveries of each source at the ideal rates; at least one per source."""
+    system = replace(system, assumed=None) if system.assumed else system
     intervals = age_scale(system)
     return np.maximum(intervals * np.sum(1 / (intervals * system.success)), len(system))
 
@@ -51,6 +54,10 @@ def plan_run(
     else:
         deliveries = (exact_rates * system.success)[exact_rates > 0]
         gap = math.ceil(exact_rates.sum() / max(deliveries.min(), 1e-18 * exact_rates.sum()))
+    links = Links.of(system)
+    if links.outage_share.any():  # an outage and the time up between two are one long gap
+        cycles = (links.outage_time / np.maximum(links.outage_share, 1e-3))[links.outage_share > 0]
+        gap = max(gap, math.ceil(cycles.max() / system.slots.mean()))
     cycle = policy.length if isinstance(policy, CyclicPolicy) else 1
     if steps is None:
         least, most = (

@@ -8,6 +8,7 @@ import scipy
 from aoi_env._support.arrays import Floats
 
 _ROUNDING = 1e-9  # no interval is narrower than the arithmetic that made it
+_BEYOND_CHANCE = 3.5  # a ratio of variances that eight runs exceed one time in a thousand
 
 
 class Ratios(NamedTuple):
@@ -31,6 +32,19 @@ class Ratios(NamedTuple):
 
     def half_widths(self) -> Floats:
         return np.maximum(half_width(self.residuals), _ROUNDING * self.values)
+
+
+def with_start_effect(run: Ratios, others: list[Ratios]) -> Floats:
+    """Half widths, wider where runs from other starts differ by more than their batches explain."""
+    own = run.half_widths()
+    if not others or min(len(other.residuals) for other in others) < 2:
+        return own
+    with np.errstate(invalid="ignore"):
+        between = np.var([other.values for other in others], axis=0, ddof=1)
+        errors = [other.residuals.var(axis=0, ddof=1) / len(other.residuals) for other in others]
+        within = np.mean(errors, axis=0)
+        effect = np.where(between > _BEYOND_CHANCE * within, between - within, 0.0)
+    return np.hypot(own, scipy.special.stdtrit(len(others) - 1, 0.975) * np.sqrt(effect))
 
 
 def half_width(samples: Floats) -> Floats:

@@ -1,13 +1,22 @@
 """Digests of what a policy may read besides its own files: folders, and values set at run time."""
 
+import functools
 import hashlib
 import inspect
+import io
 import os
-from collections.abc import Collection
+import sys
+import types
+from argparse import Namespace
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+from numba.extending import is_jitted
+
 from aoi_env._support.errors import InputError
+from aoi_env._support.origins import is_users_file, is_users_module
 from aoi_env._support.references import references, spell
 
 _MOST_FILES = 100_000
@@ -31,14 +40,61 @@ def content_digests(path: Path, left_out: Collection[str] = ()) -> dict[str, str
     return found
 
 
-def constants_of(policy: Any) -> list[str]:
-    """The numbers, texts and arrays that a function or an object's methods find in their module."""
-    kind = policy if inspect.isclass(policy) else type(policy)
-    members = [policy, *vars(kind).values()]
-    read = (
-        value for member in members if inspect.isfunction(member) for value in references(member)
-    )
-    return [spell(value, lambda other: "") for value in read]
+def constants_of(policy: Any) -> str:
+    """The data that a function, an object's methods and their helpers find in a user's modules."""
+    seen: dict[int, Any] = {}
+
+    def other(value: Any) -> str:
+        if id(value) in seen:
+            return ""
+        seen[id(value)] = value
+        return ",".join(filter(None, (spell(part, other) for part in _parts(value))))
+
+    return other(policy)
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    value = getattr(value, "py_func", value) if is_jitted(value) else value
+    if isinstance(value, dict):
+        return value.items()
+    if isinstance(value, list):
+        return value
+    if isinstance(value, set | frozenset):
+        return sorted(spell(item, lambda other: "") for item in value)
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, types.MethodType | staticmethod | classmethod):
+        return value.__func__, getattr(value, "__self__", None)
+    if isinstance(value, types.FunctionType):
+        if is_users_file(value.__code__.co_filename):
+            return references(value)
+        held = (cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType())
+        return [each for each in held if callable(each)]  # as behind a decorator
+    if inspect.isclass(value):
+        kinds = [kind for kind in value.__mro__ if _is_users_kind(kind)]
+        members = (item for kind in kinds for item in sorted(vars(kind).items()))
+        return [v for key, v in members if not key.startswith("__") or inspect.isfunction(v)]
+    if _is_users_kind(type(value)) or isinstance(value, types.SimpleNamespace | Namespace):
+        return type(value), getattr(value, "__dict__", None)
+    return ()
+
+
+def _is_users_kind(kind: type) -> bool:
+    return is_users_module(sys.modules.get(kind.__module__))
+
+
+def steady_pickle(policy: Any) -> bytes:
+    """For a digest: without the random id that numba gives each compiled function."""
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            if is_jitted(value):
+                return tuple, ([getattr(value, "stamp", None) or value.py_func],)
+            return super().reducer_override(value)
+
+    content = io.BytesIO()
+    Pickler(content).dump(policy)
+    return content.getvalue()
 
 
 def _file_digest(path: Path) -> str:

@@ -4,30 +4,31 @@ import hashlib
 import json
 import os
 import sys
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import cloudpickle
 
 from aoi_env._support import specs
 from aoi_env._support.errors import InputError, NotApplicableError, brief, located
-from aoi_env._support.origins import is_users_module
 from aoi_env.files.loading import load_system, split_path
 from aoi_env.files.named import NAMED_SYSTEMS
 from aoi_env.model.system import System
 from evaluation.sweeps.bundles import AGENT_FILES, Bundle
-from evaluation.sweeps.contents import constants_of, content_digests
+from evaluation.sweeps.contents import constants_of, content_digests, steady_pickle
 from policies import registry, resolving, user_files
 from policies.learned import agent
 from policies.protocol.blame import blamed
 
 _FILE = ""  # the key of a policy's own Python file among its bundles
 _BESIDE_AN_AGENT = (*AGENT_FILES, "checkpoint.npz", "curve.csv", "curve.png")
+_THIS_PROCESS = uuid.uuid4().hex
+_found_here: dict[str, str] = {}
 
 
 def digest_of(data: Any) -> str:
@@ -72,8 +73,9 @@ class PolicyInput:
     digest: str
     bundles: dict[str, Bundle] = field(default_factory=dict, compare=False)  # by option
     pickled: bytes | None = field(default=None, repr=False, compare=False)  # if given in Python
-    constants: str | None = None  # a digest of what that finds in its module
+    constants: str | None = None  # a digest of what that finds in the user's modules
     places: dict[str, str] = field(default_factory=dict, compare=False)  # of folders, by option
+    given_in: str = field(default_factory=lambda: _THIS_PROCESS, compare=False)
 
     @property
     def is_users(self) -> bool:
@@ -113,28 +115,26 @@ class PolicyInput:
     ) -> "PolicyInput":
         with blamed(f"copying {family} for the workers"):
             pickled = cloudpickle.dumps(given)
+            steady = steady_pickle(given)
         # What can be imported is pickled by name alone, so its file counts too.
         module = sys.modules.get(getattr(given, "__module__", "__main__"))
         file = getattr(module, "__file__", None) if module is not sys.modules["__main__"] else None
         content = Bundle.of(Path(file)).digests if file and Path(file).is_file() else None
         label = specs.format_spec(family, options)
         left_behind, places = _left_behind(options, folder, {})
-        parts = [label, hashlib.sha256(pickled).hexdigest(), content]
+        parts = [label, hashlib.sha256(steady).hexdigest(), content]
         digest = digest_of([*parts, left_behind] if left_behind else parts)
-        constants = None
-        if module and content and is_users_module(module):
-            pickled, constants = (
-                _with_its_module(given, module) or pickled,
-                digest_of(constants_of(given)),
-            )
+        constants = digest_of(constants_of(given))
         return cls(label, family, options, digest, {}, pickled, constants, places)
 
-    def unpickles(self) -> bool:
-        try:
-            cloudpickle.loads(self.pickled)
-        except Exception:
+    def misses_values(self) -> bool:
+        """Whether this process, which imported its modules anew, finds other values in them."""
+        if not self.pickled or self.given_in == _THIS_PROCESS:
             return False
-        return True
+        if self.digest not in _found_here:  # before the policy has run, and changed any
+            with blamed(f"copying {self.family} from the sweep"):
+                _found_here[self.digest] = digest_of(constants_of(cloudpickle.loads(self.pickled)))
+        return _found_here[self.digest] != self.constants
 
     @contextmanager
     def made_for(self, system: System) -> Iterator[Any]:
@@ -204,16 +204,3 @@ def _left_behind(
 def _is_file_or_folder(path: Path) -> bool:
     """Unlike `Path`'s own tests, these take any text, however long."""
     return os.path.isfile(path) or os.path.isdir(path)  # noqa: PTH112, PTH113
-
-
-def _with_its_module(given: Any, module: ModuleType) -> bytes | None:
-    """A worker that imported the module anew would miss what was set in it since."""
-    was_registered = module.__name__ in cloudpickle.list_registry_pickle_by_value()
-    cloudpickle.register_pickle_by_value(module)
-    try:
-        return bytes(cloudpickle.dumps(given))
-    except Exception:  # something in the module cannot be pickled
-        return None
-    finally:
-        if not was_registered:
-            cloudpickle.unregister_pickle_by_value(module)

@@ -5,13 +5,12 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from aoi_env._support import checks, specs
-from aoi_env._support.errors import InputError, brief, located
+from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env.files import disk, documents, schema
 from evaluation.simulation.measuring import check_run
 from evaluation.sweeps.inputs import PolicyInput, SystemInput
@@ -70,15 +69,15 @@ def _plan(data: Any, name: str, folder: Path, more: list[PolicyInput], steps: in
     steps = keys.steps if steps is None else steps
     for seed in keys.seeds:
         check_run(steps, seed)
-    with _within("systems"):
+    with pointing_at("systems"):
         systems = _expand(keys.systems)
-    with _within("policies"):
+    with pointing_at("policies"):
         policies = _expand(keys.policies)
     cells = len(systems) * (len(policies) + len(more)) * len(keys.seeds)
     checks.whole("the number of cells", cells, 0, MAX_CELLS)
-    with _within("systems"):
+    with pointing_at("systems"):
         loaded = [SystemInput.of(system, folder) for system in systems]
-    with _within("policies"):
+    with pointing_at("policies"):
         made = [PolicyInput.of(policy, folder) for policy in policies]
     made += [policy for policy in more if policy not in made]
     labels: tuple[list[Any], ...]
@@ -117,14 +116,3 @@ def _expand(entries: list[Any]) -> list[Any]:
             joined = spelled.replace(":", ",", 1) if "=" in entry["name"] else spelled
             expanded.append(entry["name"] + joined)
     return expanded
-
-
-@contextmanager
-def _within(key: str) -> Iterator[None]:
-    """Errors point at the sweep's own key, not at one of a file that it names."""
-    try:
-        with located(key):
-            yield
-    except InputError as error:
-        error.field, error.source = key, None
-        raise

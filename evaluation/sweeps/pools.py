@@ -1,6 +1,5 @@
-"""Cells on this machine. With one job, only a user's code needs a worker process."""
+"""Cells on this machine. With one job, only a user's file gets a worker process."""
 
-import logging
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
@@ -9,8 +8,7 @@ from aoi_env.model.system import System
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.tasks import FAILED, Outcome
 from evaluation.sweeps.workers import Worker, WorkerDiedError
-
-log = logging.getLogger(__name__)
+from policies import registry
 
 Work = Callable[..., Outcome]
 
@@ -34,13 +32,12 @@ class LocalPool:
         self._threads = ThreadPoolExecutor(jobs)  # each only waits for its worker
         self._idle: list[Worker] = []
         self._busy: dict[Future[Outcome], Worker] = {}
-        self._travels: dict[str, bool] = {}
 
     def submit(
         self, work: Work, system: System, policy: PolicyInput, *more: Any
     ) -> Future[Outcome]:
         future: Future[Outcome]
-        if self.capacity == 1 and not (policy.is_users and self._reaches_a_worker(policy)):
+        if self.capacity == 1 and not _is_kept_apart(policy):
             future = Future()
             future.set_result(work(system, policy, *more))
             return future
@@ -64,18 +61,11 @@ class LocalPool:
         for worker in workers:
             worker.close()
 
-    def _reaches_a_worker(self, policy: PolicyInput) -> bool:
-        """An object may rest on modules that only this process can import."""
-        if policy.pickled and policy.digest not in self._travels:
-            self._idle = self._idle or [Worker()]
-            try:
-                self._travels[policy.digest] = self._idle[-1].run(PolicyInput.unpickles, policy)
-            except WorkerDiedError:
-                self._idle.pop()
-                return True
-            if not self._travels[policy.digest]:
-                log.info(f"no worker can import what {policy.label} needs; running it here")
-        return self._travels.get(policy.digest, True)
+
+def _is_kept_apart(policy: PolicyInput) -> bool:
+    """What was given or registered in Python may rest on anything in this process, and stays."""
+    has_registered = any(callable(entry.maker) for entry in registry.ZOO.values())
+    return policy.is_users and not (policy.pickled or has_registered)
 
 
 def lost(error: BaseException) -> Outcome:

@@ -41,8 +41,13 @@ class _Estimate(_Strict):
     exact: FiniteFloat | None
 
 
+class _Age(_Estimate):
+    mean: _Bound | None
+    exact: _Bound | None
+
+
 class _Result(_Strict):
-    aoi: _Estimate
+    aoi: _Age
     peak_aoi: _Estimate
     sampling_rate: _Estimate
     starved: list[int]
@@ -51,13 +56,14 @@ class _Result(_Strict):
     length: int | None
     reads_ages: bool = True
     unmodelled: list[str] = []
+    idle_share: FiniteFloat = 0.0
 
 
 class Cell(_Strict):
     status: Literal["ok", "failed", "not-applicable"]
     error: str | None
     result: _Result | None
-    versions: dict[str, str]
+    versions: dict[str, str] = Field(min_length=1)
     system: _Entry
     policy: _Entry
     seed: int

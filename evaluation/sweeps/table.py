@@ -70,6 +70,7 @@ def _row(inputs: Record, cell: Record) -> Record:
         # Older cells do not say. Of their policies, only those with a formula ignore the ages.
         "reads_ages": result.get("reads_ages", result["aoi"]["exact"] is None) if result else None,
         "unmodelled": " ".join(result.get("unmodelled", [])) or None,
+        "idle_share": result.get("idle_share", 0.0) if result else None,
     }
 
 

@@ -17,6 +17,10 @@ from policies.resolving import Resolved
 from policies.schedules.cyclic import CyclicPolicy
 
 OK, FAILED, NOT_APPLICABLE, PENDING = "ok", "failed", "not-applicable", "pending"
+_OTHER_VALUES = (
+    "the worker found other values in the policy's modules than the sweep did, and ran with those; "
+    "pass what you set at run time as options, or use one job"
+)
 
 
 class Outcome(NamedTuple):
@@ -48,8 +52,10 @@ def simulate(
 
     def work() -> dict[str, Any]:
         if designed is None:
+            doubts = [_OTHER_VALUES] if policy.misses_values() else []
             with seeded(seed), policy.made_for(system) as made:
-                return measured(made)
+                figures = measured(made)
+            return figures | {"warnings": figures["warnings"] + doubts}
         made = copy.copy(designed)
         made.system = system
         return measured(made)

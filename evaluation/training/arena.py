@@ -11,7 +11,7 @@ from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import kernel
 from aoi_env._support.streams import new_streams
 from aoi_env.envs.sb3_vector import NativeVecEnv
-from aoi_env.envs.simulator import Simulator
+from aoi_env.envs.simulators import PollingSimulator
 from aoi_env.model.system import System
 from evaluation.training.settings import Settings
 from evaluation.training.shaping import Shaping
@@ -31,7 +31,7 @@ class _Group:
         self.system = system
         self.tables = SystemTables.of(system, turns)
         self.shaping = Shaping(system, turns)
-        self.simulator = Simulator(system, rows)
+        self.simulator = PollingSimulator(system, rows)
         self.time = _PRIOR_STEPS * self.tables.step
         self.cost = self.time * turns.aoi
         self.shortlists = np.empty((rows, SHORTLIST))

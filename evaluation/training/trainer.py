@@ -17,6 +17,7 @@ from aoi_env._support.errors import InputError, require_extra
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files import disk, locks
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.links import without_new_keys
 from aoi_env.model.system import System, portable_digest
 from evaluation.provenance import versions
 from evaluation.simulation.results import finite_or_none
@@ -48,7 +49,7 @@ def train(
     steps, seed = checks.whole("steps", steps, 1, MAX_STEPS), checks.whole("seed", seed, 0)
     overrides = dict(hyperparameters or {})
     settings = Settings.load(algo, overrides)
-    loaded = None if system == RANDOM else load_system(system)
+    loaded = None if system == RANDOM else _learnable(load_system(system))
     require_extra("rl", "stable_baselines3")
     from policies.learned.sb3_models import torch_borrowed
 
@@ -65,6 +66,16 @@ def train(
     with locks.locked(folder, refuse), torch_borrowed():
         run = _Run(folder, algo, loaded, settings, seed)
         return run.go(steps, shlex.join([*words, "--out", "DIR"]))
+
+
+def _learnable(system: System) -> System:
+    plain = without_new_keys(system.told)
+    if plain != system:
+        log.warning(
+            "these agents see ages alone and never idle, so training and its scores are on the "
+            f"assumed {system.name} without timeouts or outages; aoi compare scores the true one"
+        )
+    return plain
 
 
 class _Run:

@@ -55,6 +55,11 @@ def cost_to_go(weights: Floats, turns: Turns, ages: Floats) -> float:
     return total
 
 
+def held_up(weights: Floats, turns: Turns, durations: Floats) -> Floats:
+    """For each source, the variance that costs as much as holding up the others for so long."""
+    return _blocking(weights, durations, turns.intervals - turns.means)
+
+
 def _blocking(weights: Floats, turns: Floats, slack: Floats) -> Floats:
     """For each source, `Σ w_m (turn − slack_m)₊²` over the other sources m."""
     order = np.argsort(slack)

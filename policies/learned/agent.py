@@ -37,7 +37,8 @@ class Agent(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
-        tables, size = SystemTables.of(self.system, plan_turns(self.system)), len(self.system)
+        told = self.system.told
+        tables, size = SystemTables.of(told, plan_turns(told)), len(self.system)
         layers = tuple(np.array(self.weights[key], np.float32, order="C") for key in storage.LAYERS)
         hidden = len(self.weights["embed.bias"])
         floats = SHORTLIST * (INPUTS + hidden) + 2 * hidden

@@ -1,6 +1,6 @@
 """The inputs that a Stable-Baselines3 model learned on: reproduced, or else refused."""
 
-import copy
+import logging
 import re
 import sys
 from collections.abc import Callable
@@ -11,14 +11,22 @@ import numpy as np
 from gymnasium.wrappers import NormalizeObservation
 
 from aoi_env._support.arrays import Observation
+from aoi_env._support.copies import harmless_copy
 from aoi_env._support.errors import InputError
+from aoi_env.envs.network import NetworkEnv
+from aoi_env.envs.network_view import network_space
+from aoi_env.envs.polling import PollingEnv
 from aoi_env.envs.scaling import MAX_OBSERVATION
-from aoi_env.envs.single import PollingEnv
+from aoi_env.envs.single import SingleEnv
 from aoi_env.model.system import System
 
-Transform = Callable[[Observation], Observation]
+log = logging.getLogger(__name__)
+
+Transform = Callable[[Any], Any]  # of either environment's observations
 
 _PASS_THROUGH = {"Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "VecMonitor"}
+_OUR_NAMES = "aoi_env", "PollingEnv", "NetworkEnv"
+_ALTERING = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
 _TRIAL_STEPS = 12
 _ENOUGH_TO_TELL = 40  # normalised values, of which about half are below 0
 _CURE = "evaluate an object of your own whose predict applies that, and then asks the model"
@@ -29,7 +37,7 @@ class Inputs(NamedTuple):
     doubts: list[str]
     trained_on: System | None = None
 
-    def __call__(self, observations: Observation) -> Observation:
+    def __call__(self, observations: Any) -> Any:
         for transform in self.transforms:
             observations = transform(observations)
         return observations
@@ -43,20 +51,32 @@ def is_model(policy: Any) -> bool:
 def inputs_of(model: Any, system: System) -> Inputs:
     transforms, base = _vector_transforms(model.get_env(), system)
     single = next(iter(getattr(base, "envs", [])), None)
+    doubts: list[str] = []
     if single is not None:
         transforms = _single_transforms(single, system) + transforms
     elif hasattr(base, "remotes"):
-        transforms = _remote_transforms(base) + transforms
-    space = model.observation_space
-    if space.shape != (len(system),):
+        transforms = _remote_transforms(base, doubts) + transforms
+    if misfit := misfit_of(model.observation_space, system):
         raise InputError(
-            f"it takes observations of shape {space.shape}, and the system has {len(system)} "
-            "sources; use the system that it was trained on, or if a wrapper changed the shape, "
-            + _CURE
+            f"it takes {misfit}; use the system that it was trained on, or if a wrapper changed "
+            f"the shape, {_CURE}"
         )
-    doubts = [] if transforms else _traces_of_other_inputs(model)
+    doubts += [] if transforms else _traces_of_other_inputs(model)
     trained_on = getattr(base if single is None else single.unwrapped, "system", None)
     return Inputs(transforms, doubts, trained_on if isinstance(trained_on, System) else None)
+
+
+def misfit_of(space: Any, system: System) -> str | None:
+    """How a model's observation space differs in shape from both environments'."""
+    wanted = network_space(len(system)) if isinstance(space, gymnasium.spaces.Dict) else None
+    if _shape(space) == (_shape(wanted) if wanted else (len(system),)):
+        return None
+    return f"observations of shape {_shape(space)}, and the system has {len(system)} sources"
+
+
+def _shape(space: Any) -> Any:
+    is_dict = isinstance(space, gymnasium.spaces.Dict)
+    return {key: part.shape for key, part in space.items()} if is_dict else space.shape
 
 
 def _vector_transforms(envs: Any, system: System) -> tuple[list[Transform], Any]:
@@ -83,25 +103,47 @@ def _single_transforms(env: Any, system: System) -> list[Transform]:
         elif _alters(env, "env", system):
             raise _refusal(type(env).__name__)
         env = env.env
+    if isinstance(env, SingleEnv) and _shows_something_else(env):
+        raise _refusal(type(env).__name__)
     return transforms
 
 
-def _remote_transforms(envs: Any) -> list[Transform]:
+def _shows_something_else(env: SingleEnv) -> bool:
+    """Whether a user's subclass changes the observation."""
+    if type(env) in (PollingEnv, NetworkEnv):
+        return False
+    try:
+        twin = harmless_copy(env)
+        last = _trial(twin, len(env.system), is_vector=False)[-1]
+        return _differ(last, _flat(twin._simulator.shown(twin._simulator.observe())))
+    except Exception:  # then its space and its last observation must tell
+        return False
+
+
+def _remote_transforms(envs: Any, doubts: list[str]) -> list[Transform]:
     """Wrappers in another process cannot be tried, only asked for their kind."""
     if envs.closed:
+        log.warning("the model's SubprocVecEnv is closed, so its wrappers are taken to do nothing")
         return []
     names = re.findall(r"<(\w+)", envs.env_method("__str__", indices=0)[0])
-    others = [name for name in names[:-1] if name not in {*_PASS_THROUGH, "aoi_env", "PollingEnv"}]
+    others = [name for name in names[:-1] if name not in {*_PASS_THROUGH, *_OUR_NAMES}]
     others = [name for name in others if "Reward" not in name and "Record" not in name]
     if others == ["NormalizeObservation"]:
         return [_normaliser(*(envs.get_attr(key, 0)[0] for key in ("obs_rms", "epsilon")))]
-    kinds = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
-    if any(envs.env_is_wrapped(kind, 0)[0] for kind in kinds):
+    if any(envs.env_is_wrapped(kind, 0)[0] for kind in _ALTERING):
         raise _refusal(" and ".join(others))
+    if others:
+        doubts.append(
+            f"it was trained through {' and '.join(others)} in another process; if that changes "
+            f"what it sees or does, {_CURE}"
+        )
     return []
 
 
 def _normaliser(statistics: Any, epsilon: float, limit: float = np.inf) -> Transform:
+    if isinstance(statistics, dict):
+        each = {key: _normaliser(own, epsilon, limit) for key, own in statistics.items()}
+        return lambda seen: seen | {key: apply(seen[key]) for key, apply in each.items()}
     mean, deviation = statistics.mean.copy(), np.sqrt(statistics.var + epsilon)
     return lambda seen: np.clip((seen - mean) / deviation, -limit, limit).astype(np.float32)
 
@@ -111,26 +153,28 @@ def _alters(wrapper: Any, inner: str, system: System) -> bool:
     if type(wrapper).__name__ in _PASS_THROUGH:
         return False
     is_vector, wrapped = inner == "venv", getattr(wrapper, inner)
-    size = wrapped.observation_space.shape
     system = getattr(wrapped.unwrapped, "system", system)
+    space, copies = wrapped.unwrapped.observation_space, wrapped.num_envs if is_vector else None
+    if _shape(wrapper.observation_space) != _shape(wrapped.observation_space):
+        return True
     try:
-        plain, fresh = (_fresh(system, wrapped.num_envs if is_vector else None) for _ in range(2))
+        plain, fresh = (fresh_env(system, space, copies) for _ in range(2))
         twin = object.__new__(type(wrapper))
         own = {key: value for key, value in vars(wrapper).items() if key != "class_attributes"}
-        vars(twin).update(copy.deepcopy(own, {id(wrapped): fresh}), class_attributes={})
-        seen = [_trial(env, len(system), is_vector) for env in (plain, twin)]
-        return np.shape(seen[0]) != np.shape(seen[1]) or not np.allclose(seen[0], seen[1], 1e-6, 0)
+        vars(twin).update(harmless_copy(own, {id(wrapped): fresh}), class_attributes={})
+        return _differ(*(_trial(env, len(system), is_vector) for env in (plain, twin)))
     except Exception:  # it cannot be tried, so its kind must tell
-        kinds = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
-        return isinstance(wrapper, kinds) or wrapper.observation_space.shape != size
+        return isinstance(wrapper, _ALTERING)
 
 
-def _fresh(system: System, copies: int | None) -> Any:
-    from aoi_env.envs.sb3_vector import PollingVecEnv
+def fresh_env(system: System, space: Any, copies: int | None) -> Any:
+    """The environment that has this kind of space; with `copies`, as a `VecEnv`."""
+    from aoi_env.envs.sb3_vector import NetworkVecEnv, PollingVecEnv
 
+    is_network = isinstance(space, gymnasium.spaces.Dict)
     if copies is None:
-        return PollingEnv(system)
-    envs = PollingVecEnv(copies, system)
+        return NetworkEnv(system) if is_network else PollingEnv(system)
+    envs = NetworkVecEnv(copies, system) if is_network else PollingVecEnv(copies, system)
     envs.seed(0)
     return envs
 
@@ -139,26 +183,40 @@ def _trial(env: Any, sources: int, is_vector: bool) -> list[Observation]:
     """Each source is polled twice over, and then one alone, so that the other ages grow large."""
     actions = [*range(min(sources, _TRIAL_STEPS))] * 2 + [0] * _TRIAL_STEPS
     if is_vector:
-        return [env.reset(), *(env.step(np.full(env.num_envs, a))[0] for a in actions)]
-    return [env.reset(seed=0)[0], *(env.step(action)[0] for action in actions)]
+        seen = [env.reset(), *(env.step(np.full(env.num_envs, a))[0] for a in actions)]
+    else:
+        seen = [env.reset(seed=0)[0], *(env.step(action)[0] for action in actions)]
+    return [_flat(observation) for observation in seen]
+
+
+def _flat(seen: Any) -> Observation:
+    parts = [seen[key] for key in sorted(seen)] if isinstance(seen, dict) else [seen]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+def _differ(first: Any, second: Any) -> bool:
+    return np.shape(first) != np.shape(second) or not np.allclose(first, second, 1e-6, 0)
 
 
 def _traces_of_other_inputs(model: Any) -> list[str]:
     """A saved model has no environment, but keeps its space and its last observation."""
-    space, last = (
-        model.observation_space,
-        np.ravel(model._last_obs if model._last_obs is not None else []),
-    )
+    space, last = model.observation_space, _flat([] if model._last_obs is None else model._last_obs)
     cure = "give its VecNormalize, as in sb3:path=FILE,normalize=FILE or with model.set_env"
     if (last < 0).any():
         raise InputError(f"it learned on normalised observations; {cure}, or {_CURE}")
-    if model.get_env() is None and ((space.low != 0).any() or (space.high < MAX_OBSERVATION).any()):
+    if model.get_env() is None and not _has_our_bounds(space):
         raise InputError(f"it learned on other observations, in {space}; {_CURE}")
     # Only an on-policy model keeps this apart from its last observation for VecNormalize alone.
     had_normaliser = model._last_original_obs is not None and hasattr(model, "rollout_buffer")
     if had_normaliser and model.get_vec_normalize_env() is None and last.size < _ENOUGH_TO_TELL:
         return [f"it was trained under VecNormalize; if that normalised the observations, {cure}"]
     return []
+
+
+def _has_our_bounds(space: Any) -> bool:
+    if isinstance(space, gymnasium.spaces.Dict):
+        return bool(space == network_space(_shape(space)["age"][0]))
+    return bool((space.low == 0).all() and (space.high >= MAX_OBSERVATION).all())
 
 
 def _refusal(wrapper: str) -> InputError:

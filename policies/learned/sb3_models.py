@@ -16,6 +16,7 @@ import numpy as np
 from aoi_env._support.errors import InputError, require_extra, unknown
 from aoi_env.files import disk
 from aoi_env.model.system import System
+from policies.learned.sb3_inputs import fresh_env, misfit_of
 from policies.protocol.blame import blamed
 
 # A setting that only this algorithm saves.
@@ -43,27 +44,22 @@ def sb3(
     content.seek(0)
     with torch_borrowed(), blamed(f"loading {path}"):
         model = getattr(stable_baselines3, algo.upper()).load(content, device="cpu")
-    if model.observation_space.shape != (len(system),):
-        raise InputError(
-            f"{path} takes observations of shape {model.observation_space.shape}, and the system "
-            f"has {len(system)} sources; compare it on the system that it was trained on"
-        )
+    if misfit := misfit_of(model.observation_space, system):
+        raise InputError(f"{path} takes {misfit}; compare it on the system that it was trained on")
     if normalize is not None:
-        model.set_env(_normalised_env(Path(str(normalize)), system, model.n_envs))
+        model.set_env(_normalised_env(Path(str(normalize)), system, model))
     return model
 
 
-def _normalised_env(path: Path, system: System, copies: int) -> Any:
+def _normalised_env(path: Path, system: System, model: Any) -> Any:
     from stable_baselines3.common.vec_env import VecNormalize
-
-    from aoi_env.envs.sb3_vector import PollingVecEnv
 
     content = disk.read_bytes(path)
     with blamed(f"loading {path}"):
         envs = pickle.loads(content)
         if not isinstance(envs, VecNormalize):
             raise InputError(f"{path} is not a saved VecNormalize")
-        envs.set_venv(PollingVecEnv(copies, system))
+        envs.set_venv(fresh_env(system, model.observation_space, model.n_envs))
     return envs
 
 

@@ -2,6 +2,8 @@
 
 An index ignores that sources which fall due together must queue. This policy tries each of the few
 highest indices first, plays the index on for a few polls with mean times, and takes the best start.
+The plays take a poll and its retries as one turn, which misleads at high loss. So with loss, a
+short run decides whether the index does better alone.
 """
 
 import math
@@ -15,12 +17,14 @@ from aoi_env._support.compiled import helper, inlined
 from aoi_env.engine.expected import expected_step, move_in, turn_moves
 from aoi_env.model.system import System
 from policies.indices.blocking import Turns, cost_to_go, plan_turns
-from policies.indices.variance import THETA, coefficients
+from policies.indices.variance import THETA, coefficients, variance_index
 from policies.protocol.argmax import first_highest
 from policies.protocol.index import score_quadratic
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
+from policies.protocol.tallied_paths import trial_aoi
 
+_TRIAL_STEPS, _TRIAL_WORK, _WORSE = 200_000, 2e7, 1.005
 _TIE = 1e-6
 _CLOSE = 0.2  # after the top two, only indices this near the highest are worth a try
 
@@ -45,17 +49,23 @@ class LookAhead(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
-        system = self.system
+        system = self.system.told
         turns = plan_turns(system)
         index = np.array(coefficients(system, THETA, turns))
         moves = turn_moves(system)
-        return Rule(
+        planned = Rule(
             _best_start,
             _Plan(index, self.age_scale, system.weights, turns, moves, self.depth, self.width),
             observes=["scaled_ages"],
             scratch_size=3 * len(system),
             work=self.depth * self.width * 2 * (2 + len(system) / 8),
         )
+        if "loss" not in system.features:
+            return planned
+        plain, lossy = variance_index(system, blocking=True).rule, system.only("loss")
+        steps = int(min(_TRIAL_STEPS, 1 + _TRIAL_WORK / planned.work))
+        ahead, alone = (trial_aoi(lossy, rule, self.age_scale, steps) for rule in (planned, plain))
+        return planned if ahead < _WORSE * alone else plain
 
 
 @helper

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import inlined, specialise
 from aoi_env._support.errors import InputError, brief
-from aoi_env._support.foreign import foreign
+from aoi_env._support.foreign import all_names, foreign
+from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from policies.protocol.argmax import first_highest
 from policies.protocol.policy import Policy
@@ -30,20 +31,37 @@ class SourceView(NamedTuple):
     parameter: float  # the policy's own number, if it has one
 
 
-_Columns = namedtuple("_Columns", SourceView._fields)  # type: ignore[misc]
-Index = Callable[[float, SourceView], float]
+class LinkView(NamedTuple):
+    """`SourceView` and more, which an index gets if it names any of the further fields."""
+
+    weight: float
+    mean: float
+    variance: float
+    success: float  # while its link is up
+    slot: float
+    interval: float
+    parameter: float
+    timeout: float  # these three are 0 where they are not set
+    outage_share: float
+    outage_time: float
+    since_poll: float
+    failures: float
+
+
+_Columns = namedtuple("_Columns", LinkView._fields[:-2])  # type: ignore[misc]
+Index = Callable[[float, Any], float]
 
 
 class IndexPolicy(Policy):
     """Compiles `index(age, source)`, a plain formula in floats. `parameter` may be per source."""
-
-    accounts_for = frozenset(["loss"])
 
     def __init__(self, system: System, index: Index, parameter: ArrayLike = 0.0) -> None:
         super().__init__(system)
         if not hasattr(getattr(index, "py_func", index), "__globals__"):
             raise InputError(f"index must be a function of an age and a source, not {brief(index)}")
         self._index = foreign(index)
+        self._named = all_names(self._index) & set(LinkView._fields) - set(SourceView._fields)
+        self.accounts_for = frozenset(["loss", *(("timeout", "outage") if self._named else ())])
         try:
             self._parameter = np.full(len(system), parameter, dtype=float)
         except (TypeError, ValueError):
@@ -53,7 +71,7 @@ class IndexPolicy(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
-        system = self.system
+        system = self.system.told
         columns = _Columns._make(
             (
                 system.weights,
@@ -63,11 +81,13 @@ class IndexPolicy(Policy):
                 system.slots,
                 self.age_scale,
                 self._parameter,
+                *Links.of(system),
             )
         )
         size = len(system)
-        decide = _highest_of(self._index)
-        return Rule(decide, columns, ["scaled_ages"], scratch_size=size, work=1 + size / 8)
+        decide = _highest_of(self._index, bool(self._named))
+        observes = ["scaled_ages", "since_poll", "failures"] if self._named else ["scaled_ages"]
+        return Rule(decide, columns, observes, scratch_size=size, work=1 + size / 8)
 
 
 class QuadraticIndexPolicy(Policy):
@@ -112,13 +132,13 @@ def index_policy(index: Index) -> Callable[..., IndexPolicy]:
     return make
 
 
-def _check_compiles(index: Index) -> None:
+def _check_compiles(index: Index, view: Any) -> None:
     try:
-        float(index(1.0, SourceView._make([1.0] * len(SourceView._fields))))
+        float(index(1.0, view._make([1.0] * len(view._fields))))
     except (numba.core.errors.NumbaError, TypeError, AttributeError) as error:
         raise InputError(
             f"the index {index.__name__} must be a formula that numba can compile, from an "
-            f"age and a source ({', '.join(SourceView._fields)}) to a number; a "
+            f"age and a source ({', '.join(LinkView._fields)}) to a number; a "
             f"function that it calls needs @numba.njit: {reason_of(error)}"
         ) from None
 
@@ -136,22 +156,46 @@ def _highest_quadratic(seen: Seen, coefficients: Floats, memory: Memory, scratch
     return first_highest(scratch)
 
 
+@inlined
+def _source_view(columns: Any, seen: Seen, n: int) -> SourceView:
+    return SourceView(
+        columns.weight[n],
+        columns.mean[n],
+        columns.variance[n],
+        columns.success[n],
+        columns.slot[n],
+        columns.interval[n],
+        columns.parameter[n],
+    )
+
+
+@inlined
+def _link_view(columns: Any, seen: Seen, n: int) -> LinkView:
+    return LinkView(
+        columns.weight[n],
+        columns.mean[n],
+        columns.variance[n],
+        columns.success[n],
+        columns.slot[n],
+        columns.interval[n],
+        columns.parameter[n],
+        columns.timeout[n],
+        columns.outage_share[n],
+        columns.outage_time[n],
+        seen.since_poll[n],
+        seen.failures[n],
+    )
+
+
 @specialise
-def _highest_of(index: Index) -> Decide:
-    _check_compiles(index)
+def _highest_of(index: Index, reads_links: bool) -> Decide:
+    _check_compiles(index, LinkView if reads_links else SourceView)
+    view_of = _link_view if reads_links else _source_view
 
     @inlined
     def highest_index(seen: Seen, columns: Any, memory: Memory, scratch: Floats) -> int:
         for n in range(len(scratch)):
-            source = SourceView(
-                columns.weight[n],
-                columns.mean[n],
-                columns.variance[n],
-                columns.success[n],
-                columns.slot[n],
-                columns.interval[n],
-                columns.parameter[n],
-            )
+            source = view_of(columns, seen, n)
             score = index(seen.scaled_ages[n] * source.interval, source)
             scratch[n] = score if score == score else -np.inf  # an undefined index never wins
         return first_highest(scratch)

@@ -1,7 +1,7 @@
 """What every policy of the zoo is: a compiled decision rule, and `predict` on top of it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike
 from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import kernel, specialise
 from aoi_env._support.errors import InputError
+from aoi_env.envs.network_view import read_view
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
+from policies.protocol.history import History
 from policies.protocol.rule import (
     Decide,
     Memory,
+    Needs,
     Rule,
     Seen,
     blank_seen,
@@ -27,7 +30,7 @@ from policies.protocol.rule import (
     unscale,
 )
 
-State = tuple[Memory] | None
+State = tuple[Any, ...] | None  # the memory, and then any `History`
 
 
 class Policy:
@@ -48,7 +51,7 @@ class Policy:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self) and name != "name" and not name.startswith("_"):
-            if name == "system" and "accounts_for" in vars(self) and value != self.system:
+            if name == "system" and "_is_designed" in vars(self) and value != self.system:
                 raise AttributeError(f"{self.name} was made for its system; make it for the other")
             vars(self).pop(lazy_rule.KEY, None)  # so that the new value takes effect
             if name == "system":
@@ -75,35 +78,62 @@ class Policy:
 
     def predict(
         self,
-        observation: ArrayLike,
+        observation: ArrayLike | Mapping[str, ArrayLike],
         state: State = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Any, State]:
         """The source to poll, for one observation or for each of a batch, and the next state.
 
-        Pass the state back in: it is the rule's memory, such as a place in a pattern. Rows for
+        It takes either environment's observation. Pass the state back in: it is the rule's memory,
+        such as a place in a pattern, and the failures that `Polling-v0` does not show. Rows for
         which `episode_start` is true begin anew. `deterministic` has no effect.
         """
-        observations = np.array(observation, dtype=np.float32, order="C")
-        size = len(self.system)
-        if observations.ndim not in (1, 2) or observations.shape[-1] != size:
+        size, rule = len(self.system), rule_of(self)
+        is_view = isinstance(observation, Mapping)
+        fields = (
+            read_view(observation)
+            if isinstance(observation, Mapping)
+            else [np.array(observation, np.float32, order="C")]
+        )
+        shape = fields[0].shape
+        if len(shape) not in (1, 2) or shape[-1] != size:
             raise InputError(
-                f"observation has shape {observations.shape}, but this policy was made for "
+                f"observation has shape {shape}, but this policy was made for "
                 f"{size} sources; make it for the environment's system"
             )
-        rows, rule = observations.reshape(-1, size), rule_of(self)
-        memory, seen = self._memory(len(rows), state, episode_start), blank_seen(rule, size)
-        if len(rows):
+        ages, *history = (field.reshape(-1, size) for field in fields)
+        recalled = None
+        if rule.reads_history and not is_view:
+            recalled = self._recall(ages * self.age_scale, state, episode_start)
+            history = [
+                (recalled.since_poll / self.age_scale).astype(np.float32),
+                recalled.failures.astype(np.float32),
+            ]
+        memory, seen = self._memory(len(ages), state, episode_start), blank_seen(rule, size)
+        if len(ages):
             check_compiles(rule, seen, memory[0])
-        actions, scratch = np.empty(len(rows), np.int64), np.empty(rule.scratch_size)
-        decide_rows = _row_decider(rule.decide, rule.reads_ages, "ages" in rule.observes)
-        done = decide_rows(rows, self.age_scale, seen, rule.tables, memory, scratch, actions)
+        actions, scratch = np.empty(len(ages), np.int64), np.empty(rule.scratch_size)
+        shown = (ages, *history) if rule.reads_history else (ages, ages, ages)
+        decide_rows = _row_decider(rule.decide, rule.needs)
+        done = decide_rows(*shown, self.age_scale, seen, rule.tables, memory, scratch, actions)
         if done < 0:
-            raise InputError("observation must hold finite scaled ages of 0 or more")
-        if done < len(rows):
-            raise bad_action(int(actions[done]), self.system)
-        return actions if observations.ndim == 2 else actions[0], self._state_of(memory)
+            raise InputError("observation must hold finite values of 0 or more")
+        if done < len(ages):
+            raise bad_action(int(actions[done]), self.system, rule.idles)
+        chosen = actions if len(shape) == 2 else actions[0]
+        if recalled:
+            return chosen, (memory, *recalled._replace(actions=actions.copy()))
+        return chosen, self._state_of(memory)
+
+    def _recall(self, ages: Floats, state: State, episode_start: ArrayLike | None) -> History:
+        if state is None or len(state) == 1:
+            return History.begun(ages)
+        if state[1].shape != ages.shape:
+            raise InputError(f"state is not for {len(ages)} observations; pass None to begin anew")
+        history = History(*state[1:]).after(ages, self.system.poll_time)
+        starting = np.asarray(False if episode_start is None else episode_start, bool)
+        return history.restarted(np.broadcast_to(starting, len(ages)))
 
     def _memory(self, rows: int, state: State, episode_start: ArrayLike | None) -> Memory:
         fresh = self.initial_memory(rows, 0)
@@ -154,10 +184,14 @@ def rule_of(policy: Policy) -> Rule:
 
 
 @specialise
-def _row_decider(decide: Decide, reads_ages: bool, in_time_units: bool) -> Callable[..., int]:
+def _row_decider(decide: Decide, needs: Needs) -> Callable[..., int]:
+    reads_ages, in_time_units, reads_history, may_idle = needs
+
     @kernel
     def decide_rows(
         observations: Observation,
+        since_poll: Observation,
+        failures: Observation,
         scale: Floats,
         seen: Seen,
         tables: Any,
@@ -166,17 +200,22 @@ def _row_decider(decide: Decide, reads_ages: bool, in_time_units: bool) -> Calla
         actions: Ints,
     ) -> int:
         """Returns how many rows got a source, or −1 for a bad observation."""
-        for value in observations.flat:
-            if not 0 <= value < np.inf:
-                return -1
+        for field in (observations, since_poll, failures):
+            for value in field.flat:
+                if not 0 <= value < np.inf:
+                    return -1
         for row in range(len(actions)):
             if reads_ages:
                 for n in range(len(scale)):
                     seen.scaled_ages[n] = observations[row, n]
             if in_time_units:
                 unscale(seen, scale)
+            if reads_history:
+                for n in range(len(scale)):
+                    seen.since_poll[n] = since_poll[row, n] * scale[n]
+                    seen.failures[n] = failures[row, n]
             actions[row] = decide(seen, tables, memory[row], scratch)
-            if not 0 <= actions[row] < len(scale):
+            if not 0 <= actions[row] < len(scale) + may_idle:
                 return row
         return len(actions)
 

@@ -22,6 +22,17 @@ class Seen(NamedTuple):
 
     ages: Floats  # in time units, to the precision of an observation
     scaled_ages: Observation  # as the environment gives them
+    since_poll: Floats  # the time since the last sampling instant
+    failures: Floats  # failed polls in a row
+
+
+class Needs(NamedTuple):
+    """What the loop round a rule has to be compiled with."""
+
+    scaled_ages: bool
+    ages: bool
+    history: bool
+    idling: bool
 
 
 Decide = Callable[[Seen, Any, Memory, Floats], int]
@@ -34,11 +45,13 @@ class Rule:
     Args:
         decide: A function that numba can compile. Its globals count as they are now.
         tables: What it reads and never changes: numbers and arrays, alone or in tuples.
-        observes: The fields of `seen` that it reads: `"ages"`, `"scaled_ages"`, or none.
+        observes: The fields of `seen` that it reads: any of `"ages"`, `"scaled_ages"`,
+            `"since_poll"` and `"failures"`, or none.
         memory: What each path remembers at its start: an array of any shape and type, or a
             function from a NumPy `Generator` to one. `decide` changes it in place.
         scratch_size: The floats of working space that it gets, which hold nothing between calls.
         work: The rough cost of a decision, in plain steps. It shortens a default run.
+        idles: Whether it may return N, which waits for the system's `idle_time`.
 
     Raises:
         InputError: For a bad argument; or at first use, if `decide` cannot be compiled.
@@ -50,6 +63,7 @@ class Rule:
     memory: ArrayLike | Callable[[np.random.Generator], ArrayLike] = ()
     scratch_size: int = 0
     work: float = 1.0
+    idles: bool = False
 
     def __post_init__(self) -> None:
         if not hasattr(getattr(self.decide, "py_func", self.decide), "__globals__"):
@@ -65,11 +79,20 @@ class Rule:
             observes=observes,
             scratch_size=checks.whole("scratch_size", self.scratch_size, 0),
             work=max(1.0, checks.finite("work", self.work)),
+            idles=checks.flag("idles", self.idles),
         )
 
     @property
     def reads_ages(self) -> bool:
         return bool(self.observes)
+
+    @property
+    def reads_history(self) -> bool:
+        return not {"since_poll", "failures"}.isdisjoint(self.observes)
+
+    @property
+    def needs(self) -> "Needs":
+        return Needs(self.reads_ages, "ages" in self.observes, self.reads_history, self.idles)
 
     def initial_memory(self, rows: int, seed: int) -> Memory:
         """A row for each path."""
@@ -99,7 +122,8 @@ class lazy_rule:
 def blank_seen(rule: Rule, sources: int) -> Seen:
     ages: Any = np.zeros(sources) if "ages" in rule.observes else None
     scaled_ages: Any = np.zeros(sources, np.float32) if rule.reads_ages else None
-    return Seen(ages, scaled_ages)
+    history: Any = np.zeros((2, sources)) if rule.reads_history else (None, None)
+    return Seen(ages, scaled_ages, *history)
 
 
 def check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:

@@ -1,12 +1,15 @@
 """Cyclic policies: a fixed pattern of polls, repeated."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_env._support.arrays import Floats, Ints, read_only
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import NotApplicableError
-from aoi_env.model.schedules import check_pattern, name_sources
+from aoi_env.model.schedules import IDLE, check_pattern, name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_pattern
 from policies.protocol.policy import Policy, analysed_system
@@ -14,19 +17,28 @@ from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 
 class CyclicPolicy(Policy):
-    """Polls `pattern` over and over, at O(1) a decision."""
+    """Polls `pattern` over and over, at O(1) a decision. It holds positions, names or `"idle"`."""
 
     name = "pattern"
 
-    def __init__(self, system: System, pattern: ArrayLike) -> None:
+    def __init__(self, system: System, pattern: ArrayLike | Sequence[int | str]) -> None:
         super().__init__(system)
         self._order = read_only(check_pattern(system, pattern))
 
     @property
-    def pattern(self) -> list[int]:
-        """The sources in polling order, as a new list."""
-        pattern: list[int] = self._order.tolist()
-        return pattern
+    def pattern(self) -> list[Any]:
+        """The sources' positions in polling order, and `"idle"` for a wait, as a new list."""
+        pattern: list[Any] = self._order.tolist()
+        return [IDLE if n == len(self.system) else n for n in pattern] if self.idles else pattern
+
+    @property
+    def idles(self) -> bool:
+        return bool(self._order.max() == len(self.system))
+
+    @property
+    def shares(self) -> Floats:
+        """Of the steps, for each source."""
+        return np.bincount(self._order)[: len(self.system)] / self.length
 
     @property
     def length(self) -> int:
@@ -34,10 +46,17 @@ class CyclicPolicy(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
-        return Rule(_next_in_pattern, self._order, observes=[], memory=np.zeros(1, np.uint64))
+        return Rule(
+            _next_in_pattern,
+            self._order,
+            observes=[],
+            memory=np.zeros(1, np.uint64),
+            idles=self.idles,
+        )
 
     def analyze(self, system: System | None = None) -> Analysis | None:
-        return analyze_pattern(analysed_system(self, system), self._order)
+        analysed = analysed_system(self, system)
+        return analyze_pattern(analysed, self.pattern if self.idles else self._order)
 
 
 def round_robin(system: System) -> CyclicPolicy:

@@ -29,6 +29,11 @@ class ProbabilisticPolicy(Policy):
         self.seed = checks.whole("seed", seed, 0)
         self._streams, self._streams_seed = np.empty((0, 1), np.uint64), self.seed
 
+    @property
+    def shares(self) -> Floats:
+        """Of the steps, for each source."""
+        return self.probabilities
+
     @lazy_rule
     def rule(self) -> Rule:
         cumulative = np.cumsum(check_probabilities(self.system, self.probabilities))

@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import stats
+from support import assert_close
 
 import aoi_env
 import policies
@@ -41,9 +42,6 @@ def test_a_subclass_is_refused_where_it_would_give_a_wrong_number():
         def quantile(self, chances):
             return super().quantile(1 - chances)
 
-    class Reshaped(aoi_env.Gamma):
-        quantile = Rayleigh.quantile
-
     for service, message in [
         (Rayleigh(2, scov=0.3), "scov 0.3, but its quantile has 2 and 0.273"),
         (Falling(2), "never fall"),
@@ -52,7 +50,29 @@ def test_a_subclass_is_refused_where_it_would_give_a_wrong_number():
         with pytest.raises(InputError, match=message):
             evaluate(System([Source(service)]), "rr")
     with pytest.raises(InputError, match="cannot be stored"):
-        System([Source(Reshaped(2, 4 / math.pi - 1))]).to_dict()
+        System([Source(Rayleigh(2))]).to_dict()
+
+
+def test_a_familys_subclass_keeps_its_shape_beside_a_helper_of_that_name():
+    class Handy(aoi_env.Gamma):
+        def quantile(self, percent):
+            raise AssertionError
+
+    own, plain = (System([Source(kind(2, 3))]) for kind in (Handy, aoi_env.Gamma))
+    assert own.to_dict() == plain.to_dict()
+    assert_close(evaluate(own, "rr").aoi, evaluate(plain, "rr").aoi)
+
+
+def test_equal_moments_do_not_make_two_shapes_equal():
+    class Either(aoi_env.Service):
+        def __init__(self, is_flat):
+            super().__init__(1, 1 / 3)
+            self.shape = stats.uniform(0, 2) if is_flat else stats.gamma(3, scale=1 / 3)
+
+        def quantile(self, chances):
+            return self.shape.ppf(chances)
+
+    assert Either(True) == Either(True) != Either(False)
 
 
 @pytest.mark.parametrize(

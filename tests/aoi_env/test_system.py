@@ -129,7 +129,7 @@ def test_bad_keys_are_named(source, message):
 
 def test_a_newer_format_is_refused_before_its_keys():
     with pytest.raises(InputError, match="upgrade"):
-        load_system({"format": 2, "novel": 1})
+        load_system({"format": 99, "novel": 1})
 
 
 def test_every_service_survives_plain_data():

@@ -118,7 +118,7 @@ def test_an_ignored_column_and_a_skipped_row_are_mentioned(caplog):
         ("t.json", '{"sources": [{"mean": 1},\n {"mean": -1}]}', "line 2, column 3: source 1"),
         ("t.json", '{"sources": [{"mean": 1, "mean": 2}]}', "'mean' is given twice"),
         ("t.json", '{"sources": [{"mean": 1, "count": 1e9}]}', "at most 1,000,000"),
-        ("t.json", '{"format": 2}', "newer than this release"),
+        ("t.json", '{"format": 99}', "newer than this release"),
     ],
 )  # fmt: skip
 def test_an_error_gives_the_file_the_place_and_the_cause(name, content, message):

@@ -138,7 +138,7 @@ def test_list_help_and_version(aoi):
         ("compare mcs-b --plot a.doc", ".png, .pdf or .svg"),
         ("compare mcs-b -p absent.py:f", "cannot read absent.py"),
         ("compare lossy -p is", "cannot design for loss"),
-        ("design mcs-b -p whittle", "aoi compare"),
+        ("design mcs-b -p ppo", "aoi compare"),
         ("analyze two-source", "either --pattern"),
         ("analyze two-source --pattern 0,0", "omits source 1"),
         ("analyze two-source --pattern 0,x", "list of source numbers"),

@@ -12,7 +12,8 @@ from stable_baselines3.common import vec_env
 from support import assert_close, make_env, short_run
 
 from aoi_env import InputError
-from aoi_env.sb3 import PollingVecEnv
+from aoi_env.env import PollingEnv
+from aoi_env.sb3 import NetworkVecEnv, PollingVecEnv
 
 SYSTEM = "two-source"
 
@@ -88,10 +89,46 @@ class Doubling(gym.Wrapper):
         return 2 * observation, *rest
 
 
+class DoublingEnv(PollingEnv):
+    def step(self, action):
+        observation, *rest = super().step(action)
+        return 2 * observation, *rest
+
+
+def test_an_unknown_wrapper_in_another_process_is_a_doubt(caplog):
+    envs = vec_env.SubprocVecEnv([lambda: Doubling(make_env(SYSTEM))], "fork")
+    try:
+        model = trained(envs)
+        assert "through Doubling in another" in short_run(SYSTEM, model, 3200).warnings[0]
+    finally:
+        envs.close()
+    short_run(SYSTEM, model, 3200)
+    assert "is closed" in caplog.text
+
+
+def test_a_network_model_meets_its_own_normalised_observation(aoi):
+    envs = vec_env.VecNormalize(NetworkVecEnv(4, "outages"), norm_obs_keys=["age"])
+    model = PPO("MultiInputPolicy", envs, n_steps=32, n_epochs=1, seed=0).learn(128)
+    model.save("model.zip")
+    envs.save("stats.pkl")
+
+    class ByHand:
+        def predict(self, observation):
+            return model.predict(envs.normalize_obs(observation), deterministic=True)
+
+    expected = short_run("outages", ByHand(), 3200, env="Network-v0").to_dict()["sources"]
+    assert_close(short_run("outages", model, 3200).to_dict()["sources"], expected)
+    compare = "compare", "outages", "--steps", 3200, "--json", "-p"
+    assert "normalize=FILE" in aoi(*compare, "sb3:path=model.zip")[2]
+    found = json.loads(aoi(*compare, "sb3:path=model.zip,normalize=stats.pkl")[1])
+    assert_close(found["results"][0]["sources"], expected)
+
+
 @pytest.mark.parametrize(
     "wrap",
     [
         Doubling,
+        lambda env: DoublingEnv(SYSTEM),
         lambda env: wrappers.TransformObservation(env, np.sqrt, env.observation_space),
         lambda env: wrappers.TransformAction(env, lambda action: 1 - action, env.action_space),
         lambda env: vec_env.VecFrameStack(vec_env.DummyVecEnv([lambda: env]), 2),

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import json
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -14,6 +15,7 @@ from support import run_aoi
 import aoi_env
 import evaluation
 from aoi_env import InputError
+from policies import registry
 
 PLAN = {"systems": ["two-source"], "policies": ["rr"], "steps": 2000}
 
@@ -54,15 +56,53 @@ def test_a_folder_given_as_an_option_counts_by_its_contents(key, value):
         assert len(list(Path("out/cells").iterdir())) == cells
 
 
-def test_a_value_set_in_a_policys_module_at_run_time_counts(monkeypatch):
-    Path("tuned.py").write_text(
-        "import policies\nTIMES = 1\n"
-        "def make(system): return policies.CyclicPolicy(system, [0] * TIMES + [1])\n"
+TUNED = """import policies, knobs
+TIMES, TABLE = 1, {"times": [0]}
+def helper(): return TIMES + TABLE["times"][0] + knobs.TIMES + Base.times
+def make(system): return policies.CyclicPolicy(system, [0] * helper() + [1])
+class Base: times = 0
+"""
+
+
+@pytest.fixture
+def tuned(monkeypatch):
+    Path("tuned.py").write_text(TUNED)
+    Path("knobs.py").write_text("TIMES = 0\n")
+    monkeypatch.syspath_prepend(Path.cwd())
+    yield __import__("tuned")
+    del sys.modules["tuned"], sys.modules["knobs"]
+
+
+def test_a_value_set_in_a_policys_modules_at_run_time_counts(tuned):
+    changes = ["", "TIMES = 2", "TABLE['times'][0] = 1", "knobs.TIMES = 1", "Base.times = 1"]
+    for length, change in enumerate(changes, 2):
+        exec(change, vars(tuned))
+        assert sweep(policies=[tuned.make]).rows[0]["pattern_length"] == length
+
+
+def test_a_worker_that_misses_such_a_value_says_so(tuned):
+    for tuned.TIMES, is_doubted in ((1, False), (3, True)):
+        rows = evaluation.sweep(PLAN | {"policies": [tuned.make]}, "out", jobs=2).rows
+        assert ("other values" in (rows[0]["warnings"] or "")) == is_doubted
+
+
+def test_a_file_may_use_what_was_registered_here(monkeypatch):
+    monkeypatch.setitem(registry.ZOO, "own", registry.Entry(registry.ZOO["uniform"].load(), "", ""))
+    Path("mine.py").write_text(
+        "import policies\nmake = lambda system: policies.make('own', system)"
     )
-    monkeypatch.syspath_prepend(".")
-    monkeypatch.setitem(sys.modules, "tuned", tuned := __import__("tuned"))
-    for tuned.TIMES in (3, 6):
-        assert sweep(policies=[tuned.make]).rows[0]["pattern_length"] == tuned.TIMES + 1
+    assert sweep(policies=["mine.py:make"]).failed == []
+
+
+def test_a_compiled_object_is_known_again_in_another_process():
+    script = (
+        "import aoi_env, evaluation, policies\n"
+        "own = policies.IndexPolicy(aoi_env.load_system('two-source'), lambda age, source: age)\n"
+        f"evaluation.sweep({PLAN}, 'out', policies=[own])\n"
+    )
+    for _ in range(2):
+        subprocess.run([sys.executable, "-c", script], check=True)
+    assert len(list(Path("out/cells").iterdir())) == 2
 
 
 def test_a_policy_that_no_other_process_can_import_still_runs(monkeypatch):
@@ -86,6 +126,8 @@ def test_a_policy_that_ends_its_process_fails_alone_with_one_job(fatal):
         lambda cell: cell.update(result=[1]),
         lambda cell: cell["result"].update(aoi=3),
         lambda cell: cell["result"]["aoi"].update(mean="high"),
+        lambda cell: cell["result"]["aoi"].update(exact=0.0),
+        lambda cell: cell.update(versions={}),
         lambda cell: cell["result"].pop("starved"),
         lambda cell: cell.update(status=["ok"]),
         lambda cell: cell.update(seed=5),

@@ -6,7 +6,8 @@ from support import exhaustive_aoi, rescaled, systems
 import aoi_env
 import policies
 from aoi_env import System
-from policies.schedules.annealing import counts, swaps
+from aoi_env.model.schedules import spread
+from policies.schedules.annealing import swaps
 
 
 def aoi(policy, system, **options):
@@ -95,7 +96,7 @@ def test_the_seed_and_the_effort_decide_the_pattern_and_the_time_unit_does_not()
 def test_swaps_end_where_no_swap_improves_the_exact_aoi():
     system = System.from_moments([1, 2, 3, 5, 8], [1, 2, 1, 3, 1], loss=[0.5, 0, 0.3, 0.6, 0.1])
     rng = np.random.default_rng(0)
-    start = rng.permutation(counts.spread(system, np.array([1, 2, 5, 4, 9])))
+    start = rng.permutation(spread(system, np.array([1, 2, 5, 4, 9])))
     found = swaps.anneal_swaps(system, start, np.full(200, 1e-9), np.zeros(1, np.uint64))
     best = aoi_env.analyze_pattern(system, found).aoi
     assert best < aoi_env.analyze_pattern(system, start).aoi

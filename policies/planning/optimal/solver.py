@@ -17,6 +17,7 @@ from aoi_env._support.arrays import Floats
 from aoi_env.engine.area import area_under
 from aoi_env.engine.expected import Move, poll_moves
 from aoi_env.envs.scaling import age_scale
+from aoi_env.model.links import without_new_keys
 from aoi_env.model.quadrature import Atoms, fine_atoms
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
@@ -62,7 +63,11 @@ def solve(system: System, sizes: list[int]) -> Solution:
     typical = age_scale(system)
     oldest = 3 * typical + 2 * np.sum(system.slots / system.success) + max(map(_reach, atoms))
     grids = np.array([axis(4, *ends) for ends in zip(typical, oldest, strict=True)])
-    stages = [_Stage(grids, np.zeros((4,) * len(system)), age_agnostic_bound(system), 0.0)]
+    stages = [
+        _Stage(
+            grids, np.zeros((4,) * len(system)), age_agnostic_bound(without_new_keys(system)), 0.0
+        )
+    ]
     for size in sizes:
         stages.append(_refine(system, stages[-1], size, oldest))
     coarser, finest = stages[-2:]

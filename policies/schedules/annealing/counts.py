@@ -9,7 +9,6 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import rates_at_bound, staleness_costs
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _RUNG = math.sqrt(2)
 _SCALES_PER_RUNG = 24
 
@@ -43,15 +42,6 @@ def ladder(system: System, max_length: int, good_enough: float, per_rung: int) -
         if top >= largest or (best[0][1].floor <= good_enough and top >= 8 * len(system)):
             return [found[length] for length in sorted(found)]
         scale = top
-
-
-def spread(system: System, polls: Ints) -> Ints:
-    """Space each source evenly, at a phase of its own, so that the load is even too."""
-    phases = np.empty(len(polls))
-    phases[np.lexsort((system.slots, polls))] = np.arange(len(polls)) * _GOLDEN % 1
-    sources = np.repeat(np.arange(len(polls)), polls)
-    turns = np.arange(len(sources)) - (np.cumsum(polls) - polls - phases)[sources]
-    return sources[np.argsort(turns / polls[sources], kind="stable")]
 
 
 def _round(quotas: Floats) -> Ints:

@@ -10,9 +10,12 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import NotApplicableError
 from aoi_env._support.limits import MAX_PATTERN_LENGTH
 from aoi_env._support.streams import new_streams
+from aoi_env.model.schedules import spread
 from aoi_env.model.system import System
-from aoi_env.theory.analysis import pattern_figures
+from aoi_env.theory.analysis import PATTERNS, pattern_figures
 from aoi_env.theory.bounds import age_agnostic_bound
+from aoi_env.theory.equivalent import equivalent_system
+from policies.protocol.tallied_paths import trial_aoi
 from policies.schedules import closed_form, insertion_search, spms
 from policies.schedules.annealing import counts, edits, swaps
 from policies.schedules.cyclic import CyclicPolicy
@@ -24,6 +27,7 @@ _TRIAL_SWAPS = 1_500_000
 _FINAL_SWAPS = 15_000_000
 _EDIT_VISITS = 15_000_000
 _LEAST_SWEEPS = 12
+_TRIAL_STEPS = 3_000_000
 
 
 class Candidate(NamedTuple):
@@ -38,7 +42,7 @@ def annealed(
     seed: int = 0,
     tolerance: float = 2e-4,
 ) -> CyclicPolicy:
-    """A pattern close to the age-agnostic bound, with loss and polling time.
+    """A pattern close to the age-agnostic bound, with loss, polling time, timeouts and outages.
 
     `effort` scales the work. Of the patterns within `tolerance` of the best AoI found, the
     shortest wins, provided that it is no worse than the paper's designers or exhaustive search.
@@ -46,8 +50,9 @@ def annealed(
     size = len(system)
     longest = MAX_PATTERN_LENGTH if max_length is None else max_length
     longest = checks.whole("max_length", longest, size, MAX_PATTERN_LENGTH)
+    plain = equivalent_system(system)
     search = _Search(
-        system,
+        plain,
         min(longest, max(200_000, 200 * size)) if max_length is None else longest,
         checks.non_negative("effort", effort, most=100),
         checks.whole("seed", seed, 0),
@@ -55,11 +60,24 @@ def annealed(
     )
     if size == 1 or longest == size:
         return CyclicPolicy(system, np.arange(size))
-    if size == 2 and not system.loss.any() and system.weights.all():
-        runs = [min(closed_form.best_run(system, n), longest - 1) for n in (0, 1)]
-        return CyclicPolicy(system, np.repeat([0, 1], runs))
-    with progress.task("designing"):
-        return CyclicPolicy(system, search.run(longest))
+    if size == 2 and not plain.loss.any() and system.weights.all():
+        runs = [min(closed_form.best_run(plain, n), longest - 1) for n in (0, 1)]
+        pattern = np.repeat([0, 1], runs)
+    else:
+        with progress.task("designing"):
+            pattern = search.run(longest)
+    if "outage" in system.features:
+        pattern = _best_under_outages(system, [np.arange(size), pattern])
+    return CyclicPolicy(system, pattern)
+
+
+def _best_under_outages(system: System, patterns: list[Ints]) -> Ints:
+    """The equivalent system is not exact for outages, so round robin gets a second hearing."""
+    if PATTERNS.holds(system):
+        return min(patterns, key=lambda pattern: pattern_figures(system, pattern).aoi)
+    steps = max(_TRIAL_STEPS, 100 * len(patterns[-1]))
+    rules = [CyclicPolicy(system, pattern).rule for pattern in patterns]
+    return patterns[np.argmin([trial_aoi(system, rule, system.slots, steps) for rule in rules])]
 
 
 class _Search:
@@ -110,7 +128,7 @@ class _Search:
                 self._anneal(rung, _TRIAL_SWAPS)
 
     def _anneal(self, rung: counts.Counts, work: int) -> Candidate:
-        start = self._keep(counts.spread(self.system, rung.polls))
+        start = self._keep(spread(self.system, rung.polls))
         length = len(start.pattern)
         if start.aoi <= rung.floor * (1 + self.negligible) or self.effort == 0:
             return start

@@ -11,11 +11,21 @@ from aoi_env._support.streams import new_streams
 from aoi_env.engine.observers import AGES, POLLS, Tally, one_tally
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step
+from aoi_env.envs.network_view import FIELDS, View, as_view, observe_network
 from aoi_env.envs.scaling import observe
-from aoi_env.envs.simulator import bad_action, observe_rows
+from aoi_env.envs.simulator import bad_action, row_observer
 from aoi_env.features.state import Model, State, one_path
 from aoi_env.model.system import System
-from policies.protocol.rule import Decide, Memory, Rule, Seen, blank_seen, check_compiles, unscale
+from policies.protocol.rule import (
+    Decide,
+    Memory,
+    Needs,
+    Rule,
+    Seen,
+    blank_seen,
+    check_compiles,
+    unscale,
+)
 
 Batch = dict[str, Floats]  # the observers' sums over a stretch of one path
 
@@ -26,8 +36,16 @@ class TalliedPaths(Paths):
     Observations are ages over `age_scale`.
     """
 
-    def __init__(self, system: System, rows: int, seed: int, age_scale: Floats) -> None:
-        super().__init__(system, rows, (AGES, POLLS))
+    def __init__(
+        self,
+        system: System,
+        rows: int,
+        seed: int,
+        age_scale: Floats,
+        history: bool = False,
+        may_idle: bool = False,
+    ) -> None:
+        super().__init__(system, rows, (AGES, POLLS), history, may_idle)
         self.roots[:] = new_streams(np.random.default_rng(seed), rows)
         self.restart()
         self.steps = 0
@@ -37,8 +55,13 @@ class TalliedPaths(Paths):
 
     def observe(self) -> Observation:
         observations = np.empty(self.state.born.shape, np.float32)
-        observe_rows(self.state, self._per_age, observations)
+        row_observer(observe)(self.state, self._per_age, observations)
         return observations
+
+    def observe_network(self) -> View:
+        rows = np.empty((len(self.roots), len(FIELDS) * len(self.system)), np.float32)
+        row_observer(observe_network)(self.state, self._per_age, rows)
+        return as_view(rows)
 
     def poll(self, sources: Ints) -> None:
         """Poll one source in each row. The caller has checked them."""
@@ -51,12 +74,20 @@ class TalliedPaths(Paths):
         """Let a compiled rule drive row 0."""
         seen, scratch = blank_seen(rule, len(self.system)), np.empty(rule.scratch_size)
         check_compiles(rule, seen, memory)
-        follow = _follower(self.step, rule.decide, rule.reads_ages, "ages" in rule.observes)
+        follow = _follower(self.step, rule.decide, rule.needs)
         scales = self._age_scale, self._per_age
         source = follow(*self._world, *scales, seen, rule.tables, memory, scratch, steps)
-        if not 0 <= source < len(self.system):
-            raise bad_action(source, self.system)
+        if not 0 <= source < self.actions:
+            raise bad_action(source, self.system, self.may_idle)
         self.steps += steps
+
+
+def trial_aoi(system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0) -> float:
+    """A rule's weighted AoI in a short run, for a policy that chooses between designs."""
+    paths = TalliedPaths(system, 1, seed, age_scale, rule.reads_history, rule.idles)
+    paths.follow(rule, rule.initial_memory(1, seed)[0], steps)
+    sums = paths.harvest(0)
+    return system.weighted(sums["area"] / sums["time"])
 
 
 @specialise
@@ -70,9 +101,9 @@ def _row_stepper(step: Step) -> Callable[..., None]:
 
 
 @specialise
-def _follower(
-    step: Step, decide: Decide, reads_ages: bool, in_time_units: bool
-) -> Callable[..., int]:
+def _follower(step: Step, decide: Decide, needs: Needs) -> Callable[..., int]:
+    reads_ages, in_time_units, reads_history, may_idle = needs
+
     @kernel
     def follow(
         model: Model,
@@ -93,8 +124,13 @@ def _follower(
                 observe(state, per_age, seen.scaled_ages)
             if in_time_units:
                 unscale(seen, age_scale)
+            if reads_history:
+                for n in range(len(per_age)):  # through an observation, as `predict` gets it
+                    waited = (state.path.clock - state.sources[n].polled_at) * per_age[n]
+                    seen.since_poll[n] = np.float32(waited) * age_scale[n]
+                    seen.failures[n] = state.sources[n].failures
             source = np.int64(decide(seen, tables, memory, scratch))
-            if not usually(0 <= source < len(per_age)):
+            if not usually(0 <= source < len(per_age) + may_idle):
                 return int(source)
             step(model, state, tally, unsigned(source))
         return 0

@@ -1,0 +1,118 @@
+"""A link is up and down in exponential spells, whether it is polled or not.
+
+The spells come from a stream of their own, so under one seed every policy meets the same outages.
+"""
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env._support.compiled import helper, inlined
+from aoi_env._support.streams import exponential, next_word, uniform
+from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.state import Model, Outcome, State, failed
+from aoi_env.model.links import Links
+from aoi_env.model.system import System
+
+_OWN_STREAM = np.uint64(0xA0761D6478BD642F)  # any constant, to part it from the source's stream
+_FORGOTTEN_AFTER = 64  # cycles of up and down; what is left of the last state is below e⁻²⁵⁶
+
+
+def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
+    links = Links.of(system)
+    is_drawn = (links.outage_share > 0) & ~np.array([s.replays_outages for s in system.sources])
+    down_time = np.where(is_drawn, links.outage_time, 0.0)
+    up_time = down_time * (1 - links.outage_share) / np.where(is_drawn, links.outage_share, 1.0)
+    return {"down_time": down_time, "up_time": up_time}
+
+
+@inlined
+def _begin_spell(model: Model, state: State, n: int, now: float, down: bool) -> None:
+    source, link = model.sources[n], state.sources[n]
+    link.down = down
+    mean = source.down_time if down else source.up_time
+    link.spell_end = now + mean * exponential(link.spell_stream, 0)
+
+
+@inlined
+def _begin_anywhere(model: Model, state: State, n: int, now: float) -> None:
+    source = model.sources[n]
+    share = source.down_time / (source.down_time + source.up_time)
+    _begin_spell(model, state, n, now, uniform(state.sources[n].spell_stream, 0) < share)
+
+
+@helper
+def _catch_up(model: Model, state: State, n: int, now: float) -> None:
+    source, link = model.sources[n], state.sources[n]
+    if now - link.spell_end > _FORGOTTEN_AFTER * (source.down_time + source.up_time):
+        _begin_anywhere(model, state, n, now)
+    # The count ends it where spells are too short to move the clock's last bit.
+    for _ in range(16 * _FORGOTTEN_AFTER):
+        if link.spell_end > now:
+            return
+        _begin_spell(model, state, n, link.spell_end, not link.down)
+    _begin_anywhere(model, state, n, now)
+
+
+@inlined
+def is_down(model: Model, state: State, n: int, now: float) -> bool:
+    """`now` never falls from one call to the next."""
+    if model.sources[n].down_time == 0:
+        return False
+    if state.sources[n].spell_end <= now:
+        _catch_up(model, state, n, now)
+    return bool(state.sources[n].down)
+
+
+@inlined
+def _take_stream(state: State, n: int) -> None:
+    stream = state.sources[n].spell_stream
+    stream[0] = state.streams[n] ^ _OWN_STREAM
+    stream[0] = next_word(stream, 0)
+
+
+@inlined
+def _start(model: Model, state: State, n: int) -> None:
+    if model.sources[n].down_time > 0:
+        _take_stream(state, n)
+        _begin_anywhere(model, state, n, 0.0)
+
+
+@inlined
+def _reseed(model: Model, state: State, n: int) -> None:
+    """The link stays as it is. What is left of its spell is drawn anew."""
+    if model.sources[n].down_time > 0:
+        down = is_down(model, state, n, state.path.clock)
+        _take_stream(state, n)
+        _begin_spell(model, state, n, state.path.clock, down)
+
+
+@inlined
+def _backdate(model: Model, state: State, n: int) -> None:
+    """A link that starts down has been so for an exponential time."""
+    if is_down(model, state, n, 0.0):
+        state.born[n] -= model.sources[n].down_time * exponential(state.sources[n].spell_stream, 0)
+
+
+@inlined
+def _fail_while_down(model: Model, state: State, outcome: Outcome) -> Outcome:
+    if is_down(model, state, outcome.source, state.path.clock + model.poll_time):
+        return failed(outcome)
+    return outcome
+
+
+@inlined
+def _shift(model: Model, state: State, n: int) -> None:
+    state.sources[n].spell_end -= state.path.clock
+
+
+OUTAGE = Feature(
+    "outage",
+    parameters=(("down_time", "f8"), ("up_time", "f8")),
+    pack=_pack,
+    state=(("down", "?"), ("spell_end", "f8"), ("spell_stream", "(1,)u8")),
+    start=_start,
+    backdate=_backdate,
+    reseed=_reseed,
+    shift=_shift,
+    deliver=_fail_while_down,
+)

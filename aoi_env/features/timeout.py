@@ -1,0 +1,22 @@
+"""A failed poll lasts its timeout, in place of a service time."""
+
+from aoi_env._support.compiled import inlined
+from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.state import Model, Outcome, State, lasting
+from aoi_env.model.system import System
+
+
+def _pack(system: System, numbers: Numbers) -> dict[str, list[float]]:
+    """A replayed failure brings its own duration."""
+    return {"timeout": [0.0 if s.replays_losses else s.timeout or 0.0 for s in system.sources]}
+
+
+@inlined
+def _wait_it_out(model: Model, state: State, outcome: Outcome) -> Outcome:
+    timeout = model.sources[outcome.source].timeout
+    if timeout > 0 and not outcome.delivered:
+        return lasting(outcome, model.poll_time + timeout)
+    return outcome
+
+
+TIMEOUT = Feature("timeout", parameters=(("timeout", "f8"),), pack=_pack, settle=_wait_it_out)

@@ -1,0 +1,127 @@
+"""From recordings to sources, each with its timeout and outages, and a check of the fit."""
+
+import logging
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support import progress
+from aoi_env._support.errors import brief, located
+from aoi_env._support.text import some
+from aoi_env.fitting.bursts import Outages, chance_of_such_bursts, fit_outages
+from aoi_env.fitting.log_ages import Polling, logged_aoi
+from aoi_env.fitting.timeline import Timeline, timelines
+from aoi_env.fitting.traces import Recording, check_source_count
+from aoi_env.model.measured import Measured
+from aoi_env.model.source import Source
+
+log = logging.getLogger(__name__)
+
+_BY_CHANCE = 1e-4  # for each of up to ten sources, and shared out among more
+_POOR_FIT = 0.1
+_ENOUGH_TO_JUDGE = 100  # attempts
+
+
+class LinkFit(NamedTuple):
+    """How a measured source's model compares with its log, when it is polled as the log was."""
+
+    log_aoi: float | None
+    model_aoi: float
+    spacing: float  # the mean time between its attempts
+    has_clock: bool  # otherwise they were taken to run back to back
+    is_bursty: bool
+
+
+def measured_sources(
+    recordings: list[Recording], poll_time: float, unit: str | None, independent: bool
+) -> dict[str, tuple[Source, LinkFit]]:
+    """Sorted by name."""
+    parts, files = defaultdict(list), defaultdict(set)
+    for recording in recordings:
+        for name, line in timelines(recording, poll_time, unit).items():
+            parts[name].append(line)
+            files[name].add(recording.file)
+        check_source_count(len(parts))
+    found, paused = {}, []
+    by_chance = _BY_CHANCE / max(1, len(parts) / 10)
+    with progress.task("fitting links", len(parts)) as advance:
+        for name in sorted(parts, key=_natural):
+            line = Timeline.joined(parts.pop(name))
+            if len(files[name]) > 1:
+                log.info(f"source {brief(name)} joins its rows from {len(files[name])} files")
+            if (line.times < 0).all():
+                count = len(line.times)
+                log.warning(f"left out source {brief(name)}: none of its {count:,} updates arrived")
+                continue
+            with located(f"source {brief(name)}"):
+                found[name] = _fitted(name, line, by_chance, independent)
+            paused += [brief(name)] if _has_a_pause(line) else []
+            advance(1)
+    _tell(found, independent, paused)
+    return found
+
+
+def _natural(name: str) -> list[str]:
+    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+
+def _fitted(
+    name: str, line: Timeline, by_chance: float, independent: bool
+) -> tuple[Source, LinkFit]:
+    lost = line.times < 0
+    is_bursty = chance_of_such_bursts(lost) < by_chance
+    service = Measured.from_trace(
+        line.as_written if independent else line.times,
+        clock=line.instants if line.has_clock and not independent else None,
+        failure_times=line.waits[lost] if line.waits.any() and not independent else None,
+    )
+    spacing = float(np.ptp(line.instants)) / len(lost)
+    link = fit_outages(line) if is_bursty and not independent else Outages(service.loss, 0, spacing)
+    source = Source(
+        service,
+        loss=link.loss,
+        name=name,
+        timeout=service.timeout,
+        outage_share=link.outage_share,
+        outage_time=link.outage_time if link.outage_share else None,
+    )
+    model_aoi = service.mean + float(Polling.of(line).predict(*link)[0])
+    return source, LinkFit(logged_aoi(line), model_aoi, spacing, line.has_clock, is_bursty)
+
+
+def _has_a_pause(line: Timeline) -> bool:
+    """Whether one gap between attempts carries most of the AoI."""
+    squares = np.diff(line.instants) ** 2
+    return line.has_clock and len(squares) > 20 and bool(2 * squares.max() > squares.sum())
+
+
+def _tell(found: dict[str, tuple[Source, LinkFit]], independent: bool, paused: list[str]) -> None:
+    fits = {brief(name): fit for name, (_, fit) in found.items()}
+    if unclocked := [name for name, fit in fits.items() if not fit.has_clock]:
+        whose = "" if len(unclocked) == len(fits) else f" for {some(unclocked)}"
+        log.info(
+            f"there is no clock{whose}, so attempts are taken to run back to back, row by row, "
+            "each for the polling time plus its own; outage times and the AoI rest on that "
+            "spacing. See --clock-column, --poll-time and ping -D"
+        )
+    if paused:
+        log.warning(
+            f"one pause in the log carries most of the AoI of {some(paused)}; split the log"
+        )
+    if bursty := [name for name, fit in fits.items() if fit.is_bursty]:
+        if independent:
+            log.warning(f"the losses of {some(bursty)} come in bursts, which --independent ignores")
+        else:
+            log.info(f"the losses of {some(bursty)} come in bursts, and are fitted as outages")
+    poor = [
+        f"{brief(name)} ({fit.model_aoi / fit.log_aoi - 1:+.0%})"
+        for name, (source, fit) in found.items()
+        if fit.log_aoi and abs(fit.model_aoi / fit.log_aoi - 1) > _POOR_FIT
+        if len(getattr(source.service, "trace", ())) >= _ENOUGH_TO_JUDGE
+    ]
+    if poor:
+        log.warning(
+            f"the model misses the log's own AoI for {some(poor)}; see aoi compare --replay"
+        )

@@ -1,0 +1,167 @@
+"""When each attempt took place: by the log's clock, or else back to back."""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env._support.limits import MAX_TIME
+from aoi_env.files.units import SECONDS
+from aoi_env.fitting.traces import Attempts, Recording
+
+log = logging.getLogger(__name__)
+
+_UNITS = "ns", "us", "ms", "s"
+_MOST_RESTARTS, _MOST_SWAPS = 0.02, 0.25  # of the attempts; a column that falls more is no clock
+_SWAPPED_WITHIN = 3  # durations; rows that are written as attempts end come out of order
+
+
+class Timeline(NamedTuple):
+    """One source's attempts. `instants` has one entry more: where the next would be."""
+
+    times: Floats
+    waits: Floats
+    instants: Floats
+    has_clock: bool
+    as_written: Floats  # `times` in the file's order, which the clock may have changed
+
+    @classmethod
+    def joined(cls, parts: Sequence["Timeline"]) -> "Timeline":
+        """Each part follows at once on the one before."""
+        if len(parts) == 1:
+            return parts[0]
+        times, waits, _, clocked, as_written = zip(*parts, strict=True)
+        join = np.concatenate
+        gaps = join([[0.0], *(np.diff(part.instants) for part in parts)])
+        return cls(join(times), join(waits), np.cumsum(gaps), all(clocked), join(as_written))
+
+
+def timelines(recording: Recording, poll_time: float, unit: str | None) -> dict[str, Timeline]:
+    """`unit` is that of the times."""
+    attempts = {name: own for name, own in recording.attempts.items() if len(own.times)}
+    if recording.clock and attempts:
+        if found := _by_the_clock(recording, attempts, unit):
+            return found
+        log.warning(f"{recording.file}: {recording.clock} does not run as a clock, and is not used")
+    return _back_to_back(attempts, poll_time) if attempts else {}
+
+
+def _durations(own: Attempts) -> Floats:
+    """A failure with no recorded duration lasts as the others did, or else as a success does."""
+    known = [own.waits[own.waits > 0], own.times[own.times >= 0]]
+    usual = next((times.mean() for times in known if len(times)), 0.0)
+    return np.where(own.times >= 0, own.times, np.where(own.waits > 0, own.waits, usual))
+
+
+def _back_to_back(attempts: dict[str, Attempts], poll_time: float) -> dict[str, Timeline]:
+    durations = np.concatenate([_durations(own) for own in attempts.values()]) + poll_time
+    order = np.argsort(np.concatenate([own.places for own in attempts.values()]), kind="stable")
+    starts = np.empty(len(order))
+    starts[order] = np.cumsum(durations[order]) - durations[order]
+    cuts = np.cumsum([len(own.times) for own in attempts.values()])[:-1]
+    found = {}
+    for name, own, took in zip(
+        attempts, *(np.split(c, cuts) for c in (starts, durations)), strict=True
+    ):
+        between = np.median(np.diff(own) - took[:-1]) if len(own) > 1 else 0.0
+        instants = np.append(own, own[-1] + took[-1] + max(between, 0.0)) - own[0]
+        times, waits = attempts[name][:2]
+        found[name] = Timeline(times, waits, instants, False, times)
+    return found
+
+
+def _by_the_clock(
+    recording: Recording, attempts: dict[str, Attempts], unit: str | None
+) -> dict[str, Timeline] | None:
+    stamps = np.concatenate([own.stamps for own in attempts.values()])
+    paces = [pace for own in attempts.values() if (pace := _pace(own.stamps))]
+    if not paces:
+        return None
+    durations = np.concatenate([own.times[own.times >= 0] for own in attempts.values()])
+    usual = float(np.median(durations)) if len(durations) else 0.0
+    factor = _factor(recording, unit, float(np.median(paces)), usual)
+    first, found = np.nanmin(stamps), {}
+    span = (np.nanmax(stamps) - first) * factor
+    for name, own in attempts.items():
+        scaled = own._replace(stamps=(own.stamps - first) * factor)
+        found[name] = _timeline(scaled, np.median(paces) * factor, span, recording.is_ping)
+    kept = {name: line for name, line in found.items() if line and line.instants[-1] <= MAX_TIME}
+    return kept if len(kept) == len(found) else None
+
+
+def _pace(stamps: Floats) -> float:
+    """The usual step between attempts, on a coarse clock too."""
+    known = np.flatnonzero(~np.isnan(stamps))
+    moved = known[np.diff(stamps[known], prepend=np.nan) != 0]
+    return (
+        float(np.median(np.abs(np.diff(stamps[moved]) / np.diff(moved)))) if len(moved) > 1 else 0
+    )
+
+
+def _factor(recording: Recording, unit: str | None, gap: float, duration: float) -> float:
+    """From the clock's unit to the times'. A guess is the least that leaves attempts room."""
+    own = recording.clock_unit
+    if own and unit:
+        return SECONDS[own] / SECONDS[unit]
+    if unit:
+        guesses = {f"is taken to be in {u}": SECONDS[u] / SECONDS[unit] for u in _UNITS}
+    elif own:
+        guesses = {
+            f"is in {own}, and the times are taken to be in {u}": SECONDS[own] / SECONDS[u]
+            for u in reversed(_UNITS)
+        }
+    else:
+        guesses = {"is taken to be in the times' unit": 1.0}
+        guesses |= {f"is taken to count {10**k:,} of the times' unit": 10.0**k for k in (3, 6)}
+    guess = next(
+        (g for g, factor in guesses.items() if gap * factor >= duration / 2), [*guesses][-1]
+    )
+    cure = " and ".join(["--clock-unit"][bool(own) :] + ["--input-unit"][bool(unit) :])
+    log.warning(f"{recording.file}: {recording.clock} {guess}; if that is wrong, give {cure}")
+    return guesses[guess]
+
+
+def _timeline(own: Attempts, pace: float, span: float, is_ping: bool) -> Timeline | None:
+    steps, as_written = np.diff(own.stamps[~np.isnan(own.stamps)]), own.times
+    if not is_ping and np.count_nonzero(steps < 0) > 2 * np.count_nonzero(
+        steps > 0
+    ):  # the newest row is first
+        own = own.take(slice(None, None, -1))
+    durations, pace = _durations(own), _pace(own.stamps) or pace
+    is_end = is_ping or _marks_ends(np.diff(own.stamps), durations)
+    stamps = _filled(own.stamps - durations * is_end, pace)
+    steps = np.diff(stamps)
+    restarts = steps < -_SWAPPED_WITHIN * max(durations.max(), pace)
+    most = np.maximum(1, len(steps) * np.array([_MOST_RESTARTS, _MOST_SWAPS]))
+    if (np.count_nonzero([restarts, steps < 0], axis=1) > most).any():
+        return None
+    if restarts.any():
+        stamps = np.cumsum(np.append(0, np.where(restarts, pace, steps)))
+    stamps = np.maximum.accumulate(stamps) if is_ping else stamps
+    order = np.argsort(stamps, kind="stable")
+    own, stamps = own.take(order), stamps[order]
+    # Attempts that share a tick of a coarse clock are spread over it.
+    stamps = _filled(np.where(np.diff(stamps, prepend=np.nan) == 0, np.nan, stamps), pace)
+    # A source that was polled throughout keeps its place beside the others, for a replay.
+    is_throughout = stamps[0] >= 0 and abs(span - np.ptp(stamps)) <= 3 * pace and not restarts.any()
+    instants = stamps if is_throughout else stamps - stamps[0]
+    end = max(span, instants[-1]) if is_throughout else instants[-1]
+    return Timeline(own.times, own.waits, np.append(instants, end + pace), True, as_written)
+
+
+def _marks_ends(gaps: Floats, durations: Floats) -> bool:
+    """Whether attempts fit into the gaps before their stamps, and plainly not into those after."""
+    after, before = (np.count_nonzero(gaps < 0.9 * d) for d in (durations[:-1], durations[1:]))
+    return bool(after >= 5 and before < 0.1 * after)
+
+
+def _filled(stamps: Floats, pace: float) -> Floats:
+    """An attempt with no stamp lies evenly between its neighbours."""
+    known, places = np.flatnonzero(~np.isnan(stamps)), np.arange(len(stamps))
+    if not len(known):
+        return np.linspace(0, pace * len(stamps), len(stamps), endpoint=False)
+    beyond = places - np.clip(places, known[0], known[-1])
+    filled: Floats = np.interp(places, known, stamps[known]) + beyond * pace
+    return filled

@@ -1,0 +1,62 @@
+"""What timeouts and outages make of a poll, on average."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env.model.system import System
+
+
+class Links(NamedTuple):
+    """Per source. A key that is not set is 0."""
+
+    timeout: Floats
+    outage_share: Floats
+    outage_time: Floats
+
+    @classmethod
+    def of(cls, system: System) -> "Links":
+        if system.features.isdisjoint(("timeout", "outage")):
+            return cls._make(np.zeros((3, len(system))))
+        keys = [(s.timeout or 0.0, s.outage_share, s.outage_time or 0.0) for s in system.sources]
+        return cls._make(np.array(keys).T.copy())
+
+    @property
+    def memory(self) -> Floats:
+        """θ: the time in which a link forgets its state, down to 1/e."""
+        return self.outage_time * (1 - self.outage_share)
+
+
+def slot_moments(system: System, success: Floats | float | None = None) -> tuple[Floats, Floats]:
+    """The mean and variance of each source's slot, given its chance of success.
+
+    That is by default the chance while its link is up.
+    """
+    timeout = Links.of(system).timeout
+    if not timeout.any():
+        return system.slots, system.variances
+    cut_short = (1 - (system.success if success is None else success)) * (timeout > 0)
+    longer = timeout - system.means
+    variances = (1 - cut_short) * (system.variances + cut_short * longer**2)
+    return system.slots + cut_short * longer, variances
+
+
+def overall_success(system: System) -> Floats:
+    """Of a poll at a moment that does not depend on the link."""
+    return system.success * (1 - Links.of(system).outage_share)
+
+
+def idle_slot(system: System) -> float:
+    """How long the last action waits."""
+    stated = system.idle_time or system.told.idle_time
+    return stated or float(slot_moments(system.told)[0].min())
+
+
+def without_new_keys(system: System) -> System:
+    """Its moments, loss and polling time alone, as `Polling-v0`'s scales and older designs need."""
+    plain = system.only("loss", "replay")
+    return (
+        replace(plain, idle_time=None, assumed=None) if plain.idle_time or plain.assumed else plain
+    )
