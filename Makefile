@@ -29,6 +29,8 @@ docs: .venv/installed
 	.venv/bin/aoi benchmark --out build/docs/board --jobs -1 >> build/docs/leaderboard.md
 	.venv/bin/aoi reproduce --out build/docs
 	cd build/docs && ../../.venv/bin/python ../../examples/sawtooth.py
+	cd build/docs && ../../.venv/bin/python ../../examples/networks.py
+	.venv/bin/aoi compare deadlines -p rr -p edf -p adaptive-index --tails --plot build/docs/tails.png
 	cp build/docs/*.png docs/figures/
 	cp build/docs/leaderboard.md docs/
 

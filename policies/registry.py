@@ -11,9 +11,11 @@ from aoi_env._support import specs
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.feature_keys import FEATURE_NAMES
 
 CYCLIC, RANDOM, AGE_AWARE, LEARNED = "cyclic", "probabilistic", "age-aware", "learned"
-_REAL_LINKS = frozenset(["loss", "timeout", "outage"])
+_REAL_NETWORKS = frozenset(FEATURE_NAMES) - {"replay"}
+_WITH_SERVERS = frozenset(["loss", "servers"])
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,13 @@ class Entry:
 
 
 ZOO = {
-    "round-robin": Entry("schedules.cyclic:round_robin", CYCLIC, "each source in turn", "rr"),
+    "round-robin": Entry(
+        "schedules.cyclic:round_robin",
+        CYCLIC,
+        "each source in turn",
+        "rr",
+        accounts_for=_WITH_SERVERS,
+    ),
     "pattern": Entry(
         "schedules.cyclic:CyclicPolicy",
         CYCLIC,
@@ -61,7 +69,7 @@ ZOO = {
         CYCLIC,
         "near the bound; max_length, effort, seed",
         quick_up_to=10_000,
-        accounts_for=_REAL_LINKS,
+        accounts_for=_REAL_NETWORKS,
     ),
     "uniform": Entry(
         "schedules.probabilistic:uniform_polling", RANDOM, "any source, equally likely"
@@ -74,26 +82,47 @@ ZOO = {
     ),
     "spms-1": Entry("schedules.spms:spms_1", RANDOM, "least peak AoI"),
     "max-age": Entry(
-        "indices.classic:max_age", AGE_AWARE, "the oldest source", "maf", quick_up_to=500
+        "indices.classic:max_age",
+        AGE_AWARE,
+        "the oldest source",
+        "maf",
+        quick_up_to=500,
+        accounts_for=_WITH_SERVERS,
     ),
     "max-weight": Entry(
-        "indices.classic:max_weight", AGE_AWARE, "the highest weighted age", quick_up_to=500
+        "indices.classic:max_weight",
+        AGE_AWARE,
+        "the highest weighted age",
+        quick_up_to=500,
+        accounts_for=_WITH_SERVERS,
     ),
     "whittle": Entry(
-        "indices.classic:whittle", AGE_AWARE, "the highest Whittle index", quick_up_to=500
+        "indices.classic:whittle",
+        AGE_AWARE,
+        "the highest Whittle index",
+        quick_up_to=500,
+        accounts_for=_WITH_SERVERS,
     ),
     "variance-index": Entry(
         "indices.variance:variance_index",
         AGE_AWARE,
         "prices variance too; theta, blocking",
         quick_up_to=500,
+        accounts_for=_WITH_SERVERS,
+    ),
+    "edf": Entry(
+        "indices.classic:edf",
+        AGE_AWARE,
+        "the earliest deadline",
+        quick_up_to=500,
+        accounts_for=_WITH_SERVERS | {"deadline"},
     ),
     "adaptive-index": Entry(
-        "indices.adaptive:AdaptiveIndex",
+        "indices.adaptive.policy:AdaptiveIndex",
         AGE_AWARE,
-        "that index, for real links",
+        "that index, for real networks",
         quick_up_to=500,
-        accounts_for=_REAL_LINKS,
+        accounts_for=_REAL_NETWORKS,
     ),
     "look-ahead": Entry(
         "planning.look_ahead:LookAhead",

@@ -42,7 +42,7 @@ class Observer:
     per_path: Fields = ()
     per_source: Fields = ()
     summed: tuple[str, ...] = ()  # the fields that each batch of a run hands over, and restarts
-    catch_up: Callable[[Records, Floats], None] | None = None  # brings those up to the given ages
+    catch_up: Callable[[Model, Records, Floats], None] | None = None  # brings them up to these ages
 
 
 @vectorised
@@ -55,8 +55,9 @@ def _weighted_age(clock: float, born: Floats, weights: Floats) -> float:
 
 @inlined
 def _record_step(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:
-    tally.path.weighted_age = _weighted_age(state.path.clock, state.born, model.weights)
+    tally.path.weighted_age = _weighted_age(state.path.clock, state.scored, model.weights)
     tally.path.step_area = compiled_area_under(tally.path.weighted_age, outcome.duration, 0.0)
+    tally.path.step_cost = tally.path.step_area
 
 
 @inlined
@@ -64,14 +65,14 @@ def _record_ages(model: Model, state: State, tally: Tally, outcome: Outcome) -> 
     tally.path.time += outcome.duration
     if outcome.delivered:
         own = tally.sources[outcome.source]
-        peak = state.path.clock - state.born[outcome.source] + outcome.duration
+        peak = state.path.clock - state.scored[outcome.source] + outcome.duration
         own.area += compiled_area_under(own.counted_age, peak - own.counted_age, 0.0)
         own.counted_age = outcome.duration - outcome.sampled
         own.peaks += peak
         own.deliveries += 1
 
 
-def _count_up_to(sources: Records, ages: Floats) -> None:
+def _count_up_to(model: Model, sources: Records, ages: Floats) -> None:
     sources["area"] += area_under(sources["counted_age"], ages - sources["counted_age"])
     sources["counted_age"] = ages
 
@@ -83,12 +84,15 @@ def _record_polls(model: Model, state: State, tally: Tally, outcome: Outcome) ->
     if usually(outcome.source < unsigned(len(tally.sources))):
         own = tally.sources[outcome.source]
         own.polls += 1
+        own.airtime += outcome.service
         own.longest_gap = max(own.longest_gap, step - own.last_poll)
         own.last_poll = step
 
 
 # The weighted age before the last step, and the area under it during that step. O(N) a step.
-LAST_STEP = Observer(_record_step, per_path=(("weighted_age", "f8"), ("step_area", "f8")))
+LAST_STEP = Observer(
+    _record_step, per_path=(("weighted_age", "f8"), ("step_area", "f8"), ("step_cost", "f8"))
+)
 
 # Each source's area is counted up to the moment when its age was `counted_age`. O(1) a step.
 AGES = Observer(
@@ -103,6 +107,6 @@ AGES = Observer(
 POLLS = Observer(
     _record_polls,
     per_path=(("steps", "i8"),),
-    per_source=(("polls", "i8"), ("last_poll", "i8"), ("longest_gap", "i8")),
-    summed=("polls",),
+    per_source=(("polls", "i8"), ("airtime", "f8"), ("last_poll", "i8"), ("longest_gap", "i8")),
+    summed=("polls", "airtime"),
 )

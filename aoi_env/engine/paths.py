@@ -7,10 +7,10 @@ import numpy as np
 from aoi_env._support.arrays import Flags, Floats, Streams
 from aoi_env._support.compiled import in_turn, kernel, specialise
 from aoi_env._support.streams import branch
-from aoi_env.engine import sampling
+from aoi_env.engine import costs, sampling
 from aoi_env.engine.observers import Observer, Tally
-from aoi_env.engine.step import FEATURES, Step, features_of, step_with
-from aoi_env.features.feature import Feature, Numbers, Upkeep
+from aoi_env.engine.step import FEATURES, Step, features_of, gate_of, step_with
+from aoi_env.features.feature import Feature, Gate, Numbers, Pack, Upkeep
 from aoi_env.features.state import Model, State, one_path, records
 from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
@@ -49,6 +49,10 @@ class Paths:
         return step_with(self.features, self._observers, self.may_idle)
 
     @property
+    def gate(self) -> Gate:
+        return gate_of(self.features)
+
+    @property
     def actions(self) -> int:
         return len(self.system) + self.may_idle
 
@@ -82,11 +86,11 @@ class Paths:
     def harvest(self, row: int) -> dict[str, Floats]:
         """The observers' sums for a row since its last harvest."""
         path, sources = self.tally.path[row : row + 1], self.tally.sources[row]
-        ages = self.state.path["clock"][row] - self.state.born[row]
+        ages = self.state.path["clock"][row] - self.state.scored[row]
         sums = {}
         for observer in self._observers:
             if observer.catch_up:
-                observer.catch_up(sources, ages)
+                observer.catch_up(self.model, sources, ages)
             for key in observer.summed:
                 column = (path if key in path.dtype.names else sources)[key]
                 sums[key] = column.astype(float)
@@ -97,21 +101,27 @@ class Paths:
 # Records have the fields of all features, so that one compiled helper serves every system.
 def _model_of(system: System, features: tuple[Feature, ...]) -> Model:
     parameters = (field for feature in FEATURES for field in feature.parameters)
-    sources, numbers = records(len(system), (*sampling.PARAMETERS, *parameters)), Numbers()
-    for pack in (sampling.pack, *(feature.pack for feature in features)):
+    sources, numbers = (
+        records(len(system), (*sampling.PARAMETERS, *costs.PARAMETERS, *parameters)),
+        Numbers(),
+    )
+    packs: list[Pack] = [sampling.pack, costs.pack, *(feature.pack for feature in features)]
+    for pack in packs:
         for key, column in pack(system, numbers).items():
             sources[key] = column
     horizon = 64 * float(system.slots.sum())
-    times = system.poll_time, idle_slot(system), horizon
+    times = system.poll_time, idle_slot(system), system.servers, horizon
     return Model(sources, numbers.joined(), system.weights.copy(), *times)
 
 
 def _blank_state(system: System, features: tuple[Feature, ...], rows: int) -> State:
     fields = tuple(field for feature in FEATURES for field in feature.state)
     has_state = any(feature.state for feature in features)
+    born = np.zeros((rows, len(system)))
     return State(
-        path=records(rows, (("clock", "f8"),)),
-        born=np.zeros((rows, len(system))),
+        path=records(rows, (("clock", "f8"), ("server", "i8"))),
+        born=born,
+        scored=born.copy() if "relay" in system.features else born,
         streams=np.zeros((rows, len(system)), np.uint64),
         sources=records((rows, len(system) if has_state else 0), fields),
     )

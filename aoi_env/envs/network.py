@@ -1,12 +1,12 @@
 """`aoi_env/Network-v0`: real links, seen as a base station sees them."""
 
-from typing import Any, SupportsIndex
+from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from aoi_env._support.arrays import Flags
-from aoi_env.envs.network_view import View, as_view
+from aoi_env.envs.network_view import View
 from aoi_env.envs.simulator import Steps
 from aoi_env.envs.simulators import NetworkSimulator
 from aoi_env.envs.single import SingleEnv
@@ -21,7 +21,8 @@ class NetworkEnv(SingleEnv):
     """A base station polls N sources over links that time out and go down.
 
     ## Action
-    `Discrete(N + 1)`: the source to poll, or N to wait for `idle_time`.
+    `Discrete(N + 1)`: the source to poll, or N to wait for `idle_time`. An attempt on a source
+    that is busy or in debt waits too. With several servers, a step ends when the next one is free.
 
     ## Observation
     A `Dict` of what a base station knows. It never shows a link's state.
@@ -30,13 +31,15 @@ class NetworkEnv(SingleEnv):
     - `since_poll`: the time since each source's last sampling instant, over `age_scale`.
     - `failures`: each source's failed polls in a row.
     - `action_mask`: 1 for each action that is open.
+    - `credit`, with `max_credit`: over `age_scale`; 0 for a source without a budget.
+    - `server`, with several: 1 for the one that is free.
 
-    The first three are linear up to 16. Above that, x is shown as `16 + 2 ln(1 + (x − 16)/2)`, up
+    Times and counts are linear up to 16. Above that, x is shown as `16 + 2 ln(1 + (x − 16)/2)`, up
     to the bound of 40.
 
     ## Reward
-    `0.1 (ρ·duration − cost) / (ρ·τ)`, where ρ is the AoI and τ the mean step of a reference
-    schedule on the assumed system. Over a fixed time, its sum ranks policies as AoI does.
+    `0.1 (ρ·duration − cost) / (ρ·τ)`, where ρ is the objective and τ the mean step of a reference
+    schedule on the assumed system. Over a fixed time, its sum ranks policies as the objective does.
     `reward="expected"` averages it over the service time, and `"area"` is `−cost`.
 
     ## Start
@@ -47,8 +50,8 @@ class NetworkEnv(SingleEnv):
     It never terminates. `gymnasium.make` truncates after 1,000 steps (`max_episode_steps`).
 
     ## Info
-    `duration`, `area` and `cost` of the step, and whether it `delivered` an update. `cost` is the
-    objective's integral, which for the weighted age is `area`. After a reset they are all 0.
+    `duration`, `area` and `cost` of the step, and whether the poll that ended `delivered`. `cost`
+    is the objective's integral: for the weighted age, `area`. After a reset they are all 0.
 
     ## Arguments
     - `system`: a `System`, a name such as `"surprise"`, a path, or a dict with a file's keys.
@@ -57,6 +60,7 @@ class NetworkEnv(SingleEnv):
     """
 
     simulator = NetworkSimulator
+    _simulator: NetworkSimulator
 
     def __init__(
         self,
@@ -68,23 +72,20 @@ class NetworkEnv(SingleEnv):
 
     def action_masks(self) -> Flags:
         """Which actions are open, as sb3-contrib asks for it."""
-        return np.ones(self._actions, bool)
+        masks: Flags = self._simulator.masks()[0]
+        return masks
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[View, dict[str, Any]]:
-        return as_view(super().reset(seed=seed, options=options)[0]), dict(_NO_STEP)
-
-    def step(self, action: SupportsIndex) -> tuple[View, float, bool, bool, dict[str, Any]]:
-        row, reward, terminated, truncated, info = super().step(action)
-        info["cost"] = info["area"]
-        return as_view(row), reward, terminated, truncated, info
+        return super().reset(seed=seed, options=options)[0], dict(_NO_STEP)
 
 
 class NetworkVectorEnv(NativeVectorEnv):
     """`num_envs` copies of `NetworkEnv`, with its arguments. See `NativeVectorEnv` for the rest."""
 
     simulator = NetworkSimulator
+    _simulator: NetworkSimulator
 
     def __init__(
         self,
@@ -99,10 +100,10 @@ class NetworkVectorEnv(NativeVectorEnv):
 
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""
-        return np.ones((self.num_envs, self._simulator.actions), bool)
+        return self._simulator.masks()
 
     def _info(self, steps: Steps, present: Flags) -> dict[str, Any]:
-        return super()._info(steps, present) | {"cost": steps.areas.copy(), "_cost": present.copy()}
+        return super()._info(steps, present) | {"cost": steps.costs, "_cost": present.copy()}
 
     def _reset_info(self, rows: Flags) -> dict[str, Any]:
         values = {key: np.full(self.num_envs, value) for key, value in _NO_STEP.items()}

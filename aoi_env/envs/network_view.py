@@ -1,16 +1,20 @@
 """`Network-v0`'s observation: its space, how it is written, and how it is read back."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
-from aoi_env._support.compiled import inlined
+from aoi_env._support.compiled import inlined, specialise
 from aoi_env._support.errors import InputError
-from aoi_env.features.state import State
+from aoi_env.features.credit import credit_at
+from aoi_env.features.feature import Gate
+from aoi_env.features.state import Model, State
+from aoi_env.model.links import is_gated
+from aoi_env.model.system import System
 
 FIELDS = ("age", "since_poll", "failures")
 
@@ -19,26 +23,65 @@ FIELDS = ("age", "since_poll", "failures")
 _KNEE, _WIDTH, _HIGHEST = 16.0, 2.0, 40.0
 
 View = dict[str, Any]
+Writer = Callable[[Model, State, Floats, Observation], None]
 
 
-def network_space(sources: int) -> gymnasium.spaces.Dict:
-    spaces: dict[str, gymnasium.Space[Any]] = {
-        key: gymnasium.spaces.Box(0.0, _HIGHEST, (sources,), np.float32) for key in FIELDS
-    }
-    mask = gymnasium.spaces.Box(0, 1, (sources + 1,), np.int8)
-    return gymnasium.spaces.Dict(spaces | {"action_mask": mask})
+class Layout(NamedTuple):
+    """A row holds `FIELDS`; and if sources can be closed, the credit, the mask and the server."""
+
+    sources: int
+    servers: int = 1
+    is_gated: bool = False
+    shows_credit: bool = False
+
+    @classmethod
+    def of(cls, system: System) -> "Layout":
+        shows_credit = "credit" in system.told.features
+        return cls(len(system), system.servers, is_gated(system) or shows_credit, shows_credit)
+
+    @property
+    def width(self) -> int:
+        return 5 * self.sources + 1 + self.servers if self.is_gated else 3 * self.sources
+
+    def space(self) -> gymnasium.spaces.Dict:
+        box, size = gymnasium.spaces.Box, self.sources
+        spaces: dict[str, Any] = {key: box(0.0, _HIGHEST, (size,), np.float32) for key in FIELDS}
+        spaces["action_mask"] = box(0, 1, (size + 1,), np.int8)
+        if self.shows_credit:
+            spaces["credit"] = box(-_HIGHEST, _HIGHEST, (size,), np.float32)
+        if self.servers > 1:
+            spaces["server"] = box(0.0, 1.0, (self.servers,), np.float32)
+        return gymnasium.spaces.Dict(spaces)
+
+    def writer(self, is_open: Gate) -> Writer:
+        return _with_gates(is_open) if self.is_gated else _write_fields
+
+    def view(self, rows: Observation) -> View:
+        """Of one row or of many."""
+        size = self.sources
+        if self.is_gated:
+            mask = rows[..., 4 * size : 5 * size + 1].astype(np.int8)
+        else:
+            mask = np.ones((*rows.shape[:-1], size + 1), np.int8)
+        view = {"action_mask": mask, "age": rows[..., :size]}
+        if self.shows_credit:
+            view["credit"] = rows[..., 3 * size : 4 * size]
+        view["failures"] = rows[..., 2 * size : 3 * size]
+        if self.servers > 1:
+            view["server"] = rows[..., 5 * size + 1 :]
+        view["since_poll"] = rows[..., size : 2 * size]
+        return view
 
 
 @inlined
 def _bounded(value: float) -> float:
     if value <= _KNEE:
-        return value
+        return max(value, 0.0)
     return min(_KNEE + _WIDTH * math.log1p((value - _KNEE) / _WIDTH), _HIGHEST)
 
 
 @inlined
-def observe_network(state: State, per_age: Floats, row: Observation) -> None:
-    """`row` holds the fields one after another."""
+def _write_fields(model: Model, state: State, per_age: Floats, row: Observation) -> None:
     clock, size = state.path.clock, len(per_age)
     for n in range(size):
         row[n] = _bounded((clock - state.born[n]) * per_age[n])
@@ -46,27 +89,42 @@ def observe_network(state: State, per_age: Floats, row: Observation) -> None:
         row[2 * size + n] = _bounded(float(state.sources[n].failures))
 
 
-def as_view(rows: Observation) -> View:
-    """Of one row or of many. With one server and no budgets, every action is open."""
-    size = rows.shape[-1] // len(FIELDS)
-    return {
-        "action_mask": np.ones((*rows.shape[:-1], size + 1), np.int8),
-        "age": rows[..., :size],
-        "failures": rows[..., 2 * size :],
-        "since_poll": rows[..., size : 2 * size],
-    }
+@inlined
+def shown_credit(model: Model, state: State, n: int) -> float:
+    """0 for a source without a budget."""
+    credit = credit_at(model, state, n, state.path.clock)
+    return credit if credit < math.inf else 0.0
 
 
-def read_view(view: Mapping[str, Any]) -> list[Observation]:
-    """Each of `FIELDS`, linear again."""
-    if missing := [key for key in FIELDS if key not in view]:
+@specialise
+def _with_gates(is_open: Gate) -> Writer:
+    @inlined
+    def write(model: Model, state: State, per_age: Floats, row: Observation) -> None:
+        _write_fields(model, state, per_age, row)
+        size = len(per_age)
+        for n in range(size):
+            credit = shown_credit(model, state, n) * per_age[n]
+            row[3 * size + n] = math.copysign(_bounded(abs(credit)), credit)
+            row[4 * size + n] = is_open(model, state, n)
+        row[5 * size] = 1.0
+        for k in range(model.servers):
+            row[5 * size + 1 + k] = k == state.path.server
+
+    return write
+
+
+def read_view(view: Mapping[str, Any], keys: tuple[str, ...] = FIELDS) -> list[Observation]:
+    """Each of these fields, linear again."""
+    if missing := [key for key in keys if key not in view]:
         raise InputError(f"observation lacks {missing[0]!r}; give one from aoi_env/Network-v0")
-    fields = [np.array(view[key], np.float32, order="C") for key in FIELDS]
+    fields = [np.array(view[key], np.float32, order="C") for key in keys]
     if len({field.shape for field in fields}) > 1:
-        raise InputError(f"the observation's {', '.join(FIELDS)} must have one shape")
-    for field in fields:
-        high = (field > _KNEE) & (field < np.inf)
-        field[high] = _KNEE + _WIDTH * np.expm1(
-            (np.minimum(field[high], _HIGHEST) - _KNEE) / _WIDTH
-        )
-    return [*fields[:2], np.round(fields[2])]
+        raise InputError(f"the observation's {', '.join(keys)} must have one shape")
+    for key, field in zip(keys, fields, strict=True):
+        size = np.abs(field)
+        if (high := (size > _KNEE) & (size < np.inf)).any():
+            linear = _KNEE + _WIDTH * np.expm1((np.minimum(size[high], _HIGHEST) - _KNEE) / _WIDTH)
+            field[high] = np.copysign(
+                np.round(linear) if key == "failures" else linear, field[high]
+            )
+    return fields

@@ -1,7 +1,8 @@
-"""A plain, good schedule for the assumed system. `Network-v0` starts from it, and takes its AoI."""
+"""A plain, good schedule for the assumed system. `Network-v0` starts from it, and takes its ρ."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from aoi_env._support.arrays import Flags, Ints, Streams
 from aoi_env._support.compiled import kernel, specialise, unsigned
 from aoi_env._support.streams import uniform
+from aoi_env.engine.costs import objective_sums, observers_of
 from aoi_env.engine.observers import AGES, Tally, one_tally
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step
 from aoi_env.features.state import Model, State, one_path
 from aoi_env.model.links import overall_success, slot_moments
-from aoi_env.model.schedules import spread
+from aoi_env.model.schedules import Patterns, in_turns, spread
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import PATTERNS, pattern_figures
 from aoi_env.theory.bounds import rates_at_bound
@@ -22,63 +24,103 @@ from aoi_env.theory.equivalent import equivalent_system
 
 _SIMULATED_STEPS = 1_000_000
 _DELIVERIES_TO_SETTLE = 3
+_MOST_CYCLES = 100  # of a warm-up
 
 
 class Reference(NamedTuple):
-    pattern: Ints
-    aoi: float
+    patterns: Patterns
+    objective: float
     step: float  # the mean duration of its steps
     warmup: int  # the steps in which it forgets how the ages began
 
     @classmethod
     def of(cls, system: System) -> "Reference":
-        """The better of round robin and an even spread of the ideal rates."""
-        told = system.told.without("replay")
-        rates = rates_at_bound(equivalent_system(told))
-        polls = np.maximum(1, np.round(rates / rates.sum() * max(200, 8 * len(told)))).astype(int)
-        patterns = np.arange(len(told)), spread(told, polls)
-        pattern = min(
-            patterns, key=lambda order: pattern_figures(told, order).aoi * (1 + 1e-9 * len(order))
-        )
-        exact = pattern_figures(told, pattern).aoi if PATTERNS.holds(told) else None
-        longest = len(pattern) / (np.bincount(pattern) * told.success).min()
-        return cls(
-            pattern,
-            exact or _simulated_aoi(told, pattern),
-            float(slot_moments(told, overall_success(told))[0][pattern].mean()),
-            min(math.ceil(_DELIVERIES_TO_SETTLE * longest), 100 * len(pattern)),
-        )
+        """Round robin; or with no gates, an even spread of the ideal rates if that is better."""
+        told = _judged_as(system).without("replay")
+        orders = in_turns(told)
+        if told.scores_aoi and told.features.isdisjoint(("servers", "credit")):
+            orders = [_better_of_two(told)]
+        patterns = Patterns.of(orders)
+        if told.scores_aoi and PATTERNS.holds(told) and told.servers == 1:
+            objective = pattern_figures(told, patterns.polls).aoi
+            step = float(slot_moments(told, overall_success(told))[0][patterns.polls].mean())
+        else:
+            objective, step = _simulated(told, patterns)
+        length = len(patterns.polls)
+        steps = _DELIVERIES_TO_SETTLE * length / (np.bincount(patterns.polls) * told.success).min()
+        steps += _DELIVERIES_TO_SETTLE * _time_to_spend_credit(told) / step
+        return cls(patterns, objective, step, min(math.ceil(steps), _MOST_CYCLES * length))
 
 
-def _simulated_aoi(system: System, pattern: Ints) -> float:
-    paths = Paths(system, 1, (AGES,))
+def _judged_as(system: System) -> System:
+    """The assumed system, with the true one's aims: ρ must be a value of the true objective."""
+    if not system.assumed or (system.scores_aoi and system.assumed.scores_aoi):
+        return system.told
+    sources = tuple(
+        replace(
+            told,
+            deadline=true.deadline,
+            max_late=None,
+            age_power=true.age_power,
+            weight=true.weight,
+        )
+        for told, true in zip(system.assumed.sources, system.sources, strict=True)
+    )
+    return replace(system.assumed, sources=sources, objective=system.objective)
+
+
+def _better_of_two(system: System) -> Ints:
+    rates = rates_at_bound(equivalent_system(system))
+    polls = np.maximum(1, np.round(rates / rates.sum() * max(200, 8 * len(system)))).astype(int)
+    orders = np.arange(len(system)), spread(system, polls)
+    return min(
+        orders, key=lambda order: pattern_figures(system, order).aoi * (1 + 1e-9 * len(order))
+    )
+
+
+def _time_to_spend_credit(system: System) -> float:
+    return float((system.column("max_credit") / system.column("duty_cycle")).max())
+
+
+def _simulated(system: System, patterns: Patterns) -> tuple[float, float]:
+    paths = Paths(system, 1, (AGES, *observers_of(system)))
     paths.restart(backdate=True)
-    run, every = pattern_runner(paths.step), np.ones(1, bool)
-    for steps in (4 * len(pattern), max(_SIMULATED_STEPS, 20 * len(pattern))):
-        run(paths.model, paths.state, paths.tally, paths.roots, every, pattern, steps)
+    length = len(patterns.polls)
+    for steps in (max(_SIMULATED_STEPS // 20, 4 * length), max(_SIMULATED_STEPS, 20 * length)):
+        run_patterns(paths, paths.step, np.ones(1, bool), patterns, steps)
         sums = paths.harvest(0)
-    return system.weighted(sums["area"] / sums["time"])
+    time = float(sums["time"][0])
+    return system.weighted(objective_sums(system, sums)) / time, time / steps
+
+
+def run_patterns(paths: Paths, step: Step, chosen: Flags, patterns: Patterns, steps: int) -> None:
+    """Each chosen row starts at a place of its own."""
+    world = paths.model, paths.state, paths.tally, paths.roots
+    _runner(step)(*world, chosen, patterns, patterns.starts[:-1].copy(), steps)
 
 
 @specialise
-def pattern_runner(step: Step) -> Callable[..., None]:
+def _runner(step: Step) -> Callable[..., None]:
     @kernel
-    def run_pattern(
+    def run(
         model: Model,
         paths: State,
         tallies: Tally,
         roots: Streams,
         chosen: Flags,
-        pattern: Ints,
+        patterns: Patterns,
+        places: Ints,
         steps: int,
     ) -> None:
-        """Each chosen row starts at a place of its own."""
+        polls, starts = patterns
         for row in range(len(chosen)):
             if chosen[row]:
                 state, tally = one_path(paths, row), one_tally(tallies, row)
-                place = int(uniform(roots, row) * len(pattern))
+                for k in range(len(places)):
+                    places[k] = starts[k] + int(uniform(roots, row) * (starts[k + 1] - starts[k]))
                 for _ in range(steps):
-                    step(model, state, tally, unsigned(pattern[place]))
-                    place = place + 1 if place + 1 < len(pattern) else 0
+                    k = state.path.server
+                    step(model, state, tally, unsigned(polls[places[k]]))
+                    places[k] = places[k] + 1 if places[k] + 1 < starts[k + 1] else starts[k]
 
-    return run_pattern
+    return run

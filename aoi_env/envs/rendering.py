@@ -23,11 +23,17 @@ _BLOCKS = " ▁▂▃▄▅▆▇█"
 _DOWN = "░"
 
 
+class _Poll(NamedTuple):
+    source: int  # N for a wait
+    server: int
+    start: float
+    end: float
+    delivered: bool
+
+
 class _Step(NamedTuple):
-    source: int
     start: float
     duration: float
-    delivered: bool
     ages_before: Floats
     down: Flags  # the links, in the middle of the step
 
@@ -43,19 +49,30 @@ class Renderer:
         self.mode = mode
         self._shown = np.sort(np.argsort(-system.weights, kind="stable")[:_SOURCES_SHOWN])
         self._steps: deque[_Step] = deque(maxlen=_STEPS_SHOWN)
+        self._polls: deque[_Poll] = deque(maxlen=_STEPS_SHOWN)
+        self._under_way: dict[int, _Poll] = {}
         self._ages: Floats = np.zeros(len(self._shown))
         self._now = 0.0
         self._window: int | None = None
 
     def restart(self) -> None:
         self._steps.clear()
+        self._polls.clear()
         self._now = 0.0
         self._show()
+        self._under_way = {k: _Poll(n, k, 0.0, 0.0, True) for k, n in self._links.serving()}
 
     def record(self, source: int, duration: float, delivered: bool) -> None:
         down = self._links.down_after(duration / 2)[self._shown]
-        self._steps.append(_Step(source, self._now, duration, delivered, self._ages, down))
+        self._steps.append(_Step(self._now, duration, self._ages, down))
+        source, server = (
+            source if self._links.is_open(source) else len(self._system),
+            self._links.server,
+        )
+        self._under_way[server] = _Poll(source, server, self._now, self._now, True)
         self._now += duration
+        if ended := self._under_way.pop(int(self._paths.state.path["server"][self._row]), None):
+            self._polls.append(ended._replace(end=self._now, delivered=delivered))
         self._show()
 
     def render(self) -> Any:
@@ -103,27 +120,34 @@ class Renderer:
             ages += [step.ages_before, step.ages_before + step.duration]
         return np.array([*times, self._now]), np.array([*ages, self._ages])
 
+    def _served(self) -> list[_Poll]:
+        """The polls in view, with those that are under way."""
+        first = self._steps[0].start if self._steps else 0.0
+        polls = [*self._polls, *(poll._replace(end=self._now) for poll in self._under_way.values())]
+        return [p._replace(start=max(p.start, first)) for p in polls if p.end > first]
+
     def _title(self) -> str:
         hidden = len(self._system) > len(self._shown)
         part = f", the {len(self._shown)} heaviest of {len(self._system)} sources" if hidden else ""
         return f"{printable(self._system.name, 24)} at time {self._now:.5g}{part}"
 
     def _draw(self, figure: Any) -> None:
-        top, strip = figure.subplots(2, sharex=True, height_ratios=(8, 1))
+        servers = self._system.servers
+        top, strip = figure.subplots(2, sharex=True, height_ratios=(8, min(servers, 4)))
         figure.subplots_adjust(left=0.1, right=0.8, top=0.92, hspace=0.06)
         colours = {n: f"C{place}" for place, n in enumerate(self._shown)}
         lines = top.plot(*self._sawtooth(), linewidth=1.3)
         labels = [plot_label(f"{n}: {self._system.names[n]}", 16) for n in self._shown]
         top.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         top.set(ylabel="age", ylim=(0, None), title=plot_label(self._title(), 100))
-        for step in (step for step in self._steps if step.source < len(self._system)):
+        for poll in (poll for poll in self._served() if poll.source < len(self._system)):
             strip.broken_barh(
-                [(step.start, step.duration)],
-                (0, 1),
-                facecolor=colours.get(step.source, "0.85"),
+                [(poll.start, poll.end - poll.start)],
+                (poll.server, 1),
+                facecolor=colours.get(poll.source, "0.85"),
                 edgecolor="white",
                 linewidth=0.4,
-                hatch=None if step.delivered else "xxx",
+                hatch=None if poll.delivered else "xxx",
             )
         for step in self._steps:
             for column in np.flatnonzero(step.down):
@@ -133,7 +157,7 @@ class Renderer:
         keys = ["hatched: lost"]
         keys += ["blank: idle"] if self._paths.may_idle else []
         keys += ["shaded curve: link down"] if "outage" in self._system.features else []
-        strip.set(xlabel=f"time ({'; '.join(keys)})", ylabel="served", yticks=[], ylim=(0, 1))
+        strip.set(xlabel=f"time ({'; '.join(keys)})", ylabel="served", yticks=[], ylim=(servers, 0))
 
     def _text(self) -> str:
         times, ages = self._sawtooth()
@@ -149,16 +173,19 @@ class Renderer:
                 curve[place] = _DOWN if step.down[column] else curve[place]
             name = printable(self._system.names[n], 8)
             lines.append(f"{column} {name:8} {''.join(curve)} {self._ages[column]:.4g}")
-        strip = "".join(map(self._mark, under_way))
-        lines.append(f"{'served':10} {strip} x: lost")
+        for server in range(min(self._system.servers, _SOURCES_SHOWN)):
+            own = [poll for poll in self._served() if poll.server == server]
+            at = np.searchsorted([poll.start for poll in own], moments, side="right") - 1
+            strip = "".join(self._mark(own[max(place, 0)]) for place in at) if own else ""
+            lines.append(f"{'served':10} {strip} x: lost" if server == 0 else f"{'':10} {strip}")
         keys = ["-: idle"] if self._paths.may_idle else []
         keys += [f"{_DOWN}: link down"] if "outage" in self._system.features else []
         return "\n".join([*lines, *([f"{'':10} {'  '.join(keys)}"] if keys else []), ""])
 
-    def _mark(self, step: _Step) -> str:
-        if step.source == len(self._system):
+    def _mark(self, poll: _Poll) -> str:
+        if poll.source == len(self._system):
             return "-"
-        if not step.delivered:
+        if not poll.delivered:
             return "x"
         shown = self._shown.tolist()
-        return str(shown.index(step.source)) if step.source in shown else "·"
+        return str(shown.index(poll.source)) if poll.source in shown else "·"

@@ -18,7 +18,7 @@ _REWARD_SIZE = 0.1  # rewards of about this size suit untuned learners
 
 
 class Reward(NamedTuple):
-    """A step's reward is `per_time * duration - per_area * area`, or the mean of that."""
+    """A step's reward is `per_time * duration - per_area * cost`, or the mean of that."""
 
     per_time: float
     per_area: float
@@ -27,15 +27,19 @@ class Reward(NamedTuple):
     moments: Floats
 
     @classmethod
-    def named(cls, name: str, system: System, aoi: float, steps_per_time: float) -> "Reward":
-        """An AoI of `aoi` earns 0."""
+    def named(
+        cls, name: str, system: System, even: float, steps_per_time: float, scale: float
+    ) -> "Reward":
+        """An objective of `even` earns 0, and one that is `scale` lower earns 0.1 a step."""
         if name not in REWARDS:
             raise unknown("reward", name, REWARDS)
         moments = _expected_moments(system)
         if name != "expected":
             moments[:] = -1
         per_time = _REWARD_SIZE * steps_per_time
-        return cls(0.0, 1.0, moments) if name == "area" else cls(per_time, per_time / aoi, moments)
+        if name == "area":
+            return cls(0.0, 1.0, moments)
+        return cls(per_time * (even / scale), per_time / scale, moments)
 
 
 def _expected_moments(system: System) -> Floats:
@@ -55,7 +59,7 @@ def _expected_moments(system: System) -> Floats:
 @inlined
 def reward_of(reward: Reward, tally: Tally, outcome: Outcome) -> float:
     """`tally` is that of the observer `LAST_STEP`."""
-    duration, area = outcome.duration, tally.path.step_area
+    duration, area = outcome.duration, tally.path.step_cost
     moments = reward.moments[outcome.source, int(outcome.delivered)]
     if moments[0] >= 0:
         duration = moments[0]

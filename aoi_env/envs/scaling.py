@@ -4,7 +4,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation, read_only
 from aoi_env._support.compiled import inlined
-from aoi_env.features.state import State
+from aoi_env.features.state import Model, State
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import rates_at_bound
 
@@ -25,7 +25,7 @@ def age_scale(system: System) -> Floats:
 
 
 @inlined
-def observe(state: State, per_age: Floats, observation: Observation) -> None:
+def observe(model: Model, state: State, per_age: Floats, observation: Observation) -> None:
     clock = state.path.clock
     for n in range(len(state.born)):
         observation[n] = min((clock - state.born[n]) * per_age[n], MAX_OBSERVATION)

@@ -13,16 +13,16 @@ from aoi_env._support.arrays import Flags, Floats, Ints, Observation
 from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, unsigned, usually
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.limits import MAX_TIME
-from aoi_env.engine.observers import LAST_STEP, Tally, one_tally
+from aoi_env.engine.observers import LAST_STEP, Observer, Tally, one_tally
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step
+from aoi_env.envs.network_view import Writer
 from aoi_env.envs.rewards import Reward, reward_of
 from aoi_env.envs.scaling import age_scale
 from aoi_env.features.state import Model, State, one_path
 from aoi_env.model.system import System
 
-Writer = Callable[[State, Floats, Observation], None]
-Stepped = tuple[float, float, float, bool]  # reward, duration, area and delivery
+Stepped = tuple[float, float, float, float, bool]  # reward, duration, area, cost and delivery
 
 
 class Steps(NamedTuple):
@@ -30,6 +30,7 @@ class Steps(NamedTuple):
     rewards: Floats
     durations: Floats
     areas: Floats
+    costs: Floats
     delivered: Flags
 
 
@@ -44,9 +45,17 @@ class _World(NamedTuple):
 class Simulator(Paths, ABC):
     """Observations are written as rows of `width` floats."""
 
-    def __init__(self, system: System, rows: int, reward: Reward, width: int, **options: bool):
+    def __init__(
+        self,
+        system: System,
+        rows: int,
+        reward: Reward,
+        width: int,
+        *more: Observer,
+        **options: bool,
+    ):
         checks.fits_in_memory(f"{rows:,} environments", rows * (100 + 96 * len(system)))
-        super().__init__(system, rows, (LAST_STEP,), **options)
+        super().__init__(system, rows, (LAST_STEP, *more), **options)
         self.age_scale, self.width = age_scale(system), width
         self._world = _World(self.model, self.state, self.tally, reward, 1 / self.age_scale)
 
@@ -72,7 +81,7 @@ class Simulator(Paths, ABC):
 
     def observe(self) -> Observation:
         observations = np.empty((len(self.roots), self.width), np.float32)
-        row_observer(self.writer)(self.state, self._world.per_age, observations)
+        row_observer(self.writer)(self.model, self.state, self._world.per_age, observations)
         return observations
 
     @functools.cached_property
@@ -129,6 +138,7 @@ class Simulator(Paths, ABC):
             np.empty(rows),
             np.empty(rows),
             np.empty(rows),
+            np.empty(rows),
             np.empty(rows, bool),
         )
 
@@ -148,11 +158,13 @@ def bad_action(action: object, system: System, may_idle: bool = False) -> InputE
 
 
 @specialise
-def row_observer(observe: Writer) -> Callable[[State, Floats, Observation], None]:
+def row_observer(observe: Writer) -> Writer:
     @kernel
-    def observe_rows(paths: State, per_age: Floats, observations: Observation) -> None:
+    def observe_rows(
+        model: Model, paths: State, per_age: Floats, observations: Observation
+    ) -> None:
         for row in range(len(observations)):
-            observe(one_path(paths, row), per_age, observations[row])
+            observe(model, one_path(paths, row), per_age, observations[row])
 
     return observe_rows
 
@@ -164,7 +176,13 @@ def _rewarded(step: Step) -> Callable[[_World, int, int], Stepped]:
         tally = one_tally(world.tallies, row)
         outcome = step(world.model, one_path(world.paths, row), tally, unsigned(source))
         reward = reward_of(world.reward, tally, outcome)
-        return reward, outcome.duration, tally.path.step_area, outcome.delivered
+        return (
+            reward,
+            outcome.duration,
+            tally.path.step_area,
+            tally.path.step_cost,
+            outcome.delivered,
+        )
 
     return rewarded_step
 
@@ -176,7 +194,7 @@ def _first_stepper(step: Step, observe: Writer) -> Callable[[_World, int, Observ
     @kernel
     def step_first(world: _World, source: int, observation: Observation) -> Stepped:
         stepped = rewarded_step(world, 0, source)
-        observe(one_path(world.paths, 0), world.per_age, observation)
+        observe(world.model, one_path(world.paths, 0), world.per_age, observation)
         return stepped
 
     return step_first
@@ -198,13 +216,13 @@ def _row_stepper(
         if bad < len(sources):
             return bad
         for row in range(len(sources)):
-            reward, duration, area, delivered = 0.0, 0.0, 0.0, False
+            reward, duration, area, cost, delivered = 0.0, 0.0, 0.0, 0.0, False
             if usually(not resting[row]):
-                reward, duration, area, delivered = rewarded_step(world, row, sources[row])
+                reward, duration, area, cost, delivered = rewarded_step(world, row, sources[row])
             steps.rewards[row], steps.durations[row] = reward, duration
-            steps.areas[row], steps.delivered[row] = area, delivered
+            steps.areas[row], steps.costs[row], steps.delivered[row] = area, cost, delivered
         for row in range(len(sources)):
-            observe(one_path(world.paths, row), world.per_age, steps.observations[row])
+            observe(world.model, one_path(world.paths, row), world.per_age, steps.observations[row])
         return -1
 
     return step_rows

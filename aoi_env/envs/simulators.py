@@ -7,9 +7,11 @@ import gymnasium
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Observation
+from aoi_env._support.errors import InputError
+from aoi_env.engine.costs import STEP_LATENESS, STEP_POWER
 from aoi_env.engine.step import step_with
-from aoi_env.envs.network_view import FIELDS, View, as_view, network_space, observe_network
-from aoi_env.envs.reference import Reference, pattern_runner
+from aoi_env.envs.network_view import Layout, View
+from aoi_env.envs.reference import Reference, run_patterns
 from aoi_env.envs.rewards import Reward
 from aoi_env.envs.scaling import MAX_OBSERVATION, observe
 from aoi_env.envs.simulator import Simulator
@@ -20,13 +22,22 @@ from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
 log = logging.getLogger(__name__)
 
 _SHORT_IDLE = 0.05  # of a mean step
+_LEAST_LATENESS = 0.05  # as a scale for rewards, since the reference may never be late
 
 
 class PollingSimulator(Simulator):
     def __init__(self, system: System, rows: int, reward: str = "expected") -> None:
+        if gates := sorted(system.features & {"servers", "credit"}):
+            raise InputError(
+                f"Polling-v0 shows only the ages, and {system.name} has {' and '.join(gates)}; "
+                "use aoi_env/Network-v0"
+            )
+        if not system.scores_aoi:
+            log.warning("Polling-v0 rewards the weighted AoI; Network-v0 follows the objective")
         plain = without_new_keys(system.told)
         pace = float(rates_at_bound(plain).sum())
-        rewards = Reward.named(reward, system, age_agnostic_bound(plain), pace)
+        bound = age_agnostic_bound(plain)
+        rewards = Reward.named(reward, system, bound, pace, bound)
         super().__init__(system, rows, rewards, len(system))
 
     @property
@@ -42,10 +53,16 @@ class PollingSimulator(Simulator):
 
 class NetworkSimulator(Simulator):
     def __init__(self, system: System, rows: int, reward: str = "sampled") -> None:
-        self.reference = reference = Reference.of(system)
-        rewards = Reward.named(reward, system, reference.aoi, 1 / reference.step)
-        width = len(FIELDS) * len(system)
-        super().__init__(system, rows, rewards, width, history=True, may_idle=True)
+        if reward == "expected" and not (system.scores_aoi and system.servers == 1):
+            raise InputError("the reward 'expected' is for the AoI on one server; use 'sampled'")
+        self.reference, self.layout = Reference.of(system), Layout.of(system)
+        reference, is_lateness = self.reference, system.objective == "deadline"
+        scale = max(reference.objective, _LEAST_LATENESS if is_lateness else 0.0)
+        rewards = Reward.named(reward, system, reference.objective, 1 / reference.step, scale)
+        cost = [] if system.scores_aoi else [STEP_LATENESS if is_lateness else STEP_POWER]
+        super().__init__(
+            system, rows, rewards, self.layout.width, *cost, history=True, may_idle=True
+        )
         if system.assumed and idle_slot(system) < _SHORT_IDLE * reference.step:
             log.warning(
                 "idle_time is far shorter than a poll. If the true system is worse than the "
@@ -54,13 +71,13 @@ class NetworkSimulator(Simulator):
 
     @property
     def writer(self) -> Any:
-        return observe_network
+        return self.layout.writer(self.gate)
 
     def observation_space(self) -> gymnasium.Space[Any]:
-        return network_space(len(self.system))
+        return self.layout.space()
 
     def shown(self, rows: Observation) -> View:
-        return as_view(rows)
+        return self.layout.view(rows)
 
     def begin(self, rows: Flags | None = None, ages: Floats | None = None) -> None:
         """Without `ages`, the reference schedule runs first."""
@@ -69,6 +86,11 @@ class NetworkSimulator(Simulator):
             return
         self.restart(rows, backdate=True)
         chosen = np.ones(len(self.roots), bool) if rows is None else rows
-        warm_up = pattern_runner(step_with(self.features, (), False))
-        world = self.model, self.state, self.tally, self.roots
-        warm_up(*world, chosen, self.reference.pattern, self.reference.warmup)
+        unobserved = step_with(self.features, (), False)
+        run_patterns(self, unobserved, chosen, self.reference.patterns, self.reference.warmup)
+
+    def masks(self) -> Flags:
+        """The open actions, with a row per path."""
+        if not self.layout.is_gated:
+            return np.ones((len(self.roots), self.actions), bool)
+        return np.array(self.layout.view(self.observe())["action_mask"], bool)

@@ -31,6 +31,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         vars(self).update(system=load_system(system), reward=reward)
         self._simulator = simulator = self.simulator(self.system, 1, reward)
         self._actions, self._width = simulator.actions, simulator.width
+        self._layout = getattr(simulator, "layout", None)
         self.observation_space = simulator.observation_space()
         self.action_space = gymnasium.spaces.Discrete(self._actions)
         self.render_mode = render_mode
@@ -82,7 +83,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         self._simulator.begin(ages=ages)
         if self._renderer:
             self._renderer.restart()
-        return self._simulator.observe()[0], {}
+        return self._simulator.shown(self._simulator.observe()[0]), {}
 
     def step(self, action: SupportsIndex) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         try:
@@ -94,11 +95,14 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         if self._root_from is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         observation = np.empty(self._width, np.float32)
-        reward, duration, area, delivered = self._simulator.step_first(source, observation)
+        reward, duration, area, cost, delivered = self._simulator.step_first(source, observation)
         if self._renderer:
             self._renderer.record(source, duration, delivered)
         info = {"duration": duration, "area": area, "delivered": delivered}
-        return observation, reward, False, False, info
+        if self._layout is None:
+            return observation, reward, False, False, info
+        info["cost"] = cost
+        return self._layout.view(observation), reward, False, False, info
 
     def render(self) -> Any:
         return self._renderer.render() if self._renderer else None

@@ -11,6 +11,8 @@ from aoi_env.features.state import Fields, Model, Outcome, State
 from aoi_env.model.system import System
 
 Hook = Callable[[Model, State, Outcome], Outcome]
+Gate = Callable[[Model, State, int], bool]
+Pack = Callable[[System, "Numbers"], Mapping[str, ArrayLike]]
 Upkeep = Callable[[Model, State, int], None]  # called for each source
 
 
@@ -39,17 +41,21 @@ class Feature:
     """Compiled in only where `name` is in `system.features`, and then run for every source.
 
     Each hook returns the outcome, revised or not. Every feature's `serve` runs before any
-    `deliver`, and those before any `settle`.
+    `deliver`, and so on. The first three see a poll that starts. The last two see what ends the
+    step, which may be a wait, or with several servers another poll.
     """
 
     name: str
     parameters: Fields  # of `model.sources[n]`
-    pack: Callable[[System, Numbers], Mapping[str, ArrayLike]]  # a column for each parameter
+    pack: Pack  # a column for each parameter
     state: Fields = ()  # of `state.sources[n]`, zero at the start of an episode
     start: Upkeep | None = None  # at the start of an episode
     backdate: Upkeep | None = None  # after that, if the episode is to start in mid-run
     reseed: Upkeep | None = None  # when the streams were replaced in mid-episode
     shift: Upkeep | None = None  # before the clock returns to 0
+    allows: Gate | None = None  # whether a source may be polled now
     serve: Hook | None = None  # how long the service takes
     deliver: Hook | None = None  # whether the update arrives
     settle: Hook | None = None  # what follows from those
+    finish: Hook | None = None  # what its end brings
+    score: Hook | None = None  # what it does to the ages that are scored; only observers see this

@@ -12,9 +12,15 @@ def _start(model: Model, state: State, n: int) -> None:
 
 @inlined
 def _remember(model: Model, state: State, outcome: Outcome) -> Outcome:
-    own = state.sources[outcome.source]
-    own.polled_at = state.path.clock + model.poll_time
-    own.failures = 0 if outcome.delivered else own.failures + 1
+    state.sources[outcome.source].polled_at = state.path.clock + model.poll_time
+    return outcome
+
+
+@inlined
+def _count_failures(model: Model, state: State, outcome: Outcome) -> Outcome:
+    if outcome.source < len(state.born):
+        own = state.sources[outcome.source]
+        own.failures = 0 if outcome.delivered else own.failures + 1
     return outcome
 
 
@@ -31,4 +37,5 @@ HISTORY = Feature(
     start=_start,
     shift=_shift,
     settle=_remember,
+    finish=_count_failures,
 )

@@ -1,30 +1,34 @@
 """A measured trace is taken in its order, from a place that the seed picks.
 
 Without a clock, each poll takes the next attempt. With one, the log runs on in time, polled or not,
-and a poll meets the first attempt from its own instant on. The attempt under way would not do:
-the long ones would be met too often.
+and a poll meets the first attempt from its own instant on. The attempt under way would not do: the
+long ones would be met too often. Nor may quick polls meet one success again and again, while a
+failure takes them past itself. So outside an outage, they go on to the next few attempts.
 """
 
 from typing import Any, cast
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.compiled import helper, inlined
 from aoi_env._support.streams import next_word, upcoming_count
 from aoi_env.features.feature import Feature, Numbers
-from aoi_env.features.state import Model, Outcome, State, failed, served
+from aoi_env.features.state import Model, Outcome, State, failed, lasting, served
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
 from aoi_env.model.system import System
 
 _ON_TIME = 0.05  # a poll this share of the usual gap late still meets the attempt
+_MOST_AHEAD = 32  # attempts by which quick polls may run ahead of the clock
+_BY_CHANCE = 0.1  # runs of losses of which fewer than this are expected are outages
 _PARAMETERS = (
     ("script_start", "i8"),
     ("script_length", "i8"),
     ("words_per_poll", "i8"),
-    ("clock_start", "i8"),
+    ("clock_start", "i8"),  # of each attempt's instant, and then whether it is in an outage
     ("period", "f8"),  # 0 without a clock
+    ("lost_service", "f8"),  # what a failure counts towards the duty
 )
 
 
@@ -37,7 +41,7 @@ def _pack(system: System, numbers: Numbers) -> dict[str, Any]:
             if key not in placed:
                 placed[key] = _place(source, key, numbers)
             words = 2 if source.loss > 0 and not source.replays_losses else 1
-            rows[n] = (*placed[key][:2], words, *placed[key][2:])
+            rows[n] = (*placed[key][:2], words, *placed[key][2:], source.service.mean)
     return {name: rows[name] for name, _ in _PARAMETERS}
 
 
@@ -49,6 +53,7 @@ def _place(source: Source, key: Any, numbers: Numbers) -> tuple[int, int, int, f
     instants = service.instants[:-1]
     last_chances = instants + _ON_TIME * np.median(np.diff(service.instants))
     kept = last_chances if source.replays_losses else last_chances[service.trace >= 0]
+    kept = np.append(kept, _in_outages(_script(source, service) < 0))
     return start, stop - start, numbers.place((key, "clock"), kept)[0], service.instants[-1]
 
 
@@ -60,6 +65,15 @@ def _script(source: Source, service: Measured) -> Floats:
     waits = np.zeros(1) if service.waits is None or not source.replays_waits else service.waits
     script[service.trace < 0] = -np.where(waits > 0, waits, usual)
     return script
+
+
+def _in_outages(lost: Flags) -> Flags:
+    edges = np.flatnonzero(np.diff(lost, prepend=False, append=False))
+    lengths = np.diff(edges)[::2]
+    entering = len(lengths) / (len(lost) - lengths.sum() + 1)
+    flags = np.zeros(len(lost), bool)
+    flags[lost] = np.repeat(len(lengths) * entering ** (lengths - 1.0) < _BY_CHANCE, lengths)
+    return flags
 
 
 @inlined
@@ -90,14 +104,18 @@ def _follow_script(model: Model, state: State, outcome: Outcome) -> Outcome:
     if not source.script_length:
         return outcome
     if source.period:
-        instants = model.numbers[source.clock_start : source.clock_start + source.script_length]
-        now = state.path.clock + model.poll_time - own.lap_start
-        own.place = _first_from(instants, now % source.period)
+        length, now = source.script_length, state.path.clock + model.poll_time - own.lap_start
+        clock = model.numbers[source.clock_start : source.clock_start + 2 * length]
+        due, is_outage = _first_from(clock[:length], now % source.period), clock[length:]
+        is_near = (own.place - due) % length < min(_MOST_AHEAD, length // 20)
+        if not is_near or is_outage[due] or is_outage[own.place]:
+            own.place = due
     time = model.numbers[source.script_start + own.place]
     own.place = (own.place + 1) % source.script_length
     next_word(state.streams, n)
-    replayed = served(model, n, abs(time))
-    return failed(replayed) if time < 0 else replayed
+    if time >= 0:
+        return served(model, n, time)
+    return failed(lasting(served(model, n, source.lost_service), model.poll_time - time))
 
 
 @inlined

@@ -23,6 +23,7 @@ class Model(NamedTuple):
     weights: Floats
     poll_time: float
     idle_time: float
+    servers: int
     horizon: float  # the clock returns to 0 past this, so that long runs lose no precision
 
 
@@ -32,8 +33,9 @@ class State(NamedTuple):
     An age is the clock less `born`, so a step costs O(1).
     """
 
-    path: Any  # a record with the `clock`
+    path: Any  # a record with the `clock`, and the `server` that is free
     born: Floats  # when each source's newest delivered sample was taken
+    scored: Floats  # the same where the ages are scored; without a relay, the same array
     streams: Streams  # each source's own random numbers
     sources: Records  # the features' state; empty if none of the system's has any
 
@@ -50,7 +52,9 @@ class Outcome(NamedTuple):
 
 @spliced
 def one_path(paths: State, row: int) -> State:
-    return State(paths.path[row], paths.born[row], paths.streams[row], paths.sources[row])
+    return State(
+        paths.path[row], paths.born[row], paths.scored[row], paths.streams[row], paths.sources[row]
+    )
 
 
 @inlined
@@ -61,6 +65,11 @@ def failed(outcome: Outcome) -> Outcome:
 @inlined
 def lasting(outcome: Outcome, duration: float) -> Outcome:
     return Outcome(outcome.source, outcome.service, duration, outcome.sampled, outcome.delivered)
+
+
+@inlined
+def sampled_at(outcome: Outcome, sampled: float) -> Outcome:
+    return Outcome(outcome.source, outcome.service, outcome.duration, sampled, outcome.delivered)
 
 
 @inlined

@@ -53,21 +53,28 @@ def _arq(n: int = 50, ratio: float | None = None) -> System:
     return System(Source(Geometric.from_success(1 - s.loss), s.weight) for s in channel.sources)
 
 
-def _network(name: str = "custom", **keys: Any) -> System:
+def _network(name: str = "custom", servers: int = 1, **keys: Any) -> System:
     """The ten sources of `suite-v2`. Lists repeat over them."""
     repeated: dict[str, Any] = {key: np.resize(value, 10) for key, value in keys.items()}
     means = np.resize([1, 2, 4], 10)
+    repeated |= {"servers": servers, "objective": "deadline" if "deadline" in keys else "age"}
     return System.from_moments(np.arange(1, 11), means, 0.25, idle_time=1, name=name, **repeated)
 
 
-def _outages() -> System:
-    return _network(loss=0.05, timeout=8, outage_share=[0.1, 0.3], outage_time=100)
+def _of_suite_v2(summary: str, **keys: Any) -> NamedSystem:
+    return NamedSystem(lambda: _network(**keys), summary)
 
 
 def _surprise() -> System:
     true = _network(loss=0.05, timeout=8, outage_share=[0, 0, 0.05], outage_time=500)
     return replace(true, assumed=_network("no outages", loss=0.05, timeout=8))
 
+
+_OUTAGES = {"loss": 0.05, "timeout": 8, "outage_share": [0.1, 0.3], "outage_time": 100}
+_BATTERIES = {"duty_cycle": 0.08, "max_credit": 8}
+_PERIODIC = {"arrivals": "periodic", "arrival_interval": [17, 23, 31, 41]}
+_CONTROL = _PERIODIC | {"loss": 0.05, "deadline": [22.5, 37.5, 60, 90]}
+_PLANT = _CONTROL | _OUTAGES | _BATTERIES | {"arrival_interval": [8.5, 11.5, 15.5, 20.5]}
 
 NAMED_SYSTEMS = {
     "two-source": NamedSystem(
@@ -85,6 +92,16 @@ NAMED_SYSTEMS = {
     "slotted": NamedSystem(_slotted, "unit slots, weights 1 to n"),
     "lossy": NamedSystem(_lossy, "slotted, with success from 0.8 to 1"),
     "arq": NamedSystem(_arq, "lossy, with retransmission in place of loss"),
-    "outages": NamedSystem(_outages, "ten links that time out, and are down 10 or 30% of the time"),
+    "outages": _of_suite_v2(
+        "ten links that time out, and are down 10 or 30% of the time", **_OUTAGES
+    ),
     "surprise": NamedSystem(_surprise, "rare, long outages that the scheduler is not told of"),
+    "deadlines": _of_suite_v2("least time past a deadline", loss=0.05, deadline=[15, 25, 40, 60]),
+    "batteries": _of_suite_v2("a duty cycle of 8%, enforced by credit", **_BATTERIES),
+    "periodic": _of_suite_v2("sources that sample on their own clocks", **_PERIODIC),
+    "poisson": _of_suite_v2("sources that sample at random", arrival_interval=[5, 10, 20, 40]),
+    "relayed": _of_suite_v2("a monitor behind a lossy relay", relay_loss=[0, 0.4], relay_delay=5),
+    "radios": _of_suite_v2("three servers", servers=3),
+    "control": _of_suite_v2("periodic samples with deadlines", **_CONTROL),
+    "plant": _of_suite_v2("outages, batteries, periodic samples and deadlines", **_PLANT),
 }

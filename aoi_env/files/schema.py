@@ -16,13 +16,15 @@ from aoi_env.files import npz
 from aoi_env.model import service
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import PREFIX, ScipyService
-from aoi_env.model.source import LINK_KEYS, Source
+from aoi_env.model.source import Source
+from aoi_env.model.source_keys import DEFAULTS
 from aoi_env.model.system import FORMAT, System
 
 log = logging.getLogger(__name__)
 
 Find = Callable[[Any, Path], System]  # from a name or a file, and the folder that it counts from
 
+SHARED = ("idle_time", "servers", "objective")
 _TIMING = ("clock", "failure_times")
 _SCOV_FROM: dict[str, Callable[[float, float], float]] = {
     "scov": lambda scov, mean: scov,
@@ -68,6 +70,15 @@ class SourceKeys(Keys):
     timeout: Number | None = None
     outage_share: Number = 0.0
     outage_time: Number | None = None
+    arrival_interval: Number | None = None
+    arrivals: str | None = None
+    relay_loss: Number | None = None
+    relay_delay: Number | None = None
+    deadline: Number | None = None
+    max_late: Number | None = None
+    age_power: Number | None = None
+    duty_cycle: Number | None = None
+    max_credit: Number | None = None
     clock: list[float] | str | None = None
     failure_times: list[float] | str | None = None
 
@@ -77,6 +88,8 @@ class SystemKeys(Keys):
     name: str | None = None
     poll_time: Number = 0.0
     idle_time: Number | None = None
+    servers: Whole | None = None
+    objective: str | None = None
     assumed: Any = None  # a system's keys, or its name or file
     sources: list[Any]
     traces: Any = None  # lists by name, or the name of a file that holds them
@@ -118,7 +131,7 @@ def system_from_dict(
         names = (getattr(entry, key) for _, entry in entries for key in ("trace", *_TIMING))
         used.update(name for name in names if isinstance(name, str))
         system = assemble(entries, keys.poll_time, name if keys.name is None else keys.name)
-        return with_keys(system, keys.idle_time, assumed)
+        return with_keys(system, **{key: getattr(keys, key) for key in SHARED}, assumed=assumed)
 
     assumed = keys.assumed
     with pointing_at("assumed"):
@@ -135,11 +148,13 @@ def system_from_dict(
     return system
 
 
-def with_keys(system: System, idle_time: float | None, assumed: System | None) -> System:
-    if idle_time is None and assumed is None:
-        return system
-    idle_time = system.idle_time if idle_time is None else idle_time
-    return replace(system, idle_time=idle_time, assumed=assumed or system.assumed)
+def with_keys(system: System, **keys: Any) -> System:
+    """Those of the system's own keys that are not `None` replace what it has."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    system = replace(system, **given) if given else system
+    if given.get("objective") == "deadline" and "age_power" in system.features:
+        log.warning("age_power has no effect under the objective 'deadline'")
+    return system
 
 
 def _system_keys(data: object) -> SystemKeys:
@@ -157,7 +172,7 @@ def read_source(
         entry = {key: value for key, value in entry.items() if key != "service"} | entry["service"]
     keys = validate(SourceKeys, entry)
     checks.whole("count", keys.count, 1, MAX_SOURCES)
-    link = {key: getattr(keys, key) for key in LINK_KEYS}
+    link = {key: getattr(keys, key) for key in DEFAULTS}
     return Source(_service(keys, traces or {}), keys.weight, keys.loss, keys.name, **link), keys
 
 

@@ -22,6 +22,8 @@ def read_system(
     *,
     poll_time: float | None = None,
     idle_time: float | None = None,
+    servers: int | None = None,
+    objective: str | None = None,
     assumed: str | None = None,
     replay: bool = False,
     delimiter: str | None = None,
@@ -44,7 +46,9 @@ def read_system(
             system = replace(system, poll_time=poll_time)
         with pointing_at("assumed"):
             told = None if assumed is None else find(assumed, Path())
-        system = schema.with_keys(system, idle_time, told)
+        system = schema.with_keys(
+            system, idle_time=idle_time, servers=servers, objective=objective, assumed=told
+        )
         return system.replaying() if checks.flag("replay", replay) else system
 
 

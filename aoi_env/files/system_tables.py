@@ -12,10 +12,12 @@ from aoi_env.files.remarks import KEPT, SKIPPED
 from aoi_env.files.tables.cell_values import NO_VALUE, Heading, NumberReader, is_number
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
-from aoi_env.model.system import System
+from aoi_env.model.source_keys import DEFAULTS
+from aoi_env.model.system import OBJECTIVES, System
 
 log = logging.getLogger(__name__)
 
+_ONCE_IGNORED = (*DEFAULTS, *schema.SHARED, "assumed")
 _OTHER_NAMES = {
     "name": "source sourcename device devicename sensor sensorname",
     "weight": "weights",
@@ -28,22 +30,19 @@ _OTHER_NAMES = {
     "distribution": "",
     "count": "",
     "poll_time": "pollingtime",
-    "timeout": "",
-    "outage_share": "",
-    "outage_time": "",
-    "idle_time": "",
-    "assumed": "",
+    **dict.fromkeys(_ONCE_IGNORED, ""),
 }
 _KEYS = {
     name: key
     for key, others in _OTHER_NAMES.items()
     for name in (key.replace("_", ""), *others.split())
 }
-_TEXT_KEYS = ("name", "distribution", "assumed")
-_SYSTEM_KEYS = ("poll_time", "idle_time", "assumed")
-_ONCE_IGNORED = ("timeout", "outage_share", "outage_time", "idle_time", "assumed")
+_TEXT_KEYS = ("name", "distribution", "assumed", "arrivals", "objective")
+_SYSTEM_KEYS = ("poll_time", *schema.SHARED, "assumed")
+_DURATIONS = ("timeout", "outage_time", "idle_time", "arrival_interval", "deadline")
+_WORDS = {"arrivals": {"poisson", "periodic"}, "objective": set(OBJECTIVES)}
 _POWER_OF_TIME = {"mean": 1, "std": 1, "poll_time": 1, "variance": 2, "second_moment": 2}
-_POWER_OF_TIME |= dict.fromkeys(("timeout", "outage_time", "idle_time"), 1)
+_POWER_OF_TIME |= dict.fromkeys((*_DURATIONS, "relay_delay", "max_credit"), 1)
 
 
 def is_known(heading: Heading) -> bool:
@@ -74,13 +73,15 @@ def read(table: Table, name: str, units: Units, find: Callable[[str], System]) -
         for key in filled:
             with located(table.place(line, columns[key])):
                 cell, heading = row[columns[key]].strip(), table.headings[columns[key]]
-                if key in _TEXT_KEYS:
+                if key in _WORDS:
+                    entry |= {} if cell.lower() in NO_VALUE else {key: cell.lower()}
+                elif key in _TEXT_KEYS:
                     entry[key] = cell
                 elif cell.lower() not in NO_VALUE - {"nan"}:
                     entry[key] = _number(key, cell, heading, numbers, units)
         for key in {"weight", "loss"} & columns.keys() - entry.keys():
             table.remarks.add(KEPT, f"no {key}, so the default", line)
-        for key in ("timeout", "outage_time", "idle_time"):
+        for key in _DURATIONS:
             if entry.get(key) == 0:
                 table.remarks.add(KEPT, f"{key} is 0, so taken as not set", line)
                 del entry[key]
@@ -101,7 +102,10 @@ def read(table: Table, name: str, units: Units, find: Callable[[str], System]) -
     system = schema.assemble(entries, shared.get("poll_time", 0.0), name)
     with pointing_at("assumed"):
         assumed = find(shared["assumed"]) if "assumed" in shared else None
-    return schema.with_keys(system, shared.get("idle_time"), assumed)
+    keys = schema.validate(schema.SystemKeys, shared | {"sources": []})
+    return schema.with_keys(
+        system, **{key: getattr(keys, key) for key in schema.SHARED}, assumed=assumed
+    )
 
 
 def _columns(table: Table) -> dict[str, int]:
@@ -142,6 +146,8 @@ def _columns(table: Table) -> dict[str, int]:
 
 def _could_be(key: str, sample: list[str]) -> bool:
     filled = {cell.lower() for cell in sample} - NO_VALUE
+    if key in _WORDS:
+        return bool(filled & _WORDS[key])
     if key == "assumed":
         return len(filled) == 1 and not filled & {"yes", "no", "true", "false", "0", "1"}
     return not filled or any(map(is_number, filled))
@@ -154,6 +160,8 @@ def _number(key: str, cell: str, heading: Heading, numbers: NumberReader, units:
     unit = quantity.unit or heading.unit
     if key in _POWER_OF_TIME and unit != "%":
         return quantity.value * units.factor(unit) ** _POWER_OF_TIME[key]
-    if unit is not None and (unit != "%" or key in (*_POWER_OF_TIME, "count")):
+    if unit is not None and (
+        unit != "%" or key in (*_POWER_OF_TIME, "count", "servers", "age_power")
+    ):
         raise InputError(f"{key} cannot be in {unit}; give a plain number")
     return quantity.value / 100 if unit else quantity.value

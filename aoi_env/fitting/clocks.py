@@ -13,10 +13,11 @@ from aoi_env._support.errors import InputError
 from aoi_env.files.tables.table import Table
 
 _NAME = re.compile(
-    r"t|ts|time|clock|seconds?|millis|micros|uptime|.*(stamp|epoch|date).*|unix.*|utc.*|zeit"
+    r"t|ts|time|clock|seconds?|millis|micros|uptime|.*(stamp|epoch).*|date(time)?|unix.*|utc.*|zeit"
     r"|(start|end|send|sent|rx|receive|received|recv|poll|polled|created|logged|wall|sim)(time|at)"
-    r"|start|sent"
 )
+_NAME_OF_A_UNIX_TIME = re.compile(r"|when|start|sent|.*(time|at|date)")
+_SINCE_BOOT = {"millis": "ms", "micros": "us", "uptime": None}
 _DAY_AND_TIME = re.compile(
     r"(?:(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4}),?[ T]+)?"
     r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AP]M)?(?: ?(?:Z|UTC|GMT))?",
@@ -39,8 +40,9 @@ def plain_column(table: Table, taken: list[int | None]) -> int | None:
             continue
         steps = np.sign(np.diff(stamps))
         moves_one_way = abs(steps.sum()) >= 0.5 * np.count_nonzero(steps)
-        is_named = _NAME.fullmatch(table.headings[column].key)
-        if moves_one_way and (is_named or clock.is_absolute):
+        key = table.headings[column].key
+        is_named = _NAME.fullmatch(key) or (clock.is_unix and _NAME_OF_A_UNIX_TIME.fullmatch(key))
+        if moves_one_way and (is_named or clock.is_text):
             distinct[column] = len(np.unique(stamps))
     return max(sorted(distinct), key=distinct.__getitem__, default=None)
 
@@ -50,27 +52,28 @@ class Clock:
 
     def __init__(self, table: Table, column: int) -> None:
         self._numbers, sample = table.number_reader([column]), table.sample(column)
-        self._is_text = 2 * sum(":" in cell for cell in sample) > sum(map(bool, sample))
+        self.is_text = 2 * sum(":" in cell for cell in sample) > sum(map(bool, sample))
         self._days: dict[tuple[str, ...], int] = {}
         self._last_day: tuple[list[int | None], int] = [None, None], 0
         self._cell_unit: str | None = None
         stamps = self.read(sample)
         usual = np.median(stamps[~np.isnan(stamps)]) if not np.isnan(stamps).all() else 0.0
         epoch = next((unit for unit, first in _EPOCHS.items() if first < usual < 4 * first), None)
-        self.is_absolute = self._is_text or epoch is not None
+        epoch = _SINCE_BOOT.get(table.headings[column].key, epoch)
+        self.is_unix = epoch is not None and table.headings[column].key not in _SINCE_BOOT
         stated = table.headings[column].unit or self._cell_unit
-        self.unit = "s" if self._is_text else stated if stated not in (None, "%") else epoch
+        self.unit = "s" if self.is_text else stated if stated not in (None, "%") else epoch
 
     def read(self, texts: list[str]) -> Floats:
         with suppress(ValueError, OverflowError, Warning), warnings.catch_warnings(action="error"):
-            if self._is_text:
+            if self.is_text:
                 dates = np.array([text.removesuffix("Z") for text in texts], "datetime64[us]")
                 is_whole = np.array([len(text) > 12 for text in texts], bool) & ~np.isnat(dates)
                 return np.where(is_whole, dates.astype(np.int64) / 1e6, np.nan)
             if self._numbers.is_plain:
                 stamps = np.array(list(map(float, texts)))
                 return np.where(np.isfinite(stamps), stamps, np.nan)
-        read = self._seconds if self._is_text else self._number
+        read = self._seconds if self.is_text else self._number
         return np.array([read(text.strip()) for text in texts], float)
 
     def _number(self, text: str) -> float:

@@ -165,7 +165,7 @@ def _stems(paths: list[Path]) -> list[str]:
 
 
 def _system_keys(described: list[System], sources: int) -> dict[str, Any]:
-    """A table's `idle_time` and `assumed`."""
+    """Those that tables of sources gave."""
     idle_times = {system.idle_time for system in described if system.idle_time}
     if len(idle_times) > 1:
         log.warning(f"the files' idle times differ: taking the longest, {max(idle_times):g}")
@@ -173,7 +173,12 @@ def _system_keys(described: list[System], sources: int) -> dict[str, Any]:
     if assumed and len(assumed) != sources:
         log.warning(f"left out assumed, which has {len(assumed)} of the {sources} sources")
         assumed = None
-    return {"idle_time": max(idle_times, default=None), "assumed": assumed}
+    return {
+        "idle_time": max(idle_times, default=None),
+        "assumed": assumed,
+        "servers": max((system.servers for system in described), default=1),
+        "objective": max((system.objective for system in described), default="age"),
+    }
 
 
 def _weighted(

@@ -1,5 +1,6 @@
 """From recordings to sources, each with its timeout and outages, and a check of the fit."""
 
+import itertools
 import logging
 import re
 from collections import defaultdict
@@ -20,6 +21,7 @@ from aoi_env.model.source import Source
 log = logging.getLogger(__name__)
 
 _BY_CHANCE = 1e-4  # for each of up to ten sources, and shared out among more
+_UNIX_TIMES = 1e9
 _POOR_FIT = 0.1
 _ENOUGH_TO_JUDGE = 100  # attempts
 
@@ -44,6 +46,7 @@ def measured_sources(
             parts[name].append(line)
             files[name].add(recording.file)
         check_source_count(len(parts))
+    _warn_of_overlaps(recordings)
     found, paused = {}, []
     by_chance = _BY_CHANCE / max(1, len(parts) / 10)
     with progress.task("fitting links", len(parts)) as advance:
@@ -61,6 +64,20 @@ def measured_sources(
             advance(1)
     _tell(found, independent, paused)
     return found
+
+
+def _warn_of_overlaps(recordings: list[Recording]) -> None:
+    spans = defaultdict(list)
+    for recording in recordings if len(recordings) > 1 else []:
+        for name, own in recording.attempts.items():
+            if len(stamps := own.stamps[own.stamps > _UNIX_TIMES]):
+                spans[name].append((stamps.min(), stamps.max()))
+    pairs = {name: itertools.pairwise(sorted(own)) for name, own in spans.items()}
+    if names := [brief(name) for name, own in pairs.items() if any(b[0] < a[1] for a, b in own)]:
+        log.warning(
+            f"the files of {some(names)} overlap in time, but are joined end to end; if they tell "
+            "of one run, merge them into one table"
+        )
 
 
 def _natural(name: str) -> list[str]:

@@ -10,11 +10,13 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.files.units import SECONDS
 from aoi_env.fitting.traces import Attempts, Recording
+from aoi_env.fitting.waits import with_waits
 
 log = logging.getLogger(__name__)
 
 _UNITS = "ns", "us", "ms", "s"
 _MOST_RESTARTS, _MOST_SWAPS = 0.02, 0.25  # of the attempts; a column that falls more is no clock
+_COARSE = 30  # attempts to a tick
 _SWAPPED_WITHIN = 3  # durations; rows that are written as attempts end come out of order
 
 
@@ -84,9 +86,16 @@ def _by_the_clock(
     factor = _factor(recording, unit, float(np.median(paces)), usual)
     first, found = np.nanmin(stamps), {}
     span = (np.nanmax(stamps) - first) * factor
-    for name, own in attempts.items():
-        scaled = own._replace(stamps=(own.stamps - first) * factor)
-        found[name] = _timeline(scaled, np.median(paces) * factor, span, recording.is_ping)
+    scaled = [own._replace(stamps=(own.stamps - first) * factor) for own in attempts.values()]
+    if not recording.is_ping:
+        scaled = with_waits(scaled, recording.file)
+    if len(stamps) > _COARSE * (1 + np.count_nonzero(np.diff(stamps))):
+        log.warning(
+            f"{recording.file}: {recording.clock} is coarse, so attempts are spread evenly over "
+            "its ticks; if they ran back to back, give --clock-column none"
+        )
+    for name, own in zip(attempts, scaled, strict=True):
+        found[name] = _timeline(own, np.median(paces) * factor, span, recording.is_ping)
     kept = {name: line for name, line in found.items() if line and line.instants[-1] <= MAX_TIME}
     return kept if len(kept) == len(found) else None
 

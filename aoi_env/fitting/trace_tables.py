@@ -37,6 +37,8 @@ def read(table: Table, choice: Choice, name: str, units: Units, skip_missing: bo
     if choice.clock is not None:
         clock = Clock(table, choice.clock)
         recording.clock, recording.clock_unit = label(table, choice.clock), clock.unit
+        if clock.is_unix and not clock.is_text:
+            log.info(f"{recording.file}: {recording.clock} is read as Unix time, in {clock.unit}")
     with progress.task(f"reading {recording.file}") as advance:
         for chunk in table.chunks():
             lines = np.array([line for line, _ in chunk])

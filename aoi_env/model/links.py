@@ -48,6 +48,25 @@ def overall_success(system: System) -> Floats:
     return system.success * (1 - Links.of(system).outage_share)
 
 
+def forwarding(system: System) -> Floats | float:
+    """The chance that a delivered update reaches the monitor."""
+    return 1 - system.column("relay_loss") if "relay" in system.features else 1.0
+
+
+def lag(system: System) -> Floats:
+    """What arrivals and the relay's delay add to each age under a fixed schedule."""
+    if system.features.isdisjoint(("arrivals", "relay")):
+        return np.zeros(len(system))
+    shares = np.array([0.5 if s.arrivals == "periodic" else 1.0 for s in system.sources])
+    added: Floats = system.column("arrival_interval") * shares + system.column("relay_delay")
+    return added
+
+
+def is_gated(system: System) -> bool:
+    """Whether a source can be closed to a poll, as busy or in debt."""
+    return not system.features.isdisjoint(("servers", "credit"))
+
+
 def idle_slot(system: System) -> float:
     """How long the last action waits."""
     stated = system.idle_time or system.told.idle_time

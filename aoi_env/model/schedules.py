@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,7 +17,57 @@ IDLE = "idle"
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def check_pattern(system: System, pattern: Any) -> Ints:
+class Patterns(NamedTuple):
+    """Each server's pattern, one after another, for compiled code."""
+
+    polls: Ints
+    starts: Ints  # ends with their total length
+
+    @classmethod
+    def of(cls, orders: list[Ints]) -> "Patterns":
+        return cls(np.concatenate(orders), np.cumsum([0, *map(len, orders)]))
+
+
+def in_turns(system: System) -> list[Ints]:
+    """Round robin: of K servers, server k has the sources k, k + K, …"""
+    return [np.arange(k, len(system), system.servers) for k in range(system.servers)]
+
+
+def check_patterns(system: System, given: Any) -> list[Ints]:
+    """A pattern for each server: a list of them, or text in which a slash parts them."""
+    orders = [_check_slots(system, pattern) for pattern in _by_server(system, given)]
+    if len(orders) != system.servers:
+        raise InputError(
+            f"pattern is for {len(orders)} of the servers, and the system has {system.servers}; "
+            "give one for each, as in 0,2/1"
+        )
+    size = len(system)
+    served = np.concatenate([np.flatnonzero(np.bincount(order)[:size]) for order in orders])
+    servers = np.bincount(served, minlength=size)
+    if missing := np.flatnonzero(servers == 0).tolist():
+        raise InputError(
+            f"pattern omits {name_sources(missing)}, whose age would grow for ever; "
+            "poll every source at least once"
+        )
+    if shared := np.flatnonzero(servers > 1).tolist():
+        raise InputError(f"pattern gives {name_sources(shared)} to several servers; keep one")
+    return orders
+
+
+def _by_server(system: System, given: Any) -> list[Any]:
+    if isinstance(given, str):
+        parts: list[list[str]] = [[]]
+        for word in given.strip("[]").split(","):
+            first, *rest = [word] if word.strip() in system.names else word.split("/")
+            parts[-1].append(first)
+            parts += [[piece] for piece in rest]
+        return [",".join(part) for part in parts]
+    is_listed = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+    is_nested = is_listed and len(given) and isinstance(given[0], list | tuple | range | np.ndarray)
+    return list(given) if is_nested else [given]
+
+
+def _check_slots(system: System, pattern: Any) -> Ints:
     """Positions, names or `"idle"`. In the result an idle slot is N."""
     pattern, idle = _by_position(system, pattern)
     values = _numbers("pattern", pattern, "source numbers, names or idle, such as 2,0,1")
@@ -30,12 +80,6 @@ def check_pattern(system: System, pattern: Any) -> Ints:
         )
     order = values.astype(np.int64)
     order[idle] = len(system)
-    missing = np.flatnonzero(np.bincount(order, minlength=len(system))[: len(system)] == 0)
-    if missing.size:
-        raise InputError(
-            f"pattern omits {name_sources(missing.tolist())}, whose age would grow for ever; "
-            "poll every source at least once"
-        )
     return order
 
 

@@ -9,8 +9,7 @@ from aoi_env._support.errors import InputError
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
-
-LINK_KEYS = ("timeout", "outage_share", "outage_time")
+from aoi_env.model.source_keys import DEFAULTS, checked
 
 
 @dataclass(frozen=True, init=False)
@@ -20,6 +19,11 @@ class Source:
     `loss` defaults to the share of a measured trace that was lost, and otherwise to 0. A failed
     poll lasts `timeout` after the polling time, if that is set. The link is down for
     `outage_share` of the time, in spells of mean `outage_time`; `loss` applies while it is up.
+
+    With `arrival_interval` it samples by itself, as `arrivals` says: `"poisson"` or `"periodic"`.
+    `relay_loss` and `relay_delay` lie between the base station and a remote monitor. It is late
+    above `deadline`, and may be for the share `max_late` of the time. Its cost is the mean of
+    `age ** age_power`. It may transmit for the share `duty_cycle`, which `max_credit` enforces.
     """
 
     service: Service
@@ -29,6 +33,15 @@ class Source:
     timeout: float | None
     outage_share: float
     outage_time: float | None
+    arrival_interval: float | None
+    arrivals: str
+    relay_loss: float
+    relay_delay: float
+    deadline: float | None
+    max_late: float | None
+    age_power: float
+    duty_cycle: float
+    max_credit: float | None
 
     def __init__(
         self,
@@ -40,7 +53,17 @@ class Source:
         timeout: float | None = None,
         outage_share: float = 0.0,
         outage_time: float | None = None,
+        arrival_interval: float | None = None,
+        arrivals: str = "poisson",
+        relay_loss: float = 0.0,
+        relay_delay: float = 0.0,
+        deadline: float | None = None,
+        max_late: float | None = None,
+        age_power: float = 1.0,
+        duty_cycle: float = 1.0,
+        max_credit: float | None = None,
     ):
+        given = locals()
         if loss is None:
             loss = service.loss if isinstance(service, Measured) else 0.0
         loss = checks.non_negative("loss", loss)
@@ -50,17 +73,12 @@ class Source:
                 "remove a source that never delivers",
                 "loss",
             )
-        share = _check_outages(outage_share, outage_time)
         self.__dict__.update(
             service=service if isinstance(service, Service) else ScipyService(service),
             weight=checks.non_negative("weight", weight, most=1e300),
             loss=loss,
             name=checks.text("name", name),
-            timeout=None if timeout is None else checks.duration("timeout", timeout),
-            outage_share=share,
-            outage_time=None
-            if outage_time is None
-            else checks.duration("outage_time", outage_time),
+            **checked({key: given[key] for key in DEFAULTS}),
         )
 
     @property
@@ -92,20 +110,6 @@ class Source:
         return {"name": self.name, "weight": self.weight, "loss": self.loss, **self.link, **keys}
 
     @property
-    def link(self) -> dict[str, float]:
-        """Those of the link's keys that are set."""
-        return {key: getattr(self, key) for key in LINK_KEYS if getattr(self, key)}
-
-
-def _check_outages(share: float, time: float | None) -> float:
-    share = checks.non_negative("outage_share", share)
-    if share >= 1:
-        raise InputError(
-            f"outage_share must be a share of the time below 1 (0.1 for 10%), not {share:g}",
-            "outage_share",
-        )
-    if share and time is None:
-        raise InputError(
-            "outage_share needs outage_time, the mean length of an outage", "outage_share"
-        )
-    return share
+    def link(self) -> dict[str, Any]:
+        """Those of the keys for real networks that are set."""
+        return {key: own for key in DEFAULTS if (own := getattr(self, key)) != DEFAULTS[key]}

@@ -16,13 +16,16 @@ from aoi_env._support.arrays import Floats, read_only
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
 from aoi_env.model import service as services
-from aoi_env.model.feature_keys import FEATURE_KEYS
+from aoi_env.model.feature_keys import FEATURE_KEYS, FEATURE_NAMES
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
-from aoi_env.model.source import LINK_KEYS, Source
+from aoi_env.model.source import Source
+from aoi_env.model.source_keys import DEFAULTS
 
 FORMAT = 2  # a system that has only the keys of format 1 is still written as that
+OBJECTIVES = ("age", "deadline")
+_DEFAULTS = {"idle_time": None, "servers": 1, "objective": "age"}
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -30,7 +33,9 @@ class System:
     """Sources, and the time that each poll takes before its service starts. Immutable.
 
     `idle_time` is how long the last action waits. `assumed` is the system that a scheduler is told
-    of, if that is not this one. The array properties have an entry per source and are read-only.
+    of, if that is not this one. `servers` poll side by side. `objective` is `"age"`, the weighted
+    cost of the ages, or `"deadline"`, the weighted share of time late. The array properties have
+    an entry per source and are read-only.
     """
 
     sources: tuple[Source, ...]
@@ -38,6 +43,8 @@ class System:
     name: str
     idle_time: float | None
     assumed: "System | None"
+    servers: int
+    objective: str
 
     def __init__(
         self,
@@ -46,6 +53,8 @@ class System:
         name: str = "custom",
         idle_time: float | None = None,
         assumed: "System | None" = None,
+        servers: int = 1,
+        objective: str = "age",
     ):
         listed = checks.listed("sources", sources)
         checks.whole("the number of sources", len(listed), 1, MAX_SOURCES)
@@ -57,12 +66,25 @@ class System:
         repeated, uses = Counter(source.name for source in named).most_common(1)[0]
         if uses > 1:
             raise InputError(f"{uses} sources have the name {brief(repeated)}; make names unique")
+        if checks.whole("servers", servers, 1) > len(named):
+            raise InputError(
+                f"servers must be at most the number of sources, {len(named)}, not {servers}",
+                "servers",
+            )
+        if objective not in OBJECTIVES:
+            raise InputError(str(unknown("objective", objective, OBJECTIVES)), "objective")
+        if objective == "deadline" and not any(s.deadline and s.weight for s in named):
+            raise InputError(
+                "objective 'deadline' needs a source with a deadline and a weight", "objective"
+            )
         self.__dict__.update(
             sources=named,
             poll_time=checks.non_negative("poll_time", poll_time, MAX_TIME),
             name=checks.text("name", name),
             idle_time=None if idle_time is None else checks.duration("idle_time", idle_time),
-            assumed=None if assumed is None else _matched(assumed, named),
+            assumed=None if assumed is None else _matched(assumed, named, int(servers)),
+            servers=int(servers),
+            objective=objective,
         )
 
     @classmethod
@@ -77,13 +99,18 @@ class System:
         distribution: str | Sequence[str] | None = None,
         names: Sequence[str] | None = None,
         name: str = "custom",
-        timeout: ArrayLike | None = None,
-        outage_share: ArrayLike = 0.0,
-        outage_time: ArrayLike | None = None,
         idle_time: float | None = None,
         assumed: "System | None" = None,
+        servers: int = 1,
+        objective: str = "age",
+        **keys: Any,
     ) -> "System":
-        """Each per-source argument is a list, or one value for all. `scov` defaults to 1."""
+        """Each per-source argument is a list, or one value for all. `scov` defaults to 1.
+
+        `keys` are any of `Source`'s further keywords, such as `timeout` or `deadline`.
+        """
+        for key in keys.keys() - DEFAULTS.keys():
+            raise TypeError(str(unknown("keyword", key, DEFAULTS)))
         columns = _broadcast(
             means=means,
             scov=scov,
@@ -91,18 +118,14 @@ class System:
             weights=weights,
             loss=loss,
             names="" if names is None else names,
-            timeout=timeout,
-            outage_share=outage_share,
-            outage_time=outage_time,
+            **keys,
         )
         sources = []
         for n, (mean, spread, family, *rest) in enumerate(zip(*columns, strict=True)):
             with located(f"source {n}"):
                 service = services.from_moments(mean, spread, family)
-                sources.append(
-                    Source(service, *rest[:3], **dict(zip(LINK_KEYS, rest[3:], strict=True)))
-                )
-        return cls(sources, poll_time, name, idle_time, assumed)
+                sources.append(Source(service, *rest[:3], **dict(zip(keys, rest[3:], strict=True))))
+        return cls(sources, poll_time, name, idle_time, assumed, servers, objective)
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -158,10 +181,19 @@ class System:
 
     @cached_property
     def features(self) -> frozenset[str]:
-        """Which of `"loss"`, `"timeout"`, `"outage"` and `"replay"` it has."""
-        return frozenset(
-            name for name, keys in FEATURE_KEYS.items() if any(map(keys.is_set, self.sources))
-        )
+        """What it has beyond the paper's model, such as `"loss"`, `"outage"` or `"servers"`."""
+        found = [name for name, keys in FEATURE_KEYS.items() if any(map(keys.is_set, self.sources))]
+        return frozenset([*found, "servers"] if self.servers > 1 else found)
+
+    @property
+    def scores_aoi(self) -> bool:
+        """Whether its objective is the weighted AoI."""
+        return self.objective == "age" and "age_power" not in self.features
+
+    def column(self, key: str, unset: float = 0.0) -> Floats:
+        """A numeric key of every source, with `unset` for `None`."""
+        values = np.array([getattr(source, key) for source in self.sources], float)
+        return np.where(np.isnan(values), unset, values)
 
     @property
     def told(self) -> "System":
@@ -185,19 +217,21 @@ class System:
 
     def without(self, *features: str) -> "System":
         """The same system, less these features."""
-        for name in set(features) - FEATURE_KEYS.keys():
-            raise unknown("feature", name, FEATURE_KEYS)
+        _check_features(features)
         if self.features.isdisjoint(features):
             return self
         sources: Iterable[Source] = self.sources
-        for keys in (FEATURE_KEYS[name] for name in features):
+        for keys in (FEATURE_KEYS[name] for name in features if name != "servers"):
             sources = [keys.unset(source) if keys.is_set(source) else source for source in sources]
-        return replace(self, sources=tuple(sources))
+        system = replace(self, objective="age") if "deadline" in features else self
+        if "servers" in features:
+            assumed = self.assumed and self.assumed.without("servers")
+            system = replace(system, servers=1, assumed=assumed)
+        return replace(system, sources=tuple(sources))
 
     def only(self, *features: str) -> "System":
         """The same system, less all other features."""
-        for name in set(features) - FEATURE_KEYS.keys():
-            raise unknown("feature", name, FEATURE_KEYS)
+        _check_features(features)
         return self.without(*self.features.difference(features))
 
     def weighted(self, values: Floats) -> float:
@@ -214,9 +248,19 @@ class System:
 def head_of(system: System) -> dict[str, Any]:
     """The plain keys with which a system is written."""
     has_timing = any(getattr(source.service, "timing", None) for source in system.sources)
-    is_new = system.idle_time or system.assumed or has_timing or any(s.link for s in system.sources)
+    keys = _keys_set(system)
+    is_new = keys or system.assumed or has_timing or any(s.link for s in system.sources)
     head = {"format": FORMAT if is_new else 1, "name": system.name, "poll_time": system.poll_time}
-    return head | ({"idle_time": system.idle_time} if system.idle_time else {})
+    return head | keys
+
+
+def _keys_set(system: System) -> dict[str, Any]:
+    return {key: own for key in _DEFAULTS if (own := getattr(system, key)) != _DEFAULTS[key]}
+
+
+def _check_features(features: Iterable[str]) -> None:
+    for name in set(features) - {*FEATURE_KEYS, *FEATURE_NAMES}:
+        raise unknown("feature", name, FEATURE_NAMES)
 
 
 def portable_digest(system: System) -> str:
@@ -231,12 +275,12 @@ def portable_digest(system: System) -> str:
 
 
 def _digest(system: System, sources: list[dict[str, Any]], assumed: object) -> str:
-    more = [system.idle_time, assumed] if system.idle_time or assumed else []
+    more = [_keys_set(system), assumed] if _keys_set(system) or assumed else []
     return hashlib.sha256(json.dumps([system.poll_time, sources, *more]).encode()).hexdigest()
 
 
-def _matched(assumed: Any, sources: tuple[Source, ...]) -> System:
-    """The assumed system, under the true one's names."""
+def _matched(assumed: Any, sources: tuple[Source, ...], servers: int) -> System:
+    """The assumed system, under the true one's names and with its servers."""
     if not isinstance(assumed, System):
         raise InputError(
             f"assumed must be a System, as from aoi_env.load_system, not {brief(assumed)}",
@@ -250,9 +294,14 @@ def _matched(assumed: Any, sources: tuple[Source, ...]) -> System:
             "they must have the same",
             "assumed",
         )
+    if assumed.servers not in (1, servers):
+        raise InputError(
+            f"assumed has {assumed.servers} servers, and the system {servers}", "assumed"
+        )
+    told: System = assumed if assumed.servers == servers else replace(assumed, servers=servers)
     names = tuple(source.name for source in sources)
-    if assumed.names == names:
-        return assumed
+    if told.names == names:
+        return told
     places = {name: n for n, name in enumerate(names)}
     for n, name in enumerate(assumed.names):
         if places.get(name, n) != n:
@@ -262,7 +311,7 @@ def _matched(assumed: Any, sources: tuple[Source, ...]) -> System:
                 "assumed",
             )
     pairs = zip(assumed.sources, names, strict=True)
-    return replace(assumed, sources=tuple(replace(source, name=name) for source, name in pairs))
+    return replace(told, sources=tuple(replace(source, name=name) for source, name in pairs))
 
 
 def _broadcast(**columns: Any) -> list[list[Any]]:

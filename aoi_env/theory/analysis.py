@@ -1,17 +1,22 @@
 """Exact AoI, peak AoI and sampling rate of patterns and of polling probabilities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import kernel
-from aoi_env.model.links import Links, idle_slot, overall_success, slot_moments
-from aoi_env.model.schedules import check_pattern, check_probabilities
+from aoi_env.model.feature_keys import JUDGING
+from aoi_env.model.lattice import locked_sources
+from aoi_env.model.links import Links, forwarding, idle_slot, lag, overall_success, slot_moments
+from aoi_env.model.schedules import check_patterns, check_probabilities
 from aoi_env.model.system import System
 from aoi_env.theory import outages
 from aoi_env.theory.scope import Scope
+
+_LONGEST_MEMORY = 1e9  # cycles; what a link forgets in one would be lost to rounding
 
 
 def _slots_ignore_links(system: System) -> bool:
@@ -20,29 +25,39 @@ def _slots_ignore_links(system: System) -> bool:
     return not (links.timeout * links.outage_share).any()
 
 
-PATTERNS = Scope("loss", "timeout", "outage", where=_slots_ignore_links)
-PROBABILITIES = PATTERNS
+def _averages_out(system: System) -> bool:
+    is_locked = "arrivals" in system.features and locked_sources(system)
+    is_precise = Links.of(system).memory.max() < _LONGEST_MEMORY * system.slots.sum()
+    return _slots_ignore_links(system) and bool(is_precise) and not is_locked
+
+
+_ONE_SERVER = ("loss", "timeout", "outage", "arrivals", "relay", *JUDGING)
+PATTERNS = Scope(*_ONE_SERVER, "servers", where=_averages_out)
+PROBABILITIES = Scope(*_ONE_SERVER, where=_averages_out)
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Weighted AoI and peak AoI, the total sampling rate, and each of them per source."""
+    """Weighted AoI and peak AoI, the total sampling rate, and each of them per source.
+
+    The peaks are `None` where sources sample by themselves, since not every reply lowers an age.
+    """
 
     aoi: float
-    peak_aoi: float
+    peak_aoi: float | None
     sampling_rate: float
     source_aoi: Floats
-    source_peak_aoi: Floats
+    source_peak_aoi: Floats | None
     source_sampling_rate: Floats
 
 
-def analyze_pattern(system: System, pattern: ArrayLike) -> Analysis | None:
-    """The long-run figures of polling `pattern` over and over, in O(its length).
+def analyze_pattern(system: System, pattern: Any) -> Analysis | None:
+    """The long-run figures of polling `pattern` over and over, or one for each server.
 
     `None` if the system has a feature that the formula does not account for.
     """
-    order = check_pattern(system, pattern)
-    return pattern_figures(system, order) if PATTERNS.gives(system) else None
+    orders = check_patterns(system, pattern)
+    return schedule_figures(system, orders) if PATTERNS.gives(system) else None
 
 
 def analyze_probabilities(system: System, probabilities: ArrayLike) -> Analysis | None:
@@ -54,6 +69,21 @@ def analyze_probabilities(system: System, probabilities: ArrayLike) -> Analysis 
     return _probability_figures(system, chances) if PROBABILITIES.gives(system) else None
 
 
+def schedule_figures(system: System, orders: list[Ints]) -> Analysis:
+    """Servers over disjoint sources are independent systems."""
+    if len(orders) == 1:
+        return pattern_figures(system, orders[0])
+    aoi, rates = np.empty((2, len(system)))
+    for order in orders:
+        members, own_order = np.unique(order, return_inverse=True)
+        if len(members := members[members < len(system)]):
+            sources = (replace(system.sources[n], weight=1.0) for n in members)
+            alone = System(sources, system.poll_time, idle_time=idle_slot(system))
+            own = pattern_figures(alone, own_order)
+            aoi[members], rates[members] = own.source_aoi - lag(alone), own.source_sampling_rate
+    return _summarise(system, aoi, rates)
+
+
 def pattern_figures(system: System, order: Ints) -> Analysis:
     """For a designer, whose pattern is sound. Outside `PATTERNS` it is a guide, not a result:
     it then takes each slot's length to be independent of the links."""
@@ -61,7 +91,8 @@ def pattern_figures(system: System, order: Ints) -> Analysis:
     slots, variances = slot_moments(system, success)
     work = np.empty((4, len(system) + 1))
     with_idle = np.append(slots, idle_slot(system) if order.max() == len(system) else 0.0)
-    gap_squares(order, with_idle, np.append(system.loss, 0.0), work)
+    loss = 1 - system.success * forwarding(system) if "relay" in system.features else system.loss
+    gap_squares(order, with_idle, np.append(loss, 0.0), work)
     cycle, (squares, counts) = work[1] @ with_idle, work[:2, :-1]
     if "outage" in system.features:
         for n, value in outages.pattern_squares(system, order, with_idle, success).items():
@@ -82,11 +113,14 @@ def _probability_figures(system: System, chances: Floats) -> Analysis:
 
 def _delivery_gaps(system: System, rates: Floats) -> Floats:
     with np.errstate(divide="ignore", over="ignore"):
-        return 1 / (overall_success(system) * rates)
+        return 1 / (overall_success(system) * forwarding(system) * rates)
 
 
 def _summarise(system: System, aoi: Floats, rates: Floats) -> Analysis:
-    peak = system.means + _delivery_gaps(system, rates)
+    """`aoi` is without the lag."""
+    aoi, peak = aoi + lag(system), system.means + _delivery_gaps(system, rates) + lag(system)
+    if "arrivals" in system.features:
+        return Analysis(system.weighted(aoi), None, float(rates.sum()), aoi, None, rates)
     return Analysis(
         system.weighted(aoi), system.weighted(peak), float(rates.sum()), aoi, peak, rates
     )

@@ -6,22 +6,24 @@ import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Floats
-from aoi_env.model.links import slot_moments
+from aoi_env.model.feature_keys import JUDGING
+from aoi_env.model.links import forwarding, lag, slot_moments
 from aoi_env.model.system import System
-from aoi_env.theory.analysis import PATTERNS
+from aoi_env.theory.analysis import PROBABILITIES
 from aoi_env.theory.scope import Scope
 
 # Both come from the system without its outages, which only take deliveries away. With a timeout
 # they also change a fixed schedule's timing, and no better bound than that for any policy is known.
-AGE_AGNOSTIC = PATTERNS
-ANY_POLICY = Scope("loss", "timeout", "outage")
+AGE_AGNOSTIC = PROBABILITIES
+ANY_POLICY = Scope("loss", "timeout", "outage", "arrivals", "relay", "credit", "servers", *JUDGING)
 
 
 class Bounds(NamedTuple):
     """No policy that ignores the ages beats `age_agnostic`. No policy at all beats `any`.
 
     The first allows for idling where the system has an `idle_time`, and the second always.
-    Each is `None` if the system has a feature that it does not account for.
+    Both are of the weighted AoI, whatever the objective. Each is `None` if the system has a
+    feature that it does not account for.
     """
 
     age_agnostic: float | None
@@ -44,14 +46,28 @@ def age_agnostic_bound(system: System) -> float:
     """A timeout acts on a fixed schedule as if it were one more value of the service time."""
     rates, (slots, variances) = _best_even_rates(system), slot_moments(system)
     polled = rates > 0
-    waiting = np.sum(staleness_costs(system)[polled] / rates[polled])
-    served = system.weights @ (system.means + (slots - system.slots))
+    waiting = np.sum(staleness_costs(system, forwarding(system))[polled] / rates[polled])
+    served = system.weights @ (system.means + (slots - system.slots) + lag(system))
     return float(served) + float(waiting + rates @ variances / 2)
 
 
 def bound_for_any(system: System) -> float:
-    root_sum = np.sqrt(system.weights * slot_moments(system)[0] / system.success).sum()
-    return float(system.weights @ system.means) + float(root_sum**2 / 2)
+    """`w·s + min Σ w / (2 u f)` over `Σ f s' ≤ servers`, within the duty that credit enforces."""
+    polled = system.weights > 0
+    waiting, slots = (
+        (system.weights / (2 * system.success))[polled],
+        slot_moments(system)[0][polled],
+    )
+    is_enforced = np.isfinite(system.column("max_credit", np.inf))
+    most = np.where(is_enforced, system.column("duty_cycle") / system.means, np.inf)[polled]
+    shape, rates, free = np.sqrt(waiting / slots), most.copy(), np.ones(len(most), bool)
+    while free.any():  # the time that capped sources cannot use goes to the others
+        room = system.servers - most[~free] @ slots[~free]
+        rates[free] = shape[free] * room / (shape[free] @ slots[free])
+        if not (capped := free & (rates > most)).any():
+            break
+        rates[capped], free = most[capped], free & ~capped
+    return float(system.weights @ system.means) + float((waiting / rates).sum())
 
 
 def rates_at_bound(system: System) -> Floats:
@@ -60,7 +76,7 @@ def rates_at_bound(system: System) -> Floats:
 
 
 def _best_even_rates(system: System) -> Floats:
-    waiting, (slots, variances) = staleness_costs(system), slot_moments(system)
+    waiting, (slots, variances) = staleness_costs(system, forwarding(system)), slot_moments(system)
     if not system.idle_time:
         return best_rates(waiting, variances / 2, slots)
     # Idling is polling a steady source of weight 0.
@@ -68,9 +84,10 @@ def _best_even_rates(system: System) -> Floats:
     return best_rates(*columns)[:-1]
 
 
-def staleness_costs(system: System) -> Floats:
+def staleness_costs(system: System, forwarded: Floats | float = 1.0) -> Floats:
     """What each source adds to the weighted AoI, per unit of an even gap between its polls."""
-    return system.weights * (1 + system.loss) / (2 * system.success)
+    loss = system.loss + system.success * (1 - forwarded)
+    return system.weights * (1 + loss) / (2 * system.success * forwarded)
 
 
 def best_rates(waiting: Floats, polling: Floats, slots: Floats) -> Floats:

@@ -1,9 +1,9 @@
-"""A system without timeouts or outages, on which a fixed schedule can be designed in its place."""
+"""A system of the paper's kind, on which to design a fixed schedule for a real one."""
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env.model.links import Links, overall_success, slot_moments, without_new_keys
+from aoi_env.model.links import Links, forwarding, overall_success, slot_moments, without_new_keys
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import best_rates
 
@@ -11,15 +11,15 @@ _ROUNDS = 12
 
 
 def equivalent_system(system: System) -> System:
-    """Exact for timeouts, which act as one more value of the service time.
+    """Exact for timeouts, which act as one more value of the service time, and for a relay.
 
     Outages become the independent loss under which a longer gap between polls costs as much. A
     long outage costs the same however often it is polled, so that is far less than its share.
     """
-    if system.features.isdisjoint(("timeout", "outage")):
+    if system.features.isdisjoint(("timeout", "outage", "relay")):
         return without_new_keys(system)
     slots, variances = slot_moments(system, overall_success(system))
-    slopes = (1 + system.loss) / (2 * system.success)
+    slopes = 1 / (system.success * forwarding(system)) - 0.5
     for _ in range(_ROUNDS if "outage" in system.features else 0):
         rates = best_rates(system.weights * slopes, variances / 2, slots)
         gaps = 1 / np.maximum(rates, 1e-9 * rates.max())
@@ -37,6 +37,6 @@ def _even_age(system: System, gaps: Floats) -> Floats:
     share, memory = links.outage_share, np.where(links.outage_share > 0, links.memory, 1e-3 * gaps)
     with np.errstate(over="ignore"):
         held = share / np.expm1(gaps / memory)
-    before_a_poll = gaps * (1 / system.success + held) / (1 - share)
+    before_a_poll = gaps * (1 / (system.success * forwarding(system)) + held) / (1 - share)
     ages: Floats = before_a_poll - gaps / 2
     return ages

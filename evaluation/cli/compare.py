@@ -43,6 +43,9 @@ def compare(
             metavar="SYSTEM", help="Make the policies for this system, and show what that costs."
         ),
     ] = None,
+    tails: Annotated[
+        bool, typer.Option("--tails", help="Give quantiles of the ages over time, and plot them.")
+    ] = False,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
@@ -50,25 +53,29 @@ def compare(
         Path | None, typer.Option(metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
     ] = None,
 ) -> None:
-    """Rank policies by simulated and exact AoI."""
+    """Rank policies by AoI, or by the system's objective."""
     if as_json and as_csv:
         raise InputError("--json and --csv both go to standard output; choose one")
     if plot:
         from evaluation.output import comparison_plot, figures
 
         figures.check_path(plot)
-    from evaluation.output import data, summaries
+    from evaluation.output import comparison_text, data
+    from evaluation.output.wording import list_breaches
     from evaluation.simulation import comparison
+    from evaluation.simulation.budgets import breaches
 
     loaded = load_system(system).replaying() if replay else system
     with stdout.users_prints_aside():
-        compared = comparison.compare(loaded, policy or None, steps, seed, assumed=assume)
+        compared = comparison.compare(
+            loaded, policy or None, steps, seed, assumed=assume, tails=tails
+        )
     if as_json:
         print(data.json_text(compared.to_dict()), end="")
     elif as_csv:
         print(data.csv_text(data.comparison_rows(compared, per_source)), end="")
     else:
-        print(summaries.comparison_text(compared, per_source), end="")
+        print(comparison_text.comparison_text(compared, per_source), end="")
     if as_json or as_csv:
         for name, reason in compared.left_out.items():
             console.say("note", f"left out {name}: {reason}")
@@ -78,5 +85,8 @@ def compare(
             doubted.setdefault(doubt, {})[result.policy] = None
     for doubt, names in doubted.items():
         console.say("warning", f"{', '.join(names)}: {doubt}")
+    for result in compared.results if as_json or as_csv else []:
+        if found := breaches(compared.system, result.sources):
+            console.say("warning", f"{result.policy}: {list_breaches(compared.system, found)}")
     if plot:
         figures.save(comparison_plot.comparison_figure(compared), plot)

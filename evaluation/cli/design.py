@@ -34,6 +34,7 @@ DESIGN_EXAMPLES = console.examples(
 ANALYZE_EXAMPLES = console.examples(
     "aoi analyze three-mixed --pattern 0,1,0,2",
     "aoi analyze my-system.toml --pattern boiler,valve,idle",
+    "aoi analyze my-system.toml --schedule schedule.h",
     "aoi analyze three-mixed --probabilities .5,.3,.2 --json",
 )
 
@@ -57,7 +58,10 @@ def design(
         bool, typer.Option("--force", help="Replace an --out file that this command did not write.")
     ] = False,
 ) -> None:
-    """Design a schedule, and give its figures: exact, unless marked as simulated."""
+    """Design a schedule, and give its figures: exact, unless marked as simulated.
+
+    If it breaks a duty_cycle or a max_late, it is not written, and the exit status is 1.
+    """
     if as_json and output_format not in (None, Format.JSON):
         raise InputError(f"--json and --format {output_format} disagree; keep one")
     implied = Format.JSON if as_json else _SUFFIXES.get(out.suffix.lower() if out else "")
@@ -78,38 +82,54 @@ def design(
         found = Design.of(loaded, resolve(policy, loaded))
     _tell_doubts(found)
     text = _render(found, chosen, per_source, prefix)
-    if out:
+    if out and not found.breaches:
         disk.write_text(out, text)
         console.say("note", f"wrote {out}")
-    print(_render(found, Format.TEXT, per_source) if out else text, end="")
+    is_withheld = found.breaches and chosen in (Format.C, Format.CSV)  # it is not to be deployed
+    print(_render(found, Format.TEXT, per_source) if out or is_withheld else text, end="")
+    if found.breaches:
+        unwritten = f"; {out} is not written" if out else ""
+        console.say("error", f"{found.name} cannot keep the budgets: {_breaches(found)}{unwritten}")
+        raise typer.Exit(1)
 
 
 def analyze(
     system: console.SystemArgument,
     pattern: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Names, positions from 0, or idle.")
+        str | None,
+        typer.Option(
+            metavar="LIST", help="Names, positions from 0, or idle. A slash parts the servers."
+        ),
     ] = None,
     probabilities: Annotated[
         str | None, typer.Option(metavar="LIST", help="The chance of polling each source.")
+    ] = None,
+    schedule: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A schedule that aoi design wrote.")
     ] = None,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
 ) -> None:
     """Give the figures of your own schedule: exact, unless marked as simulated."""
-    if (pattern is None) == (probabilities is None):
-        raise InputError("give either --pattern 2,0,1 or --probabilities .5,.3,.2")
+    if [pattern, probabilities, schedule].count(None) != 2:
+        raise InputError("give either --pattern 2,0,1, --probabilities .5,.3,.2 or --schedule FILE")
     loaded = load_system(system)
+    from evaluation.output.schedule_files import read_schedule
     from evaluation.simulation.design import Design
     from policies import CyclicPolicy, ProbabilisticPolicy
     from policies.resolving import Resolved
 
     made: CyclicPolicy | ProbabilisticPolicy
-    if pattern is not None:
+    if schedule is not None:
+        made = read_schedule(schedule, loaded)
+    elif pattern is not None:
         made = CyclicPolicy(loaded, specs.parse_value(pattern))
     else:
         made = ProbabilisticPolicy(loaded, specs.parse_value(probabilities or ""))
     found = Design.of(loaded, Resolved(made.name, made))
     _tell_doubts(found)
+    if found.breaches:
+        console.say("warning", f"it breaks budgets: {_breaches(found)}")
     print(_render(found, Format.JSON if as_json else Format.TEXT, per_source), end="")
 
 
@@ -133,15 +153,21 @@ def _check_target(out: Path, system: str, policy: str, force: bool) -> None:
 
 
 def _tell_doubts(found: "Design") -> None:
-    for doubt in found.warnings:
+    for doubt in found.result.warnings:
         console.say("warning", f"{found.name}: {doubt}")
 
 
+def _breaches(found: "Design") -> str:
+    from evaluation.output.wording import list_breaches
+
+    return list_breaches(found.system, found.breaches)
+
+
 def _render(found: "Design", chosen: Format, per_source: bool, prefix: str = "") -> str:
-    from evaluation.output import data, export, summaries
+    from evaluation.output import data, design_text, export
 
     return {
-        Format.TEXT: lambda: summaries.design_text(found, per_source),
+        Format.TEXT: lambda: design_text.design_text(found, per_source),
         Format.C: lambda: export.c_header(found, prefix),
         Format.JSON: lambda: data.json_text(found.to_dict()),
         Format.CSV: lambda: export.schedule_csv(found),

@@ -8,7 +8,14 @@ from typing import Any
 
 from aoi_env._support.text import printable
 from evaluation.simulation.comparison import Comparison
-from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, finite_or_none
+from evaluation.simulation.results import (
+    METRICS,
+    UNKNOWN,
+    Estimate,
+    Result,
+    SourceResult,
+    finite_or_none,
+)
 
 
 def json_text(data: Any) -> str:
@@ -45,8 +52,11 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             {"policy": result.policy, "source": n, "name": source.name}
             | _columns(source)
             | {"starved": int(n in starved)}
+            | estimate_columns({"duty": source.duty, "late": source.late or UNKNOWN})
+            | {"over_budget": int(n in over)}
+            | {f"quantile_{q}": finite_or_none(age) for q, age in (source.quantiles or {}).items()}
             for result in comparison.ranked()
-            for starved in [set(result.starved)]
+            for starved, over in [(set(result.starved), set(result.over_budget))]
             for n, source in enumerate(result.sources)
         ]
     return [
@@ -58,10 +68,22 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             "starved": len(result.starved),
             "steps": result.steps,
             "seed": result.seed,
+            **estimate_columns({"objective": result.objective}),
+            "over_budget": len(result.over_budget),
+            **worst_quantiles([source.to_dict() for source in result.sources if source.quantiles]),
             **comparison.assuming_keys(result),
         }
         for result in comparison.ranked()
     ]
+
+
+def worst_quantiles(sources: list[dict[str, Any]]) -> dict[str, float | None]:
+    """Of results in JSON's form, each quantile's highest value; `None` if any is unknown."""
+    listed = [source["quantiles"] for source in sources if "quantiles" in source]
+    columns = {level: [own[level] for own in listed] for level in (listed[0] if listed else [])}
+    return {
+        f"worst_quantile_{q}": None if None in ages else max(ages) for q, ages in columns.items()
+    }
 
 
 def _inert(value: Any) -> Any:

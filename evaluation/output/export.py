@@ -1,5 +1,7 @@
 """A schedule as a file for a base station: a C header, or CSV."""
 
+import itertools
+
 from aoi_env._support.errors import InputError
 from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import IDLE
@@ -18,24 +20,33 @@ def c_header(design: Design, prefix: str) -> str:
         )
     if not isinstance(design.policy, CyclicPolicy):
         return index_header(design, prefix)
-    size, idles, upper = len(design.system), design.policy.idles, prefix.upper()
-    pattern = [size if n == IDLE else n for n in design.policy.pattern]
-    lines = (pattern[start : start + 16] for start in range(0, len(pattern), 16))
-    waits = f"\n#define {upper}_IDLE {size}u /* wait for {upper}_IDLE_TIME */"
-    waits += f"\n#define {upper}_IDLE_TIME {idle_slot(design.system)}"
+    if len(design.policy.patterns) != design.system.servers:
+        raise InputError(f"{design.name} has no pattern for each server; use annealed")
+    size, upper, patterns = len(design.system), prefix.upper(), design.policy.patterns
+    slots = [size if n == IDLE else n for pattern in patterns for n in pattern]
+    lines = (slots[start : start + 16] for start in range(0, len(slots), 16))
+    more, is_shared = "", len(patterns) > 1
+    if design.policy.idles or is_shared:
+        more += f"\n#define {upper}_IDLE {size}u /* wait for {upper}_IDLE_TIME */"
+        more += f"\n#define {upper}_IDLE_TIME {idle_slot(design.system)}"
+        more += f"\n#define {upper}_SERVER_COUNT {len(patterns)}u"
+    starts = ", ".join(map(str, itertools.accumulate(map(len, patterns), initial=0)))
+    aoi = design.result.aoi
     header = filled(
         "pattern",
         prefix,
-        format=2 if idles else 1,
-        aoi=f"{design.analysis.aoi:.7g}" + (" (simulated)" if design.simulated else ""),
+        format=2 if more else 1,
+        aoi=f"{design.value(aoi):.7g}" + (" (simulated)" if design.is_simulated(aoi) else ""),
+        server="server, " if is_shared else "",
         sources=size,
-        length=len(pattern),
-        idle=waits if idles else "",
-        bits=next(bits for bits in (8, 16, 32) if size + idles <= 2**bits),
+        length=len(slots),
+        more=more,
+        bits=next(bits for bits in (8, 16, 32) if size + bool(more) <= 2**bits),
         pattern=",\n".join("    " + ", ".join(map(str, line)) for line in lines),
+        next=filled("next_for_server" if is_shared else "next_source", prefix, starts=starts),
         names=source_names(design.system, prefix),
     )
-    return sealed(header) if idles else header
+    return sealed(header) if more else header
 
 
 def schedule_csv(design: Design) -> str:
@@ -43,7 +54,9 @@ def schedule_csv(design: Design) -> str:
     if isinstance(design.policy, CyclicPolicy):
         return csv_text(
             {"position": k, "source": n, "name": "" if n == IDLE else names[n]}
-            for k, n in enumerate(design.policy.pattern)
+            | ({"server": server} if design.system.servers > 1 else {})
+            for server, pattern in enumerate(design.policy.patterns)
+            for k, n in enumerate(pattern)
         )
     if not isinstance(design.policy, ProbabilisticPolicy):
         raise InputError(

@@ -36,6 +36,7 @@ _LOOKS = {
     "whittle": Look(_RED, "D"),
     "variance-index": Look(_WINE, "X"),
     "adaptive-index": Look("#DDAA33", "o"),
+    "edf": Look("#BB5566", "v"),
     "look-ahead": Look(_INDIGO, "h"),
     "optimal": Look("#000000", "*"),
     "ppo": Look("#AA4499", "H"),

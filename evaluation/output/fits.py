@@ -6,7 +6,8 @@ from typing import Any
 from aoi_env.fitting.fit import Fit
 from aoi_env.fitting.links import LinkFit
 from aoi_env.model.measured import Measured
-from aoi_env.model.source import LINK_KEYS, Source
+from aoi_env.model.source import Source
+from aoi_env.model.source_keys import LINK_KEYS
 from evaluation.output.numbers import figure
 from evaluation.output.terminal import paragraph, table
 

@@ -3,42 +3,59 @@
 import numpy as np
 
 from aoi_env._support.arrays import Floats
+from aoi_env.features.credit import ROUNDING
 from aoi_env.model.links import idle_slot
 from evaluation.output.c_text import filled, sealed, source_names
 from evaluation.simulation.design import Design
-from policies.indices import adaptive
+from policies.indices.adaptive import index
 from policies.indices.variance import THETA
 from policies.protocol.argmax_simd import TIE
 from policies.protocol.index import QuadraticIndexPolicy
 
 _CONSTANTS = {
-    "patience": adaptive.PATIENCE,
-    "unlikely": adaptive.UNLIKELY,
-    "backed_off": adaptive.BACKED_OFF,
+    "longer": index.LONGER,
+    "backed_off": index.BACKED_OFF,
+    "neglect": index.NEGLECT,
+    "probe": index.PROBE,
+    "duty_kept": index.DUTY_KEPT,
+    "savings": index.SAVINGS,
     "theta": THETA,
 }
 
 
 def index_header(design: Design, prefix: str) -> str:
-    policy = design.policy
-    columns: dict[str, Floats] = {"scale": policy.age_scale}
+    policy, told = design.policy, design.system.told
+    columns: dict[str, Floats] = {
+        "scale": policy.age_scale,
+        "airtime": told.means,
+        "duty_cycle": told.column("duty_cycle"),
+        "max_credit": told.column("max_credit", -1.0),
+    }
     if isinstance(policy, QuadraticIndexPolicy):
         columns |= zip(("square", "linear", "constant"), policy.coefficients, strict=True)
-        index = filled("quadratic_index", prefix)
+        body = filled("quadratic_index", prefix)
     else:
-        columns |= policy.rule.tables._asdict()
-        index = filled("adaptive_index", prefix, **_CONSTANTS)
+        sources, tuned = policy.rule.tables
+        columns |= sources._asdict()
+        constants = {
+            key: repr(float(value)) for key, value in (_CONSTANTS | tuned._asdict()).items()
+        }
+        threshold = float(tuned.idle_below * tuned.level)
+        constants["threshold"] = repr(threshold) if np.isfinite(threshold) else "-HUGE_VAL"
+        body = filled("adaptive_index", prefix, **constants)
     rows = np.column_stack(list(columns.values())).tolist()
     header = filled(
         "scheduler",
         prefix,
-        aoi=f"{design.analysis.aoi:.4g}",
+        aoi=f"{design.result.aoi.mean:.4g}",
         sources=len(design.system),
         idle_time=idle_slot(design.system),
         poll_time=float(design.system.poll_time),
         columns=";\n    double ".join(columns),
         rows=",\n".join(f"    {{{', '.join(map(repr, row))}}}" for row in rows),
-        index=index,
+        index=body,
+        servers=design.system.servers,
+        rounding=ROUNDING,
         tie=TIE,
         names=source_names(design.system, prefix),
     )

@@ -54,7 +54,9 @@ def _is_json(text: str) -> bool:
 def _is_csv(text: str) -> bool:
     rows = csv.reader(io.StringIO(text))
     try:
-        if next(rows) not in _CSV_COLUMNS:
+        if (head := next(rows)) == [*_CSV_COLUMNS[0], "server"]:
+            return all(len(row) == 4 and (row[0] + row[3]).isdecimal() for row in rows)
+        if head not in _CSV_COLUMNS:
             return False
         return all(len(row) == 3 and row[0] == str(k) for k, row in enumerate(rows))
     except csv.Error:

@@ -12,12 +12,12 @@ from aoi_env._support.text import plot_label
 from evaluation.output import charts
 from evaluation.output.charts import Curve, Panel
 from evaluation.output.comparison_plot import draw_ranking
+from evaluation.output.wording import AXIS_LABELS
 from evaluation.reports.rankings import Scores
 from evaluation.reports.scores import Score, ranked
 from evaluation.sweeps.records import Record
 
 _PANELS_PER_FIGURE = 6
-_AOI = "weighted AoI, with 95% band"
 
 
 def all_figures(scores: Scores) -> Iterator[tuple[str, Figure]]:
@@ -58,7 +58,7 @@ def _series(entries: Iterable[Record]) -> Iterator[tuple[str, str, list[Record]]
 
 def _curve(label: str, policy: str, xs: list[float], own: Iterable[Score]) -> list[Curve]:
     """No curve, if nothing on it is finite."""
-    estimates = [score.aoi for score in own]
+    estimates = [score.objective for score in own]
     is_empty = not any(math.isfinite(estimate.mean) for estimate in estimates)
     return [] if is_empty else [Curve.of_estimates(label, policy, xs, estimates)]
 
@@ -67,7 +67,13 @@ def _over_systems(key: str, title: str, members: list[Record], scores: Scores) -
     xs, curves = [member["options"][key] for member in members], []
     for own in zip(*(scores[member["label"]] for member in members), strict=True):
         curves += _curve(own[0].policy["label"], own[0].policy["label"], xs, own)
-    return Panel(title, key, _AOI, curves + charts.bounds(xs, [m["bounds"] for m in members]))
+    return _panel(title, key, xs, curves, [scores[member["label"]][0] for member in members])
+
+
+def _panel(title: str, key: str, xs: list[float], curves: list[Curve], at: list[Score]) -> Panel:
+    name = at[0].objective_name
+    bounds = charts.bounds(xs, [score.system["bounds"] for score in at]) if name == "AoI" else []
+    return Panel(title, key, f"{AXIS_LABELS[name]}, with 95% band", curves + bounds)
 
 
 def _over_policies(key: str, title: str, swept: set[str], own: list[Score]) -> Panel:
@@ -78,8 +84,7 @@ def _over_policies(key: str, title: str, swept: set[str], own: list[Score]) -> P
     for score in own if curves else []:  # the other policies, as levels to compare with
         if score.policy["family"] != line[0].policy["family"]:
             curves += _curve(score.policy["label"], score.policy["label"], xs, [score] * len(xs))
-    curves += charts.bounds(xs, [own[0].system["bounds"]] * len(xs))
-    return Panel(own[0].system["label"], f"{key} of {title}", _AOI, curves)
+    return _panel(own[0].system["label"], f"{key} of {title}", xs, curves, [own[0]] * len(xs))
 
 
 def _rankings(page: list[list[Score]]) -> Figure:
@@ -87,10 +92,16 @@ def _rankings(page: list[list[Score]]) -> Figure:
     columns = min(2, len(page))
     rows, height = math.ceil(len(page) / columns), 1.1 + 0.24 * max(map(len, listed))
     figure = Figure(figsize=(6.5 * columns, 0.4 + rows * height), layout="constrained")
+    keys: dict[object, Any] = {}
     for place, own in enumerate(listed, 1):
         axes = figure.add_subplot(rows, columns, place)
-        bars = [(score.policy["label"], score.aoi) for score in own]
-        keys = draw_ranking(axes, bars, own[0].system["bounds"])
+        bars = [(score.policy["label"], score.objective) for score in own]
+        marked = {score.policy["label"] for score in own if score.is_over_budget}
+        drawn = draw_ranking(axes, bars, own[0].system["bounds"], own[0].objective_name, marked)
+        keys |= {key.get_label(): key for key in drawn}
         axes.set_title(plot_label(own[0].system["label"], 50))
-    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    if keys:
+        figure.legend(
+            handles=list(keys.values()), loc="outside lower center", ncols=3, frameon=False
+        )
     return figure

@@ -2,17 +2,21 @@
 
 import itertools
 import math
+from collections import defaultdict
 
 import numpy as np
 
+from aoi_env._support.text import some
 from evaluation.output.data import estimate_columns
 from evaluation.output.numbers import figure, interval, percent, plus_minus
 from evaluation.output.tables import ReportTable
+from evaluation.output.wording import AXIS_LABELS
 from evaluation.reports.scores import Score, mean_and_half, ranked
 from evaluation.simulation.results import METRICS, finite_or_none
 from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE
 
 Scores = dict[str, list[Score]]
+_LEAST_OBJECTIVE = 1e-6  # a policy that is never late must not zero a geometric mean
 
 
 def ranking(scores: Scores) -> ReportTable:
@@ -23,8 +27,8 @@ def ranking(scores: Scores) -> ReportTable:
             label, remark = score.policy["label"], score.remark
             gap, estimates = score.gap, {m: score.estimate(m) for m in METRICS}
             shown = [
-                interval(score.aoi),
-                figure(score.aoi.exact),
+                interval(score.objective),
+                figure(score.objective.exact),
                 percent(gap)
                 + ("*" if score.needs_the_bound_for_any and math.isfinite(gap) else ""),
                 figure(estimates["peak_aoi"].mean, 4),
@@ -36,14 +40,25 @@ def ranking(scores: Scores) -> ReportTable:
                 {"system": system, "rank": rank, "policy": label}
                 | estimate_columns(estimates)
                 | {"gap": finite_or_none(gap), "seeds": len(score.runs), "remark": remark}
+                | estimate_columns({"objective": score.objective})
             )
-    header = ["system", "rank", "policy", "AoI ± 95%", "exact", "gap", "peak AoI", "rate", "remark"]
+    header = [
+        "system",
+        "rank",
+        "policy",
+        f"{_figure_name(scores)} ± 95%",
+        "exact",
+        "gap",
+        "peak AoI",
+        "rate",
+        "remark",
+    ]
     note = (
         "Ranked by exact AoI where there is one. Intervals are over the seeds, or with one seed "
         "the run's own. The gap is to the age-agnostic bound for a policy that reads no ages "
         "and never idles, and otherwise (*) to the bound for any policy."
     )
-    return ReportTable(header, rows, data, 3, note)
+    return ReportTable(header, rows, data, 3, note + _objectives(scores))
 
 
 def differences(scores: Scores, baseline: str | None) -> ReportTable:
@@ -67,9 +82,17 @@ def differences(scores: Scores, baseline: str | None) -> ReportTable:
                 verdict = ("higher" if mean > 0 else "lower") if abs(mean) > half else "not clear"
                 if seeds == 1:
                     verdict += " (one seed: not paired)"
-                spread, share = plus_minus(mean, half), mean / other.aoi.mean
+                spread, share = plus_minus(mean, half), mean / (other.objective.mean or math.nan)
                 rows.append([*names, spread, percent(share, 2), figure(exact, 3), verdict])
-    header = ["system", "policy", "baseline", "AoI difference ± 95%", "share", "exact", "verdict"]
+    header = [
+        "system",
+        "policy",
+        "baseline",
+        f"{_figure_name(scores)} difference ± 95%",
+        "share",
+        "exact",
+        "verdict",
+    ]
     note = "Paired by seed. Each interval stands alone, with no correction for their number."
     return ReportTable(header, rows, data, 3, note)
 
@@ -87,7 +110,10 @@ def leaderboard(scores: Scores, sweep: str) -> ReportTable:
         data.append(
             {"rank": rank, "policy": label, "score": finite_or_none(mean)}
             | {"score_half_width": finite_or_none(half)}
-            | {f"aoi {s.system['label']}": finite_or_none(s.value) for s in own}
+            | {
+                f"{s.objective_name.lower()} {s.system['label']}": finite_or_none(s.value)
+                for s in own
+            }
         )
     note = (
         f"On {sweep}. "
@@ -97,7 +123,29 @@ def leaderboard(scores: Scores, sweep: str) -> ReportTable:
     )
     if any(own[0].system["bounds"]["age_agnostic"] is None for own in scores.values()):
         note += " Where that bound does not hold, the bound for any policy stands in."
+    if other := _objectives(scores):
+        note += (
+            f"{other} There the objective itself enters the score, from {_LEAST_OBJECTIVE:g} up."
+        )
+    if any(score.is_over_budget for own in scores.values() for score in own):
+        note += " !: it breaks a budget."
     return ReportTable(["rank", "policy", "score", *scores], rows, data, 2, note)
+
+
+def _figure_name(scores: Scores) -> str:
+    return "objective" if _objectives(scores) else "AoI"
+
+
+def _objectives(scores: Scores) -> str:
+    """A sentence for each objective other than the AoI."""
+    systems = defaultdict(list)
+    for label, own in scores.items():
+        systems[own[0].objective_name].append(label)
+    systems.pop("AoI", None)
+    return "".join(
+        f" On {some(labels)} the objective is the {AXIS_LABELS[name]}."
+        for name, labels in systems.items()
+    )
 
 
 def _rank(value: float, values: list[float]) -> int | None:
@@ -114,11 +162,15 @@ def _overall(own: tuple[Score, ...]) -> tuple[float, float]:
     )
     known = [score.system["bounds"] for score in own]
     bounds = np.array([each["age_agnostic"] or each["any"] for each in known], float)
-    return mean_and_half(np.exp(np.log(aoi / bounds).mean(axis=1)).tolist())
+    is_aoi = [score.objective_name == "AoI" for score in own]
+    ratios = np.where(is_aoi, aoi / bounds, np.maximum(aoi, _LEAST_OBJECTIVE))
+    return mean_and_half(np.exp(np.log(ratios).mean(axis=1)).tolist())
 
 
 def _cell(score: Score) -> str:
     if not score.runs:
         return {NOT_APPLICABLE: "n/a", FAILED: "failed"}.get(score.rows[0]["status"], "–")
     is_doubted = "not trusted" in score.remark and not score.is_exact
-    return figure(score.value, 4) + ("?" if is_doubted else "")
+    return (
+        figure(score.value, 4) + ("?" if is_doubted else "") + ("!" if score.is_over_budget else "")
+    )

@@ -30,12 +30,22 @@ class Score:
 
     @cached_property
     def runs(self) -> dict[int, Estimate]:
-        """The AoI at each seed that finished."""
-        return {row["seed"]: _estimate(row, "aoi") for row in self.rows if row["status"] == OK}
+        """The objective at each seed that finished."""
+        return {
+            row["seed"]: _estimate(row, "objective") for row in self.rows if row["status"] == OK
+        }
 
     @cached_property
-    def aoi(self) -> Estimate:
-        return self.estimate("aoi")
+    def objective(self) -> Estimate:
+        return self.estimate("objective")
+
+    @property
+    def objective_name(self) -> str:
+        return str(self.system.get("objective", "AoI"))
+
+    @property
+    def is_over_budget(self) -> bool:
+        return any(row["over_budget"] for row in self.rows)
 
     def estimate(self, metric: str) -> Estimate:
         """The mean over seeds with Student's interval. One seed has its run's own."""
@@ -50,12 +60,14 @@ class Score:
 
     @property
     def is_exact(self) -> bool:
-        return self.aoi.exact is not None and not self.system["replay"]
+        return self.objective.exact is not None and not self.system["replay"]
 
     @property
     def value(self) -> float:
-        """What ranks it: the exact AoI where that holds, else the simulated."""
-        return self.aoi.exact if self.is_exact and self.aoi.exact else self.aoi.mean
+        """What ranks it: the exact objective where that holds, else the simulated."""
+        return (
+            self.objective.exact if self.is_exact and self.objective.exact else self.objective.mean
+        )
 
     @property
     def remark(self) -> str:
@@ -67,11 +79,13 @@ class Score:
             remarks.append(f"{len(self.runs)} of {len(self.rows)} seeds")
         if any(row["starved"] for row in self.rows):
             remarks.append("starves a source")
+        if self.is_over_budget:
+            remarks.append("breaks a budget")
         if any(row["warnings"] for row in self.rows):
             remarks.append("not trusted")
         if left_out := next((row["unmodelled"] for row in self.rows if row["unmodelled"]), None):
             remarks.append(f"made without {left_out}")
-        if self.system["replay"] and self.aoi.exact is not None:
+        if self.system["replay"] and self.objective.exact is not None:
             remarks.append("exact is the prediction for independent times")
         return "; ".join(remarks)
 
@@ -84,7 +98,8 @@ class Score:
     def gap(self) -> float:
         """Above its bound. NaN where none holds."""
         bound = self.system["bounds"]["any" if self.needs_the_bound_for_any else "age_agnostic"]
-        return math.nan if bound is None or self.system["replay"] else self.value / bound - 1
+        holds = not self.system["replay"] and self.objective_name == "AoI"
+        return self.value / bound - 1 if holds and bound is not None else math.nan
 
     def less(self, other: "Score") -> Difference | None:
         """Paired by seed, since with one seed two policies meet the same service times."""

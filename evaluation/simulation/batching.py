@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env._support.copies import GENERATORS, harmless_copy
-from aoi_env.envs.network_view import FIELDS, as_view
+from aoi_env.envs.network_view import Layout
 
 _STEPS = 16
 _STEPS_WITH_STATE = 320  # enough to meet a counter that acts once in 10,000 rows
@@ -20,19 +20,24 @@ class Trial(NamedTuple):
     predict: Callable[[Any, Any, Any, Any], tuple[Any, Any]]  # policy, observations, state, starts
     rows: int
     sources: int
-    on_network: bool
+    layout: Layout | None  # of `Network-v0`'s observation, if it meets that
 
     def run(self, policy: Any, steps: Iterable[np.ndarray]) -> np.ndarray:
         state, answers = None, []
         for step, rows in enumerate(steps):
-            shown = as_view(rows) if self.on_network else rows
+            shown = self._view(rows, self.layout) if self.layout else rows
             actions, state = self.predict(policy, shown, state, np.full(self.rows, step == 0))
             answers.append(np.array(actions))
         return np.array(answers)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.rows, self.sources * (len(FIELDS) if self.on_network else 1)
+        return self.rows, self.layout.width if self.layout else self.sources
+
+    @staticmethod
+    def _view(rows: np.ndarray, layout: Layout) -> dict[str, Any]:
+        view = layout.view(rows)
+        return view | {"action_mask": np.ones_like(view["action_mask"])}
 
 
 def takes_batches(policy: Any, trial: Trial) -> bool:

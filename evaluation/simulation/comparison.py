@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._support import progress
+from aoi_env._support import checks, progress
 from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.links import idle_slot
+from aoi_env.model.schedules import in_turns
 from aoi_env.model.system import System, head_of
-from aoi_env.theory.analysis import PATTERNS, pattern_figures
+from aoi_env.theory.analysis import PATTERNS, schedule_figures
 from aoi_env.theory.bounds import Bounds, lower_bounds
 from evaluation.simulation.measuring import assuming, check_run, measure, unmodelled
 from evaluation.simulation.results import Estimate, Result, finite_or_none
@@ -20,6 +21,25 @@ from policies.planning.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, policy_list, resolve
 
 FORMAT = 1
+
+
+class Baseline(NamedTuple):
+    """Round robin's figures: exact where the formula holds, and simulated elsewhere."""
+
+    aoi: float
+    objective: float
+
+    @classmethod
+    def of(cls, system: System, steps: int | None = None, seed: int = 0) -> "Baseline":
+        if PATTERNS.holds(system) and system.scores_aoi:
+            aoi = schedule_figures(system, in_turns(system)).aoi
+            return cls(aoi, aoi)
+        run = measure(system, resolve("round-robin", system), steps, seed)
+        return cls(value_of(system, run.aoi), value_of(system, run.objective))
+
+
+def value_of(system: System, estimate: Estimate) -> float:
+    return estimate.mean if estimate.exact is None or system.replays else estimate.exact
 
 
 @dataclass(frozen=True)
@@ -32,25 +52,28 @@ class Comparison:
     optimum: float | None = None  # the solver's own figure, if `optimal` ran and models it all
     # With `assumed`: for each result, that of the same policy when it is told the truth.
     informed: list[Result | None] | None = None
+    round_robin_objective: float | None = None
 
     def value(self, estimate: Estimate) -> float:
         """The exact value if there is one and it holds, as it does not for a replayed trace."""
-        return estimate.mean if estimate.exact is None or self.system.replays else estimate.exact
+        return value_of(self.system, estimate)
 
     def ranked(self) -> list[Result]:
-        """Best first."""
+        """Best first, by the objective."""
         return sorted(
-            self.results, key=lambda r: np.nan_to_num(self.value(r.aoi), nan=np.inf, posinf=np.inf)
+            self.results,
+            key=lambda r: np.nan_to_num(self.value(r.objective), nan=np.inf, posinf=np.inf),
         )
 
     def gain(self, result: Result) -> float:
-        """The share of round robin's AoI that a policy saves."""
-        return 1 - self.value(result.aoi) / self.round_robin_aoi
+        """The share of round robin's objective that a policy saves."""
+        own = self.round_robin_aoi if self.system.scores_aoi else self.round_robin_objective
+        return 1 - self.value(result.objective) / (own or math.nan)
 
     def gap(self, result: Result) -> float:
         """How far above its bound a policy is. NaN where no bound holds, as under replay."""
         bound = self.bounds.any if result.reads_ages else self.bounds.age_agnostic
-        if bound is None or self.system.replays:
+        if bound is None or self.system.replays or not self.system.scores_aoi:
             return math.nan
         return self.value(result.aoi) / bound - 1
 
@@ -59,9 +82,10 @@ class Comparison:
         return next((informed for own, informed in pairs if own is result), None)
 
     def cost_of_assuming(self, result: Result) -> float:
-        """The share by which the wrong model raises a policy's AoI. NaN where that is unknown."""
+        """The share by which the wrong model raises the objective. NaN where that is unknown."""
         informed = self.told_the_truth(result)
-        return self.value(result.aoi) / self.value(informed.aoi) - 1 if informed else math.nan
+        right = self.value(informed.objective) if informed else math.nan
+        return self.value(result.objective) / (right or math.nan) - 1
 
     def assuming_keys(self, result: Result) -> dict[str, float | None]:
         if self.informed is None:
@@ -69,6 +93,9 @@ class Comparison:
         informed = self.told_the_truth(result)
         return {
             "informed_aoi": finite_or_none(self.value(informed.aoi)) if informed else None,
+            "informed_objective": finite_or_none(self.value(informed.objective))
+            if informed
+            else None,
             "cost_of_assuming": finite_or_none(self.cost_of_assuming(result)),
         }
 
@@ -115,12 +142,14 @@ def compare(
     seed: int = 0,
     *,
     assumed: SystemLike | None = None,
+    tails: bool = False,
 ) -> Comparison:
     """Evaluate one policy or each of several; by default, all of the zoo that is quick here.
 
     With `assumed`, each is made for that system, and run once more when told the truth.
     """
     check_run(steps, seed)
+    checks.flag("tails", tails)
     loaded = assuming(load_system(system), assumed)
     if policies is None:
         chosen, left_out = _default_policies(loaded)
@@ -136,13 +165,22 @@ def compare(
     results, informed = [], []
     with progress.task("policies", len(chosen)) as advance:
         for given, resolved in zip(listed, chosen, strict=True):
-            results.append(measure(loaded, resolved, steps, seed, blame_user=True))
+            results.append(measure(loaded, resolved, steps, seed, blame_user=True, tails=tails))
             if assumed is not None:
                 informed.append(_told_the_truth(loaded, given, steps, seed))
             advance(1)
     bounds = bounds_of(loaded, any(r.idle_share > 0 and not r.reads_ages for r in results))
-    baseline, optimum = round_robin_aoi(loaded, steps, seed), _optimum(loaded, chosen)
-    return Comparison(loaded, bounds, baseline, results, left_out, optimum, informed or None)
+    baseline, optimum = Baseline.of(loaded, steps, seed), _optimum(loaded, chosen)
+    return Comparison(
+        loaded,
+        bounds,
+        baseline.aoi,
+        results,
+        left_out,
+        optimum,
+        informed or None,
+        baseline.objective,
+    )
 
 
 def _told_the_truth(system: System, policy: Any, steps: int | None, seed: int) -> Result | None:
@@ -154,7 +192,7 @@ def _told_the_truth(system: System, policy: Any, steps: int | None, seed: int) -
 
 
 def _optimum(system: System, chosen: list[Resolved]) -> float | None:
-    if system.idle_time or system.assumed:  # the solver never idles, and solves what it is told
+    if system.assumed:  # the solver solves what it is told
         return None
     solved = (
         p.aoi
@@ -162,13 +200,6 @@ def _optimum(system: System, chosen: list[Resolved]) -> float | None:
         if isinstance(p, OptimalPolicy) and p.system == system and not unmodelled(system, p)
     )
     return next(solved, None)
-
-
-def round_robin_aoi(system: System, steps: int | None = None, seed: int = 0) -> float:
-    """Exact where the formula holds, and simulated elsewhere."""
-    if PATTERNS.holds(system):
-        return pattern_figures(system, np.arange(len(system))).aoi
-    return measure(system, resolve("round-robin", system), steps, seed).aoi.mean
 
 
 def _default_policies(system: System) -> tuple[list[Resolved], dict[str, str]]:

@@ -4,21 +4,23 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from aoi_env._support.errors import InputError
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds
-from evaluation.simulation.comparison import bounds_of, heading, round_robin_aoi
+from evaluation.simulation.budgets import Breach, breaches
+from evaluation.simulation.comparison import Baseline, bounds_of, heading, value_of
 from evaluation.simulation.measuring import exact_figures, measure, sources_in_doubt, unmodelled
-from evaluation.simulation.results import METRICS, Result, finite_or_none
-from policies.indices.adaptive import AdaptiveIndex
+from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, finite_or_none
+from policies.indices.adaptive.policy import AdaptiveIndex
 from policies.protocol.index import QuadraticIndexPolicy
 from policies.protocol.policy import Policy, follows_its_formula
 from policies.resolving import Resolved
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
+
+# Their figures have no formula: lateness, a power's mean, and peaks where a reply may be old.
+_ALWAYS_SIMULATED = "deadline", "age_power", "arrivals", "replay"
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,9 @@ class Design:
     name: str
     policy: Policy
     system: System
-    analysis: Analysis
+    result: Result  # of a fresh run; or with 0 steps, of the formula alone
     bounds: Bounds
-    round_robin_aoi: float
-    unmodelled: list[str]  # the features that its designer left out
-    warnings: list[str]
-    simulated: Result | None = None  # the run behind `analysis`, if no formula holds
+    round_robin: Baseline
 
     @classmethod
     def of(cls, system: System, resolved: Resolved) -> "Design":
@@ -43,56 +42,86 @@ class Design:
                 f"{name} is neither a fixed schedule nor one of the zoo's indices, so it cannot be "
                 "written out; choose one of those, or simulate it with aoi compare"
             )
-        doubts = sources_in_doubt(system, policy)
-        figures, run = exact_figures(system, policy), None
-        if figures is None or system.replays:
-            run = measure(system, resolved, None, 0)
-            figures, doubts = _means_of(run), run.warnings
-        context = (
-            bounds_of(system, policy.rule.idles),
-            round_robin_aoi(system),
-            unmodelled(system, policy),
+        doubts, exact = sources_in_doubt(system, policy), exact_figures(system, policy)
+        if exact and system.features.isdisjoint(_ALWAYS_SIMULATED):
+            result = _as_result(system, resolved, exact, doubts)
+        else:
+            result = measure(system, resolved, None, 0)
+        return cls(
+            name, policy, system, result, bounds_of(system, policy.rule.idles), Baseline.of(system)
         )
-        return cls(name, policy, system, figures, *context, doubts, run)
+
+    def value(self, estimate: Estimate) -> float:
+        return value_of(self.system, estimate)
+
+    def is_simulated(self, estimate: Estimate) -> bool:
+        return estimate.exact is None or self.system.replays
+
+    @property
+    def breaches(self) -> list[Breach]:
+        return breaches(self.system, self.result.sources)
 
     @property
     def gap(self) -> float:
         """The most by which this can exceed the best of its kind, as a fraction."""
-        bound = self.bounds.any if self.policy.rule.reads_ages else self.bounds.age_agnostic
-        if bound is None or self.system.replays:
+        bound = self.bounds.any if self.result.reads_ages else self.bounds.age_agnostic
+        if bound is None or self.system.replays or not self.system.scores_aoi:
             return math.nan
-        return max(0.0, self.analysis.aoi / bound - 1)
-
-    def source_rows(self) -> list[dict[str, Any]]:
-        columns = [getattr(self.analysis, f"source_{metric}").tolist() for metric in METRICS]
-        return [
-            {"name": name, **dict(zip(METRICS, map(finite_or_none, values), strict=True))}
-            for name, *values in zip(self.system.names, *columns, strict=True)
-        ]
+        return max(0.0, self.value(self.result.aoi) / bound - 1)
 
     def to_dict(self) -> dict[str, Any]:
-        schedule = {}
+        result, schedule = self.result, {}
         if isinstance(self.policy, CyclicPolicy):
             schedule = {"pattern": self.policy.pattern}
+            schedule |= {"patterns": self.policy.patterns} if self.system.servers > 1 else {}
         elif isinstance(self.policy, ProbabilisticPolicy):
             schedule = {"probabilities": self.policy.probabilities.tolist()}
+        figures, is_simulated = (*METRICS, "objective"), self.is_simulated(result.aoi)
         return {
             **heading(self.system, self.bounds),
             "policy": self.name,
             **schedule,
-            **{metric: finite_or_none(getattr(self.analysis, metric)) for metric in METRICS},
+            **self._values(result, figures),
             "gap": finite_or_none(self.gap),
-            "simulated": self.simulated is not None,
-            "aoi_interval": self.simulated.aoi.to_dict() if self.simulated else None,
-            "unmodelled": self.unmodelled,
-            "sources": self.source_rows(),
+            "simulated": is_simulated,
+            "simulated_keys": [key for key in figures if self.is_simulated(getattr(result, key))],
+            "aoi_interval": result.aoi.to_dict() if is_simulated else None,
+            "unmodelled": result.unmodelled,
+            "over_budget": result.over_budget,
+            "sources": [
+                {"name": source.name, **self._values(source, (*METRICS, "duty", "late"))}
+                for source in result.sources
+            ],
         }
 
+    def _values(self, owner: Result | SourceResult, keys: tuple[str, ...]) -> dict[str, Any]:
+        estimates = {key: getattr(owner, key) for key in keys}
+        return {key: own and finite_or_none(self.value(own)) for key, own in estimates.items()}
 
-def _means_of(run: Result) -> Analysis:
-    totals = {metric: getattr(run, metric).mean for metric in METRICS}
-    columns: dict[str, Any] = {
-        f"source_{metric}": np.array([getattr(source, metric).mean for source in run.sources])
-        for metric in METRICS
-    }
-    return Analysis(**totals, **columns)
+
+def _as_result(system: System, resolved: Resolved, exact: Analysis, doubts: list[str]) -> Result:
+    def sure(value: Any) -> Estimate:
+        return Estimate(value, value, value, value)
+
+    columns = [getattr(exact, f"source_{metric}").tolist() for metric in METRICS]
+    duties = (exact.source_sampling_rate * system.means).tolist()
+    sources = [
+        SourceResult(name, sure(aoi), sure(peak), sure(rate), sure(duty))
+        for name, aoi, peak, rate, duty in zip(system.names, *columns, duties, strict=True)
+    ]
+    return Result(
+        resolved.name,
+        sure(exact.aoi),
+        sure(exact.peak_aoi),
+        sure(exact.sampling_rate),
+        sources,
+        starved=(exact.source_sampling_rate == 0).nonzero()[0].tolist(),
+        steps=0,
+        warmup=0,
+        seed=0,
+        compiled=True,
+        warnings=doubts,
+        reads_ages=False,
+        unmodelled=unmodelled(system, resolved.policy),
+        over_budget=sorted({breach.source for breach in breaches(system, sources)}),
+    )

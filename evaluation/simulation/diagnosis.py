@@ -3,18 +3,21 @@
 import math
 
 import numpy as np
+import scipy
 
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.envs.scaling import age_scale
+from aoi_env.model.lattice import locked_sources
 from aoi_env.model.links import Links
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.equivalent import equivalent_system
-from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps
+from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps, longest_waits
 from policies.indices.blocking import plan_turns
 from policies.protocol.tallied_paths import TalliedPaths
 
 _OVERDUE = 10
+_NEGLIGIBLE = 1e-4  # of a slot, as what outages add to the AoI
 _WIDEST = 0.1  # of the mean, for half of a trusted interval
 
 
@@ -32,7 +35,7 @@ def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
     starved = silent
     if silent.any():
         intervals = np.maximum(age_scale(system), plan_turns(equivalent_system(system)).intervals)
-        intervals = np.maximum(intervals, _longest_outage(system))
+        intervals = np.maximum(intervals, _longest_outage(system)) + longest_waits(system)
         starved = silent & (paths.ages > _OVERDUE * intervals)
     on_some_path = np.asarray(starved.any(axis=0))
     return on_some_path, silent.any(axis=0) & ~on_some_path
@@ -48,6 +51,16 @@ def _longest_outage(system: System) -> float:
     return float(max([0.0, *(2 * links.outage_time[links.outage_share > 0]), *logs]))
 
 
+def locked_phases(system: System) -> list[str]:
+    locked = locked_sources(system) if "arrivals" in system.features else []
+    if not locked:
+        return []
+    return [
+        f"the periodic samples of {name_sources(locked)} keep in step with the polls, so the "
+        "result depends on their phase, which the seed picks; compare several seeds"
+    ]
+
+
 def few_outages(system: System, time: float, steps: int) -> list[str]:
     """A few long outages can carry much of the AoI, and then the interval is too narrow."""
     if "outage" not in system.features:
@@ -58,8 +71,10 @@ def few_outages(system: System, time: float, steps: int) -> list[str]:
         return []
     weights, share, length = (c[counted] for c in (system.weights, *links[1:]))
     # Each source's outages, counted in proportion to what they add to the variance of the AoI.
-    spread = weights**2 * share * length**3
-    expected = spread.sum() ** 2 / (spread**2 * length / (share * time)).sum()
+    spread = scipy.special.softmax(2 * np.log(weights) + np.log(share) + 3 * np.log(length))
+    expected = time / (spread**2 * length / share).sum()
+    if (weights * share * length).sum() < _NEGLIGIBLE * system.slots.min():
+        return []
     if expected >= TRUSTED_DELIVERIES:
         return []
     return [

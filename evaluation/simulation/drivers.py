@@ -11,8 +11,10 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.foreign import is_foreign, seed_foreign
+from aoi_env.envs.network_view import Layout
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
+from aoi_env.model.links import is_gated
 from aoi_env.model.matching import mismatches
 from aoi_env.model.system import System
 from evaluation.simulation import batching
@@ -35,24 +37,28 @@ class Driver(Protocol):
     def advance(self, steps: int) -> None: ...
 
 
-def make_driver(system: System, policy: Any, seed: int, ask: Ask, env: str | None = None) -> Driver:
+def make_driver(
+    system: System, policy: Any, seed: int, ask: Ask, env: str | None = None, tails: bool = False
+) -> Driver:
     """`env` is whose observation an object with `predict` meets."""
     if is_compiled(policy):
-        return _CompiledDriver(system, policy, seed, ask)
+        return _CompiledDriver(system, policy, seed, ask, tails)
     if hasattr(policy, "predict"):
-        return _PredictDriver(system, policy, seed, ask, env)
+        return _PredictDriver(system, policy, seed, ask, env, tails)
     if env is not None:
         raise InputError("env is for an object with predict; a function always gets the ages")
-    return _FunctionDriver(system, policy, seed, ask)
+    return _FunctionDriver(system, policy, seed, ask, tails)
 
 
 class _CompiledDriver:
-    def __init__(self, system: System, policy: Policy, seed: int, ask: Ask) -> None:
+    def __init__(self, system: System, policy: Policy, seed: int, ask: Ask, tails: bool) -> None:
         self.doubts: list[str] = []
         is_ours = type(policy).__module__.startswith("policies.")
         self._rule = rule_of(policy) if is_ours else ask(rule_of, policy)
         needs = self._rule.needs
-        self.paths = TalliedPaths(system, 1, seed, policy.age_scale, needs.history, needs.idling)
+        self.paths = TalliedPaths(
+            system, 1, seed, policy.age_scale, needs.history, needs.idling, tails
+        )
         self.chunk = max(1, int(4_000_000 / self._rule.work))
         self._ask: Ask = operator.call
         if is_foreign(self._rule.decide):
@@ -70,10 +76,10 @@ class _FunctionDriver:
     chunk = 1000
 
     def __init__(
-        self, system: System, function: Callable[[Floats], Any], seed: int, ask: Ask
+        self, system: System, function: Callable[[Floats], Any], seed: int, ask: Ask, tails: bool
     ) -> None:
         self.paths = TalliedPaths(
-            system, 1, seed, age_scale(system), may_idle=bool(system.idle_time)
+            system, 1, seed, age_scale(system), may_idle=_may_idle(system), tails=tails
         )
         self.doubts: list[str] = []
         self._function, self._ask = function, ask
@@ -91,7 +97,9 @@ class _PredictDriver:
 
     chunk = 100
 
-    def __init__(self, system: System, policy: Any, seed: int, ask: Ask, env: str | None) -> None:
+    def __init__(
+        self, system: System, policy: Any, seed: int, ask: Ask, env: str | None, tails: bool
+    ) -> None:
         self._policy, self._ask = policy, ask
         is_dict = isinstance(getattr(policy, "observation_space", None), gymnasium.spaces.Dict)
         if is_dict and env == POLLING:
@@ -106,15 +114,18 @@ class _PredictDriver:
         self.doubts = self._inputs.doubts + mismatches(self._inputs.trained_on or system, system)
         # A batch that is not square shows up a `predict` that reduces along the wrong axis.
         trial = batching.Trial(
-            self._predict, _ROWS + (len(system) == _ROWS), len(system), self._on_network
+            self._predict,
+            _ROWS + (len(system) == _ROWS),
+            len(system),
+            Layout.of(system) if self._on_network else None,
         )
         mixes = not is_model and batching.mixes_paths(policy, trial)
         self._is_batched = mixes or batching.takes_batches(policy, trial)
         rows = trial.rows if self._is_batched and not mixes else 1
-        may_idle = self._on_network or bool(system.idle_time)
+        may_idle = self._on_network or _may_idle(system)
         made_for = getattr(policy, "system", system) if isinstance(policy, Policy) else system
         self.paths = TalliedPaths(
-            system, rows, seed, age_scale(made_for), self._on_network, may_idle
+            system, rows, seed, age_scale(made_for), self._on_network, may_idle, tails
         )
 
     def advance(self, steps: int) -> None:
@@ -147,6 +158,10 @@ class _PredictDriver:
         ):
             sources = np.array([_source(action, self.paths) for action in sources.tolist()])
         return sources.astype(np.int64)
+
+
+def _may_idle(system: System) -> bool:
+    return bool(system.idle_time) or is_gated(system) or "duty_cycle" in system.features
 
 
 def _source(action: Any, paths: TalliedPaths) -> int:

@@ -1,21 +1,35 @@
 """From a run's batches to its estimates."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats
+from aoi_env.engine import costs
+from aoi_env.features.feature import Numbers
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation.results import METRICS, Estimate, SourceResult
 from evaluation.simulation.statistics import Ratios, with_start_effect
+from evaluation.simulation.tails import LEVELS, Tail
 from policies.protocol.tallied_paths import Batch
 
 _SUMS = {
     "aoi": ("area", "time"),
     "peak_aoi": ("peaks", "deliveries"),
     "sampling_rate": ("polls", "time"),
+    "duty": ("airtime", "time"),
+    "late": ("late", "time"),
+    "cost": ("cost", "time"),
 }
+_ENDLESS_IF_STARVED = "aoi", "peak_aoi", "cost"
+
+
+class Estimates(NamedTuple):
+    totals: list[Estimate]  # of `METRICS`
+    objective: Estimate
+    sources: list[SourceResult]
 
 
 def estimates(
@@ -24,29 +38,50 @@ def estimates(
     other_starts: list[Batch],
     starved: Flags,
     exact: Analysis | None,
-) -> tuple[tuple[Estimate, Estimate, Estimate], list[SourceResult]]:
-    """The totals, and each source's. Shorter runs from `other_starts` may widen the intervals."""
-    totals, columns = [], []
-    for metric in METRICS:
+) -> Estimates:
+    """Shorter runs from `other_starts` may widen the intervals."""
+    known = {metric: getattr(exact, f"source_{metric}", None) for metric in METRICS}
+    known["duty"] = exact and exact.source_sampling_rate * system.means
+    totals, columns = {}, {}
+    for metric in (metric for metric, keys in _SUMS.items() if keys[0] in batches):
         ratios, *others = (
             Ratios.of(*(run[key] for key in _SUMS[metric])) for run in (batches, *other_starts)
         )
-        weights = np.ones(len(system))
-        if metric != "sampling_rate":
-            weights = system.weights
+        weights = np.ones(len(system)) if metric == "sampling_rate" else system.weights
+        if metric in _ENDLESS_IF_STARVED:
             ratios.values[batches["deliveries"].sum(axis=0) == 0] = np.nan
             ratios.values[starved] = np.inf
         total, *other_totals = (each.combined(weights) for each in (ratios, *others))
         if np.isinf(ratios.values[weights > 0]).any():  # infinite, whatever else is unknown
             total.values[:] = np.inf
-        totals += _listed(
-            total, other_totals, np.array([getattr(exact, metric)]) if exact else None
+        value = getattr(exact, metric, None)
+        (totals[metric],) = _listed(
+            total, other_totals, None if value is None else np.array([value])
         )
-        columns.append(
-            _listed(ratios, others, getattr(exact, f"source_{metric}") if exact else None)
+        columns[metric] = _listed(ratios, others, known.get(metric))
+    sources = [
+        SourceResult(
+            source.name,
+            **{metric: columns[metric][n] for metric in (*METRICS, "duty")},
+            late=columns["late"][n] if source.deadline else None,
+            quantiles={q: math.inf if starved[n] else tail.quantile(q) for q in LEVELS}
+            if tail
+            else None,
+            tail=tail,
         )
-    sources = [SourceResult(*row) for row in zip(system.names, *columns, strict=True)]
-    return (totals[0], totals[1], totals[2]), sources
+        for n, (source, tail) in enumerate(
+            zip(system.sources, _tails(system, batches), strict=True)
+        )
+    ]
+    objective = "aoi" if system.scores_aoi else "late" if system.objective == "deadline" else "cost"
+    return Estimates([totals[metric] for metric in METRICS], totals[objective], sources)
+
+
+def _tails(system: System, batches: Batch) -> list[Tail] | list[None]:
+    if costs.TAIL_FIELDS[0] not in batches:
+        return [None] * len(system)
+    youngest = costs.pack(system, Numbers())["youngest"]
+    return list(map(Tail.of, youngest, *(batches[key] for key in costs.TAIL_FIELDS)))
 
 
 def _listed(ratios: Ratios, others: list[Ratios], exact: Floats | None) -> list[Estimate]:

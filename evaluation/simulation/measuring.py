@@ -12,11 +12,14 @@ from aoi_env._support import checks, progress
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError, located, unknown
 from aoi_env._support.limits import MAX_STEPS
+from aoi_env.engine.costs import TAIL_FIELDS
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.lattice import locked_sources
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation import diagnosis
+from evaluation.simulation.budgets import breaches
 from evaluation.simulation.drivers import NETWORK, POLLING, Driver, make_driver
 from evaluation.simulation.estimating import estimates
 from evaluation.simulation.results import (
@@ -31,7 +34,7 @@ from policies.resolving import Resolved, resolve
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
-# A replay can lock into a cycle that depends on where it began, which one path cannot show.
+# A replay or a periodic source can lock into a cycle that depends on how it began.
 _OTHER_STARTS, _SHORTEST_START = 8, 20_000
 
 
@@ -43,6 +46,7 @@ def evaluate(
     *,
     warmup: int | None = None,
     assumed: SystemLike | None = None,
+    tails: bool = False,
     env: str | None = None,
 ) -> Result:
     """Simulate `steps` polls after a warm-up. Both lengths default to what the system needs.
@@ -53,11 +57,19 @@ def evaluate(
 
     `assumed` is the system that the policy is told of, in place of the system's own. An object
     with `predict` meets `Polling-v0`'s observation, unless its `observation_space` is a Dict or
-    `env` is `"Network-v0"`.
+    `env` is `"Network-v0"`. With `tails`, each source gets the quantiles of its age over time.
     """
     check_run(steps, seed, warmup)
     loaded = assuming(load_system(system), assumed)
-    result = measure(loaded, resolve(policy, loaded), steps, seed, warmup, env=_env_name(env))
+    result = measure(
+        loaded,
+        resolve(policy, loaded),
+        steps,
+        seed,
+        warmup,
+        tails=checks.flag("tails", tails),
+        env=_env_name(env),
+    )
     for doubt in result.warnings:
         warnings.warn(f"{result.policy}: {doubt}", UntrustedRunWarning, stacklevel=2)
     return result
@@ -90,6 +102,7 @@ def measure(
     warmup: int | None = None,
     *,
     blame_user: bool = False,
+    tails: bool = False,
     env: str | None = None,
 ) -> Result:
     """With `blame_user`, an exception from a user's policy becomes an `InputError`."""
@@ -99,12 +112,12 @@ def measure(
     with located(name), resolved.home():
         doubts = sources_in_doubt(system, policy)
         exact = exact_figures(system, policy)
-        driver = make_driver(system, policy, int(seed), ask, env)
+        driver = make_driver(system, policy, int(seed), ask, env, tails)
         rates = exact.source_sampling_rate if exact else _fixed_shares(policy)
         length = plan_run(system, policy, rates, len(driver.paths.roots), steps, warmup)
         batches = _run(driver, length, name)
         other_starts = []
-        if system.replays and len(driver.paths.roots) == 1:
+        if (system.replays or locked_sources(system)) and len(driver.paths.roots) == 1:
             each = min(length.steps, max(length.steps // _OTHER_STARTS, _SHORTEST_START))
             short = plan_run(system, policy, rates, 1, each, warmup)
             for start in np.random.SeedSequence(int(seed)).generate_state(_OTHER_STARTS).tolist():
@@ -113,15 +126,20 @@ def measure(
         starved, undecided = diagnosis.find_silent(system, driver.paths)
     else:
         starved, undecided = rates == 0, np.zeros(len(system), bool)
-    totals, sources = estimates(system, batches, other_starts, starved, exact)
+    totals, objective, sources = estimates(system, batches, other_starts, starved, exact)
     aoi, deliveries = totals[0], batches["deliveries"].sum(axis=0)
     width = (aoi.high - aoi.mean) / aoi.mean
     doubts += driver.doubts
     doubts += diagnosis.doubts(system, deliveries, starved, undecided, length.steps, width)
+    doubts += diagnosis.locked_phases(system)
     doubts += diagnosis.few_outages(system, float(batches["time"].sum()), length.steps)
     return Result(
         name,
-        *totals,
+        aoi,
+        totals[1],
+        totals[2],
+        objective=objective,
+        over_budget=sorted({breach.source for breach in breaches(system, sources)}),
         sources=sources,
         starved=np.flatnonzero(starved).tolist(),
         steps=length.steps,
@@ -174,8 +192,9 @@ def _blaming(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _run(driver: Driver, length: RunLength, label: str) -> Batch:
-    """The kept batches, stacked: each field gets a row per batch."""
-    kept = []
+    """The kept batches, stacked: each field gets a row per batch. The tails are summed."""
+    kept: list[Batch] = []
+    tails: Batch = {}
     with progress.task(f"simulating {label}", length.cuts[-1].step) as advance:
         for cut in length.cuts:
             while steps := min(driver.chunk, cut.step - driver.paths.steps):
@@ -183,5 +202,7 @@ def _run(driver: Driver, length: RunLength, label: str) -> Batch:
                 advance(steps)
             batch = driver.paths.harvest(cut.row)
             if cut.kept:
+                for key in batch.keys() & TAIL_FIELDS:
+                    tails[key] = batch.pop(key) + tails.get(key, 0)
                 kept.append(batch)
-    return {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]}
+    return {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]} | tails

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from evaluation.simulation.tails import Tail
+
 METRICS = ("aoi", "peak_aoi", "sampling_rate")
 
 
@@ -32,15 +34,26 @@ class Estimate:
         return {key: finite_or_none(getattr(self, key)) for key in ("mean", "low", "high", "exact")}
 
 
+UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+
+
 @dataclass(frozen=True, slots=True)
 class SourceResult:
     name: str
     aoi: Estimate
     peak_aoi: Estimate
     sampling_rate: Estimate
+    duty: Estimate = UNKNOWN  # the share of the time for which it transmits
+    late: Estimate | None = None  # the share of the time above its deadline
+    quantiles: dict[float, float] | None = None  # of its age over time, with `tails`
+    tail: Tail | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"name": self.name, **{key: getattr(self, key).to_dict() for key in METRICS}}
+        keys: dict[str, Any] = {key: getattr(self, key).to_dict() for key in (*METRICS, "duty")}
+        keys["late"] = self.late and self.late.to_dict()
+        if self.quantiles:
+            keys["quantiles"] = {str(q): finite_or_none(age) for q, age in self.quantiles.items()}
+        return {"name": self.name, **keys}
 
 
 @dataclass(frozen=True)
@@ -61,6 +74,12 @@ class Result:
     reads_ages: bool = True  # as the policy declares; one in Python is taken to
     unmodelled: list[str] = field(default_factory=list)  # features that the policy left out
     idle_share: float = 0.0  # of the steps
+    objective: Estimate = UNKNOWN  # the weighted AoI, unless the system says otherwise
+    over_budget: list[int] = field(default_factory=list)  # above a `duty_cycle` or `max_late`
+
+    def __post_init__(self) -> None:
+        if self.objective is UNKNOWN:
+            object.__setattr__(self, "objective", self.aoi)
 
     def to_dict(self) -> dict[str, Any]:
         plain = "starved", "steps", "warmup", "seed", "compiled", "warnings"
@@ -71,5 +90,7 @@ class Result:
             "reads_ages": self.reads_ages,
             "unmodelled": self.unmodelled,
             "idle_share": self.idle_share,
+            "objective": self.objective.to_dict(),
+            "over_budget": self.over_budget,
             "sources": [source.to_dict() for source in self.sources],
         }

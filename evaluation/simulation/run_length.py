@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.envs.scaling import age_scale
-from aoi_env.model.links import Links
+from aoi_env.model.links import Links, idle_slot
 from aoi_env.model.system import System
 from policies.protocol.policy import is_compiled
 from policies.schedules.cyclic import CyclicPolicy
@@ -37,7 +37,19 @@ def ideal_gaps(system: System) -> Floats:
     """The steps between deliveries of each source at the ideal rates; at least one per source."""
     system = replace(system, assumed=None) if system.assumed else system
     intervals = age_scale(system)
-    return np.maximum(intervals * np.sum(1 / (intervals * system.success)), len(system))
+    pace = float(np.sum(1 / (intervals * system.success)))
+    if (waits := longest_waits(system)).any():  # the time to spare may pass in idle steps
+        intervals, pace = np.maximum(intervals, waits), max(pace, 1 / idle_slot(system))
+    return np.maximum(intervals * pace, len(system))
+
+
+def longest_waits(system: System) -> Floats:
+    """For how long a source may rightly go unheard: for a sample, or for its duty cycle."""
+    if system.features.isdisjoint(("arrivals", "duty_cycle")):
+        return np.zeros(len(system))
+    duty = system.column("duty_cycle")
+    rest = np.where(duty < 1, system.means / (duty * system.success), 0.0)
+    return np.maximum(rest, system.column("arrival_interval"))
 
 
 def plan_run(
@@ -54,6 +66,8 @@ def plan_run(
     else:
         deliveries = (exact_rates * system.success)[exact_rates > 0]
         gap = math.ceil(exact_rates.sum() / max(deliveries.min(), 1e-18 * exact_rates.sum()))
+    if longest_waits(system).any():
+        gap = max(gap, math.ceil(ideal_gaps(system).max()))
     links = Links.of(system)
     if links.outage_share.any():  # an outage and the time up between two are one long gap
         cycles = (links.outage_time / np.maximum(links.outage_share, 1e-3))[links.outage_share > 0]

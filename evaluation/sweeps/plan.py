@@ -29,6 +29,7 @@ class _Keys(schema.Keys):
     policies: list[Any]
     seeds: list[schema.Whole] = [0]  # noqa: RUF012
     steps: schema.Whole | None = None
+    tails: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Plan:
     policies: list[PolicyInput]
     seeds: list[int]
     steps: int | None
+    tails: bool = False
 
 
 def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | None = None) -> Plan:
@@ -88,7 +90,7 @@ def _plan(data: Any, name: str, folder: Path, more: list[PolicyInput], steps: in
         repeated, uses = Counter(listed).most_common(1)[0]
         if uses > 1:
             raise InputError(f"{key} has {brief(repeated)} twice; keep one, or rename one", key)
-    return Plan(name, loaded, made, keys.seeds, steps)
+    return Plan(name, loaded, made, keys.seeds, steps, keys.tails)
 
 
 def _expand(entries: list[Any]) -> list[Any]:

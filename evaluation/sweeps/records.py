@@ -23,6 +23,7 @@ class _Entry(_Strict):
 class _System(_Entry):
     sources: int
     replay: bool
+    objective: Literal["AoI", "late", "cost"] = "AoI"
     bounds: dict[Literal["age_agnostic", "any"], _Bound | None] = Field(min_length=2)
 
 
@@ -46,6 +47,10 @@ class _Age(_Estimate):
     exact: _Bound | None
 
 
+class _Source(_Strict):
+    quantiles: dict[str, FiniteFloat | None] = {}
+
+
 class _Result(_Strict):
     aoi: _Age
     peak_aoi: _Estimate
@@ -56,6 +61,9 @@ class _Result(_Strict):
     length: int | None
     reads_ages: bool = True
     unmodelled: list[str] = []
+    objective: _Estimate | None = None
+    over_budget: list[int] = []
+    sources: list[_Source] = []
     idle_share: FiniteFloat = 0.0
 
 

@@ -101,7 +101,8 @@ def _run(pairs: list[_Pair], pool: Pool, write: Callable[[Record, Outcome], None
             while (ready or undesigned) and len(under_way) < pool.capacity:
                 if ready:
                     pair, cell, designed = ready.popleft()
-                    work = pair.system, pair.policy, designed, cell["steps"], cell["seed"]
+                    run = cell["steps"], cell["seed"], cell.get("tails", False)
+                    work = pair.system, pair.policy, designed, *run
                     under_way[pool.submit(tasks.simulate, *work)] = pair, cell
                 elif (pair := undesigned.popleft()).policy.is_users:
                     ready.extend((pair, cell, None) for cell in pair.missing)

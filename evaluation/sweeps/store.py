@@ -13,6 +13,7 @@ from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
 from aoi_env.model.system import portable_digest
 from aoi_env.theory.bounds import lower_bounds
+from evaluation.output.wording import objective_name
 from evaluation.provenance import versions
 from evaluation.sweeps import records
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
@@ -54,6 +55,7 @@ class Store:
             "policies": [self._keep_policy(policy) for policy in plan.policies],
             "seeds": plan.seeds,
             "steps": plan.steps,
+            **({"tails": True} if plan.tails else {}),
         }
         disk.write_text(self.folder / MANIFEST, json.dumps(manifest, indent=2, default=str) + "\n")
         return manifest
@@ -86,6 +88,8 @@ class Store:
             cell = {}
         if records.fault_in(records.Cell, cell) or self._path(cell) != path:
             log.warning(f"{path} is damaged, and counts as missing")
+            return None
+        if inputs.get("tails") and not cell.get("tails"):
             return None
         constants = inputs["policy"].get("constants")
         return cell if cell["policy"].get("constants", constants) == constants else None
@@ -150,6 +154,7 @@ class Store:
             "copy": copy,
             "sources": len(system),
             "replay": system.replays,
+            "objective": objective_name(system),
             "bounds": lower_bounds(system)._asdict(),
         }
 
@@ -172,5 +177,6 @@ def _described(given: SystemInput | PolicyInput) -> Record:
 def cell_inputs(manifest: Record) -> Iterator[Record]:
     """Of each cell, in order: the seed changes fastest, and the system slowest."""
     axes = manifest["systems"], manifest["policies"], manifest["seeds"]
+    more = {"tails": True} if manifest.get("tails") else {}
     for system, policy, seed in itertools.product(*axes):
-        yield {"system": system, "policy": policy, "seed": seed, "steps": manifest["steps"]}
+        yield {"system": system, "policy": policy, "seed": seed, "steps": manifest["steps"], **more}

@@ -5,12 +5,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from evaluation.output.data import worst_quantiles
 from evaluation.simulation.results import METRICS
+from evaluation.simulation.tails import LEVELS
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.store import Store, cell_inputs
 from evaluation.sweeps.tasks import FAILED, PENDING
 
 _FIGURES = [f"{m}{part}" for m in METRICS for part in ("", "_low", "_high", "_exact")]
+_PARTS = "mean", "low", "high", "exact"
+_OBJECTIVE = ["objective", *(f"objective_{part}" for part in _PARTS[1:])]
+_NO_TAILS = dict.fromkeys(f"worst_quantile_{level}" for level in LEVELS)
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Sweep:
     def to_pandas(self) -> Any:
         import pandas
 
-        return pandas.DataFrame(self.rows).astype(dict.fromkeys(_FIGURES, float))
+        return pandas.DataFrame(self.rows).astype(dict.fromkeys(_FIGURES + _OBJECTIVE, float))
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
@@ -53,7 +58,8 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
 
 def _row(inputs: Record, cell: Record) -> Record:
     result = cell.get("result") or {}
-    values = [result.get(m, {}).get(k) for m in METRICS for k in ("mean", "low", "high", "exact")]
+    values = [result.get(m, {}).get(k) for m in METRICS for k in _PARTS]
+    objective = result.get("objective") or result.get("aoi", {})
     return {
         "system": inputs["system"]["label"],
         "policy": inputs["policy"]["label"],
@@ -71,6 +77,9 @@ def _row(inputs: Record, cell: Record) -> Record:
         "reads_ages": result.get("reads_ages", result["aoi"]["exact"] is None) if result else None,
         "unmodelled": " ".join(result.get("unmodelled", [])) or None,
         "idle_share": result.get("idle_share", 0.0) if result else None,
+        **dict(zip(_OBJECTIVE, map(objective.get, _PARTS), strict=True)),
+        "over_budget": len(result.get("over_budget", [])) if result else None,
+        **(_NO_TAILS | worst_quantiles(result.get("sources", [])) if inputs.get("tails") else {}),
     }
 
 

@@ -43,10 +43,17 @@ def design(system: System, policy: PolicyInput) -> Outcome:
 
 
 def simulate(
-    system: System, policy: PolicyInput, designed: Policy | None, steps: int | None, seed: int
+    system: System,
+    policy: PolicyInput,
+    designed: Policy | None,
+    steps: int | None,
+    seed: int,
+    tails: bool,
 ) -> Outcome:
     def measured(made: Any) -> dict[str, Any]:
-        result = measure(system, Resolved(policy.label, made), steps, seed, blame_user=True)
+        result = measure(
+            system, Resolved(policy.label, made), steps, seed, blame_user=True, tails=tails
+        )
         length = made.length if isinstance(made, CyclicPolicy) else None
         return result.to_dict() | {"length": length}
 

@@ -73,7 +73,7 @@ def _learnable(system: System) -> System:
     if plain != system:
         log.warning(
             "these agents see ages alone and never idle, so training and its scores are on the "
-            f"assumed {system.name} without timeouts or outages; aoi compare scores the true one"
+            f"assumed {system.name} with its loss alone; aoi compare scores the true one"
         )
     return plain
 

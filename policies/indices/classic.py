@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.system import System
 from policies.protocol.index import QuadraticIndexPolicy
 
@@ -23,3 +24,14 @@ def whittle(system: System) -> QuadraticIndexPolicy:
     return QuadraticIndexPolicy(
         system, weights * success / system.slots, weights * (2 - success), 0
     )
+
+
+def edf(system: System) -> QuadraticIndexPolicy:
+    """Earliest deadline first (Liu and Layland, 1973): the least `deadline − x`.
+
+    A source without a deadline gets twice the longest.
+    """
+    if "deadline" not in system.features:
+        raise NotApplicableError("no source has a deadline; use max-age")
+    longest = 2 * system.column("deadline").max()
+    return QuadraticIndexPolicy(system, 0.0, 1.0, longest - system.column("deadline", longest))

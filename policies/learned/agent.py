@@ -15,7 +15,7 @@ from policies.indices.blocking import plan_turns
 from policies.learned import storage
 from policies.learned.shortlist import INPUTS, PRIOR, SHORTLIST, SystemTables, describe
 from policies.protocol.policy import Policy
-from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
+from policies.protocol.rule import Memory, Rule, Seen, lazy_rule, overwrite_closed
 
 # A source's merit is PRIOR_GAIN × its prior, plus a learned part within ±LEARNED_LIMIT. The prior's
 # range exceeds twice that limit, so a source that is left waiting always wins in the end.
@@ -85,6 +85,7 @@ def _highest_merit(seen: Seen, tables: Any, memory: Memory, scratch: Floats) -> 
     floats = scratch[2 * size + SHORTLIST :].view(np.float32)
     shared, mixed, floats = floats[:hidden], floats[hidden : 2 * hidden], floats[2 * hidden :]
     rows, embedded = floats[: SHORTLIST * INPUTS], floats[SHORTLIST * INPUTS :]
+    overwrite_closed(seen.scaled_ages, seen.mask, 0.0)
     describe(system, seen.scaled_ages, scratch, sources, rows)
 
     listed = min(size, SHORTLIST)

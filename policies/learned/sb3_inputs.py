@@ -14,7 +14,7 @@ from aoi_env._support.arrays import Observation
 from aoi_env._support.copies import harmless_copy
 from aoi_env._support.errors import InputError
 from aoi_env.envs.network import NetworkEnv
-from aoi_env.envs.network_view import network_space
+from aoi_env.envs.network_view import Layout
 from aoi_env.envs.polling import PollingEnv
 from aoi_env.envs.scaling import MAX_OBSERVATION
 from aoi_env.envs.single import SingleEnv
@@ -68,7 +68,7 @@ def inputs_of(model: Any, system: System) -> Inputs:
 
 def misfit_of(space: Any, system: System) -> str | None:
     """How a model's observation space differs in shape from both environments'."""
-    wanted = network_space(len(system)) if isinstance(space, gymnasium.spaces.Dict) else None
+    wanted = Layout.of(system).space() if isinstance(space, gymnasium.spaces.Dict) else None
     if _shape(space) == (_shape(wanted) if wanted else (len(system),)):
         return None
     return f"observations of shape {_shape(space)}, and the system has {len(system)} sources"
@@ -200,7 +200,8 @@ def _differ(first: Any, second: Any) -> bool:
 
 def _traces_of_other_inputs(model: Any) -> list[str]:
     """A saved model has no environment, but keeps its space and its last observation."""
-    space, last = model.observation_space, _flat([] if model._last_obs is None else model._last_obs)
+    space, seen = model.observation_space, [] if model._last_obs is None else model._last_obs
+    last = _flat(seen | {"credit": []} if isinstance(seen, dict) else seen)  # debt is below 0 too
     cure = "give its VecNormalize, as in sb3:path=FILE,normalize=FILE or with model.set_env"
     if (last < 0).any():
         raise InputError(f"it learned on normalised observations; {cure}, or {_CURE}")
@@ -215,7 +216,9 @@ def _traces_of_other_inputs(model: Any) -> list[str]:
 
 def _has_our_bounds(space: Any) -> bool:
     if isinstance(space, gymnasium.spaces.Dict):
-        return bool(space == network_space(_shape(space)["age"][0]))
+        shapes = _shape(space)
+        layout = Layout(shapes["age"][0], shapes.get("server", [1])[0], True, "credit" in shapes)
+        return bool(space == layout.space())
     return bool((space.low == 0).all() and (space.high >= MAX_OBSERVATION).all())
 
 

@@ -21,8 +21,8 @@ from policies.indices.variance import THETA, coefficients, variance_index
 from policies.protocol.argmax import first_highest
 from policies.protocol.index import score_quadratic
 from policies.protocol.policy import Policy
-from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
-from policies.protocol.tallied_paths import trial_aoi
+from policies.protocol.rule import Memory, Rule, Seen, lazy_rule, overwrite_closed
+from policies.protocol.trials import Trial
 
 _TRIAL_STEPS, _TRIAL_WORK, _WORSE = 200_000, 2e7, 1.005
 _TIE = 1e-6
@@ -64,7 +64,9 @@ class LookAhead(Policy):
             return planned
         plain, lossy = variance_index(system, blocking=True).rule, system.only("loss")
         steps = int(min(_TRIAL_STEPS, 1 + _TRIAL_WORK / planned.work))
-        ahead, alone = (trial_aoi(lossy, rule, self.age_scale, steps) for rule in (planned, plain))
+        ahead, alone = (
+            Trial.of(lossy, rule, self.age_scale, steps).objective for rule in (planned, plain)
+        )
         return planned if ahead < _WORSE * alone else plain
 
 
@@ -86,6 +88,7 @@ def _play(plan: _Plan, source: int, ages: Floats, scores: Floats) -> float:
 @inlined
 def _best_start(seen: Seen, plan: _Plan, memory: Memory, scratch: Floats) -> int:
     size = len(plan.weights)
+    overwrite_closed(seen.scaled_ages, seen.mask, 0.0)
     untried, ages, scores = scratch[:size], scratch[size : 2 * size], scratch[2 * size :]
     best, best_cost, least = -1, math.inf, 0.0
     for tried in range(plan.width):

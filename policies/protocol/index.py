@@ -16,7 +16,15 @@ from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from policies.protocol.argmax import first_highest
 from policies.protocol.policy import Policy
-from policies.protocol.rule import Decide, Memory, Rule, Seen, lazy_rule, reason_of
+from policies.protocol.rule import (
+    Decide,
+    Memory,
+    Rule,
+    Seen,
+    lazy_rule,
+    overwrite_closed,
+    reason_of,
+)
 
 
 class SourceView(NamedTuple):
@@ -48,6 +56,7 @@ class LinkView(NamedTuple):
     failures: float
 
 
+INDEX_FEATURES = frozenset(["loss", "servers"])
 _Columns = namedtuple("_Columns", LinkView._fields[:-2])  # type: ignore[misc]
 Index = Callable[[float, Any], float]
 
@@ -61,7 +70,7 @@ class IndexPolicy(Policy):
             raise InputError(f"index must be a function of an age and a source, not {brief(index)}")
         self._index = foreign(index)
         self._named = all_names(self._index) & set(LinkView._fields) - set(SourceView._fields)
-        self.accounts_for = frozenset(["loss", *(("timeout", "outage") if self._named else ())])
+        self.accounts_for = INDEX_FEATURES | ({"timeout", "outage"} if self._named else set())
         try:
             self._parameter = np.full(len(system), parameter, dtype=float)
         except (TypeError, ValueError):
@@ -153,6 +162,7 @@ def score_quadratic(coefficients: Floats, values: Floats | Observation, scores: 
 @inlined
 def _highest_quadratic(seen: Seen, coefficients: Floats, memory: Memory, scratch: Floats) -> int:
     score_quadratic(coefficients, seen.scaled_ages, scratch)
+    overwrite_closed(scratch, seen.mask, np.nan)
     return first_highest(scratch)
 
 
@@ -198,6 +208,7 @@ def _highest_of(index: Index, reads_links: bool) -> Decide:
             source = view_of(columns, seen, n)
             score = index(seen.scaled_ages[n] * source.interval, source)
             scratch[n] = score if score == score else -np.inf  # an undefined index never wins
+        overwrite_closed(scratch, seen.mask, np.nan)
         return first_highest(scratch)
 
     return highest_index

@@ -17,6 +17,7 @@ from aoi_env.envs.simulator import bad_action
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
+from policies.protocol.gates import read_gates
 from policies.protocol.history import History
 from policies.protocol.rule import (
     Decide,
@@ -31,6 +32,7 @@ from policies.protocol.rule import (
 )
 
 State = tuple[Any, ...] | None  # the memory, and then any `History`
+_MANY_CALLS = 100
 
 
 class Policy:
@@ -45,6 +47,7 @@ class Policy:
     name = "custom"
     accounts_for: frozenset[str] | None = None
     rule: Rule
+    _forgotten = 0  # calls in a row that needed a state, and got none
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -56,6 +59,7 @@ class Policy:
             vars(self).pop(lazy_rule.KEY, None)  # so that the new value takes effect
             if name == "system":
                 vars(self).pop("age_scale", None)
+                vars(self).pop("_arrivals", None)
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
@@ -68,6 +72,10 @@ class Policy:
     def age_scale(self) -> Floats:
         """`predict` takes ages divided by this, as the environment gives them."""
         return age_scale(self.system)
+
+    @cached_property
+    def _arrivals(self) -> Floats:
+        return self.system.told.column("arrival_interval")
 
     def analyze(self, system: System | None = None) -> Analysis | None:
         """Exact figures on `system`, by default the policy's own. `None` without a formula."""
@@ -87,7 +95,8 @@ class Policy:
 
         It takes either environment's observation. Pass the state back in: it is the rule's memory,
         such as a place in a pattern, and the failures that `Polling-v0` does not show. Rows for
-        which `episode_start` is true begin anew. `deterministic` has no effect.
+        which `episode_start` is true begin anew. `deterministic` has no effect. A choice that the
+        observation's mask closes is given as N, to wait.
         """
         size, rule = len(self.system), rule_of(self)
         is_view = isinstance(observation, Mapping)
@@ -110,13 +119,17 @@ class Policy:
                 (recalled.since_poll / self.age_scale).astype(np.float32),
                 recalled.failures.astype(np.float32),
             ]
-        memory, seen = self._memory(len(ages), state, episode_start), blank_seen(rule, size)
+        gates = read_gates(observation, len(ages), size, rule)
+        memory = self._memory(len(ages), state, episode_start)
+        seen = blank_seen(rule, size, gates is not None)
         if len(ages):
             check_compiles(rule, seen, memory[0])
         actions, scratch = np.empty(len(ages), np.int64), np.empty(rule.scratch_size)
         shown = (ages, *history) if rule.reads_history else (ages, ages, ages)
-        decide_rows = _row_decider(rule.decide, rule.needs)
-        done = decide_rows(*shown, self.age_scale, seen, rule.tables, memory, scratch, actions)
+        decide_rows = _row_decider(rule.decide, rule.needs, gates is not None)
+        done = decide_rows(
+            *shown, gates, self.age_scale, seen, rule.tables, memory, scratch, actions
+        )
         if done < 0:
             raise InputError("observation must hold finite values of 0 or more")
         if done < len(ages):
@@ -127,11 +140,18 @@ class Policy:
         return chosen, self._state_of(memory)
 
     def _recall(self, ages: Floats, state: State, episode_start: ArrayLike | None) -> History:
+        self._forgotten = self._forgotten + 1 if state is None else 0
+        if self._forgotten == _MANY_CALLS:
+            warnings.warn(
+                f"{self.name} reads failures, which Polling-v0 does not show; pass predict's state "
+                "back in, or use Network-v0",
+                stacklevel=3,
+            )
         if state is None or len(state) == 1:
             return History.begun(ages)
         if state[1].shape != ages.shape:
             raise InputError(f"state is not for {len(ages)} observations; pass None to begin anew")
-        history = History(*state[1:]).after(ages, self.system.poll_time)
+        history = History(*state[1:]).after(ages, self.system.poll_time, self._arrivals)
         starting = np.asarray(False if episode_start is None else episode_start, bool)
         return history.restarted(np.broadcast_to(starting, len(ages)))
 
@@ -184,7 +204,7 @@ def rule_of(policy: Policy) -> Rule:
 
 
 @specialise
-def _row_decider(decide: Decide, needs: Needs) -> Callable[..., int]:
+def _row_decider(decide: Decide, needs: Needs, has_gates: bool) -> Callable[..., int]:
     reads_ages, in_time_units, reads_history, may_idle = needs
 
     @kernel
@@ -192,6 +212,7 @@ def _row_decider(decide: Decide, needs: Needs) -> Callable[..., int]:
         observations: Observation,
         since_poll: Observation,
         failures: Observation,
+        gates: Any,
         scale: Floats,
         seen: Seen,
         tables: Any,
@@ -214,9 +235,18 @@ def _row_decider(decide: Decide, needs: Needs) -> Callable[..., int]:
                 for n in range(len(scale)):
                     seen.since_poll[n] = since_poll[row, n] * scale[n]
                     seen.failures[n] = failures[row, n]
+            if has_gates:
+                seen.server[0] = gates.server[row]
+                for n in range(len(scale) + 1):
+                    seen.mask[n] = gates.mask[row, n]
+                for n in range(len(scale)):
+                    seen.credit[n] = gates.credit[row, n] * scale[n]
             actions[row] = decide(seen, tables, memory[row], scratch)
             if not 0 <= actions[row] < len(scale) + may_idle:
                 return row
+            if has_gates:  # noqa: SIM102
+                if not seen.mask[actions[row]]:
+                    actions[row] = len(scale)
         return len(actions)
 
     return decide_rows

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aoi_env._support import checks
-from aoi_env._support.arrays import Floats, Observation, read_only
+from aoi_env._support.arrays import Flags, Floats, Ints, Observation, read_only
 from aoi_env._support.compiled import IS_COMPILING, inlined
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.foreign import foreign, is_foreign
 
 Memory = NDArray[Any]
+_GATES = frozenset(["mask", "credit", "server"])
 
 
 class Seen(NamedTuple):
@@ -24,6 +25,10 @@ class Seen(NamedTuple):
     scaled_ages: Observation  # as the environment gives them
     since_poll: Floats  # the time since the last sampling instant
     failures: Floats  # failed polls in a row
+    # A rule gets these three unasked too, wherever a source can be closed.
+    mask: Flags  # for each of the N + 1 actions, whether it is open
+    credit: Floats  # in time units; 0 for a source without a budget
+    server: Ints  # one number: the server that is free
 
 
 class Needs(NamedTuple):
@@ -46,7 +51,7 @@ class Rule:
         decide: A function that numba can compile. Its globals count as they are now.
         tables: What it reads and never changes: numbers and arrays, alone or in tuples.
         observes: The fields of `seen` that it reads: any of `"ages"`, `"scaled_ages"`,
-            `"since_poll"` and `"failures"`, or none.
+            `"since_poll"`, `"failures"`, `"mask"`, `"credit"` and `"server"`, or none.
         memory: What each path remembers at its start: an array of any shape and type, or a
             function from a NumPy `Generator` to one. `decide` changes it in place.
         scratch_size: The floats of working space that it gets, which hold nothing between calls.
@@ -84,7 +89,11 @@ class Rule:
 
     @property
     def reads_ages(self) -> bool:
-        return bool(self.observes)
+        return not _GATES.issuperset(self.observes)
+
+    @property
+    def reads_gates(self) -> bool:
+        return not _GATES.isdisjoint(self.observes)
 
     @property
     def reads_history(self) -> bool:
@@ -119,11 +128,14 @@ class lazy_rule:
         return vars(policy)[self.KEY]
 
 
-def blank_seen(rule: Rule, sources: int) -> Seen:
+def blank_seen(rule: Rule, sources: int, is_gated: bool) -> Seen:
     ages: Any = np.zeros(sources) if "ages" in rule.observes else None
     scaled_ages: Any = np.zeros(sources, np.float32) if rule.reads_ages else None
     history: Any = np.zeros((2, sources)) if rule.reads_history else (None, None)
-    return Seen(ages, scaled_ages, *history)
+    gates: Any = np.ones(sources + 1, bool), np.zeros(sources), np.zeros(1, np.int64)
+    return Seen(
+        ages, scaled_ages, *history, *(gates if is_gated or rule.reads_gates else [None] * 3)
+    )
 
 
 def check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:
@@ -157,6 +169,14 @@ def reason_of(error: Exception) -> str:
 def unscale(seen: Seen, age_scale: Floats) -> None:
     for n in range(len(age_scale)):
         seen.ages[n] = seen.scaled_ages[n] * age_scale[n]
+
+
+@inlined
+def overwrite_closed(values: Any, mask: Flags | None, value: float) -> None:
+    """A closed source's score becomes NaN, which never wins; or its age 0."""
+    if mask is not None:
+        for n in range(len(values)):
+            values[n] = values[n] if mask[n] else value
 
 
 def _unchangeable(tables: Any) -> Any:

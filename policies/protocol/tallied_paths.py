@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import kernel, specialise, unchecked, unsigned, usually
 from aoi_env._support.streams import new_streams
+from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
 from aoi_env.engine.observers import AGES, POLLS, Tally, one_tally
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step
-from aoi_env.envs.network_view import FIELDS, View, as_view, observe_network
+from aoi_env.envs.network_view import Layout, View, shown_credit
 from aoi_env.envs.scaling import observe
 from aoi_env.envs.simulator import bad_action, row_observer
+from aoi_env.features.feature import Gate
 from aoi_env.features.state import Model, State, one_path
 from aoi_env.model.system import System
 from policies.protocol.rule import (
@@ -44,8 +47,13 @@ class TalliedPaths(Paths):
         age_scale: Floats,
         history: bool = False,
         may_idle: bool = False,
+        tails: bool = False,
     ) -> None:
-        super().__init__(system, rows, (AGES, POLLS), history, may_idle)
+        if tails:
+            checks.fits_in_memory("the tails", 16 * TAIL_BINS * len(system) * (rows + 3))
+        observers = AGES, POLLS, *observers_of(system), *([TAILS] if tails else [])
+        super().__init__(system, rows, observers, history, may_idle)
+        self.layout = Layout.of(system)
         self.roots[:] = new_streams(np.random.default_rng(seed), rows)
         self.restart()
         self.steps = 0
@@ -55,13 +63,13 @@ class TalliedPaths(Paths):
 
     def observe(self) -> Observation:
         observations = np.empty(self.state.born.shape, np.float32)
-        row_observer(observe)(self.state, self._per_age, observations)
+        row_observer(observe)(self.model, self.state, self._per_age, observations)
         return observations
 
     def observe_network(self) -> View:
-        rows = np.empty((len(self.roots), len(FIELDS) * len(self.system)), np.float32)
-        row_observer(observe_network)(self.state, self._per_age, rows)
-        return as_view(rows)
+        rows = np.empty((len(self.roots), self.layout.width), np.float32)
+        row_observer(self.layout.writer(self.gate))(self.model, self.state, self._per_age, rows)
+        return self.layout.view(rows)
 
     def poll(self, sources: Ints) -> None:
         """Poll one source in each row. The caller has checked them."""
@@ -72,22 +80,15 @@ class TalliedPaths(Paths):
 
     def follow(self, rule: Rule, memory: Memory, steps: int) -> None:
         """Let a compiled rule drive row 0."""
-        seen, scratch = blank_seen(rule, len(self.system)), np.empty(rule.scratch_size)
+        size, _, is_gated, shows_credit = self.layout
+        seen, scratch = blank_seen(rule, size, is_gated), np.empty(rule.scratch_size)
         check_compiles(rule, seen, memory)
-        follow = _follower(self.step, rule.decide, rule.needs)
+        follow = _follower(self.step, rule.decide, rule.needs, self.gate, is_gated, shows_credit)
         scales = self._age_scale, self._per_age
         source = follow(*self._world, *scales, seen, rule.tables, memory, scratch, steps)
         if not 0 <= source < self.actions:
             raise bad_action(source, self.system, self.may_idle)
         self.steps += steps
-
-
-def trial_aoi(system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0) -> float:
-    """A rule's weighted AoI in a short run, for a policy that chooses between designs."""
-    paths = TalliedPaths(system, 1, seed, age_scale, rule.reads_history, rule.idles)
-    paths.follow(rule, rule.initial_memory(1, seed)[0], steps)
-    sums = paths.harvest(0)
-    return system.weighted(sums["area"] / sums["time"])
 
 
 @specialise
@@ -101,7 +102,9 @@ def _row_stepper(step: Step) -> Callable[..., None]:
 
 
 @specialise
-def _follower(step: Step, decide: Decide, needs: Needs) -> Callable[..., int]:
+def _follower(
+    step: Step, decide: Decide, needs: Needs, is_open: Gate, is_gated: bool, shows_credit: bool
+) -> Callable[..., int]:
     reads_ages, in_time_units, reads_history, may_idle = needs
 
     @kernel
@@ -121,14 +124,22 @@ def _follower(step: Step, decide: Decide, needs: Needs) -> Callable[..., int]:
         state, tally = one_path(paths, 0), one_tally(tallies, 0)
         for _ in range(steps):
             if reads_ages:
-                observe(state, per_age, seen.scaled_ages)
+                observe(model, state, per_age, seen.scaled_ages)
             if in_time_units:
                 unscale(seen, age_scale)
             if reads_history:
                 for n in range(len(per_age)):  # through an observation, as `predict` gets it
                     waited = (state.path.clock - state.sources[n].polled_at) * per_age[n]
-                    seen.since_poll[n] = np.float32(waited) * age_scale[n]
+                    seen.since_poll[n] = np.float32(max(waited, 0.0)) * age_scale[n]
                     seen.failures[n] = state.sources[n].failures
+            if is_gated:
+                seen.server[0] = state.path.server
+                for n in range(len(per_age)):
+                    seen.mask[n] = is_open(model, state, n)
+            if shows_credit:
+                for n in range(len(per_age)):
+                    credit = shown_credit(model, state, n) * per_age[n]
+                    seen.credit[n] = np.float32(credit) * age_scale[n]
             source = np.int64(decide(seen, tables, memory, scratch))
             if not usually(0 <= source < len(per_age) + may_idle):
                 return int(source)

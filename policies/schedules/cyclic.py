@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from aoi_env._support.arrays import Floats, Ints, read_only
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import NotApplicableError
-from aoi_env.model.schedules import IDLE, check_pattern, name_sources
+from aoi_env.model.schedules import IDLE, Patterns, check_patterns, in_turns, name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_pattern
 from policies.protocol.policy import Policy, analysed_system
@@ -17,50 +17,73 @@ from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 
 class CyclicPolicy(Policy):
-    """Polls `pattern` over and over, at O(1) a decision. It holds positions, names or `"idle"`."""
+    """Polls `pattern` over and over, at O(1) a decision. It holds positions, names or `"idle"`.
+
+    With several servers it is a list of patterns, one for each, over disjoint sources.
+    """
 
     name = "pattern"
 
-    def __init__(self, system: System, pattern: ArrayLike | Sequence[int | str]) -> None:
+    def __init__(self, system: System, pattern: ArrayLike | Sequence[Any]) -> None:
         super().__init__(system)
-        self._order = read_only(check_pattern(system, pattern))
+        self._orders = [read_only(order) for order in check_patterns(system, pattern)]
+
+    @property
+    def patterns(self) -> list[list[Any]]:
+        """For each server, the sources' positions in polling order, and `"idle"` for a wait."""
+        return spelled(self.system, self._orders)
 
     @property
     def pattern(self) -> list[Any]:
-        """The sources' positions in polling order, and `"idle"` for a wait, as a new list."""
-        pattern: list[Any] = self._order.tolist()
-        return [IDLE if n == len(self.system) else n for n in pattern] if self.idles else pattern
+        """The one server's pattern, as a new list; with several, `patterns`."""
+        return self.patterns if len(self._orders) > 1 else self.patterns[0]
 
     @property
     def idles(self) -> bool:
-        return bool(self._order.max() == len(self.system))
+        return any(order.max() == len(self.system) for order in self._orders)
 
     @property
     def shares(self) -> Floats:
-        """Of the steps, for each source."""
-        return np.bincount(self._order)[: len(self.system)] / self.length
+        """Of the slots, for each source."""
+        return np.bincount(np.concatenate(self._orders))[: len(self.system)] / self.length
 
     @property
     def length(self) -> int:
-        return len(self._order)
+        """The slots of all its patterns."""
+        return sum(map(len, self._orders))
 
     @lazy_rule
     def rule(self) -> Rule:
-        return Rule(
-            _next_in_pattern,
-            self._order,
-            observes=[],
-            memory=np.zeros(1, np.uint64),
-            idles=self.idles,
-        )
+        return pattern_rule(self._orders, self.idles)
 
     def analyze(self, system: System | None = None) -> Analysis | None:
         analysed = analysed_system(self, system)
-        return analyze_pattern(analysed, self.pattern if self.idles else self._order)
+        if analysed.servers != len(self._orders):
+            return None
+        return analyze_pattern(analysed, self.patterns if self.idles else self._orders)
+
+
+def spelled(system: System, orders: list[Ints]) -> list[list[Any]]:
+    """With `"idle"` in place of N."""
+    size = len(system)
+    return [
+        [IDLE if n == size else n for n in order.tolist()]
+        if order.max() == size
+        else order.tolist()
+        for order in orders
+    ]
+
+
+def pattern_rule(orders: list[Ints], idles: bool) -> Rule:
+    """Where several servers meet one pattern, whichever is free takes its next slot."""
+    if len(orders) == 1:
+        return Rule(_next_in_pattern, orders[0], [], np.zeros(1, np.uint64), idles=idles)
+    places = np.zeros(len(orders), np.int64)
+    return Rule(_next_for_server, Patterns.of(orders), ["server"], places, idles=idles)
 
 
 def round_robin(system: System) -> CyclicPolicy:
-    return CyclicPolicy(system, np.arange(len(system)))
+    return CyclicPolicy(system, in_turns(system))
 
 
 def require_no_loss(system: System) -> None:
@@ -83,3 +106,11 @@ def _next_in_pattern(seen: Seen, pattern: Ints, memory: Memory, scratch: Floats)
     position = memory[0] if memory[0] < np.uint64(len(pattern)) else np.uint64(0)
     memory[0] = position + np.uint64(1)
     return int(pattern[position])
+
+
+@inlined
+def _next_for_server(seen: Seen, patterns: Patterns, memory: Memory, scratch: Floats) -> int:
+    k = seen.server[0] % len(memory)
+    position = memory[k] % (patterns.starts[k + 1] - patterns.starts[k])
+    memory[k] = position + 1
+    return int(patterns.polls[patterns.starts[k] + position])

@@ -203,3 +203,36 @@ def test_a_table_of_sources_keeps_its_keys():
     loaded = aoi_env.load_system("s.csv")
     assert_close(replace(fit_system("s.csv").system, name="s").to_dict(), loaded.to_dict())
     assert loaded.idle_time == 3
+
+
+def test_a_replay_keeps_the_share_of_isolated_losses():
+    rows = record("fixed", timeout=1000, sources=3, outage=1e9)
+    system = fit_system(write(rows)).system
+    logged = np.mean([own_aoi(rows, n) for n in range(3)])
+    assert short_run(system.replaying(), "rr").aoi.mean == pytest.approx(logged, rel=0.03)
+    replayed, drawn = (short_run(s, "uniform").aoi.mean for s in (system.replaying(), system))
+    assert replayed == pytest.approx(drawn, rel=0.05)
+
+
+@pytest.mark.parametrize(("gap", "at_the_end"), [(None, False), (None, True), (2000, False)])
+def test_the_clock_gives_a_timeout_that_the_log_does_not(gap, at_the_end):
+    rows = record("fixed", gap, timeout=1000, sources=3, count=3000)
+    write([(at + took * at_the_end, n, took if ok else "timeout", ok) for at, n, took, ok in rows])
+    timeouts = [source.timeout for source in fit_system("log.csv").system.sources]
+    assert timeouts == ([None] * 3 if gap else pytest.approx([1000] * 3, rel=0.01))
+
+
+@pytest.mark.parametrize("counter", ["rx_bytes", "update_id"])
+def test_a_counter_is_no_clock_and_uptime_no_unix_time(counter):
+    lines = [f"{1_200_000_000 + 200 * k},{2_000_000_000 + 64 * k},20" for k in range(100)]
+    Path("log.csv").write_text("\n".join([f"millis,{counter},rtt_ms", *lines]))
+    assert fit_system("log.csv").links["log"].spacing == pytest.approx(200)
+
+
+def test_overlapping_files_and_a_coarse_clock_are_warned_of(caplog):
+    rows = record("fixed", gap=200, count=3000)
+    Path(write(rows[::2])).rename("other.csv")
+    fit_system([write(rows[1::2], "at", moment("%Y-%m-%d %H:%M"))])
+    fit_system([write(rows[1::2]), "other.csv"])
+    assert "is coarse" in caplog.text
+    assert "overlap in time" in caplog.text

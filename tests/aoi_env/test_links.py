@@ -169,3 +169,8 @@ def test_a_stored_system_of_format_2():
     assert system.sources[0].link == {"timeout": 8, "outage_share": 0.25, "outage_time": 40}
     measured = system.sources[1].service
     assert_close([measured.clock, measured.failure_times], [[0.0, 10, 20, 30], [7.0]])
+
+
+def test_outages_at_the_edge_of_arithmetic():
+    assert aoi_env.analyze_pattern(three(outage_share=0.2, outage_time=1e20), PATTERN) is None
+    assert short_run(three(outage_share=1e-300, outage_time=1e-30), "rr").warnings == []

@@ -1,10 +1,12 @@
 """The C scheduler, compiled, decides as Python does."""
 
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from networks import every_key
 
 import aoi_env
 import policies
@@ -115,3 +117,64 @@ def test_a_pattern_carries_its_idle_slots(aoi):
         }""")
     assert run() == ["s1", "1", "s0", "s1"]
     assert aoi(*design, "--format", "csv")[1].splitlines()[2] == "1,idle,"
+
+
+# For each step of Python's run: the time, and the poll that ended it, with its sample and airtime.
+NETWORK = """
+#include <stdio.h>
+#include "scheduler.h"
+int main(void) {
+    static aoi_scheduler s;
+    double now, sampled_at, airtime;
+    int source, delivered;
+    aoi_start(&s, 0);
+    printf("%d ", aoi_choose(&s, 0));
+    while (scanf("%lf %d %d %lf %lf", &now, &source, &delivered, &sampled_at, &airtime) == 5) {
+        aoi_report(&s, source, delivered, sampled_at, now);
+        aoi_charge(&s, source, airtime);
+        printf("%d ", aoi_choose(&s, now));
+    }
+}
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "objective"),
+    [("adaptive-index", "age"), ("adaptive-index", "deadline"), ("edf", "age")],
+)
+def test_with_every_key_it_decides_as_python_does(aoi, name, objective):
+    system = every_key(np.random.default_rng(1), servers=2, objective=objective)
+    if name == "edf":  # it may break the duty cycles that nothing enforces
+        sources = [s if s.max_credit else replace(s, duty_cycle=1) for s in system.sources]
+        system = replace(system, sources=sources)
+    aoi_env.save_system(system, "s.json")
+    assert aoi("design", "s.json", "-p", name, "--out", "scheduler.h")[0] == 0
+    env, policy, size = aoi_env.NetworkEnv(system), policies.make(name, system), len(system)
+    seen, state, now = env.reset(seed=0, options={"ages": [0] * size})[0], None, 0.0
+    serving, actions, lines = [size] * 2, [], []
+    for _ in range(3000):
+        action, state = policy.predict(seen, state)
+        actions.append(int(action))
+        serving[seen["server"].argmax()] = actions[-1]
+        seen, *_, info = env.step(action)
+        now, server = now + info["duration"], seen["server"].argmax()
+        ended, airtime = serving[server], env._simulator.state.sources["service"][0, server]
+        sampled_at = now - env.ages[ended % size]
+        lines.append(f"{now} {ended} {info['delivered']:d} {sampled_at} {airtime}")
+    assert list(map(int, compiled(NETWORK)("\n".join(lines[:-1])))) == actions
+    assert len(set(actions)) >= size
+
+
+def test_a_pattern_for_each_server(aoi):
+    aoi("design", "radios", "-p", "rr", "--out", "schedule.h")
+    run = compiled("""
+        #include <stdio.h>
+        #include "schedule.h"
+        int main(void) {
+            for (size_t server = 0; server <= AOI_SERVER_COUNT; server++) {
+                size_t position = 0;
+                for (int k = 0; k < 5; k++) printf("%d,", aoi_next_source(server, &position));
+                puts("");
+            }
+        }""")
+    assert run() == ["0,3,6,9,0,", "1,4,7,1,4,", "2,5,8,2,5,", "10,10,10,10,10,"]

@@ -116,3 +116,14 @@ def test_compare_shows_what_a_wrong_model_costs(aoi):
 def test_look_ahead_does_not_trail_its_index_at_high_loss():
     system = System.from_moments([1, 3], [7, 8], [0, 5], loss=[0.9, 0])
     assert aoi_of(system, "look-ahead") == pytest.approx(45.0, rel=0.01)
+
+
+def test_it_does_not_take_plain_losses_for_silence_where_that_is_costly():
+    system = System.from_moments(1, [1] * 4, 0.25, loss=0.05, timeout=100)
+    assert aoi_of(system, "adaptive-index") < 1.01 * aoi_of(system, "rr")
+
+
+def test_it_says_so_if_its_state_is_dropped():
+    policy = policies.make("adaptive-index", "outages")
+    with pytest.warns(UserWarning, match="pass predict's state"):
+        [policy.predict(np.ones(10)) for _ in range(100)]

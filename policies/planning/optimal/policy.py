@@ -12,12 +12,13 @@ from aoi_env.model.system import System
 from policies.planning.optimal import solver
 from policies.protocol.argmax import first_highest
 from policies.protocol.policy import Policy
-from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
+from policies.protocol.rule import Memory, Rule, Seen, lazy_rule, overwrite_closed
 
 log = logging.getLogger(__name__)
 
 # Points on each axis, by the number of sources: without loss, and with it, which costs far more.
 _POINTS = {1: (16, 16), 2: (256, 160), 3: (72, 48), 4: (36, 28)}
+_POINTS_TO_WAIT = 600, 600  # one source has a choice only if it may wait
 _LARGEST_GRID = 20_000_000
 _LONGEST_GAP = 500
 _TRUSTED_ERROR = 0.005
@@ -27,7 +28,8 @@ class OptimalPolicy(Policy):
     """The age-aware policy of least AoI, up to the error of a grid with `points` on each axis.
 
     `aoi` is the solver's own figure for it, and `aoi_error` an estimate of that figure's error.
-    They are for the system without the features that it does not account for.
+    They are for the system without the features that it does not account for. It waits where that
+    pays, if the system has an `idle_time`.
     """
 
     def __init__(self, system: System, points: int | None = None) -> None:
@@ -41,15 +43,16 @@ class OptimalPolicy(Policy):
                 f"the rarest source delivers once in {gap:,.0f} polls, and its limit is "
                 f"{_LONGEST_GAP}; use look-ahead"
             )
-        points = _POINTS[len(system)][bool(system.loss.any())] if points is None else points
+        usual = _POINTS_TO_WAIT if system.idle_time and len(system) == 1 else _POINTS[len(system)]
+        points = usual[bool(system.loss.any())] if points is None else points
         points = checks.whole("points", points, 16, int(_LARGEST_GRID ** (1 / len(system))))
         solution = solver.solve(system, [max(10, points // 3), points * 2 // 3, points])
         self.aoi, self.aoi_error = solution.aoi, solution.error
         self._grids = solution.grids / self.age_scale[:, None]
-        costs = solution.costs.reshape(len(system), -1).T
+        costs = solution.costs.reshape(len(solution.costs), -1).T
         # Only differences matter. The offset gives the test for ties a scale that is never 0.
         self._merits = np.ascontiguousarray(costs.min(axis=1, keepdims=True) - costs)
-        self._merits += self.aoi * system.slots.min()
+        self._merits += self.aoi * min(system.slots.min(), system.idle_time or np.inf)
         if self.aoi_error > _TRUSTED_ERROR * self.aoi:
             log.warning(
                 f"optimal: its own AoI may be off by {self.aoi_error / self.aoi:.1%}; "
@@ -58,13 +61,14 @@ class OptimalPolicy(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
-        size = len(self.system)
+        size, idles = len(self.system), self._merits.shape[1] > len(self.system)
         return Rule(
             _least_cost,
             (self._grids, self._merits),
-            ["scaled_ages"],
-            scratch_size=3 * size,
+            ["scaled_ages", "mask"] if idles else ["scaled_ages"],
+            scratch_size=3 * size + 1,
             work=2.0**size,
+            idles=idles,
         )
 
 
@@ -72,14 +76,17 @@ class OptimalPolicy(Policy):
 def _least_cost(seen: Seen, tables: tuple[Floats, Floats], memory: Memory, scratch: Floats) -> int:
     grids, merits = tables
     size, points = grids.shape
-    scores, cells, shares = scratch[:size], scratch[size : 2 * size], scratch[2 * size :]
+    cells, shares = scratch[:size], scratch[size : 2 * size]
+    scores = scratch[2 * size : 2 * size + merits.shape[1]]
+    for action in range(len(scores)):
+        scores[action] = 0.0
     for n in range(size):
         age = min(seen.scaled_ages[n], grids[n, -1])
         low, high = 0, points - 1
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if grids[n, middle] <= age else (low, middle)
-        cells[n], scores[n] = low, 0.0
+        cells[n] = low
         shares[n] = (age - grids[n, low]) / (grids[n, high] - grids[n, low])
     for corner in range(1 << size):
         place, weight = 0, 1.0
@@ -87,6 +94,7 @@ def _least_cost(seen: Seen, tables: tuple[Floats, Floats], memory: Memory, scrat
             upper = corner >> n & 1
             place = place * points + int(cells[n]) + upper
             weight *= shares[n] if upper else 1 - shares[n]
-        for n in range(size):
-            scores[n] += weight * merits[place, n]
+        for action in range(len(scores)):
+            scores[action] += weight * merits[place, action]
+    overwrite_closed(scores, seen.mask, np.nan)
     return first_highest(scores)

@@ -1,7 +1,8 @@
 """Relative value iteration for the least time-average AoI.
 
 With ρ the AoI, the relative value of the ages x satisfies
-`h(x) = min over polls of E[area − ρ·duration + h(next ages)]`.
+`h(x) = min over polls of E[area − ρ·duration + h(next ages)]`. With an `idle_time`, a wait is one
+more choice.
 """
 
 import functools
@@ -95,6 +96,11 @@ class _Problem:
         self.system = system
         self.grids = grids
         moves = [poll_moves(system, source) for source in range(len(system))]
+        self.slots = system.slots
+        if system.idle_time:
+            moves.append([Move(1.0, system.idle_time, 0.0, 0.0, 0.0)])
+            self.slots = np.append(system.slots, system.idle_time)
+        self._variances = np.append(system.variances, 0.0)
         self.areas = [self._mean_area(*polled) for polled in enumerate(moves)]
         self.outcomes = [self._outcomes(*polled) for polled in enumerate(moves)]
 
@@ -113,7 +119,7 @@ class _Problem:
                 move.chance * np.maximum(self._later(n, polled, move) - grid[-1], 0)
                 for move in moves
             )
-            area = area_under(grid, system.slots[polled], system.variances[polled])
+            area = area_under(grid, self.slots[polled], self._variances[polled])
             terms.append(system.weights[n] * (area + excess * system.slots[n] / system.success[n]))
         total: Floats = functools.reduce(np.add.outer, terms)
         return total
@@ -129,7 +135,7 @@ class _Problem:
 
     def costs(self, values: Floats, aoi: float) -> list[Floats]:
         costs = []
-        for area, slot, groups in zip(self.areas, self.system.slots, self.outcomes, strict=True):
+        for area, slot, groups in zip(self.areas, self.slots, self.outcomes, strict=True):
             cost = area + (_expected(values, groups[0]) - aoi * slot)
             for group in groups[1:]:
                 cost += _expected(values, group)
@@ -156,7 +162,7 @@ class _Problem:
         return stage._replace(aoi=float(np.mean(recent)), doubt=doubt)
 
     def _sweeps(self, values: Floats, aoi: float, window: int) -> Iterator[_Stage]:
-        rate, slots = rates_at_bound(self.system).sum(), self.system.slots
+        rate, slots = rates_at_bound(self.system).sum(), self.slots
         # The drift is averaged over the ages that a good schedule passes through.
         scale = age_scale(self.system)
         usual = np.ix_(*(grid <= limit for grid, limit in zip(self.grids, scale, strict=True)))

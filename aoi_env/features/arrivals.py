@@ -1,0 +1,73 @@
+"""A source samples by itself, and a poll returns its newest sample, old or not."""
+
+from aoi_env._support.arrays import Floats
+from aoi_env._support.compiled import inlined
+from aoi_env._support.streams import exponential, uniform
+from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.state import Model, Outcome, State, failed, sampled_at
+from aoi_env.model.system import System
+
+_ROUNDING = 1e-11  # of the times on the clock: a sample that is no newer than this is the same one
+
+
+def _pack(system: System, numbers: Numbers) -> dict[str, Floats | list[bool]]:
+    is_periodic = [source.arrivals == "periodic" for source in system.sources]
+    return {"interval": system.column("arrival_interval"), "is_periodic": is_periodic}
+
+
+@inlined
+def _start(model: Model, state: State, n: int) -> None:
+    source = model.sources[n]
+    if source.is_periodic:
+        state.sources[n].newest = -source.interval * uniform(state.streams, n)
+    elif source.interval > 0:
+        state.sources[n].newest = -source.interval * exponential(state.streams, n)
+
+
+@inlined
+def _backdate(model: Model, state: State, n: int) -> None:
+    state.born[n] = min(state.born[n], state.sources[n].newest)
+
+
+@inlined
+def _take_newest(model: Model, state: State, outcome: Outcome) -> Outcome:
+    n = outcome.source
+    source, own = model.sources[n], state.sources[n]
+    if source.interval == 0:
+        return outcome
+    now = state.path.clock + model.poll_time
+    if source.is_periodic:
+        own.newest += source.interval * max((now - own.newest) // source.interval, 0.0)
+    else:  # looking back from now, the last arrival lies an exponential time away
+        last = now - source.interval * exponential(state.streams, n)
+        own.newest = last if last > own.looked_at else own.newest
+        own.looked_at = now
+    return sampled_at(outcome, max(own.newest, state.born[n]) - state.path.clock)
+
+
+@inlined
+def _only_if_newer(model: Model, state: State, outcome: Outcome) -> Outcome:
+    if outcome.delivered and model.sources[outcome.source].interval > 0:
+        held = state.scored[outcome.source]
+        if state.path.clock + outcome.sampled <= held + _ROUNDING * (model.horizon + abs(held)):
+            return failed(outcome)
+    return outcome
+
+
+@inlined
+def _shift(model: Model, state: State, n: int) -> None:
+    state.sources[n].newest -= state.path.clock
+    state.sources[n].looked_at -= state.path.clock
+
+
+ARRIVALS = Feature(
+    "arrivals",
+    parameters=(("interval", "f8"), ("is_periodic", "?")),
+    pack=_pack,
+    state=(("newest", "f8"), ("looked_at", "f8")),
+    start=_start,
+    backdate=_backdate,
+    shift=_shift,
+    settle=_take_newest,
+    score=_only_if_newer,
+)

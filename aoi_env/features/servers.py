@@ -1,0 +1,63 @@
+"""Polls run side by side. A step starts one, and ends when the next server is free.
+
+There are no more servers than sources, so server k keeps its poll in the record of source k.
+"""
+
+from aoi_env._support.compiled import inlined, unsigned
+from aoi_env.features.feature import Feature
+from aoi_env.features.state import Model, Outcome, State
+
+_TIE = 1e-13  # of the horizon: ends that differ by rounding alone go in order of number
+
+
+@inlined
+def _start(model: Model, state: State, n: int) -> None:
+    state.path.server = 0
+    state.sources[n].serving = len(state.born)
+
+
+@inlined
+def _is_free(model: Model, state: State, n: int) -> bool:
+    return not state.sources[n].busy
+
+
+@inlined
+def _hand_over(model: Model, state: State, outcome: Outcome) -> Outcome:
+    """Puts the poll that starts aside, and gives the one that ends next."""
+    now, own = state.path.clock, state.sources[state.path.server]
+    own.serving, own.service, own.delivers = outcome.source, outcome.service, outcome.delivered
+    own.free_at, own.sampled_at = now + outcome.duration, now + outcome.sampled
+    if outcome.source < len(state.born):
+        state.sources[outcome.source].busy = True
+    first = 0
+    for k in range(1, model.servers):
+        if state.sources[k].free_at < state.sources[first].free_at - _TIE * model.horizon:
+            first = k
+    state.path.server, ending = first, state.sources[first]
+    if ending.serving < len(state.born):
+        state.sources[ending.serving].busy = False
+    duration, sampled = max(ending.free_at - now, 0.0), ending.sampled_at - now
+    return Outcome(unsigned(ending.serving), ending.service, duration, sampled, ending.delivers)
+
+
+@inlined
+def _shift(model: Model, state: State, n: int) -> None:
+    state.sources[n].free_at -= state.path.clock
+    state.sources[n].sampled_at -= state.path.clock
+
+
+SERVERS = Feature(
+    "servers",
+    parameters=(),
+    pack=lambda system, numbers: {},
+    state=(
+        *((name, "f8") for name in ("free_at", "sampled_at", "service")),
+        ("serving", "i8"),
+        ("delivers", "?"),
+        ("busy", "?"),
+    ),
+    start=_start,
+    shift=_shift,
+    allows=_is_free,
+    finish=_hand_over,
+)

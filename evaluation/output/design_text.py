@@ -1,0 +1,95 @@
+"""What `aoi design` and `aoi analyze` print."""
+
+import math
+
+from aoi_env.model.schedules import name_sources
+from evaluation.output.numbers import figure, interval, percent
+from evaluation.output.terminal import count, paragraph, table
+from evaluation.output.wording import describe, objective_name, share
+from evaluation.simulation.design import Design
+from evaluation.simulation.results import METRICS, Estimate
+from policies.protocol.policy import Policy
+from policies.schedules.cyclic import CyclicPolicy
+from policies.schedules.probabilistic import ProbabilisticPolicy
+
+_LONGEST_LIST = 300
+_MOST_SOURCES = 20
+CUT_SHORT = "… (--json gives all)"
+
+
+def design_text(design: Design, per_source: bool) -> str:
+    blocks = [
+        paragraph(f"{design.name} on {describe(design.system)}"),
+        "\n".join(f"{label:14} {text}" for label, text in _figures(design)),
+        paragraph(_schedule(design.policy)),
+    ]
+    if per_source or len(design.system) <= _MOST_SOURCES:
+        blocks.append(_source_table(design))
+    return "\n\n".join(blocks) + "\n"
+
+
+def _shown(design: Design, estimate: Estimate) -> str:
+    return figure(design.value(estimate), 4 if design.is_simulated(estimate) else 7)
+
+
+def _figures(design: Design) -> list[tuple[str, str]]:
+    result, system, baseline = design.result, design.system, design.round_robin.objective
+    is_simulated = design.is_simulated(result.aoi)
+    lines = [
+        ("AoI", interval(result.aoi) if is_simulated else _shown(design, result.aoi)),
+        ("peak AoI", _shown(design, result.peak_aoi)),
+        ("sampling rate", figure(design.value(result.sampling_rate))),
+    ]
+    if not system.scores_aoi:
+        lines.append((objective_name(system), f"{interval(result.objective)}: the objective"))
+    saving = percent(1 - design.value(result.objective) / (baseline or math.nan), 2)
+    digits = 4 if design.is_simulated(result.objective) else 7
+    kind = "policy" if result.reads_ages else "age-agnostic schedule"
+    gap = f"at most {percent(design.gap, 2)} above the best {kind}"
+    bounds = [figure(bound, 7) for bound in design.bounds]
+    caveat = ", if times were independent" if system.replays else ""
+    lines += [
+        ("vs RR", f"{saving} saved of round robin's {figure(baseline, digits)}"),
+        ("gap", "unknown: no bound holds for this system" if math.isnan(design.gap) else gap),
+        ("bounds", f"{bounds[0]} age-agnostic, {bounds[1]} for any policy{caveat}"),
+    ]
+    if result.starved:
+        lines.append(("starves", name_sources(result.starved)))
+    if result.over_budget:
+        lines.append(("over budget", name_sources(result.over_budget)))
+    if result.steps:
+        what = "as no formula holds" if is_simulated else "for what has no formula"
+        lines.append(("simulated", f"over {result.steps:,} steps, {what}"))
+    if result.unmodelled:
+        lines.append(("made without", ", ".join(result.unmodelled)))
+    return lines
+
+
+def _schedule(policy: Policy) -> str:
+    if isinstance(policy, CyclicPolicy):
+        title = f"Pattern of {count(policy.length, 'slot' if policy.idles else 'poll')}"
+        shown = [str(n) for own in policy.patterns for n in ["/", *own[: _LONGEST_LIST + 1]]][1:]
+    elif isinstance(policy, ProbabilisticPolicy):
+        title = "Probabilities"
+        shown = [f"{chance:.4g}" for chance in policy.probabilities[: _LONGEST_LIST + 1]]
+    else:
+        return "An index: it has no pattern. --out scheduler.h writes it in C."
+    if len(shown) > _LONGEST_LIST:
+        shown[_LONGEST_LIST:] = [CUT_SHORT]
+    return f"{title}: {' '.join(shown)}"
+
+
+def _source_table(design: Design) -> str:
+    has_deadlines, marked = "deadline" in design.system.features, set(design.result.over_budget)
+    rows = [
+        [
+            str(n),
+            source.name + (" !" if n in marked else ""),
+            *(_shown(design, getattr(source, metric)) for metric in METRICS),
+            share(design.value(source.duty)),
+            *([share(source.late.mean if source.late else math.nan)] if has_deadlines else []),
+        ]
+        for n, source in enumerate(design.result.sources)
+    ]
+    header = ["#", "source", "AoI", "peak AoI", "sampling rate", "duty"]
+    return table([*header, "late"] if has_deadlines else header, rows, label=1)

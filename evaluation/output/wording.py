@@ -1,0 +1,37 @@
+"""Phrases that several outputs share."""
+
+import math
+from collections.abc import Sequence
+
+from aoi_env._support.text import some
+from aoi_env.model.system import System
+from evaluation.output.terminal import count
+from evaluation.simulation.budgets import Breach
+
+AXIS_LABELS = {
+    "AoI": "weighted AoI",
+    "late": "weighted share of time late",
+    "cost": "weighted cost of the ages",
+}
+
+
+def describe(system: System) -> str:
+    parts = [count(len(system), "source")]
+    parts += [f"{system.servers} servers"] if system.servers > 1 else []
+    parts += [f"polling time {system.poll_time:g}"] if system.poll_time else []
+    parts += [f"assumed to be {system.assumed.name!r}"] if system.assumed else []
+    return f"{system.name}: {', '.join(parts)}"
+
+
+def objective_name(system: System) -> str:
+    return "AoI" if system.scores_aoi else "late" if system.objective == "deadline" else "cost"
+
+
+def share(fraction: float) -> str:
+    return f"{100 * fraction:#.3g}%".replace(".%", "%") if math.isfinite(fraction) else "–"
+
+
+def list_breaches(system: System, breaches: Sequence[Breach]) -> str:
+    """The worst first."""
+    worst = sorted(breaches, key=lambda breach: breach.limit / breach.value)
+    return some([breach.describe(system) for breach in worst])

@@ -1,0 +1,1 @@
+"""`adaptive-index`: one index for real networks."""

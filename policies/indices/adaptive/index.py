@@ -1,0 +1,153 @@
+"""The index itself. `evaluation/output/c/adaptive_index.h.in` is its twin in C."""
+
+import math
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env._support.compiled import inlined
+from policies.indices.adaptive.tables import Constants, Sources
+from policies.indices.variance import THETA
+from policies.protocol.argmax import first_highest
+from policies.protocol.rule import Memory, Seen
+
+LONGER = 3.0  # outages count as this much longer, as backing off from a true one costs dearly
+BACKED_OFF = -1e200  # below any index that a time of up to 1e30 can give
+# In levels, under deadlines: the worth of one interval's wait for any source, and for a silent one.
+NEGLECT, PROBE = 1e-3, 0.1
+DUTY_KEPT, SAVINGS = 0.99, 3.0  # of a duty cycle that nothing enforces; and the polls it may save
+
+
+@inlined
+def _is_unexplained(of: Sources, n: int, silence: float, failures: float) -> bool:
+    share = of.outage_share[n]
+    chance = (1 - of.success[n] * (1 - share)) ** failures
+    if share > 0:
+        chance += share * math.exp(-silence / (LONGER * of.outage_time[n]))
+    return bool(chance < of.unlikely[n])
+
+
+@inlined
+def _belief(
+    of: Sources, n: int, since_poll: float, silence: float, failures: float
+) -> tuple[float, float]:
+    """The chance that the link is up, and for how long an update would then have been waiting."""
+    share = of.outage_share[n]
+    memory = of.outage_time[n] * (1 - share)
+    forgotten, was_down = -math.expm1(-since_poll / memory), 0.0
+    if failures > 0:  # Bayes' rule: it went down soon after the last success, or all were losses
+        usual = min(max(silence / failures, of.served[n]), of.interval[n])
+        prior = -share * math.expm1(-usual / memory)
+        was_down = prior / (prior + (1 - prior) * (1 - of.success[n]) ** failures + 1e-300)
+    stayed_up = (1 - was_down) * (1 - share * forgotten)
+    came_back = was_down * (1 - share) * forgotten
+    up = stayed_up + came_back
+    return up, since_poll + silence * (stayed_up + came_back * forgotten * forgotten) / (
+        up + 1e-300
+    )
+
+
+@inlined
+def _gain(of: Sources, k: Constants, n: int, age: float, unheard: float) -> tuple[float, float]:
+    """By how much a success would lower the age, and what that is worth against a fresh sample."""
+    period, arrival, lost = of.period[n], of.arrival[n], of.relay_loss[n]
+    if period > 0:  # the age reveals the phase
+        gain = period * np.floor((age + k.poll_time) / period + 1e-6)
+        worth = max(gain - k.staleness * (age + k.poll_time - gain), 0.0)
+        return gain + lost * (unheard - gain), worth + lost * (unheard - worth)
+    if arrival > 0:
+        is_new = -math.expm1(-unheard / arrival)
+        gain = (age - unheard - arrival) * is_new + unheard
+        return unheard + k.freshness * (max(gain, 0.0) - unheard), unheard
+    return unheard, unheard
+
+
+@inlined
+def _urgency(of: Sources, k: Constants, n: int, age: float) -> float:
+    slack = of.deadline[n] - age - of.served[n]
+    if slack < 0:
+        return k.lateness
+    early = slack - k.lead * k.slot - of.relay_loss[n] * of.deadline[n] / 2
+    return math.exp(-max(early, 0.0) / (k.ramp * k.slot))
+
+
+@inlined
+def _index(
+    of: Sources, k: Constants, n: int, age: float, since_poll: float, failures: float, fill: float
+) -> float:
+    """`fill` is the share of its credit that is left."""
+    lag = of.arrival[n] + of.period[n] / 2
+    silence = max(age - since_poll - lag, 0.0) if failures > 0 else 0.0
+    unheard = since_poll + silence
+    up, waited, is_probe = 1.0, unheard, False
+    if failures >= 2 and _is_unexplained(of, n, silence, failures):
+        gap = min(max(of.soonest[n], silence / 2), of.latest[n])
+        if since_poll < gap / 2:
+            return float(BACKED_OFF * (2 - since_poll / gap))
+        unheard = waited = of.interval[n] * since_poll / gap  # due when the gap has passed
+        is_probe = True
+    elif of.outage_share[n] > 0:
+        up, waited = _belief(of, n, since_poll, silence, failures)
+    if k.in_turn:
+        return since_poll
+    gain, worth = (unheard, unheard) if is_probe else _gain(of, k, n, age, unheard)
+    success, served, failed = up * of.success[n], of.served[n], of.failed[n]
+    slot = success * served + (1 - success) * failed
+    weight = of.weight[n] * (fill**k.thrift if fill < 1 else 1.0)
+    if k.patience and failures > 0:
+        weight *= up**k.patience
+    urgency = index = 0.0
+    if of.deadline[n] > 0 and gain > 0 and not is_probe:
+        urgency = _urgency(of, k, n, age)
+        index = of.urgency[n] * k.level * urgency * up
+    if k.by_deadline:
+        in_time = max(of.deadline[n] - (age - gain) - served, 0.0)
+        overdue = (unheard if is_probe else since_poll) / of.interval[n]
+        index += weight * success * (1 - of.relay_loss[n]) * in_time * urgency / slot
+        return float(index + (PROBE if is_probe else NEGLECT) * k.level * overdue * overdue)
+    if of.age_power[n] != 1 and not is_probe:
+        fresh = lag + of.relay_delay[n] + served
+        weight *= ((waited + fresh) / (of.interval[n] + fresh)) ** (of.age_power[n] - 1)
+    # Waiting avoids no outage, so a link that last answered is not charged for the risk of one.
+    sure = success if failures > 0 else of.success[n]
+    variance = sure * of.served_variance[n] + (1 - sure) * of.failed_variance[n]
+    variance += sure * (1 - sure) * (served - failed) * (served - failed)
+    retries = (2 - (2 - THETA) * of.success[n]) * slot * up
+    waited *= worth / (unheard + 1e-300)
+    return float(index + (weight * waited * (success * gain + retries) - variance) / slot)
+
+
+@inlined
+def _savings(of: Sources, n: int, balance: float, since_poll: float) -> float:
+    """The airtime that a source has to spare, where nothing enforces its duty cycle."""
+    return float(min(balance + DUTY_KEPT * of.duty_cycle[n] * since_poll, SAVINGS * of.airtime[n]))
+
+
+@inlined
+def highest_index(
+    seen: Seen, tables: tuple[Sources, Constants], balances: Memory, scratch: Floats
+) -> int:
+    """`balances` are those after each source's last poll. It is empty where none is needed."""
+    of, k = tables
+    size = len(scratch)
+    for n in range(size):
+        credit, most = 1.0, 1.0
+        if of.max_credit[n] >= 0:
+            credit, most = seen.credit[n], of.max_credit[n]
+        elif len(balances) and of.duty_cycle[n] < 1 and not k.in_turn:
+            credit, most = _savings(of, n, balances[n], seen.since_poll[n]), SAVINGS * of.airtime[n]
+        if not seen.mask[n] or (credit < 0 and of.max_credit[n] < 0):
+            scratch[n] = np.nan
+            continue
+        fill = (max(credit, 0.0) + of.airtime[n]) / (most + of.airtime[n])
+        scratch[n] = _index(of, k, n, seen.ages[n], seen.since_poll[n], seen.failures[n], fill)
+    best = first_highest(scratch)
+    if not scratch[best] >= k.idle_below * k.level and seen.mask[size]:
+        return size
+    if np.isnan(scratch[best]):  # it must poll, and every source has spent its duty
+        best = int(np.argmax(seen.since_poll))
+    if len(balances):
+        balances[best] = (
+            _savings(of, best, balances[best], seen.since_poll[best]) - of.airtime[best]
+        )
+    return best

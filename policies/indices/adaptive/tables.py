@@ -1,0 +1,127 @@
+"""What the index knows of each source, and its few constants."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env.model.links import Links, forwarding, lag
+from aoi_env.model.system import System
+from aoi_env.theory.equivalent import equivalent_system
+from aoi_env.theory.pacing import Pacing
+from policies.indices.blocking import held_up, plan_turns
+
+_UNLIKELY = 0.003  # a run of failures rarer than this shows that the model is wrong
+# The longest gap between probes, in what one costs the others by its length and by holding them up.
+_PROBE_EVERY = 8.0, 12.0
+
+
+class Sources(NamedTuple):
+    weight: Floats  # as the ages count: lower where a duty cycle binds, higher behind a lossy relay
+    success: Floats  # while its link is up
+    served: Floats  # the mean duration of a poll that succeeds
+    served_variance: Floats
+    failed: Floats  # the mean duration of one that fails
+    failed_variance: Floats  # with what it costs to hold up the others
+    outage_share: Floats
+    outage_time: Floats
+    interval: Floats  # the usual time between its deliveries
+    soonest: Floats  # the gap between polls of a silent source, at first and at most
+    latest: Floats
+    unlikely: Floats  # the chance of its failures below which it is silent
+    period: Floats  # of periodic samples, or 0
+    arrival: Floats  # the mean interval of Poisson samples, or 0
+    relay_loss: Floats
+    relay_delay: Floats
+    age_power: Floats
+    deadline: Floats  # less the relay's delay; 0 without one
+    urgency: Floats  # what nearing it adds to the index, in levels, to keep a `max_late`
+    airtime: Floats  # the mean service time
+    duty_cycle: Floats
+    max_credit: Floats  # −1 where nothing enforces the duty cycle
+
+
+class Constants(NamedTuple):
+    """The first three follow from the system. `tuning.py` may choose others for the rest."""
+
+    level: float  # the index at which a source is usually polled
+    slot: float  # the mean time between decisions
+    poll_time: float
+    by_deadline: float = 0.0  # 1 for that objective
+    in_turn: float = 0.0  # 1 to poll the source that has waited longest
+    idle_below: float = -np.inf  # in levels
+    thrift: float = 1.0  # the power of the share of credit that is left
+    staleness: float = 0.5  # how much a periodic sample loses as the next one nears
+    freshness: float = 0.0  # 1 to count the age of a Poisson source's sample, not only the wait
+    lead: float = 1.0  # in slots: by when, ahead of its deadline, a source is fully urgent
+    ramp: float = 2.0  # in slots: the time in which its urgency grows by e
+    patience: float = 0.0  # the further power of the belief that a link is up
+    lateness: float = 1.0  # the urgency of a source that is late already
+
+
+def tables_of(system: System) -> tuple[Sources, Constants]:
+    timeout, share, time = Links.of(system)
+    plain = equivalent_system(system)
+    turns = plan_turns(plain)
+    failed = np.where(timeout > 0, system.poll_time + timeout, system.slots)
+    failed_variance = np.where(timeout > 0, 0.0, system.variances)
+    blocked = held_up(system.weights, turns, failed) / system.servers
+    # A probe every g costs the others `price · cost / g`, and the source `weight · g / 2`.
+    cost = failed + (failed_variance + blocked) / (2 * turns.aoi)
+    price = max(turns.aoi - float(system.weights @ plain.means), 0.0) / system.servers**2
+    soonest = np.sqrt(2 * price * cost / np.maximum(system.weights, 1e-6 * system.weights.max()))
+    interval = np.where(system.weights > 0, turns.intervals, turns.intervals.max()) / system.servers
+    weight, interval, level = _paced(system, plain, interval)
+    false_alarm = system.weights * soonest**2 / (2 * turns.aoi * interval)  # against a usual cycle
+    is_periodic = np.array([source.arrivals == "periodic" for source in system.sources])
+    arrivals, delay = system.column("arrival_interval"), system.column("relay_delay")
+    deadline = system.column("deadline")
+    deadline = np.where(deadline > 0, np.maximum(deadline - delay, 1e-9 * deadline), 0.0)
+    if system.objective == "deadline":
+        weight = system.weights
+        level = float(np.mean((weight * deadline / plain.slots)[deadline > 0]))
+    sources = Sources(
+        weight=weight,
+        success=system.success,
+        served=system.slots,
+        served_variance=system.variances / system.servers,
+        failed=failed,
+        failed_variance=failed_variance / system.servers + blocked * ((timeout > 0) | (share > 0)),
+        outage_share=share,
+        outage_time=time,
+        interval=interval,
+        soonest=soonest,
+        latest=np.maximum(soonest, _PROBE_EVERY[0] * failed + _PROBE_EVERY[1] * (cost - failed)),
+        unlikely=_UNLIKELY / np.maximum(1, false_alarm),
+        period=arrivals * is_periodic,
+        arrival=arrivals * ~is_periodic,
+        relay_loss=system.column("relay_loss"),
+        relay_delay=delay,
+        age_power=system.column("age_power"),
+        deadline=deadline,
+        urgency=np.zeros(len(system)),
+        airtime=system.means,
+        duty_cycle=system.column("duty_cycle"),
+        max_credit=system.column("max_credit", -1.0),
+    )
+    slot = float(np.sum(plain.slots / interval) / np.sum(1 / interval))
+    constants = Constants(level, slot, system.poll_time, float(system.objective == "deadline"))
+    return Sources._make(np.array(column, float) for column in sources), constants
+
+
+def _paced(system: System, plain: System, interval: Floats) -> tuple[Floats, Floats, float]:
+    """The weights and intervals that powers and duty cycles imply, and the level."""
+    weight, counted = system.weights * (2 / forwarding(system) - 1), system.weights > 0
+    is_capped = np.zeros(len(system), bool)
+    if not system.features.isdisjoint(("age_power", "duty_cycle")):
+        pacing = Pacing(system.without("deadline"))
+        gaps = pacing.best().gaps
+        interval, is_capped = gaps / system.success, gaps <= pacing.least * (1 + 1e-9)
+        power = system.column("age_power")
+        slopes = power * (interval + lag(system)) ** (power - 1)
+        weight = weight * slopes / (system.weights @ slopes)
+    due = weight * system.success * interval**2 / plain.slots
+    free = counted & ~is_capped
+    level = float(np.median(due[free]) if free.any() else due[counted].min())
+    thrift = np.where(is_capped & (due > level), level / np.maximum(due, 1e-300), 1.0)
+    return weight * thrift, interval, level

@@ -1,0 +1,52 @@
+"""Short runs, by which a policy chooses between designs when it is made."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env.engine.costs import objective_sums
+from aoi_env.model.system import System
+from policies.protocol.rule import Rule
+from policies.protocol.tallied_paths import TalliedPaths
+
+_SEED = 0x7E57  # no seed that users pick, so that their run is a fresh one
+_LATE_MARGIN, _DUTY_MARGIN = 0.1, 1.005
+_CALL = 1_000_000  # steps, so that Ctrl-C is answered
+
+
+class Trial(NamedTuple):
+    objective: float
+    late: Floats  # per source
+    duty: Floats
+
+    @classmethod
+    def of(
+        cls, system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0
+    ) -> "Trial":
+        """After a warm-up of a tenth of the steps."""
+        paths = TalliedPaths(system, 1, _SEED + seed, age_scale, rule.reads_history, rule.idles)
+        memory, call = rule.initial_memory(1, seed)[0], max(1, int(_CALL / rule.work))
+        for part in (steps // 10, steps):
+            for done in range(0, part, call):
+                paths.follow(rule, memory, min(call, part - done))
+            sums = paths.harvest(0)
+        time = float(sums["time"][0]) or np.nan
+        late = sums.get("late", np.zeros(len(system))) / time
+        return cls(
+            system.weighted(objective_sums(system, sums)) / time, late, sums["airtime"] / time
+        )
+
+
+def excesses(system: System, trial: Trial, duty_is_exact: bool = False) -> tuple[Floats, Floats]:
+    """By what share each source passes its `max_late`, and a duty cycle that nothing enforces.
+
+    A simulated figure must keep a margin, so that a fresh run confirms it.
+    """
+    most, duty = system.column("max_late", 2.0), system.column("duty_cycle")
+    late = (trial.late + _LATE_MARGIN * trial.late * (1 - trial.late) - most) / np.maximum(
+        most, 1e-4
+    )
+    is_free = (duty < 1) & np.isinf(system.column("max_credit", np.inf))
+    used = trial.duty * (1.0 if duty_is_exact else _DUTY_MARGIN) / duty
+    return late - 1e-9, np.where(is_free, used - 1, -1.0)
