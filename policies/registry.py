@@ -189,7 +189,7 @@ def parse(policy: str) -> tuple[str, dict[str, Any]]:
     if not isinstance(policy, str):
         raise InputError(f"policy must be a name, such as 'whittle', not {brief(policy)}")
     written, _, text = policy.partition(":")
-    name = _spellings().get(written.strip().lower())
+    name = written if written in ZOO else _spellings().get(written.strip().lower())
     if name is None:
         if os.path.isfile(f"{written}.py"):  # noqa: PTH113
             raise InputError(f"unknown policy {written!r}; for your file, write {written}.py:NAME")

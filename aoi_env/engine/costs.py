@@ -56,7 +56,7 @@ def _step_cost(cost: Callable[[Any, float, float], float]) -> Observer:
 def _over_sawtooth(
     grow: Callable[[Model, Records, int, float, float], None], **keys: Any
 ) -> Observer:
-    """`grow(model, tallies, n, to, then)` counts source n's ages up to `to`. They go on from `then`."""
+    """`grow(model, tallies, n, to, then)` counts n's ages up to `to`. They go on from `then`."""
 
     @inlined
     def record(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:

@@ -42,6 +42,8 @@ def check_patterns(system: System, given: Any) -> list[Ints]:
             "give one for each, as in 0,2/1"
         )
     size = len(system)
+    if len(orders) == 1 and np.bincount(orders[0], minlength=size)[:size].all():
+        return orders
     served = np.concatenate([np.flatnonzero(np.bincount(order)[:size]) for order in orders])
     servers = np.bincount(served, minlength=size)
     if missing := np.flatnonzero(servers == 0).tolist():
@@ -72,14 +74,17 @@ def _check_slots(system: System, pattern: Any) -> Ints:
     pattern, idle = _by_position(system, pattern)
     values = _numbers("pattern", pattern, "source numbers, names or idle, such as 2,0,1")
     checks.whole("the pattern's length", len(values), 1, MAX_PATTERN_LENGTH)
-    valid = (values >= 0) & (values < len(system)) & (values == np.floor(values))
+    valid = (values >= 0) & (values < len(system))
+    if values.dtype.kind == "f":
+        valid &= values == np.floor(values)
     if not valid.all():
         raise InputError(
             f"pattern holds {values[~valid][0]:g}, which is not a source; "
             f"sources are numbered 0 to {len(system) - 1}"
         )
     order = values.astype(np.int64)
-    order[idle] = len(system)
+    if idle:
+        order[idle] = len(system)
     return order
 
 

@@ -232,6 +232,8 @@ class System:
     def only(self, *features: str) -> "System":
         """The same system, less all other features."""
         _check_features(features)
+        if self.features.issubset(features):
+            return self
         return self.without(*self.features.difference(features))
 
     def weighted(self, values: Floats) -> float:
@@ -259,8 +261,9 @@ def _keys_set(system: System) -> dict[str, Any]:
 
 
 def _check_features(features: Iterable[str]) -> None:
-    for name in set(features) - {*FEATURE_KEYS, *FEATURE_NAMES}:
-        raise unknown("feature", name, FEATURE_NAMES)
+    for name in features:
+        if name not in FEATURE_KEYS and name not in FEATURE_NAMES:
+            raise unknown("feature", name, FEATURE_NAMES)
 
 
 def portable_digest(system: System) -> str:

@@ -1,8 +1,11 @@
 """What `aoi design` and `aoi analyze` print."""
 
+import itertools
 import math
+from collections.abc import Iterator
+from typing import Any
 
-from aoi_env.model.schedules import name_sources
+from aoi_env.model.schedules import IDLE, name_sources
 from evaluation.output.numbers import figure, interval, percent
 from evaluation.output.terminal import count, paragraph, table
 from evaluation.output.wording import describe, objective_name, share
@@ -53,6 +56,9 @@ def _figures(design: Design) -> list[tuple[str, str]]:
         ("gap", "unknown: no bound holds for this system" if math.isnan(design.gap) else gap),
         ("bounds", f"{bounds[0]} age-agnostic, {bounds[1]} for any policy{caveat}"),
     ]
+    if not math.isnan(design.gap_within_duty):
+        above = percent(design.gap_within_duty, 2)
+        lines.append(("within duty", f"at most {above} above the best policy that keeps it"))
     if result.starved:
         lines.append(("starves", name_sources(result.starved)))
     if result.over_budget:
@@ -68,7 +74,7 @@ def _figures(design: Design) -> list[tuple[str, str]]:
 def _schedule(policy: Policy) -> str:
     if isinstance(policy, CyclicPolicy):
         title = f"Pattern of {count(policy.length, 'slot' if policy.idles else 'poll')}"
-        shown = [str(n) for own in policy.patterns for n in ["/", *own[: _LONGEST_LIST + 1]]][1:]
+        shown = [word for own in policy.patterns for word in ["/", *_words(own)]][1:]
     elif isinstance(policy, ProbabilisticPolicy):
         title = "Probabilities"
         shown = [f"{chance:.4g}" for chance in policy.probabilities[: _LONGEST_LIST + 1]]
@@ -77,6 +83,13 @@ def _schedule(policy: Policy) -> str:
     if len(shown) > _LONGEST_LIST:
         shown[_LONGEST_LIST:] = [CUT_SHORT]
     return f"{title}: {' '.join(shown)}"
+
+
+def _words(pattern: list[Any]) -> Iterator[str]:
+    """A run of waits is written as `idle×5`."""
+    for slot, run in itertools.islice(itertools.groupby(pattern), _LONGEST_LIST + 1):
+        times = len(list(run))
+        yield from [f"{IDLE}×{times}"] if slot == IDLE and times > 1 else [str(slot)] * times
 
 
 def _source_table(design: Design) -> str:

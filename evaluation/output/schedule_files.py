@@ -87,6 +87,7 @@ def _from_text(title: str, listed: str) -> Schedule:
         log.warning("text has the probabilities to four digits only; JSON and CSV have them whole")
         chances = [float(word) for word in listed.split()]
         return {"probabilities": [chance / sum(chances) for chance in chances]}
+    listed = re.sub(rf"{IDLE}×(\d{{1,7}})", lambda run: f"{IDLE} " * int(run[1]), listed)
     return {"pattern": [list(map(_slot, part.split())) for part in listed.split("/")]}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from aoi_env._support.errors import InputError
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
-from aoi_env.theory.bounds import Bounds
+from aoi_env.theory.bounds import Bounds, bound_for_any
 from evaluation.simulation.budgets import Breach, breaches
 from evaluation.simulation.comparison import Baseline, bounds_of, heading, value_of
 from evaluation.simulation.measuring import exact_figures, measure, sources_in_doubt, unmodelled
@@ -68,6 +68,19 @@ class Design:
         if bound is None or self.system.replays or not self.system.scores_aoi:
             return math.nan
         return max(0.0, self.value(self.result.aoi) / bound - 1)
+
+    @property
+    def gap_within_duty(self) -> float:
+        """The same against any policy that keeps the duty cycles, if this does."""
+        system = self.system
+        if (
+            "duty_cycle" not in system.features
+            or self.breaches
+            or system.replays
+            or not system.scores_aoi
+        ):
+            return math.nan
+        return max(0.0, self.value(self.result.aoi) / bound_for_any(system, keeps_duty=True) - 1)
 
     def to_dict(self) -> dict[str, Any]:
         result, schedule = self.result, {}

@@ -34,6 +34,8 @@ def test_a_one_percent_duty_cycle_is_kept_and_used(aoi, weights):
     assert (status, design["over_budget"], max(duties) <= 0.01 + 1e-12) == (0, [], True)
     assert [source["duty"] for source in design["sources"]] == pytest.approx(duties)
     assert design["aoi"] < 1.05 * system.weights @ (AIRTIMES + AIRTIMES / 0.02)
+    above = design["aoi"] / (system.weights @ (AIRTIMES + AIRTIMES / 0.02)) - 1
+    assert f"within duty    at most {above:.2%}" in aoi("design", "s.toml")[1]
 
 
 def test_a_broken_budget_is_flagged_everywhere_and_not_written(aoi):
@@ -87,7 +89,7 @@ def test_edf_polls_the_earliest_deadline():
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "h", "txt"])
-@pytest.mark.parametrize("policy", ["pattern:2,idle,0,2/1", "pattern:2,0,1,2", "uniform"])
+@pytest.mark.parametrize("policy", ["pattern:2,idle,idle,0,2/1", "pattern:2,0,1,2", "uniform"])
 def test_analyze_reads_what_design_wrote(aoi, suffix, policy):
     system = System.from_moments(
         [1, 2, 3], [1, 2, 3], names=["=a", 'é"', "c/d"], servers=1 + ("/" in policy)
