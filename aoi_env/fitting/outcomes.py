@@ -31,10 +31,10 @@ def plain_column(table: Table, taken: list[int | None]) -> int | None:
             filled = {cell.lower() for cell in table.sample(column) if cell}
             if filled and filled <= known.keys():
                 found.append(column)
-            elif filled and asks:
+            elif filled and (asks or any(map(_WORDS.get, filled))):
                 log.warning(
                     f"{table.remarks.file}: {brief(heading.text)} may tell of losses, but is not "
-                    "plain true or false, and is not used"
+                    "plain ok or lost, or true or false, and is not used"
                 )
     return found[0] if found else None
 

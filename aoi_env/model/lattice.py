@@ -1,48 +1,70 @@
 """Whether periodic samples keep in step with the polls, so that their phase never averages out."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
+from aoi_env._support.arrays import Ints
+from aoi_env.model.links import idle_slot
 from aoi_env.model.source import Source
 from aoi_env.model.system import System
 
 _FINEST = 1000  # points of the lattice in a period, beyond which the phase hardly matters
 
 
-def locked_sources(system: System) -> list[int]:
-    """The periodic sources whose polls can all fall on a lattice that divides their period.
+def could_lock(system: System) -> bool:
+    """Whether some schedule could: there are periodic samples, and no time is continuous."""
+    has_periods = "arrivals" in system.features and any(map(_is_periodic, system.sources))
+    return has_periods and all(_lengths(source) for source in system.sources)
 
-    With several servers, one with random times does not unlock another's sources.
+
+def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list[int]:
+    """The periodic sources whose polls fall on a lattice that divides their period.
+
+    `orders` has each server's pattern, if the policy is one.
     """
-    periodic = [n for n, source in enumerate(system.sources) if source.arrivals == "periodic"]
-    steps = [_steps(source, system.poll_time) for source in system.sources] if periodic else []
-    if system.servers == 1 and None in steps:
+    if "arrivals" not in system.features:
         return []
-    shared = [step for own in steps for step in own or []]
-    verdicts: dict[tuple[float, ...], bool] = {}
     locked = []
-    for n in periodic:
-        if (own := steps[n]) is not None:
-            key = system.sources[n].arrival_interval or 0.0, *(own if system.servers > 1 else [])
-            if key not in verdicts:
-                others = set(own if system.servers > 1 else shared)
-                verdicts[key] = _share_a_lattice(key[0], others)
-            locked += [n] if verdicts[key] else []
-    return locked
+    for order in orders or [np.arange(len(system))]:
+        polls = np.bincount(order, minlength=len(system) + 1)
+        members = np.flatnonzero(polls[:-1]).tolist()
+        periodic = [n for n in members if _is_periodic(system.sources[n])]
+        lengths = [_lengths(system.sources[n]) for n in members] if periodic else []
+        if not (lengths and all(lengths)):
+            continue
+        shortest = system.poll_time + np.array([own[0] for own in lengths])
+        cycle = polls[members] @ shortest + polls[-1] * idle_slot(system)
+        steps = {float(cycle)} if orders else set(shortest.tolist())
+        steps |= {length - own[0] for own in lengths for length in own[1:]}
+        periods = {n: system.sources[n].arrival_interval or 0.0 for n in periodic}
+        shares = {period: _share_a_lattice(period, steps) for period in set(periods.values())}
+        locked += [n for n in periodic if shares[periods[n]]]
+    return sorted(locked)
 
 
-def _steps(source: Source, poll_time: float) -> list[float] | None:
-    """The lengths of which its slots are made, if they are few."""
+def _is_periodic(source: Source) -> bool:
+    return source.arrivals == "periodic"
+
+
+def _lengths(source: Source) -> list[float]:
+    """Enough of the times that a poll can take to show their lattice. None for continuous ones."""
     method, numbers = source.service.sampler()
-    if method == "quantiles" and hasattr(getattr(source.service, "frozen", None), "pmf"):
-        method, numbers = "samples", source.service.frozen.ppf([0.01, 0.3, 0.6, 0.99])  # type: ignore[attr-defined]
+    frozen: Any = getattr(source.service, "frozen", None)
+    if method == "quantiles" and hasattr(getattr(frozen, "dist", None), "pmf"):
+        method, numbers = "samples", frozen.ppf([0.01, 0.3, 0.6, 0.99])
     if method not in ("constant", "geometric", "samples"):
-        return None
-    times = np.unique(numbers[:1] if method == "geometric" else numbers)[:_FINEST].tolist()
-    more = times if method == "geometric" else []
-    return [poll_time + time for time in times + [source.timeout] * bool(source.timeout)] + more
+        return []
+    times = (
+        [numbers[0], 2 * numbers[0]]
+        if method == "geometric"
+        else list(np.unique(numbers)[:_FINEST])
+    )
+    can_time_out = source.timeout and (source.loss or source.outage_share)
+    return sorted(map(float, [*times, source.timeout or 0.0] if can_time_out else times))
 
 
 def _share_a_lattice(period: float, steps: set[float]) -> bool:

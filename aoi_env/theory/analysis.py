@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import kernel
 from aoi_env.model.feature_keys import JUDGING
-from aoi_env.model.lattice import locked_sources
+from aoi_env.model.lattice import could_lock, locked_sources
 from aoi_env.model.links import Links, forwarding, idle_slot, lag, overall_success, slot_moments
 from aoi_env.model.schedules import check_patterns, check_probabilities
 from aoi_env.model.system import System
@@ -25,15 +25,15 @@ def _slots_ignore_links(system: System) -> bool:
     return not (links.timeout * links.outage_share).any()
 
 
-def _averages_out(system: System) -> bool:
-    is_locked = "arrivals" in system.features and locked_sources(system)
+def _has_a_formula(system: System) -> bool:
     is_precise = Links.of(system).memory.max() < _LONGEST_MEMORY * system.slots.sum()
-    return _slots_ignore_links(system) and bool(is_precise) and not is_locked
+    return _slots_ignore_links(system) and bool(is_precise)
 
 
 _ONE_SERVER = ("loss", "timeout", "outage", "arrivals", "relay", *JUDGING)
-PATTERNS = Scope(*_ONE_SERVER, "servers", where=_averages_out)
-PROBABILITIES = Scope(*_ONE_SERVER, where=_averages_out)
+# For a pattern that periodic samples keep in step with, the formula is the mean over their phases.
+PATTERNS = Scope(*_ONE_SERVER, "servers", where=_has_a_formula)
+PROBABILITIES = Scope(*_ONE_SERVER, where=lambda s: _has_a_formula(s) and not could_lock(s))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,8 @@ def analyze_pattern(system: System, pattern: Any) -> Analysis | None:
     `None` if the system has a feature that the formula does not account for.
     """
     orders = check_patterns(system, pattern)
-    return schedule_figures(system, orders) if PATTERNS.gives(system) else None
+    holds = PATTERNS.gives(system) and not locked_sources(system, orders)
+    return schedule_figures(system, orders) if holds else None
 
 
 def analyze_probabilities(system: System, probabilities: ArrayLike) -> Analysis | None:

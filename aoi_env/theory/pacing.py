@@ -18,6 +18,7 @@ from aoi_env.theory.equivalent import equivalent_system
 _POINTS = 240
 _LONGEST = 20  # times a source's usual gap: one that cannot meet its deadline is still polled
 _JITTER = 0.1  # of a gap, from fitting polls in among the others
+_LEAST_LATE = 0.005
 _NOISE, _NOISE_SHARES = np.polynomial.hermite_e.hermegauss(7)
 _LUCK_EDGES = np.array([1, 0.75, 0.5, 0.3, 0.15, 0.05, 0.015, 3e-3, 3e-4, 0])
 
@@ -49,7 +50,8 @@ class Pacing:
 
     @property
     def _most_late(self) -> Floats:
-        return self.system.column("max_late", np.inf)
+        """The scatter of this model never quite ends, so it cannot ask for less than a little."""
+        return np.maximum(self.system.column("max_late", np.inf), _LEAST_LATE)
 
     def best(self, caution: Floats | float = 1.0) -> Pace:
         """`caution` shortens the longest gap that each `max_late` allows."""

@@ -90,6 +90,11 @@ def design(
     if found.breaches:
         unwritten = f"; {out} is not written" if out else ""
         console.say("error", f"{found.name} cannot keep the budgets: {_breaches(found)}{unwritten}")
+        if any(breach.key == "duty_cycle" for breach in found.breaches):
+            console.say(
+                "note",
+                "annealed keeps any duty cycle, given a max_length or idle_time large enough",
+            )
         raise typer.Exit(1)
 
 
@@ -126,7 +131,7 @@ def analyze(
         made = CyclicPolicy(loaded, specs.parse_value(pattern))
     else:
         made = ProbabilisticPolicy(loaded, specs.parse_value(probabilities or ""))
-    found = Design.of(loaded, Resolved(made.name, made))
+    found = Design.of(made.system, Resolved(made.name, made))
     _tell_doubts(found)
     if found.breaches:
         console.say("warning", f"it breaks budgets: {_breaches(found)}")

@@ -5,13 +5,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import IDLE, name_sources
 from evaluation.output.numbers import figure, interval, percent
 from evaluation.output.terminal import count, paragraph, table
 from evaluation.output.wording import describe, objective_name, share
 from evaluation.simulation.design import Design
 from evaluation.simulation.results import METRICS, Estimate
-from policies.protocol.policy import Policy
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
@@ -24,7 +24,7 @@ def design_text(design: Design, per_source: bool) -> str:
     blocks = [
         paragraph(f"{design.name} on {describe(design.system)}"),
         "\n".join(f"{label:14} {text}" for label, text in _figures(design)),
-        paragraph(_schedule(design.policy)),
+        paragraph(_schedule(design)),
     ]
     if per_source or len(design.system) <= _MOST_SOURCES:
         blocks.append(_source_table(design))
@@ -49,16 +49,20 @@ def _figures(design: Design) -> list[tuple[str, str]]:
     digits = 4 if design.is_simulated(result.objective) else 7
     kind = "policy" if result.reads_ages else "age-agnostic schedule"
     gap = f"at most {percent(design.gap, 2)} above the best {kind}"
+    gap = "unknown: no bound holds for this system" if math.isnan(design.gap) else gap
     bounds = [figure(bound, 7) for bound in design.bounds]
     caveat = ", if times were independent" if system.replays else ""
+    against = f"{saving} saved of round robin's {figure(baseline, digits)}"
+    if design.round_robin.is_over_budget and not result.over_budget:
+        against = f"round robin has {figure(baseline, digits)}, but breaks the budgets"
+    if not math.isnan(design.gap_within_duty):
+        gap = f"at most {percent(design.gap_within_duty, 2)} above the best within the duty"
+        caveat = ", budgets aside"
     lines += [
-        ("vs RR", f"{saving} saved of round robin's {figure(baseline, digits)}"),
-        ("gap", "unknown: no bound holds for this system" if math.isnan(design.gap) else gap),
+        ("vs RR", against),
+        ("gap", gap),
         ("bounds", f"{bounds[0]} age-agnostic, {bounds[1]} for any policy{caveat}"),
     ]
-    if not math.isnan(design.gap_within_duty):
-        above = percent(design.gap_within_duty, 2)
-        lines.append(("within duty", f"at most {above} above the best policy that keeps it"))
     if result.starved:
         lines.append(("starves", name_sources(result.starved)))
     if result.over_budget:
@@ -71,9 +75,11 @@ def _figures(design: Design) -> list[tuple[str, str]]:
     return lines
 
 
-def _schedule(policy: Policy) -> str:
+def _schedule(design: Design) -> str:
+    policy = design.policy
     if isinstance(policy, CyclicPolicy):
         title = f"Pattern of {count(policy.length, 'slot' if policy.idles else 'poll')}"
+        title += f", idle for {idle_slot(design.system):.15g}" if policy.idles else ""
         shown = [word for own in policy.patterns for word in ["/", *_words(own)]][1:]
     elif isinstance(policy, ProbabilisticPolicy):
         title = "Probabilities"

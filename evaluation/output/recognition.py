@@ -28,6 +28,7 @@ _TEXT = re.compile(
     r"(?:\n *# +source .+\n[─-]+\n(?:[ \d].+\n)++)?"
 )
 _CSV_COLUMNS = (["position", "source", "name"], ["source", "name", "probability"])
+_MORE_CSV_COLUMNS = (["server"], ["idle_time"], ["server", "idle_time"])
 _JSON_KEYS = {"format", "system", "bounds", "policy", "aoi", "sampling_rate", "gap", "sources"}
 
 
@@ -54,8 +55,9 @@ def _is_json(text: str) -> bool:
 def _is_csv(text: str) -> bool:
     rows = csv.reader(io.StringIO(text))
     try:
-        if (head := next(rows)) == [*_CSV_COLUMNS[0], "server"]:
-            return all(len(row) == 4 and (row[0] + row[3]).isdecimal() for row in rows)
+        head = next(rows)
+        if head[:3] == _CSV_COLUMNS[0] and head[3:] in _MORE_CSV_COLUMNS:
+            return all(len(row) == len(head) and row[0].isdecimal() for row in rows)
         if head not in _CSV_COLUMNS:
             return False
         return all(len(row) == 3 and row[0] == str(k) for k, row in enumerate(rows))

@@ -1,17 +1,22 @@
 """Reads a schedule back from what `aoi design` wrote, in any of its formats."""
 
-import csv
-import io
 import json
 import logging
+import math
 import re
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from aoi_env._support import checks
-from aoi_env._support.errors import InputError, located
+from aoi_env._support.errors import InputError, brief, located
 from aoi_env.files import disk
-from aoi_env.files.decoding import decode
+from aoi_env.files.decoding import Text, decode
+from aoi_env.files.remarks import Remarks
+from aoi_env.files.tables.options import TableOptions
+from aoi_env.files.tables.table import Table
+from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import IDLE
 from aoi_env.model.system import System
 from evaluation.output.design_text import CUT_SHORT
@@ -21,7 +26,8 @@ from policies.schedules.probabilistic import ProbabilisticPolicy
 
 log = logging.getLogger(__name__)
 
-Schedule = dict[str, Any]  # "pattern", a list for each server, or "probabilities"; and any "names"
+Schedule = dict[str, Any]  # "pattern", a list for each server, or "probabilities"; and more
+_COLUMNS = "position", "source", "name", "server", "probability", "idletime"
 _NOT_OURS = "it is not a schedule as aoi design writes one; give its JSON, CSV, C header or text"
 _AN_INDEX = "it holds an index, and no schedule; simulate that with aoi compare"
 
@@ -29,26 +35,31 @@ _AN_INDEX = "it holds an index, and no schedule; simulate that with aoi compare"
 def read_schedule(path: Path, system: System) -> CyclicPolicy | ProbabilisticPolicy:
     content = disk.read_bytes(path)
     with located(str(path)):
-        text = decode(content, str(path), None, "another encoding").open().read()
+        text = decode(content, str(path), None, "another encoding")
         try:
-            schedule = _by_name(_parsed(text), system)
+            written = _parsed(text, str(path))
+            schedule, wait = _by_name(written, system), written.get("idle_time")
+            if wait and not math.isclose(wait, idle_slot(system)):
+                log.warning(f"{path} waits for {wait:g}, and that replaces the system's idle_time")
+                system = replace(system, idle_time=wait)
         except InputError:
             raise
-        except (ValueError, TypeError, LookupError, AttributeError, RecursionError, csv.Error):
+        except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
             raise InputError(_NOT_OURS) from None
         if "pattern" in schedule:
             return CyclicPolicy(system, schedule["pattern"])
         return ProbabilisticPolicy(system, schedule["probabilities"])
 
 
-def _parsed(text: str) -> Schedule:
+def _parsed(content: Text, file: str) -> Schedule:
+    text = content.open().read()
     if text.lstrip().startswith("{"):
         return _from_json(json.loads(text))
     if "_SOURCE_COUNT" in text and "#define" in text:
         return _from_header(text)
     if found := re.search(r"^(Pattern of .*?|Probabilities|An index): (.*(?:\n  .+)*)", text, re.M):
         return _from_text(found[1], " ".join(found[2].split()))
-    return _from_csv(text)
+    return _from_table(content, file)
 
 
 def _from_json(data: Any) -> Schedule:
@@ -59,7 +70,8 @@ def _from_json(data: Any) -> Schedule:
     if "pattern" not in data and "policy" in data:
         raise InputError(_AN_INDEX)
     is_nested = isinstance(data["pattern"][0], list)
-    return {"pattern": data["pattern"] if is_nested else [data["pattern"]], **names}
+    patterns = data["pattern"] if is_nested else [data["pattern"]]
+    return {"pattern": patterns, "idle_time": data.get("idle_time"), **names}
 
 
 def _from_header(text: str) -> Schedule:
@@ -75,7 +87,12 @@ def _from_header(text: str) -> Schedule:
     order = [IDLE if idle and n == int(idle[1]) else n for n in slots]
     starts = numbers("starts") or [0, len(order)]
     patterns = [order[starts[k] : starts[k + 1]] for k in range(len(starts) - 1)]
-    return {"pattern": patterns, "names": dict(enumerate(names))}
+    wait = re.search(r"#define \w+_IDLE_TIME (\S+)", text) if IDLE in order else None
+    return {
+        "pattern": patterns,
+        "names": dict(enumerate(names)),
+        "idle_time": wait and float(wait[1]),
+    }
 
 
 def _from_text(title: str, listed: str) -> Schedule:
@@ -88,34 +105,39 @@ def _from_text(title: str, listed: str) -> Schedule:
         chances = [float(word) for word in listed.split()]
         return {"probabilities": [chance / sum(chances) for chance in chances]}
     listed = re.sub(rf"{IDLE}×(\d{{1,7}})", lambda run: f"{IDLE} " * int(run[1]), listed)
-    return {"pattern": [list(map(_slot, part.split())) for part in listed.split("/")]}
+    patterns = [[w if w == IDLE else int(w) for w in part.split()] for part in listed.split("/")]
+    return {"pattern": patterns, "idle_time": float(title.partition(" idle for ")[2] or 0)}
 
 
-def _from_csv(text: str) -> Schedule:
-    lines = [
-        line for line in text.splitlines() if line.strip() and not line.startswith(("#", "sep="))
-    ]
-    delimiter = max(",;\t", key=lines[0].count)
-    head, *cells = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter)
-    keys = [key.strip().lower() for key in head]
-    if "source" not in keys:
+def _from_table(text: Text, file: str) -> Schedule:
+    table = Table(text, Remarks(file), TableOptions(), lambda heading: heading.key in _COLUMNS)
+    columns = {h.key: c for c, h in enumerate(table.headings) if h.key in _COLUMNS}
+    if "source" not in columns or not columns.keys() & {"position", "probability"}:
         raise InputError(_NOT_OURS)
-    rows = [dict(zip(keys, map(str.strip, row), strict=False)) for row in cells if any(row)]
-    names = {_slot(row["source"]): row.get("name", "") for row in rows}
-    if "probability" in keys:
-        rows.sort(key=lambda row: int(row["source"]))
-        return {
-            "probabilities": [float(r["probability"].replace(",", ".")) for r in rows],
-            "names": names,
-        }
-    patterns: dict[int, list[Any]] = {}
-    for row in sorted(rows, key=lambda row: (int(row.get("server", 0)), int(row["position"]))):
-        patterns.setdefault(int(row.get("server", 0)), []).append(_slot(row["source"]))
-    return {"pattern": list(patterns.values()), "names": names}
+    numbers = table.number_reader(c for key, c in columns.items() if key != "name")
 
+    def value(key: str, line: int, row: list[str]) -> Any:
+        cell = row[columns[key]].strip()
+        if key == "idletime" and not cell:
+            return 0.0
+        if key == "name" or (key == "source" and cell.lower() == IDLE):
+            return cell if key == "name" else IDLE
+        if (found := numbers.read(cell)) is None:
+            raise InputError(f"{table.place(line, columns[key])}: {brief(cell)} is not a number")
+        return found.value / 100 if found.unit == "%" else found.value
 
-def _slot(word: str) -> int | str:
-    return IDLE if word.lower() == IDLE else int(word)
+    rows = [{key: value(key, *row) for key in columns} for chunk in table.chunks() for row in chunk]
+    key = "source" if "probability" in columns else "position"
+    servers: dict[float, list[Any]] = defaultdict(list)
+    for row in sorted(rows, key=lambda row: (row.get("server", 0), row[key])):
+        if row[key] != len(own := servers[row.get("server", 0)]):
+            raise InputError(f"{key} {len(own)} is missing, or another is there twice")
+        own.append(row.get("probability", row["source"]))
+    names = {row["source"]: row.get("name", "") for row in rows}
+    if key == "source":
+        return {"probabilities": servers[0], "names": names}
+    wait = max((row.get("idletime", 0.0) for row in rows), default=0.0)
+    return {"pattern": list(servers.values()), "names": names, "idle_time": wait}
 
 
 def _by_name(schedule: Schedule, system: System) -> Schedule:

@@ -106,6 +106,7 @@ def leaderboard(scores: Scores, sweep: str) -> ReportTable:
         rank, label = _rank(mean, [line[0][0] for line in lines]), own[0].policy["label"]
         overall = f"{mean:.4f}" + (f" ± {half:.4f}" if half > 5e-5 else "")
         shown = overall if math.isfinite(mean) else "starves" if rank else "–"
+        shown += "!" if any(score.is_over_budget for score in own) else ""
         rows.append([str(rank or "–"), label, shown, *map(_cell, own)])
         data.append(
             {"rank": rank, "policy": label, "score": finite_or_none(mean)}

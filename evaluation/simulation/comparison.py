@@ -9,6 +9,7 @@ import numpy as np
 from aoi_env._support import checks, progress
 from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import in_turns
 from aoi_env.model.system import System, head_of
@@ -28,14 +29,17 @@ class Baseline(NamedTuple):
 
     aoi: float
     objective: float
+    is_over_budget: bool = False
 
     @classmethod
     def of(cls, system: System, steps: int | None = None, seed: int = 0) -> "Baseline":
-        if PATTERNS.holds(system) and system.scores_aoi:
+        if PATTERNS.holds(system) and system.features.isdisjoint((*JUDGING, "arrivals")):
             aoi = schedule_figures(system, in_turns(system)).aoi
             return cls(aoi, aoi)
         run = measure(system, resolve("round-robin", system), steps, seed)
-        return cls(value_of(system, run.aoi), value_of(system, run.objective))
+        return cls(
+            value_of(system, run.aoi), value_of(system, run.objective), bool(run.over_budget)
+        )
 
 
 def value_of(system: System, estimate: Estimate) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aoi_env._support.errors import InputError
+from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds, bound_for_any
@@ -83,10 +84,12 @@ class Design:
         return max(0.0, self.value(self.result.aoi) / bound_for_any(system, keeps_duty=True) - 1)
 
     def to_dict(self) -> dict[str, Any]:
-        result, schedule = self.result, {}
+        result = self.result
+        schedule: dict[str, Any] = {}
         if isinstance(self.policy, CyclicPolicy):
             schedule = {"pattern": self.policy.pattern}
             schedule |= {"patterns": self.policy.patterns} if self.system.servers > 1 else {}
+            schedule |= {"idle_time": idle_slot(self.system)} if self.policy.idles else {}
         elif isinstance(self.policy, ProbabilisticPolicy):
             schedule = {"probabilities": self.policy.probabilities.tolist()}
         figures, is_simulated = (*METRICS, "objective"), self.is_simulated(result.aoi)

@@ -7,7 +7,6 @@ import scipy
 
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.envs.scaling import age_scale
-from aoi_env.model.lattice import locked_sources
 from aoi_env.model.links import Links
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
@@ -51,8 +50,7 @@ def _longest_outage(system: System) -> float:
     return float(max([0.0, *(2 * links.outage_time[links.outage_share > 0]), *logs]))
 
 
-def locked_phases(system: System) -> list[str]:
-    locked = locked_sources(system) if "arrivals" in system.features else []
+def locked_phases(locked: list[int]) -> list[str]:
     if not locked:
         return []
     return [

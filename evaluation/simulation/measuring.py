@@ -117,7 +117,8 @@ def measure(
         length = plan_run(system, policy, rates, len(driver.paths.roots), steps, warmup)
         batches = _run(driver, length, name)
         other_starts = []
-        if (system.replays or locked_sources(system)) and len(driver.paths.roots) == 1:
+        locked = _locked(system, policy)
+        if (system.replays or locked) and len(driver.paths.roots) == 1:
             each = min(length.steps, max(length.steps // _OTHER_STARTS, _SHORTEST_START))
             short = plan_run(system, policy, rates, 1, each, warmup)
             for start in np.random.SeedSequence(int(seed)).generate_state(_OTHER_STARTS).tolist():
@@ -131,7 +132,7 @@ def measure(
     width = (aoi.high - aoi.mean) / aoi.mean
     doubts += driver.doubts
     doubts += diagnosis.doubts(system, deliveries, starved, undecided, length.steps, width)
-    doubts += diagnosis.locked_phases(system)
+    doubts += diagnosis.locked_phases(locked)
     doubts += diagnosis.few_outages(system, float(batches["time"].sum()), length.steps)
     return Result(
         name,
@@ -168,6 +169,15 @@ def sources_in_doubt(system: System, policy: Any) -> list[str]:
 def exact_figures(system: System, policy: Any) -> Analysis | None:
     with warnings.catch_warnings(action="ignore", category=MismatchWarning):  # the caller tells
         return policy.analyze(system) if follows_its_formula(policy) else None
+
+
+def _locked(system: System, policy: Any) -> list[int]:
+    """A debt makes a pattern skip polls, so that its cycle varies."""
+    is_fixed = isinstance(policy, CyclicPolicy) and follows_its_formula(policy)
+    keeps_its_cycle = (
+        is_fixed and "credit" not in system.features and len(policy.orders) == system.servers
+    )
+    return locked_sources(system, policy.orders if keeps_its_cycle else None)
 
 
 def _fixed_shares(policy: Any) -> Floats | None:

@@ -205,7 +205,8 @@ def rule_of(policy: Policy) -> Rule:
 
 @specialise
 def _row_decider(decide: Decide, needs: Needs, has_gates: bool) -> Callable[..., int]:
-    reads_ages, in_time_units, reads_history, may_idle = needs
+    reads_ages, in_time_units, reads_history, _ = needs
+    may_idle = needs.idling or has_gates
 
     @kernel
     def decide_rows(

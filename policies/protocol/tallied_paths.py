@@ -52,8 +52,8 @@ class TalliedPaths(Paths):
         if tails:
             checks.fits_in_memory("the tails", 16 * TAIL_BINS * len(system) * (rows + 3))
         observers = AGES, POLLS, *observers_of(system), *([TAILS] if tails else [])
-        super().__init__(system, rows, observers, history, may_idle)
         self.layout = Layout.of(system)
+        super().__init__(system, rows, observers, history, may_idle or self.layout.is_gated)
         self.roots[:] = new_streams(np.random.default_rng(seed), rows)
         self.restart()
         self.steps = 0
@@ -105,7 +105,8 @@ def _row_stepper(step: Step) -> Callable[..., None]:
 def _follower(
     step: Step, decide: Decide, needs: Needs, is_open: Gate, is_gated: bool, shows_credit: bool
 ) -> Callable[..., int]:
-    reads_ages, in_time_units, reads_history, may_idle = needs
+    reads_ages, in_time_units, reads_history, _ = needs
+    may_idle = needs.idling or is_gated
 
     @kernel
     def follow(

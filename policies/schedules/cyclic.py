@@ -39,6 +39,11 @@ class CyclicPolicy(Policy):
         return self.patterns if len(self._orders) > 1 else self.patterns[0]
 
     @property
+    def orders(self) -> list[Ints]:
+        """`patterns` as arrays, with N for a wait."""
+        return list(self._orders)
+
+    @property
     def idles(self) -> bool:
         return any(order.max() == len(self.system) for order in self._orders)
 

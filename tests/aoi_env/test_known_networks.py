@@ -212,3 +212,13 @@ def test_every_key_survives_files_and_specs(tmp_path):
     keys = {"deadline": 1000, "duty_cycle": 0.01, "max_credit": 0, "arrival_interval": 5}
     assert table.sources[0].link == pytest.approx(keys | {"arrivals": "periodic"})
     assert (table.sources[1].link, table.servers, table.objective) == ({}, 2, "deadline")
+
+
+def test_it_is_the_cycle_that_keeps_in_step():
+    keys = {"arrivals": ["periodic", "poisson", "poisson"], "arrival_interval": [4, None, None]}
+    odd = System.from_moments(1, [0.0566123, 0.9433877, 1], 0, idle_time=math.pi, **keys)
+    assert aoi_env.analyze_pattern(odd, [0, 1, 2]) is None
+    assert aoi_env.analyze_pattern(odd, [0, 1, 2, "idle"]) is not None
+    shared = System.from_moments(1, 1, [0, 1, 1], servers=2, **keys)
+    assert aoi_env.analyze_pattern(shared, "0/1,2") is None
+    assert aoi_env.analyze_pattern(shared, "0,1/2").source_aoi[0] == pytest.approx(4.25)

@@ -35,7 +35,7 @@ def test_a_one_percent_duty_cycle_is_kept_and_used(aoi, weights):
     assert [source["duty"] for source in design["sources"]] == pytest.approx(duties)
     assert design["aoi"] < 1.05 * system.weights @ (AIRTIMES + AIRTIMES / 0.02)
     above = design["aoi"] / (system.weights @ (AIRTIMES + AIRTIMES / 0.02)) - 1
-    assert f"within duty    at most {above:.2%}" in aoi("design", "s.toml")[1]
+    assert f"at most {above:.2%} above the best within the duty" in aoi("design", "s.toml")[1]
 
 
 def test_a_broken_budget_is_flagged_everywhere_and_not_written(aoi):
@@ -138,3 +138,29 @@ def test_tables_rankings_and_reports_follow_the_objective(aoi):
         assert table.data[0]["policy"] == "adaptive-index"
         assert "share of time late" in table.note
     assert row["objective"] == pytest.approx(adaptive["objective"]["mean"])
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "h", "txt"])
+def test_a_schedule_brings_its_idle_time(aoi, suffix):
+    aoi("design", saved(System.from_moments(1, 1, duty_cycle=0.1)), "--out", f"out.{suffix}")
+    slower = saved(System.from_moments(1, 2, duty_cycle=0.1))
+    analysed = json.loads(aoi("analyze", slower, "--schedule", f"out.{suffix}", "--json")[1])
+    assert (analysed["sources"][0]["duty"], analysed["over_budget"]) == (pytest.approx(2 / 11), [0])
+
+
+def test_waits_beyond_the_usual_length_and_beyond_the_given_one():
+    system = System.from_moments(1, [0.001, 3], duty_cycle=0.01)
+    kept, short = (policies.make("annealed", system, max_length=n) for n in (None, 50))
+    assert max(kept.analyze().source_sampling_rate * system.means) < 0.01 + 1e-12
+    assert short.length <= 50
+
+
+def test_a_source_that_may_never_be_late():
+    system = System.from_moments([1, 1, 20], 1, 0, deadline=[3.2, 5.2, 5.2], max_late=0)
+    assert [source.late.mean for source in short_run(system, "annealed").sources] == [0, 0, 0]
+
+
+def test_credit_that_the_scheduler_was_not_told_of():
+    system = System.from_moments(1, [1, 2], duty_cycle=0.1, max_credit=2)
+    result = short_run(system, "adaptive-index", 50_000, assumed=system.only())
+    assert [source.duty.mean for source in result.sources] == pytest.approx([0.1, 0.1], rel=0.02)

@@ -116,7 +116,7 @@ def test_a_pattern_carries_its_idle_slots(aoi):
             }
         }""")
     assert run() == ["s1", "1", "s0", "s1"]
-    assert aoi(*design, "--format", "csv")[1].splitlines()[2] == "1,idle,"
+    assert aoi(*design, "--format", "csv")[1].splitlines()[2] == "1,idle,,1.0"
 
 
 # For each step of Python's run: the time, and the poll that ended it, with its sample and airtime.

@@ -18,7 +18,8 @@ from policies.schedules.annealing.counts import Counts
 from policies.schedules.annealing.judging import Judge
 from policies.schedules.annealing.search import Candidate, evened
 
-_ROUNDS = 14
+_ROUNDS, _MOST_STRETCH = 14, 10.0
+_MOST_UNASKED = 10_000_000  # slots
 _SWAPS = 1_000_000
 _CYCLES = 2.0 ** np.arange(-3, 7.1, 1 / 16)  # in longest gaps
 _PER_RUNG = 16
@@ -35,6 +36,13 @@ def needs_pacing(system: System) -> bool:
         return False
     plain = equivalent_system(system)  # waiting pays only where a poll is mostly variance
     return bool(Pacing(plain).best().load < 0.99 or system.servers > 1)
+
+
+def room_for_waits(system: System) -> int:
+    """A length in which the source that rests longest fits, with every wait."""
+    duty = system.column("duty_cycle")
+    longest = float((system.means / duty)[duty < 1].max(initial=0.0))
+    return int(min(1.5 * system.servers * longest / idle_slot(system), _MOST_UNASKED))
 
 
 def divided(loads: Floats, servers: int) -> list[Ints]:
@@ -78,7 +86,9 @@ class BudgetSearch:
                 return
             caution = caution * np.where(late > 0, np.clip(1 + late / 10, 1.04, 1.25), 1)
             if (duty > 1e-12).any():
-                stretch = stretch * np.where(duty > 1e-12, 1.005 + duty, 1)
+                stretch = np.minimum(
+                    stretch * np.where(duty > 1e-12, 1.005 + duty, 1), _MOST_STRETCH
+                )
                 pacing = Pacing(self.system, stretch)
 
     def _offer_padded(self, pacing: Pacing, groups: list[Ints]) -> None:

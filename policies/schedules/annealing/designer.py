@@ -13,7 +13,7 @@ from aoi_env.model.system import System
 from aoi_env.theory.bounds import rates_at_bound
 from aoi_env.theory.equivalent import equivalent_system
 from policies.schedules import closed_form
-from policies.schedules.annealing.budgets import BudgetSearch, divided, needs_pacing
+from policies.schedules.annealing.budgets import BudgetSearch, divided, needs_pacing, room_for_waits
 from policies.schedules.annealing.judging import Judge
 from policies.schedules.annealing.search import Search
 from policies.schedules.cyclic import CyclicPolicy, spelled
@@ -59,7 +59,8 @@ def annealed(
             for rival in (in_turns(system), orders):
                 judge.hear(rival)
             if is_paced:
-                BudgetSearch(system, judge, options.longest(size), *options[1:]).run(orders)
+                longest = options.max_length or max(options.longest(size), room_for_waits(system))
+                BudgetSearch(system, judge, longest, *options[1:]).run(orders)
             orders = judge.winner()
     return CyclicPolicy(system, spelled(system, orders) if is_paced else orders)
 
