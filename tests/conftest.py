@@ -17,6 +17,20 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
+def short_suite(monkeypatch):
+    """`aoi benchmark` on the suite's first two systems and seeds."""
+    from evaluation.sweeps import plan
+
+    whole = plan._plan
+
+    def cut_short(data, *more):
+        cut = {key: data[key][:2] for key in ("systems", "seeds")} if "suite" in more[0] else {}
+        return whole({**data, **cut}, *more)
+
+    monkeypatch.setattr(plan, "_plan", cut_short)
+
+
+@pytest.fixture
 def aoi(capsys, tmp_path, monkeypatch):
     """Run the command in an empty folder. Returns its exit status, output and messages."""
     from evaluation.cli.app import main

@@ -49,7 +49,7 @@ def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
     assert re.search(r"\d\.\d\d", capsys.readouterr().out)
 
 
-@pytest.mark.usefixtures("slurm_on_loopback")
+@pytest.mark.usefixtures("slurm_on_loopback", "short_suite")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )

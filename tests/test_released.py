@@ -43,7 +43,9 @@ def test_every_call_that_worked_still_does():
         in_order = [parameter for parameter in kept if "POSITIONAL" in parameter[1]]
         assert now[name][: len(in_order)] == in_order, name
         assert [p for p in kept if p not in now[name]] == [], name
-        assert [p for p in now[name] if p not in kept and p[2] == "required"] == [], name
+        assert [
+            p for p in now[name] if p not in kept and p[2] == "required" and "VAR" not in p[1]
+        ] == [], name
 
 
 def test_every_flag_is_there_with_its_default_and_no_new_one_is_required():

@@ -118,7 +118,9 @@ def measure(
         batches = _run(driver, length, name)
         other_starts = []
         locked = _locked(system, policy)
-        if (system.replays or locked) and len(driver.paths.roots) == 1:
+        if (system.replays or locked or _meets_phases(system, policy)) and len(
+            driver.paths.roots
+        ) == 1:
             each = min(length.steps, max(length.steps // _OTHER_STARTS, _SHORTEST_START))
             short = plan_run(system, policy, rates, 1, each, warmup)
             for start in np.random.SeedSequence(int(seed)).generate_state(_OTHER_STARTS).tolist():
@@ -129,7 +131,8 @@ def measure(
         starved, undecided = rates == 0, np.zeros(len(system), bool)
     totals, objective, sources = estimates(system, batches, other_starts, starved, exact)
     aoi, deliveries = totals[0], batches["deliveries"].sum(axis=0)
-    width = (aoi.high - aoi.mean) / aoi.mean
+    own = estimates(system, batches, [], starved, exact).totals[0] if other_starts else aoi
+    width = (own.high - own.mean) / own.mean  # more steps do not shrink the effect of the start
     doubts += driver.doubts
     doubts += diagnosis.doubts(system, deliveries, starved, undecided, length.steps, width)
     doubts += diagnosis.locked_phases(locked)
@@ -178,6 +181,13 @@ def _locked(system: System, policy: Any) -> list[int]:
         is_fixed and "credit" not in system.features and len(policy.orders) == system.servers
     )
     return locked_sources(system, policy.orders if keeps_its_cycle else None)
+
+
+def _meets_phases(system: System, policy: Any) -> bool:
+    """Two periodic sources keep the offset that the seed gave them, and an index reacts to it."""
+    if "arrivals" not in system.features or (is_compiled(policy) and not policy.rule.reads_ages):
+        return False
+    return sum(source.arrivals == "periodic" for source in system.sources) > 1
 
 
 def _fixed_shares(policy: Any) -> Floats | None:

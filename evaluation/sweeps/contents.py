@@ -84,9 +84,13 @@ def _is_users_kind(kind: type) -> bool:
 
 
 def steady_pickle(policy: Any) -> bytes:
-    """For a digest: without the random id that numba gives each compiled function."""
+    """For a digest: without numba's random id for each function, or a set's random order."""
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, value: Any) -> Any:
+            is_words = isinstance(value, set | frozenset) and all(isinstance(v, str) for v in value)
+            return sorted(value) if is_words else None
+
         def reducer_override(self, value: Any) -> Any:
             if is_jitted(value):
                 return tuple, ([getattr(value, "stamp", None) or value.py_func],)

@@ -2,7 +2,7 @@
 
 An index ignores that sources which fall due together must queue. This policy tries each of the few
 highest indices first, plays the index on for a few polls with mean times, and takes the best start.
-The plays take a poll and its retries as one turn, which misleads at high loss. So with loss, a
+The plays take a poll and its retries as one turn, which misleads at high loss. So there, a
 short run decides whether the index does better alone.
 """
 
@@ -25,6 +25,7 @@ from policies.protocol.rule import Memory, Rule, Seen, lazy_rule, overwrite_clos
 from policies.protocol.trials import Trial
 
 _TRIAL_STEPS, _TRIAL_WORK, _WORSE = 200_000, 2e7, 1.005
+_HIGH_LOSS = 0.25
 _TIE = 1e-6
 _CLOSE = 0.2  # after the top two, only indices this near the highest are worth a try
 
@@ -60,7 +61,7 @@ class LookAhead(Policy):
             scratch_size=3 * len(system),
             work=self.depth * self.width * 2 * (2 + len(system) / 8),
         )
-        if "loss" not in system.features:
+        if system.loss.max() <= _HIGH_LOSS:
             return planned
         plain, lossy = variance_index(system, blocking=True).rule, system.only("loss")
         steps = int(min(_TRIAL_STEPS, 1 + _TRIAL_WORK / planned.work))

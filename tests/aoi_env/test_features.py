@@ -8,7 +8,7 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import Measured, Source, System
-from aoi_env._support.compiled import inlined, kernel
+from aoi_env._support.compiled import inlined, kernel, unsigned
 from aoi_env.engine import step
 from aoi_env.engine.observers import Observer, one_tally
 from aoi_env.engine.paths import Paths
@@ -104,7 +104,7 @@ def test_a_new_measure_is_one_observer():
     @kernel
     def run(model, state, tally):
         for _ in range(30):
-            one_step(model, one_path(state, 0), one_tally(tally, 0), 0)
+            one_step(model, one_path(state, 0), one_tally(tally, 0), unsigned(0))
 
     run(paths.model, paths.state, paths.tally)
     assert [paths.harvest(0)["losses"].tolist() for _ in range(2)] == [[10], [0]]

@@ -66,7 +66,8 @@ def test_suite_v2(name, round_robin, index, goal):
         short_run(name, p).objective for p in ("rr", "variance-index", "adaptive-index")
     )
     assert plain.exact is None or plain.exact == pytest.approx(round_robin, abs=5e-5)
-    assert [plain.mean, others[0].mean] == pytest.approx([round_robin, index], rel=0.01)
+    for found, expected in ((plain, round_robin), (others[0], index)):
+        assert abs(found.mean - expected) < max(0.01 * expected, found.high - found.mean)
     assert others[1].mean < goal
 
 
@@ -222,3 +223,10 @@ def test_it_is_the_cycle_that_keeps_in_step():
     shared = System.from_moments(1, 1, [0, 1, 1], servers=2, **keys)
     assert aoi_env.analyze_pattern(shared, "0/1,2") is None
     assert aoi_env.analyze_pattern(shared, "0,1/2").source_aoi[0] == pytest.approx(4.25)
+
+
+def test_an_interval_allows_for_the_offsets_between_periodic_sources():
+    runs = [short_run("periodic", "variance-index", 100_000, seed).aoi for seed in range(12)]
+    means = [run.mean for run in runs]
+    assert np.ptp(means) > 0.01 * np.mean(means)
+    assert sum(run.low < np.mean(means) < run.high for run in runs) >= 10

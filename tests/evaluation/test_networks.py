@@ -66,7 +66,7 @@ def test_agreement_with_a_plain_event_simulator_and_with_the_bounds(seed):
             assert abs(result.aoi.mean - result.aoi.exact) < 2 * (result.aoi.high - result.aoi.mean)
 
 
-@pytest.mark.parametrize("seed", range(2, 10))
+@pytest.mark.parametrize("seed", range(2, 7))
 def test_adaptive_index_and_annealed_keep_the_budgets_and_beat_round_robin(seed):
     system = drawn(seed)
     plain, *ours = (

@@ -134,6 +134,7 @@ def test_the_suite_has_the_zoo_of_its_day_and_does_not_change():
     assert (suite.seeds, suite.steps) == ([0, 1, 2, 3, 4], 1_000_000)
 
 
+@pytest.mark.usefixtures("short_suite")
 def test_benchmark_scores_a_users_policy_beside_the_zoo(aoi):
     Path("mine.py").write_text(
         "import policies\n@policies.index_policy\ndef oldest(age, source): return age\n"

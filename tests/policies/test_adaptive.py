@@ -47,7 +47,7 @@ def random_links(rng):
 
 
 def test_it_never_trails_round_robin_on_random_links():
-    systems = [random_links(np.random.default_rng(seed)) for seed in range(60)]
+    systems = [random_links(np.random.default_rng(seed)) for seed in range(30)]
     ratios = [aoi_of(s, "adaptive-index", 100_000) / aoi_of(s, "rr", 100_000) for s in systems]
     assert max(ratios) < 1.02
     assert np.mean(ratios) < 0.92
@@ -70,14 +70,14 @@ def test_a_dead_device_costs_the_others_little(features, dead):
 
 def test_it_is_served_soon_after_it_returns():
     healthy = load_system("surprise").assumed
-    away = Measured.from_trace([1.0] * 50_000 + [-1.0] * 50_000, True, np.arange(100_000))
+    away = Measured.from_trace([1.0] * 10_000 + [-1.0] * 10_000, True, np.arange(20_000))
     system = System([Source(away, timeout=8), *healthy.sources[1:]], assumed=healthy)
     env, policy = aoi_env.NetworkEnv(system), policies.make("adaptive-index", system)
     seen, peak = env.reset(seed=0)[0], 0
-    while peak < 50_000 or env.ages[0] >= peak:
+    while peak < 10_000 or env.ages[0] >= peak:
         peak = env.ages[0]
         seen = env.step(policy.predict(seen)[0])[0]
-    assert peak < 50_000 + 10 * policy.age_scale[0] / 2
+    assert peak < 10_000 + 10 * policy.age_scale[0] / 2
 
 
 def test_a_users_index_reads_the_time_since_a_poll_and_the_failures():

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -26,6 +27,9 @@ OBSERVATIONS = np.random.default_rng(0).uniform(0, 2, (40, 3)).astype(np.float32
 
 def build(name, system):
     options = {"pattern": [0, *range(len(system))]} if name == "pattern" else {}
+    if name == "edf":
+        pairs = zip(system.sources, system.means.tolist(), strict=True)
+        system = replace(system, sources=[replace(s, deadline=4 * mean) for s, mean in pairs])
     return policies.make(name, system, **options)
 
 

@@ -102,6 +102,8 @@ def _index(
         index = of.urgency[n] * k.level * urgency * up
     if k.by_deadline:
         in_time = max(of.deadline[n] - (age - gain) - served, 0.0)
+        if k.reach and in_time > 0:
+            in_time *= (in_time / (10 * k.slot)) ** k.reach
         overdue = (unheard if is_probe else since_poll) / of.interval[n]
         index += weight * success * (1 - of.relay_loss[n]) * in_time * urgency / slot
         return float(index + (PROBE if is_probe else NEGLECT) * k.level * overdue * overdue)

@@ -55,6 +55,7 @@ class Constants(NamedTuple):
     freshness: float = 0.0  # 1 to count the age of a Poisson source's sample, not only the wait
     lead: float = 1.0  # in slots: by when, ahead of its deadline, a source is fully urgent
     ramp: float = 2.0  # in slots: the time in which its urgency grows by e
+    reach: float = 0.0  # the further power of the time in hand after a success, in slots
     patience: float = 0.0  # the further power of the belief that a link is up
     lateness: float = 1.0  # the urgency of a source that is late already
 

@@ -18,15 +18,16 @@ _STEPS, _WORK, _FINAL = (
     8,
 )  # a run's steps, steps × sources; the last runs' factor
 _MOST_SOURCES = 500
-_PASSES, _URGENCY_ROUNDS = 2, 10
+_PASSES, _URGENCY_ROUNDS, _PHASES = 2, 10, 12
 _WORTH_A_CHANGE = 0.998
 _CHOICES = {
     "idle_below": (-np.inf, 0.0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0),
     "thrift": (0.0, 0.3, 1.0, 2.0, 4.0),
     "staleness": (0.0, 0.25, 0.5, 1.0),
     "freshness": (0.0, 0.5, 1.0),
-    "ramp": (0.5, 1.0, 2.0, 4.0, 8.0, 24.0),
+    "ramp": (0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0, 24.0),
     "lead": (0.0, 0.5, 1.0, 2.0, 4.0),
+    "reach": (-1.0, -0.5, 0.0, 0.5),
     "patience": (-0.5, 0.0, 0.5, 1.5),
     "lateness": (0.3, 0.6, 1.0, 2.0),
 }
@@ -84,7 +85,12 @@ class _Search:
         self.system, self.age_scale, self.steps = system, age_scale, steps
 
     def trial(self, tables: Tables, factor: int = 1) -> Trial:
-        return Trial.of(self.system, rule_of(tables), self.age_scale, factor * self.steps, factor)
+        """In several runs where the offsets between periodic sources count."""
+        runs, rule = _PHASES if np.count_nonzero(tables[0].period) > 1 else 1, rule_of(tables)
+        steps = factor * self.steps // min(runs, _PHASES // 2)
+        seeds = range(factor * runs, (factor + 1) * runs)
+        trials = [Trial.of(self.system, rule, self.age_scale, steps, seed) for seed in seeds]
+        return Trial._make(np.mean(column, axis=0) for column in zip(*trials, strict=True))
 
     def rank(self, tables: Tables, factor: int = 1) -> tuple[float, float]:
         """The budgets come first. Apart from `in_turn`, the rule keeps duty cycles by itself."""
