@@ -2,9 +2,10 @@
 
 import inspect
 import os
-import pkgutil
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from aoi_env._support import specs
@@ -32,7 +33,9 @@ class Entry:
     def load(self) -> Callable[..., Any]:
         if callable(self.maker):
             return self.maker
-        maker: Callable[..., Any] = pkgutil.resolve_name(f"policies.{self.maker}")
+        module, name = self.maker.split(":")
+        found = sys.modules.get(f"policies.{module}") or import_module(f"policies.{module}")
+        maker: Callable[..., Any] = getattr(found, name)
         return maker
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env._support.compiled import inlined
+from aoi_env._support.compiled import inlined, unsigned
 from aoi_env._support.errors import unknown
 from aoi_env.engine.area import compiled_area_under
 from aoi_env.engine.observers import Tally
@@ -60,8 +60,9 @@ def _expected_moments(system: System) -> Floats:
 def reward_of(reward: Reward, tally: Tally, outcome: Outcome) -> float:
     """`tally` is that of the observer `LAST_STEP`."""
     duration, area = outcome.duration, tally.path.step_cost
-    moments = reward.moments[outcome.source, int(outcome.delivered)]
-    if moments[0] >= 0:
-        duration = moments[0]
-        area = compiled_area_under(tally.path.weighted_age, duration, moments[1])
+    way = unsigned(outcome.delivered)
+    mean = reward.moments[outcome.source, way, 0]
+    if mean >= 0:
+        variance = reward.moments[outcome.source, way, 1]
+        duration, area = mean, compiled_area_under(tally.path.weighted_age, mean, variance)
     return float(reward.per_time * duration - reward.per_area * area)

@@ -102,7 +102,7 @@ class Simulator(Paths, ABC):
                 f"not {sources.dtype} of shape {sources.shape}"
             )
         steps = self._blank_steps()
-        bad = self._step_rows(self._world, np.array(sources, np.int64), resting, steps)
+        bad = self._step_rows(self._world, np.ascontiguousarray(sources, np.int64), resting, steps)
         if bad >= 0:
             raise bad_action(sources[bad].item(), self.system, self.may_idle)
         return steps
@@ -133,12 +133,13 @@ class Simulator(Paths, ABC):
 
     def _blank_steps(self) -> Steps:
         rows = len(self.roots)
+        areas = np.empty(rows)
         return Steps(
             np.empty((rows, self.width), np.float32),
             np.empty(rows),
             np.empty(rows),
-            np.empty(rows),
-            np.empty(rows),
+            areas,
+            np.empty(rows) if self.may_idle else areas,  # Polling-v0 has no other cost
             np.empty(rows, bool),
         )
 
@@ -220,7 +221,9 @@ def _row_stepper(
             if usually(not resting[row]):
                 reward, duration, area, cost, delivered = rewarded_step(world, row, sources[row])
             steps.rewards[row], steps.durations[row] = reward, duration
-            steps.areas[row], steps.costs[row], steps.delivered[row] = area, cost, delivered
+            steps.areas[row], steps.delivered[row] = area, delivered
+            if may_idle:
+                steps.costs[row] = cost
         for row in range(len(sources)):
             observe(world.model, one_path(world.paths, row), world.per_age, steps.observations[row])
         return -1

@@ -92,7 +92,7 @@ def round_robin(system: System) -> CyclicPolicy:
 
 
 def require_no_loss(system: System) -> None:
-    if system.loss.any():
+    if "loss" in system.features:
         raise NotApplicableError(
             "it cannot design for loss; use annealed, or model retransmission as geometric service"
         )
