@@ -79,12 +79,18 @@ def _count_up_to(model: Model, sources: Records, ages: Floats) -> None:
 
 @inlined
 def _record_polls(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:
-    step = tally.path.steps
-    tally.path.steps = step + 1
     if usually(outcome.source < unsigned(len(tally.sources))):
         own = tally.sources[outcome.source]
         own.polls += 1
         own.airtime += outcome.service
+
+
+@inlined
+def _record_gaps(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:
+    step = tally.path.steps
+    tally.path.steps = step + 1
+    if usually(outcome.source < unsigned(len(tally.sources))):
+        own = tally.sources[outcome.source]
         own.longest_gap = max(own.longest_gap, step - own.last_poll)
         own.last_poll = step
 
@@ -103,10 +109,13 @@ AGES = Observer(
     catch_up=_count_up_to,
 )
 
-# Gaps are in steps.
 POLLS = Observer(
-    _record_polls,
+    _record_polls, per_source=(("polls", "i8"), ("airtime", "f8")), summed=("polls", "airtime")
+)
+
+# In steps. They show starvation, which for a fixed schedule is known without them.
+GAPS = Observer(
+    _record_gaps,
     per_path=(("steps", "i8"),),
-    per_source=(("polls", "i8"), ("airtime", "f8"), ("last_poll", "i8"), ("longest_gap", "i8")),
-    summed=("polls", "airtime"),
+    per_source=(("last_poll", "i8"), ("longest_gap", "i8")),
 )

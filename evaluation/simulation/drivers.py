@@ -19,8 +19,10 @@ from aoi_env.model.matching import mismatches
 from aoi_env.model.system import System
 from evaluation.simulation import batching
 from policies.learned import sb3_inputs
-from policies.protocol.policy import Policy, is_compiled, rule_of
+from policies.protocol.policy import Policy, follows_its_formula, is_compiled, rule_of
 from policies.protocol.tallied_paths import TalliedPaths
+from policies.schedules.cyclic import CyclicPolicy
+from policies.schedules.probabilistic import ProbabilisticPolicy
 
 POLLING, NETWORK = "Polling-v0", "Network-v0"
 _ROWS = 32
@@ -57,7 +59,14 @@ class _CompiledDriver:
         self._rule = rule_of(policy) if is_ours else ask(rule_of, policy)
         needs = self._rule.needs
         self.paths = TalliedPaths(
-            system, 1, seed, policy.age_scale, needs.history, needs.idling, tails
+            system,
+            1,
+            seed,
+            policy.age_scale,
+            needs.history,
+            needs.idling,
+            tails,
+            gaps=not is_fixed(policy),
         )
         self.chunk = max(1, int(4_000_000 / self._rule.work))
         self._ask: Ask = operator.call
@@ -158,6 +167,10 @@ class _PredictDriver:
         ):
             sources = np.array([_source(action, self.paths) for action in sources.tolist()])
         return sources.astype(np.int64)
+
+
+def is_fixed(policy: Any) -> bool:
+    return isinstance(policy, CyclicPolicy | ProbabilisticPolicy) and follows_its_formula(policy)
 
 
 def _may_idle(system: System) -> bool:

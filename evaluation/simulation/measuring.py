@@ -20,7 +20,7 @@ from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation import diagnosis
 from evaluation.simulation.budgets import breaches
-from evaluation.simulation.drivers import NETWORK, POLLING, Driver, make_driver
+from evaluation.simulation.drivers import NETWORK, POLLING, Driver, is_fixed, make_driver
 from evaluation.simulation.estimating import estimates
 from evaluation.simulation.results import (
     Result,
@@ -32,7 +32,6 @@ from policies.protocol.policy import Policy, follows_its_formula, is_compiled
 from policies.protocol.tallied_paths import Batch
 from policies.resolving import Resolved, resolve
 from policies.schedules.cyclic import CyclicPolicy
-from policies.schedules.probabilistic import ProbabilisticPolicy
 
 # A replay or a periodic source can lock into a cycle that depends on how it began.
 _OTHER_STARTS, _SHORTEST_START = 8, 20_000
@@ -176,9 +175,9 @@ def exact_figures(system: System, policy: Any) -> Analysis | None:
 
 def _locked(system: System, policy: Any) -> list[int]:
     """A debt makes a pattern skip polls, so that its cycle varies."""
-    is_fixed = isinstance(policy, CyclicPolicy) and follows_its_formula(policy)
+    is_pattern = isinstance(policy, CyclicPolicy) and is_fixed(policy)
     keeps_its_cycle = (
-        is_fixed and "credit" not in system.features and len(policy.orders) == system.servers
+        is_pattern and "credit" not in system.features and len(policy.orders) == system.servers
     )
     return locked_sources(system, policy.orders if keeps_its_cycle else None)
 
@@ -192,8 +191,7 @@ def _meets_phases(system: System, policy: Any) -> bool:
 
 def _fixed_shares(policy: Any) -> Floats | None:
     """A fixed schedule's rates are in proportion to these, formula or not."""
-    is_fixed = isinstance(policy, CyclicPolicy | ProbabilisticPolicy)
-    return policy.shares if is_fixed and follows_its_formula(policy) else None
+    return policy.shares if is_fixed(policy) else None
 
 
 def unmodelled(system: System, policy: Any) -> list[str]:

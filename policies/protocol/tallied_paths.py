@@ -10,7 +10,7 @@ from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import kernel, specialise, unchecked, unsigned, usually
 from aoi_env._support.streams import new_streams
 from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
-from aoi_env.engine.observers import AGES, POLLS, Tally, one_tally
+from aoi_env.engine.observers import AGES, GAPS, POLLS, Tally, one_tally
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step
 from aoi_env.envs.network_view import Layout, View, shown_credit
@@ -48,10 +48,17 @@ class TalliedPaths(Paths):
         history: bool = False,
         may_idle: bool = False,
         tails: bool = False,
+        gaps: bool = True,
     ) -> None:
         if tails:
             checks.fits_in_memory("the tails", 16 * TAIL_BINS * len(system) * (rows + 3))
-        observers = AGES, POLLS, *observers_of(system), *([TAILS] if tails else [])
+        observers = (
+            AGES,
+            POLLS,
+            *observers_of(system),
+            *([TAILS] if tails else []),
+            *([GAPS] if gaps else []),
+        )
         self.layout = Layout.of(system)
         super().__init__(system, rows, observers, history, may_idle or self.layout.is_gated)
         self.roots[:] = new_streams(np.random.default_rng(seed), rows)

@@ -25,7 +25,9 @@ class Trial(NamedTuple):
         cls, system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0
     ) -> "Trial":
         """After a warm-up of a tenth of the steps."""
-        paths = TalliedPaths(system, 1, _SEED + seed, age_scale, rule.reads_history, rule.idles)
+        paths = TalliedPaths(
+            system, 1, _SEED + seed, age_scale, rule.reads_history, rule.idles, gaps=rule.reads_ages
+        )
         memory, call = rule.initial_memory(1, seed)[0], max(1, int(_CALL / rule.work))
         for part in (steps // 10, steps):
             for done in range(0, part, call):
