@@ -1,5 +1,6 @@
 from ._support.errors import InputError as InputError
 from ._support.errors import NotApplicableError as NotApplicableError
+from .bounds import tight_bound as tight_bound
 from .envs.network import NetworkEnv as NetworkEnv
 from .envs.network import NetworkVectorEnv as NetworkVectorEnv
 from .envs.polling import PollingEnv as PollingEnv

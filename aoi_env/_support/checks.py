@@ -47,6 +47,13 @@ def duration(field: str, value: object) -> float:
     return number
 
 
+def jobs(value: int) -> int:
+    """A number of threads or processes, where −1 stands for every core."""
+    if whole("jobs", value, -1, 4096) == 0:
+        raise InputError("jobs must be 1 or more, or -1 for every core", "jobs")
+    return int(value)
+
+
 def flag(field: str, value: object) -> bool:
     if value not in (True, False):
         raise InputError(f"{field} must be true or false, not {brief(value)}", field)

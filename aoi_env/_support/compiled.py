@@ -27,6 +27,13 @@ def kernel(function: F) -> F:
     return _compile(function, {**_LEAN, "no_cfunc_wrapper": True})
 
 
+def long_kernel(function: F) -> F:
+    """A kernel during which other threads may run. Letting them costs as much as a few steps."""
+    if not IS_COMPILING:
+        return kernel(function)
+    return _compile(function, {**_LEAN, "no_cfunc_wrapper": True, "nogil": True})
+
+
 def helper(function: F) -> F:
     """Compile a function that only compiled code calls."""
     return _compile(function, _HELPER)

@@ -34,15 +34,24 @@ def one_tally(tallies: Tally, row: int) -> Tally:
     return Tally(tallies.path[row], tallies.sources[row])
 
 
+class Draws(NamedTuple):
+    """One step's outcome at each stage. They differ only with several servers, or in scoring."""
+
+    started: Outcome
+    ended: Outcome
+    scored: Outcome
+
+
 @dataclass(frozen=True)
 class Observer:
-    """`record` sees each outcome, with the state as it was before the step."""
+    """`record` sees each outcome, with the clock and the ages as they were before the step."""
 
-    record: Callable[[Model, State, Tally, Outcome], None]
+    record: Callable[[Model, State, Tally, Outcome], None] | None = None
     per_path: Fields = ()
     per_source: Fields = ()
     summed: tuple[str, ...] = ()  # the fields that each batch of a run hands over, and restarts
     catch_up: Callable[[Model, Records, Floats], None] | None = None  # brings them up to these ages
+    record_draws: Callable[[Model, State, Tally, Draws], None] | None = None
 
 
 @vectorised

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 
 from aoi_env._support.compiled import in_turn, inlined, specialise, unsigned, usually
-from aoi_env.engine.observers import Observer, Tally
+from aoi_env.engine.observers import Draws, Observer, Tally
 from aoi_env.engine.sampling import draw_service
 from aoi_env.features.arrivals import ARRIVALS
 from aoi_env.features.credit import CREDIT
@@ -41,7 +41,8 @@ def step_with(
     revise = _hooks(features, "serve", "deliver", "settle")
     finish, score = _hooks(features, "finish"), _hooks(features, "score")
     is_open, is_relayed = gate_of(features), RELAY in features
-    record = in_turn([observer.record for observer in observers])
+    record = in_turn([observer.record for observer in observers if observer.record])
+    record_draws = in_turn([own.record_draws for own in observers if own.record_draws])
     shift = in_turn([feature.shift for feature in features if feature.shift])
 
     @inlined
@@ -58,8 +59,10 @@ def step_with(
         else:
             service = draw_service(model.sources[source], model.numbers, state.streams, source)
             outcome = revise(model, state, served(model, source, service))
-        outcome = finish(model, state, outcome)
+        started = outcome
+        outcome = finish(model, state, started)
         scored = score(model, state, outcome)
+        record_draws(model, state, tally, Draws(started, outcome, scored))
         record(model, state, tally, scored)
         if outcome.delivered:
             state.born[outcome.source] = start + outcome.sampled

@@ -67,6 +67,13 @@ def is_gated(system: System) -> bool:
     return not system.features.isdisjoint(("servers", "credit"))
 
 
+def may_idle(system: System) -> bool:
+    """Whether it sets a time to idle for, or has a budget or a server that calls for idling."""
+    return bool(system.idle_time or system.told.idle_time) or not system.features.isdisjoint(
+        ("servers", "credit", "duty_cycle")
+    )
+
+
 def idle_slot(system: System) -> float:
     """How long the last action waits."""
     stated = system.idle_time or system.told.idle_time

@@ -46,6 +46,10 @@ def compare(
     tails: Annotated[
         bool, typer.Option("--tails", help="Give quantiles of the ages over time, and plot them.")
     ] = False,
+    tight: Annotated[
+        bool, typer.Option("--tight", help="Give gaps to the tight bound, which takes seconds.")
+    ] = False,
+    jobs: Annotated[int, typer.Option(metavar="N", help="Threads to use; -1 for every core.")] = -1,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
@@ -68,7 +72,7 @@ def compare(
     loaded = load_system(system).replaying() if replay else system
     with stdout.users_prints_aside():
         compared = comparison.compare(
-            loaded, policy or None, steps, seed, assumed=assume, tails=tails
+            loaded, policy or None, steps, seed, assumed=assume, tails=tails, tight=tight, jobs=jobs
         )
     if as_json:
         print(data.json_text(compared.to_dict()), end="")

@@ -36,6 +36,7 @@ class TableName(StrEnum):
     RANKING = "ranking"
     DIFFERENCES = "differences"
     LEADERBOARD = "leaderboard"
+    GAPS = "gaps"
 
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Holds the cells. A run there resumes.")]
@@ -56,10 +57,15 @@ def sweep(
     scheduler: Scheduler = None,
     policy: Policies = None,
     steps: Steps = None,
+    tight: Annotated[
+        bool, typer.Option("--tight", help="Store each system's tight bound, for the reports.")
+    ] = False,
 ) -> None:
     """Run systems × policies × seeds, and store each cell."""
     with console.resumable(), stdout.users_prints_aside():
-        done = evaluation.sweep(file, out, jobs, scheduler, policies=policy or (), steps=steps)
+        done = evaluation.sweep(
+            file, out, jobs, scheduler, policies=policy or (), steps=steps, tight=tight
+        )
     counts = Counter(row["status"] for row in done.rows)
     print(f"{', '.join(f'{n:,} {status}' for status, n in counts.items())}: {out / 'results.csv'}")
     _end(done)
@@ -85,12 +91,17 @@ def benchmark(
     scheduler: Scheduler = None,
     steps: Steps = None,
     style: Format = Style.MARKDOWN,
+    tight: Annotated[
+        bool, typer.Option(help="Prove each system's tight bound, which takes seconds.")
+    ] = True,
 ) -> None:
     """Score your policies against the zoo on the benchmark suite."""
     from evaluation.sweeps.plan import SUITE
 
     with console.resumable(), stdout.users_prints_aside():
-        done = evaluation.sweep(SUITE, out, jobs, scheduler, policies=policy or (), steps=steps)
+        done = evaluation.sweep(
+            SUITE, out, jobs, scheduler, policies=policy or (), steps=steps, tight=tight
+        )
     report(out, style, TableName.LEADERBOARD)
     _end(done)
 

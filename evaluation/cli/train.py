@@ -49,7 +49,7 @@ def train(
     measure = "AoI over the bound" if system == trainer.RANDOM else "AoI"
     score, prior = figure(record["score"]), figure(record["prior_score"])
     print(f"Kept the agent at {record['best_steps']:,} of {record['steps']:,} steps.")
-    print(f"Validation {measure}: {score} (untrained {prior})")
+    print(f"Validation {measure}, refined: {score} (untrained {prior})")
     print(f"Learning curve: {out / 'curve.png'}")
     tried = "mcs-b" if system == trainer.RANDOM else system
     command = shlex.join(["aoi", "compare", tried, "-p", f"{algo}:path={out}"])

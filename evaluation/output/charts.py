@@ -44,8 +44,8 @@ class Panel:
 
 
 def bounds(x: Sequence[float], values: Sequence[Mapping[str, float | None]]) -> list[Curve]:
-    known = [key for key in BOUND_LINES if any(value[key] for value in values)]
-    return [Curve(key, None, x, [value[key] or math.nan for value in values]) for key in known]
+    known = [key for key in BOUND_LINES if any(value.get(key) for value in values)]
+    return [Curve(key, None, x, [value.get(key) or math.nan for value in values]) for key in known]
 
 
 def draw(panels: Sequence[Panel]) -> Figure:

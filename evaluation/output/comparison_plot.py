@@ -18,12 +18,12 @@ from evaluation.simulation.results import Estimate
 
 def comparison_figure(comparison: Comparison) -> Figure:
     ranked, system = comparison.ranked(), comparison.system
-    bars = [(result.policy, result.objective) for result in ranked]
+    bars = [(result.policy, result.refined) for result in ranked]
     heights = [1.7 + 0.32 * len(bars), *([3.6] if ranked[0].sources[0].tail else [])]
     figure = Figure(figsize=(8, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     axes, marked = top.subplots(), {result.policy for result in ranked if result.over_budget}
-    keys = draw_ranking(axes, bars, comparison.bounds._asdict(), objective_name(system), marked)
+    keys = draw_ranking(axes, bars, comparison.all_bounds, objective_name(system), marked)
     axes.set_title(plot_label(system.name, 60))
     if keys:
         top.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
@@ -55,7 +55,7 @@ def draw_ranking(
         rows, [plot_label(p, 30) + (" (over budget)" if p in over_budget else "") for p, _ in bars]
     )
     axes.set(xlim=(0, None), ylim=(len(bars) - 0.4, -0.6))
-    axes.set_xlabel(f"{AXIS_LABELS[objective]}, with 95% interval (lower is better)")
+    axes.set_xlabel(f"{AXIS_LABELS[objective]}, refined, with 95% interval (lower is better)")
     values = axes.secondary_yaxis("right")
     values.set_ticks(rows, [interval(aoi) for _, aoi in bars])
     values.tick_params(length=0)

@@ -5,13 +5,12 @@ import math
 import numpy as np
 
 from aoi_env.model.schedules import name_sources
-from aoi_env.theory.bounds import Bounds
-from evaluation.output.numbers import figure, interval, percent
+from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.terminal import count, paragraph, table
-from evaluation.output.wording import AXIS_LABELS, describe, objective_name, share
+from evaluation.output.wording import AXIS_LABELS, describe, list_ties, objective_name, share
 from evaluation.simulation.budgets import breaches
 from evaluation.simulation.comparison import Comparison
-from evaluation.simulation.results import Result
+from evaluation.simulation.results import Estimate, Result
 from evaluation.simulation.tails import LEVELS
 
 
@@ -31,12 +30,17 @@ def comparison_text(comparison: Comparison, per_source: bool) -> str:
     return "\n\n".join(blocks) + "\n"
 
 
+def _value(comparison: Comparison, estimate: Estimate) -> str:
+    is_exact = comparison.value(estimate) == estimate.exact
+    return figure(estimate.exact) if is_exact else supported(estimate)
+
+
 def _assuming_table(comparison: Comparison) -> str:
     rows = [
         [
             result.policy,
-            figure(comparison.value(result.objective)),
-            figure(comparison.value(informed.objective) if informed else None),
+            _value(comparison, result.refined),
+            _value(comparison, informed.refined) if informed else figure(None),
             percent(comparison.cost_of_assuming(result)),
         ]
         for result in comparison.ranked()
@@ -53,13 +57,18 @@ def _comparison_notes(comparison: Comparison, ranked: list[Result]) -> list[str]
     name, notes = objective_name(system), []
     if not system.scores_aoi:
         notes.append(f"Ranked by the objective, the {AXIS_LABELS[name]}.")
+        if comparison.tight and not replays:
+            notes.append(f"The tight bound is of the AoI: {figure(comparison.tight)}.")
     elif not replays:
         notes.append("Ranked by exact AoI where there is one.")
+    if any(result.refined != result.objective for result in ranked):
+        notes.append("Simulated values are refined: the known luck of the draws is taken out.")
+    notes += filter(None, [list_ties([(r.policy, *_ends(comparison, r.refined)) for r in ranked])])
     saved = "AoI" if system.scores_aoi else "share"
     notes.append(
         f"vs RR: {saved} saved over round robin. peak: peak AoI. rate: polls per unit time."
     )
-    notes += [_gap_note(comparison.bounds, replays)] if system.scores_aoi else []
+    notes += [_gap_note(comparison)] if system.scores_aoi else []
     for result in (result for result in ranked if result.over_budget):
         found = breaches(system, result.sources)
         worst = max(found, key=lambda breach: breach.value - breach.limit)
@@ -79,14 +88,22 @@ def _comparison_notes(comparison: Comparison, ranked: list[Result]) -> list[str]
     return notes + [f"Left out {name}: {reason}." for name, reason in comparison.left_out.items()]
 
 
-def _gap_note(bounds: Bounds, replays: bool) -> str:
-    if replays or bounds == (None, None):
+def _ends(comparison: Comparison, estimate: Estimate) -> tuple[float, float]:
+    if estimate.exact is None or comparison.system.replays:
+        return estimate.low, estimate.high
+    return estimate.exact, estimate.exact
+
+
+def _gap_note(comparison: Comparison) -> str:
+    bounds, tight = comparison.bounds, "tight " if comparison.tight else ""
+    for_any = figure(comparison.tight or bounds.any)
+    if comparison.system.replays or bounds == (None, None):
         return "gap: unknown, as no bound holds for this system."
     if bounds.age_agnostic is None:
-        return f"gap: above the bound for any policy, {figure(bounds.any)} (*)."
+        return f"gap: above the {tight}bound for any policy, {for_any} (*)."
     return (
         f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
-        f"and {figure(bounds.any)} (*) for any."
+        f"and {'the tight ' if tight else ''}{for_any} (*) for any."
     )
 
 
@@ -109,7 +126,7 @@ def _ranking_table(comparison: Comparison) -> str:
             [
                 str(rank),
                 result.policy + (" !" if result.over_budget else ""),
-                interval(result.objective),
+                interval(result.refined),
                 *(middle if system.scores_aoi else [gain, figure(comparison.value(result.aoi))]),
                 figure(comparison.value(result.peak_aoi), 4),
                 figure(comparison.value(result.sampling_rate), 3),

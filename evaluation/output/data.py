@@ -72,6 +72,7 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             "over_budget": len(result.over_budget),
             **worst_quantiles([source.to_dict() for source in result.sources if source.quantiles]),
             **comparison.assuming_keys(result),
+            **estimate_columns({"refined": result.refined}),
         }
         for result in comparison.ranked()
     ]

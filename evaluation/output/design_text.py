@@ -35,17 +35,32 @@ def _shown(design: Design, estimate: Estimate) -> str:
     return figure(design.value(estimate), 4 if design.is_simulated(estimate) else 7)
 
 
+def _simulated(design: Design) -> str:
+    result = design.result
+    return (
+        interval(result.refined) + _mark(design)
+        if design.system.scores_aoi
+        else interval(result.aoi)
+    )
+
+
+def _mark(design: Design) -> str:
+    return " (refined)" if design.result.refined != design.result.objective else ""
+
+
 def _figures(design: Design) -> list[tuple[str, str]]:
     result, system, baseline = design.result, design.system, design.round_robin.objective
     is_simulated = design.is_simulated(result.aoi)
     lines = [
-        ("AoI", interval(result.aoi) if is_simulated else _shown(design, result.aoi)),
+        ("AoI", _simulated(design) if is_simulated else _shown(design, result.aoi)),
         ("peak AoI", _shown(design, result.peak_aoi)),
         ("sampling rate", figure(design.value(result.sampling_rate))),
     ]
     if not system.scores_aoi:
-        lines.append((objective_name(system), f"{interval(result.objective)}: the objective"))
-    saving = percent(1 - design.value(result.objective) / (baseline or math.nan), 2)
+        lines.append(
+            (objective_name(system), f"{interval(result.refined)}{_mark(design)}: the objective")
+        )
+    saving = percent(1 - design.value(result.refined) / (baseline or math.nan), 2)
     digits = 4 if design.is_simulated(result.objective) else 7
     kind = "policy" if result.reads_ages else "age-agnostic schedule"
     gap = f"at most {percent(design.gap, 2)} above the best {kind}"

@@ -47,6 +47,7 @@ _SPARE = ("#CC6677", "#994455", "#117733", "#6699CC", "#997700", "#004488")  # f
 BOUND_LINES: dict[str, dict[str, Any]] = {
     "age_agnostic": {"label": "age-agnostic bound", "color": "k", "ls": "--", "lw": 1},
     "any": {"label": "bound for any policy", "color": "k", "ls": ":", "lw": 1},
+    "tight": {"label": "tight bound", "color": "k", "ls": "-.", "lw": 1},
 }
 
 

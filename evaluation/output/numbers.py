@@ -18,14 +18,25 @@ def figure(value: float | None, digits: int = 5) -> str:
 
 
 def interval(estimate: Estimate) -> str:
-    """`mean ± half the interval`."""
+    """`mean ± half the interval`, to the digits that this supports."""
     mean, width = estimate.mean, estimate.high - estimate.mean
     if not math.isfinite(mean):
         return "starves" if mean > 0 else "too short"
-    shown = figure(mean)
+    shown = supported(estimate)
     if "e" in shown or not math.isfinite(width):
         return f"{shown} ± {figure(width, 2)}"
-    return f"{shown} ± {width:.{_decimals(mean, 5)}f}"
+    decimals = len(shown.partition(".")[2])
+    return f"{shown} ± {max(width, 10.0**-decimals * (width > 1e-8 * mean)):.{decimals}f}"
+
+
+def supported(estimate: Estimate, most: int = 6) -> str:
+    """The mean, down to the first digit of its half width, or the second after a 1 or a 2."""
+    mean, width = estimate.mean, estimate.high - estimate.mean
+    if not (0 < mean < math.inf and 0 < width < math.inf):
+        return figure(mean, min(most, 5))
+    digits = 1 + math.floor(math.log10(mean)) - math.floor(math.log10(width / 2.95))
+    digits = max(1, min(most, digits))
+    return f"{mean:.{_decimals(mean, digits)}f}" if 0.01 <= mean < 1e7 else figure(mean, digits + 1)
 
 
 def plus_minus(mean: float, half: float) -> str:

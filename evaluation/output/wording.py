@@ -35,3 +35,17 @@ def list_breaches(system: System, breaches: Sequence[Breach]) -> str:
     """The worst first."""
     worst = sorted(breaches, key=lambda breach: breach.limit / breach.value)
     return some([breach.describe(system) for breach in worst])
+
+
+def list_ties(ranked: Sequence[tuple[str, float, float]]) -> str:
+    """Of names with the ends of their intervals, best first: the runs of them that overlap."""
+    groups: list[list[str]] = []
+    reach = -math.inf
+    known = [entry for entry in ranked if math.isfinite(entry[1] + entry[2])]
+    for place, (name, _, high) in enumerate(known):
+        if min(low for _, low, _ in known[place:]) > reach * (1 + 1e-12):
+            groups.append([])
+        groups[-1].append(name)
+        reach = max(reach, high)
+    tied = "; ".join(" ≈ ".join(group) for group in groups if len(group) > 1)
+    return f"Tied, as their intervals overlap: {tied}." if tied else ""

@@ -12,7 +12,7 @@ from aoi_env._support.errors import InputError, unknown
 from aoi_env.files import disk
 from evaluation.output import figures
 from evaluation.output.tables import SUFFIXES, ReportTable
-from evaluation.reports import plots, rankings
+from evaluation.reports import leaderboard, plots, rankings
 from evaluation.reports.scores import by_system
 from evaluation.sweeps.table import load_sweep
 from evaluation.sweeps.tasks import FAILED, PENDING
@@ -41,7 +41,8 @@ def report(
     tables = {
         "ranking": rankings.ranking(scores),
         "differences": rankings.differences(scores, baseline and _label(baseline, labels)),
-        "leaderboard": rankings.leaderboard(scores, sweep.manifest["name"]),
+        "leaderboard": leaderboard.leaderboard(scores, sweep.manifest["name"]),
+        "gaps": leaderboard.gaps(scores),
     }
     target = sweep.folder / "report" if out is None else Path(out)
     disk.make_folder(target)

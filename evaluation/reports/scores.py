@@ -19,7 +19,8 @@ from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE, OK
 class Difference(NamedTuple):
     mean: float
     half: float
-    seeds: int  # that both have; with one, the interval is from the runs' own and not paired
+    seeds: int  # that both have; with one, the interval is from the runs' own
+    is_paired: bool  # whether the two met the same draws, at more than one seed
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,17 @@ class Score:
 
     @cached_property
     def runs(self) -> dict[int, Estimate]:
-        """The objective at each seed that finished."""
-        return {
-            row["seed"]: _estimate(row, "objective") for row in self.rows if row["status"] == OK
-        }
+        """The refined objective at each seed that finished."""
+        return {row["seed"]: _estimate(row, "refined") for row in self.rows if row["status"] == OK}
 
     @cached_property
     def objective(self) -> Estimate:
-        return self.estimate("objective")
+        """Refined, but for cells that were stored without that."""
+        return self.estimate("refined")
+
+    @property
+    def lacks_refined(self) -> bool:
+        return any(row["refined"] is None and row["objective"] is not None for row in self.rows)
 
     @property
     def objective_name(self) -> str:
@@ -70,6 +74,11 @@ class Score:
         )
 
     @property
+    def ends(self) -> tuple[float, float]:
+        """Of the value's interval."""
+        return (self.value,) * 2 if self.is_exact else (self.objective.low, self.objective.high)
+
+    @property
     def remark(self) -> str:
         statuses = [row["status"] for row in self.rows]
         if NOT_APPLICABLE in statuses:
@@ -83,6 +92,8 @@ class Score:
             remarks.append("breaks a budget")
         if any(row["warnings"] for row in self.rows):
             remarks.append("not trusted")
+        if self.lacks_refined and not self.is_exact:
+            remarks.append("not refined")
         if left_out := next((row["unmodelled"] for row in self.rows if row["unmodelled"]), None):
             remarks.append(f"made without {left_out}")
         if self.system["replay"] and self.objective.exact is not None:
@@ -95,21 +106,33 @@ class Score:
         return any(row["reads_ages"] or row["idle_share"] for row in self.rows)
 
     @property
+    def bound_for_any(self) -> float:
+        """The tight one, if it is stored and allows for what this policy did. NaN if none holds."""
+        bounds, idles = self.system["bounds"], any(row["idle_share"] for row in self.rows)
+        tight = bounds.get("tight") if self.system.get("may_idle") or not idles else None
+        return self._if_it_holds(tight or bounds["any"])
+
+    @property
     def gap(self) -> float:
         """Above its bound. NaN where none holds."""
-        bound = self.system["bounds"]["any" if self.needs_the_bound_for_any else "age_agnostic"]
+        agnostic = self._if_it_holds(self.system["bounds"]["age_agnostic"])
+        return self.value / (self.bound_for_any if self.needs_the_bound_for_any else agnostic) - 1
+
+    def _if_it_holds(self, bound: float | None) -> float:
         holds = not self.system["replay"] and self.objective_name == "AoI"
-        return self.value / bound - 1 if holds and bound is not None else math.nan
+        return bound if holds and bound is not None else math.nan
 
     def less(self, other: "Score") -> Difference | None:
-        """Paired by seed, since with one seed two policies meet the same service times."""
+        """Seed by seed. Two policies on as many paths then meet the same service times."""
         pairs = [(run, other.runs[seed]) for seed, run in self.runs.items() if seed in other.runs]
         if not pairs or not all(math.isfinite(a.mean + b.mean) for a, b in pairs):
             return None
         mean, half = mean_and_half([a.mean - b.mean for a, b in pairs])
         if len(pairs) == 1:
             half = math.hypot(*(run.high - run.mean for run in pairs[0]))
-        return Difference(mean, half, len(pairs))
+        paths = {row["paths"] for row in (*self.rows, *other.rows) if row["status"] == OK}
+        is_paired = len(pairs) > 1 and len(paths) == 1 and None not in paths
+        return Difference(mean, half, len(pairs), is_paired)
 
 
 def mean_and_half(values: list[float]) -> tuple[float, float]:
@@ -137,6 +160,7 @@ def ranked(scores: list[Score]) -> list[Score]:
 
 
 def _estimate(row: Record, metric: str) -> Estimate:
+    metric = "objective" if metric == "refined" and row["refined"] is None else metric
     unknown = math.inf if row["starved"] and metric != "sampling_rate" else math.nan
     values = (row[metric + part] for part in ("", "_low", "_high"))
     mean, low, high = (unknown if value is None else value for value in values)

@@ -1,13 +1,16 @@
 """Several policies on one system, with one seed."""
 
+import functools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._support import checks, progress
+from aoi_env._support import checks
 from aoi_env._support.errors import InputError, NotApplicableError
+from aoi_env.bounds import tight_bound
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.links import idle_slot
@@ -15,8 +18,9 @@ from aoi_env.model.schedules import in_turns
 from aoi_env.model.system import System, head_of
 from aoi_env.theory.analysis import PATTERNS, schedule_figures
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.measuring import assuming, check_run, measure, unmodelled
+from evaluation.simulation.measuring import Run, assuming, check_run, measure, unmodelled
 from evaluation.simulation.results import Estimate, Result, finite_or_none
+from evaluation.simulation.side_by_side import simulate_all
 from policies import registry, user_files
 from policies.planning.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, policy_list, resolve
@@ -38,7 +42,9 @@ class Baseline(NamedTuple):
             return cls(aoi, aoi)
         run = measure(system, resolve("round-robin", system), steps, seed)
         return cls(
-            value_of(system, run.aoi), value_of(system, run.objective), bool(run.over_budget)
+            value_of(system, run.refined if system.scores_aoi else run.aoi),
+            value_of(system, run.refined),
+            bool(run.over_budget),
         )
 
 
@@ -57,29 +63,34 @@ class Comparison:
     # With `assumed`: for each result, that of the same policy when it is told the truth.
     informed: list[Result | None] | None = None
     round_robin_objective: float | None = None
+    tight: float | None = None  # the tight bound for any policy, if it was asked for
 
     def value(self, estimate: Estimate) -> float:
         """The exact value if there is one and it holds, as it does not for a replayed trace."""
         return value_of(self.system, estimate)
 
+    @property
+    def all_bounds(self) -> dict[str, float | None]:
+        return self.bounds._asdict() | ({"tight": self.tight} if self.tight else {})
+
     def ranked(self) -> list[Result]:
-        """Best first, by the objective."""
+        """Best first, by the exact or else the refined objective."""
         return sorted(
             self.results,
-            key=lambda r: np.nan_to_num(self.value(r.objective), nan=np.inf, posinf=np.inf),
+            key=lambda r: np.nan_to_num(self.value(r.refined), nan=np.inf, posinf=np.inf),
         )
 
     def gain(self, result: Result) -> float:
         """The share of round robin's objective that a policy saves."""
         own = self.round_robin_aoi if self.system.scores_aoi else self.round_robin_objective
-        return 1 - self.value(result.objective) / (own or math.nan)
+        return 1 - self.value(result.refined) / (own or math.nan)
 
     def gap(self, result: Result) -> float:
         """How far above its bound a policy is. NaN where no bound holds, as under replay."""
-        bound = self.bounds.any if result.reads_ages else self.bounds.age_agnostic
+        bound = (self.tight or self.bounds.any) if result.reads_ages else self.bounds.age_agnostic
         if bound is None or self.system.replays or not self.system.scores_aoi:
             return math.nan
-        return self.value(result.aoi) / bound - 1
+        return self.value(result.refined) / bound - 1
 
     def told_the_truth(self, result: Result) -> Result | None:
         pairs = zip(self.results, self.informed or [], strict=False)
@@ -88,8 +99,8 @@ class Comparison:
     def cost_of_assuming(self, result: Result) -> float:
         """The share by which the wrong model raises the objective. NaN where that is unknown."""
         informed = self.told_the_truth(result)
-        right = self.value(informed.objective) if informed else math.nan
-        return self.value(result.objective) / (right or math.nan) - 1
+        right = self.value(informed.refined) if informed else math.nan
+        return self.value(result.refined) / (right or math.nan) - 1
 
     def assuming_keys(self, result: Result) -> dict[str, float | None]:
         if self.informed is None:
@@ -106,6 +117,7 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         return {
             **heading(self.system, self.bounds),
+            "bounds": self.all_bounds,
             "results": [result.to_dict() | self.assuming_keys(result) for result in self.results],
             "left_out": self.left_out,
             "optimum": self.optimum,
@@ -136,7 +148,11 @@ def _described(system: System) -> dict[str, Any]:
 
 def bounds_of(system: System, idling: bool) -> Bounds:
     """They allow for idling if a policy idles, whether or not the system has an `idle_time`."""
-    return lower_bounds(replace(system, idle_time=idle_slot(system)) if idling else system)
+    return lower_bounds(_allowing(system, idling))
+
+
+def _allowing(system: System, idling: bool) -> System:
+    return replace(system, idle_time=idle_slot(system)) if idling else system
 
 
 def compare(
@@ -147,32 +163,31 @@ def compare(
     *,
     assumed: SystemLike | None = None,
     tails: bool = False,
+    tight: bool = False,
+    jobs: int = -1,
 ) -> Comparison:
     """Evaluate one policy or each of several; by default, all of the zoo that is quick here.
 
-    With `assumed`, each is made for that system, and run once more when told the truth.
+    With `assumed`, each is made for that system, and run once more when told the truth. With
+    `tight`, gaps are to `aoi_env.tight_bound`. The zoo's policies run on `jobs` threads, by default
+    one for each core; the results do not depend on it.
     """
     check_run(steps, seed)
     checks.flag("tails", tails)
+    checks.flag("tight", tight)
+    jobs = checks.jobs(jobs)
     loaded = assuming(load_system(system), assumed)
+    start = functools.partial(Run, loaded, steps=steps, seed=seed, blame_user=True, tails=tails)
     if policies is None:
-        chosen, left_out = _default_policies(loaded)
-        listed: list[Any] = [resolved.name for resolved in chosen]
+        runs, left_out = _run_the_zoo(loaded, start, jobs)
+        listed: list[Any] = [run.resolved.name for run in runs]
     else:
-        listed = policy_list(policies)
-        if not listed:
-            raise InputError("policies is empty; name at least one, or leave it out for all")
-        for policy in listed:  # a misspelt name should not wait for the others' designs
-            if isinstance(policy, str) and not user_files.parse_reference(policy):
-                registry.parse(policy)
-        chosen, left_out = [resolve(policy, loaded) for policy in listed], {}
-    results, informed = [], []
-    with progress.task("policies", len(chosen)) as advance:
-        for given, resolved in zip(listed, chosen, strict=True):
-            results.append(measure(loaded, resolved, steps, seed, blame_user=True, tails=tails))
-            if assumed is not None:
-                informed.append(_told_the_truth(loaded, given, steps, seed))
-            advance(1)
+        listed, left_out = _checked(policies), {}
+        runs = list(map(start, [resolve(policy, loaded) for policy in listed]))
+        simulate_all(runs, len(runs), jobs)
+    informed = [_told_the_truth(loaded, own, steps, seed) for own in listed if assumed is not None]
+    simulate_all(filter(None, informed), len(informed), jobs)
+    chosen, results = [run.resolved for run in runs], [run.result() for run in runs]
     bounds = bounds_of(loaded, any(r.idle_share > 0 and not r.reads_ages for r in results))
     baseline, optimum = Baseline.of(loaded, steps, seed), _optimum(loaded, chosen)
     return Comparison(
@@ -182,15 +197,26 @@ def compare(
         results,
         left_out,
         optimum,
-        informed or None,
+        [run.result() if run else None for run in informed] or None,
         baseline.objective,
+        tight_bound(_allowing(loaded, any(r.idle_share > 0 for r in results))) if tight else None,
     )
 
 
-def _told_the_truth(system: System, policy: Any, steps: int | None, seed: int) -> Result | None:
+def _checked(policies: Any) -> list[Any]:
+    listed = policy_list(policies)
+    if not listed:
+        raise InputError("policies is empty; name at least one, or leave it out for all")
+    for policy in listed:  # a misspelt name should not wait for the others' designs
+        if isinstance(policy, str) and not user_files.parse_reference(policy):
+            registry.parse(policy)
+    return listed
+
+
+def _told_the_truth(system: System, policy: Any, steps: int | None, seed: int) -> Run | None:
     truth = replace(system, assumed=None, idle_time=system.idle_time or system.told.idle_time)
     try:
-        return measure(truth, resolve(policy, truth), steps, seed, blame_user=True)
+        return Run(truth, resolve(policy, truth), steps, seed, blame_user=True)
     except NotApplicableError:
         return None
 
@@ -206,16 +232,24 @@ def _optimum(system: System, chosen: list[Resolved]) -> float | None:
     return next(solved, None)
 
 
-def _default_policies(system: System) -> tuple[list[Resolved], dict[str, str]]:
-    chosen, left_out = [], {}
-    for name, entry in registry.ZOO.items():
-        if len(system) <= entry.quick_up_to:
-            try:
-                chosen.append(resolve(name, system))
-            except NotApplicableError as error:
-                left_out[name] = str(error).removeprefix(f"{name}: ").partition(";")[0]
-        elif entry.quick_up_to:
-            left_out[name] = f"it is slow above {entry.quick_up_to:,} sources"
-        else:
-            left_out[name] = "it runs only when named"
-    return chosen, left_out
+def _run_the_zoo(
+    system: System, start: Callable[[Resolved], Run], jobs: int
+) -> tuple[list[Run], dict[str, str]]:
+    """All that apply and are quick, and the reason for each of the rest."""
+    runs, left_out = [], {}
+
+    def started() -> Iterator[Run]:
+        for name, entry in reversed(registry.ZOO.items()):  # the slowest to simulate stand last
+            if len(system) <= entry.quick_up_to:
+                try:
+                    runs.append(start(resolve(name, system)))
+                    yield runs[-1]
+                except NotApplicableError as error:
+                    left_out[name] = str(error).removeprefix(f"{name}: ").partition(";")[0]
+            elif entry.quick_up_to:
+                left_out[name] = f"it is slow above {entry.quick_up_to:,} sources"
+            else:
+                left_out[name] = "it runs only when named"
+
+    simulate_all(started(), sum(len(system) <= e.quick_up_to for e in registry.ZOO.values()), jobs)
+    return runs[::-1], dict(reversed(left_out.items()))

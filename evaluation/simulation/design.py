@@ -68,7 +68,7 @@ class Design:
         bound = self.bounds.any if self.result.reads_ages else self.bounds.age_agnostic
         if bound is None or self.system.replays or not self.system.scores_aoi:
             return math.nan
-        return max(0.0, self.value(self.result.aoi) / bound - 1)
+        return max(0.0, self.value(self.result.refined) / bound - 1)
 
     @property
     def gap_within_duty(self) -> float:
@@ -81,7 +81,9 @@ class Design:
             or not system.scores_aoi
         ):
             return math.nan
-        return max(0.0, self.value(self.result.aoi) / bound_for_any(system, keeps_duty=True) - 1)
+        return max(
+            0.0, self.value(self.result.refined) / bound_for_any(system, keeps_duty=True) - 1
+        )
 
     def to_dict(self) -> dict[str, Any]:
         result = self.result
@@ -102,6 +104,7 @@ class Design:
             "simulated": is_simulated,
             "simulated_keys": [key for key in figures if self.is_simulated(getattr(result, key))],
             "aoi_interval": result.aoi.to_dict() if is_simulated else None,
+            "refined": result.refined.to_dict() if self.is_simulated(result.refined) else None,
             "unmodelled": result.unmodelled,
             "over_budget": result.over_budget,
             "sources": [

@@ -7,16 +7,19 @@ import scipy
 
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.envs.scaling import age_scale
+from aoi_env.model.capped import capped_each
 from aoi_env.model.links import Links
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.equivalent import equivalent_system
+from evaluation.simulation.refining import takes_expected_area
 from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps, longest_waits
 from policies.indices.blocking import plan_turns
 from policies.protocol.tallied_paths import TalliedPaths
 
 _OVERDUE = 10
 _NEGLIGIBLE = 1e-4  # of a slot, as what outages add to the AoI
+_IN_RARE_DRAWS = 0.05  # of the half width; above it, intervals cover less than about 90%
 _WIDEST = 0.1  # of the mean, for half of a trusted interval
 
 
@@ -110,12 +113,30 @@ def doubts(
             f"the run is too short to trust: its interval is ±{relative_width:.0%}; "
             f"try {enough:,} steps"
         )
-    if heavy := [n for n, source in enumerate(system.sources) if source.service.heavy_tailed]:
-        found.append(
-            f"service times of {name_sources(heavy)} have no finite fourth moment: simulated AoI "
-            "tends to be too low, and its interval too narrow"
-        )
     return found
+
+
+def heavy_tails(system: System, polls: Floats, doubt: float) -> list[str]:
+    """Warns if much of the AoI lies in draws so long that one of them would outweigh `doubt`.
+
+    That is the half width of the interval, as an area. Most runs have too few such draws.
+    """
+    services = [source.service for source in system.sources]
+    why = "have no finite fourth moment"
+    heavy = [n for n, service in enumerate(services) if service.heavy_tailed]
+    if not heavy and system.scov.max() > 1 and 0 < doubt < math.inf and not system.replays:
+        capped = capped_each(services, math.sqrt(2 * doubt)).second
+        beyond = polls * (system.variances + system.means**2 - capped) / 2
+        if beyond.sum() > _IN_RARE_DRAWS * doubt:
+            why = "have a tail too heavy for a run of this length"
+            heavy = np.flatnonzero(beyond > beyond.max() / 100).tolist()
+    if not heavy:
+        return []
+    cure = "; the refined estimate allows for it" if takes_expected_area(system) else ""
+    return [
+        f"service times of {name_sources(heavy)} {why}: the plain average tends to be too low, and "
+        f"its interval too narrow{cure}"
+    ]
 
 
 def _round_up(steps: float) -> int:

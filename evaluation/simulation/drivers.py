@@ -11,10 +11,11 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.foreign import is_foreign, seed_foreign
+from aoi_env.engine import luck
 from aoi_env.envs.network_view import Layout
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
-from aoi_env.model.links import is_gated
+from aoi_env.model.links import may_idle
 from aoi_env.model.matching import mismatches
 from aoi_env.model.system import System
 from evaluation.simulation import batching
@@ -67,6 +68,7 @@ class _CompiledDriver:
             needs.idling,
             tails,
             gaps=not is_fixed(policy),
+            luck_observers=luck.observers_of(system, by_ages=not _is_plain_pattern(system, policy)),
         )
         self.chunk = max(1, int(4_000_000 / self._rule.work))
         self._ask: Ask = operator.call
@@ -88,7 +90,13 @@ class _FunctionDriver:
         self, system: System, function: Callable[[Floats], Any], seed: int, ask: Ask, tails: bool
     ) -> None:
         self.paths = TalliedPaths(
-            system, 1, seed, age_scale(system), may_idle=_may_idle(system), tails=tails
+            system,
+            1,
+            seed,
+            age_scale(system),
+            may_idle=may_idle(system),
+            tails=tails,
+            luck_observers=luck.observers_of(system),
         )
         self.doubts: list[str] = []
         self._function, self._ask = function, ask
@@ -131,10 +139,17 @@ class _PredictDriver:
         mixes = not is_model and batching.mixes_paths(policy, trial)
         self._is_batched = mixes or batching.takes_batches(policy, trial)
         rows = trial.rows if self._is_batched and not mixes else 1
-        may_idle = self._on_network or _may_idle(system)
+        idles = self._on_network or may_idle(system)
         made_for = getattr(policy, "system", system) if isinstance(policy, Policy) else system
         self.paths = TalliedPaths(
-            system, rows, seed, age_scale(made_for), self._on_network, may_idle, tails
+            system,
+            rows,
+            seed,
+            age_scale(made_for),
+            self._on_network,
+            idles,
+            tails,
+            luck_observers=luck.observers_of(system),
         )
 
     def advance(self, steps: int) -> None:
@@ -173,8 +188,9 @@ def is_fixed(policy: Any) -> bool:
     return isinstance(policy, CyclicPolicy | ProbabilisticPolicy) and follows_its_formula(policy)
 
 
-def _may_idle(system: System) -> bool:
-    return bool(system.idle_time) or is_gated(system) or "duty_cycle" in system.features
+def _is_plain_pattern(system: System, policy: Any) -> bool:
+    is_plain = not system.features and system.scov.max() <= 1
+    return bool(is_plain and isinstance(policy, CyclicPolicy) and is_fixed(policy))
 
 
 def _source(action: Any, paths: TalliedPaths) -> int:

@@ -10,8 +10,9 @@ from aoi_env.engine import costs
 from aoi_env.features.feature import Numbers
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
+from evaluation.simulation.refining import refine
 from evaluation.simulation.results import METRICS, Estimate, SourceResult
-from evaluation.simulation.statistics import Ratios, with_start_effect
+from evaluation.simulation.statistics import ROUNDING, Ratios, start_effect, with_start_effect
 from evaluation.simulation.tails import LEVELS, Tail
 from policies.protocol.tallied_paths import Batch
 
@@ -29,6 +30,7 @@ _ENDLESS_IF_STARVED = "aoi", "peak_aoi", "cost"
 class Estimates(NamedTuple):
     totals: list[Estimate]  # of `METRICS`
     objective: Estimate
+    refined: Estimate
     sources: list[SourceResult]
 
 
@@ -74,7 +76,23 @@ def estimates(
         )
     ]
     objective = "aoi" if system.scores_aoi else "late" if system.objective == "deadline" else "cost"
-    return Estimates([totals[metric] for metric in METRICS], totals[objective], sources)
+    refined = _refined(system, totals[objective], batches, other_starts)
+    return Estimates([totals[metric] for metric in METRICS], totals[objective], refined, sources)
+
+
+def _refined(
+    system: System, plain: Estimate, batches: Batch, other_starts: list[Batch]
+) -> Estimate:
+    if not 0 < plain.mean < math.inf or (found := refine(system, batches)) is None:
+        return plain
+    width = max(found.half_width, ROUNDING * found.value)
+    if other_starts:
+        others = [own for run in other_starts if (own := refine(system, run))]
+        if len(others) < len(other_starts):
+            return plain
+        effect = start_effect([own.value for own in others], [own.error**2 for own in others])
+        width = math.hypot(width, effect)
+    return Estimate(found.value, max(found.value - width, 0.0), found.value + width, plain.exact)
 
 
 def _tails(system: System, batches: Batch) -> list[Tail] | list[None]:

@@ -1,15 +1,16 @@
 """`evaluate`: the true time averages of a policy, on a simulated sample path."""
 
+import functools
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from aoi_env._support import checks, progress
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.errors import InputError, located, unknown
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.engine.costs import TAIL_FIELDS
@@ -23,6 +24,7 @@ from evaluation.simulation.budgets import breaches
 from evaluation.simulation.drivers import NETWORK, POLLING, Driver, is_fixed, make_driver
 from evaluation.simulation.estimating import estimates
 from evaluation.simulation.results import (
+    Estimate,
     Result,
     UntrustedRunWarning,
 )
@@ -52,7 +54,8 @@ def evaluate(
 
     `policy` is a registry name, a zoo policy, `"file.py:name"`, any object with `predict`, or a
     function from the array of ages to a source. A run that should not be relied on issues an
-    `UntrustedRunWarning`, and has the same text in `result.warnings`.
+    `UntrustedRunWarning`, and has the same text in `result.warnings`. `result.aoi` is the plain
+    average of the path, and `result.refined` a far more precise estimate of the objective.
 
     `assumed` is the system that the policy is told of, in place of the system's own. An object
     with `predict` meets `Polling-v0`'s observation, unless its `observation_space` is a Dict or
@@ -105,55 +108,101 @@ def measure(
     env: str | None = None,
 ) -> Result:
     """With `blame_user`, an exception from a user's policy becomes an `InputError`."""
-    name, policy = resolved.name, resolved.policy
-    steps, warmup = (None if count is None else int(count) for count in (steps, warmup))
-    ask = _blaming if blame_user else operator.call
-    with located(name), resolved.home():
-        doubts = sources_in_doubt(system, policy)
-        exact = exact_figures(system, policy)
-        driver = make_driver(system, policy, int(seed), ask, env, tails)
-        rates = exact.source_sampling_rate if exact else _fixed_shares(policy)
-        length = plan_run(system, policy, rates, len(driver.paths.roots), steps, warmup)
-        batches = _run(driver, length, name)
-        other_starts = []
-        locked = _locked(system, policy)
-        if (system.replays or locked or _meets_phases(system, policy)) and len(
-            driver.paths.roots
-        ) == 1:
-            each = min(length.steps, max(length.steps // _OTHER_STARTS, _SHORTEST_START))
-            short = plan_run(system, policy, rates, 1, each, warmup)
-            for start in np.random.SeedSequence(int(seed)).generate_state(_OTHER_STARTS).tolist():
-                other_starts.append(_run(make_driver(system, policy, start, ask, env), short, name))
-    if rates is None:
-        starved, undecided = diagnosis.find_silent(system, driver.paths)
-    else:
-        starved, undecided = rates == 0, np.zeros(len(system), bool)
-    totals, objective, sources = estimates(system, batches, other_starts, starved, exact)
-    aoi, deliveries = totals[0], batches["deliveries"].sum(axis=0)
-    own = estimates(system, batches, [], starved, exact).totals[0] if other_starts else aoi
-    width = (own.high - own.mean) / own.mean  # more steps do not shrink the effect of the start
-    doubts += driver.doubts
-    doubts += diagnosis.doubts(system, deliveries, starved, undecided, length.steps, width)
-    doubts += diagnosis.locked_phases(locked)
-    doubts += diagnosis.few_outages(system, float(batches["time"].sum()), length.steps)
-    return Result(
-        name,
-        aoi,
-        totals[1],
-        totals[2],
-        objective=objective,
-        over_budget=sorted({breach.source for breach in breaches(system, sources)}),
-        sources=sources,
-        starved=np.flatnonzero(starved).tolist(),
-        steps=length.steps,
-        warmup=length.warmup,
-        seed=int(seed),
-        compiled=is_compiled(policy),
-        warnings=doubts,
-        reads_ages=policy.rule.reads_ages if is_compiled(policy) else True,
-        unmodelled=unmodelled(system, policy),
-        idle_share=max(0.0, 1 - float(batches["polls"].sum()) / length.steps),
-    )
+    run = Run(system, resolved, steps, seed, warmup, blame_user=blame_user, tails=tails, env=env)
+    run.simulate()
+    return run.result()
+
+
+class Run:
+    """`measure` in stages. For a policy of the zoo, any thread may take the next part."""
+
+    def __init__(
+        self,
+        system: System,
+        resolved: Resolved,
+        steps: int | None,
+        seed: int,
+        warmup: int | None = None,
+        *,
+        blame_user: bool = False,
+        tails: bool = False,
+        env: str | None = None,
+    ) -> None:
+        self.system, self.resolved, self.seed = system, resolved, int(seed)
+        policy, ask = resolved.policy, _blaming if blame_user else operator.call
+        steps, self._warmup = (None if count is None else int(count) for count in (steps, warmup))
+        self._start = functools.partial(make_driver, system, policy, ask=ask, env=env)
+        with located(resolved.name), resolved.home():
+            self._doubts = sources_in_doubt(system, policy)
+            self._exact = exact = exact_figures(system, policy)
+            self._driver = self._start(self.seed, tails=tails)
+            self._rates = exact.source_sampling_rate if exact else _fixed_shares(policy)
+            self._rows, self._locked = len(self._driver.paths.roots), _locked(system, policy)
+            self.length = plan_run(system, policy, self._rates, self._rows, steps, self._warmup)
+        self._batches: Batch = {}
+        self._other_starts: list[Batch] = []
+
+    def simulate(self) -> None:
+        with progress.task(f"simulating {self.resolved.name}", 1.0) as advance:
+            for share in self.in_parts():
+                advance(share)
+
+    def in_parts(self) -> Iterator[float]:
+        """Simulates for a blink at a time, and yields the share of the work that this was."""
+        system, (name, policy, home), steps = self.system, self.resolved, self.length.steps
+        starts, short = [], self.length
+        if self._rows == 1 and (system.replays or self._locked or _meets_phases(system, policy)):
+            each = min(steps, max(steps // _OTHER_STARTS, _SHORTEST_START))
+            short = plan_run(system, policy, self._rates, 1, each, self._warmup)
+            starts = np.random.SeedSequence(self.seed).generate_state(_OTHER_STARTS).tolist()
+        total = self.length.cuts[-1].step + len(starts) * short.cuts[-1].step
+        with located(name), home():
+            self._batches = yield from _run(self._driver, self.length, total)
+            for start in starts:
+                self._other_starts.append((yield from _run(self._start(start), short, total)))
+
+    def result(self) -> Result:
+        system, (name, policy, _), batches = self.system, self.resolved, self._batches
+        if self._rates is None:
+            starved, undecided = diagnosis.find_silent(system, self._driver.paths)
+        else:
+            starved, undecided = self._rates == 0, np.zeros(len(system), bool)
+        found = estimates(system, batches, self._other_starts, starved, self._exact)
+        # More steps do not shrink the effect of the start.
+        own = estimates(system, batches, [], starved, self._exact) if self._other_starts else found
+        return Result(
+            name,
+            found.totals[0],
+            found.totals[1],
+            found.totals[2],
+            objective=found.objective,
+            refined=found.refined,
+            paths=self._rows,
+            over_budget=sorted({breach.source for breach in breaches(system, found.sources)}),
+            sources=found.sources,
+            starved=np.flatnonzero(starved).tolist(),
+            steps=self.length.steps,
+            warmup=self.length.warmup,
+            seed=self.seed,
+            compiled=is_compiled(policy),
+            warnings=self._warnings(own.totals[0], starved, undecided),
+            reads_ages=policy.rule.reads_ages if is_compiled(policy) else True,
+            unmodelled=unmodelled(system, policy),
+            idle_share=max(0.0, 1 - float(batches["polls"].sum()) / self.length.steps),
+        )
+
+    def _warnings(self, aoi: Estimate, starved: Flags, undecided: Flags) -> list[str]:
+        system, steps, time = self.system, self.length.steps, float(self._batches["time"].sum())
+        deliveries, polls = (self._batches[key].sum(axis=0) for key in ("deliveries", "polls"))
+        half_width = aoi.high - aoi.mean
+        return [
+            *self._doubts,
+            *self._driver.doubts,
+            *diagnosis.doubts(system, deliveries, starved, undecided, steps, half_width / aoi.mean),
+            *diagnosis.heavy_tails(system, polls, half_width * time),
+            *diagnosis.locked_phases(self._locked),
+            *diagnosis.few_outages(system, time, steps),
+        ]
 
 
 def sources_in_doubt(system: System, policy: Any) -> list[str]:
@@ -209,18 +258,17 @@ def _blaming(function: Callable[..., Any], *arguments: Any) -> Any:
         raise blame("it", error) from error
 
 
-def _run(driver: Driver, length: RunLength, label: str) -> Batch:
+def _run(driver: Driver, length: RunLength, total: int) -> Generator[float, None, Batch]:
     """The kept batches, stacked: each field gets a row per batch. The tails are summed."""
     kept: list[Batch] = []
     tails: Batch = {}
-    with progress.task(f"simulating {label}", length.cuts[-1].step) as advance:
-        for cut in length.cuts:
-            while steps := min(driver.chunk, cut.step - driver.paths.steps):
-                driver.advance(steps)
-                advance(steps)
-            batch = driver.paths.harvest(cut.row)
-            if cut.kept:
-                for key in batch.keys() & TAIL_FIELDS:
-                    tails[key] = batch.pop(key) + tails.get(key, 0)
-                kept.append(batch)
+    for cut in length.cuts:
+        while steps := min(driver.chunk, cut.step - driver.paths.steps):
+            driver.advance(steps)
+            yield steps / total
+        batch = driver.paths.harvest(cut.row)
+        if cut.kept:
+            for key in batch.keys() & TAIL_FIELDS:
+                tails[key] = batch.pop(key) + tails.get(key, 0)
+            kept.append(batch)
     return {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]} | tails

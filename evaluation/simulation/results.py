@@ -76,10 +76,14 @@ class Result:
     idle_share: float = 0.0  # of the steps
     objective: Estimate = UNKNOWN  # the weighted AoI, unless the system says otherwise
     over_budget: list[int] = field(default_factory=list)  # above a `duty_cycle` or `max_late`
+    refined: Estimate = UNKNOWN  # the objective, with the known luck of its draws taken out
+    paths: int = 1  # only runs on as many paths meet the same draws under one seed
 
     def __post_init__(self) -> None:
         if self.objective is UNKNOWN:
             object.__setattr__(self, "objective", self.aoi)
+        if self.refined is UNKNOWN:
+            object.__setattr__(self, "refined", self.objective)
 
     def to_dict(self) -> dict[str, Any]:
         plain = "starved", "steps", "warmup", "seed", "compiled", "warnings"
@@ -91,6 +95,8 @@ class Result:
             "unmodelled": self.unmodelled,
             "idle_share": self.idle_share,
             "objective": self.objective.to_dict(),
+            "refined": self.refined.to_dict(),
+            "paths": self.paths,
             "over_budget": self.over_budget,
             "sources": [source.to_dict() for source in self.sources],
         }

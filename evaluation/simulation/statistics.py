@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from aoi_env._support.arrays import Floats
 
-_ROUNDING = 1e-9  # no interval is narrower than the arithmetic that made it
+ROUNDING = 1e-9  # no interval is narrower than the arithmetic that made it
 _BEYOND_CHANCE = 3.5  # a ratio of variances that eight runs exceed one time in a thousand
 
 
@@ -31,7 +32,7 @@ class Ratios(NamedTuple):
         return Ratios(self.values[counted] @ column, self.residuals[:, counted] @ column)
 
     def half_widths(self) -> Floats:
-        return np.maximum(half_width(self.residuals), _ROUNDING * self.values)
+        return np.maximum(half_width(self.residuals), ROUNDING * self.values)
 
 
 def with_start_effect(run: Ratios, others: list[Ratios]) -> Floats:
@@ -40,11 +41,19 @@ def with_start_effect(run: Ratios, others: list[Ratios]) -> Floats:
     if not others or min(len(other.residuals) for other in others) < 2:
         return own
     with np.errstate(invalid="ignore"):
-        between = np.var([other.values for other in others], axis=0, ddof=1)
-        errors = [other.residuals.var(axis=0, ddof=1) / len(other.residuals) for other in others]
-        within = np.mean(errors, axis=0)
+        variances = [other.residuals.var(axis=0, ddof=1) / len(other.residuals) for other in others]
+    return np.hypot(own, start_effect([other.values for other in others], variances))
+
+
+def start_effect(values: ArrayLike, variances: ArrayLike) -> Floats:
+    """As a half width: how far runs differ beyond the variances that they claim."""
+    with np.errstate(invalid="ignore"):
+        between, within = (
+            np.var(np.asarray(values), axis=0, ddof=1),
+            np.mean(np.asarray(variances), axis=0),
+        )
         effect = np.where(between > _BEYOND_CHANCE * within, between - within, 0.0)
-    return np.hypot(own, scipy.special.stdtrit(len(others) - 1, 0.975) * np.sqrt(effect))
+    return np.asarray(scipy.special.stdtrit(len(np.asarray(values)) - 1, 0.975) * np.sqrt(effect))
 
 
 def half_width(samples: Floats) -> Floats:

@@ -24,7 +24,15 @@ class _System(_Entry):
     sources: int
     replay: bool
     objective: Literal["AoI", "late", "cost"] = "AoI"
-    bounds: dict[Literal["age_agnostic", "any"], _Bound | None] = Field(min_length=2)
+    bounds: dict[Literal["age_agnostic", "any", "tight"], _Bound | None]
+    may_idle: bool = False  # whether the tight bound allows for that
+
+    @pydantic.field_validator("bounds")
+    @classmethod
+    def _has_both(cls, bounds: Record) -> Record:
+        if not {"age_agnostic", "any"} <= bounds.keys():
+            raise ValueError("a bound is missing")
+        return bounds
 
 
 class Manifest(_Strict):
@@ -62,6 +70,8 @@ class _Result(_Strict):
     reads_ages: bool = True
     unmodelled: list[str] = []
     objective: _Estimate | None = None
+    refined: _Estimate | None = None
+    paths: int | None = None
     over_budget: list[int] = []
     sources: list[_Source] = []
     idle_share: FiniteFloat = 0.0

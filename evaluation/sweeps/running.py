@@ -42,17 +42,19 @@ def sweep(
     *,
     policies: Any = (),
     steps: int | None = None,
+    tight: bool = False,
 ) -> Sweep:
     """Run systems × policies × seeds into the folder `out`, or go on with what is there.
 
     `plan` is a sweep file, a dict with its keys, or `"suite-v1"`. `policies` join its own, and
-    `steps` replaces its own. A failing cell raises nothing: see the result's `failed`.
+    `steps` replaces its own. With `tight`, reports give gaps to `aoi_env.tight_bound`. A failing
+    cell raises nothing: see the result's `failed`.
     """
     start_pool = _choose_pool(jobs, scheduler)
     checked = read_plan(plan, policy_list(policies), steps)
     store = Store(Path(out))
     with store.locked():
-        pairs = _missing(checked, store, store.begin(checked))
+        pairs = _missing(checked, store, store.begin(checked, checks.flag("tight", tight)))
         try:
             if pairs:
                 (store.folder / RESULTS).unlink(missing_ok=True)  # a kill must not leave it stale
@@ -66,8 +68,7 @@ def sweep(
 
 def _choose_pool(jobs: int, scheduler: str | None) -> Callable[[], Pool]:
     """Checks the choice now. The pool starts when it is called for."""
-    if checks.whole("jobs", jobs, -1, 4096) == 0:
-        raise InputError("jobs must be 1 or more, or -1 for every core", "jobs")
+    checks.jobs(jobs)
     if scheduler is None:
         from joblib import cpu_count  # it heeds a container's limits
 

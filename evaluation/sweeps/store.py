@@ -7,10 +7,13 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
+from aoi_env._support import progress
 from aoi_env._support.errors import InputError
+from aoi_env.bounds import tight_bound
 from aoi_env.files import disk, locks, temporaries
 from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
+from aoi_env.model.links import may_idle
 from aoi_env.model.system import portable_digest
 from aoi_env.theory.bounds import lower_bounds
 from evaluation.output.wording import objective_name
@@ -40,7 +43,7 @@ class Store:
         waiting = f"another run is working in {self.folder}; waiting for it to end"
         return locks.locked(self.folder, lambda: log.info(waiting))
 
-    def begin(self, plan: Plan) -> Record:
+    def begin(self, plan: Plan, tight: bool = False) -> Record:
         """Make `plan` the folder's sweep. The cells of earlier ones stay, and count if they fit."""
         earlier = self._earlier_systems()
         for leftover in self.folder.glob(f"cells/.{'?' * 32}.tmp"):  # its name tells of no writer
@@ -48,10 +51,12 @@ class Store:
         for folder in ("cells", "inputs"):
             temporaries.clear_abandoned(self.folder / folder)
         filed = self._earlier_digests(plan.systems, earlier)
+        systems = [self._keep_system(s, filed.get(s.label, s.digest)) for s in plan.systems]
+        _add_tight_bounds(systems, plan.systems, earlier, tight)
         manifest = {
             "format": FORMAT,
             "name": plan.name,
-            "systems": [self._keep_system(s, filed.get(s.label, s.digest)) for s in plan.systems],
+            "systems": systems,
             "policies": [self._keep_policy(policy) for policy in plan.policies],
             "seeds": plan.seeds,
             "steps": plan.steps,
@@ -164,6 +169,19 @@ class Store:
             bundle.write(self.folder / copy)
         constants = {"constants": given.constants} if given.constants else {}
         return {**_described(given), "copies": copies, **constants}
+
+
+def _add_tight_bounds(
+    entries: list[Record], systems: list[SystemInput], earlier: list[Record], tight: bool
+) -> None:
+    """They take seconds each, so those that the folder has are kept, for all systems or none."""
+    known = {entry["digest"]: entry["bounds"].get("tight") for entry in earlier}
+    if tight or all(known.get(entry["digest"]) for entry in entries):
+        with progress.task("tight bounds", len(entries)) as advance:
+            for entry, given in zip(entries, systems, strict=True):
+                entry["bounds"]["tight"] = known.get(entry["digest"]) or tight_bound(given.system)
+                entry["may_idle"] = may_idle(given.system)
+                advance(1)
 
 
 def _is_newer(error: InputError) -> bool:

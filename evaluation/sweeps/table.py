@@ -15,6 +15,7 @@ from evaluation.sweeps.tasks import FAILED, PENDING
 _FIGURES = [f"{m}{part}" for m in METRICS for part in ("", "_low", "_high", "_exact")]
 _PARTS = "mean", "low", "high", "exact"
 _OBJECTIVE = ["objective", *(f"objective_{part}" for part in _PARTS[1:])]
+_REFINED = [key.replace("objective", "refined") for key in _OBJECTIVE]
 _NO_TAILS = dict.fromkeys(f"worst_quantile_{level}" for level in LEVELS)
 
 
@@ -34,7 +35,9 @@ class Sweep:
     def to_pandas(self) -> Any:
         import pandas
 
-        return pandas.DataFrame(self.rows).astype(dict.fromkeys(_FIGURES + _OBJECTIVE, float))
+        return pandas.DataFrame(self.rows).astype(
+            dict.fromkeys(_FIGURES + _OBJECTIVE + _REFINED, float)
+        )
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
@@ -79,6 +82,8 @@ def _row(inputs: Record, cell: Record) -> Record:
         "idle_share": result.get("idle_share", 0.0) if result else None,
         **dict(zip(_OBJECTIVE, map(objective.get, _PARTS), strict=True)),
         "over_budget": len(result.get("over_budget", [])) if result else None,
+        **dict(zip(_REFINED, map((result.get("refined") or {}).get, _PARTS), strict=True)),
+        "paths": result.get("paths", 1 if result.get("compiled") else None),
         **(_NO_TAILS | worst_quantiles(result.get("sources", [])) if inputs.get("tails") else {}),
     }
 

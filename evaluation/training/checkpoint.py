@@ -33,9 +33,10 @@ class Checkpoint:
     @property
     def best(self) -> Point:
         """The best trained point. Point 0, the untrained prior, is there for comparison."""
-        return min(
-            self.curve[1:] or self.curve, key=lambda point: np.nan_to_num(point.score, nan=np.inf)
-        )
+        trained = [p for p in self.curve[1:] if p.steps >= self.run.get("refined_from", 0)]
+        if kept := self.run.get("kept"):  # the best of the earlier ones, scored anew
+            trained.insert(0, Point(kept[0], kept[1], 0.0))
+        return min(trained or self.curve, key=lambda point: np.nan_to_num(point.score, nan=np.inf))
 
     def save(self, folder: Path) -> None:
         notes = {"format": FORMAT, "run": self.run, "references": self.references}

@@ -37,7 +37,7 @@ def _figure(saved: Checkpoint, title: str, is_relative: bool) -> Figure:
             axes.axhline(score, **{"lw": 1} | style)
         axes.set_xlabel("training steps")
     measure = "mean AoI over the age-agnostic bound" if is_relative else "weighted AoI"
-    whole.set(title=plot_label(title, 50), ylabel=f"{measure} (validation)")
+    whole.set(title=plot_label(title, 50), ylabel=f"{measure} (validation, refined)")
     close.set_title("close up")
     figure.legend(*whole.get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure

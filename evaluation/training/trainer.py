@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 RANDOM = "random"
 _LEAST_STAGES = 8
+_REFINED_FROM = "refined_from"  # the steps from which a run's scores are refined, not plain
 
 
 def train(
@@ -120,6 +121,7 @@ class _Run:
                     "repeat its command to resume it, or choose another --out"
                 )
             saved.run |= portable
+            self._refine(saved)
             return saved
         if (self.folder / "agent.json").exists():
             raise InputError(
@@ -127,7 +129,19 @@ class _Run:
             )
         untrained = self._learner(0, self.settings.learning_rate)
         start = Point(0, self.validation.score(untrained.weights()), 0.0)
-        return Checkpoint(run | portable, self.validation.references(), [start], untrained.state())
+        return Checkpoint(
+            run | portable | {_REFINED_FROM: 0},
+            self.validation.references(),
+            [start],
+            untrained.state(),
+        )
+
+    def _refine(self, saved: Checkpoint) -> None:
+        """A plain score holds the luck of the validation seed, so it cannot meet refined ones."""
+        if _REFINED_FROM not in saved.run:
+            saved.run[_REFINED_FROM] = saved.curve[-1].steps + 1
+            if saved.best_weights:
+                saved.run["kept"] = saved.best.steps, self.validation.score(saved.best_weights)
 
     def _learner(self, stage: int, learning_rate: float) -> Any:
         from evaluation.training.learner import Learner
@@ -151,7 +165,7 @@ class _Run:
         score = self.validation.score(weights)
         seconds = last.seconds + time.perf_counter() - started
         saved.curve.append(Point(last.steps + taken, score, seconds))
-        if saved.best is saved.curve[-1]:
+        if saved.best == saved.curve[-1]:
             saved.best_weights = weights
 
     def _publish(self, saved: Checkpoint, command: str) -> dict[str, Any]:
@@ -166,6 +180,7 @@ class _Run:
             "seconds": round(saved.curve[-1].seconds, 1),
             "best_steps": saved.best.steps,
             "score": finite_or_none(saved.best.score),
+            "refined": True,
             "prior_score": finite_or_none(saved.curve[0].score),
             "hyperparameters": saved.run["hyperparameters"],
             "versions": versions("stable-baselines3", "torch"),

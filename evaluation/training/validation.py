@@ -1,4 +1,4 @@
-"""Scores agents by simulated AoI, on a seed and, for a generalist, systems apart from training."""
+"""Scores agents by refined AoI, on a seed and, for a generalist, systems apart from training."""
 
 import math
 
@@ -54,5 +54,5 @@ class Validation:
 
     def _mean(self, policies: list[Resolved]) -> float:
         pairs = zip(self._systems, policies, strict=True)
-        aoi = [measure(*pair, self._steps, self._seed).aoi.mean for pair in pairs]
+        aoi = [measure(*pair, self._steps, self._seed).refined.mean for pair in pairs]
         return float(np.mean(aoi / self._units))

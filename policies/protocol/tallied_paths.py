@@ -7,10 +7,11 @@ import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Ints, Observation
-from aoi_env._support.compiled import kernel, specialise, unchecked, unsigned, usually
+from aoi_env._support.compiled import kernel, long_kernel, specialise, unchecked, unsigned, usually
 from aoi_env._support.streams import new_streams
+from aoi_env.engine import luck
 from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
-from aoi_env.engine.observers import AGES, GAPS, POLLS, Tally, one_tally
+from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer, Tally, one_tally
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step
 from aoi_env.envs.network_view import Layout, View, shown_credit
@@ -49,6 +50,7 @@ class TalliedPaths(Paths):
         may_idle: bool = False,
         tails: bool = False,
         gaps: bool = True,
+        luck_observers: tuple[Observer, ...] = (),
     ) -> None:
         if tails:
             checks.fits_in_memory("the tails", 16 * TAIL_BINS * len(system) * (rows + 3))
@@ -58,15 +60,29 @@ class TalliedPaths(Paths):
             *observers_of(system),
             *([TAILS] if tails else []),
             *([GAPS] if gaps else []),
+            *luck_observers,
         )
         self.layout = Layout.of(system)
         super().__init__(system, rows, observers, history, may_idle or self.layout.is_gated)
         self.roots[:] = new_streams(np.random.default_rng(seed), rows)
         self.restart()
+        self._intervals = age_scale if luck_observers else None
+        if self._intervals is not None:
+            luck.prepare(system, self._intervals, self.state, self.tally)
+        self._potentials = np.zeros(rows)
         self.steps = 0
         self._age_scale, self._per_age = age_scale, 1 / age_scale
         self._world = self.model, self.state, self.tally
         self._step_rows: Callable[..., None] | None = None
+
+    def harvest(self, row: int) -> Batch:
+        sums = super().harvest(row)
+        if self._intervals is not None:
+            ages = self.state.path["clock"][row] - self.state.born[row]
+            potential = luck.potential(self.system, self._intervals, ages)
+            sums[luck.EDGES] = np.array([potential - self._potentials[row]])
+            self._potentials[row] = potential
+        return sums
 
     def observe(self) -> Observation:
         observations = np.empty(self.state.born.shape, np.float32)
@@ -115,7 +131,7 @@ def _follower(
     reads_ages, in_time_units, reads_history, _ = needs
     may_idle = needs.idling or is_gated
 
-    @kernel
+    @long_kernel
     def follow(
         model: Model,
         paths: State,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints, Streams
-from aoi_env._support.compiled import helper, inlined, kernel
+from aoi_env._support.compiled import helper, inlined, long_kernel
 from aoi_env._support.streams import exponential, uniform
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import gap_squares
@@ -85,7 +85,7 @@ def _propose(pattern: Ints, length: int, sources: int, stream: Streams) -> int:
     return length + 1
 
 
-@kernel
+@long_kernel
 def _edit(
     columns: Floats, buffers: Ints, length: int, temperatures: Floats, stream: Streams, work: Floats
 ) -> int:
@@ -106,7 +106,7 @@ def _edit(
     return best_length
 
 
-@kernel
+@long_kernel
 def _try_all(columns: Floats, pattern: Ints, best: Ints, work: Floats) -> float:
     """Count through the patterns that begin with source 0, as rotations are equal."""
     best_cost = math.inf

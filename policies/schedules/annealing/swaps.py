@@ -11,7 +11,7 @@ import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Ints, Records, Streams
-from aoi_env._support.compiled import inlined, kernel
+from aoi_env._support.compiled import inlined, long_kernel
 from aoi_env._support.streams import exponential
 from aoi_env.model.system import System
 
@@ -70,7 +70,7 @@ def _delay(ring: Records, forces: Floats, poll: int, delay: float) -> None:
         pull -= share
 
 
-@kernel
+@long_kernel
 def _load(rings: Records, sources: Ints, seen: Ints, polls: Ints, forces: Floats) -> None:
     """Number the polls, and find each ring's stiffness and the force on each poll."""
     cycle = 0.0
@@ -88,7 +88,7 @@ def _load(rings: Records, sources: Ints, seen: Ints, polls: Ints, forces: Floats
         start += ring.slot
 
 
-@kernel
+@long_kernel
 def _sweep(
     rings: Records,
     sources: Ints,
