@@ -25,7 +25,7 @@ def suite() -> None:
         names = ["variance-index", *CONTESTANTS, *["optimal"] * (len(system) <= 3)]
         made = [policies.make(policy, system) for policy in names]
         runs = (evaluation.compare(system, made, STEPS, seed).results for seed in SEEDS)
-        aoi = np.array([[result.aoi.mean for result in results] for results in runs])
+        aoi = np.array([[result.refined.mean for result in results] for results in runs])
         cells = [f"{aoi[:, 0].mean():.5g}", *(change(aoi[:, k], aoi[:, 0]) for k in (1, 2, 3))]
         cells.append(change(aoi[:, 2], aoi[:, 4]) if len(system) <= 3 else "")
         searched = not system.loss.any() and policies.make("is", system).analyze().aoi
@@ -62,7 +62,7 @@ def random_systems() -> None:
             for system in systems
         ]
         for k in (1, 2):
-            changes = [np.median([r[k].aoi.mean / r[0].aoi.mean - 1 for r in own]) for own in runs]
+            changes = [np.median([r[k].refined.mean / r[0].refined.mean - 1 for r in own]) for own in runs]
             figures = " | ".join(f"{pick(changes):+.2%}" for pick in (np.median, max, min))
             starved = sum(len(results[k].starved) for own in runs for results in own)
             label = f"{distribution or 'gamma'}, {len(systems)} systems"

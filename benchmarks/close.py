@@ -42,7 +42,7 @@ def _added(name: str, policy: policies.Policy) -> float:
         return time.perf_counter() - start
 
     def without() -> float:
-        with mock.patch.object(luck, "observers_of", lambda *given, **named: ()):
+        with mock.patch.object(luck, "observers_of", return_value=()):
             return seconds()
 
     return statistics.median(seconds() / without() for _ in range(15)) - 1

@@ -56,7 +56,7 @@ def ranking(scores: Scores) -> ReportTable:
         "and never idles, and otherwise (*) to the "
         f"{'tight ' if is_tight(scores) else ''}bound for any policy."
     )
-    return ReportTable(header, rows, data, 3, note + objectives(scores))
+    return ReportTable(header, rows, data, 3, note + objectives(scores) + unrefined(scores))
 
 
 def differences(scores: Scores, baseline: str | None) -> ReportTable:

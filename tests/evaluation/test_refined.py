@@ -109,7 +109,7 @@ def test_where_no_term_holds_it_is_the_plain_estimate(system, steps):
 
 
 def test_a_starved_source_stays_infinite():
-    assert short_run(three(), "pattern:0,1", 9000).refined.mean == np.inf
+    assert short_run(three(), "probabilistic:.5,.5,0", 9000).refined.mean == np.inf
 
 
 def test_a_heavy_tail_is_told_of_whenever_the_plain_interval_misses():
