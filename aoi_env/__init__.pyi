@@ -3,13 +3,17 @@ from ._support.errors import NotApplicableError as NotApplicableError
 from .bounds import tight_bound as tight_bound
 from .envs.network import NetworkEnv as NetworkEnv
 from .envs.network import NetworkVectorEnv as NetworkVectorEnv
+from .envs.network import PaddedNetworkEnv as PaddedNetworkEnv
+from .envs.padding import source_parameters as source_parameters
 from .envs.polling import PollingEnv as PollingEnv
 from .envs.polling import PollingVectorEnv as PollingVectorEnv
+from .envs.recording import RecordAoI as RecordAoI
 from .files.loading import load_system as load_system
 from .files.saving import save_system as save_system
 from .fitting.fit import Fit as Fit
 from .fitting.fit import fit_system as fit_system
 from .model.measured import Measured as Measured
+from .model.random_systems import random_systems as random_systems
 from .model.scipy_service import ScipyService as ScipyService
 from .model.service import Deterministic as Deterministic
 from .model.service import Exponential as Exponential

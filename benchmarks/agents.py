@@ -62,7 +62,9 @@ def random_systems() -> None:
             for system in systems
         ]
         for k in (1, 2):
-            changes = [np.median([r[k].refined.mean / r[0].refined.mean - 1 for r in own]) for own in runs]
+            changes = [
+                np.median([r[k].refined.mean / r[0].refined.mean - 1 for r in own]) for own in runs
+            ]
             figures = " | ".join(f"{pick(changes):+.2%}" for pick in (np.median, max, min))
             starved = sum(len(results[k].starved) for own in runs for results in own)
             label = f"{distribution or 'gamma'}, {len(systems)} systems"

@@ -1,5 +1,6 @@
 from .paper.reproduction import reproduce as reproduce
 from .reports.reporting import report as report
+from .simulation.checking import check_policy as check_policy
 from .simulation.comparison import Comparison as Comparison
 from .simulation.comparison import compare as compare
 from .simulation.measuring import evaluate as evaluate
@@ -10,4 +11,5 @@ from .simulation.results import UntrustedRunWarning as UntrustedRunWarning
 from .sweeps.running import sweep as sweep
 from .sweeps.table import Sweep as Sweep
 from .sweeps.table import load_sweep as load_sweep
+from .training.callback import AoICallback as AoICallback
 from .training.trainer import train as train

@@ -1,3 +1,4 @@
+from .learned.showing import agent_inputs as agent_inputs
 from .protocol.index import IndexPolicy as IndexPolicy
 from .protocol.index import LinkView as LinkView
 from .protocol.index import SourceView as SourceView

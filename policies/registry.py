@@ -145,6 +145,13 @@ ZOO = {
     "dqn": Entry(
         "learned.agent:dqn", LEARNED, "the shipped agent, or yours at path", quick_up_to=500
     ),
+    "network-ppo": Entry(
+        "learned.network.agent:NetworkAgent",
+        LEARNED,
+        "the agent for real networks; path, check",
+        quick_up_to=200,
+        accounts_for=_REAL_NETWORKS,
+    ),
     "sb3": Entry(
         "learned.sb3_models:sb3",
         LEARNED,
@@ -172,7 +179,7 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
     """Make a policy for a system. `policy` is a name, or `name:key=value,key=value`."""
     name, written = parse(policy)
     options = written | options
-    loaded, entry = load_system(system), ZOO[name]
+    loaded, entry = load_system(system), _entry_for(name, options)
     modelled = loaded.told if entry.accounts_for is None else loaded.told.only(*entry.accounts_for)
     with located(name):
         made = specs.call_with_options(entry.load(), modelled, options=options)
@@ -185,6 +192,15 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
         if not callable(entry.maker):
             vars(made).update(system=loaded)
     return made
+
+
+def _entry_for(name: str, options: Mapping[str, Any]) -> Entry:
+    """On a real network `aoi train --algo ppo` makes a network-ppo, which `ppo:path=` opens too."""
+    if name == "ppo" and options.get("path"):
+        from policies.learned import storage
+
+        return ZOO[storage.NETWORK if storage.holds_network_agent(options["path"]) else name]
+    return ZOO[name]
 
 
 def parse(policy: str) -> tuple[str, dict[str, Any]]:

@@ -23,6 +23,12 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.DOTALL | re.MULTILINE)
 SHORTENED = {"train": ["--steps", "2000"], "benchmark": ["--steps", "2000", "--jobs", "1"]}
+SHORTER_EXAMPLES = {
+    r'SYSTEMS = "outages.*': 'SYSTEMS = "outages surprise"',
+    r"SEEDS = .*\nSTEPS = .*": "SEEDS, STEPS = (0,), 4096",
+    r"every=STEPS // 4": "steps=640",
+    r'"board", jobs=-1': '"board", steps=2000',
+}
 
 
 @pytest.fixture
@@ -42,10 +48,15 @@ def slurm_on_loopback(tmp_path, monkeypatch):
         yield
 
 
+@pytest.mark.usefixtures("short_suite")
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script), run_name="__main__")
+    text = script.read_text()
+    for pattern, shorter in SHORTER_EXAMPLES.items():
+        text = re.sub(pattern, shorter, text)
+    Path(script.name).write_text(text)
+    runpy.run_path(script.name, run_name="__main__")
     assert re.search(r"\d\.\d\d", capsys.readouterr().out)
 
 
@@ -53,13 +64,14 @@ def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
-def test_the_snippets_run(page, aoi):
+def test_the_snippets_run(page, aoi, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("minari").absolute()))
     names = {"__name__": "snippet"}
     for language, file, text in BLOCK.findall(page.read_text()):
         if file:
             Path(file).write_text(text)
         elif language == "python":
-            exec(compile(text.replace("learn(100_000)", "learn(2_000)"), str(page), "exec"), names)
+            exec(compile(text.replace("learn(100_000", "learn(64"), str(page), "exec"), names)
         elif language == "console":
             for command in re.findall(r"^\$ (.*)", text.replace("\\\n", ""), re.MULTILINE):
                 run_command(command, aoi)

@@ -220,3 +220,4 @@ _ARRIVAL = Observer(
 _STARTS = Observer(
     record_draws=_record_starts, per_path=_floats("elapsed"), per_source=_floats("started_at")
 )
+FOR_EVERY_FEATURE = _service_luck(True, True), _failure_luck(True), _RELAY, _ARRIVAL, _STARTS

@@ -9,8 +9,9 @@ from aoi_env._support.compiled import in_turn, kernel, specialise
 from aoi_env._support.streams import branch
 from aoi_env.engine import costs, sampling
 from aoi_env.engine.observers import Observer, Tally
-from aoi_env.engine.step import FEATURES, Step, features_of, gate_of, step_with
+from aoi_env.engine.step import EVERY_DRAWN, FEATURES, Step, features_of, gate_of, step_with
 from aoi_env.features.feature import Feature, Gate, Numbers, Pack, Upkeep
+from aoi_env.features.relay import RELAY
 from aoi_env.features.state import Model, State, one_path, records
 from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
@@ -22,7 +23,8 @@ class Paths:
     """In each episode, a row draws its sources' streams from its entry in `roots`.
 
     With `history` the state has each source's last poll and failures. With `may_idle` the step
-    takes N as a wait.
+    takes N as a wait. With `every_feature` the step has the unused ones too, so that work on many
+    unlike systems compiles once.
     """
 
     def __init__(
@@ -32,8 +34,10 @@ class Paths:
         observers: tuple[Observer, ...],
         history: bool = False,
         may_idle: bool = False,
+        every_feature: bool = False,
     ) -> None:
         self.system, self.may_idle, self._history = system, may_idle, history
+        self._every_feature = every_feature
         self.model = _model_of(system, self.features)
         self.state = _blank_state(system, self.features, rows)
         self.tally = Tally.blank(observers, rows, len(system))
@@ -42,7 +46,7 @@ class Paths:
 
     @property
     def features(self) -> tuple[Feature, ...]:
-        return features_of(self.system, self._history)
+        return EVERY_DRAWN if self._every_feature else features_of(self.system, self._history)
 
     @property
     def step(self) -> Step:
@@ -121,7 +125,7 @@ def _blank_state(system: System, features: tuple[Feature, ...], rows: int) -> St
     return State(
         path=records(rows, (("clock", "f8"), ("server", "i8"))),
         born=born,
-        scored=born.copy() if "relay" in system.features else born,
+        scored=born.copy() if RELAY in features else born,
         streams=np.zeros((rows, len(system)), np.uint64),
         sources=records((rows, len(system) if has_state else 0), fields),
     )

@@ -21,6 +21,7 @@ from aoi_env.model.system import System
 
 # Within a stage, hooks run in this order. It fixes the order of the draws, and so seeded results.
 FEATURES = [REPLAY, LOSS, OUTAGE, TIMEOUT, RELAY, ARRIVALS, SERVERS, CREDIT, HISTORY]
+EVERY_DRAWN = tuple(feature for feature in FEATURES if feature is not REPLAY)
 
 Step = Callable[[Model, State, Tally, int], Outcome]
 

@@ -1,20 +1,26 @@
 """`aoi_env/Network-v0`: real links, seen as a base station sees them."""
 
-from typing import Any
+import operator
+from typing import Any, SupportsIndex, cast
 
+import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from aoi_env._support import checks
 from aoi_env._support.arrays import Flags
+from aoi_env._support.errors import InputError, brief
 from aoi_env.envs.network_view import View
+from aoi_env.envs.padding import Padding, padded_space
+from aoi_env.envs.sampled import Sampler, SeparateEnvs, sampler_in, size_for
 from aoi_env.envs.simulator import Steps
 from aoi_env.envs.simulators import NetworkSimulator
 from aoi_env.envs.single import SingleEnv
 from aoi_env.envs.vector import NativeVectorEnv
-from aoi_env.files.loading import SystemLike
+from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.system import System
 
 DEFAULT_SYSTEM = "outages"
-_NO_STEP = {"duration": 0.0, "area": 0.0, "delivered": False, "cost": 0.0}
 
 
 class NetworkEnv(SingleEnv):
@@ -54,7 +60,10 @@ class NetworkEnv(SingleEnv):
     is the objective's integral: for the weighted age, `area`. After a reset they are all 0.
 
     ## Arguments
-    - `system`: a `System`, a name such as `"surprise"`, a path, or a dict with a file's keys.
+    - `system`: a `System`, a name such as `"surprise"`, a path, or a dict with a file's keys. A
+      function from a NumPy `Generator` to a system, such as `random_systems()`, draws one for each
+      episode.
+    - `max_sources`: pads the spaces to this many sources; see `PaddedNetworkEnv`.
     - `reward`: `"sampled"`, `"expected"` or `"area"`.
     - `render_mode`: `"rgb_array"`, `"ansi"` or `"human"`.
     """
@@ -62,41 +71,127 @@ class NetworkEnv(SingleEnv):
     simulator = NetworkSimulator
     _simulator: NetworkSimulator
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> "NetworkEnv":
+        """Padding has a class of its own, so that the usual step does not pay for it."""
+        system = args[0] if args else kwargs.get("system")
+        pads = cls is NetworkEnv and is_padded(system, kwargs.get("max_sources"))
+        return super().__new__(PaddedNetworkEnv if pads else cls)
+
     def __init__(
         self,
-        system: SystemLike = DEFAULT_SYSTEM,
+        system: SystemLike | Sampler = DEFAULT_SYSTEM,
         reward: str = "sampled",
         render_mode: str | None = None,
+        *,
+        max_sources: int | None = None,
     ) -> None:
-        super().__init__(system, reward, render_mode)
+        if is_padded(system, max_sources):
+            raise InputError("for a sampler or max_sources, subclass aoi_env.PaddedNetworkEnv")
+        super().__init__(cast(SystemLike, system), reward, render_mode)
 
     def action_masks(self) -> Flags:
         """Which actions are open, as sb3-contrib asks for it."""
         masks: Flags = self._simulator.masks()[0]
         return masks
 
+
+class PaddedNetworkEnv(NetworkEnv):
+    """`NetworkEnv` with the same spaces for every system of up to `max_sources` sources.
+
+    Each field is padded with zeros, and `credit` and `server` are always there. `present` is 1 for
+    each source that the system has. An action for any other is masked, and waits, as does the last.
+
+    The observation also has the assumed system: a field for each key of `source_parameters`, and
+    one number each for `poll_time` and `idle_time`, in mean polls, and for `by_deadline`.
+
+    With a sampler, each reset draws a new `system` from `np_random`.
+    """
+
+    def __init__(
+        self,
+        system: SystemLike | Sampler = DEFAULT_SYSTEM,
+        reward: str = "sampled",
+        render_mode: str | None = None,
+        *,
+        max_sources: int | None = None,
+    ) -> None:
+        self._sampler = sampler_in(system)
+        self.max_sources = size_for(self._sampler, max_sources)
+        vars(self).update(reward=reward)
+        first = self._sampler(np.random.default_rng(0)) if self._sampler else system
+        self._take(load_system(cast(SystemLike, first)))
+        self.observation_space = padded_space(self.max_sources)
+        self.action_space = gymnasium.spaces.Discrete(self.max_sources + 1)
+        self.render_mode = render_mode
+
+    def action_masks(self) -> Flags:
+        return np.insert(super().action_masks(), -1, np.zeros(self.max_sources - len(self.system)))
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[View, dict[str, Any]]:
-        return super().reset(seed=seed, options=options)[0], dict(_NO_STEP)
+        if self._sampler:
+            gymnasium.Env.reset(self, seed=None if seed is None else checks.whole("seed", seed, 0))
+            mode, self.render_mode, seed = self.render_mode, None, None
+            self._take(load_system(self._sampler(self.np_random)))
+            self._root_from, self.render_mode = None, mode
+        view, info = super().reset(seed=seed, options=options)
+        return self._padding(view), info
+
+    def step(self, action: SupportsIndex) -> tuple[View, float, bool, bool, dict[str, Any]]:
+        if not (hasattr(action, "__index__") and 0 <= operator.index(action) <= self.max_sources):
+            raise InputError(
+                f"action {brief(action)} must be a whole number from 0 to {self.max_sources}"
+            )
+        view, *rest = super().step(min(operator.index(action), len(self.system)))
+        return self._padding(view), *rest  # type: ignore[return-value]
+
+    def _take(self, system: System) -> None:
+        self._padding = Padding(system, self.max_sources)
+        self._simulator = NetworkSimulator(system, 1, self.reward, self._sampler is not None)
+        vars(self).update(system=system)
+        self._actions, self._width = self._simulator.actions, self._simulator.width
+        self._layout = self._simulator.layout
+
+
+def is_padded(system: Any, max_sources: int | None) -> bool:
+    return max_sources is not None or sampler_in(system) is not None
 
 
 class NetworkVectorEnv(NativeVectorEnv):
-    """`num_envs` copies of `NetworkEnv`, with its arguments. See `NativeVectorEnv` for the rest."""
+    """`num_envs` copies of `NetworkEnv`, with its arguments. See `NativeVectorEnv` for the rest.
+
+    With a sampler or `max_sources` it gives a `SyncVectorEnv`, as each copy has its own system.
+    """
 
     simulator = NetworkSimulator
     _simulator: NetworkSimulator
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        system = args[1] if len(args) > 1 else kwargs.get("system")
+        if is_padded(system, kwargs.get("max_sources")):
+            return SeparateEnvs(PaddedNetworkEnv, *args, **kwargs)
+        return super().__new__(cls)
+
     def __init__(
         self,
         num_envs: int = 1,
-        system: SystemLike = DEFAULT_SYSTEM,
+        system: SystemLike | Sampler = DEFAULT_SYSTEM,
         reward: str = "sampled",
         max_episode_steps: int | None = 1000,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        *,
+        max_sources: int | None = None,
     ) -> None:
-        super().__init__(num_envs, system, reward, max_episode_steps, autoreset_mode, render_mode)
+        super().__init__(
+            num_envs,
+            cast(SystemLike, system),
+            reward,
+            max_episode_steps,
+            autoreset_mode,
+            render_mode,
+        )
 
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""
@@ -104,7 +199,3 @@ class NetworkVectorEnv(NativeVectorEnv):
 
     def _info(self, steps: Steps, present: Flags) -> dict[str, Any]:
         return super()._info(steps, present) | {"cost": steps.costs, "_cost": present.copy()}
-
-    def _reset_info(self, rows: Flags) -> dict[str, Any]:
-        values = {key: np.full(self.num_envs, value) for key, value in _NO_STEP.items()}
-        return values | {f"_{key}": rows.copy() for key in values}

@@ -20,7 +20,7 @@ FIELDS = ("age", "since_poll", "failures")
 
 # Values are linear up to the knee, and logarithmic from there. So the bound is low enough for
 # wrappers that rescale by it, and yet a value of 300,000 is told from a smaller one.
-_KNEE, _WIDTH, _HIGHEST = 16.0, 2.0, 40.0
+_KNEE, _WIDTH, HIGHEST = 16.0, 2.0, 40.0
 
 View = dict[str, Any]
 Writer = Callable[[Model, State, Floats, Observation], None]
@@ -45,10 +45,10 @@ class Layout(NamedTuple):
 
     def space(self) -> gymnasium.spaces.Dict:
         box, size = gymnasium.spaces.Box, self.sources
-        spaces: dict[str, Any] = {key: box(0.0, _HIGHEST, (size,), np.float32) for key in FIELDS}
+        spaces: dict[str, Any] = {key: box(0.0, HIGHEST, (size,), np.float32) for key in FIELDS}
         spaces["action_mask"] = box(0, 1, (size + 1,), np.int8)
         if self.shows_credit:
-            spaces["credit"] = box(-_HIGHEST, _HIGHEST, (size,), np.float32)
+            spaces["credit"] = box(-HIGHEST, HIGHEST, (size,), np.float32)
         if self.servers > 1:
             spaces["server"] = box(0.0, 1.0, (self.servers,), np.float32)
         return gymnasium.spaces.Dict(spaces)
@@ -77,7 +77,13 @@ class Layout(NamedTuple):
 def _bounded(value: float) -> float:
     if value <= _KNEE:
         return max(value, 0.0)
-    return min(_KNEE + _WIDTH * math.log1p((value - _KNEE) / _WIDTH), _HIGHEST)
+    return min(_KNEE + _WIDTH * math.log1p((value - _KNEE) / _WIDTH), HIGHEST)
+
+
+def bounded(values: Floats) -> Observation:
+    """`_bounded`, for arrays."""
+    beyond = _WIDTH * np.log1p(np.maximum(values - _KNEE, 0) / _WIDTH)
+    return np.minimum(np.minimum(values, _KNEE) + beyond, HIGHEST).astype(np.float32)
 
 
 @inlined
@@ -123,7 +129,7 @@ def read_view(view: Mapping[str, Any], keys: tuple[str, ...] = FIELDS) -> list[O
     for key, field in zip(keys, fields, strict=True):
         size = np.abs(field)
         if (high := (size > _KNEE) & (size < np.inf)).any():
-            linear = _KNEE + _WIDTH * np.expm1((np.minimum(size[high], _HIGHEST) - _KNEE) / _WIDTH)
+            linear = _KNEE + _WIDTH * np.expm1((np.minimum(size[high], HIGHEST) - _KNEE) / _WIDTH)
             field[high] = np.copysign(
                 np.round(linear) if key == "failures" else linear, field[high]
             )

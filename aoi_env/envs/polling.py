@@ -41,7 +41,8 @@ class PollingEnv(SingleEnv):
     It never terminates. `gymnasium.make` truncates after 1,000 steps (`max_episode_steps`).
 
     ## Info
-    `duration` and `area` of the step, and whether it `delivered` an update.
+    `duration` and `area` of the step, and whether it `delivered` an update. After a reset they
+    are all 0.
 
     ## Arguments
     - `system`: a `System`, a name such as `"mcs-b:n=10"`, a path, or a dict with a file's keys.

@@ -22,7 +22,7 @@ from aoi_env.theory.analysis import PATTERNS, pattern_figures
 from aoi_env.theory.bounds import rates_at_bound
 from aoi_env.theory.equivalent import equivalent_system
 
-_SIMULATED_STEPS = 1_000_000
+_SIMULATED_STEPS, _STEPS_IF_SAMPLED = 1_000_000, 50_000
 _DELIVERIES_TO_SETTLE = 3
 _MOST_CYCLES = 100  # of a warm-up
 
@@ -34,8 +34,11 @@ class Reference(NamedTuple):
     warmup: int  # the steps in which it forgets how the ages began
 
     @classmethod
-    def of(cls, system: System) -> "Reference":
-        """Round robin; or with no gates, an even spread of the ideal rates if that is better."""
+    def of(cls, system: System, is_sampled: bool = False) -> "Reference":
+        """Round robin; or with no gates, an even spread of the ideal rates if that is better.
+
+        A sampled system serves for one episode, so its run is short and compiles nothing new.
+        """
         told = _judged_as(system).without("replay")
         orders = in_turns(told)
         if told.scores_aoi and told.features.isdisjoint(("servers", "credit")):
@@ -45,7 +48,7 @@ class Reference(NamedTuple):
             objective = pattern_figures(told, patterns.polls).aoi
             step = float(slot_moments(told, overall_success(told))[0][patterns.polls].mean())
         else:
-            objective, step = _simulated(told, patterns)
+            objective, step = _simulated(told, patterns, is_sampled)
         length = len(patterns.polls)
         steps = _DELIVERIES_TO_SETTLE * length / (np.bincount(patterns.polls) * told.success).min()
         steps += _DELIVERIES_TO_SETTLE * _time_to_spend_credit(told) / step
@@ -82,11 +85,11 @@ def _time_to_spend_credit(system: System) -> float:
     return float((system.column("max_credit") / system.column("duty_cycle")).max())
 
 
-def _simulated(system: System, patterns: Patterns) -> tuple[float, float]:
-    paths = Paths(system, 1, (AGES, *observers_of(system)))
+def _simulated(system: System, patterns: Patterns, is_sampled: bool) -> tuple[float, float]:
+    paths = Paths(system, 1, (AGES, *observers_of(system)), every_feature=is_sampled)
     paths.restart(backdate=True)
-    length = len(patterns.polls)
-    for steps in (max(_SIMULATED_STEPS // 20, 4 * length), max(_SIMULATED_STEPS, 20 * length)):
+    length, least = len(patterns.polls), _STEPS_IF_SAMPLED if is_sampled else _SIMULATED_STEPS
+    for steps in (max(least // 20, 4 * length), max(least, 20 * length)):
         run_patterns(paths, paths.step, np.ones(1, bool), patterns, steps)
         sums = paths.harvest(0)
     time = float(sums["time"][0])

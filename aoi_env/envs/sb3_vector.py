@@ -1,5 +1,6 @@
 """A native Stable-Baselines3 `VecEnv`. Needs the extra `rl`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,17 +10,20 @@ from gymnasium import Space
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.attributes import Fixed
 from aoi_env._support.errors import InputError, require_extra
-from aoi_env.envs import network, polling
+from aoi_env.envs import network, polling, sampled
+from aoi_env.envs.recording import SUMMED, EpisodeSums
 from aoi_env.envs.vector import NativeVectorEnv
 from aoi_env.files.loading import SystemLike
 from aoi_env.model.system import System
 
 require_extra("rl", "stable_baselines3")
 
+from stable_baselines3.common.vec_env import DummyVecEnv  # noqa: E402
 from stable_baselines3.common.vec_env.base_vec_env import (  # noqa: E402
     VecEnv,
     VecEnvIndices,
     VecEnvStepReturn,
+    VecEnvWrapper,
 )
 
 _ON_ALL_COPIES = ("reset", "seed", "step", "set_options")
@@ -161,14 +165,25 @@ class PollingVecEnv(_WrappedVecEnv):
 
 
 class NetworkVecEnv(_WrappedVecEnv):
-    """`num_envs` copies of `aoi_env/Network-v0`, for a `MultiInputPolicy`. See `PollingVecEnv`."""
+    """`num_envs` copies of `aoi_env/Network-v0`, for a `MultiInputPolicy`. See `PollingVecEnv`.
+
+    With a sampler or `max_sources` it gives a `DummyVecEnv`, as each copy has its own system.
+    """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        system = args[1] if len(args) > 1 else kwargs.get("system")
+        if network.is_padded(system, kwargs.get("max_sources")):
+            return _padded_copies(*args, **kwargs)
+        return super().__new__(cls)
 
     def __init__(
         self,
         num_envs: int = 16,
-        system: SystemLike = network.DEFAULT_SYSTEM,
+        system: Any = network.DEFAULT_SYSTEM,
         reward: str = "sampled",
         max_episode_steps: int | None = 1000,
+        *,
+        max_sources: int | None = None,
     ) -> None:
         envs = network.NetworkVectorEnv(num_envs, system, reward, max_episode_steps)
         self._masks = envs.action_masks
@@ -176,3 +191,28 @@ class NetworkVecEnv(_WrappedVecEnv):
 
     def action_masks(self) -> Flags:
         return self._masks()
+
+
+def _padded_copies(num_envs: int = 16, *args: Any, **kwargs: Any) -> DummyVecEnv:
+    copies = sampled.SeparateEnvs(network.PaddedNetworkEnv, num_envs, *args, **kwargs).envs
+    return DummyVecEnv([functools.partial(copies.__getitem__, n) for n in range(len(copies))])
+
+
+class RecordVecEnv(VecEnvWrapper):
+    """`RecordAoI` for a `VecEnv`."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        super().__init__(venv)
+        self._sums = EpisodeSums(getattr(venv.unwrapped, "envs", [venv])[0], venv.num_envs)
+
+    def reset(self) -> Any:
+        self._sums.take(np.ones(self.num_envs, bool))
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        self._sums.add({k: [own[k] for own in infos] for k in SUMMED if k in infos[0]})
+        for key, values in self._sums.take(dones).items():
+            for copy in np.flatnonzero(dones):
+                infos[copy][key] = float(values[copy])
+        return observations, rewards, dones, infos

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -44,6 +44,8 @@ class _World(NamedTuple):
 
 class Simulator(Paths, ABC):
     """Observations are written as rows of `width` floats."""
+
+    no_step: ClassVar[dict[str, Any]] = {"duration": 0.0, "area": 0.0, "delivered": False}
 
     def __init__(
         self,

@@ -52,16 +52,30 @@ class PollingSimulator(Simulator):
 
 
 class NetworkSimulator(Simulator):
-    def __init__(self, system: System, rows: int, reward: str = "sampled") -> None:
+    no_step = Simulator.no_step | {"cost": 0.0}
+
+    def __init__(
+        self, system: System, rows: int, reward: str = "sampled", is_sampled: bool = False
+    ) -> None:
         if reward == "expected" and not (system.scores_aoi and system.servers == 1):
             raise InputError("the reward 'expected' is for the AoI on one server; use 'sampled'")
-        self.reference, self.layout = Reference.of(system), Layout.of(system)
+        self.reference, self.layout = Reference.of(system, is_sampled), Layout.of(system)
+        every_feature = is_sampled and not system.replays
+        if every_feature:
+            self.layout = self.layout._replace(is_gated=True)
         reference, is_lateness = self.reference, system.objective == "deadline"
         scale = max(reference.objective, _LEAST_LATENESS if is_lateness else 0.0)
         rewards = Reward.named(reward, system, reference.objective, 1 / reference.step, scale)
         cost = [] if system.scores_aoi else [STEP_LATENESS if is_lateness else STEP_POWER]
         super().__init__(
-            system, rows, rewards, self.layout.width, *cost, history=True, may_idle=True
+            system,
+            rows,
+            rewards,
+            self.layout.width,
+            *cost,
+            history=True,
+            may_idle=True,
+            every_feature=every_feature,
         )
         if system.assumed and idle_slot(system) < _SHORT_IDLE * reference.step:
             log.warning(

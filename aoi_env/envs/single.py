@@ -83,7 +83,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         self._simulator.begin(ages=ages)
         if self._renderer:
             self._renderer.restart()
-        return self._simulator.shown(self._simulator.observe()[0]), {}
+        return self._simulator.shown(self._simulator.observe()[0]), dict(self._simulator.no_step)
 
     def step(self, action: SupportsIndex) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         try:

@@ -21,6 +21,7 @@ from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
 
 _NEVER = np.iinfo(np.int64).max
+_PER_COPY = "ages", "action_masks", "render"
 _MODES = {mode.value: mode for mode in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)}
 
 
@@ -87,6 +88,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         self._step_count = 0
         self._deadlines = np.zeros(self.num_envs, np.uint64)
         self._next_event = 0
+        self._own_values: dict[str, list[Any]] = {}
         self.render_mode = render_mode
 
     @property
@@ -167,6 +169,33 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         shown = self._simulator.shown(observations)
         return shown, steps.rewards, np.zeros(self.num_envs, bool), truncated, info
 
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each copy's attribute, or what its method returns, as in Gymnasium's own classes."""
+        if name in ("reset", "step", "close"):
+            raise InputError(f"{name} acts on all the copies at once; call it directly")
+        if name in self._own_values:
+            return tuple(
+                own(*args, **kwargs) if callable(own) else own for own in self._own_values[name]
+            )
+        value = getattr(self, f"single_{name}" if name.endswith("_space") else name)
+        value = value(*args, **kwargs) if callable(value) else value
+        return tuple(value) if name in _PER_COPY and value is not None else (value,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """A list or tuple has a value for each copy. The copies share their settings."""
+        listed = list(values) if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(listed) != self.num_envs:
+            raise InputError(f"give one value, or {self.num_envs}: one per environment")
+        if name.endswith("_space") or (hasattr(self, name) and any(v != listed[0] for v in listed)):
+            raise InputError(f"the copies share {name}, so it cannot be set for each alone")
+        if hasattr(self, name):
+            setattr(self, name, listed[0])
+        else:
+            self._own_values[name] = listed
+
     def render(self) -> Any:
         return tuple(renderer.render() for renderer in self._renderers) or None
 
@@ -199,7 +228,8 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
                 renderer.restart()
 
     def _reset_info(self, rows: Flags) -> dict[str, Any]:
-        return {}
+        values = {key: np.full(self.num_envs, own) for key, own in self._simulator.no_step.items()}
+        return values | {f"_{key}": rows.copy() for key in values}
 
     def _info(self, steps: Steps, present: Flags) -> dict[str, Any]:
         return {

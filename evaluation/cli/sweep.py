@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import evaluation
+from aoi_env._support.errors import InputError
 from evaluation.cli import console, stdout
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ REPORT_EXAMPLES = console.examples(
     "aoi report sizes", "aoi report sizes --table differences --baseline whittle --format latex"
 )
 BENCHMARK_EXAMPLES = console.examples(
-    "aoi benchmark -p my_policy.py:choose -p ppo:path=my-agent --out board --jobs -1"
+    "aoi benchmark -p my_policy.py:choose -p ppo:path=my-agent --out board --jobs -1",
+    "aoi benchmark --suite v2 -p 'sb3:path=runs/{system}/{seed}.zip' --out board-2",
 )
 _MOST_LISTED = 10
 
@@ -30,6 +32,11 @@ class Style(StrEnum):
     MARKDOWN = "markdown"
     LATEX = "latex"
     CSV = "csv"
+
+
+class Suite(StrEnum):
+    V1 = "v1"
+    V2 = "v2"
 
 
 class TableName(StrEnum):
@@ -51,7 +58,9 @@ Format = Annotated[Style, typer.Option("--format", help="Of the table that is pr
 
 
 def sweep(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A sweep file, or suite-v1.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A sweep file, suite-v1 or suite-v2.")
+    ],
     out: Out,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
@@ -79,9 +88,21 @@ def report(
         str | None, typer.Option(metavar="POLICY", help="For differences; by default, the best.")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="In place of DIR/report.")] = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option("--policy", "-p", metavar="POLICY", help="Show only these; repeat for more."),
+    ] = None,
+    label: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=POLICY", help="Show a policy under a name; repeat for more."),
+    ] = None,
 ) -> None:
     """Write a sweep's tables and figures."""
-    print(evaluation.report(folder, out, baseline)[table].text(style), end="")
+    if any("=" not in pair for pair in label or []):
+        raise InputError("--label takes NAME=POLICY, as in --label Ours=network-ppo")
+    labels = {pair.partition("=")[2]: pair.partition("=")[0] for pair in label or []}
+    tables = evaluation.report(folder, out, baseline, policies=policy or None, labels=labels)
+    print(tables[table].text(style), end="")
 
 
 def benchmark(
@@ -92,15 +113,17 @@ def benchmark(
     steps: Steps = None,
     style: Format = Style.MARKDOWN,
     tight: Annotated[
-        bool, typer.Option(help="Prove each system's tight bound, which takes seconds.")
-    ] = True,
+        bool | None, typer.Option(help="Prove each system's tight bound; by default, on v1.")
+    ] = None,
+    suite: Annotated[
+        Suite, typer.Option(help="v1, the paper's world, or v2, real networks.")
+    ] = Suite.V1,
 ) -> None:
     """Score your policies against the zoo on the benchmark suite."""
-    from evaluation.sweeps.plan import SUITE
-
+    proves = suite is Suite.V1 if tight is None else tight
     with console.resumable(), stdout.users_prints_aside():
         done = evaluation.sweep(
-            SUITE, out, jobs, scheduler, policies=policy or (), steps=steps, tight=tight
+            f"suite-{suite}", out, jobs, scheduler, policies=policy or (), steps=steps, tight=proves
         )
     report(out, style, TableName.LEADERBOARD)
     _end(done)

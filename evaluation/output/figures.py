@@ -40,9 +40,10 @@ _LOOKS = {
     "look-ahead": Look(_INDIGO, "h"),
     "optimal": Look("#000000", "*"),
     "ppo": Look("#AA4499", "H"),
+    "network-ppo": Look("#117733", "*"),
     "dqn": Look("#44AA99", "8"),
 }
-_SPARE = ("#CC6677", "#994455", "#117733", "#6699CC", "#997700", "#004488")  # for users' policies
+_SPARE = ("#CC6677", "#994455", "#AA3377", "#6699CC", "#997700", "#004488")  # for users' policies
 
 BOUND_LINES: dict[str, dict[str, Any]] = {
     "age_agnostic": {"label": "age-agnostic bound", "color": "k", "ls": "--", "lw": 1},

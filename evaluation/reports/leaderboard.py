@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from aoi_env._support.arrays import Floats
 from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.tables import ReportTable
 from evaluation.output.wording import list_ties
@@ -16,31 +18,37 @@ from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE
 _LEAST_OBJECTIVE = 1e-6  # a policy that is never late must not zero a geometric mean
 
 
-def leaderboard(scores: Scores, sweep: str) -> ReportTable:
-    """A policy's score does not depend on which others take part."""
-    lines, rows, data = _in_order(scores), [], []
+def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> ReportTable:
+    """A policy's score does not depend on which others take part.
+
+    It is relative to the bounds, or to the policy whose scores on each system are `against`.
+    """
+    lines, rows, data = _in_order(scores, against), [], []
     for overall, own in lines:
         rank, label = rank_of(overall.mean, [line[0].mean for line in lines]), _label(own)
         shown = _score_text(overall) if math.isfinite(overall.mean) else "starves" if rank else "–"
         shown += "!" if any(score.is_over_budget for score in own) else ""
         gap = _proven_gap(own)
-        rows.append([str(rank or "–"), label, shown, percent(gap, 2), *map(_cell, own)])
+        is_specialist = bool(own[0].policy.get("specialist"))
+        named = [str(rank or "–"), label + (" (specialist)" if is_specialist else ""), shown]
+        rows.append([*named, *([] if against else [percent(gap, 2)]), *map(_cell, own)])
         data.append(
             {"rank": rank, "policy": label, "score": finite_or_none(overall.mean)}
             | {"score_half_width": finite_or_none(overall.high - overall.mean)}
             | {f"{s.objective_name.lower()} {s.system['label']}": _plain(s) for s in own}
             | {f"refined {s.system['label']}": finite_or_none(s.value) for s in own}
-            | {"proven_gap": finite_or_none(gap)}
+            | {"proven_gap": finite_or_none(gap), "specialist": is_specialist}
         )
     ties = list_ties([(_label(own), overall.low, overall.high) for overall, own in lines])
-    note = " ".join(filter(None, [_note(scores, sweep), ties]))
-    return ReportTable(["rank", "policy", "score", "proven gap", *scores], rows, data, 2, note)
+    note = " ".join(filter(None, [_note(scores, sweep, against), ties]))
+    header = ["rank", "policy", "score", *([] if against else ["proven gap"]), *scores]
+    return ReportTable(header, rows, data, 2, note)
 
 
-def gaps(scores: Scores) -> ReportTable:
+def gaps(scores: Scores, against: Sequence[Score] = ()) -> ReportTable:
     """How far each policy can be from the best possible, on each system."""
     rows, data = [], []
-    for _, own in _in_order(scores):
+    for _, own in _in_order(scores, against):
         found = {s.system["label"]: s.value / s.bound_for_any - 1 for s in own}
         rows.append([_label(own), *(percent(gap, 2) for gap in found.values())])
         data.append(
@@ -53,8 +61,8 @@ def gaps(scores: Scores) -> ReportTable:
     return ReportTable(["policy", *scores], rows, data, 1, note + unrefined(scores))
 
 
-def _in_order(scores: Scores) -> list[tuple[Estimate, Sequence[Score]]]:
-    lines = [(_overall(own), own) for own in zip(*scores.values(), strict=True)]
+def _in_order(scores: Scores, against: Sequence[Score]) -> list[tuple[Estimate, Sequence[Score]]]:
+    lines = [(_overall(own, against), own) for own in zip(*scores.values(), strict=True)]
     return sorted(lines, key=lambda line: (math.isnan(line[0].mean), np.nan_to_num(line[0].mean)))
 
 
@@ -66,39 +74,57 @@ def _bound_name(scores: Scores) -> str:
     return f"{'tight ' if is_tight(scores) else ''}bound for any policy"
 
 
-def _note(scores: Scores, sweep: str) -> str:
-    note = (
-        f"On {sweep}. "
-        "The score is the geometric mean over the systems of AoI over the age-agnostic bound, with "
-        "its 95% interval over the seeds; lower is better. AoI is exact where a formula exists, "
-        "and otherwise refined. An age-aware policy's proven gap is the same mean of its AoI "
-        f"above the {_bound_name(scores)}. A policy that lacks a system has no score. "
-        "n/a: does not apply. ?: a run is not trusted."
+def _note(scores: Scores, sweep: str, against: Sequence[Score]) -> str:
+    everyone = [score for own in scores.values() for score in own]
+    ratio = (
+        f"the objective over {_label(against)}'s" if against else "AoI over the age-agnostic bound"
     )
-    if any(own[0].system["bounds"]["age_agnostic"] is None for own in scores.values()):
-        note += " Where the age-agnostic bound does not hold, the bound for any policy stands in."
-    if other := objectives(scores):
-        note += (
-            f"{other} There the objective itself enters the score, from {_LEAST_OBJECTIVE:g} up."
-        )
-    if any(score.is_over_budget for own in scores.values() for score in own):
-        note += " !: it breaks a budget."
-    return note + unrefined(scores)
+    sentences = {
+        f"On {sweep}. The score is the geometric mean over the systems of {ratio}, with its 95% "
+        "interval over the seeds; lower is better. Values are exact where a formula exists, and "
+        "otherwise refined.": True,
+        "An age-aware policy's proven gap is the same mean of its AoI above the "
+        f"{_bound_name(scores)}.": not against,
+        "A policy that lacks a system has no score. n/a: does not apply. ?: a run is not "
+        "trusted.": True,
+        "Where the age-agnostic bound does not hold, the bound for any policy stands in.": (
+            not against and any(s.system["bounds"]["age_agnostic"] is None for s in everyone)
+        ),
+        objectives(scores).strip(): objectives(scores),
+        f"There the objective itself enters the score, from {_LEAST_OBJECTIVE:g} up.": (
+            not against and objectives(scores)
+        ),
+        "!: it breaks a budget.": any(score.is_over_budget for score in everyone),
+        "A specialist has an agent for each system. Where each seed has its own, the interval "
+        "covers the training too.": any(score.policy.get("specialist") for score in everyone),
+    }
+    return " ".join(text for text, applies in sentences.items() if applies) + unrefined(scores)
 
 
-def _overall(own: Sequence[Score]) -> Estimate:
-    seeds = sorted(set.intersection(*(set(score.runs) for score in own)))
+def _overall(own: Sequence[Score], against: Sequence[Score]) -> Estimate:
+    seeds = sorted(set.intersection(*(set(score.runs) for score in (*own, *against))))
     if not seeds:
         return Estimate(math.nan, math.nan, math.nan)
-    aoi = np.array(
-        [[s.runs[k].exact if s.is_exact else s.runs[k].mean for s in own] for k in seeds]
-    )
-    known = [score.system["bounds"] for score in own]
-    bounds = np.array([each["age_agnostic"] or each["any"] for each in known], float)
-    is_aoi = [score.objective_name == "AoI" for score in own]
-    ratios = np.where(is_aoi, aoi / bounds, np.maximum(aoi, _LEAST_OBJECTIVE))
-    mean, half = mean_and_half(np.exp(np.log(ratios).mean(axis=1)).tolist())
+    units: Any = [_bound_or_one(score) for score in own]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratios = _by_seed(own, seeds) / (_by_seed(against, seeds) if against else units)
+        mean, half = mean_and_half(np.exp(np.log(ratios).mean(axis=1)).tolist())
     return Estimate(mean, mean - half, mean + half)
+
+
+def _bound_or_one(score: Score) -> float:
+    bounds = score.system["bounds"]
+    return (
+        (bounds["age_agnostic"] or bounds["any"] or math.nan)
+        if score.objective_name == "AoI"
+        else 1.0
+    )
+
+
+def _by_seed(own: Sequence[Score], seeds: list[int]) -> Floats:
+    values = [[s.runs[k].exact if s.is_exact else s.runs[k].mean for s in own] for k in seeds]
+    least = [0.0 if score.objective_name == "AoI" else _LEAST_OBJECTIVE for score in own]
+    return np.asarray(np.maximum(np.array(values, float), least))
 
 
 def _proven_gap(own: Sequence[Score]) -> float:

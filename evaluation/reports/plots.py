@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from aoi_env._support import specs
 from aoi_env._support.text import plot_label
-from evaluation.output import charts
+from evaluation.output import charts, figures
 from evaluation.output.charts import Curve, Panel
 from evaluation.output.comparison_plot import draw_ranking
 from evaluation.output.wording import AXIS_LABELS
@@ -17,7 +17,7 @@ from evaluation.reports.rankings import Scores
 from evaluation.reports.scores import Score, ranked
 from evaluation.sweeps.records import Record
 
-_PANELS_PER_FIGURE = 6
+_PANELS_PER_FIGURE, _GAPS_PER_FIGURE = 6, 16
 
 
 def all_figures(scores: Scores) -> Iterator[tuple[str, Figure]]:
@@ -36,11 +36,15 @@ def all_figures(scores: Scores) -> Iterator[tuple[str, Figure]]:
         yield from ((name + suffix, charts.draw(page)) for suffix, page in _pages(drawn))
     for suffix, page in _pages([own for own in scores.values() if any(s.runs for s in own)]):
         yield f"ranking{suffix}", _rankings(page)
+    for suffix, page in _pages(
+        [own for own in scores.values() if _gaps_to_best(own)], _GAPS_PER_FIGURE
+    ):
+        yield f"gap-to-best{suffix}", _gaps(page)
 
 
-def _pages(items: list[Any]) -> Iterator[tuple[str, list[Any]]]:
-    for page, start in enumerate(range(0, len(items), _PANELS_PER_FIGURE), 1):
-        yield f"-{page}" if page > 1 else "", items[start : start + _PANELS_PER_FIGURE]
+def _pages(items: list[Any], size: int = _PANELS_PER_FIGURE) -> Iterator[tuple[str, list[Any]]]:
+    for page, start in enumerate(range(0, len(items), size), 1):
+        yield f"-{page}" if page > 1 else "", items[start : start + size]
 
 
 def _series(entries: Iterable[Record]) -> Iterator[tuple[str, str, list[Record]]]:
@@ -104,4 +108,41 @@ def _rankings(page: list[list[Score]]) -> Figure:
         figure.legend(
             handles=list(keys.values()), loc="outside lower center", ncols=3, frameon=False
         )
+    return figure
+
+
+def _gaps_to_best(own: list[Score]) -> dict[str, tuple[float, float]]:
+    """Each finite value above the least, and half its interval, in percent."""
+    finite = [score for score in own if math.isfinite(score.value)]
+    best = min((score.value for score in finite), default=0.0)
+    return {
+        s.policy["label"]: (100 * (s.value / best - 1), 100 * (s.ends[1] - s.value) / best)
+        for s in finite
+        if best > 0
+    }
+
+
+def _gaps(page: list[list[Score]]) -> Figure:
+    """Logarithmic above 1%, so that close cases show beside far ones."""
+    figure = Figure(
+        figsize=(10, 1.6 + max(0.6 * len(page), 0.22 * len(page[0]))), layout="constrained"
+    )
+    axes, gaps = figure.subplots(), list(map(_gaps_to_best, page))
+    labels = [
+        label for s in page[0] for label in [s.policy["label"]] if any(label in g for g in gaps)
+    ]
+    for place, label in enumerate(labels):
+        shift = 0.7 * ((place + 0.5) / len(labels) - 0.5)
+        points = [(row + shift, *own[label]) for row, own in enumerate(gaps) if label in own]
+        rows, means, halves = zip(*points, strict=True)
+        look = figures.look(label)._asdict()
+        axes.errorbar(means, rows, xerr=halves, ls="", lw=1, label=plot_label(label, 36), **look)
+    for row in range(1, len(page), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="0.94", zorder=0)
+    axes.set_xscale("symlog", linthresh=1, linscale=0.6)
+    axes.xaxis.set_major_formatter("{x:g}%")
+    axes.set_yticks(range(len(page)), [plot_label(own[0].system["label"], 30) for own in page])
+    axes.set(xlim=(-0.15, None), ylim=(len(page) - 0.5, -0.5))
+    axes.set_xlabel("objective above the best policy's, with 95% interval")
+    figure.legend(loc="outside right upper", frameon=False)
     return figure

@@ -4,11 +4,12 @@ import logging
 import os
 import re
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from aoi_env._support import progress, specs
-from aoi_env._support.errors import InputError, unknown
+from aoi_env._support import checks, progress, specs
+from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env.files import disk
 from evaluation.output import figures
 from evaluation.output.tables import SUFFIXES, ReportTable
@@ -25,8 +26,14 @@ def report(
     folder: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
     baseline: str | None = None,
+    *,
+    policies: Iterable[str] | str | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> dict[str, ReportTable]:
-    """Write into `out`, by default `folder/report`. Returns the tables by name."""
+    """Write into `out`, by default `folder/report`. Returns the tables by name.
+
+    `policies` are the only ones to show. `labels` gives some of them other names.
+    """
     sweep = load_sweep(folder)
     statuses = Counter(row["status"] for row in sweep.rows)
     if statuses[FAILED] or statuses[PENDING]:
@@ -36,13 +43,17 @@ def report(
         )
     if len(sweep.versions) > 1:
         log.warning(f"the cells were made under {len(sweep.versions)} sets of package versions")
-    labels = [policy["label"] for policy in sweep.manifest["policies"]]
-    scores = by_system(sweep)
+    known = [policy["label"] for policy in sweep.manifest["policies"]]
+    shown = _shown(known, policies, labels or {})
+    scores, unit = by_system(sweep, shown), sweep.manifest.get("score_against")
+    against = [own[0] for own in by_system(sweep, {unit: unit}).values()] if unit else []
+    if baseline and baseline not in shown.values():
+        baseline = shown[_label(baseline, list(shown), "baseline")]
     tables = {
         "ranking": rankings.ranking(scores),
-        "differences": rankings.differences(scores, baseline and _label(baseline, labels)),
-        "leaderboard": leaderboard.leaderboard(scores, sweep.manifest["name"]),
-        "gaps": leaderboard.gaps(scores),
+        "differences": rankings.differences(scores, baseline),
+        "leaderboard": leaderboard.leaderboard(scores, sweep.manifest["name"], against),
+        "gaps": leaderboard.gaps(scores, against),
     }
     target = sweep.folder / "report" if out is None else Path(out)
     disk.make_folder(target)
@@ -57,9 +68,26 @@ def report(
     return tables
 
 
-def _label(baseline: str, labels: list[str]) -> str:
+def _shown(
+    known: list[str], policies: Iterable[str] | str | None, labels: Mapping[str, str]
+) -> dict[str, str]:
+    """From the label of each policy to show, to its name in the report."""
+    listed = known if policies is None else [policies] if isinstance(policies, str) else policies
+    shown = {label: label for label in (_label(policy, known, "policy") for policy in listed)}
+    if not shown:
+        raise InputError("policies is empty; name at least one, or leave it out for all")
+    for policy, name in labels.items():
+        label = _label(policy, list(shown), "policy to label")
+        shown[label] = checks.text("a label", name) or label
+    name, uses = Counter(shown.values()).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{uses} policies would have the label {brief(name)}; give each its own")
+    return shown
+
+
+def _label(policy: str, labels: list[str], role: str) -> str:
     with suppress(InputError):  # an alias will do
-        baseline = baseline if baseline in labels else specs.format_spec(*registry.parse(baseline))
-    if baseline not in labels:
-        raise unknown("baseline", baseline, labels)
-    return baseline
+        policy = policy if policy in labels else specs.format_spec(*registry.parse(policy))
+    if policy not in labels:
+        raise unknown(role, policy, labels)
+    return policy

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -81,7 +82,7 @@ class Score:
     @property
     def remark(self) -> str:
         statuses = [row["status"] for row in self.rows]
-        if NOT_APPLICABLE in statuses:
+        if NOT_APPLICABLE in statuses and not self.runs:
             return "does not apply"
         remarks = [f"{statuses.count(FAILED)} failed"] if FAILED in statuses else []
         if len(self.runs) < len(self.rows):
@@ -141,15 +142,17 @@ def mean_and_half(values: list[float]) -> tuple[float, float]:
     return float(np.mean(values)), float(half_width(np.array(values)))
 
 
-def by_system(sweep: Sweep) -> dict[str, list[Score]]:
-    """Each system's scores, in the sweep's order of policies."""
+def by_system(sweep: Sweep, shown: Mapping[str, str] | None = None) -> dict[str, list[Score]]:
+    """Each system's scores, in the sweep's order: all, or those `shown`, under new labels."""
+    shown = shown or {policy["label"]: policy["label"] for policy in sweep.manifest["policies"]}
     rows = defaultdict(list)
     for row in sweep.rows:
         rows[row["system"], row["policy"]].append(row)
     return {
         system["label"]: [
-            Score(system, policy, rows[system["label"], policy["label"]])
+            Score(system, policy | {"label": shown[label]}, rows[system["label"], label])
             for policy in sweep.manifest["policies"]
+            if (label := policy["label"]) in shown
         ]
         for system in sweep.manifest["systems"]
     }

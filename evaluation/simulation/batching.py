@@ -53,12 +53,12 @@ def mixes_paths(policy: Any, trial: Trial) -> bool:
     Two copies meet the same paths, one row further on and in other company. If their answers
     differ, and not by chance alone, it is not fit for many paths.
     """
-    with _global_generators_restored():
+    with global_generators_restored():
         try:
             twin = harmless_copy(policy)
-            before = _snapshot(twin)
+            before = snapshot(twin)
             trial.run(twin, _observations(trial, 2, shifted=False))
-            keeps_state, draws = (a != b for a, b in zip(before, _snapshot(twin), strict=True))
+            keeps_state, draws = (a != b for a, b in zip(before, snapshot(twin), strict=True))
             if draws and not keeps_state:
                 return False
             steps = _STEPS_WITH_STATE if keeps_state else _STEPS
@@ -80,7 +80,7 @@ def _observations(trial: Trial, steps: int, shifted: bool) -> Iterator[np.ndarra
         yield np.roll(rows, 1, axis=0) if shifted else rows
 
 
-def _snapshot(policy: Any) -> tuple[bytes, bytes]:
+def snapshot(policy: Any) -> tuple[bytes, bytes]:
     """What it keeps on itself, and apart from that the state of every generator in its reach."""
     generators: list[Any] = [random.getstate(), np.random.get_state()]  # noqa: NPY002
 
@@ -99,7 +99,7 @@ def _snapshot(policy: Any) -> tuple[bytes, bytes]:
 
 
 @contextmanager
-def _global_generators_restored() -> Iterator[None]:
+def global_generators_restored() -> Iterator[None]:
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     try:
         yield

@@ -1,6 +1,5 @@
 """The three ways to drive paths: a compiled rule, an object with `predict`, or a function."""
 
-import inspect
 import operator
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -18,14 +17,15 @@ from aoi_env.envs.simulator import bad_action
 from aoi_env.model.links import may_idle
 from aoi_env.model.matching import mismatches
 from aoi_env.model.system import System
-from evaluation.simulation import batching
+from evaluation.simulation import batching, wrapped
+from evaluation.simulation.predicting import Predictor, first_row, masks_of
+from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.learned import sb3_inputs
 from policies.protocol.policy import Policy, follows_its_formula, is_compiled, rule_of
 from policies.protocol.tallied_paths import TalliedPaths
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
-POLLING, NETWORK = "Polling-v0", "Network-v0"
 _ROWS = 32
 
 # Calls a user's code, with the arguments that follow it. It decides what becomes of a failure.
@@ -41,9 +41,20 @@ class Driver(Protocol):
 
 
 def make_driver(
-    system: System, policy: Any, seed: int, ask: Ask, env: str | None = None, tails: bool = False
+    system: System,
+    policy: Any,
+    seed: int,
+    ask: Ask,
+    env: str | None = None,
+    tails: bool = False,
+    wrap: Wrap | None = None,
 ) -> Driver:
     """`env` is whose observation an object with `predict` meets."""
+    wrap = wrap or getattr(policy, "__dict__", {}).get("wrap")
+    if wrap is not None and not (callable(wrap) and hasattr(policy, "predict")):
+        raise InputError("wrap is a function of an environment, and is for an object with predict")
+    if wrap or wrapped.is_padded(policy):
+        return _WrappedDriver(system, policy, seed, ask, env, tails, wrap)
     if is_compiled(policy):
         return _CompiledDriver(system, policy, seed, ask, tails)
     if hasattr(policy, "predict"):
@@ -122,7 +133,7 @@ class _PredictDriver:
         if is_dict and env == POLLING:
             raise InputError(f"its observation_space is a Dict, which {POLLING} does not give")
         self._on_network = is_dict or env == NETWORK
-        self._keywords = _accepted_keywords(policy.predict)
+        self._predict = Predictor(policy)
         self._state = None
         is_model = sb3_inputs.is_model(policy)
         self._inputs = (
@@ -155,21 +166,16 @@ class _PredictDriver:
     def advance(self, steps: int) -> None:
         for _ in range(steps):
             rows = len(self.paths.roots)
-            shown = self._inputs(
-                self.paths.observe_network() if self._on_network else self.paths.observe()
-            )
+            seen: Any = self.paths.observe_network() if self._on_network else self.paths.observe()
+            shown, masks = self._inputs(seen), masks_of(seen) if self._predict.takes_masks else None
             starts = np.full(rows, self.paths.steps == 0)
             if not self._is_batched:
-                shown = {k: v[0] for k, v in shown.items()} if self._on_network else shown[0]
+                shown = first_row(shown)
+            masks = masks if self._is_batched or masks is None else masks[0]
             actions, self._state = self._ask(
-                self._predict, self._policy, shown, self._state, starts
+                self._predict, self._policy, shown, self._state, starts, masks
             )
             self.paths.poll(self._sources(actions, rows))
-
-    def _predict(self, policy: Any, observation: Any, state: Any, starts: Any) -> tuple[Any, Any]:
-        offered = {"state": state, "episode_start": starts, "deterministic": True}
-        answer = policy.predict(observation, **{k: offered[k] for k in self._keywords})
-        return answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
 
     def _sources(self, actions: Any, rows: int) -> Ints:
         sources = np.asarray(actions).ravel()
@@ -182,6 +188,60 @@ class _PredictDriver:
         ):
             sources = np.array([_source(action, self.paths) for action in sources.tolist()])
         return sources.astype(np.int64)
+
+
+class _WrappedDriver:
+    """Many paths at once for a Stable-Baselines3 model, which is known to keep them apart."""
+
+    chunk = 20
+
+    def __init__(
+        self,
+        system: System,
+        policy: Any,
+        seed: int,
+        ask: Ask,
+        env: str | None,
+        tails: bool,
+        wrap: Wrap | None,
+    ) -> None:
+        self._policy, self._ask, self._predict, self._state = policy, ask, Predictor(policy), None
+        self._is_batched, around = sb3_inputs.is_model(policy), wrap or (lambda env: env)
+        rows = _ROWS if self._is_batched else 1
+        base = ask(wrapped.environment_for, system, policy, around, env)
+        self._copies = ask(wrapped.WrappedCopies, base, around, rows, seed)
+        self._inputs = sb3_inputs.Inputs([], [])
+        if self._is_batched and wrap:
+            layers = wrapped.layers_of(self._copies.envs[0])
+            self._inputs = sb3_inputs.inputs_after_wrap(policy, list(map(type, layers)))
+        elif self._is_batched:
+            self._inputs = sb3_inputs.inputs_of(policy, system)
+        self.doubts = self._inputs.doubts
+        self.paths = TalliedPaths(
+            system,
+            rows,
+            seed,
+            age_scale(system),
+            may_idle=True,
+            tails=tails,
+            luck_observers=luck.observers_of(system),
+        )
+
+    def advance(self, steps: int) -> None:
+        for _ in range(steps):
+            self.paths.poll(self._ask(self._step))
+
+    def _step(self) -> Ints:
+        copies = self._copies
+        shown = self._inputs(copies.observe())
+        masks = copies.masks() if self._predict.takes_masks else None
+        if not self._is_batched:
+            shown, masks = first_row(shown), None if masks is None else masks[0]
+        actions, self._state = self._predict(
+            self._policy, shown, self._state, copies.starts.copy(), masks
+        )
+        sources: Ints = copies.step(actions if self._is_batched else [np.squeeze(actions)[()]])
+        return sources
 
 
 def is_fixed(policy: Any) -> bool:
@@ -201,9 +261,3 @@ def _source(action: Any, paths: TalliedPaths) -> int:
     if not 0 <= source < paths.actions:
         raise bad_action(source, paths.system, paths.may_idle)
     return source
-
-
-def _accepted_keywords(predict: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(predict).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return [k for k in ("state", "episode_start", "deterministic") if takes_any or k in parameters]

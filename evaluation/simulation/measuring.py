@@ -21,7 +21,7 @@ from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation import diagnosis
 from evaluation.simulation.budgets import breaches
-from evaluation.simulation.drivers import NETWORK, POLLING, Driver, is_fixed, make_driver
+from evaluation.simulation.drivers import Driver, is_fixed, make_driver
 from evaluation.simulation.estimating import estimates
 from evaluation.simulation.results import (
     Estimate,
@@ -29,6 +29,7 @@ from evaluation.simulation.results import (
     UntrustedRunWarning,
 )
 from evaluation.simulation.run_length import RunLength, plan_run
+from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.protocol.blame import blame
 from policies.protocol.policy import Policy, follows_its_formula, is_compiled
 from policies.protocol.tallied_paths import Batch
@@ -49,6 +50,7 @@ def evaluate(
     assumed: SystemLike | None = None,
     tails: bool = False,
     env: str | None = None,
+    wrap: Wrap | None = None,
 ) -> Result:
     """Simulate `steps` polls after a warm-up. Both lengths default to what the system needs.
 
@@ -60,6 +62,9 @@ def evaluate(
     `assumed` is the system that the policy is told of, in place of the system's own. An object
     with `predict` meets `Polling-v0`'s observation, unless its `observation_space` is a Dict or
     `env` is `"Network-v0"`. With `tails`, each source gets the quantiles of its age over time.
+
+    `wrap` takes one environment, and returns it in the wrappers that the policy was trained with,
+    their statistics frozen. Masks and recurrent state are passed on.
     """
     check_run(steps, seed, warmup)
     loaded = assuming(load_system(system), assumed)
@@ -71,6 +76,7 @@ def evaluate(
         warmup,
         tails=checks.flag("tails", tails),
         env=_env_name(env),
+        wrap=wrap,
     )
     for doubt in result.warnings:
         warnings.warn(f"{result.policy}: {doubt}", UntrustedRunWarning, stacklevel=2)
@@ -106,9 +112,20 @@ def measure(
     blame_user: bool = False,
     tails: bool = False,
     env: str | None = None,
+    wrap: Wrap | None = None,
 ) -> Result:
     """With `blame_user`, an exception from a user's policy becomes an `InputError`."""
-    run = Run(system, resolved, steps, seed, warmup, blame_user=blame_user, tails=tails, env=env)
+    run = Run(
+        system,
+        resolved,
+        steps,
+        seed,
+        warmup,
+        blame_user=blame_user,
+        tails=tails,
+        env=env,
+        wrap=wrap,
+    )
     run.simulate()
     return run.result()
 
@@ -127,11 +144,12 @@ class Run:
         blame_user: bool = False,
         tails: bool = False,
         env: str | None = None,
+        wrap: Wrap | None = None,
     ) -> None:
         self.system, self.resolved, self.seed = system, resolved, int(seed)
         policy, ask = resolved.policy, _blaming if blame_user else operator.call
         steps, self._warmup = (None if count is None else int(count) for count in (steps, warmup))
-        self._start = functools.partial(make_driver, system, policy, ask=ask, env=env)
+        self._start = functools.partial(make_driver, system, policy, ask=ask, env=env, wrap=wrap)
         with located(resolved.name), resolved.home():
             self._doubts = sources_in_doubt(system, policy)
             self._exact = exact = exact_figures(system, policy)

@@ -22,7 +22,7 @@ from aoi_env.model.system import System
 from evaluation.sweeps.bundles import AGENT_FILES, Bundle
 from evaluation.sweeps.contents import constants_of, content_digests, steady_pickle
 from policies import registry, resolving, user_files
-from policies.learned import agent
+from policies.learned import storage
 from policies.protocol.blame import blamed
 
 _FILE = ""  # the key of a policy's own Python file among its bundles
@@ -33,6 +33,13 @@ _found_here: dict[str, str] = {}
 
 def digest_of(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True, default=str).encode()).hexdigest()[:24]
+
+
+def parts_of(policy: str) -> tuple[str, dict[str, Any]]:
+    """Its name or its `file.py:name`, and its options."""
+    if reference := user_files.parse_reference(policy):
+        return f"{reference.path}:{reference.name}", reference.options
+    return registry.parse(policy)
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,8 @@ class PolicyInput:
     constants: str | None = None  # a digest of what that finds in the user's modules
     places: dict[str, str] = field(default_factory=dict, compare=False)  # of folders, by option
     given_in: str = field(default_factory=lambda: _THIS_PROCESS, compare=False)
+    variants: "dict[str, PolicyInput]" = field(default_factory=dict, compare=False)  # by cell
+    is_specialist: bool = False  # whether its variants differ by system
 
     @property
     def is_users(self) -> bool:
@@ -88,22 +97,25 @@ class PolicyInput:
             if not (callable(given) or hasattr(given, "predict")):
                 raise InputError(f"a policy must be a name, such as 'whittle', not {brief(given)}")
             return cls._from_python(given, resolving.name_of(given, given), {}, folder)
-        bundles = {}
+        return cls.named(given, parts_of(given)[1], folder)
+
+    @classmethod
+    def named(cls, given: str, options: dict[str, Any], folder: Path) -> "PolicyInput":
+        """With these options in place of those that the text has."""
+        bundles, family = {}, parts_of(given)[0]
         if reference := user_files.parse_reference(given):
-            family, options = f"{reference.path}:{reference.name}", reference.options
             bundles[_FILE] = Bundle.of(folder / reference.path)
-        else:
-            family, options = registry.parse(given)
-            if callable(maker := registry.ZOO[family].maker):
-                return cls._from_python(maker, family, options, folder)
+        elif callable(maker := registry.ZOO[family].maker):
+            return cls._from_python(maker, family, options, folder)
         for key, value in options.items():
             if isinstance(value, str) and _travels(key, folder / value, is_users=bool(reference)):
                 bundles[key] = Bundle.of(folder / value)
         content = {key: bundle.digests for key, bundle in bundles.items()}
         left_behind, places = _left_behind(options, folder, bundles) if reference else ({}, {})
         content |= left_behind
-        if family in ("ppo", "dqn") and not bundles:  # a later release may ship other weights
-            content["shipped"] = Bundle.of(agent.SHIPPED / family).digests
+        # A later release may ship other weights.
+        if family in ("ppo", "dqn", storage.NETWORK) and not bundles:
+            content["shipped"] = Bundle.of(storage.SHIPPED / family).digests
         label = specs.format_spec(family, options)
         made = cls(label, family, options, digest_of([label, content]), bundles, places=places)
         made._check()

@@ -5,7 +5,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,11 @@ from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env.files import disk, documents, schema
 from evaluation.simulation.measuring import check_run
 from evaluation.sweeps.inputs import PolicyInput, SystemInput
+from evaluation.sweeps.specialists import entered
+from policies import registry
 
-FORMAT = 1
-SUITE = "suite-v1"
+FORMAT = 2  # it adds `score_against`
+SUITES = "suite-v1", "suite-v2"
 MAX_CELLS = 1_000_000
 
 PlanLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -30,6 +32,7 @@ class _Keys(schema.Keys):
     seeds: list[schema.Whole] = [0]  # noqa: RUF012
     steps: schema.Whole | None = None
     tails: bool = False
+    score_against: str | None = None
 
 
 @dataclass(frozen=True)
@@ -40,22 +43,41 @@ class Plan:
     seeds: list[int]
     steps: int | None
     tails: bool = False
+    score_against: str | None = None  # the label of a policy
 
 
 def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | None = None) -> Plan:
     """Paths in a file count from its folder; others, from the current one."""
-    more = [PolicyInput.of(policy, Path()) for policy in more_policies]
+    more = list(more_policies)
     if isinstance(given, Mapping):
-        return _plan(given, "sweep", Path(), more, steps)
-    path = Path(__file__).with_name(f"{SUITE}.toml") if given == SUITE else Path(given)
+        return _joined(_plan(given, "sweep", Path(), len(more), steps), more)
+    path = Path(__file__).with_name(f"{given}.toml") if given in SUITES else Path(given)
     if path.suffix.lower() not in documents.SUFFIXES:
-        raise InputError(f"a sweep is a .toml or .json file, or {SUITE}; not {brief(str(given))}")
+        raise InputError(
+            f"a sweep is a .toml or .json file, {' or '.join(SUITES)}; not {brief(str(given))}"
+        )
     content = disk.read_bytes(path)
     with located(str(path)), documents.parsed(content, path) as data:
-        return _plan(data, path.stem, path.parent, more, steps)
+        plan = _plan(data, path.stem, path.parent, len(more), steps)
+    return _joined(plan, more)
 
 
-def _plan(data: Any, name: str, folder: Path, more: list[PolicyInput], steps: int | None) -> Plan:
+def _joined(plan: Plan, more: list[Any]) -> Plan:
+    added = [entered(policy, Path(), plan.systems, plan.seeds) for policy in more]
+    policies = plan.policies + [policy for policy in added if policy not in plan.policies]
+    _check_labels("policies", [policy.label for policy in policies])
+    return replace(plan, policies=policies)
+
+
+def _check_labels(key: str, listed: list[Any]) -> None:
+    if not listed:
+        raise InputError(f"{key} is empty; list at least one", key)
+    repeated, uses = Counter(listed).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{key} has {brief(repeated)} twice; keep one, or rename one", key)
+
+
+def _plan(data: Any, name: str, folder: Path, more: int, steps: int | None) -> Plan:
     checks.file_format(data, FORMAT)
     if isinstance(data, Mapping):
         lists = (
@@ -75,22 +97,22 @@ def _plan(data: Any, name: str, folder: Path, more: list[PolicyInput], steps: in
         systems = _expand(keys.systems)
     with pointing_at("policies"):
         policies = _expand(keys.policies)
-    cells = len(systems) * (len(policies) + len(more)) * len(keys.seeds)
+    cells = len(systems) * (len(policies) + more) * len(keys.seeds)
     checks.whole("the number of cells", cells, 0, MAX_CELLS)
     with pointing_at("systems"):
         loaded = [SystemInput.of(system, folder) for system in systems]
+    _check_labels("systems", [system.label for system in loaded])
+    _check_labels("seeds", keys.seeds)
     with pointing_at("policies"):
-        made = [PolicyInput.of(policy, folder) for policy in policies]
-    made += [policy for policy in more if policy not in made]
-    labels: tuple[list[Any], ...]
-    labels = [s.label for s in loaded], [p.label for p in made], keys.seeds
-    for key, listed in zip(("systems", "policies", "seeds"), labels, strict=True):
-        if not listed:
-            raise InputError(f"{key} is empty; list at least one", key)
-        repeated, uses = Counter(listed).most_common(1)[0]
-        if uses > 1:
-            raise InputError(f"{key} has {brief(repeated)} twice; keep one, or rename one", key)
-    return Plan(name, loaded, made, keys.seeds, steps, keys.tails)
+        made = [entered(policy, folder, loaded, keys.seeds) for policy in policies]
+    if made or not more:
+        _check_labels("policies", [policy.label for policy in made])
+    against = keys.score_against
+    if against is not None and against not in (labels := [policy.label for policy in made]):
+        with pointing_at("score_against"):
+            if (against := specs.format_spec(*registry.parse(against))) not in labels:
+                raise InputError(f"score_against must be one of the policies, not {brief(against)}")
+    return Plan(name, loaded, made, keys.seeds, steps, keys.tails, against)
 
 
 def _expand(entries: list[Any]) -> list[Any]:

@@ -35,12 +35,24 @@ class _System(_Entry):
         return bounds
 
 
+class _Policy(_Entry):
+    specialist: bool = False
+    variants: dict[str, _Entry] = {}
+
+
 class Manifest(_Strict):
     name: str
     systems: list[_System] = Field(min_length=1)
-    policies: list[_Entry] = Field(min_length=1)
+    policies: list[_Policy] = Field(min_length=1)
     seeds: list[int] = Field(min_length=1)
     steps: int | None
+    score_against: str | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _scores_against_its_own(self) -> "Manifest":
+        if self.score_against not in (None, *(policy.label for policy in self.policies)):
+            raise ValueError("score_against is not among the policies")
+        return self
 
 
 class _Estimate(_Strict):

@@ -20,6 +20,7 @@ from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.plan import Plan, PlanLike, read_plan
 from evaluation.sweeps.pools import LocalPool, Pool
 from evaluation.sweeps.records import Record
+from evaluation.sweeps.specialists import cell_key
 from evaluation.sweeps.store import RESULTS, Store, cell_inputs
 from evaluation.sweeps.table import Sweep, load_sweep
 from evaluation.sweeps.tasks import Outcome
@@ -46,9 +47,9 @@ def sweep(
 ) -> Sweep:
     """Run systems × policies × seeds into the folder `out`, or go on with what is there.
 
-    `plan` is a sweep file, a dict with its keys, or `"suite-v1"`. `policies` join its own, and
-    `steps` replaces its own. With `tight`, reports give gaps to `aoi_env.tight_bound`. A failing
-    cell raises nothing: see the result's `failed`.
+    `plan` is a sweep file, a dict with its keys, `"suite-v1"` or `"suite-v2"`. `policies`
+    join its own, and `steps` replaces its own. With `tight`, reports give gaps to
+    `aoi_env.tight_bound`. A failing cell raises nothing: see the result's `failed`.
     """
     start_pool = _choose_pool(jobs, scheduler)
     checked = read_plan(plan, policy_list(policies), steps)
@@ -86,8 +87,15 @@ def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
         for policy in plan.policies:
             own = [next(listed) for _ in plan.seeds]
             todo = [c for c in own if (store.read(c) or {}).get("status") in (None, tasks.FAILED)]
-            pairs += [_Pair(system.system, policy, todo)] if todo else []
             stored += len(own) - len(todo)
+            if not policy.variants:
+                pairs += [_Pair(system.system, policy, todo)] if todo else []
+                continue
+            for cell in todo:
+                if variant := policy.variants.get(cell_key(system.label, cell["seed"])):
+                    pairs.append(_Pair(system.system, variant, [cell]))
+                else:
+                    store.write(cell, Outcome(tasks.NOT_APPLICABLE, "it has no file for this cell"))
     log.info(f"{sum(len(p.missing) for p in pairs):,} cells to run, {stored:,} already stored")
     return pairs
 

@@ -22,11 +22,12 @@ from evaluation.sweeps import records
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
 from evaluation.sweeps.plan import Plan
 from evaluation.sweeps.records import Record
+from evaluation.sweeps.specialists import cell_key
 from evaluation.sweeps.tasks import Outcome
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2  # of a manifest with `variants` or `score_against`; the rest are still written as 1
 MANIFEST, RESULTS = "manifest.json", "results.csv"
 
 _CURE = "run the sweep again, which writes it anew and keeps the cells"
@@ -54,13 +55,14 @@ class Store:
         systems = [self._keep_system(s, filed.get(s.label, s.digest)) for s in plan.systems]
         _add_tight_bounds(systems, plan.systems, earlier, tight)
         manifest = {
-            "format": FORMAT,
+            "format": FORMAT if plan.score_against or any(p.variants for p in plan.policies) else 1,
             "name": plan.name,
             "systems": systems,
             "policies": [self._keep_policy(policy) for policy in plan.policies],
             "seeds": plan.seeds,
             "steps": plan.steps,
             **({"tails": True} if plan.tails else {}),
+            **({"score_against": plan.score_against} if plan.score_against else {}),
         }
         disk.write_text(self.folder / MANIFEST, json.dumps(manifest, indent=2, default=str) + "\n")
         return manifest
@@ -100,7 +102,7 @@ class Store:
         return cell if cell["policy"].get("constants", constants) == constants else None
 
     def write(self, inputs: Record, outcome: Outcome) -> None:
-        cell = {"format": FORMAT, **inputs, **outcome._asdict()}
+        cell = {"format": 1, **inputs, **outcome._asdict()}
         cell["versions"] = outcome.versions or versions()
         disk.write_text(self._path(inputs), json.dumps(cell, allow_nan=False, default=str) + "\n")
 
@@ -164,6 +166,9 @@ class Store:
         }
 
     def _keep_policy(self, given: PolicyInput) -> Record:
+        if given.variants:
+            variants = {key: self._keep_policy(own) for key, own in given.variants.items()}
+            return {**_described(given), "specialist": given.is_specialist, "variants": variants}
         copies = {key or "file": f"inputs/{given.digest}/{key or 'file'}" for key in given.bundles}
         for bundle, copy in zip(given.bundles.values(), copies.values(), strict=True):
             bundle.write(self.folder / copy)
@@ -197,4 +202,7 @@ def cell_inputs(manifest: Record) -> Iterator[Record]:
     axes = manifest["systems"], manifest["policies"], manifest["seeds"]
     more = {"tails": True} if manifest.get("tails") else {}
     for system, policy, seed in itertools.product(*axes):
-        yield {"system": system, "policy": policy, "seed": seed, "steps": manifest["steps"], **more}
+        own = {key: value for key, value in policy.items() if key != "variants"}
+        if variant := policy.get("variants", {}).get(cell_key(system["label"], seed)):
+            own |= variant | {"options": policy["options"]}
+        yield {"system": system, "policy": own, "seed": seed, "steps": manifest["steps"], **more}

@@ -8,19 +8,19 @@ from aoi_env._support.text import plot_label
 from aoi_env.files import disk
 from evaluation.output import data, figures
 from evaluation.training.checkpoint import Checkpoint
-from evaluation.training.validation import BASELINES
 
 
-def write(folder: Path, saved: Checkpoint, title: str, is_relative: bool) -> None:
+def write(folder: Path, saved: Checkpoint, title: str, measure: str) -> None:
     references = {
-        key if key in BASELINES else f"bound_{key}": v for key, v in saved.references.items()
+        f"bound_{key}" if key in figures.BOUND_LINES else key: v
+        for key, v in saved.references.items()
     }
     rows = (point._asdict() | references for point in saved.curve)
     disk.write_text(folder / "curve.csv", data.csv_text(rows))
-    figures.save(_figure(saved, title, is_relative), folder / "curve.png")
+    figures.save(_figure(saved, title, measure), folder / "curve.png")
 
 
-def _figure(saved: Checkpoint, title: str, is_relative: bool) -> Figure:
+def _figure(saved: Checkpoint, title: str, measure: str) -> Figure:
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     whole, close = figure.subplots(1, 2)
     steps, scores, _ = zip(*saved.curve, strict=True)
@@ -36,7 +36,6 @@ def _figure(saved: Checkpoint, title: str, is_relative: bool) -> Figure:
             )
             axes.axhline(score, **{"lw": 1} | style)
         axes.set_xlabel("training steps")
-    measure = "mean AoI over the age-agnostic bound" if is_relative else "weighted AoI"
     whole.set(title=plot_label(title, 50), ylabel=f"{measure} (validation, refined)")
     close.set_title("close up")
     figure.legend(*whole.get_legend_handles_labels(), loc="outside right center", frameon=False)

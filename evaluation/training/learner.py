@@ -7,14 +7,34 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
+from aoi_env._support.errors import InputError, brief
 from aoi_env._support.progress import Advance
-from aoi_env.model.system import System
 from evaluation.training.arena import Arena
+from evaluation.training.network.arena import NetworkArena, RefinedBuffer
+from evaluation.training.network.policy import NetworkPolicy
 from evaluation.training.networks import SharedDQNPolicy, SharedPPOPolicy
 from evaluation.training.settings import Settings
-from policies.learned.storage import Weights
+from policies.learned.storage import NETWORK, Weights
 
 _ADAM = ("step", "exp_avg", "exp_avg_sq")
+_KINDS: dict[str, tuple[Any, Any, Any]] = {
+    "ppo": (PPO, SharedPPOPolicy, Arena),
+    "dqn": (DQN, SharedDQNPolicy, Arena),
+    NETWORK: (PPO, NetworkPolicy, NetworkArena),
+}
+
+
+def check_device(device: str) -> str:
+    """Stable-Baselines3 would fall back on the CPU without a word."""
+    try:
+        if device != "auto":
+            torch.ones(1, device=device).item()
+    except Exception as error:  # each backend fails in its own way
+        reason = str(error).strip().partition("\n")[0][:200]
+        raise InputError(
+            f"torch cannot use the device {brief(device)}: {reason}", "device"
+        ) from None
+    return device
 
 
 class Learner:
@@ -24,22 +44,22 @@ class Learner:
         self,
         algo: str,
         settings: Settings,
-        draw: Callable[[np.random.Generator], System],
+        draw: Callable[[np.random.Generator], Any],
         seed: int,
         learning_rate: float,
+        device: str = "cpu",
     ) -> None:
+        """`draw` gives what the algorithm's arena takes."""
         options, shape = dict(settings.algorithm), {"hidden": settings.hidden}
         if "merit_scale" in options:
             shape["merit_scale"] = options.pop("merit_scale")
-        kind, policy = (PPO, SharedPPOPolicy) if algo == "ppo" else (DQN, SharedDQNPolicy)
+        kind, policy, arena = _KINDS[algo]
+        envs = arena(draw, settings, seed)
+        if algo == NETWORK:
+            options |= {"rollout_buffer_class": RefinedBuffer, "normalize_advantage": False}
+            options |= {"rollout_buffer_kwargs": {"arena": envs}}
         self.model: Any = kind(
-            policy,  # type: ignore[arg-type]
-            Arena(draw, settings, seed),
-            learning_rate,
-            policy_kwargs=shape,
-            seed=seed,
-            device="cpu",
-            **options,
+            policy, envs, learning_rate, policy_kwargs=shape, seed=seed, device=device, **options
         )
 
     def learn(self, steps: int, advance: Advance) -> int:
@@ -71,4 +91,4 @@ class Learner:
 
 
 def _arrays(tensors: dict[str, torch.Tensor]) -> Weights:
-    return {key: tensor.detach().numpy().copy() for key, tensor in tensors.items()}
+    return {key: tensor.detach().cpu().numpy().copy() for key, tensor in tensors.items()}

@@ -93,7 +93,9 @@ class _Dueling(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         # A row that pads the list stands for the last source on it, and takes that source's merit.
         last = _rows(observations)[..., PRESENT].sum(1, keepdim=True).long() - 1
-        merits = self.actor(observations).gather(1, torch.arange(SHORTLIST).minimum(last))
+        merits = self.actor(observations).gather(
+            1, torch.arange(SHORTLIST, device=last.device).minimum(last)
+        )
         values: Tensor = self.critic(observations) + self.merit_scale * (merits - merits[:, :1])
         return values
 

@@ -9,8 +9,9 @@ from typing import Any
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, unknown
 from aoi_env._support.limits import MAX_ENVIRONMENTS
+from policies.learned.storage import NETWORK
 
-_BYTES_A_STEP = 500
+_BYTES_A_STEP, _BYTES_A_NETWORK_STEP = 500, 4000
 _MAY_BE_ZERO = ("learning_starts", "ent_coef", "gae_lambda", "exploration_final_eps")
 _FRACTIONS = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
 
@@ -39,7 +40,10 @@ class Settings:
         paths = values["systems_at_once"] * values["paths_per_system"]
         checks.whole("systems_at_once times paths_per_system", paths, 1, MAX_ENVIRONMENTS)
         stored = values.get("buffer_size") or paths * values["n_steps"]
-        checks.fits_in_memory(f"{stored:,} stored steps", stored * _BYTES_A_STEP)
+        checks.fits_in_memory(
+            f"{stored:,} stored steps",
+            stored * (_BYTES_A_NETWORK_STEP if algo == NETWORK else _BYTES_A_STEP),
+        )
         own = {field.name: values.pop(field.name) for field in fields(cls)[:-1]}
         return cls(**own, algorithm=values)
 

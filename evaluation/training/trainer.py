@@ -19,10 +19,12 @@ from aoi_env.files import disk, locks
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.links import without_new_keys
 from aoi_env.model.system import System, portable_digest
+from evaluation.output.wording import AXIS_LABELS, objective_name
 from evaluation.provenance import versions
 from evaluation.simulation.results import finite_or_none
 from evaluation.training import checkpoint, curve
 from evaluation.training.checkpoint import Checkpoint, Point
+from evaluation.training.network.validation import NetworkValidation, random_network
 from evaluation.training.random_systems import random_system
 from evaluation.training.settings import Settings
 from evaluation.training.validation import Validation
@@ -30,7 +32,7 @@ from policies.learned import storage
 
 log = logging.getLogger(__name__)
 
-RANDOM = "random"
+RANDOM, RANDOM_NETWORKS = "random", "random-networks"
 _LEAST_STAGES = 8
 _REFINED_FROM = "refined_from"  # the steps from which a run's scores are refined, not plain
 
@@ -42,50 +44,80 @@ def train(
     steps: int = 1_000_000,
     seed: int = 0,
     hyperparameters: Mapping[str, Any] | None = None,
+    *,
+    device: str = "cpu",
 ) -> dict[str, Any]:
     """Train an agent into the folder `out`, or go on with the run that is there.
 
-    `system` may be `"random"`, for a generalist. Returns what `agent.json` holds.
+    `system` may be `"random"` or `"random-networks"`, for a generalist. On a real network, `"ppo"`
+    stands for `"network-ppo"`. `device` is torch's. Returns what `agent.json` holds.
     """
     steps, seed = checks.whole("steps", steps, 1, MAX_STEPS), checks.whole("seed", seed, 0)
     overrides = dict(hyperparameters or {})
+    algo, loaded = _task(algo, system)
     settings = Settings.load(algo, overrides)
-    loaded = None if system == RANDOM else _learnable(load_system(system))
     require_extra("rl", "stable_baselines3")
+    from evaluation.training.learner import check_device
     from policies.learned.sb3_models import torch_borrowed
 
+    check_device(checks.text("device", device))
     folder = Path(out)
     disk.make_folder(folder)
     disk.check_writable(folder / checkpoint.FILE)
     named = str(system) if isinstance(system, str | os.PathLike) else "SYSTEM"
     words = ["aoi", "train", named, "--algo", algo, "--steps", str(steps), "--seed", str(seed)]
     words += [word for item in overrides.items() for word in ("--set", "{}={}".format(*item))]
+    words += ["--device", device] if device != "cpu" else []
 
     def refuse() -> None:
         raise InputError(f"another run is training in {folder}; choose another --out")
 
     with locks.locked(folder, refuse), torch_borrowed():
-        run = _Run(folder, algo, loaded, settings, seed)
+        run = _Run(folder, algo, loaded, settings, seed, device)
         return run.go(steps, shlex.join([*words, "--out", "DIR"]))
 
 
-def _learnable(system: System) -> System:
+def _task(algo: str, given: SystemLike) -> tuple[str, System | None]:
+    """The algorithm that is meant, and the system that it can learn on."""
+    if isinstance(given, str) and given in (RANDOM, RANDOM_NETWORKS):
+        if (given, algo) in ((RANDOM, storage.NETWORK), (RANDOM_NETWORKS, "dqn")):
+            raise InputError(f"{RANDOM} is for ppo and dqn, and {RANDOM_NETWORKS} for network-ppo")
+        return storage.NETWORK if (given, algo) == (RANDOM_NETWORKS, "ppo") else algo, None
+    system = load_system(given)
     plain = without_new_keys(system.told)
+    if algo == storage.NETWORK or (algo == "ppo" and plain != system):
+        if system.replays:
+            log.warning("network-ppo learns on samples drawn at random, not on their replay")
+        return storage.NETWORK, system.without("replay")
     if plain != system:
         log.warning(
-            "these agents see ages alone and never idle, so training and its scores are on the "
-            f"assumed {system.name} with its loss alone; aoi compare scores the true one"
+            f"{algo} sees ages alone and never idles, so training and its scores are on the "
+            f"assumed {system.name} with its loss alone; network-ppo learns on all of it"
         )
-    return plain
+    return algo, plain
 
 
 class _Run:
     def __init__(
-        self, folder: Path, algo: str, system: System | None, settings: Settings, seed: int
+        self,
+        folder: Path,
+        algo: str,
+        system: System | None,
+        settings: Settings,
+        seed: int,
+        device: str,
     ) -> None:
         self.folder, self.algo, self.system = folder, algo, system
-        self.settings, self.seed = settings, seed
-        self.validation = Validation(system, settings.validation_steps, seed)
+        self.settings, self.seed, self.device = settings, seed, device
+        kind = NetworkValidation if algo == storage.NETWORK else Validation
+        self.validation = kind(system, settings.validation_steps, seed)
+
+    @property
+    def _measure(self) -> str:
+        if self.system:
+            return AXIS_LABELS[objective_name(self.system)]
+        is_network = self.algo == storage.NETWORK
+        return "objective over the index's" if is_network else "AoI over the age-agnostic bound"
 
     def go(self, steps: int, command: str) -> dict[str, Any]:
         saved = self._open()
@@ -147,8 +179,12 @@ class _Run:
         from evaluation.training.learner import Learner
 
         seed = int(np.random.default_rng([self.seed, 0, stage]).integers(2**31))
-        draw = (lambda rng: self.system) if self.system else random_system
-        return Learner(self.algo, self.settings, draw, seed, learning_rate)
+        return Learner(self.algo, self.settings, self._draw, seed, learning_rate, self.device)
+
+    def _draw(self, rng: np.random.Generator) -> Any:
+        if isinstance(self.validation, NetworkValidation):
+            return self.validation.cases[0] if self.system else random_network(rng)
+        return self.system or random_system(rng)
 
     def _stage(self, saved: Checkpoint, steps: int, advance: progress.Advance) -> None:
         last, started = saved.curve[-1], time.perf_counter()
@@ -170,7 +206,8 @@ class _Run:
 
     def _publish(self, saved: Checkpoint, command: str) -> dict[str, Any]:
         """All of this follows from the checkpoint, so a run cut short here loses nothing."""
-        name = self.system.name if self.system else RANDOM
+        drawn = RANDOM_NETWORKS if self.algo == storage.NETWORK else RANDOM
+        name = self.system.name if self.system else drawn
         record = {
             "algo": self.algo,
             "command": command,
@@ -181,10 +218,11 @@ class _Run:
             "best_steps": saved.best.steps,
             "score": finite_or_none(saved.best.score),
             "refined": True,
+            "measure": self._measure,
             "prior_score": finite_or_none(saved.curve[0].score),
             "hyperparameters": saved.run["hyperparameters"],
             "versions": versions("stable-baselines3", "torch"),
         }
         storage.write_agent(self.folder, saved.best_weights, record)
-        curve.write(self.folder, saved, f"{self.algo} on {name}", is_relative=not self.system)
-        return {"format": storage.FORMAT, **record}
+        curve.write(self.folder, saved, f"{self.algo} on {name}", self._measure)
+        return storage.stamped(record)

@@ -2,14 +2,12 @@
 
 import math
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, vectorised
-from aoi_env._support.errors import InputError, brief
 from aoi_env.model.system import System
 from policies.indices.blocking import plan_turns
 from policies.learned import storage
@@ -21,8 +19,6 @@ from policies.protocol.rule import Memory, Rule, Seen, lazy_rule, overwrite_clos
 # range exceeds twice that limit, so a source that is left waiting always wins in the end.
 PRIOR_GAIN = 12.0
 LEARNED_LIMIT = 12.0
-
-SHIPPED = Path(__file__).parent / "agents"
 
 
 class Agent(Policy):
@@ -52,20 +48,11 @@ class Agent(Policy):
 
 
 def ppo(system: System, path: str | os.PathLike[str] | None = None) -> Agent:
-    return _load(system, "ppo", path)
+    return Agent(system, *storage.read_as("ppo", path))
 
 
 def dqn(system: System, path: str | os.PathLike[str] | None = None) -> Agent:
-    return _load(system, "dqn", path)
-
-
-def _load(system: System, algo: str, path: object) -> Agent:
-    if not (path is None or isinstance(path, str | os.PathLike)):
-        raise InputError(f"path must be an agent's folder, not {brief(path)}")
-    weights, record = storage.read_agent(SHIPPED / algo if path is None else Path(path))
-    if record["algo"] != algo:
-        raise InputError(f"{path} holds a {record['algo']} agent; write {record['algo']}:path=...")
-    return Agent(system, weights, record)
+    return Agent(system, *storage.read_as("dqn", path))
 
 
 @vectorised

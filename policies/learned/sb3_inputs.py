@@ -12,9 +12,10 @@ from gymnasium.wrappers import NormalizeObservation
 
 from aoi_env._support.arrays import Observation
 from aoi_env._support.copies import harmless_copy
-from aoi_env._support.errors import InputError
-from aoi_env.envs.network import NetworkEnv
+from aoi_env._support.errors import InputError, NotApplicableError
+from aoi_env.envs.network import NetworkEnv, PaddedNetworkEnv
 from aoi_env.envs.network_view import Layout
+from aoi_env.envs.padding import PRESENT, padded_space
 from aoi_env.envs.polling import PollingEnv
 from aoi_env.envs.scaling import MAX_OBSERVATION
 from aoi_env.envs.single import SingleEnv
@@ -24,12 +25,21 @@ log = logging.getLogger(__name__)
 
 Transform = Callable[[Any], Any]  # of either environment's observations
 
-_PASS_THROUGH = {"Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "VecMonitor"}
+_PASS_THROUGH = {
+    "RecordAoI",
+    "RecordVecEnv",
+    "ActionMasker",
+    "Monitor",
+    "TimeLimit",
+    "OrderEnforcing",
+    "PassiveEnvChecker",
+    "VecMonitor",
+}
 _OUR_NAMES = "aoi_env", "PollingEnv", "NetworkEnv"
 _ALTERING = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
 _TRIAL_STEPS = 12
 _ENOUGH_TO_TELL = 40  # normalised values, of which about half are below 0
-_CURE = "evaluate an object of your own whose predict applies that, and then asks the model"
+_CURE = "pass evaluate a wrap that does the same to one environment"
 
 
 class Inputs(NamedTuple):
@@ -57,7 +67,7 @@ def inputs_of(model: Any, system: System) -> Inputs:
     elif hasattr(base, "remotes"):
         transforms = _remote_transforms(base, doubts) + transforms
     if misfit := misfit_of(model.observation_space, system):
-        raise InputError(
+        raise NotApplicableError(
             f"it takes {misfit}; use the system that it was trained on, or if a wrapper changed "
             f"the shape, {_CURE}"
         )
@@ -66,15 +76,40 @@ def inputs_of(model: Any, system: System) -> Inputs:
     return Inputs(transforms, doubts, trained_on if isinstance(trained_on, System) else None)
 
 
+def inputs_after_wrap(model: Any, wrappers: list[type]) -> Inputs:
+    """The user's `wrappers` stand for all of the model's own, but for `VecNormalize`."""
+    normaliser, transforms = model.get_vec_normalize_env(), []
+    if normaliser is not None and normaliser.norm_obs:
+        if shape_of(normaliser.observation_space) != shape_of(model.observation_space):
+            raise _refusal("VecNormalize and then a wrapper that changes the shape")
+        transforms.append(_normaliser(normaliser.obs_rms, normaliser.epsilon, normaliser.clip_obs))
+    copies = getattr(getattr(model.get_env(), "unwrapped", None), "envs", [None])
+    env, missing = copies[0], []
+    while isinstance(env, gymnasium.Wrapper):
+        if isinstance(env, _ALTERING) and type(env) not in wrappers:
+            missing.append(type(env).__name__)
+        env = env.env
+    return Inputs(
+        transforms, [f"it was trained through {name}, which wrap lacks" for name in missing]
+    )
+
+
 def misfit_of(space: Any, system: System) -> str | None:
     """How a model's observation space differs in shape from both environments'."""
+    if isinstance(space, gymnasium.spaces.Dict) and PRESENT in space.spaces:
+        size = shape_of(space)[PRESENT][0]
+        return (
+            f"up to {size} sources, and the system has {len(system)}"
+            if size < len(system)
+            else None
+        )
     wanted = Layout.of(system).space() if isinstance(space, gymnasium.spaces.Dict) else None
-    if _shape(space) == (_shape(wanted) if wanted else (len(system),)):
+    if shape_of(space) == (shape_of(wanted) if wanted else (len(system),)):
         return None
-    return f"observations of shape {_shape(space)}, and the system has {len(system)} sources"
+    return f"observations of shape {shape_of(space)}, and the system has {len(system)} sources"
 
 
-def _shape(space: Any) -> Any:
+def shape_of(space: Any) -> Any:
     is_dict = isinstance(space, gymnasium.spaces.Dict)
     return {key: part.shape for key, part in space.items()} if is_dict else space.shape
 
@@ -110,7 +145,7 @@ def _single_transforms(env: Any, system: System) -> list[Transform]:
 
 def _shows_something_else(env: SingleEnv) -> bool:
     """Whether a user's subclass changes the observation."""
-    if type(env) in (PollingEnv, NetworkEnv):
+    if type(env) in (PollingEnv, NetworkEnv, PaddedNetworkEnv):
         return False
     try:
         twin = harmless_copy(env)
@@ -155,7 +190,7 @@ def _alters(wrapper: Any, inner: str, system: System) -> bool:
     is_vector, wrapped = inner == "venv", getattr(wrapper, inner)
     system = getattr(wrapped.unwrapped, "system", system)
     space, copies = wrapped.unwrapped.observation_space, wrapped.num_envs if is_vector else None
-    if _shape(wrapper.observation_space) != _shape(wrapped.observation_space):
+    if shape_of(wrapper.observation_space) != shape_of(wrapped.observation_space):
         return True
     try:
         plain, fresh = (fresh_env(system, space, copies) for _ in range(2))
@@ -172,6 +207,9 @@ def fresh_env(system: System, space: Any, copies: int | None) -> Any:
     from aoi_env.envs.sb3_vector import NetworkVecEnv, PollingVecEnv
 
     is_network = isinstance(space, gymnasium.spaces.Dict)
+    if is_network and PRESENT in space.spaces:
+        padded = {"system": system, "max_sources": shape_of(space)[PRESENT][0]}
+        return NetworkVecEnv(copies, **padded) if copies else NetworkEnv(**padded)
     if copies is None:
         return NetworkEnv(system) if is_network else PollingEnv(system)
     envs = NetworkVecEnv(copies, system) if is_network else PollingVecEnv(copies, system)
@@ -216,7 +254,9 @@ def _traces_of_other_inputs(model: Any) -> list[str]:
 
 def _has_our_bounds(space: Any) -> bool:
     if isinstance(space, gymnasium.spaces.Dict):
-        shapes = _shape(space)
+        shapes = shape_of(space)
+        if PRESENT in shapes:
+            return bool(space == padded_space(shapes[PRESENT][0]))
         layout = Layout(shapes["age"][0], shapes.get("server", [1])[0], True, "credit" in shapes)
         return bool(space == layout.space())
     return bool((space.low == 0).all() and (space.high >= MAX_OBSERVATION).all())

@@ -1,10 +1,12 @@
 """A user's saved Stable-Baselines3 model. Loading one runs code, so it happens only by name."""
 
+import importlib.util
 import io
 import json
 import os
 import pickle
 import random
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,14 +15,23 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._support.errors import InputError, require_extra, unknown
+from aoi_env._support.errors import InputError, NotApplicableError, require_extra, unknown
 from aoi_env.files import disk
 from aoi_env.model.system import System
 from policies.learned.sb3_inputs import fresh_env, misfit_of
 from policies.protocol.blame import blamed
 
-# A setting that only this algorithm saves.
-_MARKS = {"ppo": "clip_range", "dqn": "exploration_fraction", "a2c": "vf_coef"}
+# Each algorithm's package and class, and a setting or a policy's module that tells it apart.
+_ALGORITHMS = {
+    "maskable-ppo": ("sb3_contrib", "MaskablePPO", "sb3_contrib.common.maskable.policies"),
+    "recurrent-ppo": ("sb3_contrib", "RecurrentPPO", "sb3_contrib.common.recurrent.policies"),
+    "qrdqn": ("sb3_contrib", "QRDQN", "sb3_contrib.qrdqn.policies"),
+    "trpo": ("sb3_contrib", "TRPO", "cg_max_steps"),
+    "ars": ("sb3_contrib", "ARS", "n_delta"),
+    "ppo": ("stable_baselines3", "PPO", "clip_range"),
+    "dqn": ("stable_baselines3", "DQN", "exploration_fraction"),
+    "a2c": ("stable_baselines3", "A2C", "vf_coef"),
+}
 
 
 def sb3(
@@ -35,20 +46,31 @@ def sb3(
         settings = json.loads(zipfile.ZipFile(content).read("data"))
     except (zipfile.BadZipFile, KeyError, ValueError):
         raise InputError(f"{path} is not a model saved by Stable-Baselines3") from None
-    algo = algo or next((name for name, mark in _MARKS.items() if mark in settings), "")
-    if algo not in _MARKS:
-        raise unknown("algo", algo, _MARKS)
+    algo = algo or _algorithm_of(settings)
+    if algo not in _ALGORITHMS:
+        raise unknown("algo", algo, _ALGORITHMS)
+    package, kind, _ = _ALGORITHMS[algo]
     require_extra("rl", "stable_baselines3")
-    import stable_baselines3
-
+    if importlib.util.find_spec(package) is None:
+        raise InputError(f"{path} is a {kind} model; run: pip install sb3-contrib")
     content.seek(0)
     with torch_borrowed(), blamed(f"loading {path}"):
-        model = getattr(stable_baselines3, algo.upper()).load(content, device="cpu")
+        model = getattr(importlib.import_module(package), kind).load(content, device="cpu")
     if misfit := misfit_of(model.observation_space, system):
-        raise InputError(f"{path} takes {misfit}; compare it on the system that it was trained on")
+        raise NotApplicableError(
+            f"{path} takes {misfit}; compare it on the system that it was trained on"
+        )
     if normalize is not None:
         model.set_env(_normalised_env(Path(str(normalize)), system, model))
     return model
+
+
+def _algorithm_of(settings: dict[str, Any]) -> str:
+    marks = {
+        *settings,
+        *re.findall(r"sb3_contrib[\w.]*\.policies", str(settings.get("policy_class"))),
+    }
+    return next((name for name, (*_, mark) in _ALGORITHMS.items() if mark in marks), "")
 
 
 def _normalised_env(path: Path, system: System, model: Any) -> Any:

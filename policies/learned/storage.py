@@ -1,6 +1,7 @@
 """An agent on disk: `weights.npz` with plain arrays, and `agent.json` with how they were made."""
 
 import json
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,21 +9,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_env._support.errors import InputError, located
+from aoi_env._support.errors import InputError, brief, located
 from aoi_env.files import disk, npz
+from policies.learned.network import inputs
 from policies.learned.shortlist import INPUTS
 
-FORMAT = 1
+FORMAT = 2  # ppo and dqn are still written as format 1
+NETWORK = "network-ppo"
+SHIPPED = Path(__file__).parent / "agents"
 LAYERS = ("embed.weight", "embed.bias", "own.weight", "own.bias", "context.weight", "head.weight")
 
 Weights = dict[str, NDArray[Any]]
 
 
+def stamped(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {"format": FORMAT if record["algo"] == NETWORK else 1, **record}
+
+
 def write_agent(folder: Path, weights: Weights, record: Mapping[str, Any]) -> None:
     npz.write(folder / "weights.npz", weights)
-    disk.write_text(
-        folder / "agent.json", json.dumps({"format": FORMAT, **record}, indent=2) + "\n"
-    )
+    disk.write_text(folder / "agent.json", json.dumps(stamped(record), indent=2) + "\n")
 
 
 def read_agent(folder: Path) -> tuple[Weights, dict[str, Any]]:
@@ -36,15 +42,40 @@ def read_agent(folder: Path) -> tuple[Weights, dict[str, Any]]:
         raise InputError(f"{folder / 'agent.json'} names no algo; give a folder from aoi train")
     weights = npz.read(folder / "weights.npz")
     with located(str(folder / "weights.npz")):
-        _check_layers(weights)
+        _check_layers(weights, record["algo"] == NETWORK)
     return weights, record
 
 
-def _check_layers(weights: Weights) -> None:
+def read_as(algo: str, path: object) -> tuple[Weights, dict[str, Any]]:
+    """The agent at `path`, or the shipped one."""
+    if not (path is None or isinstance(path, str | os.PathLike)):
+        raise InputError(f"path must be an agent's folder, not {brief(path)}")
+    weights, record = read_agent(SHIPPED / algo if path is None else Path(path))
+    if record["algo"] != algo:
+        raise InputError(f"{path} holds a {record['algo']} agent; write {record['algo']}:path=...")
+    return weights, record
+
+
+def holds_network_agent(path: object) -> bool:
+    """What is wrong with a folder is left for its reader to tell."""
+    try:
+        return bool(disk.read_json(Path(str(path), "agent.json"), FORMAT).get("algo") == NETWORK)
+    except InputError:
+        return False
+
+
+def _check_layers(weights: Weights, is_network: bool) -> None:
     hidden = np.size(weights.get("embed.bias", 0))
     square = (hidden, hidden)
     shapes = (hidden, INPUTS), (hidden,), square, (hidden,), square, (1, hidden)
-    for key, shape in zip(LAYERS, shapes, strict=True):
+    wanted = dict(zip(LAYERS, shapes, strict=True))
+    if is_network:
+        widths = {"embed": inputs.INPUTS, "overall": inputs.OVERALL, "context": 3 * hidden}
+        wanted = {f"{name}.weight": (hidden, width) for name, width in widths.items()}
+        wanted |= {f"{name}.bias": (hidden,) for name in widths}
+        wanted |= {"own.weight": square, "head.weight": (1, hidden)}
+        wanted |= {"idle.weight": square, "idle_head.weight": (1, hidden)}
+    for key, shape in wanted.items():
         layer = weights.get(key, np.empty(0))
         if layer.shape != shape or layer.dtype.kind != "f" or not np.isfinite(layer).all():
             raise InputError(f"{key} must be finite numbers of shape {shape}; train again")

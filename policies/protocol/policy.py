@@ -12,6 +12,7 @@ from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import kernel, specialise
 from aoi_env._support.errors import InputError
 from aoi_env.envs.network_view import read_view
+from aoi_env.envs.padding import PRESENT, unpadded
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
 from aoi_env.model.matching import MismatchWarning, mismatches
@@ -99,6 +100,9 @@ class Policy:
         observation's mask closes is given as N, to wait.
         """
         size, rule = len(self.system), rule_of(self)
+        if isinstance(observation, Mapping) and PRESENT in observation:
+            chosen, state = Policy.predict(self, unpadded(observation, size), state, episode_start)
+            return chosen + (chosen == size) * (np.shape(observation[PRESENT])[-1] - size), state
         is_view = isinstance(observation, Mapping)
         fields = (
             read_view(observation)

@@ -7,7 +7,15 @@ import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Ints, Observation
-from aoi_env._support.compiled import kernel, long_kernel, specialise, unchecked, unsigned, usually
+from aoi_env._support.compiled import (
+    inlined,
+    kernel,
+    long_kernel,
+    specialise,
+    unchecked,
+    unsigned,
+    usually,
+)
 from aoi_env._support.streams import new_streams
 from aoi_env.engine import luck
 from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
@@ -51,6 +59,7 @@ class TalliedPaths(Paths):
         tails: bool = False,
         gaps: bool = True,
         luck_observers: tuple[Observer, ...] = (),
+        every_feature: bool = False,
     ) -> None:
         if tails:
             checks.fits_in_memory("the tails", 16 * TAIL_BINS * len(system) * (rows + 3))
@@ -63,7 +72,10 @@ class TalliedPaths(Paths):
             *luck_observers,
         )
         self.layout = Layout.of(system)
-        super().__init__(system, rows, observers, history, may_idle or self.layout.is_gated)
+        if every_feature:
+            self.layout = self.layout._replace(is_gated=True, shows_credit=True)
+        may_idle = may_idle or self.layout.is_gated
+        super().__init__(system, rows, observers, history, may_idle, every_feature)
         self.roots[:] = new_streams(np.random.default_rng(seed), rows)
         self.restart()
         self._intervals = age_scale if luck_observers else None
@@ -106,7 +118,8 @@ class TalliedPaths(Paths):
         size, _, is_gated, shows_credit = self.layout
         seen, scratch = blank_seen(rule, size, is_gated), np.empty(rule.scratch_size)
         check_compiles(rule, seen, memory)
-        follow = _follower(self.step, rule.decide, rule.needs, self.gate, is_gated, shows_credit)
+        needs = rule.needs._replace(idling=rule.idles or is_gated)
+        follow = _follower(self.step, rule.decide, needs, self.gate, is_gated, shows_credit)
         scales = self._age_scale, self._per_age
         source = follow(*self._world, *scales, seen, rule.tables, memory, scratch, steps)
         if not 0 <= source < self.actions:
@@ -125,11 +138,38 @@ def _row_stepper(step: Step) -> Callable[..., None]:
 
 
 @specialise
+def looker(needs: Needs, is_open: Gate, is_gated: bool, shows_credit: bool) -> Callable[..., None]:
+    """The compiled function that fills in what a rule sees."""
+    reads_ages, in_time_units, reads_history, _ = needs
+
+    @inlined
+    def look(model: Model, state: State, age_scale: Floats, per_age: Floats, seen: Seen) -> None:
+        if reads_ages:
+            observe(model, state, per_age, seen.scaled_ages)
+        if in_time_units:
+            unscale(seen, age_scale)
+        if reads_history:
+            for n in range(len(per_age)):  # through an observation, as `predict` gets it
+                waited = (state.path.clock - state.sources[n].polled_at) * per_age[n]
+                seen.since_poll[n] = np.float32(max(waited, 0.0)) * age_scale[n]
+                seen.failures[n] = state.sources[n].failures
+        if is_gated:
+            seen.server[0] = state.path.server
+            for n in range(len(per_age)):
+                seen.mask[n] = is_open(model, state, n)
+        if shows_credit:
+            for n in range(len(per_age)):
+                credit = shown_credit(model, state, n) * per_age[n]
+                seen.credit[n] = np.float32(credit) * age_scale[n]
+
+    return look
+
+
+@specialise
 def _follower(
     step: Step, decide: Decide, needs: Needs, is_open: Gate, is_gated: bool, shows_credit: bool
 ) -> Callable[..., int]:
-    reads_ages, in_time_units, reads_history, _ = needs
-    may_idle = needs.idling or is_gated
+    look, may_idle = looker(needs, is_open, is_gated, shows_credit), needs.idling
 
     @long_kernel
     def follow(
@@ -147,23 +187,7 @@ def _follower(
         """Stops at a decision that is not a source, and returns it."""
         state, tally = one_path(paths, 0), one_tally(tallies, 0)
         for _ in range(steps):
-            if reads_ages:
-                observe(model, state, per_age, seen.scaled_ages)
-            if in_time_units:
-                unscale(seen, age_scale)
-            if reads_history:
-                for n in range(len(per_age)):  # through an observation, as `predict` gets it
-                    waited = (state.path.clock - state.sources[n].polled_at) * per_age[n]
-                    seen.since_poll[n] = np.float32(max(waited, 0.0)) * age_scale[n]
-                    seen.failures[n] = state.sources[n].failures
-            if is_gated:
-                seen.server[0] = state.path.server
-                for n in range(len(per_age)):
-                    seen.mask[n] = is_open(model, state, n)
-            if shows_credit:
-                for n in range(len(per_age)):
-                    credit = shown_credit(model, state, n) * per_age[n]
-                    seen.credit[n] = np.float32(credit) * age_scale[n]
+            look(model, state, age_scale, per_age, seen)
             source = np.int64(decide(seen, tables, memory, scratch))
             if not usually(0 <= source < len(per_age) + may_idle):
                 return int(source)

@@ -22,11 +22,24 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(
-        cls, system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0
+        cls,
+        system: System,
+        rule: Rule,
+        age_scale: Floats,
+        steps: int,
+        seed: int = 0,
+        every_feature: bool = False,
     ) -> "Trial":
         """After a warm-up of a tenth of the steps."""
         paths = TalliedPaths(
-            system, 1, _SEED + seed, age_scale, rule.reads_history, rule.idles, gaps=rule.reads_ages
+            system,
+            1,
+            _SEED + seed,
+            age_scale,
+            rule.reads_history,
+            rule.idles,
+            gaps=rule.reads_ages,
+            every_feature=every_feature,
         )
         memory, call = rule.initial_memory(1, seed)[0], max(1, int(_CALL / rule.work))
         for part in (steps // 10, steps):

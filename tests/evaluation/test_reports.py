@@ -34,8 +34,8 @@ def tables(swept):
     return evaluation.report(swept.folder, baseline="rr")
 
 
-def runs(swept, system, policy):
-    return [r["aoi"] for r in swept.rows if (r["system"], r["policy"]) == (system, policy)]
+def runs(swept, system, policy, key="refined"):
+    return [r[key] for r in swept.rows if (r["system"], r["policy"]) == (system, policy)]
 
 
 def find(table, **wanted):
@@ -46,7 +46,8 @@ def find(table, **wanted):
 def test_the_ranking_has_students_interval_over_the_seeds(swept, tables):
     row = find(tables["ranking"], system="mcs-b:n=8", policy="whittle")
     interval = stats.ttest_1samp(runs(swept, "mcs-b:n=8", "whittle"), 0).confidence_interval()
-    assert (row["aoi_low"], row["aoi_high"]) == pytest.approx(interval)
+    assert (row["refined_low"], row["refined_high"]) == pytest.approx(tuple(interval))
+    assert row["aoi"] == pytest.approx(np.mean(runs(swept, "mcs-b:n=8", "whittle", "aoi")))
     ranks = [(r["rank"], r["policy"]) for r in tables["ranking"].data if r["system"] == "lossy:n=3"]
     assert ranks[:4] == [
         (1, "whittle"),
@@ -77,7 +78,7 @@ def test_the_score_is_a_geometric_mean_and_needs_every_system(swept, tables):
 
 def test_plots_have_bands_bounds_and_one_colour_a_policy(swept, tables):
     figures = dict(plots.all_figures(scores.by_system(swept)))
-    assert list(figures) == ["aoi-over-n", "aoi-over-policy-y", "ranking"]
+    assert list(figures) == ["aoi-over-n", "aoi-over-policy-y", "ranking", "gap-to-best"]
     assert all((swept.folder / "report" / f"{name}.pdf").stat().st_size for name in figures)
     (axes,) = figures["aoi-over-n"].axes
     lines = {line.get_label(): line for line in axes.lines}

@@ -119,7 +119,7 @@ class Bomb:
         (lambda f: (f / "weights.npz").write_bytes(b"junk"), "plain arrays"),
         (lambda f: np.savez(f / "weights.npz", x=np.zeros(1)), "embed.weight must be"),
         (lambda f: (f / "agent.json").write_text("{"), "damaged"),
-        (lambda f: (f / "agent.json").write_text(json.dumps({"format": 2})), "upgrade"),
+        (lambda f: (f / "agent.json").write_text(json.dumps({"format": 99})), "upgrade"),
         (lambda f: (f / "agent.json").unlink(), "cannot read"),
         (lambda f: shutil.copy(SHIPPED / "dqn" / "agent.json", f), "holds a dqn agent"),
     ],

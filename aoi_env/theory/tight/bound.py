@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _GRIDS = {1: (16, 64, 192), 2: (16, 48, 96), 3: (12, 24, 48), 4: (8, 14, 20), 5: (8, 12)}
 _MOST_ACTIONS_ON_A_GRID = 12
 _MOST_PAIRS = 1000  # of a source and a kind of action
-_ROUNDING = 1e-8  # given up, for the arithmetic
+_MARGIN = 1e-4  # given up, as the optimum's solver settles its own figure no closer than this
 
 
 def best_proof(system: System) -> float:
@@ -36,7 +36,7 @@ def best_proof(system: System) -> float:
     proved = separable_bound(actions, system.weights, intervals, pieces, best)
     if len(counted) in _GRIDS and len(actions) <= _MOST_ACTIONS_ON_A_GRID:
         proved = max(proved, joint_bound(actions, system.weights, intervals, _GRIDS[len(counted)]))
-    return max(best, proved * (1 - _ROUNDING))
+    return max(best, proved * (1 - _MARGIN))
 
 
 def _no_tighter(system: System, bound: float, reason: str) -> float:

@@ -19,16 +19,28 @@ DUTY_KEPT, SAVINGS = 0.99, 3.0  # of a duty cycle that nothing enforces; and the
 
 
 @inlined
+def _power(base: float, exponent: float) -> float:
+    """Most exponents here are small multiples of a half, which need no call."""
+    halves = int(2 * exponent)
+    if halves != 2 * exponent or not -4 <= halves <= 16:
+        return float(base**exponent)
+    result = math.sqrt(base) if halves & 1 else 1.0
+    for _ in range(abs(halves) >> 1):
+        result *= base
+    return result if halves >= 0 else 1 / result
+
+
+@inlined
 def _is_unexplained(of: Sources, n: int, silence: float, failures: float) -> bool:
     share = of.outage_share[n]
-    chance = (1 - of.success[n] * (1 - share)) ** failures
+    chance = _power(1 - of.success[n] * (1 - share), failures)
     if share > 0:
         chance += share * math.exp(-silence / (LONGER * of.outage_time[n]))
     return bool(chance < of.unlikely[n])
 
 
 @inlined
-def _belief(
+def belief(
     of: Sources, n: int, since_poll: float, silence: float, failures: float
 ) -> tuple[float, float]:
     """The chance that the link is up, and for how long an update would then have been waiting."""
@@ -38,7 +50,7 @@ def _belief(
     if failures > 0:  # Bayes' rule: it went down soon after the last success, or all were losses
         usual = min(max(silence / failures, of.served[n]), of.interval[n])
         prior = -share * math.expm1(-usual / memory)
-        was_down = prior / (prior + (1 - prior) * (1 - of.success[n]) ** failures + 1e-300)
+        was_down = prior / (prior + (1 - prior) * _power(1 - of.success[n], failures) + 1e-300)
     stayed_up = (1 - was_down) * (1 - share * forgotten)
     came_back = was_down * (1 - share) * forgotten
     up = stayed_up + came_back
@@ -48,7 +60,7 @@ def _belief(
 
 
 @inlined
-def _gain(of: Sources, k: Constants, n: int, age: float, unheard: float) -> tuple[float, float]:
+def gain_of(of: Sources, k: Constants, n: int, age: float, unheard: float) -> tuple[float, float]:
     """By how much a success would lower the age, and what that is worth against a fresh sample."""
     period, arrival, lost = of.period[n], of.arrival[n], of.relay_loss[n]
     if period > 0:  # the age reveals the phase
@@ -60,6 +72,13 @@ def _gain(of: Sources, k: Constants, n: int, age: float, unheard: float) -> tupl
         gain = (age - unheard - arrival) * is_new + unheard
         return unheard + k.freshness * (max(gain, 0.0) - unheard), unheard
     return unheard, unheard
+
+
+@inlined
+def silence_of(of: Sources, n: int, age: float, since_poll: float, failures: float) -> float:
+    """About the time from its last success to its last failure."""
+    lag = of.arrival[n] + of.period[n] / 2
+    return float(max(age - since_poll - lag, 0.0)) if failures > 0 else 0.0
 
 
 @inlined
@@ -76,8 +95,7 @@ def _index(
     of: Sources, k: Constants, n: int, age: float, since_poll: float, failures: float, fill: float
 ) -> float:
     """`fill` is the share of its credit that is left."""
-    lag = of.arrival[n] + of.period[n] / 2
-    silence = max(age - since_poll - lag, 0.0) if failures > 0 else 0.0
+    silence = silence_of(of, n, age, since_poll, failures)
     unheard = since_poll + silence
     up, waited, is_probe = 1.0, unheard, False
     if failures >= 2 and _is_unexplained(of, n, silence, failures):
@@ -87,15 +105,15 @@ def _index(
         unheard = waited = of.interval[n] * since_poll / gap  # due when the gap has passed
         is_probe = True
     elif of.outage_share[n] > 0:
-        up, waited = _belief(of, n, since_poll, silence, failures)
+        up, waited = belief(of, n, since_poll, silence, failures)
     if k.in_turn:
         return since_poll
-    gain, worth = (unheard, unheard) if is_probe else _gain(of, k, n, age, unheard)
+    gain, worth = (unheard, unheard) if is_probe else gain_of(of, k, n, age, unheard)
     success, served, failed = up * of.success[n], of.served[n], of.failed[n]
     slot = success * served + (1 - success) * failed
-    weight = of.weight[n] * (fill**k.thrift if fill < 1 else 1.0)
+    weight = of.weight[n] * (_power(fill, k.thrift) if fill < 1 else 1.0)
     if k.patience and failures > 0:
-        weight *= up**k.patience
+        weight *= _power(up, k.patience)
     urgency = index = 0.0
     if of.deadline[n] > 0 and gain > 0 and not is_probe:
         urgency = _urgency(of, k, n, age)
@@ -103,13 +121,13 @@ def _index(
     if k.by_deadline:
         in_time = max(of.deadline[n] - (age - gain) - served, 0.0)
         if k.reach and in_time > 0:
-            in_time *= (in_time / (10 * k.slot)) ** k.reach
+            in_time *= _power(in_time / (10 * k.slot), k.reach)
         overdue = (unheard if is_probe else since_poll) / of.interval[n]
         index += weight * success * (1 - of.relay_loss[n]) * in_time * urgency / slot
         return float(index + (PROBE if is_probe else NEGLECT) * k.level * overdue * overdue)
     if of.age_power[n] != 1 and not is_probe:
-        fresh = lag + of.relay_delay[n] + served
-        weight *= ((waited + fresh) / (of.interval[n] + fresh)) ** (of.age_power[n] - 1)
+        fresh = of.arrival[n] + of.period[n] / 2 + of.relay_delay[n] + served
+        weight *= _power((waited + fresh) / (of.interval[n] + fresh), of.age_power[n] - 1)
     # Waiting avoids no outage, so a link that last answered is not charged for the risk of one.
     sure = success if failures > 0 else of.success[n]
     variance = sure * of.served_variance[n] + (1 - sure) * of.failed_variance[n]
@@ -120,36 +138,53 @@ def _index(
 
 
 @inlined
-def _savings(of: Sources, n: int, balance: float, since_poll: float) -> float:
+def savings(of: Sources, n: int, balance: float, since_poll: float) -> float:
     """The airtime that a source has to spare, where nothing enforces its duty cycle."""
     return float(min(balance + DUTY_KEPT * of.duty_cycle[n] * since_poll, SAVINGS * of.airtime[n]))
+
+
+@inlined
+def credit_left(seen: Seen, of: Sources, k: Constants, balances: Memory, n: int) -> float:
+    """The share of it, or −1 for a source that has spent a duty cycle which nothing enforces."""
+    if of.max_credit[n] >= 0:
+        credit, most = max(seen.credit[n], 0.0), of.max_credit[n]
+    elif len(balances) and of.duty_cycle[n] < 1 and not k.in_turn:
+        credit, most = savings(of, n, balances[n], seen.since_poll[n]), SAVINGS * of.airtime[n]
+    else:
+        return 1.0
+    return float((credit + of.airtime[n]) / (most + of.airtime[n])) if credit >= 0 else -1.0
+
+
+@inlined
+def choose(seen: Seen, of: Sources, k: Constants, balances: Memory, indices: Floats) -> int:
+    """Fills in `indices`, with NaN for a source that may not be polled."""
+    size = len(indices)
+    for n in range(size):
+        indices[n] = np.nan
+        fill = credit_left(seen, of, k, balances, n)
+        if seen.mask[n] and fill >= 0:
+            indices[n] = _index(of, k, n, seen.ages[n], seen.since_poll[n], seen.failures[n], fill)
+    best = first_highest(indices)
+    if not indices[best] >= k.idle_below * k.level and seen.mask[size]:
+        return size
+    if np.isnan(indices[best]):  # it must poll, and every source has spent its duty
+        return int(np.argmax(seen.since_poll))
+    return best
+
+
+@inlined
+def charge(of: Sources, balances: Memory, n: int, since_poll: float) -> None:
+    """`balances` are those after each source's last poll. It is empty where none is needed."""
+    if len(balances):
+        balances[n] = savings(of, n, balances[n], since_poll) - of.airtime[n]
 
 
 @inlined
 def highest_index(
     seen: Seen, tables: tuple[Sources, Constants], balances: Memory, scratch: Floats
 ) -> int:
-    """`balances` are those after each source's last poll. It is empty where none is needed."""
     of, k = tables
-    size = len(scratch)
-    for n in range(size):
-        credit, most = 1.0, 1.0
-        if of.max_credit[n] >= 0:
-            credit, most = seen.credit[n], of.max_credit[n]
-        elif len(balances) and of.duty_cycle[n] < 1 and not k.in_turn:
-            credit, most = _savings(of, n, balances[n], seen.since_poll[n]), SAVINGS * of.airtime[n]
-        if not seen.mask[n] or (credit < 0 and of.max_credit[n] < 0):
-            scratch[n] = np.nan
-            continue
-        fill = (max(credit, 0.0) + of.airtime[n]) / (most + of.airtime[n])
-        scratch[n] = _index(of, k, n, seen.ages[n], seen.since_poll[n], seen.failures[n], fill)
-    best = first_highest(scratch)
-    if not scratch[best] >= k.idle_below * k.level and seen.mask[size]:
-        return size
-    if np.isnan(scratch[best]):  # it must poll, and every source has spent its duty
-        best = int(np.argmax(seen.since_poll))
-    if len(balances):
-        balances[best] = (
-            _savings(of, best, balances[best], seen.since_poll[best]) - of.airtime[best]
-        )
+    best = choose(seen, of, k, balances, scratch)
+    if best < len(scratch):
+        charge(of, balances, best, seen.since_poll[best])
     return best

@@ -9,6 +9,11 @@ from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule, lazy_rule
 
 
+def as_modelled(system: System) -> System:
+    told = system.told.without("replay")
+    return told.without("age_power") if told.objective == "deadline" else told
+
+
 class AdaptiveIndex(Policy):
     """Weighs what a poll would gain by the chance that it succeeds, and backs off from silence."""
 
@@ -16,8 +21,7 @@ class AdaptiveIndex(Policy):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        told = system.told.without("replay")
-        told = told.without("age_power") if told.objective == "deadline" else told
+        told = as_modelled(system)
         self.tables: Tables = tuned(told, tables_of(told), np.array(self.age_scale))
 
     @lazy_rule

@@ -12,12 +12,10 @@ from policies.protocol.trials import Trial, excesses
 
 Tables = tuple[Sources, Constants]
 
-_STEPS, _WORK, _FINAL = (
-    60_000,
-    1_500_000,
-    8,
-)  # a run's steps, steps × sources; the last runs' factor
-_MOST_SOURCES = 500
+_STEPS, _WORK = 60_000, 1_500_000  # of a run: its steps, and its steps × sources at most
+_FINAL = 8  # times as many for the last runs
+_ROUGH = 12  # times fewer steps
+MOST_SOURCES = 500
 _PASSES, _URGENCY_ROUNDS, _PHASES = 2, 10, 12
 _WORTH_A_CHANGE = 0.998
 _CHOICES = {
@@ -50,15 +48,15 @@ def rule_of(tables: Tables) -> Rule:
     )
 
 
-def tuned(system: System, tables: Tables, age_scale: Floats) -> Tables:
-    """Loss, timeouts and outages alone need no tuning."""
+def tuned(system: System, tables: Tables, age_scale: Floats, is_rough: bool = False) -> Tables:
+    """Loss, timeouts and outages alone need no tuning. A rough one is for training."""
     sources, constants = tables
     names = _worth_tuning(system, sources)
     needs_trials = names or not system.features <= {"loss", "timeout", "outage", "deadline"}
-    if not needs_trials or len(system) > _MOST_SOURCES:
+    if not needs_trials or len(system) > MOST_SOURCES:
         return tables
     with progress.task("tuning adaptive-index"):
-        search = _Search(system, age_scale, min(_STEPS, _WORK // len(system)))
+        search = Search(system, age_scale, is_rough)
         urged = search.urged(tables)
         best = search.urged(search.descend(urged, names))
         finalists = best, urged, (sources, constants._replace(in_turn=1.0))
@@ -80,21 +78,28 @@ def _worth_tuning(system: System, sources: Sources) -> list[str]:
     return [name for name in _CHOICES if wanted.get(name, is_urgent)]
 
 
-class _Search:
-    def __init__(self, system: System, age_scale: Floats, steps: int) -> None:
-        self.system, self.age_scale, self.steps = system, age_scale, steps
+class Search:
+    def __init__(self, system: System, age_scale: Floats, is_rough: bool = False) -> None:
+        self.system, self.age_scale, self.is_rough = system, age_scale, is_rough
+        self.steps = min(_STEPS, _WORK // len(system)) // (_ROUGH if is_rough else 1)
 
-    def trial(self, tables: Tables, factor: int = 1) -> Trial:
+    def trial(self, tables: Tables, factor: int = 1, rule: Rule | None = None) -> Trial:
         """In several runs where the offsets between periodic sources count."""
-        runs, rule = _PHASES if np.count_nonzero(tables[0].period) > 1 else 1, rule_of(tables)
+        runs = _PHASES if np.count_nonzero(tables[0].period) > 1 and not self.is_rough else 1
+        rule = rule or rule_of(tables)
         steps = factor * self.steps // min(runs, _PHASES // 2)
         seeds = range(factor * runs, (factor + 1) * runs)
-        trials = [Trial.of(self.system, rule, self.age_scale, steps, seed) for seed in seeds]
+        trials = [
+            Trial.of(self.system, rule, self.age_scale, steps, seed, self.is_rough)
+            for seed in seeds
+        ]
         return Trial._make(np.mean(column, axis=0) for column in zip(*trials, strict=True))
 
-    def rank(self, tables: Tables, factor: int = 1) -> tuple[float, float]:
+    def rank(
+        self, tables: Tables, factor: int = 1, rule: Rule | None = None
+    ) -> tuple[float, float]:
         """The budgets come first. Apart from `in_turn`, the rule keeps duty cycles by itself."""
-        trial = self.trial(tables, factor)
+        trial = self.trial(tables, factor, rule)
         late, duty = excesses(self.system, trial)
         if (trial.late <= self.system.column("max_late", np.inf)).all() and tables[1].in_turn:
             late[:] = 0  # a margin is no reason to do worse than plain turns

@@ -1,0 +1,99 @@
+"""`RecordAoI`: each episode's objective, in the info of its last step."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+
+from aoi_env._support.arrays import Flags
+from aoi_env._support.errors import InputError, brief
+
+SUMMED = "duration", "area", "cost"
+
+
+class EpisodeSums:
+    """Of each copy's episode so far."""
+
+    def __init__(self, env: Any, copies: int) -> None:
+        system = getattr(env.unwrapped, "system", None)
+        self._area_is_cost = getattr(system, "scores_aoi", True)
+        self._sums = np.zeros((len(SUMMED), copies))
+        self._has_cost = False
+
+    def add(self, info: dict[str, Any]) -> None:
+        self._has_cost |= "cost" in info
+        for sums, key in zip(self._sums, SUMMED, strict=True):
+            sums += info.get(key, 0.0)
+
+    def take(self, copies: Flags | int) -> dict[str, Any]:
+        """The figures of these copies, which begin anew; the others' are 0."""
+        figures = np.zeros_like(self._sums[1:])
+        with np.errstate(invalid="ignore"):
+            figures[:, copies] = self._sums[1:, copies] / self._sums[0, copies]
+        self._sums[:, copies] = 0
+        aoi, objective = figures
+        if self._has_cost or self._area_is_cost:
+            return {"aoi": aoi, "objective": objective if self._has_cost else aoi.copy()}
+        return {"aoi": aoi}  # Polling-v0 does not measure any other objective
+
+
+class RecordAoI(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+    """Adds `objective` and `aoi`, the episode's time averages, to the info of its last step.
+
+    It takes a single environment, a Gymnasium vector environment, or a Stable-Baselines3 `VecEnv`.
+    A vector's info has arrays, with `_objective` and `_aoi` to mark the copies that ended; under
+    `SameStep` they are in `final_info` too. It must be outside the time limit.
+    """
+
+    def __new__(cls, env: Any = None) -> Any:
+        if isinstance(env, VectorEnv):
+            return _RecordCopies(env)
+        if hasattr(env, "step_wait"):
+            from aoi_env.envs.sb3_vector import RecordVecEnv
+
+            return RecordVecEnv(env)
+        return super().__new__(cls)
+
+    def __init__(self, env: Any) -> None:
+        if not isinstance(env, gymnasium.Env):
+            raise InputError(f"RecordAoI takes an environment, not {brief(env)}")
+        gymnasium.utils.RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        self._sums = EpisodeSums(env, 1)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        self._sums.take(0)
+        return super().reset(seed=seed, options=options)
+
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, truncated, info = super().step(action)
+        self._sums.add(info)
+        if terminated or truncated:
+            info = info | {key: float(own[0]) for key, own in self._sums.take(0).items()}
+        return observation, reward, terminated, truncated, info
+
+
+class _RecordCopies(VectorWrapper):
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        self._sums = EpisodeSums(env, env.num_envs)
+        self._is_same_step = env.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        mask = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
+        answer = super().reset(seed=seed, options=options)
+        self._sums.take(mask)
+        return answer
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = super().step(actions)
+        self._sums.add(info)
+        self._sums.add(info.get("final_info", {}))
+        if (ended := terminated | truncated).any():
+            figures = self._sums.take(ended)
+            figures |= {f"_{key}": ended.copy() for key in figures}
+            info = info | figures
+            if self._is_same_step:
+                info["final_info"] = info["final_info"] | figures
+        return observations, rewards, terminated, truncated, info

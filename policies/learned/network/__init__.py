@@ -1,0 +1,1 @@
+"""`network-ppo`: an agent for real networks, which starts from `adaptive-index`."""

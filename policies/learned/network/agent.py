@@ -1,0 +1,71 @@
+"""The policy: the network over `adaptive-index`, unless a trial shows that it does harm."""
+
+import logging
+import os
+
+import numpy as np
+
+from aoi_env._support import checks, progress
+from aoi_env.envs.scaling import age_scale
+from aoi_env.model.system import System
+from policies.indices.adaptive import tuning
+from policies.indices.adaptive.policy import as_modelled
+from policies.indices.adaptive.tables import tables_of
+from policies.learned import storage
+from policies.learned.network import decision
+from policies.learned.network.inputs import Tables
+from policies.protocol.policy import Policy
+from policies.protocol.rule import Rule, lazy_rule
+
+log = logging.getLogger(__name__)
+
+_TRIAL_FACTOR = 4  # times the steps of a tuning run
+_WORSE = 1.002
+
+
+def prior_of(system: System, is_rough: bool = False) -> tuning.Tables:
+    told = as_modelled(system)
+    return tuning.tuned(told, tables_of(told), np.array(age_scale(system)), is_rough)
+
+
+def tables_over(system: System, prior: tuning.Tables) -> Tables:
+    """The network reads the index, even where plain turns did better than that."""
+    return Tables.made(as_modelled(system), prior[0], prior[1]._replace(in_turn=0.0))
+
+
+class NetworkAgent(Policy):
+    """Polls the shortlisted source of highest merit, or idles.
+
+    With `check`, a short run on the assumed system sets it beside `adaptive-index`. If it is worse
+    there, or further over a budget, the index decides alone, and `uses_network` is false.
+    `record` tells how the weights were made.
+    """
+
+    name = storage.NETWORK
+
+    def __init__(
+        self, system: System, path: str | os.PathLike[str] | None = None, check: bool = True
+    ) -> None:
+        super().__init__(system)
+        self.weights, self.record = storage.read_as(storage.NETWORK, path)
+        self._prior = prior_of(system)
+        self.tables = tables_over(system, self._prior)
+        self.uses_network = not checks.flag("check", check) or self._does_no_harm()
+
+    @lazy_rule
+    def rule(self) -> Rule:
+        if self.uses_network:
+            return decision.rule_of(self.tables, self.weights)
+        return tuning.rule_of(self._prior)
+
+    def _does_no_harm(self) -> bool:
+        if len(self.system) > tuning.MOST_SOURCES:
+            return True
+        search = tuning.Search(as_modelled(self.system), np.array(self.age_scale))
+        rule, tables = decision.rule_of(self.tables, self.weights), self.tables[:2]
+        with progress.task(f"trying {self.name}"):
+            excess, objective = search.rank(self._prior, _TRIAL_FACTOR)
+            if search.rank(tables, _TRIAL_FACTOR, rule) <= (excess, _WORSE * objective):
+                return True
+        log.info(f"{self.name} did worse in a trial on {self.system.name}, and follows its index")
+        return False

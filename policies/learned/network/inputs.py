@@ -1,0 +1,326 @@
+"""What the agent sees. All of it is free of the time unit and of the number of sources.
+
+`adaptive-index` shortlists the most urgent sources. The network gets a row for each, and then one
+for the whole system. Stored weights depend on these, so a change here needs a new agent format.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats, Observation
+from aoi_env._support.compiled import helper, inlined
+from aoi_env.model.links import idle_slot, may_idle
+from aoi_env.model.system import System
+from policies.indices.adaptive import index
+from policies.indices.adaptive.tables import Constants, Sources
+from policies.protocol.argmax import first_highest
+from policies.protocol.rule import Memory, Seen
+
+SHORTLIST = 10
+_LEAST_PRIOR, _IDLE_PRIOR = -14.0, -4.0  # the second at most, where the index never idles
+_OVERDUE = 6.0  # usual waits, after which the index's choice stands
+_CLOSED = 10 * index.BACKED_OFF
+_TIE = 1e-4  # the lead of the index's choice
+
+
+class Changing(NamedTuple):
+    """The inputs with which a source's row begins. Times are in mean polls, unless they say."""
+
+    present: float  # 0 in the rows that pad a short list
+    is_open: float  # whether the agent may choose it
+    prior: float  # a quarter of its logit before learning
+    place: float
+    index_over_level: float
+    age: float  # these three are in intervals
+    since_poll: float
+    gain: float  # the fall in age at a success
+    overdue: float  # the time since its poll, less its interval
+    failures: float
+    is_up: float  # the belief that its link is
+    has_news: float  # whether it has a newer sample
+    sample_age: float  # these two are for a periodic source
+    to_next_sample: float
+    slack: float  # the time until a poll would end after its deadline
+    slack_at_next_sample: float
+    is_late: float
+    in_time: float  # for how long a success would keep it within its deadline
+    credit: float  # the share that is left
+    to_full_credit: float
+    holding_up: float  # what its poll would cost the others on the list
+    queue: float  # the work that is due before it, less its slack
+
+
+class _Rank(NamedTuple):
+    """Those of them that depend on the other sources."""
+
+    is_open: float
+    prior: float
+    place: float
+    index_over_level: float
+    holding_up: float
+    queue: float
+
+
+class Fixed(NamedTuple):
+    """The inputs that end a source's row. Most are logarithms of ratios."""
+
+    served: Floats
+    scov: Floats
+    failed: Floats
+    loss: Floats
+    weight: Floats
+    interval: Floats
+    urgency: Floats
+    outage_share: Floats
+    outage_time: Floats
+    period: Floats
+    arrival: Floats
+    relay_loss: Floats
+    duty_cycle: Floats
+    deadline: Floats
+
+
+class Overall(NamedTuple):
+    """The last row."""
+
+    may_idle: float
+    idle_prior: float
+    best_index: float
+    load: float  # how far all sources are through their intervals
+    work_due: float
+    late_share: float
+    work_urgent: float  # of the sources that near their deadlines
+    to_next_news: float  # until a source near its deadline takes a sample
+    idle_time: float  # from here on they are fixed
+    sources: float
+    servers: float
+    by_deadline: float
+    age_power: float
+    scov: float
+    demand: float  # the share of the time that meeting every deadline would take
+    supply: float  # the share that the duty cycles and the samples allow
+
+
+INPUTS, OVERALL = len(Changing._fields) + len(Fixed._fields), len(Overall._fields)
+WIDTH = SHORTLIST * INPUTS + OVERALL
+PRESENT, OPEN, PRIOR = map(Changing._fields.index, ("present", "is_open", "prior"))
+MAY_IDLE, IDLE_PRIOR = map(Overall._fields.index, ("may_idle", "idle_prior"))
+PRIOR_GAIN = 4.0
+_CHANGING_OVERALL = Overall._fields.index("idle_time")
+
+
+class Tables(NamedTuple):
+    """A system, as `describe` needs it."""
+
+    of: Sources
+    k: Constants
+    fixed: Observation  # a row for each source
+    overall: Floats  # the fixed end of the last row
+    longest_wait: Floats
+    per_step: float  # by about this share an index grows in one poll
+    may_idle: bool
+
+    @classmethod
+    def made(cls, system: System, of: Sources, k: Constants) -> "Tables":
+        size, slot, weights = len(system), k.slot, system.weights
+        cycle = float(weights @ of.interval)
+
+        def ratio(values: Floats | float, is_set: np.ndarray | bool = True) -> Floats:
+            return np.where(is_set, np.log(np.clip(values, 1e-3, 1e3)) / 2, 0.0)
+
+        fixed = Fixed(
+            served=2 * ratio(of.served / slot),
+            scov=2 * ratio(1 + system.scov),
+            failed=ratio(of.failed / slot),
+            loss=ratio(of.success**-6),
+            weight=2 * ratio(weights * size),
+            interval=2 * ratio(of.interval / cycle),
+            urgency=2 * ratio(weights * size * slot / of.served),
+            outage_share=3 * of.outage_share,
+            outage_time=ratio(1 + of.outage_time / of.interval),
+            period=2 * ratio(1 + of.period / of.interval),
+            arrival=2 * ratio(1 + of.arrival / of.interval),
+            relay_loss=3 * of.relay_loss,
+            duty_cycle=2 * ratio(1 + of.airtime / (of.duty_cycle * cycle), of.duty_cycle < 1),
+            deadline=2 * ratio(of.deadline / (size * slot), of.deadline > 0),
+        )
+        rest = np.maximum.reduce([of.period, of.arrival, of.airtime / of.duty_cycle, of.served])
+        needed = np.where(of.deadline > 0, of.served / np.maximum(of.deadline, of.served), 0.0)
+        overall = [
+            ratio(idle_slot(system) / slot),
+            ratio(size / 8),
+            2 * ratio(system.servers),
+            k.by_deadline,
+            weights @ of.age_power - 1,
+            2 * ratio(1 + weights @ system.scov),
+            2 * ratio(1 + needed.sum() / system.servers),
+            2 * ratio(min(np.sum(of.served / rest) / system.servers, 3.0)),
+        ]
+        return cls(
+            of,
+            k,
+            np.stack(fixed, axis=1).astype(np.float32),
+            np.array(overall, float),
+            _OVERDUE * np.maximum.reduce([of.interval, of.deadline, rest]),
+            0.12 if k.by_deadline else min(slot / (cycle * system.servers), 0.3),
+            may_idle(system),
+        )
+
+
+@inlined
+def _squash(value: float) -> float:
+    """Linear near 0, and bounded, so that a heavy tail shows the network nothing new."""
+    return max(-4.0, min(4.0, value / math.sqrt(1 + abs(value))))
+
+
+@inlined
+def _prior(behind: float) -> float:
+    """Over `PRIOR_GAIN`, from how many polls' growth an index is behind the highest."""
+    return max(-behind / math.sqrt(16 + 4 * behind), _LEAST_PRIOR / PRIOR_GAIN)
+
+
+@inlined
+def _to_next_sample(tables: Tables, n: int, age: float) -> float:
+    period = tables.of.period[n]
+    return float(period - (age + tables.k.poll_time) % period) if period > 0 else 0.0
+
+
+@inlined
+def _slack(seen: Seen, tables: Tables, n: int) -> float:
+    """Until it is due: by its deadline, or else by its interval."""
+    of = tables.of
+    if tables.k.by_deadline and of.deadline[n] > 0:
+        return float(of.deadline[n] - seen.ages[n] - of.served[n])
+    return float(of.interval[n] - seen.since_poll[n])
+
+
+@inlined
+def _crowding(tables: Tables, listed: Floats, slacks: Floats, place: int) -> tuple[float, float]:
+    """What its poll would cost the others, and the work that is due before it."""
+    of, cost, work = tables.of, 0.0, 0.0
+    served = of.served[int(listed[place])]
+    for other in range(len(slacks)):
+        n = int(listed[other])
+        if other != place and slacks[other] < math.inf:
+            cost += of.weight[n] * min(max(served - slacks[other], 0.0), served)
+            work += of.served[n] * (slacks[other] < slacks[place])
+    return cost * len(of.weight), work
+
+
+@inlined
+def _write_row(
+    seen: Seen, tables: Tables, n: int, credit: float, row: Observation, rank: _Rank
+) -> None:
+    of, k, per_slot = tables.of, tables.k, 1 / tables.k.slot
+    age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
+    silence, up = index.silence_of(of, n, age, since_poll, failures), 1.0
+    if of.outage_share[n] > 0:
+        up = index.belief(of, n, since_poll, silence, failures)[0]
+    gain = index.gain_of(of, k, n, age, since_poll + silence)[0]
+    to_next, per_interval = _to_next_sample(tables, n, age), 1 / of.interval[n]
+    has_deadline, slack = of.deadline[n] > 0, of.deadline[n] - age - of.served[n]
+    most = of.max_credit[n] if of.max_credit[n] >= 0 else index.SAVINGS * of.airtime[n]
+    changing = Changing(
+        present=1.0,
+        is_open=rank.is_open,
+        prior=rank.prior,
+        place=rank.place,
+        index_over_level=rank.index_over_level,
+        age=_squash(2 * age * per_interval - 2),
+        since_poll=_squash(2 * since_poll * per_interval - 1),
+        gain=_squash(2 * gain * per_interval - 1),
+        overdue=_squash((since_poll - of.interval[n]) * per_slot / 2),
+        failures=_squash(failures),
+        is_up=2 * up - 2,
+        has_news=1.0 * (gain > 0),
+        sample_age=_squash((of.period[n] - to_next) * per_slot / 2),
+        to_next_sample=_squash(to_next * per_slot),
+        slack=_squash(slack * per_slot) * has_deadline,
+        slack_at_next_sample=_squash((slack - to_next) * per_slot) * has_deadline * (to_next > 0),
+        is_late=1.0 * has_deadline * (age > of.deadline[n]),
+        in_time=_squash((slack + gain) * per_slot / 4) * has_deadline,
+        credit=2 * credit - 2,
+        to_full_credit=_squash((1 - credit) * most / of.duty_cycle[n] * per_interval),
+        holding_up=rank.holding_up,
+        queue=rank.queue,
+    )
+    for column in range(len(changing)):
+        row[column] = changing[column]
+    for column in range(len(changing), INPUTS):
+        row[column] = tables.fixed[n, column - len(changing)]
+
+
+@inlined
+def _pressure(seen: Seen, tables: Tables, indices: Floats) -> tuple[float, ...]:
+    """The sums over all sources, in the order of `Overall`."""
+    of, slot, size = tables.of, tables.k.slot, len(indices)
+    load = due = late = urgent = 0.0
+    to_news = 8 * slot
+    for n in range(size):
+        age, waited = seen.ages[n], seen.since_poll[n] / of.interval[n]
+        load += of.served[n] * (min(waited, 2.0) - 0.5)
+        due += of.served[n] * (indices[n] > tables.k.level)
+        if of.deadline[n] > 0:
+            late += of.weight[n] * (age > of.deadline[n])
+            if of.deadline[n] - age < 4 * slot:
+                urgent += of.served[n]
+                to_news = (
+                    min(to_news, _to_next_sample(tables, n, age)) if of.period[n] > 0 else to_news
+                )
+    return load / (slot * math.sqrt(size)), due / slot, 4 * late, urgent / slot, to_news / slot
+
+
+@helper
+def describe(
+    seen: Seen, tables: Tables, balances: Memory, scratch: Floats, listed: Floats, rows: Observation
+) -> None:
+    """Fill `listed` with the shortlist, best first, and `rows` with the inputs.
+
+    `scratch` has a number for each source, and two for each place on the list.
+    """
+    of, k, size = tables.of, tables.k, len(seen.ages)
+    count, last = min(size, SHORTLIST), rows[SHORTLIST * INPUTS :]
+    indices, scores, slacks = scratch[:size], scratch[size : size + count], scratch[-count:]
+    choice = index.choose(seen, of, k, balances, indices)
+    pressure = _pressure(seen, tables, indices)
+    for n in range(size):
+        indices[n] = _CLOSED if np.isnan(indices[n]) else indices[n]
+    for place in range(count):
+        n = choice if place == 0 and choice < size else first_highest(indices)
+        listed[place], scores[place], indices[n] = n, indices[n], -math.inf
+        has_news = seen.ages[n] + k.poll_time >= of.period[n]
+        is_wanted = scores[place] > index.BACKED_OFF / 2 and has_news
+        slacks[place] = _slack(seen, tables, n) if is_wanted else math.inf
+    is_bound = scores[0] < index.BACKED_OFF / 2 or (
+        choice < size and seen.since_poll[choice] > tables.longest_wait[choice]
+    )
+    idle = k.idle_below * k.level
+    best = idle if choice == size and idle > -math.inf else max(scores[0], -1e3 * k.level)
+    per_poll = 1 / (tables.per_step * max(abs(best), 0.1 * k.level if k.by_deadline else k.level))
+    for column in range(count * INPUTS, SHORTLIST * INPUTS):
+        rows[column] = 0.0
+    for place in range(count):
+        n, score = int(listed[place]), max(scores[place], -1e3 * k.level)
+        cost, work = _crowding(tables, listed, slacks, place)
+        is_open = scores[place] > index.BACKED_OFF / 2 and not is_bound
+        rank = _Rank(
+            1.0 if is_open or n == choice else 0.0,
+            _prior(max(best - score, 0.0) * per_poll) - _TIE * (n != choice),
+            place / SHORTLIST,
+            _squash(2 * score / k.level - 1),
+            _squash(cost / k.slot),
+            _squash((work - slacks[place]) / (2 * k.slot)) if slacks[place] < math.inf else -2.0,
+        )
+        credit = max(index.credit_left(seen, of, k, balances, n), 0.0)
+        _write_row(seen, tables, n, credit, rows[place * INPUTS : (place + 1) * INPUTS], rank)
+    behind = _prior(max(best - (idle if idle > -math.inf else 0.0), 0.0) * per_poll) - _TIE
+    behind = behind if idle > -math.inf else min(behind, _IDLE_PRIOR / PRIOR_GAIN)
+    last[MAY_IDLE] = choice == size or (tables.may_idle and seen.mask[size] and not is_bound)
+    last[IDLE_PRIOR] = 0.0 if choice == size else behind
+    last[IDLE_PRIOR + 1] = _squash(2 * max(scores[0], -1e3 * k.level) / k.level - 1)
+    for column in range(len(pressure)):
+        last[IDLE_PRIOR + 2 + column] = _squash(pressure[column])
+    for column in range(_CHANGING_OVERALL, OVERALL):
+        last[column] = tables.overall[column - _CHANGING_OVERALL]

@@ -1,0 +1,79 @@
+"""`agent_inputs`: what one of our agents makes of an observation, by name."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Ints, Observation
+from aoi_env._support.compiled import kernel
+from aoi_env._support.errors import InputError, brief
+from aoi_env.envs.network_view import read_view
+from aoi_env.envs.padding import PRESENT, unpadded
+from policies.learned import shortlist
+from policies.learned.agent import Agent
+from policies.learned.network import inputs
+from policies.learned.network.agent import NetworkAgent
+from policies.protocol.gates import read_gates
+from policies.protocol.rule import blank_seen
+
+
+class AgentInputs(NamedTuple):
+    """Free of the time unit and of the number of sources."""
+
+    sources: Ints  # the shortlist, with the index's choice first
+    per_source: dict[str, Observation]  # a value for each of those
+    overall: dict[str, float]
+
+
+def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs:
+    """The features that `ppo`, `dqn` or `network-ppo` decides by, for one observation.
+
+    Args:
+        agent: One of those, from `policies.make`.
+        observation: Of `Network-v0`; or for `ppo` and `dqn`, of `Polling-v0`.
+        state: From its last `predict`. It matters where nothing enforces a duty cycle.
+    """
+    if not isinstance(agent, Agent | NetworkAgent):
+        raise InputError(f"agent must be a ppo, dqn or network-ppo policy, not {brief(agent)}")
+    size, is_view = len(agent.system), isinstance(observation, Mapping)
+    if is_view and PRESENT in observation:
+        observation = unpadded(observation, size)
+    fields = read_view(observation) if is_view else [np.array(observation, np.float32)]
+    if fields[0].shape != (size,) or not (is_view or isinstance(agent, Agent)):
+        raise InputError(f"give one observation of {size} sources; for network-ppo, of Network-v0")
+    if isinstance(agent, Agent):
+        listed = np.zeros(shortlist.SHORTLIST)
+        rows = np.zeros(shortlist.SHORTLIST * shortlist.INPUTS, np.float32)
+        _describe_ages(agent.rule.tables[0], fields[0], np.empty(2 * size), listed, rows)
+        return _named(shortlist, listed[:size], rows, {})
+    seen, scale = blank_seen(agent.rule, size, True), agent.age_scale
+    gates: Any = read_gates(observation, 1, size, agent.rule)
+    seen.ages[:], seen.since_poll[:] = fields[0] * scale, fields[1] * scale
+    seen.failures[:] = fields[2]
+    seen.mask[:], seen.credit[:] = gates.mask[0], gates.credit[0] * scale
+    balances = (agent.initial_memory(1, 0) if state is None else state[0])[0]
+    listed, rows = np.zeros(inputs.SHORTLIST), np.zeros(inputs.WIDTH, np.float32)
+    _describe_links(
+        seen, agent.tables, balances, np.empty(size + 2 * inputs.SHORTLIST), listed, rows
+    )
+    overall = dict(zip(inputs.Overall._fields, rows[-inputs.OVERALL :].tolist(), strict=True))
+    return _named(inputs, listed[:size], rows, overall)
+
+
+def _named(module: Any, listed: Any, rows: Observation, overall: dict[str, float]) -> AgentInputs:
+    names = *module.Changing._fields, *module.Fixed._fields
+    columns = rows[: len(listed) * len(names)].reshape(len(listed), -1).T
+    return AgentInputs(listed.astype(np.int64), dict(zip(names, columns, strict=True)), overall)
+
+
+@kernel
+def _describe_ages(tables: Any, ages: Any, scratch: Any, listed: Any, rows: Any) -> None:
+    shortlist.describe(tables, ages, scratch, listed, rows)
+
+
+@kernel
+def _describe_links(
+    seen: Any, tables: Any, balances: Any, scratch: Any, listed: Any, rows: Any
+) -> None:
+    inputs.describe(seen, tables, balances, scratch, listed, rows)

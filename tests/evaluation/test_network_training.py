@@ -1,0 +1,43 @@
+"""Training `network-ppo`."""
+
+import numpy as np
+import pytest
+from support import short_run
+
+import aoi_env
+import policies
+from evaluation.training.network.group import FULL_WIDTH, Group
+from policies.learned.network.agent import prior_of, tables_over
+
+SMALL = "systems_at_once=2,paths_per_system=128,batch_size=512,validation_steps=200000"
+
+
+def test_a_specialist_improves_on_its_prior_and_resumes(aoi):
+    command = "train", "deadlines", "--out", "agent", "--set", SMALL, "--steps"
+    assert aoi(*command, 131_072)[0] == 0
+    status, out, messages = aoi(*command, 140_000, "--device", "cpu")
+    assert (status, "131,072 steps of this run already" in messages) == (0, True)
+    assert "network-ppo:path=agent" in out
+    agent = policies.make("ppo:path=agent", "deadlines", check=False)
+    ours, prior = (
+        short_run("deadlines", p, 500_000, 99).refined for p in (agent, "adaptive-index")
+    )
+    assert ours.high < prior.low
+
+
+def test_a_device_or_a_pairing_that_cannot_work_is_refused(aoi):
+    assert "cannot use the device" in aoi("train", "plant", "--out", "a", "--device", "abacus")[2]
+    assert "random-networks for" in aoi("train", "random", "--out", "a", "--algo", "network-ppo")[2]
+
+
+def test_shaping_leaves_the_objective_and_puts_a_price_on_credit():
+    system, rng = aoi_env.load_system("batteries"), np.random.default_rng(0)
+    group = Group(system, tables_over(system, prior_of(system)), 50, rng)
+    world, shown, sums = group._world, np.empty((50, FULL_WIDTH), np.float32), []
+    for step in range(4000):
+        group.step((world.listed == step % 10).argmax(axis=1), shown)
+        sums.append([world.costs.sum(), world.durations.sum()])
+    cost, time = np.sum(sums[500:], axis=0)
+    assert cost / time == pytest.approx(19.98, rel=0.01)  # round robin's, by another simulator
+    # With a poll every s/d, the AoI is about w·s/(2d), so a unit of airtime is worth w·s/(2d²).
+    assert world.shaping.price == pytest.approx(system.weights * system.means / (2 * 0.08**2), 0.01)
