@@ -25,14 +25,13 @@ test-rounding: .venv/installed
 
 docs: .venv/installed
 	rm -rf build/docs && mkdir -p build/docs
-	sed '/^|/,$$d' docs/leaderboard.md > build/docs/leaderboard.md
-	.venv/bin/aoi benchmark --out build/docs/board --jobs -1 >> build/docs/leaderboard.md
+	.venv/bin/python benchmarks/stock.py build/stock
+	.venv/bin/python benchmarks/boards.py build/stock build/docs
 	.venv/bin/aoi reproduce --out build/docs
 	cd build/docs && ../../.venv/bin/python ../../examples/sawtooth.py
 	cd build/docs && ../../.venv/bin/python ../../examples/networks.py
 	.venv/bin/aoi compare deadlines -p rr -p edf -p adaptive-index --tails --plot build/docs/tails.png
 	cp build/docs/*.png docs/figures/
-	cp build/docs/leaderboard.md docs/
 
 # The demo has a venv of its own, so that it does not wait for torch.
 .venv-demo/installed: pyproject.toml

@@ -109,8 +109,10 @@ def table_by_policy(text):
 
 
 def test_the_leaderboard_and_the_headlines_are_current():
-    board = table_by_policy((ROOT / "docs/leaderboard.md").read_text())
-    suite = read_plan("suite-v1")
+    _, first, second = (ROOT / "docs/leaderboard.md").read_text().split("\n## ")
+    board, suite, networks = table_by_policy(first), read_plan("suite-v1"), table_by_policy(second)
+    assert networks.keys() > {policy.label for policy in read_plan("suite-v2").policies}
+    assert float(networks["round-robin"]["relayed"]) == pytest.approx(26.6182, rel=1e-4)
     assert board.keys() == {policy.label for policy in suite.policies}
     for entry, name in itertools.product(suite.systems, ["spms-2", "probabilistic"]):
         exact = policies.make(name, entry.system).analyze().aoi

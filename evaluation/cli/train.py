@@ -12,7 +12,7 @@ from evaluation.cli import console
 EXAMPLES = console.examples(
     "aoi train three-mixed --algo ppo --out my-agent",
     "aoi compare three-mixed -p ppo:path=my-agent -p variance-index",
-    "aoi train deadlines --steps 8000000 --out specialist",
+    "aoi train deadlines --steps 6000000 --out specialist",
     "aoi train random --algo dqn --steps 4000000 --set hidden=64 --out generalist",
 )
 

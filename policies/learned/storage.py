@@ -65,7 +65,7 @@ def holds_network_agent(path: object) -> bool:
 
 
 def _check_layers(weights: Weights, is_network: bool) -> None:
-    hidden = np.size(weights.get("embed.bias", 0))
+    hidden = np.size(weights.get("age.embed.bias" if is_network else "embed.bias", 0))
     square = (hidden, hidden)
     shapes = (hidden, INPUTS), (hidden,), square, (hidden,), square, (1, hidden)
     wanted = dict(zip(LAYERS, shapes, strict=True))
@@ -75,6 +75,7 @@ def _check_layers(weights: Weights, is_network: bool) -> None:
         wanted |= {f"{name}.bias": (hidden,) for name in widths}
         wanted |= {"own.weight": square, "head.weight": (1, hidden)}
         wanted |= {"idle.weight": square, "idle_head.weight": (1, hidden)}
+        wanted = {f"{part}.{key}": wanted[key] for part in ("age", "deadline") for key in wanted}
     for key, shape in wanted.items():
         layer = weights.get(key, np.empty(0))
         if layer.shape != shape or layer.dtype.kind != "f" or not np.isfinite(layer).all():

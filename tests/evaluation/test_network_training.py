@@ -7,7 +7,8 @@ from support import short_run
 import aoi_env
 import policies
 from evaluation.training.network.group import FULL_WIDTH, Group
-from policies.learned.network.agent import prior_of, tables_over
+from policies.indices.adaptive.policy import prior_of
+from policies.learned.network.agent import tables_over
 
 SMALL = "systems_at_once=2,paths_per_system=128,batch_size=512,validation_steps=200000"
 

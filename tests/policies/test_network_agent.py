@@ -8,13 +8,13 @@ from support import assert_close, short_run
 
 import aoi_env
 import policies
-from evaluation.training.network.policy import Actor
+from evaluation.training.network.policy import actor_of
 from policies.learned import storage
 from policies.learned.network import inputs
 
 
 def untrained():
-    return {key: value.numpy() for key, value in Actor(32).state_dict().items()}
+    return {key: value.numpy() for key, value in actor_of(32).state_dict().items()}
 
 
 def wild(seed):
@@ -29,7 +29,7 @@ def stored(folder, weights):
 
 def test_actions_equal_the_torch_networks():
     agent = policies.make("network-ppo", "batteries", check=False)
-    actor, env = Actor(32), gym.make("aoi_env/Network-v0", system="batteries")
+    actor, env = actor_of(32), gym.make("aoi_env/Network-v0", system="batteries")
     actor.load_state_dict({key: torch.tensor(value) for key, value in agent.weights.items()})
     view, places = env.reset(seed=0)[0], []
     for _ in range(400):

@@ -32,6 +32,7 @@ PRIVATE_EACH, PRIVATE_OVERALL = 2, 2
 FULL_WIDTH = WIDTH + SHORTLIST * PRIVATE_EACH + PRIVATE_OVERALL
 _SETTLING_STEPS = 192
 _FORGETTING = 1 / 400  # a step, in the running estimate of the objective
+_LATENESS_PACE = 0.4  # of the discount for a mean step: with no shaping, it must look further
 _FULL = 0.95  # of a budget, or of the servers' time
 _LUCK = (luck.AREA, *luck.TERMS)
 
@@ -128,14 +129,14 @@ class Group:
         shown[:, -PRIVATE_OVERALL:] = self._private
 
     def step(self, places: Ints, shown: Observation) -> tuple[Floats, Floats, Floats]:
-        """The rewards, the durations in mean steps, and the step's luck terms."""
+        """The rewards, the durations as they are discounted, and the step's luck terms."""
         world, before = self._world, self._sums.copy()
         self._advance(world, places, shown)
         shown[:, -PRIVATE_OVERALL:] = self._private
         rewards = (self._cost / self._time * world.durations - world.costs) / self._unit
         self._cost += np.add.reduce(world.costs) - _FORGETTING * self._cost
         self._time += np.add.reduce(world.durations) - _FORGETTING * self._time
-        return rewards, world.durations / self._step, (self._sums - before)[:, self._luck_columns]
+        return rewards, world.durations * self._pace, (self._sums - before)[:, self._luck_columns]
 
     def _settle(self, rng: np.random.Generator, shown: Observation) -> None:
         """A run of the index gives the first estimate, and the size of a reward."""
@@ -151,6 +152,7 @@ class Group:
         objective = self._cost / self._time
         least = 0.01 if self.system.objective == "deadline" else 0.0
         self._step = max(float(durations.mean()), self.tables.k.slot / self.system.servers)
+        self._pace = (_LATENESS_PACE if least else 1.0) / self._step
         usual = max(objective, least) * self._step
         self._unit = 4 * max(float(np.std(costs - objective * durations)), 0.02 * usual)
         cycle = self.tables.k.slot * len(self.system)

@@ -20,7 +20,27 @@ def _pooled(embedded: Tensor, rows: Tensor, overall: Tensor) -> Tensor:
     return torch.cat([overall, (shares @ embedded)[:, 0], embedded[:, 0]], 1)
 
 
-class Actor(nn.Module):
+class _ByObjective(nn.Module):
+    """A network for each objective, as the strong signal of lateness would drown that of age."""
+
+    def __init__(self, age: nn.Module, deadline: nn.Module) -> None:
+        super().__init__()
+        self.age, self.deadline = age, deadline
+
+    def forward(self, observations: Tensor) -> Tensor:
+        by_deadline = observations[:, WIDTH - OVERALL + inputs.BY_DEADLINE] > 0
+        if by_deadline.all() or not by_deadline.any():
+            alone: Tensor = (self.deadline if by_deadline[0] else self.age)(observations)
+            return alone
+        parts = self.age(observations[~by_deadline]), self.deadline(observations[by_deadline])
+        return torch.cat(parts)[by_deadline.int().argsort(stable=True).argsort()]
+
+
+def actor_of(hidden: int) -> nn.Module:
+    return _ByObjective(_Actor(hidden), _Actor(hidden))
+
+
+class _Actor(nn.Module):
     """Two layers applied to each listed source; the second also sees the list and the system."""
 
     def __init__(self, hidden: int) -> None:
@@ -70,7 +90,7 @@ class _Critic(nn.Module):
 class _ActorAndCritic(nn.Module):
     def __init__(self, hidden: int) -> None:
         super().__init__()
-        self.actor, self.critic = Actor(hidden), _Critic(hidden)
+        self.actor, self.critic = actor_of(hidden), _ByObjective(_Critic(hidden), _Critic(hidden))
         self.latent_dim_pi, self.latent_dim_vf = SHORTLIST + 1, 2 * hidden
         self.forward_actor, self.forward_critic = self.actor.forward, self.critic.forward
 

@@ -9,14 +9,23 @@ from aoi_env.model.random_systems import random_systems
 from aoi_env.model.system import System
 from evaluation.simulation.refining import refine
 from policies.indices.adaptive import tuning
+from policies.indices.adaptive.policy import prior_of
 from policies.learned.network import decision
-from policies.learned.network.agent import prior_of, tables_over
+from policies.learned.network.agent import tables_over
 from policies.learned.network.inputs import Tables
 from policies.learned.storage import Weights
 from policies.protocol.rule import Rule
 from policies.protocol.tallied_paths import TalliedPaths
 
 _SIZES, _SIZE_CHANCES = ((2, 4), (5, 16), (17, 80)), (0.1, 0.8, 0.1)
+# A free mix seldom has one trouble alone, as real networks often do.
+_THEMES: dict[tuple[str, ...] | None, float] = {
+    None: 0.5,
+    ("outage", "timeout"): 0.22,
+    ("arrivals",): 0.18,
+    ("arrivals", "deadline"): 0.05,
+    ("credit",): 0.05,
+}
 _RANDOM_SYSTEMS = 40
 _BRANCH = 1  # of the run's seed; training takes branch 0
 _RUNS, _BATCHES = 8, 4  # several runs, for the phases of periodic sources
@@ -24,7 +33,10 @@ _LEAST_LATENESS = 1e-3  # added in a ratio, since a system may never be late
 
 
 def random_network(rng: np.random.Generator) -> tuple[System, Tables]:
-    system = random_systems(_SIZES[rng.choice(len(_SIZES), p=_SIZE_CHANCES)])(rng)
+    sizes = _SIZES[rng.choice(len(_SIZES), p=_SIZE_CHANCES)]
+    theme = [*_THEMES][rng.choice(len(_THEMES), p=[*_THEMES.values()])]
+    features = None if theme is None else (*theme, *["loss"] * rng.integers(2))
+    system = random_systems(sizes, features)(rng)
     return system, tables_over(system, prior_of(system, is_rough=True))
 
 

@@ -1,7 +1,11 @@
 """The policy: the index, with constants that a short simulation has chosen."""
 
+import copy
+import functools
+
 import numpy as np
 
+from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
 from policies.indices.adaptive.tables import tables_of
 from policies.indices.adaptive.tuning import Tables, rule_of, tuned
@@ -14,6 +18,17 @@ def as_modelled(system: System) -> System:
     return told.without("age_power") if told.objective == "deadline" else told
 
 
+def prior_of(system: System, is_rough: bool = False) -> Tables:
+    """The index's tables. `network-ppo` wants the same, so the last few are kept."""
+    return copy.deepcopy(_tuned_for(system, is_rough))
+
+
+@functools.lru_cache(maxsize=16)
+def _tuned_for(system: System, is_rough: bool) -> Tables:
+    told = as_modelled(system)
+    return tuned(told, tables_of(told), np.array(age_scale(system)), is_rough)
+
+
 class AdaptiveIndex(Policy):
     """Weighs what a poll would gain by the chance that it succeeds, and backs off from silence."""
 
@@ -21,8 +36,7 @@ class AdaptiveIndex(Policy):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        told = as_modelled(system)
-        self.tables: Tables = tuned(told, tables_of(told), np.array(self.age_scale))
+        self.tables = prior_of(system)
 
     @lazy_rule
     def rule(self) -> Rule:

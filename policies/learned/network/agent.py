@@ -6,11 +6,9 @@ import os
 import numpy as np
 
 from aoi_env._support import checks, progress
-from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
 from policies.indices.adaptive import tuning
-from policies.indices.adaptive.policy import as_modelled
-from policies.indices.adaptive.tables import tables_of
+from policies.indices.adaptive.policy import as_modelled, prior_of
 from policies.learned import storage
 from policies.learned.network import decision
 from policies.learned.network.inputs import Tables
@@ -21,11 +19,6 @@ log = logging.getLogger(__name__)
 
 _TRIAL_FACTOR = 4  # times the steps of a tuning run
 _WORSE = 1.002
-
-
-def prior_of(system: System, is_rough: bool = False) -> tuning.Tables:
-    told = as_modelled(system)
-    return tuning.tuned(told, tables_of(told), np.array(age_scale(system)), is_rough)
 
 
 def tables_over(system: System, prior: tuning.Tables) -> Tables:

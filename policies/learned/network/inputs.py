@@ -107,6 +107,7 @@ INPUTS, OVERALL = len(Changing._fields) + len(Fixed._fields), len(Overall._field
 WIDTH = SHORTLIST * INPUTS + OVERALL
 PRESENT, OPEN, PRIOR = map(Changing._fields.index, ("present", "is_open", "prior"))
 MAY_IDLE, IDLE_PRIOR = map(Overall._fields.index, ("may_idle", "idle_prior"))
+BY_DEADLINE = Overall._fields.index("by_deadline")
 PRIOR_GAIN = 4.0
 _CHANGING_OVERALL = Overall._fields.index("idle_time")
 
