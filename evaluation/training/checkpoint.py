@@ -13,6 +13,7 @@ from aoi_env.files import npz
 from policies.learned.storage import Weights
 
 FORMAT = 1
+KEPT_FROM = "kept_from"  # the steps before which no stage is kept
 FILE = "checkpoint.npz"
 
 
@@ -33,7 +34,8 @@ class Checkpoint:
     @property
     def best(self) -> Point:
         """The best trained point. Point 0, the untrained prior, is there for comparison."""
-        trained = [p for p in self.curve[1:] if p.steps >= self.run.get("refined_from", 0)]
+        first = max(self.run.get("refined_from", 0), self.run.get(KEPT_FROM, 0))
+        trained = [point for point in self.curve[1:] if point.steps >= first]
         if kept := self.run.get("kept"):  # the best of the earlier ones, scored anew
             trained.insert(0, Point(kept[0], kept[1], 0.0))
         return min(trained or self.curve, key=lambda point: np.nan_to_num(point.score, nan=np.inf))

@@ -29,11 +29,13 @@ from evaluation.training.random_systems import random_system
 from evaluation.training.settings import Settings
 from evaluation.training.validation import Validation
 from policies.learned import storage
+from policies.learned.storage import Weights
 
 log = logging.getLogger(__name__)
 
 RANDOM, RANDOM_NETWORKS = "random", "random-networks"
 _LEAST_STAGES = 8
+_AVERAGED_FROM = 0.6  # of the steps
 _REFINED_FROM = "refined_from"  # the steps from which a run's scores are refined, not plain
 
 
@@ -95,6 +97,18 @@ def _task(algo: str, given: SystemLike) -> tuple[str, System | None]:
             f"assumed {system.name} with its loss alone; network-ppo learns on all of it"
         )
     return algo, plain
+
+
+def _averaged(weights: Weights, earlier: Weights, state: Weights) -> Weights:
+    """Each stage leans toward its own systems, and the mean over stages does not.
+
+    `earlier` may hold the mean so far, and `state` is given the new one.
+    """
+    count = state["mean/stages"] = earlier.get("mean/stages", np.zeros(1, np.float32)) + 1
+    for key, layer in weights.items():
+        so_far = earlier.get(f"mean/{key}", layer)
+        state[f"mean/{key}"] = so_far + (layer - so_far) / count
+    return {key: state[f"mean/{key}"] for key in weights}
 
 
 class _Run:
@@ -195,7 +209,15 @@ class _Run:
         learner = self._learner(len(saved.curve), rate)
         learner.restore(saved.state)
         taken = learner.learn(length, advance)
-        weights, saved.state = learner.weights(), learner.state()
+        weights, earlier, saved.state = learner.weights(), saved.state, learner.state()
+        if (
+            self.algo == storage.NETWORK
+            and not self.system
+            and last.steps >= _AVERAGED_FROM * steps
+        ):
+            weights = _averaged(weights, earlier, saved.state)
+            # The longest mean is kept: validation is too noisy to choose among them.
+            saved.run[checkpoint.KEPT_FROM] = last.steps + 1
         if not all(np.isfinite(layer).all() for layer in weights.values()):
             raise InputError("training diverged; lower learning_rate, and choose another --out")
         score = self.validation.score(weights)

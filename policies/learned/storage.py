@@ -75,7 +75,7 @@ def _check_layers(weights: Weights, is_network: bool) -> None:
         wanted |= {f"{name}.bias": (hidden,) for name in widths}
         wanted |= {"own.weight": square, "head.weight": (1, hidden)}
         wanted |= {"idle.weight": square, "idle_head.weight": (1, hidden)}
-        wanted = {f"{part}.{key}": wanted[key] for part in ("age", "deadline") for key in wanted}
+        wanted = {f"{part}.{key}": wanted[key] for part in inputs.KINDS for key in wanted}
     for key, shape in wanted.items():
         layer = weights.get(key, np.empty(0))
         if layer.shape != shape or layer.dtype.kind != "f" or not np.isfinite(layer).all():

@@ -32,7 +32,9 @@ PRIVATE_EACH, PRIVATE_OVERALL = 2, 2
 FULL_WIDTH = WIDTH + SHORTLIST * PRIVATE_EACH + PRIVATE_OVERALL
 _SETTLING_STEPS = 192
 _FORGETTING = 1 / 400  # a step, in the running estimate of the objective
-_LATENESS_PACE = 0.4  # of the discount for a mean step: with no shaping, it must look further
+# Of the discount, in a mean step. Where only links fail, the shaping is close to the true cost to
+# go, and a short view has less noise. Elsewhere it would bias the agent.
+_PACES = {"links": 1.3, "age": 0.4, "deadline": 0.4}
 _FULL = 0.95  # of a budget, or of the servers' time
 _LUCK = (luck.AREA, *luck.TERMS)
 
@@ -152,7 +154,7 @@ class Group:
         objective = self._cost / self._time
         least = 0.01 if self.system.objective == "deadline" else 0.0
         self._step = max(float(durations.mean()), self.tables.k.slot / self.system.servers)
-        self._pace = (_LATENESS_PACE if least else 1.0) / self._step
+        self._pace = _PACES[inputs.KINDS[self.tables.kind]] / self._step
         usual = max(objective, least) * self._step
         self._unit = 4 * max(float(np.std(costs - objective * durations)), 0.02 * usual)
         cycle = self.tables.k.slot * len(self.system)

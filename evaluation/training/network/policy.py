@@ -1,5 +1,7 @@
 """The network of `network-ppo` in torch, and the Stable-Baselines3 policy built on it."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -20,24 +22,24 @@ def _pooled(embedded: Tensor, rows: Tensor, overall: Tensor) -> Tensor:
     return torch.cat([overall, (shares @ embedded)[:, 0], embedded[:, 0]], 1)
 
 
-class _ByObjective(nn.Module):
-    """A network for each objective, as the strong signal of lateness would drown that of age."""
+class _ByKind(nn.Module):
+    """A network for each kind of system, as the strong signals of some would drown the weak."""
 
-    def __init__(self, age: nn.Module, deadline: nn.Module) -> None:
+    def __init__(self, make: Callable[[int], nn.Module], hidden: int) -> None:
         super().__init__()
-        self.age, self.deadline = age, deadline
+        for kind in inputs.KINDS:
+            self.add_module(kind, make(hidden))
 
     def forward(self, observations: Tensor) -> Tensor:
-        by_deadline = observations[:, WIDTH - OVERALL + inputs.BY_DEADLINE] > 0
-        if by_deadline.all() or not by_deadline.any():
-            alone: Tensor = (self.deadline if by_deadline[0] else self.age)(observations)
-            return alone
-        parts = self.age(observations[~by_deadline]), self.deadline(observations[by_deadline])
-        return torch.cat(parts)[by_deadline.int().argsort(stable=True).argsort()]
+        kinds = observations[:, WIDTH - OVERALL + inputs.KIND].long()
+        order = kinds.argsort(stable=True)
+        parts = observations[order].split(kinds.bincount(minlength=len(inputs.KINDS)).tolist())
+        answers = [net(own) for net, own in zip(self.children(), parts, strict=True) if len(own)]
+        return torch.cat(answers)[order.argsort()]
 
 
 def actor_of(hidden: int) -> nn.Module:
-    return _ByObjective(_Actor(hidden), _Actor(hidden))
+    return _ByKind(_Actor, hidden)
 
 
 class _Actor(nn.Module):
@@ -90,7 +92,7 @@ class _Critic(nn.Module):
 class _ActorAndCritic(nn.Module):
     def __init__(self, hidden: int) -> None:
         super().__init__()
-        self.actor, self.critic = actor_of(hidden), _ByObjective(_Critic(hidden), _Critic(hidden))
+        self.actor, self.critic = actor_of(hidden), _ByKind(_Critic, hidden)
         self.latent_dim_pi, self.latent_dim_vf = SHORTLIST + 1, 2 * hidden
         self.forward_actor, self.forward_critic = self.actor.forward, self.critic.forward
 

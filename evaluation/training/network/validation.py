@@ -1,5 +1,7 @@
 """The systems that `network-ppo` learns on, and its score on others or on another seed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aoi_env.engine import luck
@@ -21,11 +23,12 @@ _SIZES, _SIZE_CHANCES = ((2, 4), (5, 16), (17, 80)), (0.1, 0.8, 0.1)
 # A free mix seldom has one trouble alone, as real networks often do.
 _THEMES: dict[tuple[str, ...] | None, float] = {
     None: 0.5,
-    ("outage", "timeout"): 0.22,
-    ("arrivals",): 0.18,
-    ("arrivals", "deadline"): 0.05,
-    ("credit",): 0.05,
+    ("outage", "timeout"): 0.27,
+    ("arrivals",): 0.08,
+    ("deadline",): 0.05,
+    ("arrivals", "deadline"): 0.1,
 }
+_UNTOLD = 0.15  # of the themes' outages
 _RANDOM_SYSTEMS = 40
 _BRANCH = 1  # of the run's seed; training takes branch 0
 _RUNS, _BATCHES = 8, 4  # several runs, for the phases of periodic sources
@@ -37,6 +40,8 @@ def random_network(rng: np.random.Generator) -> tuple[System, Tables]:
     theme = [*_THEMES][rng.choice(len(_THEMES), p=[*_THEMES.values()])]
     features = None if theme is None else (*theme, *["loss"] * rng.integers(2))
     system = random_systems(sizes, features)(rng)
+    if "outage" in (theme or ()) and rng.random() < _UNTOLD:
+        system = replace(system, assumed=system.without("outage"))
     return system, tables_over(system, prior_of(system, is_rough=True))
 
 

@@ -58,7 +58,7 @@ class Layers(NamedTuple):
 
 
 def rule_of(tables: Tables, weights: Weights) -> Rule:
-    part = "deadline." if tables.k.by_deadline else "age."
+    part = f"{inputs.KINDS[tables.kind]}."
     own = {key.removeprefix(part): layer for key, layer in weights.items() if key.startswith(part)}
     layers, prior = Layers.of(own), tuning.rule_of((tables.of, tables.k))
     hidden, size = len(layers.head), len(tables.fixed)

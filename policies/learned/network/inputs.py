@@ -19,6 +19,7 @@ from policies.protocol.argmax import first_highest
 from policies.protocol.rule import Memory, Seen
 
 SHORTLIST = 10
+KINDS = "links", "age", "deadline"  # of system; each has a network of its own
 _LEAST_PRIOR, _IDLE_PRIOR = -14.0, -4.0  # the second at most, where the index never idles
 _OVERDUE = 6.0  # usual waits, after which the index's choice stands
 _CLOSED = 10 * index.BACKED_OFF
@@ -96,7 +97,7 @@ class Overall(NamedTuple):
     idle_time: float  # from here on they are fixed
     sources: float
     servers: float
-    by_deadline: float
+    kind: float  # its place in `KINDS`
     age_power: float
     scov: float
     demand: float  # the share of the time that meeting every deadline would take
@@ -107,9 +108,15 @@ INPUTS, OVERALL = len(Changing._fields) + len(Fixed._fields), len(Overall._field
 WIDTH = SHORTLIST * INPUTS + OVERALL
 PRESENT, OPEN, PRIOR = map(Changing._fields.index, ("present", "is_open", "prior"))
 MAY_IDLE, IDLE_PRIOR = map(Overall._fields.index, ("may_idle", "idle_prior"))
-BY_DEADLINE = Overall._fields.index("by_deadline")
+KIND = Overall._fields.index("kind")
 PRIOR_GAIN = 4.0
 _CHANGING_OVERALL = Overall._fields.index("idle_time")
+
+
+def kind_of(system: System) -> str:
+    if system.objective == "deadline":
+        return "deadline"
+    return "links" if system.features <= {"loss", "timeout", "outage", "deadline"} else "age"
 
 
 class Tables(NamedTuple):
@@ -122,6 +129,7 @@ class Tables(NamedTuple):
     longest_wait: Floats
     per_step: float  # by about this share an index grows in one poll
     may_idle: bool
+    kind: int
 
     @classmethod
     def made(cls, system: System, of: Sources, k: Constants) -> "Tables":
@@ -153,7 +161,7 @@ class Tables(NamedTuple):
             ratio(idle_slot(system) / slot),
             ratio(size / 8),
             2 * ratio(system.servers),
-            k.by_deadline,
+            KINDS.index(kind_of(system)),
             weights @ of.age_power - 1,
             2 * ratio(1 + weights @ system.scov),
             2 * ratio(1 + needed.sum() / system.servers),
@@ -167,6 +175,7 @@ class Tables(NamedTuple):
             _OVERDUE * np.maximum.reduce([of.interval, of.deadline, rest]),
             0.12 if k.by_deadline else min(slot / (cycle * system.servers), 0.3),
             may_idle(system),
+            KINDS.index(kind_of(system)),
         )
 
 
