@@ -8,7 +8,7 @@ import aoi_env
 import evaluation
 import policies
 from evaluation.simulation.statistics import half_width
-from evaluation.sweeps.plan import SUITE, read_plan
+from evaluation.sweeps.plan import read_plan
 
 SEEDS = range(1000, 1010)
 STEPS = 500_000
@@ -20,7 +20,7 @@ def suite() -> None:
     """Each seed gives a paired difference, as all policies meet the same service times."""
     print("| system | index | untrained prior | `ppo` | `dqn` | `ppo` vs `optimal` | `dqn` vs IS |")
     print("| --- " * 7 + "|")
-    for entry in read_plan(SUITE).systems:
+    for entry in read_plan("suite-v1").systems:
         name, system = entry.label, entry.system
         names = ["variance-index", *CONTESTANTS, *["optimal"] * (len(system) <= 3)]
         made = [policies.make(policy, system) for policy in names]

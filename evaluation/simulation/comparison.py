@@ -111,6 +111,7 @@ class Comparison:
             "informed_objective": finite_or_none(self.value(informed.objective))
             if informed
             else None,
+            "informed_refined": finite_or_none(self.value(informed.refined)) if informed else None,
             "cost_of_assuming": finite_or_none(self.cost_of_assuming(result)),
         }
 

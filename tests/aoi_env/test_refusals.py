@@ -110,6 +110,6 @@ def test_a_drive_letter_is_part_of_the_path(aoi, tmp_path):
     (tmp_path / r"C:\a=b.csv").write_text("mean,scov\n1,0\n1,0\n")
     (tmp_path / r"C:\mine.py").write_text("def make(ages, k): return (k * ages).argmax()")
     system, policy = r"C:\a=b.csv:poll_time=1", r"C:\mine.py:make:k=1"
-    assert "3.0000 ± 0.0" in aoi("compare", system, "-p", policy, "--steps", 1000)[1]
+    assert "3.00000 ± 0.0" in aoi("compare", system, "-p", policy, "--steps", 1000)[1]
     assert "cannot read C:" in aoi("compare", r"C:\absent=1.csv")[2]
     assert r"absent=1.csv" in aoi("compare", r"C:\absent=1.csv")[2]

@@ -7,6 +7,7 @@ from support import short_run
 import aoi_env
 import policies
 from evaluation.training.network.group import FULL_WIDTH, Group
+from evaluation.training.trainer import _averaged
 from policies.indices.adaptive.policy import prior_of
 from policies.learned.network.agent import tables_over
 
@@ -42,3 +43,10 @@ def test_shaping_leaves_the_objective_and_puts_a_price_on_credit():
     assert cost / time == pytest.approx(19.98, rel=0.01)  # round robin's, by another simulator
     # With a poll every s/d, the AoI is about w·s/(2d), so a unit of airtime is worth w·s/(2d²).
     assert world.shaping.price == pytest.approx(system.weights * system.means / (2 * 0.08**2), 0.01)
+
+
+def test_the_running_mean_of_stages_is_their_mean():
+    stages, earlier = np.random.default_rng(0).normal(size=(5, 3)), {}
+    for layer in stages:
+        mean = _averaged({"layer": layer}, earlier, earlier := {})
+    assert mean["layer"] == pytest.approx(stages.mean(axis=0))

@@ -14,7 +14,7 @@ import evaluation
 import policies
 from aoi_env import InputError
 from evaluation.sweeps.store import Store
-from policies.learned.agent import SHIPPED
+from policies.learned.storage import SHIPPED
 
 PLAN = {"systems": ["two-source"], "policies": ["rr", "whittle"], "seeds": [0, 1], "steps": 2000}
 OLDEST = "def choose(ages): return ages.argmax()\n"
@@ -183,7 +183,7 @@ def test_failing_cells_are_recorded_and_tried_again(aoi):
         ({"seeds": [-1]}, "seed must be at least 0"),
         ({"steps": 0}, "steps must be at least 1"),
         ({"step": 5}, "Did you mean 'steps'"),
-        ({"format": 2}, "upgrade aoi-env"),
+        ({"format": 99}, "upgrade aoi-env"),
         ({"systems": [{"name": "mcs-b", "n": range(2000), "ratio": range(2000)}]}, "at most"),
     ],
 )

@@ -107,10 +107,12 @@ def test_compare_shows_what_a_wrong_model_costs(aoi):
     aoi_env.save_system(told := load_system("outages").only(), "told.toml")
     compare = "compare", "outages", "--assume", "told.toml", "--steps", 50_000, "-p", "annealed"
     (result,) = json.loads(aoi(*compare, "--json")[1])["results"]
-    wrong, right = (aoi_of("outages", "annealed", 50_000, assumed=s) for s in (told, None))
+    wrong, right = (short_run("outages", "annealed", 50_000, assumed=s) for s in (told, None))
+    cost = wrong.refined.mean / right.refined.mean - 1
     found = result["aoi"]["mean"], result["informed_aoi"], result["cost_of_assuming"]
-    assert found == pytest.approx((wrong, right, wrong / right - 1))
-    assert f"{wrong / right - 1:.1%}" in aoi(*compare)[1].split("told the truth")[1]
+    assert found == pytest.approx((wrong.aoi.mean, right.aoi.mean, cost))
+    assert result["informed_refined"] == pytest.approx(right.refined.mean)
+    assert f"{cost:.1%}" in aoi(*compare)[1].split("told the truth")[1]
 
 
 def test_look_ahead_does_not_trail_its_index_at_high_loss():

@@ -74,7 +74,7 @@ def test_memory_may_be_records_and_start_at_random():
     assert ours.aoi.mean == pytest.approx(theirs.aoi.exact, rel=0.01)
     # It has no formula, but declares that it reads no ages, and so is held to that bound.
     assert ours.aoi.exact is None
-    assert compared.gap(ours) == pytest.approx(ours.aoi.mean / compared.bounds.age_agnostic - 1)
+    assert compared.gap(ours) == pytest.approx(ours.refined.mean / compared.bounds.age_agnostic - 1)
 
 
 def test_a_rules_own_draws_follow_the_seed():
