@@ -9,6 +9,7 @@ import evaluation
 import policies
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 
 
 def test_a_system_file():
@@ -30,3 +31,14 @@ def test_an_agent_still_beats_its_prior():
     agent = policies.make("dqn", "two-source", path=FORMAT_1 / "agent")
     ours, prior = evaluation.compare("two-source", [agent, "variance-index:blocking=true"]).results
     assert ours.aoi.high < prior.aoi.low
+
+
+def test_a_network_agent_still_beats_its_prior():
+    agent = policies.make("network-ppo", "deadlines", path=FORMAT_2 / "agent", check=False)
+    ours, prior = evaluation.compare("deadlines", [agent, "adaptive-index"], 300_000).results
+    assert ours.refined.high < prior.refined.low
+
+
+def test_a_sweep_that_is_scored_against_a_policy(tmp_path):
+    board = evaluation.report(FORMAT_2 / "sweep", tmp_path)["leaderboard"].data
+    assert [row["score"] for row in board] == pytest.approx([20.375 / 23.25, 1])

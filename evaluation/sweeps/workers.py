@@ -37,7 +37,9 @@ class Worker:
     def __init__(self) -> None:
         command = [sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))]
         pipe = subprocess.PIPE
-        self._process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, **_APART)
+        # With a thread for each core in every worker, torch waits on itself ten times as long.
+        env = {"OMP_NUM_THREADS": "1", **os.environ}
+        self._process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=env, **_APART)
 
     def run(self, work: Callable[..., T], *arguments: Any) -> T:
         task = cloudpickle.dumps((work, arguments))

@@ -1,5 +1,6 @@
 """Sweeps across real processes, some of which are killed."""
 
+import contextlib
 import json
 import os
 import signal
@@ -14,6 +15,7 @@ import pytest
 
 import evaluation
 from aoi_env import InputError
+from evaluation.sweeps.workers import Worker
 
 SCRIPTS = Path(sys.executable).parent
 # Each process that meets the policy leaves its id, and waits there while `hold` exists.
@@ -171,3 +173,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same(expected, start):
 def test_jobs_and_a_scheduler_exclude_each_other():
     with pytest.raises(InputError, match="keep one"):
         evaluation.sweep("suite-v1", "out", jobs=2, scheduler="tcp://127.0.0.1:1")
+
+
+def test_a_worker_keeps_to_one_thread(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    with contextlib.closing(Worker()) as worker:
+        assert worker.run(os.getenv, "OMP_NUM_THREADS") == "1"

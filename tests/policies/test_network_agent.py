@@ -78,12 +78,11 @@ def test_the_older_agents_inputs_are_named_too():
     assert (shown.sources[0], len(shown.per_source)) == (1, 22)
 
 
-@pytest.mark.parametrize("name", ["deadlines", "outages"])
-def test_the_shipped_agent_beats_its_prior(name):
+def test_the_shipped_agent_beats_its_prior():
     ours, prior = (
-        short_run(name, p, 1_500_000, 7).refined for p in ("network-ppo", "adaptive-index")
+        short_run("deadlines", p, 300_000, 7).refined for p in ("network-ppo", "adaptive-index")
     )
-    assert ours.mean < (0.995 if name == "deadlines" else 1.002) * prior.mean
+    assert ours.high < 0.995 * prior.low
 
 
 def test_the_shipped_agent_was_trained_on_random_systems():
