@@ -33,7 +33,9 @@ class _ByKind(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         kinds = observations[:, WIDTH - OVERALL + inputs.KIND].long()
         order = kinds.argsort(stable=True)
-        parts = observations[order].split(kinds.bincount(minlength=len(inputs.KINDS)).tolist())
+        parts = torch.split(
+            observations[order], kinds.bincount(minlength=len(inputs.KINDS)).tolist()
+        )
         answers = [net(own) for net, own in zip(self.children(), parts, strict=True) if len(own)]
         return torch.cat(answers)[order.argsort()]
 
