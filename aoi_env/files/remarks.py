@@ -43,6 +43,10 @@ class Remarks:
         if len(lines):
             self._lines[action, reason].frombytes(lines.tobytes())
 
+    def withdraw(self, action: str, reason: str, lines: Ints) -> None:
+        left = np.setdiff1d(self._lines.pop((action, reason), []), lines)
+        self.add_all(action, reason, left.astype(np.int64))
+
     def __iter__(self) -> Iterator[Remark]:
         for (action, reason), lines in self._lines.items():
             yield Remark(self.file, action, reason, np.array(lines, np.int64))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, located, pointing_at
-from aoi_env.files import disk, documents, schema, system_tables
+from aoi_env.files import documents, packing, schema, system_tables
 from aoi_env.files.remarks import Remarks
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.table import Table, open_content
@@ -32,16 +32,16 @@ def read_system(
     sheet: str | None = None,
 ) -> System:
     """The keywords are the options that may follow a path, as in `plant.csv:decimal=comma`."""
-    content = disk.read_bytes(path)
+    content, plain = packing.read_unpacked(path), packing.plain_name(path)
     with located(str(path)):
         options = TableOptions(delimiter, decimal, encoding, sheet)
-        if path.suffix.lower() not in documents.SUFFIXES:
+        if plain.suffix.lower() not in documents.SUFFIXES:
             system = _read_table(content, path, options, find)
         elif delimiter or decimal or sheet:
             raise InputError("delimiter, decimal and sheet are for tables; leave them out")
         else:
-            with documents.parsed(content, path, encoding) as data:
-                system = schema.system_from_dict(data, find, path.stem, path.resolve().parent)
+            with documents.parsed(content, plain, encoding) as data:
+                system = schema.system_from_dict(data, find, plain.stem, path.resolve().parent)
         if poll_time is not None:
             system = replace(system, poll_time=poll_time)
         with pointing_at("assumed"):
@@ -55,9 +55,9 @@ def read_system(
 def _read_table(content: bytes, path: Path, options: TableOptions, find: schema.Find) -> System:
     remarks, units = Remarks(str(path)), Units()
     opened = open_content(content, str(path), options)
-    table = Table(opened, remarks, options, system_tables.is_known)
+    table = Table(opened, remarks, options, system_tables.EXPECTED)
     system = system_tables.read(
-        table, path.stem, units, lambda name: find(name, path.resolve().parent)
+        table, packing.plain_name(path).stem, units, lambda name: find(name, path.resolve().parent)
     )
     for remark in remarks:
         if remark.reason != "empty":

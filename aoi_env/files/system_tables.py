@@ -9,9 +9,10 @@ from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files import schema
 from aoi_env.files.remarks import KEPT, SKIPPED
-from aoi_env.files.tables.cell_values import NO_VALUE, Heading, NumberReader, is_number
-from aoi_env.files.tables.table import Table
-from aoi_env.files.units import Units
+from aoi_env.files.tables.cell_values import NO_VALUE, NumberReader, is_number
+from aoi_env.files.tables.headings import Heading
+from aoi_env.files.tables.table import Expected, Table
+from aoi_env.files.units import Units, time_unit
 from aoi_env.model.source_keys import DEFAULTS
 from aoi_env.model.system import OBJECTIVES, System
 
@@ -45,17 +46,34 @@ _POWER_OF_TIME = {"mean": 1, "std": 1, "poll_time": 1, "variance": 2, "second_mo
 _POWER_OF_TIME |= dict.fromkeys((*_DURATIONS, "relay_delay", "max_credit"), 1)
 
 
-def is_known(heading: Heading) -> bool:
-    return heading.key in _KEYS
+# A summary of measurements has no other keys than these.
+_OF_A_SUMMARY = {"name", "count", "mean", "std", "variance", "loss"}
+
+EXPECTED = Expected(lambda h: h.key in _KEYS, lambda h: _KEYS.get(h.key) == "mean")
 
 
 def describes_sources(table: Table) -> bool:
-    return any(_KEYS.get(heading.key) == "mean" for heading in table.headings)
+    return any(map(EXPECTED.is_measure, table.headings))
 
 
-def read(table: Table, name: str, units: Units, find: Callable[[str], System]) -> System:
+def read(
+    table: Table, name: str, units: Units, find: Callable[[str], System], is_fitted: bool = False
+) -> System:
     """Unless `units` has a target, times come out in the unit of the means."""
     columns = _columns(table)
+    if "count" in columns and _may_count_samples(table, columns):
+        label = f"{table.remarks.file}: {brief(table.headings[columns['count']].text)}"
+        if is_fitted:
+            del columns["count"]
+            log.warning(
+                f"{label} is taken to count samples, so each row is one source. To repeat the "
+                "rows instead, give the table to the other commands as it is"
+            )
+        else:
+            log.warning(
+                f"{label} repeats each row as that many sources; if it counts samples, remove "
+                "the column, or use aoi fit"
+            )
     if table.holds_more_than(MAX_SOURCES):
         raise InputError(
             f"the number of sources must be at most {MAX_SOURCES:,}, and it has more rows; "
@@ -66,13 +84,14 @@ def read(table: Table, name: str, units: Units, find: Callable[[str], System]) -
     shared: dict[str, Any] = {}
     for line, row in (row for chunk in table.chunks() for row in chunk):
         filled = [key for key, column in columns.items() if row[column].strip()]
-        if not filled or (len(columns) > 1 and not "".join(row[1:]).strip() and " " in row[0]):
+        if not filled or (len(columns) > 1 and _is_one_text(row)):
             table.remarks.add(SKIPPED, "only a remark", line)
             continue
         entry: dict[str, Any] = {}
         for key in filled:
+            cell = table.cells([(line, row)], columns[key])[0].strip()
             with located(table.place(line, columns[key])):
-                cell, heading = row[columns[key]].strip(), table.headings[columns[key]]
+                heading = table.headings[columns[key]]
                 if key in _WORDS:
                     entry |= {} if cell.lower() in NO_VALUE else {key: cell.lower()}
                 elif key in _TEXT_KEYS:
@@ -106,6 +125,17 @@ def read(table: Table, name: str, units: Units, find: Callable[[str], System]) -
     return schema.with_keys(
         system, **{key: getattr(keys, key) for key in schema.SHARED}, assumed=assumed
     )
+
+
+def _is_one_text(row: list[str]) -> bool:
+    """A remark, which may be merged across the row."""
+    return " " in row[0] and all(cell == row[0] or not cell.strip() for cell in row[1:])
+
+
+def _may_count_samples(table: Table, columns: dict[str, int]) -> bool:
+    has_statistics = any(h.is_statistic and h.key not in _KEYS for h in table.headings)
+    is_repeated = any(cell not in ("", "1") for cell in table.sample(columns["count"]))
+    return is_repeated and (has_statistics or columns.keys() <= _OF_A_SUMMARY)
 
 
 def _columns(table: Table) -> dict[str, int]:
@@ -159,6 +189,7 @@ def _number(key: str, cell: str, heading: Heading, numbers: NumberReader, units:
         raise InputError(f"{key} must be a finite number, not {brief(cell)}")
     unit = quantity.unit or heading.unit
     if key in _POWER_OF_TIME and unit != "%":
+        unit = unit or (time_unit(heading.upper.unit or "") if heading.above else None)
         return quantity.value * units.factor(unit) ** _POWER_OF_TIME[key]
     if unit is not None and (
         unit != "%" or key in (*_POWER_OF_TIME, "count", "servers", "age_power")

@@ -16,15 +16,16 @@ from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_TIME
 from aoi_env._support.text import some
-from aoi_env.files import disk, system_tables
+from aoi_env.files import packing, system_tables
 from aoi_env.files.decoding import Text
 from aoi_env.files.loading import find_assumed
 from aoi_env.files.remarks import Remark, Remarks
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.table import Table, open_content
 from aoi_env.files.units import SECONDS, Units, time_unit
-from aoi_env.fitting import columns, ping, trace_tables
+from aoi_env.fitting import columns, trace_tables
 from aoi_env.fitting.links import LinkFit, measured_sources
+from aoi_env.fitting.ping import reading as ping
 from aoi_env.fitting.traces import Recording
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
@@ -70,6 +71,11 @@ def fit_system(
     clock_column: str | None = None,
     clock_unit: str | None = None,
     independent: bool = False,
+    start_column: str | None = None,
+    end_column: str | None = None,
+    sequence_column: str | None = None,
+    success: str | Sequence[str] = (),
+    sorted: bool = False,
 ) -> Fit:
     """Read traces, or tables of sources. The keywords are the options of `aoi fit`."""
     paths = [Path(f) for f in ([files] if isinstance(files, str | os.PathLike) else files)]
@@ -80,48 +86,33 @@ def fit_system(
     if clock_unit is not None and time_unit(clock_unit) is None:
         raise unknown("clock_unit", clock_unit, SECONDS)
     independent, units = checks.flag("independent", independent), Units(unit, input_unit)
+    named = columns.Named(
+        source_column,
+        times,
+        outcome_column,
+        clock_column,
+        sequence_column,
+        start_column,
+        end_column,
+    )
+    reading = trace_tables.Reading(
+        units,
+        time_unit(clock_unit or ""),
+        missing == "skip",
+        [success] if isinstance(success, str) else list(success),
+        checks.flag("sorted", sorted),
+    )
     recordings: list[Recording] = []
     remarks: list[Remark] = []
     described: list[System] = []
     for path, stem in zip(paths, _stems(paths), strict=True):
-        content, told = disk.read_bytes(path), Remarks(str(path))
-        with located(str(path)):
-            opened = open_content(content, str(path), options)
-            del content
-            if isinstance(opened, Text) and not times and ping.is_ping(opened):
-                _warn_unused(
-                    path,
-                    "is ping's output",
-                    source_column=source_column,
-                    outcome_column=outcome_column,
-                    clock_column=clock_column,
-                    delimiter=delimiter,
-                    decimal=decimal,
-                    header=header,
-                )
-                recordings += ping.read(opened, stem, told, units)
-            else:
-                table = Table(
-                    opened, told, options, lambda h: columns.is_known(h) or h.key == "mean"
-                )
-                if not times and system_tables.describes_sources(table):
-                    log.info(f"{path} has a column 'mean', so each row is a source")
-                    _warn_unused(
-                        path,
-                        "lists sources",
-                        source_column=source_column,
-                        outcome_column=outcome_column,
-                        clock_column=clock_column,
-                        independent=independent or None,
-                    )
-                    find = partial(find_assumed, folder=path.parent)
-                    described.append(system_tables.read(table, stem, units, find))
-                else:
-                    choice = columns.choose(
-                        table, source_column, times, outcome_column, clock_column
-                    )
-                    skip = missing == "skip"
-                    recordings.append(trace_tables.read(table, choice, stem, units, skip))
+        told = Remarks(str(path))
+        found = _read(path, stem, told, options, named, reading)
+        if isinstance(found, System):
+            _warn_unused(path, "lists sources", independent=independent)
+            described.append(found)
+        else:
+            recordings += found
         remarks += told
     if units.assumed and units.stated:
         log.warning(f"some times have no unit, and are taken as {units.target}; see --input-unit")
@@ -134,13 +125,16 @@ def fit_system(
     if clock_unit is not None:
         for recording in recordings:
             recording.clock_unit = time_unit(clock_unit)
-        if not any(recording.clock for recording in recordings):
+        if not (start_column or any(recording.clock for recording in recordings)):
             log.warning("no file has a clock, so --clock-unit has no effect; see --clock-column")
     measured = measured_sources(recordings, poll_time, units.target, independent)
     sources = [s for system in described for s in system.sources]
     sources += [source for source, _ in measured.values()]
     if not sources:
-        raise InputError(f"no time was delivered in {', '.join(map(str, paths))}; check the files")
+        raise InputError(
+            f"no time was delivered in {', '.join(map(str, paths))}: every attempt was lost, or "
+            "had no reply; check the files"
+        )
     keys = _system_keys(described, len(sources))
     system = System(_weighted(sources, weights), poll_time, name, **keys)
     fit = Fit(system, units.target, remarks, {key: link for key, (_, link) in measured.items()})
@@ -148,8 +142,41 @@ def fit_system(
     return fit
 
 
+def _read(
+    path: Path,
+    stem: str,
+    remarks: Remarks,
+    options: TableOptions,
+    named: columns.Named,
+    reading: trace_tables.Reading,
+) -> list[Recording] | System:
+    content = packing.read_unpacked(path)
+    of_traces = {f"{key}_column": name for key, name in named._asdict().items()}
+    of_traces |= {"success": reading.successes, "sorted": reading.is_sorted}
+    has_times = named.times or named.start or named.end
+    with located(str(path)):
+        opened = open_content(content, str(path), options)
+        del content
+        if isinstance(opened, Text) and not has_times and ping.is_ping(opened):
+            layout: dict[str, object] = {"delimiter": options.delimiter, "decimal": options.decimal}
+            layout |= {"header": options.header is not None, "missing": reading.skip_missing}
+            _warn_unused(path, "is ping's output", **of_traces, **layout)
+            return ping.read(opened, stem, remarks, reading.units)
+        table = Table(opened, remarks, options, columns.EXPECTED)
+        if not has_times and system_tables.describes_sources(table):
+            columns.refuse_means_over_time(table)
+            log.info(f"{path} has a column 'mean', so each row is a source")
+            _warn_unused(path, "lists sources", **of_traces)
+            find = partial(find_assumed, folder=path.parent)
+            return system_tables.read(table, stem, reading.units, find, is_fitted=True)
+        choice = columns.choose(table, named)
+        if choice.outcome is None:
+            _warn_unused(path, "has no --outcome-column", success=reading.successes)
+        return [trace_tables.read(table, choice, stem, reading)]
+
+
 def _warn_unused(path: Path, because: str, **options: object) -> None:
-    for key in (key for key, value in options.items() if value is not None):
+    for key in (key for key, value in options.items() if value):
         log.warning(f"{path} {because}, so --{key.replace('_', '-')} has no effect on it")
 
 
@@ -160,8 +187,12 @@ def _stems(paths: list[Path]) -> list[str]:
     repeated, uses = Counter(os.path.realpath(path) for path in paths).most_common(1)[0]
     if uses > 1:
         raise InputError(f"{repeated} is given twice, and would count twice; give it once")
-    stems = Counter(path.stem for path in paths)
-    return [path.stem if stems[path.stem] == 1 else path.as_posix() for path in paths]
+    stems = [packing.plain_name(path).stem for path in paths]
+    taken = Counter(stems)
+    return [
+        stem if taken[stem] == 1 else path.as_posix()
+        for stem, path in zip(stems, paths, strict=True)
+    ]
 
 
 def _system_keys(described: list[System], sources: int) -> dict[str, Any]:

@@ -2,59 +2,125 @@
 
 import logging
 import re
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from aoi_env._support.arrays import Flags
 from aoi_env._support.errors import InputError, brief
+from aoi_env._support.text import some
 from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.splitting import Row
 from aoi_env.files.tables.table import Table
 
 log = logging.getLogger(__name__)
 
-_ASKS_ARRIVAL = re.compile(r"(is)?(success(ful)?|succeeded|ok|delivered|received|crcok)")
-_ASKS_LOSS = re.compile(r"(is)?(packet)?(lost|loss|dropped|failed|failure|timedout)")
-_ASKS_EITHER = ("status", "result", "outcome")
+UNTOLD, DELIVERED, LOST = 0, 1, 2
+
+_ASKS_ARRIVAL = re.compile(r"(is)?(success(ful)?|succeeded|ok|delivered|received|crcok|acked)")
+_ASKS_LOSS = re.compile(r"(is)?(packet)?(lost|loss|dropped|failed|failure|timedout|timeout)")
+_ASKS_ERROR = re.compile(r"(err(or)?|exception|failure)(s|msg|message|reason|type)?")
+_ASKS_EITHER = re.compile(
+    r"(http|tx|rx|crc|delivery|ping)?(status|result|outcome)(code)?|(http|response)code"
+)
 _YES, _NO = ("true", "yes", "y", "1", "1.0", "wahr"), ("false", "no", "n", "0", "0.0", "falsch")
-_WORDS = dict.fromkeys(["ok", "success", "delivered", "received", "ack"], False)
-_WORDS |= dict.fromkeys([*cell_values.FAILURES, "failure", "error", "nack"], True)
+_SUCCESS = re.compile(
+    r"(crc.?)?(ok(ay)?|succe\w*|delivered|received|ack(ed)?|no.?errors?)(?![a-z]).*"
+)
+_FAILURE = re.compile(
+    r"time.?out|timed.?out|fail|error|\b(lost|loss|nack|nok)\b|drop|unreach|refused|^\*$"
+    r"|^(no|not).?(ack|reply|response|ok|received|delivered)"
+)
+_HTTP = re.compile(r"([1-5])\d\d(\.0| .*)?")
+
+
+def by_its_words(cell: str) -> int:
+    return DELIVERED if _SUCCESS.fullmatch(cell) else LOST if _FAILURE.search(cell) else UNTOLD
 
 
 def plain_column(table: Table, taken: list[int | None]) -> int | None:
-    """The first whose heading and first cells leave no doubt."""
-    found = []
+    """The one that tells most plainly, by its heading and its first cells."""
+    ranks = {}
     for column, heading in enumerate(table.headings):
-        asks = _ASKS_ARRIVAL.fullmatch(heading.key) or _ASKS_LOSS.fullmatch(heading.key)
-        if column not in taken and not heading.unit and (asks or heading.key in _ASKS_EITHER):
-            known = _meanings(table, column) if asks else _WORDS  # a status of 0 may mean either
-            filled = {cell.lower() for cell in table.sample(column) if cell}
-            if filled and filled <= known.keys():
-                found.append(column)
-            elif filled and (asks or any(map(_WORDS.get, filled))):
-                log.warning(
-                    f"{table.remarks.file}: {brief(heading.text)} may tell of losses, but is not "
-                    "plain ok or lost, or true or false, and is not used"
-                )
-    return found[0] if found else None
+        sample = [cell.lower() for cell in table.sample(column) if cell]
+        asks = heading.is_called(_ASKS_ARRIVAL) or heading.is_called(_ASKS_LOSS)
+        if column in taken or heading.unit or not (sample or heading.is_called(_ASKS_ERROR)):
+            continue
+        known = Counter(map(Outcomes(table, column).meaning, sample))
+        has_numbers = any(map(cell_values.is_number, sample[:50]))
+        if (asks or heading.is_called(_ASKS_EITHER)) and 2 * known[UNTOLD] < len(sample):
+            ranks[column] = 0 if asks else 1
+        elif (
+            heading.is_called(_ASKS_EITHER)
+            and not has_numbers
+            and (known[LOST] or known[DELIVERED])
+        ):
+            ranks[column] = 1
+        elif heading.is_called(_ASKS_ERROR) and not has_numbers:
+            ranks[column] = 3
+        elif known[LOST] and known[DELIVERED] > known[UNTOLD] and not has_numbers:
+            ranks[column] = 2
+    return min(ranks, key=ranks.__getitem__, default=None)
 
 
-def lost_rows(table: Table, column: int, chunk: list[Row]) -> Flags:
-    meanings = _meanings(table, column)
-    lost = [meanings.get(row[column].strip().lower()) for _, row in chunk]
-    if None in lost:
-        line, row = chunk[lost.index(None)]
-        raise InputError(
-            f"{table.place(line, column)}: {brief(row[column])} does not say whether the packet "
-            "arrived; write ok or lost, or give --outcome-column none"
-        )
-    return np.array(lost, bool)
+def may_tell_of_losses(table: Table, column: int, cells: Sequence[str]) -> bool:
+    """For a column that is not used."""
+    heading, words = table.headings[column], {cell.strip().lower() for cell in cells}
+    asks = any(map(heading.is_called, (_ASKS_ARRIVAL, _ASKS_LOSS, _ASKS_EITHER)))
+    is_flag = len(words) <= 12
+    return len(words) > 1 and is_flag and (asks or LOST in map(by_its_words, words))
 
 
-def _meanings(table: Table, column: int) -> dict[str, bool]:
-    """Whether each spelling means a loss."""
-    key = table.headings[column].key
-    yes_is_lost = bool(_ASKS_LOSS.fullmatch(key))
-    truths = dict.fromkeys(_YES, yes_is_lost) | dict.fromkeys(_NO, not yes_is_lost)
-    blank = {"": False} if yes_is_lost or key in _ASKS_EITHER else {}  # only losses are marked
-    return _WORDS | truths | blank
+class Outcomes:
+    """`successes` are the user's words for an arrival. Any other then means a loss."""
+
+    def __init__(self, table: Table, column: int, successes: Sequence[str] = ()) -> None:
+        self._table, self._column, heading = table, column, table.headings[column]
+        self._successes = {word.strip().lower() for word in successes}
+        self._names_errors = heading.is_called(_ASKS_ERROR)
+        self._yes_is_lost = heading.is_called(_ASKS_LOSS) or self._names_errors
+        self._is_status = heading.is_called(_ASKS_EITHER)
+        self._known: dict[str, int] = {}
+        self._guessed: Counter[str] = Counter()
+
+    def meaning(self, word: str) -> int:
+        if self._successes:
+            return DELIVERED if word in self._successes else LOST
+        if word in _YES + _NO and not (self._is_status and word[0].isdecimal()):
+            return LOST if (word in _YES) == self._yes_is_lost else DELIVERED
+        if self._is_status and (code := _HTTP.fullmatch(word)):
+            return DELIVERED if code[1] < "4" else LOST
+        return by_its_words(word) or (LOST if self._names_errors else UNTOLD)
+
+    def read(self, chunk: list[Row]) -> NDArray[np.int8]:
+        cells = self._table.cells(chunk, self._column)
+        for cell in sorted(set(cells) - self._known.keys(), key=cells.index):
+            self._known[cell] = self._decided(cell.strip().lower(), chunk[cells.index(cell)][0])
+        return np.array([self._known[cell] for cell in cells], np.int8)
+
+    def warn_of_guesses(self) -> None:
+        name = f"{self._table.remarks.file}: {brief(self._table.headings[self._column].text)}"
+        if self._guessed:
+            log.warning(
+                f"{name} holds {some([*map(brief, self._guessed)])}, taken for a loss; if it is "
+                "none, give --success once for each word that means an arrival"
+            )
+        for word in self._successes - {cell.strip().lower() for cell in self._known}:
+            log.warning(f"{name} never holds {brief(word)}, so --success has no effect for it")
+
+    def _decided(self, word: str, line: int) -> int:
+        is_blank = word in cell_values.NO_VALUE and word not in self._successes
+        if is_blank and (self._yes_is_lost or self._is_status or self._successes):
+            return UNTOLD  # its time decides
+        if not is_blank and (found := self.meaning(word)):
+            return found
+        sample = {cell.lower() for cell in self._table.sample(self._column)}
+        if is_blank or not (self._yes_is_lost or DELIVERED in map(self.meaning, sample)):
+            raise InputError(
+                f"{self._table.place(line, self._column)}: {brief(word)} does not say whether the "
+                "packet arrived; give --success once for each word that means it did, or "
+                "--outcome-column none"
+            )
+        self._guessed[word] += 1
+        return LOST

@@ -1,214 +1,199 @@
 """Traces in a table: one column, a row per packet, or a column per source."""
 
 import logging
-import math
-from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_env._support import progress
-from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.limits import MAX_TIME
-from aoi_env.files.remarks import COUNTED_AS_LOST, SKIPPED
-from aoi_env.files.tables import cell_values
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
+from aoi_env.fitting import columns, durations, time_cells, unused, verdicts
 from aoi_env.fitting.clocks import Clock
-from aoi_env.fitting.columns import Choice, label
-from aoi_env.fitting.outcomes import lost_rows
+from aoi_env.fitting.columns import Choice
+from aoi_env.fitting.counters import Counter, Gaps
+from aoi_env.fitting.gathering import Gathered, gather
+from aoi_env.fitting.outcomes import Outcomes
+from aoi_env.fitting.source_names import SourceNames
+from aoi_env.fitting.time_cells import Spans, TimeCells
 from aoi_env.fitting.traces import Attempts, Recording
-from aoi_env.model import measured
+from aoi_env.model.measured import LOST_MARK
 
 log = logging.getLogger(__name__)
 
-_MOST_JUNK = 0.1  # of a column; beyond this it is surely the wrong column, or misread
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user has said of the values."""
+
+    units: Units
+    clock_unit: str | None
+    skip_missing: bool
+    successes: Sequence[str]
+    is_sorted: bool
 
 
-def read(table: Table, choice: Choice, name: str, units: Units, skip_missing: bool) -> Recording:
+def read(table: Table, choice: Choice, name: str, reading: Reading) -> Recording:
     """`name` is the source's, if the table has only one."""
-    recording, is_wide = Recording(table.remarks.file), len(choice.times) > 1
-    _announce(table, choice)
-    numbers = table.number_reader(choice.times)
-    columns = [_Column(table, c, numbers, units, skip_missing, is_wide) for c in choice.times]
-    names = _column_names(table, choice.times) if is_wide else [name]
-    clock = None
-    if choice.clock is not None:
-        clock = Clock(table, choice.clock)
-        recording.clock, recording.clock_unit = label(table, choice.clock), clock.unit
+    recording, file = Recording(table.remarks.file), table.remarks.file
+    cells = _cells(table, choice, reading)
+    _announce(table, choice, cells)
+    clock = None if choice.clock is None else Clock(table, choice.clock)
+    if clock and choice.clock is not None:
+        recording.clock, recording.clock_unit = table.label(choice.clock), clock.unit
         if clock.is_unix and not clock.is_text:
-            log.info(f"{recording.file}: {recording.clock} is read as Unix time, in {clock.unit}")
-    with progress.task(f"reading {recording.file}") as advance:
-        for chunk in table.chunks():
-            lines = np.array([line for line, _ in chunk])
-            stamps = np.full(len(chunk), np.nan)
-            if clock and choice.clock is not None:
-                stamps = clock.read([row[choice.clock] for _, row in chunk])
-            lost = None if choice.outcome is None else lost_rows(table, choice.outcome, chunk)
-            for column, source in zip(columns, names, strict=True):
-                attempts = column.read(
-                    [row[column.number] for _, row in chunk], lines, stamps, lost
-                )
-                if choice.source is None:
-                    recording.add(source, attempts.take(~np.isnan(attempts.times)))
-                else:
-                    sources = [row[choice.source] for _, row in chunk]
-                    _add_by_source(table, sources, attempts, lines, recording)
-            advance(len(chunk))
-    for column in columns:
-        column.check_junk()
+            log.info(f"{file}: {recording.clock} is read as Unix time, in {clock.unit}")
+    outcomes = (
+        None if choice.outcome is None else Outcomes(table, choice.outcome, reading.successes)
+    )
+    source_names = SourceNames()
+    rows, sample = gather(table, choice, cells, clock, outcomes, source_names)
+    if outcomes:
+        outcomes.warn_of_guesses()
+    if choice.source is None and (len(cells) > 1 or len(table.headings) == 1):
+        _add_bare_rows(table, rows)
+    counter = _counter(table, choice, rows)
+    labels = columns.source_labels(table, choice.times) if len(cells) > 1 else [name]
+    for place, (own, label) in enumerate(zip(cells, labels, strict=True)):
+        attempts = _attempts(table, rows, own, place, len(cells), reading)
+        if len(cells) == 1:
+            at = np.searchsorted(rows.lines, list(sample))
+            unused.check(table, choice, [*sample.values()], attempts.times[at], rows.sources[at])
+        names = ["", label] if choice.source is None else source_names.names(file)
+        for number, chosen in _by_source(rows.sources[: len(attempts.times)]):
+            if number == 0:
+                table.remarks.add_all(SKIPPED, "no source", rows.lines[chosen])
+            else:
+                recording.attempts[names[number]] = _in_full(table, rows, attempts, chosen, counter)
     return recording
 
 
-def _announce(table: Table, choice: Choice) -> None:
+def _cells(table: Table, choice: Choice, reading: Reading) -> list[TimeCells]:
+    if choice.start is not None:
+        return [Spans(table, choice.start, choice.times[0], reading.units, reading.clock_unit)]
+    numbers = table.number_reader(choice.times)
+    return [TimeCells(table, column, numbers, reading.units) for column in choice.times]
+
+
+def _announce(table: Table, choice: Choice, cells: list[TimeCells]) -> None:
+    file, times = table.remarks.file, ", ".join(own.label for own in cells[:8])
     if len(table.headings) == 1:
         if table.header_line:
-            log.info(f"{table.remarks.file}: line {table.header_line} is taken as a heading")
-        return
-    times = ", ".join(label(table, column) for column in choice.times[:8])
-    if len(choice.times) > 1:
-        told = f"each of {len(choice.times)} columns is a source: {times}"
-    elif choice.source is None:
-        told = f"one source, with times from {times}"
+            log.info(f"{file}: line {table.header_line} is taken as a heading")
     else:
-        told = f"sources from {label(table, choice.source)}, times from {times}"
-    if choice.outcome is not None:
-        told += f", losses from {label(table, choice.outcome)}"
-    if choice.clock is not None:
-        told += f", the clock from {label(table, choice.clock)}"
-    unused = sorted(set(range(len(table.headings))) - {*choice.times, *choice[1:]})
-    ignored = f"; ignored {', '.join(label(table, c) for c in unused)}" if unused else ""
-    log.info(f"{table.remarks.file}: {told}{ignored}")
+        if len(cells) > 1:
+            told = f"each of {len(cells)} columns is a source: {times}"
+        elif choice.source is None:
+            told = f"one source, with times from {times}"
+        else:
+            told = f"sources from {table.label(choice.source)}, times from {times}"
+        others = {
+            "losses": choice.outcome,
+            "sequence numbers": choice.sequence,
+            "the clock": choice.clock,
+        }
+        told += "".join(f", {k} from {table.label(c)}" for k, c in others.items() if c is not None)
+        ignored = ", ".join(map(table.label, choice.unused(table)))
+        log.info(f"{file}: {told}{f'; ignored {ignored}' if ignored else ''}")
+    if summed := [c for c in choice.times if table.headings[c].is_statistic]:
+        log.warning(
+            f"{file}: {table.label(summed[0])} seems to sum up several packets in each row, so "
+            "the spread and the losses of single packets are not known"
+        )
 
 
-def _column_names(table: Table, columns: list[int]) -> list[str]:
-    names = [table.headings[column].bare_text or f"column-{column + 1}" for column in columns]
-    if len(set(names)) < len(names):
-        raise InputError(f"line {table.header_line}: two columns have one name; rename one")
-    return names
+def _add_bare_rows(table: Table, rows: Gathered) -> None:
+    """Between the others, a row of empty cells is an attempt that gave no source a time."""
+    bare = np.array(table.bare_lines)
+    bare = bare[(bare > rows.lines[0]) & (bare < rows.lines[-1])]
+    if not len(bare):
+        return
+    table.remarks.withdraw(SKIPPED, "empty", bare)
+    at = np.searchsorted(rows.lines, bare)
+    blanks = Gathered(bare, np.nan, time_cells.BLANK, 0, 1, np.nan, np.nan)  # type: ignore[arg-type]
+    for key, blank in vars(blanks).items():
+        setattr(rows, key, np.insert(getattr(rows, key), at, blank, axis=0))
 
 
-def _add_by_source(
-    table: Table, sources: list[str], attempts: Attempts, lines: Ints, recording: Recording
-) -> None:
-    rows: dict[str, list[int]] = defaultdict(list)
-    for row in np.flatnonzero(~np.isnan(attempts.times)).tolist():
-        rows[sources[row].strip()].append(row)
-    table.remarks.add_all(SKIPPED, "no source", lines[rows.pop("", [])])
-    for source, chosen in rows.items():
-        recording.add(source, attempts.take(np.array(chosen)))
+def _counter(table: Table, choice: Choice, rows: Gathered) -> Counter | None:
+    """`None` where the numbers can show no source's losses."""
+    if choice.sequence is None:
+        return None
+    label = f"{table.remarks.file}: {table.label(choice.sequence)}"
+    counter = Counter(rows.numbers, rows.sources)
+    if not counter.counts:
+        log.warning(
+            f"{label} does not count up by ones, so losses that have no row are not counted; "
+            "check --source-column and --sequence-column"
+        )
+    elif counter.is_shared and counter.has_gaps:
+        log.warning(
+            f"{label} has gaps, but the sources share it, so nothing tells whose packets those "
+            "were; these losses are not counted"
+        )
+    elif counter.repeats:
+        log.warning(
+            f"{label} often repeats a number; if its rows are of several sources, give "
+            "--source-column"
+        )
+    return counter if counter.counts and not (counter.is_shared or counter.is_plain) else None
 
 
-class _Column:
-    """Turns cells into times. A loss becomes `measured.LOST_MARK`, and a skipped cell NaN."""
+def _attempts(
+    table: Table, rows: Gathered, cells: TimeCells, place: int, width: int, reading: Reading
+) -> Attempts:
+    """Of one column of times. Blanks at its end only show that it is shorter than the others."""
+    filled = np.flatnonzero(rows.kinds[:, place] != time_cells.BLANK) if width > 1 else None
+    end = len(rows.lines) if filled is None else int(filled.max(initial=-1)) + 1
+    values, kinds = rows.values[:end, place], rows.kinds[:end, place]
+    if end and not reading.is_sorted:
+        commonest = rows.sources[:end] == np.bincount(rows.sources[:end]).argmax()
+        is_named = columns.names_a_time(table.headings[cells.column])
+        durations.check([values, values[commonest]], is_named, cells.label, table.remarks.file)
+    times, waits = verdicts.judge(
+        cells, values, kinds, rows.told[:end], rows.lines[:end], table.remarks, reading.skip_missing
+    )
+    return Attempts(
+        times, waits, rows.stamps[:end], np.arange(end, dtype=np.float64) + place / width
+    )
 
-    def __init__(
-        self,
-        table: Table,
-        number: int,
-        numbers: cell_values.NumberReader,
-        units: Units,
-        skip_missing: bool,
-        may_end_early: bool,
-    ) -> None:
-        self.number = number
-        self._table, self._numbers, self._units = table, numbers, units
-        self._unit = table.headings[number].unit
-        self._skip_missing, self._may_end_early = skip_missing, may_end_early
-        self._blank_tail: list[tuple[Ints, Floats]] = []
-        self._junk: list[str] = []
-        self._junk_count = self._count = 0
 
-    def read(self, texts: list[str], lines: Ints, stamps: Floats, lost: Flags | None) -> Attempts:
-        """`lost` is what an outcome column says."""
-        self._count += len(texts)
-        if self._may_end_early:
-            texts, lines, stamps = self._hold_back_blanks(texts, lines, stamps)
-        failed = {} if lost is None else {row: texts[row] for row in np.flatnonzero(lost).tolist()}
-        for row in failed:
-            texts[row] = "lost"
-        times, waits = self._times(texts, lines), np.zeros(len(texts))
-        waits[list(failed)] = [self._wait(text.strip()) for text in failed.values()]
-        places = lines.astype(float) + self.number / len(self._table.headings)
-        return Attempts(times, waits, stamps, places)
+def _by_source(sources: Ints) -> Iterator[tuple[int, Ints]]:
+    counts = np.bincount(sources)
+    narrow = sources.astype(np.min_scalar_type(len(counts)))  # which sorts far quicker
+    parts = np.split(np.argsort(narrow, kind="stable"), np.cumsum(counts)[:-1])
+    return ((number, rows) for number, rows in enumerate(parts) if len(rows))
 
-    def _wait(self, text: str) -> float:
-        """A failure's recorded duration, or 0. Anything may stand in its place."""
-        if self._numbers.is_plain and text.replace(".", "", 1).isdecimal() and len(text) < 20:
-            return float(text) * self._factor(None)
-        with suppress(InputError):
-            quantity = self._numbers.read(text)
-            if quantity and quantity.unit != "%" and 0 < quantity.value <= MAX_TIME:
-                return quantity.value * self._factor(quantity.unit)
-        return 0.0
 
-    def _times(self, texts: list[str], lines: Ints) -> Floats:
-        times = self._plain(texts)
-        if times is None:
-            pairs = zip(texts, lines.tolist(), strict=True)
-            times = np.array([self._time(text.strip(), line) for text, line in pairs])
-        # The marks of `_time` are −inf, so that these are only the file's own.
-        marked = (times <= 0) & (times > -np.inf)
-        self._table.remarks.add_all(COUNTED_AS_LOST, "a time of 0 or less", lines[marked])
-        return np.where(times <= 0, measured.LOST_MARK, times)
+def _in_full(
+    table: Table, rows: Gathered, attempts: Attempts, chosen: Ints, counter: Counter | None
+) -> Attempts:
+    """One source's attempts: without its skipped rows, and with the losses that have no row."""
+    if counter:
+        chosen = chosen[::-1] if counter.is_reversed else chosen
+        own, lines = attempts.take(chosen), rows.lines[chosen]
+        own = own._replace(places=-own.places) if counter.is_reversed else own
+        gaps = counter.gaps(rows.numbers[chosen], own.stamps, own.times)
+        table.remarks.add_all(SKIPPED, "a sequence number again", lines[gaps.is_repeat])
+        table.remarks.add_all(KEPT, "the count begins anew, with no loss", lines[gaps.is_restart])
+        missed = np.repeat(lines, gaps.lost_before)
+        table.remarks.add_all(COUNTED_AS_LOST, "missing sequence numbers before it", missed)
+        own = _with_losses(own, gaps)
+        return own.take(~np.isnan(own.times))
+    return attempts.take(chosen[~np.isnan(attempts.times[chosen])])
 
-    def check_junk(self) -> None:
-        if self._junk_count > max(_MOST_JUNK * self._count, min(3, self._count - 1)):
-            raise InputError(
-                f"{self._junk[0]} is not a time, nor are {self._junk_count - 1:,} more of "
-                f"{self._count:,} cells; check --time-column, --delimiter and --decimal"
-            )
 
-    def _hold_back_blanks(
-        self, texts: list[str], lines: Ints, stamps: Floats
-    ) -> tuple[list[str], Ints, Floats]:
-        """Blanks at the end only show that the column is shorter than the others."""
-        end = len(texts)
-        while end and not texts[end - 1].strip():
-            end -= 1
-        if not end:
-            self._blank_tail.append((lines, stamps))
-            return [], lines[:0], stamps[:0]
-        held, self._blank_tail = self._blank_tail, [(lines[end:], stamps[end:])]
-        lines, stamps = map(np.concatenate, zip(*held, (lines[:end], stamps[:end]), strict=True))
-        return [""] * (len(lines) - end) + texts[:end], lines, stamps
+def _with_losses(own: Attempts, gaps: Gaps) -> Attempts:
+    at = np.arange(len(own.times)) + np.cumsum(gaps.lost_before)
+    total = at[-1] + 1
 
-    def _plain(self, texts: list[str]) -> Floats | None:
-        """The quick way, for a chunk of nothing but ordinary numbers."""
-        joined = "\0".join(texts)
-        if not texts or "_" in joined or (not self._numbers.is_plain and "." in joined):
-            return None
-        try:
-            plain = texts if self._numbers.is_plain else joined.replace(",", ".").split("\0")
-            times = np.array(list(map(float, plain)))
-        except ValueError:
-            return None
-        return times * self._factor(None) if np.abs(times).max() <= MAX_TIME else None
+    def spread(values: Floats, between: float) -> Floats:
+        full = np.full(total, between)
+        full[at] = values
+        return full
 
-    def _time(self, text: str, line: int) -> float:
-        remarks = self._table.remarks
-        if self._numbers.is_plain and text.replace(".", "", 1).isdecimal() and len(text) < 20:
-            return float(text) * self._factor(None)
-        if text.lower() in cell_values.NO_VALUE:
-            action = SKIPPED if self._skip_missing else COUNTED_AS_LOST
-            remarks.add(action, "no value; see --missing", line)
-            return math.nan if self._skip_missing else -math.inf
-        if text.lower() in cell_values.FAILURES:
-            remarks.add(COUNTED_AS_LOST, f"marked {text.lower()!r}", line)
-            return -math.inf
-        try:
-            quantity = self._numbers.read(text)
-        except InputError as error:
-            raise InputError(f"{self._table.place(line, self.number)}: {error}") from None
-        if quantity and quantity.unit != "%" and abs(quantity.value) <= MAX_TIME:
-            return quantity.value * self._factor(quantity.unit)
-        self._junk = self._junk or [f"{self._table.place(line, self.number)}: {brief(text)}"]
-        self._junk_count += 1
-        remarks.add(SKIPPED, "not a time", line)
-        return math.nan
-
-    def _factor(self, unit: str | None) -> float:
-        if self._unit == "%":
-            raise InputError(f"{label(self._table, self.number)} holds percentages, not times")
-        return self._units.factor(unit or self._unit)
+    times = spread(np.where(gaps.is_repeat, np.nan, own.times), LOST_MARK)
+    places = np.interp(np.arange(total), at, own.places)
+    return Attempts(times, spread(own.waits, 0.0), spread(own.stamps, np.nan), places)

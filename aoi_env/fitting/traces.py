@@ -1,10 +1,7 @@
-"""Collects each source's attempts, in order, as files are read."""
+"""Each source's attempts, in the order of the file."""
 
-from array import array
 from dataclasses import dataclass, field
 from typing import NamedTuple
-
-import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
@@ -31,18 +28,7 @@ class Recording:
     clock: str | None = None  # what to call its clock, if it has one
     clock_unit: str | None = None
     is_ping: bool = False  # then the order is certain, and a stamp marks the end of its attempt
-    _columns: dict[str, list["array[float]"]] = field(default_factory=dict)
-
-    def add(self, source: str, attempts: Attempts) -> None:
-        if source not in self._columns:
-            check_source_count(len(self._columns) + 1)
-            self._columns[source] = [array("d") for _ in attempts]
-        for kept, column in zip(self._columns[source], attempts, strict=True):
-            kept.frombytes(column.tobytes())
-
-    @property
-    def attempts(self) -> dict[str, Attempts]:
-        return {name: Attempts._make(map(np.frombuffer, c)) for name, c in self._columns.items()}
+    attempts: dict[str, Attempts] = field(default_factory=dict)  # by source
 
 
 def check_source_count(count: int) -> None:

@@ -22,7 +22,8 @@ def _text(metavar: str, meaning: str) -> Any:
 
 def fit(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Tables of times, or ping output.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Tables or JSON of times, or ping's output."),
     ],
     out: Annotated[Path | None, _text("FILE", "The system file to write: .toml or .json.")] = None,
     source_column: Annotated[
@@ -31,8 +32,21 @@ def fit(
     time_column: Annotated[
         list[str] | None, _text("C", "Holds the service times. Repeat for a column per source.")
     ] = None,
+    start_column: Annotated[
+        str | None, _text("C", "A clock at each start. With --end-column, it gives the times.")
+    ] = None,
+    end_column: Annotated[str | None, _text("C", "The same clock at each end.")] = None,
+    is_sorted: Annotated[
+        bool, typer.Option("--sorted", help="The times are durations, although they only rise.")
+    ] = False,
+    sequence_column: Annotated[
+        str | None, _text("C", "Numbers each source's packets, so that gaps are losses; or none.")
+    ] = None,
     outcome_column: Annotated[
         str | None, _text("C", "Says whether each packet arrived: ok or lost, true or false.")
+    ] = None,
+    success: Annotated[
+        list[str] | None, _text("WORD", "An outcome that means arrival; any other is a loss.")
     ] = None,
     clock_column: Annotated[
         str | None, _text("C", "Says when each attempt began: dates, numbers, or none.")
@@ -66,7 +80,7 @@ def fit(
     as_json: console.JsonFlag = False,
 ) -> None:
     """Make a system file from measured service times."""
-    from aoi_env.files import saving
+    from aoi_env.files import packing, saving
     from aoi_env.fitting.fit import fit_system
     from evaluation.output import data, fits
 
@@ -92,7 +106,12 @@ def fit(
         clock_column=clock_column,
         clock_unit=clock_unit,
         independent=independent,
-        name=(out or files[0]).stem,
+        start_column=start_column,
+        end_column=end_column,
+        sequence_column=sequence_column,
+        success=success or (),
+        sorted=is_sorted,
+        name=packing.plain_name(out or files[0]).stem,
     )
     for remark in found.remarks:
         console.say("note", remark.describe(list_rows))

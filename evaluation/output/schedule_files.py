@@ -15,7 +15,7 @@ from aoi_env.files import disk
 from aoi_env.files.decoding import Text, decode
 from aoi_env.files.remarks import Remarks
 from aoi_env.files.tables.options import TableOptions
-from aoi_env.files.tables.table import Table
+from aoi_env.files.tables.table import Expected, Table
 from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import IDLE
 from aoi_env.model.system import System
@@ -110,7 +110,12 @@ def _from_text(title: str, listed: str) -> Schedule:
 
 
 def _from_table(text: Text, file: str) -> Schedule:
-    table = Table(text, Remarks(file), TableOptions(), lambda heading: heading.key in _COLUMNS)
+    table = Table(
+        text,
+        Remarks(file),
+        TableOptions(),
+        Expected(lambda heading: heading.key in _COLUMNS, lambda _: False),
+    )
     columns = {h.key: c for c, h in enumerate(table.headings) if h.key in _COLUMNS}
     if "source" not in columns or not columns.keys() & {"position", "probability"}:
         raise InputError(_NOT_OURS)

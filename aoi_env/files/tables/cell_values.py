@@ -1,4 +1,4 @@
-"""What a cell holds: a number as people write it, a mark for no value, or a column's heading."""
+"""What a cell holds: a number or a duration as people write it, or a mark for no value."""
 
 import re
 from collections.abc import Iterable
@@ -12,8 +12,9 @@ NO_VALUE = frozenset(["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "na
 FAILURES = frozenset(
     ["*", "inf", "lost", "loss", "timeout", "time out", "timed out", "fail", "failed", "drop"]
 ) | {"dropped", "unreachable", "request timed out", "request timed out."}
+UNCOMPUTED = "=\0"  # stands for a formula with no stored value; no file's text holds a null
 
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _GROUPERS = " '’\u00a0\u202f\u2009"
 _NUMBER = re.compile(
     rf"(?P<sign>[-+−]?)(?P<digits>[.,]?[0-9][0-9.,]*(?:[{_GROUPERS}][0-9]{{3}}[0-9.,]*)*)"
@@ -27,9 +28,15 @@ _WRITTEN_WITH = {
     )
     for mark, other in (".,", ",.")
 }
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}(?![.\d])|\d{1,2}:\d\d(?::\d\d|$|\s)")
-_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
-_SQUARED = re.compile(r"(\^|\*\*)?[2²]$")
+MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}(?![.\d])|\d{1,2}:\d\d(?::\d\d|$|\s)"
+    rf"|(?i:(?:\w+,? )?(?:\d\d?[ /-])?(?:{'|'.join(MONTHS)})\w*[ /-]+\d.*\d:\d\d)"
+)
+_DURATIONS = (
+    re.compile(r"(?:(\d{1,6}) days?,? )?(?:(\d{1,6}):)?(\d\d?):(\d\d(?:[.,]\d{1,12})?)"),
+    re.compile(r"P(?:(\d{1,6})D)?T(?:(\d{1,6})H)?(?:(\d{1,6})M)?(\d{1,9}(?:[.,]\d{1,12})?)S"),
+)
 
 
 class Quantity(NamedTuple):
@@ -39,7 +46,7 @@ class Quantity(NamedTuple):
 
 def _readings(cell: str) -> dict[str, Quantity]:
     """The cell's value under each decimal mark that makes it a number."""
-    cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
+    cell = cell if cell.isascii() else cell.translate(FULL_WIDTH)
     if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(cell):
         cell = f"-{negative[1] or negative[2]}"
     match = _NUMBER.fullmatch(cell.removeprefix("'")) if len(cell) < 400 else None
@@ -57,8 +64,20 @@ def _readings(cell: str) -> dict[str, Quantity]:
     return found
 
 
+def _duration(cell: str) -> Quantity | None:
+    match = _DURATIONS[cell.startswith("P")].fullmatch(cell)
+    if match is None or (cell.count(":") == 1 and match[4].isdecimal()):  # hours, or minutes?
+        return None
+    days, hours, minutes, seconds = (float((p or "0").replace(",", ".")) for p in match.groups())
+    return Quantity(((24 * days + hours) * 60 + minutes) * 60 + seconds, "s")
+
+
 def is_number(cell: str) -> bool:
-    return bool(_readings(cell))
+    """From one hour on, `H:MM:SS` is more likely a time of day."""
+    if cell == UNCOMPUTED or _readings(cell):
+        return True
+    duration = _duration(cell)
+    return duration is not None and (duration.value < 3600 or not is_date(cell))
 
 
 def is_date(cell: str) -> bool:
@@ -82,7 +101,8 @@ class NumberReader:
         self.is_plain = "," not in self._marks  # whatever `float` takes, it reads rightly
 
     def read(self, cell: str) -> Quantity | None:
-        found = _readings(cell)
+        if not (found := _readings(cell)):
+            return _duration(cell)
         if self._options.decimal:
             return found.get(self._options.decimal)
         if len(set(found.values())) < 2:
@@ -97,35 +117,3 @@ class NumberReader:
             f"{found['.'].value:g} with a decimal point; settle it with "
             f"{spell('decimal', 'comma')} or {spell('decimal', 'point')}"
         )
-
-
-class Heading(NamedTuple):
-    text: str
-    words: tuple[str, ...]  # in lower case, without the unit
-    unit: str | None
-
-    @property
-    def key(self) -> str:
-        return "".join(self.words)
-
-    @property
-    def bare_text(self) -> str:
-        """Without a unit in brackets."""
-        return _BRACKETS.sub(lambda match: "" if unit_of(match[1]) else match[0], self.text).strip()
-
-    @classmethod
-    def of(cls, text: str) -> "Heading":
-        text = " ".join(text.translate(_FULL_WIDTH).split())
-        bracketed = "".join(_BRACKETS.findall(text)[-1:])
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETS.sub(" ", text))
-        words = re.findall(r"[^\W_]+|%", re.sub(r"\^2\b", "²", spaced).lower())
-        unit = unit_of(bracketed)
-        if not unit and len(words) > 1 and words[-1] != "min" and (unit := unit_of(words[-1])):
-            words = words[:-2] if len(words) > 2 and words[-2] == "in" else words[:-1]
-        return cls(text, tuple(words), unit)
-
-
-def unit_of(text: str) -> str | None:
-    text = text.strip().removeprefix("in ")
-    is_percent = text.lower() in ("%", "percent", "pct")
-    return "%" if is_percent else time_unit(_SQUARED.sub("", text))

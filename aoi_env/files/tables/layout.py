@@ -1,13 +1,15 @@
 """Finds a table's delimiter and header in its first lines."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env.files.tables import cell_values
-from aoi_env.files.tables.cell_values import Heading
+from aoi_env.files.tables.headings import Heading, unit_of
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.splitting import ALIGNED, Row, split, trimmed
 
@@ -80,27 +82,33 @@ def _usual_width(rows: list[list[str]]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def find_header(
-    head: list[Row], is_known: IsKnown, wanted: bool | None
-) -> tuple[list[str], int, int]:
-    """The column names, which may be none, and where in `head` they and the data begin."""
+class Header(NamedTuple):
+    names: list[str]  # there may be none
+    begins: int  # this and the next are places among the rows
+    ends: int
+    above: list[str]  # the upper of two rows
+
+
+def find_header(head: list[Row], is_known: IsKnown, wanted: bool | None) -> Header:
     rows = [row for _, row in head[: _LONGEST_PREAMBLE + _LINES_TRIED]]
     width = _usual_width(rows)
     full = [k for k, row in enumerate(rows) if len(row) >= width]
     first_data = next((k for k in full if is_data(rows[k])), len(rows))
     if wanted is False:
         start = next((k for k, row in enumerate(rows) if is_data(row)), len(rows))
-        return [], start, start
-
+        return Header([], start, start, [])
     if _heads_an_index(rows):
-        return rows[0], 0, 1
+        return Header(rows[0], 0, 1, [])
 
     def merit(k: int) -> tuple[int, bool, int]:
-        known = sum(is_known(Heading.of(cell)) for cell in filter(None, rows[k]))
+        known = sum(is_known(Heading.of(cell)) for cell in set(filter(None, rows[k])))
         return known, not is_data(rows[k]), k if k < first_data else -k
 
     above = [k for k in full if k < first_data and not _is_units(rows[k])]
-    pool = full if above else range(len(rows))
+    if above and (found := _in_two_rows(head, above[-1])):
+        return found
+    above = [k for k in above if len(set(rows[k])) > 1] or above  # a merged title is one text
+    pool = [k for k in full if k in above or k >= first_data] if above else range(len(rows))
     named = [k for k in pool if k < _LONGEST_PREAMBLE and merit(k)[0] > is_data(rows[k]) * (k > 0)]
     if width == 1 and above:  # free text, unless it is the last line before the numbers
         named, above = [k for k in named if k == above[-1]], above[-1:]
@@ -110,12 +118,40 @@ def find_header(
         place = first_data
     else:
         return find_header(head, is_known, False)
-    names, below = rows[place], rows[place + 1] if place + 1 < len(rows) else []
-    if _is_units(below) and len(below) <= len(names):
-        units = [f" ({unit.strip('()[]')})" if unit.strip("()[]-") else "" for unit in below]
-        units += [""] * (len(names) - len(below))
-        return [name + unit for name, unit in zip(names, units, strict=True)], place, place + 2
-    return names, place, place + 1
+    names = rows[place][1:] if rows[place][0] == "%" and len(rows[place]) > width else rows[place]
+    return _with_units(Header(names, place, place + 1, []), rows)
+
+
+def _in_two_rows(head: list[Row], place: int) -> Header | None:
+    """The upper row spans columns: it repeats itself, or has blanks over a lower row that does."""
+    if not place or head[place - 1][0] + 1 != head[place][0]:
+        return None
+    rows = [row for _, row in head[: place + 3]]
+    lower = rows[place]
+    upper = rows[place - 1] + [""] * (len(lower) - len(rows[place - 1]))
+    repeats = any(left and left == right for left, right in itertools.pairwise(upper))
+    is_spread = len(set(upper) - {""}) > 1 and "" in upper[1:]
+    needs_more = "" in lower or len(set(lower)) < len(lower)
+    if len(upper) > len(lower) or is_data(upper) or not (repeats or (is_spread and needs_more)):
+        return None
+    for column in range(1, len(upper)):
+        upper[column] = upper[column] or upper[column - 1]
+    names = [own or over for over, own in zip(upper, lower, strict=True)]
+    above = ["" if over == own else over for over, own in zip(upper, names, strict=True)]
+    below = rows[place + 1] if place + 1 < len(rows) else []
+    if 0 < len(below) < len(names) and not (is_data(below) or _is_units(below)):
+        # pandas names its index in a third row
+        return Header(below + names[len(below) :], place - 1, place + 2, above)
+    return _with_units(Header(names, place - 1, place + 1, above), rows)
+
+
+def _with_units(header: Header, rows: list[list[str]]) -> Header:
+    names, below = header.names, rows[header.ends] if header.ends < len(rows) else []
+    if not _is_units(below) or len(below) > len(names):
+        return header
+    units = [f" ({unit.strip('()[]')})" if unit.strip("()[]-") else "" for unit in below]
+    names = ["".join(pair) for pair in itertools.zip_longest(names, units, fillvalue="")]
+    return header._replace(names=names, ends=header.ends + 1)
 
 
 def _heads_an_index(rows: list[list[str]]) -> bool:
@@ -128,7 +164,7 @@ def _heads_an_index(rows: list[list[str]]) -> bool:
 def _is_units(row: list[str]) -> bool:
     """A dash is the unit of what has none."""
     filled = [cell.strip("()[]") for cell in row if cell]
-    is_unit = [cell == "-" or bool(cell_values.unit_of(cell)) for cell in filled]
+    is_unit = [cell == "-" or bool(unit_of(cell)) for cell in filled]
     has_values = any(
         cell_values.is_number(cell) or cell_values.is_date(cell) for cell in row if cell
     )

@@ -3,13 +3,16 @@
 import itertools
 import logging
 import re
+from array import array
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from aoi_env._support.errors import InputError
+from aoi_env._support.errors import InputError, brief
 from aoi_env.files.decoding import Text, decode
 from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
-from aoi_env.files.tables import layout, workbooks
-from aoi_env.files.tables.cell_values import Heading, NumberReader
+from aoi_env.files.tables import layout, records, workbooks
+from aoi_env.files.tables.cell_values import UNCOMPUTED, NumberReader
+from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.splitting import ALIGNED, Row, is_comment, split, trimmed
 
@@ -50,28 +53,46 @@ def _summary_rows(labels: list[str]) -> int:
     return len(found) if any(map(_SUMMARY.fullmatch, found)) else 0
 
 
+class Expected(NamedTuple):
+    """The headings that a caller looks for."""
+
+    is_known: layout.IsKnown  # these help to find the header
+    is_measure: layout.IsKnown  # and these the lists of a JSON file that hold the rows
+
+
 class Table:
-    """`is_known` tells the headings that the caller expects, which helps to find the header."""
+    """`bare_lines` gathers the lines whose cells are there, and all empty."""
 
     def __init__(
         self,
         content: Text | Iterator[Row],
         remarks: Remarks,
         options: TableOptions,
-        is_known: layout.IsKnown,
+        expected: Expected,
     ) -> None:
         self.remarks, self.options = remarks, options
         self.delimiter: str | None = None
         self._text = content if isinstance(content, Text) else None
         self._comments: dict[int, str] = {}
         self._blanked: set[int] = set()  # lines that look empty only because they are not data
-        rows = self._filled(self._split(content) if isinstance(content, Text) else content)
+        self.bare_lines = array("q")
+        fields = None
+        if isinstance(content, Text) and options.delimiter is None and records.is_json(content):
+            fields, content = records.table_of(content, remarks, expected.is_measure)
+        rows = self._split(content) if isinstance(content, Text) else content
+        rows = rows if fields else self._filled(rows)
         whole = list(itertools.islice(rows, _HEAD_ROWS))
         head = [(line, trimmed(row)) for line, row in whole]
         if not head:
             raise InputError("it holds no rows; give a file with data")
-        names, header, start = layout.find_header(head, is_known, options.header)
-        self.header_line = head[header][0] if names else None
+        if fields and options.header is not None:
+            log.warning(f"{remarks.file} names its fields, so header has no effect on it")
+        names, header, start, above = (
+            layout.Header(fields, 0, 0, [])
+            if fields
+            else layout.find_header(head, expected.is_known, options.header)
+        )
+        self.header_line = head[header][0] if names and not fields else None
         for line, _ in head[:header]:
             remarks.add(SKIPPED, "above the data", line)
         self.head = head[start:]
@@ -84,7 +105,8 @@ class Table:
         if not names and options.header is not False and self.head:
             names = self._commented_header(width)
         self.has_header = bool(names)
-        self.headings = [Heading.of(name) for name in names or [""] * width]
+        pairs = itertools.zip_longest(names or [""] * width, above, fillvalue="")
+        self.headings = list(itertools.starmap(Heading.of, pairs))
         self._names, self._rest = names, rows
 
     def sample(self, column: int) -> list[str]:
@@ -93,12 +115,26 @@ class Table:
             return [""] * len(self.head)
         return [row[column] if column < len(row) else "" for _, row in self.head]
 
+    def cells(self, rows: list[Row], column: int) -> list[str]:
+        """Those of a column that is used."""
+        cells = [row[column] for _, row in rows]
+        if self._text is None and UNCOMPUTED in cells:
+            raise InputError(
+                f"{self.place(rows[cells.index(UNCOMPUTED)][0], column)}: its formula has no "
+                "stored value; open the workbook in a spreadsheet, and save it"
+            )
+        return cells
+
     def number_reader(self, columns: Iterable[int]) -> NumberReader:
         cells = [cell for column in columns for cell in self.sample(column)]
         return NumberReader(cells, self.options, self.delimiter)
 
+    def label(self, column: int) -> str:
+        text = self.headings[column].full_text
+        return brief(text) if text else f"column {column + 1}"
+
     def place(self, line: int, column: int) -> str:
-        name = self.headings[column].text
+        name = self.headings[column].full_text
         return f"line {line}, column {column + 1}" + (f" ({name})" if name else "")
 
     def chunks(self) -> Iterator[list[Row]]:
@@ -141,7 +177,9 @@ class Table:
 
     def _uncommented(self, lines: Iterable[str]) -> Iterator[str]:
         for number, line in enumerate(lines, 1):
-            if line[0] in "#/ \t" and is_comment(line):
+            if line[0] == " " and not line.strip(" \n"):
+                line = "\n"
+            elif line[0] in "#/ \t" and is_comment(line):
                 self.remarks.add(SKIPPED, "a comment", number)
                 if number < _HEAD_ROWS:
                     self._comments[number] = line
@@ -156,6 +194,8 @@ class Table:
                 self._blanked.remove(row[0])
             elif not joined or joined.isspace():
                 self.remarks.add(SKIPPED, "empty", row[0])
+                if row[1] or self._text is None:
+                    self.bare_lines.append(row[0])
             elif joined[0] in "-=─|+:`" and len(joined) < 400 and _RULE.fullmatch(joined):
                 self.remarks.add(SKIPPED, "a ruled line", row[0])
             else:

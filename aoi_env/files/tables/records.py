@@ -1,0 +1,170 @@
+"""JSON and JSON lines as a table. A nested field is a column with a dotted name."""
+
+import functools
+import itertools
+import json
+import logging
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from aoi_env._support.errors import InputError, brief
+from aoi_env._support.text import some
+from aoi_env.files.decoding import Text
+from aoi_env.files.remarks import SKIPPED, Remarks
+from aoi_env.files.tables.headings import Heading
+from aoi_env.files.tables.splitting import Row
+
+log = logging.getLogger(__name__)
+
+Record = dict[str, Any]  # a text or a list under each dotted name
+Records = Iterator[tuple[int, Record]]
+IsMeasure = Callable[[str], bool]
+
+# A bracket that closes before other text is a time stamp's, or a unit's.
+_START = re.compile(rb'\s*+(?:\{\s*+"|\[(?![^\[\]{"]*+\][ \t]*+\S)\s*+[\[{"\dnN-])')
+_SPACE = re.compile(r"[\s,]*")
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+_HEAD, _ITEMS_KEPT, _DEEPEST = 5000, 4, 50
+
+
+def is_json(text: Text) -> bool:
+    return bool(_START.match(text.utf8))
+
+
+def table_of(
+    text: Text, remarks: Remarks, is_measure: Callable[[Heading], bool]
+) -> tuple[list[str] | None, Iterator[Row]]:
+    """The columns' names, and the rows. Plain lists have no names, as their first may be those."""
+    measures = functools.cache(lambda name: is_measure(Heading.of(name)))
+    values, is_whole = _values(text, remarks)
+    first = list(itertools.islice(values, 1))
+    values = itertools.chain(first, values)
+    if not first or not isinstance(first[0][1], dict):
+        listed = ((line, own if isinstance(own, list) else [own]) for line, own in values)
+        return None, ((line, [_text(cell) for cell in own]) for line, own in listed)
+    records = _unfolded(((line, _flat(own)) for line, own in values), measures, is_whole)
+    if is_whole:
+        records = enumerate((record for _, record in records), 1)
+    head = [(line, _cells(record)) for line, record in itertools.islice(records, _HEAD)]
+    names = list(dict.fromkeys(name for _, cells in head for name in cells))
+    rest = ((line, _cells(record)) for line, record in records)
+    return names, _rows(itertools.chain(head, rest), names, remarks.file)
+
+
+def _values(text: Text, remarks: Remarks) -> tuple[Iterator[tuple[int, Any]], bool]:
+    """Each record, and whether there is only one, which then holds the others."""
+    lines = ((number, line) for number, line in enumerate(text.open(), 1) if not line.isspace())
+    first = list(itertools.islice(lines, 2))
+    if len(first) == 2 and next(_parsed(iter(first[:1]), Remarks("")), None):
+        return _parsed(itertools.chain(first, lines), remarks), False
+    whole, values, at = text.utf8.decode(), [], 0
+    while (at := _SPACE.match(whole, at).end()) < len(whole):  # type: ignore[union-attr]
+        try:
+            value, at = _DECODER.raw_decode(whole, at)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"it is not valid JSON: {error}") from None
+        values.append(value)
+    log.info(f"{remarks.file} is one JSON text, so a line's number here counts its records")
+    only = values[0] if len(values) == 1 else values
+    if isinstance(only, dict) and all(isinstance(only.get(k), list) for k in ("columns", "data")):
+        only = [only["columns"], *only["data"]]  # as pandas splits a frame
+    return enumerate(only if isinstance(only, list) else [only], 1), isinstance(only, dict)
+
+
+def _parsed(lines: Iterator[tuple[int, str]], remarks: Remarks) -> Iterator[tuple[int, Any]]:
+    for number, line in lines:
+        try:
+            yield number, _DECODER.decode(line)
+        except (ValueError, RecursionError):
+            remarks.add(SKIPPED, "not JSON", number)
+
+
+def _flat(value: Any, name: str = "", depth: int = 0) -> Record:
+    if not isinstance(value, dict):
+        return {name: value if isinstance(value, list) else _text(value)}
+    if name and "0" in value and all(map(str.isdecimal, value)):  # a column, as pandas writes it
+        return {name: list(value.values())}
+    if depth > _DEEPEST:
+        raise InputError(f"its fields are nested more than {_DEEPEST} deep")
+    record: Record = {}
+    for key, own in value.items():
+        path = f"{name}.{key}" if name else key
+        if isinstance(own, str):
+            record[path] = own
+        else:
+            record |= _flat(own, path, depth + 1)
+    return record
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else "…" if isinstance(value, list | dict) else str(value)
+
+
+def _unfolded(records: Records, is_measure: IsMeasure, is_whole: bool) -> Records:
+    """Where the measurements stand in lists, each of their items becomes a record."""
+    head = list(itertools.islice(records, _HEAD))
+    fields = [field for _, record in head for field in record.items()]
+    lists = [(name, own) for name, own in fields if isinstance(own, list) and own]
+    has_own = any(is_measure(name) for name, own in fields if not isinstance(own, list))
+    chosen = {name for name, own in lists if _holds_measure({name: own}, is_measure, 0)}
+    if is_whole and not (chosen or has_own):
+        chosen = {name for name, _ in lists}
+    records = itertools.chain(head, records)
+    if not chosen or (has_own and not is_whole):
+        return records
+    items = ((line, item) for line, own in records for item in _items(own, chosen, is_measure))
+    return _unfolded(items, is_measure, False)
+
+
+def _holds_measure(record: Record, is_measure: IsMeasure, depth: int) -> bool:
+    inner = (item for own in record.values() if isinstance(own, list) for item in own[:100])
+    return any(map(is_measure, record)) or (
+        depth < 3
+        and any(
+            _holds_measure(_flat(item), is_measure, depth + 1)
+            for item in inner
+            if isinstance(item, dict)
+        )
+    )
+
+
+def _items(record: Record, chosen: set[str], is_measure: IsMeasure) -> Iterator[Record]:
+    """Lists of values are columns, side by side. Lists of records follow each other."""
+    lists = {name: own for name, own in record.items() if isinstance(own, list) and own}
+    shared = {n: own for n, own in record.items() if isinstance(own, str) and not is_measure(n)}
+    nested = [name for name in lists if name in chosen and isinstance(lists[name][0], dict)]
+    for name in nested:
+        named = {"source": name} if len(chosen) > 1 else {}
+        yield from (shared | named | _flat(item) for item in lists[name])
+    lengths = {len(own) for name, own in lists.items() if name in chosen and not nested}
+    columns = {name: own for name, own in lists.items() if len(own) in lengths}
+    for cells in itertools.zip_longest(*columns.values()):
+        yield shared | dict(zip(columns, map(_text, cells), strict=True))
+    if not nested and not columns:
+        yield shared
+
+
+def _cells(record: Record) -> dict[str, str]:
+    """Of any other list, the first items are kept, by their numbers."""
+    cells: dict[str, str] = {}
+    for name, own in record.items():
+        if isinstance(own, list):
+            for number, item in enumerate(own[:_ITEMS_KEPT]):
+                cells |= {key: _text(cell) for key, cell in _flat(item, f"{name}.{number}").items()}
+        else:
+            cells[name] = own
+    return cells
+
+
+def _rows(records: Records, names: list[str], file: str) -> Iterator[Row]:
+    known, late = set(names), set()
+    for line, cells in records:
+        if not known.issuperset(cells):
+            late |= cells.keys() - known
+        yield line, [cells.get(name, "") for name in names]
+    if late:
+        log.warning(
+            f"{file}: ignored {some(sorted(map(brief, late)))}, which the first {_HEAD:,} records "
+            "lack; to use such a field, add it to the first"
+        )

@@ -1,0 +1,166 @@
+"""A table's sequence numbers, whose gaps are the losses that have no row."""
+
+import logging
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Flags, Floats, Ints
+from aoi_env.files.tables.table import Table
+from aoi_env.fitting import sequences
+
+log = logging.getLogger(__name__)
+
+# From the surest name to the least sure.
+NAMES = (
+    re.compile(r".*(seq(uence)?(n[or]?|num|number|id)?|fcnt(up)?|framecount(er)?)|sq?n"),
+    re.compile(
+        r"(packet|pkt|frame|msg|message|uplink|ping|probe|tx)(id|n[or]|num|number|index|idx|cnt"
+        r"|count|counter)?|counter|cnt"
+    ),
+)
+# Gaps in these are as often rows that were filtered out.
+ROW_NUMBERS = re.compile(
+    r"|unnamed\d*|index|idx|i|id|n|no|nr|row|line|sample|framenumber|hour|minute|second|day"
+    r"|(trial|run|iteration|attempt|measurement)(no|nr|number)?"
+)
+_BY_ONES = 0.4  # of the steps, for a column whose name leaves it open
+_ENOUGH_UNNAMED = 30  # rows
+_MOST_FALLS, _MOST_REPEATS = 0.3, 0.25  # of the steps
+_STRAY = 3
+
+
+def numbers_in(cells: Sequence[str]) -> Floats:
+    """NaN where a cell holds no whole number."""
+    try:
+        found = np.array(list(map(float, cells)))
+    except ValueError:
+        found = np.array([_number(cell.strip()) for cell in cells])
+    return np.where((found >= 0) & (found < 2**53) & (found == np.rint(found)), found, np.nan)
+
+
+def _number(cell: str) -> float:
+    if re.fullmatch(r"0x[\da-fA-F]{1,13}", cell):
+        return int(cell, 16)
+    return float(cell) if re.fullmatch(r"\d{1,15}(\.0*)?", cell) else np.nan
+
+
+def plain_column(table: Table, free: list[int], source: int | None) -> int | None:
+    """By its name, or else by its steps. Gaps in a mere row number are pointed out."""
+    names = np.unique(
+        [""] * len(table.head) if source is None else table.sample(source), return_inverse=True
+    )[1]
+    ranks, doubtful = {}, []
+    for column in free:
+        heading, numbers = table.headings[column], numbers_in(table.sample(column))
+        known = ~np.isnan(numbers)
+        if 2 * known.sum() <= len(known) or heading.unit:
+            continue
+        steps = min(_readings(numbers[known], names[known]), key=_irregular)
+        counts, has_gaps = len(steps) and np.mean(steps == 1) >= _BY_ONES, (steps > 1).any()
+        rank = next((k for k, own in enumerate(NAMES) if heading.is_called(own)), len(NAMES))
+        if table.has_header and ROW_NUMBERS.fullmatch(heading.key):
+            rank = len(NAMES) + 1
+        is_sure = rank < len(NAMES) or not table.has_header or len(steps) >= _ENOUGH_UNNAMED
+        counts = counts and (rank < len(NAMES) or np.mean(steps < 1) < 0.1)
+        if rank == 0 or (counts and is_sure and rank <= len(NAMES)):
+            ranks[column] = rank, not has_gaps
+        elif counts and has_gaps:
+            doubtful.append(column)
+    if doubtful and not ranks:
+        log.warning(
+            f"{table.remarks.file}: {table.label(doubtful[0])} counts up with gaps, and is not "
+            f"used; if those are lost packets, give --sequence-column {doubtful[0] + 1}"
+        )
+    return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def _readings(numbers: Floats, sources: Ints) -> list[Floats]:
+    """The steps if each source counts for itself, and then if they share one count."""
+    order = np.argsort(sources, kind="stable")
+    own = np.diff(numbers[order])[np.diff(sources[order]) == 0]
+    steps, by_number = [own, np.diff(numbers)], np.argsort(numbers, kind="stable")
+    in_turn = np.count_nonzero(np.diff(sources[by_number])) > len(numbers) - len(own)
+    if in_turn and (sorted_steps := np.diff(numbers[by_number])).all():
+        steps.append(sorted_steps)
+    return [-each if _falls(each) else each for each in steps]
+
+
+def _irregular(steps: Floats) -> int:
+    return int(np.count_nonzero(steps != 1))
+
+
+def _falls(steps: Floats) -> bool:
+    return bool(np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0))
+
+
+class Gaps(NamedTuple):
+    """For each row."""
+
+    lost_before: Ints
+    is_repeat: Flags
+    is_restart: Flags
+
+
+class Counter:
+    """All rows' numbers, checked against what a counter does."""
+
+    def __init__(self, numbers: Floats, sources: Ints) -> None:
+        known = ~np.isnan(numbers)
+        own, *shared = _readings(numbers[known], sources[known])
+        best = min(shared, key=_irregular)
+        self.is_shared = _irregular(best) < _irregular(own) and np.mean(best < 1) < 0.1
+        steps = best if self.is_shared else own
+        rises = steps[steps > 0].astype(np.int64)
+        self._stride = int(np.gcd.reduce(rises)) if len(rises) > 8 else 1
+        ones = np.count_nonzero(rises == self._stride)
+        commonest = np.unique(rises, return_counts=True)[1].max(initial=0)
+        self.counts = (len(rises) > 0 or len(steps) < 2) and 3 * (ones + 1) > commonest
+        self.counts &= len(rises) < 8 or 50 * ones > len(rises)
+        self.counts &= np.count_nonzero(steps < 0) <= max(1, _MOST_FALLS * len(steps))
+        self.repeats = np.count_nonzero(steps == 0) > max(1, _MOST_REPEATS * len(steps))
+        self.has_gaps = bool((steps > self._stride).any())
+        self.is_plain = not _irregular(steps)
+        order = np.argsort(sources[known], kind="stable")
+        self.is_reversed = _falls(np.diff(numbers[known][order]))
+
+    def gaps(self, numbers: Floats, stamps: Floats, times: Floats) -> Gaps:
+        """Of one source. A row with no number takes the place of a missing one."""
+        lost, (repeats, restarts) = (
+            np.zeros(len(numbers), np.int64),
+            np.zeros((2, len(numbers)), bool),
+        )
+        rows = _without_strays(numbers)
+        if len(rows) < 2:
+            return Gaps(lost, repeats, restarts)
+        places, begins = sequences.unwind(
+            numbers[rows].astype(np.int64) // self._stride, stamps[rows]
+        )
+        restarts[rows[begins]] = True
+        distinct, firsts = np.unique(places, return_index=True)
+        unnumbered = np.diff(rows, prepend=rows[0] - 1) - 1
+        lost[rows[firsts[1:]]] = np.maximum(np.diff(distinct) - 1 - unnumbered[firsts[1:]], 0)
+        if len(distinct) < len(places):  # after a failure, the same number is a retry
+            arrived = times[rows] >= 0
+            _, firsts, group = np.unique(places[arrived], return_index=True, return_inverse=True)
+            again = np.arange(arrived.sum()) != firsts[group]
+            if self.repeats:  # a copy has the same time; the others may be other sources'
+                again &= times[rows[arrived]] == times[rows[arrived]][firsts[group]]
+            repeats[rows[arrived][again]] = True
+        return Gaps(lost, repeats, restarts)
+
+
+def _without_strays(numbers: Floats) -> Ints:
+    """The rows that have a number, but for lone ones far outside the others' range."""
+    rows = np.flatnonzero(~np.isnan(numbers))
+    own = numbers[rows]
+    is_lone = np.zeros(len(rows), bool)
+    up, down = own[1:-1] - own[:-2], own[1:-1] - own[2:]
+    is_lone[1:-1] = (up * down > 0) & (np.minimum(np.abs(up), np.abs(down)) > _STRAY)
+    is_lone[1:-1] &= own[2:] > own[:-2]
+    if not is_lone.any():
+        return rows
+    low, high = own[~is_lone].min() - _STRAY, own[~is_lone].max() + _STRAY
+    return np.compress(~is_lone | ((own >= low) & (own <= high)), rows)

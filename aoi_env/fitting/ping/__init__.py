@@ -1,0 +1,1 @@
+"""The output of `ping` and `fping`, in any language."""

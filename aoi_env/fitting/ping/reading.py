@@ -1,0 +1,179 @@
+"""Sorts the lines of a file into runs. Hosts may follow each other, or be interleaved."""
+
+import itertools
+import logging
+import math
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError
+from aoi_env.files.decoding import Text
+from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
+from aoi_env.files.units import Units
+from aoi_env.fitting.moments import Moments
+from aoi_env.fitting.ping import lines
+from aoi_env.fitting.ping.lines import Closing, Counts, Reply, Sentence, Series, Silence, Start
+from aoi_env.fitting.ping.runs import Run
+from aoi_env.fitting.traces import Attempts, Recording
+from aoi_env.model.measured import LOST_MARK
+
+log = logging.getLogger(__name__)
+
+_LINES_TRIED = 500
+_UNIX_STAMP = re.compile(r"\[?([1-3]\d{9}(?:[.,]\d{1,9})?)(?!\d)")
+
+
+def is_ping(text: Text) -> bool:
+    head = [line.strip() for line in itertools.islice(text.open(), _LINES_TRIED)]
+    found = [lines.classify(line) for line in head if line]
+    kinds = set(map(type, found))
+    rows = [line for line in found if isinstance(line, Series)]
+    has_failed = any(line.startswith(("ping: ", "ping6: ")) for line in head)
+    return (
+        Reply in kinds
+        or (has_failed and not any(line[:1].isdecimal() for line in head))
+        or (Start in kinds and not kinds.isdisjoint((Counts, Silence)))
+        or (Start in kinds and 2 * sum(isinstance(line, Sentence) for line in found) > len(found))
+        or (3 * len(rows) > len(found) and any(len(r.times) > 1 or "." in r.name for r in rows))
+    )
+
+
+def read(text: Text, name: str, remarks: Remarks, units: Units) -> list[Recording]:
+    """`name` stands in where the output names no host."""
+    sorter = _Sorter(remarks, units)
+    for number, whole_line in enumerate(text.open(), 1):
+        if line := whole_line.strip():
+            sorter.take(line, number)
+    sorter.skip_strays()
+    parts: dict[str, list[tuple[Floats, Floats]]] = defaultdict(list)
+    for run in sorter.runs:
+        parts[run.name or name] += [part for part in run.parts(remarks) if len(part[0])]
+    if odd := [run.disagreement for run in sorter.runs if run.disagreement]:
+        if not any(run.has_replies for run in sorter.runs):
+            raise InputError(f"{odd[0]}; each reply's time is needed, so run ping without -q")
+        more = f", and so for {len(odd) - 1:,} more runs" if len(odd) > 1 else ""
+        log.warning(
+            f"{remarks.file}: ping's summary disagrees with what was read: {odd[0]}{more}. "
+            "The lines count, so if some were cut out, the loss is wrong"
+        )
+    return [made for host, own in parts.items() for made in _recordings(remarks.file, host, own)]
+
+
+def _recordings(file: str, host: str, parts: list[tuple[Floats, Floats]]) -> list[Recording]:
+    """Each run has its own clock, unless none shows a pace, as in a loop of single pings."""
+    if parts and all(np.count_nonzero(~np.isnan(stamps)) < 2 for _, stamps in parts):
+        parts = [(np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts]))]
+    found = []
+    for times, stamps in parts:
+        clock = None if np.isnan(stamps).all() else "the time stamp"
+        found.append(Recording(file, clock, "s", is_ping=True))
+        places = np.arange(len(times), dtype=float)
+        found[-1].attempts[host] = Attempts(times, 0 * places, stamps, places)
+    return found
+
+
+class _Sorter:
+    def __init__(self, remarks: Remarks, units: Units) -> None:
+        self.runs: list[Run] = []
+        self._remarks, self._units, self._moments = remarks, units, Moments()
+        self._open: dict[str | None, Run] = {}  # by address
+        self._current: Run | None = None
+        self._strays: list[tuple[Silence | Sentence, int]] = []  # from before any run
+
+    def take(self, text: str, line: int) -> None:
+        match lines.classify(text):
+            case Reply() as reply:
+                self._reply(reply, text, line)
+            case Start() as start:
+                self.skip_strays()
+                self._begin(Run(start.name, start.address or start.name, start))
+            case Silence(number, str(name)):
+                run = self._open.get(name) or self._begin(Run(name, name))
+                run.is_numbered = True
+                run.add(number, LOST_MARK, math.nan, line)
+            case Silence() | Sentence() as failure:
+                self._failure(failure, line)
+            case Counts() as counts:
+                self._close(counts, line)
+            case Series(name, times) if name in self._open:  # it repeats the replies above it
+                self._close(Counts(len(times), int(np.isfinite(times).sum()), name), line)
+            case Series(name, times):
+                self.runs.append(Run(name, name))
+                for time in np.multiply(times, self._units.factor("ms")).tolist():
+                    self.runs[-1].add(None, LOST_MARK if math.isnan(time) else time, math.nan, line)
+            case Closing():
+                named = set(re.split(r"[\s:]", text))
+                runs = (run for run in self._open.values() if named & {run.name, run.address})
+                self._current = next(runs, self._current)
+            case _:
+                self._skip(line)
+
+    def skip_strays(self) -> None:
+        for _, line in self._strays:
+            self._skip(line)
+        self._strays = []
+
+    def _skip(self, line: int) -> None:
+        self._remarks.add(SKIPPED, "not a line of ping's", line)
+
+    def _begin(self, run: Run) -> Run:
+        self.runs.append(run)
+        self._open[run.address] = self._current = run
+        return run
+
+    def _reply(self, reply: Reply, text: str, line: int) -> None:
+        run, current = self._open.get(reply.address), self._current
+        if run and reply.number in (0, 1) and _repeats_unmarked(run, reply, text):
+            run = None
+        elif not run and current and current.start and not current.has_replies:
+            run = self._open[reply.address] = current  # it answers from another address
+        if not run:
+            run = self._begin(Run(reply.name, reply.address))
+            run.is_numbered, strays, self._strays = reply.number is not None, self._strays, []
+            for stray in strays:
+                self._failure(*stray)
+        elif run is not current and current and current.start:
+            run.is_shared = current.is_shared = True
+        if reply.is_below:
+            self._remarks.add(KEPT, f"a time under {reply.time:g} {reply.unit}, as half that", line)
+        time = reply.time * self._units.factor(reply.unit) * (0.5 if reply.is_below else 1.0)
+        run.add(reply.number, time, self._stamp(text), line)
+        run.is_numbered, run.has_replies, self._current = reply.number is not None, True, run
+        if run.unsent:
+            run.unsent = []
+
+    def _failure(self, failure: Silence | Sentence, line: int) -> None:
+        run = self._current
+        if run is None:
+            self._strays.append((failure, line))
+        elif isinstance(failure, Sentence) == run.is_numbered:
+            self._skip(line)
+        elif isinstance(failure, Sentence):
+            run.add(None, LOST_MARK, math.nan, line)
+            run.refusals += failure.has_sender
+        elif failure.number is None:
+            run.unsent.append(line)
+            run.last_line = line
+        else:
+            run.add(failure.number, LOST_MARK, math.nan, line)
+
+    def _close(self, counts: Counts, line: int) -> None:
+        run = self._open.get(counts.name) if counts.name else self._current
+        run = run or self._begin(Run(counts.name, counts.name))
+        run.counts, run.last_line, self._current = counts, line, None
+        self._open = {address: own for address, own in self._open.items() if own is not run}
+
+    def _stamp(self, text: str) -> float:
+        """From `ping -D`, or from a wrapper that stamps each line."""
+        if stamp := _UNIX_STAMP.match(text):
+            return float(stamp[1].replace(",", "."))
+        return self._moments.leading(text)
+
+
+def _repeats_unmarked(run: Run, reply: Reply, text: str) -> bool:
+    """A loop of single pings gives the first number again and again. A duplicate has a mark."""
+    is_same = run.has_replies and run.numbers[-1] == reply.number and run.times[-1] != LOST_MARK
+    return is_same and not text.endswith(")")

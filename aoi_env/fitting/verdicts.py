@@ -1,0 +1,82 @@
+"""Whether each row of a column is a sample, a loss or neither. Every choice leaves a remark."""
+
+import logging
+
+import numpy as np
+
+from aoi_env._support.arrays import Flags, Floats, Ints
+from aoi_env._support.errors import InputError
+from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED, Remarks
+from aoi_env.fitting import outcomes, time_cells
+from aoi_env.fitting.time_cells import Kinds, Spans, TimeCells
+from aoi_env.model.measured import LOST_MARK
+
+log = logging.getLogger(__name__)
+
+_MOST_JUNK = 0.1  # of a column; beyond this it is surely the wrong column, or misread
+
+
+def judge(
+    cells: TimeCells,
+    values: Floats,
+    kinds: Kinds,
+    told: Kinds,
+    lines: Ints,
+    remarks: Remarks,
+    skip_missing: bool,
+) -> tuple[Floats, Floats]:
+    """The times, with `LOST_MARK` for a loss and NaN for neither; and how long each loss took.
+
+    `told` is what an outcome column says, and that outweighs the time.
+    """
+    failed, arrived, untold = (
+        told == own for own in (outcomes.LOST, outcomes.DELIVERED, outcomes.UNTOLD)
+    )
+    times = np.where(values > 0, values, np.nan)
+    _refuse_too_many(cells, kinds, failed, lines)
+
+    def settle(rows: Flags, action: str, reason: str) -> None:
+        remarks.add_all(action, reason, lines[rows])
+        times[rows] = {COUNTED_AS_LOST: LOST_MARK, KEPT: 0.0, SKIPPED: np.nan}[action]
+
+    waits = np.where(failed & (values > 0), values, 0.0)
+    settle(failed, COUNTED_AS_LOST, "marked 'lost'")
+    is_instant = (values == 0) & (~failed if isinstance(cells, Spans) else arrived)
+    settle(is_instant, KEPT, "a success too quick for the clock, as a time of 0")
+    settle(arrived & np.isnan(times), SKIPPED, "a success with no time")
+    untold &= np.isnan(times)
+    settle(untold & (values <= 0), COUNTED_AS_LOST, "a time of 0 or less")
+    is_missing = untold & ((kinds == time_cells.BLANK) | (kinds == time_cells.NO_VALUE))
+    settle(is_missing, SKIPPED if skip_missing else COUNTED_AS_LOST, "no value; see --missing")
+    for kind in np.unique(kinds[untold & (kinds >= time_cells.FIRST_MARK)]).tolist():
+        mark = time_cells.MARKS[kind - time_cells.FIRST_MARK]
+        settle(untold & (kinds == kind), COUNTED_AS_LOST, f"marked {mark!r}")
+    settle(untold & (kinds == time_cells.JUNK), SKIPPED, "not a time")
+    settle(untold & (kinds == time_cells.BACKWARD), SKIPPED, "ends before it starts")
+    if (untold & (values == 0)).any() and _is_coarse(times):
+        log.warning(
+            f"{remarks.file}: a 0 in {cells.label} counts as a loss, but may be a time too short "
+            "for its clock; a column of outcomes would settle it"
+        )
+    return times, waits
+
+
+def _refuse_too_many(cells: TimeCells, kinds: Kinds, failed: Flags, lines: Ints) -> None:
+    most = max(_MOST_JUNK * len(kinds), min(3, len(kinds) - 1))
+    if len(junk := lines[(kinds == time_cells.JUNK) & ~failed]) > most:
+        raise InputError(
+            f"{cells.junk.get(int(junk[0]), f'line {junk[0]}')} is not a time, nor are "
+            f"{len(junk) - 1:,} more of {len(kinds):,} cells; check --time-column, --delimiter "
+            "and --decimal"
+        )
+    if len(backward := lines[(kinds == time_cells.BACKWARD) & ~failed]) > most:
+        raise InputError(
+            f"{cells.label} is below 0 in line {backward[0]} and {len(backward) - 1:,} more; "
+            "--start-column and --end-column must be readings of one clock, in that order"
+        )
+
+
+def _is_coarse(times: Floats) -> bool:
+    """Whether the least time is one tick of the clock."""
+    distinct = np.unique(times[times > 0][:100_000])
+    return len(distinct) > 1 and bool(distinct[0] <= 1.01 * np.diff(distinct).min())
