@@ -3,6 +3,7 @@
 import codecs
 import io
 import logging
+import re
 from dataclasses import dataclass
 from typing import TextIO
 
@@ -10,6 +11,7 @@ from aoi_env._support.errors import InputError, brief
 
 log = logging.getLogger(__name__)
 
+_COLOUR = re.compile(rb"\x1b\[[\d;]*[mK]")  # left by a terminal
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins this one
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -46,7 +48,7 @@ def decode(content: bytes, name: str, encoding: str | None, option: str) -> Text
             log.warning(f"{name} is not UTF-8: reading it as Windows-1252; else give {option}")
     if b"\0" in utf8:
         raise InputError("it is not text; save it as CSV, TOML, JSON or xlsx")
-    return Text(utf8)
+    return Text(_COLOUR.sub(b"", utf8) if b"\x1b" in utf8 else utf8)
 
 
 def _evident_encoding(content: bytes) -> str | None:

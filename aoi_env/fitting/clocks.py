@@ -80,11 +80,11 @@ class Clock:
     def read(self, texts: list[str]) -> Floats:
         with suppress(ValueError, OverflowError, Warning), warnings.catch_warnings(action="error"):
             if self.is_text:
-                dates = np.array([text.removesuffix("Z") for text in texts], "datetime64[us]")
-                is_whole = np.array([len(text) > 12 for text in texts], bool) & ~np.isnat(dates)
+                dates = np.array("\0".join(texts).replace("Z", "").split("\0"), "datetime64[us]")
+                is_whole = (np.fromiter(map(len, texts), int, len(texts)) > 12) & ~np.isnat(dates)
                 return np.where(is_whole, dates.astype(np.int64) / 1e6, np.nan)
             if self._numbers.is_plain:
-                stamps = np.array(list(map(float, texts)))
+                stamps = np.fromiter(map(float, texts), float, len(texts))
                 return np.where(np.isfinite(stamps), stamps * self._factor, np.nan)
         read = self._moments.seconds if self.is_text else self._number
         return np.array([read(text.strip()) * self._factor for text in texts], float)

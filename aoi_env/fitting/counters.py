@@ -35,7 +35,7 @@ _STRAY = 3
 def numbers_in(cells: Sequence[str]) -> Floats:
     """NaN where a cell holds no whole number."""
     try:
-        found = np.array(list(map(float, cells)))
+        found = np.fromiter(map(float, cells), float, len(cells))
     except ValueError:
         found = np.array([_number(cell.strip()) for cell in cells])
     return np.where((found >= 0) & (found < 2**53) & (found == np.rint(found)), found, np.nan)

@@ -1,6 +1,9 @@
 """One pass over a table, which keeps the chosen columns as arrays."""
 
+import gc
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +21,7 @@ from aoi_env.fitting.outcomes import UNTOLD, Outcomes
 from aoi_env.fitting.source_names import SourceNames
 from aoi_env.fitting.time_cells import Kinds, TimeCells
 
-_SAMPLE_CELLS = 40_000
+_SAMPLE_ROWS, _SAMPLE_CELLS = 4000, 400_000
 
 
 @dataclass
@@ -44,8 +47,8 @@ def gather(
 ) -> tuple[Gathered, dict[int, list[str]]]:
     """Also a fair sample of whole rows, by their lines."""
     parts: dict[str, list[Any]] = defaultdict(list)
-    sample = _Sample(max(200, _SAMPLE_CELLS // len(table.headings)))
-    with progress.task(f"reading {table.remarks.file}") as advance:
+    sample = _Sample(min(_SAMPLE_ROWS, 200 + _SAMPLE_CELLS // len(table.headings)))
+    with progress.task(f"reading {table.remarks.file}") as advance, _no_collection():
         for chunk in table.chunks():
             parts["lines"].append(np.array([line for line, _ in chunk]))
             values, kinds = zip(*(cells.read(chunk) for cells in times), strict=True)
@@ -72,6 +75,18 @@ def gather(
     }
     blank = {key: np.broadcast_to(own, len(found["lines"])) for key, own in defaults.items()}
     return Gathered(**(blank | found)), sample.rows
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Rows hold no cycles, and looking for some would take a third of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class _Sample:

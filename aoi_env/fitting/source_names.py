@@ -42,9 +42,11 @@ class SourceNames:
             first, *others = self._spellings[number]
             names.append(look if others else first)
             joined += [brief(look)] if others else []
-            by_case[look.casefold()].append(brief(look))
+            by_case[unicodedata.normalize("NFKC", look).casefold().rstrip(".,;")].append(
+                brief(look)
+            )
         if joined:
             log.info(f"{file}: joined the spellings of {some(joined)} that look alike")
         if alike := [" and ".join(own) for own in by_case.values() if len(own) > 1]:
-            log.warning(f"{file}: {some(alike)} differ only in letter case, and are kept apart")
+            log.warning(f"{file}: {some(alike)} may be one source, but are kept apart")
         return names

@@ -56,7 +56,7 @@ class TimeCells:
             plain = texts if self._numbers.is_plain else joined.replace(",", ".").split("\0")
             with suppress(ValueError):
                 if "_" not in joined:
-                    return np.array(list(map(float, plain)))
+                    return np.fromiter(map(float, plain), float, len(plain))
             return np.array(
                 [float(t) if t.replace(".", "", 1).isdecimal() else math.nan for t in plain]
             )

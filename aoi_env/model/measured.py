@@ -58,7 +58,8 @@ class Measured(Service):
             )
         places = np.sort(_numbers("lost", lost)) if len(lost) else np.empty(0)
         attempts = len(values) + len(places)
-        if not (np.isin(places, np.arange(attempts)).all() and np.diff(places).all()):
+        is_place = (places >= 0) & (places < attempts) & (places == np.floor(places))
+        if not (is_place.all() and np.diff(places).all()):
             raise InputError(f"lost must be distinct places from 0 to {attempts - 1}", "lost")
         trace = np.insert(values, places.astype(int) - np.arange(len(places)), LOST_MARK)
         self.__dict__.update(

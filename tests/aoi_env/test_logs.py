@@ -55,6 +55,7 @@ SUMMARY = "{} packets transmitted, {} received, {}% packet loss, time 9ms\n"
     [
         (replies([3, 4]) + SUMMARY.format(5, 2, 60), "xx..x"),
         (replies([3, 4]), ".."),
+        (replies([1, 2]) + "\x1b[32m" + SUMMARY.format(4, 2, 50), "..xx"),
         (MACOS + replies([0, 1]) + "ping: sendto: Host is down\n" * 3, "..xxx"),
         (
             MACOS
@@ -93,6 +94,8 @@ def test_a_summary_that_disagrees_is_reported(caplog):
     assert (
         "line 4 counts 10 sent and 9 received, but the lines above it show 2 and 2" in caplog.text
     )
+    assert pattern(traces(LINUX + replies([1, 2]) + SUMMARY.format(10, 2, 0))) == ".."
+    assert "(0% lost)" in caplog.text
     with pytest.raises(InputError, match="without -q"):
         traces(LINUX + SUMMARY.format(10, 9, 10))
 

@@ -1,5 +1,6 @@
 """What a cell holds: a number or a duration as people write it, or a mark for no value."""
 
+import functools
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -44,6 +45,7 @@ class Quantity(NamedTuple):
     unit: str | None  # a unit of time, or "%"
 
 
+@functools.lru_cache(maxsize=4096)
 def _readings(cell: str) -> dict[str, Quantity]:
     """The cell's value under each decimal mark that makes it a number."""
     cell = cell if cell.isascii() else cell.translate(FULL_WIDTH)

@@ -23,13 +23,15 @@ IsMeasure = Callable[[str], bool]
 
 # A bracket that closes before other text is a time stamp's, or a unit's.
 _START = re.compile(rb'\s*+(?:\{\s*+"|\[(?![^\[\]{"]*+\][ \t]*+\S)\s*+[\[{"\dnN-])')
-_SPACE = re.compile(r"[\s,]*")
+_REMARK = r"(?:#|//|```).*"
+_PREAMBLE = re.compile(rf"(?:\s*+{_REMARK})*+".encode())
+_SPACE = re.compile(rf"(?:[\s,]|{_REMARK})*+")
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 _HEAD, _ITEMS_KEPT, _DEEPEST = 5000, 4, 50
 
 
 def is_json(text: Text) -> bool:
-    return bool(_START.match(text.utf8))
+    return bool(_START.match(text.utf8, _PREAMBLE.match(text.utf8).end()))  # type: ignore[union-attr]
 
 
 def table_of(
@@ -54,7 +56,9 @@ def table_of(
 
 def _values(text: Text, remarks: Remarks) -> tuple[Iterator[tuple[int, Any]], bool]:
     """Each record, and whether there is only one, which then holds the others."""
-    lines = ((number, line) for number, line in enumerate(text.open(), 1) if not line.isspace())
+    lines = (
+        (number, line) for number, line in enumerate(text.open(), 1) if not _SPACE.fullmatch(line)
+    )
     first = list(itertools.islice(lines, 2))
     if len(first) == 2 and next(_parsed(iter(first[:1]), Remarks("")), None):
         return _parsed(itertools.chain(first, lines), remarks), False

@@ -1,6 +1,7 @@
 """From lines of text to rows of cells."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
@@ -10,6 +11,7 @@ Row = tuple[int, list[str]]  # a line's number, and its cells
 
 ALIGNED = "  "  # columns two or more spaces apart, whose cells may hold single spaces
 COMMENT_MARKS = ("#", "//")
+_BATCH = 200
 _CELL = {
     " ": re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+(?: [(\[][^)\]]{0,20}[)\]])?)'),
     ALIGNED: re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+(?: \S+)*)'),
@@ -18,21 +20,42 @@ _CELL = {
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     """With no delimiter, each line is one cell. Cells may keep spaces around them."""
-    if delimiter in _CELL:
-        for number, line in enumerate(lines, 1):
-            found = _CELL[delimiter].findall(line)
-            yield number, [bare or quoted.replace('""', '"') for quoted, bare in found]
-        return
+    if delimiter == " ":
+        return enumerate(map(_words, lines), 1)
+    if delimiter == ALIGNED:
+        return enumerate((_spaced_cells(line, ALIGNED) for line in lines), 1)
+    return itertools.chain.from_iterable(_csv_batches(lines, delimiter))
+
+
+def _words(line: str) -> list[str]:
+    return _spaced_cells(line, " ") if '"' in line or "(" in line or "[" in line else line.split()
+
+
+def _spaced_cells(line: str, delimiter: str) -> list[str]:
+    return [bare or quoted.replace('""', '"') for quoted, bare in _CELL[delimiter].findall(line)]
+
+
+def _csv_batches(lines: Iterable[str], delimiter: str) -> Iterator[Iterable[Row]]:
+    """In batches, since Python's work on each row would cost more than the parsing."""
     reader = csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True)
-    start = 1
-    try:
-        for cells in reader:
-            if reader.line_num > start:
-                _check_quotes(cells, start, delimiter)
-            yield start, cells
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"line {start}: {error}; look for a quote that is not closed") from None
+    while True:
+        start, failure = reader.line_num + 1, None
+        rows: list[list[str]] = []
+        try:
+            rows.extend(itertools.islice(reader, _BATCH))
+        except csv.Error as error:
+            failure = error
+        if not failure and reader.line_num + 1 == start + len(rows):
+            if not rows:
+                return
+            yield enumerate(rows, start)
+            continue
+        for cells in rows:
+            _check_quotes(cells, start, delimiter)
+            yield [(start, cells)]
+            start += 1 + sum(cell.count("\n") for cell in cells)
+        if failure:
+            raise InputError(f"line {start}: {failure}; look for a quote that is not closed")
 
 
 def trimmed(cells: list[str]) -> list[str]:

@@ -19,7 +19,10 @@ from aoi_env.files.tables.splitting import ALIGNED, Row, is_comment, split, trim
 log = logging.getLogger(__name__)
 
 _HEAD_ROWS = 1000
-_CHUNK_CELLS = 20_000
+_CHUNK_CELLS = 12_000
+_LAST_ROWS = 100  # are in one chunk, as they may be summaries
+_BLOCK_BYTES = 1 << 16
+_WORDLESS_CELL = re.compile(r"\n(?:`|[^\w\n]*+[\n_])")
 _LINE_WITH_DIGIT = re.compile(rb"[\r\n][ \t]*+(?!#|//)[^\r\n0-9]*+[0-9]")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
 _RULE = re.compile(r"[-=_+|:─\s]*[-=─]{3}[-=_+|:─\s]*|```\w*")
@@ -80,8 +83,8 @@ class Table:
         if isinstance(content, Text) and options.delimiter is None and records.is_json(content):
             fields, content = records.table_of(content, remarks, expected.is_measure)
         rows = self._split(content) if isinstance(content, Text) else content
-        rows = rows if fields else self._filled(rows)
-        whole = list(itertools.islice(rows, _HEAD_ROWS))
+        self._has_fields = bool(fields)
+        whole = list(itertools.islice(self._filled(rows), _HEAD_ROWS))
         head = [(line, trimmed(row)) for line, row in whole]
         if not head:
             raise InputError("it holds no rows; give a file with data")
@@ -139,13 +142,16 @@ class Table:
 
     def chunks(self) -> Iterator[list[Row]]:
         """The rows of data, each with a cell for every heading. They can be read once."""
-        rows = self._even(itertools.chain(self.head, self._rest))
-        size = max(100, _CHUNK_CELLS // max(1, len(self.headings)))
-        chunk = list(itertools.islice(rows, size))
-        while len(following := list(itertools.islice(rows, size))) == size:
-            yield chunk
-            chunk = following
-        chunk += following
+        size = max(_LAST_ROWS, _CHUNK_CELLS // max(1, len(self.headings)))
+        chunk = list(self._even(self.head))
+        while following := list(itertools.islice(self._rest, size)):
+            if not self._are_regular(following):
+                following = list(self._even(self._filled(following)))
+            if len(following) < _LAST_ROWS or not chunk:
+                chunk += following
+            else:
+                yield chunk
+                chunk = following
         labels = [next(filter(str.strip, row), "").strip().lower() for _, row in chunk]
         for _ in range(_summary_rows(labels)):
             self.remarks.add(SKIPPED, "a summary below the data", chunk.pop()[0])
@@ -162,12 +168,24 @@ class Table:
         found = _LINE_WITH_DIGIT.finditer(self._text.utf8)
         return next(itertools.islice(found, rows + _HEAD_ROWS, None), None) is not None
 
+    def _are_regular(self, rows: list[Row]) -> bool:
+        """A quick sign that none of them is empty, ruled, uneven or the header again."""
+        cells = [row for _, row in rows]
+        if set(map(len, cells)) != {len(self.headings)}:
+            return False
+        firsts = "\n".join(["", *[row[0] for row in cells], ""])
+        is_headed = self._names and f"\n{self._names[0]}\n" in firsts
+        return not (is_headed or _WORDLESS_CELL.search(firsts))
+
     def _split(self, text: Text) -> Iterator[Row]:
         lines = text.open()
         first = next(lines, "\n")
         stated = _SEPARATOR_LINE.fullmatch(first)
         self._blanked |= {1} if stated else set()
-        kept = self._uncommented(itertools.chain(["\n" if stated else first], lines))
+        blocks = iter(lambda: lines.readlines(_BLOCK_BYTES), [])
+        kept = itertools.chain.from_iterable(
+            self._uncommented(itertools.chain([["\n" if stated else first]], blocks))
+        )
         head = list(itertools.islice(kept, _HEAD_ROWS))
         if stated and self.options.delimiter is None and stated[1] != '"':
             self.delimiter = stated[1]
@@ -175,22 +193,30 @@ class Table:
             self.delimiter = layout.find_delimiter(head, self.options)
         return split(itertools.chain(head, kept), self.delimiter)
 
-    def _uncommented(self, lines: Iterable[str]) -> Iterator[str]:
-        for number, line in enumerate(lines, 1):
-            if line[0] == " " and not line.strip(" \n"):
-                line = "\n"
-            elif line[0] in "#/ \t" and is_comment(line):
-                self.remarks.add(SKIPPED, "a comment", number)
-                if number < _HEAD_ROWS:
-                    self._comments[number] = line
-                self._blanked.add(number)
-                line = "\n"
-            yield line
+    def _uncommented(self, blocks: Iterable[list[str]]) -> Iterator[list[str]]:
+        first = 1
+        for lines in blocks:
+            joined = "".join(lines)
+            if "#" in joined or "//" in joined or " \n" in joined:
+                lines = [self._unless_comment(*own) for own in enumerate(lines, first)]
+            first += len(lines)
+            yield lines
+
+    def _unless_comment(self, number: int, line: str) -> str:
+        if line[0] in "#/ \t" and is_comment(line):
+            self.remarks.add(SKIPPED, "a comment", number)
+            if number < _HEAD_ROWS:
+                self._comments[number] = line
+            self._blanked.add(number)
+            return "\n"
+        return line if line.strip(" \n") else "\n"
 
     def _filled(self, rows: Iterable[Row]) -> Iterator[Row]:
         for row in rows:
             joined = "".join(row[1])
-            if not joined and row[0] in self._blanked:
+            if self._has_fields:
+                yield row
+            elif not joined and row[0] in self._blanked:
                 self._blanked.remove(row[0])
             elif not joined or joined.isspace():
                 self.remarks.add(SKIPPED, "empty", row[0])

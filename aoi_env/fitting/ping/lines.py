@@ -42,6 +42,7 @@ class Counts(NamedTuple):
     sent: int
     received: int
     name: str | None = None
+    share_lost: float | None = None  # where it is not what the counts give
 
 
 class Series(NamedTuple):
@@ -60,7 +61,7 @@ Line = Start | Reply | Silence | Sentence | Counts | Series | Closing
 _LONGEST = 400
 _SPACE = "[ \xa0\u202fÿ]?"  # the last is code page 850's no-break space, read as Windows-1252
 _NUMBER = r"\d{1,12}+(?:[.,]\d{1,12})?+"
-_SEQUENCE = re.compile(r"\b(?:icmp_[sr]eq[= ]|seq=)(\d{1,9})\b", re.ASCII)
+_SEQUENCE = re.compile(r"eq(?:(?<=icmp_[sr]eq)[= ]|(?<=\bseq)=)(\d{1,9})\b", re.ASCII)
 _HOPS = re.compile(r"(?:ttl|hlim) ?= ?\d", re.IGNORECASE)
 # A number that ends the line, or has a word after it which is not the next field's name.
 _TIME = re.compile(
@@ -106,13 +107,13 @@ def classify(whole_line: str) -> Line | None:
 
 def _numbered(line: str, sequence: re.Match[str]) -> Reply | Silence | None:
     number, time = int(sequence[1]), _TIME.search(line, sequence.end())
-    is_plain = sequence[0].startswith("icmp")
-    if not (is_plain or _HOPS.search(line)):
+    before = line[: sequence.start() - 1]
+    if not (before.endswith("icmp_") or _HOPS.search(line)):  # any log may have a seq
         return None
     if time:
-        return _reply(line[: sequence.start()], number, time)
+        return _reply(before, number, time)
     if _HOPS.search(line):
-        return Reply(*_sender(line[: sequence.start()]), number, math.nan, "ms", False)
+        return Reply(*_sender(before), number, math.nan, "ms", False)
     return Silence(number)
 
 
@@ -127,8 +128,9 @@ def _unnumbered_reply(line: str) -> Reply | None:
 
 
 def _reply(before: str, number: int | None, time: re.Match[str]) -> Reply:
-    unit = "ms" if time[3] == "ms" else time_unit(time[3] or "") or "ms"
-    return Reply(*_sender(before), number, float(time[2].replace(",", ".")), unit, time[1] == "<")
+    (sign, digits, word), (name, address) = time.groups(), _sender(before)
+    unit = "ms" if word == "ms" else time_unit(word or "") or "ms"
+    return Reply(name, address, number, float(digits.replace(",", ".")), unit, sign == "<")
 
 
 def _sender(before: str) -> tuple[str | None, str | None]:
@@ -138,7 +140,8 @@ def _sender(before: str) -> tuple[str | None, str | None]:
 @functools.lru_cache(maxsize=1024)
 def _known_sender(before: str) -> tuple[str | None, str | None]:
     name, address = _host(before)
-    last = before.rstrip()[:-1].rpartition(" ")[2] if before.rstrip().endswith(":") else None
+    before = before.removesuffix("icmp_").rstrip()
+    last = before[:-1].rpartition(" ")[2] if before.endswith(":") else None
     return name or last, address or last
 
 
@@ -167,7 +170,7 @@ def _counts(line: str) -> Counts | None:
     pairs = list(itertools.pairwise(map(int, _WHOLE.findall(line, 0, percent.start()))))
     share = float((percent[1] or percent[2]).replace(",", ".")) / 100
     agreeing = [(a, b) for a, b in pairs if a and abs(1 - b / a - share) <= 0.01]
-    return Counts(*(agreeing or pairs)[-1]) if pairs else None
+    return Counts(*(agreeing or pairs)[-1], None, None if agreeing else share) if pairs else None
 
 
 def _of_fping(line: str) -> Line | None:

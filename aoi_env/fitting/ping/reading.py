@@ -84,9 +84,9 @@ class _Sorter:
         self._strays: list[tuple[Silence | Sentence, int]] = []  # from before any run
 
     def take(self, text: str, line: int) -> None:
-        match lines.classify(text):
-            case Reply() as reply:
-                self._reply(reply, text, line)
+        if isinstance(found := lines.classify(text), Reply):
+            return self._reply(found, text, line)
+        match found:
             case Start() as start:
                 self.skip_strays()
                 self._begin(Run(start.name, start.address or start.name, start))
@@ -168,6 +168,8 @@ class _Sorter:
 
     def _stamp(self, text: str) -> float:
         """From `ping -D`, or from a wrapper that stamps each line."""
+        if text.startswith("64 "):  # the usual reply, with no prefix
+            return math.nan
         if stamp := _UNIX_STAMP.match(text):
             return float(stamp[1].replace(",", "."))
         return self._moments.leading(text)

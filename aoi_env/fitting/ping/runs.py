@@ -80,12 +80,14 @@ class Run:
         total = before + max(span, unsent)
         if not (is_last and self.counts):
             return before, total
-        sent, received, _ = self.counts
-        if len(answered) <= received <= len(answered) + self.refusals and span <= sent:
+        sent, received, _, share = self.counts
+        is_sound = share is None and span <= sent
+        if is_sound and len(answered) <= received <= len(answered) + self.refusals:
             return min(unseen, sent - span), sent
+        stated = "" if share is None else f" ({share:.0%} lost)"
         self.disagreement = (
-            f"line {self.last_line} counts {sent:,} sent and {received:,} received, but the "
-            f"lines above it show {total:,} and {len(answered):,}"
+            f"line {self.last_line} counts {sent:,} sent and {received:,} received{stated}, but "
+            f"the lines above it show {total:,} and {len(answered):,}"
         )
         return before, total
 
