@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint test-floors test-rounding docs
+.PHONY: demo test lint test-floors test-rounding docs site
 
 demo: .venv-demo/installed
 	.venv-demo/bin/aoi compare mcs-b
@@ -32,6 +32,9 @@ docs: .venv/installed
 	cd build/docs && ../../.venv/bin/python ../../examples/networks.py
 	.venv/bin/aoi compare deadlines -p rr -p edf -p adaptive-index --tails --plot build/docs/tails.png
 	cp build/docs/*.png docs/figures/
+
+site: .venv/installed
+	.venv/bin/sphinx-build --quiet --fail-on-warning --nitpicky --fresh-env -c docs . build/site
 
 # The demo has a venv of its own, so that it does not wait for torch.
 .venv-demo/installed: pyproject.toml

@@ -12,5 +12,11 @@ def tight_bound(system: SystemLike) -> float:
 
     Args:
         system: A `System`, or anything that `load_system` takes.
+
+    Returns:
+        The bound, in the system's unit of time.
+
+    Raises:
+        InputError: If the system cannot be loaded.
     """
     return best_proof(load_system(system))

@@ -17,6 +17,7 @@ import gymnasium as gym
 import numpy as np
 import responsiveness
 import scaling
+from simpy_plant import simpy_plant
 
 import aoi_env
 import evaluation
@@ -67,6 +68,10 @@ def contests() -> dict[str, tuple[Job, Job]]:
     ):
         assert math.isclose(evaluation.evaluate(system, policy).aoi.mean, theirs, rel_tol=0.02)
     assert baselines.literal_insertion_search(wide) == policies.make("is", wide).pattern
+    plant, network = aoi_env.load_system("plant"), "aoi_env/Network-v0"
+    adaptive = policies.make("adaptive-index", plant)
+    late = evaluation.evaluate(plant, adaptive).refined.mean
+    assert math.isclose(late, simpy_plant(plant, adaptive.tables, 300_000), rel_tol=0.02)
     return {
         "gym.make step, 10 sources | CartPole-v1": (
             env_steps(gym.make(env_id, system="mcs-b:n=10")),
@@ -75,6 +80,18 @@ def contests() -> dict[str, tuple[Job, Job]]:
         "vector step, 1,024 environments | CartPole's native vector environment": (
             vector_steps(gym.make_vec(env_id, 1024, system="mcs-b:n=10")),
             vector_steps(gym.make_vec("CartPole-v1", 1024)),
+        ),
+        "Network-v0 step on plant | CartPole-v1": (
+            env_steps(gym.make(network, system=plant)),
+            env_steps(gym.make("CartPole-v1")),
+        ),
+        "the same, 1,024 environments | CartPole's native vector environment": (
+            vector_steps(gym.make_vec(network, 1024, system=plant)),
+            vector_steps(gym.make_vec("CartPole-v1", 1024)),
+        ),
+        "evaluate, adaptive-index on plant | the same model and index in SimPy": (
+            Job(lambda: evaluation.evaluate(plant, adaptive, 3_000_000), 3_000_000),
+            Job(lambda: simpy_plant(plant, adaptive.tables, 20_000), 20_000),
         ),
         "evaluate, IS on mcs-b | SimPy": (
             Job(lambda: evaluation.evaluate(system, searched, 20_000_000), 20_000_000),

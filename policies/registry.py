@@ -163,11 +163,25 @@ ZOO = {
 
 
 def names() -> list[str]:
+    """The policies that `make` knows.
+
+    Returns:
+        Their names, without the aliases.
+    """
     return list(ZOO)
 
 
 def register(name: str, maker: Callable[..., Any], summary: str = "") -> None:
-    """Add `maker(system, **options)` to the zoo, for this process."""
+    """Add a policy to the zoo, for this process.
+
+    Args:
+        name: Without `:`, `,`, `=` or spaces.
+        maker: `maker(system, **options)` returns the policy.
+        summary: A line for `aoi list`.
+
+    Raises:
+        InputError: If the name is taken, or not allowed.
+    """
     if name in _spellings():
         raise InputError(f"the zoo already has a policy {name!r}; choose another name")
     if not name or set(name) & set(":,= "):
@@ -176,7 +190,24 @@ def register(name: str, maker: Callable[..., Any], summary: str = "") -> None:
 
 
 def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
-    """Make a policy for a system. `policy` is a name, or `name:key=value,key=value`."""
+    """Make a policy of the zoo for a system.
+
+    Args:
+        policy: A name, or `name:key=value,key=value`.
+        system: Anything that `aoi_env.load_system` takes.
+        **options: The policy's own. They replace those after the colon.
+
+    Returns:
+        The policy.
+
+    Raises:
+        NotApplicableError: If it does not cover the system.
+        InputError: For an unknown name or option.
+
+    Example:
+        >>> policies.make("closed-form", "two-source").pattern.count(0)
+        6
+    """
     name, written = parse(policy)
     options = written | options
     loaded, entry = load_system(system), _entry_for(name, options)

@@ -35,6 +35,7 @@ def aoi(capsys, tmp_path, monkeypatch):
     """Run the command in an empty folder. Returns its exit status, output and messages."""
     from evaluation.cli.app import main
 
+    monkeypatch.setattr("evaluation.cli.console._NOTABLE_COMPILING", float("inf"))
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):

@@ -5,7 +5,6 @@
 not executed: they are set-up, or commands that have tests of their own.
 """
 
-import itertools
 import os
 import re
 import runpy
@@ -15,8 +14,8 @@ from pathlib import Path
 
 import dask
 import pytest
+from support import short_run
 
-import policies
 from evaluation.sweeps.plan import read_plan
 
 ROOT = Path(__file__).parents[1]
@@ -108,15 +107,27 @@ def table_by_policy(text):
     return {row[head.index("policy")]: dict(zip(head, row, strict=True)) for row in rows}
 
 
-def test_the_leaderboard_and_the_headlines_are_current():
-    _, first, second = (ROOT / "docs/leaderboard.md").read_text().split("\n## ")
-    board, suite, networks = table_by_policy(first), read_plan("suite-v1"), table_by_policy(second)
-    assert networks.keys() > {policy.label for policy in read_plan("suite-v2").policies}
-    assert float(networks["round-robin"]["relayed"]) == pytest.approx(26.6182, rel=1e-4)
-    assert board.keys() == {policy.label for policy in suite.policies}
-    for entry, name in itertools.product(suite.systems, ["spms-2", "probabilistic"]):
-        exact = policies.make(name, entry.system).analyze().aoi
-        assert float(board[name][entry.label]) == pytest.approx(exact, rel=5e-4)
+def boards():
+    return map(table_by_policy, (ROOT / "docs/leaderboard.md").read_text().split("\n## ")[1:])
+
+
+def test_the_leaderboard_has_what_the_policies_score_today():
+    first, second = boards()
+    assert first.keys() == {policy.label for policy in read_plan("suite-v1").policies}
+    assert second.keys() > {policy.label for policy in read_plan("suite-v2").policies}
+    cells = [(first, name, "three-mixed") for name in first if name != "closed-form"]
+    cells += [(first, "spms-2", entry.label) for entry in read_plan("suite-v1").systems]
+    cells += [(second, name, "deadlines") for name in second if "stock" not in name]
+    for board, name, system in cells:
+        found = short_run(system, name, 300_000).refined
+        value, half = (found.exact, 0) if found.exact else (found.mean, found.high - found.mean)
+        assert abs(float(board[name][system]) - value) < 3 * half + 5e-4 * value, (name, system)
+
+
+def test_the_headlines_are_the_leaderboards():
+    first, second = boards()
     section = (ROOT / "README.md").read_text().split("## Results")[1].split("\n## ")[0]
     for name, row in table_by_policy(section).items():
-        assert row.items() - board[name].items() == {("", row[""])}
+        known = first.get(name, {}) | second.get(name, {})
+        shown = {system: cell for system, cell in row.items() if system and cell}
+        assert shown.items() <= known.items()

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tarfile
 import venv
 from pathlib import Path
 
@@ -16,12 +17,15 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
-    """The script folder of a new venv that holds the wheel, and borrows all but the extras."""
+    """The script folder of a new venv that holds the wheel, and borrows all but the extras.
+
+    The wheel is built from the source distribution.
+    """
     folder = tmp_path_factory.mktemp("installed")
     ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist")
     shutil.copytree(ROOT, folder / "source", ignore=ignored)
     run = {"check": True, "capture_output": True}
-    subprocess.run([sys.executable, "-m", "build", "-wn", "-o", folder, folder / "source"], **run)
+    subprocess.run([sys.executable, "-m", "build", "-n", "-o", folder, folder / "source"], **run)
     venv.create(folder / "venv")
     scripts = folder / "venv" / "bin"
     pip = [sys.executable, "-m", "pip", "--python", scripts / "python"]
@@ -36,6 +40,18 @@ def installed(tmp_path_factory):
 def output(*command, cwd, **variables):
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
     return subprocess.check_output(command, cwd=cwd, env=environment | variables, text=True)
+
+
+def test_the_source_distribution_has_what_the_tests_read(installed):
+    (archive,) = installed.parents[1].glob("*.tar.gz")
+    with tarfile.open(archive) as opened:
+        packed = {name.partition("/")[2] for name in opened.getnames()}
+    folders = "tests", "docs", "examples", "benchmarks"
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.is_file()]
+    needed = {
+        path.relative_to(ROOT).as_posix() for path in files if "__pycache__" not in path.parts
+    }
+    assert (needed | {"Makefile", "README.md"}) - packed == set()
 
 
 def test_the_environment_builds_in_a_spawned_process(installed, tmp_path):
@@ -77,6 +93,11 @@ def test_the_shipped_agent_runs_where_nothing_can_be_cached(installed, tmp_path)
     found = json.loads(output(installed / "aoi", *arguments, cwd=tmp_path, **variables))
     assert found["results"][0]["aoi"]["mean"] == pytest.approx(127.2, rel=0.02)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_network_agent_is_shipped(installed, tmp_path):
+    script = "import policies; print(policies.make('network-ppo', 'outages', check=False).name)"
+    assert output(installed / "python", "-c", script, cwd=tmp_path) == "network-ppo:check=False\n"
 
 
 def test_a_sweep_and_its_report_run(installed, tmp_path):

@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import event
 
-from aoi_env._support import code_cache
+from aoi_env._support import code_cache, progress
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -94,6 +96,26 @@ def _expect_true(typing: Any, condition: Any) -> Any:
 
 # Marks a condition in compiled code, so that the rare branch pays for saving registers.
 usually: Callable[[Any], bool] = numba.extending.intrinsic(_expect_true) if IS_COMPILING else bool
+
+
+class _Waiting(event.Listener):  # type: ignore[misc]
+    """Shows the outermost of nested compilations as a task. numba makes them take turns."""
+
+    def __init__(self) -> None:
+        self._depth, self._task = 0, ExitStack()
+
+    def on_start(self, started: Any) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._task.enter_context(progress.task(progress.COMPILING))
+
+    def on_end(self, ended: Any) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self._task.close()
+
+
+event.register("numba:compile", _Waiting())
 
 
 def _compile(function: F, options: dict[str, Any]) -> F:

@@ -7,7 +7,12 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the cure."""
+    """Input that cannot be used. The message names the cause and the cure.
+
+    Args:
+        message: What is wrong, and what to do about it.
+        field: The key or argument that holds the bad value, if there is one.
+    """
 
     def __init__(self, message: str, field: str | None = None) -> None:
         super().__init__(message)
@@ -17,7 +22,12 @@ class InputError(ValueError):
 
 
 class NotApplicableError(InputError):
-    """A sound policy was asked for on a sound system that it does not cover."""
+    """A sound policy was asked for on a sound system that it does not cover.
+
+    Args:
+        message: Why it does not apply.
+        field: The key or argument that stands in the way, if there is one.
+    """
 
 
 class MissingExtraError(InputError, ImportError):

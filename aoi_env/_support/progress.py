@@ -7,6 +7,8 @@ from contextvars import ContextVar
 Advance = Callable[[float], None]
 Display = Callable[[str, float | None], AbstractContextManager[Advance]]
 
+COMPILING = "compiling"
+
 _display: ContextVar[Display | None] = ContextVar("display", default=None)
 
 

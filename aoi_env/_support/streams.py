@@ -95,8 +95,11 @@ def gamma(streams: Streams, n: int, shape: float) -> float:
     while True:
         z = normal(streams, n)
         cube = (1 + z / math.sqrt(9 * mode)) ** 3
-        if cube > 0 and -exponential(streams, n) < z * z / 2 + mode * (1 - cube + math.log(cube)):
-            return boost * mode * cube
+        if cube > 0:
+            drawn, doubt = exponential(streams, n), 0.0331 * (z * z) * (z * z)
+            is_sure = drawn * (1 - doubt) > doubt  # their squeeze, which mostly spares the log
+            if is_sure or -drawn < z * z / 2 + mode * (1 - cube + math.log(cube)):
+                return boost * mode * cube
 
 
 @inlined

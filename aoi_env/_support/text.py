@@ -23,11 +23,6 @@ def printable(text: str, width: int | None = None) -> str:
     return line[: width - 1 - width // 3] + "…" + line[-(width // 3) :]
 
 
-def plot_label(text: str, width: int = 40) -> str:
-    """Text that matplotlib will not read as a formula."""
-    return printable(text, width).replace("$", r"\$")
-
-
 def encodable(text: str, encoding: str | None) -> str:
     return text.encode(encoding or "utf-8", PLAINER_SIGNS).decode(encoding or "utf-8")
 

@@ -24,48 +24,55 @@ DEFAULT_SYSTEM = "outages"
 
 
 class NetworkEnv(SingleEnv):
-    """A base station polls N sources over links that time out and go down.
+    """`aoi_env/Network-v0`: poll N sources over links that time out and go down.
 
-    ## Action
-    `Discrete(N + 1)`: the source to poll, or N to wait for `idle_time`. An attempt on a source
-    that is busy or in debt waits too. With several servers, a step ends when the next one is free.
+    Action:
+        `Discrete(N + 1)`: the source to poll, or N to wait for `idle_time`. An attempt on a source
+        that is busy or in debt waits too. With several servers, a step ends when the next is free.
 
-    ## Observation
-    A `Dict` of what a base station knows. It never shows a link's state.
+    Observation:
+        A `Dict` of what a base station knows. It never shows a link's state.
 
-    - `age`: of each source's newest sample, over `age_scale`.
-    - `since_poll`: the time since each source's last sampling instant, over `age_scale`.
-    - `failures`: each source's failed polls in a row.
-    - `action_mask`: 1 for each action that is open.
-    - `credit`, with `max_credit`: over `age_scale`; 0 for a source without a budget.
-    - `server`, with several: 1 for the one that is free.
+        - `age`: of each source's newest sample, over `age_scale`.
+        - `since_poll`: the time since each source's last sampling instant, over `age_scale`.
+        - `failures`: each source's failed polls in a row.
+        - `action_mask`: 1 for each action that is open.
+        - `credit`, with `max_credit`: over `age_scale`; 0 for a source without a budget.
+        - `server`, with several: 1 for the one that is free.
 
-    Times and counts are linear up to 16. Above that, x is shown as `16 + 2 ln(1 + (x − 16)/2)`, up
-    to the bound of 40.
+        Times and counts are linear up to 16. Above that, x is shown as `16 + 2 ln(1 + (x − 16)/2)`,
+        up to the bound of 40. Spaces and scales come from the assumed system alone.
 
-    ## Reward
-    `0.1 (ρ·duration − cost) / (ρ·τ)`, where ρ is the objective and τ the mean step of a reference
-    schedule on the assumed system. Over a fixed time, its sum ranks policies as the objective does.
-    `reward="expected"` averages it over the service time, and `"area"` is `−cost`.
+    Reward:
+        `0.1 (ρ·duration − cost) / (ρ·τ)`, where ρ is the objective and τ the mean step of a
+        reference schedule on the assumed system: round robin, or an even spread of the ideal rates
+        if that is better. For lateness, the ρ below the line is at least 0.05. Over a fixed time,
+        the sum ranks policies as the objective does. Idling earns nothing, as the ages grow.
 
-    ## Start
-    Near the steady state: the reference schedule has been running. With
-    `reset(options={"ages": [...]})`, in time units, nothing has run before.
+    Episode:
+        It starts near the steady state: the reference schedule has been running. With
+        `reset(options={"ages": [...]})`, in time units, nothing has run before. It never
+        terminates. `gymnasium.make` truncates it after `max_episode_steps`, by default 1,000.
 
-    ## End
-    It never terminates. `gymnasium.make` truncates after 1,000 steps (`max_episode_steps`).
+    Info:
+        `duration`, `area` and `cost` of the step, and whether the poll that ended `delivered`.
+        `cost` is the objective's integral: for the weighted age, `area`. After a reset all are 0.
 
-    ## Info
-    `duration`, `area` and `cost` of the step, and whether the poll that ended `delivered`. `cost`
-    is the objective's integral: for the weighted age, `area`. After a reset they are all 0.
+    Args:
+        system: Anything that `load_system` takes. A function from a NumPy `Generator` to a system,
+            such as `random_systems()`, draws one for each episode.
+        reward: `"sampled"`; `"expected"`, its mean over the service time, for the AoI on one
+            server; or `"area"`, which is `−cost`.
+        render_mode: `"rgb_array"`, `"ansi"` or `"human"`.
+        max_sources: Pads the spaces to this many sources; see `PaddedNetworkEnv`.
 
-    ## Arguments
-    - `system`: a `System`, a name such as `"surprise"`, a path, or a dict with a file's keys. A
-      function from a NumPy `Generator` to a system, such as `random_systems()`, draws one for each
-      episode.
-    - `max_sources`: pads the spaces to this many sources; see `PaddedNetworkEnv`.
-    - `reward`: `"sampled"`, `"expected"` or `"area"`.
-    - `render_mode`: `"rgb_array"`, `"ansi"` or `"human"`.
+    Raises:
+        InputError: For a bad system, or a reward that it does not allow.
+
+    Example:
+        >>> obs, info = gym.make("aoi_env/Network-v0", system="plant").reset(seed=0)
+        >>> sorted(obs)
+        ['action_mask', 'age', 'credit', 'failures', 'since_poll']
     """
 
     simulator = NetworkSimulator
@@ -104,7 +111,14 @@ class PaddedNetworkEnv(NetworkEnv):
     The observation also has the assumed system: a field for each key of `source_parameters`, and
     one number each for `poll_time` and `idle_time`, in mean polls, and for `by_deadline`.
 
-    With a sampler, each reset draws a new `system` from `np_random`.
+    Args:
+        system: As for `NetworkEnv`. With a sampler, each reset draws a new one from `np_random`.
+        reward: As for `NetworkEnv`.
+        render_mode: As for `NetworkEnv`.
+        max_sources: The size of the spaces.
+
+    Raises:
+        InputError: For a system of more sources than that.
     """
 
     def __init__(
@@ -125,6 +139,7 @@ class PaddedNetworkEnv(NetworkEnv):
         self.render_mode = render_mode
 
     def action_masks(self) -> Flags:
+        """Which of the `max_sources + 1` actions are open."""
         return np.insert(super().action_masks(), -1, np.zeros(self.max_sources - len(self.system)))
 
     def reset(
@@ -159,9 +174,18 @@ def is_padded(system: Any, max_sources: int | None) -> bool:
 
 
 class NetworkVectorEnv(NativeVectorEnv):
-    """`num_envs` copies of `NetworkEnv`, with its arguments. See `NativeVectorEnv` for the rest.
+    """Copies of `NetworkEnv` that step in one compiled call. It behaves as `PollingVectorEnv`.
 
     With a sampler or `max_sources` it gives a `SyncVectorEnv`, as each copy has its own system.
+
+    Args:
+        num_envs: The number of copies.
+        system: As for `NetworkEnv`.
+        reward: As for `NetworkEnv`.
+        max_episode_steps: As for `PollingVectorEnv`.
+        autoreset_mode: As for `PollingVectorEnv`.
+        render_mode: As for `NetworkEnv`.
+        max_sources: As for `NetworkEnv`.
     """
 
     simulator = NetworkSimulator

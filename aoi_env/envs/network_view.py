@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
-from aoi_env._support.compiled import inlined, specialise
+from aoi_env._support.compiled import helper, inlined, specialise, unsigned, usually
 from aoi_env._support.errors import InputError
 from aoi_env.features.credit import credit_at
 from aoi_env.features.feature import Gate
@@ -27,7 +27,10 @@ Writer = Callable[[Model, State, Floats, Observation], None]
 
 
 class Layout(NamedTuple):
-    """A row holds `FIELDS`; and if sources can be closed, the credit, the mask and the server."""
+    """A row holds `FIELDS`; and if sources can be closed, the credit, the server and the mask.
+
+    The mask is packed as bytes, so that showing it needs no copy.
+    """
 
     sources: int
     servers: int = 1
@@ -41,7 +44,8 @@ class Layout(NamedTuple):
 
     @property
     def width(self) -> int:
-        return 5 * self.sources + 1 + self.servers if self.is_gated else 3 * self.sources
+        size = self.sources
+        return 4 * size + self.servers + size // 4 + 1 if self.is_gated else 3 * size
 
     def space(self) -> gymnasium.spaces.Dict:
         box, size = gymnasium.spaces.Box, self.sources
@@ -54,13 +58,14 @@ class Layout(NamedTuple):
         return gymnasium.spaces.Dict(spaces)
 
     def writer(self, is_open: Gate) -> Writer:
-        return _with_gates(is_open) if self.is_gated else _write_fields
+        return _with_gates(is_open) if self.is_gated else _write_plain
 
     def view(self, rows: Observation) -> View:
         """Of one row or of many."""
         size = self.sources
         if self.is_gated:
-            mask = rows[..., 4 * size : 5 * size + 1].astype(np.int8)
+            start = 4 * (4 * size + self.servers)
+            mask = rows.view(np.int8)[..., start : start + size + 1]
         else:
             mask = np.ones((*rows.shape[:-1], size + 1), np.int8)
         view = {"action_mask": mask, "age": rows[..., :size]}
@@ -68,31 +73,43 @@ class Layout(NamedTuple):
             view["credit"] = rows[..., 3 * size : 4 * size]
         view["failures"] = rows[..., 2 * size : 3 * size]
         if self.servers > 1:
-            view["server"] = rows[..., 5 * size + 1 :]
+            view["server"] = rows[..., 4 * size : 4 * size + self.servers]
         view["since_poll"] = rows[..., size : 2 * size]
         return view
 
 
-@inlined
-def _bounded(value: float) -> float:
-    if value <= _KNEE:
-        return max(value, 0.0)
-    return min(_KNEE + _WIDTH * math.log1p((value - _KNEE) / _WIDTH), HIGHEST)
+@helper
+def _compress(row: Observation, n: int, stop: int, stride: int) -> None:
+    while n < stop:
+        if abs(row[n]) > _KNEE:
+            size = _KNEE + _WIDTH * math.log(1 + (abs(float(row[n])) - _KNEE) / _WIDTH)
+            row[n] = math.copysign(min(size, HIGHEST), row[n])
+        n += stride
 
 
 def bounded(values: Floats) -> Observation:
-    """`_bounded`, for arrays."""
+    """`_compress`, for arrays of 0 or more."""
     beyond = _WIDTH * np.log1p(np.maximum(values - _KNEE, 0) / _WIDTH)
     return np.minimum(np.minimum(values, _KNEE) + beyond, HIGHEST).astype(np.float32)
 
 
 @inlined
-def _write_fields(model: Model, state: State, per_age: Floats, row: Observation) -> None:
-    clock, size = state.path.clock, len(per_age)
+def _write_source(state: State, per_age: Floats, n: int, row: Observation) -> float:
+    """Returns the highest of its values, which are not compressed yet."""
+    clock, size, own = state.path.clock, len(per_age), state.sources[n]
+    age, waited = (clock - state.born[n]) * per_age[n], (clock - own.polled_at) * per_age[n]
+    row[n] = max(age, 0.0)
+    row[unsigned(size + n)] = max(waited, 0.0)
+    row[unsigned(2 * size + n)] = own.failures
+    return float(max(age, waited, float(own.failures)))
+
+
+@inlined
+def _write_plain(model: Model, state: State, per_age: Floats, row: Observation) -> None:
+    size = len(per_age)
     for n in range(size):
-        row[n] = _bounded((clock - state.born[n]) * per_age[n])
-        row[size + n] = _bounded((clock - state.sources[n].polled_at) * per_age[n])
-        row[2 * size + n] = _bounded(float(state.sources[n].failures))
+        if not usually(_write_source(state, per_age, n, row) <= _KNEE):
+            _compress(row, n, 3 * size, size)
 
 
 @inlined
@@ -106,15 +123,20 @@ def shown_credit(model: Model, state: State, n: int) -> float:
 def _with_gates(is_open: Gate) -> Writer:
     @inlined
     def write(model: Model, state: State, per_age: Floats, row: Observation) -> None:
-        _write_fields(model, state, per_age, row)
         size = len(per_age)
+        mask = row[4 * size + model.servers :].view(np.int8)
         for n in range(size):
-            credit = shown_credit(model, state, n) * per_age[n]
-            row[3 * size + n] = math.copysign(_bounded(abs(credit)), credit)
-            row[4 * size + n] = is_open(model, state, n)
-        row[5 * size] = 1.0
+            credit, is_allowed = (
+                shown_credit(model, state, n) * per_age[n],
+                is_open(model, state, n),
+            )
+            highest = max(_write_source(state, per_age, n, row), abs(credit))
+            row[unsigned(3 * size + n)], mask[n] = credit, is_allowed
+            if not usually(highest <= _KNEE):
+                _compress(row, n, 4 * size, size)
+        mask[size] = 1
         for k in range(model.servers):
-            row[5 * size + 1 + k] = k == state.path.server
+            row[4 * size + k] = k == state.path.server
 
     return write
 

@@ -21,11 +21,17 @@ _OF_THE_SYSTEM = "poll_time", "idle_time", "by_deadline"
 
 
 def source_parameters(system: System) -> dict[str, Observation]:
-    """Each source's assumed parameters by name, free of the time unit, as an agent is shown them.
+    """Each source's assumed parameters, free of the time unit, as an agent is shown them.
 
     `weight` is over the mean weight, and `age_scale` over one round of polls. `mean` and the other
     times are over the source's `age_scale`, as its age is. A key that is not set has its default,
     or 0. Above 16 they are compressed, as the observation is.
+
+    Args:
+        system: From `load_system`.
+
+    Returns:
+        For each parameter by name, a value for each source.
     """
     told, scale = system.told, age_scale(system)
     values = {

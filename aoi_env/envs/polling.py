@@ -11,43 +11,50 @@ DEFAULT_SYSTEM = "mcs-b:n=10"
 
 
 class PollingEnv(SingleEnv):
-    """A base station polls one of N sources at a time, to keep their weighted age low.
+    """`aoi_env/Polling-v0`: poll one of N sources at a time, to keep their weighted age low.
 
-    ## Action
-    `Discrete(N)`: the source to poll. The step lasts the polling time plus a random service time
-    S. Every age grows by that duration; then, unless the update is lost, the source's age is S.
+    Action:
+        `Discrete(N)`: the source to poll. The step lasts the polling time plus a random service
+        time S. Every age grows by that duration; then, unless the update is lost, the source's age
+        is S.
 
-    ## Observation
-    `Box(0, float32 max, (N,))`: each age over `age_scale`, its source's ideal time between
-    deliveries. Under a good policy the entries stay near or below 1, in any time unit.
+    Observation:
+        `Box(0, float32 max, (N,))`: each age over `age_scale`. Under a good policy the entries stay
+        near or below 1, in any time unit.
 
-    ## Reward
-    `area` is the weighted area under the age curves during the step.
+    Reward:
+        With `area` the weighted area under the age curves during the step:
 
-    - `"sampled"`: `0.1 (ρ·duration − area) / (ρ·τ)`, where ρ is the age-agnostic bound and τ
-      the mean duration of a step at the ideal polling rates.
-    - `"expected"`, the default: the mean of that over the step's service time. Every policy has
-      the same expected return as with `"sampled"`, with less noise to learn through.
-    - `"area"`: `−area`. Its sum over a fixed number of steps pays an agent to starve slow sources.
+        - `"sampled"`: `0.1 (ρ·duration − area) / (ρ·τ)`, where ρ is the age-agnostic bound and τ
+          the mean duration of a step at the ideal polling rates.
+        - `"expected"`: the mean of that over the step's service time. Every policy has the same
+          expected return as with `"sampled"`, with less noise to learn through.
+        - `"area"`: `−area`. Over a fixed number of steps it pays an agent to starve slow sources.
 
-    Rank policies by total area over total duration, not by return.
+        Rank policies by total area over total duration, not by return. The scales and ρ are those
+        of the assumed system, without the keys for real networks.
 
-    The scales and ρ are those of the assumed system, without its timeouts and outages.
+    Episode:
+        Every age starts at 0, unless `reset(options={"ages": [...]})` gives them in time units. It
+        never terminates. `gymnasium.make` truncates it after `max_episode_steps`, by default 1,000.
 
-    ## Start
-    Every age is 0, unless `reset(options={"ages": [...]})` gives them in time units.
+    Info:
+        `duration` and `area` of the step, and whether it `delivered`. After a reset they are all 0.
 
-    ## End
-    It never terminates. `gymnasium.make` truncates after 1,000 steps (`max_episode_steps`).
+    Args:
+        system: Anything that `load_system` takes.
+        reward: `"expected"`, `"sampled"` or `"area"`.
+        render_mode: `"rgb_array"`, `"ansi"` or `"human"`.
 
-    ## Info
-    `duration` and `area` of the step, and whether it `delivered` an update. After a reset they
-    are all 0.
+    Raises:
+        InputError: For a system with credit or several servers, which needs `Network-v0`.
 
-    ## Arguments
-    - `system`: a `System`, a name such as `"mcs-b:n=10"`, a path, or a dict with a file's keys.
-    - `reward`: `"expected"`, `"sampled"` or `"area"`.
-    - `render_mode`: `"rgb_array"`, `"ansi"` or `"human"`.
+    Example:
+        >>> env = gym.make("aoi_env/Polling-v0", system="slotted:n=2")
+        >>> obs, info = env.reset(seed=0, options={"ages": [3, 6]})
+        >>> obs, reward, terminated, truncated, info = env.step(1)
+        >>> env.unwrapped.ages.tolist(), info["area"]
+        ([4.0, 1.0], 5.5)
     """
 
     simulator = PollingSimulator
@@ -62,7 +69,27 @@ class PollingEnv(SingleEnv):
 
 
 class PollingVectorEnv(NativeVectorEnv):
-    """`num_envs` copies of `PollingEnv`, with its arguments. See `NativeVectorEnv` for the rest."""
+    """Copies of `PollingEnv` that step in one compiled call. `gymnasium.make_vec` gives it.
+
+    `reset(seed=s)` makes copy 0 replay the single environment, and derives the other copies'
+    streams from it, so that runs with nearby seeds share nothing. With a list, each copy replays
+    the single environment under its own seed. Its options are `ages`, for all copies or a row for
+    each, and `reset_mask`. `call`, `get_attr` and `set_attr` answer for each copy.
+
+    Args:
+        num_envs: The number of copies.
+        system: As for `PollingEnv`.
+        reward: As for `PollingEnv`.
+        max_episode_steps: `None` or −1 never truncates.
+        autoreset_mode: With `NextStep`, the step after a truncation only resets, and has no
+            duration, area or reward. `SameStep` resets at once, and tells of the episode's last
+            step in `final_obs` and `final_info` alone.
+        render_mode: As for `PollingEnv`.
+
+    Example:
+        >>> gym.make_vec("aoi_env/Polling-v0", 64, system="mcs-b:n=10").reset(seed=0)[0].shape
+        (64, 10)
+    """
 
     simulator = PollingSimulator
 

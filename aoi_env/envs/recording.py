@@ -41,9 +41,20 @@ class EpisodeSums:
 class RecordAoI(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Adds `objective` and `aoi`, the episode's time averages, to the info of its last step.
 
-    It takes a single environment, a Gymnasium vector environment, or a Stable-Baselines3 `VecEnv`.
     A vector's info has arrays, with `_objective` and `_aoi` to mark the copies that ended; under
-    `SameStep` they are in `final_info` too. It must be outside the time limit.
+    `SameStep` they are in `final_info` too. `Polling-v0` measures only the AoI, so with another
+    objective it gives `aoi` alone.
+
+    Args:
+        env: A single environment, a Gymnasium vector environment, or a Stable-Baselines3 `VecEnv`.
+            Its time limit must be inside this wrapper.
+
+    Example:
+        >>> env = gym.make("aoi_env/Polling-v0", system="slotted:n=1", max_episode_steps=1)
+        >>> env = aoi_env.RecordAoI(env)
+        >>> obs, info = env.reset(options={"ages": [1]})
+        >>> env.step(0)[4]["aoi"]
+        1.5
     """
 
     def __new__(cls, env: Any = None) -> Any:

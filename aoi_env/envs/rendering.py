@@ -9,7 +9,8 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.errors import unknown
-from aoi_env._support.text import encodable, plot_label, printable
+from aoi_env._support.fonts import add_fallbacks, plot_label
+from aoi_env._support.text import encodable, printable
 from aoi_env.engine.paths import Paths
 from aoi_env.envs.link_watch import LinkWatch
 
@@ -158,6 +159,7 @@ class Renderer:
         keys += ["blank: idle"] if self._paths.may_idle else []
         keys += ["shaded curve: link down"] if "outage" in self._system.features else []
         strip.set(xlabel=f"time ({'; '.join(keys)})", ylabel="served", yticks=[], ylim=(servers, 0))
+        add_fallbacks(figure)
 
     def _text(self) -> str:
         times, ages = self._sawtooth()

@@ -110,10 +110,12 @@ class _WrappedVecEnv(NativeVecEnv):
 
     @property
     def ages(self) -> Floats:
+        """The exact ages in time units, with a row per copy."""
         return self._envs.ages
 
     @property
     def np_random(self) -> np.random.Generator:
+        """Assigning another gives every copy another future at once."""
         return self._envs.np_random
 
     @np_random.setter
@@ -149,9 +151,15 @@ class _WrappedVecEnv(NativeVecEnv):
 
 
 class PollingVecEnv(_WrappedVecEnv):
-    """`num_envs` copies of `aoi_env/Polling-v0`, stepped in one compiled call.
+    """Copies of `aoi_env/Polling-v0` for Stable-Baselines3, stepped in one compiled call.
 
     Wrap it in `VecMonitor` for episode statistics. It does not render.
+
+    Args:
+        num_envs: The number of copies.
+        system: As for `PollingEnv`.
+        reward: As for `PollingEnv`.
+        max_episode_steps: `None` or −1 never truncates.
     """
 
     def __init__(
@@ -165,9 +173,16 @@ class PollingVecEnv(_WrappedVecEnv):
 
 
 class NetworkVecEnv(_WrappedVecEnv):
-    """`num_envs` copies of `aoi_env/Network-v0`, for a `MultiInputPolicy`. See `PollingVecEnv`.
+    """The same for `aoi_env/Network-v0`, and so for a `MultiInputPolicy`.
 
     With a sampler or `max_sources` it gives a `DummyVecEnv`, as each copy has its own system.
+
+    Args:
+        num_envs: The number of copies.
+        system: As for `NetworkEnv`.
+        reward: As for `NetworkEnv`.
+        max_episode_steps: `None` or −1 never truncates.
+        max_sources: As for `NetworkEnv`.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -190,6 +205,7 @@ class NetworkVecEnv(_WrappedVecEnv):
         super().__init__(envs)
 
     def action_masks(self) -> Flags:
+        """Which actions are open, with a row per copy."""
         return self._masks()
 
 

@@ -224,9 +224,11 @@ def _row_stepper(
                 reward, duration, area, cost, delivered = rewarded_step(world, row, sources[row])
             steps.rewards[row], steps.durations[row] = reward, duration
             steps.areas[row], steps.delivered[row] = area, delivered
-            if may_idle:
+            if may_idle:  # a network's state is large, so it is read while it is in the cache
                 steps.costs[row] = cost
-        for row in range(len(sources)):
+                state = one_path(world.paths, row)
+                observe(world.model, state, world.per_age, steps.observations[row])
+        for row in range(0 if may_idle else len(sources)):
             observe(world.model, one_path(world.paths, row), world.per_age, steps.observations[row])
         return -1
 

@@ -38,6 +38,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
 
     @property
     def render_mode(self) -> str | None:
+        """`"rgb_array"`, `"ansi"`, `"human"` or `None`. It may be changed at any time."""
         return self._renderer.mode if self._renderer else None
 
     @render_mode.setter
@@ -70,6 +71,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
 
     @property
     def age_scale(self) -> Floats:
+        """Each source's ideal time between deliveries, by which its observed times are divided."""
         return self._simulator.age_scale
 
     def reset(

@@ -26,16 +26,7 @@ _MODES = {mode.value: mode for mode in (AutoresetMode.NEXT_STEP, AutoresetMode.S
 
 
 class NativeVectorEnv(VectorEnv[Any, Any, Any]):
-    """What the vector environments share. A subclass names its simulator.
-
-    `reset(seed=s)` makes copy 0 replay the single environment, and derives the other copies'
-    streams from it, so that runs with nearby seeds share nothing. A list gives each copy a seed.
-    `options` takes `ages`, for all copies or for each, and `reset_mask`.
-
-    With the default `autoreset_mode`, `NextStep`, the step after a truncation only resets: it
-    has no duration, area or reward. `SameStep` resets at once, and tells of that
-    step in `final_obs` and `final_info` alone. `max_episode_steps` of `None` or −1 never truncates.
-    """
+    """What the vector environments share. A subclass names its simulator."""
 
     simulator: ClassVar[type[PollingSimulator | NetworkSimulator]]
     metadata = {  # noqa: RUF012
@@ -93,6 +84,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
 
     @property
     def render_mode(self) -> str | None:
+        """As for a single environment."""
         return self._renderers[0].mode if self._renderers else None
 
     @render_mode.setter
@@ -126,6 +118,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
 
     @property
     def age_scale(self) -> Floats:
+        """Each source's ideal time between deliveries, by which its observed times are divided."""
         return self._simulator.age_scale
 
     def reset(

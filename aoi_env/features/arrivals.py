@@ -1,5 +1,7 @@
 """A source samples by itself, and a poll returns its newest sample, old or not."""
 
+import numpy as np
+
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env._support.streams import exponential, uniform
@@ -37,7 +39,7 @@ def _take_newest(model: Model, state: State, outcome: Outcome) -> Outcome:
         return outcome
     now = state.path.clock + model.poll_time
     if source.is_periodic:
-        own.newest += source.interval * max((now - own.newest) // source.interval, 0.0)
+        own.newest += source.interval * max(np.floor((now - own.newest) / source.interval), 0.0)
     else:  # looking back from now, the last arrival lies an exponential time away
         last = now - source.interval * exponential(state.streams, n)
         own.newest = last if last > own.looked_at else own.newest

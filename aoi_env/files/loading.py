@@ -21,7 +21,24 @@ SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_system(system: SystemLike) -> System:
-    """A system from a name such as `mcs-b:n=10`, a file's path, or a dict with a file's keys."""
+    """Get a system, however it is given.
+
+    Args:
+        system: A name such as `"mcs-b:n=10"`, a file's path, a dict with a file's keys, or a
+            `System`. Options may follow a path too, as in `"plant.csv:decimal=comma"`.
+
+    Returns:
+        The system.
+
+    Raises:
+        InputError: With the cause, and for a file the place in it.
+
+    Example:
+        >>> aoi_env.load_system("mcs-b:n=3").means.tolist()
+        [1.0, 2.0, 4.0]
+        >>> aoi_env.load_system({"sources": [{"mean": 2, "scov": 0, "count": 4}]})
+        <System 'custom': 4 sources, poll_time=0>
+    """
     if isinstance(system, System):
         return system
     if isinstance(system, str):

@@ -36,7 +36,25 @@ def check_target(path: Path, overwrite: bool) -> None:
 def save_system(
     system: System, path: str | os.PathLike[str], *, overwrite: bool = False, comment: str = ""
 ) -> list[Path]:
-    """Write TOML or JSON that `load_system` reads as an equal system. Returns the files written."""
+    """Write a file that `load_system` reads as an equal system.
+
+    Args:
+        system: What to write.
+        path: It ends in `.toml` or `.json`.
+        overwrite: Whether a file that is there may be replaced.
+        comment: For the top of a TOML file.
+
+    Returns:
+        The files written. Over 10,000 measured numbers go into a second one, beside the first.
+
+    Raises:
+        InputError: If the file exists or cannot be written, or a distribution is your own.
+
+    Example:
+        >>> (path,) = aoi_env.save_system(aoi_env.load_system("plant"), "plant.toml")
+        >>> aoi_env.load_system(path) == aoi_env.load_system("plant")
+        True
+    """
     path = Path(path)
     check_target(path, overwrite)
     keys: dict[Measured, str] = {}

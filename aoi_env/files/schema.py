@@ -90,6 +90,7 @@ class SystemKeys(Keys):
     idle_time: Number | None = None
     servers: Whole | None = None
     objective: str | None = None
+    unit: str | None = None
     assumed: Any = None  # a system's keys, or its name or file
     sources: list[Any]
     traces: Any = None  # lists by name, or the name of a file that holds them
@@ -131,7 +132,8 @@ def system_from_dict(
         names = (getattr(entry, key) for _, entry in entries for key in ("trace", *_TIMING))
         used.update(name for name in names if isinstance(name, str))
         system = assemble(entries, keys.poll_time, name if keys.name is None else keys.name)
-        return with_keys(system, **{key: getattr(keys, key) for key in SHARED}, assumed=assumed)
+        own = {key: getattr(keys, key) for key in SHARED}
+        return with_keys(system, **own, assumed=assumed, unit=keys.unit)
 
     assumed = keys.assumed
     with pointing_at("assumed"):

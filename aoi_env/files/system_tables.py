@@ -122,9 +122,8 @@ def read(
     with pointing_at("assumed"):
         assumed = find(shared["assumed"]) if "assumed" in shared else None
     keys = schema.validate(schema.SystemKeys, shared | {"sources": []})
-    return schema.with_keys(
-        system, **{key: getattr(keys, key) for key in schema.SHARED}, assumed=assumed
-    )
+    own = {key: getattr(keys, key) for key in schema.SHARED}
+    return schema.with_keys(system, **own, assumed=assumed, unit=units.target)
 
 
 def _is_one_text(row: list[str]) -> bool:

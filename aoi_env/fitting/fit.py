@@ -40,10 +40,21 @@ _FEW_SAMPLES = 10
 
 @dataclass(frozen=True)
 class Fit:
+    """What `fit_system` found.
+
+    Attributes:
+        system: Its sources draw from the measured samples.
+        unit: Of all its times, if the files or the caller named one.
+        remarks: Every row that was skipped or counted as a loss. Each has a `file`, an `action`, a
+            `reason` and its `lines`.
+        links: For each measured source by name: the `log_aoi` and the `model_aoi`, which should
+            agree, the `spacing` of its attempts, `has_clock` and `is_bursty`.
+    """
+
     system: System
-    unit: str | None  # of all its times, if the files or the caller named one
-    remarks: list[Remark]  # every row that was skipped or counted as a loss
-    links: dict[str, LinkFit] = field(default_factory=dict)  # of the measured sources, by name
+    unit: str | None
+    remarks: list[Remark]
+    links: dict[str, LinkFit] = field(default_factory=dict)
 
     @property
     def autocorrelations(self) -> list[float | None]:
@@ -77,7 +88,48 @@ def fit_system(
     success: str | Sequence[str] = (),
     sorted: bool = False,
 ) -> Fit:
-    """Read traces, or tables of sources. The keywords are the options of `aoi fit`."""
+    r"""Make a system from logs, as `aoi fit` does. What it chose and doubts goes to `logging`.
+
+    A column is given by its heading, or by its number from 1. `"none"` turns off a guess.
+
+    Args:
+        files: Tables, workbooks, JSON or ping's output; or tables with a row for each source.
+        source_column: Names each row's source.
+        time_column: Holds the service times. With several, each is a source.
+        outcome_column: Says whether each packet arrived.
+        weights: By name, and 1 for the rest; or one for each source, sorted by name.
+        poll_time: In the system's unit.
+        unit: To convert the times to: `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"` or `"h"`.
+        input_unit: Of times that state none.
+        missing: What an empty time means: `"loss"` or `"skip"`.
+        delimiter: `"comma"`, `"semicolon"`, `"tab"`, `"pipe"`, `"space"` or `"none"`.
+        decimal: `"point"` or `"comma"`.
+        encoding: Such as `"cp1250"`.
+        sheet: Of a workbook.
+        header: Whether a row names the columns.
+        name: Of the system.
+        clock_column: Says when each attempt began.
+        clock_unit: Of a clock that states none.
+        independent: Fit no timeouts or outages, and keep no clock.
+        start_column: A clock at each start. With `end_column`, it gives the times.
+        end_column: The same clock at each end.
+        sequence_column: Numbers each source's packets, so that gaps are losses.
+        success: The outcomes that mean an arrival. Any other is then a loss.
+        sorted: The times are durations, although they only rise.
+
+    Returns:
+        The system, and how well it fits.
+
+    Raises:
+        InputError: If a file cannot be read, or in more than one way. It names the option to give.
+
+    Example:
+        >>> with open("log.csv", "w") as log:
+        ...     print("node,rtt (ms)", "a,30", "a,timeout", "a,10", "a,20", sep="\n", file=log)
+        >>> fit = aoi_env.fit_system("log.csv")
+        >>> fit.system.means.tolist(), fit.system.loss.tolist(), fit.unit
+        ([20.0], [0.25], 'ms')
+    """
     paths = [Path(f) for f in ([files] if isinstance(files, str | os.PathLike) else files)]
     if missing not in ("loss", "skip"):
         raise unknown("missing", missing, ["loss", "skip"])
@@ -136,7 +188,7 @@ def fit_system(
             "had no reply; check the files"
         )
     keys = _system_keys(described, len(sources))
-    system = System(_weighted(sources, weights), poll_time, name, **keys)
+    system = System(_weighted(sources, weights), poll_time, name, **keys, unit=units.target)
     fit = Fit(system, units.target, remarks, {key: link for key, (_, link) in measured.items()})
     _warn(fit)
     return fit

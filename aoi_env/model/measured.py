@@ -22,11 +22,17 @@ LOST_MARK = -1.0  # in a trace, an update that never arrived
 class Measured(Service):
     """Draws from measured samples. The moments are the samples' own, dividing by n.
 
-    `lost` gives the places, among all attempts, of those that were lost. With `replay` a
-    simulation takes the attempts in their order, from a place that the seed picks.
+    Args:
+        samples: The service times of the attempts that were delivered.
+        lost: The places, among all attempts, of those that were lost.
+        replay: Simulate the attempts in their order, from a place that the seed picks.
+        clock: The instant of each attempt. A replay then follows time.
+        failure_times: For a replay, the duration of each lost attempt, or 0 where it is unknown.
 
-    Two more lists shape a replay. `clock` has the instant of each attempt, and the replay then
-    follows time. `failure_times` has the duration of each lost one, or 0 where that is unknown.
+    Example:
+        >>> service = aoi_env.Measured([1, 2, 3], lost=[1])
+        >>> service.mean, service.loss, service.trace.tolist()
+        (2.0, 0.25, [1.0, -1.0, 2.0, 3.0])
     """
 
     # Fields, for Gymnasium's specs, but built only on demand: a long tuple is large.
@@ -82,7 +88,17 @@ class Measured(Service):
         clock: Times | None = None,
         failure_times: Times | None = None,
     ) -> "Measured":
-        """From every attempt in order, with −1 for each that was lost."""
+        """The same, from one list.
+
+        Args:
+            trace: Every attempt's time in order, with −1 for each that was lost.
+            replay: As for the class.
+            clock: As for the class.
+            failure_times: As for the class.
+
+        Returns:
+            The service time.
+        """
         attempts = _numbers("trace", trace)
         lost = attempts == LOST_MARK
         return cls(
@@ -94,7 +110,14 @@ class Measured(Service):
         )
 
     def taken(self, in_order: bool) -> "Measured":
-        """The same samples, replayed or drawn at random. They are not copied."""
+        """The same samples, which are not copied.
+
+        Args:
+            in_order: Whether they are replayed, or drawn at random.
+
+        Returns:
+            The service time.
+        """
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), replay=in_order)
         vars(twin).pop("digest", None)
@@ -102,11 +125,13 @@ class Measured(Service):
 
     @property
     def values(self) -> Floats:
+        """`samples` as an array."""
         values: Floats = self.__dict__["_values"]
         return values
 
     @property
     def trace(self) -> Floats:
+        """Every attempt's time in order, with −1 for each that was lost."""
         trace: Floats = self.__dict__["_trace"]
         return trace
 
@@ -142,6 +167,7 @@ class Measured(Service):
 
     @cached_property
     def digest(self) -> str:
+        """A hash of its attempts and their timing."""
         digest = hashlib.sha256(self.trace.tobytes() + bytes([self.replay]))
         for key, times in self.timing.items():
             digest.update(key.encode() + times.tobytes())
@@ -160,7 +186,14 @@ class Measured(Service):
         return type(self).from_trace, (self.trace, self.replay, self.instants, self.waits)
 
     def to_dict(self, trace: str | None = None) -> dict[str, Any]:
-        """With `trace`, that name stands for the samples, which the caller stores."""
+        """Its keys in a system file.
+
+        Args:
+            trace: A name to stand for the samples, which the caller then stores.
+
+        Returns:
+            Plain data.
+        """
         if trace:
             stored: dict[str, Any] = {"trace": trace}
             stored |= {key: f"{trace}-{key}" for key in self.timing}

@@ -56,8 +56,16 @@ def random_systems(
             Deadlines make lateness the objective. By default each system has a mix of its own, and
             some have outages that the scheduler is not told of.
 
+    Returns:
+        The sampler, which `Network-v0` takes as its `system`.
+
     Raises:
         InputError: For an unknown feature, or a bad number of sources.
+
+    Example:
+        >>> system = aoi_env.random_systems(5, ["outage"])(np.random.default_rng(0))
+        >>> len(system), system.features
+        (5, frozenset({'outage'}))
     """
     ends = list(sources) if isinstance(sources, tuple | list) else [sources, sources]
     if len(ends) != 2:

@@ -22,7 +22,16 @@ _MOST_VALUES = 2**23  # of a discrete distribution that has to be listed
 
 @dataclass(frozen=True, init=False, eq=False)
 class ScipyService(Service):
-    """Moments come from scipy. Draws invert a fine table of its quantiles, in compiled code."""
+    """Any distribution of `scipy.stats` as a service time. `Source` wraps one by itself.
+
+    Moments come from scipy. Draws invert an adaptive table of quantiles, cut at a tail of 1e-13.
+
+    Args:
+        frozen: A frozen distribution, or one of the newer kind such as `stats.Uniform(a=1, b=2)`.
+
+    Raises:
+        InputError: If it can be negative, or has no finite variance.
+    """
 
     parameters: tuple[tuple[str, float], ...] = ()
     distribution: str = field(default="", init=False)
@@ -55,6 +64,15 @@ class ScipyService(Service):
 
     @classmethod
     def from_name(cls, distribution: str, parameters: Mapping[str, float]) -> "ScipyService":
+        """As a system file gives it.
+
+        Args:
+            distribution: Such as `"scipy.stats.weibull_min"`.
+            parameters: Its arguments by name.
+
+        Returns:
+            The service time.
+        """
         kinds = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
         known = {PREFIX + k: v for k, v in vars(scipy.stats).items() if isinstance(v, kinds)}
         if distribution not in known:
@@ -71,16 +89,19 @@ class ScipyService(Service):
 
     @property
     def frozen(self) -> Any:
+        """The scipy distribution."""
         return self.__dict__["_frozen"]
 
     @cached_property
     def heavy_tailed(self) -> bool:
+        """Whether the fourth moment is infinite."""
         with warnings.catch_warnings(action="ignore"):
             if _is_random_variable(self.frozen):
                 return not math.isfinite(self.frozen.kurtosis())
             return not math.isfinite(self.frozen.stats(moments="k"))
 
     def to_dict(self) -> dict[str, Any]:
+        """Its keys in a system file."""
         if self.distribution == "custom":
             raise InputError(
                 "a distribution of your own cannot be stored; store draws from it, "
@@ -120,7 +141,7 @@ def _is_random_variable(value: Any) -> bool:
 
 
 def _by_listing(discrete: Any) -> Quantile:
-    """scipy's own search gives up far out in a discrete tail."""
+    """Scipy's own search gives up far out in a discrete tail."""
     size, below = 512, np.zeros(1)
     while below[-1] < 1 - TAIL and size < _MOST_VALUES:
         size *= 2

@@ -19,11 +19,18 @@ _ROUNDING = 1e-9  # a scov computed from a variance misses its exact value by ab
 
 @dataclass(frozen=True, eq=False)
 class Service:
-    """A service time with a `mean` and a squared coefficient of variation, `scov`.
+    """A service time: how long a source takes to send an update.
 
-    A subclass passes those two to `__init__`, and defines `quantile(self, chances)`: for an array
-    of probabilities, the times that are not exceeded with them. The moments are checked against
-    it. If the fourth moment is infinite, set `heavy_tailed = True`.
+    A subclass passes the two moments to `__init__`, and defines `quantile(self, chances)`: for an
+    array of probabilities, the times that are not exceeded with them. The moments are checked
+    against it. If the fourth moment is infinite, set `heavy_tailed = True`.
+
+    Args:
+        mean: From 1e-30 to 1e30.
+        scov: The squared coefficient of variation: the variance over the mean squared.
+
+    Raises:
+        InputError: If the distribution cannot have these moments. So do all its subclasses.
     """
 
     mean: float
@@ -57,10 +64,12 @@ class Service:
 
     @property
     def variance(self) -> float:
+        """The scov times the mean squared."""
         return self.scov * self.mean**2
 
     @property
     def second_moment(self) -> float:
+        """The mean of the time's square."""
         return (1 + self.scov) * self.mean**2
 
     @property
@@ -69,12 +78,13 @@ class Service:
         return False
 
     def sampler(self) -> tuple[str, Sequence[float] | Floats]:
-        """The method in `engine/sampling.py` that draws this time, and its numbers."""
+        """The name of the compiled method that draws this time, and the numbers that it takes."""
         if self._has_own_shape:
             return "quantiles", self._own_table
         return ("constant", [self.mean]) if self.scov < 1e-30 else self._random_sampler()
 
     def to_dict(self) -> dict[str, Any]:
+        """Its keys in a system file. A distribution of your own has none, and is refused."""
         if self._has_own_shape or not self.distribution:
             raise InputError(
                 "a distribution of your own cannot be stored; store draws from it, "
@@ -125,6 +135,13 @@ def _named(distribution: str) -> Any:
 
 @dataclass(frozen=True)
 class Deterministic(Service):
+    """A service time that never varies.
+
+    Args:
+        mean: The time.
+        scov: It can only be 0.
+    """
+
     scov: float = 0.0
     distribution: str = _named("deterministic")
 
@@ -137,6 +154,13 @@ class Deterministic(Service):
 
 @dataclass(frozen=True)
 class Exponential(Service):
+    """A service time without memory.
+
+    Args:
+        mean: The mean time.
+        scov: It can only be 1.
+    """
+
     scov: float = 1.0
     distribution: str = _named("exponential")
 
@@ -149,6 +173,17 @@ class Exponential(Service):
 
 @dataclass(frozen=True)
 class Gamma(Service):
+    """The default shape of a service time.
+
+    Args:
+        mean: The mean time.
+        scov: Any, from 0 up.
+
+    Example:
+        >>> aoi_env.Gamma(mean=2, scov=0.25).variance
+        1.0
+    """
+
     distribution: str = _named("gamma")
 
     def _random_sampler(self) -> tuple[str, list[float]]:
@@ -157,6 +192,13 @@ class Gamma(Service):
 
 @dataclass(frozen=True)
 class Lognormal(Service):
+    """A service time whose logarithm is normal.
+
+    Args:
+        mean: Of the time itself, not of its logarithm.
+        scov: Any, from 0 up.
+    """
+
     distribution: str = _named("lognormal")
 
     def _random_sampler(self) -> tuple[str, list[float]]:
@@ -165,7 +207,12 @@ class Lognormal(Service):
 
 @dataclass(frozen=True)
 class Uniform(Service):
-    """Uniform about the mean. At the largest scov, 1/3, it reaches down to 0."""
+    """A service time that is uniform about its mean.
+
+    Args:
+        mean: The middle of its range.
+        scov: Up to 1/3, where the range reaches down to 0.
+    """
 
     scov: float = 1 / 3
     distribution: str = _named("uniform")
@@ -180,12 +227,18 @@ class Uniform(Service):
 
 @dataclass(frozen=True)
 class Pareto(Service):
-    """Pareto type I, with tail exponent `1 + sqrt(1 + 1/scov)`."""
+    """Pareto type I, with tail exponent `1 + sqrt(1 + 1/scov)`.
+
+    Args:
+        mean: The mean time.
+        scov: Any, from 0 up.
+    """
 
     distribution: str = _named("pareto")
 
     @property
     def heavy_tailed(self) -> bool:
+        """True from a scov of 1/8 up."""
         return self.scov >= 1 / 8  # where the exponent falls to 4
 
     def _random_sampler(self) -> tuple[str, list[float]]:
@@ -195,7 +248,12 @@ class Pareto(Service):
 
 @dataclass(frozen=True)
 class Hyperexponential(Service):
-    """One of two exponentials, each of which contributes half of the mean."""
+    """One of two exponentials, each of which contributes half of the mean.
+
+    Args:
+        mean: The mean time.
+        scov: 1 or more.
+    """
 
     distribution: str = _named("hyperexponential")
 
@@ -209,12 +267,30 @@ class Hyperexponential(Service):
 
 @dataclass(frozen=True)
 class Geometric(Service):
-    """Persistent ARQ: attempts of length `mean * (1 - scov)`, each failing with chance `scov`."""
+    """Retransmission until it succeeds (ARQ), in attempts of length `mean * (1 - scov)`.
+
+    Args:
+        mean: The mean time of all the attempts together.
+        scov: Below 1. It is also the chance that an attempt fails.
+    """
 
     distribution: str = _named("geometric")
 
     @classmethod
     def from_success(cls, success: float, slot: float = 1.0) -> "Geometric":
+        """The same, from what one attempt is like.
+
+        Args:
+            success: The chance that it succeeds.
+            slot: Its length.
+
+        Returns:
+            The distribution of the time until the first success.
+
+        Example:
+            >>> aoi_env.Geometric.from_success(0.5, slot=3)
+            Geometric(mean=6.0, scov=0.5)
+        """
         if checks.non_negative("success", success, most=1.0) == 0:
             raise InputError("success must be greater than 0", "success")
         return cls(checks.duration("slot", slot) / success, 1 - success)

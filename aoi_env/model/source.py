@@ -14,16 +14,33 @@ from aoi_env.model.source_keys import DEFAULTS, checked
 
 @dataclass(frozen=True, init=False)
 class Source:
-    """One source. `service` is a `Service` or a scipy.stats distribution.
+    """One source, with its link.
 
-    `loss` defaults to the share of a measured trace that was lost, and otherwise to 0. A failed
-    poll lasts `timeout` after the polling time, if that is set. The link is down for
-    `outage_share` of the time, in spells of mean `outage_time`; `loss` applies while it is up.
+    Args:
+        service: Its service time: a `Service`, or a distribution of `scipy.stats`.
+        weight: How much its age counts; 0 or more. A system normalises the weights.
+        loss: The chance that an update is lost while the link is up. By default it is the share of
+            a measured trace that was lost, or 0.
+        name: Unique in its system, which otherwise calls it `s0`, `s1` and so on.
+        timeout: How long a failed poll lasts, after the polling time. By default, as a reply would.
+        outage_share: The share of the time for which the link is down.
+        outage_time: The mean length of an outage.
+        arrival_interval: With this it samples by itself at this mean gap, and not when polled.
+        arrivals: Whether those samples are `"poisson"` or `"periodic"`.
+        relay_loss: The chance that an update is lost on its way on to a remote monitor.
+        relay_delay: How long that way takes.
+        deadline: The age above which it is late.
+        max_late: The share of the time for which it may be late.
+        age_power: Its cost is the time average of `age ** age_power`; up to 8.
+        duty_cycle: The share of the time for which it may transmit.
+        max_credit: Enforces the duty cycle, with credit of up to this much time.
 
-    With `arrival_interval` it samples by itself, as `arrivals` says: `"poisson"` or `"periodic"`.
-    `relay_loss` and `relay_delay` lie between the base station and a remote monitor. It is late
-    above `deadline`, and may be for the share `max_late` of the time. Its cost is the mean of
-    `age ** age_power`. It may transmit for the share `duty_cycle`, which `max_credit` enforces.
+    Raises:
+        InputError: For a value out of range, or a key that lacks another which it needs.
+
+    Example:
+        >>> aoi_env.Source(aoi_env.Exponential(5), weight=4, loss=0.1, timeout=20).link
+        {'timeout': 20.0}
     """
 
     service: Service
@@ -83,6 +100,7 @@ class Source:
 
     @property
     def replays(self) -> bool:
+        """Whether its measured samples are taken in their order."""
         return isinstance(self.service, Measured) and self.service.replay
 
     @property
@@ -104,7 +122,14 @@ class Source:
         return self.timeout is None or math.isclose(self.timeout, recorded, rel_tol=1e-4)
 
     def to_dict(self, trace: str | None = None) -> dict[str, Any]:
-        """With `trace`, that name stands for measured samples, which the caller stores."""
+        """Its keys in a system file.
+
+        Args:
+            trace: A name to stand for measured samples, which the caller then stores.
+
+        Returns:
+            Plain data.
+        """
         service = self.service
         keys = service.to_dict(trace) if isinstance(service, Measured) else service.to_dict()
         return {"name": self.name, "weight": self.weight, "loss": self.loss, **self.link, **keys}

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,17 +25,36 @@ from aoi_env.model.source_keys import DEFAULTS
 
 FORMAT = 2  # a system that has only the keys of format 1 is still written as that
 OBJECTIVES = ("age", "deadline")
+UNITS = ("ns", "us", "ms", "s", "min", "h")
 _DEFAULTS = {"idle_time": None, "servers": 1, "objective": "age"}
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class System:
-    """Sources, and the time that each poll takes before its service starts. Immutable.
+    """The sources that a base station polls. It is immutable.
 
-    `idle_time` is how long the last action waits. `assumed` is the system that a scheduler is told
-    of, if that is not this one. `servers` poll side by side. `objective` is `"age"`, the weighted
-    cost of the ages, or `"deadline"`, the weighted share of time late. The array properties have
-    an entry per source and are read-only.
+    Its arrays are read-only, and have an entry for each source.
+
+    Args:
+        sources: From 1 to 1,000,000, and at least one of positive weight.
+        poll_time: The time from a poll to the start of its service.
+        name: For tables and figures.
+        idle_time: How long a wait lasts. By default, the assumed system's shortest mean slot.
+        assumed: The system that a scheduler is told of, if that is not this one.
+        servers: How many polls run side by side.
+        objective: `"age"`, the weighted cost of the ages, or `"deadline"`, the weighted share of
+            time late.
+        unit: Of its times: `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"` or `"h"`. It labels the output,
+            converts nothing, and does not count for equality.
+
+    Raises:
+        InputError: For a value out of range, or sources of one name.
+
+    Example:
+        >>> fast, slow = aoi_env.Exponential(5), aoi_env.Gamma(15, scov=5)
+        >>> system = aoi_env.System([aoi_env.Source(fast, weight=4), aoi_env.Source(slow)])
+        >>> len(system), system.weights.tolist()
+        (2, [0.8, 0.2])
     """
 
     sources: tuple[Source, ...]
@@ -45,6 +64,7 @@ class System:
     assumed: "System | None"
     servers: int
     objective: str
+    unit: str | None = field(compare=False)
 
     def __init__(
         self,
@@ -55,6 +75,7 @@ class System:
         assumed: "System | None" = None,
         servers: int = 1,
         objective: str = "age",
+        unit: str | None = None,
     ):
         listed = checks.listed("sources", sources)
         checks.whole("the number of sources", len(listed), 1, MAX_SOURCES)
@@ -77,6 +98,10 @@ class System:
             raise InputError(
                 "objective 'deadline' needs a source with a deadline and a weight", "objective"
             )
+        if unit is not None and unit not in UNITS:
+            raise InputError(str(unknown("unit", unit, UNITS)), "unit")
+        if unit and (getattr(assumed, "unit", None) or unit) != unit:
+            raise InputError(f"assumed is not in {unit}, as the system is; convert it", "assumed")
         self.__dict__.update(
             sources=named,
             poll_time=checks.non_negative("poll_time", poll_time, MAX_TIME),
@@ -85,6 +110,7 @@ class System:
             assumed=None if assumed is None else _matched(assumed, named, int(servers)),
             servers=int(servers),
             objective=objective,
+            unit=unit,
         )
 
     @classmethod
@@ -103,11 +129,37 @@ class System:
         assumed: "System | None" = None,
         servers: int = 1,
         objective: str = "age",
+        unit: str | None = None,
         **keys: Any,
     ) -> "System":
-        """Each per-source argument is a list, or one value for all. `scov` defaults to 1.
+        """A system from columns. Each argument for the sources is a list, or one value for all.
 
-        `keys` are any of `Source`'s further keywords, such as `timeout` or `deadline`.
+        Args:
+            weights: Of the sources.
+            means: Of their service times.
+            scov: Of their service times; by default 1.
+            loss: As for `Source`.
+            poll_time: As for the class.
+            distribution: Such as `"lognormal"`. By default it is deterministic at a scov of 0,
+                exponential at 1, and gamma otherwise.
+            names: Of the sources.
+            name: As for the class.
+            idle_time: As for the class.
+            assumed: As for the class.
+            servers: As for the class.
+            objective: As for the class.
+            unit: As for the class.
+            **keys: Any of the further keywords of `Source`, such as `timeout` or `deadline`.
+
+        Returns:
+            The system.
+
+        Raises:
+            InputError: For a value out of range, or lists of unequal lengths.
+
+        Example:
+            >>> sorted(aoi_env.System.from_moments([4, 1], [5, 15], loss=0.1, timeout=30).features)
+            ['loss', 'timeout']
         """
         for key in keys.keys() - DEFAULTS.keys():
             raise TypeError(str(unknown("keyword", key, DEFAULTS)))
@@ -125,7 +177,7 @@ class System:
             with located(f"source {n}"):
                 service = services.from_moments(mean, spread, family)
                 sources.append(Source(service, *rest[:3], **dict(zip(keys, rest[3:], strict=True))))
-        return cls(sources, poll_time, name, idle_time, assumed, servers, objective)
+        return cls(sources, poll_time, name, idle_time, assumed, servers, objective, unit)
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -135,13 +187,14 @@ class System:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Leaves the cached arrays behind, which would come back writeable.
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+        return type(self), tuple(getattr(self, own.name) for own in fields(self))
 
     def __deepcopy__(self, memo: object) -> "System":
         return self
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """Of the sources."""
         return tuple(source.name for source in self.sources)
 
     @cached_property
@@ -152,31 +205,37 @@ class System:
 
     @cached_property
     def means(self) -> Floats:
+        """Of the service times."""
         return read_only(np.array([source.service.mean for source in self.sources]))
 
     @cached_property
     def scov(self) -> Floats:
+        """Of the service times."""
         return read_only(np.array([source.service.scov for source in self.sources]))
 
     @cached_property
     def variances(self) -> Floats:
+        """Of the service times."""
         return read_only(self.scov * self.means**2)
 
     @cached_property
     def loss(self) -> Floats:
+        """The chance that an update is lost while its link is up."""
         return read_only(np.array([source.loss for source in self.sources]))
 
     @cached_property
     def success(self) -> Floats:
+        """One less `loss`."""
         return read_only(1 - self.loss)
 
     @cached_property
     def slots(self) -> Floats:
-        """Polling time plus mean service: the mean length of a step, but for timeouts."""
+        """Polling time plus mean service, which is the mean length of a step but for timeouts."""
         return read_only(self.means + self.poll_time)
 
     @cached_property
     def replays(self) -> bool:
+        """Whether any source's measured samples are taken in their order."""
         return "replay" in self.features
 
     @cached_property
@@ -191,18 +250,26 @@ class System:
         return self.objective == "age" and "age_power" not in self.features
 
     def column(self, key: str, unset: float = 0.0) -> Floats:
-        """A numeric key of every source, with `unset` for `None`."""
+        """One numeric key of every source.
+
+        Args:
+            key: A keyword of `Source`, such as `"deadline"`.
+            unset: What stands for `None`.
+
+        Returns:
+            A new array.
+        """
         values = np.array([getattr(source, key) for source in self.sources], float)
         return np.where(np.isnan(values), unset, values)
 
     @property
     def told(self) -> "System":
-        """What policies are made for: `assumed`, or else the system itself."""
+        """What policies are made for, which is `assumed` or else the system itself."""
         return self.assumed or self
 
     @cached_property
     def digest(self) -> str:
-        """Changes with anything but the system's own name."""
+        """Changes with anything but the system's own name and its unit."""
         listed = [s.to_dict(trace=getattr(s.service, "digest", None)) for s in self.sources]
         return _digest(self, listed, self.assumed and self.assumed.digest)
 
@@ -216,7 +283,18 @@ class System:
         return replace(self, sources=tuple(sources))
 
     def without(self, *features: str) -> "System":
-        """The same system, less these features."""
+        """Take features away.
+
+        Args:
+            *features: Names as in `features`.
+
+        Returns:
+            The same system, less those.
+
+        Example:
+            >>> sorted(aoi_env.load_system("outages").without("outage").features)
+            ['loss', 'timeout']
+        """
         _check_features(features)
         if self.features.isdisjoint(features):
             return self
@@ -230,14 +308,28 @@ class System:
         return replace(system, sources=tuple(sources))
 
     def only(self, *features: str) -> "System":
-        """The same system, less all other features."""
+        """Keep some features.
+
+        Args:
+            *features: Names as in `features`.
+
+        Returns:
+            The same system, less all others.
+        """
         _check_features(features)
         if self.features.issubset(features):
             return self
         return self.without(*self.features.difference(features))
 
     def weighted(self, values: Floats) -> float:
-        """The weighted sum of per-source values. Weight 0 counts for nothing, even at infinity."""
+        """Sum over the sources by weight. Weight 0 counts for nothing, even at infinity.
+
+        Args:
+            values: One for each source.
+
+        Returns:
+            The sum.
+        """
         counted = self.weights > 0
         return float(self.weights[counted] @ values[counted])
 
@@ -250,7 +342,7 @@ class System:
 def head_of(system: System) -> dict[str, Any]:
     """The plain keys with which a system is written."""
     has_timing = any(getattr(source.service, "timing", None) for source in system.sources)
-    keys = _keys_set(system)
+    keys = _keys_set(system) | ({"unit": system.unit} if system.unit else {})
     is_new = keys or system.assumed or has_timing or any(s.link for s in system.sources)
     head = {"format": FORMAT if is_new else 1, "name": system.name, "poll_time": system.poll_time}
     return head | keys

@@ -38,9 +38,16 @@ PROBABILITIES = Scope(*_ONE_SERVER, where=lambda s: _has_a_formula(s) and not co
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Weighted AoI and peak AoI, the total sampling rate, and each of them per source.
+    """The exact long-run figures of a schedule.
 
-    The peaks are `None` where sources sample by themselves, since not every reply lowers an age.
+    Attributes:
+        aoi: The weighted time average of the ages.
+        peak_aoi: The weighted mean age just before a delivery. It is `None` where sources sample by
+            themselves, since not every reply lowers an age.
+        sampling_rate: Polls per unit time, of all sources together.
+        source_aoi: Each source's own.
+        source_peak_aoi: Each source's own.
+        source_sampling_rate: Each source's own.
     """
 
     aoi: float
@@ -52,9 +59,23 @@ class Analysis:
 
 
 def analyze_pattern(system: System, pattern: Any) -> Analysis | None:
-    """The long-run figures of polling `pattern` over and over, or one for each server.
+    """Work out what polling a pattern over and over gives.
 
-    `None` if the system has a feature that the formula does not account for.
+    Args:
+        system: From `load_system`.
+        pattern: Sources by position or name, and `"idle"` for a wait; or a list for each server.
+
+    Returns:
+        The exact figures, or `None` if the system has a feature that no formula accounts for.
+
+    Raises:
+        InputError: If the pattern is empty, or names what is no source.
+
+    Example:
+        Two sources take turns of one time unit, so each age runs from 1 to 3.
+
+        >>> aoi_env.analyze_pattern(aoi_env.load_system("slotted:n=2"), [0, 1]).aoi
+        2.0
     """
     orders = check_patterns(system, pattern)
     holds = PATTERNS.gives(system) and not locked_sources(system, orders)
@@ -62,9 +83,21 @@ def analyze_pattern(system: System, pattern: Any) -> Analysis | None:
 
 
 def analyze_probabilities(system: System, probabilities: ArrayLike) -> Analysis | None:
-    """The long-run figures of polling at random. A source of probability 0 has infinite AoI.
+    """Work out what polling at random gives.
 
-    `None` if the system has a feature that the formula does not account for.
+    Args:
+        system: From `load_system`.
+        probabilities: One for each source. A source of probability 0 has infinite AoI.
+
+    Returns:
+        The exact figures, or `None` if the system has a feature that no formula accounts for.
+
+    Raises:
+        InputError: If they are not a probability for each source.
+
+    Example:
+        >>> aoi_env.analyze_probabilities(aoi_env.load_system("slotted:n=2"), [0.5, 0.5]).aoi
+        2.5
     """
     chances = check_probabilities(system, probabilities)
     return _probability_figures(system, chances) if PROBABILITIES.gives(system) else None
@@ -86,8 +119,10 @@ def schedule_figures(system: System, orders: list[Ints]) -> Analysis:
 
 
 def pattern_figures(system: System, order: Ints) -> Analysis:
-    """For a designer, whose pattern is sound. Outside `PATTERNS` it is a guide, not a result:
-    it then takes each slot's length to be independent of the links."""
+    """For a designer, whose pattern is sound.
+
+    Outside `PATTERNS` it is only a guide, which takes each slot to be independent of the links.
+    """
     success = overall_success(system)
     slots, variances = slot_moments(system, success)
     work = np.empty((4, len(system) + 1))

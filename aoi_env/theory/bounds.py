@@ -19,11 +19,14 @@ ANY_POLICY = Scope("loss", "timeout", "outage", "arrivals", "relay", "credit", "
 
 
 class Bounds(NamedTuple):
-    """No policy that ignores the ages beats `age_agnostic`. No policy at all beats `any`.
+    """Lower bounds on the weighted AoI, whatever the system's objective.
 
-    The first allows for idling where the system has an `idle_time`, and the second always.
-    Both are of the weighted AoI, whatever the objective. Each is `None` if the system has a
-    feature that it does not account for.
+    Each is `None` if the system has a feature that it does not account for.
+
+    Attributes:
+        age_agnostic: No policy that ignores the ages beats it. It allows for idling where the
+            system has an `idle_time`.
+        any: No policy at all beats it, even by idling.
     """
 
     age_agnostic: float | None
@@ -31,6 +34,18 @@ class Bounds(NamedTuple):
 
 
 def lower_bounds(system: System) -> Bounds:
+    """The two quick bounds. `tight_bound` is slower, and closer for policies that read the ages.
+
+    Args:
+        system: From `load_system`.
+
+    Returns:
+        The bounds.
+
+    Example:
+        >>> [round(bound, 2) for bound in aoi_env.lower_bounds(aoi_env.load_system("mcs-b"))]
+        [128.15, 123.7]
+    """
     return Bounds(
         age_agnostic=age_agnostic_bound(system) if AGE_AGNOSTIC.gives(system) else None,
         any=bound_for_any(system) if ANY_POLICY.gives(system) else None,
@@ -38,7 +53,14 @@ def lower_bounds(system: System) -> Bounds:
 
 
 def ideal_rates(system: System) -> Floats | None:
-    """The polls per unit time of each source at the age-agnostic bound, if there is that bound."""
+    """How often each source is polled at the age-agnostic bound.
+
+    Args:
+        system: From `load_system`.
+
+    Returns:
+        Polls per unit time for each source, or `None` where that bound does not hold.
+    """
     return _best_even_rates(system) if AGE_AGNOSTIC.gives(system) else None
 
 

@@ -1,6 +1,7 @@
 """What the commands share: arguments, help, and progress and messages on standard error."""
 
 import logging
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -24,6 +25,7 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 PerSourceFlag = Annotated[bool, typer.Option("--per-source", help="Show each source's figures.")]
 
 _SECONDS_BETWEEN_LINES = 5.0
+_NOTABLE_COMPILING = 2.0  # seconds
 
 
 def examples(*commands: str) -> str:
@@ -58,7 +60,7 @@ def reporting() -> Iterator[None]:
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
     try:
-        with progress.shown_by(_Bars().task if sys.stderr.isatty() else _logged_task):
+        with progress.shown_by((_Bars() if sys.stderr.isatty() else _Lines()).task):
             yield
     finally:
         for logger in loggers:
@@ -95,16 +97,26 @@ class _Bars:
                 self._bars.stop()
 
 
-@contextmanager
-def _logged_task(label: str, total: float | None) -> Iterator[progress.Advance]:
+class _Lines:
     """For a log file: a line now and then, and none for quick work."""
-    done, last_line = 0.0, time.monotonic()
 
-    def advance(amount: float) -> None:
-        nonlocal done, last_line
-        done += amount
-        if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-            last_line = time.monotonic()
-            say(printable(label, 60), f"{done / total:.0%}" if total else f"{done:,.0f} done")
+    def __init__(self) -> None:
+        self._compiling = 0.0
 
-    yield advance
+    @contextmanager
+    def task(self, label: str, total: float | None) -> Iterator[progress.Advance]:
+        done, last_line = 0.0, time.monotonic()
+
+        def advance(amount: float) -> None:
+            nonlocal done, last_line
+            done += amount
+            if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+                last_line = time.monotonic()
+                say(printable(label, 60), f"{done / total:.0%}" if total else f"{done:,.0f} done")
+
+        if label == progress.COMPILING and self._compiling > _NOTABLE_COMPILING:
+            say(label, "this takes a while, the first time that a kind of system or policy runs")
+            self._compiling = -math.inf
+        yield advance
+        if label == progress.COMPILING:
+            self._compiling += time.monotonic() - last_line

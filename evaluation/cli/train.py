@@ -60,6 +60,8 @@ def train(
     print(f"Kept the agent at {record['best_steps']:,} of {record['steps']:,} steps.")
     print(f"Validation {record['measure']}, refined: {score} (untrained {prior})")
     print(f"Learning curve: {out / 'curve.png'}")
-    tried = {trainer.RANDOM: "mcs-b", trainer.RANDOM_NETWORKS: "plant"}.get(system, system)
+    tried = {trainer.RANDOM: "mcs-b", trainer.RANDOM_NETWORKS: "plant"}.get(
+        system.partition(":")[0], system
+    )
     command = shlex.join(["aoi", "compare", tried, "-p", f"{record['algo']}:path={out}"])
     print(f"Test it on a fresh seed: {command}")

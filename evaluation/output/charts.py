@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from aoi_env._support.text import plot_label
+from aoi_env._support.fonts import plot_label
 from evaluation.output.figures import BOUND_LINES, look
 from evaluation.simulation.results import Estimate
 

@@ -66,7 +66,8 @@ def _comparison_notes(comparison: Comparison, ranked: list[Result]) -> list[str]
     notes += filter(None, [list_ties([(r.policy, *_ends(comparison, r.refined)) for r in ranked])])
     saved = "AoI" if system.scores_aoi else "share"
     notes.append(
-        f"vs RR: {saved} saved over round robin. peak: peak AoI. rate: polls per unit time."
+        f"vs RR: {saved} saved over round robin. peak: peak AoI. "
+        f"rate: polls per {system.unit or 'unit time'}."
     )
     notes += [_gap_note(comparison)] if system.scores_aoi else []
     for result in (result for result in ranked if result.over_budget):

@@ -55,6 +55,7 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             | estimate_columns({"duty": source.duty, "late": source.late or UNKNOWN})
             | {"over_budget": int(n in over)}
             | {f"quantile_{q}": finite_or_none(age) for q, age in (source.quantiles or {}).items()}
+            | {"unit": comparison.system.unit}
             for result in comparison.ranked()
             for starved, over in [(set(result.starved), set(result.over_budget))]
             for n, source in enumerate(result.sources)
@@ -73,6 +74,7 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             **worst_quantiles([source.to_dict() for source in result.sources if source.quantiles]),
             **comparison.assuming_keys(result),
             **estimate_columns({"refined": result.refined}),
+            "unit": comparison.system.unit,
         }
         for result in comparison.ranked()
     ]

@@ -12,6 +12,8 @@ from evaluation.simulation.design import Design
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
+_LARGEST_AVR_ARRAY = 32_767  # bytes
+
 
 def c_header(design: Design, prefix: str) -> str:
     if isinstance(design.policy, ProbabilisticPolicy):
@@ -31,22 +33,28 @@ def c_header(design: Design, prefix: str) -> str:
         more += f"\n#define {upper}_IDLE_TIME {idle_slot(design.system)}"
         more += f"\n#define {upper}_SERVER_COUNT {len(patterns)}u"
     starts = ", ".join(map(str, itertools.accumulate(map(len, patterns), initial=0)))
-    aoi = design.result.aoi
+    aoi, unit = design.result.aoi, f" {design.system.unit}" if design.system.unit else ""
+    bits = next(bits for bits in (8, 16, 32) if size + bool(more) <= 2**bits)
+    listed = ",\n".join("    " + ", ".join(map(str, line)) for line in lines)
+    reader = f"#define {upper}_SLOT(k) {prefix}_pattern[k]\n"
+    if len(slots) * bits // 8 <= _LARGEST_AVR_ARRAY:
+        reader = filled("from_flash", prefix, pattern=listed, width="byte" if bits == 8 else "word")
     header = filled(
         "pattern",
         prefix,
         format=2 if more else 1,
-        aoi=f"{design.value(aoi):.7g}" + (" (simulated)" if design.is_simulated(aoi) else ""),
+        aoi=f"{design.value(aoi):.7g}{unit}" + (" (simulated)" if design.is_simulated(aoi) else ""),
         server="server, " if is_shared else "",
         sources=size,
         length=len(slots),
         more=more,
-        bits=next(bits for bits in (8, 16, 32) if size + bool(more) <= 2**bits),
-        pattern=",\n".join("    " + ", ".join(map(str, line)) for line in lines),
+        bits=bits,
+        pattern=listed,
+        reader=reader,
         next=filled("next_for_server" if is_shared else "next_source", prefix, starts=starts),
         names=source_names(design.system, prefix),
     )
-    return sealed(header) if more else header
+    return sealed(header)
 
 
 def schedule_csv(design: Design) -> str:

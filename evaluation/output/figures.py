@@ -1,12 +1,12 @@
 """What all figures share: one look per policy, the bounds, and atomic saving."""
 
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
+from aoi_env._support import fonts
 from aoi_env._support.errors import InputError
 from aoi_env.files import disk
 
@@ -23,16 +23,16 @@ class Look(NamedTuple):
 
 _LOOKS = {
     "round-robin": Look(_GREY, "s"),
-    "pattern": Look(_OLIVE, "p"),
-    "closed-form": Look(_INDIGO, "d"),
+    "pattern": Look("#663333", "p"),
+    "closed-form": Look("#225555", "d"),
     "insertion-search": Look(_BLUE, "o"),
     "spms-2": Look(_SKY, "^"),
     "annealed": Look(_GREEN, "P"),
-    "uniform": Look(_GREY, "x"),
+    "uniform": Look("#AAAAAA", "x"),
     "probabilistic": Look(_ORANGE, "v"),
     "spms-1": Look(_PINK, "<"),
     "max-age": Look(_OLIVE, "+"),
-    "max-weight": Look(_PINK, ">"),
+    "max-weight": Look("#EE8866", ">"),
     "whittle": Look(_RED, "D"),
     "variance-index": Look(_WINE, "X"),
     "adaptive-index": Look("#DDAA33", "o"),
@@ -67,8 +67,8 @@ def check_path(path: Path) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     check_path(path)
-    with disk.replacing(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    fonts.add_fallbacks(figure)
+    with disk.replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
 
 

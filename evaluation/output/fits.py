@@ -66,8 +66,7 @@ def file_comment(fit: Fit, files: list[Path]) -> str:
     more = f" and {len(files) - 5} more" if len(files) > 5 else ""
     return (
         f"Written by aoi fit from {', '.join(file.name for file in files[:5])}{more}.\n"
-        + (f"Times are in {fit.unit}. " if fit.unit else "")
-        + "Edit name, weight, poll_time and the link's keys freely.\n"
+        "Edit name, weight, poll_time and the link's keys freely.\n"
         "To set your own mean or scov, remove that source's trace and distribution."
     )
 

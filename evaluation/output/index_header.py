@@ -48,6 +48,7 @@ def index_header(design: Design, prefix: str) -> str:
         "scheduler",
         prefix,
         aoi=f"{design.result.aoi.mean:.4g}",
+        unit=design.system.unit or "the system's unit",
         sources=len(design.system),
         idle_time=idle_slot(design.system),
         poll_time=float(design.system.poll_time),

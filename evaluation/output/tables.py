@@ -8,27 +8,11 @@ from typing import Any
 
 from aoi_env._support.text import printable
 from evaluation.output.data import csv_text
+from evaluation.output.latex import latex
 
 SUFFIXES = {"markdown": ".md", "latex": ".tex", "csv": ".csv"}
 
 _MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]<>|~$&#]|(?<![^\W_])_|_(?![^\W_])")
-_LATEX = str.maketrans(
-    {sign: f"\\{sign}" for sign in "&%$#_{}"}
-    | {sign: f"{{{sign}}}" for sign in "[]*"}  # after a line break they would be its arguments
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "±": r"$\pm$",
-        "∞": r"$\infty$",
-        "×": r"$\times$",
-        "–": "--",
-        "…": r"\dots{}",
-    }
-)
 
 
 @dataclass(frozen=True)
@@ -64,11 +48,10 @@ class ReportTable:
 
     def _latex(self) -> str:
         head, *body = (
-            " & ".join(printable(cell).translate(_LATEX) for cell in row) + r" \\"
-            for row in (self.header, *self.rows)
+            " & ".join(latex(cell) for cell in row) + r" \\" for row in (self.header, *self.rows)
         )
         columns = "l" * self.labels + "r" * (len(self.header) - self.labels)
-        note = [f"% {printable(self.note).translate(_LATEX)}"] if self.note else []
+        note = [f"% {printable(self.note)}"] if self.note else []
         lines = [*note, rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body]
         return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from aoi_env._support.text import plot_label
+from aoi_env._support.fonts import plot_label
 from aoi_env.model.system import System
 from evaluation.output.figures import look
 from evaluation.simulation.results import Result
@@ -40,5 +40,6 @@ def draw_tails(axes: Axes, system: System, results: list[Result]) -> None:
     labels = [plot_label(name, 20) for name, _, _ in curves]
     axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
     weighted = "weighted " if len(results) > 1 else ""
-    axes.set(xlabel="age", ylabel=f"{weighted}share of time above it", ylim=(_RAREST, 1.3))
+    age = f"age ({system.unit})" if system.unit else "age"
+    axes.set(xlabel=age, ylabel=f"{weighted}share of time above it", ylim=(_RAREST, 1.3))
     axes.grid(alpha=0.3)

@@ -19,8 +19,14 @@ def describe(system: System) -> str:
     parts = [count(len(system), "source")]
     parts += [f"{system.servers} servers"] if system.servers > 1 else []
     parts += [f"polling time {system.poll_time:g}"] if system.poll_time else []
+    parts += [f"times in {system.unit}"] if system.unit else []
     parts += [f"assumed to be {system.assumed.name!r}"] if system.assumed else []
     return f"{system.name}: {', '.join(parts)}"
+
+
+def axis_label(objective: str, unit: str | None) -> str:
+    """A share has no unit, and a cost has a power of it."""
+    return AXIS_LABELS[objective] + (f" ({unit})" if unit and objective == "AoI" else "")
 
 
 def objective_name(system: System) -> str:

@@ -42,7 +42,19 @@ _RANGES = (
 def reproduce(
     out: str | os.PathLike[str], better: bool = False, seed: int = 0
 ) -> dict[str, ReportTable]:
-    """Write the figures into `out`. Returns the tables `computing-time` and `claims`."""
+    """Draw the paper's figures anew, and check its claims.
+
+    Args:
+        out: The folder for the figures and tables.
+        better: Add this project's policies to the figures.
+        seed: Of the simulations.
+
+    Returns:
+        The tables `computing-time` and `claims`, of the kind that `report` gives.
+
+    Raises:
+        InputError: If the folder cannot be written.
+    """
     runs, folder = Runs(checks.whole("seed", seed, 0), better), Path(out)
     disk.make_folder(folder)
     disk.check_writable(folder / "claims.md")

@@ -10,7 +10,7 @@ from aoi_env._support.arrays import Floats
 from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.tables import ReportTable
 from evaluation.output.wording import list_ties
-from evaluation.reports.rankings import Scores, is_tight, objectives, rank_of, unrefined
+from evaluation.reports.rankings import Scores, caveats, is_tight, objectives, rank_of
 from evaluation.reports.scores import Score, mean_and_half
 from evaluation.simulation.results import Estimate, finite_or_none
 from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE
@@ -58,7 +58,7 @@ def gaps(scores: Scores, against: Sequence[Score] = ()) -> ReportTable:
         f"The exact or refined AoI above the {_bound_name(scores)}. The best possible lies between "
         "the two. –: no result, or no bound holds."
     )
-    return ReportTable(["policy", *scores], rows, data, 1, note + unrefined(scores))
+    return ReportTable(["policy", *scores], rows, data, 1, note + caveats(scores))
 
 
 def _in_order(scores: Scores, against: Sequence[Score]) -> list[tuple[Estimate, Sequence[Score]]]:
@@ -98,7 +98,7 @@ def _note(scores: Scores, sweep: str, against: Sequence[Score]) -> str:
         "A specialist has an agent for each system. Where each seed has its own, the interval "
         "covers the training too.": any(score.policy.get("specialist") for score in everyone),
     }
-    return " ".join(text for text, applies in sentences.items() if applies) + unrefined(scores)
+    return " ".join(text for text, applies in sentences.items() if applies) + caveats(scores)
 
 
 def _overall(own: Sequence[Score], against: Sequence[Score]) -> Estimate:

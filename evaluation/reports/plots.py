@@ -8,11 +8,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from aoi_env._support import specs
-from aoi_env._support.text import plot_label
+from aoi_env._support.fonts import plot_label
 from evaluation.output import charts, figures
 from evaluation.output.charts import Curve, Panel
-from evaluation.output.comparison_plot import draw_ranking
-from evaluation.output.wording import AXIS_LABELS
+from evaluation.output.comparison_plot import Bar, draw_ranking
+from evaluation.output.wording import axis_label
 from evaluation.reports.rankings import Scores
 from evaluation.reports.scores import Score, ranked
 from evaluation.sweeps.records import Record
@@ -77,7 +77,8 @@ def _over_systems(key: str, title: str, members: list[Record], scores: Scores) -
 def _panel(title: str, key: str, xs: list[float], curves: list[Curve], at: list[Score]) -> Panel:
     name = at[0].objective_name
     bounds = charts.bounds(xs, [score.system["bounds"] for score in at]) if name == "AoI" else []
-    return Panel(title, key, f"{AXIS_LABELS[name]}, with 95% band", curves + bounds)
+    label = axis_label(name, at[0].system.get("unit"))
+    return Panel(title, key, f"{label}, with 95% band", curves + bounds)
 
 
 def _over_policies(key: str, title: str, swept: set[str], own: list[Score]) -> Panel:
@@ -99,9 +100,9 @@ def _rankings(page: list[list[Score]]) -> Figure:
     keys: dict[object, Any] = {}
     for place, own in enumerate(listed, 1):
         axes = figure.add_subplot(rows, columns, place)
-        bars = [(score.policy["label"], score.objective) for score in own]
-        marked = {score.policy["label"] for score in own if score.is_over_budget}
-        drawn = draw_ranking(axes, bars, own[0].system["bounds"], own[0].objective_name, marked)
+        bars = [Bar(s.policy["label"], s.value, s.objective, s.is_over_budget) for s in own]
+        system, objective = own[0].system, own[0].objective_name
+        drawn = draw_ranking(axes, bars, system["bounds"], objective, system.get("unit"))
         keys |= {key.get_label(): key for key in drawn}
         axes.set_title(plot_label(own[0].system["label"], 50))
     if keys:

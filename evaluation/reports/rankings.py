@@ -37,6 +37,7 @@ def ranking(scores: Scores) -> ReportTable:
                 | estimate_columns(estimates)
                 | {"gap": finite_or_none(gap), "seeds": len(score.runs), "remark": remark}
                 | estimate_columns({key: score.estimate(key) for key in ("objective", "refined")})
+                | {"unit": score.system.get("unit")}
             )
     header = [
         "system",
@@ -56,7 +57,7 @@ def ranking(scores: Scores) -> ReportTable:
         "and never idles, and otherwise (*) to the "
         f"{'tight ' if is_tight(scores) else ''}bound for any policy."
     )
-    return ReportTable(header, rows, data, 3, note + objectives(scores) + unrefined(scores))
+    return ReportTable(header, rows, data, 3, note + objectives(scores) + caveats(scores))
 
 
 def differences(scores: Scores, baseline: str | None) -> ReportTable:
@@ -95,7 +96,7 @@ def differences(scores: Scores, baseline: str | None) -> ReportTable:
         "Of refined values, paired by seed where both policies ran on as many paths. Each interval "
         "stands alone, with no correction for their number."
     )
-    return ReportTable(header, rows, data, 3, note + unrefined(scores))
+    return ReportTable(header, rows, data, 3, note + caveats(scores))
 
 
 def _figure_name(scores: Scores) -> str:
@@ -123,6 +124,12 @@ def is_tight(scores: Scores) -> bool:
     return all("tight" in own[0].system["bounds"] for own in scores.values())
 
 
-def unrefined(scores: Scores) -> str:
-    is_old = any(score.lacks_refined for own in scores.values() for score in own)
-    return " Cells that were stored without a refined value use the plain one." if is_old else ""
+def caveats(scores: Scores) -> str:
+    """The systems' units, and whether some values are plain."""
+    systems = defaultdict(list)
+    for label, own in scores.items():
+        systems[own[0].system.get("unit")].append(label)
+    text = "".join(f" Times on {some(own)} are in {unit}." for unit, own in systems.items() if unit)
+    if any(score.lacks_refined for own in scores.values() for score in own):
+        text += " Cells that were stored without a refined value use the plain one."
+    return text

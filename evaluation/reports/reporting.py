@@ -30,9 +30,21 @@ def report(
     policies: Iterable[str] | str | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> dict[str, ReportTable]:
-    """Write into `out`, by default `folder/report`. Returns the tables by name.
+    """Write a sweep's tables and figures.
 
-    `policies` are the only ones to show. `labels` gives some of them other names.
+    Args:
+        folder: The `out` of a sweep.
+        out: By default `folder/report`.
+        baseline: The policy that differences are from. By default, each system's best.
+        policies: The only ones to show.
+        labels: Other names for some policies.
+
+    Returns:
+        The tables `ranking`, `differences`, `leaderboard` and `gaps`. Each has its rows as dicts in
+        `data`, and gives `text("markdown")`, `text("latex")` and `text("csv")`.
+
+    Raises:
+        InputError: If the folder holds no sweep, or none of a policy that is named.
     """
     sweep = load_sweep(folder)
     statuses = Counter(row["status"] for row in sweep.rows)

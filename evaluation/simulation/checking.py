@@ -42,6 +42,10 @@ def check_policy(
         InputError: With every fault found: a bad action, paths that affect each other, state that
             outlives `episode_start`, a masked action, other answers to the same observations, or a
             change to the observation, to the policy itself or to a global generator.
+
+    Example:
+        >>> evaluation.check_policy("whittle", "two-source")
+        []
     """
     own = system if system is not None else _own_system(policy)
     loaded = load_system(_fitting_system(policy) if own is None else own)

@@ -13,7 +13,7 @@ from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.bounds import tight_bound
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.feature_keys import JUDGING
-from aoi_env.model.links import idle_slot
+from aoi_env.model.links import idle_slot, without_new_keys
 from aoi_env.model.schedules import in_turns
 from aoi_env.model.system import System, head_of
 from aoi_env.theory.analysis import PATTERNS, schedule_figures
@@ -26,6 +26,7 @@ from policies.planning.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, policy_list, resolve
 
 FORMAT = 1
+_FOR_NETWORKS = "adaptive-index", "network-ppo"
 
 
 class Baseline(NamedTuple):
@@ -54,23 +55,44 @@ def value_of(system: System, estimate: Estimate) -> float:
 
 @dataclass(frozen=True)
 class Comparison:
+    """What `compare` found.
+
+    Attributes:
+        system: The one that was simulated.
+        bounds: Its lower bounds.
+        round_robin_aoi: The baseline.
+        results: In the order asked for.
+        left_out: The reason, for each policy of the zoo that did not run.
+        optimum: The solver's own figure, if `optimal` ran and models all of the system.
+        informed: With `assumed`, each policy's result when it is told the truth.
+        round_robin_objective: The baseline of another objective than the AoI.
+        tight: The tight bound, if it was asked for.
+    """
+
     system: System
     bounds: Bounds
     round_robin_aoi: float
-    results: list[Result]  # in the order asked for
-    left_out: dict[str, str]  # the reason, for each policy of the zoo that did not run
-    optimum: float | None = None  # the solver's own figure, if `optimal` ran and models it all
-    # With `assumed`: for each result, that of the same policy when it is told the truth.
+    results: list[Result]
+    left_out: dict[str, str]
+    optimum: float | None = None
     informed: list[Result | None] | None = None
     round_robin_objective: float | None = None
-    tight: float | None = None  # the tight bound for any policy, if it was asked for
+    tight: float | None = None
 
     def value(self, estimate: Estimate) -> float:
-        """The exact value if there is one and it holds, as it does not for a replayed trace."""
+        """The best that is known of a figure.
+
+        Args:
+            estimate: Of one of the results.
+
+        Returns:
+            The exact value if there is one and it holds, as it does not under replay; or the mean.
+        """
         return value_of(self.system, estimate)
 
     @property
     def all_bounds(self) -> dict[str, float | None]:
+        """By name, with the tight one if it was asked for."""
         return self.bounds._asdict() | ({"tight": self.tight} if self.tight else {})
 
     def ranked(self) -> list[Result]:
@@ -81,28 +103,65 @@ class Comparison:
         )
 
     def gain(self, result: Result) -> float:
-        """The share of round robin's objective that a policy saves."""
+        """Compare a policy with round robin.
+
+        Args:
+            result: One of `results`.
+
+        Returns:
+            The share of round robin's objective that it saves.
+        """
         own = self.round_robin_aoi if self.system.scores_aoi else self.round_robin_objective
         return 1 - self.value(result.refined) / (own or math.nan)
 
     def gap(self, result: Result) -> float:
-        """How far above its bound a policy is. NaN where no bound holds, as under replay."""
+        """Compare a policy with the bound that holds for it.
+
+        Args:
+            result: One of `results`.
+
+        Returns:
+            The share by which it is above. NaN where no bound holds, as under replay.
+        """
         bound = (self.tight or self.bounds.any) if result.reads_ages else self.bounds.age_agnostic
         if bound is None or self.system.replays or not self.system.scores_aoi:
             return math.nan
         return self.value(result.refined) / bound - 1
 
     def told_the_truth(self, result: Result) -> Result | None:
+        """Find a policy's second run under `assumed`.
+
+        Args:
+            result: One of `results`.
+
+        Returns:
+            Its match in `informed`, or `None`.
+        """
         pairs = zip(self.results, self.informed or [], strict=False)
         return next((informed for own, informed in pairs if own is result), None)
 
     def cost_of_assuming(self, result: Result) -> float:
-        """The share by which the wrong model raises the objective. NaN where that is unknown."""
+        """What the wrong model costs a policy.
+
+        Args:
+            result: One of `results`.
+
+        Returns:
+            The share by which it raises the objective. NaN where that is unknown.
+        """
         informed = self.told_the_truth(result)
         right = self.value(informed.refined) if informed else math.nan
         return self.value(result.refined) / (right or math.nan) - 1
 
     def assuming_keys(self, result: Result) -> dict[str, float | None]:
+        """What `assumed` adds to the JSON and CSV output.
+
+        Args:
+            result: One of `results`.
+
+        Returns:
+            The keys, or none without `assumed`.
+        """
         if self.informed is None:
             return {}
         informed = self.told_the_truth(result)
@@ -116,6 +175,7 @@ class Comparison:
         }
 
     def to_dict(self) -> dict[str, Any]:
+        """What `aoi compare --json` prints."""
         return {
             **heading(self.system, self.bounds),
             "bounds": self.all_bounds,
@@ -167,11 +227,28 @@ def compare(
     tight: bool = False,
     jobs: int = -1,
 ) -> Comparison:
-    """Evaluate one policy or each of several; by default, all of the zoo that is quick here.
+    """Evaluate several policies on one system, with one seed.
 
-    With `assumed`, each is made for that system, and run once more when told the truth. With
-    `tight`, gaps are to `aoi_env.tight_bound`. The zoo's policies run on `jobs` threads, by default
-    one for each core; the results do not depend on it.
+    Args:
+        system: Anything that `aoi_env.load_system` takes.
+        policies: One or a list, each as for `evaluate`. By default, all of the zoo that is quick.
+        steps: As for `evaluate`.
+        seed: As for `evaluate`.
+        assumed: Each policy is made for this system, and run once more when told the truth.
+        tails: As for `evaluate`.
+        tight: Give gaps to `aoi_env.tight_bound`.
+        jobs: The threads for the zoo's policies; −1 is one for each core. Results do not change.
+
+    Returns:
+        The results, with the bounds and round robin beside them.
+
+    Raises:
+        InputError: For a bad argument, or a named policy that does not apply.
+
+    Example:
+        >>> found = evaluation.compare("two-source", ["round-robin", "closed-form"])
+        >>> [(result.policy, f"{found.gain(result):.1%}") for result in found.ranked()]
+        [('closed-form', '12.5%'), ('round-robin', '0.0%')]
     """
     check_run(steps, seed)
     checks.flag("tails", tails)
@@ -238,10 +315,13 @@ def _run_the_zoo(
 ) -> tuple[list[Run], dict[str, str]]:
     """All that apply and are quick, and the reason for each of the rest."""
     runs, left_out = [], {}
+    is_plain = without_new_keys(system) == system
 
     def started() -> Iterator[Run]:
         for name, entry in reversed(registry.ZOO.items()):  # the slowest to simulate stand last
-            if len(system) <= entry.quick_up_to:
+            if is_plain and name in _FOR_NETWORKS:
+                left_out[name] = "it is for real networks, so here it runs only when named"
+            elif len(system) <= entry.quick_up_to:
                 try:
                     runs.append(start(resolve(name, system)))
                     yield runs[-1]

@@ -1,6 +1,7 @@
 """`evaluate`: the true time averages of a policy, on a simulated sample path."""
 
 import functools
+import itertools
 import operator
 import warnings
 from collections.abc import Callable, Generator, Iterator
@@ -29,6 +30,7 @@ from evaluation.simulation.results import (
     UntrustedRunWarning,
 )
 from evaluation.simulation.run_length import RunLength, plan_run
+from evaluation.simulation.threads import in_step, is_of_the_zoo
 from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.protocol.blame import blame
 from policies.protocol.policy import Policy, follows_its_formula, is_compiled
@@ -52,19 +54,34 @@ def evaluate(
     env: str | None = None,
     wrap: Wrap | None = None,
 ) -> Result:
-    """Simulate `steps` polls after a warm-up. Both lengths default to what the system needs.
+    """Simulate a policy on a system, and measure it with 95% intervals.
 
-    `policy` is a registry name, a zoo policy, `"file.py:name"`, any object with `predict`, or a
-    function from the array of ages to a source. A run that should not be relied on issues an
-    `UntrustedRunWarning`, and has the same text in `result.warnings`. `result.aoi` is the plain
-    average of the path, and `result.refined` a far more precise estimate of the objective.
+    Args:
+        system: Anything that `aoi_env.load_system` takes.
+        policy: A name of the zoo, `"file.py:name"`, a `Policy`, a maker of one, any object with
+            `predict`, or a function from the array of ages to a source.
+        steps: The polls to measure. By default, what the system needs.
+        seed: Under one seed, policies on one path meet the same service times and losses.
+        warmup: The polls before those. By default, what the system needs.
+        assumed: The system that the policy is told of, in place of the system's own.
+        tails: Also measure the quantiles of each source's age.
+        env: `"Network-v0"` for an object that takes its observation and has no Dict space.
+        wrap: Takes one environment, and returns it in the wrappers that the policy was trained
+            with, their statistics frozen.
 
-    `assumed` is the system that the policy is told of, in place of the system's own. An object
-    with `predict` meets `Polling-v0`'s observation, unless its `observation_space` is a Dict or
-    `env` is `"Network-v0"`. With `tails`, each source gets the quantiles of its age over time.
+    Returns:
+        The figures. `refined` is the one to compare policies by.
 
-    `wrap` takes one environment, and returns it in the wrappers that the policy was trained with,
-    their statistics frozen. Masks and recurrent state are passed on.
+    Raises:
+        InputError: For a bad argument, or a bad action of the policy.
+
+    Warns:
+        UntrustedRunWarning: If the run should not be relied on. `result.warnings` has the text.
+
+    Example:
+        >>> result = evaluation.evaluate("two-source", "round-robin")
+        >>> print(f"{result.refined.mean:.0f} simulated, {result.aoi.exact:.2f} exact")
+        23 simulated, 23.25 exact
     """
     check_run(steps, seed, warmup)
     loaded = assuming(load_system(system), assumed)
@@ -161,23 +178,45 @@ class Run:
         self._other_starts: list[Batch] = []
 
     def simulate(self) -> None:
+        """For a policy of the zoo, a second thread runs the other starts."""
         with progress.task(f"simulating {self.resolved.name}", 1.0) as advance:
-            for share in self.in_parts():
+            main, others = self._stretches()
+            if self._has_other_starts and is_of_the_zoo(self.resolved):
+                in_step(main, others, advance)
+            for share in itertools.chain(main, others):
                 advance(share)
 
     def in_parts(self) -> Iterator[float]:
         """Simulates for a blink at a time, and yields the share of the work that this was."""
+        return itertools.chain(*self._stretches())
+
+    @property
+    def _has_other_starts(self) -> bool:
+        system, policy = self.system, self.resolved.policy
+        return self._rows == 1 and bool(
+            system.replays or self._locked or _meets_phases(system, policy)
+        )
+
+    def _stretches(self) -> tuple[Iterator[float], Iterator[float]]:
+        """The run itself, and the shorter ones from other starts."""
         system, (name, policy, home), steps = self.system, self.resolved, self.length.steps
         starts, short = [], self.length
-        if self._rows == 1 and (system.replays or self._locked or _meets_phases(system, policy)):
+        if self._has_other_starts:
             each = min(steps, max(steps // _OTHER_STARTS, _SHORTEST_START))
             short = plan_run(system, policy, self._rates, 1, each, self._warmup)
             starts = np.random.SeedSequence(self.seed).generate_state(_OTHER_STARTS).tolist()
         total = self.length.cuts[-1].step + len(starts) * short.cuts[-1].step
-        with located(name), home():
-            self._batches = yield from _run(self._driver, self.length, total)
+
+        def main() -> Iterator[float]:
+            with located(name), home():
+                self._batches = yield from _run(self._driver, self.length, total)
+
+        def others() -> Iterator[float]:
             for start in starts:
-                self._other_starts.append((yield from _run(self._start(start), short, total)))
+                with located(name), home():
+                    self._other_starts.append((yield from _run(self._start(start), short, total)))
+
+        return main(), others()
 
     def result(self) -> Result:
         system, (name, policy, _), batches = self.system, self.resolved, self._batches

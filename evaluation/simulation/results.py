@@ -20,9 +20,13 @@ def finite_or_none(value: float | None) -> float | None:
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
-    """A simulated mean with its 95% interval, and the exact value where a formula exists.
+    """A simulated figure. Starvation makes an age infinite, and what a run missed is NaN.
 
-    Starvation makes an age infinite. What a run was too short to measure is NaN.
+    Attributes:
+        mean: The estimate.
+        low: The low end of its 95% interval.
+        high: The high end.
+        exact: The true value, where a formula exists.
     """
 
     mean: float
@@ -31,6 +35,7 @@ class Estimate:
     exact: float | None = None
 
     def to_dict(self) -> dict[str, float | None]:
+        """As in the JSON output, with `None` for what is not finite."""
         return {key: finite_or_none(getattr(self, key)) for key in ("mean", "low", "high", "exact")}
 
 
@@ -39,16 +44,30 @@ UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
 @dataclass(frozen=True, slots=True)
 class SourceResult:
+    """One source's part of a `Result`.
+
+    Attributes:
+        name: The source's.
+        aoi: The time average of its age.
+        peak_aoi: Its mean age just before a delivery.
+        sampling_rate: Its polls per unit time.
+        duty: The share of the time for which it transmits.
+        late: The share of the time above its deadline, if it has one.
+        quantiles: With `tails`, of its age over time, at 0.5, 0.9, 0.99 and 0.999.
+        tail: With `tails`, the whole distribution: `tail.above(ages)` and `tail.quantile(level)`.
+    """
+
     name: str
     aoi: Estimate
     peak_aoi: Estimate
     sampling_rate: Estimate
-    duty: Estimate = UNKNOWN  # the share of the time for which it transmits
-    late: Estimate | None = None  # the share of the time above its deadline
-    quantiles: dict[float, float] | None = None  # of its age over time, with `tails`
+    duty: Estimate = UNKNOWN
+    late: Estimate | None = None
+    quantiles: dict[float, float] | None = None
     tail: Tail | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """As in the JSON output."""
         keys: dict[str, Any] = {key: getattr(self, key).to_dict() for key in (*METRICS, "duty")}
         keys["late"] = self.late and self.late.to_dict()
         if self.quantiles:
@@ -58,26 +77,47 @@ class SourceResult:
 
 @dataclass(frozen=True)
 class Result:
-    """Weighted AoI and peak AoI, the total sampling rate, and each of them per source."""
+    """What `evaluate` measured.
+
+    Attributes:
+        policy: Its name.
+        aoi: The weighted AoI, as the plain average of the run.
+        peak_aoi: The weighted peak AoI.
+        sampling_rate: Polls per unit time, of all sources together.
+        sources: The figures of each.
+        starved: The sources that the policy stopped serving.
+        steps: Those that were measured.
+        warmup: Those that came before.
+        seed: The run's.
+        compiled: Whether the policy ran in compiled code.
+        warnings: Why the run should not be relied on, if it should not.
+        reads_ages: As the policy declares. One in Python is taken to.
+        unmodelled: The system's features that the policy was made without.
+        idle_share: The share of the steps that were waits.
+        objective: The plain average of the objective: the AoI, unless the system says otherwise.
+        over_budget: The sources above their `duty_cycle` or `max_late`.
+        refined: The objective, with the known luck of the draws taken out. Compare by this.
+        paths: How many it ran on. Only runs on as many meet the same draws under one seed.
+    """
 
     policy: str
     aoi: Estimate
     peak_aoi: Estimate
     sampling_rate: Estimate
     sources: list[SourceResult] = field(repr=False)
-    starved: list[int]  # the sources that the policy stopped serving
+    starved: list[int]
     steps: int
     warmup: int
     seed: int
     compiled: bool
     warnings: list[str]
-    reads_ages: bool = True  # as the policy declares; one in Python is taken to
-    unmodelled: list[str] = field(default_factory=list)  # features that the policy left out
-    idle_share: float = 0.0  # of the steps
-    objective: Estimate = UNKNOWN  # the weighted AoI, unless the system says otherwise
-    over_budget: list[int] = field(default_factory=list)  # above a `duty_cycle` or `max_late`
-    refined: Estimate = UNKNOWN  # the objective, with the known luck of its draws taken out
-    paths: int = 1  # only runs on as many paths meet the same draws under one seed
+    reads_ages: bool = True
+    unmodelled: list[str] = field(default_factory=list)
+    idle_share: float = 0.0
+    objective: Estimate = UNKNOWN
+    over_budget: list[int] = field(default_factory=list)
+    refined: Estimate = UNKNOWN
+    paths: int = 1
 
     def __post_init__(self) -> None:
         if self.objective is UNKNOWN:
@@ -86,6 +126,7 @@ class Result:
             object.__setattr__(self, "refined", self.objective)
 
     def to_dict(self) -> dict[str, Any]:
+        """As in the JSON output."""
         plain = "starved", "steps", "warmup", "seed", "compiled", "warnings"
         return {
             "policy": self.policy,

@@ -6,18 +6,16 @@ import os
 import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 
 from aoi_env._support import progress
-from aoi_env._support.foreign import is_foreign
 from evaluation.simulation.measuring import Run
-from policies.protocol.policy import is_compiled
+from evaluation.simulation.threads import is_of_the_zoo
 
 
 def simulate_all(runs: Iterable[Run], count: int, jobs: int) -> None:
     """The other threads begin while this one still takes `runs`, of which there are about `count`.
 
-    A user's policy may have globals and imports of its own, so it runs alone, on this thread.
+    Users' policies run alone, afterwards.
     """
     others, users = (_cores() if jobs == -1 else jobs) - 1, []
     with progress.task("policies", count) as advance:
@@ -26,7 +24,7 @@ def simulate_all(runs: Iterable[Run], count: int, jobs: int) -> None:
             try:
                 helping = []
                 for run in runs:
-                    if not _is_ours(run):
+                    if not is_of_the_zoo(run.resolved):
                         users.append(run)
                         continue
                     board.add(run)
@@ -67,12 +65,6 @@ class _Board:
             with self._lock:
                 self._advance(share)
                 heapq.heappush(self._waiting, (rank + share * work, next(self._order), work, parts))
-
-
-def _is_ours(run: Run) -> bool:
-    policy = run.resolved.policy
-    is_zoo = type(policy).__module__.startswith("policies.") and is_compiled(policy)
-    return is_zoo and not is_foreign(policy.rule.decide) and run.resolved.home is nullcontext
 
 
 def _cores() -> int:

@@ -24,6 +24,7 @@ class _System(_Entry):
     sources: int
     replay: bool
     objective: Literal["AoI", "late", "cost"] = "AoI"
+    unit: str | None = None
     bounds: dict[Literal["age_agnostic", "any", "tight"], _Bound | None]
     may_idle: bool = False  # whether the tight bound allows for that
 

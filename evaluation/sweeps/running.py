@@ -45,11 +45,27 @@ def sweep(
     steps: int | None = None,
     tight: bool = False,
 ) -> Sweep:
-    """Run systems × policies × seeds into the folder `out`, or go on with what is there.
+    """Run systems × policies × seeds into a folder, or go on with what is there.
 
-    `plan` is a sweep file, a dict with its keys, `"suite-v1"` or `"suite-v2"`. `policies`
-    join its own, and `steps` replaces its own. With `tight`, reports give gaps to
-    `aoi_env.tight_bound`. A failing cell raises nothing: see the result's `failed`.
+    Args:
+        plan: A sweep file, a dict with its keys, `"suite-v1"` or `"suite-v2"`.
+        out: The folder.
+        jobs: The processes on this machine; −1 is one for each core.
+        scheduler: A Dask scheduler's address, in place of `jobs`.
+        policies: These join the plan's own.
+        steps: These replace the plan's own.
+        tight: Reports then give gaps to `aoi_env.tight_bound`.
+
+    Returns:
+        The results. A failing cell raises nothing; see `failed`.
+
+    Raises:
+        InputError: For a fault in the plan, before anything runs.
+
+    Example:
+        >>> plan = {"systems": ["two-source"], "policies": ["rr"], "seeds": [0, 1]}
+        >>> [row["status"] for row in evaluation.sweep(plan, "out").rows]
+        ['ok', 'ok']
     """
     start_pool = _choose_pool(jobs, scheduler)
     checked = read_plan(plan, policy_list(policies), steps)

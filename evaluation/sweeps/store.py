@@ -162,6 +162,7 @@ class Store:
             "sources": len(system),
             "replay": system.replays,
             "objective": objective_name(system),
+            **({"unit": system.unit} if system.unit else {}),
             "bounds": lower_bounds(system)._asdict(),
         }
 

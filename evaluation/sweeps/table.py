@@ -21,18 +21,27 @@ _NO_TAILS = dict.fromkeys(f"worst_quantile_{level}" for level in LEVELS)
 
 @dataclass(frozen=True)
 class Sweep:
-    """`rows` are those of `results.csv`. What is unknown, or infinite, is `None`."""
+    """A sweep's results.
+
+    Attributes:
+        folder: Where it is stored.
+        manifest: The latest sweep that was run there.
+        rows: Those of `results.csv`, as dicts. What is unknown, or infinite, is `None`.
+        versions: Each set of package versions that made some cell.
+    """
 
     folder: Path
     manifest: Record = field(repr=False)
     rows: list[Record] = field(repr=False)
-    versions: list[dict[str, str]] = field(repr=False)  # each set that made some cell
+    versions: list[dict[str, str]] = field(repr=False)
 
     @property
     def failed(self) -> list[Record]:
+        """The rows of the cells that failed."""
         return [row for row in self.rows if row["status"] == FAILED]
 
     def to_pandas(self) -> Any:
+        """The rows as a `DataFrame`."""
         import pandas
 
         return pandas.DataFrame(self.rows).astype(
@@ -41,7 +50,17 @@ class Sweep:
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
-    """What a folder holds so far. It runs nothing, and needs none of the sweep's own files."""
+    """Read what a folder holds so far. It runs nothing, and needs none of the sweep's own files.
+
+    Args:
+        folder: The `out` of a sweep.
+
+    Returns:
+        Its results. A cell that has not run is `pending`.
+
+    Raises:
+        InputError: If it holds no sweep, or one of a newer format.
+    """
     store = Store(Path(folder))
     manifest = store.manifest()
     parameters = [
@@ -84,6 +103,7 @@ def _row(inputs: Record, cell: Record) -> Record:
         "over_budget": len(result.get("over_budget", [])) if result else None,
         **dict(zip(_REFINED, map((result.get("refined") or {}).get, _PARTS), strict=True)),
         "paths": result.get("paths", 1 if result.get("compiled") else None),
+        "unit": inputs["system"].get("unit"),
         **(_NO_TAILS | worst_quantiles(result.get("sources", [])) if inputs.get("tails") else {}),
     }
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from aoi_env._support.text import plot_label
+from aoi_env._support.fonts import plot_label
 from aoi_env.files import disk
 from evaluation.output import data, figures
 from evaluation.training.checkpoint import Checkpoint

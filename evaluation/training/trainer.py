@@ -12,23 +12,25 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._support import checks, progress
-from aoi_env._support.errors import InputError, require_extra
+from aoi_env._support import checks, progress, specs
+from aoi_env._support.errors import InputError, require_extra, unknown
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files import disk, locks
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.links import without_new_keys
 from aoi_env.model.system import System, portable_digest
-from evaluation.output.wording import AXIS_LABELS, objective_name
+from evaluation.output.wording import axis_label, objective_name
 from evaluation.provenance import versions
 from evaluation.simulation.results import finite_or_none
 from evaluation.training import checkpoint, curve
 from evaluation.training.checkpoint import Checkpoint, Point
-from evaluation.training.network.validation import NetworkValidation, random_network
+from evaluation.training.network.systems import pooled_network
+from evaluation.training.network.validation import NetworkValidation
 from evaluation.training.random_systems import random_system
 from evaluation.training.settings import Settings
 from evaluation.training.validation import Validation
 from policies.learned import storage
+from policies.learned.network.inputs import KINDS
 from policies.learned.storage import Weights
 
 log = logging.getLogger(__name__)
@@ -49,14 +51,28 @@ def train(
     *,
     device: str = "cpu",
 ) -> dict[str, Any]:
-    """Train an agent into the folder `out`, or go on with the run that is there.
+    """Train an agent into a folder, or go on with the run that is there. It needs the extra `rl`.
 
-    `system` may be `"random"` or `"random-networks"`, for a generalist. On a real network, `"ppo"`
-    stands for `"network-ppo"`. `device` is torch's. Returns what `agent.json` holds.
+    Args:
+        system: Anything that `aoi_env.load_system` takes; or for a generalist, `"random"` or
+            `"random-networks"`. `"random-networks:kind=links"` trains one of its networks alone.
+        algo: `"ppo"`, `"dqn"` or `"network-ppo"`, which `"ppo"` stands for on a real network.
+        out: The folder.
+        steps: The polls to learn from. More than last time extend a run.
+        seed: The same seed gives the same agent on one machine.
+        hyperparameters: These replace the defaults.
+        device: Where torch learns.
+
+    Returns:
+        What `agent.json` holds.
+
+    Raises:
+        InputError: For a bad argument, or a folder that holds another run.
     """
     steps, seed = checks.whole("steps", steps, 1, MAX_STEPS), checks.whole("seed", seed, 0)
     overrides = dict(hyperparameters or {})
-    algo, loaded = _task(algo, system)
+    system_or_family, kinds = _with_kinds(system)
+    algo, loaded = _task(algo, system_or_family)
     settings = Settings.load(algo, overrides)
     require_extra("rl", "stable_baselines3")
     from evaluation.training.learner import check_device
@@ -75,8 +91,19 @@ def train(
         raise InputError(f"another run is training in {folder}; choose another --out")
 
     with locks.locked(folder, refuse), torch_borrowed():
-        run = _Run(folder, algo, loaded, settings, seed, device)
+        run = _Run(folder, algo, loaded, kinds, settings, seed, device)
         return run.go(steps, shlex.join([*words, "--out", "DIR"]))
+
+
+def _with_kinds(given: SystemLike) -> tuple[SystemLike, tuple[str, ...]]:
+    if not (isinstance(given, str) and given.startswith(f"{RANDOM_NETWORKS}:")):
+        return given, KINDS
+    options = specs.parse_options(given.partition(":")[2], "kind")
+    for key in options.keys() - {"kind"}:
+        raise unknown("option", key, ["kind"])
+    if options.get("kind") not in KINDS:
+        raise unknown("kind", options.get("kind", ""), KINDS)
+    return RANDOM_NETWORKS, (options["kind"],)
 
 
 def _task(algo: str, given: SystemLike) -> tuple[str, System | None]:
@@ -117,19 +144,24 @@ class _Run:
         folder: Path,
         algo: str,
         system: System | None,
+        kinds: tuple[str, ...],
         settings: Settings,
         seed: int,
         device: str,
     ) -> None:
         self.folder, self.algo, self.system = folder, algo, system
         self.settings, self.seed, self.device = settings, seed, device
-        kind = NetworkValidation if algo == storage.NETWORK else Validation
-        self.validation = kind(system, settings.validation_steps, seed)
+        self.kinds, self._only = kinds, "" if kinds == KINDS else f":kind={kinds[0]}"
+        self.validation = (
+            NetworkValidation(system, settings.validation_steps, seed, kinds)
+            if algo == storage.NETWORK
+            else Validation(system, settings.validation_steps, seed)
+        )
 
     @property
     def _measure(self) -> str:
         if self.system:
-            return AXIS_LABELS[objective_name(self.system)]
+            return axis_label(objective_name(self.system), self.system.unit)
         is_network = self.algo == storage.NETWORK
         return "objective over the index's" if is_network else "AoI over the age-agnostic bound"
 
@@ -149,13 +181,14 @@ class _Run:
         return self._publish(saved, command)
 
     def _open(self) -> Checkpoint:
+        drawn = RANDOM + self._only
         run = {
             "algo": self.algo,
-            "system": self.system.digest if self.system else RANDOM,
+            "system": self.system.digest if self.system else drawn,
             "seed": self.seed,
             "hyperparameters": asdict(self.settings),
         }
-        portable = {"portable_system": portable_digest(self.system) if self.system else RANDOM}
+        portable = {"portable_system": portable_digest(self.system) if self.system else drawn}
         if (self.folder / checkpoint.FILE).exists():
             saved = Checkpoint.load(self.folder)
             changed = [key for key in run if saved.run.get(key) != run[key]]
@@ -197,7 +230,9 @@ class _Run:
 
     def _draw(self, rng: np.random.Generator) -> Any:
         if isinstance(self.validation, NetworkValidation):
-            return self.validation.cases[0] if self.system else random_network(rng)
+            if self.system:
+                return self.validation.cases[0]
+            return pooled_network(rng, self.kinds, self.seed)
         return self.system or random_system(rng)
 
     def _stage(self, saved: Checkpoint, steps: int, advance: progress.Advance) -> None:
@@ -228,7 +263,7 @@ class _Run:
 
     def _publish(self, saved: Checkpoint, command: str) -> dict[str, Any]:
         """All of this follows from the checkpoint, so a run cut short here loses nothing."""
-        drawn = RANDOM_NETWORKS if self.algo == storage.NETWORK else RANDOM
+        drawn = RANDOM_NETWORKS + self._only if self.algo == storage.NETWORK else RANDOM
         name = self.system.name if self.system else drawn
         record = {
             "algo": self.algo,

@@ -33,6 +33,13 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
         agent: One of those, from `policies.make`.
         observation: Of `Network-v0`; or for `ppo` and `dqn`, of `Polling-v0`.
         state: From its last `predict`. It matters where nothing enforces a duty cycle.
+
+    Returns:
+        A named tuple of `sources`, the shortlist with the index's choice first; `per_source`, a
+        value for each of those by feature; and `overall`, the system's features by name.
+
+    Raises:
+        InputError: For another policy, or an observation that does not fit.
     """
     if not isinstance(agent, Agent | NetworkAgent):
         raise InputError(f"agent must be a ppo, dqn or network-ppo policy, not {brief(agent)}")

@@ -28,28 +28,46 @@ from policies.protocol.rule import (
 
 
 class SourceView(NamedTuple):
-    """What an index may know about a source."""
+    """What an index may know about a source.
+
+    Attributes:
+        weight: Normalised, so that all sum to 1.
+        mean: Of its service time.
+        variance: Of its service time.
+        success: One less its `loss`.
+        slot: The polling time plus `mean`.
+        interval: Its ideal time between deliveries.
+        parameter: The policy's own number to tune; 0 by default.
+    """
 
     weight: float
     mean: float
     variance: float
     success: float
-    slot: float  # polling time plus mean
-    interval: float  # the ideal time between deliveries
-    parameter: float  # the policy's own number, if it has one
+    slot: float
+    interval: float
+    parameter: float
 
 
 class LinkView(NamedTuple):
-    """`SourceView` and more, which an index gets if it names any of the further fields."""
+    """`SourceView` and more, which an index gets if it names any of the further fields.
+
+    Attributes:
+        timeout: As assumed, and 0 if it is not set.
+        outage_share: Likewise.
+        outage_time: Likewise.
+        since_poll: The time since its last sampling instant.
+        failures: Its failed polls in a row.
+    """
 
     weight: float
     mean: float
     variance: float
-    success: float  # while its link is up
+    success: float
     slot: float
     interval: float
     parameter: float
-    timeout: float  # these three are 0 where they are not set
+    timeout: float
     outage_share: float
     outage_time: float
     since_poll: float
@@ -62,7 +80,17 @@ Index = Callable[[float, Any], float]
 
 
 class IndexPolicy(Policy):
-    """Compiles `index(age, source)`, a plain formula in floats. `parameter` may be per source."""
+    """Polls the source of highest index. `index_policy` is the short way to make one.
+
+    Args:
+        system: From `aoi_env.load_system`.
+        index: `index(age, source)`, a plain formula in floats, which numba compiles. `source` is a
+            `SourceView` or a `LinkView`. An index of NaN counts as the lowest.
+        parameter: A number, or one for each source, that the index reads as `source.parameter`.
+
+    Raises:
+        InputError: For a bad argument; or at first use, if the index cannot be compiled.
+    """
 
     def __init__(self, system: System, index: Index, parameter: ArrayLike = 0.0) -> None:
         super().__init__(system)
@@ -80,6 +108,7 @@ class IndexPolicy(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
+        """The compiled decision."""
         system = self.system.told
         columns = _Columns._make(
             (
@@ -130,7 +159,21 @@ class QuadraticIndexPolicy(Policy):
 
 
 def index_policy(index: Index) -> Callable[..., IndexPolicy]:
-    """Decorate a formula `index(age, source)` to get a maker of batched, compiled policies."""
+    """Decorate a formula to get batched, compiled policies.
+
+    Args:
+        index: As for `IndexPolicy`.
+
+    Returns:
+        A maker `(system, parameter=0)`, which goes wherever a policy is expected.
+
+    Example:
+        >>> @policies.index_policy
+        ... def oldest(age, source):
+        ...     return age
+        >>> round(evaluation.evaluate("slotted:n=2", oldest, steps=32_000).aoi.mean, 6)
+        2.0
+    """
 
     def make(system: System, parameter: ArrayLike = 0.0) -> IndexPolicy:
         policy = IndexPolicy(system, index, parameter)

@@ -39,8 +39,11 @@ _MANY_CALLS = 100
 class Policy:
     """A scheduler for one system. A subclass sets `rule` to a `Rule`, or overrides `predict`.
 
+    Args:
+        system: The system that it is for, which it keeps as `system`.
+
     Attributes:
-        system: The system that it was asked for.
+        name: What results call it.
         accounts_for: The features that it models, or `None` if it does not say. A result lists
             the system's other features as `unmodelled`.
     """
@@ -79,10 +82,26 @@ class Policy:
         return self.system.told.column("arrival_interval")
 
     def analyze(self, system: System | None = None) -> Analysis | None:
-        """Exact figures on `system`, by default the policy's own. `None` without a formula."""
+        """Work out its exact figures.
+
+        Args:
+            system: By default the policy's own.
+
+        Returns:
+            The figures, or `None` without a formula.
+        """
         return None
 
     def initial_memory(self, rows: int, seed: int) -> Memory:
+        """What its rule remembers at the start.
+
+        Args:
+            rows: The number of paths.
+            seed: For a memory that starts at random.
+
+        Returns:
+            A row for each path.
+        """
         return self.rule.initial_memory(rows, seed)
 
     def predict(
@@ -92,12 +111,26 @@ class Policy:
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Any, State]:
-        """The source to poll, for one observation or for each of a batch, and the next state.
+        """Choose what to poll, as a Stable-Baselines3 model does.
 
-        It takes either environment's observation. Pass the state back in: it is the rule's memory,
-        such as a place in a pattern, and the failures that `Polling-v0` does not show. Rows for
-        which `episode_start` is true begin anew. `deterministic` has no effect. A choice that the
-        observation's mask closes is given as N, to wait.
+        Args:
+            observation: Of either environment; one, or a batch.
+            state: What the last call returned. It holds the rule's memory, such as a place in a
+                pattern, and the failures that `Polling-v0` does not show.
+            episode_start: Rows for which it is true begin anew.
+            deterministic: It has no effect.
+
+        Returns:
+            The action or actions, and the next state. A choice that the observation's mask closes
+            is given as N, to wait.
+
+        Raises:
+            InputError: For an observation of another shape, or with a value below 0 or not finite.
+
+        Example:
+            >>> action, state = policies.make("max-age", "two-source").predict([0.1, 2.0])
+            >>> int(action)
+            1
         """
         size, rule = len(self.system), rule_of(self)
         if isinstance(observation, Mapping) and PRESENT in observation:

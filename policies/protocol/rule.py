@@ -19,16 +19,27 @@ _GATES = frozenset(["mask", "credit", "server"])
 
 
 class Seen(NamedTuple):
-    """What a rule observes, with an entry per source. What it has not asked for is `None`."""
+    """What a rule observes, with an entry per source. What it has not asked for is `None`.
 
-    ages: Floats  # in time units, to the precision of an observation
-    scaled_ages: Observation  # as the environment gives them
-    since_poll: Floats  # the time since the last sampling instant
-    failures: Floats  # failed polls in a row
-    # A rule gets these three unasked too, wherever a source can be closed.
-    mask: Flags  # for each of the N + 1 actions, whether it is open
-    credit: Floats  # in time units; 0 for a source without a budget
-    server: Ints  # one number: the server that is free
+    It gets the last three unasked too, wherever a source can be closed.
+
+    Attributes:
+        ages: In time units, to the precision of an observation.
+        scaled_ages: As the environment gives them.
+        since_poll: The time since the last sampling instant.
+        failures: Failed polls in a row.
+        mask: For each of the N + 1 actions, whether it is open.
+        credit: In time units; 0 for a source without a budget.
+        server: One number: the server that is free.
+    """
+
+    ages: Floats
+    scaled_ages: Observation
+    since_poll: Floats
+    failures: Floats
+    mask: Flags
+    credit: Floats
+    server: Ints
 
 
 class Needs(NamedTuple):
@@ -89,22 +100,34 @@ class Rule:
 
     @property
     def reads_ages(self) -> bool:
+        """Whether it observes any age or history. If not, the age-agnostic bound holds for it."""
         return not _GATES.issuperset(self.observes)
 
     @property
     def reads_gates(self) -> bool:
+        """Whether it observes `mask`, `credit` or `server`."""
         return not _GATES.isdisjoint(self.observes)
 
     @property
     def reads_history(self) -> bool:
+        """Whether it observes `since_poll` or `failures`."""
         return not {"since_poll", "failures"}.isdisjoint(self.observes)
 
     @property
     def needs(self) -> "Needs":
+        """What the loop round it is compiled with."""
         return Needs(self.reads_ages, "ages" in self.observes, self.reads_history, self.idles)
 
     def initial_memory(self, rows: int, seed: int) -> Memory:
-        """A row for each path."""
+        """What it remembers at the start.
+
+        Args:
+            rows: The number of paths.
+            seed: For a `memory` that is a function.
+
+        Returns:
+            A row for each path.
+        """
         if not callable(self.memory):
             return np.repeat(_plain_array(self.memory)[None], rows, axis=0)
         # A child seed keeps these draws apart from those of an environment with the same seed.

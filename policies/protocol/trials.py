@@ -1,5 +1,6 @@
 """Short runs, by which a policy chooses between designs when it is made."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,10 @@ class Trial(NamedTuple):
         return cls(
             system.weighted(objective_sums(system, sums)) / time, late, sums["airtime"] / time
         )
+
+    @classmethod
+    def mean_of(cls, trials: Sequence["Trial"]) -> "Trial":
+        return cls._make(np.mean(column, axis=0) for column in zip(*trials, strict=True))
 
 
 def excesses(system: System, trial: Trial, duty_is_exact: bool = False) -> tuple[Floats, Floats]:

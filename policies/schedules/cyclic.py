@@ -17,9 +17,20 @@ from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 
 
 class CyclicPolicy(Policy):
-    """Polls `pattern` over and over, at O(1) a decision. It holds positions, names or `"idle"`.
+    """Polls a pattern over and over, at O(1) a decision.
 
-    With several servers it is a list of patterns, one for each, over disjoint sources.
+    Args:
+        system: From `aoi_env.load_system`.
+        pattern: Sources by position or name, and `"idle"` for a wait. With several servers, a list
+            of such patterns over disjoint sources.
+
+    Raises:
+        InputError: If the pattern is empty, or names what is no source.
+
+    Example:
+        >>> policy = policies.CyclicPolicy(aoi_env.load_system("two-source"), ["s0", "s0", "s1"])
+        >>> policy.pattern, round(policy.analyze().aoi, 2)
+        ([0, 0, 1], 21.8)
     """
 
     name = "pattern"
@@ -45,6 +56,7 @@ class CyclicPolicy(Policy):
 
     @property
     def idles(self) -> bool:
+        """Whether a pattern has a wait."""
         return any(order.max() == len(self.system) for order in self._orders)
 
     @property
@@ -59,6 +71,7 @@ class CyclicPolicy(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
+        """The compiled decision."""
         return pattern_rule(self._orders, self.idles)
 
     def analyze(self, system: System | None = None) -> Analysis | None:

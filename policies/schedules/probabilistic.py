@@ -18,7 +18,13 @@ from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 class ProbabilisticPolicy(Policy):
     """Polls each source with a fixed probability.
 
-    `predict` draws from streams that start at `seed`. `evaluate` uses its own seed in its place.
+    Args:
+        system: From `aoi_env.load_system`.
+        probabilities: One for each source.
+        seed: Starts the draws of `predict`. `evaluate` uses its own seed in its place.
+
+    Raises:
+        InputError: If they are not a probability for each source.
     """
 
     name = "probabilistic"
@@ -36,6 +42,7 @@ class ProbabilisticPolicy(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
+        """The compiled decision."""
         cumulative = np.cumsum(check_probabilities(self.system, self.probabilities))
         cumulative /= cumulative[-1]
         # Where to start looking, for each of many equal slices of [0, 1): O(1) a draw on average.

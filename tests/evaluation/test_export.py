@@ -66,3 +66,16 @@ def test_a_refused_export_leaves_files_alone(aoi, designed, arguments, message):
     Path("kept.h").write_text("kept")
     status, _, messages = aoi("design", "s.json", *arguments.split())
     assert (status, message in messages, Path("kept.h").read_text()) == (2, True, "kept")
+
+
+def test_on_an_avr_the_pattern_is_read_from_flash(aoi):
+    """A stand-in for avr-libc's header marks what is read through it."""
+    aoi("design", "two-source", "-p", "pattern:0,1,1", "--out", "schedule.h")
+    Path("avr").mkdir()
+    Path("avr/pgmspace.h").write_text("#define PROGMEM\n#define pgm_read_byte(at) (*(at) + 10)\n")
+    Path("main.c").write_text(
+        '#include "schedule.h"\n'
+        "int main(void) { size_t k = 2; return aoi_next_source(&k) + aoi_next_source(&k); }"
+    )
+    subprocess.run(["cc", "-D__AVR__", "-I.", "main.c", "-o", "main"], check=True)
+    assert subprocess.run(["./main"]).returncode == 11 + 10

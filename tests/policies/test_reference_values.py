@@ -42,14 +42,15 @@ def test_the_suite(name):
 
 @pytest.mark.parametrize(("name", "reference"), list(zip(EXACT, WHITTLE, strict=True)))
 def test_whittle_on_the_suite(name, reference):
-    found = evaluation.evaluate(name, "whittle", steps=4_000_000).aoi
+    found = evaluation.evaluate(name, "whittle").refined
     # The reference is itself simulated, to about 0.15%.
-    assert abs(found.mean - reference) < 0.003 * reference + (found.high - found.mean)
+    assert found.mean == pytest.approx(reference, rel=0.0015)
 
 
 @pytest.mark.parametrize(("name", "reference"), list(zip(EXACT, VARIANCE_INDEX, strict=True)))
 def test_the_variance_index_on_the_suite(name, reference):
-    assert evaluation.evaluate(name, "variance-index", steps=10**7).aoi.low < 1.0015 * reference
+    found = evaluation.evaluate(name, "variance-index").refined
+    assert found.mean == pytest.approx(reference, rel=0.0015)
 
 
 def test_deterministic_scenario_b():

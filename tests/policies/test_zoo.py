@@ -1,5 +1,6 @@
 """What must hold for every policy in the registry."""
 
+import itertools
 import pickle
 import subprocess
 import sys
@@ -20,6 +21,11 @@ EDGE_CASES = {
     "equal sources": System.from_moments([1, 1, 1], 0.1, 0),
     "a zero weight": System.from_moments([2, 0, 1], [1, 2, 3]),
     "a huge spread": System.from_moments([1, 1], [1e-6, 1e6]),
+}
+REFUSED = {
+    ("closed-form", "one source"): "two sources",
+    ("closed-form", "equal sources"): "two sources",
+    ("closed-form", "a zero weight"): "two sources",
 }
 NAMES = [name for name in policies.names() if name != "sb3"]  # that one is the user's model
 OBSERVATIONS = np.random.default_rng(0).uniform(0, 2, (40, 3)).astype(np.float32)
@@ -70,21 +76,52 @@ def test_the_evaluator_and_the_environment_give_one_trajectory(name):
         np.testing.assert_allclose(found, rollout(policy, 2000)[1], rtol=1e-10)
 
 
-@pytest.mark.parametrize("case", EDGE_CASES)
-@pytest.mark.parametrize("name", NAMES)
-def test_edge_cases_run_or_are_refused_by_name(name, case):
-    system = EDGE_CASES[case]
-    try:
+def test_edge_cases_are_refused_only_where_a_design_cannot_cover_them():
+    refused = {}
+    for name, case in itertools.product(NAMES, EDGE_CASES):
+        try:
+            build(name, EDGE_CASES[case])
+        except aoi_env.NotApplicableError as refusal:
+            refused[name, case] = str(refusal)
+    assert refused.keys() == REFUSED.keys()
+    assert all(text.startswith(f"{k[0]}: ") and REFUSED[k] in text for k, text in refused.items())
+
+
+def edge_runs(case):
+    for name in (name for name in NAMES if (name, case) not in REFUSED):
+        yield name, short_run(EDGE_CASES[case], build(name, EDGE_CASES[case]), steps=50_000)
+
+
+def test_one_source_has_the_age_of_a_renewal_process():
+    for name, result in edge_runs("one source"):
+        assert (name, result.warnings, result.refined.mean) == (name, [], pytest.approx(4, 0.01))
+
+
+def test_equal_sources_take_turns():
+    """Gaps of three polls give 0.1 + 0.15, geometric ones 0.1 + 0.25, and 0 0 1 2 gives 0.275."""
+    special = dict.fromkeys(["uniform", "probabilistic", "spms-1"], 0.35) | {"pattern": 0.275}
+    for name, result in edge_runs("equal sources"):
+        expected = pytest.approx(special.get(name, 0.25), 0.01)
+        assert (name, result.warnings, result.aoi.mean) == (name, [], expected)
+
+
+def test_a_source_of_no_weight_counts_for_nothing():
+    system = EDGE_CASES["a zero weight"]
+    least, most = aoi_env.lower_bounds(system).any, build("uniform", system).analyze().aoi
+    for name, result in edge_runs("a zero weight"):
+        assert set(result.starved) <= {1}, name
+        assert least < result.refined.mean < 1.02 * most, name
+
+
+def test_a_huge_spread_leaves_every_source_its_turn():
+    system = EDGE_CASES["a huge spread"]
+    for name in (name for name in NAMES if (name, "a huge spread") not in REFUSED):
         policy = build(name, system)
-    except aoi_env.NotApplicableError as refusal:
-        result = str(refusal)
-    else:
-        result = short_run(system, policy, steps=50_000)
-    if isinstance(result, str):
-        assert result.startswith(f"{name}: ")
-    else:
-        assert all(system.weights[n] == 0 for n in result.starved)
-        assert result.warnings or result.aoi.high >= aoi_env.lower_bounds(system).any * 0.9999
+        if exact := policy.analyze():
+            assert aoi_env.lower_bounds(system).age_agnostic <= exact.aoi < np.inf, name
+        else:
+            overdue = np.diag([1e9, 1e9]) / policy.age_scale
+            assert policy.predict(overdue)[0].tolist() == [0, 1], name
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -155,7 +155,7 @@ def _with_units(header: Header, rows: list[list[str]]) -> Header:
 
 
 def _heads_an_index(rows: list[list[str]]) -> bool:
-    """pandas leaves its index without a heading, and numbers the columns that have no name."""
+    """Pandas leaves its index without a heading, and numbers the columns that have no name."""
     names = rows[0][1:]
     is_numbered = rows[0][0] == "" and names == [str(k) for k in range(len(names))]
     return is_numbered and len(rows) > 1 and all(row[0] for row in rows[1:])

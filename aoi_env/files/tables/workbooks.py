@@ -55,7 +55,7 @@ def sheet_rows(content: bytes, name: str, options: TableOptions) -> Iterator[Row
 
 
 def _columns_in_days(sheet: Any, name: str) -> set[int]:
-    """pandas writes a time delta as a fraction of a day, in a format that shows it as 0."""
+    """Pandas writes a time delta as a fraction of a day, in a format that shows it as 0."""
     columns = defaultdict(list)
     for row in sheet.iter_rows(max_row=_ROWS_TRIED, max_col=_COLUMNS_TRIED):
         for cell in row:

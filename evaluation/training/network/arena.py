@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
+from scipy.special import exprel
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
@@ -76,7 +77,10 @@ class RefinedBuffer(RolloutBuffer):
         values = values.reshape(-1, *self._arena.shape)
         goes_on = 1 - np.vstack([self.episode_starts[1:], dones]).reshape(durations.shape)
         discounts = goes_on * self.gamma**durations
-        errors = self.rewards.reshape(durations.shape) + discounts * values[1:] - values[:-1]
+        # A reward accrues during its step. Paid in full, it would make a long step look worse
+        # than several short ones wherever things go badly.
+        kept = exprel(np.log(max(self.gamma, 1e-9)) * durations)
+        errors = kept * self.rewards.reshape(durations.shape) + discounts * values[1:] - values[:-1]
         for group in range(errors.shape[1]):
             errors[:, group] -= _explained(errors[:, group], luck[:, group])
         decays = discounts * self.gae_lambda**durations
@@ -85,7 +89,8 @@ class RefinedBuffer(RolloutBuffer):
         )
         self.returns[:] = (values[:-1] + corrections).reshape(self.returns.shape)
         # What is left on average is an error in ρ, which must not favour long steps or short ones.
-        errors -= durations * _by_system(np.mean, errors) / _by_system(np.mean, durations)
+        spans = kept * durations
+        errors -= spans * _by_system(np.mean, errors) / _by_system(np.mean, spans)
         advantages = _summed_ahead(errors, decays)
         advantages /= _by_system(np.std, advantages) + 1e-3
         clipped = np.clip(advantages, -_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE)

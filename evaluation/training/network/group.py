@@ -34,7 +34,7 @@ _SETTLING_STEPS = 192
 _FORGETTING = 1 / 400  # a step, in the running estimate of the objective
 # Of the discount, in a mean step. Where only links fail, the shaping is close to the true cost to
 # go, and a short view has less noise. Elsewhere it would bias the agent.
-_PACES = {"links": 1.3, "age": 0.4, "deadline": 0.4}
+_PACES = dict.fromkeys(inputs.KINDS, 0.4) | {"links": 1.3}
 _FULL = 0.95  # of a budget, or of the servers' time
 _LUCK = (luck.AREA, *luck.TERMS)
 
@@ -62,7 +62,8 @@ class _Shaping(NamedTuple):
         is_busy = polls @ of.served > _FULL * system.servers or not is_bound.all()
         rates = (worth / of.served)[system.weights > 0]
         spare = np.maximum(worth - is_busy * rates.min() * of.served, 0.0)
-        return cls(slope, waits, of.interval, is_bound * (of.duty_cycle < 1) * spare / of.airtime)
+        price = is_bound * (of.duty_cycle < 1) * spare / of.airtime
+        return cls(slope, waits, of.interval, price)
 
 
 class _World(NamedTuple):
@@ -108,7 +109,7 @@ class Group:
             1 / scale,
             blank_seen(prior, len(system), True),
             self._balances.copy(),
-            np.empty(len(system) + 2 * SHORTLIST),
+            np.empty(len(system) + inputs.SCRATCH),
             np.zeros((rows, SHORTLIST)),
             *np.zeros((3, rows)),
         )

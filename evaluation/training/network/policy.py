@@ -32,11 +32,14 @@ class _ByKind(nn.Module):
 
     def forward(self, observations: Tensor) -> Tensor:
         kinds = observations[:, WIDTH - OVERALL + inputs.KIND].long()
+        if (kinds == kinds[0]).all():
+            own: Tensor = self.get_submodule(inputs.KINDS[kinds[0]])(observations)
+            return own
         order = kinds.argsort(stable=True)
         parts = torch.split(
             observations[order], kinds.bincount(minlength=len(inputs.KINDS)).tolist()
         )
-        answers = [net(own) for net, own in zip(self.children(), parts, strict=True) if len(own)]
+        answers = [net(part) for net, part in zip(self.children(), parts, strict=True) if len(part)]
         return torch.cat(answers)[order.argsort()]
 
 

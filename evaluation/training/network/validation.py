@@ -1,48 +1,27 @@
-"""The systems that `network-ppo` learns on, and its score on others or on another seed."""
+"""The score of `network-ppo`, on other systems than it learns on or on another seed."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from aoi_env.engine import luck
 from aoi_env.engine.costs import objective_sums
 from aoi_env.envs.scaling import age_scale
-from aoi_env.model.random_systems import random_systems
 from aoi_env.model.system import System
 from evaluation.simulation.refining import refine
+from evaluation.training.network.systems import random_network
 from policies.indices.adaptive import tuning
 from policies.indices.adaptive.policy import prior_of
 from policies.learned.network import decision
 from policies.learned.network.agent import tables_over
-from policies.learned.network.inputs import Tables
 from policies.learned.storage import Weights
 from policies.protocol.rule import Rule
 from policies.protocol.tallied_paths import TalliedPaths
 
-_SIZES, _SIZE_CHANCES = ((2, 4), (5, 16), (17, 80)), (0.1, 0.8, 0.1)
-# A free mix seldom has one trouble alone, as real networks often do.
-_THEMES: dict[tuple[str, ...] | None, float] = {
-    None: 0.5,
-    ("outage", "timeout"): 0.27,
-    ("arrivals",): 0.08,
-    ("deadline",): 0.05,
-    ("arrivals", "deadline"): 0.1,
-}
-_UNTOLD = 0.15  # of the themes' outages
 _RANDOM_SYSTEMS = 40
 _BRANCH = 1  # of the run's seed; training takes branch 0
 _RUNS, _BATCHES = 8, 4  # several runs, for the phases of periodic sources
 _LEAST_LATENESS = 1e-3  # added in a ratio, since a system may never be late
-
-
-def random_network(rng: np.random.Generator) -> tuple[System, Tables]:
-    sizes = _SIZES[rng.choice(len(_SIZES), p=_SIZE_CHANCES)]
-    theme = [*_THEMES][rng.choice(len(_THEMES), p=[*_THEMES.values()])]
-    features = None if theme is None else (*theme, *["loss"] * rng.integers(2))
-    system = random_systems(sizes, features)(rng)
-    if "outage" in (theme or ()) and rng.random() < _UNTOLD:
-        system = replace(system, assumed=system.without("outage"))
-    return system, tables_over(system, prior_of(system, is_rough=True))
 
 
 class NetworkValidation:
@@ -51,13 +30,15 @@ class NetworkValidation:
     With many, it is the geometric mean of that over the index's.
     """
 
-    def __init__(self, system: System | None, steps: int, seed: int) -> None:
+    def __init__(self, system: System | None, steps: int, seed: int, kinds: Sequence[str]) -> None:
         rng = np.random.default_rng([seed, _BRANCH])
         self._seed, self._is_relative = int(rng.integers(2**62)), system is None
         if system:
             self.cases = [(system, tables_over(system, prior_of(system)))]
         else:
-            self.cases = [random_network(rng) for _ in range(_RANDOM_SYSTEMS)]
+            self.cases = [
+                random_network(rng, kinds[n % len(kinds)]) for n in range(_RANDOM_SYSTEMS)
+            ]
         self._steps = -(-steps // (len(self.cases) * _RUNS * _BATCHES))
         self._index = [self._objective(own, tuning.rule_of(t[:2])) for own, t in self.cases]
 

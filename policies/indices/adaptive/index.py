@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env._support.compiled import inlined
+from aoi_env._support.compiled import inlined, vectorised
 from policies.indices.adaptive.tables import Constants, Sources
 from policies.indices.variance import THETA
 from policies.protocol.argmax import first_highest
@@ -21,6 +21,8 @@ DUTY_KEPT, SAVINGS = 0.99, 3.0  # of a duty cycle that nothing enforces; and the
 @inlined
 def _power(base: float, exponent: float) -> float:
     """Most exponents here are small multiples of a half, which need no call."""
+    if exponent == 2:
+        return base * base
     halves = int(2 * exponent)
     if halves != 2 * exponent or not -4 <= halves <= 16:
         return float(base**exponent)
@@ -30,12 +32,30 @@ def _power(base: float, exponent: float) -> float:
     return result if halves >= 0 else 1 / result
 
 
+@vectorised
+def _decay(x: float) -> float:
+    """`exp(−x)` for x ≥ 0, to seven digits where it counts. A call would cost a third more."""
+    y = min(x, 64.0) * (1 / 64)
+    square = y * y
+    rest = 1 / 24 - y * (1 / 120) + square * (1 / 720)
+    value = 1 - y + square * (1 / 2 - y * (1 / 6) + square * rest)
+    for _ in range(6):
+        value *= value
+    return value
+
+
+@inlined
+def _faded(x: float) -> float:
+    """`1 − exp(−x)`, which must not round to 0."""
+    return max(1 - _decay(x), min(x, 1e-9))
+
+
 @inlined
 def _is_unexplained(of: Sources, n: int, silence: float, failures: float) -> bool:
     share = of.outage_share[n]
     chance = _power(1 - of.success[n] * (1 - share), failures)
     if share > 0:
-        chance += share * math.exp(-silence / (LONGER * of.outage_time[n]))
+        chance += share * _decay(silence / (LONGER * of.outage_time[n]))
     return bool(chance < of.unlikely[n])
 
 
@@ -46,11 +66,12 @@ def belief(
     """The chance that the link is up, and for how long an update would then have been waiting."""
     share = of.outage_share[n]
     memory = of.outage_time[n] * (1 - share)
-    forgotten, was_down = -math.expm1(-since_poll / memory), 0.0
-    if failures > 0:  # Bayes' rule: it went down soon after the last success, or all were losses
-        usual = min(max(silence / failures, of.served[n]), of.interval[n])
-        prior = -share * math.expm1(-usual / memory)
-        was_down = prior / (prior + (1 - prior) * _power(1 - of.success[n], failures) + 1e-300)
+    forgotten = _faded(since_poll / memory)
+    if failures == 0:
+        return 1 - share * forgotten, since_poll
+    # Bayes' rule: it went down soon after the last success, or all were losses.
+    prior = share * _faded(min(max(silence / failures, of.served[n]), of.interval[n]) / memory)
+    was_down = prior / (prior + (1 - prior) * _power(1 - of.success[n], failures) + 1e-300)
     stayed_up = (1 - was_down) * (1 - share * forgotten)
     came_back = was_down * (1 - share) * forgotten
     up = stayed_up + came_back
@@ -68,7 +89,7 @@ def gain_of(of: Sources, k: Constants, n: int, age: float, unheard: float) -> tu
         worth = max(gain - k.staleness * (age + k.poll_time - gain), 0.0)
         return gain + lost * (unheard - gain), worth + lost * (unheard - worth)
     if arrival > 0:
-        is_new = -math.expm1(-unheard / arrival)
+        is_new = _faded(unheard / arrival)
         gain = (age - unheard - arrival) * is_new + unheard
         return unheard + k.freshness * (max(gain, 0.0) - unheard), unheard
     return unheard, unheard
@@ -84,10 +105,8 @@ def silence_of(of: Sources, n: int, age: float, since_poll: float, failures: flo
 @inlined
 def _urgency(of: Sources, k: Constants, n: int, age: float) -> float:
     slack = of.deadline[n] - age - of.served[n]
-    if slack < 0:
-        return k.lateness
     early = slack - k.lead * k.slot - of.relay_loss[n] * of.deadline[n] / 2
-    return math.exp(-max(early, 0.0) / (k.ramp * k.slot))
+    return (k.lateness if slack < 0 else 1.0) * _decay(max(early, 0.0) * (1 / (k.ramp * k.slot)))
 
 
 @inlined
@@ -111,12 +130,12 @@ def _index(
     gain, worth = (unheard, unheard) if is_probe else gain_of(of, k, n, age, unheard)
     success, served, failed = up * of.success[n], of.served[n], of.failed[n]
     slot = success * served + (1 - success) * failed
-    weight = of.weight[n] * (_power(fill, k.thrift) if fill < 1 else 1.0)
+    weight = of.weight[n] * _power(min(fill, 1.0), k.thrift)
     if k.patience and failures > 0:
         weight *= _power(up, k.patience)
     urgency = index = 0.0
-    if of.deadline[n] > 0 and gain > 0 and not is_probe:
-        urgency = _urgency(of, k, n, age)
+    if of.deadline[n] > 0 and not is_probe:
+        urgency = _urgency(of, k, n, age) * (gain > 0)
         index = of.urgency[n] * k.level * urgency * up
     if k.by_deadline:
         in_time = max(of.deadline[n] - (age - gain) - served, 0.0)

@@ -83,28 +83,29 @@ class Search:
         self.system, self.age_scale, self.is_rough = system, age_scale, is_rough
         self.steps = min(_STEPS, _WORK // len(system)) // (_ROUGH if is_rough else 1)
 
-    def trial(self, tables: Tables, factor: int = 1, rule: Rule | None = None) -> Trial:
+    def trial(self, tables: Tables, factor: int = 1) -> Trial:
         """In several runs where the offsets between periodic sources count."""
         runs = _PHASES if np.count_nonzero(tables[0].period) > 1 and not self.is_rough else 1
-        rule = rule or rule_of(tables)
+        rule = rule_of(tables)
         steps = factor * self.steps // min(runs, _PHASES // 2)
         seeds = range(factor * runs, (factor + 1) * runs)
-        trials = [
-            Trial.of(self.system, rule, self.age_scale, steps, seed, self.is_rough)
-            for seed in seeds
-        ]
-        return Trial._make(np.mean(column, axis=0) for column in zip(*trials, strict=True))
+        return Trial.mean_of(self.runs(rule, steps, seeds))
 
-    def rank(
-        self, tables: Tables, factor: int = 1, rule: Rule | None = None
-    ) -> tuple[float, float]:
-        """The budgets come first. Apart from `in_turn`, the rule keeps duty cycles by itself."""
-        trial = self.trial(tables, factor, rule)
+    def runs(self, rule: Rule, steps: int, seeds: range) -> list[Trial]:
+        return [Trial.of(self.system, rule, self.age_scale, steps, s, self.is_rough) for s in seeds]
+
+    def rank(self, tables: Tables, factor: int = 1) -> tuple[float, float]:
+        """The budgets come first."""
+        trial = self.trial(tables, factor)
+        return self.excess(tables, trial), trial.objective
+
+    def excess(self, tables: Tables, trial: Trial) -> float:
+        """Over the budgets. Apart from `in_turn`, the rule keeps duty cycles by itself."""
         late, duty = excesses(self.system, trial)
         if (trial.late <= self.system.column("max_late", np.inf)).all() and tables[1].in_turn:
             late[:] = 0  # a margin is no reason to do worse than plain turns
         excess = np.maximum(late, 0).sum() + 1e6 * tables[1].in_turn * np.maximum(duty, 0).sum()
-        return float(excess), trial.objective
+        return float(excess)
 
     def descend(self, tables: Tables, names: list[str]) -> Tables:
         """One constant at a time."""

@@ -14,11 +14,12 @@ from policies.learned.network import decision
 from policies.learned.network.inputs import Tables
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule, lazy_rule
+from policies.protocol.trials import Trial
 
 log = logging.getLogger(__name__)
 
-_TRIAL_FACTOR = 4  # times the steps of a tuning run
-_WORSE = 1.002
+_TRIAL_SEEDS = range(1000, 1008)  # apart from those that tuned the index
+_MOST_DOUBT = 0.015  # of the objective
 
 
 def tables_over(system: System, prior: tuning.Tables) -> Tables:
@@ -55,10 +56,15 @@ class NetworkAgent(Policy):
         if len(self.system) > tuning.MOST_SOURCES:
             return True
         search = tuning.Search(as_modelled(self.system), np.array(self.age_scale))
-        rule, tables = decision.rule_of(self.tables, self.weights), self.tables[:2]
+        rules = tuning.rule_of(self._prior), decision.rule_of(self.tables, self.weights)
         with progress.task(f"trying {self.name}"):
-            excess, objective = search.rank(self._prior, _TRIAL_FACTOR)
-            if search.rank(tables, _TRIAL_FACTOR, rule) <= (excess, _WORSE * objective):
-                return True
+            theirs, ours = (search.runs(rule, search.steps // 2, _TRIAL_SEEDS) for rule in rules)
+        index, network = Trial.mean_of(theirs), Trial.mean_of(ours)
+        rises = [a.objective - b.objective for a, b in zip(ours, theirs, strict=True)]
+        # The network gets the benefit of the doubt, as outages make short runs noisier than a gain.
+        doubt = min(np.std(rises, ddof=1) / len(rises) ** 0.5, _MOST_DOUBT * index.objective)
+        found = search.excess(self.tables[:2], network), network.objective - doubt
+        if found <= (search.excess(self._prior, index), index.objective):
+            return True
         log.info(f"{self.name} did worse in a trial on {self.system.name}, and follows its index")
         return False

@@ -19,7 +19,8 @@ from policies.protocol.argmax import first_highest
 from policies.protocol.rule import Memory, Seen
 
 SHORTLIST = 10
-KINDS = "links", "age", "deadline"  # of system; each has a network of its own
+SCRATCH = 4 * SHORTLIST
+KINDS = "links", "samples", "age", "deadline", "harsh"  # of system; each has a network of its own
 _LEAST_PRIOR, _IDLE_PRIOR = -14.0, -4.0  # the second at most, where the index never idles
 _OVERDUE = 6.0  # usual waits, after which the index's choice stands
 _CLOSED = 10 * index.BACKED_OFF
@@ -51,6 +52,9 @@ class Changing(NamedTuple):
     to_full_credit: float
     holding_up: float  # what its poll would cost the others on the list
     queue: float  # the work that is due before it, less its slack
+    log_gain: float
+    haste: float  # weight times gain over duration, against the highest on the list
+    delaying: float  # what its poll would cost the periodic samples that are taken during it
 
 
 class _Rank(NamedTuple):
@@ -62,6 +66,8 @@ class _Rank(NamedTuple):
     index_over_level: float
     holding_up: float
     queue: float
+    haste: float
+    delaying: float
 
 
 class Fixed(NamedTuple):
@@ -102,6 +108,15 @@ class Overall(NamedTuple):
     scov: float
     demand: float  # the share of the time that meeting every deadline would take
     supply: float  # the share that the duty cycles and the samples allow
+    idle_below: float  # from here on, the index's constants
+    thrift: float
+    staleness: float
+    freshness: float
+    lead: float
+    ramp: float
+    reach: float
+    patience: float
+    lateness: float
 
 
 INPUTS, OVERALL = len(Changing._fields) + len(Fixed._fields), len(Overall._fields)
@@ -114,9 +129,12 @@ _CHANGING_OVERALL = Overall._fields.index("idle_time")
 
 
 def kind_of(system: System) -> str:
+    troubles = system.features - {"loss", "deadline"}
     if system.objective == "deadline":
-        return "deadline"
-    return "links" if system.features <= {"loss", "timeout", "outage", "deadline"} else "age"
+        return "deadline" if troubles <= {"arrivals"} else "harsh"
+    if troubles <= {"timeout", "outage"}:
+        return "links"
+    return "samples" if troubles == {"arrivals"} else "age"
 
 
 class Tables(NamedTuple):
@@ -128,6 +146,7 @@ class Tables(NamedTuple):
     overall: Floats  # the fixed end of the last row
     longest_wait: Floats
     per_step: float  # by about this share an index grows in one poll
+    usual_delay: float  # what it costs to put off a source that is due by one poll
     may_idle: bool
     kind: int
 
@@ -166,6 +185,15 @@ class Tables(NamedTuple):
             2 * ratio(1 + weights @ system.scov),
             2 * ratio(1 + needed.sum() / system.servers),
             2 * ratio(min(np.sum(of.served / rest) / system.servers, 3.0)),
+            max(k.idle_below, -0.2),
+            math.sqrt(k.thrift) - 1,
+            k.staleness - 0.5,
+            k.freshness / 2,
+            math.sqrt(k.lead) / 2 - 0.5,
+            ratio(k.ramp / 2),
+            k.reach / 2,
+            k.patience / 2,
+            ratio(k.lateness),
         ]
         return cls(
             of,
@@ -174,6 +202,7 @@ class Tables(NamedTuple):
             np.array(overall, float),
             _OVERDUE * np.maximum.reduce([of.interval, of.deadline, rest]),
             0.12 if k.by_deadline else min(slot / (cycle * system.servers), 0.3),
+            float(of.weight @ of.interval) * slot / size,
             may_idle(system),
             KINDS.index(kind_of(system)),
         )
@@ -220,6 +249,28 @@ def _crowding(tables: Tables, listed: Floats, slacks: Floats, place: int) -> tup
 
 
 @inlined
+def _haste(seen: Seen, tables: Tables, n: int) -> float:
+    """The order that costs least for polls that are all due."""
+    of, age, since_poll = tables.of, seen.ages[n], seen.since_poll[n]
+    unheard = since_poll + index.silence_of(of, n, age, since_poll, seen.failures[n])
+    gain = index.gain_of(of, tables.k, n, age, unheard)[0]
+    return float(of.weight[n] * of.success[n] * gain / of.served[n])
+
+
+@inlined
+def _delaying(tables: Tables, listed: Floats, hastes: Floats, waits: Floats, place: int) -> float:
+    """`waits` are the times until each listed source's next sample."""
+    of, cost = tables.of, 0.0
+    served = of.served[int(listed[place])]
+    for other in range(len(waits)):
+        if other != place and 0 < waits[other] < served:
+            n = int(listed[other])
+            lead = (hastes[other] - hastes[place]) * of.served[n] + of.weight[n] * of.period[n]
+            cost += max(lead, 0.0) * (served - waits[other])
+    return cost
+
+
+@inlined
 def _write_row(
     seen: Seen, tables: Tables, n: int, credit: float, row: Observation, rank: _Rank
 ) -> None:
@@ -255,6 +306,9 @@ def _write_row(
         to_full_credit=_squash((1 - credit) * most / of.duty_cycle[n] * per_interval),
         holding_up=rank.holding_up,
         queue=rank.queue,
+        log_gain=math.log(min(max(gain * per_interval, 0.1), 10.0)),
+        haste=rank.haste,
+        delaying=rank.delaying,
     )
     for column in range(len(changing)):
         row[column] = changing[column]
@@ -288,13 +342,15 @@ def describe(
 ) -> None:
     """Fill `listed` with the shortlist, best first, and `rows` with the inputs.
 
-    `scratch` has a number for each source, and two for each place on the list.
+    `scratch` has a number for each source, and `SCRATCH` more.
     """
     of, k, size = tables.of, tables.k, len(seen.ages)
     count, last = min(size, SHORTLIST), rows[SHORTLIST * INPUTS :]
-    indices, scores, slacks = scratch[:size], scratch[size : size + count], scratch[-count:]
+    indices, rest = scratch[:size], scratch[size:]
+    scores, slacks = rest[:count], rest[count : 2 * count]
+    hastes, waits = rest[2 * count : 3 * count], rest[3 * count : 4 * count]
     choice = index.choose(seen, of, k, balances, indices)
-    pressure = _pressure(seen, tables, indices)
+    pressure, most_haste = _pressure(seen, tables, indices), 1e-300
     for n in range(size):
         indices[n] = _CLOSED if np.isnan(indices[n]) else indices[n]
     for place in range(count):
@@ -303,6 +359,9 @@ def describe(
         has_news = seen.ages[n] + k.poll_time >= of.period[n]
         is_wanted = scores[place] > index.BACKED_OFF / 2 and has_news
         slacks[place] = _slack(seen, tables, n) if is_wanted else math.inf
+        hastes[place] = _haste(seen, tables, n) if is_wanted else 0.0
+        waits[place] = _to_next_sample(tables, n, seen.ages[n])
+        most_haste = max(most_haste, hastes[place])
     is_bound = scores[0] < index.BACKED_OFF / 2 or (
         choice < size and seen.since_poll[choice] > tables.longest_wait[choice]
     )
@@ -322,6 +381,8 @@ def describe(
             _squash(2 * score / k.level - 1),
             _squash(cost / k.slot),
             _squash((work - slacks[place]) / (2 * k.slot)) if slacks[place] < math.inf else -2.0,
+            math.log(max(hastes[place] / most_haste, 0.05)),
+            _squash(2 * _delaying(tables, listed, hastes, waits, place) / tables.usual_delay),
         )
         credit = max(index.credit_left(seen, of, k, balances, n), 0.0)
         _write_row(seen, tables, n, credit, rows[place * INPUTS : (place + 1) * INPUTS], rank)
