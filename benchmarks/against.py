@@ -1,5 +1,6 @@
-"""The ratios of speed.py, here and in another checkout: `python benchmarks/against.py FOLDER`.
+"""Speed here and in another checkout: `python benchmarks/against.py FOLDER [ratios] [compare]`.
 
+`ratios` are those of speed.py, and `compare` is `aoi compare mcs-b`, first with an empty cache.
 Each checkout has a process of its own, and they take turns, so that both meet the same machine.
 """
 
@@ -8,9 +9,13 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
 
-ROUNDS = 15
+ROUNDS, WARM_ROUNDS = 15, 3
+HERE = Path(__file__).resolve().parents[1]
+_COMPARE = "-c", "from evaluation.cli.process import run; run()", "compare", "mcs-b"
 _ON_REQUEST = """
 import json, sys, speed
 contests = speed.contests()
@@ -38,8 +43,8 @@ class Checkout:
         return theirs / ours
 
 
-def main(other: Path) -> None:
-    there, here = Checkout(other.resolve()), Checkout(Path(__file__).resolve().parents[1])
+def ratios(other: Path) -> None:
+    there, here = Checkout(other), Checkout(HERE)
     print("| what | against | there | here | change |\n" + "| --- " * 5 + "|")
     for label in (label for label in here.labels if label in there.labels):
         rounds = [(there.ratio(label), here.ratio(label)) for _ in range(ROUNDS + 1)][1:]
@@ -49,5 +54,27 @@ def main(other: Path) -> None:
         checkout.process.communicate()
 
 
+def compare(other: Path) -> None:
+    def seconds(folder: Path, cache: str) -> float:
+        start, variables = (
+            time.perf_counter(),
+            {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": cache},
+        )
+        command = [sys.executable, "-P", *_COMPARE]
+        subprocess.run(command, env=os.environ | variables, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+    with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
+        cold, *warm = (
+            (seconds(other, theirs), seconds(HERE, ours)) for _ in range(1 + WARM_ROUNDS)
+        )
+    print("| `aoi compare mcs-b` | there | here | ratio |\n" + "| --- " * 4 + "|")
+    medians = map(statistics.median, zip(*warm, strict=True))
+    for label, (there, here) in {"cold": cold, "warm": medians}.items():
+        print(f"| {label} | {there:.1f} s | {here:.1f} s | {there / here:.2f}× |")
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    parts = {"ratios": ratios, "compare": compare}
+    for part in sys.argv[2:] or parts:
+        parts[part](Path(sys.argv[1]).resolve())

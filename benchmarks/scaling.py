@@ -1,6 +1,7 @@
 """How cost grows with sources, steps and rows, and what a second core gives a sweep."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,11 @@ _WORK = {
     "`evaluate`, Whittle: sources": ("evaluate(system(N), 'whittle', 2 * 10**6)", 100),
     "`evaluate`, IS: steps": ("evaluate('mcs-b', 'is', N)", 10**8),
     "`evaluate`, Whittle: steps": ("evaluate('mcs-b', 'whittle', N)", 10**7),
+    "`evaluate`, `adaptive-index` on `plant`: sources": (
+        "evaluate(*plant(N), 200_000)",
+        10,
+    ),
+    "`evaluate`, `adaptive-index` on `plant`: steps": ("evaluate(*plant(10), N)", 10**6),
     "`annealed`: sources": ("make('annealed', system(N))", 10_000),
     "insertion search: sources": ("make('is', system(N))", 50),
     "`fit`, and saving: rows": (
@@ -22,14 +28,22 @@ _WORK = {
     ),
 }
 _SCRIPT = """
-import logging, re, time, warnings
+import functools, logging, re, time, warnings
 from aoi_env import fit_system, load_system, save_system
 from evaluation import evaluate
 from policies import make
 warnings.simplefilter("ignore")
 logging.disable()
 system = lambda n: load_system(f"mcs-wide:n={{n}}")
+@functools.cache
+def plant(n):
+    keys = load_system("plant").to_dict()
+    for source in keys["sources"]:
+        source |= {{key: source[key] * n / 10 for key in ("deadline", "arrival_interval")}}
+        source |= {{"count": n // 10, "duty_cycle": source["duty_cycle"] * 10 / n}}
+    return load_system(keys), make("adaptive-index", keys)
 for N in (10, {size}):
+    {setup}
     start = time.perf_counter()
     {work}
 print(time.perf_counter() - start, re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
@@ -43,7 +57,8 @@ def growth(folder: Path) -> None:
     print("| what grows | from | seconds | at ten times | peak MB | at ten times |")
     print("| --- " * 6 + "|")
     for label, (work, size) in _WORK.items():
-        scripts = (_SCRIPT.format(work=work, size=n) for n in (size, 10 * size))
+        setup = "".join(re.findall(r"plant\(\w+\)", work))  # tuning the index is not timed
+        scripts = (_SCRIPT.format(work=work, size=n, setup=setup) for n in (size, 10 * size))
         outputs = (subprocess.check_output([sys.executable, "-c", s], cwd=folder) for s in scripts)
         small, large = (np.array(output.split(), float) for output in outputs)
         time, memory = large / small

@@ -13,10 +13,10 @@ import simpy
 
 from aoi_env import System
 from policies.indices.adaptive import index
-from policies.indices.adaptive.tuning import Tables
+from policies.indices.adaptive.tuning import IndexTables
 
 
-def simpy_plant(system: System, tables: Tables, steps: int) -> float:
+def simpy_plant(system: System, tables: IndexTables, steps: int) -> float:
     """The weighted share of time late."""
     env, rng, (columns, k) = simpy.Environment(), random.Random(0), tables
     sources = [

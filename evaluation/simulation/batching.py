@@ -16,7 +16,7 @@ _STEPS = 16
 _STEPS_WITH_STATE = 320  # enough to meet a counter that acts once in 10,000 rows
 
 
-class Trial(NamedTuple):
+class BatchTrial(NamedTuple):
     predict: Callable[[Any, Any, Any, Any], tuple[Any, Any]]  # policy, observations, state, starts
     rows: int
     sources: int
@@ -40,14 +40,14 @@ class Trial(NamedTuple):
         return view | {"action_mask": np.ones_like(view["action_mask"])}
 
 
-def takes_batches(policy: Any, trial: Trial) -> bool:
+def takes_batches(policy: Any, trial: BatchTrial) -> bool:
     try:
         return trial.run(policy, [np.zeros(trial.shape, np.float32)]).shape == (1, trial.rows)
     except Exception:  # a fault that is not about batches comes up again on the single path
         return False
 
 
-def mixes_paths(policy: Any, trial: Trial) -> bool:
+def mixes_paths(policy: Any, trial: BatchTrial) -> bool:
     """Whether its answer for a path depends on the others, as with a counter that all rows share.
 
     Two copies meet the same paths, one row further on and in other company. If their answers
@@ -71,7 +71,7 @@ def mixes_paths(policy: Any, trial: Trial) -> bool:
     return first.shape[1:] == (trial.rows,) and not np.array_equal(first[:, :-1], second[:, 1:])
 
 
-def _observations(trial: Trial, steps: int, shifted: bool) -> Iterator[np.ndarray]:
+def _observations(trial: BatchTrial, steps: int, shifted: bool) -> Iterator[np.ndarray]:
     generator = np.random.default_rng(0)
     for _ in range(steps):
         rows = generator.uniform(0, 1.5, trial.shape).astype(np.float32)

@@ -141,7 +141,7 @@ class _PredictDriver:
         )
         self.doubts = self._inputs.doubts + mismatches(self._inputs.trained_on or system, system)
         # A batch that is not square shows up a `predict` that reduces along the wrong axis.
-        trial = batching.Trial(
+        trial = batching.BatchTrial(
             self._predict,
             _ROWS + (len(system) == _ROWS),
             len(system),

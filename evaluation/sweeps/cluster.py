@@ -15,7 +15,7 @@ from aoi_env._support.errors import InputError
 from aoi_env.model.system import System
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.pools import Work, lost
-from evaluation.sweeps.tasks import Outcome
+from evaluation.sweeps.tasks import CellOutcome
 from evaluation.sweeps.workers import Worker, WorkerDiedError
 
 log = logging.getLogger(__name__)
@@ -46,12 +46,12 @@ class ClusterPool:
 
     def submit(
         self, work: Work, system: System, policy: PolicyInput, *more: Any
-    ) -> Future[Outcome]:
+    ) -> Future[CellOutcome]:
         arguments = [self._shared(argument) for argument in (system, policy, *more)]
-        future: Future[Outcome] = self._executor.submit(_run, work, *arguments)
+        future: Future[CellOutcome] = self._executor.submit(_run, work, *arguments)
         return future
 
-    def collect(self, future: Future[Outcome]) -> Outcome:
+    def collect(self, future: Future[CellOutcome]) -> CellOutcome:
         try:
             return future.result()
         except Exception as error:
@@ -80,7 +80,7 @@ class ClusterPool:
         return self._sent[id(value)]
 
 
-def _run(work: Work, *sent: Any) -> Outcome:
+def _run(work: Work, *sent: Any) -> CellOutcome:
     """A user's code gets a process of its own, since Dask's threads draw on `random` too."""
     system, policy, *more = (pickle.loads(a) if isinstance(a, bytes) else a for a in sent)
     if not policy.is_users:

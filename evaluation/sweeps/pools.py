@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 from aoi_env.model.system import System
 from evaluation.sweeps.inputs import PolicyInput
-from evaluation.sweeps.tasks import FAILED, Outcome
+from evaluation.sweeps.tasks import FAILED, CellOutcome
 from evaluation.sweeps.workers import Worker, WorkerDiedError
 from policies import registry
 
-Work = Callable[..., Outcome]
+Work = Callable[..., CellOutcome]
 
 
 class Pool(Protocol):
@@ -18,9 +18,9 @@ class Pool(Protocol):
 
     def submit(
         self, work: Work, system: System, policy: PolicyInput, *more: Any
-    ) -> Future[Outcome]: ...
+    ) -> Future[CellOutcome]: ...
 
-    def collect(self, future: Future[Outcome]) -> Outcome: ...
+    def collect(self, future: Future[CellOutcome]) -> CellOutcome: ...
 
     def close(self) -> None:
         """Stop at once, whatever is under way."""
@@ -31,12 +31,12 @@ class LocalPool:
         self.capacity = jobs
         self._threads = ThreadPoolExecutor(jobs)  # each only waits for its worker
         self._idle: list[Worker] = []
-        self._busy: dict[Future[Outcome], Worker] = {}
+        self._busy: dict[Future[CellOutcome], Worker] = {}
 
     def submit(
         self, work: Work, system: System, policy: PolicyInput, *more: Any
-    ) -> Future[Outcome]:
-        future: Future[Outcome]
+    ) -> Future[CellOutcome]:
+        future: Future[CellOutcome]
         if self.capacity == 1 and not _is_kept_apart(policy):
             future = Future()
             future.set_result(work(system, policy, *more))
@@ -46,7 +46,7 @@ class LocalPool:
         self._busy[future] = worker
         return future
 
-    def collect(self, future: Future[Outcome]) -> Outcome:
+    def collect(self, future: Future[CellOutcome]) -> CellOutcome:
         worker = self._busy.pop(future, None)
         if isinstance(error := future.exception(), WorkerDiedError):
             return lost(error)
@@ -68,6 +68,6 @@ def _is_kept_apart(policy: PolicyInput) -> bool:
     return policy.is_users and not (policy.pickled or has_registered)
 
 
-def lost(error: BaseException) -> Outcome:
+def lost(error: BaseException) -> CellOutcome:
     reason = " ".join(str(error).split())[:300]
-    return Outcome(FAILED, f"its worker failed: {reason or type(error).__name__}")
+    return CellOutcome(FAILED, f"its worker failed: {reason or type(error).__name__}")

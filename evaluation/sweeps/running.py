@@ -23,7 +23,7 @@ from evaluation.sweeps.records import Record
 from evaluation.sweeps.specialists import cell_key
 from evaluation.sweeps.store import RESULTS, Store, cell_inputs
 from evaluation.sweeps.table import Sweep, load_sweep
-from evaluation.sweeps.tasks import Outcome
+from evaluation.sweeps.tasks import CellOutcome
 from policies.resolving import policy_list
 
 log = logging.getLogger(__name__)
@@ -111,16 +111,18 @@ def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
                 if variant := policy.variants.get(cell_key(system.label, cell["seed"])):
                     pairs.append(_Pair(system.system, variant, [cell]))
                 else:
-                    store.write(cell, Outcome(tasks.NOT_APPLICABLE, "it has no file for this cell"))
+                    store.write(
+                        cell, CellOutcome(tasks.NOT_APPLICABLE, "it has no file for this cell")
+                    )
     log.info(f"{sum(len(p.missing) for p in pairs):,} cells to run, {stored:,} already stored")
     return pairs
 
 
-def _run(pairs: list[_Pair], pool: Pool, write: Callable[[Record, Outcome], None]) -> None:
+def _run(pairs: list[_Pair], pool: Pool, write: Callable[[Record, CellOutcome], None]) -> None:
     """Cells go before further designs, so that few designs are held at once."""
     undesigned = deque(pairs)
     ready: deque[tuple[_Pair, Record, Any]] = deque()
-    under_way: dict[Future[Outcome], tuple[_Pair, Record | None]] = {}
+    under_way: dict[Future[CellOutcome], tuple[_Pair, Record | None]] = {}
     with progress.task("cells", sum(len(pair.missing) for pair in pairs)) as advance:
         while undesigned or ready or under_way:
             while (ready or undesigned) and len(under_way) < pool.capacity:

@@ -23,7 +23,7 @@ from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
 from evaluation.sweeps.plan import Plan
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.specialists import cell_key
-from evaluation.sweeps.tasks import Outcome
+from evaluation.sweeps.tasks import CellOutcome
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +101,7 @@ class Store:
         constants = inputs["policy"].get("constants")
         return cell if cell["policy"].get("constants", constants) == constants else None
 
-    def write(self, inputs: Record, outcome: Outcome) -> None:
+    def write(self, inputs: Record, outcome: CellOutcome) -> None:
         cell = {"format": 1, **inputs, **outcome._asdict()}
         cell["versions"] = outcome.versions or versions()
         disk.write_text(self._path(inputs), json.dumps(cell, allow_nan=False, default=str) + "\n")

@@ -23,7 +23,7 @@ _OTHER_VALUES = (
 )
 
 
-class Outcome(NamedTuple):
+class CellOutcome(NamedTuple):
     status: str
     error: str | None = None
     result: Any = None  # of a cell, its figures; of a design, the policy
@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     seconds: float = 0.0
 
 
-def design(system: System, policy: PolicyInput) -> Outcome:
+def design(system: System, policy: PolicyInput) -> CellOutcome:
     """Make a policy of the zoo once for all seeds. A user's own is made anew in each cell."""
 
     def work() -> Any:
@@ -49,7 +49,7 @@ def simulate(
     steps: int | None,
     seed: int,
     tails: bool,
-) -> Outcome:
+) -> CellOutcome:
     def measured(made: Any) -> dict[str, Any]:
         result = measure(
             system, Resolved(policy.label, made), steps, seed, blame_user=True, tails=tails
@@ -70,7 +70,7 @@ def simulate(
     return _attempt(work)
 
 
-def _attempt(work: Callable[[], Any]) -> Outcome:
+def _attempt(work: Callable[[], Any]) -> CellOutcome:
     with isolated():
         started, error, result = time.perf_counter(), None, None
         try:
@@ -82,4 +82,4 @@ def _attempt(work: Callable[[], Any]) -> Outcome:
             traceback.print_exc()
             status = FAILED
             error = f"a fault in aoi-env, not in its input: {type(fault).__name__}: {fault}"
-        return Outcome(status, error, result, versions(), time.perf_counter() - started)
+        return CellOutcome(status, error, result, versions(), time.perf_counter() - started)

@@ -61,9 +61,7 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
     seen.mask[:], seen.credit[:] = gates.mask[0], gates.credit[0] * scale
     balances = (agent.initial_memory(1, 0) if state is None else state[0])[0]
     listed, rows = np.zeros(inputs.SHORTLIST), np.zeros(inputs.WIDTH, np.float32)
-    _describe_links(
-        seen, agent.tables, balances, np.empty(size + 2 * inputs.SHORTLIST), listed, rows
-    )
+    _describe_links(seen, agent.tables, balances, np.empty(size + inputs.SCRATCH), listed, rows)
     overall = dict(zip(inputs.Overall._fields, rows[-inputs.OVERALL :].tolist(), strict=True))
     return _named(inputs, listed[:size], rows, overall)
 

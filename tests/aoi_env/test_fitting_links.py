@@ -113,7 +113,7 @@ def test_the_command_shows_both_and_independent_gives_the_plain_fit(aoi):
     trace = [took if arrived else -1 for _, _, took, arrived in rows]
     plain = System([Source(Measured.from_trace(trace), name="d0")], name="plain")
     assert aoi_env.load_system("plain.json") == plain
-    assert json.loads(Path("plain.json").read_text())["format"] == 1
+    assert aoi_env.load_system("plain.json").features == {"loss"}
 
 
 def moment(form):

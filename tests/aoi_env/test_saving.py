@@ -68,7 +68,7 @@ def _workbook():
     return content.getvalue()
 
 
-SEEDS = [path.read_bytes() for path in sorted((Path(__file__).parents[1] / "samples").iterdir())]
+SEEDS = [path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("samples/*.*"))]
 SEEDS += [
     _workbook(),
     b'traces = {a = [1, -1]}\n[[sources]]\ntrace = "a"\n[[sources]]\nmean = 1\nstd = 2\n',

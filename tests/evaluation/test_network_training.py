@@ -7,9 +7,11 @@ from support import short_run
 import aoi_env
 import policies
 from evaluation.training.network.group import FULL_WIDTH, Group
+from evaluation.training.network.systems import pooled_network
 from evaluation.training.trainer import _averaged
 from policies.indices.adaptive.policy import prior_of
 from policies.learned.network.agent import tables_over
+from policies.learned.network.inputs import KINDS
 
 SMALL = "systems_at_once=2,paths_per_system=128,batch_size=512,validation_steps=200000"
 
@@ -30,6 +32,7 @@ def test_a_specialist_improves_on_its_prior_and_resumes(aoi):
 def test_a_device_or_a_pairing_that_cannot_work_is_refused(aoi):
     assert "cannot use the device" in aoi("train", "plant", "--out", "a", "--device", "abacus")[2]
     assert "random-networks for" in aoi("train", "random", "--out", "a", "--algo", "network-ppo")[2]
+    assert "unknown kind 'link'" in aoi("train", "random-networks:kind=link", "--out", "a")[2]
 
 
 def test_shaping_leaves_the_objective_and_puts_a_price_on_credit():
@@ -50,3 +53,10 @@ def test_the_running_mean_of_stages_is_their_mean():
     for layer in stages:
         mean = _averaged({"layer": layer}, earlier, earlier := {})
     assert mean["layer"] == pytest.approx(stages.mean(axis=0))
+
+
+def test_a_kind_is_trained_on_its_own_systems():
+    rng = np.random.default_rng(0)
+    for system, tables in (pooled_network(rng, ["links"], 0) for _ in range(30)):
+        assert KINDS[tables.kind] == "links"
+        assert system.told.features <= {"loss", "timeout", "outage"}

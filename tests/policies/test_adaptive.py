@@ -20,7 +20,7 @@ def test_reference_figures():
     assert aoi_of("outages", "rr", 4_000_000) == pytest.approx(50.4, rel=0.01)
     assert aoi_of("outages", "variance-index", 4_000_000) == pytest.approx(157, rel=0.02)
     assert aoi_of("outages", "adaptive-index") < 50.0
-    assert aoi_of("surprise", "adaptive-index", 40_000_000) < 24.0
+    assert short_run("surprise", "adaptive-index", 8_000_000).refined.high < 24.0
 
 
 @pytest.mark.parametrize("system", ["three-mixed", "mcs-wide:n=10", "mcs-b", "lossy"])

@@ -52,9 +52,7 @@ def test_the_optimum_reaches_the_reference(name, low, high):
 )
 def test_a_simulation_of_the_optimum_matches_its_own_figure(system):
     policy = policies.make("optimal", system)
-    assert evaluate(system, policy, steps=3 * 10**7).aoi.mean == pytest.approx(
-        policy.aoi, rel=0.005
-    )
+    assert evaluate(system, policy).refined.mean == pytest.approx(policy.aoi, rel=0.005)
 
 
 def test_without_chance_the_optimum_is_the_best_pattern():

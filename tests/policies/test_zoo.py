@@ -26,6 +26,9 @@ REFUSED = {
     ("closed-form", "one source"): "two sources",
     ("closed-form", "equal sources"): "two sources",
     ("closed-form", "a zero weight"): "two sources",
+    ("closed-form", "a huge spread"): "the limit is",
+    ("spms-2", "a zero weight"): "endless",
+    ("optimal", "a huge spread"): "limit is 500",
 }
 NAMES = [name for name in policies.names() if name != "sb3"]  # that one is the user's model
 OBSERVATIONS = np.random.default_rng(0).uniform(0, 2, (40, 3)).astype(np.float32)

@@ -15,9 +15,9 @@ from aoi_env.envs.sb3_vector import NativeVecEnv
 from aoi_env.model.system import System
 from evaluation.training.network.group import FULL_WIDTH, Group
 from evaluation.training.settings import Settings
-from policies.learned.network.inputs import SHORTLIST, Tables
+from policies.learned.network.inputs import SHORTLIST, NetworkTables
 
-Draw = Callable[[np.random.Generator], tuple[System, Tables]]
+Draw = Callable[[np.random.Generator], tuple[System, NetworkTables]]
 
 _LARGEST_REWARD, _LARGEST_ADVANTAGE = 10.0, 6.0
 _LARGEST_CORRECTION = 2.0  # of a value, so that one long outage cannot swamp the critic

@@ -22,7 +22,7 @@ from aoi_env.model.system import System
 from policies.indices.adaptive import index, tuning
 from policies.indices.adaptive.tables import Sources
 from policies.learned.network import inputs
-from policies.learned.network.inputs import SHORTLIST, WIDTH, Tables
+from policies.learned.network.inputs import SHORTLIST, WIDTH, NetworkTables
 from policies.protocol.rule import Needs, Seen, blank_seen
 from policies.protocol.tallied_paths import looker
 
@@ -70,7 +70,7 @@ class _World(NamedTuple):
     model: Model
     paths: State
     tallies: Tally
-    tables: Tables
+    tables: NetworkTables
     shaping: _Shaping
     age_scale: Floats
     per_age: Floats
@@ -89,7 +89,9 @@ class Group:
     The cost has the change in a potential added, which cancels along a path.
     """
 
-    def __init__(self, system: System, tables: Tables, rows: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, system: System, tables: NetworkTables, rows: int, rng: np.random.Generator
+    ) -> None:
         self.system, self.tables = system, tables
         is_lateness = system.objective == "deadline"
         cost = () if system.scores_aoi else (STEP_LATENESS if is_lateness else STEP_POWER,)

@@ -10,9 +10,9 @@ from aoi_env.model.random_systems import random_systems
 from aoi_env.model.system import System
 from policies.indices.adaptive.policy import as_modelled, prior_of
 from policies.learned.network.agent import tables_over
-from policies.learned.network.inputs import KINDS, Tables, kind_of
+from policies.learned.network.inputs import KINDS, NetworkTables, kind_of
 
-Case = tuple[System, Tables]
+Case = tuple[System, NetworkTables]
 
 _SIZES, _SIZE_CHANCES = ((2, 4), (5, 16), (17, 80)), (0.1, 0.8, 0.1)
 _DOWN = "outage", "timeout"
@@ -22,7 +22,7 @@ _THEMES: dict[str, dict[tuple[str, ...] | None, float]] = {
     "samples": {("arrivals",): 1.0},
     "age": {None: 0.7, ("credit",): 0.12, ("duty_cycle",): 0.08, ("relay",): 0.1},
     "deadline": {("deadline",): 0.4, ("deadline", "arrivals"): 0.6},
-    "harsh": {None: 0.5, (*_DOWN, "deadline", "arrivals", "credit"): 0.5},
+    "harsh": {None: 0.35, (*_DOWN, "deadline", "arrivals", "credit"): 0.65},
 }
 _UNTOLD = 0.15  # of the themes' outages
 _POOL = 512  # systems of each kind. Tuning the index on a new one costs as much as learning on it.

@@ -8,7 +8,7 @@ import numpy as np
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
 from policies.indices.adaptive.tables import tables_of
-from policies.indices.adaptive.tuning import Tables, rule_of, tuned
+from policies.indices.adaptive.tuning import IndexTables, rule_of, tuned
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule, lazy_rule
 
@@ -18,13 +18,13 @@ def as_modelled(system: System) -> System:
     return told.without("age_power") if told.objective == "deadline" else told
 
 
-def prior_of(system: System, is_rough: bool = False) -> Tables:
+def prior_of(system: System, is_rough: bool = False) -> IndexTables:
     """The index's tables. `network-ppo` wants the same, so the last few are kept."""
     return copy.deepcopy(_tuned_for(system, is_rough))
 
 
 @functools.lru_cache(maxsize=16)
-def _tuned_for(system: System, is_rough: bool) -> Tables:
+def _tuned_for(system: System, is_rough: bool) -> IndexTables:
     told = as_modelled(system)
     return tuned(told, tables_of(told), np.array(age_scale(system)), is_rough)
 

@@ -10,7 +10,7 @@ from policies.indices.adaptive.tables import Constants, Sources
 from policies.protocol.rule import Rule
 from policies.protocol.trials import Trial, excesses
 
-Tables = tuple[Sources, Constants]
+IndexTables = tuple[Sources, Constants]
 
 _STEPS, _WORK = 60_000, 1_500_000  # of a run: its steps, and its steps × sources at most
 _FINAL = 8  # times as many for the last runs
@@ -31,7 +31,7 @@ _CHOICES = {
 }
 
 
-def rule_of(tables: Tables) -> Rule:
+def rule_of(tables: IndexTables) -> Rule:
     sources, constants = tables
     size, has_duty = len(sources.weight), sources.duty_cycle < 1
     is_paced = (has_duty & (sources.max_credit < 0)).any()
@@ -48,7 +48,9 @@ def rule_of(tables: Tables) -> Rule:
     )
 
 
-def tuned(system: System, tables: Tables, age_scale: Floats, is_rough: bool = False) -> Tables:
+def tuned(
+    system: System, tables: IndexTables, age_scale: Floats, is_rough: bool = False
+) -> IndexTables:
     """Loss, timeouts and outages alone need no tuning. A rough one is for training."""
     sources, constants = tables
     names = _worth_tuning(system, sources)
@@ -83,7 +85,7 @@ class Search:
         self.system, self.age_scale, self.is_rough = system, age_scale, is_rough
         self.steps = min(_STEPS, _WORK // len(system)) // (_ROUGH if is_rough else 1)
 
-    def trial(self, tables: Tables, factor: int = 1) -> Trial:
+    def trial(self, tables: IndexTables, factor: int = 1) -> Trial:
         """In several runs where the offsets between periodic sources count."""
         runs = _PHASES if np.count_nonzero(tables[0].period) > 1 and not self.is_rough else 1
         rule = rule_of(tables)
@@ -94,12 +96,12 @@ class Search:
     def runs(self, rule: Rule, steps: int, seeds: range) -> list[Trial]:
         return [Trial.of(self.system, rule, self.age_scale, steps, s, self.is_rough) for s in seeds]
 
-    def rank(self, tables: Tables, factor: int = 1) -> tuple[float, float]:
+    def rank(self, tables: IndexTables, factor: int = 1) -> tuple[float, float]:
         """The budgets come first."""
         trial = self.trial(tables, factor)
         return self.excess(tables, trial), trial.objective
 
-    def excess(self, tables: Tables, trial: Trial) -> float:
+    def excess(self, tables: IndexTables, trial: Trial) -> float:
         """Over the budgets. Apart from `in_turn`, the rule keeps duty cycles by itself."""
         late, duty = excesses(self.system, trial)
         if (trial.late <= self.system.column("max_late", np.inf)).all() and tables[1].in_turn:
@@ -107,7 +109,7 @@ class Search:
         excess = np.maximum(late, 0).sum() + 1e6 * tables[1].in_turn * np.maximum(duty, 0).sum()
         return float(excess)
 
-    def descend(self, tables: Tables, names: list[str]) -> Tables:
+    def descend(self, tables: IndexTables, names: list[str]) -> IndexTables:
         """One constant at a time."""
         (sources, best), ranks = tables, {tables[1]: self.rank(tables)}
         for name in names * _PASSES:
@@ -118,7 +120,7 @@ class Search:
                         best = other
         return sources, best
 
-    def urged(self, tables: Tables) -> Tables:
+    def urged(self, tables: IndexTables) -> IndexTables:
         """Raises the urgency of each source that misses its `max_late`, while that helps."""
         if np.isinf(self.system.column("max_late", np.inf)).all():
             return tables

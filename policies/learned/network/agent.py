@@ -11,7 +11,7 @@ from policies.indices.adaptive import tuning
 from policies.indices.adaptive.policy import as_modelled, prior_of
 from policies.learned import storage
 from policies.learned.network import decision
-from policies.learned.network.inputs import Tables
+from policies.learned.network.inputs import NetworkTables
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule, lazy_rule
 from policies.protocol.trials import Trial
@@ -22,9 +22,9 @@ _TRIAL_SEEDS = range(1000, 1008)  # apart from those that tuned the index
 _MOST_DOUBT = 0.015  # of the objective
 
 
-def tables_over(system: System, prior: tuning.Tables) -> Tables:
+def tables_over(system: System, prior: tuning.IndexTables) -> NetworkTables:
     """The network reads the index, even where plain turns did better than that."""
-    return Tables.made(as_modelled(system), prior[0], prior[1]._replace(in_turn=0.0))
+    return NetworkTables.made(as_modelled(system), prior[0], prior[1]._replace(in_turn=0.0))
 
 
 class NetworkAgent(Policy):

@@ -10,7 +10,14 @@ from aoi_env._support.compiled import helper, inlined, specialise, unsigned
 from policies.indices.adaptive import index, tuning
 from policies.learned.dense import as_matrix, as_vector, dense_layer, read_out, rectify
 from policies.learned.network import inputs
-from policies.learned.network.inputs import INPUTS, OVERALL, SCRATCH, SHORTLIST, WIDTH, Tables
+from policies.learned.network.inputs import (
+    INPUTS,
+    OVERALL,
+    SCRATCH,
+    SHORTLIST,
+    WIDTH,
+    NetworkTables,
+)
 from policies.learned.storage import Weights
 from policies.protocol.rule import Decide, Memory, Rule, Seen
 
@@ -45,7 +52,7 @@ class Layers(NamedTuple):
         )
 
 
-def rule_of(tables: Tables, weights: Weights) -> Rule:
+def rule_of(tables: NetworkTables, weights: Weights) -> Rule:
     part = f"{inputs.KINDS[tables.kind]}."
     own = {key.removeprefix(part): layer for key, layer in weights.items() if key.startswith(part)}
     layers, prior = Layers.of(own), tuning.rule_of((tables.of, tables.k))

@@ -137,7 +137,7 @@ def kind_of(system: System) -> str:
     return "samples" if troubles == {"arrivals"} else "age"
 
 
-class Tables(NamedTuple):
+class NetworkTables(NamedTuple):
     """A system, as `describe` needs it."""
 
     of: Sources
@@ -151,7 +151,7 @@ class Tables(NamedTuple):
     kind: int
 
     @classmethod
-    def made(cls, system: System, of: Sources, k: Constants) -> "Tables":
+    def made(cls, system: System, of: Sources, k: Constants) -> "NetworkTables":
         size, slot, weights = len(system), k.slot, system.weights
         cycle = float(weights @ of.interval)
 
@@ -175,7 +175,9 @@ class Tables(NamedTuple):
             deadline=2 * ratio(of.deadline / (size * slot), of.deadline > 0),
         )
         rest = np.maximum.reduce([of.period, of.arrival, of.airtime / of.duty_cycle, of.served])
-        needed = np.where(of.deadline > 0, of.served / np.maximum(of.deadline, of.served), 0.0)
+        # Timeouts can use up the time that the duty cycles seem to leave.
+        polls = of.failed + of.success * (1 - of.outage_share) * (of.served - of.failed)
+        needed = np.where(of.deadline > 0, polls / np.maximum(of.deadline, polls), 0.0)
         overall = [
             ratio(idle_slot(system) / slot),
             ratio(size / 8),
@@ -184,7 +186,7 @@ class Tables(NamedTuple):
             weights @ of.age_power - 1,
             2 * ratio(1 + weights @ system.scov),
             2 * ratio(1 + needed.sum() / system.servers),
-            2 * ratio(min(np.sum(of.served / rest) / system.servers, 3.0)),
+            2 * ratio(min(np.sum(polls / np.maximum(rest, polls)) / system.servers, 3.0)),
             max(k.idle_below, -0.2),
             math.sqrt(k.thrift) - 1,
             k.staleness - 0.5,
@@ -221,13 +223,13 @@ def _prior(behind: float) -> float:
 
 
 @inlined
-def _to_next_sample(tables: Tables, n: int, age: float) -> float:
+def _to_next_sample(tables: NetworkTables, n: int, age: float) -> float:
     period = tables.of.period[n]
     return float(period - (age + tables.k.poll_time) % period) if period > 0 else 0.0
 
 
 @inlined
-def _slack(seen: Seen, tables: Tables, n: int) -> float:
+def _slack(seen: Seen, tables: NetworkTables, n: int) -> float:
     """Until it is due: by its deadline, or else by its interval."""
     of = tables.of
     if tables.k.by_deadline and of.deadline[n] > 0:
@@ -236,7 +238,9 @@ def _slack(seen: Seen, tables: Tables, n: int) -> float:
 
 
 @inlined
-def _crowding(tables: Tables, listed: Floats, slacks: Floats, place: int) -> tuple[float, float]:
+def _crowding(
+    tables: NetworkTables, listed: Floats, slacks: Floats, place: int
+) -> tuple[float, float]:
     """What its poll would cost the others, and the work that is due before it."""
     of, cost, work = tables.of, 0.0, 0.0
     served = of.served[int(listed[place])]
@@ -249,7 +253,7 @@ def _crowding(tables: Tables, listed: Floats, slacks: Floats, place: int) -> tup
 
 
 @inlined
-def _haste(seen: Seen, tables: Tables, n: int) -> float:
+def _haste(seen: Seen, tables: NetworkTables, n: int) -> float:
     """The order that costs least for polls that are all due."""
     of, age, since_poll = tables.of, seen.ages[n], seen.since_poll[n]
     unheard = since_poll + index.silence_of(of, n, age, since_poll, seen.failures[n])
@@ -258,7 +262,9 @@ def _haste(seen: Seen, tables: Tables, n: int) -> float:
 
 
 @inlined
-def _delaying(tables: Tables, listed: Floats, hastes: Floats, waits: Floats, place: int) -> float:
+def _delaying(
+    tables: NetworkTables, listed: Floats, hastes: Floats, waits: Floats, place: int
+) -> float:
     """`waits` are the times until each listed source's next sample."""
     of, cost = tables.of, 0.0
     served = of.served[int(listed[place])]
@@ -272,7 +278,7 @@ def _delaying(tables: Tables, listed: Floats, hastes: Floats, waits: Floats, pla
 
 @inlined
 def _write_row(
-    seen: Seen, tables: Tables, n: int, credit: float, row: Observation, rank: _Rank
+    seen: Seen, tables: NetworkTables, n: int, credit: float, row: Observation, rank: _Rank
 ) -> None:
     of, k, per_slot = tables.of, tables.k, 1 / tables.k.slot
     age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
@@ -317,7 +323,7 @@ def _write_row(
 
 
 @inlined
-def _pressure(seen: Seen, tables: Tables, indices: Floats) -> tuple[float, ...]:
+def _pressure(seen: Seen, tables: NetworkTables, indices: Floats) -> tuple[float, ...]:
     """The sums over all sources, in the order of `Overall`."""
     of, slot, size = tables.of, tables.k.slot, len(indices)
     load = due = late = urgent = 0.0
@@ -338,13 +344,19 @@ def _pressure(seen: Seen, tables: Tables, indices: Floats) -> tuple[float, ...]:
 
 @helper
 def describe(
-    seen: Seen, tables: Tables, balances: Memory, scratch: Floats, listed: Floats, rows: Observation
+    seen: Seen,
+    tables: NetworkTables,
+    balances: Memory,
+    scratch: Floats,
+    listed: Floats,
+    rows: Observation,
 ) -> None:
     """Fill `listed` with the shortlist, best first, and `rows` with the inputs.
 
     `scratch` has a number for each source, and `SCRATCH` more.
     """
     of, k, size = tables.of, tables.k, len(seen.ages)
+    assert len(scratch) >= size + SCRATCH  # compiled code would write past the end
     count, last = min(size, SHORTLIST), rows[SHORTLIST * INPUTS :]
     indices, rest = scratch[:size], scratch[size:]
     scores, slacks = rest[:count], rest[count : 2 * count]
