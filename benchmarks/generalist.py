@@ -4,7 +4,6 @@ Each kind of system has a network and a run of its own, in FOLDER/KIND. It goes 
 and writes the joined agent to FOLDER. To try another recipe for one kind, delete that run alone.
 """
 
-import statistics
 import sys
 from pathlib import Path
 
@@ -15,7 +14,7 @@ SHARED = {
     "systems_at_once": 64,
     "paths_per_system": 16,
     "stage_steps": 524_288,
-    "validation_steps": 100_000,
+    "validation_steps": 100_000,  # a noisy score will do, as it chooses nothing
 }
 RECIPES = {
     "links": (3_000_000, {"gae_lambda": 0.59, "ent_coef": 0.005}),
@@ -43,7 +42,6 @@ def join(folder: Path) -> None:
         "system": "random-networks",
         "steps": sum(part["steps"] for part in parts.values()),
         "seconds": round(sum(part["seconds"] for part in parts.values()), 1),
-        "score": statistics.geometric_mean(part["score"] for part in parts.values()),
         "parts": parts,
     }
     storage.write_agent(folder, weights, record)

@@ -1,12 +1,17 @@
 """What a release stored opens in every later one. Add a folder for each format; change none."""
 
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import aoi_env
 import evaluation
 import policies
+from evaluation.output.recognition import is_written_design
+from evaluation.output.schedule_files import read_schedule
+from evaluation.sweeps.plan import read_plan
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
@@ -42,3 +47,30 @@ def test_a_network_agent_still_beats_its_prior():
 def test_a_sweep_that_is_scored_against_a_policy(tmp_path):
     board = evaluation.report(FORMAT_2 / "sweep", tmp_path)["leaderboard"].data
     assert [row["score"] for row in board] == pytest.approx([20.375 / 23.25, 1])
+
+
+def test_system_and_sweep_files_with_the_keys_for_real_networks():
+    links, keys = (aoi_env.load_system(FORMAT_2 / name) for name in ("links.toml", "keys.toml"))
+    assert (links.features, len(links.assumed)) == ({"loss", "timeout", "outage"}, 2)
+    assert (keys.unit, keys.servers, keys.objective) == ("ms", 2, "deadline")
+    assert keys.features == {"arrivals", "credit", "deadline", "duty_cycle", "relay", "servers"}
+    plan = read_plan(FORMAT_2 / "plan.toml")
+    assert (plan.score_against, plan.tails, plan.systems[0].system) == ("round-robin", True, links)
+
+
+@pytest.mark.parametrize("path", sorted(FORMAT_2.glob("designs/*")), ids=lambda path: path.name)
+def test_a_design_is_recognised_and_read_back(path):
+    assert is_written_design(path)
+    if path.stem != "scheduler":
+        found = read_schedule(path, aoi_env.load_system("two-source")).pattern
+        assert found == ([0, 0, "idle", 1] if path.stem == "idle" else [0, 0, 1])
+
+
+def test_a_network_agents_training_resumes(tmp_path):
+    folder = shutil.copytree(FORMAT_2 / "training", tmp_path / "run")
+    small = {"hidden": 4, "systems_at_once": 1, "paths_per_system": 16, "batch_size": 256}
+    small |= {"validation_steps": 5000}
+    assert evaluation.train("deadlines", "ppo", folder, 1024, 0, small)["steps"] == 1024
+    with np.load(folder / "checkpoint.npz") as resumed:
+        # Adam counts its updates, of which each rollout has two.
+        assert {int(resumed[key]) for key in resumed if key.endswith("/step")} == {4}
