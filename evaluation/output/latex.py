@@ -48,8 +48,8 @@ def latex(text: str) -> str:
 
 
 def _is_known(sign: str) -> bool:
-    letter, *accents = unicodedata.normalize("NFD", sign)
-    is_latin = sign < "\u0180" and letter.isascii() and _OGONEK not in accents
+    parts = unicodedata.normalize("NFD", sign)
+    is_latin = sign < "\u0180" and parts[0].isascii() and _OGONEK not in parts
     return is_latin or sign in _SPELLED or sign in _OWN_LETTERS
 
 

@@ -43,7 +43,7 @@ def random_network(rng: np.random.Generator, kind: str) -> Case:
 
 
 def pooled_network(rng: np.random.Generator, kinds: Sequence[str], seed: int) -> Case:
-    return _member(kinds[rng.integers(len(kinds))], seed, int(rng.integers(_POOL)))
+    return _member(kinds[int(rng.integers(len(kinds)))], seed, int(rng.integers(_POOL)))
 
 
 @functools.lru_cache(_POOL * len(KINDS))
