@@ -15,6 +15,7 @@ from evaluation.sweeps.plan import read_plan
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
+FORMAT_3 = FORMAT_1.with_name("format-3")
 
 
 def test_a_system_file():
@@ -38,8 +39,9 @@ def test_an_agent_still_beats_its_prior():
     assert ours.aoi.high < prior.aoi.low
 
 
-def test_a_network_agent_still_beats_its_prior():
-    agent = policies.make("network-ppo", "deadlines", path=FORMAT_2 / "agent", check=False)
+@pytest.mark.parametrize("folder", [FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
+def test_a_network_agent_still_beats_its_prior(folder):
+    agent = policies.make("network-ppo", "deadlines", path=folder / "agent", check=False)
     ours, prior = evaluation.compare("deadlines", [agent, "adaptive-index"], 300_000).results
     assert ours.refined.high < prior.refined.low
 
@@ -67,7 +69,7 @@ def test_a_design_is_recognised_and_read_back(path):
 
 
 def test_a_network_agents_training_resumes(tmp_path):
-    folder = shutil.copytree(FORMAT_2 / "training", tmp_path / "run")
+    folder = shutil.copytree(FORMAT_3 / "training", tmp_path / "run")
     small = {"hidden": 4, "systems_at_once": 1, "paths_per_system": 16, "batch_size": 256}
     small |= {"validation_steps": 5000}
     assert evaluation.train("deadlines", "ppo", folder, 1024, 0, small)["steps"] == 1024

@@ -199,6 +199,11 @@ class _Run:
                     f"{self.folder} holds a run with another {' and '.join(changed)}; "
                     "repeat its command to resume it, or choose another --out"
                 )
+            if self.algo == storage.NETWORK and not any(".harsh." in key for key in saved.state):
+                raise InputError(
+                    f"{self.folder} holds an agent of format 2, which runs but cannot be trained "
+                    "further; choose another --out"
+                )
             saved.run |= portable
             self._refine(saved)
             return saved

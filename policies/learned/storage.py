@@ -14,7 +14,7 @@ from aoi_env.files import disk, npz
 from policies.learned.network import inputs
 from policies.learned.shortlist import INPUTS
 
-FORMAT = 2  # ppo and dqn are still written as format 1
+FORMAT = 3  # ppo and dqn are still written as format 1
 NETWORK = "network-ppo"
 SHIPPED = Path(__file__).parent / "agents"
 LAYERS = ("embed.weight", "embed.bias", "own.weight", "own.bias", "context.weight", "head.weight")
@@ -42,7 +42,10 @@ def read_agent(folder: Path) -> tuple[Weights, dict[str, Any]]:
         raise InputError(f"{folder / 'agent.json'} names no algo; give a folder from aoi train")
     weights = npz.read(folder / "weights.npz")
     with located(str(folder / "weights.npz")):
-        _check_layers(weights, record["algo"] == NETWORK)
+        is_network = record["algo"] == NETWORK
+        if is_network and record.get("format") == 2:
+            weights = _from_format_2(weights)
+        _check_layers(weights, is_network)
     return weights, record
 
 
@@ -62,6 +65,25 @@ def holds_network_agent(path: object) -> bool:
         return bool(disk.read_json(Path(str(path), "agent.json"), FORMAT).get("algo") == NETWORK)
     except InputError:
         return False
+
+
+def _from_format_2(weights: Weights) -> Weights:
+    """It has three networks, and fewer inputs. The inputs that it lacks get no weight."""
+    stored = "links", "age", "deadline"
+    taken_from = {"samples": "age", "harsh": "deadline"}
+    widened: Weights = {}
+    for place, kind in enumerate(inputs.KINDS):
+        old = taken_from.get(kind, kind)
+        own = {k.partition(".")[2]: v for k, v in weights.items() if k.startswith(f"{old}.")}
+        try:
+            shift = own["overall.weight"][:, inputs.KIND] * (stored.index(old) - place)
+            own["overall.bias"] = own["overall.bias"] + shift  # a kind's number is an input
+            own["overall.weight"] = np.pad(own["overall.weight"], ((0, 0), (0, 9)))
+            own["embed.weight"] = np.insert(own["embed.weight"], [22] * 3, 0, axis=1)
+        except (LookupError, ValueError, TypeError):
+            raise InputError(f"the network {old!r} is damaged; train again") from None
+        widened |= {f"{kind}.{key}": layer for key, layer in own.items()}
+    return widened
 
 
 def _check_layers(weights: Weights, is_network: bool) -> None:

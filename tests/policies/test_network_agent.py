@@ -87,6 +87,6 @@ def test_the_shipped_agent_beats_its_prior():
 
 def test_the_shipped_agent_was_trained_on_random_systems():
     record = policies.make("network-ppo", "two-source", check=False).record
-    assert record["format"] == 2
+    assert record["format"] == 3
     for kind in inputs.KINDS:
         assert record["parts"][kind]["command"].startswith(f"aoi train random-networks:kind={kind}")
