@@ -1,5 +1,6 @@
 """What a release stored opens in every later one. Add a folder for each format; change none."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -66,6 +67,15 @@ def test_a_design_is_recognised_and_read_back(path):
     if path.stem != "scheduler":
         found = read_schedule(path, aoi_env.load_system("two-source")).pattern
         assert found == ([0, 0, "idle", 1] if path.stem == "idle" else [0, 0, 1])
+
+
+def test_training_on_three_networks_is_refused_by_name(tmp_path):
+    folder = shutil.copytree(FORMAT_3 / "training", tmp_path / "run")
+    with np.load(folder / "checkpoint.npz") as stored:
+        kept = {key: stored[key] for key in stored if not re.search(r"harsh|samples", key)}
+    np.savez(folder / "checkpoint.npz", **kept)
+    with pytest.raises(aoi_env.InputError, match="format 2, which runs but cannot be trained"):
+        evaluation.train("deadlines", "ppo", folder, 1024, 0, {"validation_steps": 5000})
 
 
 def test_a_network_agents_training_resumes(tmp_path):

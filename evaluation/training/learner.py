@@ -56,6 +56,7 @@ class Learner:
         kind, policy, arena = _KINDS[algo]
         envs = arena(draw, settings, seed)
         if algo == NETWORK:
+            del options["fit_steps"]
             options |= {"rollout_buffer_class": RefinedBuffer, "normalize_advantage": False}
             options |= {"rollout_buffer_kwargs": {"arena": envs}}
         self.model: Any = kind(

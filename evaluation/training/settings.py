@@ -11,8 +11,8 @@ from aoi_env._support.errors import InputError, unknown
 from aoi_env._support.limits import MAX_ENVIRONMENTS
 from policies.learned.storage import NETWORK
 
-_BYTES_A_STEP, _BYTES_A_NETWORK_STEP = 500, 4000
-_MAY_BE_ZERO = ("learning_starts", "ent_coef", "gae_lambda", "exploration_final_eps")
+_BYTES_A_STEP, _BYTES_A_NETWORK_STEP, _BYTES_A_FITTED_STEP = 500, 4000, 16_000
+_MAY_BE_ZERO = ("fit_steps", "learning_starts", "ent_coef", "gae_lambda", "exploration_final_eps")
 _FRACTIONS = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
 
 
@@ -25,7 +25,7 @@ class Settings:
     stage_steps: int
     validation_steps: int
     learning_rate: float
-    algorithm: dict[str, Any]  # for Stable-Baselines3's constructor
+    algorithm: dict[str, Any]  # the rest, nearly all for Stable-Baselines3's constructor
 
     @classmethod
     def load(cls, algo: str, overrides: Mapping[str, Any]) -> "Settings":
@@ -44,6 +44,7 @@ class Settings:
             f"{stored:,} stored steps",
             stored * (_BYTES_A_NETWORK_STEP if algo == NETWORK else _BYTES_A_STEP),
         )
+        checks.fits_in_memory("fit_steps", values.get("fit_steps", 0) * _BYTES_A_FITTED_STEP)
         own = {field.name: values.pop(field.name) for field in fields(cls)[:-1]}
         return cls(**own, algorithm=values)
 

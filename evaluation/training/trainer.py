@@ -6,6 +6,7 @@ import os
 import shlex
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -191,6 +192,7 @@ class _Run:
         portable = {"portable_system": portable_digest(self.system) if self.system else drawn}
         if (self.folder / checkpoint.FILE).exists():
             saved = Checkpoint.load(self.folder)
+            self._check_network(saved)
             changed = [key for key in run if saved.run.get(key) != run[key]]
             if portable.items() <= saved.run.items():
                 changed = [key for key in changed if key != "system"]
@@ -198,11 +200,6 @@ class _Run:
                 raise InputError(
                     f"{self.folder} holds a run with another {' and '.join(changed)}; "
                     "repeat its command to resume it, or choose another --out"
-                )
-            if self.algo == storage.NETWORK and not any(".harsh." in key for key in saved.state):
-                raise InputError(
-                    f"{self.folder} holds an agent of format 2, which runs but cannot be trained "
-                    "further; choose another --out"
                 )
             saved.run |= portable
             self._refine(saved)
@@ -219,6 +216,19 @@ class _Run:
             [start],
             untrained.state(),
         )
+
+    def _check_network(self, saved: Checkpoint) -> None:
+        if not saved.run.get("algo") == self.algo == storage.NETWORK:
+            return
+        if not any(".harsh." in key for key in saved.state):
+            raise InputError(
+                f"{self.folder} holds an agent of format 2, which runs but cannot be trained "
+                "further; choose another --out"
+            )
+        # A run that was stored without a fit takes it up: shaping leaves the objective as it is.
+        with suppress(LookupError, TypeError, AttributeError):
+            stored = saved.run["hyperparameters"]["algorithm"]
+            stored.setdefault("fit_steps", self.settings.algorithm["fit_steps"])
 
     def _refine(self, saved: Checkpoint) -> None:
         """A plain score holds the luck of the validation seed, so it cannot meet refined ones."""

@@ -6,8 +6,10 @@ from support import short_run
 
 import aoi_env
 import policies
-from evaluation.training.network.group import FULL_WIDTH, Group
+from evaluation.training.network import values
+from evaluation.training.network.group import Group, fitted_values
 from evaluation.training.network.systems import pooled_network
+from evaluation.training.network.world import FULL_WIDTH
 from evaluation.training.trainer import _averaged
 from policies.indices.adaptive.policy import prior_of
 from policies.learned.network.agent import tables_over
@@ -46,6 +48,40 @@ def test_shaping_leaves_the_objective_and_puts_a_price_on_credit():
     assert cost / time == pytest.approx(19.98, rel=0.01)  # round robin's, by another simulator
     # With a poll every s/d, the AoI is about w·s/(2d), so a unit of airtime is worth w·s/(2d²).
     assert world.shaping.price == pytest.approx(system.weights * system.means / (2 * 0.08**2), 0.01)
+
+
+def test_the_fit_finds_the_values_of_a_known_chain():
+    """With x' = x/2 + noise and a cost of 3x + 2·luck, x costs 3 / (1 − 0.99/2) in all."""
+    rng = np.random.default_rng(0)
+    x, luck = rng.normal(size=(2001, 32)), rng.normal(size=(2000, 32))
+    for step in range(1, len(x)):
+        x[step] += x[step - 1] / 2
+    terms = np.stack([x, np.ones_like(x), rng.normal(size=x.shape)], axis=2, dtype=np.float32)
+    durations = rng.uniform(1, 3, luck.shape)
+    costs = 3 * x[:-1] + 2 * luck + 5 * durations
+    found = values.fit(values.Run(terms, costs, durations, np.stack([luck, 0 * luck], axis=2)))
+    assert found.of_terms == pytest.approx([3 / (1 - 0.99 / 2), 0, 0], abs=0.1)
+    assert found.of_luck == pytest.approx([2, 0], abs=0.1)
+
+
+def test_fitted_values_leave_the_objective_and_take_out_most_of_the_noise():
+    system = aoi_env.load_system("outages")
+    tables, spreads = tables_over(system, prior_of(system)), []
+    for fitted in (None, fitted_values(system, tables, 32_768)):
+        group = Group(system, tables, 50, np.random.default_rng(0), fitted)
+        shown = np.empty((50, FULL_WIDTH), np.float32)
+        turns = ((group._world.listed == step % 10).argmax(axis=1) for step in range(2000))
+        costs, durations = np.swapaxes([group._take(at, shown)[:2] for at in turns], 0, 1)[:, 200:]
+        objective = costs.sum() / durations.sum()
+        spreads.append((costs - objective * durations).reshape(-1, 30, 50).sum(axis=1).std())
+    assert objective == pytest.approx(50.4, rel=0.02)  # round robin's, by another simulator
+    assert spreads[1] < spreads[0] / 2
+
+
+def test_a_system_without_chance_can_be_fitted():
+    system = aoi_env.System.from_moments([1], [1], 0, deadline=5, objective="deadline")
+    found = fitted_values(system, tables_over(system, prior_of(system)), 64)
+    assert np.isfinite(np.concatenate(found)).all()
 
 
 def test_the_running_mean_of_stages_is_their_mean():

@@ -13,7 +13,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env.envs.sb3_vector import NativeVecEnv
 from aoi_env.model.system import System
-from evaluation.training.network.group import FULL_WIDTH, Group
+from evaluation.training.network.group import Group, fitted_values
+from evaluation.training.network.world import FULL_WIDTH
 from evaluation.training.settings import Settings
 from policies.learned.network.inputs import SHORTLIST, NetworkTables
 
@@ -29,8 +30,10 @@ class NetworkArena(NativeVecEnv):
     def __init__(self, draw: Draw, settings: Settings, seed: int) -> None:
         self._rng, self._episode_steps = np.random.default_rng(seed), settings.episode_steps
         self.shape = settings.systems_at_once, settings.paths_per_system
+        cases = (draw(self._rng) for _ in range(self.shape[0]))
+        steps = settings.algorithm["fit_steps"]
         self._groups = [
-            Group(*draw(self._rng), self.shape[1], self._rng) for _ in range(self.shape[0])
+            Group(*case, self.shape[1], self._rng, fitted_values(*case, steps)) for case in cases
         ]
         # Of each step since the buffer last took them.
         self.durations: list[Floats] = []

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from evaluation.training.network.group import PRIVATE_EACH, PRIVATE_OVERALL
+from evaluation.training.network.world import PRIVATE_EACH, PRIVATE_OVERALL
 from evaluation.training.networks import SharedPPOPolicy
 from policies.learned.network import inputs
 from policies.learned.network.decision import LEARNED_LIMIT
