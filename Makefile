@@ -43,10 +43,11 @@ site: .venv/installed
 	touch $@
 
 # torch goes in first and pinned: left open, it may resolve to a CUDA build of several gigabytes.
+# Most of what is installed is never imported, so it is not compiled ahead.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet torch==2.13.0
-	.venv/bin/pip install --quiet --editable ".[dev]"
+	.venv/bin/pip install --quiet --no-compile torch==2.13.0
+	.venv/bin/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@
 
 .venv-floors/installed: pyproject.toml

@@ -1,5 +1,7 @@
 """Chooses the index's constants by short runs on the assumed system. All runs share one seed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aoi_env._support import progress
@@ -94,6 +96,7 @@ class Search:
         return Trial.mean_of(self.runs(rule, steps, seeds))
 
     def runs(self, rule: Rule, steps: int, seeds: range) -> list[Trial]:
+        rule = replace(rule, idles=True)  # so that one compiled loop serves all constants
         return [Trial.of(self.system, rule, self.age_scale, steps, s, self.is_rough) for s in seeds]
 
     def rank(self, tables: IndexTables, factor: int = 1) -> tuple[float, float]:
