@@ -17,11 +17,11 @@ SHARED = {
     "validation_steps": 100_000,  # a noisy score will do, as it chooses nothing
 }
 RECIPES = {
-    "links": (3_000_000, {"gae_lambda": 0.59, "ent_coef": 0.005}),
-    "samples": (10_000_000, {"gae_lambda": 0.4, "ent_coef": 0.02}),
-    "age": (3_000_000, {"gae_lambda": 0.5, "ent_coef": 0.005}),
-    "deadline": (6_000_000, {"ent_coef": 0.005}),
-    "harsh": (8_000_000, {"gae_lambda": 0.6, "ent_coef": 0.002}),
+    "links": (14_000_000, {"gae_lambda": 0.59, "ent_coef": 0.002}),
+    "samples": (14_000_000, {"gae_lambda": 0.4, "ent_coef": 0.01}),
+    "age": (3_000_000, {"fit_steps": 0, "gae_lambda": 0.5, "ent_coef": 0.005}),
+    "deadline": (6_000_000, {"fit_steps": 0, "ent_coef": 0.005}),
+    "harsh": (3_000_000, {"gae_lambda": 0.5, "ent_coef": 0.005}),
 }
 
 

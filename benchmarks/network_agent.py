@@ -12,10 +12,10 @@ import policies
 from evaluation.simulation.statistics import half_width
 from evaluation.sweeps.plan import read_plan
 
-SEEDS, STEPS = range(2000, 2012), 500_000
+SEEDS, STEPS = range(3000, 3012), 500_000
 RANDOM_SYSTEMS, RANDOM_STEPS = 60, 100_000
 LEAST_LATENESS = 1e-3  # added in a ratio, since a system may never be late
-SPECIALIST_STEPS = 6_000_000
+SPECIALIST_STEPS = 4_000_000
 
 
 def objectives(system: aoi_env.System, agent: object, steps: int, seeds: range) -> np.ndarray:
