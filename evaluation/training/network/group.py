@@ -60,7 +60,7 @@ class Group:
         self._balances = prior.initial_memory(rows, 0)
         basis = values.Basis.of(system, tables)
         lucks = len(_LUCK) + len(_STAKED) * values.STAKES
-        of_terms, self._of_luck = fitted or (np.zeros(basis.width), np.zeros(lucks))
+        of_terms, self._of_luck = fitted or values.Values(np.zeros(basis.width), np.zeros(lucks))
         self._world = World(
             paths.model,
             paths.state,
