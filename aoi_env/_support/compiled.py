@@ -8,13 +8,14 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import event
+from numba.core import cgutils, event
 
 from aoi_env._support import code_cache, progress
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 IS_COMPILING = not numba.config.DISABLE_JIT
+_CACHE_LINE = 64  # bytes
 
 # Without numba's runtime, passing an array to a helper costs no reference counting. The price is
 # that such code cannot allocate arrays.
@@ -96,6 +97,25 @@ def _expect_true(typing: Any, condition: Any) -> Any:
 
 # Marks a condition in compiled code, so that the rare branch pays for saving registers.
 usually: Callable[[Any], bool] = numba.extending.intrinsic(_expect_true) if IS_COMPILING else bool
+
+
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        start = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word, size = cgutils.int32_t, context.get_abi_sizeof(data.type.pointee)
+        kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in (*range(0, size, _CACHE_LINE), size - 1):
+            builder.call(fetch, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
+
+    return numba.void(array, index), generate
+
+
+# `prefetch(array, index)` starts to load an item of a contiguous array. Any index is safe.
+prefetch: Callable[[Any, int], None] = (
+    numba.extending.intrinsic(_prefetch) if IS_COMPILING else lambda array, index: None
+)
 
 
 class _Waiting(event.Listener):  # type: ignore[misc]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Streams
-from aoi_env._support.compiled import helper, inlined, usually
+from aoi_env._support.compiled import helper, inlined, usually, vectorised
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
@@ -34,6 +34,7 @@ def _ziggurat_edges() -> Floats:
 
 _EDGES = _ziggurat_edges()
 _HEIGHTS = np.exp(-_EDGES)
+_SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(10)])  # its Taylor series
 
 
 @inlined
@@ -82,9 +83,21 @@ def exponential(streams: Streams, n: int) -> float:
     return _exponential_at_edge(streams, n, strip, value)
 
 
-@helper
-def normal(streams: Streams, n: int) -> float:
-    return math.sqrt(2 * exponential(streams, n)) * math.cos(2 * math.pi * uniform(streams, n))
+@vectorised
+def cosine_of_turns(turns: float) -> float:
+    """For `turns` in [0, 1]. The library's cosine branches on its angle, which here is random."""
+    angle = 2 * math.pi * (abs(turns - 0.5) - 0.25)
+    square = angle * angle
+    even, odd, fourth = 0.0, 0.0, square * square
+    for k in range(len(_SINE) - 2, -1, -2):  # two short chains, which run side by side
+        even, odd = even * fourth + _SINE[k], odd * fourth + _SINE[k + 1]
+    return float(angle * (even + odd * square))
+
+
+@inlined
+def normal(streams: Streams, n: int, variance: float) -> float:
+    radius = math.sqrt(2 * variance * exponential(streams, n))
+    return radius * cosine_of_turns(uniform(streams, n))
 
 
 @helper
@@ -93,12 +106,12 @@ def gamma(streams: Streams, n: int, shape: float) -> float:
     boost = math.exp(-exponential(streams, n) / shape) if shape < 1 else 1.0
     mode = shape + 2 / 3 if shape < 1 else shape - 1 / 3
     while True:
-        z = normal(streams, n)
-        cube = (1 + z / math.sqrt(9 * mode)) ** 3
+        deviation = normal(streams, n, 1 / (9 * mode))
+        cube, square = (1 + deviation) ** 3, 9 * mode * deviation * deviation
         if cube > 0:
-            drawn, doubt = exponential(streams, n), 0.0331 * (z * z) * (z * z)
+            drawn, doubt = exponential(streams, n), 0.0331 * square * square
             is_sure = drawn * (1 - doubt) > doubt  # their squeeze, which mostly spares the log
-            if is_sure or -drawn < z * z / 2 + mode * (1 - cube + math.log(cube)):
+            if is_sure or -drawn < square / 2 + mode * (1 - cube + math.log(cube)):
                 return boost * mode * cube
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Records
 from aoi_env._support.compiled import inlined, kernel
-from aoi_env.engine.observers import Observer, Tally
+from aoi_env.engine.area import compiled_area_under
+from aoi_env.engine.observers import LAST_STEP, Observer, Tally
 from aoi_env.features.feature import Numbers
 from aoi_env.features.state import Model, Outcome, State
 from aoi_env.model.system import System
@@ -44,13 +45,15 @@ def _power_area(source: Any, age: float, duration: float) -> float:
 def _step_cost(cost: Callable[[Any, float, float], float]) -> Observer:
     @inlined
     def record(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:
-        total = 0.0
+        weighted_age, total = 0.0, 0.0
         for n in range(len(state.born)):
             age = state.path.clock - state.scored[n]
+            weighted_age += model.weights[n] * age
             total += model.weights[n] * cost(model.sources[n], age, outcome.duration)
-        tally.path.step_cost = total
+        tally.path.weighted_age, tally.path.step_cost = weighted_age, total
+        tally.path.step_area = compiled_area_under(weighted_age, outcome.duration, 0.0)
 
-    return Observer(record)
+    return Observer(record, LAST_STEP.per_path)
 
 
 def _over_sawtooth(
@@ -98,8 +101,7 @@ def _add_tail(model: Model, tallies: Records, n: int, to: float, then: float) ->
     own.tail_from = then
 
 
-# These two follow `LAST_STEP`, and replace its cost. O(N) a step.
-STEP_LATENESS, STEP_POWER = _step_cost(_time_late), _step_cost(_power_area)
+_STEP_LATENESS, _STEP_POWER = _step_cost(_time_late), _step_cost(_power_area)
 
 LATENESS = _over_sawtooth(
     _add_lateness, per_source=(("late", "f8"), ("late_from", "f8")), summed=("late",)
@@ -113,6 +115,13 @@ TAILS = _over_sawtooth(
     per_source=(*((name, f"({TAIL_BINS},)f8") for name in TAIL_FIELDS), ("tail_from", "f8")),
     summed=TAIL_FIELDS,
 )
+
+
+def last_step_of(system: System) -> Observer:
+    """`LAST_STEP`, with the system's objective as the cost."""
+    if system.scores_aoi:
+        return LAST_STEP
+    return _STEP_LATENESS if system.objective == "deadline" else _STEP_POWER
 
 
 def observers_of(system: System) -> tuple[Observer, ...]:

@@ -69,7 +69,7 @@ def _draw_other(method: int, numbers: Floats, streams: Streams, n: int) -> float
     if method == _GAMMA:
         return scale * gamma(streams, n, shape)
     if method == _LOGNORMAL:
-        return scale * math.exp(shape * normal(streams, n))
+        return scale * math.exp(shape * normal(streams, n, 1.0))
     if method == _UNIFORM:
         return scale + shape * uniform(streams, n)
     if method == _PARETO:

@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags
 from aoi_env._support.errors import InputError, brief
+from aoi_env.envs.network_batch import NetworkBatch
 from aoi_env.envs.network_view import View
 from aoi_env.envs.padding import Padding, padded_space
 from aoi_env.envs.sampled import Sampler, SeparateEnvs, sampler_in, size_for
@@ -188,8 +189,8 @@ class NetworkVectorEnv(NativeVectorEnv):
         max_sources: As for `NetworkEnv`.
     """
 
-    simulator = NetworkSimulator
-    _simulator: NetworkSimulator
+    simulator = NetworkBatch
+    _simulator: NetworkBatch
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         system = args[1] if len(args) > 1 else kwargs.get("system")

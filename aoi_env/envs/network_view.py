@@ -20,7 +20,7 @@ FIELDS = ("age", "since_poll", "failures")
 
 # Values are linear up to the knee, and logarithmic from there. So the bound is low enough for
 # wrappers that rescale by it, and yet a value of 300,000 is told from a smaller one.
-_KNEE, _WIDTH, HIGHEST = 16.0, 2.0, 40.0
+KNEE, _WIDTH, HIGHEST = 16.0, 2.0, 40.0
 
 View = dict[str, Any]
 Writer = Callable[[Model, State, Floats, Observation], None]
@@ -78,19 +78,25 @@ class Layout(NamedTuple):
         return view
 
 
+@inlined
+def compressed(value: float) -> float:
+    if abs(value) <= KNEE:
+        return float(value)
+    size = KNEE + _WIDTH * math.log(1 + (abs(float(value)) - KNEE) / _WIDTH)
+    return math.copysign(min(size, HIGHEST), value)
+
+
 @helper
 def _compress(row: Observation, n: int, stop: int, stride: int) -> None:
     while n < stop:
-        if abs(row[n]) > _KNEE:
-            size = _KNEE + _WIDTH * math.log(1 + (abs(float(row[n])) - _KNEE) / _WIDTH)
-            row[n] = math.copysign(min(size, HIGHEST), row[n])
+        row[n] = compressed(row[n])
         n += stride
 
 
 def bounded(values: Floats) -> Observation:
-    """`_compress`, for arrays of 0 or more."""
-    beyond = _WIDTH * np.log1p(np.maximum(values - _KNEE, 0) / _WIDTH)
-    return np.minimum(np.minimum(values, _KNEE) + beyond, HIGHEST).astype(np.float32)
+    """`compressed`, for arrays of 0 or more."""
+    beyond = _WIDTH * np.log1p(np.maximum(values - KNEE, 0) / _WIDTH)
+    return np.minimum(np.minimum(values, KNEE) + beyond, HIGHEST).astype(np.float32)
 
 
 @inlined
@@ -108,7 +114,7 @@ def _write_source(state: State, per_age: Floats, n: int, row: Observation) -> fl
 def _write_plain(model: Model, state: State, per_age: Floats, row: Observation) -> None:
     size = len(per_age)
     for n in range(size):
-        if not usually(_write_source(state, per_age, n, row) <= _KNEE):
+        if not usually(_write_source(state, per_age, n, row) <= KNEE):
             _compress(row, n, 3 * size, size)
 
 
@@ -132,7 +138,7 @@ def _with_gates(is_open: Gate) -> Writer:
             )
             highest = max(_write_source(state, per_age, n, row), abs(credit))
             row[unsigned(3 * size + n)], mask[n] = credit, is_allowed
-            if not usually(highest <= _KNEE):
+            if not usually(highest <= KNEE):
                 _compress(row, n, 4 * size, size)
         mask[size] = 1
         for k in range(model.servers):
@@ -150,8 +156,8 @@ def read_view(view: Mapping[str, Any], keys: tuple[str, ...] = FIELDS) -> list[O
         raise InputError(f"the observation's {', '.join(keys)} must have one shape")
     for key, field in zip(keys, fields, strict=True):
         size = np.abs(field)
-        if (high := (size > _KNEE) & (size < np.inf)).any():
-            linear = _KNEE + _WIDTH * np.expm1((np.minimum(size[high], HIGHEST) - _KNEE) / _WIDTH)
+        if (high := (size > KNEE) & (size < np.inf)).any():
+            linear = KNEE + _WIDTH * np.expm1((np.minimum(size[high], HIGHEST) - KNEE) / _WIDTH)
             field[high] = np.copysign(
                 np.round(linear) if key == "failures" else linear, field[high]
             )

@@ -12,7 +12,7 @@ from aoi_env._support.attributes import Fixed
 from aoi_env._support.errors import InputError, require_extra
 from aoi_env.envs import network, polling, sampled
 from aoi_env.envs.recording import SUMMED, EpisodeSums
-from aoi_env.envs.vector import NativeVectorEnv
+from aoi_env.envs.vector import NativeVectorEnv, one_row
 from aoi_env.files.loading import SystemLike
 from aoi_env.model.system import System
 
@@ -51,8 +51,7 @@ class NativeVecEnv(VecEnv):
         if not ended:
             return observations, rewards.astype(np.float32), np.zeros(self.num_envs, bool), infos
         for row, info in enumerate(infos):
-            is_dict = isinstance(observations, dict)
-            last = {k: v[row] for k, v in observations.items()} if is_dict else observations[row]
+            last = one_row(observations, row)
             info |= {"terminal_observation": last, "TimeLimit.truncated": True}
         return self.reset(), rewards.astype(np.float32), np.ones(self.num_envs, bool), infos
 

@@ -26,7 +26,7 @@ Stepped = tuple[float, float, float, float, bool]  # reward, duration, area, cos
 
 
 class Steps(NamedTuple):
-    observations: Observation
+    observations: Any
     rewards: Floats
     durations: Floats
     areas: Floats
@@ -34,7 +34,7 @@ class Steps(NamedTuple):
     delivered: Flags
 
 
-class _World(NamedTuple):
+class World(NamedTuple):
     model: Model
     paths: State
     tallies: Tally
@@ -53,13 +53,13 @@ class Simulator(Paths, ABC):
         rows: int,
         reward: Reward,
         width: int,
-        *more: Observer,
+        last_step: Observer = LAST_STEP,
         **options: bool,
     ):
         checks.fits_in_memory(f"{rows:,} environments", rows * (100 + 96 * len(system)))
-        super().__init__(system, rows, (LAST_STEP, *more), **options)
+        super().__init__(system, rows, (last_step,), **options)
         self.age_scale, self.width = age_scale(system), width
-        self._world = _World(self.model, self.state, self.tally, reward, 1 / self.age_scale)
+        self._world = World(self.model, self.state, self.tally, reward, 1 / self.age_scale)
 
     @property
     @abstractmethod
@@ -85,6 +85,10 @@ class Simulator(Paths, ABC):
         observations = np.empty((len(self.roots), self.width), np.float32)
         row_observer(self.writer)(self.model, self.state, self._world.per_age, observations)
         return observations
+
+    def observe_all(self) -> Any:
+        """Every row, as the agent gets them."""
+        return self.shown(self.observe())
 
     @functools.cached_property
     def step_first(self) -> Callable[[int, Observation], Stepped]:
@@ -129,15 +133,22 @@ class Simulator(Paths, ABC):
         return ages
 
     @functools.cached_property
-    def _step_rows(self) -> Callable[[_World, Ints, Flags, Steps], int]:
-        example = self._world, np.empty(0, np.int64), np.empty(0, bool), self._blank_steps()
-        return unchecked(_row_stepper(self.step, self.writer, self.may_idle), *example)
+    def _step_rows(self) -> Callable[[World, Ints, Flags, Steps], int]:
+        """Returns the first row with a bad action, or −1 after stepping."""
+        blanks = np.empty(0, np.int64), np.empty(0, bool), self._blank_steps()
+        return self._compile_rows(self._world, *blanks)
+
+    def _compile_rows(self, *example: Any) -> Callable[[World, Ints, Flags, Steps], int]:
+        return unchecked(_all_stepper(self.step, self.writer), *example)
+
+    def _blank_observations(self) -> Any:
+        return np.empty((len(self.roots), self.width), np.float32)
 
     def _blank_steps(self) -> Steps:
         rows = len(self.roots)
         areas = np.empty(rows)
         return Steps(
-            np.empty((rows, self.width), np.float32),
+            self._blank_observations(),
             np.empty(rows),
             np.empty(rows),
             areas,
@@ -173,9 +184,9 @@ def row_observer(observe: Writer) -> Writer:
 
 
 @specialise
-def _rewarded(step: Step) -> Callable[[_World, int, int], Stepped]:
+def _rewarded(step: Step) -> Callable[[World, int, int], Stepped]:
     @inlined
-    def rewarded_step(world: _World, row: int, source: int) -> Stepped:
+    def rewarded_step(world: World, row: int, source: int) -> Stepped:
         tally = one_tally(world.tallies, row)
         outcome = step(world.model, one_path(world.paths, row), tally, unsigned(source))
         reward = reward_of(world.reward, tally, outcome)
@@ -191,11 +202,11 @@ def _rewarded(step: Step) -> Callable[[_World, int, int], Stepped]:
 
 
 @specialise
-def _first_stepper(step: Step, observe: Writer) -> Callable[[_World, int, Observation], Stepped]:
+def _first_stepper(step: Step, observe: Writer) -> Callable[[World, int, Observation], Stepped]:
     rewarded_step = _rewarded(step)
 
     @kernel
-    def step_first(world: _World, source: int, observation: Observation) -> Stepped:
+    def step_first(world: World, source: int, observation: Observation) -> Stepped:
         stepped = rewarded_step(world, 0, source)
         observe(world.model, one_path(world.paths, 0), world.per_age, observation)
         return stepped
@@ -203,32 +214,43 @@ def _first_stepper(step: Step, observe: Writer) -> Callable[[_World, int, Observ
     return step_first
 
 
+@inlined
+def first_bad(sources: Ints, resting: Flags, actions: int) -> int:
+    """The first row with a bad action, or −1."""
+    bad = len(sources)
+    for row in range(len(sources)):  # with no early return, so that it uses SIMD
+        is_action = (sources[row] >= 0) & (sources[row] < actions)
+        bad = min(bad, len(sources) if is_action | resting[row] else row)
+    return bad if bad < len(sources) else -1
+
+
 @specialise
-def _row_stepper(
-    step: Step, observe: Writer, may_idle: bool
-) -> Callable[[_World, Ints, Flags, Steps], int]:
+def row_stepper(step: Step) -> Callable[[World, int, int, bool, Steps], None]:
     rewarded_step = _rewarded(step)
 
+    @inlined
+    def step_row(world: World, row: int, source: int, is_resting: bool, steps: Steps) -> None:
+        reward, duration, area, cost, delivered = 0.0, 0.0, 0.0, 0.0, False
+        if usually(not is_resting):
+            reward, duration, area, cost, delivered = rewarded_step(world, row, source)
+        steps.rewards[row], steps.durations[row], steps.delivered[row] = reward, duration, delivered
+        steps.areas[row], steps.costs[row] = area, cost
+
+    return step_row
+
+
+@specialise
+def _all_stepper(step: Step, observe: Writer) -> Callable[[World, Ints, Flags, Steps], int]:
+    step_row = row_stepper(step)
+
     @kernel
-    def step_rows(world: _World, sources: Ints, resting: Flags, steps: Steps) -> int:
-        """Returns the first row with a bad action, or −1 after stepping."""
-        bad = len(sources)
-        for row in range(len(sources)):  # with no early return, so that it uses SIMD
-            is_source = (sources[row] >= 0) & (sources[row] < len(world.per_age) + may_idle)
-            bad = min(bad, len(sources) if is_source | resting[row] else row)
-        if bad < len(sources):
+    def step_rows(world: World, sources: Ints, resting: Flags, steps: Steps) -> int:
+        bad = first_bad(sources, resting, len(world.per_age))
+        if bad >= 0:
             return bad
         for row in range(len(sources)):
-            reward, duration, area, cost, delivered = 0.0, 0.0, 0.0, 0.0, False
-            if usually(not resting[row]):
-                reward, duration, area, cost, delivered = rewarded_step(world, row, sources[row])
-            steps.rewards[row], steps.durations[row] = reward, duration
-            steps.areas[row], steps.delivered[row] = area, delivered
-            if may_idle:  # a network's state is large, so it is read while it is in the cache
-                steps.costs[row] = cost
-                state = one_path(world.paths, row)
-                observe(world.model, state, world.per_age, steps.observations[row])
-        for row in range(0 if may_idle else len(sources)):
+            step_row(world, row, sources[row], resting[row], steps)
+        for row in range(len(sources)):
             observe(world.model, one_path(world.paths, row), world.per_age, steps.observations[row])
         return -1
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Observation
 from aoi_env._support.errors import InputError
-from aoi_env.engine.costs import STEP_LATENESS, STEP_POWER
+from aoi_env.engine.costs import last_step_of
 from aoi_env.engine.step import step_with
 from aoi_env.envs.network_view import Layout, View
 from aoi_env.envs.reference import Reference, run_patterns
@@ -66,13 +66,12 @@ class NetworkSimulator(Simulator):
         reference, is_lateness = self.reference, system.objective == "deadline"
         scale = max(reference.objective, _LEAST_LATENESS if is_lateness else 0.0)
         rewards = Reward.named(reward, system, reference.objective, 1 / reference.step, scale)
-        cost = [] if system.scores_aoi else [STEP_LATENESS if is_lateness else STEP_POWER]
         super().__init__(
             system,
             rows,
             rewards,
             self.layout.width,
-            *cost,
+            last_step_of(system),
             history=True,
             may_idle=True,
             every_feature=every_feature,

@@ -25,6 +25,12 @@ _PER_COPY = "ages", "action_masks", "render"
 _MODES = {mode.value: mode for mode in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)}
 
 
+def one_row(observations: Any, row: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: rows[row] for key, rows in observations.items()}
+    return observations[row]
+
+
 class NativeVectorEnv(VectorEnv[Any, Any, Any]):
     """What the vector environments share. A subclass names its simulator."""
 
@@ -135,7 +141,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
             raise gymnasium.error.ResetNeeded("the first reset() must cover every environment")
         self._seed(seed, mask)
         self._restart(mask, ages)
-        return self._simulator.shown(self._simulator.observe()), self._reset_info(mask)
+        return self._simulator.observe_all(), self._reset_info(mask)
 
     def step(self, actions: Any) -> tuple[Any, Floats, Flags, Flags, dict[str, Any]]:
         if not self._seeded:
@@ -152,15 +158,14 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
             truncated = self._deadlines == self._step_count
             restarted = truncated if self._same_step else self._ended.copy()
             self._restart(restarted)
-            observations = self._simulator.observe()
+            observations = self._simulator.observe_all()
             if self._same_step:
                 info = self._split_info(steps, truncated)
             else:
                 self._ended = truncated.copy()
             for key, present in self._reset_info(restarted).items():
                 info[key] = info[key] | present if key.startswith("_") else info[key]
-        shown = self._simulator.shown(observations)
-        return shown, steps.rewards, np.zeros(self.num_envs, bool), truncated, info
+        return observations, steps.rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Each copy's attribute, or what its method returns, as in Gymnasium's own classes."""
@@ -237,8 +242,8 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
     def _split_info(self, steps: Steps, truncated: Flags) -> dict[str, Any]:
         """Each copy's step is told of once: in `final_info` if it was truncated, else outside."""
         observations = np.full(len(truncated), None, dtype=object)
-        for row in np.flatnonzero(truncated):
-            observations[row] = self._simulator.shown(steps.observations[row])
+        for row in np.flatnonzero(truncated).tolist():
+            observations[row] = one_row(steps.observations, row)
         going_on, final = (
             {key: value * rows for key, value in self._info(steps, rows).items()}
             for rows in (~truncated, truncated)

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from networks import every_key
 from support import assert_close, make_env, short_run
 
 import aoi_env
@@ -83,6 +84,33 @@ def test_the_three_forms_agree():
         steps = single.step(action), native.step([action]), sb3.step(np.array([action]))
         assert [steps[1][1][0], steps[2][1][0]] == pytest.approx([steps[0][1]] * 2, rel=1e-6)
         seen = [step[0] for step in steps]
+
+
+@pytest.mark.parametrize("name", ["plant", "wider than a block", "every key"])
+def test_each_of_many_copies_shows_what_it_would_alone(name):
+    if name == "wider than a block":
+        system = System(replace(s, name="") for s in aoi_env.load_system("outages").sources * 40)
+    else:
+        system = name if name == "plant" else every_key(np.random.default_rng(0), servers=2)
+    envs = gym.make_vec(ID, 100, system=system, max_episode_steps=None)
+    singles = {row: aoi_env.NetworkEnv(system) for row in (0, 34, 99)}
+    rng, size = np.random.default_rng(0), len(envs.system)
+    actions = rng.integers(1, size + 1, (2500, 100))  # source 0 grows old enough to be compressed
+    for step, action in enumerate(actions):
+        if step in (0, 500):
+            chosen = np.arange(100) < (50 if step else 100)
+            shown = envs.reset(seed=range(step, step + 100), options={"reset_mask": chosen})[0]
+            alone = {r: env.reset(seed=step + r)[0] for r, env in singles.items() if chosen[r]}
+        else:
+            shown, rewards = envs.step(action)[:2]
+            steps = {row: env.step(action[row]) for row, env in singles.items()}
+            assert [rewards[row] for row in steps] == [own[1] for own in steps.values()]
+            alone = {row: own[0] for row, own in steps.items()}
+        for row, own in alone.items():
+            assert list(shown) == list(own)
+            assert all(np.array_equal(shown[key][row], own[key]) for key in own)
+    assert shown in envs.observation_space
+    assert max(own["age"].max() for own in alone.values()) > 16
 
 
 def test_nothing_depends_on_the_time_unit():

@@ -8,6 +8,8 @@ from support import ENV_ID
 
 import aoi_env
 from aoi_env import Source, System
+from aoi_env._support.compiled import kernel
+from aoi_env._support.streams import cosine_of_turns
 
 
 def draws(service, seed=0):
@@ -73,6 +75,17 @@ def test_the_exponential_tail_is_right_beyond_the_ziggurat():
     tail = drawn[drawn > 7.5] - 7.5
     assert stats.binomtest(len(tail), len(drawn), math.exp(-7.5)).pvalue > 1e-3
     assert stats.kstest(tail, "expon").pvalue > 1e-3
+
+
+def test_the_cosine_for_normal_draws_is_right_to_rounding():
+    @kernel
+    def write(turns, out):
+        for k in range(len(turns)):
+            out[k] = cosine_of_turns(turns[k])
+
+    turns, found = np.linspace(0, 1, 4097), np.empty(4097)
+    write(turns, found)
+    assert found == pytest.approx(np.cos(2 * np.pi * turns), rel=0, abs=2e-15)
 
 
 def test_draws_are_uncorrelated_in_time_and_across_streams():

@@ -7,7 +7,7 @@ from support import short_run
 import aoi_env
 import policies
 from evaluation.training.network import values
-from evaluation.training.network.group import Group, fitted_values
+from evaluation.training.network.group import Group, fitted_values, if_sound
 from evaluation.training.network.systems import pooled_network
 from evaluation.training.network.world import FULL_WIDTH
 from evaluation.training.trainer import _averaged
@@ -76,6 +76,14 @@ def test_fitted_values_leave_the_objective_and_take_out_most_of_the_noise():
         spreads.append((costs - objective * durations).reshape(-1, 30, 50).sum(axis=1).std())
     assert objective == pytest.approx(50.4, rel=0.02)  # round robin's, by another simulator
     assert spreads[1] < spreads[0] / 2
+
+
+def test_a_fit_that_adds_noise_is_dropped():
+    system = aoi_env.load_system("outages")
+    tables = tables_over(system, prior_of(system))
+    fitted = fitted_values(system, tables, 32_768)
+    assert if_sound(system, tables, fitted) is fitted
+    assert if_sound(system, tables, fitted._replace(of_terms=-50 * fitted.of_terms)) is None
 
 
 def test_a_system_without_chance_can_be_fitted():

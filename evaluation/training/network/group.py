@@ -8,8 +8,7 @@ from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import unchecked
 from aoi_env._support.streams import new_streams
 from aoi_env.engine import luck
-from aoi_env.engine.costs import STEP_LATENESS, STEP_POWER
-from aoi_env.engine.observers import LAST_STEP
+from aoi_env.engine.costs import last_step_of
 from aoi_env.engine.paths import Paths
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
@@ -50,9 +49,7 @@ class Group:
         fitted: values.Values | None = None,
     ) -> None:
         self.system, self.tables = system, tables
-        is_lateness = system.objective == "deadline"
-        cost = () if system.scores_aoi else (STEP_LATENESS if is_lateness else STEP_POWER,)
-        observers = LAST_STEP, *cost, *luck.FOR_EVERY_FEATURE
+        observers = last_step_of(system), *luck.FOR_EVERY_FEATURE
         self._paths = paths = Paths(system, rows, observers, True, True, every_feature=True)
         paths.roots[:] = new_streams(rng, rows)
         prior, of = tuning.rule_of((tables.of, tables.k)), tables.of
