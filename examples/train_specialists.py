@@ -1,6 +1,7 @@
 """Train an agent for each system of suite-v2 and each seed, and put them on the board.
 
-It trains 30 agents and needs sb3-contrib. Raise STEPS for a result worth publishing.
+It needs `pip install sb3-contrib`, and about an hour for its 30 agents. Raise STEPS for a result
+worth publishing.
 """
 
 from pathlib import Path
@@ -19,12 +20,13 @@ STEPS = 500_000
 def train(system: str, seed: int) -> None:
     envs = aoi_env.RecordAoI(NetworkVecEnv(32, system))
     model = MaskablePPO("MultiInputPolicy", envs, n_steps=128, batch_size=512, seed=seed)
-    callback = evaluation.AoICallback(system, every=STEPS // 4)
+    callback = evaluation.AoICallback(system, every=STEPS // 4, warmup=1000)
     model.learn(STEPS, callback)
     callback.restore_best()  # by the objective, not by the return
     evaluation.check_policy(model)
     Path(f"runs/{system}").mkdir(parents=True, exist_ok=True)
     model.save(f"runs/{system}/{seed}.zip")
+    print(f"{system}, seed {seed}: {callback.best.refined}", flush=True)
 
 
 if __name__ == "__main__":

@@ -101,6 +101,8 @@ def report(
     if any("=" not in pair for pair in label or []):
         raise InputError("--label takes NAME=POLICY, as in --label Ours=network-ppo")
     labels = {pair.partition("=")[2]: pair.partition("=")[0] for pair in label or []}
+    if len(labels) < len(label or []):
+        raise InputError("--label names a policy twice; give each policy one name")
     tables = evaluation.report(folder, out, baseline, policies=policy or None, labels=labels)
     print(tables[table].text(style), end="")
 

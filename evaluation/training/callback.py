@@ -33,6 +33,8 @@ class AoICallback(BaseCallback):
         steps: The length of each scoring run.
         out: A folder for `best_model.zip`, and for `best_normalize.pkl` under `VecNormalize`.
         seed: Of the scoring runs.
+        warmup: As for `evaluate`. Each of 32 paths takes it, so where outages are long the default
+            can cost far more than `steps`.
         wrap: As for `evaluate`.
         env: As for `evaluate`.
 
@@ -49,13 +51,15 @@ class AoICallback(BaseCallback):
         out: str | os.PathLike[str] | None = None,
         *,
         seed: int = 1_000_003,
+        warmup: int | None = None,
         wrap: Wrap | None = None,
         env: str | None = None,
     ) -> None:
         super().__init__()
-        check_run(steps, seed)
+        check_run(steps, seed, warmup)
         self._system, self._every = load_system(system), checks.whole("every", every, 1)
-        self._run: dict[str, Any] = {"steps": steps, "seed": seed, "wrap": wrap, "env": env}
+        self._run: dict[str, Any] = {"steps": steps, "seed": seed, "warmup": warmup}
+        self._run |= {"wrap": wrap, "env": env}
         self._out = None if out is None else Path(out)
         if self._out:
             disk.make_folder(self._out)

@@ -74,6 +74,7 @@ def test_reports_filter_and_label(study, aoi):
     assert (status, "Ours (specialist)" in out, "spms-2" in out) == (0, True, False)
     assert "Did you mean 'spms-2'" in aoi(*words, "-p", "spms2x")[2]
     assert "NAME=POLICY" in aoi(*words, "--label", "Ours")[2]
+    assert "twice" in aoi(*words, "--label", f"A={MINE}", "--label", f"B={MINE}")[2]
     with pytest.raises(InputError, match="2 policies would have the label"):
         evaluation.report(study / "board", "shown", labels={MINE: "spms-2"})
 

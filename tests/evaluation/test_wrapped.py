@@ -139,7 +139,7 @@ def test_the_callback_logs_the_objective_and_keeps_the_best(tmp_path):
     envs = aoi_env.RecordAoI(PollingVecEnv(16, "two-source", max_episode_steps=50))
     model = PPO("MlpPolicy", envs, n_steps=64, batch_size=128, learning_rate=3e-3, seed=0)
     model.set_logger(configure(str(tmp_path), ["csv"]))
-    callback = evaluation.AoICallback("two-source", every=2048, steps=3200, out=tmp_path)
+    callback = evaluation.AoICallback("two-source", 2048, 3200, tmp_path, warmup=200)
     model.learn(8192, callback).logger.close()
     logged = np.genfromtxt(tmp_path / "progress.csv", delimiter=",", names=True)
     scores = [result.refined.mean for _, result in callback.results]
@@ -148,5 +148,5 @@ def test_the_callback_logs_the_objective_and_keeps_the_best(tmp_path):
     assert 15 < np.nanmin(logged["rolloutobjective"]) < 40
     callback.restore_best()
     for kept in (model, PPO.load(tmp_path / "best_model.zip")):
-        again = short_run("two-source", kept, 3200, seed=callback.best.seed)
+        again = short_run("two-source", kept, 3200, seed=callback.best.seed, warmup=200)
         assert again.refined.mean == pytest.approx(min(scores))
