@@ -65,7 +65,7 @@ def _observe_all(columns: Columns, paths: State, servers: int, shown: Shown) -> 
 
 @specialise
 def _block_stepper(step: Step) -> Callable[[Columns, World, Ints, Flags, Steps], int]:
-    step_row = row_stepper(step)
+    step_row = row_stepper(step, True)
 
     @kernel
     def step_rows(

@@ -15,7 +15,7 @@ from aoi_env._support.compiled import helper, inlined, unsigned
 from aoi_env.envs.network_view import KNEE, Layout, View, compressed
 from aoi_env.features.state import Model, State
 
-_BLOCK = 384  # numbers of each field, so that a block stays in the fastest cache
+_BLOCK = 512  # numbers of each field at most, so that a block stays in the fastest cache
 _BORN, _POLLED_AT, _BALANCE, _CHARGED_AT = _KEPT = range(4)
 _MAX_CREDIT, _DUTY_CYCLE, _LEAST_CREDIT, _PER_AGE, _CLOCK = _TILED = range(5)
 _AGE, _SINCE_POLL, _FAILURES, _CREDIT = _SHOWN = range(4)
@@ -34,7 +34,7 @@ class Columns(NamedTuple):
         width, credit = len(per_age) + 1, ("max_credit", "duty_cycle", "least_credit")
         one = np.zeros((len(_TILED), width))
         one[:_CLOCK, :-1] = *(model.sources[key] for key in credit), per_age
-        tiled = np.tile(one, max(_BLOCK // width, 1))
+        tiled = np.tile(one, 1 << max((_BLOCK // width).bit_length() - 1, 0))  # whole vectors
         kept = np.zeros((len(_KEPT), rows * width)), np.zeros(rows * width, np.float32)
         return cls(*kept, tiled, np.zeros(tiled.shape[1], np.uint32))
 

@@ -225,7 +225,7 @@ def first_bad(sources: Ints, resting: Flags, actions: int) -> int:
 
 
 @specialise
-def row_stepper(step: Step) -> Callable[[World, int, int, bool, Steps], None]:
+def row_stepper(step: Step, has_cost: bool) -> Callable[[World, int, int, bool, Steps], None]:
     rewarded_step = _rewarded(step)
 
     @inlined
@@ -234,14 +234,16 @@ def row_stepper(step: Step) -> Callable[[World, int, int, bool, Steps], None]:
         if usually(not is_resting):
             reward, duration, area, cost, delivered = rewarded_step(world, row, source)
         steps.rewards[row], steps.durations[row], steps.delivered[row] = reward, duration, delivered
-        steps.areas[row], steps.costs[row] = area, cost
+        steps.areas[row] = area
+        if has_cost:
+            steps.costs[row] = cost
 
     return step_row
 
 
 @specialise
 def _all_stepper(step: Step, observe: Writer) -> Callable[[World, Ints, Flags, Steps], int]:
-    step_row = row_stepper(step)
+    step_row = row_stepper(step, False)
 
     @kernel
     def step_rows(world: World, sources: Ints, resting: Flags, steps: Steps) -> int:
