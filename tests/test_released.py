@@ -16,6 +16,11 @@ import policies
 
 RELEASE = Path(__file__).parent / "stored" / "88d1e07"
 NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
+if np.lib.NumpyVersion(np.__version__) < "2.3.0":
+    # It sums a long trace's variance in another order. This is what the release gives with it.
+    NUMBERS["digests"]["long trace"] = (
+        "7b343c39731b8692d0ae2d995f908289c38bfcb6d99db6b7515f2a9a9dcb1896"
+    )
 INTERFACE = json.loads((RELEASE / "interface.json").read_text())
 # Defaults that gave a wrong result, and what they are now.
 CORRECTED_DEFAULTS = {("aoi_env.Source", "loss"): "None"}
