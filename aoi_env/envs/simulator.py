@@ -46,6 +46,7 @@ class Simulator(Paths, ABC):
     """Observations are written as rows of `width` floats."""
 
     no_step: ClassVar[dict[str, Any]] = {"duration": 0.0, "area": 0.0, "delivered": False}
+    bytes_per_source: ClassVar[int] = 96  # in each row
 
     def __init__(
         self,
@@ -56,7 +57,8 @@ class Simulator(Paths, ABC):
         last_step: Observer = LAST_STEP,
         **options: bool,
     ):
-        checks.fits_in_memory(f"{rows:,} environments", rows * (100 + 96 * len(system)))
+        size = rows * (100 + self.bytes_per_source * len(system))
+        checks.fits_in_memory(f"{rows:,} environments", size)
         super().__init__(system, rows, (last_step,), **options)
         self.age_scale, self.width = age_scale(system), width
         self._world = World(self.model, self.state, self.tally, reward, 1 / self.age_scale)

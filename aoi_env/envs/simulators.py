@@ -53,6 +53,7 @@ class PollingSimulator(Simulator):
 
 class NetworkSimulator(Simulator):
     no_step = Simulator.no_step | {"cost": 0.0}
+    bytes_per_source = 300
 
     def __init__(
         self, system: System, rows: int, reward: str = "sampled", is_sampled: bool = False

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import tracemalloc
 import warnings
 from dataclasses import replace
 
@@ -111,6 +112,22 @@ def test_each_of_many_copies_shows_what_it_would_alone(name):
             assert all(np.array_equal(shown[key][row], own[key]) for key in own)
     assert shown in envs.observation_space
     assert max(own["age"].max() for own in alone.values()) > 16
+
+
+def test_copies_are_refused_where_they_would_not_fit(monkeypatch):
+    def run(copies):
+        envs = gym.make_vec(ID, copies, system="plant")
+        envs.reset(seed=0)
+        envs.step(np.zeros(copies, int))
+
+    run(2)  # to compile
+    tracemalloc.start()
+    run(2000)
+    taken = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setattr("os.sysconf", {"SC_PHYS_PAGES": taken, "SC_PAGE_SIZE": 1}.get)
+    with pytest.raises(aoi_env.InputError, match="2,000 environments would take"):
+        gym.make_vec(ID, 2000, system="plant")
 
 
 def test_nothing_depends_on_the_time_unit():
