@@ -107,11 +107,12 @@ def gamma(streams: Streams, n: int, shape: float) -> float:
     mode = shape + 2 / 3 if shape < 1 else shape - 1 / 3
     while True:
         deviation = normal(streams, n, 1 / (9 * mode))
-        cube, square = (1 + deviation) ** 3, 9 * mode * deviation * deviation
+        cube, square = (1 + deviation) ** 3, deviation * deviation
         if cube > 0:
-            drawn, doubt = exponential(streams, n), 0.0331 * square * square
-            is_sure = drawn * (1 - doubt) > doubt  # their squeeze, which mostly spares the log
-            if is_sure or -drawn < square / 2 + mode * (1 - cube + math.log(cube)):
+            drawn = exponential(streams, n)
+            # A tighter squeeze than theirs, from the remainder of the log's series.
+            is_sure = drawn * min(1 + deviation, 1.0) > 0.75 * mode * square * square
+            if usually(is_sure) or -drawn < mode * (4.5 * square + 1 - cube + math.log(cube)):
                 return boost * mode * cube
 
 

@@ -9,7 +9,7 @@ from support import ENV_ID
 import aoi_env
 from aoi_env import Source, System
 from aoi_env._support.compiled import kernel
-from aoi_env._support.streams import cosine_of_turns
+from aoi_env._support.streams import cosine_of_turns, exponential, gamma, normal
 
 
 def draws(service, seed=0):
@@ -86,6 +86,25 @@ def test_the_cosine_for_normal_draws_is_right_to_rounding():
     turns, found = np.linspace(0, 1, 4097), np.empty(4097)
     write(turns, found)
     assert found == pytest.approx(np.cos(2 * np.pi * turns), rel=0, abs=2e-15)
+
+
+@kernel
+def gammas_with_and_without_a_squeeze(streams, shape, out):
+    mode = shape - 1 / 3
+    for k in range(len(out)):
+        out[k, 0] = gamma(streams, 0, shape)
+        while out[k, 1] == 0:
+            x = normal(streams, 1, 1.0)
+            v = (1 + x / math.sqrt(9 * mode)) ** 3
+            if v > 0 and -exponential(streams, 1) < x * x / 2 + mode * (1 - v + math.log(v)):
+                out[k, 1] = mode * v
+
+
+@pytest.mark.parametrize("shape", [1.0, 1.5, 4.0, 100.0])
+def test_the_gamma_squeeze_changes_no_draw(shape):
+    drawn = np.zeros((100_000, 2))
+    gammas_with_and_without_a_squeeze(np.zeros(2, np.uint64), shape, drawn)
+    np.testing.assert_allclose(drawn[:, 0], drawn[:, 1], rtol=1e-9, atol=1e-12)
 
 
 def test_draws_are_uncorrelated_in_time_and_across_streams():
