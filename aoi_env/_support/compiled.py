@@ -48,7 +48,11 @@ def inlined(function: F) -> F:
 
 
 def spliced(function: F) -> F:
-    """Inline a helper before its types are known, as one that returns a record must be."""
+    """Inline a helper before its types are known.
+
+    One that returns a record must be, and so must one that `vectorised` code shares with other
+    code, or it would round as whichever was compiled first.
+    """
     return _compile(function, {**_HELPER, "inline": "always"})
 
 

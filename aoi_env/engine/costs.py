@@ -7,23 +7,32 @@ from typing import Any
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Records
-from aoi_env._support.compiled import inlined, kernel
+from aoi_env._support.compiled import inlined, kernel, spliced, unsigned, vectorised
 from aoi_env.engine.area import compiled_area_under
 from aoi_env.engine.observers import LAST_STEP, Observer, Tally
 from aoi_env.features.feature import Numbers
 from aoi_env.features.state import Model, Outcome, State
 from aoi_env.model.system import System
 
-PARAMETERS = (("deadline", "f8"), ("age_power", "f8"), ("youngest", "f8"))
+PARAMETERS = (("deadline", "f8"), ("age_power", "f8"), ("youngest", "f8"), ("aims_start", "i8"))
 TAIL_BINS, _BIN_WIDTH = 3000, 0.008  # each edge is 0.8% above the last, up to 10¹⁰ times the first
 
 
-def pack(system: System, numbers: Numbers) -> dict[str, Floats]:
+def pack(system: System, numbers: Numbers) -> dict[str, Floats | int]:
+    """The objective's own column, the aims, goes into `numbers` too, where SIMD can read it."""
+    deadlines, powers = system.column("deadline", math.inf), system.column("age_power")
+    aims = deadlines if system.objective == "deadline" else powers
     return {
-        "deadline": system.column("deadline", math.inf),
-        "age_power": system.column("age_power"),
-        "youngest": system.slots / 20,
+        "deadline": deadlines,
+        "age_power": powers,
+        "youngest": youngest_ages(system),
+        "aims_start": numbers.place("aims", aims)[0],
     }
+
+
+def youngest_ages(system: System) -> Floats:
+    """The upper edge of each source's first bin."""
+    return system.slots / 20
 
 
 def tail_edges(youngest: float) -> Floats:
@@ -31,25 +40,30 @@ def tail_edges(youngest: float) -> Floats:
     return np.append(0, youngest * np.exp(_BIN_WIDTH * np.arange(TAIL_BINS - 1)))
 
 
-@inlined
-def _time_late(source: Any, age: float, duration: float) -> float:
-    return float(min(max(age + duration - source.deadline, 0.0), duration))
+@spliced
+def _time_late(deadline: float, age: float, duration: float) -> float:
+    return min(max(age + duration - deadline, 0.0), duration)
 
 
-@inlined
-def _power_area(source: Any, age: float, duration: float) -> float:
-    power, age = source.age_power + 1, max(age, 0.0)
-    return float((max(age + duration, 0.0) ** power - age**power) / power)
+@spliced
+def _power_area(age_power: float, age: float, duration: float) -> float:
+    power, start = age_power + 1, max(age, 0.0)
+    return float((max(start + duration, 0.0) ** power - start**power) / power)
 
 
-def _step_cost(cost: Callable[[Any, float, float], float]) -> Observer:
+def _step_cost(cost: Callable[[float, float, float], float]) -> Observer:
+    @vectorised
+    def sums(model: Model, state: State, duration: float) -> tuple[float, float]:
+        weighted_age, total, aims_start = 0.0, 0.0, model.sources[0].aims_start
+        for n in range(len(state.born)):
+            age, aim = state.path.clock - state.scored[n], model.numbers[unsigned(aims_start + n)]
+            weighted_age += model.weights[n] * age
+            total += model.weights[n] * cost(aim, age, duration)
+        return weighted_age, total
+
     @inlined
     def record(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:
-        weighted_age, total = 0.0, 0.0
-        for n in range(len(state.born)):
-            age = state.path.clock - state.scored[n]
-            weighted_age += model.weights[n] * age
-            total += model.weights[n] * cost(model.sources[n], age, outcome.duration)
+        weighted_age, total = sums(model, state, outcome.duration)
         tally.path.weighted_age, tally.path.step_cost = weighted_age, total
         tally.path.step_area = compiled_area_under(weighted_age, outcome.duration, 0.0)
 
@@ -79,14 +93,14 @@ def _over_sawtooth(
 @inlined
 def _add_lateness(model: Model, tallies: Records, n: int, to: float, then: float) -> None:
     source, own = model.sources[n], tallies[n]
-    own.late += max(_time_late(source, own.late_from, to - own.late_from), 0.0)
+    own.late += max(_time_late(source.deadline, own.late_from, to - own.late_from), 0.0)
     own.late_from = then
 
 
 @inlined
 def _add_power(model: Model, tallies: Records, n: int, to: float, then: float) -> None:
     source, own = model.sources[n], tallies[n]
-    own.cost += _power_area(source, own.cost_from, to - own.cost_from)
+    own.cost += _power_area(source.age_power, own.cost_from, to - own.cost_from)
     own.cost_from = then
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.engine import costs
-from aoi_env.features.feature import Numbers
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation.refining import refine
@@ -98,7 +97,7 @@ def _refined(
 def _tails(system: System, batches: Batch) -> list[Tail] | list[None]:
     if costs.TAIL_FIELDS[0] not in batches:
         return [None] * len(system)
-    youngest = costs.pack(system, Numbers())["youngest"]
+    youngest = costs.youngest_ages(system)
     return list(map(Tail.of, youngest, *(batches[key] for key in costs.TAIL_FIELDS)))
 
 
