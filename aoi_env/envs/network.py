@@ -14,7 +14,6 @@ from aoi_env.envs.network_batch import NetworkBatch
 from aoi_env.envs.network_view import View
 from aoi_env.envs.padding import Padding, padded_space
 from aoi_env.envs.sampled import Sampler, SeparateEnvs, sampler_in, size_for
-from aoi_env.envs.simulator import Steps
 from aoi_env.envs.simulators import NetworkSimulator
 from aoi_env.envs.single import SingleEnv
 from aoi_env.envs.vector import NativeVectorEnv
@@ -221,6 +220,3 @@ class NetworkVectorEnv(NativeVectorEnv):
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""
         return self._simulator.masks()
-
-    def _info(self, steps: Steps, present: Flags) -> dict[str, Any]:
-        return super()._info(steps, present) | {"cost": steps.costs, "_cost": present.copy()}

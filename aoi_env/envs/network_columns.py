@@ -1,11 +1,11 @@
 """`Network-v0`'s observations for many copies, written with SIMD.
 
 The state has a record for each source, which suits the step. Here what is shown of it is kept
-again, a field at a time. Each copy has one more column, for the wait, so that the mask lines up.
+again with the copies side by side, so that one instruction serves several of them.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,28 +15,26 @@ from aoi_env._support.compiled import helper, inlined, unsigned
 from aoi_env.envs.network_view import KNEE, Layout, View, compressed
 from aoi_env.features.state import Model, State
 
-_BLOCK = 512  # numbers of each field at most, so that a block stays in the fastest cache
 _BORN, _POLLED_AT, _BALANCE, _CHARGED_AT = _KEPT = range(4)
-_MAX_CREDIT, _DUTY_CYCLE, _LEAST_CREDIT, _PER_AGE, _CLOCK = _TILED = range(5)
 _AGE, _SINCE_POLL, _FAILURES, _CREDIT = _SHOWN = range(4)
+_WORD = 8  # bytes
 
 
 class Columns(NamedTuple):
-    """The last axis of each runs over the copies, and within those over the sources."""
+    """The last axis of each runs over the copies, and the one before it over the sources."""
 
     kept: Floats
     failures: Observation
-    tiled: Floats  # the parameters and the clocks, for one block of copies
-    high: NDArray[np.uint32]  # where that block has a value to compress
+    clocks: Floats
+    high: NDArray[np.uint8]  # scratch: which copies have a value to compress
+    listed: NDArray[np.uint32]  # scratch: the words of `high` that are set, and those copies
 
     @classmethod
-    def of(cls, model: Model, per_age: Floats, rows: int) -> "Columns":
-        width, credit = len(per_age) + 1, ("max_credit", "duty_cycle", "least_credit")
-        one = np.zeros((len(_TILED), width))
-        one[:_CLOCK, :-1] = *(model.sources[key] for key in credit), per_age
-        tiled = np.tile(one, 1 << max((_BLOCK // width).bit_length() - 1, 0))  # whole vectors
-        kept = np.zeros((len(_KEPT), rows * width)), np.zeros(rows * width, np.float32)
-        return cls(*kept, tiled, np.zeros(tiled.shape[1], np.uint32))
+    def blank(cls, rows: int, sources: int) -> "Columns":
+        length = rows | 16 if rows > 64 else rows  # columns 2ᵏ apart would evict each other
+        kept = np.zeros((len(_KEPT), sources, length)), np.zeros((sources, length), np.float32)
+        high = np.zeros(_WORD * math.ceil(rows / _WORD), np.uint8)
+        return cls(*kept, np.zeros(rows), high, np.zeros((2, len(high)), np.uint32))
 
 
 class Shown(NamedTuple):
@@ -46,14 +44,13 @@ class Shown(NamedTuple):
     masks: NDArray[np.int8]
 
     @classmethod
-    def blank(cls, rows: int, actions: int) -> "Shown":
-        fields = np.empty((len(_SHOWN), rows * actions), np.float32)
-        return cls(fields, np.empty(rows * actions, np.int8))
+    def blank(cls, rows: int, sources: int) -> "Shown":
+        fields = np.empty((len(_SHOWN), sources, rows), np.float32)
+        return cls(fields, np.empty((sources + 1, rows), np.int8))
 
     def view(self, layout: Layout, paths: State) -> View:
-        width = layout.sources + 1
-        fields = self.fields.reshape(len(_SHOWN), -1, width)[..., :-1]
-        view: View = {"action_mask": self.masks.reshape(-1, width), "age": fields[_AGE]}
+        fields = self.fields.transpose(0, 2, 1)
+        view: View = {"action_mask": self.masks.T, "age": fields[_AGE]}
         if layout.shows_credit:
             view["credit"] = fields[_CREDIT]
         view["failures"] = fields[_FAILURES]
@@ -66,70 +63,56 @@ class Shown(NamedTuple):
 
 @inlined
 def keep(columns: Columns, state: State, row: int, n: int) -> None:
-    """Call it for each source that has changed."""
-    kept, own, place = columns.kept, state.sources[n], unsigned(row * (len(state.born) + 1) + n)
-    kept[_BORN, place], kept[_POLLED_AT, place] = state.born[n], own.polled_at
-    kept[_BALANCE, place], kept[_CHARGED_AT, place] = own.credit, own.charged_at
-    columns.failures[place] = own.failures
+    """Call it for each source that has changed, and at least once for the clock."""
+    row, n = unsigned(row), unsigned(n)
+    kept, own = columns.kept, state.sources[n]
+    kept[_BORN, n, row], kept[_POLLED_AT, n, row] = state.born[n], own.polled_at
+    kept[_BALANCE, n, row], kept[_CHARGED_AT, n, row] = own.credit, own.charged_at
+    columns.failures[n, row], columns.clocks[row] = own.failures, state.path.clock
 
 
 @inlined
-def rows_at_once(columns: Columns, paths: State) -> int:
-    return len(columns.high) // (int(paths.born.shape[1]) + 1)
+def _write_source(columns: Columns, source: Any, per_age: float, n: int, shown: Shown) -> None:
+    kept, fields = columns.kept, shown.fields
+    duty_cycle, most, least = source.duty_cycle, source.max_credit, source.least_credit
+    for row in range(len(columns.clocks)):
+        clock, failures = columns.clocks[row], columns.failures[n, row]
+        age = np.float32(max((clock - kept[_BORN, n, row]) * per_age, 0.0))
+        waited = np.float32(max((clock - kept[_POLLED_AT, n, row]) * per_age, 0.0))
+        left = min(most, kept[_BALANCE, n, row] + duty_cycle * (clock - kept[_CHARGED_AT, n, row]))
+        credit = np.float32((left if left < math.inf else 0.0) * per_age)
+        fields[_AGE, n, row], fields[_SINCE_POLL, n, row] = age, waited
+        fields[_FAILURES, n, row], fields[_CREDIT, n, row] = failures, credit
+        shown.masks[n, row] = left >= least
+        columns.high[row] = max(age, waited, failures, abs(credit)) > np.float32(KNEE)
 
 
 @inlined
-def _write_waits(tiled: Floats, since: Floats, out: Observation) -> None:
-    for k in range(len(out)):
-        out[k] = max((tiled[_CLOCK, k] - since[k]) * tiled[_PER_AGE, k], 0.0)
-
-
-@inlined
-def _write_credit(columns: Columns, start: int, stop: int, shown: Shown) -> None:
-    tiled, credit, masks = columns.tiled, shown.fields[_CREDIT, start:stop], shown.masks[start:stop]
-    balance, charged_at = columns.kept[_BALANCE, start:stop], columns.kept[_CHARGED_AT, start:stop]
-    for k in range(len(credit)):
-        earned = tiled[_DUTY_CYCLE, k] * (tiled[_CLOCK, k] - charged_at[k])
-        left = min(tiled[_MAX_CREDIT, k], balance[k] + earned)
-        credit[k] = (left if left < math.inf else 0.0) * tiled[_PER_AGE, k]
-        masks[k] = left >= tiled[_LEAST_CREDIT, k]
-
-
-@inlined
-def _compress(high: NDArray[np.uint32], fields: Observation, start: int, stop: int) -> None:
+def _compress(columns: Columns, n: int, fields: Observation) -> None:
     """Lists the few high values first, since a branch on each could not be predicted."""
-    age, waited = fields[_AGE, start:stop], fields[_SINCE_POLL, start:stop]
-    failures, credit = fields[_FAILURES, start:stop], fields[_CREDIT, start:stop]
-    for k in range(len(age)):
-        high[k] = max(age[k], waited[k], failures[k], abs(credit[k])) > np.float32(KNEE)
-    count = unsigned(0)
-    for k in range(len(age)):
-        is_high = high[k]
-        high[count] = k
-        count += unsigned(is_high)
-    for k in high[:count]:
-        age[k], waited[k] = compressed(age[k]), compressed(waited[k])
-        failures[k], credit[k] = compressed(failures[k]), compressed(credit[k])
+    words, set_words, rows = columns.high.view(np.uint64), columns.listed[0], columns.listed[1]
+    found, count = unsigned(0), unsigned(0)
+    for word in range(len(words)):
+        set_words[found] = word
+        found += unsigned(words[word] != 0)
+    for word in set_words[:found]:
+        for k in range(_WORD):
+            row = unsigned(_WORD * word + k)
+            rows[count] = row
+            count += unsigned(columns.high[row])
+    for row in rows[:count]:
+        for field in range(len(fields)):
+            fields[field, n, row] = compressed(fields[field, n, row])
 
 
 @helper
-def write_rows(
-    columns: Columns, paths: State, servers: int, first: int, last: int, shown: Shown
-) -> None:
-    """At most `rows_at_once` of them."""
-    size, tiled, fields = paths.born.shape[1], columns.tiled, shown.fields
-    start, stop = first * (size + 1), last * (size + 1)
-    for row in range(first, last):
-        clock, place = paths.path[row].clock, row * (size + 1) - start
+def write_all(columns: Columns, model: Model, paths: State, per_age: Floats, shown: Shown) -> None:
+    rows, size = len(columns.clocks), len(per_age)
+    for n in range(size):
+        _write_source(columns, model.sources[n], per_age[n], unsigned(n), shown)
+        _compress(columns, unsigned(n), shown.fields)
+    for row in range(rows):
+        shown.masks[size, row] = 1
+    for row in range(rows if model.servers > 1 else 0):
         for n in range(size):
-            tiled[_CLOCK, unsigned(place + n)] = clock
-    _write_waits(tiled, columns.kept[_BORN, start:stop], fields[_AGE, start:stop])
-    _write_waits(tiled, columns.kept[_POLLED_AT, start:stop], fields[_SINCE_POLL, start:stop])
-    failures, kept = fields[_FAILURES, start:stop], columns.failures[start:stop]
-    for k in range(len(kept)):
-        failures[k] = kept[k]
-    _write_credit(columns, start, stop, shown)
-    _compress(columns.high, fields, start, stop)
-    for row in range(first, last if servers > 1 else first):
-        for n in range(size):
-            shown.masks[row * (size + 1) + n] &= not paths.sources[row, n].busy
+            shown.masks[n, row] &= not paths.sources[row, n].busy

@@ -26,7 +26,7 @@ Stepped = tuple[float, float, float, float, bool]  # reward, duration, area, cos
 
 
 class Steps(NamedTuple):
-    observations: Any
+    observations: Any  # as they were written; see `Simulator.shown`
     rewards: Floats
     durations: Floats
     areas: Floats
@@ -75,8 +75,8 @@ class Simulator(Paths, ABC):
     def begin(self, rows: Flags | None = None, ages: Floats | None = None) -> None:
         """Start an episode in the chosen rows, or in all."""
 
-    def shown(self, rows: Observation) -> Any:
-        """A row or several, as the agent gets them."""
+    def shown(self, rows: Any) -> Any:
+        """What was written of a row or several, as the agent gets it."""
         return rows
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,15 +148,9 @@ class Simulator(Paths, ABC):
 
     def _blank_steps(self) -> Steps:
         rows = len(self.roots)
-        areas = np.empty(rows)
-        return Steps(
-            self._blank_observations(),
-            np.empty(rows),
-            np.empty(rows),
-            areas,
-            np.empty(rows) if self.may_idle else areas,  # Polling-v0 has no other cost
-            np.empty(rows, bool),
-        )
+        sums = np.empty((3 + self.may_idle, rows))  # Polling-v0's cost is its area
+        delivered = np.empty(rows, bool)
+        return Steps(self._blank_observations(), sums[0], sums[1], sums[2], sums[-1], delivered)
 
 
 def check_generator(generator: np.random.Generator) -> np.random.Generator:

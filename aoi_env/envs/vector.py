@@ -81,6 +81,9 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         self._same_step = _MODES[mode] is AutoresetMode.SAME_STEP
         self._all = np.ones(self.num_envs, bool)
         self._ended = np.zeros(self.num_envs, bool)
+        # Each info key's mask, then `terminated` and `truncated`. One copy makes them all.
+        self._usual_flags = np.ones((len(self._simulator.no_step) + 2, self.num_envs), bool)
+        self._usual_flags[-2:] = False
         # Deadlines on one shared count spare the usual step any work per copy.
         self._step_count = 0
         self._deadlines = np.zeros(self.num_envs, np.uint64)
@@ -152,20 +155,19 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
             if not self._ended[row]:
                 outcome = steps.durations[row], steps.delivered[row]
                 renderer.record(int(actions[row]), *outcome)
-        observations, info = steps.observations, self._info(steps, ~self._ended)
-        truncated = np.zeros(self.num_envs, bool)
-        if self._step_count >= self._next_event:
-            truncated = self._deadlines == self._step_count
-            restarted = truncated if self._same_step else self._ended.copy()
-            self._restart(restarted)
-            observations = self._simulator.observe_all()
-            if self._same_step:
-                info = self._split_info(steps, truncated)
-            else:
-                self._ended = truncated.copy()
-            for key, present in self._reset_info(restarted).items():
-                info[key] = info[key] | present if key.startswith("_") else info[key]
-        return observations, steps.rewards, np.zeros(self.num_envs, bool), truncated, info
+        observations, flags = self._simulator.shown(steps.observations), self._usual_flags.copy()
+        if self._step_count < self._next_event:
+            return observations, steps.rewards, flags[-2], flags[-1], self._info(steps, flags)
+        truncated = self._deadlines == self._step_count
+        if self._same_step:
+            restarted, info = truncated, self._split_info(steps, observations, truncated)
+        else:
+            restarted, info = self._ended.copy(), self._info_of(steps, ~self._ended)
+        self._restart(restarted)
+        self._ended = truncated & ~restarted
+        for key, present in self._reset_info(restarted).items():
+            info[key] = info[key] | present if key.startswith("_") else info[key]
+        return self._simulator.observe_all(), steps.rewards, flags[-2], truncated, info
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Each copy's attribute, or what its method returns, as in Gymnasium's own classes."""
@@ -229,23 +231,30 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         values = {key: np.full(self.num_envs, own) for key, own in self._simulator.no_step.items()}
         return values | {f"_{key}": rows.copy() for key in values}
 
-    def _info(self, steps: Steps, present: Flags) -> dict[str, Any]:
-        return {
+    def _info(self, steps: Steps, masks: Flags) -> dict[str, Any]:
+        """`masks` has a row for each key."""
+        info = {
             "duration": steps.durations,
-            "_duration": present,
+            "_duration": masks[0],
             "area": steps.areas,
-            "_area": present.copy(),
+            "_area": masks[1],
             "delivered": steps.delivered,
-            "_delivered": present.copy(),
+            "_delivered": masks[2],
         }
+        if "cost" in self._simulator.no_step:
+            info["cost"], info["_cost"] = steps.costs, masks[3]
+        return info
 
-    def _split_info(self, steps: Steps, truncated: Flags) -> dict[str, Any]:
+    def _info_of(self, steps: Steps, rows: Flags) -> dict[str, Any]:
+        return self._info(steps, self._usual_flags & rows)
+
+    def _split_info(self, steps: Steps, shown: Any, truncated: Flags) -> dict[str, Any]:
         """Each copy's step is told of once: in `final_info` if it was truncated, else outside."""
         observations = np.full(len(truncated), None, dtype=object)
         for row in np.flatnonzero(truncated).tolist():
-            observations[row] = one_row(steps.observations, row)
+            observations[row] = one_row(shown, row)
         going_on, final = (
-            {key: value * rows for key, value in self._info(steps, rows).items()}
+            {key: value * rows for key, value in self._info_of(steps, rows).items()}
             for rows in (~truncated, truncated)
         )
         return going_on | {

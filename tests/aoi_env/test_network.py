@@ -87,9 +87,9 @@ def test_the_three_forms_agree():
         seen = [step[0] for step in steps]
 
 
-@pytest.mark.parametrize("name", ["plant", "wider than a block", "every key"])
+@pytest.mark.parametrize("name", ["plant", "many sources", "every key"])
 def test_each_of_many_copies_shows_what_it_would_alone(name):
-    if name == "wider than a block":
+    if name == "many sources":
         system = System(replace(s, name="") for s in aoi_env.load_system("outages").sources * 40)
     else:
         system = name if name == "plant" else every_key(np.random.default_rng(0), servers=2)
@@ -112,6 +112,35 @@ def test_each_of_many_copies_shows_what_it_would_alone(name):
             assert all(np.array_equal(shown[key][row], own[key]) for key in own)
     assert shown in envs.observation_space
     assert max(own["age"].max() for own in alone.values()) > 16
+
+
+@pytest.mark.parametrize("field", ["age", "since_poll", "failures", "credit"])
+def test_copies_compress_a_field_that_is_high_as_one_environment_does(field):
+    keys = {"failures": {"loss": 0.99}, "credit": {"duty_cycle": 0.9, "max_credit": 500}}
+    system = System.from_moments([1, 1e-4], [1, 1], 1, idle_time=9, **keys.get(field, {}))
+    envs, highest = gym.make_vec(ID, 27, system=system), 0
+    singles = [aoi_env.NetworkEnv(system) for _ in range(27)]
+    envs.reset(seed=range(27))
+    for seed, env in enumerate(singles):
+        env.reset(seed=seed)
+    for _ in range(40):
+        actions = np.arange(27) % 3
+        shown = envs.step(actions)[0][field]
+        alone = [env.step(action)[0][field] for env, action in zip(singles, actions, strict=True)]
+        assert np.array_equal(shown, alone)
+        highest = max(highest, shown.max())
+    assert highest > 17
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_nothing_that_copies_return_shares_memory(mode):
+    envs = gym.make_vec(ID, 3, system="plant", max_episode_steps=3, autoreset_mode=mode)
+    envs.reset(seed=0)
+    arrays = []
+    for _ in range(6):
+        shown, *others, info = envs.step(np.zeros(3, int))
+        arrays += [*shown.values(), *others, *(v for k, v in info.items() if k != "final_info")]
+    assert not any(np.shares_memory(*pair) for pair in itertools.combinations(arrays, 2))
 
 
 def test_copies_are_refused_where_they_would_not_fit(monkeypatch):
