@@ -121,7 +121,7 @@ def peers(folder: Path) -> None:
         times = np.array([[seconds_each(job) for job in jobs] for _ in range(ROUNDS + 1)][1:])
         ratios = times[:, 1] / times[:, 0]
         ours, theirs = (
-            f"{float(f'{1e6 * seconds:.4g}'):,g} µs" for seconds in np.median(times, axis=0)
+            f"{float(f'{1e6 * seconds:.4g}'):,.10g} µs" for seconds in np.median(times, axis=0)
         )
         spread = f"{ratios.min():,.1f}–{ratios.max():,.1f}"
         print(f"| {label} | {ours} | {theirs} | {statistics.median(ratios):,.1f}× | {spread} |")

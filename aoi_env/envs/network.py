@@ -177,6 +177,8 @@ class NetworkVectorEnv(NativeVectorEnv):
     """Copies of `NetworkEnv` that step in one compiled call. It behaves as `PollingVectorEnv`.
 
     With a sampler or `max_sources` it gives a `SyncVectorEnv`, as each copy has its own system.
+    Otherwise the observations are not in C order: pass them through `np.ascontiguousarray` before
+    code that needs it, such as a tensor's `view`.
 
     Args:
         num_envs: The number of copies.
