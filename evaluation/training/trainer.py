@@ -31,7 +31,7 @@ from evaluation.training.random_systems import random_system
 from evaluation.training.settings import Settings
 from evaluation.training.validation import Validation
 from policies.learned import storage
-from policies.learned.network.inputs import KINDS
+from policies.learned.network.fields import KINDS
 from policies.learned.storage import Weights
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from aoi_env.envs.network_view import read_view
 from aoi_env.envs.padding import PRESENT, unpadded
 from policies.learned import shortlist
 from policies.learned.agent import Agent
-from policies.learned.network import inputs
+from policies.learned.network import fields, inputs
 from policies.learned.network.agent import NetworkAgent
 from policies.protocol.gates import read_gates
 from policies.protocol.rule import blank_seen
@@ -46,23 +46,23 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
     size, is_view = len(agent.system), isinstance(observation, Mapping)
     if is_view and PRESENT in observation:
         observation = unpadded(observation, size)
-    fields = read_view(observation) if is_view else [np.array(observation, np.float32)]
-    if fields[0].shape != (size,) or not (is_view or isinstance(agent, Agent)):
+    observed = read_view(observation) if is_view else [np.array(observation, np.float32)]
+    if observed[0].shape != (size,) or not (is_view or isinstance(agent, Agent)):
         raise InputError(f"give one observation of {size} sources; for network-ppo, of Network-v0")
     if isinstance(agent, Agent):
         listed = np.zeros(shortlist.SHORTLIST)
         rows = np.zeros(shortlist.SHORTLIST * shortlist.INPUTS, np.float32)
-        _describe_ages(agent.rule.tables[0], fields[0], np.empty(2 * size), listed, rows)
+        _describe_ages(agent.rule.tables[0], observed[0], np.empty(2 * size), listed, rows)
         return _named(shortlist, listed[:size], rows, {})
     seen, scale = blank_seen(agent.rule, size, True), agent.age_scale
     gates: Any = read_gates(observation, 1, size, agent.rule)
-    seen.ages[:], seen.since_poll[:] = fields[0] * scale, fields[1] * scale
-    seen.failures[:] = fields[2]
+    seen.ages[:], seen.since_poll[:] = observed[0] * scale, observed[1] * scale
+    seen.failures[:] = observed[2]
     seen.mask[:], seen.credit[:] = gates.mask[0], gates.credit[0] * scale
     balances = (agent.initial_memory(1, 0) if state is None else state[0])[0]
-    listed, rows = np.zeros(inputs.SHORTLIST), np.zeros(inputs.WIDTH, np.float32)
+    listed, rows = np.zeros(fields.SHORTLIST), np.zeros(fields.WIDTH, np.float32)
     _describe_links(seen, agent.tables, balances, np.empty(size + inputs.SCRATCH), listed, rows)
-    overall = dict(zip(inputs.Overall._fields, rows[-inputs.OVERALL :].tolist(), strict=True))
+    overall = dict(zip(fields.Overall._fields, rows[-fields.OVERALL :].tolist(), strict=True))
     return _named(inputs, listed[:size], rows, overall)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from aoi_env._support.errors import InputError, brief, located
 from aoi_env.files import disk, npz
-from policies.learned.network import inputs
+from policies.learned.network import fields
 from policies.learned.shortlist import INPUTS
 
 FORMAT = 3  # ppo and dqn are still written as format 1
@@ -72,11 +72,11 @@ def _from_format_2(weights: Weights) -> Weights:
     stored = "links", "age", "deadline"
     taken_from = {"samples": "age", "harsh": "deadline"}
     widened: Weights = {}
-    for place, kind in enumerate(inputs.KINDS):
+    for place, kind in enumerate(fields.KINDS):
         old = taken_from.get(kind, kind)
         own = {k.partition(".")[2]: v for k, v in weights.items() if k.startswith(f"{old}.")}
         try:
-            shift = own["overall.weight"][:, inputs.KIND] * (stored.index(old) - place)
+            shift = own["overall.weight"][:, fields.KIND] * (stored.index(old) - place)
             own["overall.bias"] = own["overall.bias"] + shift  # a kind's number is an input
             own["overall.weight"] = np.pad(own["overall.weight"], ((0, 0), (0, 9)))
             own["embed.weight"] = np.insert(own["embed.weight"], [22] * 3, 0, axis=1)
@@ -92,12 +92,12 @@ def _check_layers(weights: Weights, is_network: bool) -> None:
     shapes = (hidden, INPUTS), (hidden,), square, (hidden,), square, (1, hidden)
     wanted = dict(zip(LAYERS, shapes, strict=True))
     if is_network:
-        widths = {"embed": inputs.INPUTS, "overall": inputs.OVERALL, "context": 3 * hidden}
+        widths = {"embed": fields.INPUTS, "overall": fields.OVERALL, "context": 3 * hidden}
         wanted = {f"{name}.weight": (hidden, width) for name, width in widths.items()}
         wanted |= {f"{name}.bias": (hidden,) for name in widths}
         wanted |= {"own.weight": square, "head.weight": (1, hidden)}
         wanted |= {"idle.weight": square, "idle_head.weight": (1, hidden)}
-        wanted = {f"{part}.{key}": wanted[key] for part in inputs.KINDS for key in wanted}
+        wanted = {f"{part}.{key}": wanted[key] for part in fields.KINDS for key in wanted}
     for key, shape in wanted.items():
         layer = weights.get(key, np.empty(0))
         if layer.shape != shape or layer.dtype.kind != "f" or not np.isfinite(layer).all():

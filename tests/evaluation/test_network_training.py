@@ -13,7 +13,7 @@ from evaluation.training.network.world import FULL_WIDTH
 from evaluation.training.trainer import _averaged
 from policies.indices.adaptive.policy import prior_of
 from policies.learned.network.agent import tables_over
-from policies.learned.network.inputs import KINDS
+from policies.learned.network.fields import KINDS
 
 SMALL = "systems_at_once=2,paths_per_system=128,batch_size=512,validation_steps=200000"
 

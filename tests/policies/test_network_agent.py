@@ -10,7 +10,7 @@ import aoi_env
 import policies
 from evaluation.training.network.policy import actor_of
 from policies.learned import storage
-from policies.learned.network import inputs
+from policies.learned.network import fields
 
 
 def untrained():
@@ -39,7 +39,7 @@ def test_actions_equal_the_torch_networks():
         action = agent.predict(view)[0]
         assert action == [*shown.sources, 10][places[-1]]
         view = env.step(action)[0]
-    assert {0, 1, inputs.SHORTLIST} <= set(
+    assert {0, 1, fields.SHORTLIST} <= set(
         places
     )  # it follows its prior, departs from it, and idles
 
@@ -88,5 +88,5 @@ def test_the_shipped_agent_beats_its_prior():
 def test_the_shipped_agent_was_trained_on_random_systems():
     record = policies.make("network-ppo", "two-source", check=False).record
     assert record["format"] == 3
-    for kind in inputs.KINDS:
+    for kind in fields.KINDS:
         assert record["parts"][kind]["command"].startswith(f"aoi train random-networks:kind={kind}")

@@ -16,7 +16,8 @@ from aoi_env.model.system import System
 from evaluation.training.network.group import Group, fitted_values
 from evaluation.training.network.world import FULL_WIDTH
 from evaluation.training.settings import Settings
-from policies.learned.network.inputs import SHORTLIST, NetworkTables
+from policies.learned.network.fields import SHORTLIST
+from policies.learned.network.tables import NetworkTables
 
 Draw = Callable[[np.random.Generator], tuple[System, NetworkTables]]
 

@@ -16,8 +16,9 @@ from evaluation.training.network import values
 from evaluation.training.network.shaping import Shaping
 from evaluation.training.network.world import FULL_WIDTH, PRIVATE_OVERALL, World, advancer
 from policies.indices.adaptive import tuning
-from policies.learned.network import inputs
-from policies.learned.network.inputs import SHORTLIST, WIDTH, NetworkTables
+from policies.learned.network import fields, inputs
+from policies.learned.network.fields import SHORTLIST, WIDTH
+from policies.learned.network.tables import NetworkTables
 from policies.protocol.rule import blank_seen
 
 _SETTLING_STEPS, _FITTING_PATHS = 192, 32
@@ -25,7 +26,7 @@ _MOST_NOISE = 1.5  # with a fit, over that without it
 _FORGETTING = 1 / 400  # a step, in the running estimate of the objective
 # Of the discount, in a mean step. Where only links fail, the shaping is close to the true cost to
 # go, and a short view has less noise. Elsewhere it would bias the agent.
-_PACES = dict.fromkeys(inputs.KINDS, 0.4) | {"links": 1.3}
+_PACES = dict.fromkeys(fields.KINDS, 0.4) | {"links": 1.3}
 _LUCK = (luck.AREA, *luck.TERMS)
 _STAKED = [_LUCK.index(key) for key in ("service", "failure_time", "outage_by_interval", "arrival")]
 _fits: weakref.WeakKeyDictionary[System, dict[object, values.Values | None]] = (
@@ -114,13 +115,13 @@ class Group:
     def wander(self, rng: np.random.Generator, steps: int) -> values.Run:
         """A run of the untrained agent, with half its exploration."""
         world, shown = self._world, np.empty((len(self._sums), FULL_WIDTH), np.float32)
-        listed = shown[:, : WIDTH - inputs.OVERALL].reshape(len(shown), SHORTLIST, -1)
-        last, found = shown[:, WIDTH - inputs.OVERALL :], []
+        listed = shown[:, : WIDTH - fields.OVERALL].reshape(len(shown), SHORTLIST, -1)
+        last, found = shown[:, WIDTH - fields.OVERALL :], []
         self.restart(rng, shown)
         for _ in range(_SETTLING_STEPS // 2 + steps):
-            prior = np.column_stack([listed[..., inputs.PRIOR], last[:, inputs.IDLE_PRIOR]])
-            is_open = np.column_stack([listed[..., inputs.OPEN], last[:, inputs.MAY_IDLE]]) > 0
-            merits = 2 * inputs.PRIOR_GAIN * prior + rng.gumbel(size=prior.shape)
+            prior = np.column_stack([listed[..., fields.PRIOR], last[:, fields.IDLE_PRIOR]])
+            is_open = np.column_stack([listed[..., fields.OPEN], last[:, fields.MAY_IDLE]]) > 0
+            merits = 2 * fields.PRIOR_GAIN * prior + rng.gumbel(size=prior.shape)
             taken = self._take(np.where(is_open, merits, -np.inf).argmax(axis=1), shown)
             found.append((world.terms.astype(np.float32), *taken))
         terms, *rest = map(np.array, zip(*found[-steps - 1 :], strict=True))
@@ -130,9 +131,9 @@ class Group:
         """A run of the index gives the first estimate, and the size of a reward."""
         self._private, steps = np.zeros(PRIVATE_OVERALL), []
         self.restart(rng, shown)
-        last = shown[:, WIDTH - inputs.OVERALL :]
+        last = shown[:, WIDTH - fields.OVERALL :]
         for _ in range(_SETTLING_STEPS):
-            idles = last[:, inputs.IDLE_PRIOR] == 0
+            idles = last[:, fields.IDLE_PRIOR] == 0
             steps.append(self._take(idles * SHORTLIST, shown)[:2])
         costs, durations = np.swapaxes(steps[_SETTLING_STEPS // 4 :], 0, 1)
         self._cost, self._time = (float(each.sum()) for each in (costs, durations))
@@ -144,7 +145,7 @@ class Group:
             objective = self.noise / float(durations.mean())
         least = 0.01 if self.system.objective == "deadline" else 0.0
         self._step = max(float(durations.mean()), self.tables.k.slot / self.system.servers)
-        self._pace = _PACES[inputs.KINDS[self.tables.kind]] / self._step
+        self._pace = _PACES[fields.KINDS[self.tables.kind]] / self._step
         usual = max(objective, least) * self._step
         self._unit = 4 * max(float(np.std(costs - objective * durations)), 0.02 * usual)
         cycle = self.tables.k.slot * len(self.system)

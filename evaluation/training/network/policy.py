@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from evaluation.training.network.world import PRIVATE_EACH, PRIVATE_OVERALL
 from evaluation.training.networks import SharedPPOPolicy
-from policies.learned.network import inputs
+from policies.learned.network import fields
 from policies.learned.network.decision import LEARNED_LIMIT
-from policies.learned.network.inputs import INPUTS, OVERALL, SHORTLIST, WIDTH
+from policies.learned.network.fields import INPUTS, OVERALL, SHORTLIST, WIDTH
 
 
 def _split(observations: Tensor) -> tuple[Tensor, Tensor]:
@@ -18,7 +18,7 @@ def _split(observations: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _pooled(embedded: Tensor, rows: Tensor, overall: Tensor) -> Tensor:
-    shares = rows[:, None, :, inputs.PRESENT] / SHORTLIST
+    shares = rows[:, None, :, fields.PRESENT] / SHORTLIST
     return torch.cat([overall, (shares @ embedded)[:, 0], embedded[:, 0]], 1)
 
 
@@ -27,17 +27,17 @@ class _ByKind(nn.Module):
 
     def __init__(self, make: Callable[[int], nn.Module], hidden: int) -> None:
         super().__init__()
-        for kind in inputs.KINDS:
+        for kind in fields.KINDS:
             self.add_module(kind, make(hidden))
 
     def forward(self, observations: Tensor) -> Tensor:
-        kinds = observations[:, WIDTH - OVERALL + inputs.KIND].long()
+        kinds = observations[:, WIDTH - OVERALL + fields.KIND].long()
         if (kinds == kinds[0]).all():
-            own: Tensor = self.get_submodule(inputs.KINDS[kinds[0]])(observations)
+            own: Tensor = self.get_submodule(fields.KINDS[kinds[0]])(observations)
             return own
         order = kinds.argsort(stable=True)
         parts = torch.split(
-            observations[order], kinds.bincount(minlength=len(inputs.KINDS)).tolist()
+            observations[order], kinds.bincount(minlength=len(fields.KINDS)).tolist()
         )
         answers = [net(part) for net, part in zip(self.children(), parts, strict=True) if len(part)]
         return torch.cat(answers)[order.argsort()]
@@ -66,10 +66,10 @@ class _Actor(nn.Module):
         shared = self.context(_pooled(embedded, rows, overall))
         polls = self.head(self.own(embedded).add_(shared[:, None]).relu_())[..., 0]
         learned = torch.cat([polls, self.idle_head((self.idle(overall) + shared).relu_())], 1)
-        prior = torch.cat([rows[..., inputs.PRIOR], last[:, inputs.IDLE_PRIOR, None]], 1)
-        is_open = torch.cat([rows[..., inputs.OPEN], last[:, inputs.MAY_IDLE, None]], 1)
+        prior = torch.cat([rows[..., fields.PRIOR], last[:, fields.IDLE_PRIOR, None]], 1)
+        is_open = torch.cat([rows[..., fields.OPEN], last[:, fields.MAY_IDLE, None]], 1)
         bounded = learned * torch.rsqrt(1 + (learned / LEARNED_LIMIT) ** 2)
-        return (inputs.PRIOR_GAIN * prior + bounded).masked_fill(is_open == 0, -60.0)
+        return (fields.PRIOR_GAIN * prior + bounded).masked_fill(is_open == 0, -60.0)
 
 
 class _Critic(nn.Module):

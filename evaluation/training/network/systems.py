@@ -10,7 +10,8 @@ from aoi_env.model.random_systems import random_systems
 from aoi_env.model.system import System
 from policies.indices.adaptive.policy import as_modelled, prior_of
 from policies.learned.network.agent import tables_over
-from policies.learned.network.inputs import KINDS, NetworkTables, kind_of
+from policies.learned.network.fields import KINDS
+from policies.learned.network.tables import NetworkTables, kind_of
 
 Case = tuple[System, NetworkTables]
 

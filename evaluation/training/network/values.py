@@ -16,7 +16,7 @@ from aoi_env.features.state import State
 from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from policies.indices.adaptive import index
-from policies.learned.network.inputs import NetworkTables
+from policies.learned.network.tables import NetworkTables
 from policies.protocol.rule import Seen
 
 _MOST_CLASSES = 16  # of sources; those of a class share their values

@@ -14,7 +14,8 @@ from evaluation.training.network import values
 from evaluation.training.network.shaping import Shaping, potential_of
 from policies.indices.adaptive import index
 from policies.learned.network import inputs
-from policies.learned.network.inputs import SHORTLIST, WIDTH, NetworkTables
+from policies.learned.network.fields import SHORTLIST, WIDTH
+from policies.learned.network.tables import NetworkTables
 from policies.protocol.rule import Needs, Seen
 from policies.protocol.tallied_paths import looker
 

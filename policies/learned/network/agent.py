@@ -11,7 +11,7 @@ from policies.indices.adaptive import tuning
 from policies.indices.adaptive.policy import as_modelled, prior_of
 from policies.learned import storage
 from policies.learned.network import decision
-from policies.learned.network.inputs import NetworkTables
+from policies.learned.network.tables import NetworkTables
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule, lazy_rule
 from policies.protocol.trials import Trial

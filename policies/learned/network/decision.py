@@ -9,15 +9,10 @@ from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined, specialise, unsigned
 from policies.indices.adaptive import index, tuning
 from policies.learned.dense import as_matrix, as_vector, dense_layer, read_out, rectify
-from policies.learned.network import inputs
-from policies.learned.network.inputs import (
-    INPUTS,
-    OVERALL,
-    SCRATCH,
-    SHORTLIST,
-    WIDTH,
-    NetworkTables,
-)
+from policies.learned.network import fields, inputs
+from policies.learned.network.fields import INPUTS, OVERALL, SHORTLIST, WIDTH
+from policies.learned.network.inputs import SCRATCH
+from policies.learned.network.tables import NetworkTables
 from policies.learned.storage import Weights
 from policies.protocol.rule import Decide, Memory, Rule, Seen
 
@@ -53,7 +48,7 @@ class Layers(NamedTuple):
 
 
 def rule_of(tables: NetworkTables, weights: Weights) -> Rule:
-    part = f"{inputs.KINDS[tables.kind]}."
+    part = f"{fields.KINDS[tables.kind]}."
     own = {key.removeprefix(part): layer for key, layer in weights.items() if key.startswith(part)}
     layers, prior = Layers.of(own), tuning.rule_of((tables.of, tables.k))
     hidden, size = len(layers.head), len(tables.fixed)
@@ -71,7 +66,7 @@ def rule_of(tables: NetworkTables, weights: Weights) -> Rule:
 @inlined
 def _merit(prior: float, head: Observation, values: Observation) -> float:
     learned = read_out(head, values)
-    return inputs.PRIOR_GAIN * prior + learned / math.sqrt(1 + (learned / LEARNED_LIMIT) ** 2)
+    return fields.PRIOR_GAIN * prior + learned / math.sqrt(1 + (learned / LEARNED_LIMIT) ** 2)
 
 
 @specialise
@@ -105,14 +100,14 @@ def _highest_merit(hidden: int) -> Decide:
 
         best, highest = size, -math.inf
         for place in range(count):
-            if rows[place * INPUTS + inputs.OPEN]:
+            if rows[place * INPUTS + fields.OPEN]:
                 square(layers.own, embedded[place * hidden :], shared, mixed)
-                merit = _merit(rows[place * INPUTS + inputs.PRIOR], layers.head, mixed)
+                merit = _merit(rows[place * INPUTS + fields.PRIOR], layers.head, mixed)
                 if merit > highest:
                     best, highest = int(listed[place]), merit
-        if last[inputs.MAY_IDLE]:
+        if last[fields.MAY_IDLE]:
             square(layers.idle, pooled, shared, mixed)
-            if _merit(last[inputs.IDLE_PRIOR], layers.idle_head, mixed) > highest:
+            if _merit(last[fields.IDLE_PRIOR], layers.idle_head, mixed) > highest:
                 best = size
         if best < size:
             index.charge(tables.of, balances, best, seen.since_poll[best])

@@ -1,8 +1,4 @@
-"""What the agent sees. All of it is free of the time unit and of the number of sources.
-
-`adaptive-index` shortlists the most urgent sources. The network gets a row for each, and then one
-for the whole system. Stored weights depend on these, so a change here needs a new agent format.
-"""
+"""The compiled code that writes what the agent sees, as `fields` lays it out."""
 
 import math
 from typing import NamedTuple
@@ -11,50 +7,26 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined
-from aoi_env.model.links import idle_slot, may_idle
-from aoi_env.model.system import System
 from policies.indices.adaptive import index
-from policies.indices.adaptive.tables import Constants, Sources
+from policies.learned.network.fields import (
+    IDLE_PRIOR,
+    INPUTS,
+    MAY_IDLE,
+    OVERALL,
+    PRIOR_GAIN,
+    SHORTLIST,
+    Changing,
+    Overall,
+)
+from policies.learned.network.tables import NetworkTables
 from policies.protocol.argmax import first_highest
 from policies.protocol.rule import Memory, Seen
 
-SHORTLIST = 10
 SCRATCH = 4 * SHORTLIST
-KINDS = "links", "samples", "age", "deadline", "harsh"  # of system; each has a network of its own
 _LEAST_PRIOR, _IDLE_PRIOR = -14.0, -4.0  # the second at most, where the index never idles
-_OVERDUE = 6.0  # usual waits, after which the index's choice stands
 _CLOSED = 10 * index.BACKED_OFF
+_CHANGING_OVERALL = Overall._fields.index("idle_time")
 _TIE = 1e-4  # the lead of the index's choice
-
-
-class Changing(NamedTuple):
-    """The inputs with which a source's row begins. Times are in mean polls, unless they say."""
-
-    present: float  # 0 in the rows that pad a short list
-    is_open: float  # whether the agent may choose it
-    prior: float  # a quarter of its logit before learning
-    place: float
-    index_over_level: float
-    age: float  # these three are in intervals
-    since_poll: float
-    gain: float  # the fall in age at a success
-    overdue: float  # the time since its poll, less its interval
-    failures: float
-    is_up: float  # the belief that its link is
-    has_news: float  # whether it has a newer sample
-    sample_age: float  # these two are for a periodic source
-    to_next_sample: float
-    slack: float  # the time until a poll would end after its deadline
-    slack_at_next_sample: float
-    is_late: float
-    in_time: float  # for how long a success would keep it within its deadline
-    credit: float  # the share that is left
-    to_full_credit: float
-    holding_up: float  # what its poll would cost the others on the list
-    queue: float  # the work that is due before it, less its slack
-    log_gain: float
-    haste: float  # weight times gain over duration, against the highest on the list
-    delaying: float  # what its poll would cost the periodic samples that are taken during it
 
 
 class _Rank(NamedTuple):
@@ -68,146 +40,6 @@ class _Rank(NamedTuple):
     queue: float
     haste: float
     delaying: float
-
-
-class Fixed(NamedTuple):
-    """The inputs that end a source's row. Most are logarithms of ratios."""
-
-    served: Floats
-    scov: Floats
-    failed: Floats
-    loss: Floats
-    weight: Floats
-    interval: Floats
-    urgency: Floats
-    outage_share: Floats
-    outage_time: Floats
-    period: Floats
-    arrival: Floats
-    relay_loss: Floats
-    duty_cycle: Floats
-    deadline: Floats
-
-
-class Overall(NamedTuple):
-    """The last row."""
-
-    may_idle: float
-    idle_prior: float
-    best_index: float
-    load: float  # how far all sources are through their intervals
-    work_due: float
-    late_share: float
-    work_urgent: float  # of the sources that near their deadlines
-    to_next_news: float  # until a source near its deadline takes a sample
-    idle_time: float  # from here on they are fixed
-    sources: float
-    servers: float
-    kind: float  # its place in `KINDS`
-    age_power: float
-    scov: float
-    demand: float  # the share of the time that meeting every deadline would take
-    supply: float  # the share that the duty cycles and the samples allow
-    idle_below: float  # from here on, the index's constants
-    thrift: float
-    staleness: float
-    freshness: float
-    lead: float
-    ramp: float
-    reach: float
-    patience: float
-    lateness: float
-
-
-INPUTS, OVERALL = len(Changing._fields) + len(Fixed._fields), len(Overall._fields)
-WIDTH = SHORTLIST * INPUTS + OVERALL
-PRESENT, OPEN, PRIOR = map(Changing._fields.index, ("present", "is_open", "prior"))
-MAY_IDLE, IDLE_PRIOR = map(Overall._fields.index, ("may_idle", "idle_prior"))
-KIND = Overall._fields.index("kind")
-PRIOR_GAIN = 4.0
-_CHANGING_OVERALL = Overall._fields.index("idle_time")
-
-
-def kind_of(system: System) -> str:
-    troubles = system.features - {"loss", "deadline"}
-    if system.objective == "deadline":
-        return "deadline" if troubles <= {"arrivals"} else "harsh"
-    if troubles <= {"timeout", "outage"}:
-        return "links"
-    return "samples" if troubles == {"arrivals"} else "age"
-
-
-class NetworkTables(NamedTuple):
-    """A system, as `describe` needs it."""
-
-    of: Sources
-    k: Constants
-    fixed: Observation  # a row for each source
-    overall: Floats  # the fixed end of the last row
-    longest_wait: Floats
-    per_step: float  # by about this share an index grows in one poll
-    usual_delay: float  # what it costs to put off a source that is due by one poll
-    may_idle: bool
-    kind: int
-
-    @classmethod
-    def made(cls, system: System, of: Sources, k: Constants) -> "NetworkTables":
-        size, slot, weights = len(system), k.slot, system.weights
-        cycle = float(weights @ of.interval)
-
-        def ratio(values: Floats | float, is_set: np.ndarray | bool = True) -> Floats:
-            return np.where(is_set, np.log(np.clip(values, 1e-3, 1e3)) / 2, 0.0)
-
-        fixed = Fixed(
-            served=2 * ratio(of.served / slot),
-            scov=2 * ratio(1 + system.scov),
-            failed=ratio(of.failed / slot),
-            loss=ratio(of.success**-6),
-            weight=2 * ratio(weights * size),
-            interval=2 * ratio(of.interval / cycle),
-            urgency=2 * ratio(weights * size * slot / of.served),
-            outage_share=3 * of.outage_share,
-            outage_time=ratio(1 + of.outage_time / of.interval),
-            period=2 * ratio(1 + of.period / of.interval),
-            arrival=2 * ratio(1 + of.arrival / of.interval),
-            relay_loss=3 * of.relay_loss,
-            duty_cycle=2 * ratio(1 + of.airtime / (of.duty_cycle * cycle), of.duty_cycle < 1),
-            deadline=2 * ratio(of.deadline / (size * slot), of.deadline > 0),
-        )
-        rest = np.maximum.reduce([of.period, of.arrival, of.airtime / of.duty_cycle, of.served])
-        # Timeouts can use up the time that the duty cycles seem to leave.
-        polls = of.failed + of.success * (1 - of.outage_share) * (of.served - of.failed)
-        needed = np.where(of.deadline > 0, polls / np.maximum(of.deadline, polls), 0.0)
-        overall = [
-            ratio(idle_slot(system) / slot),
-            ratio(size / 8),
-            2 * ratio(system.servers),
-            KINDS.index(kind_of(system)),
-            weights @ of.age_power - 1,
-            2 * ratio(1 + weights @ system.scov),
-            2 * ratio(1 + needed.sum() / system.servers),
-            2 * ratio(min(np.sum(polls / np.maximum(rest, polls)) / system.servers, 3.0)),
-            max(k.idle_below, -0.2),
-            math.sqrt(k.thrift) - 1,
-            k.staleness - 0.5,
-            k.freshness / 2,
-            math.sqrt(k.lead) / 2 - 0.5,
-            ratio(k.ramp / 2),
-            k.reach / 2,
-            k.patience / 2,
-            ratio(k.lateness),
-        ]
-        return cls(
-            of,
-            k,
-            np.stack(fixed, axis=1).astype(np.float32),
-            np.array(overall, float),
-            _OVERDUE * np.maximum.reduce([of.interval, of.deadline, rest]),
-            0.12 if k.by_deadline else min(slot / (cycle * system.servers), 0.3),
-            float(of.weight @ of.interval) * slot / size,
-            may_idle(system),
-            KINDS.index(kind_of(system)),
-        )
 
 
 @inlined
