@@ -1,6 +1,6 @@
 """Speed beside the peers, as ratios within one run: `python benchmarks/speed.py`.
 
-It then reports growth, sweep speed-up, start-up and Ctrl-C. Name parts to run only those.
+It then reports copies, growth, sweep speed-up, start-up and Ctrl-C. Name parts to run only those.
 """
 
 import math
@@ -114,11 +114,15 @@ def seconds_each(job: Job) -> float:
     return (time.perf_counter() - start) / job.units
 
 
+def alternating_times(jobs: tuple[Job, Job]) -> np.ndarray:
+    """Alternating the two lets both meet the same machine; the first round warms up."""
+    return np.array([[seconds_each(job) for job in jobs] for _ in range(ROUNDS + 1)][1:])
+
+
 def peers(folder: Path) -> None:
     print("| what | against | ours | theirs | ratio | range |\n" + "| --- " * 6 + "|")
     for label, jobs in contests().items():
-        # Alternating the two lets both meet the same machine; the first round warms up.
-        times = np.array([[seconds_each(job) for job in jobs] for _ in range(ROUNDS + 1)][1:])
+        times = alternating_times(jobs)
         ratios = times[:, 1] / times[:, 0]
         ours, theirs = (
             f"{float(f'{1e6 * seconds:.4g}'):,.10g} µs" for seconds in np.median(times, axis=0)
@@ -127,8 +131,20 @@ def peers(folder: Path) -> None:
         print(f"| {label} | {ours} | {theirs} | {statistics.median(ratios):,.1f}× | {spread} |")
 
 
+def copies(folder: Path) -> None:
+    print("| copies of `plant` | against as many of CartPole |\n| --- | --- |")
+    for count in (64, 1024, 8192):
+        jobs = (
+            vector_steps(gym.make_vec("aoi_env/Network-v0", count, system="plant")),
+            vector_steps(gym.make_vec("CartPole-v1", count)),
+        )
+        ours, theirs = alternating_times(jobs).T
+        print(f"| {count:,} | {statistics.median(theirs / ours):.1f}× |")
+
+
 PARTS = {
     "peers": peers,
+    "copies": copies,
     "growth": scaling.growth,
     "sweep": scaling.sweep_speed_up,
     "start-up": responsiveness.start_up,
