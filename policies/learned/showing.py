@@ -63,7 +63,7 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
     listed, rows = np.zeros(fields.SHORTLIST), np.zeros(fields.WIDTH, np.float32)
     _describe_links(seen, agent.tables, balances, np.empty(size + inputs.SCRATCH), listed, rows)
     overall = dict(zip(fields.Overall._fields, rows[-fields.OVERALL :].tolist(), strict=True))
-    return _named(inputs, listed[:size], rows, overall)
+    return _named(fields, listed[:size], rows, overall)
 
 
 def _named(module: Any, listed: Any, rows: Observation, overall: dict[str, float]) -> AgentInputs:
