@@ -18,6 +18,7 @@ import gymnasium as gym
 import numpy as np
 import typer
 from scipy import stats
+from stable_baselines3.common.vec_env import VecEnv
 from support import ENV_ID, short_run
 
 import aoi_env
@@ -27,6 +28,7 @@ import policies
 from aoi_env import Measured, Source, System
 from evaluation.cli.app import app, main
 
+ENVIRONMENTS = gym.Env, gym.vector.VectorEnv, VecEnv
 SAMPLES = Path(__file__).resolve().parent / "samples"
 TRACE = [1.5, -1, 0.25, 4, -1, -1, 2, 0, 7]
 SERVICES = [
@@ -244,6 +246,8 @@ def record(probes, path):
 
 
 if __name__ == "__main__":
+    import network_probes
+
     print("recording", Path(aoi_env.__file__).parent)
-    record(NUMBERS, Path(sys.argv[1], "numbers.json"))
-    record(INTERFACE, Path(sys.argv[1], "interface.json"))
+    record(network_probes.NUMBERS, Path(sys.argv[1], "numbers.json"))
+    record(network_probes.INTERFACE, Path(sys.argv[1], "interface.json"))

@@ -1,9 +1,10 @@
-"""The release at 88d1e07, as recorded from it. The records never change; see released_probes.py."""
+"""Each release, as recorded from it. The records never change; see released_probes.py."""
 
 import json
 import shutil
 from pathlib import Path
 
+import network_probes
 import numpy as np
 import pytest
 import released_probes as probes
@@ -21,7 +22,15 @@ if np.lib.NumpyVersion(np.__version__) < "2.3.0":
     NUMBERS["digests"]["long trace"] = (
         "7b343c39731b8692d0ae2d995f908289c38bfcb6d99db6b7515f2a9a9dcb1896"
     )
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+NETWORKS = RELEASE.with_name("5088e25")
+NETWORK_NUMBERS = json.loads((NETWORKS / "numbers.json").read_text())
+each_release = pytest.mark.parametrize(
+    ("recorder", "interface"),
+    [
+        pytest.param(module, json.loads((folder / "interface.json").read_text()), id=folder.name)
+        for module, folder in ((probes, RELEASE), (network_probes, NETWORKS))
+    ],
+)
 # Defaults that gave a wrong result, and what they are now.
 CORRECTED_DEFAULTS = {("aoi_env.Source", "loss"): "None"}
 SETTINGS = {"hidden": 4, "systems_at_once": 1, "batch_size": 256, "validation_steps": 5000}
@@ -38,9 +47,15 @@ def test_seeded_results_and_digests_are_the_same(name):
     assert_close(found, NUMBERS[name], name)
 
 
-def test_every_call_that_worked_still_does():
-    now = probes.signatures()
-    for name, released in INTERFACE["signatures"].items():
+@pytest.mark.parametrize("name", NETWORK_NUMBERS)
+def test_seeded_results_on_real_networks_are_the_same(name):
+    assert_close(network_probes.NUMBERS[name](), NETWORK_NUMBERS[name], name)
+
+
+@each_release
+def test_every_call_that_worked_still_does(recorder, interface):
+    now = recorder.signatures()
+    for name, released in interface["signatures"].items():
         assert name in now
         if released is None:
             continue
@@ -53,43 +68,70 @@ def test_every_call_that_worked_still_does():
         ] == [], name
 
 
-def test_every_flag_is_there_with_its_default_and_no_new_one_is_required():
-    now, released = probes.flags(), INTERFACE["flags"]
+@each_release
+def test_every_flag_is_there_with_its_default_and_no_new_one_is_required(recorder, interface):
+    now, released = probes.flags(), interface["flags"]
     assert {flag: now.get(flag) for flag in released} == released
     commands = {flag.split()[0] for flag in released}
     assert [f for f in now.keys() - released if f.split()[0] in commands and now[f][0]] == []
 
 
-def test_every_key_of_the_output_is_there_with_its_type():
-    now = probes.output_keys()
-    for output, keys in INTERFACE["keys"].items():
+@each_release
+def test_every_key_of_the_output_is_there_with_its_type(recorder, interface):
+    now = recorder.output_keys()
+    for output, keys in interface["keys"].items():
         assert set(keys) - set(now[output]) == set(), output
 
 
 @pytest.fixture
-def study(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASE / "study", tmp_path, dirs_exist_ok=True))
+def study(request, tmp_path, monkeypatch):
+    folder = getattr(request, "param", RELEASE) / "study"
+    monkeypatch.chdir(shutil.copytree(folder, tmp_path, dirs_exist_ok=True))
+
+
+each_study = pytest.mark.parametrize(
+    "study", [RELEASE, NETWORKS], indirect=True, ids=lambda folder: folder.name
+)
 
 
 def cells():
     return {path.name: path.read_bytes() for path in Path("sweep/cells").iterdir()}
 
 
-@pytest.mark.usefixtures("study")
-def test_running_the_stored_sweep_again_redoes_nothing(aoi):
+@each_study
+def test_running_the_stored_sweep_again_redoes_nothing(aoi, study):
     before, rows = cells(), evaluation.load_sweep("sweep").rows
     status, out, messages = aoi("sweep", "plan.toml", "--out", "sweep")
-    assert (status, out) == (0, "20 ok: sweep/results.csv\n")
-    assert "0 cells to run, 20 already stored" in messages
+    assert (status, out) == (0, f"{len(before)} ok: sweep/results.csv\n")
+    assert f"0 cells to run, {len(before)} already stored" in messages
     assert cells() == before
     assert_close(evaluation.load_sweep("sweep").rows, rows)
 
 
-@pytest.mark.usefixtures("study")
-def test_the_stored_cells_are_what_a_new_sweep_gives():
-    keys = ["system", "policy", "aoi", "aoi_low", "aoi_exact", "peak_aoi", "bound_any"]
+@each_study
+def test_the_stored_cells_are_what_a_new_sweep_gives(study):
+    keys = ["system", "policy", "aoi", "aoi_low", "aoi_exact", "peak_aoi", "bound_any", "objective"]
     stored, new = evaluation.load_sweep("sweep"), evaluation.sweep("plan.toml", "new")
     assert_close(*([[row[key] for key in keys] for row in s.rows] for s in (new, stored)))
+
+
+@pytest.mark.parametrize("study", [NETWORKS], indirect=True, ids=lambda folder: folder.name)
+def test_a_stored_network_its_designs_and_its_agent_open(aoi, study):
+    assert (
+        aoi_env.load_system("every-key.toml").sources == network_probes.SYSTEMS["every key"].sources
+    )
+    status, out, _ = aoi("analyze", "table.csv", "--schedule", "pattern.json", "--json")
+    stored = json.loads(Path("pattern.json").read_text())
+    assert status == 0
+    assert_close(
+        *([own[key] for key in ("system", "patterns", "aoi")] for own in (json.loads(out), stored))
+    )
+    assert aoi("design", "table.csv", "-p", "adaptive-index", "--out", "scheduler.h")[0] == 0
+    settings = SETTINGS | {"paths_per_system": 16, "fit_steps": 2048}
+    assert evaluation.train("every-key.toml", "ppo", "agent", 1024, 0, settings)["steps"] == 1024
+    with np.load("agent/checkpoint.npz") as resumed:
+        # Adam counts its updates, of which each rollout has two.
+        assert {int(resumed[key]) for key in resumed if key.endswith("/step")} == {4}
 
 
 @pytest.mark.usefixtures("study")
