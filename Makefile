@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# The tests start dozens of processes. Without bytecode, each would parse NumPy and numba anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint test-floors test-rounding docs site
 

@@ -3,13 +3,18 @@
 import functools
 import hashlib
 import inspect
+import pickle
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache
+import llvmlite
+import numba
+from numba.core import caching, serialize
 
+from aoi_env._support import cache_entries
 from aoi_env._support.references import references, spell
 
 _UNSTAMPED = "unstamped"
@@ -25,7 +30,20 @@ def stamp_of(function: Callable[..., Any], options: dict[str, Any]) -> str | Non
     if any(_UNSTAMPED in text for text in read):
         return None
     parts = [_spell_code(function), repr(sorted(map(_spell_option, options.items()))), *read]
-    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:12]
+    return digest(" ".join(parts))
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def spell_type(kind: Any) -> str:
+    """A numba type's own name leaves out the fields of named tuples."""
+    if isinstance(kind, tuple | numba.types.BaseTuple):
+        return f"{getattr(kind, 'fields', '')}({', '.join(map(spell_type, kind))})"
+    if isinstance(kind, numba.types.CPointer):
+        return f"{spell_type(kind.dtype)}*"
+    return str(kind)
 
 
 def enable(dispatcher: Any) -> None:
@@ -33,24 +51,35 @@ def enable(dispatcher: Any) -> None:
         dispatcher._cache = _Cache(dispatcher.py_func)
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """What cannot be read is compiled again, and what cannot be written is not kept."""
+def compiler_and_processor() -> str:
+    """What machine code depends on, besides its source."""
+    processor = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
+    return f"{sys.version_info[:3]} {numba.__version__} {llvmlite.__version__} {processor}"
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """numba's folder and format, with a file for each signature in place of its shared index."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        if (stored := cache_entries.read(*self._entry(signature))) is None:
+            return None
+        context.refresh()
         try:
-            return super().load_overload(signature, context)
-        except Exception:  # a cut pickle can raise anything
-            with suppress(OSError):
-                self.flush()
+            return self._impl.rebuild(context, pickle.loads(stored))
+        except Exception:  # such as a class that has moved; the function is compiled again
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):
-            super().save_overload(signature, compiled)
+            if self._impl.check_cachable(compiled):
+                stored = serialize.dumps(self._impl.reduce(compiled))
+                cache_entries.write(*self._entry(signature), stored)
 
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        # numba would add a pickle of the closure, which differs in each process. The stamp has it.
-        return signature, codegen.magic_tuple()
+    def _entry(self, signature: Any) -> tuple[Path, str]:
+        function = self._py_func
+        types = spell_type(tuple(getattr(signature, "args", signature)))
+        key = f"{function.__qualname__} {types} {compiler_and_processor()}"
+        return Path(self._cache_path, cache_entries.file_name(function.__name__, key, ".nbc")), key
 
 
 def _spell_option(option: tuple[str, Any]) -> str:

@@ -1,21 +1,18 @@
 """How the project compiles its hot loops. With `NUMBA_DISABLE_JIT=1` they run as plain Python."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, event
+from numba.core import event
 
 from aoi_env._support import code_cache, progress
+from aoi_env._support.intrinsics import IS_COMPILING, external_call
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-IS_COMPILING = not numba.config.DISABLE_JIT
-_CACHE_LINE = 64  # bytes
 
 # Without numba's runtime, passing an array to a helper costs no reference counting. The price is
 # that such code cannot allocate arrays.
@@ -70,9 +67,52 @@ def specialise(factory: F) -> F:
     return cast(F, functools.cache(factory))
 
 
-def in_turn(functions: Sequence[Callable[..., None]]) -> Callable[..., None]:
-    """One compiled function that passes its arguments to each of these."""
-    return functools.reduce(_one_then_other, functions) if functions else _nothing
+def linked(function: F, *examples: Any) -> F:
+    """Compile a helper once, for arguments like these. Callers get its address, not a copy of it.
+
+    Each argument that is a tuple must be passed through `pointer_to`.
+    """
+    if not IS_COMPILING:
+        return function
+    types = tuple(
+        numba.types.CPointer(numba.typeof(example))
+        if isinstance(example, tuple)
+        else numba.typeof(example)
+        for example in examples
+    )
+    return cast(F, _linked(function, types))
+
+
+@functools.cache
+def _linked(dispatcher: Any, types: tuple[Any, ...]) -> Any:
+    dispatcher.compile(types)
+    stamp = dispatcher.stamp and code_cache.digest(dispatcher.stamp + code_cache.spell_type(types))
+    call = external_call(dispatcher.overloads[types], f"aoi_env_{stamp or id(dispatcher)}")
+    call.stamp = stamp
+    return call
+
+
+@specialise
+def each_enabled(functions: tuple[Callable[..., None] | None, ...]) -> Callable[..., None]:
+    """The compiled `call(enabled, *arguments)`. Function k runs if bit k of `enabled` is set."""
+    if not functions:
+        return _nothing
+    earlier, last, bit = each_enabled(functions[:-1]), functions[-1], 1 << len(functions) - 1
+    if last is None:
+        return earlier
+
+    @inlined
+    def call(enabled: int, *arguments: Any) -> None:
+        earlier(enabled, *arguments)
+        if enabled & bit:
+            last(*arguments)
+
+    return call
+
+
+def bits_of(chosen: Collection[Any], listed: Sequence[Any]) -> int:
+    """The `enabled` that selects these among the listed."""
+    return sum(1 << place for place, item in enumerate(listed) if item in chosen)
 
 
 def unchecked(compiled: F, *arguments: Any) -> F:
@@ -87,39 +127,6 @@ def unchecked(compiled: F, *arguments: Any) -> F:
 
 # An index of this type is not checked for wrapping around.
 unsigned = cast(Callable[[Any], int], np.uint64 if IS_COMPILING else int)
-
-
-def _expect_true(typing: Any, condition: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        flag = ir.IntType(1)
-        kind = ir.FunctionType(flag, [flag, flag])
-        expect = builder.module.declare_intrinsic("llvm.expect", [flag], kind)
-        return builder.call(expect, [arguments[0], flag(1)])
-
-    return numba.boolean(numba.boolean), generate
-
-
-# Marks a condition in compiled code, so that the rare branch pays for saving registers.
-usually: Callable[[Any], bool] = numba.extending.intrinsic(_expect_true) if IS_COMPILING else bool
-
-
-def _prefetch(typing: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        start = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        word, size = cgutils.int32_t, context.get_abi_sizeof(data.type.pointee)
-        kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
-        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for offset in (*range(0, size, _CACHE_LINE), size - 1):
-            builder.call(fetch, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
-
-    return numba.void(array, index), generate
-
-
-# `prefetch(array, index)` starts to load an item of a contiguous array. Any index is safe.
-prefetch: Callable[[Any, int], None] = (
-    numba.extending.intrinsic(_prefetch) if IS_COMPILING else lambda array, index: None
-)
 
 
 class _Waiting(event.Listener):  # type: ignore[misc]
@@ -155,13 +162,3 @@ def _compile(function: F, options: dict[str, Any]) -> F:
 @inlined
 def _nothing(*arguments: Any) -> None:
     pass
-
-
-@specialise
-def _one_then_other(one: Callable[..., None], other: Callable[..., None]) -> Callable[..., None]:
-    @inlined
-    def both(*arguments: Any) -> None:
-        one(*arguments)
-        other(*arguments)
-
-    return both

@@ -11,7 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from aoi_env._support.compiled import IS_COMPILING, kernel
+from aoi_env._support.compiled import kernel
+from aoi_env._support.intrinsics import IS_COMPILING
 from aoi_env._support.origins import is_users_file, is_users_module
 from aoi_env._support.references import names_in, references, spell
 

@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Streams
-from aoi_env._support.compiled import helper, inlined, usually, vectorised
+from aoi_env._support.compiled import helper, inlined, vectorised
+from aoi_env._support.intrinsics import usually
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)

@@ -1,4 +1,4 @@
-"""Observers of what the ages cost beyond their mean: lateness, a power of the age, and tails."""
+"""Observers of what the ages cost: each objective, over a step or a run, and the ages' tails."""
 
 import math
 from collections.abc import Callable
@@ -6,28 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Records
-from aoi_env._support.compiled import inlined, kernel, spliced, unsigned, vectorised
-from aoi_env.engine.area import compiled_area_under
-from aoi_env.engine.observers import LAST_STEP, Observer, Tally
+from aoi_env._support.arrays import Floats
+from aoi_env._support.compiled import inlined, spliced, vectorised
+from aoi_env.engine.observers import (
+    Observer,
+    Outcomes,
+    Tally,
+    compiled_area_under,
+    float_fields,
+    scored_age,
+)
 from aoi_env.features.feature import Numbers
-from aoi_env.features.state import Model, Outcome, State
-from aoi_env.model.system import System
+from aoi_env.features.state import Model, State
+from aoi_env.model.objectives import AGE_POWER, AOI, LATENESS, Objective
+from aoi_env.model.system import System, objective_of
 
-PARAMETERS = (("deadline", "f8"), ("age_power", "f8"), ("youngest", "f8"), ("aims_start", "i8"))
+PARAMETERS = float_fields("youngest")
 TAIL_BINS, _BIN_WIDTH = 3000, 0.008  # each edge is 0.8% above the last, up to 10¹⁰ times the first
+TAIL_FIELDS = "tail_counts", "tail_sums"
+
+_NONLINEAR = LATENESS, AGE_POWER  # in the order of the rows of `model.cost_parameters`
+_INTEGRALS = {objective: spliced(objective.integral) for objective in _NONLINEAR}
+_STEP_FIELDS = float_fields("weighted_age", "step_area", "step_cost")
 
 
-def pack(system: System, numbers: Numbers) -> dict[str, Floats | int]:
-    """The objective's own column, the aims, goes into `numbers` too, where SIMD can read it."""
-    deadlines, powers = system.column("deadline", math.inf), system.column("age_power")
-    aims = deadlines if system.objective == "deadline" else powers
-    return {
-        "deadline": deadlines,
-        "age_power": powers,
-        "youngest": youngest_ages(system),
-        "aims_start": numbers.place("aims", aims)[0],
-    }
+def pack(system: System, numbers: Numbers) -> dict[str, Floats]:
+    return {"youngest": youngest_ages(system)}
+
+
+def cost_parameters(system: System) -> Floats:
+    return np.array([system.column(str(cost.key), cost.unset) for cost in _NONLINEAR])
 
 
 def youngest_ages(system: System) -> Floats:
@@ -40,112 +48,101 @@ def tail_edges(youngest: float) -> Floats:
     return np.append(0, youngest * np.exp(_BIN_WIDTH * np.arange(TAIL_BINS - 1)))
 
 
-@spliced
-def _time_late(deadline: float, age: float, duration: float) -> float:
-    return min(max(age + duration - deadline, 0.0), duration)
+@vectorised
+def _weighted_age(clock: float, born: Floats, weights: Floats) -> float:
+    total = 0.0
+    for n in range(len(born)):
+        total += weights[n] * (clock - born[n])
+    return total
 
 
-@spliced
-def _power_area(age_power: float, age: float, duration: float) -> float:
-    power, start = age_power + 1, max(age, 0.0)
-    return float((max(start + duration, 0.0) ** power - start**power) / power)
+@inlined
+def _record_step_area(model: Model, state: State, tally: Tally, outcomes: Outcomes) -> None:
+    path = tally.path
+    path.weighted_age = _weighted_age(state.path.clock, state.scored, model.weights)
+    path.step_area = compiled_area_under(path.weighted_age, outcomes.scored.duration, 0.0)
+    path.step_cost = path.step_area
 
 
-def _step_cost(cost: Callable[[float, float, float], float]) -> Observer:
+def _over_step(objective: Objective) -> Observer:
+    integral, place = _INTEGRALS[objective], _NONLINEAR.index(objective)
+
     @vectorised
     def sums(model: Model, state: State, duration: float) -> tuple[float, float]:
-        weighted_age, total, aims_start = 0.0, 0.0, model.sources[0].aims_start
+        weighted_age, cost = 0.0, 0.0
         for n in range(len(state.born)):
-            age, aim = state.path.clock - state.scored[n], model.numbers[unsigned(aims_start + n)]
+            age = state.path.clock - state.scored[n]
             weighted_age += model.weights[n] * age
-            total += model.weights[n] * cost(aim, age, duration)
-        return weighted_age, total
+            cost += model.weights[n] * integral(age, duration, model.cost_parameters[place, n])
+        return weighted_age, cost
 
     @inlined
-    def record(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:
-        weighted_age, total = sums(model, state, outcome.duration)
-        tally.path.weighted_age, tally.path.step_cost = weighted_age, total
-        tally.path.step_area = compiled_area_under(weighted_age, outcome.duration, 0.0)
+    def record(model: Model, state: State, tally: Tally, outcomes: Outcomes) -> None:
+        weighted_age, cost = sums(model, state, outcomes.scored.duration)
+        tally.path.weighted_age, tally.path.step_cost = weighted_age, cost
+        tally.path.step_area = compiled_area_under(weighted_age, outcomes.scored.duration, 0.0)
 
-    return Observer(record, LAST_STEP.per_path)
+    return Observer(record, _STEP_FIELDS)
 
 
-def _over_sawtooth(
-    grow: Callable[[Model, Records, int, float, float], None], **keys: Any
-) -> Observer:
-    """`grow(model, tallies, n, to, then)` counts n's ages up to `to`. They go on from `then`."""
+def _over_sawtooth(add: Callable[[Model, Tally, int, float, float], None], **keys: Any) -> Observer:
+    """`add(model, tally, n, peak, restart)` counts n's ages up to `peak`, and then goes on."""
 
     @inlined
-    def record(model: Model, state: State, tally: Tally, outcome: Outcome) -> None:
+    def record(model: Model, state: State, tally: Tally, outcomes: Outcomes) -> None:
+        outcome = outcomes.scored
         if outcome.delivered:
-            n = outcome.source
-            peak = state.path.clock - state.scored[n] + outcome.duration
-            grow(model, tally.sources, n, peak, outcome.duration - outcome.sampled)
+            peak = scored_age(state, outcome.source) + outcome.duration
+            add(model, tally, outcome.source, peak, outcome.duration - outcome.sampled)
 
-    @kernel
-    def catch_up(model: Model, sources: Records, ages: Floats) -> None:
-        for n in range(len(ages)):
-            grow(model, sources, n, ages[n], ages[n])
+    @inlined
+    def end_batch(model: Model, state: State, tally: Tally, n: int) -> None:
+        add(model, tally, n, scored_age(state, n), scored_age(state, n))
 
-    return Observer(record, catch_up=catch_up, **keys)
+    return Observer(record, end_batch=end_batch, **keys)
 
 
-@inlined
-def _add_lateness(model: Model, tallies: Records, n: int, to: float, then: float) -> None:
-    source, own = model.sources[n], tallies[n]
-    own.late += max(_time_late(source.deadline, own.late_from, to - own.late_from), 0.0)
-    own.late_from = then
+def _over_run(objective: Objective) -> Observer:
+    integral, place = _INTEGRALS[objective], _NONLINEAR.index(objective)
+    total, counted_age = objective.summed_as, f"{objective.summed_as}_counted_age"
 
+    @inlined
+    def add(model: Model, tally: Tally, n: int, peak: float, restart: float) -> None:
+        sums, parameter = tally.sources[n], model.cost_parameters[place, n]
+        sums[total] += max(integral(sums[counted_age], peak - sums[counted_age], parameter), 0.0)
+        sums[counted_age] = restart
 
-@inlined
-def _add_power(model: Model, tallies: Records, n: int, to: float, then: float) -> None:
-    source, own = model.sources[n], tallies[n]
-    own.cost += _power_area(source.age_power, own.cost_from, to - own.cost_from)
-    own.cost_from = then
+    return _over_sawtooth(add, per_source=float_fields(total, counted_age), summed=(total,))
 
 
 @inlined
-def _add_tail(model: Model, tallies: Records, n: int, to: float, then: float) -> None:
+def _add_tail(model: Model, tally: Tally, n: int, peak: float, restart: float) -> None:
     """From a to b, the time above x is `(b − x)₊ − (a − x)₊`. So the ends are all that it keeps."""
-    own, youngest = tallies[n], model.sources[n].youngest
-    for age, sign in ((own.tail_from, -1.0), (to, 1.0)):
+    bins, youngest = tally.histograms[n], model.sources[n].youngest
+    for age, sign in ((tally.sources[n].tail_counted_age, -1.0), (peak, 1.0)):
         place = 1 + int(math.log(age / youngest) / _BIN_WIDTH) if age > youngest else 0
-        own.tail_counts[min(place, TAIL_BINS - 1)] += sign
-        own.tail_sums[min(place, TAIL_BINS - 1)] += sign * age
-    own.tail_from = then
+        bins.tail_counts[min(place, TAIL_BINS - 1)] += sign
+        bins.tail_sums[min(place, TAIL_BINS - 1)] += sign * age
+    tally.sources[n].tail_counted_age = restart
 
 
-_STEP_LATENESS, _STEP_POWER = _step_cost(_time_late), _step_cost(_power_area)
-
-LATENESS = _over_sawtooth(
-    _add_lateness, per_source=(("late", "f8"), ("late_from", "f8")), summed=("late",)
-)
-POWER = _over_sawtooth(
-    _add_power, per_source=(("cost", "f8"), ("cost_from", "f8")), summed=("cost",)
-)
-TAIL_FIELDS = "tail_counts", "tail_sums"
+# The weighted age before the last step, and the area and the cost during it. O(N) a step.
+STEP_COSTS = {AOI: Observer(_record_step_area, _STEP_FIELDS)}
+STEP_COSTS |= {objective: _over_step(objective) for objective in _NONLINEAR}
+RUN_COSTS = {objective: _over_run(objective) for objective in _NONLINEAR}
 TAILS = _over_sawtooth(
     _add_tail,
-    per_source=(*((name, f"({TAIL_BINS},)f8") for name in TAIL_FIELDS), ("tail_from", "f8")),
+    per_source=float_fields("tail_counted_age"),
+    histograms=tuple((name, f"({TAIL_BINS},)f8") for name in TAIL_FIELDS),
     summed=TAIL_FIELDS,
 )
 
 
-def last_step_of(system: System) -> Observer:
-    """`LAST_STEP`, with the system's objective as the cost."""
-    if system.scores_aoi:
-        return LAST_STEP
-    return _STEP_LATENESS if system.objective == "deadline" else _STEP_POWER
-
-
 def observers_of(system: System) -> tuple[Observer, ...]:
-    """Those that a run needs for the system's deadlines and powers."""
-    wanted = {"deadline": LATENESS, "age_power": POWER}
-    return tuple(observer for name, observer in wanted.items() if name in system.features)
+    """Those that a run needs for the system's deadlines and powers, objective or not."""
+    return tuple(RUN_COSTS[cost] for cost in RUN_COSTS if cost.key in system.features)
 
 
 def objective_sums(system: System, sums: dict[str, Floats]) -> Floats:
-    """Of a harvest, each source's integral of the objective."""
-    if system.objective == "deadline":
-        return sums["late"]
-    return sums["cost" if "age_power" in system.features else "area"]
+    """Of a batch, each source's integral of the objective."""
+    return sums[objective_of(system).summed_as]

@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined, vectorised
-from aoi_env.engine.area import compiled_area_under
+from aoi_env.engine.observers import compiled_area_under
 from aoi_env.model.quadrature import service_nodes
 from aoi_env.model.system import System
 

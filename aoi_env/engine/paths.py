@@ -1,30 +1,38 @@
 """Independent sample paths of one system: their model, state and tallies."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
-from aoi_env._support.arrays import Flags, Floats, Streams
-from aoi_env._support.compiled import in_turn, kernel, specialise
+from aoi_env._support.arrays import Flags, Floats, Records, Streams
+from aoi_env._support.compiled import bits_of, each_enabled, kernel, specialise, unsigned
+from aoi_env._support.intrinsics import pointer_to
 from aoi_env._support.streams import branch
 from aoi_env.engine import costs, sampling
-from aoi_env.engine.observers import Observer, Tally
-from aoi_env.engine.step import EVERY_DRAWN, FEATURES, Step, features_of, gate_of, step_with
-from aoi_env.features.feature import Feature, Gate, Numbers, Pack, Upkeep
+from aoi_env.engine.observation import Observe, Observed
+from aoi_env.engine.observers import Observer, Tally, one_tally
+from aoi_env.engine.step import Step, World
+from aoi_env.engine.variants import FEATURES, LEAN, OBSERVERS, Variant
+from aoi_env.features.feature import Feature, Numbers, Pack, Upkeep
 from aoi_env.features.relay import RELAY
 from aoi_env.features.state import Model, State, one_path, records
 from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
 
+Batch = dict[str, Floats]  # the observers' sums over a stretch of one path
+
 _MID_EPISODE = np.uint64(0xD1B54A32D192ED03)  # any constant, to part two uses of one root
+_NO_ROOTS = np.empty(0, np.uint64)
 
 
 class Paths:
     """In each episode, a row draws its sources' streams from its entry in `roots`.
 
-    With `history` the state has each source's last poll and failures. With `may_idle` the step
-    takes N as a wait. With `every_feature` the step has the unused ones too, so that work on many
-    unlike systems compiles once.
+    It has the system's features, and any `extra` ones, such as a scheduler's history. With
+    `may_idle` the step takes N as a wait. Attributes that hold compiled code are cached
+    properties, and so are left out of copies.
     """
 
     def __init__(
@@ -32,29 +40,39 @@ class Paths:
         system: System,
         rows: int,
         observers: tuple[Observer, ...],
-        history: bool = False,
+        extra: Collection[Feature] = (),
         may_idle: bool = False,
-        every_feature: bool = False,
     ) -> None:
-        self.system, self.may_idle, self._history = system, may_idle, history
-        self._every_feature = every_feature
-        self.model = _model_of(system, self.features)
-        self.state = _blank_state(system, self.features, rows)
-        self.tally = Tally.blank(observers, rows, len(system))
+        self.system, self.may_idle = system, may_idle
+        features = [each for each in FEATURES if each.name in system.features or each in extra]
+        self.is_lean = not may_idle and LEAN.covers(features, observers)
+        self._extra_observers = tuple(each for each in observers if each not in OBSERVERS)
+        variant = self._variant
+        self._summed = [key for observer in observers for key in observer.summed]
+        self.model = _model_of(system, features, bits_of(features, variant.features))
+        self.state = _blank_state(system, features, rows, has_records=not self.is_lean)
+        self.tally = _blank_tally(variant, observers, rows, len(system))
+        self.world = World(self.model, self.state, self.tally)
         self.roots = np.zeros(rows, np.uint64)
-        self._observers = observers
 
-    @property
-    def features(self) -> tuple[Feature, ...]:
-        return EVERY_DRAWN if self._every_feature else features_of(self.system, self._history)
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), functools.cached_property)
+        }
 
-    @property
+    @functools.cached_property
+    def _variant(self) -> Variant:
+        return LEAN if self.is_lean else Variant.full(self._extra_observers)
+
+    @functools.cached_property
     def step(self) -> Step:
-        return step_with(self.features, self._observers, self.may_idle)
+        return self._variant.step(self.world)
 
-    @property
-    def gate(self) -> Gate:
-        return gate_of(self.features)
+    @functools.cached_property
+    def writer(self) -> Observe:
+        return self._variant.observe(self.world)
 
     @property
     def actions(self) -> int:
@@ -77,71 +95,113 @@ class Paths:
         self.state.born[chosen] = -np.broadcast_to(ages, self.state.born.shape)[chosen]
         if self.state.sources.size:
             self.state.sources[chosen] = 0
-        hooks = [feature.start for feature in self.features]
-        hooks += [feature.backdate for feature in self.features if backdate]
-        _starter(tuple(filter(None, hooks)))(self.model, self.state, self.roots, chosen)
+        for stage in ("start", "backdate") if backdate else ("start",):
+            self._for_each_source(stage, chosen, self.roots if stage == "start" else _NO_ROOTS)
 
     def reseed(self, rows: Flags, roots: Streams) -> None:
         """Give the chosen rows another future from now on, without ending their episodes."""
         self.roots[rows] = roots
-        hooks = tuple(feature.reseed for feature in self.features if feature.reseed)
-        _starter(hooks)(self.model, self.state, self.roots ^ _MID_EPISODE, rows)
+        self._for_each_source("reseed", rows, self.roots ^ _MID_EPISODE)
 
-    def harvest(self, row: int) -> dict[str, Floats]:
-        """The observers' sums for a row since its last harvest."""
-        path, sources = self.tally.path[row : row + 1], self.tally.sources[row]
-        ages = self.state.path["clock"][row] - self.state.scored[row]
+    def observe(
+        self, shown: int, per_age: Floats, mask: bool = False, world: World | None = None
+    ) -> Observed:
+        """Of every row, in new arrays. Another `world` may hold a copy of some rows."""
+        world = world or self.world
+        observed = Observed.blank(shown, len(world.paths.born), per_age, mask)
+        _writing(self.writer)(world, observed)
+        return observed
+
+    def end_batch(self, row: int) -> Batch:
+        """The observers' sums for a row since its last batch."""
+        _batch_ender(self._variant.observers)(self.world, row)
         sums = {}
-        for observer in self._observers:
-            if observer.catch_up:
-                observer.catch_up(self.model, sources, ages)
-            for key in observer.summed:
-                column = (path if key in path.dtype.names else sources)[key]
-                sums[key] = column.astype(float)
-                column[:] = 0
+        for key, column in self._summed_columns.items():
+            sums[key] = np.array(column[row], float, ndmin=1)
+            column[row] = 0
         return sums
+
+    @functools.cached_property
+    def _summed_columns(self) -> dict[str, Any]:
+        arrays = {name: array for array in self.tally[:-1] for name in array.dtype.names}
+        return {key: arrays[key][key] for key in self._summed}
+
+    def _for_each_source(self, stage: str, chosen: Flags, roots: Streams) -> None:
+        hooks = tuple(getattr(feature, stage) for feature in self._variant.features)
+        _starter(hooks)(self.model, self.state, roots, chosen)
 
 
 # Records have the fields of all features, so that one compiled helper serves every system.
-def _model_of(system: System, features: tuple[Feature, ...]) -> Model:
+def _model_of(system: System, features: list[Feature], enabled: int) -> Model:
     parameters = (field for feature in FEATURES for field in feature.parameters)
-    sources, numbers = (
-        records(len(system), (*sampling.PARAMETERS, *costs.PARAMETERS, *parameters)),
-        Numbers(),
-    )
+    sources = records(len(system), (*sampling.PARAMETERS, *costs.PARAMETERS, *parameters))
+    numbers = Numbers()
     packs: list[Pack] = [sampling.pack, costs.pack, *(feature.pack for feature in features)]
     for pack in packs:
         for key, column in pack(system, numbers).items():
             sources[key] = column
+    arrays = sources, numbers.joined(), system.weights.copy(), costs.cost_parameters(system)
     horizon = 64 * float(system.slots.sum())
-    times = system.poll_time, idle_slot(system), system.servers, horizon
-    return Model(sources, numbers.joined(), system.weights.copy(), *times)
+    return Model(*arrays, enabled, system.poll_time, idle_slot(system), system.servers, horizon)
 
 
-def _blank_state(system: System, features: tuple[Feature, ...], rows: int) -> State:
+def _blank_state(system: System, features: list[Feature], rows: int, has_records: bool) -> State:
     fields = tuple(field for feature in FEATURES for field in feature.state)
-    has_state = any(feature.state for feature in features)
     born = np.zeros((rows, len(system)))
     return State(
         path=records(rows, (("clock", "f8"), ("server", "i8"))),
         born=born,
         scored=born.copy() if RELAY in features else born,
         streams=np.zeros((rows, len(system)), np.uint64),
-        sources=records((rows, len(system) if has_state else 0), fields),
+        sources=records((rows, len(system) if has_records else 0), fields),
     )
 
 
+def _blank_tally(variant: Variant, enabled: Collection[Observer], rows: int, size: int) -> Tally:
+    def array(kind: str, *shape: int) -> Records:
+        fields = (field for each in (*OBSERVERS, *enabled) for field in getattr(each, kind))
+        is_used = any(getattr(observer, kind) for observer in enabled)
+        return records((rows, *(n * is_used for n in shape)), tuple(dict.fromkeys(fields)))
+
+    arrays = array("per_path"), array("per_source", size), array("histograms", size)
+    return Tally(*arrays, bits_of(enabled, variant.observers))
+
+
 @specialise
-def _starter(hooks: tuple[Upkeep, ...]) -> Callable[[Model, State, Streams, Flags], None]:
-    start_source = in_turn(hooks)
+def _starter(hooks: tuple[Upkeep | None, ...]) -> Callable[[Model, State, Streams, Flags], None]:
+    start_source = each_enabled(hooks)
 
     @kernel
     def start(model: Model, paths: State, roots: Streams, chosen: Flags) -> None:
-        for row in range(len(roots)):
+        """Without `roots`, the streams go on."""
+        for row in range(len(chosen)):
             if chosen[row]:
                 state = one_path(paths, row)
-                branch(roots, row, state.streams)
+                if len(roots):
+                    branch(roots, row, state.streams)
                 for n in range(len(state.born)):
-                    start_source(model, state, n)
+                    start_source(model.features, model, state, unsigned(n))
 
     return start
+
+
+@specialise
+def _writing(observe: Observe) -> Callable[[World, Observed], None]:
+    @kernel
+    def write(world: World, observed: Observed) -> None:
+        observe(pointer_to(world), pointer_to(observed))
+
+    return write
+
+
+@specialise
+def _batch_ender(observers: tuple[Observer, ...]) -> Callable[[World, int], None]:
+    end_source = each_enabled(tuple(observer.end_batch for observer in observers))
+
+    @kernel
+    def end_batch(world: World, row: int) -> None:
+        state, tally = one_path(world.paths, row), one_tally(world.tallies, row)
+        for n in range(len(state.born)):
+            end_source(tally.enabled, world.model, state, tally, unsigned(n))
+
+    return end_batch

@@ -3,7 +3,8 @@
 import math
 
 from aoi_env._support.arrays import Floats, Records, Streams
-from aoi_env._support.compiled import helper, inlined, usually
+from aoi_env._support.compiled import helper, inlined
+from aoi_env._support.intrinsics import usually
 from aoi_env._support.streams import exponential, gamma, normal, uniform
 from aoi_env.features.feature import Numbers
 from aoi_env.model.system import System

@@ -1,114 +1,110 @@
-"""The one step. Both environments and the evaluator run it."""
+"""The step: the only copy of the dynamics. Both environments and the evaluator run it."""
 
-import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
-from aoi_env._support.compiled import in_turn, inlined, specialise, unsigned, usually
-from aoi_env.engine.observers import Draws, Observer, Tally
+from aoi_env._support.compiled import each_enabled, inlined, specialise, unsigned
+from aoi_env._support.intrinsics import Pointer, pointee, usually
+from aoi_env.engine.observers import Observer, Outcomes, Tally, one_tally
 from aoi_env.engine.sampling import draw_service
-from aoi_env.features.arrivals import ARRIVALS
-from aoi_env.features.credit import CREDIT
-from aoi_env.features.feature import Feature, Gate, Hook
-from aoi_env.features.history import HISTORY
-from aoi_env.features.loss import LOSS
-from aoi_env.features.outage import OUTAGE
+from aoi_env.features.feature import Allows, Feature, Hook
 from aoi_env.features.relay import RELAY
-from aoi_env.features.replay import REPLAY
-from aoi_env.features.servers import SERVERS
-from aoi_env.features.state import Model, Outcome, State, served
-from aoi_env.features.timeout import TIMEOUT
-from aoi_env.model.system import System
-
-# Within a stage, hooks run in this order. It fixes the order of the draws, and so seeded results.
-FEATURES = [REPLAY, LOSS, OUTAGE, TIMEOUT, RELAY, ARRIVALS, SERVERS, CREDIT, HISTORY]
-EVERY_DRAWN = tuple(feature for feature in FEATURES if feature is not REPLAY)
-
-Step = Callable[[Model, State, Tally, int], Outcome]
+from aoi_env.features.state import Model, Outcome, State, one_path, served
 
 
-def features_of(system: System, history: bool) -> tuple[Feature, ...]:
-    wanted = system.features | {HISTORY.name} if history else system.features
-    return tuple(feature for feature in FEATURES if feature.name in wanted)
+class World(NamedTuple):
+    """A system and its paths."""
+
+    model: Model
+    paths: State
+    tallies: Tally
+
+
+Step = Callable[[Pointer[World], int, int], Outcome]
 
 
 @specialise
-def step_with(
-    features: tuple[Feature, ...], observers: tuple[Observer, ...], may_idle: bool
-) -> Step:
-    """The compiled `step(model, state, tally, source)`. Its caller has checked the source.
+def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) -> Step:
+    """The compiled `step(world, row, action)`. Its caller has checked the action.
 
-    If it `may_idle`, source N is a wait. So is an attempt on a source that is closed.
+    Where a feature can close a source, action N waits, and so does an attempt on a closed source.
     """
-    revise = _hooks(features, "serve", "deliver", "settle")
-    finish, score = _hooks(features, "finish"), _hooks(features, "score")
-    is_open, is_relayed = gate_of(features), RELAY in features
-    record = in_turn([observer.record for observer in observers if observer.record])
-    record_draws = in_turn([own.record_draws for own in observers if own.record_draws])
-    shift = in_turn([feature.shift for feature in features if feature.shift])
+    revise = _in_order(features, "serve", "deliver", "settle")
+    finish, score = _in_order(features, "finish"), _in_order(features, "score")
+    allows, is_relayed = allowed_by(features), RELAY in features
+    may_wait = any(feature.allows for feature in features)
+    record = each_enabled(tuple(observer.record for observer in observers))
+    shift = each_enabled(tuple(feature.shift for feature in features))
 
     @inlined
-    def step(model: Model, state: State, tally: Tally, source: int) -> Outcome:
+    def step(world: Pointer[World], row: int, action: int) -> Outcome:
+        model, paths, tallies = pointee(world)
+        state, source, idle = one_path(paths, row), unsigned(action), unsigned(len(model.weights))
         if not usually(state.path.clock <= model.horizon):
-            for n in range(len(state.born)):
+            for n in range(idle):
                 state.born[n] -= state.path.clock
-                shift(model, state, n)
+                shift(model.features, model, state, n)
             state.path.clock = 0.0
         start = state.path.clock
-        idle = unsigned(len(state.born))
-        if (may_idle and source == idle) or not is_open(model, state, source):
-            outcome = Outcome(idle, 0.0, model.idle_time, 0.0, False)
+        if may_wait and (source == idle or not allows(model, state, source)):
+            started = Outcome(idle, 0.0, model.idle_time, 0.0, False)
         else:
             service = draw_service(model.sources[source], model.numbers, state.streams, source)
-            outcome = revise(model, state, served(model, source, service))
-        started = outcome
-        outcome = finish(model, state, started)
-        scored = score(model, state, outcome)
-        record_draws(model, state, tally, Draws(started, outcome, scored))
-        record(model, state, tally, scored)
-        if outcome.delivered:
-            state.born[outcome.source] = start + outcome.sampled
+            started = revise(model, state, served(model, source, service))
+        ended = finish(model, state, started)
+        scored = score(model, state, ended)
+        outcomes = Outcomes(started, ended, scored)
+        record(tallies.enabled, model, state, one_tally(tallies, row), outcomes)
+        if ended.delivered:
+            state.born[ended.source] = start + ended.sampled
         if is_relayed and scored.delivered:
-            state.scored[outcome.source] = start + scored.sampled
-        state.path.clock = start + outcome.duration
-        return outcome
+            state.scored[ended.source] = start + scored.sampled
+        state.path.clock = start + ended.duration
+        return ended
 
     return step
 
 
-def _hooks(features: tuple[Feature, ...], *stages: str) -> Hook:
-    hooks = [hook for stage in stages for feature in features if (hook := getattr(feature, stage))]
-    return functools.reduce(_chained, hooks) if hooks else _as_it_is
+def _in_order(features: tuple[Feature, ...], *stages: str) -> Hook:
+    revise = _unrevised
+    for stage in stages:
+        for place, feature in enumerate(features):
+            if hook := getattr(feature, stage):
+                revise = _followed_by(revise, hook, 1 << place)
+    return revise
 
 
-def gate_of(features: tuple[Feature, ...]) -> Gate:
+@inlined
+def _unrevised(model: Model, state: State, outcome: Outcome) -> Outcome:
+    return outcome
+
+
+@specialise
+def _followed_by(earlier: Hook, hook: Hook, bit: int) -> Hook:
+    @inlined
+    def revise(model: Model, state: State, outcome: Outcome) -> Outcome:
+        revised = earlier(model, state, outcome)
+        return hook(model, state, revised) if model.features & bit else revised
+
+    return revise
+
+
+@specialise
+def allowed_by(features: tuple[Feature, ...]) -> Allows:
     """The compiled test of whether a source may be polled now."""
-    gates = [feature.allows for feature in features if feature.allows]
-    return functools.reduce(_both_allow, gates) if gates else _always
+    if not features:
+        return _always
+    earlier, last, bit = allowed_by(features[:-1]), features[-1].allows, 1 << len(features) - 1
+    if last is None:
+        return earlier
+
+    @inlined
+    def allows(model: Model, state: State, n: int) -> bool:
+        return earlier(model, state, n) and (model.features & bit == 0 or last(model, state, n))
+
+    return allows
 
 
 @inlined
 def _always(model: Model, state: State, n: int) -> bool:
     return True
-
-
-@specialise
-def _both_allow(first: Gate, second: Gate) -> Gate:
-    @inlined
-    def both(model: Model, state: State, n: int) -> bool:
-        return first(model, state, n) and second(model, state, n)
-
-    return both
-
-
-@inlined
-def _as_it_is(model: Model, state: State, outcome: Outcome) -> Outcome:
-    return outcome
-
-
-@specialise
-def _chained(first: Hook, second: Hook) -> Hook:
-    @inlined
-    def both(model: Model, state: State, outcome: Outcome) -> Outcome:
-        return second(model, state, first(model, state, outcome))
-
-    return both

@@ -1,16 +1,14 @@
 """Which links are down and who is being served, for a picture. No scheduler sees this."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from aoi_env._support.arrays import Flags
-from aoi_env._support.compiled import kernel, specialise
+from aoi_env._support.compiled import kernel, unsigned
 from aoi_env.engine.paths import Paths
-from aoi_env.features.feature import Gate
+from aoi_env.engine.step import World
 from aoi_env.features.outage import is_down
 from aoi_env.features.state import Model, State, one_path
-from aoi_env.model.links import is_gated
+from aoi_env.model.links import masks_actions
 
 
 class LinkWatch:
@@ -20,10 +18,11 @@ class LinkWatch:
         self._model, self._has_outages = paths.model, "outage" in paths.system.features
         self._open = np.ones(len(paths.system), bool)
         self.server = int(paths.state.path["server"][row])
-        if self._has_outages or is_gated(paths.system):
+        if self._has_outages or masks_actions(paths.system):
             self._state = State._make(field[row : row + 1].copy() for field in paths.state)
-        if is_gated(paths.system):
-            _gate_reader(paths.gate)(self._model, self._state, self._open)
+        if masks_actions(paths.system):
+            copied = World(paths.model, self._state, paths.tally)
+            self._open = paths.observe(0, np.ones(len(paths.system)), True, copied).mask[:-1] > 0
 
     def is_open(self, source: int) -> bool:
         return source >= len(self._open) or bool(self._open[source])
@@ -44,14 +43,4 @@ class LinkWatch:
 def _read_links(model: Model, paths: State, wait: float, down: Flags) -> None:
     state = one_path(paths, 0)
     for n in range(len(down)):
-        down[n] = is_down(model, state, n, state.path.clock + wait)
-
-
-@specialise
-def _gate_reader(is_open: Gate) -> Callable[[Model, State, Flags], None]:
-    @kernel
-    def read_gates(model: Model, paths: State, found: Flags) -> None:
-        for n in range(len(found)):
-            found[n] = is_open(model, one_path(paths, 0), n)
-
-    return read_gates
+        down[n] = is_down(model, state, unsigned(n), state.path.clock + wait)

@@ -10,7 +10,6 @@ from gymnasium.vector import AutoresetMode
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags
 from aoi_env._support.errors import InputError, brief
-from aoi_env.envs.network_batch import NetworkBatch
 from aoi_env.envs.network_view import View
 from aoi_env.envs.padding import Padding, padded_space
 from aoi_env.envs.sampled import Sampler, SeparateEnvs, sampler_in, size_for
@@ -177,8 +176,6 @@ class NetworkVectorEnv(NativeVectorEnv):
     """Copies of `NetworkEnv` that step in one compiled call. It behaves as `PollingVectorEnv`.
 
     With a sampler or `max_sources` it gives a `SyncVectorEnv`, as each copy has its own system.
-    Otherwise the observations are not in C order: pass them through `np.ascontiguousarray` before
-    code that needs it, such as a tensor's `view`.
 
     Args:
         num_envs: The number of copies.
@@ -190,8 +187,8 @@ class NetworkVectorEnv(NativeVectorEnv):
         max_sources: As for `NetworkEnv`.
     """
 
-    simulator = NetworkBatch
-    _simulator: NetworkBatch
+    simulator = NetworkSimulator
+    _simulator: NetworkSimulator
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         system = args[1] if len(args) > 1 else kwargs.get("system")

@@ -8,14 +8,17 @@ import numpy as np
 
 from aoi_env._support.arrays import Observation
 from aoi_env._support.errors import InputError
-from aoi_env.envs.network_view import FIELDS, HIGHEST, View, bounded
+from aoi_env.engine.variants import observable
+from aoi_env.envs.network_view import HIGHEST, MASK, SERVER, Layout, View, bounded
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.links import idle_slot
-from aoi_env.model.system import System
+from aoi_env.model.objectives import LATENESS
+from aoi_env.model.source_keys import KEYS
+from aoi_env.model.system import System, objective_of
 
 PRESENT = "present"
-_TIMES = "timeout", "outage_time", "arrival_interval", "relay_delay", "deadline", "max_credit"
-_RATIOS = "loss", "outage_share", "relay_loss", "max_late", "age_power", "duty_cycle"
+_TIMES = [name for name, key in KEYS.items() if key.is_time]
+_RATIOS = ["loss", *(name for name, key in KEYS.items() if not (key.is_time or key.words))]
 PARAMETERS = "weight", "mean", "scov", "age_scale", "periodic", *_TIMES, *_RATIOS
 _OF_THE_SYSTEM = "poll_time", "idle_time", "by_deadline"
 
@@ -33,27 +36,27 @@ def source_parameters(system: System) -> dict[str, Observation]:
     Returns:
         For each parameter by name, a value for each source.
     """
-    told, scale = system.told, age_scale(system)
+    assumed, scale = system.told, age_scale(system)
     values = {
-        "weight": told.weights * len(told),
-        "mean": told.means / scale,
-        "scov": told.scov,
-        "age_scale": scale / told.slots.sum(),
-        "periodic": np.array([source.arrivals == "periodic" for source in told.sources], float),
-        **{key: told.column(key) / scale for key in _TIMES},
-        **{key: told.column(key) for key in _RATIOS},
+        "weight": assumed.weights * len(assumed),
+        "mean": assumed.means / scale,
+        "scov": assumed.scov,
+        "age_scale": scale / assumed.slots.sum(),
+        "periodic": np.array([source.arrivals == "periodic" for source in assumed.sources], float),
+        **{key: assumed.column(key) / scale for key in _TIMES},
+        **{key: assumed.column(key) for key in _RATIOS},
     }
     return {key: bounded(column) for key, column in values.items()}
 
 
 def padded_space(size: int) -> gymnasium.spaces.Dict:
-    def box(low: float, high: float, length: int = size, kind: Any = np.float32) -> Any:
-        return gymnasium.spaces.Box(low, high, (length,), kind)
+    def box(high: float, length: int) -> Any:
+        return gymnasium.spaces.Box(0, high, (length,), np.float32)
 
-    spaces = {key: box(0, HIGHEST) for key in (*FIELDS, *PARAMETERS)}
-    spaces |= {key: box(0, HIGHEST, 1) for key in _OF_THE_SYSTEM}
-    spaces |= {"credit": box(-HIGHEST, HIGHEST), "server": box(0, 1), PRESENT: box(0, 1)}
-    return gymnasium.spaces.Dict(spaces | {"action_mask": box(0, 1, size + 1, np.int8)})
+    spaces = dict(Layout(size, size, tuple(observable())).space().spaces)
+    spaces |= {key: box(HIGHEST, size) for key in PARAMETERS}
+    spaces |= {key: box(HIGHEST, 1) for key in _OF_THE_SYSTEM}
+    return gymnasium.spaces.Dict(spaces | {PRESENT: box(1, size)})
 
 
 class Padding:
@@ -64,20 +67,24 @@ class Padding:
             raise InputError(
                 f"{system.name} has {len(system)} sources, and max_sources is {size}; raise it"
             )
-        self._size, told = size, system.told
-        own = source_parameters(system) | {PRESENT: np.ones(len(system))}
-        self._fixed = {key: self._padded(column) for key, column in own.items()}
-        slot = told.slots.mean()
-        values = told.poll_time / slot, idle_slot(system) / slot, told.objective == "deadline"
+        self._size, self._fields, assumed = size, tuple(observable()), system.told
+        parameters = source_parameters(system) | {PRESENT: np.ones(len(system))}
+        self._fixed = {key: self._padded(column) for key, column in parameters.items()}
+        slot = assumed.slots.mean()
+        values = (
+            assumed.poll_time / slot,
+            idle_slot(system) / slot,
+            objective_of(assumed) is LATENESS,
+        )
         self._fixed |= dict(zip(_OF_THE_SYSTEM, bounded(np.array(values)[:, None]), strict=True))
 
     def __call__(self, view: View) -> View:
         mask = np.ones(self._size + 1, np.int8)
-        mask[:-1] = self._padded(view["action_mask"][:-1])
-        parts = {"credit": [], "server": [1]} | view
-        shown = {key: self._padded(parts[key]) for key in (*FIELDS, "credit", "server")}
+        mask[:-1] = self._padded(view[MASK][:-1])
+        parts = {SERVER: [1]} | view
+        shown = {key: self._padded(parts.get(key, [])) for key in self._fields}
         shown |= {key: column.copy() for key, column in self._fixed.items()}
-        return dict(sorted((shown | {"action_mask": mask}).items()))
+        return dict(sorted((shown | {MASK: mask}).items()))
 
     def _padded(self, values: Any) -> Observation:
         row = np.zeros(self._size, np.float32)
@@ -92,5 +99,5 @@ def unpadded(view: Mapping[str, Any], sources: int) -> View:
             f"the observation is of a system with other than {sources} sources; make the policy "
             "for each episode's env.unwrapped.system"
         )
-    parts = {key: np.asarray(view[key])[..., :sources] for key in (*FIELDS, "credit", "server")}
-    return parts | {"action_mask": np.asarray(view["action_mask"])[..., [*range(sources), -1]]}
+    parts = {key: np.asarray(view[key])[..., :sources] for key in observable()}
+    return parts | {MASK: np.asarray(view[MASK])[..., [*range(sources), -1]]}

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Ints, Streams
-from aoi_env._support.compiled import kernel, specialise, unsigned
+from aoi_env._support.compiled import kernel, specialise
+from aoi_env._support.intrinsics import pointer_to
 from aoi_env._support.streams import uniform
 from aoi_env.engine.costs import objective_sums, observers_of
-from aoi_env.engine.observers import AGES, Tally, one_tally
+from aoi_env.engine.observers import AGES
 from aoi_env.engine.paths import Paths
-from aoi_env.engine.step import Step
-from aoi_env.features.state import Model, State, one_path
+from aoi_env.engine.step import Step, World
 from aoi_env.model.links import overall_success, slot_moments
 from aoi_env.model.schedules import Patterns, in_turns, spread
 from aoi_env.model.system import System
@@ -35,23 +35,25 @@ class Reference(NamedTuple):
 
     @classmethod
     def of(cls, system: System, is_sampled: bool = False) -> "Reference":
-        """Round robin; or with no gates, an even spread of the ideal rates if that is better.
+        """Round robin, or an even spread of the ideal rates where that is allowed and better.
 
-        A sampled system serves for one episode, so its run is short and compiles nothing new.
+        A sampled system serves for one episode, so its run is short.
         """
-        told = _judged_as(system).without("replay")
-        orders = in_turns(told)
-        if told.scores_aoi and told.features.isdisjoint(("servers", "credit")):
-            orders = [_better_of_two(told)]
+        assumed = _judged_as(system).without("replay")
+        orders = in_turns(assumed)
+        if assumed.scores_aoi and assumed.features.isdisjoint(("servers", "credit")):
+            orders = [_better_of_two(assumed)]
         patterns = Patterns.of(orders)
-        if told.scores_aoi and PATTERNS.holds(told) and told.servers == 1:
-            objective = pattern_figures(told, patterns.polls).aoi
-            step = float(slot_moments(told, overall_success(told))[0][patterns.polls].mean())
+        if assumed.scores_aoi and PATTERNS.holds(assumed) and assumed.servers == 1:
+            objective = pattern_figures(assumed, patterns.polls).aoi
+            step = float(slot_moments(assumed, overall_success(assumed))[0][patterns.polls].mean())
         else:
-            objective, step = _simulated(told, patterns, is_sampled)
+            objective, step = _simulated(assumed, patterns, is_sampled)
         length = len(patterns.polls)
-        steps = _DELIVERIES_TO_SETTLE * length / (np.bincount(patterns.polls) * told.success).min()
-        steps += _DELIVERIES_TO_SETTLE * _time_to_spend_credit(told) / step
+        steps = (
+            _DELIVERIES_TO_SETTLE * length / (np.bincount(patterns.polls) * assumed.success).min()
+        )
+        steps += _DELIVERIES_TO_SETTLE * _time_to_spend_credit(assumed) / step
         return cls(patterns, objective, step, min(math.ceil(steps), _MOST_CYCLES * length))
 
 
@@ -61,13 +63,13 @@ def _judged_as(system: System) -> System:
         return system.told
     sources = tuple(
         replace(
-            told,
+            assumed,
             deadline=true.deadline,
             max_late=None,
             age_power=true.age_power,
             weight=true.weight,
         )
-        for told, true in zip(system.assumed.sources, system.sources, strict=True)
+        for assumed, true in zip(system.assumed.sources, system.sources, strict=True)
     )
     return replace(system.assumed, sources=sources, objective=system.objective)
 
@@ -86,44 +88,35 @@ def _time_to_spend_credit(system: System) -> float:
 
 
 def _simulated(system: System, patterns: Patterns, is_sampled: bool) -> tuple[float, float]:
-    paths = Paths(system, 1, (AGES, *observers_of(system)), every_feature=is_sampled)
+    paths = Paths(system, 1, (AGES, *observers_of(system)), may_idle=True)
     paths.restart(backdate=True)
     length, least = len(patterns.polls), _STEPS_IF_SAMPLED if is_sampled else _SIMULATED_STEPS
     for steps in (max(least // 20, 4 * length), max(least, 20 * length)):
-        run_patterns(paths, paths.step, np.ones(1, bool), patterns, steps)
-        sums = paths.harvest(0)
+        run_patterns(paths, paths.world, np.ones(1, bool), patterns, steps)
+        sums = paths.end_batch(0)
     time = float(sums["time"][0])
     return system.weighted(objective_sums(system, sums)) / time, time / steps
 
 
-def run_patterns(paths: Paths, step: Step, chosen: Flags, patterns: Patterns, steps: int) -> None:
+def run_patterns(paths: Paths, world: World, chosen: Flags, patterns: Patterns, steps: int) -> None:
     """Each chosen row starts at a place of its own."""
-    world = paths.model, paths.state, paths.tally, paths.roots
-    _runner(step)(*world, chosen, patterns, patterns.starts[:-1].copy(), steps)
+    _runner(paths.step)(world, paths.roots, chosen, patterns, patterns.starts[:-1].copy(), steps)
 
 
 @specialise
 def _runner(step: Step) -> Callable[..., None]:
     @kernel
     def run(
-        model: Model,
-        paths: State,
-        tallies: Tally,
-        roots: Streams,
-        chosen: Flags,
-        patterns: Patterns,
-        places: Ints,
-        steps: int,
+        world: World, roots: Streams, chosen: Flags, patterns: Patterns, places: Ints, steps: int
     ) -> None:
-        polls, starts = patterns
+        (polls, starts), pointer = patterns, pointer_to(world)
         for row in range(len(chosen)):
             if chosen[row]:
-                state, tally = one_path(paths, row), one_tally(tallies, row)
                 for k in range(len(places)):
                     places[k] = starts[k] + int(uniform(roots, row) * (starts[k + 1] - starts[k]))
                 for _ in range(steps):
-                    k = state.path.server
-                    step(model, state, tally, unsigned(polls[places[k]]))
+                    k = world.paths.path[row].server
+                    step(pointer, row, polls[places[k]])
                     places[k] = places[k] + 1 if places[k] + 1 < starts[k + 1] else starts[k]
 
     return run

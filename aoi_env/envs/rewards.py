@@ -1,14 +1,13 @@
 """How a step is rewarded."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined, unsigned
 from aoi_env._support.errors import unknown
-from aoi_env.engine.area import compiled_area_under
-from aoi_env.engine.observers import Tally
+from aoi_env.engine.observers import compiled_area_under
 from aoi_env.features.state import Outcome
 from aoi_env.model.links import Links, idle_slot, slot_moments
 from aoi_env.model.system import System
@@ -57,12 +56,12 @@ def _expected_moments(system: System) -> Floats:
 
 
 @inlined
-def reward_of(reward: Reward, tally: Tally, outcome: Outcome) -> float:
-    """`tally` is that of the observer `LAST_STEP`."""
-    duration, area = outcome.duration, tally.path.step_cost
+def reward_of(reward: Reward, sums: Any, outcome: Outcome) -> float:
+    """`sums` is the path's tally, with the fields of `STEP_COSTS`."""
+    duration, area = outcome.duration, sums.step_cost
     way = unsigned(outcome.delivered)
     mean = reward.moments[outcome.source, way, 0]
     if mean >= 0:
         variance = reward.moments[outcome.source, way, 1]
-        duration, area = mean, compiled_area_under(tally.path.weighted_age, mean, variance)
+        duration, area = mean, compiled_area_under(sums.weighted_age, mean, variance)
     return float(reward.per_time * duration - reward.per_area * area)

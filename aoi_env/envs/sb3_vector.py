@@ -12,7 +12,8 @@ from aoi_env._support.attributes import Fixed
 from aoi_env._support.errors import InputError, require_extra
 from aoi_env.envs import network, polling, sampled
 from aoi_env.envs.recording import SUMMED, EpisodeSums
-from aoi_env.envs.vector import NativeVectorEnv, one_row
+from aoi_env.envs.simulator import one_row
+from aoi_env.envs.vector import NativeVectorEnv
 from aoi_env.files.loading import SystemLike
 from aoi_env.model.system import System
 

@@ -2,17 +2,13 @@
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Observation, read_only
-from aoi_env._support.compiled import inlined
-from aoi_env.features.state import Model, State
+from aoi_env._support.arrays import Floats, read_only
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import rates_at_bound
 
-MAX_OBSERVATION = float(np.finfo(np.float32).max)
-
 
 def age_scale(system: System) -> Floats:
-    """Each source's ideal time between deliveries, as told and but for timeouts and outages.
+    """Each source's ideal time between deliveries, as assumed and but for timeouts and outages.
 
     One of weight 0 gets the longest of them.
     """
@@ -22,10 +18,3 @@ def age_scale(system: System) -> Floats:
     scale = np.full(len(system), intervals.max())
     scale[weighted] = intervals
     return read_only(scale)
-
-
-@inlined
-def observe(model: Model, state: State, per_age: Floats, observation: Observation) -> None:
-    clock = state.path.clock
-    for n in range(len(state.born)):
-        observation[n] = min((clock - state.born[n]) * per_age[n], MAX_OBSERVATION)

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import gymnasium
@@ -10,23 +10,29 @@ import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints, Observation
-from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, unsigned, usually
+from aoi_env._support.compiled import inlined, kernel, specialise, unchecked
 from aoi_env._support.errors import InputError, brief, unknown
+from aoi_env._support.intrinsics import Pointer, pointer_to, usually
 from aoi_env._support.limits import MAX_TIME
-from aoi_env.engine.observers import LAST_STEP, Observer, Tally, one_tally
+from aoi_env.engine.costs import STEP_COSTS
+from aoi_env.engine.observation import Observe, Observed
 from aoi_env.engine.paths import Paths
-from aoi_env.engine.step import Step
-from aoi_env.envs.network_view import Writer
+from aoi_env.engine.step import Step, World
+from aoi_env.envs.network_view import compress
 from aoi_env.envs.rewards import Reward, reward_of
 from aoi_env.envs.scaling import age_scale
-from aoi_env.features.state import Model, State, one_path
+from aoi_env.features.feature import Feature
+from aoi_env.model.objectives import Objective
 from aoi_env.model.system import System
 
 Stepped = tuple[float, float, float, float, bool]  # reward, duration, area, cost and delivery
 
 
 class Steps(NamedTuple):
-    observations: Any  # as they were written; see `Simulator.shown`
+    """One step of every row."""
+
+    values: Observation  # these two as they were written; see `Simulator.view_of_many`
+    mask: Any
     rewards: Floats
     durations: Floats
     areas: Floats
@@ -34,16 +40,16 @@ class Steps(NamedTuple):
     delivered: Flags
 
 
-class World(NamedTuple):
-    model: Model
-    paths: State
-    tallies: Tally
+class _Task(NamedTuple):
+    world: World
     reward: Reward
     per_age: Floats
+    shown: int
+    actions: int
 
 
 class Simulator(Paths, ABC):
-    """Observations are written as rows of `width` floats."""
+    """An observation is `width` floats and `mask_width` bytes."""
 
     no_step: ClassVar[dict[str, Any]] = {"duration": 0.0, "area": 0.0, "delivered": False}
     bytes_per_source: ClassVar[int] = 96  # in each row
@@ -53,20 +59,17 @@ class Simulator(Paths, ABC):
         system: System,
         rows: int,
         reward: Reward,
-        width: int,
-        last_step: Observer = LAST_STEP,
-        **options: bool,
+        objective: Objective,
+        shown: int,
+        is_network: bool,
+        extra: Collection[Feature] = (),
     ):
-        size = rows * (100 + self.bytes_per_source * len(system))
+        size = rows * (400 + self.bytes_per_source * len(system))
         checks.fits_in_memory(f"{rows:,} environments", size)
-        super().__init__(system, rows, (last_step,), **options)
-        self.age_scale, self.width = age_scale(system), width
-        self._world = World(self.model, self.state, self.tally, reward, 1 / self.age_scale)
-
-    @property
-    @abstractmethod
-    def writer(self) -> Writer:
-        """The compiled function that fills a row."""
+        super().__init__(system, rows, (STEP_COSTS[objective],), extra, is_network)
+        self.age_scale = age_scale(system)
+        self.width, self.mask_width = shown.bit_count() * len(system), is_network * self.actions
+        self._task = _Task(self.world, reward, 1 / self.age_scale, shown, self.actions)
 
     @abstractmethod
     def observation_space(self) -> gymnasium.Space[Any]: ...
@@ -75,30 +78,20 @@ class Simulator(Paths, ABC):
     def begin(self, rows: Flags | None = None, ages: Floats | None = None) -> None:
         """Start an episode in the chosen rows, or in all."""
 
-    def shown(self, rows: Any) -> Any:
-        """What was written of a row or several, as the agent gets it."""
-        return rows
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Compiled code does not belong in a copy.
-        return {k: v for k, v in vars(self).items() if k not in ("step_first", "_step_rows")}
-
-    def observe(self) -> Observation:
-        observations = np.empty((len(self.roots), self.width), np.float32)
-        row_observer(self.writer)(self.model, self.state, self._world.per_age, observations)
-        return observations
-
+    @abstractmethod
     def observe_all(self) -> Any:
         """Every row, as the agent gets them."""
-        return self.shown(self.observe())
+
+    @abstractmethod
+    def view_of_many(self, values: Observation, mask: Any) -> Any:
+        """The same, from what `step_all` wrote."""
 
     @functools.cached_property
-    def step_first(self) -> Callable[[int, Observation], Stepped]:
-        """Steps row 0 with a checked source, and fills the observation that it is given."""
-        example = self._world, 0, np.empty(self.width, np.float32)
-        return functools.partial(
-            unchecked(_first_stepper(self.step, self.writer), *example), self._world
-        )
+    def step_first(self) -> Callable[[int, Observation, Any], Stepped]:
+        """Steps the only row with a checked action, and fills the values and mask that it gets."""
+        stepper = _steppers(self.step, self.writer, self.may_idle).first
+        compiled = unchecked(stepper, self._task, 0, *self._blank_steps()[:2])
+        return functools.partial(compiled, self._task)
 
     def step_all(self, actions: Any, resting: Flags) -> Steps:
         """Step each row that is not `resting`. With any bad action, nothing moves."""
@@ -110,7 +103,7 @@ class Simulator(Paths, ABC):
                 f"not {sources.dtype} of shape {sources.shape}"
             )
         steps = self._blank_steps()
-        bad = self._step_rows(self._world, np.ascontiguousarray(sources, np.int64), resting, steps)
+        bad = self._step_rows(self._task, np.ascontiguousarray(sources, np.int64), resting, steps)
         if bad >= 0:
             raise bad_action(sources[bad].item(), self.system, self.may_idle)
         return steps
@@ -135,22 +128,23 @@ class Simulator(Paths, ABC):
         return ages
 
     @functools.cached_property
-    def _step_rows(self) -> Callable[[World, Ints, Flags, Steps], int]:
+    def _step_rows(self) -> Callable[[_Task, Ints, Flags, Steps], int]:
         """Returns the first row with a bad action, or −1 after stepping."""
         blanks = np.empty(0, np.int64), np.empty(0, bool), self._blank_steps()
-        return self._compile_rows(self._world, *blanks)
-
-    def _compile_rows(self, *example: Any) -> Callable[[World, Ints, Flags, Steps], int]:
-        return unchecked(_all_stepper(self.step, self.writer), *example)
-
-    def _blank_observations(self) -> Any:
-        return np.empty((len(self.roots), self.width), np.float32)
+        return unchecked(_steppers(self.step, self.writer, self.may_idle).all, self._task, *blanks)
 
     def _blank_steps(self) -> Steps:
         rows = len(self.roots)
         sums = np.empty((3 + self.may_idle, rows))  # Polling-v0's cost is its area
-        delivered = np.empty(rows, bool)
-        return Steps(self._blank_observations(), sums[0], sums[1], sums[2], sums[-1], delivered)
+        values = np.empty(rows * self.width, np.float32)
+        mask, delivered = np.empty(rows * self.mask_width, np.int8), np.empty(rows, bool)
+        return Steps(values, mask, sums[0], sums[1], sums[2], sums[-1], delivered)
+
+
+def one_row(observations: Any, row: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: rows[row] for key, rows in observations.items()}
+    return observations[row]
 
 
 def check_generator(generator: np.random.Generator) -> np.random.Generator:
@@ -167,51 +161,8 @@ def bad_action(action: object, system: System, may_idle: bool = False) -> InputE
     )
 
 
-@specialise
-def row_observer(observe: Writer) -> Writer:
-    @kernel
-    def observe_rows(
-        model: Model, paths: State, per_age: Floats, observations: Observation
-    ) -> None:
-        for row in range(len(observations)):
-            observe(model, one_path(paths, row), per_age, observations[row])
-
-    return observe_rows
-
-
-@specialise
-def _rewarded(step: Step) -> Callable[[World, int, int], Stepped]:
-    @inlined
-    def rewarded_step(world: World, row: int, source: int) -> Stepped:
-        tally = one_tally(world.tallies, row)
-        outcome = step(world.model, one_path(world.paths, row), tally, unsigned(source))
-        reward = reward_of(world.reward, tally, outcome)
-        return (
-            reward,
-            outcome.duration,
-            tally.path.step_area,
-            tally.path.step_cost,
-            outcome.delivered,
-        )
-
-    return rewarded_step
-
-
-@specialise
-def _first_stepper(step: Step, observe: Writer) -> Callable[[World, int, Observation], Stepped]:
-    rewarded_step = _rewarded(step)
-
-    @kernel
-    def step_first(world: World, source: int, observation: Observation) -> Stepped:
-        stepped = rewarded_step(world, 0, source)
-        observe(world.model, one_path(world.paths, 0), world.per_age, observation)
-        return stepped
-
-    return step_first
-
-
 @inlined
-def first_bad(sources: Ints, resting: Flags, actions: int) -> int:
+def _first_bad(sources: Ints, resting: Flags, actions: int) -> int:
     """The first row with a bad action, or −1."""
     bad = len(sources)
     for row in range(len(sources)):  # with no early return, so that it uses SIMD
@@ -220,36 +171,48 @@ def first_bad(sources: Ints, resting: Flags, actions: int) -> int:
     return bad if bad < len(sources) else -1
 
 
+class _Steppers(NamedTuple):
+    first: Callable[[_Task, int, Observation, Any], Stepped]
+    all: Callable[[_Task, Ints, Flags, Steps], int]
+
+
 @specialise
-def row_stepper(step: Step, has_cost: bool) -> Callable[[World, int, int, bool, Steps], None]:
-    rewarded_step = _rewarded(step)
+def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
+    @inlined
+    def rewarded_step(task: _Task, world: Pointer[World], row: int, action: int) -> Stepped:
+        outcome, sums = step(world, row, action), task.world.tallies.path[row]
+        reward = reward_of(task.reward, sums, outcome)
+        return reward, outcome.duration, sums.step_area, sums.step_cost, outcome.delivered
 
     @inlined
-    def step_row(world: World, row: int, source: int, is_resting: bool, steps: Steps) -> None:
-        reward, duration, area, cost, delivered = 0.0, 0.0, 0.0, 0.0, False
-        if usually(not is_resting):
-            reward, duration, area, cost, delivered = rewarded_step(world, row, source)
-        steps.rewards[row], steps.durations[row], steps.delivered[row] = reward, duration, delivered
-        steps.areas[row] = area
-        if has_cost:
-            steps.costs[row] = cost
-
-    return step_row
-
-
-@specialise
-def _all_stepper(step: Step, observe: Writer) -> Callable[[World, Ints, Flags, Steps], int]:
-    step_row = row_stepper(step, False)
+    def write(task: _Task, world: Pointer[World], values: Observation, mask: Any) -> None:
+        observe(world, pointer_to(Observed(values, mask, task.per_age, task.shown)))
+        if is_network:
+            compress(values)
 
     @kernel
-    def step_rows(world: World, sources: Ints, resting: Flags, steps: Steps) -> int:
-        bad = first_bad(sources, resting, len(world.per_age))
+    def step_first(task: _Task, action: int, values: Observation, mask: Any) -> Stepped:
+        world = pointer_to(task.world)
+        stepped = rewarded_step(task, world, np.int64(0), action)
+        write(task, world, values, mask)
+        return stepped
+
+    @kernel
+    def step_rows(task: _Task, actions: Ints, resting: Flags, steps: Steps) -> int:
+        bad, world = _first_bad(actions, resting, task.actions), pointer_to(task.world)
         if bad >= 0:
             return bad
-        for row in range(len(sources)):
-            step_row(world, row, sources[row], resting[row], steps)
-        for row in range(len(sources)):
-            observe(world.model, one_path(world.paths, row), world.per_age, steps.observations[row])
+        for row in range(len(actions)):
+            reward, duration, area, cost, delivered = 0.0, 0.0, 0.0, 0.0, False
+            if usually(not resting[row]):
+                reward, duration, area, cost, delivered = rewarded_step(
+                    task, world, row, actions[row]
+                )
+            steps.rewards[row], steps.durations[row], steps.areas[row] = reward, duration, area
+            steps.delivered[row] = delivered
+            if is_network:
+                steps.costs[row] = cost
+        write(task, world, steps.values, steps.mask)
         return -1
 
-    return step_rows
+    return _Steppers(step_first, step_rows)

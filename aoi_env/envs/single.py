@@ -11,10 +11,12 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.attributes import Fixed
 from aoi_env._support.streams import new_streams
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
-from aoi_env.envs.simulator import bad_action, check_generator
+from aoi_env.envs.simulator import bad_action, check_generator, one_row
 from aoi_env.envs.simulators import NetworkSimulator, PollingSimulator
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
+
+_NO_MASK = np.empty(0, np.int8)
 
 
 class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
@@ -85,7 +87,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         self._simulator.begin(ages=ages)
         if self._renderer:
             self._renderer.restart()
-        return self._simulator.shown(self._simulator.observe()[0]), dict(self._simulator.no_step)
+        return one_row(self._simulator.observe_all(), 0), dict(self._simulator.no_step)
 
     def step(self, action: SupportsIndex) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         try:
@@ -96,15 +98,16 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
             raise bad_action(source, self.system, self._simulator.may_idle)
         if self._root_from is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
-        observation = np.empty(self._width, np.float32)
-        reward, duration, area, cost, delivered = self._simulator.step_first(source, observation)
+        values, layout = np.empty(self._width, np.float32), self._layout
+        mask = _NO_MASK if layout is None else np.empty(self._actions, np.int8)
+        reward, duration, area, cost, delivered = self._simulator.step_first(source, values, mask)
         if self._renderer:
             self._renderer.record(source, duration, delivered)
         info = {"duration": duration, "area": area, "delivered": delivered}
-        if self._layout is None:
-            return observation, reward, False, False, info
+        if layout is None:
+            return values, reward, False, False, info
         info["cost"] = cost
-        return self._layout.view(observation), reward, False, False, info
+        return layout.view_of_one(values, mask), reward, False, False, info
 
     def render(self) -> Any:
         return self._renderer.render() if self._renderer else None

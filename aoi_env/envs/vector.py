@@ -15,7 +15,7 @@ from aoi_env._support.errors import InputError, unknown
 from aoi_env._support.limits import MAX_ENVIRONMENTS
 from aoi_env._support.streams import new_streams
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
-from aoi_env.envs.simulator import Steps, check_generator
+from aoi_env.envs.simulator import Steps, check_generator, one_row
 from aoi_env.envs.simulators import NetworkSimulator, PollingSimulator
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
@@ -23,12 +23,6 @@ from aoi_env.model.system import System
 _NEVER = np.iinfo(np.int64).max
 _PER_COPY = "ages", "action_masks", "render"
 _MODES = {mode.value: mode for mode in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)}
-
-
-def one_row(observations: Any, row: int) -> Any:
-    if isinstance(observations, dict):
-        return {key: rows[row] for key, rows in observations.items()}
-    return observations[row]
 
 
 class NativeVectorEnv(VectorEnv[Any, Any, Any]):
@@ -155,7 +149,8 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
             if not self._ended[row]:
                 outcome = steps.durations[row], steps.delivered[row]
                 renderer.record(int(actions[row]), *outcome)
-        observations, flags = self._simulator.shown(steps.observations), self._usual_flags.copy()
+        observations = self._simulator.view_of_many(steps.values, steps.mask)
+        flags = self._usual_flags.copy()
         if self._step_count < self._next_event:
             return observations, steps.rewards, flags[-2], flags[-1], self._info(steps, flags)
         truncated = self._deadlines == self._step_count

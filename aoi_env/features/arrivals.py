@@ -34,17 +34,19 @@ def _backdate(model: Model, state: State, n: int) -> None:
 @inlined
 def _take_newest(model: Model, state: State, outcome: Outcome) -> Outcome:
     n = outcome.source
-    source, own = model.sources[n], state.sources[n]
+    source, samples = model.sources[n], state.sources[n]
     if source.interval == 0:
         return outcome
     now = state.path.clock + model.poll_time
     if source.is_periodic:
-        own.newest += source.interval * max(np.floor((now - own.newest) / source.interval), 0.0)
+        samples.newest += source.interval * max(
+            np.floor((now - samples.newest) / source.interval), 0.0
+        )
     else:  # looking back from now, the last arrival lies an exponential time away
         last = now - source.interval * exponential(state.streams, n)
-        own.newest = last if last > own.looked_at else own.newest
-        own.looked_at = now
-    return sampled_at(outcome, max(own.newest, state.born[n]) - state.path.clock)
+        samples.newest = last if last > samples.looked_at else samples.newest
+        samples.looked_at = now
+    return sampled_at(outcome, max(samples.newest, state.born[n]) - state.path.clock)
 
 
 @inlined

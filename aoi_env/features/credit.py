@@ -1,14 +1,17 @@
-"""Credit grows at the duty cycle, each poll is charged its service time, and debt bars a poll."""
+"""A token bucket: credit grows at the duty cycle, a poll costs its service, and debt bars one."""
 
 import math
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
-from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.feature import Feature, Field, Numbers
 from aoi_env.features.state import Model, Outcome, State
+from aoi_env.model import station
 from aoi_env.model.system import System
 
 ROUNDING = 1e-9  # of a mean service time: no more debt than this is none
+
+compiled_refilled = inlined(station.refilled)
 
 
 def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
@@ -22,8 +25,17 @@ def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
 @inlined
 def credit_at(model: Model, state: State, n: int, now: float) -> float:
     """Infinite for a source without a budget."""
-    source, own = model.sources[n], state.sources[n]
-    return float(min(source.max_credit, own.credit + source.duty_cycle * (now - own.charged_at)))
+    source, bucket = model.sources[n], state.sources[n]
+    return compiled_refilled(
+        bucket.credit, now - bucket.charged_at, source.duty_cycle, source.max_credit
+    )
+
+
+@inlined
+def _observed_credit(model: Model, state: State, n: int) -> float:
+    """0 for a source without a budget."""
+    credit = credit_at(model, state, n, state.path.clock)
+    return credit if credit < math.inf else 0.0
 
 
 @inlined
@@ -39,9 +51,9 @@ def _is_solvent(model: Model, state: State, n: int) -> bool:
 @inlined
 def _charge(model: Model, state: State, outcome: Outcome) -> Outcome:
     if outcome.source < len(state.born):
-        own, end = state.sources[outcome.source], state.path.clock + outcome.duration
-        own.credit = credit_at(model, state, outcome.source, end) - outcome.service
-        own.charged_at = end
+        bucket, end = state.sources[outcome.source], state.path.clock + outcome.duration
+        bucket.credit = credit_at(model, state, outcome.source, end) - outcome.service
+        bucket.charged_at = end
     return outcome
 
 
@@ -55,6 +67,7 @@ CREDIT = Feature(
     parameters=(("duty_cycle", "f8"), ("max_credit", "f8"), ("least_credit", "f8")),
     pack=_pack,
     state=(("credit", "f8"), ("charged_at", "f8")),
+    observed=(Field("credit", _observed_credit, is_time=True, is_signed=True),),
     start=_start,
     shift=_shift,
     allows=_is_solvent,

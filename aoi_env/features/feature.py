@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from aoi_env.features.state import Fields, Model, Outcome, State
 from aoi_env.model.system import System
 
 Hook = Callable[[Model, State, Outcome], Outcome]
-Gate = Callable[[Model, State, int], bool]
+Allows = Callable[[Model, State, int], bool]
 Pack = Callable[[System, "Numbers"], Mapping[str, ArrayLike]]
 Upkeep = Callable[[Model, State, int], None]  # called for each source
 
@@ -36,9 +37,18 @@ class Numbers:
         return np.concatenate(self._tables, dtype=float)
 
 
-@dataclass(frozen=True)
+class Field(NamedTuple):
+    """A value for each source that a scheduler may observe."""
+
+    name: str
+    read: Callable[[Model, State, int], float]
+    is_time: bool  # if so, it is observed over the source's `age_scale`
+    is_signed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Feature:
-    """Compiled in only where `name` is in `system.features`, and then run for every source.
+    """Its hooks run where `name` is in `system.features`, and then for every source.
 
     Each hook returns the outcome, revised or not. Every feature's `serve` runs before any
     `deliver`, and so on. The first three see a poll that starts. The last two see what ends the
@@ -49,11 +59,12 @@ class Feature:
     parameters: Fields  # of `model.sources[n]`
     pack: Pack  # a column for each parameter
     state: Fields = ()  # of `state.sources[n]`, zero at the start of an episode
+    observed: tuple[Field, ...] = ()  # shown where the assumed system has the feature
     start: Upkeep | None = None  # at the start of an episode
     backdate: Upkeep | None = None  # after that, if the episode is to start in mid-run
     reseed: Upkeep | None = None  # when the streams were replaced in mid-episode
     shift: Upkeep | None = None  # before the clock returns to 0
-    allows: Gate | None = None  # whether a source may be polled now
+    allows: Allows | None = None  # whether a source may be polled now
     serve: Hook | None = None  # how long the service takes
     deliver: Hook | None = None  # whether the update arrives
     settle: Hook | None = None  # what follows from those

@@ -1,8 +1,11 @@
 """What a base station remembers of its polls. It is kept for a scheduler that asks for it."""
 
 from aoi_env._support.compiled import inlined
-from aoi_env.features.feature import Feature
+from aoi_env.features.feature import Feature, Field
 from aoi_env.features.state import Model, Outcome, State
+from aoi_env.model import station
+
+_record_poll, _record_reply = inlined(station.record_poll), inlined(station.record_reply)
 
 
 @inlined
@@ -12,15 +15,14 @@ def _start(model: Model, state: State, n: int) -> None:
 
 @inlined
 def _remember(model: Model, state: State, outcome: Outcome) -> Outcome:
-    state.sources[outcome.source].polled_at = state.path.clock + model.poll_time
+    _record_poll(state.sources[outcome.source], state.path.clock + model.poll_time)
     return outcome
 
 
 @inlined
 def _count_failures(model: Model, state: State, outcome: Outcome) -> Outcome:
     if outcome.source < len(state.born):
-        own = state.sources[outcome.source]
-        own.failures = 0 if outcome.delivered else own.failures + 1
+        _record_reply(state.sources[outcome.source], outcome.delivered)
     return outcome
 
 
@@ -29,11 +31,25 @@ def _shift(model: Model, state: State, n: int) -> None:
     state.sources[n].polled_at -= state.path.clock
 
 
+@inlined
+def _since_poll(model: Model, state: State, n: int) -> float:
+    return float(state.path.clock - state.sources[n].polled_at)
+
+
+@inlined
+def _failures(model: Model, state: State, n: int) -> float:
+    return float(state.sources[n].failures)
+
+
 HISTORY = Feature(
     "history",
     parameters=(),
     pack=lambda system, numbers: {},
     state=(("polled_at", "f8"), ("failures", "i8")),
+    observed=(
+        Field("since_poll", _since_poll, is_time=True),
+        Field("failures", _failures, is_time=False),
+    ),
     start=_start,
     shift=_shift,
     settle=_remember,

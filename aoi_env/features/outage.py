@@ -1,4 +1,4 @@
-"""A link is up and down in exponential spells, whether it is polled or not.
+"""A Gilbert–Elliott link in continuous time: up and down in exponential spells, polled or not.
 
 The spells come from a stream of their own, so under one seed every policy meets the same outages.
 """

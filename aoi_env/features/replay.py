@@ -100,18 +100,18 @@ def _first_from(instants: Floats, now: float) -> int:
 @inlined
 def _follow_script(model: Model, state: State, outcome: Outcome) -> Outcome:
     n = outcome.source
-    source, own = model.sources[n], state.sources[n]
+    source, cursor = model.sources[n], state.sources[n]
     if not source.script_length:
         return outcome
     if source.period:
-        length, now = source.script_length, state.path.clock + model.poll_time - own.lap_start
+        length, now = source.script_length, state.path.clock + model.poll_time - cursor.lap_start
         clock = model.numbers[source.clock_start : source.clock_start + 2 * length]
         due, is_outage = _first_from(clock[:length], now % source.period), clock[length:]
-        is_near = (own.place - due) % length < min(_MOST_AHEAD, length // 20)
-        if not is_near or is_outage[due] or is_outage[own.place]:
-            own.place = due
-    time = model.numbers[source.script_start + own.place]
-    own.place = (own.place + 1) % source.script_length
+        is_near = (cursor.place - due) % length < min(_MOST_AHEAD, length // 20)
+        if not is_near or is_outage[due] or is_outage[cursor.place]:
+            cursor.place = due
+    time = model.numbers[source.script_start + cursor.place]
+    cursor.place = (cursor.place + 1) % source.script_length
     next_word(state.streams, n)
     if time >= 0:
         return served(model, n, time)
@@ -120,9 +120,9 @@ def _follow_script(model: Model, state: State, outcome: Outcome) -> Outcome:
 
 @inlined
 def _shift(model: Model, state: State, n: int) -> None:
-    period, own = model.sources[n].period, state.sources[n]
+    period, cursor = model.sources[n].period, state.sources[n]
     if period > 0:
-        own.lap_start = -((state.path.clock - own.lap_start) % period)
+        cursor.lap_start = -((state.path.clock - cursor.lap_start) % period)
 
 
 REPLAY = Feature(

@@ -4,7 +4,7 @@ There are no more servers than sources, so server k keeps its poll in the record
 """
 
 from aoi_env._support.compiled import inlined, unsigned
-from aoi_env.features.feature import Feature
+from aoi_env.features.feature import Feature, Field
 from aoi_env.features.state import Model, Outcome, State
 
 _TIE = 1e-13  # of the horizon: ends that differ by rounding alone go in order of number
@@ -24,9 +24,13 @@ def _is_free(model: Model, state: State, n: int) -> bool:
 @inlined
 def _hand_over(model: Model, state: State, outcome: Outcome) -> Outcome:
     """Puts the poll that starts aside, and gives the one that ends next."""
-    now, own = state.path.clock, state.sources[state.path.server]
-    own.serving, own.service, own.delivers = outcome.source, outcome.service, outcome.delivered
-    own.free_at, own.sampled_at = now + outcome.duration, now + outcome.sampled
+    now, server = state.path.clock, state.sources[state.path.server]
+    server.serving, server.service, server.delivers = (
+        outcome.source,
+        outcome.service,
+        outcome.delivered,
+    )
+    server.free_at, server.sampled_at = now + outcome.duration, now + outcome.sampled
     if outcome.source < len(state.born):
         state.sources[outcome.source].busy = True
     first = 0
@@ -46,6 +50,11 @@ def _shift(model: Model, state: State, n: int) -> None:
     state.sources[n].sampled_at -= state.path.clock
 
 
+@inlined
+def _is_free_server(model: Model, state: State, k: int) -> float:
+    return 1.0 if k == unsigned(state.path.server) else 0.0
+
+
 SERVERS = Feature(
     "servers",
     parameters=(),
@@ -56,6 +65,7 @@ SERVERS = Feature(
         ("delivers", "?"),
         ("busy", "?"),
     ),
+    observed=(Field("server", _is_free_server, is_time=False),),
     start=_start,
     shift=_shift,
     allows=_is_free,

@@ -1,18 +1,37 @@
 """What the step and its hooks read and write."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Records, Streams
 from aoi_env._support.compiled import inlined, spliced
+from aoi_env._support.intrinsics import IS_COMPILING
 
 Fields = tuple[tuple[str, str], ...]  # a name and a NumPy type for each
 
 
+class _PlainRecord(np.void):
+    """Without the compiler too, a field is an attribute, even if NumPy has a method of its name."""
+
+    def __getattribute__(self, name: str) -> Any:
+        is_field = name in super().__getattribute__("dtype").fields
+        return self[name] if is_field else super().__getattribute__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+
+@functools.cache
+def record_type(fields: Fields | np.dtype[Any]) -> np.dtype[Any]:
+    """Cached, because numba recognises a type that it has seen by its identity."""
+    plain = fields if isinstance(fields, np.dtype) else np.dtype(list(fields), align=True)
+    return plain if IS_COMPILING else np.dtype((_PlainRecord, plain))
+
+
 def records(shape: int | tuple[int, ...], fields: Fields) -> Records:
-    """Zeros, whose fields are attributes in compiled code and in plain Python alike."""
-    return np.zeros(shape, np.dtype((np.record, np.dtype(list(fields), align=True))))
+    return np.zeros(shape, record_type(fields))
 
 
 class Model(NamedTuple):
@@ -21,6 +40,8 @@ class Model(NamedTuple):
     sources: Records  # how each one's service is drawn, and the features' parameters
     numbers: Floats  # the tables that those records point into
     weights: Floats
+    cost_parameters: Floats  # a row for each objective
+    features: int  # a bit for each of the step's features, set if the system has it
     poll_time: float
     idle_time: float
     servers: int
@@ -37,7 +58,7 @@ class State(NamedTuple):
     born: Floats  # when each source's newest delivered sample was taken
     scored: Floats  # the same where the ages are scored; without a relay, the same array
     streams: Streams  # each source's own random numbers
-    sources: Records  # the features' state; empty if none of the system's has any
+    sources: Records  # the features' state; empty in the paper's world
 
 
 class Outcome(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located
 from aoi_env._support.limits import MAX_FILE_BYTES
-from aoi_env.files.temporaries import temporary_in
+from aoi_env._support.temporaries import temporary_in
 
 
 def read_bytes(path: Path) -> bytes:

@@ -17,7 +17,7 @@ from aoi_env.model import service
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import PREFIX, ScipyService
 from aoi_env.model.source import Source
-from aoi_env.model.source_keys import DEFAULTS
+from aoi_env.model.source_keys import KEYS
 from aoi_env.model.system import FORMAT, System
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,13 @@ class Keys(pydantic.BaseModel):
 KeysT = TypeVar("KeysT", bound=Keys)
 
 
-class SourceKeys(Keys):
+_OPTIONAL: dict[str, Any] = {
+    name: ((str if key.words else Number) | None, None) for name, key in KEYS.items()
+}
+_NetworkKeys: Any = pydantic.create_model("_NetworkKeys", __base__=Keys, **_OPTIONAL)
+
+
+class SourceKeys(_NetworkKeys):  # type: ignore[misc]
     name: str = ""
     weight: Number = 1.0
     mean: Number | None = None
@@ -63,22 +69,10 @@ class SourceKeys(Keys):
     distribution: str | None = None
     parameters: dict[str, float] | list[tuple[str, float]] | None = None
     samples: list[float] | None = None
-    lost: list[Whole] = []
+    lost: list[Whole] = pydantic.Field(default_factory=list)
     trace: str | None = None
     replay: bool = False
     count: Whole = 1
-    timeout: Number | None = None
-    outage_share: Number = 0.0
-    outage_time: Number | None = None
-    arrival_interval: Number | None = None
-    arrivals: str | None = None
-    relay_loss: Number | None = None
-    relay_delay: Number | None = None
-    deadline: Number | None = None
-    max_late: Number | None = None
-    age_power: Number | None = None
-    duty_cycle: Number | None = None
-    max_credit: Number | None = None
     clock: list[float] | str | None = None
     failure_times: list[float] | str | None = None
 
@@ -174,7 +168,7 @@ def read_source(
         entry = {key: value for key, value in entry.items() if key != "service"} | entry["service"]
     keys = validate(SourceKeys, entry)
     checks.whole("count", keys.count, 1, MAX_SOURCES)
-    link = {key: getattr(keys, key) for key in DEFAULTS}
+    link = {key: getattr(keys, key) for key in KEYS}
     return Source(_service(keys, traces or {}), keys.weight, keys.loss, keys.name, **link), keys
 
 

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files import schema
@@ -13,12 +14,13 @@ from aoi_env.files.tables.cell_values import NO_VALUE, NumberReader, is_number
 from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.table import Expected, Table
 from aoi_env.files.units import Units, time_unit
-from aoi_env.model.source_keys import DEFAULTS
-from aoi_env.model.system import OBJECTIVES, System
+from aoi_env.model.source_keys import KEYS
+from aoi_env.model.system import OBJECTIVE_WORDS, System
 
 log = logging.getLogger(__name__)
 
-_ONCE_IGNORED = (*DEFAULTS, *schema.SHARED, "assumed")
+# Tables made for other ends have columns of these names too, so one counts only if its cells fit.
+_OPTIONAL = (*KEYS, *schema.SHARED, "assumed")
 _OTHER_NAMES = {
     "name": "source sourcename device devicename sensor sensorname",
     "weight": "weights",
@@ -31,20 +33,23 @@ _OTHER_NAMES = {
     "distribution": "",
     "count": "",
     "poll_time": "pollingtime",
-    **dict.fromkeys(_ONCE_IGNORED, ""),
+    **dict.fromkeys(_OPTIONAL, ""),
 }
 _KEYS = {
     name: key
     for key, others in _OTHER_NAMES.items()
     for name in (key.replace("_", ""), *others.split())
 }
-_TEXT_KEYS = ("name", "distribution", "assumed", "arrivals", "objective")
+_WORDS = {"objective": set(OBJECTIVE_WORDS)}
+_WORDS |= {name: set(key.words) for name, key in KEYS.items() if key.words}
+_TEXT_KEYS = ("name", "distribution", "assumed", *_WORDS)
 _SYSTEM_KEYS = ("poll_time", *schema.SHARED, "assumed")
-_DURATIONS = ("timeout", "outage_time", "idle_time", "arrival_interval", "deadline")
-_WORDS = {"arrivals": {"poisson", "periodic"}, "objective": set(OBJECTIVES)}
-_POWER_OF_TIME = {"mean": 1, "std": 1, "poll_time": 1, "variance": 2, "second_moment": 2}
-_POWER_OF_TIME |= dict.fromkeys((*_DURATIONS, "relay_delay", "max_credit"), 1)
-
+_DURATIONS = ("idle_time", *(name for name, key in KEYS.items() if key.check is checks.duration))
+_POWER_OF_TIME = dict.fromkeys(("mean", "std", "poll_time", "idle_time"), 1)
+_POWER_OF_TIME |= {name: 1 for name, key in KEYS.items() if key.is_time}
+_POWER_OF_TIME |= {"variance": 2, "second_moment": 2}
+_NEVER_PERCENT = {*_POWER_OF_TIME, "count", "servers"}
+_NEVER_PERCENT |= {name for name, key in KEYS.items() if not key.is_share}
 
 # A summary of measurements has no other keys than these.
 _OF_A_SUMMARY = {"name", "count", "mean", "std", "variance", "loss"}
@@ -149,8 +154,8 @@ def _columns(table: Table) -> dict[str, int]:
     columns: dict[str, int] = {}
     for column, heading in enumerate(table.headings):
         key = _KEYS.get(heading.key)
-        if key in _ONCE_IGNORED and (key in columns or not _could_be(key, table.sample(column))):
-            key = None  # such a table was read before these keys were, and still is
+        if key in _OPTIONAL and (key in columns or not _could_be(key, table.sample(column))):
+            key = None
         if key in columns and key == "name":
             key = None  # a second label, such as a device's type, is harmless
         if key in columns:
@@ -166,9 +171,7 @@ def _columns(table: Table) -> dict[str, int]:
             log.warning(
                 f"{table.remarks.file}: ignored column {column + 1}, {brief(heading.text)}{hint}"
             )
-    if used := [
-        brief(table.headings[columns[key]].text) for key in _ONCE_IGNORED if key in columns
-    ]:
+    if used := [brief(table.headings[columns[key]].text) for key in _OPTIONAL if key in columns]:
         log.info(f"{table.remarks.file}: the model uses the columns {', '.join(used)}")
     return {"mean": columns["mean"], **columns}
 
@@ -190,8 +193,6 @@ def _number(key: str, cell: str, heading: Heading, numbers: NumberReader, units:
     if key in _POWER_OF_TIME and unit != "%":
         unit = unit or (time_unit(heading.upper.unit or "") if heading.above else None)
         return quantity.value * units.factor(unit) ** _POWER_OF_TIME[key]
-    if unit is not None and (
-        unit != "%" or key in (*_POWER_OF_TIME, "count", "servers", "age_power")
-    ):
+    if unit is not None and (unit != "%" or key in _NEVER_PERCENT):
         raise InputError(f"{key} cannot be in {unit}; give a plain number")
     return quantity.value / 100 if unit else quantity.value

@@ -62,7 +62,7 @@ def lag(system: System) -> Floats:
     return added
 
 
-def is_gated(system: System) -> bool:
+def masks_actions(system: System) -> bool:
     """Whether a source can be closed to a poll, as busy or in debt."""
     return not system.features.isdisjoint(("servers", "credit"))
 
@@ -80,8 +80,8 @@ def idle_slot(system: System) -> float:
     return stated or float(slot_moments(system.told)[0].min())
 
 
-def without_new_keys(system: System) -> System:
-    """Its moments, loss and polling time alone, as `Polling-v0`'s scales and older designs need."""
+def paper_model(system: System) -> System:
+    """Its service times, loss and polling time alone: the world of the paper and `Polling-v0`."""
     plain = system.only("loss", "replay")
     return (
         replace(plain, idle_time=None, assumed=None) if plain.idle_time or plain.assumed else plain

@@ -1,18 +1,34 @@
 """One source: its service time, its weight and its link."""
 
+import inspect
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
-from aoi_env.model.source_keys import DEFAULTS, checked
+from aoi_env.model.source_keys import DEFAULTS, KEYS, checked
+
+T = TypeVar("T")
+
+
+def _with_keys(kind: type[T]) -> type[T]:
+    """Makes each key a field of the class, and shows it in the constructor's signature."""
+    *named, _ = inspect.signature(kind.__init__).parameters.values()
+    for name, key in KEYS.items():
+        plain = str if key.words else float
+        kind.__annotations__[name] = typed = plain if key.default is not None else plain | None
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        named.append(inspect.Parameter(name, keyword, default=key.default, annotation=typed))
+    kind.__init__.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
+    return kind
 
 
 @dataclass(frozen=True, init=False)
+@_with_keys
 class Source:
     """One source, with its link.
 
@@ -47,18 +63,10 @@ class Source:
     weight: float
     loss: float
     name: str
-    timeout: float | None
-    outage_share: float
-    outage_time: float | None
-    arrival_interval: float | None
-    arrivals: str
-    relay_loss: float
-    relay_delay: float
-    deadline: float | None
-    max_late: float | None
-    age_power: float
-    duty_cycle: float
-    max_credit: float | None
+
+    if TYPE_CHECKING:  # the keys of `source_keys.py`
+
+        def __getattr__(self, key: str) -> Any: ...
 
     def __init__(
         self,
@@ -66,21 +74,8 @@ class Source:
         weight: float = 1.0,
         loss: float | None = None,
         name: str = "",
-        *,
-        timeout: float | None = None,
-        outage_share: float = 0.0,
-        outage_time: float | None = None,
-        arrival_interval: float | None = None,
-        arrivals: str = "poisson",
-        relay_loss: float = 0.0,
-        relay_delay: float = 0.0,
-        deadline: float | None = None,
-        max_late: float | None = None,
-        age_power: float = 1.0,
-        duty_cycle: float = 1.0,
-        max_credit: float | None = None,
+        **keys: Any,
     ):
-        given = locals()
         if loss is None:
             loss = service.loss if isinstance(service, Measured) else 0.0
         loss = checks.non_negative("loss", loss)
@@ -95,7 +90,7 @@ class Source:
             weight=checks.non_negative("weight", weight, most=1e300),
             loss=loss,
             name=checks.text("name", name),
-            **checked({key: given[key] for key in DEFAULTS}),
+            **checked(keys),
         )
 
     @property
@@ -137,4 +132,4 @@ class Source:
     @property
     def link(self) -> dict[str, Any]:
         """Those of the keys for real networks that are set."""
-        return {key: own for key in DEFAULTS if (own := getattr(self, key)) != DEFAULTS[key]}
+        return {key: value for key in DEFAULTS if (value := getattr(self, key)) != DEFAULTS[key]}

@@ -18,13 +18,13 @@ from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
 from aoi_env.model import service as services
 from aoi_env.model.feature_keys import FEATURE_KEYS, FEATURE_NAMES
 from aoi_env.model.measured import Measured
+from aoi_env.model.objectives import AGE_POWER, AOI, LATENESS, Objective
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
 from aoi_env.model.source import Source
-from aoi_env.model.source_keys import DEFAULTS
 
 FORMAT = 2  # a system that has only the keys of format 1 is still written as that
-OBJECTIVES = ("age", "deadline")
+OBJECTIVE_WORDS = ("age", "deadline")
 UNITS = ("ns", "us", "ms", "s", "min", "h")
 _DEFAULTS = {"idle_time": None, "servers": 1, "objective": "age"}
 
@@ -92,8 +92,8 @@ class System:
                 f"servers must be at most the number of sources, {len(named)}, not {servers}",
                 "servers",
             )
-        if objective not in OBJECTIVES:
-            raise InputError(str(unknown("objective", objective, OBJECTIVES)), "objective")
+        if objective not in OBJECTIVE_WORDS:
+            raise InputError(str(unknown("objective", objective, OBJECTIVE_WORDS)), "objective")
         if objective == "deadline" and not any(s.deadline and s.weight for s in named):
             raise InputError(
                 "objective 'deadline' needs a source with a deadline and a weight", "objective"
@@ -161,8 +161,6 @@ class System:
             >>> sorted(aoi_env.System.from_moments([4, 1], [5, 15], loss=0.1, timeout=30).features)
             ['loss', 'timeout']
         """
-        for key in keys.keys() - DEFAULTS.keys():
-            raise TypeError(str(unknown("keyword", key, DEFAULTS)))
         columns = _broadcast(
             means=means,
             scov=scov,
@@ -247,7 +245,7 @@ class System:
     @property
     def scores_aoi(self) -> bool:
         """Whether its objective is the weighted AoI."""
-        return self.objective == "age" and "age_power" not in self.features
+        return objective_of(self) is AOI
 
     def column(self, key: str, unset: float = 0.0) -> Floats:
         """One numeric key of every source.
@@ -337,6 +335,12 @@ class System:
         """Plain data that `load_system` turns back into an equal system."""
         assumed = {"assumed": self.assumed.to_dict()} if self.assumed else {}
         return {**head_of(self), "sources": [s.to_dict() for s in self.sources], **assumed}
+
+
+def objective_of(system: System) -> Objective:
+    if system.objective == "deadline":
+        return LATENESS
+    return AGE_POWER if "age_power" in system.features else AOI
 
 
 def head_of(system: System) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env.model.links import Links, forwarding, overall_success, slot_moments, without_new_keys
+from aoi_env.model.links import Links, forwarding, overall_success, paper_model, slot_moments
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import best_rates
 
@@ -17,7 +17,7 @@ def equivalent_system(system: System) -> System:
     long outage costs the same however often it is polled, so that is far less than its share.
     """
     if system.features.isdisjoint(("timeout", "outage", "relay")):
-        return without_new_keys(system)
+        return paper_model(system)
     slots, variances = slot_moments(system, overall_success(system))
     slopes = 1 / (system.success * forwarding(system)) - 0.5
     for _ in range(_ROUNDS if "outage" in system.features else 0):

@@ -11,7 +11,8 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.model.links import lag
-from aoi_env.model.system import System
+from aoi_env.model.objectives import LATENESS
+from aoi_env.model.system import System, objective_of
 from aoi_env.theory.bounds import rates_at_bound, staleness_costs
 from aoi_env.theory.equivalent import equivalent_system
 
@@ -20,7 +21,7 @@ _LONGEST = 20  # times a source's usual gap: one that cannot meet its deadline i
 _JITTER = 0.1  # of a gap, from fitting polls in among the others
 _LEAST_LATE = 0.005
 _NOISE, _NOISE_SHARES = np.polynomial.hermite_e.hermegauss(7)
-_LUCK_EDGES = np.array([1, 0.75, 0.5, 0.3, 0.15, 0.05, 0.015, 3e-3, 3e-4, 0])
+_CHANCE_EDGES = np.array([1, 0.75, 0.5, 0.3, 0.15, 0.05, 0.015, 3e-3, 3e-4, 0])
 
 
 class Pace(NamedTuple):
@@ -96,7 +97,8 @@ class Pacing:
             fixed = (system.weights * (plain.means + lag(system)))[:, None]
             variance = plain.variances[:, None] / (2 * system.servers * gaps)
             costs: Floats = fixed + staleness_costs(plain)[:, None] * gaps + variance
-        elif system.objective == "deadline":  # the second term prefers freshness where none is late
+        elif objective_of(system) is LATENESS:
+            # The second term prefers freshness where none is late.
             costs = weights * (self._lateness() + 1e-3 * gaps / gaps[:, -1:])
         else:
             power = system.column("age_power")[:, None] + 1
@@ -116,7 +118,7 @@ class Pacing:
         own = (system.variances + arrivals)[:, None]
         fresh = (system.means + lag(system))[:, None]
         loss, area, time = np.maximum(plain.loss, 1e-300)[:, None], 0 * gaps, 0 * gaps
-        for high, low in itertools.pairwise(_LUCK_EDGES):
+        for high, low in itertools.pairwise(_CHANCE_EDGES):
             span = gaps * np.ceil(np.log((high + low) / 2) / np.log(loss))
             scatter = np.sqrt(own + self._variance_rate * span + (_JITTER * gaps) ** 2)
             time += (high - low) * span

@@ -40,7 +40,7 @@ def run() -> None:
 
 
 def _end_now() -> None:
-    if temporaries := sys.modules.get("aoi_env.files.temporaries"):
+    if temporaries := sys.modules.get("aoi_env._support.temporaries"):
         temporaries.remove_open()
     if os.isatty(2):
         os.write(2, _SHOW_CURSOR)  # a progress bar hides it

@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from aoi_env._support.fonts import plot_label
+from aoi_env.model.objectives import Objective
+from aoi_env.model.system import objective_of
 from evaluation.output.figures import BOUND_LINES, look
 from evaluation.output.numbers import figure as plain_figure
 from evaluation.output.numbers import interval
 from evaluation.output.tail_plot import draw_tails
-from evaluation.output.wording import axis_label, objective_name
 from evaluation.simulation.comparison import Comparison
 from evaluation.simulation.results import Estimate
 
@@ -39,7 +40,7 @@ def comparison_figure(comparison: Comparison) -> Figure:
     figure = Figure(figsize=(8, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     axes = top.subplots()
-    keys = draw_ranking(axes, bars, comparison.all_bounds, objective_name(system), system.unit)
+    keys = draw_ranking(axes, bars, comparison.all_bounds, objective_of(system), system.unit)
     axes.set_title(plot_label(system.name, 60))
     if keys:
         top.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
@@ -52,11 +53,11 @@ def draw_ranking(
     axes: Axes,
     bars: Sequence[Bar],
     bounds: Mapping[str, float | None],
-    objective: str,
+    objective: Objective,
     unit: str | None,
 ) -> list[Line2D]:
     """Returns the keys for a legend. The bounds are of the AoI, and are drawn for that alone."""
-    bounds = bounds if objective == "AoI" else {}
+    bounds = {name: objective.bound(value) for name, value in bounds.items()}
     for row, (policy, value, estimate, _) in enumerate(bars):
         if math.isfinite(value):
             axes.barh(row, value, height=0.66, color=look(policy).color, alpha=0.8)
@@ -69,7 +70,7 @@ def draw_ranking(
         [plot_label(b.policy, 30) + (" (over budget)" if b.is_over_budget else "") for b in bars],
     )
     axes.set(xlim=(0, None), ylim=(len(bars) - 0.4, -0.6))
-    axes.set_xlabel(f"{axis_label(objective, unit)}, with 95% interval (lower is better)")
+    axes.set_xlabel(f"{objective.axis_label(unit)}, with 95% interval (lower is better)")
     values = axes.secondary_yaxis("right")
     values.set_ticks(rows, [bar.text for bar in bars])
     values.tick_params(length=0)

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from aoi_env.model.schedules import name_sources
+from aoi_env.model.system import objective_of
 from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.terminal import count, paragraph, table
-from evaluation.output.wording import AXIS_LABELS, describe, list_ties, objective_name, share
+from evaluation.output.wording import describe, list_ties, share
 from evaluation.simulation.budgets import breaches
 from evaluation.simulation.comparison import Comparison
 from evaluation.simulation.results import Estimate, Result
@@ -47,16 +48,16 @@ def _assuming_table(comparison: Comparison) -> str:
         for informed in [comparison.told_the_truth(result)]
     ]
     return table(
-        ["policy", f"{objective_name(comparison.system)} as assumed", "told the truth", "rise"],
+        ["policy", f"{objective_of(comparison.system).name} as assumed", "told the truth", "rise"],
         rows,
     )
 
 
 def _comparison_notes(comparison: Comparison, ranked: list[Result]) -> list[str]:
     system, replays = comparison.system, comparison.system.replays
-    name, notes = objective_name(system), []
+    notes = []
     if not system.scores_aoi:
-        notes.append(f"Ranked by the objective, the {AXIS_LABELS[name]}.")
+        notes.append(f"Ranked by the objective, the {objective_of(system).label}.")
         if comparison.tight and not replays:
             notes.append(f"The tight bound is of the AoI: {figure(comparison.tight)}.")
     elif not replays:
@@ -134,7 +135,7 @@ def _ranking_table(comparison: Comparison) -> str:
             ]
         )
     middle = ["exact", "vs RR", "gap "] if system.scores_aoi else ["vs RR", "AoI"]
-    header = ["#", "policy", f"{objective_name(system)} ± 95%", *middle, "peak", "rate"]
+    header = ["#", "policy", f"{objective_of(system).name} ± 95%", *middle, "peak", "rate"]
     return table(header, rows, label=1)
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import IDLE, name_sources
+from aoi_env.model.system import objective_of
 from evaluation.output.numbers import figure, interval, percent
 from evaluation.output.terminal import count, paragraph, table
-from evaluation.output.wording import describe, objective_name, share
+from evaluation.output.wording import describe, share
 from evaluation.simulation.design import Design
 from evaluation.simulation.results import METRICS, Estimate
 from policies.schedules.cyclic import CyclicPolicy
@@ -58,7 +59,7 @@ def _figures(design: Design) -> list[tuple[str, str]]:
     ]
     if not system.scores_aoi:
         lines.append(
-            (objective_name(system), f"{interval(result.refined)}{_mark(design)}: the objective")
+            (objective_of(system).name, f"{interval(result.refined)}{_mark(design)}: the objective")
         )
     saving = percent(1 - design.value(result.refined) / (baseline or math.nan), 2)
     digits = 4 if design.is_simulated(result.objective) else 7

@@ -7,11 +7,12 @@ from aoi_env.fitting.fit import Fit
 from aoi_env.fitting.links import LinkFit
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
-from aoi_env.model.source_keys import LINK_KEYS
+from aoi_env.model.source_keys import KEYS_BY_FEATURE
 from evaluation.output.numbers import figure
 from evaluation.output.terminal import paragraph, table
 
 FORMAT = 1
+_FITTED = *KEYS_BY_FEATURE["timeout"], *KEYS_BY_FEATURE["outage"]
 _NO_LOG = dict.fromkeys(LinkFit._fields)
 
 
@@ -83,7 +84,7 @@ def _sources(fit: Fit) -> list[dict[str, Any]]:
             "loss": _overall_loss(source),
             "autocorrelation": correlation,
             "loss_while_up": source.loss,
-            **{key: getattr(source, key) for key in LINK_KEYS},
+            **{key.name: getattr(source, key.name) for key in _FITTED},
             **(fit.links[source.name]._asdict() if source.name in fit.links else _NO_LOG),
         }
         for source, weight, correlation in zip(*columns, strict=True)

@@ -8,12 +8,6 @@ from aoi_env.model.system import System
 from evaluation.output.terminal import count
 from evaluation.simulation.budgets import Breach
 
-AXIS_LABELS = {
-    "AoI": "weighted AoI",
-    "late": "weighted share of time late",
-    "cost": "weighted cost of the ages",
-}
-
 
 def describe(system: System) -> str:
     parts = [count(len(system), "source")]
@@ -22,15 +16,6 @@ def describe(system: System) -> str:
     parts += [f"times in {system.unit}"] if system.unit else []
     parts += [f"assumed to be {system.assumed.name!r}"] if system.assumed else []
     return f"{system.name}: {', '.join(parts)}"
-
-
-def axis_label(objective: str, unit: str | None) -> str:
-    """A share has no unit, and a cost has a power of it."""
-    return AXIS_LABELS[objective] + (f" ({unit})" if unit and objective == "AoI" else "")
-
-
-def objective_name(system: System) -> str:
-    return "AoI" if system.scores_aoi else "late" if system.objective == "deadline" else "cost"
 
 
 def share(fraction: float) -> str:

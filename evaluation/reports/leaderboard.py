@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoi_env._support.arrays import Floats
+from aoi_env.model.objectives import AOI
 from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.tables import ReportTable
 from evaluation.output.wording import list_ties
@@ -35,7 +36,7 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
         data.append(
             {"rank": rank, "policy": label, "score": finite_or_none(overall.mean)}
             | {"score_half_width": finite_or_none(overall.high - overall.mean)}
-            | {f"{s.objective_name.lower()} {s.system['label']}": _plain(s) for s in own}
+            | {f"{s.criterion.name.lower()} {s.system['label']}": _plain(s) for s in own}
             | {f"refined {s.system['label']}": finite_or_none(s.value) for s in own}
             | {"proven_gap": finite_or_none(gap), "specialist": is_specialist}
         )
@@ -114,16 +115,12 @@ def _overall(own: Sequence[Score], against: Sequence[Score]) -> Estimate:
 
 def _bound_or_one(score: Score) -> float:
     bounds = score.system["bounds"]
-    return (
-        (bounds["age_agnostic"] or bounds["any"] or math.nan)
-        if score.objective_name == "AoI"
-        else 1.0
-    )
+    return score.criterion.bound(bounds["age_agnostic"] or bounds["any"] or math.nan) or 1.0
 
 
 def _by_seed(own: Sequence[Score], seeds: list[int]) -> Floats:
     values = [[s.runs[k].exact if s.is_exact else s.runs[k].mean for s in own] for k in seeds]
-    least = [0.0 if score.objective_name == "AoI" else _LEAST_OBJECTIVE for score in own]
+    least = [0.0 if score.criterion is AOI else _LEAST_OBJECTIVE for score in own]
     return np.asarray(np.maximum(np.array(values, float), least))
 
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from aoi_env._support import specs
 from aoi_env._support.fonts import plot_label
+from aoi_env.model.objectives import AOI
 from evaluation.output import charts, figures
 from evaluation.output.charts import Curve, Panel
 from evaluation.output.comparison_plot import Bar, draw_ranking
-from evaluation.output.wording import axis_label
 from evaluation.reports.rankings import Scores
 from evaluation.reports.scores import Score, ranked
 from evaluation.sweeps.records import Record
@@ -75,9 +75,9 @@ def _over_systems(key: str, title: str, members: list[Record], scores: Scores) -
 
 
 def _panel(title: str, key: str, xs: list[float], curves: list[Curve], at: list[Score]) -> Panel:
-    name = at[0].objective_name
-    bounds = charts.bounds(xs, [score.system["bounds"] for score in at]) if name == "AoI" else []
-    label = axis_label(name, at[0].system.get("unit"))
+    objective = at[0].criterion
+    bounds = charts.bounds(xs, [score.system["bounds"] for score in at]) if objective is AOI else []
+    label = objective.axis_label(at[0].system.get("unit"))
     return Panel(title, key, f"{label}, with 95% band", curves + bounds)
 
 
@@ -101,7 +101,7 @@ def _rankings(page: list[list[Score]]) -> Figure:
     for place, own in enumerate(listed, 1):
         axes = figure.add_subplot(rows, columns, place)
         bars = [Bar(s.policy["label"], s.value, s.objective, s.is_over_budget) for s in own]
-        system, objective = own[0].system, own[0].objective_name
+        system, objective = own[0].system, own[0].criterion
         drawn = draw_ranking(axes, bars, system["bounds"], objective, system.get("unit"))
         keys |= {key.get_label(): key for key in drawn}
         axes.set_title(plot_label(own[0].system["label"], 50))

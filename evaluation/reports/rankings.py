@@ -5,10 +5,10 @@ import math
 from collections import defaultdict
 
 from aoi_env._support.text import some
+from aoi_env.model.objectives import AOI
 from evaluation.output.data import estimate_columns
 from evaluation.output.numbers import figure, interval, percent, plus_minus
 from evaluation.output.tables import ReportTable
-from evaluation.output.wording import AXIS_LABELS
 from evaluation.reports.scores import Score, ranked
 from evaluation.simulation.results import METRICS, finite_or_none
 
@@ -107,11 +107,11 @@ def objectives(scores: Scores) -> str:
     """A sentence for each objective other than the AoI."""
     systems = defaultdict(list)
     for label, own in scores.items():
-        systems[own[0].objective_name].append(label)
-    systems.pop("AoI", None)
+        systems[own[0].criterion].append(label)
+    systems.pop(AOI, None)
     return "".join(
-        f" On {some(labels)} the objective is the {AXIS_LABELS[name]}."
-        for name, labels in systems.items()
+        f" On {some(labels)} the objective is the {objective.label}."
+        for objective, labels in systems.items()
     )
 
 

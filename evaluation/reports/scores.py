@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_env.model.objectives import AOI, OBJECTIVES, Objective
 from evaluation.simulation.results import Estimate
 from evaluation.simulation.statistics import half_width
 from evaluation.sweeps.records import Record
@@ -45,8 +46,9 @@ class Score:
         return any(row["refined"] is None and row["objective"] is not None for row in self.rows)
 
     @property
-    def objective_name(self) -> str:
-        return str(self.system.get("objective", "AoI"))
+    def criterion(self) -> Objective:
+        """The system's objective, of which `objective` is the estimate."""
+        return OBJECTIVES[self.system.get("objective", AOI.name)]
 
     @property
     def is_over_budget(self) -> bool:
@@ -120,8 +122,7 @@ class Score:
         return self.value / (self.bound_for_any if self.needs_the_bound_for_any else agnostic) - 1
 
     def _if_it_holds(self, bound: float | None) -> float:
-        holds = not self.system["replay"] and self.objective_name == "AoI"
-        return bound if holds and bound is not None else math.nan
+        return math.nan if self.system["replay"] else self.criterion.bound(bound) or math.nan
 
     def less(self, other: "Score") -> Difference | None:
         """Seed by seed. Two policies on as many paths then meet the same service times."""

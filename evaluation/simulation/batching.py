@@ -32,12 +32,12 @@ class BatchTrial(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.rows, self.layout.width if self.layout else self.sources
+        return self.rows, self.sources * (len(self.layout.names) if self.layout else 1)
 
     @staticmethod
     def _view(rows: np.ndarray, layout: Layout) -> dict[str, Any]:
-        view = layout.view(rows)
-        return view | {"action_mask": np.ones_like(view["action_mask"])}
+        values = rows.reshape(len(rows), -1, layout.sources).swapaxes(0, 1).ravel()
+        return layout.view_of_many(values, np.ones(len(rows) * (layout.sources + 1), np.int8))
 
 
 def takes_batches(policy: Any, trial: BatchTrial) -> bool:

@@ -12,7 +12,7 @@ from aoi_env.envs.network import NetworkEnv
 from aoi_env.envs.padding import PRESENT
 from aoi_env.envs.scaling import age_scale
 from aoi_env.files.loading import SystemLike, load_system
-from aoi_env.model.links import is_gated, may_idle
+from aoi_env.model.links import masks_actions, may_idle
 from aoi_env.model.system import System
 from evaluation.simulation import batching
 from evaluation.simulation.predicting import Predictor, first_row
@@ -51,7 +51,7 @@ def check_policy(
     loaded = load_system(_fitting_system(policy) if own is None else own)
     name, made, home = resolve(policy, loaded)
     with home(), batching.global_generators_restored(), blamed(name):
-        trial = _Trial(made, loaded, env, masks_matter=own is None or is_gated(loaded))
+        trial = _Trial(made, loaded, env, masks_matter=own is None or masks_actions(loaded))
         faults = trial.faults()
     if faults:
         raise InputError(f"{name} is not fit to be scored: {'; '.join(faults)}")

@@ -13,7 +13,7 @@ from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.bounds import tight_bound
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.feature_keys import JUDGING
-from aoi_env.model.links import idle_slot, without_new_keys
+from aoi_env.model.links import idle_slot, paper_model
 from aoi_env.model.schedules import in_turns
 from aoi_env.model.system import System, head_of
 from aoi_env.theory.analysis import PATTERNS, schedule_figures
@@ -315,7 +315,7 @@ def _run_the_zoo(
 ) -> tuple[list[Run], dict[str, str]]:
     """All that apply and are quick, and the reason for each of the rest."""
     runs, left_out = [], {}
-    is_plain = without_new_keys(system) == system
+    is_plain = paper_model(system) == system
 
     def started() -> Iterator[Run]:
         for name, entry in reversed(registry.ZOO.items()):  # the slowest to simulate stand last

@@ -10,7 +10,7 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.foreign import is_foreign, seed_foreign
-from aoi_env.engine import luck
+from aoi_env.engine import control_variates
 from aoi_env.envs.network_view import Layout
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
@@ -79,17 +79,20 @@ class _CompiledDriver:
             needs.idling,
             tails,
             gaps=not is_fixed(policy),
-            luck_observers=luck.observers_of(system, by_ages=not _is_plain_pattern(system, policy)),
+            variates=control_variates.observers_of(
+                system, by_ages=not _is_plain_pattern(system, policy)
+            ),
         )
         self.chunk = max(1, int(4_000_000 / self._rule.work))
         self._ask: Ask = operator.call
         if is_foreign(self._rule.decide):
             self._ask = ask
             seed_foreign(seed)
-        self._memory = self._ask(policy.initial_memory, 1, seed)[0]
+        memory = self._ask(policy.initial_memory, 1, seed)[0]
+        self._follow = self._ask(self.paths.follower, self._rule, memory)
 
     def advance(self, steps: int) -> None:
-        self._ask(self.paths.follow, self._rule, self._memory, steps)
+        self._ask(self._follow, steps)
 
 
 class _FunctionDriver:
@@ -107,7 +110,7 @@ class _FunctionDriver:
             age_scale(system),
             may_idle=may_idle(system),
             tails=tails,
-            luck_observers=luck.observers_of(system),
+            variates=control_variates.observers_of(system),
         )
         self.doubts: list[str] = []
         self._function, self._ask = function, ask
@@ -160,13 +163,15 @@ class _PredictDriver:
             self._on_network,
             idles,
             tails,
-            luck_observers=luck.observers_of(system),
+            variates=control_variates.observers_of(system),
         )
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
             rows = len(self.paths.roots)
-            seen: Any = self.paths.observe_network() if self._on_network else self.paths.observe()
+            seen: Any = (
+                self.paths.observe_network() if self._on_network else self.paths.observe_ages()
+            )
             shown, masks = self._inputs(seen), masks_of(seen) if self._predict.takes_masks else None
             starts = np.full(rows, self.paths.steps == 0)
             if not self._is_batched:
@@ -224,7 +229,7 @@ class _WrappedDriver:
             age_scale(system),
             may_idle=True,
             tails=tails,
-            luck_observers=luck.observers_of(system),
+            variates=control_variates.observers_of(system),
         )
 
     def advance(self, steps: int) -> None:

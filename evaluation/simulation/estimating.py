@@ -7,13 +7,13 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.engine import costs
-from aoi_env.model.system import System
+from aoi_env.engine.paths import Batch
+from aoi_env.model.system import System, objective_of
 from aoi_env.theory.analysis import Analysis
 from evaluation.simulation.refining import refine
 from evaluation.simulation.results import METRICS, Estimate, SourceResult
 from evaluation.simulation.statistics import ROUNDING, Ratios, start_effect, with_start_effect
 from evaluation.simulation.tails import LEVELS, Tail
-from policies.protocol.tallied_paths import Batch
 
 _SUMS = {
     "aoi": ("area", "time"),
@@ -74,7 +74,7 @@ def estimates(
             zip(system.sources, _tails(system, batches), strict=True)
         )
     ]
-    objective = "aoi" if system.scores_aoi else "late" if system.objective == "deadline" else "cost"
+    objective = objective_of(system).name.lower()
     refined = _refined(system, totals[objective], batches, other_starts)
     return Estimates([totals[metric] for metric in METRICS], totals[objective], refined, sources)
 

@@ -15,6 +15,7 @@ from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.errors import InputError, located, unknown
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.engine.costs import TAIL_FIELDS
+from aoi_env.engine.paths import Batch
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.lattice import locked_sources
 from aoi_env.model.matching import MismatchWarning, mismatches
@@ -34,7 +35,6 @@ from evaluation.simulation.threads import in_step, is_of_the_zoo
 from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.protocol.blame import blame
 from policies.protocol.policy import Policy, follows_its_formula, is_compiled
-from policies.protocol.tallied_paths import Batch
 from policies.resolving import Resolved, resolve
 from policies.schedules.cyclic import CyclicPolicy
 
@@ -323,7 +323,7 @@ def _run(driver: Driver, length: RunLength, total: int) -> Generator[float, None
         while steps := min(driver.chunk, cut.step - driver.paths.steps):
             driver.advance(steps)
             yield steps / total
-        batch = driver.paths.harvest(cut.row)
+        batch = driver.paths.end_batch(cut.row)
         if cut.kept:
             for key in batch.keys() & TAIL_FIELDS:
                 tails[key] = batch.pop(key) + tails.get(key, 0)

@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Floats
-from aoi_env.engine import luck
+from aoi_env.engine import control_variates
 from aoi_env.engine.costs import objective_sums
+from aoi_env.engine.paths import Batch
 from aoi_env.model.system import System
-from policies.protocol.tallied_paths import Batch
 
 _LEAST_FREEDOM = 12
 _COLLINEAR = 1e-6
@@ -34,15 +34,15 @@ def takes_expected_area(system: System) -> bool:
 
 def refine(system: System, batches: Batch) -> Refined | None:
     """`None` where no term holds."""
-    if luck.AREA not in batches:
+    if control_variates.AREA not in batches:
         return None
     times, costs = batches["time"][:, 0], objective_sums(system, batches) @ system.weights
     if takes_expected_area(system):
-        costs = costs - batches[luck.AREA][:, 0]
-    drawn = np.hstack([batches[key] for key in luck.TERMS if key in batches]).T
+        costs = costs - batches[control_variates.AREA][:, 0]
+    drawn = np.hstack([batches[key] for key in control_variates.TERMS if key in batches]).T
     if not (np.isfinite(costs).all() and np.isfinite(drawn).all() and drawn.any()):
         return None
-    if not len(terms := _usable(np.vstack([drawn, batches[luck.EDGES].T]))):
+    if not len(terms := _usable(np.vstack([drawn, batches[control_variates.EDGES].T]))):
         return None
     centred, means = terms - terms.mean(axis=1, keepdims=True), terms.mean(axis=1)
     shares = 1 / len(times) - means @ centred  # of each batch in the intercept

@@ -18,7 +18,7 @@ from aoi_env.envs.network import NetworkEnv
 from aoi_env.envs.padding import PRESENT
 from aoi_env.envs.polling import PollingEnv
 from aoi_env.envs.single import SingleEnv
-from aoi_env.model.links import is_gated
+from aoi_env.model.links import masks_actions
 from aoi_env.model.system import System
 from policies.learned.sb3_inputs import shape_of
 
@@ -75,7 +75,7 @@ def _candidates(system: System, policy: Any, name: str | None) -> Iterator[Singl
         actions = size + 1
     is_dict = isinstance(getattr(policy, "observation_space", None), gymnasium.spaces.Dict)
     if name == POLLING or (name is None and not is_dict and actions <= len(system)):
-        if is_gated(system):
+        if masks_actions(system):
             raise InputError(f"wrap cannot run {POLLING} with servers or credit; use {NETWORK}")
         yield PollingEnv(system)
         return

@@ -7,16 +7,15 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from aoi_env._support import progress
+from aoi_env._support import progress, temporaries
 from aoi_env._support.errors import InputError
 from aoi_env.bounds import tight_bound
-from aoi_env.files import disk, locks, temporaries
+from aoi_env.files import disk, locks
 from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
 from aoi_env.model.links import may_idle
-from aoi_env.model.system import portable_digest
+from aoi_env.model.system import objective_of, portable_digest
 from aoi_env.theory.bounds import lower_bounds
-from evaluation.output.wording import objective_name
 from evaluation.provenance import versions
 from evaluation.sweeps import records
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
@@ -161,7 +160,7 @@ class Store:
             "copy": copy,
             "sources": len(system),
             "replay": system.replays,
-            "objective": objective_name(system),
+            "objective": objective_of(system).name,
             **({"unit": system.unit} if system.unit else {}),
             "bounds": lower_bounds(system)._asdict(),
         }

@@ -1,26 +1,25 @@
 """One stage of training. A stage depends only on the state before it and on its own seed."""
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.progress import Advance
-from evaluation.training.arena import Arena
-from evaluation.training.network.arena import NetworkArena, RefinedBuffer
+from evaluation.training.buffer import SemiMarkovBuffer
+from evaluation.training.environment import Draw, TrainingEnv
+from evaluation.training.inputs import Inputs
 from evaluation.training.network.policy import NetworkPolicy
 from evaluation.training.networks import SharedDQNPolicy, SharedPPOPolicy
 from evaluation.training.settings import Settings
 from policies.learned.storage import NETWORK, Weights
 
 _ADAM = ("step", "exp_avg", "exp_avg_sq")
-_KINDS: dict[str, tuple[Any, Any, Any]] = {
-    "ppo": (PPO, SharedPPOPolicy, Arena),
-    "dqn": (DQN, SharedDQNPolicy, Arena),
-    NETWORK: (PPO, NetworkPolicy, NetworkArena),
+_ALGORITHMS: dict[str, tuple[Any, Any]] = {
+    "ppo": (PPO, SharedPPOPolicy),
+    "dqn": (DQN, SharedDQNPolicy),
+    NETWORK: (PPO, NetworkPolicy),
 }
 
 
@@ -44,21 +43,21 @@ class Learner:
         self,
         algo: str,
         settings: Settings,
-        draw: Callable[[np.random.Generator], Any],
+        inputs: Inputs,
+        draw: Draw,
         seed: int,
         learning_rate: float,
         device: str = "cpu",
     ) -> None:
-        """`draw` gives what the algorithm's arena takes."""
         options, shape = dict(settings.algorithm), {"hidden": settings.hidden}
         if "merit_scale" in options:
             shape["merit_scale"] = options.pop("merit_scale")
-        kind, policy, arena = _KINDS[algo]
-        envs = arena(draw, settings, seed)
+        kind, policy = _ALGORITHMS[algo]
+        envs = TrainingEnv(inputs, draw, settings, seed)
         if algo == NETWORK:
             del options["fit_steps"]
-            options |= {"rollout_buffer_class": RefinedBuffer, "normalize_advantage": False}
-            options |= {"rollout_buffer_kwargs": {"arena": envs}}
+            options |= {"rollout_buffer_class": SemiMarkovBuffer, "normalize_advantage": False}
+            options |= {"rollout_buffer_kwargs": {"env": envs}}
         self.model: Any = kind(
             policy, envs, learning_rate, policy_kwargs=shape, seed=seed, device=device, **options
         )

@@ -45,22 +45,24 @@ def _critic(hidden: int) -> nn.Module:
     )
 
 
-class _ActorAndCritic(nn.Module):
-    def __init__(self, hidden: int) -> None:
+class _MaskedSourceNetwork(SourceNetwork):
+    def forward(self, observations: Tensor) -> Tensor:
+        return (
+            super().forward(observations).masked_fill(_rows(observations)[..., PRESENT] == 0, -1e4)
+        )
+
+
+class ActorAndCritic(nn.Module):
+    """In the place of Stable-Baselines3's `MlpExtractor`."""
+
+    def __init__(self, actor: nn.Module, critic: nn.Module, actions: int, hidden: int) -> None:
         super().__init__()
-        self.actor, self.critic = SourceNetwork(hidden), _critic(hidden)
-        self.latent_dim_pi, self.latent_dim_vf = SHORTLIST, 2 * hidden
+        self.actor, self.critic = actor, critic
+        self.latent_dim_pi, self.latent_dim_vf = actions, 2 * hidden
+        self.forward_actor, self.forward_critic = actor.forward, critic.forward
 
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
-        return self.forward_actor(observations), self.forward_critic(observations)
-
-    def forward_actor(self, observations: Tensor) -> Tensor:
-        merits: Tensor = self.actor(observations)
-        return merits.masked_fill(_rows(observations)[..., PRESENT] == 0, -1e4)
-
-    def forward_critic(self, observations: Tensor) -> Tensor:
-        latent: Tensor = self.critic(observations)
-        return latent
+        return self.actor(observations), self.critic(observations)
 
 
 class SharedPPOPolicy(ActorCriticPolicy):
@@ -75,8 +77,11 @@ class SharedPPOPolicy(ActorCriticPolicy):
     def actor(self) -> nn.Module:
         return self.mlp_extractor.get_submodule("actor")
 
+    def actor_and_critic(self, hidden: int) -> ActorAndCritic:
+        return ActorAndCritic(_MaskedSourceNetwork(hidden), _critic(hidden), SHORTLIST, hidden)
+
     def _build_mlp_extractor(self) -> None:
-        self.mlp_extractor = _ActorAndCritic(self._hidden)  # type: ignore[assignment]
+        self.mlp_extractor = self.actor_and_critic(self._hidden)  # type: ignore[assignment]
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)

@@ -18,16 +18,15 @@ from aoi_env._support.errors import InputError, require_extra, unknown
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files import disk, locks
 from aoi_env.files.loading import SystemLike, load_system
-from aoi_env.model.links import without_new_keys
-from aoi_env.model.system import System, portable_digest
-from evaluation.output.wording import axis_label, objective_name
+from aoi_env.model.links import paper_model
+from aoi_env.model.system import System, objective_of, portable_digest
 from evaluation.provenance import versions
 from evaluation.simulation.results import finite_or_none
 from evaluation.training import checkpoint, curve
+from evaluation.training.ages import AgeInputs
 from evaluation.training.checkpoint import Checkpoint, Point
-from evaluation.training.network.systems import pooled_network
-from evaluation.training.network.validation import NetworkValidation
-from evaluation.training.random_systems import random_system
+from evaluation.training.inputs import Case, Inputs
+from evaluation.training.network.inputs import FAMILY, NetworkInputs
 from evaluation.training.settings import Settings
 from evaluation.training.validation import Validation
 from policies.learned import storage
@@ -36,7 +35,7 @@ from policies.learned.storage import Weights
 
 log = logging.getLogger(__name__)
 
-RANDOM, RANDOM_NETWORKS = "random", "random-networks"
+RANDOM, RANDOM_NETWORKS = AgeInputs.family, FAMILY
 _LEAST_STAGES = 8
 _AVERAGED_FROM = 0.6  # of the steps
 _REFINED_FROM = "refined_from"  # the steps from which a run's scores are refined, not plain
@@ -92,7 +91,8 @@ def train(
         raise InputError(f"another run is training in {folder}; choose another --out")
 
     with locks.locked(folder, refuse), torch_borrowed():
-        run = _Run(folder, algo, loaded, kinds, settings, seed, device)
+        inputs = NetworkInputs(kinds) if algo == storage.NETWORK else AgeInputs()
+        run = _Run(folder, algo, loaded, inputs, settings, seed, device)
         return run.go(steps, shlex.join([*words, "--out", "DIR"]))
 
 
@@ -114,7 +114,7 @@ def _task(algo: str, given: SystemLike) -> tuple[str, System | None]:
             raise InputError(f"{RANDOM} is for ppo and dqn, and {RANDOM_NETWORKS} for network-ppo")
         return storage.NETWORK if (given, algo) == (RANDOM_NETWORKS, "ppo") else algo, None
     system = load_system(given)
-    plain = without_new_keys(system.told)
+    plain = paper_model(system.told)
     if algo == storage.NETWORK or (algo == "ppo" and plain != system):
         if system.replays:
             log.warning("network-ppo learns on samples drawn at random, not on their replay")
@@ -145,26 +145,18 @@ class _Run:
         folder: Path,
         algo: str,
         system: System | None,
-        kinds: tuple[str, ...],
+        inputs: Inputs,
         settings: Settings,
         seed: int,
         device: str,
     ) -> None:
         self.folder, self.algo, self.system = folder, algo, system
         self.settings, self.seed, self.device = settings, seed, device
-        self.kinds, self._only = kinds, "" if kinds == KINDS else f":kind={kinds[0]}"
-        self.validation = (
-            NetworkValidation(system, settings.validation_steps, seed, kinds)
-            if algo == storage.NETWORK
-            else Validation(system, settings.validation_steps, seed)
-        )
-
-    @property
-    def _measure(self) -> str:
-        if self.system:
-            return axis_label(objective_name(self.system), self.system.unit)
-        is_network = self.algo == storage.NETWORK
-        return "objective over the index's" if is_network else "AoI over the age-agnostic bound"
+        self.inputs = inputs
+        self.validation = Validation(inputs, system, settings.validation_steps, seed)
+        self._measure = inputs.relative_measure
+        if system:
+            self._measure = objective_of(system).axis_label(system.unit)
 
     def go(self, steps: int, command: str) -> dict[str, Any]:
         saved = self._open()
@@ -182,7 +174,7 @@ class _Run:
         return self._publish(saved, command)
 
     def _open(self) -> Checkpoint:
-        drawn = RANDOM + self._only
+        drawn = self.inputs.family.replace(RANDOM_NETWORKS, RANDOM)  # as checkpoints name it
         run = {
             "algo": self.algo,
             "system": self.system.digest if self.system else drawn,
@@ -231,7 +223,7 @@ class _Run:
             stored.setdefault("fit_steps", self.settings.algorithm["fit_steps"])
 
     def _refine(self, saved: Checkpoint) -> None:
-        """A plain score holds the luck of the validation seed, so it cannot meet refined ones."""
+        """A plain score holds the noise of the validation seed, so it cannot meet refined ones."""
         if _REFINED_FROM not in saved.run:
             saved.run[_REFINED_FROM] = saved.curve[-1].steps + 1
             if saved.best_weights:
@@ -241,14 +233,14 @@ class _Run:
         from evaluation.training.learner import Learner
 
         seed = int(np.random.default_rng([self.seed, 0, stage]).integers(2**31))
-        return Learner(self.algo, self.settings, self._draw, seed, learning_rate, self.device)
+        return Learner(
+            self.algo, self.settings, self.inputs, self._draw, seed, learning_rate, self.device
+        )
 
-    def _draw(self, rng: np.random.Generator) -> Any:
-        if isinstance(self.validation, NetworkValidation):
-            if self.system:
-                return self.validation.cases[0]
-            return pooled_network(rng, self.kinds, self.seed)
-        return self.system or random_system(rng)
+    def _draw(self, rng: np.random.Generator) -> Case:
+        return (
+            self.validation.cases[0] if self.system else self.inputs.training_case(rng, self.seed)
+        )
 
     def _stage(self, saved: Checkpoint, steps: int, advance: progress.Advance) -> None:
         last, started = saved.curve[-1], time.perf_counter()
@@ -278,8 +270,7 @@ class _Run:
 
     def _publish(self, saved: Checkpoint, command: str) -> dict[str, Any]:
         """All of this follows from the checkpoint, so a run cut short here loses nothing."""
-        drawn = RANDOM_NETWORKS + self._only if self.algo == storage.NETWORK else RANDOM
-        name = self.system.name if self.system else drawn
+        name = self.system.name if self.system else self.inputs.family
         record = {
             "algo": self.algo,
             "command": command,

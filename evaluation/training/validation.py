@@ -1,58 +1,70 @@
-"""Scores agents by refined AoI, on a seed and, for a generalist, systems apart from training."""
-
-import math
+"""Scores agents by the refined objective, on another seed or other systems than they learn on."""
 
 import numpy as np
 
-from aoi_env._support.errors import NotApplicableError
+from aoi_env._support.arrays import Floats
+from aoi_env.engine import control_variates
+from aoi_env.engine.costs import objective_sums
+from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import AGE_AGNOSTIC, ANY_POLICY, age_agnostic_bound, bound_for_any
-from evaluation.simulation.measuring import measure
-from evaluation.training.random_systems import random_system
-from policies.learned.agent import Agent
+from evaluation.simulation.refining import refine
+from evaluation.simulation.run_length import BATCHES
+from evaluation.training.inputs import Inputs
 from policies.learned.storage import Weights
-from policies.registry import ZOO
-from policies.resolving import Resolved, resolve
+from policies.protocol.rule import Rule
+from policies.protocol.tallied_paths import TalliedPaths
 
-BASELINES = ("round-robin", "insertion-search", "whittle", "variance-index")
-_RANDOM_SYSTEMS = 20
 _BRANCH = 1  # of the run's seed; training takes branch 0
 
 
 class Validation:
-    """With one system a score is its AoI. With many, it is the mean of AoI over the bound."""
+    """With one system a score is its objective. With many, it is relative to a reference."""
 
-    def __init__(self, system: System | None, steps: int, seed: int) -> None:
+    def __init__(self, inputs: Inputs, system: System | None, steps: int, seed: int) -> None:
         rng = np.random.default_rng([seed, _BRANCH])
-        self._seed = int(rng.integers(2**62))
-        self._systems = [system] if system else [random_system(rng) for _ in range(_RANDOM_SYSTEMS)]
-        self._steps = math.ceil(steps / len(self._systems))
-        self._bounds = np.array(
-            [(age_agnostic_bound(each), bound_for_any(each)) for each in self._systems]
-        )
-        self._units = np.ones(1) if system else self._bounds[:, 0]
+        self._inputs, self._seed, self._is_relative = inputs, int(rng.integers(2**62)), not system
+        numbers = range(0 if system else inputs.validation_systems)
+        self.cases = [inputs.case_of(system)] if system else []
+        self.cases += [inputs.random_case(rng, number) for number in numbers]
+        self._batch_steps = -(-steps // (len(self.cases) * BATCHES))
+        self._references = [inputs.references(case) for case in self.cases]
+        self._first = self._objectives([next(iter(each.values())) for each in self._references])
 
     def score(self, weights: Weights) -> float:
-        return self._mean([Resolved("the agent", Agent(each, weights)) for each in self._systems])
+        return self._score([self._inputs.rule(case, weights) for case in self.cases])
 
     def references(self) -> dict[str, float]:
-        """The scores of the bounds, and of the baselines that apply."""
-        bounds = (self._bounds / self._units[:, None]).mean(axis=0).tolist()
-        scopes = {"age_agnostic": AGE_AGNOSTIC, "any": ANY_POLICY}
-        found = {
-            name: bound
-            for (name, scope), bound in zip(scopes.items(), bounds, strict=True)
-            if scope.holds(self._systems[0])
+        """The scores of those that apply to every system."""
+        return {
+            name: self._score([each[name] for each in self._references])
+            for name in self._references[0]
+            if all(name in each for each in self._references)
         }
-        for name in BASELINES:
-            try:
-                if name != "insertion-search" or len(self._systems[0]) <= ZOO[name].quick_up_to:
-                    found[name] = self._mean([resolve(name, each) for each in self._systems])
-            except NotApplicableError:
-                continue
-        return found
 
-    def _mean(self, policies: list[Resolved]) -> float:
-        pairs = zip(self._systems, policies, strict=True)
-        aoi = [measure(*pair, self._steps, self._seed).refined.mean for pair in pairs]
-        return float(np.mean(aoi / self._units))
+    def _score(self, rules: list[Rule | float]) -> float:
+        found = self._objectives(rules)
+        if self._is_relative:
+            return self._inputs.relative(found, self._first, self.cases)
+        return float(found[0])
+
+    def _objectives(self, rules: list[Rule | float]) -> Floats:
+        pairs = zip(self.cases, rules, strict=True)
+        return np.array([self._run(c.system, r) if isinstance(r, Rule) else r for c, r in pairs])
+
+    def _run(self, system: System, rule: Rule) -> float:
+        runs, scale, kept = self._inputs.validation_runs, age_scale(system), []
+        warmup = max(self._batch_steps // 2, 20 * len(system))
+        for seed in range(self._seed, self._seed + runs):
+            variates = control_variates.observers_of(system)
+            paths = TalliedPaths(
+                system, 1, seed, scale, rule.reads_history, rule.idles, variates=variates
+            )
+            follow, batches = paths.follower(rule, rule.initial_memory(1, 0)[0]), []
+            for steps in (warmup, *[self._batch_steps] * (BATCHES // runs)):
+                follow(steps)
+                batches.append(paths.end_batch(0))
+            kept += batches[1:]
+        sums = {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]}
+        if refined := refine(system, sums):
+            return refined.value
+        return system.weighted(objective_sums(system, sums).sum(axis=0)) / float(sums["time"].sum())

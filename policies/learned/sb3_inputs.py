@@ -13,11 +13,11 @@ from gymnasium.wrappers import NormalizeObservation
 from aoi_env._support.arrays import Observation
 from aoi_env._support.copies import harmless_copy
 from aoi_env._support.errors import InputError, NotApplicableError
+from aoi_env.engine.observation import MAX_OBSERVATION
 from aoi_env.envs.network import NetworkEnv, PaddedNetworkEnv
-from aoi_env.envs.network_view import Layout
+from aoi_env.envs.network_view import FIELDS, Layout
 from aoi_env.envs.padding import PRESENT, padded_space
 from aoi_env.envs.polling import PollingEnv
-from aoi_env.envs.scaling import MAX_OBSERVATION
 from aoi_env.envs.single import SingleEnv
 from aoi_env.model.system import System
 
@@ -257,7 +257,7 @@ def _has_our_bounds(space: Any) -> bool:
         shapes = shape_of(space)
         if PRESENT in shapes:
             return bool(space == padded_space(shapes[PRESENT][0]))
-        layout = Layout(shapes["age"][0], shapes.get("server", [1])[0], True, "credit" in shapes)
+        layout = Layout(shapes["age"][0], shapes.get("server", [1])[0], {*FIELDS, *shapes})
         return bool(space == layout.space())
     return bool((space.low == 0).all() and (space.high >= MAX_OBSERVATION).all())
 

@@ -8,14 +8,13 @@ import numpy as np
 from aoi_env._support.arrays import Ints, Observation
 from aoi_env._support.compiled import kernel
 from aoi_env._support.errors import InputError, brief
-from aoi_env.envs.network_view import read_view
+from aoi_env.envs.network_view import FIELDS, read_view
 from aoi_env.envs.padding import PRESENT, unpadded
 from policies.learned import shortlist
 from policies.learned.agent import Agent
 from policies.learned.network import fields, inputs
 from policies.learned.network.agent import NetworkAgent
-from policies.protocol.gates import read_gates
-from policies.protocol.rule import blank_seen
+from policies.protocol.rule_input import Rows, RuleInput, load_row
 
 
 class AgentInputs(NamedTuple):
@@ -54,14 +53,14 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
         rows = np.zeros(shortlist.SHORTLIST * shortlist.INPUTS, np.float32)
         _describe_ages(agent.rule.tables[0], observed[0], np.empty(2 * size), listed, rows)
         return _named(shortlist, listed[:size], rows, {})
-    seen, scale = blank_seen(agent.rule, size, True), agent.age_scale
-    gates: Any = read_gates(observation, 1, size, agent.rule)
-    seen.ages[:], seen.since_poll[:] = observed[0] * scale, observed[1] * scale
-    seen.failures[:] = observed[2]
-    seen.mask[:], seen.credit[:] = gates.mask[0], gates.credit[0] * scale
+    given = RuleInput.blank(agent.rule, agent.age_scale, True, True, True)
+    row = Rows.of(
+        agent.rule, observation, dict(zip(FIELDS, np.stack(observed)[:, None], strict=True))
+    )
     balances = (agent.initial_memory(1, 0) if state is None else state[0])[0]
     listed, rows = np.zeros(fields.SHORTLIST), np.zeros(fields.WIDTH, np.float32)
-    _describe_links(seen, agent.tables, balances, np.empty(size + inputs.SCRATCH), listed, rows)
+    scratch = np.empty(size + inputs.SCRATCH)
+    _describe_links(given, row, agent.tables, balances, scratch, listed, rows)
     overall = dict(zip(fields.Overall._fields, rows[-fields.OVERALL :].tolist(), strict=True))
     return _named(fields, listed[:size], rows, overall)
 
@@ -79,6 +78,7 @@ def _describe_ages(tables: Any, ages: Any, scratch: Any, listed: Any, rows: Any)
 
 @kernel
 def _describe_links(
-    seen: Any, tables: Any, balances: Any, scratch: Any, listed: Any, rows: Any
+    given: RuleInput, row: Rows, tables: Any, balances: Any, scratch: Any, listed: Any, rows: Any
 ) -> None:
-    inputs.describe(seen, tables, balances, scratch, listed, rows)
+    load_row(given, row, 0)
+    inputs.describe(given.seen, tables, balances, scratch, listed, rows)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env._support.compiled import IS_COMPILING
+from aoi_env._support.intrinsics import IS_COMPILING
 from policies.protocol import argmax_simd
 
 

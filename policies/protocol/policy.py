@@ -8,29 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support.arrays import Floats, Ints, Observation
+from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import kernel, specialise
 from aoi_env._support.errors import InputError
-from aoi_env.envs.network_view import read_view
+from aoi_env.envs.network_view import FIELDS, read_view
 from aoi_env.envs.padding import PRESENT, unpadded
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
-from policies.protocol.gates import read_gates
 from policies.protocol.history import History
-from policies.protocol.rule import (
-    Decide,
-    Memory,
-    Needs,
-    Rule,
-    Seen,
-    blank_seen,
-    check_compiles,
-    lazy_rule,
-    unscale,
-)
+from policies.protocol.rule import Decide, Memory, Rule, check_compiles, lazy_rule
+from policies.protocol.rule_input import Rows, RuleInput, load_row
 
 State = tuple[Any, ...] | None  # the memory, and then any `History`
 _MANY_CALLS = 100
@@ -156,19 +146,18 @@ class Policy:
                 (recalled.since_poll / self.age_scale).astype(np.float32),
                 recalled.failures.astype(np.float32),
             ]
-        gates = read_gates(observation, len(ages), size, rule)
-        memory = self._memory(len(ages), state, episode_start)
-        seen = blank_seen(rule, size, gates is not None)
-        if len(ages):
-            check_compiles(rule, seen, memory[0])
-        actions, scratch = np.empty(len(ages), np.int64), np.empty(rule.scratch_size)
-        shown = (ages, *history) if rule.reads_history else (ages, ages, ages)
-        decide_rows = _row_decider(rule.decide, rule.needs, gates is not None)
-        done = decide_rows(
-            *shown, gates, self.age_scale, seen, rule.tables, memory, scratch, actions
-        )
-        if done < 0:
+        fields = [ages, *history] if rule.reads_history else [ages]
+        rows = Rows.of(rule, observation, dict(zip(FIELDS, fields, strict=False)))
+        if not all(((field >= 0) & (field < np.inf)).all() for field in fields):
             raise InputError("observation must hold finite values of 0 or more")
+        memory = self._memory(len(ages), state, episode_start)
+        given = RuleInput.blank(rule, self.age_scale, is_view or rule.reads_gates, True, True)
+        if len(ages):
+            check_compiles(rule, given.seen, memory[0])
+        actions, scratch = np.empty(len(ages), np.int64), np.empty(rule.scratch_size)
+        may_wait = bool(rule.idles or rule.reads_gates or not rows.mask.all())
+        decide_rows = _row_decider(rule.decide)
+        done = decide_rows(rows, given, rule.tables, memory, scratch, size + may_wait, actions)
         if done < len(ages):
             raise bad_action(int(actions[done]), self.system, rule.idles)
         chosen = actions if len(shape) == 2 else actions[0]
@@ -241,50 +230,25 @@ def rule_of(policy: Policy) -> Rule:
 
 
 @specialise
-def _row_decider(decide: Decide, needs: Needs, has_gates: bool) -> Callable[..., int]:
-    reads_ages, in_time_units, reads_history, _ = needs
-    may_idle = needs.idling or has_gates
-
+def _row_decider(decide: Decide) -> Callable[..., int]:
     @kernel
     def decide_rows(
-        observations: Observation,
-        since_poll: Observation,
-        failures: Observation,
-        gates: Any,
-        scale: Floats,
-        seen: Seen,
+        rows: Rows,
+        given: RuleInput,
         tables: Any,
         memory: Memory,
         scratch: Floats,
+        choices: int,
         actions: Ints,
     ) -> int:
-        """Returns how many rows got a source, or −1 for a bad observation."""
-        for field in (observations, since_poll, failures):
-            for value in field.flat:
-                if not 0 <= value < np.inf:
-                    return -1
+        """Returns how many rows got one of the `choices`."""
         for row in range(len(actions)):
-            if reads_ages:
-                for n in range(len(scale)):
-                    seen.scaled_ages[n] = observations[row, n]
-            if in_time_units:
-                unscale(seen, scale)
-            if reads_history:
-                for n in range(len(scale)):
-                    seen.since_poll[n] = since_poll[row, n] * scale[n]
-                    seen.failures[n] = failures[row, n]
-            if has_gates:
-                seen.server[0] = gates.server[row]
-                for n in range(len(scale) + 1):
-                    seen.mask[n] = gates.mask[row, n]
-                for n in range(len(scale)):
-                    seen.credit[n] = gates.credit[row, n] * scale[n]
-            actions[row] = decide(seen, tables, memory[row], scratch)
-            if not 0 <= actions[row] < len(scale) + may_idle:
+            load_row(given, rows, row)
+            actions[row] = decide(given.seen, tables, memory[row], scratch)
+            if not 0 <= actions[row] < choices:
                 return row
-            if has_gates:  # noqa: SIM102
-                if not seen.mask[actions[row]]:
-                    actions[row] = len(scale)
+            if not rows.mask[row, actions[row]]:
+                actions[row] = len(given.age_scale)
         return len(actions)
 
     return decide_rows

@@ -10,18 +10,20 @@ from numpy.typing import ArrayLike, NDArray
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints, Observation, read_only
-from aoi_env._support.compiled import IS_COMPILING, inlined
+from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.foreign import foreign, is_foreign
+from aoi_env._support.intrinsics import IS_COMPILING
+from aoi_env.features.state import record_type
 
 Memory = NDArray[Any]
-_GATES = frozenset(["mask", "credit", "server"])
+_ACTION_FIELDS = frozenset(["mask", "credit", "server"])
 
 
 class Seen(NamedTuple):
     """What a rule observes, with an entry per source. What it has not asked for is `None`.
 
-    It gets the last three unasked too, wherever a source can be closed.
+    It gets the last three unasked too, wherever a source can be closed, and may elsewhere.
 
     Attributes:
         ages: In time units, to the precision of an observation.
@@ -43,7 +45,7 @@ class Seen(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """What the loop round a rule has to be compiled with."""
+    """What a rule asks of the loop that follows it."""
 
     scaled_ages: bool
     ages: bool
@@ -101,12 +103,12 @@ class Rule:
     @property
     def reads_ages(self) -> bool:
         """Whether it observes any age or history. If not, the age-agnostic bound holds for it."""
-        return not _GATES.issuperset(self.observes)
+        return not _ACTION_FIELDS.issuperset(self.observes)
 
     @property
     def reads_gates(self) -> bool:
         """Whether it observes `mask`, `credit` or `server`."""
-        return not _GATES.isdisjoint(self.observes)
+        return not _ACTION_FIELDS.isdisjoint(self.observes)
 
     @property
     def reads_history(self) -> bool:
@@ -115,7 +117,7 @@ class Rule:
 
     @property
     def needs(self) -> "Needs":
-        """What the loop round it is compiled with."""
+        """What it asks of the loop that follows it."""
         return Needs(self.reads_ages, "ages" in self.observes, self.reads_history, self.idles)
 
     def initial_memory(self, rows: int, seed: int) -> Memory:
@@ -151,16 +153,6 @@ class lazy_rule:
         return vars(policy)[self.KEY]
 
 
-def blank_seen(rule: Rule, sources: int, is_gated: bool) -> Seen:
-    ages: Any = np.zeros(sources) if "ages" in rule.observes else None
-    scaled_ages: Any = np.zeros(sources, np.float32) if rule.reads_ages else None
-    history: Any = np.zeros((2, sources)) if rule.reads_history else (None, None)
-    gates: Any = np.ones(sources + 1, bool), np.zeros(sources), np.zeros(1, np.int64)
-    return Seen(
-        ages, scaled_ages, *history, *(gates if is_gated or rule.reads_gates else [None] * 3)
-    )
-
-
 def check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:
     """A user's `decide` is tried alone, so that its faults are told apart from ours."""
     if not (IS_COMPILING and is_foreign(rule.decide)):
@@ -189,12 +181,6 @@ def reason_of(error: Exception) -> str:
 
 
 @inlined
-def unscale(seen: Seen, age_scale: Floats) -> None:
-    for n in range(len(age_scale)):
-        seen.ages[n] = seen.scaled_ages[n] * age_scale[n]
-
-
-@inlined
 def overwrite_closed(values: Any, mask: Flags | None, value: float) -> None:
     """A closed source's score becomes NaN, which never wins; or its age 0."""
     if mask is not None:
@@ -215,5 +201,5 @@ def _plain_array(memory: ArrayLike) -> Memory:
     if array.dtype.kind not in "biufcV" or array.dtype.hasobject:
         raise InputError(f"memory must be an array of numbers or records, not {brief(memory)}")
     if array.dtype.names:  # so that its fields are attributes without the compiler too
-        return array.view(np.dtype((np.record, array.dtype)))
+        return array.view(record_type(array.dtype))
     return array

@@ -1,5 +1,6 @@
 """Sample paths that keep, per source, the sums that time averages need."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,39 +8,26 @@ import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Ints, Observation
-from aoi_env._support.compiled import (
-    inlined,
-    kernel,
-    long_kernel,
-    specialise,
-    unchecked,
-    unsigned,
-    usually,
-)
+from aoi_env._support.compiled import kernel, long_kernel, specialise, unchecked
+from aoi_env._support.foreign import is_foreign
+from aoi_env._support.intrinsics import pointer_to, usually
 from aoi_env._support.streams import new_streams
-from aoi_env.engine import luck
+from aoi_env.engine import control_variates
 from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
-from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer, Tally, one_tally
-from aoi_env.engine.paths import Paths
-from aoi_env.engine.step import Step
-from aoi_env.envs.network_view import Layout, View, shown_credit
-from aoi_env.envs.scaling import observe
-from aoi_env.envs.simulator import bad_action, row_observer
-from aoi_env.features.feature import Gate
-from aoi_env.features.state import Model, State, one_path
+from aoi_env.engine.observation import AGE, Observe
+from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer
+from aoi_env.engine.paths import Batch, Paths
+from aoi_env.engine.step import Step, World
+from aoi_env.engine.variants import shown_bits
+from aoi_env.envs.network_view import Layout, View
+from aoi_env.envs.simulator import bad_action
+from aoi_env.features.history import HISTORY
+from aoi_env.model.links import masks_actions
 from aoi_env.model.system import System
-from policies.protocol.rule import (
-    Decide,
-    Memory,
-    Needs,
-    Rule,
-    Seen,
-    blank_seen,
-    check_compiles,
-    unscale,
-)
+from policies.protocol.rule import Decide, Memory, Rule, check_compiles
+from policies.protocol.rule_input import RuleInput, unscale
 
-Batch = dict[str, Floats]  # the observers' sums over a stretch of one path
+_AGES_ALONE = shown_bits([AGE.name])
 
 
 class TalliedPaths(Paths):
@@ -58,140 +46,109 @@ class TalliedPaths(Paths):
         may_idle: bool = False,
         tails: bool = False,
         gaps: bool = True,
-        luck_observers: tuple[Observer, ...] = (),
-        every_feature: bool = False,
+        variates: tuple[Observer, ...] = (),
     ) -> None:
         if tails:
             checks.fits_in_memory("the tails", 16 * TAIL_BINS * len(system) * (rows + 3))
-        observers = (
-            AGES,
-            POLLS,
-            *observers_of(system),
-            *([TAILS] if tails else []),
-            *([GAPS] if gaps else []),
-            *luck_observers,
-        )
-        self.layout = Layout.of(system)
-        if every_feature:
-            self.layout = self.layout._replace(is_gated=True, shows_credit=True)
-        may_idle = may_idle or self.layout.is_gated
-        super().__init__(system, rows, observers, history, may_idle, every_feature)
+        optional = [TAILS] * tails + [GAPS] * gaps
+        observers = AGES, POLLS, *observers_of(system), *optional, *variates
+        self._shows_credit = "credit" in system.told.features
+        may_idle = may_idle or masks_actions(system) or self._shows_credit
+        super().__init__(system, rows, observers, [HISTORY] * history, may_idle)
         self.roots[:] = new_streams(np.random.default_rng(seed), rows)
         self.restart()
-        self._intervals = age_scale if luck_observers else None
-        if self._intervals is not None:
-            luck.prepare(system, self._intervals, self.state, self.tally)
-        self._potentials = np.zeros(rows)
+        self._potentials = np.zeros(rows) if variates else None
+        if variates:
+            control_variates.prepare(system, age_scale, self.state, self.tally)
         self.steps = 0
         self._age_scale, self._per_age = age_scale, 1 / age_scale
-        self._world = self.model, self.state, self.tally
-        self._step_rows: Callable[..., None] | None = None
 
-    def harvest(self, row: int) -> Batch:
-        sums = super().harvest(row)
-        if self._intervals is not None:
+    def end_batch(self, row: int) -> Batch:
+        sums = super().end_batch(row)
+        if self._potentials is not None:
             ages = self.state.path["clock"][row] - self.state.born[row]
-            potential = luck.potential(self.system, self._intervals, ages)
-            sums[luck.EDGES] = np.array([potential - self._potentials[row]])
+            potential = control_variates.potential(self.system, self._age_scale, ages)
+            sums[control_variates.EDGES] = np.array([potential - self._potentials[row]])
             self._potentials[row] = potential
         return sums
 
-    def observe(self) -> Observation:
-        observations = np.empty(self.state.born.shape, np.float32)
-        row_observer(observe)(self.model, self.state, self._per_age, observations)
-        return observations
+    def observe_ages(self) -> Observation:
+        return self.observe(_AGES_ALONE, self._per_age).values.reshape(self.state.born.shape)
 
     def observe_network(self) -> View:
-        rows = np.empty((len(self.roots), self.layout.width), np.float32)
-        row_observer(self.layout.writer(self.gate))(self.model, self.state, self._per_age, rows)
-        return self.layout.view(rows)
+        return self._layout.observe(self, self._per_age)
 
     def poll(self, sources: Ints) -> None:
         """Poll one source in each row. The caller has checked them."""
-        if self._step_rows is None:
-            self._step_rows = unchecked(_row_stepper(self.step), *self._world, sources)
-        self._step_rows(*self._world, sources)
+        self._step_rows(self.world, sources)
         self.steps += 1
 
-    def follow(self, rule: Rule, memory: Memory, steps: int) -> None:
-        """Let a compiled rule drive row 0."""
-        size, _, is_gated, shows_credit = self.layout
-        seen, scratch = blank_seen(rule, size, is_gated), np.empty(rule.scratch_size)
-        check_compiles(rule, seen, memory)
-        needs = rule.needs._replace(idling=rule.idles or is_gated)
-        follow = _follower(self.step, rule.decide, needs, self.gate, is_gated, shows_credit)
-        scales = self._age_scale, self._per_age
-        source = follow(*self._world, *scales, seen, rule.tables, memory, scratch, steps)
-        if not 0 <= source < self.actions:
-            raise bad_action(source, self.system, self.may_idle)
-        self.steps += steps
+    def follower(self, rule: Rule, memory: Memory) -> Callable[[int], None]:
+        """A function that lets a compiled rule drive row 0 for so many steps."""
+        # Of the project's own rules, only those that choose by the ages look at the mask unasked.
+        looks = rule.reads_ages or rule.reads_gates or is_foreign(rule.decide)
+        given = RuleInput.blank(
+            rule,
+            self._age_scale,
+            has_mask=not self.is_lean or rule.reads_gates,
+            writes_mask=looks and masks_actions(self.system),
+            writes_credit=looks and self._shows_credit,
+        )
+        check_compiles(rule, given.seen, memory)
+        scratch = np.empty(rule.scratch_size)
+        arguments = self.world, given, rule.tables, memory, scratch, self.actions
+        compiled = _follower(self.step, self.writer, rule.decide)
+
+        def follow(steps: int) -> None:
+            if not 0 <= (action := compiled(*arguments, steps)) < self.actions:
+                raise bad_action(action, self.system, self.may_idle)
+            self.steps += steps
+
+        return follow
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self.system)
+
+    @functools.cached_property
+    def _step_rows(self) -> Callable[[World, Ints], None]:
+        return unchecked(_row_stepper(self.step), self.world, np.empty(0, np.int64))
 
 
 @specialise
-def _row_stepper(step: Step) -> Callable[..., None]:
+def _row_stepper(step: Step) -> Callable[[World, Ints], None]:
     @kernel
-    def step_rows(model: Model, paths: State, tallies: Tally, sources: Ints) -> None:
+    def step_rows(world: World, sources: Ints) -> None:
+        pointer = pointer_to(world)
         for row in range(len(sources)):
-            step(model, one_path(paths, row), one_tally(tallies, row), unsigned(sources[row]))
+            step(pointer, row, sources[row])
 
     return step_rows
 
 
 @specialise
-def looker(needs: Needs, is_open: Gate, is_gated: bool, shows_credit: bool) -> Callable[..., None]:
-    """The compiled function that fills in what a rule sees."""
-    reads_ages, in_time_units, reads_history, _ = needs
-
-    @inlined
-    def look(model: Model, state: State, age_scale: Floats, per_age: Floats, seen: Seen) -> None:
-        if reads_ages:
-            observe(model, state, per_age, seen.scaled_ages)
-        if in_time_units:
-            unscale(seen, age_scale)
-        if reads_history:
-            for n in range(len(per_age)):  # through an observation, as `predict` gets it
-                waited = (state.path.clock - state.sources[n].polled_at) * per_age[n]
-                seen.since_poll[n] = np.float32(max(waited, 0.0)) * age_scale[n]
-                seen.failures[n] = state.sources[n].failures
-        if is_gated:
-            seen.server[0] = state.path.server
-            for n in range(len(per_age)):
-                seen.mask[n] = is_open(model, state, n)
-        if shows_credit:
-            for n in range(len(per_age)):
-                credit = shown_credit(model, state, n) * per_age[n]
-                seen.credit[n] = np.float32(credit) * age_scale[n]
-
-    return look
-
-
-@specialise
-def _follower(
-    step: Step, decide: Decide, needs: Needs, is_open: Gate, is_gated: bool, shows_credit: bool
-) -> Callable[..., int]:
-    look, may_idle = looker(needs, is_open, is_gated, shows_credit), needs.idling
-
+def _follower(step: Step, observe: Observe, decide: Decide) -> Callable[..., int]:
     @long_kernel
     def follow(
-        model: Model,
-        paths: State,
-        tallies: Tally,
-        age_scale: Floats,
-        per_age: Floats,
-        seen: Seen,
+        world: World,
+        given: RuleInput,
         tables: Any,
         memory: Memory,
         scratch: Floats,
+        actions: int,
         steps: int,
     ) -> int:
-        """Stops at a decision that is not a source, and returns it."""
-        state, tally = one_path(paths, 0), one_tally(tallies, 0)
+        """Stops at a decision that is not an action, and returns it."""
+        pointer, observed = pointer_to(world), pointer_to(given.observed)
+        observes = given.observed.shown != 0 or len(given.observed.mask) > 0
         for _ in range(steps):
-            look(model, state, age_scale, per_age, seen)
-            source = np.int64(decide(seen, tables, memory, scratch))
-            if not usually(0 <= source < len(per_age) + may_idle):
-                return int(source)
-            step(model, state, tally, unsigned(source))
+            if observes:
+                observe(pointer, observed)
+                unscale(given, world.paths.path[0].server)
+            action = np.int64(decide(given.seen, tables, memory, scratch))
+            if not usually(0 <= action < actions):
+                return int(action)
+            step(pointer, np.int64(0), action)
         return 0
 
     return follow

@@ -23,30 +23,18 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        system: System,
-        rule: Rule,
-        age_scale: Floats,
-        steps: int,
-        seed: int = 0,
-        every_feature: bool = False,
+        cls, system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0
     ) -> "Trial":
         """After a warm-up of a tenth of the steps."""
         paths = TalliedPaths(
-            system,
-            1,
-            _SEED + seed,
-            age_scale,
-            rule.reads_history,
-            rule.idles,
-            gaps=rule.reads_ages,
-            every_feature=every_feature,
+            system, 1, _SEED + seed, age_scale, rule.reads_history, rule.idles, gaps=False
         )
-        memory, call = rule.initial_memory(1, seed)[0], max(1, int(_CALL / rule.work))
+        follow = paths.follower(rule, rule.initial_memory(1, seed)[0])
+        call = max(1, int(_CALL / rule.work))
         for part in (steps // 10, steps):
             for done in range(0, part, call):
-                paths.follow(rule, memory, min(call, part - done))
-            sums = paths.harvest(0)
+                follow(min(call, part - done))
+            sums = paths.end_batch(0)
         time = float(sums["time"][0]) or np.nan
         late = sums.get("late", np.zeros(len(system))) / time
         return cls(

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from evaluation.training.network.group import Group, fitted_values, if_sound
+from evaluation.training.network.systems import pooled_network
+from evaluation.training.network.world import FULL_WIDTH
 from support import short_run
 
 import aoi_env
 import policies
 from evaluation.training.network import values
-from evaluation.training.network.group import Group, fitted_values, if_sound
-from evaluation.training.network.systems import pooled_network
-from evaluation.training.network.world import FULL_WIDTH
 from evaluation.training.trainer import _averaged
 from policies.indices.adaptive.policy import prior_of
 from policies.learned.network.agent import tables_over

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from evaluation.training.arena import _Group
+from evaluation.training.random_systems import random_system
 
 import aoi_env
 import evaluation
 import policies
-from evaluation.training.arena import _Group
-from evaluation.training.random_systems import random_system
 from policies.learned.shortlist import INPUTS, SHORTLIST
 
 SMALL = {

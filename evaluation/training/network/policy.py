@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from evaluation.training.network.world import PRIVATE_EACH, PRIVATE_OVERALL
-from evaluation.training.networks import SharedPPOPolicy
+from evaluation.training.network.step import PRIVATE_EACH, PRIVATE_OVERALL
+from evaluation.training.networks import ActorAndCritic, SharedPPOPolicy
 from policies.learned.network import fields
 from policies.learned.network.decision import LEARNED_LIMIT
 from policies.learned.network.fields import INPUTS, OVERALL, SHORTLIST, WIDTH
@@ -33,8 +33,8 @@ class _ByKind(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         kinds = observations[:, WIDTH - OVERALL + fields.KIND].long()
         if (kinds == kinds[0]).all():
-            own: Tensor = self.get_submodule(fields.KINDS[kinds[0]])(observations)
-            return own
+            answer: Tensor = self.get_submodule(fields.KINDS[kinds[0]])(observations)
+            return answer
         order = kinds.argsort(stable=True)
         parts = torch.split(
             observations[order], kinds.bincount(minlength=len(fields.KINDS)).tolist()
@@ -94,17 +94,6 @@ class _Critic(nn.Module):
         return latent
 
 
-class _ActorAndCritic(nn.Module):
-    def __init__(self, hidden: int) -> None:
-        super().__init__()
-        self.actor, self.critic = actor_of(hidden), _ByKind(_Critic, hidden)
-        self.latent_dim_pi, self.latent_dim_vf = SHORTLIST + 1, 2 * hidden
-        self.forward_actor, self.forward_critic = self.actor.forward, self.critic.forward
-
-    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
-        return self.actor(observations), self.critic(observations)
-
-
 class NetworkPolicy(SharedPPOPolicy):
-    def _build_mlp_extractor(self) -> None:
-        self.mlp_extractor = _ActorAndCritic(self._hidden)  # type: ignore[assignment]
+    def actor_and_critic(self, hidden: int) -> ActorAndCritic:
+        return ActorAndCritic(actor_of(hidden), _ByKind(_Critic, hidden), SHORTLIST + 1, hidden)

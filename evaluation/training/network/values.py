@@ -53,7 +53,7 @@ class _Terms(NamedTuple):
 
 
 TERMS = len(_Terms._fields)
-STAKES = TERMS + _MOST_CLASSES
+COVARIATES = TERMS + _MOST_CLASSES
 
 
 class Basis(NamedTuple):
@@ -66,9 +66,9 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, system: System, tables: NetworkTables) -> "Basis":
-        size, links, interval = len(system), Links.of(system), tables.of.interval
+        size, links, interval = len(system), Links.of(system), tables.sources.interval
         ranks = np.argsort(np.argsort(system.weights / system.slots, kind="stable"))
-        scale = system.weights * interval ** (1 if tables.k.by_deadline else 2)
+        scale = system.weights * interval ** (1 if tables.constants.by_deadline else 2)
         classes = ranks * min(size, _MOST_CLASSES) // size
         memory = np.where(links.outage_share > 0, links.memory, 1.0)
         return cls(classes, scale / scale.mean(), np.array(links.outage_share), memory)
@@ -89,22 +89,30 @@ def _saturating(value: float, end: float) -> float:
 def write_terms(
     basis: Basis, tables: NetworkTables, state: State, seen: Seen, balances: Floats, out: Floats
 ) -> None:
-    of, k = tables.of, tables.k
+    sources, constants = tables.sources, tables.constants
     for column in range(len(out)):
         out[column] = 0.0
     for n in range(len(basis.classes)):
-        scored, per_interval = state.path.clock - state.scored[n], 1 / of.interval[n]
+        scored, per_interval = state.path.clock - state.scored[n], 1 / sources.interval[n]
         age, wait = scored * per_interval, seen.since_poll[n] * per_interval
-        slack = max(of.deadline[n] + of.relay_delay[n] - scored, 0.0) * (of.deadline[n] > 0)
-        periods = (seen.ages[n] + k.poll_time) / of.period[n] if of.period[n] > 0 else 0.0
+        slack = max(sources.deadline[n] + sources.relay_delay[n] - scored, 0.0) * (
+            sources.deadline[n] > 0
+        )
+        periods = (
+            (seen.ages[n] + constants.poll_time) / sources.period[n]
+            if sources.period[n] > 0
+            else 0.0
+        )
         phase, down, credit = periods % 1, 0.0, 0.0
         if basis.outage_share[n] > 0:
             kept = math.exp(-seen.since_poll[n] / basis.outage_memory[n])
             down = (state.sources[n].down - basis.outage_share[n]) * kept
-        if of.max_credit[n] >= 0:
-            credit = (of.max_credit[n] - seen.credit[n]) / (of.max_credit[n] + of.airtime[n])
-        elif of.duty_cycle[n] < 1:
-            credit = 1 - index.credit_left(seen, of, k, balances, n)
+        if sources.max_credit[n] >= 0:
+            credit = (sources.max_credit[n] - seen.credit[n]) / (
+                sources.max_credit[n] + sources.airtime[n]
+            )
+        elif sources.duty_cycle[n] < 1:
+            credit = 1 - index.credit_left(seen, sources, constants, balances, n)
         credit, has_failed = min(credit, 3.0), 1.0 * (seen.failures[n] > 0)
         root_age = math.sqrt(max(age, 0.0))
         terms = _Terms(
@@ -114,8 +122,8 @@ def write_terms(
             short_wait=_saturating(wait, 1.0),
             long_wait=_saturating(wait, 3.0),
             slack=slack * per_interval,
-            short_slack=_saturating(slack, 3 * k.slot),
-            long_slack=_saturating(slack, 8 * k.slot),
+            short_slack=_saturating(slack, 3 * constants.slot),
+            long_slack=_saturating(slack, 8 * constants.slot),
             phase=phase,
             phase_squared=phase * phase,
             has_news=1.0 * (periods >= 1),
@@ -137,20 +145,20 @@ def write_terms(
 
 
 @inlined
-def write_stakes(basis: Basis, terms: Floats, source: int, out: Floats) -> None:
-    """What decides how much a poll's luck matters: its source's terms before it, and its class."""
-    for column in range(STAKES):
+def write_covariates(basis: Basis, terms: Floats, source: int, out: Floats) -> None:
+    """What a poll's control variates interact with: its source's terms before it, and its class."""
+    for column in range(COVARIATES):
         out[column] = 0.0
     if source < len(basis.classes):
-        own = basis.classes[source]
+        group = basis.classes[source]
         for column in range(TERMS):
-            out[column] = terms[own * TERMS + column]
-        out[TERMS + own] = 1.0
+            out[column] = terms[group * TERMS + column]
+        out[TERMS + group] = 1.0
 
 
 class Values(NamedTuple):
     of_terms: Floats  # in the cost to go
-    of_luck: Floats  # in a step's cost and the change in that
+    of_variates: Floats  # in a step's cost and the change in that
 
 
 class Run(NamedTuple):
@@ -159,12 +167,12 @@ class Run(NamedTuple):
     terms: Observation
     costs: Floats
     durations: Floats
-    luck: Floats
+    variates: Floats
 
 
 def fit(run: Run) -> Values:
     """By least-squares temporal differences."""
-    terms, costs, durations, luck = run
+    terms, costs, durations, variates = run
     sample = terms[::4].astype(float)
     spread = sample.std(axis=(0, 1))
     varies = spread > (1e-3 * np.median(spread[spread > 0]) if spread.any() else 0.0)
@@ -174,8 +182,8 @@ def fit(run: Run) -> Values:
     traces = scaled[:-1].copy()
     for step in range(1, len(traces)):
         traces[step] += _TRACE * traces[step - 1]
-    sizes = np.sqrt((luck[::4] ** 2).mean(axis=(0, 1)))
-    drawn = luck.compress(sizes > 0, axis=2) / sizes[sizes > 0]
+    sizes = np.sqrt((variates[::4] ** 2).mean(axis=(0, 1)))
+    drawn = variates.compress(sizes > 0, axis=2) / sizes[sizes > 0]
     falls, times = scaled[:-1] - _DISCOUNT * scaled[1:], durations[..., None] / durations.mean()
     # A duration depends on the action, so a constant stands in for it on the left.
     left, right = (
@@ -186,5 +194,5 @@ def fit(run: Run) -> Values:
     solution = np.linalg.solve(matrix, costs.ravel().astype(np.float32) @ left / costs.size)
     found = Values(np.zeros(len(spread)), np.zeros(len(sizes)))
     found.of_terms[varies] = solution[: varies.sum()] / spread[varies]
-    found.of_luck[sizes > 0] = solution[varies.sum() + 1 :] / sizes[sizes > 0]
+    found.of_variates[sizes > 0] = solution[varies.sum() + 1 :] / sizes[sizes > 0]
     return found

@@ -6,7 +6,8 @@ import functools
 import numpy as np
 
 from aoi_env.envs.scaling import age_scale
-from aoi_env.model.system import System
+from aoi_env.model.objectives import LATENESS
+from aoi_env.model.system import System, objective_of
 from policies.indices.adaptive.tables import tables_of
 from policies.indices.adaptive.tuning import IndexTables, rule_of, tuned
 from policies.protocol.policy import Policy
@@ -15,7 +16,7 @@ from policies.protocol.rule import Rule, lazy_rule
 
 def as_modelled(system: System) -> System:
     told = system.told.without("replay")
-    return told.without("age_power") if told.objective == "deadline" else told
+    return told.without("age_power") if objective_of(told) is LATENESS else told
 
 
 def prior_of(system: System, is_rough: bool = False) -> IndexTables:

@@ -6,7 +6,8 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.model.links import Links, forwarding, lag
-from aoi_env.model.system import System
+from aoi_env.model.objectives import LATENESS
+from aoi_env.model.system import System, objective_of
 from aoi_env.theory.equivalent import equivalent_system
 from aoi_env.theory.pacing import Pacing
 from policies.indices.blocking import held_up, plan_turns
@@ -78,7 +79,7 @@ def tables_of(system: System) -> tuple[Sources, Constants]:
     arrivals, delay = system.column("arrival_interval"), system.column("relay_delay")
     deadline = system.column("deadline")
     deadline = np.where(deadline > 0, np.maximum(deadline - delay, 1e-9 * deadline), 0.0)
-    if system.objective == "deadline":
+    if objective_of(system) is LATENESS:
         weight = system.weights
         level = float(np.mean((weight * deadline / plain.slots)[deadline > 0]))
     sources = Sources(
@@ -106,7 +107,7 @@ def tables_of(system: System) -> tuple[Sources, Constants]:
         max_credit=system.column("max_credit", -1.0),
     )
     slot = float(np.sum(plain.slots / interval) / np.sum(1 / interval))
-    constants = Constants(level, slot, system.poll_time, float(system.objective == "deadline"))
+    constants = Constants(level, slot, system.poll_time, float(objective_of(system) is LATENESS))
     return Sources._make(np.array(column, float) for column in sources), constants
 
 

@@ -1,12 +1,11 @@
 """Chooses the index's constants by short runs on the assumed system. All runs share one seed."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats
-from aoi_env.model.system import System
+from aoi_env.model.objectives import LATENESS
+from aoi_env.model.system import System, objective_of
 from policies.indices.adaptive.index import highest_index
 from policies.indices.adaptive.tables import Constants, Sources
 from policies.protocol.rule import Rule
@@ -70,12 +69,12 @@ def tuned(
 def _worth_tuning(system: System, sources: Sources) -> list[str]:
     features, has_limits = system.features, np.isfinite(system.column("max_late", np.inf)).any()
     has_budgets = not features.isdisjoint(("duty_cycle", "credit"))
-    is_urgent = system.objective == "deadline" or has_limits
+    is_urgent = objective_of(system) is LATENESS or has_limits
     has_spare_time = "arrivals" in features or is_urgent or (system.scov > 1).any()
     wanted = {
         "idle_below": has_budgets or (system.idle_time and has_spare_time),
         "thrift": has_budgets,
-        "staleness": sources.period.any() and system.objective == "age",
+        "staleness": sources.period.any() and objective_of(system) is not LATENESS,
         "freshness": sources.arrival.any(),
         "patience": "outage" in features and not features <= {"loss", "timeout", "outage"},
     }
@@ -96,8 +95,7 @@ class Search:
         return Trial.mean_of(self.runs(rule, steps, seeds))
 
     def runs(self, rule: Rule, steps: int, seeds: range) -> list[Trial]:
-        rule = replace(rule, idles=True)  # so that one compiled loop serves all constants
-        return [Trial.of(self.system, rule, self.age_scale, steps, s, self.is_rough) for s in seeds]
+        return [Trial.of(self.system, rule, self.age_scale, steps, seed) for seed in seeds]
 
     def rank(self, tables: IndexTables, factor: int = 1) -> tuple[float, float]:
         """The budgets come first."""

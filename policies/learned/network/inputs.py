@@ -56,17 +56,17 @@ def _prior(behind: float) -> float:
 
 @inlined
 def _to_next_sample(tables: NetworkTables, n: int, age: float) -> float:
-    period = tables.of.period[n]
-    return float(period - (age + tables.k.poll_time) % period) if period > 0 else 0.0
+    period = tables.sources.period[n]
+    return float(period - (age + tables.constants.poll_time) % period) if period > 0 else 0.0
 
 
 @inlined
 def _slack(seen: Seen, tables: NetworkTables, n: int) -> float:
     """Until it is due: by its deadline, or else by its interval."""
-    of = tables.of
-    if tables.k.by_deadline and of.deadline[n] > 0:
-        return float(of.deadline[n] - seen.ages[n] - of.served[n])
-    return float(of.interval[n] - seen.since_poll[n])
+    sources = tables.sources
+    if tables.constants.by_deadline and sources.deadline[n] > 0:
+        return float(sources.deadline[n] - seen.ages[n] - sources.served[n])
+    return float(sources.interval[n] - seen.since_poll[n])
 
 
 @inlined
@@ -74,23 +74,23 @@ def _crowding(
     tables: NetworkTables, listed: Floats, slacks: Floats, place: int
 ) -> tuple[float, float]:
     """What its poll would cost the others, and the work that is due before it."""
-    of, cost, work = tables.of, 0.0, 0.0
-    served = of.served[int(listed[place])]
+    sources, cost, work = tables.sources, 0.0, 0.0
+    served = sources.served[int(listed[place])]
     for other in range(len(slacks)):
         n = int(listed[other])
         if other != place and slacks[other] < math.inf:
-            cost += of.weight[n] * min(max(served - slacks[other], 0.0), served)
-            work += of.served[n] * (slacks[other] < slacks[place])
-    return cost * len(of.weight), work
+            cost += sources.weight[n] * min(max(served - slacks[other], 0.0), served)
+            work += sources.served[n] * (slacks[other] < slacks[place])
+    return cost * len(sources.weight), work
 
 
 @inlined
 def _haste(seen: Seen, tables: NetworkTables, n: int) -> float:
     """The order that costs least for polls that are all due."""
-    of, age, since_poll = tables.of, seen.ages[n], seen.since_poll[n]
-    unheard = since_poll + index.silence_of(of, n, age, since_poll, seen.failures[n])
-    gain = index.gain_of(of, tables.k, n, age, unheard)[0]
-    return float(of.weight[n] * of.success[n] * gain / of.served[n])
+    sources, age, since_poll = tables.sources, seen.ages[n], seen.since_poll[n]
+    unheard = since_poll + index.silence_of(sources, n, age, since_poll, seen.failures[n])
+    gain = index.gain_of(sources, tables.constants, n, age, unheard)[0]
+    return float(sources.weight[n] * sources.success[n] * gain / sources.served[n])
 
 
 @inlined
@@ -98,12 +98,14 @@ def _delaying(
     tables: NetworkTables, listed: Floats, hastes: Floats, waits: Floats, place: int
 ) -> float:
     """`waits` are the times until each listed source's next sample."""
-    of, cost = tables.of, 0.0
-    served = of.served[int(listed[place])]
+    sources, cost = tables.sources, 0.0
+    served = sources.served[int(listed[place])]
     for other in range(len(waits)):
         if other != place and 0 < waits[other] < served:
             n = int(listed[other])
-            lead = (hastes[other] - hastes[place]) * of.served[n] + of.weight[n] * of.period[n]
+            lead = (hastes[other] - hastes[place]) * sources.served[n] + sources.weight[
+                n
+            ] * sources.period[n]
             cost += max(lead, 0.0) * (served - waits[other])
     return cost
 
@@ -112,15 +114,17 @@ def _delaying(
 def _write_row(
     seen: Seen, tables: NetworkTables, n: int, credit: float, row: Observation, rank: _Rank
 ) -> None:
-    of, k, per_slot = tables.of, tables.k, 1 / tables.k.slot
+    sources, constants, per_slot = tables.sources, tables.constants, 1 / tables.constants.slot
     age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
-    silence, up = index.silence_of(of, n, age, since_poll, failures), 1.0
-    if of.outage_share[n] > 0:
-        up = index.belief(of, n, since_poll, silence, failures)[0]
-    gain = index.gain_of(of, k, n, age, since_poll + silence)[0]
-    to_next, per_interval = _to_next_sample(tables, n, age), 1 / of.interval[n]
-    has_deadline, slack = of.deadline[n] > 0, of.deadline[n] - age - of.served[n]
-    most = of.max_credit[n] if of.max_credit[n] >= 0 else index.SAVINGS * of.airtime[n]
+    silence, up = index.silence_of(sources, n, age, since_poll, failures), 1.0
+    if sources.outage_share[n] > 0:
+        up = index.belief(sources, n, since_poll, silence, failures)[0]
+    gain = index.gain_of(sources, constants, n, age, since_poll + silence)[0]
+    to_next, per_interval = _to_next_sample(tables, n, age), 1 / sources.interval[n]
+    has_deadline, slack = sources.deadline[n] > 0, sources.deadline[n] - age - sources.served[n]
+    most = (
+        sources.max_credit[n] if sources.max_credit[n] >= 0 else index.SAVINGS * sources.airtime[n]
+    )
     changing = Changing(
         present=1.0,
         is_open=rank.is_open,
@@ -130,18 +134,18 @@ def _write_row(
         age=_squash(2 * age * per_interval - 2),
         since_poll=_squash(2 * since_poll * per_interval - 1),
         gain=_squash(2 * gain * per_interval - 1),
-        overdue=_squash((since_poll - of.interval[n]) * per_slot / 2),
+        overdue=_squash((since_poll - sources.interval[n]) * per_slot / 2),
         failures=_squash(failures),
         is_up=2 * up - 2,
         has_news=1.0 * (gain > 0),
-        sample_age=_squash((of.period[n] - to_next) * per_slot / 2),
+        sample_age=_squash((sources.period[n] - to_next) * per_slot / 2),
         to_next_sample=_squash(to_next * per_slot),
         slack=_squash(slack * per_slot) * has_deadline,
         slack_at_next_sample=_squash((slack - to_next) * per_slot) * has_deadline * (to_next > 0),
-        is_late=1.0 * has_deadline * (age > of.deadline[n]),
+        is_late=1.0 * has_deadline * (age > sources.deadline[n]),
         in_time=_squash((slack + gain) * per_slot / 4) * has_deadline,
         credit=2 * credit - 2,
-        to_full_credit=_squash((1 - credit) * most / of.duty_cycle[n] * per_interval),
+        to_full_credit=_squash((1 - credit) * most / sources.duty_cycle[n] * per_interval),
         holding_up=rank.holding_up,
         queue=rank.queue,
         log_gain=math.log(min(max(gain * per_interval, 0.1), 10.0)),
@@ -157,19 +161,21 @@ def _write_row(
 @inlined
 def _pressure(seen: Seen, tables: NetworkTables, indices: Floats) -> tuple[float, ...]:
     """The sums over all sources, in the order of `Overall`."""
-    of, slot, size = tables.of, tables.k.slot, len(indices)
+    sources, slot, size = tables.sources, tables.constants.slot, len(indices)
     load = due = late = urgent = 0.0
     to_news = 8 * slot
     for n in range(size):
-        age, waited = seen.ages[n], seen.since_poll[n] / of.interval[n]
-        load += of.served[n] * (min(waited, 2.0) - 0.5)
-        due += of.served[n] * (indices[n] > tables.k.level)
-        if of.deadline[n] > 0:
-            late += of.weight[n] * (age > of.deadline[n])
-            if of.deadline[n] - age < 4 * slot:
-                urgent += of.served[n]
+        age, waited = seen.ages[n], seen.since_poll[n] / sources.interval[n]
+        load += sources.served[n] * (min(waited, 2.0) - 0.5)
+        due += sources.served[n] * (indices[n] > tables.constants.level)
+        if sources.deadline[n] > 0:
+            late += sources.weight[n] * (age > sources.deadline[n])
+            if sources.deadline[n] - age < 4 * slot:
+                urgent += sources.served[n]
                 to_news = (
-                    min(to_news, _to_next_sample(tables, n, age)) if of.period[n] > 0 else to_news
+                    min(to_news, _to_next_sample(tables, n, age))
+                    if sources.period[n] > 0
+                    else to_news
                 )
     return load / (slot * math.sqrt(size)), due / slot, 4 * late, urgent / slot, to_news / slot
 
@@ -187,20 +193,20 @@ def describe(
 
     `scratch` has a number for each source, and `SCRATCH` more.
     """
-    of, k, size = tables.of, tables.k, len(seen.ages)
+    sources, constants, size = tables.sources, tables.constants, len(seen.ages)
     assert len(scratch) >= size + SCRATCH  # compiled code would write past the end
     count, last = min(size, SHORTLIST), rows[SHORTLIST * INPUTS :]
     indices, rest = scratch[:size], scratch[size:]
     scores, slacks = rest[:count], rest[count : 2 * count]
     hastes, waits = rest[2 * count : 3 * count], rest[3 * count : 4 * count]
-    choice = index.choose(seen, of, k, balances, indices)
+    choice = index.choose(seen, sources, constants, balances, indices)
     pressure, most_haste = _pressure(seen, tables, indices), 1e-300
     for n in range(size):
         indices[n] = _CLOSED if np.isnan(indices[n]) else indices[n]
     for place in range(count):
         n = choice if place == 0 and choice < size else first_highest(indices)
         listed[place], scores[place], indices[n] = n, indices[n], -math.inf
-        has_news = seen.ages[n] + k.poll_time >= of.period[n]
+        has_news = seen.ages[n] + constants.poll_time >= sources.period[n]
         is_wanted = scores[place] > index.BACKED_OFF / 2 and has_news
         slacks[place] = _slack(seen, tables, n) if is_wanted else math.inf
         hastes[place] = _haste(seen, tables, n) if is_wanted else 0.0
@@ -209,32 +215,37 @@ def describe(
     is_bound = scores[0] < index.BACKED_OFF / 2 or (
         choice < size and seen.since_poll[choice] > tables.longest_wait[choice]
     )
-    idle = k.idle_below * k.level
-    best = idle if choice == size and idle > -math.inf else max(scores[0], -1e3 * k.level)
-    per_poll = 1 / (tables.per_step * max(abs(best), 0.1 * k.level if k.by_deadline else k.level))
+    idle = constants.idle_below * constants.level
+    best = idle if choice == size and idle > -math.inf else max(scores[0], -1e3 * constants.level)
+    per_poll = 1 / (
+        tables.per_step
+        * max(abs(best), 0.1 * constants.level if constants.by_deadline else constants.level)
+    )
     for column in range(count * INPUTS, SHORTLIST * INPUTS):
         rows[column] = 0.0
     for place in range(count):
-        n, score = int(listed[place]), max(scores[place], -1e3 * k.level)
+        n, score = int(listed[place]), max(scores[place], -1e3 * constants.level)
         cost, work = _crowding(tables, listed, slacks, place)
         is_open = scores[place] > index.BACKED_OFF / 2 and not is_bound
         rank = _Rank(
             1.0 if is_open or n == choice else 0.0,
             _prior(max(best - score, 0.0) * per_poll) - _TIE * (n != choice),
             place / SHORTLIST,
-            _squash(2 * score / k.level - 1),
-            _squash(cost / k.slot),
-            _squash((work - slacks[place]) / (2 * k.slot)) if slacks[place] < math.inf else -2.0,
+            _squash(2 * score / constants.level - 1),
+            _squash(cost / constants.slot),
+            _squash((work - slacks[place]) / (2 * constants.slot))
+            if slacks[place] < math.inf
+            else -2.0,
             math.log(max(hastes[place] / most_haste, 0.05)),
             _squash(2 * _delaying(tables, listed, hastes, waits, place) / tables.usual_delay),
         )
-        credit = max(index.credit_left(seen, of, k, balances, n), 0.0)
+        credit = max(index.credit_left(seen, sources, constants, balances, n), 0.0)
         _write_row(seen, tables, n, credit, rows[place * INPUTS : (place + 1) * INPUTS], rank)
     behind = _prior(max(best - (idle if idle > -math.inf else 0.0), 0.0) * per_poll) - _TIE
     behind = behind if idle > -math.inf else min(behind, _IDLE_PRIOR / PRIOR_GAIN)
     last[MAY_IDLE] = choice == size or (tables.may_idle and seen.mask[size] and not is_bound)
     last[IDLE_PRIOR] = 0.0 if choice == size else behind
-    last[IDLE_PRIOR + 1] = _squash(2 * max(scores[0], -1e3 * k.level) / k.level - 1)
+    last[IDLE_PRIOR + 1] = _squash(2 * max(scores[0], -1e3 * constants.level) / constants.level - 1)
     for column in range(len(pressure)):
         last[IDLE_PRIOR + 2 + column] = _squash(pressure[column])
     for column in range(_CHANGING_OVERALL, OVERALL):

@@ -15,10 +15,10 @@ import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats
-from aoi_env.engine.area import area_under
 from aoi_env.engine.expected import Move, poll_moves
 from aoi_env.envs.scaling import age_scale
-from aoi_env.model.links import without_new_keys
+from aoi_env.model.links import paper_model
+from aoi_env.model.objectives import area_under
 from aoi_env.model.quadrature import Atoms, fine_atoms
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
@@ -65,9 +65,7 @@ def solve(system: System, sizes: list[int]) -> Solution:
     oldest = 3 * typical + 2 * np.sum(system.slots / system.success) + max(map(_reach, atoms))
     grids = np.array([axis(4, *ends) for ends in zip(typical, oldest, strict=True)])
     stages = [
-        _Stage(
-            grids, np.zeros((4,) * len(system)), age_agnostic_bound(without_new_keys(system)), 0.0
-        )
+        _Stage(grids, np.zeros((4,) * len(system)), age_agnostic_bound(paper_model(system)), 0.0)
     ]
     for size in sizes:
         stages.append(_refine(system, stages[-1], size, oldest))

@@ -1,0 +1,73 @@
+"""The step is compiled twice: lean for the paper's world, and in full for every other system."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.compiled import bits_of, linked
+from aoi_env.engine import control_variates as variates
+from aoi_env.engine import costs
+from aoi_env.engine.observation import Observe, Observed, fields_of, writer_with
+from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer
+from aoi_env.engine.step import Step, World, step_with
+from aoi_env.features.arrivals import ARRIVALS
+from aoi_env.features.credit import CREDIT
+from aoi_env.features.feature import Feature, Field
+from aoi_env.features.history import HISTORY
+from aoi_env.features.loss import LOSS
+from aoi_env.features.outage import OUTAGE
+from aoi_env.features.relay import RELAY
+from aoi_env.features.replay import REPLAY
+from aoi_env.features.servers import SERVERS
+from aoi_env.features.timeout import TIMEOUT
+from aoi_env.model.objectives import AOI
+
+# Within a stage, hooks run in this order. It fixes the order of the draws, and so seeded results.
+FEATURES = [REPLAY, LOSS, OUTAGE, TIMEOUT, RELAY, ARRIVALS, SERVERS, CREDIT, HISTORY]
+_ON_EVERY_RUN = AGES, POLLS, GAPS, variates.SERVICE, variates.SERVICE_BY_AGES, variates.FAILURE
+OBSERVERS = (
+    *_ON_EVERY_RUN,
+    variates.RELAY,
+    variates.ARRIVAL,
+    variates.POLL_TIMES,
+    *costs.STEP_COSTS.values(),
+    *costs.RUN_COSTS.values(),
+    costs.TAILS,
+)
+
+
+class Variant(NamedTuple):
+    """What one compiled step has. A feature or observer that is not enabled costs a branch."""
+
+    features: tuple[Feature, ...]
+    observers: tuple[Observer, ...]
+
+    @classmethod
+    def full(cls, extra_observers: tuple[Observer, ...] = ()) -> "Variant":
+        return cls(tuple(FEATURES), (*OBSERVERS, *extra_observers))
+
+    def covers(self, features: Collection[Feature], observers: Collection[Observer]) -> bool:
+        return {*features, *observers} <= {*self.features, *self.observers}
+
+    def step(self, world: World) -> Step:
+        """Loops inline the lean step, where a call would be a good part of its time."""
+        step = step_with(self.features, self.observers)
+        return step if self is LEAN else linked(step, world, 0, 0)
+
+    def observe(self, world: World) -> Observe:
+        observe = writer_with(self.features)
+        example = Observed.blank(0, 0, np.empty(0), False)
+        return observe if self is LEAN else linked(observe, world, example)
+
+
+def observable() -> dict[str, Field]:
+    """Every field, in the order in which they are written."""
+    return {field.name: field for field in fields_of(tuple(FEATURES))}
+
+
+def shown_bits(names: Collection[str]) -> int:
+    return bits_of(names, list(observable()))
+
+
+LEAN = Variant((LOSS,), (*_ON_EVERY_RUN, variates.POLL_TIMES, costs.STEP_COSTS[AOI]))

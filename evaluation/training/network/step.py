@@ -1,0 +1,80 @@
+"""The compiled step of training: it polls, shapes the cost, and writes what the learner sees."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aoi_env._support.arrays import Floats, Ints, Observation
+from aoi_env._support.compiled import kernel, specialise
+from aoi_env._support.intrinsics import pointer_to
+from aoi_env.engine.observation import Observe, Observed
+from aoi_env.engine.step import Step, World
+from aoi_env.features.state import one_path
+from evaluation.training.network import values
+from evaluation.training.network.shaping import Shaping, potential_of
+from policies.indices.adaptive import index
+from policies.learned.network import inputs
+from policies.learned.network.fields import SHORTLIST, WIDTH
+from policies.learned.network.tables import NetworkTables
+from policies.protocol.rule_input import Rows, RuleInput, load_row
+
+# After the agent's inputs come the critic's own: for each place the scored age and the link's
+# state, and then the reward's unit and the objective.
+PRIVATE_EACH, PRIVATE_OVERALL = 2, 2
+FULL_WIDTH = WIDTH + SHORTLIST * PRIVATE_EACH + PRIVATE_OVERALL
+
+
+class Task(NamedTuple):
+    world: World
+    observed: Observed
+    rows: Rows  # views of `observed`
+    given: RuleInput
+    tables: NetworkTables
+    shaping: Shaping
+    basis: values.Basis
+    values: Floats
+    terms: Floats
+    covariates: Floats
+    balances: Floats
+    scratch: Floats
+    listed: Floats
+    potentials: Floats
+    costs: Floats
+    durations: Floats
+
+
+@specialise
+def advancer(step: Step, observe: Observe) -> Callable[[Task, Ints, Observation], None]:
+    @kernel
+    def advance(task: Task, places: Ints, shown: Observation) -> None:
+        """A place past the list idles, and one below 0 only looks."""
+        world, paths, seen = pointer_to(task.world), task.world.paths, task.given.seen
+        size, sources = paths.born.shape[1], task.tables.sources
+        for row in range(len(places)):
+            if places[row] >= 0:
+                source = int(task.listed[row, places[row]]) if places[row] < SHORTLIST else size
+                values.write_covariates(task.basis, task.terms[row], source, task.covariates[row])
+                if source < size:
+                    waited = paths.path[row].clock - paths.sources[row, source].polled_at
+                    index.charge(sources, task.balances[row], source, max(waited, 0.0))
+                task.durations[row] = step(world, row, source).duration
+        observe(world, pointer_to(task.observed))
+        for row in range(len(places)):
+            state, terms = one_path(paths, row), task.terms[row]
+            listed, balances, out = task.listed[row], task.balances[row], shown[row]
+            load_row(task.given, task.rows, row)
+            potential = potential_of(task.shaping, state, seen, sources, balances)
+            values.write_terms(task.basis, task.tables, state, seen, balances, terms)
+            for column in range(len(terms)):
+                potential += task.values[column] * terms[column]
+            step_cost = task.world.tallies.path[row].step_cost
+            task.costs[row] = step_cost + potential - task.potentials[row]
+            task.potentials[row] = potential
+            inputs.describe(seen, task.tables, balances, task.scratch, listed, out[:WIDTH])
+            for place in range(SHORTLIST):
+                n, column = int(listed[place]), WIDTH + PRIVATE_EACH * place
+                age = (state.path.clock - state.scored[n]) / sources.interval[n]
+                out[column] = min(math.sqrt(max(age, 0.0)), 8.0) - 1
+                out[column + 1] = state.sources[n].down
+
+    return advance
