@@ -92,20 +92,28 @@ def _linked(dispatcher: Any, types: tuple[Any, ...]) -> Any:
     return call
 
 
-@specialise
-def each_enabled(functions: tuple[Callable[..., None] | None, ...]) -> Callable[..., None]:
+def each_enabled(functions: Sequence[Callable[..., None] | None]) -> Callable[..., None]:
     """The compiled `call(enabled, *arguments)`. Function k runs if bit k of `enabled` is set."""
-    if not functions:
+    return _tree(tuple((1 << k, function) for k, function in enumerate(functions) if function))
+
+
+@specialise
+def _tree(calls: tuple[tuple[int, Callable[..., None]], ...]) -> Callable[..., None]:
+    """In halves, so that one branch skips a run of functions that are all off."""
+    if not calls:
         return _nothing
-    earlier, last, bit = each_enabled(functions[:-1]), functions[-1], 1 << len(functions) - 1
-    if last is None:
-        return earlier
+    first, second = calls[: len(calls) // 2], calls[len(calls) // 2 :]
+    first_bits, second_bits = (sum(bit for bit, _ in half) for half in (first, second))
+    first_is_one, second_is_one = len(first) == 1, len(second) == 1
+    call_first = first[0][1] if first_is_one else _tree(first)
+    call_second = second[0][1] if second_is_one else _tree(second)
 
     @inlined
     def call(enabled: int, *arguments: Any) -> None:
-        earlier(enabled, *arguments)
-        if enabled & bit:
-            last(*arguments)
+        if enabled & first_bits:
+            call_first(*arguments) if first_is_one else call_first(enabled, *arguments)
+        if enabled & second_bits:
+            call_second(*arguments) if second_is_one else call_second(enabled, *arguments)
 
     return call
 

@@ -8,6 +8,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 
 IS_COMPILING = not numba.config.DISABLE_JIT
+_CACHE_LINE = 64  # bytes
 
 T = TypeVar("T")
 
@@ -46,6 +47,21 @@ def _load(typing: Any, pointer: Any) -> Any:
     return pointer.dtype(pointer), generate
 
 
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        start = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word, size = cgutils.int32_t, context.get_abi_sizeof(data.type.pointee)
+        kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in (*range(0, size, _CACHE_LINE), size - 1):
+            builder.call(fetch, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
+
+    return numba.void(array, index), generate
+
+
+# `prefetch(array, index)` starts to load an item of a contiguous array. Any index is safe.
+prefetch: Callable[[Any, int], None] = _intrinsic(_prefetch, lambda array, index: None)
 # Marks a condition as nearly always true, so that the rare branch pays for saving registers.
 usually: Callable[[Any], bool] = _intrinsic(_expect_true, bool)
 # A tuple of arrays is dozens of words. A pointer to it costs nothing to pass in a loop.

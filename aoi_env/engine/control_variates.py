@@ -40,6 +40,7 @@ def observers_of(system: System, by_ages: bool = True) -> tuple[Observer, ...]:
     wanted = {
         SERVICE: True,
         SERVICE_BY_AGES: by_ages,
+        OUTAGE: "outage" in features,
         FAILURE: not features.isdisjoint(("loss", "outage")),
         RELAY: "relay" in features,
         ARRIVAL: "arrivals" in features,
@@ -121,18 +122,19 @@ def _record_service_by_ages(model: Model, state: State, tally: Tally, outcomes: 
 
 
 @inlined
-def _chance_down(model: Model, state: State, tally: Tally, n: int) -> float:
-    """Given the link's state at its last poll. It also adds the terms of its present state."""
-    known, path = tally.sources[n], tally.path
-    if known.outage_share == 0:
-        return 0.0
-    chance = known.outage_share + known.last_excess * math.exp(-_gap(tally, n) / known.memory)
-    known.last_excess = state.sources[n].down - known.outage_share
-    deviation = (state.sources[n].down - chance) * model.weights[n] * known.memory
-    path.outage_by_age += deviation * scored_age(state, n)
-    path.outage_length += deviation * model.sources[n].down_time
-    path.outage_by_interval += deviation * known.interval
-    return float(chance)
+def _record_outage(model: Model, state: State, tally: Tally, outcomes: Outcomes) -> None:
+    """It leaves the chance that the link was down, given its state at its last poll."""
+    n, path = outcomes.started.source, tally.path
+    path.chance_down = 0.0
+    if is_poll(tally, n) and tally.sources[n].outage_share > 0:
+        known, down = tally.sources[n], state.sources[n].down
+        kept = math.exp(-_gap(tally, n) / known.memory)
+        path.chance_down = known.outage_share + known.last_excess * kept
+        known.last_excess = down - known.outage_share
+        deviation = (down - path.chance_down) * model.weights[n] * known.memory
+        path.outage_by_age += deviation * scored_age(state, n)
+        path.outage_length += deviation * model.sources[n].down_time
+        path.outage_by_interval += deviation * known.interval
 
 
 @inlined
@@ -140,7 +142,7 @@ def _record_failure(model: Model, state: State, tally: Tally, outcomes: Outcomes
     n, path = outcomes.started.source, tally.path
     if is_poll(tally, n):
         known, success = tally.sources[n], 1 - model.sources[n].loss
-        up = 1 - _chance_down(model, state, tally, n)
+        up = 1 - path.chance_down
         deviation, age = outcomes.started.delivered - success * up, scored_age(state, n)
         path.failure_time += deviation * known.retry_time
         weighted = deviation * model.weights[n] * age
@@ -186,9 +188,8 @@ SERVICE = _summing(_record_service, (AREA, "service"), "mean second")
 SERVICE_BY_AGES = _summing(
     _record_service_by_ages, _CAPPED, "capped_mean capped_second", "running_age cap"
 )
-FAILURE = _summing(
-    _record_failure, (*_FAILURE, *_OUTAGE), "interval retry_time outage_share memory last_excess"
-)
+OUTAGE = _summing(_record_outage, _OUTAGE, "outage_share memory last_excess", "chance_down")
+FAILURE = _summing(_record_failure, _FAILURE, "interval retry_time")  # runs after OUTAGE
 RELAY = _summing(_record_relay, ("relay",), "")
 ARRIVAL = _summing(_record_arrival, ("arrival",), "sample_age")
 POLL_TIMES = _summing(_record_poll_times, (), "started_at", "elapsed")  # runs after the others

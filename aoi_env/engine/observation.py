@@ -1,5 +1,6 @@
 """The one writer of observations. It serves the environments, compiled rules and the evaluator."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,13 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_env._support.arrays import Floats, Observation
-from aoi_env._support.compiled import inlined, specialise, unsigned
-from aoi_env._support.intrinsics import Pointer, pointee
-from aoi_env.engine.step import World, allowed_by
-from aoi_env.features.feature import Feature, Field
+from aoi_env._support.compiled import each_enabled, helper, inlined, specialise, unsigned
+from aoi_env._support.intrinsics import Pointer, pointee, usually
+from aoi_env.engine.step import World, always
+from aoi_env.features.feature import Allows, Feature, Field
 from aoi_env.features.state import Model, State, one_path
 
 MAX_OBSERVATION = float(np.finfo(np.float32).max)
+# Compressed values are linear up to the knee, and logarithmic from there. So the bound is low
+# enough for wrappers that rescale by it, and yet a value of 300,000 is told from a smaller one.
+KNEE, KNEE_WIDTH, HIGHEST = 16.0, 2.0, 40.0
 
 
 class Observed(NamedTuple):
@@ -22,16 +26,20 @@ class Observed(NamedTuple):
     values: Observation  # by shown field, path and source
     mask: NDArray[np.int8]  # by path and action; empty if it is not wanted
     per_age: Floats  # one over each source's `age_scale`
-    shown: int  # a bit for each of the writer's fields
+    shown: int  # a bit for each of the writer's fields; those of one feature are shown together
+    compresses: bool
 
     @classmethod
-    def blank(cls, shown: int, rows: int, per_age: Floats, mask: bool) -> "Observed":
+    def blank(
+        cls, shown: int, rows: int, per_age: Floats, mask: bool, compresses: bool = False
+    ) -> "Observed":
         values = np.zeros(shown.bit_count() * rows * len(per_age), np.float32)
-        return cls(values, np.ones(mask * rows * (len(per_age) + 1), np.int8), per_age, shown)
+        return cls(
+            values, np.ones(mask * rows * (len(per_age) + 1), np.int8), per_age, shown, compresses
+        )
 
 
 Observe = Callable[[Pointer[World], Pointer[Observed]], None]
-_WriteFields = Callable[[World, Observed], int]
 
 
 @inlined
@@ -49,48 +57,80 @@ def fields_of(features: tuple[Feature, ...]) -> tuple[Field, ...]:
 
 @specialise
 def writer_with(features: tuple[Feature, ...]) -> Observe:
-    """The compiled `observe(world, observed)`, which writes every path."""
-    write_fields, allows = _fields_writer(fields_of(features)), allowed_by(features)
-    may_wait = any(feature.allows for feature in features)
+    """The compiled `observe(world, observed)`, which writes every path, a feature at a time."""
+    is_full = any(feature.allows for feature in features)
+    passes, first = [_pass((AGE,), 0, None, 0, is_full)], 1
+    for place, feature in enumerate(features):
+        if feature.observed or feature.allows:
+            passes.append(_pass(feature.observed, first, feature.allows, 1 << place, is_full))
+            first += len(feature.observed)
+    write = each_enabled(passes)
 
     @inlined
-    def observe(world: Pointer[World], observed: Pointer[Observed]) -> None:
-        write_fields(pointee(world), pointee(observed))
-        (model, paths, _), mask = pointee(world), pointee(observed).mask
-        rows, size = paths.born.shape
-        for row in range(rows if may_wait and len(mask) else 0):
-            state, first = one_path(paths, row), row * (size + 1)
-            for n in range(size):
-                mask[unsigned(first + n)] = allows(model, state, unsigned(n))
-            mask[unsigned(first + size)] = 1
+    def observe(world: Pointer[World], target: Pointer[Observed]) -> None:
+        observed = pointee(target)
+        for place in range(len(observed.mask) if is_full else 0):
+            observed.mask[place] = 1
+        write(np.int64(-1), pointee(world), observed)
 
     return observe
 
 
-@specialise
-def _fields_writer(fields: tuple[Field, ...]) -> _WriteFields:
-    """The compiled function returns how many values it wrote."""
-    if not fields:
-        return _write_nothing
-    earlier, bit = _fields_writer(fields[:-1]), 1 << len(fields) - 1
-    _, read, is_time, is_signed = fields[-1]
-    lowest = -MAX_OBSERVATION if is_signed else 0.0
+def _pass(
+    fields: tuple[Field, ...], first: int, allows: Allows | None, bit: int, may_compress: bool
+) -> Callable[[World, Observed], None]:
+    """Writes one feature's fields, from number `first`, and closes the sources that it bars."""
+    write_source, may_close, is_open = (
+        _source_writer(fields, may_compress),
+        bool(allows),
+        allows or always,
+    )
+
+    field_bits = (1 << len(fields)) - 1 << first
 
     @inlined
-    def write(world: World, observed: Observed) -> int:
-        written, (rows, size) = earlier(world, observed), world.paths.born.shape
-        for row in range(rows if observed.shown & bit else 0):
+    def write(world: World, observed: Observed) -> None:
+        model, (rows, size) = world.model, world.paths.born.shape
+        shows = field_bits != 0 and observed.shown & field_bits == field_bits
+        closes = may_close and model.features & bit != 0 and len(observed.mask) > 0
+        stride, place = unsigned(rows * size), unsigned(0)
+        for earlier in range(first):
+            place += stride * unsigned(observed.shown >> earlier & 1)
+        for row in range(unsigned(rows if shows or closes else 0)):
             state = one_path(world.paths, row)
-            for n in range(size):
-                value = read(world.model, state, unsigned(n))
-                value *= observed.per_age[n] if is_time else 1.0
-                observed.values[unsigned(written + n)] = min(max(value, lowest), MAX_OBSERVATION)
-            written += size
-        return written
+            for n in range(unsigned(size)):
+                is_allowed = is_open(model, state, n)
+                if shows:
+                    write_source(model, state, n, observed, place + n, stride)
+                if closes:
+                    observed.mask[row * unsigned(size + 1) + n] &= is_allowed
+            place += unsigned(size)
 
     return write
 
 
-@inlined
-def _write_nothing(world: World, observed: Observed) -> int:
-    return 0
+def _source_writer(fields: tuple[Field, ...], may_compress: bool) -> Callable[..., None]:
+    if not fields:
+        return each_enabled(())
+    (_, read, is_time, is_signed), write_rest = fields[0], _source_writer(fields[1:], may_compress)
+
+    @inlined
+    def write(
+        model: Model, state: State, n: int, observed: Observed, place: int, stride: int
+    ) -> None:
+        value = read(model, state, n) * (observed.per_age[n] if is_time else 1.0)
+        write_rest(model, state, n, observed, place + stride, stride)
+        value = value if is_signed else max(value, 0.0)  # rounding can leave a time below 0
+        if may_compress and observed.compresses:
+            value = value if usually(abs(value) <= KNEE) else _compressed(np.float32(value))
+        else:
+            value = min(value, MAX_OBSERVATION)
+        observed.values[place] = value
+
+    return write
+
+
+@helper
+def _compressed(value: np.float32) -> float:
+    size = KNEE + KNEE_WIDTH * math.log(1 + (abs(float(value)) - KNEE) / KNEE_WIDTH)
+    return math.copysign(min(size, HIGHEST), value)

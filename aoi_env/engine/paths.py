@@ -94,7 +94,7 @@ class Paths:
         self.state.path["clock"][chosen] = 0.0
         self.state.born[chosen] = -np.broadcast_to(ages, self.state.born.shape)[chosen]
         if self.state.sources.size:
-            self.state.sources[chosen] = 0
+            self.state.sources[chosen], self.state.station[chosen] = 0, 0
         for stage in ("start", "backdate") if backdate else ("start",):
             self._for_each_source(stage, chosen, self.roots if stage == "start" else _NO_ROOTS)
 
@@ -104,11 +104,14 @@ class Paths:
         self._for_each_source("reseed", rows, self.roots ^ _MID_EPISODE)
 
     def observe(
-        self, shown: int, per_age: Floats, mask: bool = False, world: World | None = None
+        self, shown: int, per_age: Floats, as_network: bool = False, world: World | None = None
     ) -> Observed:
-        """Of every row, in new arrays. Another `world` may hold a copy of some rows."""
+        """Of every row, in new arrays. Another `world` may hold a copy of some rows.
+
+        With `as_network` it has the mask, and is compressed.
+        """
         world = world or self.world
-        observed = Observed.blank(shown, len(world.paths.born), per_age, mask)
+        observed = Observed.blank(shown, len(world.paths.born), per_age, as_network, as_network)
         _writing(self.writer)(world, observed)
         return observed
 
@@ -142,18 +145,18 @@ def _model_of(system: System, features: list[Feature], enabled: int) -> Model:
             sources[key] = column
     arrays = sources, numbers.joined(), system.weights.copy(), costs.cost_parameters(system)
     horizon = 64 * float(system.slots.sum())
-    return Model(*arrays, enabled, system.poll_time, idle_slot(system), system.servers, horizon)
+    return Model(*arrays, system.poll_time, idle_slot(system), system.servers, horizon, enabled)
 
 
 def _blank_state(system: System, features: list[Feature], rows: int, has_records: bool) -> State:
-    fields = tuple(field for feature in FEATURES for field in feature.state)
-    born = np.zeros((rows, len(system)))
+    born, shape = np.zeros((rows, len(system))), (rows, len(system) if has_records else 0)
     return State(
         path=records(rows, (("clock", "f8"), ("server", "i8"))),
         born=born,
         scored=born.copy() if RELAY in features else born,
         streams=np.zeros((rows, len(system)), np.uint64),
-        sources=records((rows, len(system) if has_records else 0), fields),
+        sources=records(shape, tuple(field for each in FEATURES for field in each.state)),
+        station=records(shape, tuple(field for each in FEATURES for field in each.station)),
     )
 
 

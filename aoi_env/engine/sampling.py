@@ -3,7 +3,7 @@
 import math
 
 from aoi_env._support.arrays import Floats, Records, Streams
-from aoi_env._support.compiled import helper, inlined
+from aoi_env._support.compiled import helper, inlined, unsigned
 from aoi_env._support.intrinsics import usually
 from aoi_env._support.streams import exponential, gamma, normal, uniform
 from aoi_env.features.feature import Numbers
@@ -67,8 +67,6 @@ def _draw_other(method: int, numbers: Floats, streams: Streams, n: int) -> float
     if method == _QUANTILES:
         return _invert(numbers, uniform(streams, n))
     scale, shape = float(numbers[0]), float(numbers[1])
-    if method == _GAMMA:
-        return scale * gamma(streams, n, shape)
     if method == _LOGNORMAL:
         return scale * math.exp(shape * normal(streams, n, 1.0))
     if method == _UNIFORM:
@@ -87,4 +85,6 @@ def draw_service(source: Records, numbers: Floats, streams: Streams, n: int) -> 
         return float(source.scale * exponential(streams, n))
     if usually(source.method == _CONSTANT):
         return float(source.scale)
+    if source.method == _GAMMA:
+        return float(source.scale * gamma(streams, n, numbers[unsigned(source.start + 1)]))
     return _draw_other(source.method, numbers[source.start : source.stop], streams, n)

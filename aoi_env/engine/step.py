@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from aoi_env._support.compiled import each_enabled, inlined, specialise, unsigned
-from aoi_env._support.intrinsics import Pointer, pointee, usually
+from aoi_env._support.intrinsics import Pointer, pointee, pointer_to, usually
 from aoi_env.engine.observers import Observer, Outcomes, Tally, one_tally
 from aoi_env.engine.sampling import draw_service
 from aoi_env.features.feature import Allows, Feature, Hook
@@ -31,7 +31,7 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
     """
     revise = _in_order(features, "serve", "deliver", "settle")
     finish, score = _in_order(features, "finish"), _in_order(features, "score")
-    allows, is_relayed = allowed_by(features), RELAY in features
+    allows, is_relayed = _allowed_by(features), RELAY in features
     may_wait = any(feature.allows for feature in features)
     record = each_enabled(tuple(observer.record for observer in observers))
     shift = each_enabled(tuple(feature.shift for feature in features))
@@ -39,7 +39,8 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
     @inlined
     def step(world: Pointer[World], row: int, action: int) -> Outcome:
         model, paths, tallies = pointee(world)
-        state, source, idle = one_path(paths, row), unsigned(action), unsigned(len(model.weights))
+        state, tally = one_path(paths, unsigned(row)), one_tally(tallies, unsigned(row))
+        source, idle = unsigned(action), unsigned(len(model.weights))
         if not usually(state.path.clock <= model.horizon):
             for n in range(idle):
                 state.born[n] -= state.path.clock
@@ -54,7 +55,7 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
         ended = finish(model, state, started)
         scored = score(model, state, ended)
         outcomes = Outcomes(started, ended, scored)
-        record(tallies.enabled, model, state, one_tally(tallies, row), outcomes)
+        record(tallies.enabled, model, state, tally, outcomes)
         if ended.delivered:
             state.born[ended.source] = start + ended.sampled
         if is_relayed and scored.delivered:
@@ -63,6 +64,19 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
         return ended
 
     return step
+
+
+@specialise
+def with_constant_flags(step: Step, features: int, observers: int) -> Step:
+    """The same step, for these flags alone. A loop that inlines it has no branch on them."""
+
+    @inlined
+    def constant(world: Pointer[World], row: int, action: int) -> Outcome:
+        model, paths, tallies = pointee(world)
+        model, tallies = Model(*model[:-1], features), Tally(*tallies[:-1], observers)
+        return step(pointer_to(World(model, paths, tallies)), row, action)
+
+    return constant
 
 
 def _in_order(features: tuple[Feature, ...], *stages: str) -> Hook:
@@ -90,11 +104,11 @@ def _followed_by(earlier: Hook, hook: Hook, bit: int) -> Hook:
 
 
 @specialise
-def allowed_by(features: tuple[Feature, ...]) -> Allows:
+def _allowed_by(features: tuple[Feature, ...]) -> Allows:
     """The compiled test of whether a source may be polled now."""
     if not features:
-        return _always
-    earlier, last, bit = allowed_by(features[:-1]), features[-1].allows, 1 << len(features) - 1
+        return always
+    earlier, last, bit = _allowed_by(features[:-1]), features[-1].allows, 1 << len(features) - 1
     if last is None:
         return earlier
 
@@ -106,5 +120,5 @@ def allowed_by(features: tuple[Feature, ...]) -> Allows:
 
 
 @inlined
-def _always(model: Model, state: State, n: int) -> bool:
+def always(model: Model, state: State, n: int) -> bool:
     return True

@@ -25,9 +25,11 @@ from aoi_env.model.objectives import AOI
 
 # Within a stage, hooks run in this order. It fixes the order of the draws, and so seeded results.
 FEATURES = [REPLAY, LOSS, OUTAGE, TIMEOUT, RELAY, ARRIVALS, SERVERS, CREDIT, HISTORY]
-_ON_EVERY_RUN = AGES, POLLS, GAPS, variates.SERVICE, variates.SERVICE_BY_AGES, variates.FAILURE
+_ON_EVERY_RUN = AGES, POLLS, variates.SERVICE, variates.SERVICE_BY_AGES, GAPS
 OBSERVERS = (
     *_ON_EVERY_RUN,
+    variates.OUTAGE,
+    variates.FAILURE,
     variates.RELAY,
     variates.ARRIVAL,
     variates.POLL_TIMES,
@@ -70,4 +72,6 @@ def shown_bits(names: Collection[str]) -> int:
     return bits_of(names, list(observable()))
 
 
-LEAN = Variant((LOSS,), (*_ON_EVERY_RUN, variates.POLL_TIMES, costs.STEP_COSTS[AOI]))
+LEAN = Variant(
+    (LOSS,), (*_ON_EVERY_RUN, variates.FAILURE, variates.POLL_TIMES, costs.STEP_COSTS[AOI])
+)

@@ -1,7 +1,6 @@
-"""`Network-v0`'s observation: its space, its compressed values, and how it is read back."""
+"""`Network-v0`'s observation: its space, its views, and how it is read back."""
 
 import functools
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +9,8 @@ import gymnasium
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
-from aoi_env._support.compiled import helper, inlined, kernel, unsigned
 from aoi_env._support.errors import InputError
-from aoi_env._support.intrinsics import usually
-from aoi_env.engine.observation import AGE
+from aoi_env.engine.observation import AGE, HIGHEST, KNEE, KNEE_WIDTH
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.variants import FEATURES, observable, shown_bits
 from aoi_env.features.history import HISTORY
@@ -21,11 +18,6 @@ from aoi_env.model.system import System
 
 FIELDS = AGE.name, *(field.name for field in HISTORY.observed)  # those that every system shows
 MASK, SERVER = "action_mask", "server"
-
-# Values are linear up to the knee, and logarithmic from there. So the bound is low enough for
-# wrappers that rescale by it, and yet a value of 300,000 is told from a smaller one.
-KNEE, _WIDTH, HIGHEST = 16.0, 2.0, 40.0
-_BLOCK = 32  # values that are checked against the knee at once, with SIMD
 
 View = dict[str, Any]
 
@@ -81,39 +73,13 @@ class Layout:
 
     def observe(self, paths: Paths, per_age: Floats) -> View:
         """Of every row."""
-        values, mask, *_ = paths.observe(self.shown, per_age, mask=True)
-        _compress_in_place(values)
+        values, mask, *_ = paths.observe(self.shown, per_age, as_network=True)
         return self.view_of_many(values, mask)
 
 
-@helper
-def _compress_each(values: Observation) -> None:
-    for k in range(len(values)):
-        if abs(values[k]) > KNEE:
-            size = KNEE + _WIDTH * math.log(1 + (abs(float(values[k])) - KNEE) / _WIDTH)
-            values[k] = math.copysign(min(size, HIGHEST), values[k])
-
-
-@inlined
-def compress(values: Observation) -> None:
-    whole = len(values) - len(values) % _BLOCK
-    for start in range(0, whole, _BLOCK):
-        high = 0
-        for k in range(_BLOCK):
-            high |= abs(values[unsigned(start + k)]) > np.float32(KNEE)
-        if not usually(high == 0):
-            _compress_each(values[start : start + _BLOCK])
-    _compress_each(values[whole:])
-
-
-@kernel
-def _compress_in_place(values: Observation) -> None:
-    compress(values)
-
-
 def bounded(values: Floats) -> Observation:
-    """`compress`, for parameters of 0 or more."""
-    beyond = _WIDTH * np.log1p(np.maximum(values - KNEE, 0) / _WIDTH)
+    """The writer's compression, for parameters of 0 or more."""
+    beyond = KNEE_WIDTH * np.log1p(np.maximum(values - KNEE, 0) / KNEE_WIDTH)
     return np.minimum(np.minimum(values, KNEE) + beyond, HIGHEST).astype(np.float32)
 
 
@@ -127,7 +93,9 @@ def read_view(view: Mapping[str, Any], keys: tuple[str, ...] = FIELDS) -> list[O
     for key, field in zip(keys, fields, strict=True):
         size = np.abs(field)
         if (high := (size > KNEE) & (size < np.inf)).any():
-            linear = KNEE + _WIDTH * np.expm1((np.minimum(size[high], HIGHEST) - KNEE) / _WIDTH)
+            linear = KNEE + KNEE_WIDTH * np.expm1(
+                (np.minimum(size[high], HIGHEST) - KNEE) / KNEE_WIDTH
+            )
             field[high] = np.copysign(
                 np.round(linear) if key == "failures" else linear, field[high]
             )

@@ -8,8 +8,9 @@ import numpy as np
 
 from aoi_env._support.arrays import Observation
 from aoi_env._support.errors import InputError
+from aoi_env.engine.observation import HIGHEST
 from aoi_env.engine.variants import observable
-from aoi_env.envs.network_view import HIGHEST, MASK, SERVER, Layout, View, bounded
+from aoi_env.envs.network_view import MASK, SERVER, Layout, View, bounded
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.links import idle_slot
 from aoi_env.model.objectives import LATENESS

@@ -10,20 +10,21 @@ import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints, Observation
-from aoi_env._support.compiled import inlined, kernel, specialise, unchecked
+from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, unsigned
 from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env._support.intrinsics import Pointer, pointer_to, usually
+from aoi_env._support.intrinsics import Pointer, pointer_to, prefetch, usually
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.engine.costs import STEP_COSTS
 from aoi_env.engine.observation import Observe, Observed
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step, World
-from aoi_env.envs.network_view import compress
 from aoi_env.envs.rewards import Reward, reward_of
 from aoi_env.envs.scaling import age_scale
 from aoi_env.features.feature import Feature
 from aoi_env.model.objectives import Objective
 from aoi_env.model.system import System
+
+_AHEAD = 8  # rows. A network's state is too large for the cache, but the actions tell what is next.
 
 Stepped = tuple[float, float, float, float, bool]  # reward, duration, area, cost and delivery
 
@@ -180,15 +181,13 @@ class _Steppers(NamedTuple):
 def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
     @inlined
     def rewarded_step(task: _Task, world: Pointer[World], row: int, action: int) -> Stepped:
-        outcome, sums = step(world, row, action), task.world.tallies.path[row]
+        outcome, sums = step(world, row, action), task.world.tallies.path[unsigned(row)]
         reward = reward_of(task.reward, sums, outcome)
         return reward, outcome.duration, sums.step_area, sums.step_cost, outcome.delivered
 
     @inlined
     def write(task: _Task, world: Pointer[World], values: Observation, mask: Any) -> None:
-        observe(world, pointer_to(Observed(values, mask, task.per_age, task.shown)))
-        if is_network:
-            compress(values)
+        observe(world, pointer_to(Observed(values, mask, task.per_age, task.shown, is_network)))
 
     @kernel
     def step_first(task: _Task, action: int, values: Observation, mask: Any) -> Stepped:
@@ -203,6 +202,11 @@ def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
         if bad >= 0:
             return bad
         for row in range(len(actions)):
+            if is_network:
+                ahead, paths = unsigned(min(row + _AHEAD, len(actions) - 1)), task.world.paths
+                prefetch(paths.sources[ahead], actions[ahead])
+                prefetch(paths.streams[ahead], actions[ahead])
+                prefetch(paths.station[ahead], actions[ahead])
             reward, duration, area, cost, delivered = 0.0, 0.0, 0.0, 0.0, False
             if usually(not resting[row]):
                 reward, duration, area, cost, delivered = rewarded_step(

@@ -99,5 +99,5 @@ class NetworkSimulator(Simulator):
 
     def masks(self) -> Flags:
         """The open actions, with a row per path."""
-        mask = self.observe(0, self._task.per_age, mask=True).mask
+        mask = self.observe(0, self._task.per_age, as_network=True).mask
         return mask.view(bool).reshape(-1, self.actions)

@@ -25,7 +25,7 @@ def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
 @inlined
 def credit_at(model: Model, state: State, n: int, now: float) -> float:
     """Infinite for a source without a budget."""
-    source, bucket = model.sources[n], state.sources[n]
+    source, bucket = model.sources[n], state.station[n]
     return compiled_refilled(
         bucket.credit, now - bucket.charged_at, source.duty_cycle, source.max_credit
     )
@@ -40,7 +40,7 @@ def _observed_credit(model: Model, state: State, n: int) -> float:
 
 @inlined
 def _start(model: Model, state: State, n: int) -> None:
-    state.sources[n].credit = model.sources[n].max_credit
+    state.station[n].credit = model.sources[n].max_credit
 
 
 @inlined
@@ -51,7 +51,7 @@ def _is_solvent(model: Model, state: State, n: int) -> bool:
 @inlined
 def _charge(model: Model, state: State, outcome: Outcome) -> Outcome:
     if outcome.source < len(state.born):
-        bucket, end = state.sources[outcome.source], state.path.clock + outcome.duration
+        bucket, end = state.station[outcome.source], state.path.clock + outcome.duration
         bucket.credit = credit_at(model, state, outcome.source, end) - outcome.service
         bucket.charged_at = end
     return outcome
@@ -59,14 +59,14 @@ def _charge(model: Model, state: State, outcome: Outcome) -> Outcome:
 
 @inlined
 def _shift(model: Model, state: State, n: int) -> None:
-    state.sources[n].charged_at -= state.path.clock
+    state.station[n].charged_at -= state.path.clock
 
 
 CREDIT = Feature(
     "credit",
     parameters=(("duty_cycle", "f8"), ("max_credit", "f8"), ("least_credit", "f8")),
     pack=_pack,
-    state=(("credit", "f8"), ("charged_at", "f8")),
+    station=(("credit", "f8"), ("charged_at", "f8")),
     observed=(Field("credit", _observed_credit, is_time=True, is_signed=True),),
     start=_start,
     shift=_shift,

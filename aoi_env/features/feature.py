@@ -59,6 +59,7 @@ class Feature:
     parameters: Fields  # of `model.sources[n]`
     pack: Pack  # a column for each parameter
     state: Fields = ()  # of `state.sources[n]`, zero at the start of an episode
+    station: Fields = ()  # likewise of `state.station[n]`
     observed: tuple[Field, ...] = ()  # shown where the assumed system has the feature
     start: Upkeep | None = None  # at the start of an episode
     backdate: Upkeep | None = None  # after that, if the episode is to start in mid-run

@@ -10,42 +10,42 @@ _record_poll, _record_reply = inlined(station.record_poll), inlined(station.reco
 
 @inlined
 def _start(model: Model, state: State, n: int) -> None:
-    state.sources[n].polled_at = state.born[n]
+    state.station[n].polled_at = state.born[n]
 
 
 @inlined
 def _remember(model: Model, state: State, outcome: Outcome) -> Outcome:
-    _record_poll(state.sources[outcome.source], state.path.clock + model.poll_time)
+    _record_poll(state.station[outcome.source], state.path.clock + model.poll_time)
     return outcome
 
 
 @inlined
 def _count_failures(model: Model, state: State, outcome: Outcome) -> Outcome:
     if outcome.source < len(state.born):
-        _record_reply(state.sources[outcome.source], outcome.delivered)
+        _record_reply(state.station[outcome.source], outcome.delivered)
     return outcome
 
 
 @inlined
 def _shift(model: Model, state: State, n: int) -> None:
-    state.sources[n].polled_at -= state.path.clock
+    state.station[n].polled_at -= state.path.clock
 
 
 @inlined
 def _since_poll(model: Model, state: State, n: int) -> float:
-    return float(state.path.clock - state.sources[n].polled_at)
+    return float(state.path.clock - state.station[n].polled_at)
 
 
 @inlined
 def _failures(model: Model, state: State, n: int) -> float:
-    return float(state.sources[n].failures)
+    return float(state.station[n].failures)
 
 
 HISTORY = Feature(
     "history",
     parameters=(),
     pack=lambda system, numbers: {},
-    state=(("polled_at", "f8"), ("failures", "i8")),
+    station=(("polled_at", "f8"), ("failures", "i8")),
     observed=(
         Field("since_poll", _since_poll, is_time=True),
         Field("failures", _failures, is_time=False),

@@ -5,7 +5,7 @@ The spells come from a stream of their own, so under one seed every policy meets
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Floats, Records
 from aoi_env._support.compiled import helper, inlined
 from aoi_env._support.streams import exponential, next_word, uniform
 from aoi_env.features.feature import Feature, Numbers
@@ -26,41 +26,39 @@ def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
 
 
 @inlined
-def _begin_spell(model: Model, state: State, n: int, now: float, down: bool) -> None:
-    source, link = model.sources[n], state.sources[n]
+def _begin_spell(source: Records, link: Records, now: float, down: bool) -> None:
     link.down = down
     mean = source.down_time if down else source.up_time
     link.spell_end = now + mean * exponential(link.spell_stream, 0)
 
 
 @inlined
-def _begin_anywhere(model: Model, state: State, n: int, now: float) -> None:
-    source = model.sources[n]
+def _begin_anywhere(source: Records, link: Records, now: float) -> None:
     share = source.down_time / (source.down_time + source.up_time)
-    _begin_spell(model, state, n, now, uniform(state.sources[n].spell_stream, 0) < share)
+    _begin_spell(source, link, now, uniform(link.spell_stream, 0) < share)
 
 
 @helper
-def _catch_up(model: Model, state: State, n: int, now: float) -> None:
-    source, link = model.sources[n], state.sources[n]
+def _catch_up(source: Records, link: Records, now: float) -> None:
     if now - link.spell_end > _FORGOTTEN_AFTER * (source.down_time + source.up_time):
-        _begin_anywhere(model, state, n, now)
+        _begin_anywhere(source, link, now)
     # The count ends it where spells are too short to move the clock's last bit.
     for _ in range(16 * _FORGOTTEN_AFTER):
         if link.spell_end > now:
             return
-        _begin_spell(model, state, n, link.spell_end, not link.down)
-    _begin_anywhere(model, state, n, now)
+        _begin_spell(source, link, link.spell_end, not link.down)
+    _begin_anywhere(source, link, now)
 
 
 @inlined
 def is_down(model: Model, state: State, n: int, now: float) -> bool:
     """`now` never falls from one call to the next."""
-    if model.sources[n].down_time == 0:
+    source, link = model.sources[n], state.sources[n]
+    if source.down_time == 0:
         return False
-    if state.sources[n].spell_end <= now:
-        _catch_up(model, state, n, now)
-    return bool(state.sources[n].down)
+    if link.spell_end <= now:
+        _catch_up(source, link, now)
+    return bool(link.down)
 
 
 @inlined
@@ -74,7 +72,7 @@ def _take_stream(state: State, n: int) -> None:
 def _start(model: Model, state: State, n: int) -> None:
     if model.sources[n].down_time > 0:
         _take_stream(state, n)
-        _begin_anywhere(model, state, n, 0.0)
+        _begin_anywhere(model.sources[n], state.sources[n], 0.0)
 
 
 @inlined
@@ -83,7 +81,7 @@ def _reseed(model: Model, state: State, n: int) -> None:
     if model.sources[n].down_time > 0:
         down = is_down(model, state, n, state.path.clock)
         _take_stream(state, n)
-        _begin_spell(model, state, n, state.path.clock, down)
+        _begin_spell(model.sources[n], state.sources[n], state.path.clock, down)
 
 
 @inlined

@@ -41,11 +41,11 @@ class Model(NamedTuple):
     numbers: Floats  # the tables that those records point into
     weights: Floats
     cost_parameters: Floats  # a row for each objective
-    features: int  # a bit for each of the step's features, set if the system has it
     poll_time: float
     idle_time: float
     servers: int
     horizon: float  # the clock returns to 0 past this, so that long runs lose no precision
+    features: int  # a bit for each of the step's features, set if the system has it
 
 
 class State(NamedTuple):
@@ -58,7 +58,8 @@ class State(NamedTuple):
     born: Floats  # when each source's newest delivered sample was taken
     scored: Floats  # the same where the ages are scored; without a relay, the same array
     streams: Streams  # each source's own random numbers
-    sources: Records  # the features' state; empty in the paper's world
+    sources: Records  # the features' hidden state; empty in the paper's world
+    station: Records  # likewise what the base station keeps, which every observation reads
 
 
 class Outcome(NamedTuple):
@@ -73,9 +74,8 @@ class Outcome(NamedTuple):
 
 @spliced
 def one_path(paths: State, row: int) -> State:
-    return State(
-        paths.path[row], paths.born[row], paths.scored[row], paths.streams[row], paths.sources[row]
-    )
+    born, scored, streams = paths.born[row], paths.scored[row], paths.streams[row]
+    return State(paths.path[row], born, scored, streams, paths.sources[row], paths.station[row])
 
 
 @inlined

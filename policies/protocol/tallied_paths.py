@@ -17,7 +17,7 @@ from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
 from aoi_env.engine.observation import AGE, Observe
 from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer
 from aoi_env.engine.paths import Batch, Paths
-from aoi_env.engine.step import Step, World
+from aoi_env.engine.step import Step, World, with_constant_flags
 from aoi_env.engine.variants import shown_bits
 from aoi_env.envs.network_view import Layout, View
 from aoi_env.envs.simulator import bad_action
@@ -27,6 +27,7 @@ from aoi_env.model.system import System
 from policies.protocol.rule import Decide, Memory, Rule, check_compiles
 from policies.protocol.rule_input import RuleInput, unscale
 
+_CHEAP = 30  # of a rule's `work`. Beside more, the step's branches do not count.
 _AGES_ALONE = shown_bits([AGE.name])
 
 
@@ -97,7 +98,10 @@ class TalliedPaths(Paths):
         check_compiles(rule, given.seen, memory)
         scratch = np.empty(rule.scratch_size)
         arguments = self.world, given, rule.tables, memory, scratch, self.actions
-        compiled = _follower(self.step, self.writer, rule.decide)
+        step = self.step
+        if self.is_lean and rule.work < _CHEAP:
+            step = with_constant_flags(step, self.model.features, self.tally.enabled)
+        compiled = _follower(step, self.writer, rule.decide)
 
         def follow(steps: int) -> None:
             if not 0 <= (action := compiled(*arguments, steps)) < self.actions:

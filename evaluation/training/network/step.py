@@ -55,7 +55,7 @@ def advancer(step: Step, observe: Observe) -> Callable[[Task, Ints, Observation]
                 source = int(task.listed[row, places[row]]) if places[row] < SHORTLIST else size
                 values.write_covariates(task.basis, task.terms[row], source, task.covariates[row])
                 if source < size:
-                    waited = paths.path[row].clock - paths.sources[row, source].polled_at
+                    waited = paths.path[row].clock - paths.station[row, source].polled_at
                     index.charge(sources, task.balances[row], source, max(waited, 0.0))
                 task.durations[row] = step(world, row, source).duration
         observe(world, pointer_to(task.observed))
