@@ -15,6 +15,7 @@ import numba
 from numba.core import caching, serialize
 
 from aoi_env._support import cache_entries
+from aoi_env._support.intrinsics import PointerType
 from aoi_env._support.references import references, spell
 
 _UNSTAMPED = "unstamped"
@@ -41,8 +42,8 @@ def spell_type(kind: Any) -> str:
     """A numba type's own name leaves out the fields of named tuples."""
     if isinstance(kind, tuple | numba.types.BaseTuple):
         return f"{getattr(kind, 'fields', '')}({', '.join(map(spell_type, kind))})"
-    if isinstance(kind, numba.types.CPointer):
-        return f"{spell_type(kind.dtype)}*"
+    if isinstance(kind, PointerType):
+        return f"{spell_type(kind.target)}*"
     return str(kind)
 
 

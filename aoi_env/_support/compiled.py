@@ -10,9 +10,17 @@ import numpy as np
 from numba.core import event
 
 from aoi_env._support import code_cache, progress
-from aoi_env._support.intrinsics import IS_COMPILING, external_call
+from aoi_env._support.intrinsics import (
+    IS_COMPILING,
+    Flagged,
+    PointerType,
+    calls_in_turn,
+    external_call,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_INTRINSICS = code_cache.stamp_of(external_call, {})  # changes with their file
 
 # Without numba's runtime, passing an array to a helper costs no reference counting. The price is
 # that such code cannot allocate arrays.
@@ -75,18 +83,17 @@ def linked(function: F, *examples: Any) -> F:
     if not IS_COMPILING:
         return function
     types = tuple(
-        numba.types.CPointer(numba.typeof(example))
-        if isinstance(example, tuple)
-        else numba.typeof(example)
+        PointerType(numba.typeof(example)) if isinstance(example, tuple) else numba.typeof(example)
         for example in examples
     )
     return cast(F, _linked(function, types))
 
 
-@functools.cache
 def _linked(dispatcher: Any, types: tuple[Any, ...]) -> Any:
     dispatcher.compile(types)
-    stamp = dispatcher.stamp and code_cache.digest(dispatcher.stamp + code_cache.spell_type(types))
+    stamp = dispatcher.stamp and code_cache.digest(
+        f"{_INTRINSICS} {dispatcher.stamp} {code_cache.spell_type(types)}"
+    )
     call = external_call(dispatcher.overloads[types], f"aoi_env_{stamp or id(dispatcher)}")
     call.stamp = stamp
     return call
@@ -94,28 +101,16 @@ def _linked(dispatcher: Any, types: tuple[Any, ...]) -> Any:
 
 def each_enabled(functions: Sequence[Callable[..., None] | None]) -> Callable[..., None]:
     """The compiled `call(enabled, *arguments)`. Function k runs if bit k of `enabled` is set."""
-    return _tree(tuple((1 << k, function) for k, function in enumerate(functions) if function))
+    return in_turn([(1 << k, function) for k, function in enumerate(functions) if function])
 
 
-@specialise
-def _tree(calls: tuple[tuple[int, Callable[..., None]], ...]) -> Callable[..., None]:
-    """In halves, so that one branch skips a run of functions that are all off."""
-    if not calls:
-        return _nothing
-    first, second = calls[: len(calls) // 2], calls[len(calls) // 2 :]
-    first_bits, second_bits = (sum(bit for bit, _ in half) for half in (first, second))
-    first_is_one, second_is_one = len(first) == 1, len(second) == 1
-    call_first = first[0][1] if first_is_one else _tree(first)
-    call_second = second[0][1] if second_is_one else _tree(second)
-
-    @inlined
-    def call(enabled: int, *arguments: Any) -> None:
-        if enabled & first_bits:
-            call_first(*arguments) if first_is_one else call_first(enabled, *arguments)
-        if enabled & second_bits:
-            call_second(*arguments) if second_is_one else call_second(enabled, *arguments)
-
-    return call
+def in_turn(calls: Flagged, revises: bool = False) -> Callable[..., Any]:
+    """As `calls_in_turn`, with the stamp by which its callers are cached."""
+    call = calls_in_turn(calls, revises)
+    stamps = [getattr(function, "stamp", None) for _, function in calls]
+    text = f"{_INTRINSICS} {revises} {[bit for bit, _ in calls]} {stamps}"
+    call.stamp = code_cache.digest(text) if all(stamps) else None
+    return cast(Callable[..., Any], call)
 
 
 def bits_of(chosen: Collection[Any], listed: Sequence[Any]) -> int:
@@ -165,8 +160,3 @@ def _compile(function: F, options: dict[str, Any]) -> F:
     if stamp and IS_COMPILING:
         code_cache.enable(compiled)
     return cast(F, compiled)
-
-
-@inlined
-def _nothing(*arguments: Any) -> None:
-    pass

@@ -1,7 +1,8 @@
 """What compiled code needs and numba lacks, written in LLVM. Each has a twin in plain Python."""
 
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numba
 from llvmlite import binding, ir
@@ -13,8 +14,44 @@ _CACHE_LINE = 64  # bytes
 T = TypeVar("T")
 
 
-class Pointer(Generic[T]):
-    """From `pointer_to`. It is valid until the compiled function that made it returns."""
+class PointerType(numba.types.Type):  # type: ignore[misc]
+    """To a named tuple, whose fields compiled code reads through it as if it were the tuple.
+
+    A field that is a named tuple itself is read as a pointer.
+    """
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        # The full name has thousands of letters, and would go into every symbol and message.
+        short = hashlib.sha256(str(target).encode()).hexdigest()[:12]
+        super().__init__(f"{target.instance_class.__name__}_{short}*")
+
+    @property
+    def key(self) -> Any:
+        return self.target
+
+
+@numba.extending.register_model(PointerType)
+class _PointerModel(numba.extending.models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, models: Any, kind: PointerType) -> None:
+        super().__init__(models, kind, models.lookup(kind.target).get_value_type().as_pointer())
+
+
+@numba.extending.infer_getattr
+class _Fields(numba.core.typing.templates.AttributeTemplate):  # type: ignore[misc]
+    key = PointerType
+
+    def generic_resolve(self, kind: PointerType, name: str) -> Any:
+        field = dict(zip(kind.target.fields, kind.target, strict=True)).get(name)
+        return PointerType(field) if isinstance(field, numba.types.BaseNamedTuple) else field
+
+
+@numba.extending.lower_getattr_generic(PointerType)
+def _field(context: Any, builder: Any, kind: PointerType, pointer: Any, name: str) -> Any:
+    place = kind.target.fields.index(name)
+    field = cgutils.gep_inbounds(builder, pointer, 0, place)
+    is_tuple = isinstance(kind.target[place], numba.types.BaseNamedTuple)
+    return field if is_tuple else builder.load(field)
 
 
 def _intrinsic(typer: Callable[..., Any], plain: Callable[..., Any]) -> Any:
@@ -33,18 +70,11 @@ def _expect_true(typing: Any, condition: Any) -> Any:
 
 def _store_on_stack(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = cgutils.alloca_once(builder, context.get_data_type(value))
-        context.pack_value(builder, value, arguments[0], pointer)
-        return pointer
+        copied = builder.load(arguments[0]) if is_pointer else arguments[0]
+        return cgutils.alloca_once_value(builder, copied)
 
-    return numba.types.CPointer(value)(value), generate
-
-
-def _load(typing: Any, pointer: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.unpack_value(builder, pointer.dtype, arguments[0])
-
-    return pointer.dtype(pointer), generate
+    is_pointer = isinstance(value, PointerType)
+    return (value if is_pointer else PointerType(value))(value), generate
 
 
 def _prefetch(typing: Any, array: Any, index: Any) -> Any:
@@ -64,9 +94,9 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
 prefetch: Callable[[Any, int], None] = _intrinsic(_prefetch, lambda array, index: None)
 # Marks a condition as nearly always true, so that the rare branch pays for saving registers.
 usually: Callable[[Any], bool] = _intrinsic(_expect_true, bool)
-# A tuple of arrays is dozens of words. A pointer to it costs nothing to pass in a loop.
-pointer_to: Callable[[T], Pointer[T]] = _intrinsic(_store_on_stack, lambda value: value)
-pointee: Callable[[Pointer[T]], T] = _intrinsic(_load, lambda pointer: pointer)
+# numba passes a tuple of arrays as dozens of words, which is slow to compile and to call with.
+# This copies a tuple, or what a pointer points to, into the calling function's stack frame.
+pointer_to: Callable[[T], T] = _intrinsic(_store_on_stack, lambda value: value)
 
 
 def external_call(compiled: Any, symbol: str) -> Any:
@@ -88,3 +118,46 @@ def external_call(compiled: Any, symbol: str) -> Any:
         return returned(numba.types.StarArgTuple.from_types(parameters)), generate
 
     return numba.extending.intrinsic(call)
+
+
+Flagged = Sequence[tuple[int, Callable[..., Any]]]  # functions, each with the bit that enables it
+
+
+def calls_in_turn(calls: Flagged, revises: bool) -> Any:
+    """`call(enabled, *arguments)`. If it `revises`, each result replaces the last argument."""
+
+    def plain(enabled: int, *arguments: Any) -> Any:
+        for bit, function in calls:
+            if enabled & bit:
+                result = function(*arguments)
+                arguments = (*arguments[:-1], result) if revises else arguments
+        return arguments[-1]
+
+    def call(typing: Any, enabled: Any, *parameters: Any) -> Any:
+        kinds = [numba.typeof(function) for _, function in calls]
+        signatures = [typing.resolve_function_type(kind, parameters, {}) for kind in kinds]
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            *values, last = cgutils.unpack_tuple(builder, arguments[1])
+            last = cgutils.alloca_once_value(builder, last)
+
+            def emit(start: int, stop: int) -> None:
+                """In halves, so that one branch skips a run of functions that are all off."""
+                bits = arguments[0].type(sum({bit for bit, _ in calls[start:stop]}))
+                with builder.if_then(cgutils.is_true(builder, builder.and_(arguments[0], bits))):
+                    if stop - start > 1:
+                        emit(start, (start + stop) // 2)
+                        emit((start + stop) // 2, stop)
+                    elif stop > start:
+                        callee = context.get_function(kinds[start], signatures[start])
+                        result = callee(builder, [*values, builder.load(last)])
+                        if revises:
+                            builder.store(result, last)
+
+            emit(0, len(calls))
+            return builder.load(last)
+
+        packed = numba.types.StarArgTuple.from_types(parameters)
+        return parameters[-1](numba.int64, packed), generate
+
+    return _intrinsic(call, plain)

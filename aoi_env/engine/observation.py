@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import each_enabled, helper, inlined, specialise, unsigned
-from aoi_env._support.intrinsics import Pointer, pointee, usually
+from aoi_env._support.intrinsics import pointer_to, usually
 from aoi_env.engine.step import World, always
 from aoi_env.features.feature import Allows, Feature, Field
 from aoi_env.features.state import Model, State, one_path
@@ -39,7 +39,7 @@ class Observed(NamedTuple):
         )
 
 
-Observe = Callable[[Pointer[World], Pointer[Observed]], None]
+Observe = Callable[[World, Observed], None]
 
 
 @inlined
@@ -67,11 +67,11 @@ def writer_with(features: tuple[Feature, ...]) -> Observe:
     write = each_enabled(passes)
 
     @inlined
-    def observe(world: Pointer[World], target: Pointer[Observed]) -> None:
-        observed = pointee(target)
-        for place in range(len(observed.mask) if is_full else 0):
-            observed.mask[place] = 1
-        write(np.int64(-1), pointee(world), observed)
+    def observe(world: World, observed: Observed) -> None:
+        mask = observed.mask
+        for place in range(len(mask) if is_full else 0):
+            mask[place] = 1
+        write(-1, world, observed)
 
     return observe
 
@@ -89,15 +89,21 @@ def _pass(
     field_bits = (1 << len(fields)) - 1 << first
 
     @inlined
-    def write(world: World, observed: Observed) -> None:
-        model, (rows, size) = world.model, world.paths.born.shape
+    def write(world: World, target: Observed) -> None:
+        # Copies on the stack, which no store into the arrays can change, stay in registers.
+        model, paths, observed = (
+            pointer_to(world.model),
+            pointer_to(world.paths),
+            pointer_to(target),
+        )
+        rows, size = paths.born.shape
         shows = field_bits != 0 and observed.shown & field_bits == field_bits
         closes = may_close and model.features & bit != 0 and len(observed.mask) > 0
         stride, place = unsigned(rows * size), unsigned(0)
         for earlier in range(first):
             place += stride * unsigned(observed.shown >> earlier & 1)
         for row in range(unsigned(rows if shows or closes else 0)):
-            state = one_path(world.paths, row)
+            state = pointer_to(one_path(paths, row))
             for n in range(unsigned(size)):
                 is_allowed = is_open(model, state, n)
                 if shows:
@@ -109,9 +115,14 @@ def _pass(
     return write
 
 
+@inlined
+def _write_nothing(*arguments: object) -> None:
+    pass
+
+
 def _source_writer(fields: tuple[Field, ...], may_compress: bool) -> Callable[..., None]:
     if not fields:
-        return each_enabled(())
+        return _write_nothing
     (_, read, is_time, is_signed), write_rest = fields[0], _source_writer(fields[1:], may_compress)
 
     @inlined

@@ -68,11 +68,11 @@ class Paths:
 
     @functools.cached_property
     def step(self) -> Step:
-        return self._variant.step(self.world)
+        return self._variant.compiled(self.world)[0]
 
     @functools.cached_property
     def writer(self) -> Observe:
-        return self._variant.observe(self.world)
+        return self._variant.compiled(self.world)[1]
 
     @property
     def actions(self) -> int:
@@ -175,11 +175,12 @@ def _starter(hooks: tuple[Upkeep | None, ...]) -> Callable[[Model, State, Stream
     start_source = each_enabled(hooks)
 
     @kernel
-    def start(model: Model, paths: State, roots: Streams, chosen: Flags) -> None:
+    def start(whole_model: Model, paths: State, roots: Streams, chosen: Flags) -> None:
         """Without `roots`, the streams go on."""
+        model = pointer_to(whole_model)
         for row in range(len(chosen)):
             if chosen[row]:
-                state = one_path(paths, row)
+                state = pointer_to(one_path(paths, row))
                 if len(roots):
                     branch(roots, row, state.streams)
                 for n in range(len(state.born)):
@@ -203,8 +204,9 @@ def _batch_ender(observers: tuple[Observer, ...]) -> Callable[[World, int], None
 
     @kernel
     def end_batch(world: World, row: int) -> None:
-        state, tally = one_path(world.paths, row), one_tally(world.tallies, row)
+        model, state = pointer_to(world.model), pointer_to(one_path(world.paths, row))
+        tally = pointer_to(one_tally(world.tallies, row))
         for n in range(len(state.born)):
-            end_source(tally.enabled, world.model, state, tally, unsigned(n))
+            end_source(tally.enabled, model, state, tally, unsigned(n))
 
     return end_batch

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from aoi_env._support.compiled import each_enabled, inlined, specialise, unsigned
-from aoi_env._support.intrinsics import Pointer, pointee, pointer_to, usually
+from aoi_env._support.compiled import each_enabled, in_turn, inlined, specialise, unsigned
+from aoi_env._support.intrinsics import pointer_to, usually
 from aoi_env.engine.observers import Observer, Outcomes, Tally, one_tally
 from aoi_env.engine.sampling import draw_service
-from aoi_env.features.feature import Allows, Feature, Hook
+from aoi_env.features.feature import Allows, Feature
 from aoi_env.features.relay import RELAY
 from aoi_env.features.state import Model, Outcome, State, one_path, served
 
@@ -20,7 +20,7 @@ class World(NamedTuple):
     tallies: Tally
 
 
-Step = Callable[[Pointer[World], int, int], Outcome]
+Step = Callable[[World, int, int], Outcome]
 
 
 @specialise
@@ -37,9 +37,9 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
     shift = each_enabled(tuple(feature.shift for feature in features))
 
     @inlined
-    def step(world: Pointer[World], row: int, action: int) -> Outcome:
-        model, paths, tallies = pointee(world)
-        state, tally = one_path(paths, unsigned(row)), one_tally(tallies, unsigned(row))
+    def step(world: World, row: int, action: int) -> Outcome:
+        model, state = world.model, pointer_to(one_path(world.paths, unsigned(row)))
+        tally = pointer_to(one_tally(world.tallies, unsigned(row)))
         source, idle = unsigned(action), unsigned(len(model.weights))
         if not usually(state.path.clock <= model.horizon):
             for n in range(idle):
@@ -51,11 +51,11 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
             started = Outcome(idle, 0.0, model.idle_time, 0.0, False)
         else:
             service = draw_service(model.sources[source], model.numbers, state.streams, source)
-            started = revise(model, state, served(model, source, service))
-        ended = finish(model, state, started)
-        scored = score(model, state, ended)
+            started = revise(model.features, model, state, served(model, source, service))
+        ended = finish(model.features, model, state, started)
+        scored = score(model.features, model, state, ended)
         outcomes = Outcomes(started, ended, scored)
-        record(tallies.enabled, model, state, tally, outcomes)
+        record(tally.enabled, model, state, tally, outcomes)
         if ended.delivered:
             state.born[ended.source] = start + ended.sampled
         if is_relayed and scored.delivered:
@@ -67,40 +67,23 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
 
 
 @specialise
-def with_constant_flags(step: Step, features: int, observers: int) -> Step:
-    """The same step, for these flags alone. A loop that inlines it has no branch on them."""
+def flag_setter(flags: tuple[int, int] | None) -> Callable[[World], World]:
+    """Makes a world's flags constants, so that a loop which inlines the step has no such branch."""
+    is_constant, (features, observers) = flags is not None, flags or (0, 0)
 
     @inlined
-    def constant(world: Pointer[World], row: int, action: int) -> Outcome:
-        model, paths, tallies = pointee(world)
-        model, tallies = Model(*model[:-1], features), Tally(*tallies[:-1], observers)
-        return step(pointer_to(World(model, paths, tallies)), row, action)
+    def with_flags(world: World) -> World:
+        model, paths, tallies = world
+        if is_constant:
+            return World(Model(*model[:-1], features), paths, Tally(*tallies[:-1], observers))
+        return world
 
-    return constant
-
-
-def _in_order(features: tuple[Feature, ...], *stages: str) -> Hook:
-    revise = _unrevised
-    for stage in stages:
-        for place, feature in enumerate(features):
-            if hook := getattr(feature, stage):
-                revise = _followed_by(revise, hook, 1 << place)
-    return revise
+    return with_flags
 
 
-@inlined
-def _unrevised(model: Model, state: State, outcome: Outcome) -> Outcome:
-    return outcome
-
-
-@specialise
-def _followed_by(earlier: Hook, hook: Hook, bit: int) -> Hook:
-    @inlined
-    def revise(model: Model, state: State, outcome: Outcome) -> Outcome:
-        revised = earlier(model, state, outcome)
-        return hook(model, state, revised) if model.features & bit else revised
-
-    return revise
+def _in_order(features: tuple[Feature, ...], *stages: str) -> Callable[..., Outcome]:
+    hooks = [(1 << k, getattr(each, stage)) for stage in stages for k, each in enumerate(features)]
+    return in_turn([(bit, hook) for bit, hook in hooks if hook], revises=True)
 
 
 @specialise

@@ -52,15 +52,18 @@ class Variant(NamedTuple):
     def covers(self, features: Collection[Feature], observers: Collection[Observer]) -> bool:
         return {*features, *observers} <= {*self.features, *self.observers}
 
-    def step(self, world: World) -> Step:
-        """Loops inline the lean step, where a call would be a good part of its time."""
-        step = step_with(self.features, self.observers)
-        return step if self is LEAN else linked(step, world, 0, 0)
+    def compiled(self, world: World) -> tuple[Step, Observe]:
+        """Loops inline the lean ones, where a call would be a good part of a step's time."""
+        if self not in _compiled:
+            step, observe = step_with(self.features, self.observers), writer_with(self.features)
+            if self is not LEAN:
+                observed = Observed.blank(0, 0, np.empty(0), False)
+                step, observe = linked(step, world, 0, 0), linked(observe, world, observed)
+            _compiled[self] = step, observe
+        return _compiled[self]
 
-    def observe(self, world: World) -> Observe:
-        observe = writer_with(self.features)
-        example = Observed.blank(0, 0, np.empty(0), False)
-        return observe if self is LEAN else linked(observe, world, example)
+
+_compiled: dict[Variant, tuple[Step, Observe]] = {}
 
 
 def observable() -> dict[str, Field]:

@@ -12,7 +12,7 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints, Observation
 from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, unsigned
 from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env._support.intrinsics import Pointer, pointer_to, prefetch, usually
+from aoi_env._support.intrinsics import pointer_to, prefetch, usually
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.engine.costs import STEP_COSTS
 from aoi_env.engine.observation import Observe, Observed
@@ -180,13 +180,13 @@ class _Steppers(NamedTuple):
 @specialise
 def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
     @inlined
-    def rewarded_step(task: _Task, world: Pointer[World], row: int, action: int) -> Stepped:
+    def rewarded_step(task: _Task, world: World, row: int, action: int) -> Stepped:
         outcome, sums = step(world, row, action), task.world.tallies.path[unsigned(row)]
         reward = reward_of(task.reward, sums, outcome)
         return reward, outcome.duration, sums.step_area, sums.step_cost, outcome.delivered
 
     @inlined
-    def write(task: _Task, world: Pointer[World], values: Observation, mask: Any) -> None:
+    def write(task: _Task, world: World, values: Observation, mask: Any) -> None:
         observe(world, pointer_to(Observed(values, mask, task.per_age, task.shown, is_network)))
 
     @kernel

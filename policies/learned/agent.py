@@ -8,6 +8,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, specialise, unsigned
+from aoi_env._support.intrinsics import pointer_to
 from aoi_env.model.system import System
 from policies.indices.blocking import plan_turns
 from policies.learned import storage
@@ -86,7 +87,7 @@ def _highest_merit(hidden: int) -> Decide:
         shared, mixed, floats = floats[:hidden], floats[hidden : 2 * hidden], floats[2 * hidden :]
         rows, embedded = floats[: SHORTLIST * INPUTS], floats[SHORTLIST * INPUTS :]
         overwrite_closed(seen.scaled_ages, seen.mask, 0.0)
-        describe(system, seen.scaled_ages, scratch, sources, rows)
+        describe(pointer_to(system), seen.scaled_ages, scratch, sources, rows)
         listed = min(size, SHORTLIST)
 
         for place in range(listed):

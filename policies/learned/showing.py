@@ -8,6 +8,7 @@ import numpy as np
 from aoi_env._support.arrays import Ints, Observation
 from aoi_env._support.compiled import kernel
 from aoi_env._support.errors import InputError, brief
+from aoi_env._support.intrinsics import pointer_to
 from aoi_env.envs.network_view import FIELDS, read_view
 from aoi_env.envs.padding import PRESENT, unpadded
 from policies.learned import shortlist
@@ -81,4 +82,4 @@ def _describe_links(
     given: RuleInput, row: Rows, tables: Any, balances: Any, scratch: Any, listed: Any, rows: Any
 ) -> None:
     load_row(given, row, 0)
-    inputs.describe(given.seen, tables, balances, scratch, listed, rows)
+    inputs.describe(pointer_to(given.seen), pointer_to(tables), balances, scratch, listed, rows)

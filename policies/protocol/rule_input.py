@@ -11,6 +11,7 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import InputError
+from aoi_env._support.intrinsics import pointer_to
 from aoi_env.engine.observation import AGE, Observed
 from aoi_env.engine.variants import observable, shown_bits
 from aoi_env.envs.network_view import FIELDS, MASK, SERVER, read_view
@@ -109,4 +110,4 @@ def load_row(given: RuleInput, rows: Rows, row: int) -> None:
             given.observed.values[field * size + n] = rows.values[field, row, n]
     for k in range(rows.mask.shape[1]):
         given.observed.mask[k] = rows.mask[row, k]
-    unscale(given, rows.server[row])
+    unscale(pointer_to(given), rows.server[row])

@@ -17,7 +17,7 @@ from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
 from aoi_env.engine.observation import AGE, Observe
 from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer
 from aoi_env.engine.paths import Batch, Paths
-from aoi_env.engine.step import Step, World, with_constant_flags
+from aoi_env.engine.step import Step, World, flag_setter
 from aoi_env.engine.variants import shown_bits
 from aoi_env.envs.network_view import Layout, View
 from aoi_env.envs.simulator import bad_action
@@ -98,10 +98,12 @@ class TalliedPaths(Paths):
         check_compiles(rule, given.seen, memory)
         scratch = np.empty(rule.scratch_size)
         arguments = self.world, given, rule.tables, memory, scratch, self.actions
-        step = self.step
-        if self.is_lean and rule.work < _CHEAP:
-            step = with_constant_flags(step, self.model.features, self.tally.enabled)
-        compiled = _follower(step, self.writer, rule.decide)
+        flags = (
+            (self.model.features, self.tally.enabled)
+            if self.is_lean and rule.work < _CHEAP
+            else None
+        )
+        compiled = _follower(self.step, self.writer, flag_setter(flags), rule.decide)
 
         def follow(steps: int) -> None:
             if not 0 <= (action := compiled(*arguments, steps)) < self.actions:
@@ -131,7 +133,9 @@ def _row_stepper(step: Step) -> Callable[[World, Ints], None]:
 
 
 @specialise
-def _follower(step: Step, observe: Observe, decide: Decide) -> Callable[..., int]:
+def _follower(
+    step: Step, observe: Observe, with_flags: Callable[[World], World], decide: Decide
+) -> Callable[..., int]:
     @long_kernel
     def follow(
         world: World,
@@ -143,12 +147,12 @@ def _follower(step: Step, observe: Observe, decide: Decide) -> Callable[..., int
         steps: int,
     ) -> int:
         """Stops at a decision that is not an action, and returns it."""
-        pointer, observed = pointer_to(world), pointer_to(given.observed)
+        pointer, observed = pointer_to(with_flags(world)), pointer_to(given.observed)
         observes = given.observed.shown != 0 or len(given.observed.mask) > 0
         for _ in range(steps):
             if observes:
                 observe(pointer, observed)
-                unscale(given, world.paths.path[0].server)
+                unscale(pointer_to(given), world.paths.path[0].server)
             action = np.int64(decide(given.seen, tables, memory, scratch))
             if not usually(0 <= action < actions):
                 return int(action)

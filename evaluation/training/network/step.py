@@ -46,9 +46,10 @@ class Task(NamedTuple):
 @specialise
 def advancer(step: Step, observe: Observe) -> Callable[[Task, Ints, Observation], None]:
     @kernel
-    def advance(task: Task, places: Ints, shown: Observation) -> None:
+    def advance(whole: Task, places: Ints, shown: Observation) -> None:
         """A place past the list idles, and one below 0 only looks."""
-        world, paths, seen = pointer_to(task.world), task.world.paths, task.given.seen
+        task = pointer_to(whole)
+        world, paths, seen = task.world, task.world.paths, task.given.seen
         size, sources = paths.born.shape[1], task.tables.sources
         for row in range(len(places)):
             if places[row] >= 0:
@@ -58,9 +59,9 @@ def advancer(step: Step, observe: Observe) -> Callable[[Task, Ints, Observation]
                     waited = paths.path[row].clock - paths.station[row, source].polled_at
                     index.charge(sources, task.balances[row], source, max(waited, 0.0))
                 task.durations[row] = step(world, row, source).duration
-        observe(world, pointer_to(task.observed))
+        observe(world, task.observed)
         for row in range(len(places)):
-            state, terms = one_path(paths, row), task.terms[row]
+            state, terms = pointer_to(one_path(paths, row)), task.terms[row]
             listed, balances, out = task.listed[row], task.balances[row], shown[row]
             load_row(task.given, task.rows, row)
             potential = potential_of(task.shaping, state, seen, sources, balances)

@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined, vectorised
+from aoi_env._support.intrinsics import pointer_to
 from aoi_env.features.credit import compiled_refilled
 from policies.indices.adaptive.tables import Constants, Sources
 from policies.indices.variance import THETA
@@ -229,8 +230,8 @@ def charge(sources: Sources, balances: Memory, n: int, since_poll: float) -> Non
 def highest_index(
     seen: Seen, tables: tuple[Sources, Constants], balances: Memory, scratch: Floats
 ) -> int:
-    sources, constants = tables
-    best = choose(seen, sources, constants, balances, scratch)
+    sources, constants = pointer_to(tables[0]), pointer_to(tables[1])
+    best = choose(pointer_to(seen), sources, constants, balances, scratch)
     if best < len(scratch):
         charge(sources, balances, best, seen.since_poll[best])
     return best

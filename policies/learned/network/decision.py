@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined, specialise, unsigned
+from aoi_env._support.intrinsics import pointer_to
 from policies.indices.adaptive import index, tuning
 from policies.learned.dense import as_matrix, as_vector, dense_layer, read_out, rectify
 from policies.learned.network import fields, inputs
@@ -83,7 +84,9 @@ def _highest_merit(hidden: int) -> Decide:
         rows, last, floats = floats[:WIDTH], floats[WIDTH - OVERALL : WIDTH], floats[WIDTH:]
         shared, mixed, pooled = floats[:hidden], floats[hidden : 2 * hidden], floats[2 * hidden :]
         mean, embedded = pooled[hidden : 2 * hidden], pooled[2 * hidden :]  # the first follows on
-        inputs.describe(seen, tables, balances, scratch[SHORTLIST:end], listed, rows)
+        inputs.describe(
+            pointer_to(seen), pointer_to(tables), balances, scratch[SHORTLIST:end], listed, rows
+        )
 
         overall(layers.overall, last, layers.overall_bias, pooled)
         for place in range(count):
@@ -110,7 +113,7 @@ def _highest_merit(hidden: int) -> Decide:
             if _merit(last[fields.IDLE_PRIOR], layers.idle_head, mixed) > highest:
                 best = size
         if best < size:
-            index.charge(tables.sources, balances, best, seen.since_poll[best])
+            index.charge(pointer_to(tables.sources), balances, best, seen.since_poll[best])
         return best
 
     return highest_merit
