@@ -4,6 +4,7 @@ It then reports copies, growth, sweep speed-up, start-up and Ctrl-C. Name parts 
 """
 
 import math
+import os
 import statistics
 import sys
 import tempfile
@@ -24,6 +25,7 @@ import evaluation
 import policies
 
 ROUNDS = 7
+os.environ["AOI_CACHE_DIR"] = ""  # so that each search is run, and not read
 
 
 class Job(NamedTuple):

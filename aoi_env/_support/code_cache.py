@@ -85,6 +85,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
 def _spell_option(option: tuple[str, Any]) -> str:
     key, value = option
+    if inspect.isclass(value):
+        return f"{key}={_file_digest(inspect.getfile(value))}"
     return f"{key}={sorted(value) if isinstance(value, set) else value}"
 
 

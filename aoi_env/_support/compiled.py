@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,6 +11,7 @@ import numpy as np
 from numba.core import event
 
 from aoi_env._support import code_cache, progress
+from aoi_env._support.helper_pipeline import HelperPipeline
 from aoi_env._support.intrinsics import (
     IS_COMPILING,
     Flagged,
@@ -25,7 +27,8 @@ _INTRINSICS = code_cache.stamp_of(external_call, {})  # changes with their file
 # Without numba's runtime, passing an array to a helper costs no reference counting. The price is
 # that such code cannot allocate arrays.
 _LEAN: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
-_HELPER = {**_LEAN, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER = {**_LEAN, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_HELPER = {**_INNER, "pipeline_class": HelperPipeline}
 
 
 def kernel(function: F) -> F:
@@ -62,9 +65,12 @@ def spliced(function: F) -> F:
 
 
 def vectorised(function: F) -> F:
-    """An inlined helper whose sums and maxima may be reordered, so that they use SIMD."""
+    """An inlined helper whose sums and maxima may be reordered, so that they use SIMD.
+
+    It is optimised alone first. Within a large caller, its loops would not be unrolled.
+    """
     flags = {"reassoc", "contract", "nnan", "nsz"}
-    return _compile(function, {**_HELPER, "forceinline": True, "fastmath": flags})
+    return _compile(function, {**_INNER, "forceinline": True, "fastmath": flags})
 
 
 def specialise(factory: F) -> F:
@@ -89,7 +95,10 @@ def linked(function: F, *examples: Any) -> F:
     return cast(F, _linked(function, types))
 
 
-def _linked(dispatcher: Any, types: tuple[Any, ...]) -> Any:
+def _linked(function: Any, types: tuple[Any, ...]) -> Any:
+    source = function.py_func
+    twin = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
+    dispatcher: Any = _compile(twin, _INNER)
     dispatcher.compile(types)
     stamp = dispatcher.stamp and code_cache.digest(
         f"{_INTRINSICS} {dispatcher.stamp} {code_cache.spell_type(types)}"

@@ -54,7 +54,7 @@ def _field(context: Any, builder: Any, kind: PointerType, pointer: Any, name: st
     return field if is_tuple else builder.load(field)
 
 
-def _intrinsic(typer: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+def intrinsic(typer: Callable[..., Any], plain: Callable[..., Any]) -> Any:
     return numba.extending.intrinsic(typer) if IS_COMPILING else plain
 
 
@@ -91,12 +91,12 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 # `prefetch(array, index)` starts to load an item of a contiguous array. Any index is safe.
-prefetch: Callable[[Any, int], None] = _intrinsic(_prefetch, lambda array, index: None)
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch, lambda array, index: None)
 # Marks a condition as nearly always true, so that the rare branch pays for saving registers.
-usually: Callable[[Any], bool] = _intrinsic(_expect_true, bool)
+usually: Callable[[Any], bool] = intrinsic(_expect_true, bool)
 # numba passes a tuple of arrays as dozens of words, which is slow to compile and to call with.
 # This copies a tuple, or what a pointer points to, into the calling function's stack frame.
-pointer_to: Callable[[T], T] = _intrinsic(_store_on_stack, lambda value: value)
+pointer_to: Callable[[T], T] = intrinsic(_store_on_stack, lambda value: value)
 
 
 def external_call(compiled: Any, symbol: str) -> Any:
@@ -160,4 +160,4 @@ def calls_in_turn(calls: Flagged, revises: bool) -> Any:
         packed = numba.types.StarArgTuple.from_types(parameters)
         return parameters[-1](numba.int64, packed), generate
 
-    return _intrinsic(call, plain)
+    return intrinsic(call, plain)

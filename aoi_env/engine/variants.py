@@ -54,16 +54,16 @@ class Variant(NamedTuple):
 
     def compiled(self, world: World) -> tuple[Step, Observe]:
         """Loops inline the lean ones, where a call would be a good part of a step's time."""
-        if self not in _compiled:
+        if (key := (self, world.paths.sources.dtype, world.tallies.sources.dtype)) not in _compiled:
             step, observe = step_with(self.features, self.observers), writer_with(self.features)
             if self is not LEAN:
                 observed = Observed.blank(0, 0, np.empty(0), False)
                 step, observe = linked(step, world, 0, 0), linked(observe, world, observed)
-            _compiled[self] = step, observe
-        return _compiled[self]
+            _compiled[key] = step, observe
+        return _compiled[key]
 
 
-_compiled: dict[Variant, tuple[Step, Observe]] = {}
+_compiled: dict[object, tuple[Step, Observe]] = {}
 
 
 def observable() -> dict[str, Field]:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from aoi_env._support.errors import InputError
+from aoi_env._support.errors import InputError, brief
 from aoi_env.files.loading import load_system
 from evaluation.cli import console, stdout
 
@@ -31,7 +31,17 @@ def compare(
     ] = None,
     steps: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Polls to measure. By default it grows with the system."),
+        typer.Option(
+            metavar="N", help="Polls to measure for each policy, in place of --precision."
+        ),
+    ] = None,
+    precision: Annotated[
+        str | None,
+        typer.Option(
+            metavar="P",
+            help="Run each policy until its interval is within this share, as in 0.005 or 0.5%, "
+            "which is the default.",
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Shared by all the policies.")] = 0,
     replay: Annotated[
@@ -68,11 +78,23 @@ def compare(
     from evaluation.output.wording import list_breaches
     from evaluation.simulation import comparison
     from evaluation.simulation.budgets import breaches
+    from evaluation.simulation.stopping import DEFAULT_PRECISION
 
+    wanted = None if precision is None else _share(precision)
+    if precision is None and steps is None and not tails:  # rare ages need the full length
+        wanted = DEFAULT_PRECISION
     loaded = load_system(system).replaying() if replay else system
     with stdout.users_prints_aside():
         compared = comparison.compare(
-            loaded, policy or None, steps, seed, assumed=assume, tails=tails, tight=tight, jobs=jobs
+            loaded,
+            policy or None,
+            steps,
+            seed,
+            assumed=assume,
+            tails=tails,
+            tight=tight,
+            jobs=jobs,
+            precision=wanted,
         )
     if as_json:
         print(data.json_text(compared.to_dict()), end="")
@@ -94,3 +116,10 @@ def compare(
             console.say("warning", f"{result.policy}: {list_breaches(compared.system, found)}")
     if plot:
         figures.save(comparison_plot.comparison_figure(compared), plot)
+
+
+def _share(text: str) -> float:
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise InputError(f"precision must be such as 0.005 or 0.5%, not {brief(text)}") from None

@@ -1,11 +1,11 @@
 """Which budgets a result breaks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from aoi_env._support.errors import brief
 from aoi_env.model.system import System
-from evaluation.simulation.results import SourceResult
+from evaluation.simulation.results import Estimate, SourceResult
 
 _ROUNDING = 1e-9
 
@@ -23,19 +23,38 @@ class Breach(NamedTuple):
 
 def breaches(system: System, sources: Sequence[SourceResult]) -> list[Breach]:
     """A budget is broken when the exact value, or else the interval's low end, is above it."""
+    return [
+        Breach(n, key, figure.mean, limit)
+        for n, key, figure, limit in _budgets(system, sources)
+        if _is_above(figure.low, limit)
+    ]
+
+
+def is_undecided(system: System, sources: Sequence[SourceResult]) -> bool:
+    """Whether some budget lies within its interval."""
+    return any(
+        _is_above(figure.high, limit) and not _is_above(figure.low, limit)
+        for _, _, figure, limit in _budgets(system, sources)
+    )
+
+
+def _is_above(value: float, limit: float) -> bool:
+    return value > limit * (1 + _ROUNDING) + 1e-12
+
+
+def _budgets(
+    system: System, sources: Sequence[SourceResult]
+) -> Iterator[tuple[int, str, Estimate, float]]:
     if system.features.isdisjoint(("duty_cycle", "deadline")):
-        return []
-    found = []
+        return
     for n, (source, result) in enumerate(zip(system.sources, sources, strict=True)):
         # Credit enforces a duty cycle. A run can pass it only by the credit that it began with.
         duty = source.duty_cycle if source.duty_cycle < 1 and source.max_credit is None else None
-        for key, limit, own in (
+        for key, limit, figure in (
             ("duty_cycle", duty, result.duty),
             ("max_late", source.max_late, result.late),
         ):
-            if limit is not None and own is not None:
-                is_exact = own.exact is not None and not system.replays
-                least, value = (own.exact or 0.0,) * 2 if is_exact else (own.low, own.mean)
-                if least > limit * (1 + _ROUNDING) + 1e-12:
-                    found.append(Breach(n, key, value, limit))
-    return found
+            if limit is not None and figure is not None:
+                if (exact := figure.exact) is not None and not system.replays:
+                    figure = Estimate(exact, exact, exact)
+                yield n, key, figure, limit

@@ -1,6 +1,5 @@
 """Several policies on one system, with one seed."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -15,17 +14,21 @@ from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.links import idle_slot, paper_model
 from aoi_env.model.schedules import in_turns
-from aoi_env.model.system import System, head_of
+from aoi_env.model.system import System, head_of, objective_of
 from aoi_env.theory.analysis import PATTERNS, schedule_figures
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.measuring import Run, assuming, check_run, measure, unmodelled
+from evaluation.simulation import stopping
+from evaluation.simulation.measuring import assuming, check_run, measure
+from evaluation.simulation.profile import unmodelled
 from evaluation.simulation.results import Estimate, Result, finite_or_none
-from evaluation.simulation.side_by_side import simulate_all
+from evaluation.simulation.running import Run
+from evaluation.simulation.sampler import BASELINE, Sampler
 from policies import registry, user_files
 from policies.planning.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, policy_list, resolve
 
 FORMAT = 1
+ONLY_WHEN_NAMED = "it runs only when named"
 _FOR_NETWORKS = "adaptive-index", "network-ppo"
 
 
@@ -37,11 +40,11 @@ class Baseline(NamedTuple):
     is_over_budget: bool = False
 
     @classmethod
-    def of(cls, system: System, steps: int | None = None, seed: int = 0) -> "Baseline":
+    def of(cls, system: System, simulated: Callable[[], Result] | None = None) -> "Baseline":
         if PATTERNS.holds(system) and system.features.isdisjoint((*JUDGING, "arrivals")):
             aoi = schedule_figures(system, in_turns(system)).aoi
             return cls(aoi, aoi)
-        run = measure(system, resolve("round-robin", system), steps, seed)
+        run = simulated() if simulated else measure(system, resolve(BASELINE, system), None, 0)
         return cls(
             value_of(system, run.refined if system.scores_aoi else run.aoi),
             value_of(system, run.refined),
@@ -67,6 +70,7 @@ class Comparison:
         informed: With `assumed`, each policy's result when it is told the truth.
         round_robin_objective: The baseline of another objective than the AoI.
         tight: The tight bound, if it was asked for.
+        precision: The one that was asked for.
     """
 
     system: System
@@ -78,6 +82,7 @@ class Comparison:
     informed: list[Result | None] | None = None
     round_robin_objective: float | None = None
     tight: float | None = None
+    precision: float | None = None
 
     def value(self, estimate: Estimate) -> float:
         """The best that is known of a figure.
@@ -123,8 +128,8 @@ class Comparison:
         Returns:
             The share by which it is above. NaN where no bound holds, as under replay.
         """
-        bound = (self.tight or self.bounds.any) if result.reads_ages else self.bounds.age_agnostic
-        if bound is None or self.system.replays or not self.system.scores_aoi:
+        of_aoi = (self.tight or self.bounds.any) if result.reads_ages else self.bounds.age_agnostic
+        if (bound := objective_of(self.system).bound(of_aoi)) is None or self.system.replays:
             return math.nan
         return self.value(result.refined) / bound - 1
 
@@ -183,6 +188,7 @@ class Comparison:
             "left_out": self.left_out,
             "optimum": self.optimum,
             "replay": self.system.replays,
+            "precision": self.precision,
         }
 
 
@@ -226,6 +232,7 @@ def compare(
     tails: bool = False,
     tight: bool = False,
     jobs: int = -1,
+    precision: float | None = None,
 ) -> Comparison:
     """Evaluate several policies on one system, with one seed.
 
@@ -238,6 +245,9 @@ def compare(
         tails: As for `evaluate`.
         tight: Give gaps to `aoi_env.tight_bound`.
         jobs: The threads for the zoo's policies; −1 is one for each core. Results do not change.
+        precision: In place of `steps`, a relative half-width such as 0.005. A policy runs until
+            its refined interval is that narrow, or if it is far behind, a twentieth of the
+            distance. Those that tie for first go on. None runs for longer than by default.
 
     Returns:
         The results, with the bounds and round robin beside them.
@@ -253,31 +263,40 @@ def compare(
     check_run(steps, seed)
     checks.flag("tails", tails)
     checks.flag("tight", tight)
-    jobs = checks.jobs(jobs)
+    stopping.check_precision(precision, steps)
     loaded = assuming(load_system(system), assumed)
-    start = functools.partial(Run, loaded, steps=steps, seed=seed, blame_user=True, tails=tails)
+    sampler = Sampler(steps, seed, precision, checks.jobs(jobs))
+    listed, left_out = ([], {}) if policies is None else (_checked(policies), {})
     if policies is None:
-        runs, left_out = _run_the_zoo(loaded, start, jobs)
-        listed: list[Any] = [run.resolved.name for run in runs]
+        count = sum(len(loaded) <= entry.quick_up_to for entry in registry.ZOO.values())
+        runs = sampler.start(loaded, _the_zoo(loaded, left_out), count, tails)[::-1]
+        listed = [run.profile.name for run in runs]
     else:
-        listed, left_out = _checked(policies), {}
-        runs = list(map(start, [resolve(policy, loaded) for policy in listed]))
-        simulate_all(runs, len(runs), jobs)
-    informed = [_told_the_truth(loaded, own, steps, seed) for own in listed if assumed is not None]
-    simulate_all(filter(None, informed), len(informed), jobs)
-    chosen, results = [run.resolved for run in runs], [run.result() for run in runs]
+        runs = sampler.start(loaded, [resolve(each, loaded) for each in listed], len(listed), tails)
+    informed = [None if assumed is None else _informed(loaded, each, sampler) for each in listed]
+    sampler.race(loaded, runs, informed)
+    results = [run.result() for run in runs]
+
+    def round_robin() -> Result:
+        if BASELINE in [each for each in listed if isinstance(each, str)]:
+            return results[listed.index(BASELINE)]
+        (run,) = sampler.start(loaded, [resolve(BASELINE, loaded)], 1)
+        sampler.race(loaded, [run], [None])
+        return run.result()
+
     bounds = bounds_of(loaded, any(r.idle_share > 0 and not r.reads_ages for r in results))
-    baseline, optimum = Baseline.of(loaded, steps, seed), _optimum(loaded, chosen)
+    baseline = Baseline.of(loaded, round_robin)
     return Comparison(
         loaded,
         bounds,
         baseline.aoi,
         results,
-        left_out,
-        optimum,
-        [run.result() if run else None for run in informed] or None,
+        dict(reversed(left_out.items())),
+        _optimum(loaded, [run.profile.policy for run in runs]),
+        None if assumed is None else [run and run.result() for run in informed],
         baseline.objective,
         tight_bound(_allowing(loaded, any(r.idle_share > 0 for r in results))) if tight else None,
+        precision,
     )
 
 
@@ -291,46 +310,33 @@ def _checked(policies: Any) -> list[Any]:
     return listed
 
 
-def _told_the_truth(system: System, policy: Any, steps: int | None, seed: int) -> Run | None:
+def _informed(system: System, policy: Any, sampler: Sampler) -> Run | None:
     truth = replace(system, assumed=None, idle_time=system.idle_time or system.told.idle_time)
     try:
-        return Run(truth, resolve(policy, truth), steps, seed, blame_user=True)
+        return sampler.start(truth, [resolve(policy, truth)], 1)[0]
     except NotApplicableError:
         return None
 
 
-def _optimum(system: System, chosen: list[Resolved]) -> float | None:
+def _optimum(system: System, policies: list[Any]) -> float | None:
     if system.assumed:  # the solver solves what it is told
         return None
-    solved = (
-        p.aoi
-        for p in (resolved.policy for resolved in chosen)
-        if isinstance(p, OptimalPolicy) and p.system == system and not unmodelled(system, p)
-    )
-    return next(solved, None)
+    solved = (p for p in policies if isinstance(p, OptimalPolicy) and p.system == system)
+    return next((policy.aoi for policy in solved if not unmodelled(system, policy)), None)
 
 
-def _run_the_zoo(
-    system: System, start: Callable[[Resolved], Run], jobs: int
-) -> tuple[list[Run], dict[str, str]]:
-    """All that apply and are quick, and the reason for each of the rest."""
-    runs, left_out = [], {}
+def _the_zoo(system: System, left_out: dict[str, str]) -> Iterator[Resolved]:
+    """All that apply and are quick, the slowest first. `left_out` gets the reason for the rest."""
     is_plain = paper_model(system) == system
-
-    def started() -> Iterator[Run]:
-        for name, entry in reversed(registry.ZOO.items()):  # the slowest to simulate stand last
-            if is_plain and name in _FOR_NETWORKS:
-                left_out[name] = "it is for real networks, so here it runs only when named"
-            elif len(system) <= entry.quick_up_to:
-                try:
-                    runs.append(start(resolve(name, system)))
-                    yield runs[-1]
-                except NotApplicableError as error:
-                    left_out[name] = str(error).removeprefix(f"{name}: ").partition(";")[0]
-            elif entry.quick_up_to:
-                left_out[name] = f"it is slow above {entry.quick_up_to:,} sources"
-            else:
-                left_out[name] = "it runs only when named"
-
-    simulate_all(started(), sum(len(system) <= e.quick_up_to for e in registry.ZOO.values()), jobs)
-    return runs[::-1], dict(reversed(left_out.items()))
+    for name, entry in reversed(registry.ZOO.items()):
+        if is_plain and name in _FOR_NETWORKS:
+            left_out[name] = "it is for real networks, so here it runs only when named"
+        elif len(system) <= entry.quick_up_to:
+            try:
+                yield resolve(name, system)
+            except NotApplicableError as error:
+                left_out[name] = str(error).removeprefix(f"{name}: ").partition(";")[0]
+        elif entry.quick_up_to:
+            left_out[name] = f"it is slow above {entry.quick_up_to:,} sources"
+        else:
+            left_out[name] = ONLY_WHEN_NAMED

@@ -1,21 +1,23 @@
 """The figures of one schedule or index: exact where a formula holds, and simulated elsewhere."""
 
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any
 
 from aoi_env._support.errors import InputError
 from aoi_env.model.links import idle_slot
-from aoi_env.model.system import System
+from aoi_env.model.system import System, objective_of
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds, bound_for_any
 from evaluation.simulation.budgets import Breach, breaches
 from evaluation.simulation.comparison import Baseline, bounds_of, heading, value_of
-from evaluation.simulation.measuring import exact_figures, measure, sources_in_doubt, unmodelled
+from evaluation.simulation.measuring import measure
+from evaluation.simulation.profile import Profile
 from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, finite_or_none
 from policies.indices.adaptive.policy import AdaptiveIndex
 from policies.protocol.index import QuadraticIndexPolicy
-from policies.protocol.policy import Policy, follows_its_formula
+from policies.protocol.policy import Policy
 from policies.resolving import Resolved
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
@@ -36,16 +38,14 @@ class Design:
     @classmethod
     def of(cls, system: System, resolved: Resolved) -> "Design":
         name, policy = resolved.name, resolved.policy
-        is_fixed = isinstance(policy, CyclicPolicy | ProbabilisticPolicy)
-        is_index = type(policy) in (AdaptiveIndex, QuadraticIndexPolicy)
-        if not (is_index or (is_fixed and follows_its_formula(policy))):
+        profile = Profile.of(system, resolved, operator.call)
+        if not (profile.is_fixed or type(policy) in (AdaptiveIndex, QuadraticIndexPolicy)):
             raise InputError(
                 f"{name} is neither a fixed schedule nor one of the zoo's indices, so it cannot be "
                 "written out; choose one of those, or simulate it with aoi compare"
             )
-        doubts, exact = sources_in_doubt(system, policy), exact_figures(system, policy)
-        if exact and system.features.isdisjoint(_ALWAYS_SIMULATED):
-            result = _as_result(system, resolved, exact, doubts)
+        if profile.exact and system.features.isdisjoint(_ALWAYS_SIMULATED):
+            result = _as_result(system, profile, profile.exact)
         else:
             result = measure(system, resolved, None, 0)
         return cls(
@@ -65,8 +65,8 @@ class Design:
     @property
     def gap(self) -> float:
         """The most by which this can exceed the best of its kind, as a fraction."""
-        bound = self.bounds.any if self.result.reads_ages else self.bounds.age_agnostic
-        if bound is None or self.system.replays or not self.system.scores_aoi:
+        of_aoi = self.bounds.any if self.result.reads_ages else self.bounds.age_agnostic
+        if (bound := objective_of(self.system).bound(of_aoi)) is None or self.system.replays:
             return math.nan
         return max(0.0, self.value(self.result.refined) / bound - 1)
 
@@ -118,7 +118,7 @@ class Design:
         return {key: own and finite_or_none(self.value(own)) for key, own in estimates.items()}
 
 
-def _as_result(system: System, resolved: Resolved, exact: Analysis, doubts: list[str]) -> Result:
+def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
     def sure(value: Any) -> Estimate:
         return Estimate(value, value, value, value)
 
@@ -129,7 +129,7 @@ def _as_result(system: System, resolved: Resolved, exact: Analysis, doubts: list
         for name, aoi, peak, rate, duty in zip(system.names, *columns, duties, strict=True)
     ]
     return Result(
-        resolved.name,
+        profile.name,
         sure(exact.aoi),
         sure(exact.peak_aoi),
         sure(exact.sampling_rate),
@@ -139,8 +139,8 @@ def _as_result(system: System, resolved: Resolved, exact: Analysis, doubts: list
         warmup=0,
         seed=0,
         compiled=True,
-        warnings=doubts,
+        warnings=profile.mismatches,
         reads_ages=False,
-        unmodelled=unmodelled(system, resolved.policy),
+        unmodelled=profile.unmodelled,
         over_budget=sorted({breach.source for breach in breaches(system, sources)}),
     )

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Flags, Floats
+from aoi_env.engine.paths import Batch
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.capped import capped_each
 from aoi_env.model.links import Links
@@ -13,6 +14,7 @@ from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.equivalent import equivalent_system
 from evaluation.simulation.refining import takes_expected_area
+from evaluation.simulation.results import Estimate
 from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps, longest_waits
 from policies.indices.blocking import plan_turns
 from policies.protocol.tallied_paths import TalliedPaths
@@ -62,7 +64,20 @@ def locked_phases(locked: list[int]) -> list[str]:
     ]
 
 
-def few_outages(system: System, time: float, steps: int) -> list[str]:
+def of_length(
+    system: System, batches: Batch, aoi: Estimate, starved: Flags, undecided: Flags, steps: int
+) -> list[str]:
+    """The warnings that depend on how long the run was."""
+    deliveries, polls = (batches[key].sum(axis=0) for key in ("deliveries", "polls"))
+    time, half_width = float(batches["time"].sum()), aoi.high - aoi.mean
+    return [
+        *_too_short(system, deliveries, starved, undecided, steps, half_width / aoi.mean),
+        *_heavy_tails(system, polls, half_width * time),
+        *_few_outages(system, time, steps),
+    ]
+
+
+def _few_outages(system: System, time: float, steps: int) -> list[str]:
     """A few long outages can carry much of the AoI, and then the interval is too narrow."""
     if "outage" not in system.features:
         return []
@@ -85,7 +100,7 @@ def few_outages(system: System, time: float, steps: int) -> list[str]:
     ]
 
 
-def doubts(
+def _too_short(
     system: System,
     deliveries: Floats,
     starved: Flags,
@@ -116,7 +131,7 @@ def doubts(
     return found
 
 
-def heavy_tails(system: System, polls: Floats, doubt: float) -> list[str]:
+def _heavy_tails(system: System, polls: Floats, doubt: float) -> list[str]:
     """Warns if much of the AoI lies in draws so long that one of them would outweigh `doubt`.
 
     That is the half width of the interval, as an area. Most runs have too few such draws.

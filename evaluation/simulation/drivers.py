@@ -19,17 +19,14 @@ from aoi_env.model.matching import mismatches
 from aoi_env.model.system import System
 from evaluation.simulation import batching, wrapped
 from evaluation.simulation.predicting import Predictor, first_row, masks_of
+from evaluation.simulation.profile import Ask, Profile
 from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.learned import sb3_inputs
-from policies.protocol.policy import Policy, follows_its_formula, is_compiled, rule_of
+from policies.protocol.policy import Policy
+from policies.protocol.rule import Rule
 from policies.protocol.tallied_paths import TalliedPaths
-from policies.schedules.cyclic import CyclicPolicy
-from policies.schedules.probabilistic import ProbabilisticPolicy
 
 _ROWS = 32
-
-# Calls a user's code, with the arguments that follow it. It decides what becomes of a failure.
-Ask = Callable[..., Any]
 
 
 class Driver(Protocol):
@@ -42,7 +39,7 @@ class Driver(Protocol):
 
 def make_driver(
     system: System,
-    policy: Any,
+    profile: Profile,
     seed: int,
     ask: Ask,
     env: str | None = None,
@@ -50,13 +47,14 @@ def make_driver(
     wrap: Wrap | None = None,
 ) -> Driver:
     """`env` is whose observation an object with `predict` meets."""
+    policy = profile.policy
     wrap = wrap or getattr(policy, "__dict__", {}).get("wrap")
     if wrap is not None and not (callable(wrap) and hasattr(policy, "predict")):
         raise InputError("wrap is a function of an environment, and is for an object with predict")
     if wrap or wrapped.is_padded(policy):
         return _WrappedDriver(system, policy, seed, ask, env, tails, wrap)
-    if is_compiled(policy):
-        return _CompiledDriver(system, policy, seed, ask, tails)
+    if profile.rule:
+        return _CompiledDriver(system, profile, profile.rule, seed, ask, tails)
     if hasattr(policy, "predict"):
         return _PredictDriver(system, policy, seed, ask, env, tails)
     if env is not None:
@@ -65,31 +63,30 @@ def make_driver(
 
 
 class _CompiledDriver:
-    def __init__(self, system: System, policy: Policy, seed: int, ask: Ask, tails: bool) -> None:
+    def __init__(
+        self, system: System, profile: Profile, rule: Rule, seed: int, ask: Ask, tails: bool
+    ) -> None:
         self.doubts: list[str] = []
-        is_ours = type(policy).__module__.startswith("policies.")
-        self._rule = rule_of(policy) if is_ours else ask(rule_of, policy)
-        needs = self._rule.needs
+        policy, is_light = profile.policy, not system.features and system.scov.max() <= 1
+        variates = control_variates.observers_of(system, not (profile.is_pattern and is_light))
         self.paths = TalliedPaths(
             system,
             1,
             seed,
             policy.age_scale,
-            needs.history,
-            needs.idling,
+            rule.reads_history,
+            rule.idles,
             tails,
-            gaps=not is_fixed(policy),
-            variates=control_variates.observers_of(
-                system, by_ages=not _is_plain_pattern(system, policy)
-            ),
+            gaps=not profile.is_fixed,
+            variates=variates,
         )
-        self.chunk = max(1, int(4_000_000 / self._rule.work))
+        self.chunk = max(1, int(4_000_000 / rule.work))
         self._ask: Ask = operator.call
-        if is_foreign(self._rule.decide):
+        if is_foreign(rule.decide):
             self._ask = ask
             seed_foreign(seed)
         memory = self._ask(policy.initial_memory, 1, seed)[0]
-        self._follow = self._ask(self.paths.follower, self._rule, memory)
+        self._follow = self._ask(self.paths.follower, rule, memory)
 
     def advance(self, steps: int) -> None:
         self._ask(self._follow, steps)
@@ -247,15 +244,6 @@ class _WrappedDriver:
         )
         sources: Ints = copies.step(actions if self._is_batched else [np.squeeze(actions)[()]])
         return sources
-
-
-def is_fixed(policy: Any) -> bool:
-    return isinstance(policy, CyclicPolicy | ProbabilisticPolicy) and follows_its_formula(policy)
-
-
-def _is_plain_pattern(system: System, policy: Any) -> bool:
-    is_plain = not system.features and system.scov.max() <= 1
-    return bool(is_plain and isinstance(policy, CyclicPolicy) and is_fixed(policy))
 
 
 def _source(action: Any, paths: TalliedPaths) -> int:

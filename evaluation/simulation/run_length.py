@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,27 +10,33 @@ from aoi_env._support.arrays import Floats
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.links import Links, idle_slot
 from aoi_env.model.system import System
-from policies.protocol.policy import is_compiled
-from policies.schedules.cyclic import CyclicPolicy
+from evaluation.simulation.profile import Profile
 
 BATCHES = 32
 TRUSTED_DELIVERIES = 5 * BATCHES  # of every source; with fewer, the batches are not independent
 _DEFAULT_GAPS = 20 * BATCHES
 _WARMUP_GAPS = 20
+_SHORTEST_STAGE = 10_000
 
 
 class Cut(NamedTuple):
-    """After `step` steps, harvest `row`. What ends a warm-up is not `kept`."""
+    """After `step` steps, end a batch of `row`. What ends a warm-up is not `kept`."""
 
     step: int
     row: int
     kept: bool
 
 
-class RunLength(NamedTuple):
+class Stage(NamedTuple):
+    """A length at which a run may stop, with the cuts that lead there from the stage before."""
+
     steps: int  # measured, over all paths
-    warmup: int  # on each path
     cuts: list[Cut]
+
+
+class Plan(NamedTuple):
+    warmup: int  # on each path
+    stages: list[Stage]  # each is twice as long as the one before
 
 
 def ideal_gaps(system: System) -> Floats:
@@ -54,45 +60,63 @@ def longest_waits(system: System) -> Floats:
 
 def plan_run(
     system: System,
-    policy: Any,
-    exact_rates: Floats | None,
+    profile: Profile,
     rows: int,
     steps: int | None,
     warmup: int | None,
-) -> RunLength:
-    """Defaults are multiples of the steps between deliveries of the rarest source."""
-    if exact_rates is None:
+    shortest_batch: int = 0,
+) -> Plan:
+    """Defaults are multiples of the steps between deliveries of the rarest source.
+
+    With `shortest_batch`, in such gaps, there are earlier stages. The last has the same batches
+    either way.
+    """
+    gap, cycle, rule = _longest_gap(system, profile.rates), profile.cycle, profile.rule
+    if steps is None:
+        least, most = (10**6, 1e9 / (9 + rule.work)) if rule else (320_000, 5e6)
+        steps = int(max(least, min(most, max(_DEFAULT_GAPS * gap, BATCHES * cycle))))
+    if warmup is None:
+        warmup = min(max(1000, _WARMUP_GAPS * gap), max(steps, _WARMUP_GAPS * len(system)))
+    shortest = max(_SHORTEST_STAGE, shortest_batch * BATCHES * max(gap, cycle))
+    first = max((steps // shortest).bit_length() - 1, 0) if shortest_batch else 0
+    stages = []
+    for halvings in range(first, -1, -1):
+        if rows == 1:
+            ends = _batch_ends(steps, cycle, halvings)
+            cuts = [Cut(warmup + end, 0, kept=end > 0) for end in ends]
+            stages.append(Stage(ends[-1], cuts[BATCHES // 2 + 1 :] if stages else cuts))
+        else:  # starts are staggered, so that paths in lockstep do not all share one edge effect
+            each, stagger = (
+                math.ceil(steps / rows),
+                math.ceil(min(gap, math.ceil(steps / rows)) / rows),
+            )
+            each, parts = math.ceil(each / 2**halvings), (True,) if stages else (False, True)
+            cuts = [
+                Cut(warmup + r * stagger + each * kept, r, kept)
+                for r in range(rows)
+                for kept in parts
+            ]
+            stages.append(Stage(each * rows, sorted(cuts)))
+    return Plan(warmup, stages)
+
+
+def _longest_gap(system: System, rates: Floats | None) -> int:
+    if rates is None:
         gap = math.ceil(max(ideal_gaps(system).max(), len(system) / system.success.min()))
     else:
-        deliveries = (exact_rates * system.success)[exact_rates > 0]
-        gap = math.ceil(exact_rates.sum() / max(deliveries.min(), 1e-18 * exact_rates.sum()))
+        deliveries = (rates * system.success)[rates > 0]
+        gap = math.ceil(rates.sum() / max(deliveries.min(), 1e-18 * rates.sum()))
     if longest_waits(system).any():
         gap = max(gap, math.ceil(ideal_gaps(system).max()))
     links = Links.of(system)
     if links.outage_share.any():  # an outage and the time up between two are one long gap
         cycles = (links.outage_time / np.maximum(links.outage_share, 1e-3))[links.outage_share > 0]
         gap = max(gap, math.ceil(cycles.max() / system.slots.mean()))
-    cycle = policy.length if isinstance(policy, CyclicPolicy) else 1
-    if steps is None:
-        least, most = (
-            (10**6, 1e9 / (9 + policy.rule.work)) if is_compiled(policy) else (320_000, 5e6)
-        )
-        steps = int(max(least, min(most, max(_DEFAULT_GAPS * gap, BATCHES * cycle))))
-    if warmup is None:
-        warmup = min(max(1000, _WARMUP_GAPS * gap), max(steps, _WARMUP_GAPS * len(system)))
-    if rows == 1:
-        return RunLength(steps, warmup, _consecutive_cuts(steps, warmup, cycle))
-    # Starts are staggered, so that paths in lockstep do not all share one edge effect.
-    each = math.ceil(steps / rows)
-    starts = [warmup + row * math.ceil(min(gap, each) / rows) for row in range(rows)]
-    cuts = [
-        Cut(s + each * kept, row, kept) for row, s in enumerate(starts) for kept in (False, True)
-    ]
-    return RunLength(each * rows, warmup, sorted(cuts))
+    return gap
 
 
-def _consecutive_cuts(steps: int, warmup: int, cycle: int) -> list[Cut]:
+def _batch_ends(steps: int, cycle: int, halvings: int) -> list[int]:
     # Batches of whole cycles differ by chance alone, not by which part of the pattern they hold.
     unit = cycle if steps >= BATCHES * cycle else 1
-    ends = {unit * (steps // unit * batch // BATCHES) for batch in range(BATCHES)} | {steps}
-    return [Cut(warmup + end, 0, kept=end > 0) for end in sorted(ends)]
+    ends = [unit * (steps // unit * k // (BATCHES << halvings)) for k in range(BATCHES + 1)]
+    return sorted({*ends[:-1], ends[-1] if halvings else steps})

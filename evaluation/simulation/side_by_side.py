@@ -1,4 +1,4 @@
-"""Several runs at once, on threads. No two share any state, so the results are the same."""
+"""Simulations side by side, on threads. No two share any state, so the results are the same."""
 
 import heapq
 import itertools
@@ -6,51 +6,52 @@ import os
 import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
-from aoi_env._support import progress
-from evaluation.simulation.measuring import Run
-from evaluation.simulation.threads import is_of_the_zoo
-
-
-def simulate_all(runs: Iterable[Run], count: int, jobs: int) -> None:
-    """The other threads begin while this one still takes `runs`, of which there are about `count`.
-
-    Users' policies run alone, afterwards.
-    """
-    others, users = (_cores() if jobs == -1 else jobs) - 1, []
-    with progress.task("policies", count) as advance:
-        board = _Board(advance)
-        with ThreadPoolExecutor(max(others, 1)) as pool:
-            try:
-                helping = []
-                for run in runs:
-                    if not is_of_the_zoo(run.resolved):
-                        users.append(run)
-                        continue
-                    board.add(run)
-                    helping += [pool.submit(board.work)] if others else []
-                board.work()
-                for future in helping:
-                    future.result()
-            finally:
-                board.is_stopped = True
-        for run in users:
-            run.simulate()
-            advance(1)
+from aoi_env._support.progress import Advance
+from evaluation.simulation.running import Run
 
 
-class _Board:
-    """A thread takes a short part of the run that has the most left, so that all end together."""
+class Job(NamedTuple):
+    run: Run
+    parts: Iterator[float]  # each takes a blink, and yields its share of the run's full work
 
-    def __init__(self, advance: progress.Advance) -> None:
+
+def run_jobs(jobs: Iterable[Job], threads: int, advance: Advance) -> None:
+    """The other threads begin while this one still takes `jobs`. Users' policies run afterwards."""
+    helpers, users, queue = (_cores() if threads == -1 else threads) - 1, [], _Queue(advance)
+    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+        try:
+            helping = []
+            for job in jobs:
+                if job.run.profile.is_of_the_zoo:
+                    queue.add(job)
+                    helping += [pool.submit(queue.work)] if helpers else []
+                else:
+                    users.append(job)
+            queue.work()
+            for future in helping:
+                future.result()
+        finally:
+            queue.is_stopped = True
+    for job in users:
+        for share in job.parts:
+            advance(share)
+
+
+class _Queue:
+    """A thread takes a short part of the job that has the most left, so that all end together."""
+
+    def __init__(self, advance: Advance) -> None:
         self.is_stopped = False
         self._waiting: list[tuple[float, int, float, Iterator[float]]] = []
         self._lock, self._order, self._advance = threading.Lock(), itertools.count(), advance
 
-    def add(self, run: Run) -> None:
-        """The first part compiles, which swaps the process's warning filters. It stays here."""
-        work = run.length.steps * run.resolved.policy.rule.work
-        self._take_part(-work, work, run.in_parts())
+    def add(self, job: Job) -> None:
+        """The first parts compile, which swaps the process's warning filters. They stay here."""
+        work = job.run.profile.rule.work if job.run.profile.rule else 1.0
+        taken = sum(itertools.islice(job.parts, 2))
+        self._put(taken * work - work, work, taken, job.parts)
 
     def work(self) -> None:
         while not self.is_stopped:
@@ -58,13 +59,13 @@ class _Board:
                 if not self._waiting:
                     return
                 rank, _, work, parts = heapq.heappop(self._waiting)
-            self._take_part(rank, work, parts)
+            if (share := next(parts, None)) is not None:
+                self._put(rank + share * work, work, share, parts)
 
-    def _take_part(self, rank: float, work: float, parts: Iterator[float]) -> None:
-        if (share := next(parts, None)) is not None:
-            with self._lock:
-                self._advance(share)
-                heapq.heappush(self._waiting, (rank + share * work, next(self._order), work, parts))
+    def _put(self, rank: float, work: float, share: float, parts: Iterator[float]) -> None:
+        with self._lock:
+            self._advance(share)
+            heapq.heappush(self._waiting, (rank, next(self._order), work, parts))
 
 
 def _cores() -> int:

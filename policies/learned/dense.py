@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 
 from aoi_env._support.arrays import Observation
+from aoi_env._support.code_cache import stamp_of
 from aoi_env._support.compiled import specialise, vectorised
+from aoi_env._support.intrinsics import intrinsic
 
 _LANES = 8  # hidden widths are padded to a multiple of this
 
@@ -25,19 +30,45 @@ def as_matrix(weights: Observation, takes_hidden: bool = True) -> Observation:
 
 @specialise
 def dense_layer(width: int, hidden: int) -> Any:
-    """Sizes that are known when it compiles let it keep the sums in registers."""
+    """The compiled `dense(matrix, values, bias, out)`, with all the sums in one LLVM vector.
 
-    @vectorised
-    def dense(
+    numba's own SIMD loop keeps one register of sums, and so waits on each multiplication.
+    """
+
+    def plain(
         matrix: Observation, values: Observation, bias: Observation, out: Observation
     ) -> None:
-        for j in range(hidden):
-            total = bias[j]
-            for i in range(width):
-                total += values[i] * matrix[i * hidden + j]
-            out[j] = total
+        out[:hidden] = bias[:hidden] + values[:width] @ matrix.reshape(width, hidden)
 
-    return dense
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pairs = zip(signature.args, arguments, strict=True)
+        matrix, values, bias, out = (
+            context.make_array(t)(context, builder, a).data for t, a in pairs
+        )
+        vector, lanes = (
+            ir.VectorType(ir.FloatType(), hidden),
+            ir.VectorType(cgutils.int32_t, hidden),
+        )
+        rows, bias, out = (
+            builder.bitcast(data, vector.as_pointer()) for data in (matrix, bias, out)
+        )
+        sums = cgutils.alloca_once_value(builder, builder.load(bias, align=4))
+        with cgutils.for_range(builder, cgutils.intp_t(width)) as loop:
+            value = builder.load(builder.gep(values, [loop.index]))
+            first = builder.insert_element(vector(None), value, cgutils.int32_t(0))
+            start = builder.gep(matrix, [builder.mul(loop.index, cgutils.intp_t(hidden))])
+            row = builder.load(builder.bitcast(start, rows.type), align=4)
+            spread = builder.shuffle_vector(first, first, lanes(None))
+            product = builder.fmul(spread, row, flags=["contract"])
+            builder.store(builder.fadd(builder.load(sums), product, flags=["contract"]), sums)
+        builder.store(builder.load(sums), out, align=4)
+
+    def dense(typing: Any, matrix: Any, values: Any, bias: Any, out: Any) -> Any:
+        return numba.void(matrix, values, bias, out), generate
+
+    layer = intrinsic(dense, plain)
+    layer.stamp = stamp_of(generate, {})  # with the sizes
+    return layer
 
 
 @vectorised

@@ -11,6 +11,7 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import helper, kernel
 from aoi_env._support.limits import MAX_PATTERN_LENGTH
 from aoi_env.model.system import System
+from policies.design_cache import cached
 from policies.schedules.cyclic import CyclicPolicy, require_no_loss
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,11 @@ def insertion_search(system: System, y: int = 1, max_length: int | None = None) 
     """Grow round robin by the best single insertion, until `y` in a row bring no gain."""
     require_no_loss(system)
     limit = default_limit(system) if max_length is None else max_length
-    found = search(system, y, limit)
+    y = checks.whole("y", y, 1, MAX_PATTERN_LENGTH)
+    limit = checks.whole("max_length", limit, len(system), MAX_PATTERN_LENGTH)
+    found = Search(
+        *cached("insertion-search", system, (y, limit), lambda: search(system, y, limit))
+    )
     if max_length is None and len(system) + len(found.history) > limit:
         log.warning(f"insertion-search stopped at {limit:,} polls; raise max_length to go on")
     return CyclicPolicy(system, found.pattern)
@@ -42,8 +47,6 @@ def default_limit(system: System) -> int:
 
 def search(system: System, y: int, max_length: int) -> Search:
     size = len(system)
-    y = checks.whole("y", y, 1, MAX_PATTERN_LENGTH)
-    max_length = checks.whole("max_length", max_length, size, MAX_PATTERN_LENGTH)
     columns = system.weights, system.slots, system.variances
     patterns: Ints = np.arange(size)[None, :]
     slot_sum = math.fsum(system.slots.tolist())

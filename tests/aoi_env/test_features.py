@@ -8,12 +8,13 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import Measured, Source, System
-from aoi_env._support.compiled import inlined, kernel, unsigned
-from aoi_env.engine import step
-from aoi_env.engine.observers import Observer, one_tally
+from aoi_env._support.compiled import inlined, kernel
+from aoi_env._support.intrinsics import pointer_to
+from aoi_env.engine import variants
+from aoi_env.engine.observers import Observer
 from aoi_env.engine.paths import Paths
 from aoi_env.features.feature import Feature
-from aoi_env.features.state import Outcome, one_path
+from aoi_env.features.state import Outcome
 from aoi_env.model.feature_keys import FEATURE_KEYS, FeatureKeys
 
 
@@ -29,9 +30,13 @@ def test_a_system_knows_its_features_and_can_do_without_them():
         system.without("los")
 
 
-def test_only_a_systems_own_features_are_compiled_in():
-    steps = [Paths(aoi_env.load_system(name), 1, ()).step for name in ("arq", "mcs-b", "lossy")]
-    assert steps[0] is steps[1] is not steps[2]
+def test_there_are_two_steps_in_all():
+    def step_of(name):
+        return Paths(aoi_env.load_system(name), 1, ()).step
+
+    networks = "outages", "batteries", "periodic", "relayed", "radios", "plant"
+    lean, full = ({step_of(name) for name in names} for names in (("arq", "lossy"), networks))
+    assert (len(lean), len(full), len(lean | full)) == (1, 1, 2)
 
 
 @inlined
@@ -54,9 +59,9 @@ def resting(monkeypatch):
     )
     keys = FeatureKeys(lambda s: s.name == "tired", lambda s: Source(s.service, s.weight))
     monkeypatch.setitem(FEATURE_KEYS, "rest", keys)
-    step.FEATURES.insert(0, feature)
+    variants.FEATURES.append(feature)
     yield System.from_moments(1, 1, 0, names=["tired"])
-    step.FEATURES.pop(0)
+    variants.FEATURES.pop()
 
 
 def test_a_new_feature_reaches_the_environments_and_starts_anew_in_each_episode(resting):
@@ -91,8 +96,8 @@ def test_no_formula_is_given_for_it_and_the_commands_simulate(resting, aoi):
 
 
 @inlined
-def count_losses(model, state, tally, outcome):
-    tally.sources[outcome.source].losses += not outcome.delivered
+def count_losses(model, state, tally, outcomes):
+    tally.sources[outcomes.ended.source].losses += not outcomes.ended.delivered
 
 
 def test_a_new_measure_is_one_observer():
@@ -102,9 +107,9 @@ def test_a_new_measure_is_one_observer():
     one_step = paths.step
 
     @kernel
-    def run(model, state, tally):
+    def run(world):
         for _ in range(30):
-            one_step(model, one_path(state, 0), one_tally(tally, 0), unsigned(0))
+            one_step(pointer_to(world), 0, 0)
 
-    run(paths.model, paths.state, paths.tally)
-    assert [paths.harvest(0)["losses"].tolist() for _ in range(2)] == [[10], [0]]
+    run(paths.world)
+    assert [paths.end_batch(0)["losses"].tolist() for _ in range(2)] == [[10], [0]]

@@ -2,19 +2,14 @@
 
 import numpy as np
 import pytest
-from evaluation.training.network.group import Group, fitted_values, if_sound
-from evaluation.training.network.systems import pooled_network
-from evaluation.training.network.world import FULL_WIDTH
-from support import short_run
 
-import aoi_env
-import policies
-from evaluation.training.network import values
+from evaluation.training.network.copies import NetworkCopies, fitted_values, if_sound
+from evaluation.training.network.inputs import NetworkInputs
+from evaluation.training.network.step import FULL_WIDTH
 from evaluation.training.trainer import _averaged
-from policies.indices.adaptive.policy import prior_of
-from policies.learned.network.agent import tables_over
 from policies.learned.network.fields import KINDS
 
+case_of = NetworkInputs().case_of
 SMALL = "systems_at_once=2,paths_per_system=128,batch_size=512,validation_steps=200000"
 
 
@@ -39,38 +34,40 @@ def test_a_device_or_a_pairing_that_cannot_work_is_refused(aoi):
 
 def test_shaping_leaves_the_objective_and_puts_a_price_on_credit():
     system, rng = aoi_env.load_system("batteries"), np.random.default_rng(0)
-    group = Group(system, tables_over(system, prior_of(system)), 50, rng)
-    world, shown, sums = group._world, np.empty((50, FULL_WIDTH), np.float32), []
+    group = NetworkCopies(case_of(system), 50, rng)
+    task, shown, sums = group.task, np.empty((50, FULL_WIDTH), np.float32), []
     for step in range(4000):
-        group.step((world.listed == step % 10).argmax(axis=1), shown)
-        sums.append([world.costs.sum(), world.durations.sum()])
+        group.step((task.listed == step % 10).argmax(axis=1), shown)
+        sums.append([task.costs.sum(), task.durations.sum()])
     cost, time = np.sum(sums[500:], axis=0)
     assert cost / time == pytest.approx(19.98, rel=0.01)  # round robin's, by another simulator
     # With a poll every s/d, the AoI is about w·s/(2d), so a unit of airtime is worth w·s/(2d²).
-    assert world.shaping.price == pytest.approx(system.weights * system.means / (2 * 0.08**2), 0.01)
+    assert task.shaping.price == pytest.approx(system.weights * system.means / (2 * 0.08**2), 0.01)
 
 
 def test_the_fit_finds_the_values_of_a_known_chain():
-    """With x' = x/2 + noise and a cost of 3x + 2·luck, x costs 3 / (1 − 0.99/2) in all."""
+    """With x' = x/2 + noise and a cost of 3x + 2·variate, x costs 3 / (1 − 0.99/2) in all."""
     rng = np.random.default_rng(0)
-    x, luck = rng.normal(size=(2001, 32)), rng.normal(size=(2000, 32))
+    x, variate = rng.normal(size=(2001, 32)), rng.normal(size=(2000, 32))
     for step in range(1, len(x)):
         x[step] += x[step - 1] / 2
     terms = np.stack([x, np.ones_like(x), rng.normal(size=x.shape)], axis=2, dtype=np.float32)
-    durations = rng.uniform(1, 3, luck.shape)
-    costs = 3 * x[:-1] + 2 * luck + 5 * durations
-    found = values.fit(values.Run(terms, costs, durations, np.stack([luck, 0 * luck], axis=2)))
+    durations = rng.uniform(1, 3, variate.shape)
+    costs = 3 * x[:-1] + 2 * variate + 5 * durations
+    found = values.fit(
+        values.Run(terms, costs, durations, np.stack([variate, 0 * variate], axis=2))
+    )
     assert found.of_terms == pytest.approx([3 / (1 - 0.99 / 2), 0, 0], abs=0.1)
-    assert found.of_luck == pytest.approx([2, 0], abs=0.1)
+    assert found.of_variates == pytest.approx([2, 0], abs=0.1)
 
 
 def test_fitted_values_leave_the_objective_and_take_out_most_of_the_noise():
     system = aoi_env.load_system("outages")
-    tables, spreads = tables_over(system, prior_of(system)), []
-    for fitted in (None, fitted_values(system, tables, 32_768)):
-        group = Group(system, tables, 50, np.random.default_rng(0), fitted)
+    case, spreads = case_of(system), []
+    for fitted in (None, fitted_values(case, 32_768)):
+        group = NetworkCopies(case, 50, np.random.default_rng(0), fitted)
         shown = np.empty((50, FULL_WIDTH), np.float32)
-        turns = ((group._world.listed == step % 10).argmax(axis=1) for step in range(2000))
+        turns = ((group.task.listed == step % 10).argmax(axis=1) for step in range(2000))
         costs, durations = np.swapaxes([group._take(at, shown)[:2] for at in turns], 0, 1)[:, 200:]
         objective = costs.sum() / durations.sum()
         spreads.append((costs - objective * durations).reshape(-1, 30, 50).sum(axis=1).std())
@@ -80,15 +77,15 @@ def test_fitted_values_leave_the_objective_and_take_out_most_of_the_noise():
 
 def test_a_fit_that_adds_noise_is_dropped():
     system = aoi_env.load_system("outages")
-    tables = tables_over(system, prior_of(system))
-    fitted = fitted_values(system, tables, 32_768)
-    assert if_sound(system, tables, fitted) is fitted
-    assert if_sound(system, tables, fitted._replace(of_terms=-50 * fitted.of_terms)) is None
+    case = case_of(system)
+    fitted = fitted_values(case, 32_768)
+    assert if_sound(case, fitted) is fitted
+    assert if_sound(case, fitted._replace(of_terms=-50 * fitted.of_terms)) is None
 
 
 def test_a_system_without_chance_can_be_fitted():
     system = aoi_env.System.from_moments([1], [1], 0, deadline=5, objective="deadline")
-    found = fitted_values(system, tables_over(system, prior_of(system)), 64)
+    found = fitted_values(case_of(system), 64)
     assert np.isfinite(np.concatenate(found)).all()
 
 
@@ -101,6 +98,6 @@ def test_the_running_mean_of_stages_is_their_mean():
 
 def test_a_kind_is_trained_on_its_own_systems():
     rng = np.random.default_rng(0)
-    for system, tables in (pooled_network(rng, ["links"], 0) for _ in range(30)):
+    for system, tables in (NetworkInputs(("links",)).training_case(rng, 0) for _ in range(30)):
         assert KINDS[tables.kind] == "links"
         assert system.told.features <= {"loss", "timeout", "outage"}

@@ -13,7 +13,7 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import Measured, Source, System
-from aoi_env.engine import luck
+from aoi_env.engine import control_variates
 from evaluation import Estimate
 from evaluation.output.numbers import interval
 from evaluation.output.wording import list_ties
@@ -78,11 +78,13 @@ def test_its_interval_covers_the_exact_value(keys):
 def test_every_term_has_mean_zero_under_a_policy_that_reacts_and_is_misinformed():
     system = three(**EVERYTHING, scov=2, servers=2, assumed=System.from_moments(1, [5, 5, 1]))
     policy, sums = policies.make("max-weight", system), []
-    paths = TalliedPaths(system, 1, 0, policy.age_scale, luck_observers=luck.observers_of(system))
+    paths = TalliedPaths(
+        system, 1, 0, policy.age_scale, variates=control_variates.observers_of(system)
+    )
     for _ in range(400):
-        paths.follow(policy.rule, np.empty(0), 5000)
-        sums.append(paths.harvest(0))
-    for key in (luck.AREA, *luck.TERMS):
+        paths.follower(policy.rule, np.empty(0))(5000)
+        sums.append(paths.end_batch(0))
+    for key in (control_variates.AREA, *control_variates.TERMS):
         column = np.array([batch[key][0] for batch in sums[1:]])
         assert abs(column.mean()) < 3.5 * column.std() / len(column) ** 0.5, key
 

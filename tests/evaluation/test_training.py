@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from evaluation.training.arena import _Group
-from evaluation.training.random_systems import random_system
 
 import aoi_env
 import evaluation
 import policies
+from evaluation.training.ages import AgeCopies, AgeInputs
 from policies.learned.shortlist import INPUTS, SHORTLIST
 
 SMALL = {
@@ -86,7 +85,10 @@ def test_a_folder_keeps_its_own_run_and_more_steps_extend_it(aoi):
 def test_shaped_cost_over_time_is_the_aoi():
     system = aoi_env.System.from_moments([3, 1], [1, 4], [1, 2], loss=[0.4, 0.1], poll_time=0.5)
     rng = np.random.default_rng(0)
-    group, rows = _Group(system, 100, rng), np.empty((100, SHORTLIST * INPUTS), np.float32)
+    group, rows = (
+        AgeCopies(AgeInputs().case_of(system), 100, rng),
+        np.empty((100, SHORTLIST * INPUTS), np.float32),
+    )
     group.restart(rng, rows)
     for source in [0, 0, 1] * 1000:
         group.step((group.shortlists == source).argmax(axis=1), rows)
@@ -96,7 +98,7 @@ def test_shaped_cost_over_time_is_the_aoi():
 
 def test_training_systems_span_the_sizes_and_are_not_the_suites():
     rng = np.random.default_rng(0)
-    drawn = [random_system(rng) for _ in range(300)]
+    drawn = [AgeInputs().random_case(rng, 0).system for _ in range(300)]
     assert (min(map(len, drawn)), max(map(len, drawn)) > 100) == (2, True)
     # The suite's weights are all in ratios of small whole numbers.
     ratios = np.array([s.weights[1] / s.weights[0] for s in drawn]) * 49 * 9 * 4

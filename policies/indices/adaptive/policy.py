@@ -5,9 +5,11 @@ import functools
 
 import numpy as np
 
+from aoi_env._support.arrays import Floats
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
+from policies.design_cache import cached
 from policies.indices.adaptive.tables import tables_of
 from policies.indices.adaptive.tuning import IndexTables, rule_of, tuned
 from policies.protocol.policy import Policy
@@ -15,19 +17,26 @@ from policies.protocol.rule import Rule, lazy_rule
 
 
 def as_modelled(system: System) -> System:
-    told = system.told.without("replay")
-    return told.without("age_power") if objective_of(told) is LATENESS else told
+    assumed = system.told.without("replay")
+    return assumed.without("age_power") if objective_of(assumed) is LATENESS else assumed
 
 
 def prior_of(system: System, is_rough: bool = False) -> IndexTables:
-    """The index's tables. `network-ppo` wants the same, so the last few are kept."""
+    """The index's tables. A rough tuning is for training, whose systems never come again."""
     return copy.deepcopy(_tuned_for(system, is_rough))
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=16)  # `network-ppo` wants the same, with a cache folder or without
 def _tuned_for(system: System, is_rough: bool) -> IndexTables:
-    told = as_modelled(system)
-    return tuned(told, tables_of(told), np.array(age_scale(system)), is_rough)
+    assumed = as_modelled(system)
+    sources, constants = tables = tables_of(assumed)
+
+    def tune() -> tuple[Floats, Floats]:
+        found = tuned(assumed, tables, np.array(age_scale(system)), is_rough)
+        return found[0].urgency, np.array(found[1])
+
+    urgency, chosen = tune() if is_rough else cached("adaptive-index", system.told, (), tune)
+    return sources._replace(urgency=urgency), constants._make(chosen.tolist())
 
 
 class AdaptiveIndex(Policy):

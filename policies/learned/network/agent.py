@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_env._support import checks, progress
 from aoi_env.model.system import System
+from policies.design_cache import cached
 from policies.indices.adaptive import tuning
 from policies.indices.adaptive.policy import as_modelled, prior_of
 from policies.learned import storage
@@ -55,6 +56,13 @@ class NetworkAgent(Policy):
     def _does_no_harm(self) -> bool:
         if len(self.system) > tuning.MOST_SOURCES:
             return True
+        weights = tuple(sorted(self.weights.items()))
+        if cached(storage.NETWORK, self.system.told, weights, lambda: [self._wins_a_trial()])[0]:
+            return True
+        log.info(f"{self.name} did worse in a trial on {self.system.name}, and follows its index")
+        return False
+
+    def _wins_a_trial(self) -> bool:
         search = tuning.Search(as_modelled(self.system), np.array(self.age_scale))
         rules = tuning.rule_of(self._prior), decision.rule_of(self.tables, self.weights)
         with progress.task(f"trying {self.name}"):
@@ -64,7 +72,4 @@ class NetworkAgent(Policy):
         # The network gets the benefit of the doubt, as outages make short runs noisier than a gain.
         doubt = min(np.std(rises, ddof=1) / len(rises) ** 0.5, _MOST_DOUBT * index.objective)
         found = search.excess(self.tables[:2], network), network.objective - doubt
-        if found <= (search.excess(self._prior, index), index.objective):
-            return True
-        log.info(f"{self.name} did worse in a trial on {self.system.name}, and follows its index")
-        return False
+        return found <= (search.excess(self._prior, index), index.objective)

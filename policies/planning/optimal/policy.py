@@ -9,6 +9,7 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.model.system import System
+from policies.design_cache import cached
 from policies.planning.optimal import solver
 from policies.protocol.argmax import first_highest
 from policies.protocol.policy import Policy
@@ -46,10 +47,13 @@ class OptimalPolicy(Policy):
         usual = _POINTS_TO_WAIT if system.idle_time and len(system) == 1 else _POINTS[len(system)]
         points = usual[bool(system.loss.any())] if points is None else points
         points = checks.whole("points", points, 16, int(_LARGEST_GRID ** (1 / len(system))))
-        solution = solver.solve(system, [max(10, points // 3), points * 2 // 3, points])
-        self.aoi, self.aoi_error = solution.aoi, solution.error
-        self._grids = solution.grids / self.age_scale[:, None]
-        costs = solution.costs.reshape(len(solution.costs), -1).T
+        sizes = [max(10, points // 3), points * 2 // 3, points]
+        aoi, error, grids, costs = cached(
+            "optimal", system, (points,), lambda: solver.solve(system, sizes)
+        )
+        self.aoi, self.aoi_error = float(aoi), float(error)
+        self._grids = grids / self.age_scale[:, None]
+        costs = costs.reshape(len(costs), -1).T
         # Only differences matter. The offset gives the test for ties a scale that is never 0.
         self._merits = np.ascontiguousarray(costs.min(axis=1, keepdims=True) - costs)
         self._merits += self.aoi * min(system.slots.min(), system.idle_time or np.inf)

@@ -12,6 +12,7 @@ from aoi_env.model.schedules import in_turns
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import rates_at_bound
 from aoi_env.theory.equivalent import equivalent_system
+from policies.design_cache import cached
 from policies.schedules import closed_form
 from policies.schedules.annealing.budgets import BudgetSearch, divided, needs_pacing, room_for_waits
 from policies.schedules.annealing.judging import Judge
@@ -51,18 +52,24 @@ def annealed(
         checks.whole("seed", seed, 0),
         checks.non_negative("tolerance", tolerance, most=1),
     )
+    orders = cached("annealed", system, tuple(options), lambda: _design(system, options))
+    return CyclicPolicy(system, spelled(system, orders) if needs_pacing(system) else orders)
+
+
+def _design(system: System, options: _Options) -> list[Ints]:
     with progress.task("designing"):
-        orders = _for_the_ages(system, options)
-        is_paced = needs_pacing(system)
-        if is_paced or not system.features.isdisjoint(("outage", "servers")):
-            judge = Judge(system, options.seed)
-            for rival in (in_turns(system), orders):
-                judge.hear(rival)
-            if is_paced:
-                longest = options.max_length or max(options.longest(size), room_for_waits(system))
-                BudgetSearch(system, judge, longest, *options[1:]).run(orders)
-            orders = judge.winner()
-    return CyclicPolicy(system, spelled(system, orders) if is_paced else orders)
+        orders, is_paced = _for_the_ages(system, options), needs_pacing(system)
+        if not is_paced and system.features.isdisjoint(("outage", "servers")):
+            return orders
+        judge = Judge(system, options.seed)
+        for rival in (in_turns(system), orders):
+            judge.hear(rival)
+        if is_paced:
+            longest = options.max_length or max(
+                options.longest(len(system)), room_for_waits(system)
+            )
+            BudgetSearch(system, judge, longest, *options[1:]).run(orders)
+        return judge.winner()
 
 
 def _for_the_ages(system: System, options: _Options) -> list[Ints]:

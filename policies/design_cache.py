@@ -1,0 +1,98 @@
+"""Costly designs, kept in the user's cache folder. A result never depends on what is there.
+
+An entry's key has the system's content, the arguments, all of the project's source and whatever
+else could move a last bit. Its checksum covers that key. Entries hold plain arrays, and no pickles.
+"""
+
+import functools
+import hashlib
+import io
+import os
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import platformdirs
+import scipy
+from numpy.typing import ArrayLike, NDArray
+
+import aoi_env
+from aoi_env._support import IMPORTED_AT, cache_entries
+from aoi_env._support.code_cache import compiler_and_processor
+from aoi_env._support.errors import InputError
+from aoi_env._support.intrinsics import IS_COMPILING
+from aoi_env._support.references import spell
+from aoi_env.model.system import System
+
+_FORMAT = 1
+_WORTH_KEEPING = 0.02  # seconds
+_MOST_BYTES, _MOST_ENTRIES = 256 * 2**20, 4096
+_SUFFIX = ".design"
+
+
+def cached(
+    label: str,
+    system: System,
+    arguments: tuple[Any, ...],
+    design: Callable[[], Sequence[ArrayLike]],
+) -> list[NDArray[Any]]:
+    """What `design` gives, which may depend on nothing but the system and these arguments."""
+    folder = os.environ.get("AOI_CACHE_DIR", platformdirs.user_cache_dir("aoi-env"))
+    if not folder or (key := _key(label, system, arguments)) is None:
+        return [np.asarray(part) for part in design()]
+    path = Path(folder, cache_entries.file_name(label, key, _SUFFIX))
+    if (stored := cache_entries.read(path, key)) is not None:
+        with np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
+            return list(arrays.values())
+    started = time.perf_counter()
+    parts = [np.asarray(part) for part in design()]
+    is_costly = time.perf_counter() - started > _WORTH_KEEPING
+    if is_costly and sum(part.nbytes for part in parts) < _MOST_BYTES / 2:
+        np.savez(content := io.BytesIO(), *parts)
+        cache_entries.write(path, key, content.getvalue())
+        _drop_oldest(path.parent)
+    return parts
+
+
+def _key(label: str, system: System, arguments: tuple[Any, ...]) -> str | None:
+    """`None` for a user's own distribution, whose code no digest covers."""
+    sources = (*system.sources, *system.told.sources)
+    kinds = {type(source.service) for source in sources}
+    if not (all(kind.__module__.startswith("aoi_env.") for kind in kinds) and _code()):
+        return None
+    try:
+        content = system.digest, sorted(system.features), spell(arguments, repr)
+    except InputError:
+        return None
+    return f"{_FORMAT} {label} {content} {_code()}"
+
+
+@functools.cache
+def _code() -> str | None:
+    """`None` if a file changed after this process may have imported it."""
+    packages = Path(aoi_env.__file__).parent, Path(__file__).parent
+    files, digest = (
+        sorted(f for package in packages for f in package.rglob("*.py")),
+        hashlib.sha256(),
+    )
+    try:
+        for file in files:
+            digest.update(file.read_bytes())
+            if file.stat().st_mtime > IMPORTED_AT:
+                return None
+    except OSError:
+        return None
+    libraries = np.__version__, scipy.__version__, compiler_and_processor(), IS_COMPILING
+    return f"{digest.hexdigest()} {libraries}" if files else None
+
+
+def _drop_oldest(folder: Path) -> None:
+    with suppress(OSError):  # another process may be doing the same
+        entries = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+        entries.sort(key=lambda entry: -entry[0].st_mtime)
+        sizes = np.cumsum([status.st_size for status, _ in entries])
+        for _, path in entries[min(int(np.searchsorted(sizes, _MOST_BYTES)), _MOST_ENTRIES) :]:
+            path.unlink()
