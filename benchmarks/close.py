@@ -13,7 +13,7 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import System
-from aoi_env.engine import luck
+from aoi_env.engine import control_variates
 from evaluation.sweeps.plan import read_plan
 
 SUITE = [entry.label for entry in read_plan("suite-v1").systems]
@@ -42,7 +42,7 @@ def _added(name: str, policy: policies.Policy) -> float:
         return time.perf_counter() - start
 
     def without() -> float:
-        with mock.patch.object(luck, "observers_of", return_value=()):
+        with mock.patch.object(control_variates, "observers_of", return_value=()):
             return seconds()
 
     return statistics.median(seconds() / without() for _ in range(15)) - 1

@@ -20,8 +20,8 @@ def simpy_plant(system: System, tables: IndexTables, steps: int) -> float:
     """The weighted share of time late."""
     env, rng, (columns, k) = simpy.Environment(), random.Random(0), tables
     sources = [
-        SimpleNamespace(**dict(zip(columns._fields, map(float, row), strict=True)))
-        for row in zip(*columns, strict=True)
+        SimpleNamespace(**dict(zip(columns.dtype.names, map(float, row), strict=True)))
+        for row in columns.tolist()
     ]
 
     def link(s: Any) -> Iterator[simpy.Event]:

@@ -46,7 +46,7 @@ class _Fields(numba.core.typing.templates.AttributeTemplate):  # type: ignore[mi
         return PointerType(field) if isinstance(field, numba.types.BaseNamedTuple) else field
 
 
-@numba.extending.lower_getattr_generic(PointerType)
+@numba.extending.lower_getattr_generic(PointerType)  # type: ignore[untyped-decorator]
 def _field(context: Any, builder: Any, kind: PointerType, pointer: Any, name: str) -> Any:
     place = kind.target.fields.index(name)
     field = cgutils.gep_inbounds(builder, pointer, 0, place)

@@ -61,14 +61,9 @@ def _judged_as(system: System) -> System:
     """The assumed system, with the true one's aims: ρ must be a value of the true objective."""
     if not system.assumed or (system.scores_aoi and system.assumed.scores_aoi):
         return system.told
+    aims = "deadline", "age_power", "weight"
     sources = tuple(
-        replace(
-            assumed,
-            deadline=true.deadline,
-            max_late=None,
-            age_power=true.age_power,
-            weight=true.weight,
-        )
+        replace(assumed, **{"max_late": None} | {key: getattr(true, key) for key in aims})
         for assumed, true in zip(system.assumed.sources, system.sources, strict=True)
     )
     return replace(system.assumed, sources=sources, objective=system.objective)

@@ -181,7 +181,7 @@ class _Steppers(NamedTuple):
 def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
     @inlined
     def rewarded_step(task: _Task, world: World, row: int, action: int) -> Stepped:
-        outcome, sums = step(world, row, action), task.world.tallies.path[unsigned(row)]
+        outcome, sums = step(world, row, action), task.world.tallies.path[row]
         reward = reward_of(task.reward, sums, outcome)
         return reward, outcome.duration, sums.step_area, sums.step_cost, outcome.delivered
 
@@ -192,7 +192,7 @@ def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
     @kernel
     def step_first(task: _Task, action: int, values: Observation, mask: Any) -> Stepped:
         world = pointer_to(task.world)
-        stepped = rewarded_step(task, world, np.int64(0), action)
+        stepped = rewarded_step(task, world, unsigned(0), action)
         write(task, world, values, mask)
         return stepped
 
@@ -210,7 +210,7 @@ def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
             reward, duration, area, cost, delivered = 0.0, 0.0, 0.0, 0.0, False
             if usually(not resting[row]):
                 reward, duration, area, cost, delivered = rewarded_step(
-                    task, world, row, actions[row]
+                    task, world, unsigned(row), actions[row]
                 )
             steps.rewards[row], steps.durations[row], steps.areas[row] = reward, duration, area
             steps.delivered[row] = delivered

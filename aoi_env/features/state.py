@@ -12,7 +12,7 @@ from aoi_env._support.intrinsics import IS_COMPILING
 Fields = tuple[tuple[str, str], ...]  # a name and a NumPy type for each
 
 
-class _PlainRecord(np.void):
+class _PlainRecord(np.void):  # type: ignore[misc]
     """Without the compiler too, a field is an attribute, even if NumPy has a method of its name."""
 
     def __getattribute__(self, name: str) -> Any:

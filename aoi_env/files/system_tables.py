@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files import schema
@@ -44,7 +43,10 @@ _WORDS = {"objective": set(OBJECTIVE_WORDS)}
 _WORDS |= {name: set(key.words) for name, key in KEYS.items() if key.words}
 _TEXT_KEYS = ("name", "distribution", "assumed", *_WORDS)
 _SYSTEM_KEYS = ("poll_time", *schema.SHARED, "assumed")
-_DURATIONS = ("idle_time", *(name for name, key in KEYS.items() if key.check is checks.duration))
+_DURATIONS = (
+    "idle_time",
+    *(name for name, key in KEYS.items() if key.is_time and not key.may_be_zero),
+)
 _POWER_OF_TIME = dict.fromkeys(("mean", "std", "poll_time", "idle_time"), 1)
 _POWER_OF_TIME |= {name: 1 for name, key in KEYS.items() if key.is_time}
 _POWER_OF_TIME |= {"variance": 2, "second_moment": 2}

@@ -20,7 +20,7 @@ def _drawn_at_random(source: Source) -> Source:
     return replace(source, service=cast(Measured, source.service).taken(in_order=False))
 
 
-def _set_by(keys: tuple[Key, ...]) -> FeatureKeys:
+def _set_by(keys: list[Key]) -> FeatureKeys:
     telling = [key for key in keys if key.implies_feature]
     read = operator.attrgetter(*(key.name for key in telling))
     unset = read(SimpleNamespace(**DEFAULTS))

@@ -4,105 +4,91 @@
 hooks are compiled, so they live in `aoi_env/features`, which a system loads without.
 """
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, unknown
 from aoi_env._support.limits import MAX_TIME
 
-Check = Callable[[str, Any], Any]  # returns the value in its plain type
-
 
 class Key(NamedTuple):
     name: str
-    default: float | str | None
-    check: Check
+    default: float | str | None = None
     is_time: bool = False
     is_share: bool = False  # and so a table may give it in percent
+    may_be_zero: bool = True
+    most: float = math.inf
+    range: str = ""  # in words, unless it is a time
     words: tuple[str, ...] = ()  # its values, if it is text
     needs: str = ""  # another key that must be set with it, a comma, and what that key is
     implies_feature: bool = True  # false if it means nothing without another key
 
-
-def _duration(name: str, implies_feature: bool = True) -> Key:
-    return Key(name, None, checks.duration, is_time=True, implies_feature=implies_feature)
-
-
-def _time_or_zero(name: str, default: float | None) -> Key:
-    return Key(name, default, lambda key, x: checks.non_negative(key, x, MAX_TIME), is_time=True)
-
-
-def _number(holds: Callable[[float], bool], need: str) -> Check:
-    def check(key: str, value: Any) -> float:
-        if not holds(number := checks.non_negative(key, value)):
-            raise InputError(f"{key} must be {need}, not {number:g}", key)
+    def check(self, value: Any) -> Any:
+        """Returns the value in its plain type."""
+        if self.words:
+            word = value.strip().lower() if isinstance(value, str) else value
+            if word not in self.words:
+                raise InputError(str(unknown(self.name, value, self.words)), self.name)
+            return word
+        if self.is_time and not self.may_be_zero:
+            return checks.duration(self.name, value)
+        number = checks.non_negative(self.name, value, MAX_TIME if self.is_time else math.inf)
+        if number > self.most or not (number or self.may_be_zero):
+            raise InputError(f"{self.name} must be {self.range}, not {number:g}", self.name)
         return number
 
-    return check
 
+_DURATION: dict[str, Any] = {"is_time": True, "may_be_zero": False}
+_UP_TO_1: dict[str, Any] = {"is_share": True, "most": 1.0}
+_BELOW_1: dict[str, Any] = {"is_share": True, "most": math.nextafter(1.0, 0.0), "default": 0.0}
 
-def _share(name: str, default: float | None, holds: Any, need: str, needs: str = "") -> Key:
-    return Key(name, default, _number(holds, need), is_share=True, needs=needs)
-
-
-def _one_of(name: str, *words: str, needs: str) -> Key:
-    def check(key: str, value: Any) -> str:
-        word = value.strip().lower() if isinstance(value, str) else value
-        if word not in words:
-            raise InputError(str(unknown(key, value, words)), key)
-        return str(word)
-
-    return Key(name, words[0], check, words=words, needs=needs)
-
-
-_OF_THE_TIME = "a share of the time"
 KEYS_BY_FEATURE = {
-    "timeout": (_duration("timeout"),),
-    "outage": (
-        _share(
+    "timeout": [Key("timeout", **_DURATION)],
+    "outage": [
+        Key(
             "outage_share",
-            0.0,
-            lambda x: x < 1,
-            f"{_OF_THE_TIME} below 1 (0.1 for 10%)",
+            **_BELOW_1,
+            range="a share of the time below 1 (0.1 for 10%)",
             needs="outage_time, the mean length of an outage",
         ),
-        _duration("outage_time", implies_feature=False),
-    ),
-    "arrivals": (
-        _duration("arrival_interval"),
-        _one_of(
+        Key("outage_time", **_DURATION, implies_feature=False),
+    ],
+    "arrivals": [
+        Key("arrival_interval", **_DURATION),
+        Key(
             "arrivals",
             "poisson",
-            "periodic",
+            words=("poisson", "periodic"),
             needs="arrival_interval, the mean time between samples",
         ),
-    ),
-    "relay": (
-        _share("relay_loss", 0.0, lambda x: x < 1, "a probability below 1 (0.05 for 5%)"),
-        _time_or_zero("relay_delay", 0.0),
-    ),
-    "deadline": (
-        _duration("deadline"),
-        _share(
+    ],
+    "relay": [
+        Key("relay_loss", **_BELOW_1, range="a probability below 1 (0.05 for 5%)"),
+        Key("relay_delay", 0.0, is_time=True),
+    ],
+    "deadline": [
+        Key("deadline", **_DURATION),
+        Key(
             "max_late",
-            None,
-            lambda x: x <= 1,
-            f"{_OF_THE_TIME}, up to 1 (0.01 for 1%)",
+            **_UP_TO_1,
+            range="a share of the time, up to 1 (0.01 for 1%)",
             needs="deadline, the age above which the source is late",
         ),
-    ),
+    ],
     # A higher power could overflow at the longest times.
-    "age_power": (Key("age_power", 1.0, _number(lambda x: 0 < x <= 8, "above 0 and at most 8")),),
-    "duty_cycle": (
-        _share(
+    "age_power": [Key("age_power", 1.0, may_be_zero=False, most=8, range="above 0 and at most 8")],
+    "duty_cycle": [
+        Key(
             "duty_cycle",
             1.0,
-            lambda x: 0 < x <= 1,
-            f"{_OF_THE_TIME} above 0, up to 1 (0.01 for 1%)",
-        ),
-    ),
-    "credit": (_time_or_zero("max_credit", None),),
+            **_UP_TO_1,
+            may_be_zero=False,
+            range="a share of the time above 0, up to 1 (0.01 for 1%)",
+        )
+    ],
+    "credit": [Key("max_credit", is_time=True)],
 }
 KEYS = {key.name: key for keys in KEYS_BY_FEATURE.values() for key in keys}
 DEFAULTS: dict[str, Any] = {name: key.default for name, key in KEYS.items()}
@@ -114,7 +100,7 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
     for name in given.keys() - KEYS.keys():
         raise TypeError(str(unknown("keyword", name, KEYS)))
     values = DEFAULTS | {
-        name: KEYS[name].check(name, value)
+        name: KEYS[name].check(value)
         for name, value in given.items()
         if value is not None and value is not DEFAULTS[name]
     }

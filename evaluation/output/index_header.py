@@ -24,19 +24,19 @@ _CONSTANTS = {
 
 
 def index_header(design: Design, prefix: str) -> str:
-    policy, told = design.policy, design.system.told
+    policy, assumed = design.policy, design.system.told
     columns: dict[str, Floats] = {
         "scale": policy.age_scale,
-        "airtime": told.means,
-        "duty_cycle": told.column("duty_cycle"),
-        "max_credit": told.column("max_credit", -1.0),
+        "airtime": assumed.means,
+        "duty_cycle": assumed.column("duty_cycle"),
+        "max_credit": assumed.column("max_credit", -1.0),
     }
     if isinstance(policy, QuadraticIndexPolicy):
         columns |= zip(("square", "linear", "constant"), policy.coefficients, strict=True)
         body = filled("quadratic_index", prefix)
     else:
         sources, tuned = policy.rule.tables
-        columns |= sources._asdict()
+        columns |= {name: sources[name] for name in sources.dtype.names}
         constants = {
             key: repr(float(value)) for key, value in (_CONSTANTS | tuned._asdict()).items()
         }

@@ -47,11 +47,11 @@ def check_policy(
         >>> evaluation.check_policy("whittle", "two-source")
         []
     """
-    own = system if system is not None else _own_system(policy)
-    loaded = load_system(_fitting_system(policy) if own is None else own)
+    given = system if system is not None else _own_system(policy)
+    loaded = load_system(_fitting_system(policy) if given is None else given)
     name, made, home = resolve(policy, loaded)
     with home(), batching.global_generators_restored(), blamed(name):
-        trial = _Trial(made, loaded, env, masks_matter=own is None or masks_actions(loaded))
+        trial = _Trial(made, loaded, env, masks_matter=given is None or masks_actions(loaded))
         faults = trial.faults()
     if faults:
         raise InputError(f"{name} is not fit to be scored: {'; '.join(faults)}")
@@ -130,7 +130,7 @@ class _Trial:
             env.reset(seed=row)
             paths.append([env.step(a)[0] for a in rng.integers(len(self.system), size=_STEPS)])
         steps = [
-            {key: np.array([own[key] for own in step]) for key in step[0]}
+            {key: np.array([view[key] for view in step]) for key in step[0]}
             for step in zip(*paths, strict=True)
         ]
         if self._on_network:

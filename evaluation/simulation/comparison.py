@@ -116,8 +116,8 @@ class Comparison:
         Returns:
             The share of round robin's objective that it saves.
         """
-        own = self.round_robin_aoi if self.system.scores_aoi else self.round_robin_objective
-        return 1 - self.value(result.refined) / (own or math.nan)
+        baseline = self.round_robin_aoi if self.system.scores_aoi else self.round_robin_objective
+        return 1 - self.value(result.refined) / (baseline or math.nan)
 
     def gap(self, result: Result) -> float:
         """Compare a policy with the bound that holds for it.
@@ -143,7 +143,7 @@ class Comparison:
             Its match in `informed`, or `None`.
         """
         pairs = zip(self.results, self.informed or [], strict=False)
-        return next((informed for own, informed in pairs if own is result), None)
+        return next((informed for assumed, informed in pairs if assumed is result), None)
 
     def cost_of_assuming(self, result: Result) -> float:
         """What the wrong model costs a policy.
@@ -266,12 +266,13 @@ def compare(
     stopping.check_precision(precision, steps)
     loaded = assuming(load_system(system), assumed)
     sampler = Sampler(steps, seed, precision, checks.jobs(jobs))
-    listed, left_out = ([], {}) if policies is None else (_checked(policies), {})
+    left_out: dict[str, str] = {}
     if policies is None:
         count = sum(len(loaded) <= entry.quick_up_to for entry in registry.ZOO.values())
         runs = sampler.start(loaded, _the_zoo(loaded, left_out), count, tails)[::-1]
-        listed = [run.profile.name for run in runs]
+        listed: list[Any] = [run.profile.name for run in runs]
     else:
+        listed = _checked(policies)
         runs = sampler.start(loaded, [resolve(each, loaded) for each in listed], len(listed), tails)
     informed = [None if assumed is None else _informed(loaded, each, sampler) for each in listed]
     sampler.race(loaded, runs, informed)
@@ -293,7 +294,7 @@ def compare(
         results,
         dict(reversed(left_out.items())),
         _optimum(loaded, [run.profile.policy for run in runs]),
-        None if assumed is None else [run and run.result() for run in informed],
+        None if assumed is None else [run.result() if run else None for run in informed],
         baseline.objective,
         tight_bound(_allowing(loaded, any(r.idle_share > 0 for r in results))) if tight else None,
         precision,

@@ -115,7 +115,10 @@ class Design:
 
     def _values(self, owner: Result | SourceResult, keys: tuple[str, ...]) -> dict[str, Any]:
         estimates = {key: getattr(owner, key) for key in keys}
-        return {key: own and finite_or_none(self.value(own)) for key, own in estimates.items()}
+        return {
+            key: estimate and finite_or_none(self.value(estimate))
+            for key, estimate in estimates.items()
+        }
 
 
 def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:

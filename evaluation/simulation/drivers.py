@@ -1,8 +1,8 @@
-"""The three ways to drive paths: a compiled rule, an object with `predict`, or a function."""
+"""The ways to drive paths: a compiled rule, a function, or an object with `predict`."""
 
 import operator
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import gymnasium
 import numpy as np
@@ -11,6 +11,8 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.foreign import is_foreign, seed_foreign
 from aoi_env.engine import control_variates
+from aoi_env.engine.costs import TAILS
+from aoi_env.engine.observers import GAPS
 from aoi_env.envs.network_view import Layout
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
@@ -29,88 +31,71 @@ from policies.protocol.tallied_paths import TalliedPaths
 _ROWS = 32
 
 
+class Setup(NamedTuple):
+    system: System
+    profile: Profile
+    ask: Ask
+    env: str | None  # whose observation an object with `predict` meets
+    wrap: Wrap | None
+    tails: bool
+    seed: int
+
+    def paths(self, rows: int, scale: Floats, history: bool, may_idle: bool) -> TalliedPaths:
+        system, profile = self.system, self.profile
+        is_light = profile.is_pattern and not system.features and system.scov.max() <= 1
+        observers = [*control_variates.observers_of(system, not is_light), *[TAILS] * self.tails]
+        observers += [] if profile.is_fixed else [GAPS]
+        return TalliedPaths(system, rows, self.seed, scale, observers, history, may_idle)
+
+
 class Driver(Protocol):
     paths: TalliedPaths
     chunk: int  # steps that pass in a blink, so that progress and Ctrl-C answer
-    doubts: list[str]
+    doubts: Sequence[str] = ()
 
     def advance(self, steps: int) -> None: ...
 
 
-def make_driver(
-    system: System,
-    profile: Profile,
-    seed: int,
-    ask: Ask,
-    env: str | None = None,
-    tails: bool = False,
-    wrap: Wrap | None = None,
-) -> Driver:
-    """`env` is whose observation an object with `predict` meets."""
-    policy = profile.policy
-    wrap = wrap or getattr(policy, "__dict__", {}).get("wrap")
+def make_driver(setup: Setup) -> Driver:
+    policy = setup.profile.policy
+    wrap = setup.wrap or getattr(policy, "__dict__", {}).get("wrap")
     if wrap is not None and not (callable(wrap) and hasattr(policy, "predict")):
         raise InputError("wrap is a function of an environment, and is for an object with predict")
     if wrap or wrapped.is_padded(policy):
-        return _WrappedDriver(system, policy, seed, ask, env, tails, wrap)
-    if profile.rule:
-        return _CompiledDriver(system, profile, profile.rule, seed, ask, tails)
+        return _WrappedDriver(setup._replace(wrap=wrap))
+    if setup.profile.rule:
+        return _CompiledDriver(setup, setup.profile.rule)
     if hasattr(policy, "predict"):
-        return _PredictDriver(system, policy, seed, ask, env, tails)
-    if env is not None:
+        return _PredictDriver(setup)
+    if setup.env is not None:
         raise InputError("env is for an object with predict; a function always gets the ages")
-    return _FunctionDriver(system, policy, seed, ask, tails)
+    return _FunctionDriver(setup)
 
 
-class _CompiledDriver:
-    def __init__(
-        self, system: System, profile: Profile, rule: Rule, seed: int, ask: Ask, tails: bool
-    ) -> None:
-        self.doubts: list[str] = []
-        policy, is_light = profile.policy, not system.features and system.scov.max() <= 1
-        variates = control_variates.observers_of(system, not (profile.is_pattern and is_light))
-        self.paths = TalliedPaths(
-            system,
-            1,
-            seed,
-            policy.age_scale,
-            rule.reads_history,
-            rule.idles,
-            tails,
-            gaps=not profile.is_fixed,
-            variates=variates,
-        )
+class _CompiledDriver(Driver):
+    def __init__(self, setup: Setup, rule: Rule) -> None:
+        policy = setup.profile.policy
+        self.paths = setup.paths(1, policy.age_scale, rule.reads_history, rule.idles)
         self.chunk = max(1, int(4_000_000 / rule.work))
         self._ask: Ask = operator.call
         if is_foreign(rule.decide):
-            self._ask = ask
-            seed_foreign(seed)
-        memory = self._ask(policy.initial_memory, 1, seed)[0]
+            self._ask = setup.ask
+            seed_foreign(setup.seed)
+        memory = self._ask(policy.initial_memory, 1, setup.seed)[0]
         self._follow = self._ask(self.paths.follower, rule, memory)
 
     def advance(self, steps: int) -> None:
         self._ask(self._follow, steps)
 
 
-class _FunctionDriver:
+class _FunctionDriver(Driver):
     """One path, since a function may keep state of its own."""
 
     chunk = 1000
 
-    def __init__(
-        self, system: System, function: Callable[[Floats], Any], seed: int, ask: Ask, tails: bool
-    ) -> None:
-        self.paths = TalliedPaths(
-            system,
-            1,
-            seed,
-            age_scale(system),
-            may_idle=may_idle(system),
-            tails=tails,
-            variates=control_variates.observers_of(system),
-        )
-        self.doubts: list[str] = []
-        self._function, self._ask = function, ask
+    def __init__(self, setup: Setup) -> None:
+        self.paths = setup.paths(1, age_scale(setup.system), False, may_idle(setup.system))
+        self._function, self._ask = setup.profile.policy, setup.ask
 
     def advance(self, steps: int) -> None:
         sources = np.zeros(1, np.int64)
@@ -120,15 +105,14 @@ class _FunctionDriver:
             self.paths.poll(sources)
 
 
-class _PredictDriver:
+class _PredictDriver(Driver):
     """Many paths at once if `predict` takes a batch and keeps its rows apart, and else one."""
 
     chunk = 100
 
-    def __init__(
-        self, system: System, policy: Any, seed: int, ask: Ask, env: str | None, tails: bool
-    ) -> None:
-        self._policy, self._ask = policy, ask
+    def __init__(self, setup: Setup) -> None:
+        system, policy, env = setup.system, setup.profile.policy, setup.env
+        self._policy, self._ask = policy, setup.ask
         is_dict = isinstance(getattr(policy, "observation_space", None), gymnasium.spaces.Dict)
         if is_dict and env == POLLING:
             raise InputError(f"its observation_space is a Dict, which {POLLING} does not give")
@@ -152,16 +136,7 @@ class _PredictDriver:
         rows = trial.rows if self._is_batched and not mixes else 1
         idles = self._on_network or may_idle(system)
         made_for = getattr(policy, "system", system) if isinstance(policy, Policy) else system
-        self.paths = TalliedPaths(
-            system,
-            rows,
-            seed,
-            age_scale(made_for),
-            self._on_network,
-            idles,
-            tails,
-            variates=control_variates.observers_of(system),
-        )
+        self.paths = setup.paths(rows, age_scale(made_for), self._on_network, idles)
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
@@ -192,26 +167,18 @@ class _PredictDriver:
         return sources.astype(np.int64)
 
 
-class _WrappedDriver:
+class _WrappedDriver(Driver):
     """Many paths at once for a Stable-Baselines3 model, which is known to keep them apart."""
 
     chunk = 20
 
-    def __init__(
-        self,
-        system: System,
-        policy: Any,
-        seed: int,
-        ask: Ask,
-        env: str | None,
-        tails: bool,
-        wrap: Wrap | None,
-    ) -> None:
+    def __init__(self, setup: Setup) -> None:
+        system, policy, ask, wrap = setup.system, setup.profile.policy, setup.ask, setup.wrap
         self._policy, self._ask, self._predict, self._state = policy, ask, Predictor(policy), None
         self._is_batched, around = sb3_inputs.is_model(policy), wrap or (lambda env: env)
         rows = _ROWS if self._is_batched else 1
-        base = ask(wrapped.environment_for, system, policy, around, env)
-        self._copies = ask(wrapped.WrappedCopies, base, around, rows, seed)
+        base = ask(wrapped.environment_for, system, policy, around, setup.env)
+        self._copies = ask(wrapped.WrappedCopies, base, around, rows, setup.seed)
         self._inputs = sb3_inputs.Inputs([], [])
         if self._is_batched and wrap:
             layers = wrapped.layers_of(self._copies.envs[0])
@@ -219,15 +186,7 @@ class _WrappedDriver:
         elif self._is_batched:
             self._inputs = sb3_inputs.inputs_of(policy, system)
         self.doubts = self._inputs.doubts
-        self.paths = TalliedPaths(
-            system,
-            rows,
-            seed,
-            age_scale(system),
-            may_idle=True,
-            tails=tails,
-            variates=control_variates.observers_of(system),
-        )
+        self.paths = setup.paths(rows, age_scale(system), False, True)
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):

@@ -1,6 +1,7 @@
 """From a run's batches to its estimates."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ _ENDLESS_IF_STARVED = "aoi", "peak_aoi", "cost"
 
 
 class Estimates(NamedTuple):
-    totals: list[Estimate]  # of `METRICS`
+    totals: tuple[Estimate, Estimate, Estimate]  # of `METRICS`
     objective: Estimate
     refined: Estimate
     sources: list[SourceResult]
@@ -76,7 +77,7 @@ def estimates(
     ]
     objective = objective_of(system).name.lower()
     refined = _refined(system, totals[objective], batches, other_starts)
-    return Estimates([totals[metric] for metric in METRICS], totals[objective], refined, sources)
+    return Estimates(operator.itemgetter(*METRICS)(totals), totals[objective], refined, sources)
 
 
 def _refined(
@@ -86,10 +87,12 @@ def _refined(
         return plain
     width = max(found.half_width, ROUNDING * found.value)
     if other_starts:
-        others = [own for run in other_starts if (own := refine(system, run))]
+        others = [other for run in other_starts if (other := refine(system, run))]
         if len(others) < len(other_starts):
             return plain
-        effect = start_effect([own.value for own in others], [own.error**2 for own in others])
+        effect = start_effect(
+            [other.value for other in others], [other.error**2 for other in others]
+        )
         width = math.hypot(width, effect)
     return Estimate(found.value, max(found.value - width, 0.0), found.value + width, plain.exact)
 

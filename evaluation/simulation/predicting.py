@@ -37,4 +37,4 @@ def masks_of(observation: Any) -> Flags:
 
 def first_row(observations: Any) -> Any:
     is_dict = isinstance(observations, dict)
-    return {key: own[0] for key, own in observations.items()} if is_dict else observations[0]
+    return {key: rows[0] for key, rows in observations.items()} if is_dict else observations[0]

@@ -1,4 +1,4 @@
-"""The objective with the known luck taken out, by regression on the sums of `engine/luck.py`."""
+"""The refined objective: a regression on the control variates of `engine/control_variates.py`."""
 
 import math
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class Refined(NamedTuple):
 
 
 def takes_expected_area(system: System) -> bool:
-    """Whether the area's own luck has a known slope, which a heavy tail would hide from a fit."""
+    """Whether the excess area has a known coefficient, which a heavy tail would hide from a fit."""
     return system.scores_aoi and system.servers == 1 and not system.replays
 
 

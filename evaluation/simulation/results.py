@@ -96,7 +96,7 @@ class Result:
         idle_share: The share of the steps that were waits.
         objective: The plain average of the objective: the AoI, unless the system says otherwise.
         over_budget: The sources above their `duty_cycle` or `max_late`.
-        refined: The objective, with the known luck of the draws taken out. Compare by this.
+        refined: The objective, narrowed by control variates. Compare by this.
         paths: How many it ran on. Only runs on as many meet the same draws under one seed.
     """
 

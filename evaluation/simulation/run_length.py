@@ -79,7 +79,7 @@ def plan_run(
         warmup = min(max(1000, _WARMUP_GAPS * gap), max(steps, _WARMUP_GAPS * len(system)))
     shortest = max(_SHORTEST_STAGE, shortest_batch * BATCHES * max(gap, cycle))
     first = max((steps // shortest).bit_length() - 1, 0) if shortest_batch else 0
-    stages = []
+    stages: list[Stage] = []
     for halvings in range(first, -1, -1):
         if rows == 1:
             ends = _batch_ends(steps, cycle, halvings)
@@ -112,7 +112,7 @@ def _longest_gap(system: System, rates: Floats | None) -> int:
     if links.outage_share.any():  # an outage and the time up between two are one long gap
         cycles = (links.outage_time / np.maximum(links.outage_share, 1e-3))[links.outage_share > 0]
         gap = max(gap, math.ceil(cycles.max() / system.slots.mean()))
-    return gap
+    return int(gap)
 
 
 def _batch_ends(steps: int, cycle: int, halvings: int) -> list[int]:

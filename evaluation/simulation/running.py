@@ -1,6 +1,5 @@
 """One policy's run: plan it, simulate it, estimate its figures, and check them."""
 
-import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,8 +12,8 @@ from aoi_env.engine.paths import Batch
 from aoi_env.model.system import System
 from evaluation.simulation import diagnosis
 from evaluation.simulation.budgets import breaches
-from evaluation.simulation.drivers import Driver, make_driver
-from evaluation.simulation.estimating import Estimates, estimates
+from evaluation.simulation.drivers import Driver, Setup, make_driver
+from evaluation.simulation.estimating import estimates
 from evaluation.simulation.profile import Profile
 from evaluation.simulation.results import Result
 from evaluation.simulation.run_length import Plan, plan_run
@@ -37,7 +36,7 @@ class _Simulation:
         """Until it has done so many stages. It yields the steps of each short part."""
         driver = self.driver
         for stage in self.plan.stages[self.stages_done : stages]:
-            kept, tails = [], {key: self.batches.pop(key, 0) for key in TAIL_FIELDS}
+            kept, tails = [], {key: self.batches.pop(key, np.zeros(1)) for key in TAIL_FIELDS}
             for cut in stage.cuts:
                 while steps := min(driver.chunk, cut.step - driver.paths.steps):
                     driver.advance(steps)
@@ -83,10 +82,8 @@ class Run:
         steps, warmup = (None if count is None else int(count) for count in (steps, warmup))
         with located(resolved.name), resolved.home():
             self.profile = profile = Profile.of(system, resolved, ask)
-            self._start = functools.partial(
-                make_driver, system, profile, ask=ask, env=env, wrap=wrap
-            )
-            driver = self._start(self.seed, tails=tails)
+            self._setup = Setup(system, profile, ask, env, wrap, tails, self.seed)
+            driver = make_driver(self._setup)
         self.rows, shortest = len(driver.paths.roots), in_stages * _SHORTEST_STAGE
         self._main = _Simulation(
             driver, plan_run(system, profile, self.rows, steps, warmup, shortest)
@@ -132,7 +129,8 @@ class Run:
             for number, seed in enumerate(seeds):
                 if number == len(self._others):
                     with located(self.profile.name), self.profile.home():
-                        self._others.append(_Simulation(self._start(seed), plan))
+                        driver = make_driver(self._setup._replace(tails=False, seed=seed))
+                    self._others.append(_Simulation(driver, plan))
                 stages = max(len(plan.stages) - stages_left, 1)
                 if self._others[number].stages_done < stages:
                     self._result = None
@@ -160,18 +158,14 @@ class Run:
             starved, undecided = diagnosis.find_silent(system, self._main.driver.paths)
         else:
             starved, undecided = profile.rates == 0, np.zeros(len(system), bool)
-        estimate: Callable[[list[Batch]], Estimates] = functools.partial(
-            estimates, system, batches, starved=starved, exact=profile.exact
-        )
-        found = estimate([other.batches for other in self._others])
-        # More steps do not shrink the effect of the start, so it does not count as too short a run.
-        aoi = (estimate([]) if self._others else found).totals[0]
-        doubts = diagnosis.of_length(system, batches, aoi, starved, undecided, steps)
+        others = [other.batches for other in self._others]
+        found = alone = estimates(system, batches, others, starved, profile.exact)
+        if others:  # more steps do not shrink the effect of the start, so it is no sign of too few
+            alone = estimates(system, batches, [], starved, profile.exact)
+        doubts = diagnosis.of_length(system, batches, alone.totals[0], starved, undecided, steps)
         return Result(
             profile.name,
-            found.totals[0],
-            found.totals[1],
-            found.totals[2],
+            *found.totals,
             objective=found.objective,
             refined=found.refined,
             paths=self.rows,

@@ -52,7 +52,8 @@ class Sampler(NamedTuple):
         if (precision := self.precision) is None:
             return
         pairs = [(run, twin) for run, twin in zip(runs, informed, strict=True) if twin]
-        everyone, going_on = [*runs, *filter(None, informed)], []
+        everyone = [*runs, *filter(None, informed)]
+        going_on: list[Run] = []
         while True:
             before = [run.steps for run in everyone]
             self._simulate([Job(run, run.next_stage()) for run in going_on], len(going_on))

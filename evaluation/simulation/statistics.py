@@ -37,12 +37,12 @@ class Ratios(NamedTuple):
 
 def with_start_effect(run: Ratios, others: list[Ratios]) -> Floats:
     """Half widths, wider where runs from other starts differ by more than their batches explain."""
-    own = run.half_widths()
+    widths = run.half_widths()
     if not others or min(len(other.residuals) for other in others) < 2:
-        return own
+        return widths
     with np.errstate(invalid="ignore"):
         variances = [other.residuals.var(axis=0, ddof=1) / len(other.residuals) for other in others]
-    return np.hypot(own, start_effect([other.values for other in others], variances))
+    return np.hypot(widths, start_effect([other.values for other in others], variances))
 
 
 def start_effect(values: ArrayLike, variances: ArrayLike) -> Floats:

@@ -110,13 +110,13 @@ class WrappedCopies:
         self._taps = [_Tap(copy.deepcopy(env), root) for root in roots]
         self.envs = [_wrapped(wrap, tap) for tap in self._taps]
         seeds = np.random.SeedSequence(seed).generate_state(rows).tolist()
-        self._seen = [env.reset(seed=own)[0] for env, own in zip(self.envs, seeds, strict=True)]
+        self._seen = [env.reset(seed=each)[0] for env, each in zip(self.envs, seeds, strict=True)]
         self._sources, self.starts = len(env.system), np.ones(rows, bool)
 
     def observe(self) -> Any:
         first = self._seen[0]
         if isinstance(first, dict):
-            return {key: np.array([own[key] for own in self._seen]) for key in first}
+            return {key: np.array([each[key] for each in self._seen]) for key in first}
         return np.array(self._seen)
 
     def masks(self) -> Any:

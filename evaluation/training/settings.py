@@ -45,8 +45,8 @@ class Settings:
             stored * (_BYTES_A_NETWORK_STEP if algo == NETWORK else _BYTES_A_STEP),
         )
         checks.fits_in_memory("fit_steps", values.get("fit_steps", 0) * _BYTES_A_FITTED_STEP)
-        own = {field.name: values.pop(field.name) for field in fields(cls)[:-1]}
-        return cls(**own, algorithm=values)
+        named = {field.name: values.pop(field.name) for field in fields(cls)[:-1]}
+        return cls(**named, algorithm=values)
 
 
 def _checked(key: str, value: Any, default: float) -> float:

@@ -56,9 +56,7 @@ class Validation:
         warmup = max(self._batch_steps // 2, 20 * len(system))
         for seed in range(self._seed, self._seed + runs):
             variates = control_variates.observers_of(system)
-            paths = TalliedPaths(
-                system, 1, seed, scale, rule.reads_history, rule.idles, variates=variates
-            )
+            paths = TalliedPaths(system, 1, seed, scale, variates, rule.reads_history, rule.idles)
             follow, batches = paths.follower(rule, rule.initial_memory(1, 0)[0]), []
             for steps in (warmup, *[self._batch_steps] * (BATCHES // runs)):
                 follow(steps)

@@ -65,6 +65,6 @@ def _blocking(weights: Floats, turns: Floats, slack: Floats) -> Floats:
     order = np.argsort(slack)
     held_up = np.searchsorted(slack[order], turns)
     w0, w1, w2 = (np.append(0, np.cumsum((weights * slack**k)[order]))[held_up] for k in range(3))
-    own = weights * np.maximum(turns - slack, 0) ** 2
-    blocking: Floats = np.maximum(w0 * turns**2 - 2 * w1 * turns + w2 - own, 0)
+    itself = weights * np.maximum(turns - slack, 0) ** 2
+    blocking: Floats = np.maximum(w0 * turns**2 - 2 * w1 * turns + w2 - itself, 0)
     return blocking

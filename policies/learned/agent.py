@@ -44,8 +44,8 @@ class Agent(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
-        told = self.system.told
-        tables, size = SystemTables.of(told, plan_turns(told)), len(self.system)
+        assumed = self.system.told
+        tables, size = SystemTables.of(assumed, plan_turns(assumed)), len(self.system)
         embed, embed_bias, own, own_bias, context, head = (self.weights[k] for k in storage.LAYERS)
         layers = _Layers(
             as_matrix(embed, takes_hidden=False),

@@ -1,21 +1,21 @@
 """Sample paths that keep, per source, the sums that time averages need."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Ints, Observation
-from aoi_env._support.compiled import kernel, long_kernel, specialise, unchecked
+from aoi_env._support.compiled import kernel, long_kernel, specialise, unchecked, unsigned
 from aoi_env._support.foreign import is_foreign
 from aoi_env._support.intrinsics import pointer_to, usually
 from aoi_env._support.streams import new_streams
 from aoi_env.engine import control_variates
 from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
 from aoi_env.engine.observation import AGE, Observe
-from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer
+from aoi_env.engine.observers import AGES, POLLS, Observer
 from aoi_env.engine.paths import Batch, Paths
 from aoi_env.engine.step import Step, World, flag_setter
 from aoi_env.engine.variants import shown_bits
@@ -34,7 +34,7 @@ _AGES_ALONE = shown_bits([AGE.name])
 class TalliedPaths(Paths):
     """Row 0 meets the same service times and losses as an environment reset with `seed`.
 
-    Observations are ages over `age_scale`.
+    It has the `observers` beside those of the objective. Observations are ages over `age_scale`.
     """
 
     def __init__(
@@ -43,16 +43,14 @@ class TalliedPaths(Paths):
         rows: int,
         seed: int,
         age_scale: Floats,
+        observers: Collection[Observer] = (),
         history: bool = False,
         may_idle: bool = False,
-        tails: bool = False,
-        gaps: bool = True,
-        variates: tuple[Observer, ...] = (),
     ) -> None:
-        if tails:
+        if TAILS in observers:
             checks.fits_in_memory("the tails", 16 * TAIL_BINS * len(system) * (rows + 3))
-        optional = [TAILS] * tails + [GAPS] * gaps
-        observers = AGES, POLLS, *observers_of(system), *optional, *variates
+        variates = control_variates.SERVICE in observers
+        observers = AGES, POLLS, *observers_of(system), *observers
         self._shows_credit = "credit" in system.told.features
         may_idle = may_idle or masks_actions(system) or self._shows_credit
         super().__init__(system, rows, observers, [HISTORY] * history, may_idle)
@@ -127,7 +125,7 @@ def _row_stepper(step: Step) -> Callable[[World, Ints], None]:
     def step_rows(world: World, sources: Ints) -> None:
         pointer = pointer_to(world)
         for row in range(len(sources)):
-            step(pointer, row, sources[row])
+            step(pointer, unsigned(row), sources[row])
 
     return step_rows
 
@@ -153,10 +151,10 @@ def _follower(
             if observes:
                 observe(pointer, observed)
                 unscale(pointer_to(given), world.paths.path[0].server)
-            action = np.int64(decide(given.seen, tables, memory, scratch))
+            action: Any = np.int64(decide(given.seen, tables, memory, scratch))
             if not usually(0 <= action < actions):
                 return int(action)
-            step(pointer, np.int64(0), action)
+            step(pointer, unsigned(0), action)
         return 0
 
     return follow

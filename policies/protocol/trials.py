@@ -26,9 +26,7 @@ class Trial(NamedTuple):
         cls, system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0
     ) -> "Trial":
         """After a warm-up of a tenth of the steps."""
-        paths = TalliedPaths(
-            system, 1, _SEED + seed, age_scale, rule.reads_history, rule.idles, gaps=False
-        )
+        paths = TalliedPaths(system, 1, _SEED + seed, age_scale, (), rule.reads_history, rule.idles)
         follow = paths.follower(rule, rule.initial_memory(1, seed)[0])
         call = max(1, int(_CALL / rule.work))
         for part in (steps // 10, steps):

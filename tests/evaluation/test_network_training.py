@@ -2,7 +2,11 @@
 
 import numpy as np
 import pytest
+from support import short_run
 
+import aoi_env
+import policies
+from evaluation.training.network import values
 from evaluation.training.network.copies import NetworkCopies, fitted_values, if_sound
 from evaluation.training.network.inputs import NetworkInputs
 from evaluation.training.network.step import FULL_WIDTH

@@ -78,9 +78,7 @@ def test_its_interval_covers_the_exact_value(keys):
 def test_every_term_has_mean_zero_under_a_policy_that_reacts_and_is_misinformed():
     system = three(**EVERYTHING, scov=2, servers=2, assumed=System.from_moments(1, [5, 5, 1]))
     policy, sums = policies.make("max-weight", system), []
-    paths = TalliedPaths(
-        system, 1, 0, policy.age_scale, variates=control_variates.observers_of(system)
-    )
+    paths = TalliedPaths(system, 1, 0, policy.age_scale, control_variates.observers_of(system))
     for _ in range(400):
         paths.follower(policy.rule, np.empty(0))(5000)
         sums.append(paths.end_batch(0))

@@ -54,7 +54,9 @@ class NetworkCopies(Copies):
         by_row = observed.values.reshape(-1, rows, len(system)), observed.mask.reshape(rows, -1)
         self._balances = prior.initial_memory(rows, 0)
         variates = len(_VARIATES) + len(_INTERACTING) * values.COVARIATES
-        of_terms, self._of_variates = fitted or (np.zeros(basis.width), np.zeros(variates))
+        of_terms, self._of_variates = fitted or values.Values(
+            *map(np.zeros, (basis.width, variates))
+        )
         self.task = Task(
             paths.world,
             observed,

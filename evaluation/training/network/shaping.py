@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Floats, Records
 from aoi_env._support.compiled import inlined
 from aoi_env.features.state import State
 from aoi_env.model.links import lag
 from aoi_env.model.system import System, objective_of
 from policies.indices.adaptive import index
-from policies.indices.adaptive.tables import Sources
 from policies.protocol.rule import Seen
 
 _FULL = 0.95  # of a budget, or of the servers' time
@@ -30,7 +29,7 @@ class Shaping(NamedTuple):
     price: Floats
 
     @classmethod
-    def of(cls, system: System, sources: Sources) -> "Shaping":
+    def of(cls, system: System, sources: Records) -> "Shaping":
         waits, polls = lag(system) + system.means, 1 / (sources.interval * sources.success)
         slope = (
             system.weights
@@ -44,19 +43,20 @@ class Shaping(NamedTuple):
         rates = (worth / sources.served)[system.weights > 0]
         spare = np.maximum(worth - is_busy * rates.min() * sources.served, 0.0)
         price = is_bound * (sources.duty_cycle < 1) * spare / sources.airtime
-        return cls(slope, waits, sources.interval, price)
+        return cls(slope, waits, np.array(sources.interval), price)
 
 
 @inlined
 def potential_of(
-    shaping: Shaping, state: State, seen: Seen, sources: Sources, balances: Floats
+    shaping: Shaping, state: State, seen: Seen, sources: Records, balances: Floats
 ) -> float:
     total = 0.0
     for n in range(len(state.born)):
+        source = sources[n]
         waited = min(state.path.clock - state.scored[n] - shaping.lag[n], shaping.interval[n])
         total += shaping.slope[n] * waited * (shaping.interval[n] - max(waited, 0.0) / 2)
-        if shaping.price[n] > 0 and sources.max_credit[n] >= 0:
+        if shaping.price[n] > 0 and source.max_credit >= 0:
             total -= shaping.price[n] * seen.credit[n]
         elif shaping.price[n] > 0:
-            total -= shaping.price[n] * index.savings(sources, n, balances[n], seen.since_poll[n])
+            total -= shaping.price[n] * index.savings(source, balances[n], seen.since_poll[n])
     return total

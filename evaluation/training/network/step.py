@@ -74,7 +74,7 @@ def advancer(step: Step, observe: Observe) -> Callable[[Task, Ints, Observation]
             inputs.describe(seen, task.tables, balances, task.scratch, listed, out[:WIDTH])
             for place in range(SHORTLIST):
                 n, column = int(listed[place]), WIDTH + PRIVATE_EACH * place
-                age = (state.path.clock - state.scored[n]) / sources.interval[n]
+                age = (state.path.clock - state.scored[n]) / sources[n].interval
                 out[column] = min(math.sqrt(max(age, 0.0)), 8.0) - 1
                 out[column + 1] = state.sources[n].down
 

@@ -93,26 +93,19 @@ def write_terms(
     for column in range(len(out)):
         out[column] = 0.0
     for n in range(len(basis.classes)):
-        scored, per_interval = state.path.clock - state.scored[n], 1 / sources.interval[n]
+        source = sources[n]
+        scored, per_interval = state.path.clock - state.scored[n], 1 / source.interval
         age, wait = scored * per_interval, seen.since_poll[n] * per_interval
-        slack = max(sources.deadline[n] + sources.relay_delay[n] - scored, 0.0) * (
-            sources.deadline[n] > 0
-        )
-        periods = (
-            (seen.ages[n] + constants.poll_time) / sources.period[n]
-            if sources.period[n] > 0
-            else 0.0
-        )
+        slack = max(source.deadline + source.relay_delay - scored, 0.0) * (source.deadline > 0)
+        periods = (seen.ages[n] + constants.poll_time) / source.period if source.period > 0 else 0.0
         phase, down, credit = periods % 1, 0.0, 0.0
         if basis.outage_share[n] > 0:
             kept = math.exp(-seen.since_poll[n] / basis.outage_memory[n])
             down = (state.sources[n].down - basis.outage_share[n]) * kept
-        if sources.max_credit[n] >= 0:
-            credit = (sources.max_credit[n] - seen.credit[n]) / (
-                sources.max_credit[n] + sources.airtime[n]
-            )
-        elif sources.duty_cycle[n] < 1:
-            credit = 1 - index.credit_left(seen, sources, constants, balances, n)
+        if source.max_credit >= 0:
+            credit = (source.max_credit - seen.credit[n]) / (source.max_credit + source.airtime)
+        elif source.duty_cycle < 1:
+            credit = 1 - index.credit_left(seen, source, constants, balances, n)
         credit, has_failed = min(credit, 3.0), 1.0 * (seen.failures[n] > 0)
         root_age = math.sqrt(max(age, 0.0))
         terms = _Terms(

@@ -10,7 +10,7 @@ from aoi_env.envs.scaling import age_scale
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
 from policies.design_cache import cached
-from policies.indices.adaptive.tables import tables_of
+from policies.indices.adaptive.tables import Constants, tables_of, with_urgency
 from policies.indices.adaptive.tuning import IndexTables, rule_of, tuned
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule, lazy_rule
@@ -29,14 +29,14 @@ def prior_of(system: System, is_rough: bool = False) -> IndexTables:
 @functools.lru_cache(maxsize=16)  # `network-ppo` wants the same, with a cache folder or without
 def _tuned_for(system: System, is_rough: bool) -> IndexTables:
     assumed = as_modelled(system)
-    sources, constants = tables = tables_of(assumed)
+    tables = tables_of(assumed)
 
     def tune() -> tuple[Floats, Floats]:
         found = tuned(assumed, tables, np.array(age_scale(system)), is_rough)
         return found[0].urgency, np.array(found[1])
 
     urgency, chosen = tune() if is_rough else cached("adaptive-index", system.told, (), tune)
-    return sources._replace(urgency=urgency), constants._make(chosen.tolist())
+    return with_urgency(tables[0], urgency), Constants(*chosen.tolist())
 
 
 class AdaptiveIndex(Policy):

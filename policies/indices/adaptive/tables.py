@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Floats, Records
 from aoi_env.model.links import Links, forwarding, lag
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
@@ -17,7 +17,9 @@ _UNLIKELY = 0.003  # a run of failures rarer than this shows that the model is w
 _PROBE_EVERY = 8.0, 12.0
 
 
-class Sources(NamedTuple):
+class Columns(NamedTuple):
+    """The index gets them as `sources`, a record for each source."""
+
     weight: Floats  # as the ages count: lower where a duty cycle binds, higher behind a lossy relay
     success: Floats  # while its link is up
     served: Floats  # the mean duration of a poll that succeeds
@@ -61,7 +63,7 @@ class Constants(NamedTuple):
     lateness: float = 1.0  # the urgency of a source that is late already
 
 
-def tables_of(system: System) -> tuple[Sources, Constants]:
+def tables_of(system: System) -> tuple[Records, Constants]:
     timeout, share, time = Links.of(system)
     plain = equivalent_system(system)
     turns = plan_turns(plain)
@@ -82,7 +84,7 @@ def tables_of(system: System) -> tuple[Sources, Constants]:
     if objective_of(system) is LATENESS:
         weight = system.weights
         level = float(np.mean((weight * deadline / plain.slots)[deadline > 0]))
-    sources = Sources(
+    sources = Columns(
         weight=weight,
         success=system.success,
         served=system.slots,
@@ -108,7 +110,13 @@ def tables_of(system: System) -> tuple[Sources, Constants]:
     )
     slot = float(np.sum(plain.slots / interval) / np.sum(1 / interval))
     constants = Constants(level, slot, system.poll_time, float(objective_of(system) is LATENESS))
-    return Sources._make(np.array(column, float) for column in sources), constants
+    return np.rec.fromarrays(sources, [(name, float) for name in Columns._fields]), constants
+
+
+def with_urgency(sources: Records, urgency: Floats) -> Records:
+    changed = sources.copy()
+    changed.urgency = urgency
+    return changed
 
 
 def _paced(system: System, plain: System, interval: Floats) -> tuple[Floats, Floats, float]:

@@ -3,15 +3,15 @@
 import numpy as np
 
 from aoi_env._support import progress
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Floats, Records
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
 from policies.indices.adaptive.index import highest_index
-from policies.indices.adaptive.tables import Constants, Sources
+from policies.indices.adaptive.tables import Constants, with_urgency
 from policies.protocol.rule import Rule
 from policies.protocol.trials import Trial, excesses
 
-IndexTables = tuple[Sources, Constants]
+IndexTables = tuple[Records, Constants]
 
 _STEPS, _WORK = 60_000, 1_500_000  # of a run: its steps, and its steps × sources at most
 _FINAL = 8  # times as many for the last runs
@@ -34,7 +34,7 @@ _CHOICES = {
 
 def rule_of(tables: IndexTables) -> Rule:
     sources, constants = tables
-    size, has_duty = len(sources.weight), sources.duty_cycle < 1
+    size, has_duty = len(sources), sources.duty_cycle < 1
     is_paced = (has_duty & (sources.max_credit < 0)).any()
     return Rule(
         highest_index,
@@ -63,10 +63,10 @@ def tuned(
         urged = search.urged(tables)
         best = search.urged(search.descend(urged, names))
         finalists = best, urged, (sources, constants._replace(in_turn=1.0))
-        return min(finalists, key=lambda own: search.rank(own, _FINAL))
+        return min(finalists, key=lambda finalist: search.rank(finalist, _FINAL))
 
 
-def _worth_tuning(system: System, sources: Sources) -> list[str]:
+def _worth_tuning(system: System, sources: Records) -> list[str]:
     features, has_limits = system.features, np.isfinite(system.column("max_late", np.inf)).any()
     has_budgets = not features.isdisjoint(("duty_cycle", "credit"))
     is_urgent = objective_of(system) is LATENESS or has_limits
@@ -132,5 +132,5 @@ class Search:
             if (late <= 0).all():
                 break
             raised = np.maximum(2 * sources.urgency, 0.1)
-            sources = sources._replace(urgency=np.where(late > 0, raised, sources.urgency))
+            sources = with_urgency(sources, np.where(late > 0, raised, sources.urgency))
         return min(tried, key=lambda pair: pair[0])[1], constants

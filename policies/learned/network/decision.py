@@ -50,8 +50,10 @@ class Layers(NamedTuple):
 
 def rule_of(tables: NetworkTables, weights: Weights) -> Rule:
     part = f"{fields.KINDS[tables.kind]}."
-    own = {key.removeprefix(part): layer for key, layer in weights.items() if key.startswith(part)}
-    layers, prior = Layers.of(own), tuning.rule_of((tables.sources, tables.constants))
+    of_kind = {
+        key.removeprefix(part): layer for key, layer in weights.items() if key.startswith(part)
+    }
+    layers, prior = Layers.of(of_kind), tuning.rule_of((tables.sources, tables.constants))
     hidden, size = len(layers.head), len(tables.fixed)
     return Rule(
         _highest_merit(hidden),
@@ -113,7 +115,7 @@ def _highest_merit(hidden: int) -> Decide:
             if _merit(last[fields.IDLE_PRIOR], layers.idle_head, mixed) > highest:
                 best = size
         if best < size:
-            index.charge(pointer_to(tables.sources), balances, best, seen.since_poll[best])
+            index.charge(tables.sources, balances, best, seen.since_poll[best])
         return best
 
     return highest_merit

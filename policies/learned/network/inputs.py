@@ -56,17 +56,17 @@ def _prior(behind: float) -> float:
 
 @inlined
 def _to_next_sample(tables: NetworkTables, n: int, age: float) -> float:
-    period = tables.sources.period[n]
+    period = tables.sources[n].period
     return float(period - (age + tables.constants.poll_time) % period) if period > 0 else 0.0
 
 
 @inlined
 def _slack(seen: Seen, tables: NetworkTables, n: int) -> float:
     """Until it is due: by its deadline, or else by its interval."""
-    sources = tables.sources
-    if tables.constants.by_deadline and sources.deadline[n] > 0:
-        return float(sources.deadline[n] - seen.ages[n] - sources.served[n])
-    return float(sources.interval[n] - seen.since_poll[n])
+    source = tables.sources[n]
+    if tables.constants.by_deadline and source.deadline > 0:
+        return float(source.deadline - seen.ages[n] - source.served)
+    return float(source.interval - seen.since_poll[n])
 
 
 @inlined
@@ -75,22 +75,22 @@ def _crowding(
 ) -> tuple[float, float]:
     """What its poll would cost the others, and the work that is due before it."""
     sources, cost, work = tables.sources, 0.0, 0.0
-    served = sources.served[int(listed[place])]
+    served = sources[int(listed[place])].served
     for other in range(len(slacks)):
-        n = int(listed[other])
+        source = sources[int(listed[other])]
         if other != place and slacks[other] < math.inf:
-            cost += sources.weight[n] * min(max(served - slacks[other], 0.0), served)
-            work += sources.served[n] * (slacks[other] < slacks[place])
-    return cost * len(sources.weight), work
+            cost += source.weight * min(max(served - slacks[other], 0.0), served)
+            work += source.served * (slacks[other] < slacks[place])
+    return cost * len(sources), work
 
 
 @inlined
 def _haste(seen: Seen, tables: NetworkTables, n: int) -> float:
     """The order that costs least for polls that are all due."""
-    sources, age, since_poll = tables.sources, seen.ages[n], seen.since_poll[n]
-    unheard = since_poll + index.silence_of(sources, n, age, since_poll, seen.failures[n])
-    gain = index.gain_of(sources, tables.constants, n, age, unheard)[0]
-    return float(sources.weight[n] * sources.success[n] * gain / sources.served[n])
+    source, age, since_poll = tables.sources[n], seen.ages[n], seen.since_poll[n]
+    unheard = since_poll + index.silence_of(source, age, since_poll, seen.failures[n])
+    gain = index.gain_of(source, tables.constants, age, unheard)[0]
+    return float(source.weight * source.success * gain / source.served)
 
 
 @inlined
@@ -99,13 +99,11 @@ def _delaying(
 ) -> float:
     """`waits` are the times until each listed source's next sample."""
     sources, cost = tables.sources, 0.0
-    served = sources.served[int(listed[place])]
+    served = sources[int(listed[place])].served
     for other in range(len(waits)):
         if other != place and 0 < waits[other] < served:
-            n = int(listed[other])
-            lead = (hastes[other] - hastes[place]) * sources.served[n] + sources.weight[
-                n
-            ] * sources.period[n]
+            source = sources[int(listed[other])]
+            lead = (hastes[other] - hastes[place]) * source.served + source.weight * source.period
             cost += max(lead, 0.0) * (served - waits[other])
     return cost
 
@@ -114,17 +112,15 @@ def _delaying(
 def _write_row(
     seen: Seen, tables: NetworkTables, n: int, credit: float, row: Observation, rank: _Rank
 ) -> None:
-    sources, constants, per_slot = tables.sources, tables.constants, 1 / tables.constants.slot
+    source, constants, per_slot = tables.sources[n], tables.constants, 1 / tables.constants.slot
     age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
-    silence, up = index.silence_of(sources, n, age, since_poll, failures), 1.0
-    if sources.outage_share[n] > 0:
-        up = index.belief(sources, n, since_poll, silence, failures)[0]
-    gain = index.gain_of(sources, constants, n, age, since_poll + silence)[0]
-    to_next, per_interval = _to_next_sample(tables, n, age), 1 / sources.interval[n]
-    has_deadline, slack = sources.deadline[n] > 0, sources.deadline[n] - age - sources.served[n]
-    most = (
-        sources.max_credit[n] if sources.max_credit[n] >= 0 else index.SAVINGS * sources.airtime[n]
-    )
+    silence, up = index.silence_of(source, age, since_poll, failures), 1.0
+    if source.outage_share > 0:
+        up = index.belief(source, since_poll, silence, failures)[0]
+    gain = index.gain_of(source, constants, age, since_poll + silence)[0]
+    to_next, per_interval = _to_next_sample(tables, n, age), 1 / source.interval
+    has_deadline, slack = source.deadline > 0, source.deadline - age - source.served
+    most = source.max_credit if source.max_credit >= 0 else index.SAVINGS * source.airtime
     changing = Changing(
         present=1.0,
         is_open=rank.is_open,
@@ -134,18 +130,18 @@ def _write_row(
         age=_squash(2 * age * per_interval - 2),
         since_poll=_squash(2 * since_poll * per_interval - 1),
         gain=_squash(2 * gain * per_interval - 1),
-        overdue=_squash((since_poll - sources.interval[n]) * per_slot / 2),
+        overdue=_squash((since_poll - source.interval) * per_slot / 2),
         failures=_squash(failures),
         is_up=2 * up - 2,
         has_news=1.0 * (gain > 0),
-        sample_age=_squash((sources.period[n] - to_next) * per_slot / 2),
+        sample_age=_squash((source.period - to_next) * per_slot / 2),
         to_next_sample=_squash(to_next * per_slot),
         slack=_squash(slack * per_slot) * has_deadline,
         slack_at_next_sample=_squash((slack - to_next) * per_slot) * has_deadline * (to_next > 0),
-        is_late=1.0 * has_deadline * (age > sources.deadline[n]),
+        is_late=1.0 * has_deadline * (age > source.deadline),
         in_time=_squash((slack + gain) * per_slot / 4) * has_deadline,
         credit=2 * credit - 2,
-        to_full_credit=_squash((1 - credit) * most / sources.duty_cycle[n] * per_interval),
+        to_full_credit=_squash((1 - credit) * most / source.duty_cycle * per_interval),
         holding_up=rank.holding_up,
         queue=rank.queue,
         log_gain=math.log(min(max(gain * per_interval, 0.1), 10.0)),
@@ -165,18 +161,16 @@ def _pressure(seen: Seen, tables: NetworkTables, indices: Floats) -> tuple[float
     load = due = late = urgent = 0.0
     to_news = 8 * slot
     for n in range(size):
-        age, waited = seen.ages[n], seen.since_poll[n] / sources.interval[n]
-        load += sources.served[n] * (min(waited, 2.0) - 0.5)
-        due += sources.served[n] * (indices[n] > tables.constants.level)
-        if sources.deadline[n] > 0:
-            late += sources.weight[n] * (age > sources.deadline[n])
-            if sources.deadline[n] - age < 4 * slot:
-                urgent += sources.served[n]
-                to_news = (
-                    min(to_news, _to_next_sample(tables, n, age))
-                    if sources.period[n] > 0
-                    else to_news
-                )
+        source, age = sources[n], seen.ages[n]
+        waited = seen.since_poll[n] / source.interval
+        load += source.served * (min(waited, 2.0) - 0.5)
+        due += source.served * (indices[n] > tables.constants.level)
+        if source.deadline > 0:
+            late += source.weight * (age > source.deadline)
+            if source.deadline - age < 4 * slot:
+                urgent += source.served
+                if source.period > 0:
+                    to_news = min(to_news, _to_next_sample(tables, n, age))
     return load / (slot * math.sqrt(size)), due / slot, 4 * late, urgent / slot, to_news / slot
 
 
@@ -206,7 +200,7 @@ def describe(
     for place in range(count):
         n = choice if place == 0 and choice < size else first_highest(indices)
         listed[place], scores[place], indices[n] = n, indices[n], -math.inf
-        has_news = seen.ages[n] + constants.poll_time >= sources.period[n]
+        has_news = seen.ages[n] + constants.poll_time >= sources[n].period
         is_wanted = scores[place] > index.BACKED_OFF / 2 and has_news
         slacks[place] = _slack(seen, tables, n) if is_wanted else math.inf
         hastes[place] = _haste(seen, tables, n) if is_wanted else 0.0
@@ -239,7 +233,7 @@ def describe(
             math.log(max(hastes[place] / most_haste, 0.05)),
             _squash(2 * _delaying(tables, listed, hastes, waits, place) / tables.usual_delay),
         )
-        credit = max(index.credit_left(seen, sources, constants, balances, n), 0.0)
+        credit = max(index.credit_left(seen, sources[n], constants, balances, n), 0.0)
         _write_row(seen, tables, n, credit, rows[place * INPUTS : (place + 1) * INPUTS], rank)
     behind = _prior(max(best - (idle if idle > -math.inf else 0.0), 0.0) * per_poll) - _TIE
     behind = behind if idle > -math.inf else min(behind, _IDLE_PRIOR / PRIOR_GAIN)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Observation
+from aoi_env._support.arrays import Floats, Observation, Records
 from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
-from policies.indices.adaptive.tables import Constants, Sources
+from policies.indices.adaptive.tables import Constants
 from policies.learned.network.fields import KINDS, Fixed
 
 _OVERDUE = 6.0  # usual waits, after which the index's choice stands
@@ -27,7 +27,7 @@ def kind_of(system: System) -> str:
 class NetworkTables(NamedTuple):
     """A system, as `describe` needs it."""
 
-    sources: Sources
+    sources: Records
     constants: Constants
     fixed: Observation  # a row for each source
     overall: Floats  # the fixed end of the last row
@@ -38,7 +38,7 @@ class NetworkTables(NamedTuple):
     kind: int
 
     @classmethod
-    def made(cls, system: System, sources: Sources, constants: Constants) -> "NetworkTables":
+    def made(cls, system: System, sources: Records, constants: Constants) -> "NetworkTables":
         size, slot, weights = len(system), constants.slot, system.weights
         cycle = float(weights @ sources.interval)
 
