@@ -92,7 +92,7 @@ def test_the_shipped_agent_runs_where_nothing_can_be_cached(installed, tmp_path)
     arguments = "compare", "mcs-b", "-p", "ppo", "--steps", "100000", "--json"
     found = json.loads(output(installed / "aoi", *arguments, cwd=tmp_path, **variables))
     assert found["results"][0]["aoi"]["mean"] == pytest.approx(127.2, rel=0.02)
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_the_network_agent_is_shipped(installed, tmp_path):

@@ -56,6 +56,8 @@ def notes(comparison: Comparison) -> list[str]:
     found += [f"{r.policy} starves {name_sources(r.starved)}." for r in ranked if r.starved]
     reasons = comparison.left_out.items()
     found += [f"Left out {name}: {why}." for name, why in reasons if why != ONLY_WHEN_NAMED]
+    if named := [name for name, why in reasons if why == ONLY_WHEN_NAMED]:
+        found.append(f"Run only when named: {', '.join(named)}.")
     return [*filter(None, found)]
 
 

@@ -5,8 +5,13 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
-from support import assert_close, run_aoi
+from networks import every_key, random_network
+from numba.core import event
+from support import assert_close, run_aoi, short_run
+
+import aoi_env
 
 STEP = "import aoi_env; e = aoi_env.PollingEnv('slotted:n=2'); e.reset(); print(e.step(0)[4])"
 
@@ -33,8 +38,9 @@ def test_a_damaged_cache_is_mended_and_a_blocked_one_is_done_without(tmp_path):
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
         return subprocess.check_output([sys.executable, "-c", STEP], env=variables, cwd=tmp_path)
 
-    expected, files = step(), sorted(tmp_path.rglob("*.nb[ic]"))
-    for cut in files[::3]:  # indices and code alike
+    expected, files = step(), sorted(tmp_path.rglob("*.nbc"))
+    assert files
+    for cut in files[::3]:
         cut.write_bytes(cut.read_bytes()[:20])
     assert step() == expected
     for file in files:  # a folder in its place stops even root
@@ -57,3 +63,59 @@ def test_without_the_compiler_the_results_are_the_same(aoi, tmp_path):
     assert b"RuntimeWarning" not in plain.stderr
     assert plain.returncode == 0, plain.stderr
     assert_close(json.loads(plain.stdout), json.loads(aoi(*arguments)[1]))
+
+
+@pytest.mark.parametrize("system", ["two-source", "every-key.toml"])
+def test_so_are_they_with_control_variates_and_with_every_feature(aoi, tmp_path, system):
+    aoi_env.save_system(every_key(np.random.default_rng(0), 2), "every-key.toml")
+    arguments = "compare", system, "-p", "rr", "-p", "whittle", "--tails", "--json", "--steps", 640
+    plain = run_aoi(*arguments, cwd=tmp_path, env={"NUMBA_DISABLE_JIT": "1"})
+    assert plain.returncode == 0, plain.stderr
+    assert_close(json.loads(plain.stdout), json.loads(aoi(*arguments)[1]))
+
+
+def test_without_the_compiler_a_field_may_have_the_name_of_a_numpy_method(tmp_path):
+    script = (
+        "import numpy as np, policies\n"
+        "def decide(seen, tables, memory, scratch):\n"
+        "    memory[0].size += 1\n"
+        "    return memory[0].size\n"
+        "policy = policies.make('rr', 'slotted:n=3')\n"
+        "policy.rule = policies.Rule(decide, memory=np.zeros(1, [('size', int)]))\n"
+        "print(policy.predict([0, 0, 0])[0])"
+    )
+    variables = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=variables) == b"1\n"
+
+
+def test_code_that_is_filed_under_another_key_is_not_run(tmp_path):
+    """Two processes that wrote at once could leave it so, if they shared an index."""
+    (tmp_path / "half.py").write_text(
+        "from aoi_env._support.compiled import kernel\n@kernel\ndef half(x):\n    return x // 2\n"
+        "print(half(5), half(5.0), sum(half.stats.cache_hits.values()))\n"
+    )
+
+    def run():
+        return subprocess.check_output([sys.executable, "half.py"], cwd=tmp_path).split()
+
+    assert run() == [b"2", b"2.0", b"0"]
+    one, other = tmp_path.rglob("*.nb?")  # a file for each signature, and no shared index
+    contents = one.read_bytes(), other.read_bytes()
+    other.write_bytes(contents[0])
+    one.write_bytes(contents[1])
+    assert [run(), run()] == [[b"2", b"2.0", b"0"], [b"2", b"2.0", b"2"]]
+
+
+def test_other_features_compile_nothing():
+    def run(system):
+        for policy in ("uniform", "whittle"):
+            short_run(system, policy, 100, tails="deadline" in system.features)
+        env = aoi_env.NetworkEnv(system)
+        env.reset()
+        env.step(0)
+
+    run(aoi_env.load_system("outages"))
+    with event.install_recorder("numba:compile") as compiling:
+        for seed in range(20):
+            run(random_network(np.random.default_rng(seed), servers=1 + seed % 2))
+    assert [each.data["dispatcher"].py_func.__name__ for _, each in compiling.buffer] == []

@@ -1,5 +1,6 @@
-"""Random combinations of all the keys. Each set of features is compiled, so few sets are drawn."""
+"""Random combinations of all the keys, against a simulator that shares no code with ours."""
 
+import collections
 import itertools
 
 import gymnasium as gym
@@ -24,46 +25,68 @@ def drawn(seed, unit=1.0):
     return every_key(rng, 2 + seed % 4 // 2, ["age", "deadline"][seed % 3 == 0], unit)
 
 
-def assert_agrees(system, result, batches):
-    columns = [source.aoi for source in result.sources], [source.duty for source in result.sources]
-    pairs = [
-        pair
-        for k, own in zip((0, 3), columns, strict=True)
-        for pair in zip(own, batches[..., k].T, strict=True)
-    ]
+def differences(system, result, batches):
+    """Of each figure, in standard errors."""
+    pairs = [(s.aoi, batches[:, n, 0]) for n, s in enumerate(result.sources)]
+    pairs += [(s.duty, batches[:, n, 3]) for n, s in enumerate(result.sources)]
     pairs += [(s.late, batches[:, n, 2]) for n, s in enumerate(result.sources) if s.late]
-    pairs += [
-        (
-            result.objective,
-            batches[..., 2 if system.objective == "deadline" else 1] @ system.weights,
-        )
-    ]
-    for ours, theirs in pairs:
+    costs = batches[..., 2 if system.objective == "deadline" else 1]
+    found = []
+    for ours, theirs in [*pairs, (result.objective, costs @ system.weights)]:
         error = np.hypot(theirs.std(ddof=1) / np.sqrt(len(theirs)), (ours.high - ours.mean) / 2)
-        assert abs(ours.mean - theirs.mean()) < 5 * error + 1e-4
+        found.append((ours.mean - theirs.mean()) / (error + 2e-5))
+    return np.array(found)
+
+
+def pattern_and_twin(system):
+    patterns = [[*range(k, len(system), system.servers), k, "idle"] for k in range(system.servers)]
+    turns = [itertools.cycle([None if n == "idle" else n for n in each]) for each in patterns]
+    return policies.CyclicPolicy(system, patterns), lambda server, *_: next(turns[server])
+
+
+def oldest_and_twin(system):
+    def choose(server, ages, is_open):
+        return max(range(len(ages)), key=lambda n: ages[n] if is_open[n] else -1)
+
+    return "max-age", choose
+
+
+def checked_run(system, policy, steps):
+    result, bounds = short_run(system, policy, steps), aoi_env.lower_bounds(system)
+    assert result.aoi.high > max(bounds.any, 0 if result.reads_ages else bounds.age_agnostic or 0)
+    if result.aoi.exact:
+        assert abs(result.aoi.mean - result.aoi.exact) < 2 * (result.aoi.high - result.aoi.mean)
+    return result
 
 
 @pytest.mark.parametrize("seed", range(14))
 def test_agreement_with_a_plain_event_simulator_and_with_the_bounds(seed):
     system = drawn(seed)
-    patterns = [[*range(k, len(system), system.servers), k, "idle"] for k in range(system.servers)]
-    turns = [itertools.cycle([None if n == "idle" else n for n in own]) for own in patterns]
-    choices = [
-        (
-            policies.CyclicPolicy(system, patterns),
-            lambda server, ages, is_open: next(turns[server]),
-        ),
-        ("max-age", lambda server, ages, is_open: int(np.argmax(np.where(is_open, ages, -1)))),
-    ]
-    bounds = aoi_env.lower_bounds(system)
-    for policy, choose in choices:
-        result = short_run(system, policy, 400_000)
-        assert_agrees(system, result, simulate(system, choose, 30_000))
-        assert result.aoi.high > max(
-            bounds.any, 0 if result.reads_ages else bounds.age_agnostic or 0
-        )
+    for policy, choose in (pattern_and_twin(system), oldest_and_twin(system)):
+        result = checked_run(system, policy, 400_000)
+        assert np.abs(differences(system, result, simulate(system, choose, 30_000))).max() < 5
+
+
+def test_hundreds_of_sets_of_features_agree_with_it_and_with_the_formulas():
+    """The runs are short, so a small bias shows in the mean over the systems with a feature."""
+    rng, by_feature, covered = np.random.default_rng(0), collections.defaultdict(list), []
+    subsets = rng.permutation(2 ** len(GROUPS))[:300]
+    for number, bits in enumerate(subsets):
+        system = random_network(rng, [g for k, g in enumerate(GROUPS) if bits >> k & 1])
+        policy, choose = (oldest_and_twin if number % 3 == 0 else pattern_and_twin)(system)
+        result = checked_run(system, policy, 16_000)
+        found = differences(system, result, simulate(system, choose, 4000, number))
+        for feature in system.features:
+            by_feature[feature].append((found[-1], np.median(np.abs(found))))
         if result.aoi.exact:
-            assert abs(result.aoi.mean - result.aoi.exact) < 2 * (result.aoi.high - result.aoi.mean)
+            covered.append(result.aoi.low < result.aoi.exact < result.aoi.high)
+    assert len(by_feature) == len(GROUPS) + 1  # and several servers
+    for feature, pairs in by_feature.items():
+        of_objective, typical = np.transpose(pairs)
+        assert abs(of_objective.mean()) < 4 / np.sqrt(len(pairs)), feature
+        assert typical.max() < 3, feature
+    assert len(covered) >= 40
+    assert np.mean(covered) >= 0.85  # 95% less three standard errors
 
 
 @pytest.mark.parametrize("seed", range(2, 7))
