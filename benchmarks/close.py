@@ -1,5 +1,6 @@
 """Close comparisons: `python benchmarks/close.py`. Name parts to run only those."""
 
+import functools
 import statistics
 import sys
 import time
@@ -70,6 +71,45 @@ def coverage() -> None:
                 print(f"| {label} | `{name}` | {shares} |", flush=True)
 
 
+def stopping() -> None:
+    """Of `compare` at the command's precision, beside the same seeds at full length."""
+    three = functools.partial(System.from_moments, [3, 1, 2], [1, 2, 3])
+    cases = {
+        "`three-mixed`": aoi_env.load_system("three-mixed"),
+        "`mcs-b:n=10`": aoi_env.load_system("mcs-b:n=10"),
+        "loss 0.1, 0.3, 0.5": three(loss=[0.1, 0.3, 0.5]),
+        "outages of 20 for 20% of the time": three(outage_share=0.2, outage_time=20),
+        "lognormal, scov 5": three(scov=5, distribution="lognormal"),
+        "`relayed`": aoi_env.load_system("relayed"),
+        "`plant`": aoi_env.load_system("plant"),
+    }
+    print("| system | covered | at full length | mean steps | warned |\n" + "| --- " * 5 + "|")
+    for label, system in cases.items():
+        made = [policies.make(name, system) for name in ("annealed", "probabilistic")]
+        runs = [evaluation.evaluate(system, policy, 10**8, 10**6).refined for policy in made]
+        truths = [run.exact or run.mean for run in runs]
+        columns = []
+        for precision in (0.005, None):
+            found = [
+                (
+                    result.refined.low <= truth <= result.refined.high,
+                    result.steps,
+                    bool(result.warnings),
+                )
+                for seed in range(300)
+                for result, truth in zip(
+                    evaluation.compare(system, made, seed=seed, precision=precision).results,
+                    truths,
+                    strict=True,
+                )
+            ]
+            columns.append(np.mean(found, axis=0))
+        (covered, steps, warned), (at_full, _, _) = columns
+        print(
+            f"| {label} | {covered:.1%} | {at_full:.1%} | {steps:,.0f} | {warned:.0%} |", flush=True
+        )
+
+
 def bounds() -> None:
     print("| system | plain | tight | seconds |\n" + "| --- " * 4 + "|")
     for name in SUITE:
@@ -120,14 +160,15 @@ def _small_system(rng: np.random.Generator) -> System:
 
 def threads() -> None:
     rounds = [
-        [seconds_for_aoi("compare", "mcs-b", "--jobs", jobs) for jobs in "12"] for _ in range(6)
+        [seconds_for_aoi("compare", "mcs-b", "--steps", 10**6, "--jobs", jobs) for jobs in "12"]
+        for _ in range(6)
     ]
     one, two = np.median(rounds[1:], axis=0)
     ratio = statistics.median(a / b for a, b in rounds[1:])
     print(f"`aoi compare mcs-b`: {one:.1f} s on one thread, {two:.1f} s on two: {ratio:.2f}×")
 
 
-PARTS = {part.__name__: part for part in (widths, coverage, bounds, optimum, threads)}
+PARTS = {part.__name__: part for part in (widths, coverage, stopping, bounds, optimum, threads)}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

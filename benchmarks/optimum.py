@@ -1,9 +1,12 @@
 """The solver's own AoI against a simulation of its policy: `python benchmarks/optimum.py`."""
 
+import os
 import time
 
 import evaluation
 import policies
+
+os.environ["AOI_CACHE_DIR"] = ""  # so that each design is timed, and not read
 
 SYSTEMS = ["two-source", "two-source-bursty", "three-mixed", "lossy:n=3", "mcs-b:n=4", "lossy:n=4"]
 STEPS = 100_000_000

@@ -1,5 +1,6 @@
 """How close `annealed` comes to the bound, and at what cost: `python benchmarks/patterns.py`."""
 
+import os
 import resource
 import time
 
@@ -7,6 +8,8 @@ import numpy as np
 
 import aoi_env
 import policies
+
+os.environ["AOI_CACHE_DIR"] = ""  # so that each design is timed, and not read
 
 NAMED = ["mcs-a", "mcs-b", "mcs-wide", "slotted", "lossy", "mcs-b:n=10", "three-mixed"]
 LARGE = ["mcs-wide:n=1000", "mcs-wide:n=10000", "mcs-wide:n=100000"]

@@ -27,7 +27,10 @@ def start_up(folder: Path) -> None:
     print("| command | cold (s) | warm (s) |\n| --- | --- | --- |")
     for command in _STARTS:
         cache = tempfile.mkdtemp(dir=folder)
-        cold, *warm = (seconds_for_aoi(*command.split(), NUMBA_CACHE_DIR=cache) for _ in range(4))
+        cold, *warm = (
+            seconds_for_aoi(*command.split(), NUMBA_CACHE_DIR=cache, AOI_CACHE_DIR=cache)
+            for _ in range(4)
+        )
         print(f"| `aoi {command}` | {cold:.1f} | {statistics.median(warm):.2f} |", flush=True)
 
 
@@ -50,7 +53,7 @@ def _wait_after(command: str, moment: float, folder: Path, variables: dict[str, 
     with subprocess.Popen(
         [AOI, *command.split()],
         cwd=folder,
-        env=os.environ | variables,
+        env=os.environ | variables | {"AOI_CACHE_DIR": ""},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         start_new_session=True,

@@ -25,7 +25,6 @@ import evaluation
 import policies
 
 ROUNDS = 7
-os.environ["AOI_CACHE_DIR"] = ""  # so that each search is run, and not read
 
 
 class Job(NamedTuple):
@@ -154,6 +153,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
+    os.environ["AOI_CACHE_DIR"] = ""  # so that each design is made, and not read
     for part in sys.argv[1:] or PARTS:
         with tempfile.TemporaryDirectory() as scratch:
             PARTS[part](Path(scratch))
