@@ -27,8 +27,10 @@ def _weights(n: int, ratio: float | None) -> Floats:
     return np.linspace(1.0, n if ratio is None else ratio, n)
 
 
-def _fixed(weights: list[float], means: list[float], scov: list[float]) -> Callable[[], System]:
-    return lambda: System.from_moments(weights, means, scov)
+def _fixed(
+    summary: str, weights: list[float], means: list[float], scov: list[float]
+) -> NamedSystem:
+    return NamedSystem(lambda: System.from_moments(weights, means, scov), summary)
 
 
 def _mcs(means: Sequence[float], default_ratio: float) -> Callable[..., System]:
@@ -61,7 +63,7 @@ def _network(name: str = "custom", servers: int = 1, **keys: Any) -> System:
     return System.from_moments(np.arange(1, 11), means, 0.25, idle_time=1, name=name, **repeated)
 
 
-def _of_suite_v2(summary: str, **keys: Any) -> NamedSystem:
+def _suite_v2(summary: str, **keys: Any) -> NamedSystem:
     return NamedSystem(lambda: _network(**keys), summary)
 
 
@@ -77,14 +79,10 @@ _CONTROL = _PERIODIC | {"loss": 0.05, "deadline": [22.5, 37.5, 60, 90]}
 _PLANT = _CONTROL | _OUTAGES | _BATTERIES | {"arrival_interval": [8.5, 11.5, 15.5, 20.5]}
 
 NAMED_SYSTEMS = {
-    "two-source": NamedSystem(
-        _fixed([0.8, 0.2], [5, 15], [1, 1]), "weights 0.8 0.2, means 5 15, exponential"
-    ),
-    "two-source-bursty": NamedSystem(
-        _fixed([0.8, 0.2], [5, 15], [1, 5]), "two-source with scov 1 5"
-    ),
-    "three-mixed": NamedSystem(
-        _fixed([1, 1, 1], [2, 5, 20], [0, 1, 5]), "equal weights, means 2 5 20, scov 0 1 5"
+    "two-source": _fixed("weights 0.8 0.2, means 5 15, exponential", [0.8, 0.2], [5, 15], [1, 1]),
+    "two-source-bursty": _fixed("two-source with scov 1 5", [0.8, 0.2], [5, 15], [1, 5]),
+    "three-mixed": _fixed(
+        "equal weights, means 2 5 20, scov 0 1 5", [1, 1, 1], [2, 5, 20], [0, 1, 5]
     ),
     "mcs-a": NamedSystem(_mcs([1, 2, 3, 4, 5], 50), "means repeating 1 2 3 4 5"),
     "mcs-b": NamedSystem(_mcs([1, 2, 4, 8, 16], 50), "means repeating 1 2 4 8 16"),
@@ -92,16 +90,14 @@ NAMED_SYSTEMS = {
     "slotted": NamedSystem(_slotted, "unit slots, weights 1 to n"),
     "lossy": NamedSystem(_lossy, "slotted, with success from 0.8 to 1"),
     "arq": NamedSystem(_arq, "lossy, with retransmission in place of loss"),
-    "outages": _of_suite_v2(
-        "ten links that time out, and are down 10 or 30% of the time", **_OUTAGES
-    ),
+    "outages": _suite_v2("ten links that time out, and are down 10 or 30% of the time", **_OUTAGES),
     "surprise": NamedSystem(_surprise, "rare, long outages that the scheduler is not told of"),
-    "deadlines": _of_suite_v2("least time past a deadline", loss=0.05, deadline=[15, 25, 40, 60]),
-    "batteries": _of_suite_v2("a duty cycle of 8%, enforced by credit", **_BATTERIES),
-    "periodic": _of_suite_v2("sources that sample on their own clocks", **_PERIODIC),
-    "poisson": _of_suite_v2("sources that sample at random", arrival_interval=[5, 10, 20, 40]),
-    "relayed": _of_suite_v2("a monitor behind a lossy relay", relay_loss=[0, 0.4], relay_delay=5),
-    "radios": _of_suite_v2("three servers", servers=3),
-    "control": _of_suite_v2("periodic samples with deadlines", **_CONTROL),
-    "plant": _of_suite_v2("outages, batteries, periodic samples and deadlines", **_PLANT),
+    "deadlines": _suite_v2("least time past a deadline", loss=0.05, deadline=[15, 25, 40, 60]),
+    "batteries": _suite_v2("a duty cycle of 8%, enforced by credit", **_BATTERIES),
+    "periodic": _suite_v2("sources that sample on their own clocks", **_PERIODIC),
+    "poisson": _suite_v2("sources that sample at random", arrival_interval=[5, 10, 20, 40]),
+    "relayed": _suite_v2("a monitor behind a lossy relay", relay_loss=[0, 0.4], relay_delay=5),
+    "radios": _suite_v2("three servers", servers=3),
+    "control": _suite_v2("periodic samples with deadlines", **_CONTROL),
+    "plant": _suite_v2("outages, batteries, periodic samples and deadlines", **_PLANT),
 }

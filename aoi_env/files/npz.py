@@ -34,8 +34,6 @@ def read(path: Path) -> dict[str, NDArray[Any]]:
 
 
 def check_unpacked_size(archive: bytes) -> None:
-    if (
-        sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(archive)).infolist())
-        > MAX_FILE_BYTES
-    ):
+    parts = zipfile.ZipFile(io.BytesIO(archive)).infolist()
+    if sum(part.file_size for part in parts) > MAX_FILE_BYTES:
         raise InputError(f"it unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes")

@@ -65,11 +65,11 @@ def save_system(
                 keys.setdefault(source.service, f"t{len(keys)}")
         return [_entry(source, keys) for source in of.sources]
 
-    head, sources, written = head_of(system), entries(system), [path]
-    assumed = {}
+    head, written = head_of(system), [path]
+    body: dict[str, Any] = {"sources": entries(system)}
     if system.assumed:
-        assumed = {key: value for key, value in head_of(system.assumed).items() if key != "format"}
-        assumed["sources"] = entries(system.assumed)
+        body["assumed"] = head_of(system.assumed) | {"sources": entries(system.assumed)}
+        del body["assumed"]["format"]
     traces = {key: service.trace for service, key in keys.items()}
     for service, key in keys.items():
         traces |= {f"{key}-{kind}": times for kind, times in service.timing.items()}
@@ -77,11 +77,10 @@ def save_system(
         written.append(_write_beside(path, traces))
         head["traces"], traces = written[-1].name, {}
     if path.suffix.lower() == ".toml":
-        text = _toml(head, sources, assumed, traces, comment)
+        text = _toml(head | body, traces, comment)
     else:
-        data = {**head, "sources": sources} | ({"assumed": assumed} if assumed else {})
-        data |= {"traces": {key: t.tolist() for key, t in traces.items()}} if traces else {}
-        text = json.dumps(data, indent=2) + "\n"
+        body |= {"traces": {key: t.tolist() for key, t in traces.items()}} if traces else {}
+        text = json.dumps(head | body, indent=2) + "\n"
     disk.write_text(path, text)
     return written
 
@@ -113,15 +112,10 @@ def _write_beside(path: Path, traces: dict[str, Floats]) -> Path:
     return target
 
 
-def _toml(
-    head: dict[str, Any],
-    sources: list[dict[str, Any]],
-    assumed: dict[str, Any],
-    traces: dict[str, Floats],
-    comment: str,
-) -> str:
+def _toml(data: dict[str, Any], traces: dict[str, Floats], comment: str) -> str:
+    sources, assumed = data.pop("sources"), data.pop("assumed", None)
     remarks = "".join(f"# {printable(line)}\n" for line in comment.splitlines())
-    blocks = [remarks + tomli_w.dumps(head), *_source_blocks("sources", sources)]
+    blocks = [remarks + tomli_w.dumps(data), *_source_blocks("sources", sources)]
     if assumed:
         listed_sources = assumed.pop("sources")
         blocks.append("[assumed]\n" + tomli_w.dumps(assumed))

@@ -42,10 +42,8 @@ def plain_column(table: Table, taken: list[int | None]) -> int | None:
         steps = np.sign(np.diff(stamps))
         moves_one_way = abs(steps.sum()) >= 0.5 * np.count_nonzero(steps)
         heading = table.headings[column]
-        is_named = heading.is_called(_NAME) or (
-            clock.is_unix and heading.is_called(_NAME_OF_A_UNIX_TIME)
-        )
-        if moves_one_way and (is_named or clock.is_text):
+        is_unix_time = clock.is_unix and heading.is_called(_NAME_OF_A_UNIX_TIME)
+        if moves_one_way and (heading.is_called(_NAME) or is_unix_time or clock.is_text):
             distinct[column] = len(np.unique(stamps))
     return max(sorted(distinct), key=distinct.__getitem__, default=None)
 
@@ -64,11 +62,8 @@ class Clock:
         epoch = _SINCE_BOOT.get(key, unix_unit(usual))
         self.is_unix = epoch is not None and key not in _SINCE_BOOT
         stated = table.headings[column].unit or self._cell_unit
-        if (
-            "date" in key
-            and not (stated or self.is_text)
-            and _SERIAL_DAYS[0] < usual < _SERIAL_DAYS[1]
-        ):
+        is_serial_day = "date" in key and _SERIAL_DAYS[0] < usual < _SERIAL_DAYS[1]
+        if is_serial_day and not (stated or self.is_text):
             stated, self._factor = "s", DAY
         self.unit = "s" if self.is_text else stated if stated not in (None, "%") else epoch
 

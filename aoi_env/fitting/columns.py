@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env.files.tables import cell_values
+from aoi_env.files.tables.cell_values import NO_TIME
 from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.table import Expected, Table
 from aoi_env.fitting import clocks, counters, durations, outcomes
@@ -29,15 +31,12 @@ _COUNTERS = (
         r"|(trial|run|iteration|attempt|measurement)(no|nr|number)?"
     ),
 )
-_SILENT = cell_values.NO_VALUE | cell_values.FAILURES
 _OTHER = re.compile(
     r"\b(rssi|snr|sinr|sf|spreading|bw|bandwidth|freq|frequency|channel|size|bytes|length|payload"
     r"|ttl|power|battery|temp|temperature|humidity|lat|lon|latitude|longitude|distance|jitter"
     r"|throughput|port|status|result|success|lost|loss|error|comments?|notes?|remarks?"
     r"|description|units?|gateway|dr|data ?rate|retries|retry|attempts|hops?|mcs|qos|code)\b"
 )
-
-
 _UNSET = "none"
 
 
@@ -114,12 +113,9 @@ def _check_given(table: Table, times: list[int], given: dict[str, int]) -> None:
     if len(times) > 1 and "source" in given:
         raise InputError("--source-column goes with one --time-column")
     for key, column in given.items():
-        shared = {other for other, own in given.items() if own == column}
-        if (
-            column in times
-            or (len(shared) > 1 and "clock" not in shared)
-            or (len(shared) > 1 and not shared <= {"clock", "start", "end"})
-        ):
+        roles = {role for role, other in given.items() if other == column}
+        may_share = "clock" in roles and roles <= {"clock", "start", "end"}
+        if column in times or (len(roles) > 1 and not may_share):
             raise InputError(
                 f"--{key}-column must be another column than the others that are named"
             )
@@ -158,20 +154,15 @@ def _find(table: Table, name: str, option: str) -> int:
 
 
 def _source_column(table: Table, times: list[int], taken: list[int | None]) -> int | None:
-    free = [c for c in range(len(table.headings)) if c not in (*times, *taken)]
-    others = [c for c in free if any(table.sample(c))]
-    named = [c for c in others if table.headings[c].is_called(_SOURCE)]
-    named = [
-        c for c in named if _SOURCE.fullmatch(table.headings[c].key) or not _is_other(table, c)
-    ]
-    has_times = times or any(names_a_time(h) or names_a_time(h.upper) for h in table.headings)
-    if len(table.headings) == 1 or (
-        named and not has_times and all(_has_decimals(table, c) for c in named)
-    ):
+    headings = table.headings
+    others = [c for c in range(len(headings)) if c not in (*times, *taken) and any(table.sample(c))]
+    named = [c for c in others if headings[c].is_called(_SOURCE)]
+    named = [c for c in named if _SOURCE.fullmatch(headings[c].key) or not _is_other(table, c)]
+    has_times = times or any(names_a_time(h) or names_a_time(h.upper) for h in headings)
+    with_decimals = [c for c in named if _has_decimals(table, c)]
+    if len(headings) == 1 or (named and not has_times and with_decimals == named):
         return None  # columns of times that happen to be called "sensor" or "host"
-    named = [
-        c for c in named if not names_a_time(table.headings[c].upper) or not _has_decimals(table, c)
-    ]
+    named = [c for c in named if not (c in with_decimals and names_a_time(headings[c].upper))]
     if len(named) == 1 or (named and _name_the_same(table, named)):
         return min(named, key=lambda column: "name" not in table.headings[column].key)
     doubtful = named or [c for c in others if _could_name_sources(table, c)]
@@ -273,33 +264,32 @@ def _numeric(table: Table, taken: list[int | None]) -> list[int]:
 
 def _is_numeric(table: Table, column: int) -> bool:
     """A column of nothing but losses is one of times too."""
-    cells = [cell.lower() for cell in filter(None, table.sample(column))]
-    told = [cell for cell in filter(None, table.sample(column)) if cell.lower() not in _SILENT][
-        :200
-    ]
-    if not told:
-        is_lost = not cell_values.FAILURES.isdisjoint(cells)
+    sample = table.sample(column)
+    values = [cell for cell in sample if cell.lower() not in NO_TIME][:200]
+    if not values:
+        is_lost = any(cell.lower() in cell_values.FAILURES for cell in sample)
         return is_lost or (names_a_time(table.headings[column]) and _are_all_blank(table))
-    return 2 * sum(map(cell_values.is_number, told)) > len(told)
+    return 2 * sum(map(cell_values.is_number, values)) > len(values)
 
 
 def _are_all_blank(table: Table) -> bool:
     """Whether no column that names a time has one in the first rows."""
     named = [c for c, heading in enumerate(table.headings) if names_a_time(heading)]
-    return all(cell.lower() in _SILENT for column in named for cell in table.sample(column))
+    return all(cell.lower() in NO_TIME for column in named for cell in table.sample(column))
 
 
 def _is_counter(table: Table, column: int) -> bool:
     """An index or a clock: by its name or, if that leaves it open, because of how it rises."""
     heading = table.headings[column]
-    if (
-        table.has_header
-        and any(map(heading.is_called, _COUNTERS))
-        and not names_a_time(heading.leaf)
-    ):
+    is_named = table.has_header and any(map(heading.is_called, _COUNTERS))
+    if is_named and not names_a_time(heading.leaf):
         return True
     numbers = table.number_reader([column])
-    values = [q.value for cell in table.sample(column)[:200] if (q := _read(numbers, cell))]
+    values = []
+    for cell in table.sample(column)[:200]:
+        with suppress(InputError):  # it comes up again, with its place, if the column is chosen
+            if quantity := numbers.read(cell):
+                values.append(quantity.value)
     rises = len(set(values)) > 1 and all(a <= b for a, b in itertools.pairwise(values))
     is_clock = heading.key in ("time", "t", "id", "step", "second", "seconds", "")
     counts = len(values) > 2 and values in ([*range(k, k + len(values))] for k in (0, 1))
@@ -307,13 +297,6 @@ def _is_counter(table: Table, column: int) -> bool:
         return False  # it is checked in full once it is chosen
     is_short_run = rises and (is_clock or (counts and not heading.unit))
     return is_short_run or durations.is_reading(np.array(values), False)
-
-
-def _read(numbers: cell_values.NumberReader, cell: str) -> cell_values.Quantity | None:
-    try:
-        return numbers.read(cell)
-    except InputError:  # it comes up again, with its place, if the column is chosen
-        return None
 
 
 def question(table: Table, doubt: str, option: str) -> InputError:

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Ints
 from aoi_env.files.tables.table import Table
-from aoi_env.fitting import sequences
+from aoi_env.fitting.sequences import mostly_fall, unwind
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +49,8 @@ def _number(cell: str) -> float:
 
 def plain_column(table: Table, free: list[int], source: int | None) -> int | None:
     """By its name, or else by its steps. Gaps in a mere row number are pointed out."""
-    names = np.unique(
-        [""] * len(table.head) if source is None else table.sample(source), return_inverse=True
-    )[1]
+    labels = [""] * len(table.head) if source is None else table.sample(source)
+    names = np.unique(labels, return_inverse=True)[1]
     ranks, doubtful = {}, []
     for column in free:
         heading, numbers = table.headings[column], numbers_in(table.sample(column))
@@ -85,15 +84,11 @@ def _readings(numbers: Floats, sources: Ints) -> list[Floats]:
     in_turn = np.count_nonzero(np.diff(sources[by_number])) > len(numbers) - len(own)
     if in_turn and (sorted_steps := np.diff(numbers[by_number])).all():
         steps.append(sorted_steps)
-    return [-each if _falls(each) else each for each in steps]
+    return [-each if mostly_fall(each) else each for each in steps]
 
 
 def _irregular(steps: Floats) -> int:
     return int(np.count_nonzero(steps != 1))
-
-
-def _falls(steps: Floats) -> bool:
-    return bool(np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0))
 
 
 class Gaps(NamedTuple):
@@ -124,20 +119,17 @@ class Counter:
         self.has_gaps = bool((steps > self._stride).any())
         self.is_plain = not _irregular(steps)
         order = np.argsort(sources[known], kind="stable")
-        self.is_reversed = _falls(np.diff(numbers[known][order]))
+        self.is_reversed = mostly_fall(np.diff(numbers[known][order]))
 
     def gaps(self, numbers: Floats, stamps: Floats, times: Floats) -> Gaps:
         """Of one source. A row with no number takes the place of a missing one."""
-        lost, (repeats, restarts) = (
-            np.zeros(len(numbers), np.int64),
-            np.zeros((2, len(numbers)), bool),
-        )
+        lost = np.zeros(len(numbers), np.int64)
+        repeats, restarts = np.zeros((2, len(numbers)), bool)
         rows = _without_strays(numbers)
         if len(rows) < 2:
             return Gaps(lost, repeats, restarts)
-        places, begins = sequences.unwind(
-            numbers[rows].astype(np.int64) // self._stride, stamps[rows]
-        )
+        counts = numbers[rows].astype(np.int64) // self._stride
+        places, begins = unwind(counts, stamps[rows])
         restarts[rows[begins]] = True
         distinct, firsts = np.unique(places, return_index=True)
         unnumbered = np.diff(rows, prepend=rows[0] - 1) - 1

@@ -26,11 +26,9 @@ def likeness(values: Floats, is_named: bool) -> str | None:
     is_one_way = max(rises, len(moves) - rises) >= _ONE_WAY * len(moves)
     if len(values) and unix_unit(middle := float(np.median(values))):
         spread = float(np.subtract(*np.quantile(values, [0.9, 0.1])))
-        if (is_one_way and len(moves) >= _ENOUGH_STEPS) or (
-            spread < 1e-3 * middle and not is_named
-        ):
-            return "a clock"
-        if middle > 1e12 and spread < 0.1 * middle:
+        is_running = is_one_way and len(moves) >= _ENOUGH_STEPS
+        is_narrow = spread < 1e-3 * middle and not is_named
+        if is_running or is_narrow or (middle > 1e12 and spread < 0.1 * middle):
             return "a clock"
     if not is_one_way or len(moves) < _FEW_STEPS:
         return None

@@ -24,8 +24,10 @@ from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.table import Table, open_content
 from aoi_env.files.units import SECONDS, Units, time_unit
 from aoi_env.fitting import columns, trace_tables
+from aoi_env.fitting.columns import Named
 from aoi_env.fitting.links import LinkFit, measured_sources
 from aoi_env.fitting.ping import reading as ping
+from aoi_env.fitting.trace_tables import Reading
 from aoi_env.fitting.traces import Recording
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
@@ -138,7 +140,7 @@ def fit_system(
     if clock_unit is not None and time_unit(clock_unit) is None:
         raise unknown("clock_unit", clock_unit, SECONDS)
     independent, units = checks.flag("independent", independent), Units(unit, input_unit)
-    named = columns.Named(
+    named = Named(
         source_column,
         times,
         outcome_column,
@@ -147,13 +149,10 @@ def fit_system(
         start_column,
         end_column,
     )
-    reading = trace_tables.Reading(
-        units,
-        time_unit(clock_unit or ""),
-        missing == "skip",
-        [success] if isinstance(success, str) else list(success),
-        checks.flag("sorted", sorted),
-    )
+    clock_unit = time_unit(clock_unit or "")
+    successes = [success] if isinstance(success, str) else list(success)
+    is_sorted = checks.flag("sorted", sorted)
+    reading = Reading(units, clock_unit, missing == "skip", successes, is_sorted)
     recordings: list[Recording] = []
     remarks: list[Remark] = []
     described: list[System] = []
@@ -176,7 +175,7 @@ def fit_system(
     poll_time = checks.non_negative("poll_time", poll_time, MAX_TIME)
     if clock_unit is not None:
         for recording in recordings:
-            recording.clock_unit = time_unit(clock_unit)
+            recording.clock_unit = clock_unit
         if not (start_column or any(recording.clock for recording in recordings)):
             log.warning("no file has a clock, so --clock-unit has no effect; see --clock-column")
     measured = measured_sources(recordings, poll_time, units.target, independent)
@@ -195,12 +194,7 @@ def fit_system(
 
 
 def _read(
-    path: Path,
-    stem: str,
-    remarks: Remarks,
-    options: TableOptions,
-    named: columns.Named,
-    reading: trace_tables.Reading,
+    path: Path, stem: str, remarks: Remarks, options: TableOptions, named: Named, reading: Reading
 ) -> list[Recording] | System:
     content = packing.read_unpacked(path)
     of_traces = {f"{key}_column": name for key, name in named._asdict().items()}
@@ -241,10 +235,7 @@ def _stems(paths: list[Path]) -> list[str]:
         raise InputError(f"{repeated} is given twice, and would count twice; give it once")
     stems = [packing.plain_name(path).stem for path in paths]
     taken = Counter(stems)
-    return [
-        stem if taken[stem] == 1 else path.as_posix()
-        for stem, path in zip(stems, paths, strict=True)
-    ]
+    return [s if taken[s] == 1 else path.as_posix() for s, path in zip(stems, paths, strict=True)]
 
 
 def _system_keys(described: list[System], sources: int) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """One pass over a table, which keeps the chosen columns as arrays."""
 
 import gc
+import logging
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,17 +13,66 @@ import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Ints
-from aoi_env._support.errors import InputError
+from aoi_env._support.errors import InputError, brief
+from aoi_env._support.text import some
 from aoi_env.files.tables.splitting import Row
 from aoi_env.files.tables.table import Table
 from aoi_env.fitting import counters
 from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice
 from aoi_env.fitting.outcomes import UNTOLD, Outcomes
-from aoi_env.fitting.source_names import SourceNames
-from aoi_env.fitting.time_cells import Kinds, TimeCells
+from aoi_env.fitting.time_cells import BLANK, Kinds, TimeCells
+from aoi_env.fitting.traces import check_source_count
+
+log = logging.getLogger(__name__)
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 4000, 400_000
+# What a row holds where its cells are empty, or the table has no such column.
+_BLANK_ROW: dict[str, Any] = {
+    "values": np.nan,
+    "kinds": BLANK,
+    "outcomes": np.int8(UNTOLD),
+    "sources": np.int32(1),
+    "stamps": np.nan,
+    "numbers": np.nan,
+}
+
+
+def _as_seen(text: str) -> str:
+    visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return " ".join(unicodedata.normalize("NFC", visible).split())
+
+
+class SourceNames:
+    """Numbers the sources, with 0 for a row that names none. Names that look alike are one."""
+
+    def __init__(self) -> None:
+        self._by_cell: dict[str, int] = {}
+        self._by_look: dict[str, int] = {"": 0}
+        self._spellings: dict[int, set[str]] = defaultdict(set)
+
+    def numbers(self, cells: list[str]) -> Ints:
+        for cell in sorted(set(cells).difference(self._by_cell)):
+            number = self._by_look.setdefault(_as_seen(cell), len(self._by_look))
+            self._by_cell[cell] = number
+            self._spellings[number].add(cell.strip())
+        check_source_count(len(self._by_look) - 1)
+        return np.fromiter(map(self._by_cell.__getitem__, cells), np.int32, len(cells))
+
+    def names(self, file: str) -> list[str]:
+        """By number. A name that has one spelling keeps it."""
+        names, joined, by_case = [""], [], defaultdict(list)
+        for look, number in list(self._by_look.items())[1:]:
+            first, *others = self._spellings[number]
+            names.append(look if others else first)
+            joined += [brief(look)] if others else []
+            folded = unicodedata.normalize("NFKC", look).casefold().rstrip(".,;")
+            by_case[folded].append(brief(look))
+        if joined:
+            log.info(f"{file}: joined the spellings of {some(joined)} that look alike")
+        if alike := [" and ".join(own) for own in by_case.values() if len(own) > 1]:
+            log.warning(f"{file}: {some(alike)} may be one source, but are kept apart")
+        return names
 
 
 @dataclass
@@ -31,21 +82,23 @@ class Gathered:
     lines: Ints
     values: Floats
     kinds: Kinds
-    told: Kinds
+    outcomes: Kinds
     sources: Ints
     stamps: Floats
     numbers: Floats
 
+    def insert_blank_rows(self, lines: Ints) -> None:
+        at = np.searchsorted(self.lines, lines)
+        for key, blank in (_BLANK_ROW | {"lines": lines}).items():
+            setattr(self, key, np.insert(getattr(self, key), at, blank, axis=0))
+
 
 def gather(
-    table: Table,
-    choice: Choice,
-    times: list[TimeCells],
-    clock: Clock | None,
-    outcomes: Outcomes | None,
-    names: SourceNames,
-) -> tuple[Gathered, dict[int, list[str]]]:
-    """Also a fair sample of whole rows, by their lines."""
+    table: Table, choice: Choice, times: list[TimeCells], clock: Clock | None, successes: list[str]
+) -> tuple[Gathered, SourceNames, dict[int, list[str]]]:
+    """The columns, the sources' names, and a random sample of whole rows by their lines."""
+    outcomes = None if choice.outcome is None else Outcomes(table, choice.outcome, successes)
+    names = SourceNames()
     parts: dict[str, list[Any]] = defaultdict(list)
     sample = _Sample(min(_SAMPLE_ROWS, 200 + _SAMPLE_CELLS // len(table.headings)))
     with progress.task(f"reading {table.remarks.file}") as advance, _no_collection():
@@ -55,7 +108,7 @@ def gather(
             parts["values"].append(np.column_stack(values))
             parts["kinds"].append(np.column_stack(kinds))
             if outcomes:
-                parts["told"].append(outcomes.read(chunk))
+                parts["outcomes"].append(outcomes.read(chunk))
             if choice.source is not None:
                 parts["sources"].append(names.numbers(table.cells(chunk, choice.source)))
             if clock and choice.clock is not None:
@@ -66,15 +119,11 @@ def gather(
             advance(len(chunk))
     if not parts:
         raise InputError("it has a header but no rows of times")
+    if outcomes:
+        outcomes.warn_of_guesses()
     found = {key: np.concatenate(parts.pop(key)) for key in list(parts)}
-    defaults: dict[str, Any] = {
-        "told": np.int8(UNTOLD),
-        "sources": np.int32(1),
-        "stamps": np.nan,
-        "numbers": np.nan,
-    }
-    blank = {key: np.broadcast_to(own, len(found["lines"])) for key, own in defaults.items()}
-    return Gathered(**(blank | found)), sample.rows
+    blank = {key: np.broadcast_to(value, len(found["lines"])) for key, value in _BLANK_ROW.items()}
+    return Gathered(**(blank | found)), names, sample.rows
 
 
 @contextmanager

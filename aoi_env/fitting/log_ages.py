@@ -52,9 +52,8 @@ class Gaps(NamedTuple):
         total = np.zeros((6, 6))
         for power, order in enumerate(_ORDERS):
             moments = self.shares * self.lengths**power
-            total += np.kron(
-                order, moments.sum() * settled + moments @ kept * (np.eye(2) - settled)
-            )
+            term = moments.sum() * settled + moments @ kept * (np.eye(2) - settled)
+            total += np.kron(order, term)
         return total
 
 

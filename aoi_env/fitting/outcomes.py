@@ -49,13 +49,10 @@ def plain_column(table: Table, taken: list[int | None]) -> int | None:
             continue
         known = Counter(map(Outcomes(table, column).meaning, sample))
         has_numbers = any(map(cell_values.is_number, sample[:50]))
-        if (asks or heading.is_called(_ASKS_EITHER)) and 2 * known[UNTOLD] < len(sample):
+        is_status = heading.is_called(_ASKS_EITHER)
+        if (asks or is_status) and 2 * known[UNTOLD] < len(sample):
             ranks[column] = 0 if asks else 1
-        elif (
-            heading.is_called(_ASKS_EITHER)
-            and not has_numbers
-            and (known[LOST] or known[DELIVERED])
-        ):
+        elif is_status and not has_numbers and (known[LOST] or known[DELIVERED]):
             ranks[column] = 1
         elif heading.is_called(_ASKS_ERROR) and not has_numbers:
             ranks[column] = 3

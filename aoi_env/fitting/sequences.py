@@ -1,7 +1,5 @@
 """Sequence numbers that wrap, restart, repeat or come late, as places on one line."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from aoi_env._support import checks
@@ -16,9 +14,9 @@ _LONGEST_GAP, _GAP_PER_ROW = 1000, 10  # that is believed with no clock to confi
 _MOST_ATTEMPTS, _BYTES_AN_ATTEMPT = 200_000_000, 100
 
 
-class Unwound(NamedTuple):
-    places: Ints  # a place that no row has was lost
-    restarts: Ints  # the rows with which the counter began anew, in the next free place
+def mostly_fall(steps: Floats) -> bool:
+    """Whether the steps are those of a log whose latest row comes first."""
+    return bool(np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0))
 
 
 def check_attempts(count: int) -> None:
@@ -30,8 +28,12 @@ def check_attempts(count: int) -> None:
     checks.fits_in_memory(f"{count:,} attempts", count * _BYTES_AN_ATTEMPT)
 
 
-def unwind(numbers: Ints, stamps: Floats, known_wrap: int | None = None) -> Unwound:
-    """`stamps` may hold NaN. A counter whose wrap is known is also trusted over long gaps."""
+def unwind(numbers: Ints, stamps: Floats, known_wrap: int | None = None) -> tuple[Ints, Ints]:
+    """Each row's place, and the rows at which the counter restarts, in the next free place.
+
+    A place that no row has was lost. `stamps` may hold NaN. A counter whose wrap is known is also
+    trusted over long gaps.
+    """
     wrap = known_wrap or next(2**bits for bits in _WIDTHS if 2**bits > numbers.max())
     steps = np.diff(numbers)
     due = _steps_by_the_clock(steps, np.diff(stamps))
@@ -63,13 +65,12 @@ def unwind(numbers: Ints, stamps: Floats, known_wrap: int | None = None) -> Unwo
             steps[k], start = found or 0, k + 1
             restarts += [k + 1] if found is None else []
     places = np.append(0, np.cumsum(steps))
-    runs = np.split(places, restarts)
     free = 0
-    for run in runs:
+    for run in np.split(places, restarts):
         run += free - run.min()
         free = run.max() + 1
     check_attempts(int(free))
-    return Unwound(places, np.array(restarts, np.int64))
+    return places, np.array(restarts, np.int64)
 
 
 def _steps_by_the_clock(steps: Ints, gaps: Floats) -> Floats:

@@ -34,12 +34,12 @@ class TimeCells:
     ) -> None:
         self.column, self.label = column, table.label(column)
         self.junk: dict[int, str] = {}  # the first such cells, by line
-        self._table, self._numbers, self._units = table, numbers, units
+        self.table, self._numbers, self._units = table, numbers, units
         heading = table.headings[column]
         self._unit = heading.unit or heading.upper.unit
 
     def read(self, chunk: list[Row]) -> tuple[Floats, Kinds]:
-        texts = self._table.cells(chunk, self.column)
+        texts = self.table.cells(chunk, self.column)
         values = self._plain(texts)
         kinds = np.full(len(texts), NUMBER, np.int8)
         is_plain = np.abs(values) <= MAX_TIME
@@ -52,15 +52,13 @@ class TimeCells:
     def _plain(self, texts: list[str]) -> Floats:
         """The quick way, for ordinary numbers. It leaves the others NaN."""
         joined = "\0".join(texts)
-        if self._numbers.is_plain or "." not in joined:
-            plain = texts if self._numbers.is_plain else joined.replace(",", ".").split("\0")
-            with suppress(ValueError):
-                if "_" not in joined:
-                    return np.fromiter(map(float, plain), float, len(plain))
-            return np.array(
-                [float(t) if t.replace(".", "", 1).isdecimal() else math.nan for t in plain]
-            )
-        return np.full(len(texts), np.nan)
+        if not self._numbers.is_plain and "." in joined:
+            return np.full(len(texts), np.nan)
+        plain = texts if self._numbers.is_plain else joined.replace(",", ".").split("\0")
+        with suppress(ValueError):
+            if "_" not in joined:
+                return np.fromiter(map(float, plain), float, len(plain))
+        return np.array([float(t) if t.replace(".", "", 1).isdecimal() else np.nan for t in plain])
 
     def _cell(self, text: str, line: int) -> tuple[float, int]:
         if kind := _KINDS.get(text.lower()):
@@ -68,7 +66,7 @@ class TimeCells:
         try:
             quantity = self._numbers.read(text)
         except InputError as error:
-            raise InputError(f"{self._table.place(line, self.column)}: {error}") from None
+            raise InputError(f"{self.table.place(line, self.column)}: {error}") from None
         if quantity and quantity.unit != "%" and abs(quantity.value) <= MAX_TIME:
             return quantity.value * self._factor(quantity.unit), NUMBER
         self._note_junk(text, line, self.column)
@@ -76,7 +74,7 @@ class TimeCells:
 
     def _note_junk(self, text: str, line: int, column: int) -> None:
         if len(self.junk) < 1000:
-            self.junk[line] = f"{self._table.place(line, column)}: {brief(text)}"
+            self.junk[line] = f"{self.table.place(line, column)}: {brief(text)}"
 
     def _factor(self, unit: str | None) -> float:
         if self._unit == "%":
@@ -96,7 +94,7 @@ class Spans(TimeCells):
         self._ratio = SECONDS[last] / SECONDS[first] if first and last and not unit else 1.0
 
     def read(self, chunk: list[Row]) -> tuple[Floats, Kinds]:
-        texts = [self._table.cells(chunk, column) for column in (self._start, self.column)]
+        texts = [self.table.cells(chunk, column) for column in (self._start, self.column)]
         starts, ends = (clock.read(own) for clock, own in zip(self._clocks, texts, strict=True))
         spans, kinds = ends * self._ratio - starts, np.full(len(chunk), NUMBER, np.int8)
         if self._clocks[0].is_text:

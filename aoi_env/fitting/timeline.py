@@ -9,8 +9,8 @@ import numpy as np
 from aoi_env._support.arrays import Floats
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.files.units import SECONDS
+from aoi_env.fitting.sequences import mostly_fall
 from aoi_env.fitting.traces import Attempts, Recording
-from aoi_env.fitting.waits import with_waits
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +18,7 @@ _UNITS = "ns", "us", "ms", "s"
 _MOST_RESTARTS, _MOST_SWAPS = 0.02, 0.25  # of the attempts; a column that falls more is no clock
 _COARSE = 30  # attempts to a tick
 _SWAPPED_WITHIN = 3  # durations; rows that are written as attempts end come out of order
+_LONGER, _BEYOND_CHANCE = 1.5, 5.0  # the gap at a failure against a success's; in standard errors
 
 
 class Timeline(NamedTuple):
@@ -64,11 +65,10 @@ def _back_to_back(attempts: dict[str, Attempts], poll_time: float) -> dict[str, 
     starts[order] = np.cumsum(durations[order]) - durations[order]
     cuts = np.cumsum([len(own.times) for own in attempts.values()])[:-1]
     found = {}
-    for name, own, took in zip(
-        attempts, *(np.split(c, cuts) for c in (starts, durations)), strict=True
-    ):
-        between = np.median(np.diff(own) - took[:-1]) if len(own) > 1 else 0.0
-        instants = np.append(own, own[-1] + took[-1] + max(between, 0.0)) - own[0]
+    pieces = zip(attempts, np.split(starts, cuts), np.split(durations, cuts), strict=True)
+    for name, began, took in pieces:
+        between = np.median(np.diff(began) - took[:-1]) if len(began) > 1 else 0.0
+        instants = np.append(began, began[-1] + took[-1] + max(between, 0.0)) - began[0]
         times, waits = attempts[name][:2]
         found[name] = Timeline(times, waits, instants, False, times)
     return found
@@ -88,7 +88,7 @@ def _by_the_clock(
     span = (np.nanmax(stamps) - first) * factor
     scaled = [own._replace(stamps=(own.stamps - first) * factor) for own in attempts.values()]
     if not recording.is_ping:
-        scaled = with_waits(scaled, recording.file)
+        scaled = _with_waits(scaled, recording.file)
     if len(stamps) > _COARSE * (1 + np.count_nonzero(np.diff(stamps))):
         log.warning(
             f"{recording.file}: {recording.clock} is coarse, so attempts are spread evenly over "
@@ -100,13 +100,48 @@ def _by_the_clock(
     return kept if len(kept) == len(found) else None
 
 
+def _with_waits(sources: list[Attempts], file: str) -> list[Attempts]:
+    """Adds how long failures took, where the log does not say but its clock shows it.
+
+    The sources may have taken turns on one server, or each have had its own.
+    """
+    if any(own.waits.any() for own in sources) or not any((own.times < 0).any() for own in sources):
+        return sources
+    times = np.concatenate([own.times for own in sources])
+    pooled = _waits(times, np.concatenate([own.stamps for own in sources]))
+    if pooled.any():
+        found = np.split(pooled, np.cumsum([len(own.times) for own in sources])[:-1])
+    else:
+        found = [_waits(own.times, own.stamps) for own in sources]
+    if any(waits.any() for waits in found):
+        log.info(f"{file}: failures hold up the next attempt, so the clock gives their durations")
+    return [own._replace(waits=waits) for own, waits in zip(sources, found, strict=True)]
+
+
+def _waits(times: Floats, stamps: Floats) -> Floats:
+    """A stamp may mark an attempt's start or its end. The gap on the plainer side counts."""
+    order = np.argsort(stamps, kind="stable")
+    steps, best, plainest = np.diff(stamps[order]), np.zeros(len(times)), _LONGER
+    for rows in (order[:-1], order[1:]):
+        failed = (times[rows] < 0)[np.isfinite(steps)]
+        own, gaps = rows[np.isfinite(steps)], steps[np.isfinite(steps)]
+        if min(failed.sum(), (~failed).sum()) < 3:
+            continue
+        long, usual = float(np.median(gaps[failed])), float(gaps[~failed].mean())
+        error = gaps[~failed].std() / np.sqrt(failed.sum())
+        if long > plainest * usual and long - usual > _BEYOND_CHANCE * error:
+            overhead = usual - times[own[~failed]].mean()
+            best, plainest = np.zeros(len(times)), long / (usual or 1e-300)
+            best[own[failed]] = np.clip(gaps[failed] - overhead, 0, 10 * long)
+    return best
+
+
 def _pace(stamps: Floats) -> float:
     """The usual step between attempts, on a coarse clock too."""
     known = np.flatnonzero(~np.isnan(stamps))
     moved = known[np.diff(stamps[known], prepend=np.nan) != 0]
-    return (
-        float(np.median(np.abs(np.diff(stamps[moved]) / np.diff(moved)))) if len(moved) > 1 else 0
-    )
+    paces = np.abs(np.diff(stamps[moved]) / np.diff(moved))
+    return float(np.median(paces)) if len(paces) else 0
 
 
 def _factor(recording: Recording, unit: str | None, gap: float, duration: float) -> float:
@@ -124,9 +159,8 @@ def _factor(recording: Recording, unit: str | None, gap: float, duration: float)
     else:
         guesses = {"is taken to be in the times' unit": 1.0}
         guesses |= {f"is taken to count {10**k:,} of the times' unit": 10.0**k for k in (3, 6)}
-    guess = next(
-        (g for g, factor in guesses.items() if gap * factor >= duration / 2), [*guesses][-1]
-    )
+    fitting = (guess for guess, factor in guesses.items() if gap * factor >= duration / 2)
+    guess = next(fitting, [*guesses][-1])
     cure = " and ".join(["--clock-unit"][bool(own) :] + ["--input-unit"][bool(unit) :])
     log.warning(f"{recording.file}: {recording.clock} {guess}; if that is wrong, give {cure}")
     return guesses[guess]
@@ -134,9 +168,7 @@ def _factor(recording: Recording, unit: str | None, gap: float, duration: float)
 
 def _timeline(own: Attempts, pace: float, span: float, is_ping: bool) -> Timeline | None:
     steps, as_written = np.diff(own.stamps[~np.isnan(own.stamps)]), own.times
-    if not is_ping and np.count_nonzero(steps < 0) > 2 * np.count_nonzero(
-        steps > 0
-    ):  # the newest row is first
+    if not is_ping and mostly_fall(steps):
         own = own.take(slice(None, None, -1))
     durations, pace = _durations(own), _pace(own.stamps) or pace
     is_end = is_ping or _marks_ends(np.diff(own.stamps), durations)

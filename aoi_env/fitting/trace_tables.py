@@ -1,7 +1,7 @@
 """Traces in a table: one column, a row per packet, or a column per source."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,6 @@ from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice
 from aoi_env.fitting.counters import Counter, Gaps
 from aoi_env.fitting.gathering import Gathered, gather
-from aoi_env.fitting.outcomes import Outcomes
-from aoi_env.fitting.source_names import SourceNames
 from aoi_env.fitting.time_cells import Spans, TimeCells
 from aoi_env.fitting.traces import Attempts, Recording
 from aoi_env.model.measured import LOST_MARK
@@ -31,7 +29,7 @@ class Reading:
     units: Units
     clock_unit: str | None
     skip_missing: bool
-    successes: Sequence[str]
+    successes: list[str]
     is_sorted: bool
 
 
@@ -45,19 +43,13 @@ def read(table: Table, choice: Choice, name: str, reading: Reading) -> Recording
         recording.clock, recording.clock_unit = table.label(choice.clock), clock.unit
         if clock.is_unix and not clock.is_text:
             log.info(f"{file}: {recording.clock} is read as Unix time, in {clock.unit}")
-    outcomes = (
-        None if choice.outcome is None else Outcomes(table, choice.outcome, reading.successes)
-    )
-    source_names = SourceNames()
-    rows, sample = gather(table, choice, cells, clock, outcomes, source_names)
-    if outcomes:
-        outcomes.warn_of_guesses()
+    rows, source_names, sample = gather(table, choice, cells, clock, reading.successes)
     if choice.source is None and (len(cells) > 1 or len(table.headings) == 1):
         _add_bare_rows(table, rows)
     counter = _counter(table, choice, rows)
     labels = columns.source_labels(table, choice.times) if len(cells) > 1 else [name]
     for place, (own, label) in enumerate(zip(cells, labels, strict=True)):
-        attempts = _attempts(table, rows, own, place, len(cells), reading)
+        attempts = _attempts(rows, own, place, reading)
         if len(cells) == 1:
             at = np.searchsorted(rows.lines, list(sample))
             unused.check(table, choice, [*sample.values()], attempts.times[at], rows.sources[at])
@@ -108,13 +100,9 @@ def _add_bare_rows(table: Table, rows: Gathered) -> None:
     """Between the others, a row of empty cells is an attempt that gave no source a time."""
     bare = np.array(table.bare_lines)
     bare = bare[(bare > rows.lines[0]) & (bare < rows.lines[-1])]
-    if not len(bare):
-        return
-    table.remarks.withdraw(SKIPPED, "empty", bare)
-    at = np.searchsorted(rows.lines, bare)
-    blanks = Gathered(bare, np.nan, time_cells.BLANK, 0, 1, np.nan, np.nan)  # type: ignore[arg-type]
-    for key, blank in vars(blanks).items():
-        setattr(rows, key, np.insert(getattr(rows, key), at, blank, axis=0))
+    if len(bare):
+        table.remarks.withdraw(SKIPPED, "empty", bare)
+        rows.insert_blank_rows(bare)
 
 
 def _counter(table: Table, choice: Choice, rows: Gathered) -> Counter | None:
@@ -141,23 +129,17 @@ def _counter(table: Table, choice: Choice, rows: Gathered) -> Counter | None:
     return counter if counter.counts and not (counter.is_shared or counter.is_plain) else None
 
 
-def _attempts(
-    table: Table, rows: Gathered, cells: TimeCells, place: int, width: int, reading: Reading
-) -> Attempts:
-    """Of one column of times. Blanks at its end only show that it is shorter than the others."""
-    filled = np.flatnonzero(rows.kinds[:, place] != time_cells.BLANK) if width > 1 else None
-    end = len(rows.lines) if filled is None else int(filled.max(initial=-1)) + 1
-    values, kinds = rows.values[:end, place], rows.kinds[:end, place]
+def _attempts(rows: Gathered, cells: TimeCells, place: int, reading: Reading) -> Attempts:
+    """The attempts in one column of times."""
+    table, end = cells.table, len(rows.lines)
+    if rows.kinds.shape[1] > 1:  # blanks at its end only show that it is shorter than the others
+        end = int(np.flatnonzero(rows.kinds[:, place] != time_cells.BLANK).max(initial=-1)) + 1
     if end and not reading.is_sorted:
-        commonest = rows.sources[:end] == np.bincount(rows.sources[:end]).argmax()
+        values, sources = rows.values[:end, place], rows.sources[:end]
+        commonest = sources == np.bincount(sources).argmax()
         is_named = columns.names_a_time(table.headings[cells.column])
         durations.check([values, values[commonest]], is_named, cells.label, table.remarks.file)
-    times, waits = verdicts.judge(
-        cells, values, kinds, rows.told[:end], rows.lines[:end], table.remarks, reading.skip_missing
-    )
-    return Attempts(
-        times, waits, rows.stamps[:end], np.arange(end, dtype=np.float64) + place / width
-    )
+    return verdicts.judge(cells, rows, place, end, reading.skip_missing)
 
 
 def _by_source(sources: Ints) -> Iterator[tuple[int, Ints]]:

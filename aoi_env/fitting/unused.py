@@ -57,12 +57,9 @@ def _split(cells: Sequence[str], logs: Floats, by_chance: float) -> tuple[float,
     between = float(sizes @ (means - logs.mean()) ** 2)
     within = float(np.sum((logs - means[group]) ** 2)) / (count - groups)
     is_apart = (between - (groups - 1) * within) / count >= _APART**2
-    if (
-        not is_apart
-        or fdtrc(groups - 1, count - groups, between / (groups - 1) / (within + 1e-300)) > by_chance
-    ):
+    f_statistic = between / (groups - 1) / (within + 1e-300)
+    if not is_apart or fdtrc(groups - 1, count - groups, f_statistic) > by_chance:
         return 0.0, False
     is_separate = between >= _SEPARATE * count * logs.var()
-    return float(np.exp(np.ptp(means[sizes >= 3]))), is_separate and 4 * np.median(
-        sizes
-    ) >= sizes.max()
+    is_balanced = 4 * np.median(sizes) >= sizes.max()
+    return float(np.exp(np.ptp(means[sizes >= 3]))), is_separate and is_balanced

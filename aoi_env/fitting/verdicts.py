@@ -6,9 +6,12 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Ints
 from aoi_env._support.errors import InputError
-from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED, Remarks
-from aoi_env.fitting import outcomes, time_cells
+from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
+from aoi_env.fitting import time_cells
+from aoi_env.fitting.gathering import Gathered
+from aoi_env.fitting.outcomes import DELIVERED, LOST, UNTOLD
 from aoi_env.fitting.time_cells import Kinds, Spans, TimeCells
+from aoi_env.fitting.traces import Attempts
 from aoi_env.model.measured import LOST_MARK
 
 log = logging.getLogger(__name__)
@@ -16,28 +19,20 @@ log = logging.getLogger(__name__)
 _MOST_JUNK = 0.1  # of a column; beyond this it is surely the wrong column, or misread
 
 
-def judge(
-    cells: TimeCells,
-    values: Floats,
-    kinds: Kinds,
-    told: Kinds,
-    lines: Ints,
-    remarks: Remarks,
-    skip_missing: bool,
-) -> tuple[Floats, Floats]:
-    """The times, with `LOST_MARK` for a loss and NaN for neither; and how long each loss took.
+def judge(cells: TimeCells, rows: Gathered, place: int, end: int, skip_missing: bool) -> Attempts:
+    """The first `end` rows of a column of times. A time is NaN if it is neither sample nor loss.
 
-    `told` is what an outcome column says, and that outweighs the time.
+    What an outcome column says outweighs the time.
     """
-    failed, arrived, untold = (
-        told == own for own in (outcomes.LOST, outcomes.DELIVERED, outcomes.UNTOLD)
-    )
+    values, kinds = rows.values[:end, place], rows.kinds[:end, place]
+    stated, lines, remarks = rows.outcomes[:end], rows.lines[:end], cells.table.remarks
+    failed, arrived, untold = stated == LOST, stated == DELIVERED, stated == UNTOLD
     times = np.where(values > 0, values, np.nan)
     _refuse_too_many(cells, kinds, failed, lines)
 
-    def settle(rows: Flags, action: str, reason: str) -> None:
-        remarks.add_all(action, reason, lines[rows])
-        times[rows] = {COUNTED_AS_LOST: LOST_MARK, KEPT: 0.0, SKIPPED: np.nan}[action]
+    def settle(chosen: Flags, action: str, reason: str) -> None:
+        remarks.add_all(action, reason, lines[chosen])
+        times[chosen] = {COUNTED_AS_LOST: LOST_MARK, KEPT: 0.0, SKIPPED: np.nan}[action]
 
     waits = np.where(failed & (values > 0), values, 0.0)
     settle(failed, COUNTED_AS_LOST, "marked 'lost'")
@@ -58,7 +53,8 @@ def judge(
             f"{remarks.file}: a 0 in {cells.label} counts as a loss, but may be a time too short "
             "for its clock; a column of outcomes would settle it"
         )
-    return times, waits
+    places = np.arange(end, dtype=np.float64) + place / rows.values.shape[1]
+    return Attempts(times, waits, rows.stamps[:end], places)
 
 
 def _refuse_too_many(cells: TimeCells, kinds: Kinds, failed: Flags, lines: Ints) -> None:

@@ -13,6 +13,7 @@ NO_VALUE = frozenset(["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "na
 FAILURES = frozenset(
     ["*", "inf", "lost", "loss", "timeout", "time out", "timed out", "fail", "failed", "drop"]
 ) | {"dropped", "unreachable", "request timed out", "request timed out."}
+NO_TIME = NO_VALUE | FAILURES
 UNCOMPUTED = "=\0"  # stands for a formula with no stored value; no file's text holds a null
 
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from aoi_env._support.errors import InputError, brief
-from aoi_env.files.tables import cell_values
+from aoi_env.files.tables.cell_values import NO_TIME, is_date, is_number, marks_shown
 from aoi_env.files.tables.headings import Heading, unit_of
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.splitting import ALIGNED, Row, split, trimmed
@@ -44,7 +44,7 @@ def _merit(lines: list[str], delimiter: str) -> tuple[int, int]:
     with suppress(InputError):
         for _, row in split(lines, delimiter):
             rows.append(trimmed(row))
-    numbers = (c for row in rows for c in row if cell_values.is_number(c))
+    numbers = (c for row in rows for c in row if is_number(c))
     # Read as one number, "100 200" would outdo the two columns that it far more likely is.
     digits = sum(len(re.findall(r"\d", c)) for c in numbers if not re.search(r"\d \d", c))
     width = _usual_width(rows)
@@ -55,11 +55,11 @@ def _merit(lines: list[str], delimiter: str) -> tuple[int, int]:
 
 
 def _refuse_doubtful_commas(lines: list[str], options: TableOptions) -> None:
-    numbers = [line for line in lines if cell_values.is_number(line)]
+    numbers = [line for line in lines if is_number(line)]
     doubtful = [line for line in numbers if "," in line]
     could_be_pairs = all(re.fullmatch(r"-?\d+(,(0|[1-9][\d.]*))+", line) for line in numbers)
-    has_heading = not cell_values.is_number(lines[0])
-    if doubtful and (not cell_values.marks_shown(numbers) or (could_be_pairs and not has_heading)):
+    has_heading = not is_number(lines[0])
+    if doubtful and (not marks_shown(numbers) or (could_be_pairs and not has_heading)):
         raise InputError(
             f"{brief(doubtful[0])} alone on a line is ambiguous: the comma may mark decimals "
             f"({options.spell('decimal', 'comma')}), thousands "
@@ -68,13 +68,13 @@ def _refuse_doubtful_commas(lines: list[str], options: TableOptions) -> None:
         )
 
 
+def _has_values(row: list[str]) -> bool:
+    return any(is_number(cell) or is_date(cell) for cell in row if cell)
+
+
 def is_data(row: list[str]) -> bool:
-    filled = list(filter(None, row))
-    if any(cell_values.is_number(cell) or cell_values.is_date(cell) for cell in filled):
-        return True
-    return bool(row) and all(
-        c.lower() in cell_values.FAILURES | cell_values.NO_VALUE for c in filled
-    )
+    has_only_marks = all(cell.lower() in NO_TIME for cell in row if cell)
+    return bool(row) and (has_only_marks or _has_values(row))
 
 
 def _usual_width(rows: list[list[str]]) -> int:
@@ -165,7 +165,5 @@ def _is_units(row: list[str]) -> bool:
     """A dash is the unit of what has none."""
     filled = [cell.strip("()[]") for cell in row if cell]
     is_unit = [cell == "-" or bool(unit_of(cell)) for cell in filled]
-    has_values = any(
-        cell_values.is_number(cell) or cell_values.is_date(cell) for cell in row if cell
-    )
-    return bool(filled) and not has_values and 2 * sum(is_unit) >= len(filled) + ("-" in filled)
+    has_enough_units = 2 * sum(is_unit) >= len(filled) + ("-" in filled)
+    return bool(filled) and has_enough_units and not _has_values(row)

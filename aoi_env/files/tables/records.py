@@ -56,9 +56,7 @@ def table_of(
 
 def _values(text: Text, remarks: Remarks) -> tuple[Iterator[tuple[int, Any]], bool]:
     """Each record, and whether there is only one, which then holds the others."""
-    lines = (
-        (number, line) for number, line in enumerate(text.open(), 1) if not _SPACE.fullmatch(line)
-    )
+    lines = ((n, line) for n, line in enumerate(text.open(), 1) if not _SPACE.fullmatch(line))
     first = list(itertools.islice(lines, 2))
     if len(first) == 2 and next(_parsed(iter(first[:1]), Remarks("")), None):
         return _parsed(itertools.chain(first, lines), remarks), False
@@ -122,14 +120,10 @@ def _unfolded(records: Records, is_measure: IsMeasure, is_whole: bool) -> Record
 
 
 def _holds_measure(record: Record, is_measure: IsMeasure, depth: int) -> bool:
-    inner = (item for own in record.values() if isinstance(own, list) for item in own[:100])
+    items = (item for value in record.values() if isinstance(value, list) for item in value[:100])
+    nested = (_flat(item) for item in items if isinstance(item, dict))
     return any(map(is_measure, record)) or (
-        depth < 3
-        and any(
-            _holds_measure(_flat(item), is_measure, depth + 1)
-            for item in inner
-            if isinstance(item, dict)
-        )
+        depth < 3 and any(_holds_measure(inner, is_measure, depth + 1) for inner in nested)
     )
 
 

@@ -160,12 +160,10 @@ class Table:
 
     def holds_more_than(self, rows: int) -> bool:
         """Whether that is plain from a quick count of the text's lines that hold a digit."""
-        if (
-            self._text is None
-            or self._text.utf8.count(b"\n") + self._text.utf8.count(b"\r") <= rows
-        ):
+        text = self._text.utf8 if self._text else b""
+        if text.count(b"\n") + text.count(b"\r") <= rows:
             return False
-        found = _LINE_WITH_DIGIT.finditer(self._text.utf8)
+        found = _LINE_WITH_DIGIT.finditer(text)
         return next(itertools.islice(found, rows + _HEAD_ROWS, None), None) is not None
 
     def _are_regular(self, rows: list[Row]) -> bool:

@@ -6,7 +6,6 @@ import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ def sheet_rows(content: bytes, name: str, options: TableOptions) -> Iterator[Row
     import openpyxl
     from openpyxl.cell.read_only import EMPTY_CELL
 
-    with _damage_named():
+    try:
         npz.check_unpacked_size(content)
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book: Any = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -52,6 +51,10 @@ def sheet_rows(content: bytes, name: str, options: TableOptions) -> Iterator[Row
             # One stray cell makes a row 16,384 wide, so the empty ones must cost next to nothing.
             cells = ["" if c is EMPTY_CELL else _text(c, in_days, book.epoch) for c in row]
             yield number, markup.applied(number, cells)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets its parsers' many errors through
+        raise InputError(f"it is not a readable xlsx file ({error}); save it again") from None
 
 
 def _columns_in_days(sheet: Any, name: str) -> set[int]:
@@ -75,9 +78,7 @@ def _columns_in_days(sheet: Any, name: str) -> set[int]:
 def _only_table(sheets: dict[str, Any], name: str, options: TableOptions) -> str:
     def holds_numbers(sheet: Any) -> bool:
         rows = sheet.iter_rows(max_row=_ROWS_TRIED, values_only=True)
-        return any(
-            isinstance(value, int | float | datetime.timedelta) for row in rows for value in row
-        )
+        return any(isinstance(v, int | float | datetime.timedelta) for row in rows for v in row)
 
     tables = [title for title, sheet in sheets.items() if holds_numbers(sheet)] or [*sheets][:1]
     if len(tables) > 1:
@@ -99,13 +100,3 @@ def _text(cell: Any, in_days: set[int], epoch: datetime.datetime) -> str:
         return "" if cell.value is None else str(cell.value)
     code = "[h]:mm:ss" if cell.column in in_days else cell.number_format or "General"
     return number_formats.shown(cell.value, code, epoch)
-
-
-@contextmanager
-def _damage_named() -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets its parsers' many errors through
-        raise InputError(f"it is not a readable xlsx file ({error}); save it again") from None

@@ -69,9 +69,9 @@ def _recordings(file: str, host: str, parts: list[tuple[Floats, Floats]]) -> lis
     found = []
     for times, stamps in parts:
         clock = None if np.isnan(stamps).all() else "the time stamp"
-        found.append(Recording(file, clock, "s", is_ping=True))
         places = np.arange(len(times), dtype=float)
-        found[-1].attempts[host] = Attempts(times, 0 * places, stamps, places)
+        attempts = {host: Attempts(times, 0 * places, stamps, places)}
+        found.append(Recording(file, clock, "s", is_ping=True, attempts=attempts))
     return found
 
 
@@ -142,8 +142,7 @@ class _Sorter:
         time = reply.time * self._units.factor(reply.unit) * (0.5 if reply.is_below else 1.0)
         run.add(reply.number, time, self._stamp(text), line)
         run.is_numbered, run.has_replies, self._current = reply.number is not None, True, run
-        if run.unsent:
-            run.unsent = []
+        run.unsent = 0
 
     def _failure(self, failure: Silence | Sentence, line: int) -> None:
         run = self._current
@@ -155,7 +154,7 @@ class _Sorter:
             run.add(None, LOST_MARK, math.nan, line)
             run.refusals += failure.has_sender
         elif failure.number is None:
-            run.unsent.append(line)
+            run.unsent += 1
             run.last_line = line
         else:
             run.add(failure.number, LOST_MARK, math.nan, line)

@@ -24,7 +24,7 @@ class Run:
         self.is_numbered = start is not None and start.first is not None
         self.has_replies = False
         self.is_shared = False  # then a line that names no host may be another run's
-        self.unsent: list[int] = []  # lines of pings that failed at once, since the last reply
+        self.unsent = 0  # pings that failed at once, since the last reply
         self.refusals = 0
         self.counts: Counts | None = None
         self.last_line = 0
@@ -49,17 +49,16 @@ class Run:
         for piece in pieces:
             own = places[piece] - places[piece].min() if len(piece) else places
             is_reply = times[piece] != LOST_MARK
-            _, firsts = np.unique(own[is_reply], return_index=True)
+            answered, firsts = np.unique(own[is_reply], return_index=True)
             replies = piece[is_reply]
             remarks.add_all(SKIPPED, "a duplicate reply", lines[np.delete(replies, firsts)])
             lowest = int(numbers[piece[own.argmin()]]) if len(piece) else None
-            before, total = self._extent(
-                lowest, own, own[is_reply][firsts], piece is pieces[0], piece is pieces[-1]
-            )
+            is_first, is_last = piece is pieces[0], piece is pieces[-1]
+            before, total = self._extent(lowest, own, answered, is_first, is_last)
             sequences.check_attempts(total)
             found = np.full((2, total), [[LOST_MARK], [np.nan]])
             kept = replies[firsts]
-            found[:, own[is_reply][firsts] + before] = times[kept], stamps[kept]
+            found[:, answered + before] = times[kept], stamps[kept]
             lost = np.flatnonzero(found[0] == LOST_MARK) - before
             told = _lines_telling(lost, own, lines[piece], self.last_line)
             remarks.add_all(COUNTED_AS_LOST, "no reply, or a missing sequence number", told)
@@ -76,7 +75,7 @@ class Run:
             first = 1
         unseen = max(lowest - first, 0) if lowest is not None and self.is_numbered else 0
         before = unseen if self.start and is_first else 0
-        unsent = int(answered.max(initial=-1 - before)) + 1 + len(self.unsent) * is_last
+        unsent = int(answered.max(initial=-1 - before)) + 1 + self.unsent * is_last
         total = before + max(span, unsent)
         if not (is_last and self.counts):
             return before, total
