@@ -17,7 +17,7 @@ _TOKEN = re.compile(r'"(?:[^"\\\n]|\\.)*"|#.*|[{}]')
 
 # tomllib takes time and memory that grow with the square of a key's parts.
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
-_ENDLESS_KEY = re.compile(rf"(?m)(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}\.){{100}}")
+_OVERLONG_KEY = re.compile(rf"(?m)(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}\.){{100}}")
 
 
 @contextmanager
@@ -25,11 +25,11 @@ def parsed(content: bytes, path: Path, encoding: str | None = None) -> Iterator[
     """Yields the data. An `InputError` in the block gets the place of its field, if it has one."""
     text = decode(content, str(path), encoding, "FILE:encoding=cp1250").open().read()
     is_json = path.suffix.lower() == ".json"
-    if not is_json and (key := _ENDLESS_KEY.search(text)):
+    if not is_json and (key := _OVERLONG_KEY.search(text)):
         line = text.count("\n", 0, key.start()) + 1
         raise InputError(f"line {line}: no key has so many dotted parts; check the file")
     try:
-        data = json.loads(text, object_pairs_hook=_once_each) if is_json else tomllib.loads(text)
+        data = json.loads(text, object_pairs_hook=_unique_keys) if is_json else tomllib.loads(text)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
@@ -43,7 +43,7 @@ def parsed(content: bytes, path: Path, encoding: str | None = None) -> Iterator[
         raise
 
 
-def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(data := dict(pairs)) < len(pairs):
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise InputError(f"the key {brief(key)} is given twice; keep one")
@@ -51,7 +51,7 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _find(text: str, field: str | None, source: int | None) -> int | None:
-    """Where a key stands, within a source's entry if one is named; else where that entry does."""
+    """The offset of a key, within a source's entry if one is named; failing that, the entry's."""
     start, stop = None, len(text)
     if source is not None:
         starts = [*_source_starts(text), len(text)]

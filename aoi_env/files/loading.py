@@ -1,4 +1,4 @@
-"""`load_system`: one door for every way of giving a system."""
+"""`load_system`: the one entry point for every way of giving a system."""
 
 import os
 import re
@@ -15,7 +15,8 @@ from aoi_env.model.system import System
 
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]")
 
-_is_assumed = ContextVar("is_assumed", default=False)  # or a file that names itself would never end
+# Set while an assumed system loads, so that a file that names itself cannot recurse forever.
+_is_assumed = ContextVar("is_assumed", default=False)
 
 SystemLike = System | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -56,7 +57,8 @@ def load_system(system: SystemLike) -> System:
     if isinstance(system, str | os.PathLike):
         path, written = split_path(system)
         given = {
-            k: v if k in ("sheet", "assumed") else specs.parse_value(v) for k, v in written.items()
+            key: text if key in ("sheet", "assumed") else specs.parse_value(text)
+            for key, text in written.items()
         }
         return specs.call_with_options(system_files.read_system, path, find_assumed, options=given)
     raise InputError(f"system must be a System, a name, a path or a dict, not {brief(system)}")
@@ -89,6 +91,7 @@ def split_path(system: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:
 
 def _build_named(name: str, text: str) -> System:
     with located(name):
-        options = {k: specs.parse_value(v) for k, v in specs.parse_options(text).items()}
+        written = specs.parse_options(text)
+        options = {key: specs.parse_value(value) for key, value in written.items()}
         system = specs.call_with_options(NAMED_SYSTEMS[name].build, options=options)
     return replace(system, name=specs.format_spec(name, options))

@@ -15,7 +15,7 @@ _BLOCK = 1 << 18
 
 
 def plain_name(path: Path) -> Path:
-    """As the file was called before it was packed."""
+    """The path without a `.gz` suffix."""
     return path.with_suffix("") if path.suffix.lower() == _SUFFIX else path
 
 
@@ -36,7 +36,7 @@ def read_unpacked(path: Path) -> bytes:
 
 
 def _is_too_large(content: bytes) -> bool:
-    """It is counted and not kept, since the size that a gzip states may be false."""
+    """Counts the unpacked bytes without keeping them, since the stated size may be false."""
     if len(content) * _BEST_RATIO <= MAX_FILE_BYTES:
         return False
     size = 0

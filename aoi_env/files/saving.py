@@ -59,11 +59,11 @@ def save_system(
     check_target(path, overwrite)
     keys: dict[Measured, str] = {}
 
-    def entries(of: System) -> list[dict[str, Any]]:
-        for source in of.sources:
+    def entries(owner: System) -> list[dict[str, Any]]:
+        for source in owner.sources:
             if isinstance(source.service, Measured):
                 keys.setdefault(source.service, f"t{len(keys)}")
-        return [_entry(source, keys) for source in of.sources]
+        return [_entry(source, keys) for source in owner.sources]
 
     head, written = head_of(system), [path]
     body: dict[str, Any] = {"sources": entries(system)}
@@ -88,7 +88,7 @@ def save_system(
 def _entry(source: Source, keys: dict[Measured, str]) -> dict[str, Any]:
     service = source.service
     entry = source.to_dict(trace=keys[service] if isinstance(service, Measured) else None)
-    given = entry.get("parameters", {})  # JSON has no number for an endless one
+    given = entry.get("parameters", {})  # JSON cannot write infinity as a number
     given |= {key: str(value) for key, value in given.items() if math.isinf(value)}
     return entry
 
@@ -124,7 +124,7 @@ def _toml(data: dict[str, Any], traces: dict[str, Floats], comment: str) -> str:
         blocks.append("# Service times in the order measured; -1 is a lost update.\n[traces]\n")
     for key, trace in traces.items():
         values = trace.tolist()
-        lines = (values[k : k + _PER_LINE] for k in range(0, len(values), _PER_LINE))
+        lines = (values[i : i + _PER_LINE] for i in range(0, len(values), _PER_LINE))
         listed = "".join(f"  {', '.join(map(repr, line))},\n" for line in lines)
         blocks[-1] += f"{key} = [\n{listed}]\n"
     return "\n".join(blocks)

@@ -22,7 +22,7 @@ from aoi_env.model.system import FORMAT, System
 
 log = logging.getLogger(__name__)
 
-Find = Callable[[Any, Path], System]  # from a name or a file, and the folder that it counts from
+Find = Callable[[Any, Path], System]  # loads a name, or a path relative to the folder
 
 SHARED = ("idle_time", "servers", "objective")
 _TIMING = ("clock", "failure_times")
@@ -126,8 +126,8 @@ def system_from_dict(
         names = (getattr(entry, key) for _, entry in entries for key in ("trace", *_TIMING))
         used.update(name for name in names if isinstance(name, str))
         system = assemble(entries, keys.poll_time, name if keys.name is None else keys.name)
-        own = {key: getattr(keys, key) for key in SHARED}
-        return with_keys(system, **own, assumed=assumed, unit=keys.unit)
+        shared = {key: getattr(keys, key) for key in SHARED}
+        return with_keys(system, **shared, assumed=assumed, unit=keys.unit)
 
     assumed = keys.assumed
     with pointing_at("assumed"):
@@ -145,7 +145,7 @@ def system_from_dict(
 
 
 def with_keys(system: System, **keys: Any) -> System:
-    """Those of the system's own keys that are not `None` replace what it has."""
+    """The system with these keys set, except for those that are `None`."""
     given = {key: value for key, value in keys.items() if value is not None}
     system = replace(system, **given) if given else system
     if given.get("objective") == "deadline" and "age_power" in system.features:
@@ -181,7 +181,7 @@ def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: s
         else:
             sources += [replace(source, name=f"{source.name}-{k}") for k in range(keys.count)]
     shape_keys = {*_SCOV_FROM, "distribution", "samples", "trace"}
-    if assumed := sum(k.count for _, k in entries if not k.model_fields_set & shape_keys):
+    if assumed := sum(keys.count for _, keys in entries if not keys.model_fields_set & shape_keys):
         log.info(f"no scov for {assumed} of the sources: taking 1 (exponential); 0 is a fixed time")
     if any(s.outage_time for s, _ in entries) and not any(s.outage_share for s, _ in entries):
         log.warning("outage_time has no effect without an outage_share")

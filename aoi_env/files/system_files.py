@@ -45,10 +45,9 @@ def read_system(
         if poll_time is not None:
             system = replace(system, poll_time=poll_time)
         with pointing_at("assumed"):
-            told = None if assumed is None else find(assumed, Path())
-        system = schema.with_keys(
-            system, idle_time=idle_time, servers=servers, objective=objective, assumed=told
-        )
+            assumed_system = None if assumed is None else find(assumed, Path())
+        shared = {"idle_time": idle_time, "servers": servers, "objective": objective}
+        system = schema.with_keys(system, **shared, assumed=assumed_system)
         return system.replaying() if checks.flag("replay", replay) else system
 
 

@@ -54,7 +54,7 @@ _NEVER_PERCENT = {*_POWER_OF_TIME, "count", "servers"}
 _NEVER_PERCENT |= {name for name, key in KEYS.items() if not key.is_share}
 
 # A summary of measurements has no other keys than these.
-_OF_A_SUMMARY = {"name", "count", "mean", "std", "variance", "loss"}
+_SUMMARY_KEYS = {"name", "count", "mean", "std", "variance", "loss"}
 
 EXPECTED = Expected(lambda h: h.key in _KEYS, lambda h: _KEYS.get(h.key) == "mean")
 
@@ -129,8 +129,8 @@ def read(
     with pointing_at("assumed"):
         assumed = find(shared["assumed"]) if "assumed" in shared else None
     keys = schema.validate(schema.SystemKeys, shared | {"sources": []})
-    own = {key: getattr(keys, key) for key in schema.SHARED}
-    return schema.with_keys(system, **own, assumed=assumed, unit=units.target)
+    settings = {key: getattr(keys, key) for key in schema.SHARED}
+    return schema.with_keys(system, **settings, assumed=assumed, unit=units.target)
 
 
 def _is_one_text(row: list[str]) -> bool:
@@ -141,11 +141,11 @@ def _is_one_text(row: list[str]) -> bool:
 def _may_count_samples(table: Table, columns: dict[str, int]) -> bool:
     has_statistics = any(h.is_statistic and h.key not in _KEYS for h in table.headings)
     is_repeated = any(cell not in ("", "1") for cell in table.sample(columns["count"]))
-    return is_repeated and (has_statistics or columns.keys() <= _OF_A_SUMMARY)
+    return is_repeated and (has_statistics or columns.keys() <= _SUMMARY_KEYS)
 
 
 def _columns(table: Table) -> dict[str, int]:
-    """The column of each key, with the mean first, since its unit leads."""
+    """The column of each key, with the mean first, since its unit becomes the system's."""
     if not describes_sources(table):
         found = ", ".join(brief(h.text) for h in table.headings[:12]) if table.has_header else ""
         raise InputError(

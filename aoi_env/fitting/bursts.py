@@ -9,8 +9,9 @@ from aoi_env._support.arrays import Flags, Floats
 from aoi_env.fitting.log_ages import Polling, logged_staleness
 from aoi_env.fitting.timeline import Timeline
 
-_SPACINGS = {1: 10.0, 2: 1.0, 5: 1.0, 10: 1.0, 20: 1.0}  # and the weight of each one's error
-# The shares that fail, and fail again. The AoI alone cannot tell rarer outages from longer ones.
+_SPACINGS = {1: 10.0, 2: 1.0, 5: 1.0, 10: 1.0, 20: 1.0}  # spacing: the weight of its error
+# Weights for the shares of attempts that fail, and that fail twice in a row. They are needed since
+# the AoI alone cannot tell rarer outages from longer ones.
 _WEIGHTS_OF_LOSS = 1.0, 0.1
 _LEAST_DELIVERIES = 10  # at a spacing, for it to count
 
@@ -22,7 +23,7 @@ class Outages(NamedTuple):
 
 
 def chance_of_such_bursts(lost: Flags) -> float:
-    """If the losses were shuffled: the chance of so few runs of them, or of one so long."""
+    """A runs test: the chance that shuffled losses form so few runs, or one so long."""
     edges = np.flatnonzero(np.diff(lost, prepend=False, append=False))
     runs, attempts, losses = np.diff(edges)[::2], len(lost), int(lost.sum())
     if len(runs) == losses:
@@ -47,9 +48,9 @@ def fit_outages(line: Timeline) -> Outages:
     polling, lost = Polling.of(line), float(np.mean(line.times < 0))
     again = float(np.mean((line.times[1:] < 0) & (line.times[:-1] < 0)))
     deliveries = np.count_nonzero(line.times >= 0)
-    spacings = tuple(k for k in _SPACINGS if k == 1 or deliveries >= _LEAST_DELIVERIES * k)
-    weights = np.array([*(_SPACINGS[k] for k in spacings), *_WEIGHTS_OF_LOSS])
-    logged = np.array([*(logged_staleness(line, k) for k in spacings), lost, again])
+    spacings = tuple(n for n in _SPACINGS if n == 1 or deliveries >= _LEAST_DELIVERIES * n)
+    weights = np.array([*(_SPACINGS[n] for n in spacings), *_WEIGHTS_OF_LOSS])
+    logged = np.array([*(logged_staleness(line, n) for n in spacings), lost, again])
     gap = float(polling.after_failure.lengths @ polling.after_failure.shares)
     gap = gap or float(np.ptp(line.instants)) / len(line.times)
 

@@ -24,7 +24,7 @@ _SERIAL_DAYS = 36_526, 73_051  # a spreadsheet's numbers for the years 2000 and 
 
 
 def unix_unit(value: float) -> str | None:
-    """The unit in which this would be a Unix time of our age."""
+    """The unit in which this would be a Unix time between 2001 and 2096."""
     return next((unit for unit, first in _EPOCHS.items() if first < value < 4 * first), None)
 
 
@@ -49,7 +49,7 @@ def plain_column(table: Table, taken: list[int | None]) -> int | None:
 
 
 class Clock:
-    """`read` gives NaN for a cell that it cannot read. `unit` is `None` if nothing tells it."""
+    """`read` gives NaN for a cell that it cannot read. `unit` is `None` if it is not known."""
 
     def __init__(self, table: Table, column: int) -> None:
         self._numbers, sample = table.number_reader([column]), table.sample(column)

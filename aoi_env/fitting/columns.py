@@ -140,8 +140,8 @@ def source_labels(table: Table, columns: list[int]) -> list[str]:
 
 def _find(table: Table, name: str, option: str) -> int:
     for part in ("full_text", "text", "key", "leaf.key"):
-        value, own = attrgetter(part)(Heading.of(name)), map(attrgetter(part), table.headings)
-        found = [column for column, text in enumerate(own) if value and text == value]
+        value, texts = attrgetter(part)(Heading.of(name)), map(attrgetter(part), table.headings)
+        found = [column for column, text in enumerate(texts) if value and text == value]
         if part == "leaf.key" and "." in name:  # a list's name is left out of its items' fields
             found = [column for column in found if name.endswith(table.headings[column].text)]
         if len(found) == 1:
@@ -173,10 +173,10 @@ def _source_column(table: Table, times: list[int], taken: list[int | None]) -> i
 
 
 def _name_the_same(table: Table, columns: list[int]) -> bool:
-    """As a device's name and its address do."""
+    """Whether the columns match one to one, as a device's name and its address do."""
     samples = [table.sample(column) for column in columns]
     together = len(set(zip(*samples, strict=True)))
-    return 1 < together < len(table.head) and all(len(set(own)) == together for own in samples)
+    return 1 < together < len(table.head) and all(len(set(cells)) == together for cells in samples)
 
 
 def _has_decimals(table: Table, column: int) -> bool:
@@ -250,7 +250,7 @@ def _refuse_summaries(table: Table, columns: list[int]) -> None:
 def refuse_means_over_time(table: Table) -> None:
     """A log may have a column of means too. Its rows follow a clock, and are no sources."""
     names = [table.sample(c) for c, h in enumerate(table.headings) if h.is_called(_SOURCE)]
-    if len(table.head) > 3 and not any(len(set(own)) == len(own) for own in names):
+    if len(table.head) > 3 and not any(len(set(cells)) == len(cells) for cells in names):
         numbered = [c for c, h in enumerate(table.headings) if h.is_called(counters.NAMES[0])]
         for column in (*numbered, clocks.plain_column(table, [])):
             if column is not None:
@@ -292,7 +292,7 @@ def _is_counter(table: Table, column: int) -> bool:
                 values.append(quantity.value)
     rises = len(set(values)) > 1 and all(a <= b for a, b in itertools.pairwise(values))
     is_clock = heading.key in ("time", "t", "id", "step", "second", "seconds", "")
-    counts = len(values) > 2 and values in ([*range(k, k + len(values))] for k in (0, 1))
+    counts = len(values) > 2 and values in ([*range(len(values))], [*range(1, len(values) + 1)])
     if names_a_time(heading):
         return False  # it is checked in full once it is chosen
     is_short_run = rises and (is_clock or (counts and not heading.unit))

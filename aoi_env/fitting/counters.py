@@ -29,7 +29,7 @@ ROW_NUMBERS = re.compile(
 _BY_ONES = 0.4  # of the steps, for a column whose name leaves it open
 _ENOUGH_UNNAMED = 30  # rows
 _MOST_FALLS, _MOST_REPEATS = 0.3, 0.25  # of the steps
-_STRAY = 3
+_OUTLIER_GAP = 3
 
 
 def numbers_in(cells: Sequence[str]) -> Floats:
@@ -57,9 +57,9 @@ def plain_column(table: Table, free: list[int], source: int | None) -> int | Non
         known = ~np.isnan(numbers)
         if 2 * known.sum() <= len(known) or heading.unit:
             continue
-        steps = min(_readings(numbers[known], names[known]), key=_irregular)
+        steps = min(_candidate_steps(numbers[known], names[known]), key=_irregular)
         counts, has_gaps = len(steps) and np.mean(steps == 1) >= _BY_ONES, (steps > 1).any()
-        rank = next((k for k, own in enumerate(NAMES) if heading.is_called(own)), len(NAMES))
+        rank = next((i for i, name in enumerate(NAMES) if heading.is_called(name)), len(NAMES))
         if table.has_header and ROW_NUMBERS.fullmatch(heading.key):
             rank = len(NAMES) + 1
         is_sure = rank < len(NAMES) or not table.has_header or len(steps) >= _ENOUGH_UNNAMED
@@ -76,12 +76,12 @@ def plain_column(table: Table, free: list[int], source: int | None) -> int | Non
     return min(ranks, key=ranks.__getitem__, default=None)
 
 
-def _readings(numbers: Floats, sources: Ints) -> list[Floats]:
+def _candidate_steps(numbers: Floats, sources: Ints) -> list[Floats]:
     """The steps if each source counts for itself, and then if they share one count."""
     order = np.argsort(sources, kind="stable")
-    own = np.diff(numbers[order])[np.diff(sources[order]) == 0]
-    steps, by_number = [own, np.diff(numbers)], np.argsort(numbers, kind="stable")
-    in_turn = np.count_nonzero(np.diff(sources[by_number])) > len(numbers) - len(own)
+    per_source = np.diff(numbers[order])[np.diff(sources[order]) == 0]
+    steps, by_number = [per_source, np.diff(numbers)], np.argsort(numbers, kind="stable")
+    in_turn = np.count_nonzero(np.diff(sources[by_number])) > len(numbers) - len(per_source)
     if in_turn and (sorted_steps := np.diff(numbers[by_number])).all():
         steps.append(sorted_steps)
     return [-each if mostly_fall(each) else each for each in steps]
@@ -92,7 +92,7 @@ def _irregular(steps: Floats) -> int:
 
 
 class Gaps(NamedTuple):
-    """For each row."""
+    """What the sequence numbers show, with an entry for each row."""
 
     lost_before: Ints
     is_repeat: Flags
@@ -104,10 +104,10 @@ class Counter:
 
     def __init__(self, numbers: Floats, sources: Ints) -> None:
         known = ~np.isnan(numbers)
-        own, *shared = _readings(numbers[known], sources[known])
+        per_source, *shared = _candidate_steps(numbers[known], sources[known])
         best = min(shared, key=_irregular)
-        self.is_shared = _irregular(best) < _irregular(own) and np.mean(best < 1) < 0.1
-        steps = best if self.is_shared else own
+        self.is_shared = _irregular(best) < _irregular(per_source) and np.mean(best < 1) < 0.1
+        steps = best if self.is_shared else per_source
         rises = steps[steps > 0].astype(np.int64)
         self._stride = int(np.gcd.reduce(rises)) if len(rises) > 8 else 1
         ones = np.count_nonzero(rises == self._stride)
@@ -122,10 +122,10 @@ class Counter:
         self.is_reversed = mostly_fall(np.diff(numbers[known][order]))
 
     def gaps(self, numbers: Floats, stamps: Floats, times: Floats) -> Gaps:
-        """Of one source. A row with no number takes the place of a missing one."""
+        """Takes one source's rows. A row with no number takes the place of a missing one."""
         lost = np.zeros(len(numbers), np.int64)
         repeats, restarts = np.zeros((2, len(numbers)), bool)
-        rows = _without_strays(numbers)
+        rows = _without_outliers(numbers)
         if len(rows) < 2:
             return Gaps(lost, repeats, restarts)
         counts = numbers[rows].astype(np.int64) // self._stride
@@ -144,15 +144,15 @@ class Counter:
         return Gaps(lost, repeats, restarts)
 
 
-def _without_strays(numbers: Floats) -> Ints:
+def _without_outliers(numbers: Floats) -> Ints:
     """The rows that have a number, but for lone ones far outside the others' range."""
     rows = np.flatnonzero(~np.isnan(numbers))
-    own = numbers[rows]
+    known = numbers[rows]
     is_lone = np.zeros(len(rows), bool)
-    up, down = own[1:-1] - own[:-2], own[1:-1] - own[2:]
-    is_lone[1:-1] = (up * down > 0) & (np.minimum(np.abs(up), np.abs(down)) > _STRAY)
-    is_lone[1:-1] &= own[2:] > own[:-2]
+    up, down = known[1:-1] - known[:-2], known[1:-1] - known[2:]
+    is_lone[1:-1] = (up * down > 0) & (np.minimum(np.abs(up), np.abs(down)) > _OUTLIER_GAP)
+    is_lone[1:-1] &= known[2:] > known[:-2]
     if not is_lone.any():
         return rows
-    low, high = own[~is_lone].min() - _STRAY, own[~is_lone].max() + _STRAY
-    return np.compress(~is_lone | ((own >= low) & (own <= high)), rows)
+    low, high = known[~is_lone].min() - _OUTLIER_GAP, known[~is_lone].max() + _OUTLIER_GAP
+    return np.compress(~is_lone | ((known >= low) & (known <= high)), rows)

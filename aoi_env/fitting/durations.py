@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 _LOOKED_AT = 100_000
 _FEW_STEPS, _ENOUGH_STEPS = 4, 7  # shuffled values go one way for 7 steps once in 20,000 times
-_CERTAIN_STEPS = 100  # against a heading that calls them durations
+_CERTAIN_STEPS = 100  # needed to overrule a heading that calls them durations
 _ONE_WAY, _BY_ONES = 0.9, 0.6  # shares of the steps
 _SORTED = "sorted"
 

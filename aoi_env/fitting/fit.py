@@ -157,14 +157,14 @@ def fit_system(
     remarks: list[Remark] = []
     described: list[System] = []
     for path, stem in zip(paths, _stems(paths), strict=True):
-        told = Remarks(str(path))
-        found = _read(path, stem, told, options, named, reading)
+        file_remarks = Remarks(str(path))
+        found = _read(path, stem, file_remarks, options, named, reading)
         if isinstance(found, System):
             _warn_unused(path, "lists sources", independent=independent)
             described.append(found)
         else:
             recordings += found
-        remarks += told
+        remarks += file_remarks
     if units.assumed and units.stated:
         log.warning(f"some times have no unit, and are taken as {units.target}; see --input-unit")
     if poll_time is None:
@@ -197,8 +197,8 @@ def _read(
     path: Path, stem: str, remarks: Remarks, options: TableOptions, named: Named, reading: Reading
 ) -> list[Recording] | System:
     content = packing.read_unpacked(path)
-    of_traces = {f"{key}_column": name for key, name in named._asdict().items()}
-    of_traces |= {"success": reading.successes, "sorted": reading.is_sorted}
+    log_options = {f"{key}_column": name for key, name in named._asdict().items()}
+    log_options |= {"success": reading.successes, "sorted": reading.is_sorted}
     has_times = named.times or named.start or named.end
     with located(str(path)):
         opened = open_content(content, str(path), options)
@@ -206,13 +206,13 @@ def _read(
         if isinstance(opened, Text) and not has_times and ping.is_ping(opened):
             layout: dict[str, object] = {"delimiter": options.delimiter, "decimal": options.decimal}
             layout |= {"header": options.header is not None, "missing": reading.skip_missing}
-            _warn_unused(path, "is ping's output", **of_traces, **layout)
+            _warn_unused(path, "is ping's output", **log_options, **layout)
             return ping.read(opened, stem, remarks, reading.units)
         table = Table(opened, remarks, options, columns.EXPECTED)
         if not has_times and system_tables.describes_sources(table):
             columns.refuse_means_over_time(table)
             log.info(f"{path} has a column 'mean', so each row is a source")
-            _warn_unused(path, "lists sources", **of_traces)
+            _warn_unused(path, "lists sources", **log_options)
             find = partial(find_assumed, folder=path.parent)
             return system_tables.read(table, stem, reading.units, find, is_fitted=True)
         choice = columns.choose(table, named)
@@ -239,7 +239,7 @@ def _stems(paths: list[Path]) -> list[str]:
 
 
 def _system_keys(described: list[System], sources: int) -> dict[str, Any]:
-    """Those that tables of sources gave."""
+    """The system-wide keys, merged from the tables that list sources."""
     idle_times = {system.idle_time for system in described if system.idle_time}
     if len(idle_times) > 1:
         log.warning(f"the files' idle times differ: taking the longest, {max(idle_times):g}")

@@ -20,7 +20,7 @@ from aoi_env.files.tables.table import Table
 from aoi_env.fitting import counters
 from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice
-from aoi_env.fitting.outcomes import UNTOLD, Outcomes
+from aoi_env.fitting.outcomes import UNKNOWN, Outcomes
 from aoi_env.fitting.time_cells import BLANK, Kinds, TimeCells
 from aoi_env.fitting.traces import check_source_count
 
@@ -31,7 +31,7 @@ _SAMPLE_ROWS, _SAMPLE_CELLS = 4000, 400_000
 _BLANK_ROW: dict[str, Any] = {
     "values": np.nan,
     "kinds": BLANK,
-    "outcomes": np.int8(UNTOLD),
+    "outcomes": np.int8(UNKNOWN),
     "sources": np.int32(1),
     "stamps": np.nan,
     "numbers": np.nan,
@@ -70,7 +70,7 @@ class SourceNames:
             by_case[folded].append(brief(look))
         if joined:
             log.info(f"{file}: joined the spellings of {some(joined)} that look alike")
-        if alike := [" and ".join(own) for own in by_case.values() if len(own) > 1]:
+        if alike := [" and ".join(group) for group in by_case.values() if len(group) > 1]:
             log.warning(f"{file}: {some(alike)} may be one source, but are kept apart")
         return names
 
@@ -101,7 +101,7 @@ def gather(
     names = SourceNames()
     parts: dict[str, list[Any]] = defaultdict(list)
     sample = _Sample(min(_SAMPLE_ROWS, 200 + _SAMPLE_CELLS // len(table.headings)))
-    with progress.task(f"reading {table.remarks.file}") as advance, _no_collection():
+    with progress.task(f"reading {table.remarks.file}") as advance, _gc_paused():
         for chunk in table.chunks():
             parts["lines"].append(np.array([line for line, _ in chunk]))
             values, kinds = zip(*(cells.read(chunk) for cells in times), strict=True)
@@ -127,7 +127,7 @@ def gather(
 
 
 @contextmanager
-def _no_collection() -> Iterator[None]:
+def _gc_paused() -> Iterator[None]:
     """Rows hold no cycles, and looking for some would take a third of the time."""
     was_on = gc.isenabled()
     gc.disable()
@@ -139,7 +139,7 @@ def _no_collection() -> Iterator[None]:
 
 
 class _Sample:
-    """Each row has the same chance, which is halved whenever there are too many."""
+    """A Bernoulli sample of rows, whose rate is halved whenever it grows too large."""
 
     def __init__(self, most: int) -> None:
         self.rows: dict[int, list[str]] = {}

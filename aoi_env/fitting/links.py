@@ -20,7 +20,7 @@ from aoi_env.model.source import Source
 
 log = logging.getLogger(__name__)
 
-_BY_CHANCE = 1e-4  # for each of up to ten sources, and shared out among more
+_SIGNIFICANCE = 1e-4  # for each of up to ten sources, and shared out among more
 _UNIX_TIMES = 1e9
 _POOR_FIT = 0.1
 _ENOUGH_TO_JUDGE = 100  # attempts
@@ -39,7 +39,7 @@ class LinkFit(NamedTuple):
 def measured_sources(
     recordings: list[Recording], poll_time: float, unit: str | None, independent: bool
 ) -> dict[str, tuple[Source, LinkFit]]:
-    """Sorted by name."""
+    """Each source and its fit, sorted by name."""
     parts, files = defaultdict(list), defaultdict(set)
     for recording in recordings:
         for name, line in timelines(recording, poll_time, unit).items():
@@ -48,7 +48,7 @@ def measured_sources(
         check_source_count(len(parts))
     _warn_of_overlaps(recordings)
     found, paused = {}, []
-    by_chance = _BY_CHANCE / max(1, len(parts) / 10)
+    significance = _SIGNIFICANCE / max(1, len(parts) / 10)
     with progress.task("fitting links", len(parts)) as advance:
         for name in sorted(parts, key=_natural):
             line = Timeline.joined(parts.pop(name))
@@ -59,24 +59,28 @@ def measured_sources(
                 log.warning(f"left out source {brief(name)}: none of its {count:,} updates arrived")
                 continue
             with located(f"source {brief(name)}"):
-                found[name] = _fitted(name, line, by_chance, independent)
+                found[name] = _fitted(name, line, significance, independent)
             paused += [brief(name)] if _has_a_pause(line) else []
             advance(1)
-    _tell(found, independent, paused)
+    _log_findings(found, independent, paused)
     return found
 
 
 def _warn_of_overlaps(recordings: list[Recording]) -> None:
     spans = defaultdict(list)
     for recording in recordings if len(recordings) > 1 else []:
-        for name, own in recording.attempts.items():
-            if len(stamps := own.stamps[own.stamps > _UNIX_TIMES]):
+        for name, attempts in recording.attempts.items():
+            if len(stamps := attempts.stamps[attempts.stamps > _UNIX_TIMES]):
                 spans[name].append((stamps.min(), stamps.max()))
-    pairs = {name: itertools.pairwise(sorted(own)) for name, own in spans.items()}
-    if names := [brief(name) for name, own in pairs.items() if any(b[0] < a[1] for a, b in own)]:
+    overlapping = [
+        brief(name)
+        for name, intervals in spans.items()
+        if any(b[0] < a[1] for a, b in itertools.pairwise(sorted(intervals)))
+    ]
+    if overlapping:
         log.warning(
-            f"the files of {some(names)} overlap in time, but are joined end to end; if they tell "
-            "of one run, merge them into one table"
+            f"the files of {some(overlapping)} overlap in time, but are joined end to end; if they "
+            "tell of one run, merge them into one table"
         )
 
 
@@ -85,10 +89,10 @@ def _natural(name: str) -> list[str]:
 
 
 def _fitted(
-    name: str, line: Timeline, by_chance: float, independent: bool
+    name: str, line: Timeline, significance: float, independent: bool
 ) -> tuple[Source, LinkFit]:
     lost = line.times < 0
-    is_bursty = chance_of_such_bursts(lost) < by_chance
+    is_bursty = chance_of_such_bursts(lost) < significance
     service = Measured.from_trace(
         line.as_written if independent else line.times,
         clock=line.instants if line.has_clock and not independent else None,
@@ -114,7 +118,9 @@ def _has_a_pause(line: Timeline) -> bool:
     return line.has_clock and len(squares) > 20 and bool(2 * squares.max() > squares.sum())
 
 
-def _tell(found: dict[str, tuple[Source, LinkFit]], independent: bool, paused: list[str]) -> None:
+def _log_findings(
+    found: dict[str, tuple[Source, LinkFit]], independent: bool, paused: list[str]
+) -> None:
     fits = {brief(name): fit for name, (_, fit) in found.items()}
     if unclocked := [name for name, fit in fits.items() if not fit.has_clock]:
         whose = "" if len(unclocked) == len(fits) else f" for {some(unclocked)}"

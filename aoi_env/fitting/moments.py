@@ -66,7 +66,7 @@ class Moments:
             readings, (before, day) = [_ordinal(*order) for order in orders], self._last_day
             if not (valid := [reading for reading in readings if reading]):
                 return math.nan
-            moves = [new - old for new, old in zip(readings, before, strict=True) if new and old]
+            moves = [now - last for now, last in zip(readings, before, strict=True) if now and last]
             self._days[parts] = day + min(moves, key=abs) if moves else valid[0] - _FIRST_DAY
             self._last_day = readings, self._days[parts]
         return self._days[parts]

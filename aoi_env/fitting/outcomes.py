@@ -16,7 +16,7 @@ from aoi_env.files.tables.table import Table
 
 log = logging.getLogger(__name__)
 
-UNTOLD, DELIVERED, LOST = 0, 1, 2
+UNKNOWN, DELIVERED, LOST = 0, 1, 2
 
 _ASKS_ARRIVAL = re.compile(r"(is)?(success(ful)?|succeeded|ok|delivered|received|crcok|acked)")
 _ASKS_LOSS = re.compile(r"(is)?(packet)?(lost|loss|dropped|failed|failure|timedout|timeout)")
@@ -36,11 +36,11 @@ _HTTP = re.compile(r"([1-5])\d\d(\.0| .*)?")
 
 
 def by_its_words(cell: str) -> int:
-    return DELIVERED if _SUCCESS.fullmatch(cell) else LOST if _FAILURE.search(cell) else UNTOLD
+    return DELIVERED if _SUCCESS.fullmatch(cell) else LOST if _FAILURE.search(cell) else UNKNOWN
 
 
 def plain_column(table: Table, taken: list[int | None]) -> int | None:
-    """The one that tells most plainly, by its heading and its first cells."""
+    """The column that most clearly holds outcomes, by its heading and its first cells."""
     ranks = {}
     for column, heading in enumerate(table.headings):
         sample = [cell.lower() for cell in table.sample(column) if cell]
@@ -50,19 +50,19 @@ def plain_column(table: Table, taken: list[int | None]) -> int | None:
         known = Counter(map(Outcomes(table, column).meaning, sample))
         has_numbers = any(map(cell_values.is_number, sample[:50]))
         is_status = heading.is_called(_ASKS_EITHER)
-        if (asks or is_status) and 2 * known[UNTOLD] < len(sample):
+        if (asks or is_status) and 2 * known[UNKNOWN] < len(sample):
             ranks[column] = 0 if asks else 1
         elif is_status and not has_numbers and (known[LOST] or known[DELIVERED]):
             ranks[column] = 1
         elif heading.is_called(_ASKS_ERROR) and not has_numbers:
             ranks[column] = 3
-        elif known[LOST] and known[DELIVERED] > known[UNTOLD] and not has_numbers:
+        elif known[LOST] and known[DELIVERED] > known[UNKNOWN] and not has_numbers:
             ranks[column] = 2
     return min(ranks, key=ranks.__getitem__, default=None)
 
 
 def may_tell_of_losses(table: Table, column: int, cells: Sequence[str]) -> bool:
-    """For a column that is not used."""
+    """Whether a column that is not used looks like one of outcomes."""
     heading, words = table.headings[column], {cell.strip().lower() for cell in cells}
     asks = any(map(heading.is_called, (_ASKS_ARRIVAL, _ASKS_LOSS, _ASKS_EITHER)))
     is_flag = len(words) <= 12
@@ -88,7 +88,7 @@ class Outcomes:
             return LOST if (word in _YES) == self._yes_is_lost else DELIVERED
         if self._is_status and (code := _HTTP.fullmatch(word)):
             return DELIVERED if code[1] < "4" else LOST
-        return by_its_words(word) or (LOST if self._names_errors else UNTOLD)
+        return by_its_words(word) or (LOST if self._names_errors else UNKNOWN)
 
     def read(self, chunk: list[Row]) -> NDArray[np.int8]:
         cells = self._table.cells(chunk, self._column)
@@ -109,7 +109,7 @@ class Outcomes:
     def _decided(self, word: str, line: int) -> int:
         is_blank = word in cell_values.NO_VALUE and word not in self._successes
         if is_blank and (self._yes_is_lost or self._is_status or self._successes):
-            return UNTOLD  # its time decides
+            return UNKNOWN  # its time decides
         if not is_blank and (found := self.meaning(word)):
             return found
         sample = {cell.lower() for cell in self._table.sample(self._column)}

@@ -10,7 +10,7 @@ _WIDTHS = 8, 12, 16, 24, 32, 62  # in bits
 _LATEST = 1000  # by how many numbers one may be overtaken
 _MOST_REPEATS = 8  # in a row; more show a restart
 _DRIFT = 0.05  # of a clock against a count of whole wraps
-_LONGEST_GAP, _GAP_PER_ROW = 1000, 10  # that is believed with no clock to confirm it
+_LONGEST_GAP, _GAP_PER_ROW = 1000, 10  # the longest gap believed with no clock to confirm it
 _MOST_ATTEMPTS, _BYTES_AN_ATTEMPT = 200_000_000, 100
 
 
@@ -45,25 +45,27 @@ def unwind(numbers: Ints, stamps: Floats, known_wrap: int | None = None) -> tupl
     restarts: list[int] = []
     found: int | None  # the true step, or none at a restart
     start = 0
-    for k in np.flatnonzero(is_doubtful).tolist():
-        step, number = int(steps[k]), int(numbers[k + 1])
+    for row in np.flatnonzero(is_doubtful).tolist():
+        step, number = int(steps[row]), int(numbers[row + 1])
         ahead, may_be_first = step % wrap, number <= widest + 1
-        timed = ahead + wrap * max(round((due[k] - ahead) / wrap), 0) if due[k] > 0 else 0
-        if timed and abs(due[k] - timed) <= _DRIFT * timed and (step > 0 or not may_be_first):
+        timed = ahead + wrap * max(round((due[row] - ahead) / wrap), 0) if due[row] > 0 else 0
+        if timed and abs(due[row] - timed) <= _DRIFT * timed and (step > 0 or not may_be_first):
             found = timed
         elif step > wrap - min(_LATEST, wrap // 16):
             found = step - wrap  # late, from before a wrap
         elif step >= 0:
-            found = step if known_wrap or _is_credible(step, due[k], len(numbers)) else None
+            found = step if known_wrap or _is_credible(step, due[row], len(numbers)) else None
         elif ahead <= max(widest + 2, wrap >> 8) or (ahead <= wrap // 16 and not may_be_first):
             found = ahead
-        elif _is_overtaken(numbers[max(start, k - _LATEST) : k + 1], numbers[k + 1 :][:_LATEST]):
+        elif _is_overtaken(
+            numbers[max(start, row - _LATEST) : row + 1], numbers[row + 1 :][:_LATEST]
+        ):
             continue
         else:
             found = ahead if known_wrap and ahead <= wrap // 2 and not may_be_first else None
         if found != step:
-            steps[k], start = found or 0, k + 1
-            restarts += [k + 1] if found is None else []
+            steps[row], start = found or 0, row + 1
+            restarts += [row + 1] if found is None else []
     places = np.append(0, np.cumsum(steps))
     free = 0
     for run in np.split(places, restarts):
@@ -74,7 +76,7 @@ def unwind(numbers: Ints, stamps: Floats, known_wrap: int | None = None) -> tupl
 
 
 def _steps_by_the_clock(steps: Ints, gaps: Floats) -> Floats:
-    """NaN where it cannot tell."""
+    """The steps that the time between rows suggests, or NaN where the clock cannot tell."""
     usual = (steps > 0) & (steps <= 16) & (gaps >= 0)
     paces = gaps[usual] / steps[usual]
     pace = float(np.median(paces)) if len(paces) else 0.0

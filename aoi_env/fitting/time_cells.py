@@ -95,7 +95,7 @@ class Spans(TimeCells):
 
     def read(self, chunk: list[Row]) -> tuple[Floats, Kinds]:
         texts = [self.table.cells(chunk, column) for column in (self._start, self.column)]
-        starts, ends = (clock.read(own) for clock, own in zip(self._clocks, texts, strict=True))
+        starts, ends = (clock.read(cells) for clock, cells in zip(self._clocks, texts, strict=True))
         spans, kinds = ends * self._ratio - starts, np.full(len(chunk), NUMBER, np.int8)
         if self._clocks[0].is_text:
             spans[:] = np.round(spans + DAY * ((spans < -DAY / 2) & (starts < DAY)), 6)

@@ -43,7 +43,7 @@ class Timeline(NamedTuple):
 
 def timelines(recording: Recording, poll_time: float, unit: str | None) -> dict[str, Timeline]:
     """`unit` is that of the times."""
-    attempts = {name: own for name, own in recording.attempts.items() if len(own.times)}
+    attempts = {name: source for name, source in recording.attempts.items() if len(source.times)}
     if recording.clock and attempts:
         if found := _by_the_clock(recording, attempts, unit):
             return found
@@ -51,19 +51,21 @@ def timelines(recording: Recording, poll_time: float, unit: str | None) -> dict[
     return _back_to_back(attempts, poll_time) if attempts else {}
 
 
-def _durations(own: Attempts) -> Floats:
+def _durations(attempts: Attempts) -> Floats:
     """A failure with no recorded duration lasts as the others did, or else as a success does."""
-    known = [own.waits[own.waits > 0], own.times[own.times >= 0]]
-    usual = next((times.mean() for times in known if len(times)), 0.0)
-    return np.where(own.times >= 0, own.times, np.where(own.waits > 0, own.waits, usual))
+    times, waits = attempts.times, attempts.waits
+    known = [waits[waits > 0], times[times >= 0]]
+    usual = next((durations.mean() for durations in known if len(durations)), 0.0)
+    return np.where(times >= 0, times, np.where(waits > 0, waits, usual))
 
 
 def _back_to_back(attempts: dict[str, Attempts], poll_time: float) -> dict[str, Timeline]:
-    durations = np.concatenate([_durations(own) for own in attempts.values()]) + poll_time
-    order = np.argsort(np.concatenate([own.places for own in attempts.values()]), kind="stable")
+    durations = np.concatenate([_durations(source) for source in attempts.values()]) + poll_time
+    places = np.concatenate([source.places for source in attempts.values()])
+    order = np.argsort(places, kind="stable")
     starts = np.empty(len(order))
     starts[order] = np.cumsum(durations[order]) - durations[order]
-    cuts = np.cumsum([len(own.times) for own in attempts.values()])[:-1]
+    cuts = np.cumsum([len(source.times) for source in attempts.values()])[:-1]
     found = {}
     pieces = zip(attempts, np.split(starts, cuts), np.split(durations, cuts), strict=True)
     for name, began, took in pieces:
@@ -77,16 +79,16 @@ def _back_to_back(attempts: dict[str, Attempts], poll_time: float) -> dict[str, 
 def _by_the_clock(
     recording: Recording, attempts: dict[str, Attempts], unit: str | None
 ) -> dict[str, Timeline] | None:
-    stamps = np.concatenate([own.stamps for own in attempts.values()])
-    paces = [pace for own in attempts.values() if (pace := _pace(own.stamps))]
+    stamps = np.concatenate([source.stamps for source in attempts.values()])
+    paces = [pace for source in attempts.values() if (pace := _pace(source.stamps))]
     if not paces:
         return None
-    durations = np.concatenate([own.times[own.times >= 0] for own in attempts.values()])
+    durations = np.concatenate([source.times[source.times >= 0] for source in attempts.values()])
     usual = float(np.median(durations)) if len(durations) else 0.0
     factor = _factor(recording, unit, float(np.median(paces)), usual)
     first, found = np.nanmin(stamps), {}
     span = (np.nanmax(stamps) - first) * factor
-    scaled = [own._replace(stamps=(own.stamps - first) * factor) for own in attempts.values()]
+    scaled = [a._replace(stamps=(a.stamps - first) * factor) for a in attempts.values()]
     if not recording.is_ping:
         scaled = _with_waits(scaled, recording.file)
     if len(stamps) > _COARSE * (1 + np.count_nonzero(np.diff(stamps))):
@@ -94,8 +96,8 @@ def _by_the_clock(
             f"{recording.file}: {recording.clock} is coarse, so attempts are spread evenly over "
             "its ticks; if they ran back to back, give --clock-column none"
         )
-    for name, own in zip(attempts, scaled, strict=True):
-        found[name] = _timeline(own, np.median(paces) * factor, span, recording.is_ping)
+    for name, source in zip(attempts, scaled, strict=True):
+        found[name] = _timeline(source, np.median(paces) * factor, span, recording.is_ping)
     kept = {name: line for name, line in found.items() if line and line.instants[-1] <= MAX_TIME}
     return kept if len(kept) == len(found) else None
 
@@ -105,34 +107,34 @@ def _with_waits(sources: list[Attempts], file: str) -> list[Attempts]:
 
     The sources may have taken turns on one server, or each have had its own.
     """
-    if any(own.waits.any() for own in sources) or not any((own.times < 0).any() for own in sources):
+    times = np.concatenate([source.times for source in sources])
+    if any(source.waits.any() for source in sources) or not (times < 0).any():
         return sources
-    times = np.concatenate([own.times for own in sources])
-    pooled = _waits(times, np.concatenate([own.stamps for own in sources]))
+    pooled = _waits(times, np.concatenate([source.stamps for source in sources]))
     if pooled.any():
-        found = np.split(pooled, np.cumsum([len(own.times) for own in sources])[:-1])
+        found = np.split(pooled, np.cumsum([len(source.times) for source in sources])[:-1])
     else:
-        found = [_waits(own.times, own.stamps) for own in sources]
+        found = [_waits(source.times, source.stamps) for source in sources]
     if any(waits.any() for waits in found):
         log.info(f"{file}: failures hold up the next attempt, so the clock gives their durations")
-    return [own._replace(waits=waits) for own, waits in zip(sources, found, strict=True)]
+    return [source._replace(waits=waits) for source, waits in zip(sources, found, strict=True)]
 
 
 def _waits(times: Floats, stamps: Floats) -> Floats:
-    """A stamp may mark an attempt's start or its end. The gap on the plainer side counts."""
+    """A stamp may mark an attempt's start or its end. The side with the clearer effect counts."""
     order = np.argsort(stamps, kind="stable")
-    steps, best, plainest = np.diff(stamps[order]), np.zeros(len(times)), _LONGER
+    steps, best, best_ratio = np.diff(stamps[order]), np.zeros(len(times)), _LONGER
     for rows in (order[:-1], order[1:]):
         failed = (times[rows] < 0)[np.isfinite(steps)]
-        own, gaps = rows[np.isfinite(steps)], steps[np.isfinite(steps)]
+        timed, gaps = rows[np.isfinite(steps)], steps[np.isfinite(steps)]
         if min(failed.sum(), (~failed).sum()) < 3:
             continue
         long, usual = float(np.median(gaps[failed])), float(gaps[~failed].mean())
         error = gaps[~failed].std() / np.sqrt(failed.sum())
-        if long > plainest * usual and long - usual > _BEYOND_CHANCE * error:
-            overhead = usual - times[own[~failed]].mean()
-            best, plainest = np.zeros(len(times)), long / (usual or 1e-300)
-            best[own[failed]] = np.clip(gaps[failed] - overhead, 0, 10 * long)
+        if long > best_ratio * usual and long - usual > _BEYOND_CHANCE * error:
+            overhead = usual - times[timed[~failed]].mean()
+            best, best_ratio = np.zeros(len(times)), long / (usual or 1e-300)
+            best[timed[failed]] = np.clip(gaps[failed] - overhead, 0, 10 * long)
     return best
 
 
@@ -145,34 +147,34 @@ def _pace(stamps: Floats) -> float:
 
 
 def _factor(recording: Recording, unit: str | None, gap: float, duration: float) -> float:
-    """From the clock's unit to the times'. A guess is the least that leaves attempts room."""
-    own = recording.clock_unit
-    if own and unit:
-        return SECONDS[own] / SECONDS[unit]
+    """From the clock's unit to the times'. A guess is the least at which attempts fit."""
+    stated = recording.clock_unit
+    if stated and unit:
+        return SECONDS[stated] / SECONDS[unit]
     if unit:
         guesses = {f"is taken to be in {u}": SECONDS[u] / SECONDS[unit] for u in _UNITS}
-    elif own:
+    elif stated:
         guesses = {
-            f"is in {own}, and the times are taken to be in {u}": SECONDS[own] / SECONDS[u]
+            f"is in {stated}, and the times are taken to be in {u}": SECONDS[stated] / SECONDS[u]
             for u in reversed(_UNITS)
         }
     else:
         guesses = {"is taken to be in the times' unit": 1.0}
-        guesses |= {f"is taken to count {10**k:,} of the times' unit": 10.0**k for k in (3, 6)}
+        guesses |= {f"is taken to count {n:,} of the times' unit": float(n) for n in (10**3, 10**6)}
     fitting = (guess for guess, factor in guesses.items() if gap * factor >= duration / 2)
     guess = next(fitting, [*guesses][-1])
-    cure = " and ".join(["--clock-unit"][bool(own) :] + ["--input-unit"][bool(unit) :])
+    cure = " and ".join(["--clock-unit"][bool(stated) :] + ["--input-unit"][bool(unit) :])
     log.warning(f"{recording.file}: {recording.clock} {guess}; if that is wrong, give {cure}")
     return guesses[guess]
 
 
-def _timeline(own: Attempts, pace: float, span: float, is_ping: bool) -> Timeline | None:
-    steps, as_written = np.diff(own.stamps[~np.isnan(own.stamps)]), own.times
+def _timeline(attempts: Attempts, pace: float, span: float, is_ping: bool) -> Timeline | None:
+    steps, as_written = np.diff(attempts.stamps[~np.isnan(attempts.stamps)]), attempts.times
     if not is_ping and mostly_fall(steps):
-        own = own.take(slice(None, None, -1))
-    durations, pace = _durations(own), _pace(own.stamps) or pace
-    is_end = is_ping or _marks_ends(np.diff(own.stamps), durations)
-    stamps = _filled(own.stamps - durations * is_end, pace)
+        attempts = attempts.take(slice(None, None, -1))
+    durations, pace = _durations(attempts), _pace(attempts.stamps) or pace
+    is_end = is_ping or _marks_ends(np.diff(attempts.stamps), durations)
+    stamps = _filled(attempts.stamps - durations * is_end, pace)
     steps = np.diff(stamps)
     restarts = steps < -_SWAPPED_WITHIN * max(durations.max(), pace)
     most = np.maximum(1, len(steps) * np.array([_MOST_RESTARTS, _MOST_SWAPS]))
@@ -182,14 +184,15 @@ def _timeline(own: Attempts, pace: float, span: float, is_ping: bool) -> Timelin
         stamps = np.cumsum(np.append(0, np.where(restarts, pace, steps)))
     stamps = np.maximum.accumulate(stamps) if is_ping else stamps
     order = np.argsort(stamps, kind="stable")
-    own, stamps = own.take(order), stamps[order]
+    attempts, stamps = attempts.take(order), stamps[order]
     # Attempts that share a tick of a coarse clock are spread over it.
     stamps = _filled(np.where(np.diff(stamps, prepend=np.nan) == 0, np.nan, stamps), pace)
     # A source that was polled throughout keeps its place beside the others, for a replay.
     is_throughout = stamps[0] >= 0 and abs(span - np.ptp(stamps)) <= 3 * pace and not restarts.any()
     instants = stamps if is_throughout else stamps - stamps[0]
     end = max(span, instants[-1]) if is_throughout else instants[-1]
-    return Timeline(own.times, own.waits, np.append(instants, end + pace), True, as_written)
+    instants = np.append(instants, end + pace)
+    return Timeline(attempts.times, attempts.waits, instants, True, as_written)
 
 
 def _marks_ends(gaps: Floats, durations: Floats) -> bool:

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Reading:
-    """What the user has said of the values."""
+    """The user's options for reading the values."""
 
     units: Units
     clock_unit: str | None
@@ -48,8 +48,8 @@ def read(table: Table, choice: Choice, name: str, reading: Reading) -> Recording
         _add_bare_rows(table, rows)
     counter = _counter(table, choice, rows)
     labels = columns.source_labels(table, choice.times) if len(cells) > 1 else [name]
-    for place, (own, label) in enumerate(zip(cells, labels, strict=True)):
-        attempts = _attempts(rows, own, place, reading)
+    for place, (time_column, label) in enumerate(zip(cells, labels, strict=True)):
+        attempts = _attempts(rows, time_column, place, reading)
         if len(cells) == 1:
             at = np.searchsorted(rows.lines, list(sample))
             unused.check(table, choice, [*sample.values()], attempts.times[at], rows.sources[at])
@@ -58,7 +58,9 @@ def read(table: Table, choice: Choice, name: str, reading: Reading) -> Recording
             if number == 0:
                 table.remarks.add_all(SKIPPED, "no source", rows.lines[chosen])
             else:
-                recording.attempts[names[number]] = _in_full(table, rows, attempts, chosen, counter)
+                recording.attempts[names[number]] = _completed(
+                    table, rows, attempts, chosen, counter
+                )
     return recording
 
 
@@ -70,25 +72,26 @@ def _cells(table: Table, choice: Choice, reading: Reading) -> list[TimeCells]:
 
 
 def _announce(table: Table, choice: Choice, cells: list[TimeCells]) -> None:
-    file, times = table.remarks.file, ", ".join(own.label for own in cells[:8])
+    file, times = table.remarks.file, ", ".join(time_column.label for time_column in cells[:8])
     if len(table.headings) == 1:
         if table.header_line:
             log.info(f"{file}: line {table.header_line} is taken as a heading")
     else:
         if len(cells) > 1:
-            told = f"each of {len(cells)} columns is a source: {times}"
+            summary = f"each of {len(cells)} columns is a source: {times}"
         elif choice.source is None:
-            told = f"one source, with times from {times}"
+            summary = f"one source, with times from {times}"
         else:
-            told = f"sources from {table.label(choice.source)}, times from {times}"
+            summary = f"sources from {table.label(choice.source)}, times from {times}"
         others = {
             "losses": choice.outcome,
             "sequence numbers": choice.sequence,
             "the clock": choice.clock,
         }
-        told += "".join(f", {k} from {table.label(c)}" for k, c in others.items() if c is not None)
+        for role, column in others.items():
+            summary += "" if column is None else f", {role} from {table.label(column)}"
         ignored = ", ".join(map(table.label, choice.unused(table)))
-        log.info(f"{file}: {told}{f'; ignored {ignored}' if ignored else ''}")
+        log.info(f"{file}: {summary}{f'; ignored {ignored}' if ignored else ''}")
     if summed := [c for c in choice.times if table.headings[c].is_statistic]:
         log.warning(
             f"{file}: {table.label(summed[0])} seems to sum up several packets in each row, so "
@@ -149,26 +152,26 @@ def _by_source(sources: Ints) -> Iterator[tuple[int, Ints]]:
     return ((number, rows) for number, rows in enumerate(parts) if len(rows))
 
 
-def _in_full(
+def _completed(
     table: Table, rows: Gathered, attempts: Attempts, chosen: Ints, counter: Counter | None
 ) -> Attempts:
     """One source's attempts: without its skipped rows, and with the losses that have no row."""
     if counter:
         chosen = chosen[::-1] if counter.is_reversed else chosen
-        own, lines = attempts.take(chosen), rows.lines[chosen]
-        own = own._replace(places=-own.places) if counter.is_reversed else own
-        gaps = counter.gaps(rows.numbers[chosen], own.stamps, own.times)
+        source, lines = attempts.take(chosen), rows.lines[chosen]
+        source = source._replace(places=-source.places) if counter.is_reversed else source
+        gaps = counter.gaps(rows.numbers[chosen], source.stamps, source.times)
         table.remarks.add_all(SKIPPED, "a sequence number again", lines[gaps.is_repeat])
         table.remarks.add_all(KEPT, "the count begins anew, with no loss", lines[gaps.is_restart])
         missed = np.repeat(lines, gaps.lost_before)
         table.remarks.add_all(COUNTED_AS_LOST, "missing sequence numbers before it", missed)
-        own = _with_losses(own, gaps)
-        return own.take(~np.isnan(own.times))
+        source = _with_losses(source, gaps)
+        return source.take(~np.isnan(source.times))
     return attempts.take(chosen[~np.isnan(attempts.times[chosen])])
 
 
-def _with_losses(own: Attempts, gaps: Gaps) -> Attempts:
-    at = np.arange(len(own.times)) + np.cumsum(gaps.lost_before)
+def _with_losses(attempts: Attempts, gaps: Gaps) -> Attempts:
+    at = np.arange(len(attempts.times)) + np.cumsum(gaps.lost_before)
     total = at[-1] + 1
 
     def spread(values: Floats, between: float) -> Floats:
@@ -176,6 +179,6 @@ def _with_losses(own: Attempts, gaps: Gaps) -> Attempts:
         full[at] = values
         return full
 
-    times = spread(np.where(gaps.is_repeat, np.nan, own.times), LOST_MARK)
-    places = np.interp(np.arange(total), at, own.places)
-    return Attempts(times, spread(own.waits, 0.0), spread(own.stamps, np.nan), places)
+    times = spread(np.where(gaps.is_repeat, np.nan, attempts.times), LOST_MARK)
+    places = np.interp(np.arange(total), at, attempts.places)
+    return Attempts(times, spread(attempts.waits, 0.0), spread(attempts.stamps, np.nan), places)

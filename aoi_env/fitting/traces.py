@@ -9,7 +9,7 @@ from aoi_env._support.limits import MAX_SOURCES
 
 
 class Attempts(NamedTuple):
-    """A column for each thing known of some attempts."""
+    """Parallel arrays, with an entry for each attempt."""
 
     times: Floats  # the service time, or `measured.LOST_MARK`
     waits: Floats  # how long it took to fail, or 0

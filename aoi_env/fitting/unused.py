@@ -13,7 +13,7 @@ from aoi_env.fitting import columns, outcomes
 
 log = logging.getLogger(__name__)
 
-_BY_CHANCE = 1e-3
+_SIGNIFICANCE = 1e-3
 _APART = 0.2  # the spread of the groups' log times; two equal groups then differ by half
 _SEPARATE = 0.6  # the share of the variance that such groups explain, if they are sources
 _MOST_COLUMNS = 200
@@ -22,7 +22,7 @@ _MOST_COLUMNS = 200
 def check(
     table: Table, choice: columns.Choice, rows: list[list[str]], times: Floats, sources: Ints
 ) -> None:
-    """`rows` are a fair sample of the table, with their times and their sources."""
+    """`rows` are a random sample of the table, with their times and their sources."""
     unused = [c for c in choice.unused(table) if any(row[c] for row in rows)][:_MOST_COLUMNS]
     arrived, file = times > 0, table.remarks.file
     logs, sources = np.log(times[arrived]), np.unique(sources[arrived], return_inverse=True)[1]
@@ -39,7 +39,7 @@ def check(
         if heading.unit or columns.names_a_time(heading) or cell_values.is_date(cells[0]):
             continue
         kept = [cell[:100] for cell, has_time in zip(cells, arrived, strict=True) if has_time]
-        ratio, may_be_sources = _split(kept, logs, _BY_CHANCE / len(unused))
+        ratio, may_be_sources = _split(kept, logs, _SIGNIFICANCE / len(unused))
         if ratio:
             doubt = f"{label} splits the times into groups that differ up to {ratio:.2g}-fold"
             if may_be_sources and choice.may_lack_sources and columns.may_be_a_label(table, column):
@@ -47,7 +47,7 @@ def check(
             log.warning(f"{file}: {doubt}, and is not used; see --source-column")
 
 
-def _split(cells: Sequence[str], logs: Floats, by_chance: float) -> tuple[float, bool]:
+def _split(cells: Sequence[str], logs: Floats, significance: float) -> tuple[float, bool]:
     """By an analysis of variance: the ratio of the groups' extremes, or 0 if they are alike."""
     _, group, sizes = np.unique(cells, return_inverse=True, return_counts=True)
     groups, count = len(sizes), len(cells)
@@ -58,7 +58,7 @@ def _split(cells: Sequence[str], logs: Floats, by_chance: float) -> tuple[float,
     within = float(np.sum((logs - means[group]) ** 2)) / (count - groups)
     is_apart = (between - (groups - 1) * within) / count >= _APART**2
     f_statistic = between / (groups - 1) / (within + 1e-300)
-    if not is_apart or fdtrc(groups - 1, count - groups, f_statistic) > by_chance:
+    if not is_apart or fdtrc(groups - 1, count - groups, f_statistic) > significance:
         return 0.0, False
     is_separate = between >= _SEPARATE * count * logs.var()
     is_balanced = 4 * np.median(sizes) >= sizes.max()

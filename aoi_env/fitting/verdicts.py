@@ -9,7 +9,7 @@ from aoi_env._support.errors import InputError
 from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
 from aoi_env.fitting import time_cells
 from aoi_env.fitting.gathering import Gathered
-from aoi_env.fitting.outcomes import DELIVERED, LOST, UNTOLD
+from aoi_env.fitting.outcomes import DELIVERED, LOST, UNKNOWN
 from aoi_env.fitting.time_cells import Kinds, Spans, TimeCells
 from aoi_env.fitting.traces import Attempts
 from aoi_env.model.measured import LOST_MARK
@@ -26,7 +26,7 @@ def judge(cells: TimeCells, rows: Gathered, place: int, end: int, skip_missing: 
     """
     values, kinds = rows.values[:end, place], rows.kinds[:end, place]
     stated, lines, remarks = rows.outcomes[:end], rows.lines[:end], cells.table.remarks
-    failed, arrived, untold = stated == LOST, stated == DELIVERED, stated == UNTOLD
+    failed, arrived, undecided = stated == LOST, stated == DELIVERED, stated == UNKNOWN
     times = np.where(values > 0, values, np.nan)
     _refuse_too_many(cells, kinds, failed, lines)
 
@@ -39,16 +39,16 @@ def judge(cells: TimeCells, rows: Gathered, place: int, end: int, skip_missing: 
     is_instant = (values == 0) & (~failed if isinstance(cells, Spans) else arrived)
     settle(is_instant, KEPT, "a success too quick for the clock, as a time of 0")
     settle(arrived & np.isnan(times), SKIPPED, "a success with no time")
-    untold &= np.isnan(times)
-    settle(untold & (values <= 0), COUNTED_AS_LOST, "a time of 0 or less")
-    is_missing = untold & ((kinds == time_cells.BLANK) | (kinds == time_cells.NO_VALUE))
+    undecided &= np.isnan(times)
+    settle(undecided & (values <= 0), COUNTED_AS_LOST, "a time of 0 or less")
+    is_missing = undecided & ((kinds == time_cells.BLANK) | (kinds == time_cells.NO_VALUE))
     settle(is_missing, SKIPPED if skip_missing else COUNTED_AS_LOST, "no value; see --missing")
-    for kind in np.unique(kinds[untold & (kinds >= time_cells.FIRST_MARK)]).tolist():
+    for kind in np.unique(kinds[undecided & (kinds >= time_cells.FIRST_MARK)]).tolist():
         mark = time_cells.MARKS[kind - time_cells.FIRST_MARK]
-        settle(untold & (kinds == kind), COUNTED_AS_LOST, f"marked {mark!r}")
-    settle(untold & (kinds == time_cells.JUNK), SKIPPED, "not a time")
-    settle(untold & (kinds == time_cells.BACKWARD), SKIPPED, "ends before it starts")
-    if (untold & (values == 0)).any() and _is_coarse(times):
+        settle(undecided & (kinds == kind), COUNTED_AS_LOST, f"marked {mark!r}")
+    settle(undecided & (kinds == time_cells.JUNK), SKIPPED, "not a time")
+    settle(undecided & (kinds == time_cells.BACKWARD), SKIPPED, "ends before it starts")
+    if (undecided & (values == 0)).any() and _is_coarse(times):
         log.warning(
             f"{remarks.file}: a 0 in {cells.label} counts as a loss, but may be a time too short "
             "for its clock; a column of outcomes would settle it"

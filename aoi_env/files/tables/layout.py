@@ -26,11 +26,11 @@ def find_delimiter(lines: list[str], options: TableOptions) -> str:
     lines = [line for line in lines if line.strip()]
     tried = lines[: max(2, min(_LINES_TRIED, 200_000 // max(map(len, lines), default=1)))]
     if options.delimiter == " ":
-        return max(_SPACES, key=lambda candidate: _merit(tried, candidate))
+        return max(_SPACES, key=lambda candidate: _score(tried, candidate))
     if options.delimiter is not None:
         return options.delimiter
-    best = max(_CANDIDATES, key=lambda candidate: _merit(tried, candidate))
-    if not _merit(tried, best)[1]:  # there are no numbers to go by
+    best = max(_CANDIDATES, key=lambda candidate: _score(tried, candidate))
+    if not _score(tried, best)[1]:  # there are no numbers to go by
         return max(",;\t", key="".join(tried).count)
     if best in ("\t", ";", "|") and not any(best in line for line in tried):
         best = ""
@@ -39,7 +39,7 @@ def find_delimiter(lines: list[str], options: TableOptions) -> str:
     return best
 
 
-def _merit(lines: list[str], delimiter: str) -> tuple[int, int]:
+def _score(lines: list[str], delimiter: str) -> tuple[int, int]:
     rows = []
     with suppress(InputError):
         for _, row in split(lines, delimiter):
@@ -84,36 +84,36 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 class Header(NamedTuple):
     names: list[str]  # there may be none
-    begins: int  # this and the next are places among the rows
-    ends: int
+    begins: int  # the index of its first row
+    ends: int  # the index of the row after it
     above: list[str]  # the upper of two rows
 
 
 def find_header(head: list[Row], is_known: IsKnown, wanted: bool | None) -> Header:
     rows = [row for _, row in head[: _LONGEST_PREAMBLE + _LINES_TRIED]]
     width = _usual_width(rows)
-    full = [k for k, row in enumerate(rows) if len(row) >= width]
-    first_data = next((k for k in full if is_data(rows[k])), len(rows))
+    full = [i for i, row in enumerate(rows) if len(row) >= width]
+    first_data = next((i for i in full if is_data(rows[i])), len(rows))
     if wanted is False:
-        start = next((k for k, row in enumerate(rows) if is_data(row)), len(rows))
+        start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
         return Header([], start, start, [])
     if _heads_an_index(rows):
         return Header(rows[0], 0, 1, [])
 
-    def merit(k: int) -> tuple[int, bool, int]:
-        known = sum(is_known(Heading.of(cell)) for cell in set(filter(None, rows[k])))
-        return known, not is_data(rows[k]), k if k < first_data else -k
+    def score(i: int) -> tuple[int, bool, int]:
+        known = sum(is_known(Heading.of(cell)) for cell in set(filter(None, rows[i])))
+        return known, not is_data(rows[i]), i if i < first_data else -i
 
-    above = [k for k in full if k < first_data and not _is_units(rows[k])]
+    above = [i for i in full if i < first_data and not _is_units(rows[i])]
     if above and (found := _in_two_rows(head, above[-1])):
         return found
-    above = [k for k in above if len(set(rows[k])) > 1] or above  # a merged title is one text
-    pool = [k for k in full if k in above or k >= first_data] if above else range(len(rows))
-    named = [k for k in pool if k < _LONGEST_PREAMBLE and merit(k)[0] > is_data(rows[k]) * (k > 0)]
+    above = [i for i in above if len(set(rows[i])) > 1] or above  # a merged title is one text
+    pool = [i for i in full if i in above or i >= first_data] if above else range(len(rows))
+    named = [i for i in pool if i < _LONGEST_PREAMBLE and score(i)[0] > is_data(rows[i]) * (i > 0)]
     if width == 1 and above:  # free text, unless it is the last line before the numbers
-        named, above = [k for k in named if k == above[-1]], above[-1:]
+        named, above = [i for i in named if i == above[-1]], above[-1:]
     if named or above:
-        place = max(named or above, key=merit)
+        place = max(named or above, key=score)
     elif wanted and first_data < len(rows):
         place = first_data
     else:
@@ -136,8 +136,8 @@ def _in_two_rows(head: list[Row], place: int) -> Header | None:
         return None
     for column in range(1, len(upper)):
         upper[column] = upper[column] or upper[column - 1]
-    names = [own or over for over, own in zip(upper, lower, strict=True)]
-    above = ["" if over == own else over for over, own in zip(upper, names, strict=True)]
+    names = [name or group for group, name in zip(upper, lower, strict=True)]
+    above = ["" if group == name else group for group, name in zip(upper, names, strict=True)]
     below = rows[place + 1] if place + 1 < len(rows) else []
     if 0 < len(below) < len(names) and not (is_data(below) or _is_units(below)):
         # pandas names its index in a third row

@@ -43,9 +43,9 @@ def table_of(
     first = list(itertools.islice(values, 1))
     values = itertools.chain(first, values)
     if not first or not isinstance(first[0][1], dict):
-        listed = ((line, own if isinstance(own, list) else [own]) for line, own in values)
-        return None, ((line, [_text(cell) for cell in own]) for line, own in listed)
-    records = _unfolded(((line, _flat(own)) for line, own in values), measures, is_whole)
+        listed = ((line, value if isinstance(value, list) else [value]) for line, value in values)
+        return None, ((line, [_text(cell) for cell in value]) for line, value in listed)
+    records = _unfolded(((line, _flat(value)) for line, value in values), measures, is_whole)
     if is_whole:
         records = enumerate((record for _, record in records), 1)
     head = [(line, _cells(record)) for line, record in itertools.islice(records, _HEAD)]
@@ -69,8 +69,9 @@ def _values(text: Text, remarks: Remarks) -> tuple[Iterator[tuple[int, Any]], bo
         values.append(value)
     log.info(f"{remarks.file} is one JSON text, so a line's number here counts its records")
     only = values[0] if len(values) == 1 else values
-    if isinstance(only, dict) and all(isinstance(only.get(k), list) for k in ("columns", "data")):
-        only = [only["columns"], *only["data"]]  # as pandas splits a frame
+    match only:
+        case {"columns": list(names), "data": list(rows)}:  # as pandas splits a frame
+            only = [names, *rows]
     return enumerate(only if isinstance(only, list) else [only], 1), isinstance(only, dict)
 
 
@@ -90,12 +91,12 @@ def _flat(value: Any, name: str = "", depth: int = 0) -> Record:
     if depth > _DEEPEST:
         raise InputError(f"its fields are nested more than {_DEEPEST} deep")
     record: Record = {}
-    for key, own in value.items():
+    for key, child in value.items():
         path = f"{name}.{key}" if name else key
-        if isinstance(own, str):
-            record[path] = own
+        if isinstance(child, str):
+            record[path] = child
         else:
-            record |= _flat(own, path, depth + 1)
+            record |= _flat(child, path, depth + 1)
     return record
 
 
@@ -107,15 +108,15 @@ def _unfolded(records: Records, is_measure: IsMeasure, is_whole: bool) -> Record
     """Where the measurements stand in lists, each of their items becomes a record."""
     head = list(itertools.islice(records, _HEAD))
     fields = [field for _, record in head for field in record.items()]
-    lists = [(name, own) for name, own in fields if isinstance(own, list) and own]
-    has_own = any(is_measure(name) for name, own in fields if not isinstance(own, list))
-    chosen = {name for name, own in lists if _holds_measure({name: own}, is_measure, 0)}
-    if is_whole and not (chosen or has_own):
+    lists = [(name, value) for name, value in fields if isinstance(value, list) and value]
+    has_scalar = any(is_measure(name) for name, value in fields if not isinstance(value, list))
+    chosen = {name for name, value in lists if _holds_measure({name: value}, is_measure, 0)}
+    if is_whole and not (chosen or has_scalar):
         chosen = {name for name, _ in lists}
     records = itertools.chain(head, records)
-    if not chosen or (has_own and not is_whole):
+    if not chosen or (has_scalar and not is_whole):
         return records
-    items = ((line, item) for line, own in records for item in _items(own, chosen, is_measure))
+    items = ((line, item) for line, outer in records for item in _items(outer, chosen, is_measure))
     return _unfolded(items, is_measure, False)
 
 
@@ -129,14 +130,16 @@ def _holds_measure(record: Record, is_measure: IsMeasure, depth: int) -> bool:
 
 def _items(record: Record, chosen: set[str], is_measure: IsMeasure) -> Iterator[Record]:
     """Lists of values are columns, side by side. Lists of records follow each other."""
-    lists = {name: own for name, own in record.items() if isinstance(own, list) and own}
-    shared = {n: own for n, own in record.items() if isinstance(own, str) and not is_measure(n)}
+    lists = {name: value for name, value in record.items() if isinstance(value, list) and value}
+    shared = {
+        n: value for n, value in record.items() if isinstance(value, str) and not is_measure(n)
+    }
     nested = [name for name in lists if name in chosen and isinstance(lists[name][0], dict)]
     for name in nested:
         named = {"source": name} if len(chosen) > 1 else {}
         yield from (shared | named | _flat(item) for item in lists[name])
-    lengths = {len(own) for name, own in lists.items() if name in chosen and not nested}
-    columns = {name: own for name, own in lists.items() if len(own) in lengths}
+    lengths = {len(value) for name, value in lists.items() if name in chosen and not nested}
+    columns = {name: value for name, value in lists.items() if len(value) in lengths}
     for cells in itertools.zip_longest(*columns.values()):
         yield shared | dict(zip(columns, map(_text, cells), strict=True))
     if not nested and not columns:
@@ -144,14 +147,14 @@ def _items(record: Record, chosen: set[str], is_measure: IsMeasure) -> Iterator[
 
 
 def _cells(record: Record) -> dict[str, str]:
-    """Of any other list, the first items are kept, by their numbers."""
+    """A list that was not unfolded gives a numbered column for each of its first items."""
     cells: dict[str, str] = {}
-    for name, own in record.items():
-        if isinstance(own, list):
-            for number, item in enumerate(own[:_ITEMS_KEPT]):
+    for name, value in record.items():
+        if isinstance(value, list):
+            for number, item in enumerate(value[:_ITEMS_KEPT]):
                 cells |= {key: _text(cell) for key, cell in _flat(item, f"{name}.{number}").items()}
         else:
-            cells[name] = own
+            cells[name] = value
     return cells
 
 

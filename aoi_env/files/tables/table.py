@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _HEAD_ROWS = 1000
 _CHUNK_CELLS = 12_000
-_LAST_ROWS = 100  # are in one chunk, as they may be summaries
+_LAST_ROWS = 100  # these stay in one chunk, as they may be summaries
 _BLOCK_BYTES = 1 << 16
 _WORDLESS_CELL = re.compile(r"\n(?:`|[^\w\n]*+[\n_])")
 _LINE_WITH_DIGIT = re.compile(rb"[\r\n][ \t]*+(?!#|//)[^\r\n0-9]*+[0-9]")
@@ -59,8 +59,8 @@ def _summary_rows(labels: list[str]) -> int:
 class Expected(NamedTuple):
     """The headings that a caller looks for."""
 
-    is_known: layout.IsKnown  # these help to find the header
-    is_measure: layout.IsKnown  # and these the lists of a JSON file that hold the rows
+    is_known: layout.IsKnown  # headings that help to find the header
+    is_measure: layout.IsKnown  # headings that show which lists of a JSON file hold the rows
 
 
 class Table:
@@ -119,7 +119,7 @@ class Table:
         return [row[column] if column < len(row) else "" for _, row in self.head]
 
     def cells(self, rows: list[Row], column: int) -> list[str]:
-        """Those of a column that is used."""
+        """The cells of a column that is used. A formula with no stored value is refused."""
         cells = [row[column] for _, row in rows]
         if self._text is None and UNCOMPUTED in cells:
             raise InputError(
@@ -196,7 +196,7 @@ class Table:
         for lines in blocks:
             joined = "".join(lines)
             if "#" in joined or "//" in joined or " \n" in joined:
-                lines = [self._unless_comment(*own) for own in enumerate(lines, first)]
+                lines = [self._unless_comment(*numbered) for numbered in enumerate(lines, first)]
             first += len(lines)
             yield lines
 

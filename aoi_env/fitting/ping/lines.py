@@ -33,7 +33,7 @@ class Silence(NamedTuple):
 
 
 class Sentence(NamedTuple):
-    """Windows tells of a loss in one. It counts a router's refusal as received."""
+    """A sentence in which Windows reports a loss. It counts a router's refusal as received."""
 
     has_sender: bool
 
@@ -82,7 +82,7 @@ def classify(whole_line: str) -> Line | None:
     line = whole_line[:_LONGEST]
     if sequence := _SEQUENCE.search(line):
         return _numbered(line, sequence)
-    if " : " in line and (found := _of_fping(whole_line)):
+    if " : " in line and (found := _fping_line(whole_line)):
         return found
     if ("=" in line or "<" in line) and (found := _unnumbered_reply(line)):
         return found
@@ -173,7 +173,7 @@ def _counts(line: str) -> Counts | None:
     return Counts(*(agreeing or pairs)[-1], None, None if agreeing else share) if pairs else None
 
 
-def _of_fping(line: str) -> Line | None:
+def _fping_line(line: str) -> Line | None:
     if found := _FPING.search(line[:_LONGEST]):
         name, number, time, sent, received = found.groups()
         if sent:

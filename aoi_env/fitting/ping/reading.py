@@ -59,7 +59,7 @@ def read(text: Text, name: str, remarks: Remarks, units: Units) -> list[Recordin
             f"{remarks.file}: ping's summary disagrees with what was read: {odd[0]}{more}. "
             "The lines count, so if some were cut out, the loss is wrong"
         )
-    return [made for host, own in parts.items() for made in _recordings(remarks.file, host, own)]
+    return [made for host in parts for made in _recordings(remarks.file, host, parts[host])]
 
 
 def _recordings(file: str, host: str, parts: list[tuple[Floats, Floats]]) -> list[Recording]:
@@ -163,7 +163,7 @@ class _Sorter:
         run = self._open.get(counts.name) if counts.name else self._current
         run = run or self._begin(Run(counts.name, counts.name))
         run.counts, run.last_line, self._current = counts, line, None
-        self._open = {address: own for address, own in self._open.items() if own is not run}
+        self._open = {address: other for address, other in self._open.items() if other is not run}
 
     def _stamp(self, text: str) -> float:
         """From `ping -D`, or from a wrapper that stamps each line."""

@@ -47,21 +47,21 @@ class Run:
             places, restarts = sequences.unwind(numbers % _WRAP, stamps, _WRAP)
         pieces = np.split(np.arange(len(numbers)), restarts)
         for piece in pieces:
-            own = places[piece] - places[piece].min() if len(piece) else places
+            offsets = places[piece] - places[piece].min() if len(piece) else places
             is_reply = times[piece] != LOST_MARK
-            answered, firsts = np.unique(own[is_reply], return_index=True)
+            answered, firsts = np.unique(offsets[is_reply], return_index=True)
             replies = piece[is_reply]
             remarks.add_all(SKIPPED, "a duplicate reply", lines[np.delete(replies, firsts)])
-            lowest = int(numbers[piece[own.argmin()]]) if len(piece) else None
+            lowest = int(numbers[piece[offsets.argmin()]]) if len(piece) else None
             is_first, is_last = piece is pieces[0], piece is pieces[-1]
-            before, total = self._extent(lowest, own, answered, is_first, is_last)
+            before, total = self._extent(lowest, offsets, answered, is_first, is_last)
             sequences.check_attempts(total)
             found = np.full((2, total), [[LOST_MARK], [np.nan]])
             kept = replies[firsts]
             found[:, answered + before] = times[kept], stamps[kept]
             lost = np.flatnonzero(found[0] == LOST_MARK) - before
-            told = _lines_telling(lost, own, lines[piece], self.last_line)
-            remarks.add_all(COUNTED_AS_LOST, "no reply, or a missing sequence number", told)
+            loss_lines = _lines_of_losses(lost, offsets, lines[piece], self.last_line)
+            remarks.add_all(COUNTED_AS_LOST, "no reply, or a missing sequence number", loss_lines)
             timed = ~np.isnan(found[0])
             remarks.add_all(SKIPPED, "a reply with no time", lines[kept[np.isnan(times[kept])]])
             yield found[0, timed], found[1, timed]
@@ -91,8 +91,8 @@ class Run:
         return before, total
 
 
-def _lines_telling(lost: Ints, places: Ints, lines: Ints, last_line: int) -> Ints:
+def _lines_of_losses(lost: Ints, places: Ints, lines: Ints, last_line: int) -> Ints:
     """For each loss its own line, or else the next that shows it."""
     order = np.argsort(places, kind="stable")
-    told = np.append(lines[order], last_line or lines.max(initial=0))
-    return told[np.searchsorted(places[order], lost)]
+    ordered = np.append(lines[order], last_line or lines.max(initial=0))
+    return ordered[np.searchsorted(places[order], lost)]
