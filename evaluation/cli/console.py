@@ -6,12 +6,24 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from aoi_env._support import progress
 from aoi_env._support.text import printable
+
+_SECONDS_BETWEEN_LINES = 5.0
+_NOTABLE_COMPILING = 2.0  # seconds
+
+
+def option(metavar: str, meaning: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=meaning)
+
+
+def flag(name: str, meaning: str) -> Any:
+    return typer.Option(name, help=meaning)
+
 
 SystemArgument = Annotated[
     str,
@@ -21,11 +33,8 @@ SystemArgument = Annotated[
         show_default=False,
     ),
 ]
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-PerSourceFlag = Annotated[bool, typer.Option("--per-source", help="Show each source's figures.")]
-
-_SECONDS_BETWEEN_LINES = 5.0
-_NOTABLE_COMPILING = 2.0  # seconds
+JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]
+PerSourceFlag = Annotated[bool, flag("--per-source", "Show each source's figures.")]
 
 
 def examples(*commands: str) -> str:

@@ -11,18 +11,12 @@ from aoi_env._support.errors import InputError
 from aoi_env.files import disk
 from aoi_env.files.loading import load_system, split_path
 from evaluation.cli import console, stdout
+from evaluation.cli.console import flag, option
 
 if TYPE_CHECKING:
     from evaluation.simulation.design import Design
 
-
-class Format(StrEnum):
-    TEXT = "text"
-    C = "c"
-    JSON = "json"
-    CSV = "csv"
-
-
+Format = StrEnum("Format", "TEXT C JSON CSV")
 _SUFFIXES = {".h": Format.C, ".json": Format.JSON, ".csv": Format.CSV}
 
 DESIGN_EXAMPLES = console.examples(
@@ -42,20 +36,17 @@ ANALYZE_EXAMPLES = console.examples(
 def design(
     system: console.SystemArgument,
     policy: Annotated[
-        str,
-        typer.Option("--policy", "-p", metavar="POLICY", help="A fixed schedule, or an index."),
+        str, option("POLICY", "A fixed schedule, or an index.", "--policy", "-p")
     ] = "annealed",
     output_format: Annotated[
         Format | None, typer.Option("--format", help="What to write; text unless --out tells.")
     ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write to a file, in place of printing.")
-    ] = None,
-    prefix: Annotated[str, typer.Option(metavar="NAME", help="Begins each name in C.")] = "aoi",
+    out: Annotated[Path | None, option("FILE", "Write to a file, in place of printing.")] = None,
+    prefix: Annotated[str, option("NAME", "Begins each name in C.")] = "aoi",
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
     force: Annotated[
-        bool, typer.Option("--force", help="Replace an --out file that this command did not write.")
+        bool, flag("--force", "Replace an --out file that this command did not write.")
     ] = False,
 ) -> None:
     """Design a schedule, and give its figures: exact, unless marked as simulated.
@@ -80,7 +71,7 @@ def design(
     check_prefix(prefix)
     with stdout.users_prints_aside():
         found = Design.of(loaded, resolve(policy, loaded))
-    _tell_doubts(found)
+    _show_warnings(found)
     text = _render(found, chosen, per_source, prefix)
     if out and not found.breaches:
         disk.write_text(out, text)
@@ -91,27 +82,20 @@ def design(
         unwritten = f"; {out} is not written" if out else ""
         console.say("error", f"{found.name} cannot keep the budgets: {_breaches(found)}{unwritten}")
         if any(breach.key == "duty_cycle" for breach in found.breaches):
-            console.say(
-                "note",
-                "annealed keeps any duty cycle, given a max_length or idle_time large enough",
-            )
+            hint = "annealed keeps any duty cycle, given a max_length or idle_time large enough"
+            console.say("note", hint)
         raise typer.Exit(1)
 
 
 def analyze(
     system: console.SystemArgument,
     pattern: Annotated[
-        str | None,
-        typer.Option(
-            metavar="LIST", help="Names, positions from 0, or idle. A slash parts the servers."
-        ),
+        str | None, option("LIST", "Names, positions from 0, or idle. A slash parts the servers.")
     ] = None,
     probabilities: Annotated[
-        str | None, typer.Option(metavar="LIST", help="The chance of polling each source.")
+        str | None, option("LIST", "The chance of polling each source.")
     ] = None,
-    schedule: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A schedule that aoi design wrote.")
-    ] = None,
+    schedule: Annotated[Path | None, option("FILE", "A schedule that aoi design wrote.")] = None,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
 ) -> None:
@@ -132,7 +116,7 @@ def analyze(
     else:
         made = ProbabilisticPolicy(loaded, specs.parse_value(probabilities or ""))
     found = Design.of(made.system, Resolved(made.name, made))
-    _tell_doubts(found)
+    _show_warnings(found)
     if found.breaches:
         console.say("warning", f"it breaks budgets: {_breaches(found)}")
     print(_render(found, Format.JSON if as_json else Format.TEXT, per_source), end="")
@@ -157,9 +141,9 @@ def _check_target(out: Path, system: str, policy: str, force: bool) -> None:
         )
 
 
-def _tell_doubts(found: "Design") -> None:
-    for doubt in found.result.warnings:
-        console.say("warning", f"{found.name}: {doubt}")
+def _show_warnings(found: "Design") -> None:
+    for warning in found.result.warnings:
+        console.say("warning", f"{found.name}: {warning}")
 
 
 def _breaches(found: "Design") -> str:

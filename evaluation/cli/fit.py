@@ -1,13 +1,14 @@
 """`aoi fit`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from aoi_env._support import specs
 from aoi_env._support.errors import InputError, brief
 from evaluation.cli import console
+from evaluation.cli.console import flag, option
 
 EXAMPLES = console.examples(
     "aoi fit uplinks.csv --out system.toml",
@@ -16,67 +17,63 @@ EXAMPLES = console.examples(
 )
 
 
-def _text(metavar: str, meaning: str) -> Any:
-    return typer.Option(metavar=metavar, help=meaning)
-
-
 def fit(
     files: Annotated[
         list[Path],
         typer.Argument(metavar="FILE...", help="Tables or JSON of times, or ping's output."),
     ],
-    out: Annotated[Path | None, _text("FILE", "The system file to write: .toml or .json.")] = None,
+    out: Annotated[Path | None, option("FILE", "The system file to write: .toml or .json.")] = None,
     source_column: Annotated[
-        str | None, _text("C", "Names each row's source: a heading, a number from 1, or none.")
+        str | None, option("C", "Names each row's source: a heading, a number from 1, or none.")
     ] = None,
     time_column: Annotated[
-        list[str] | None, _text("C", "Holds the service times. Repeat for a column per source.")
+        list[str] | None, option("C", "Holds the service times. Repeat for a column per source.")
     ] = None,
     start_column: Annotated[
-        str | None, _text("C", "A clock at each start. With --end-column, it gives the times.")
+        str | None, option("C", "A clock at each start. With --end-column, it gives the times.")
     ] = None,
-    end_column: Annotated[str | None, _text("C", "The same clock at each end.")] = None,
+    end_column: Annotated[str | None, option("C", "The same clock at each end.")] = None,
     is_sorted: Annotated[
-        bool, typer.Option("--sorted", help="The times are durations, although they only rise.")
+        bool, flag("--sorted", "The times are durations, although they only rise.")
     ] = False,
     sequence_column: Annotated[
-        str | None, _text("C", "Numbers each source's packets, so that gaps are losses; or none.")
+        str | None, option("C", "Numbers each source's packets, so that gaps are losses; or none.")
     ] = None,
     outcome_column: Annotated[
-        str | None, _text("C", "Says whether each packet arrived: ok or lost, true or false.")
+        str | None, option("C", "Says whether each packet arrived: ok or lost, true or false.")
     ] = None,
     success: Annotated[
-        list[str] | None, _text("WORD", "An outcome that means arrival; any other is a loss.")
+        list[str] | None, option("WORD", "An outcome that means arrival; any other is a loss.")
     ] = None,
     clock_column: Annotated[
-        str | None, _text("C", "Says when each attempt began: dates, numbers, or none.")
+        str | None, option("C", "Says when each attempt began: dates, numbers, or none.")
     ] = None,
-    clock_unit: Annotated[str | None, _text("U", "The unit of a clock that states none.")] = None,
+    clock_unit: Annotated[str | None, option("U", "The unit of a clock that states none.")] = None,
     independent: Annotated[
-        bool, typer.Option("--independent", help="Fit no timeouts or outages, and keep no clock.")
+        bool, flag("--independent", "Fit no timeouts or outages, and keep no clock.")
     ] = False,
     weights: Annotated[
-        str | None, _text("LIST", "boiler=4,valve=2 (the rest get 1), or 4,2,1 by sorted name.")
+        str | None, option("LIST", "boiler=4,valve=2 (the rest get 1), or 4,2,1 by sorted name.")
     ] = None,
     poll_time: Annotated[
-        str | None, _text("T", "The polling time: a number, in the system's unit.")
+        str | None, option("T", "The polling time: a number, in the system's unit.")
     ] = None,
-    unit: Annotated[str | None, _text("U", "Convert times to ns, us, ms, s, min or h.")] = None,
-    input_unit: Annotated[str | None, _text("U", "The unit of times that state none.")] = None,
-    missing: Annotated[str, _text("loss|skip", "What an empty time means.")] = "loss",
+    unit: Annotated[str | None, option("U", "Convert times to ns, us, ms, s, min or h.")] = None,
+    input_unit: Annotated[str | None, option("U", "The unit of times that state none.")] = None,
+    missing: Annotated[str, option("loss|skip", "What an empty time means.")] = "loss",
     delimiter: Annotated[
-        str | None, _text("NAME", "comma, semicolon, tab, pipe, space or none.")
+        str | None, option("NAME", "comma, semicolon, tab, pipe, space or none.")
     ] = None,
-    decimal: Annotated[str | None, _text("point|comma", "The decimal mark.")] = None,
-    encoding: Annotated[str | None, _text("NAME", "Such as cp1250.")] = None,
-    sheet: Annotated[str | None, _text("NAME", "The sheet of an xlsx file.")] = None,
+    decimal: Annotated[str | None, option("point|comma", "The decimal mark.")] = None,
+    encoding: Annotated[str | None, option("NAME", "Such as cp1250.")] = None,
+    sheet: Annotated[str | None, option("NAME", "The sheet of an xlsx file.")] = None,
     header: Annotated[
-        bool | None, typer.Option("--header/--no-header", help="Whether a row names the columns.")
+        bool | None, flag("--header/--no-header", "Whether a row names the columns.")
     ] = None,
     list_rows: Annotated[
-        bool, typer.Option("--list-rows", help="List every lost or skipped row, however many.")
+        bool, flag("--list-rows", "List every lost or skipped row, however many.")
     ] = False,
-    force: Annotated[bool, typer.Option("--force", help="Replace the --out file.")] = False,
+    force: Annotated[bool, flag("--force", "Replace the --out file.")] = False,
     as_json: console.JsonFlag = False,
 ) -> None:
     """Make a system file from measured service times."""
@@ -116,9 +113,8 @@ def fit(
     for remark in found.remarks:
         console.say("note", remark.describe(list_rows))
     if out:
-        written = saving.save_system(
-            found.system, out, overwrite=force, comment=fits.file_comment(found, files)
-        )
+        comment = fits.file_comment(found, files)
+        written = saving.save_system(found.system, out, overwrite=force, comment=comment)
         console.say("note", f"wrote {' and '.join(map(str, written))}")
     else:
         console.say("note", "nothing is saved without --out")

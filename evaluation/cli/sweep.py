@@ -3,16 +3,14 @@
 from collections import Counter
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import evaluation
 from aoi_env._support.errors import InputError
 from evaluation.cli import console, stdout
-
-if TYPE_CHECKING:
-    from evaluation.sweeps.table import Sweep
+from evaluation.cli.console import flag, option
 
 SWEEP_EXAMPLES = console.examples(
     "aoi sweep sizes.toml --out sizes --jobs 4",
@@ -27,33 +25,17 @@ BENCHMARK_EXAMPLES = console.examples(
 )
 _MOST_LISTED = 10
 
+Style = StrEnum("Style", "MARKDOWN LATEX CSV")
+Suite = StrEnum("Suite", "V1 V2")
+TableName = StrEnum("TableName", "RANKING DIFFERENCES LEADERBOARD GAPS")
 
-class Style(StrEnum):
-    MARKDOWN = "markdown"
-    LATEX = "latex"
-    CSV = "csv"
-
-
-class Suite(StrEnum):
-    V1 = "v1"
-    V2 = "v2"
-
-
-class TableName(StrEnum):
-    RANKING = "ranking"
-    DIFFERENCES = "differences"
-    LEADERBOARD = "leaderboard"
-    GAPS = "gaps"
-
-
-Out = Annotated[Path, typer.Option(metavar="DIR", help="Holds the cells. A run there resumes.")]
-Jobs = Annotated[int, typer.Option(metavar="N", help="Processes to use; -1 for every core.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Of a Dask scheduler.")]
+Out = Annotated[Path, option("DIR", "Holds the cells. A run there resumes.")]
+Jobs = Annotated[int, option("N", "Processes to use; -1 for every core.")]
+Scheduler = Annotated[str | None, option("ADDRESS", "Of a Dask scheduler.")]
 Policies = Annotated[
-    list[str] | None,
-    typer.Option("--policy", "-p", metavar="POLICY", help="One more policy; repeat for more."),
+    list[str] | None, option("POLICY", "One more policy; repeat for more.", "--policy", "-p")
 ]
-Steps = Annotated[int | None, typer.Option(metavar="N", help="In place of the sweep's own steps.")]
+Steps = Annotated[int | None, option("N", "In place of the sweep's own steps.")]
 Format = Annotated[Style, typer.Option("--format", help="Of the table that is printed.")]
 
 
@@ -67,7 +49,7 @@ def sweep(
     policy: Policies = None,
     steps: Steps = None,
     tight: Annotated[
-        bool, typer.Option("--tight", help="Store each system's tight bound, for the reports.")
+        bool, flag("--tight", "Store each system's tight bound, for the reports.")
     ] = False,
 ) -> None:
     """Run systems × policies × seeds, and store each cell."""
@@ -77,7 +59,7 @@ def sweep(
         )
     counts = Counter(row["status"] for row in done.rows)
     print(f"{', '.join(f'{n:,} {status}' for status, n in counts.items())}: {out / 'results.csv'}")
-    _end(done)
+    _report_problems(done)
 
 
 def report(
@@ -85,16 +67,14 @@ def report(
     style: Format = Style.MARKDOWN,
     table: Annotated[TableName, typer.Option(help="The table to print.")] = TableName.RANKING,
     baseline: Annotated[
-        str | None, typer.Option(metavar="POLICY", help="For differences; by default, the best.")
+        str | None, option("POLICY", "For differences; by default, the best.")
     ] = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="In place of DIR/report.")] = None,
+    out: Annotated[Path | None, option("DIR", "In place of DIR/report.")] = None,
     policy: Annotated[
-        list[str] | None,
-        typer.Option("--policy", "-p", metavar="POLICY", help="Show only these; repeat for more."),
+        list[str] | None, option("POLICY", "Show only these; repeat for more.", "--policy", "-p")
     ] = None,
     label: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=POLICY", help="Show a policy under a name; repeat for more."),
+        list[str] | None, option("NAME=POLICY", "Show a policy under a name; repeat for more.")
     ] = None,
 ) -> None:
     """Write a sweep's tables and figures."""
@@ -128,17 +108,15 @@ def benchmark(
             f"suite-{suite}", out, jobs, scheduler, policies=policy or (), steps=steps, tight=proves
         )
     report(out, style, TableName.LEADERBOARD)
-    _end(done)
+    _report_problems(done)
 
 
-def _end(done: "Sweep") -> None:
+def _report_problems(done: "evaluation.Sweep") -> None:
     if doubted := sum(bool(row["warnings"]) for row in done.rows):
         console.say("warning", f"{doubted:,} cells are not trusted; see warnings in results.csv")
     errors = Counter(f"{row['policy']} on {row['system']}: {row['error']}" for row in done.failed)
     for error, cells in errors.most_common(_MOST_LISTED):
         console.say("failed", f"{error} ({cells} of its cells)")
-    if errors:
-        console.say(
-            "error", f"{len(done.failed):,} cells failed; the same command tries them again"
-        )
+    if failed := len(done.failed):
+        console.say("error", f"{failed:,} cells failed; the same command tries them again")
         raise typer.Exit(1)

@@ -8,6 +8,7 @@ import typer
 
 from aoi_env._support import specs
 from evaluation.cli import console
+from evaluation.cli.console import option
 
 EXAMPLES = console.examples(
     "aoi train three-mixed --algo ppo --out my-agent",
@@ -25,28 +26,16 @@ def train(
             help="A named system, a system file, or for a generalist, random or random-networks.",
         ),
     ],
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The agent's folder. A run that is there resumes.")
-    ],
+    out: Annotated[Path, option("DIR", "The agent's folder. A run that is there resumes.")],
     algo: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME", help="ppo, dqn or network-ppo, which ppo means on a real network."
-        ),
+        str, option("NAME", "ppo, dqn or network-ppo, which ppo means on a real network.")
     ] = "ppo",
-    steps: Annotated[
-        int, typer.Option(metavar="N", help="Polls to train on, rounded up to rollouts.")
-    ] = 1_000_000,
-    seed: Annotated[int, typer.Option(metavar="N", help="The same seed, the same agent.")] = 0,
+    steps: Annotated[int, option("N", "Polls to train on, rounded up to rollouts.")] = 1_000_000,
+    seed: Annotated[int, option("N", "The same seed, the same agent.")] = 0,
     overrides: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set", metavar="KEY=VALUE", help="Change a hyperparameter; repeat for more."
-        ),
+        list[str] | None, option("KEY=VALUE", "Change a hyperparameter; repeat for more.", "--set")
     ] = None,
-    device: Annotated[
-        str, typer.Option(metavar="NAME", help="Where torch learns: cpu, cuda or auto.")
-    ] = "cpu",
+    device: Annotated[str, option("NAME", "Where torch learns: cpu, cuda or auto.")] = "cpu",
 ) -> None:
     """Train an agent, and keep the checkpoint that scores best."""
     written = specs.parse_options(",".join(overrides or []))
@@ -60,8 +49,7 @@ def train(
     print(f"Kept the agent at {record['best_steps']:,} of {record['steps']:,} steps.")
     print(f"Validation {record['measure']}, refined: {score} (untrained {prior})")
     print(f"Learning curve: {out / 'curve.png'}")
-    tried = {trainer.RANDOM: "mcs-b", trainer.RANDOM_NETWORKS: "plant"}.get(
-        system.partition(":")[0], system
-    )
+    test_systems = {trainer.RANDOM: "mcs-b", trainer.RANDOM_NETWORKS: "plant"}
+    tried = test_systems.get(system.partition(":")[0], system)
     command = shlex.join(["aoi", "compare", tried, "-p", f"{record['algo']}:path={out}"])
     print(f"Test it on a fresh seed: {command}")
