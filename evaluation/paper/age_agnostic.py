@@ -3,6 +3,7 @@
 import functools
 import itertools
 import timeit
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from aoi_env.files.loading import load_system
 from evaluation.output.charts import Curve, Panel
 from evaluation.output.numbers import figure
 from evaluation.output.tables import ReportTable
-from evaluation.paper.study import Claim, Runs, Study, never_falls, spans
+from evaluation.paper.study import Claims, Runs, Study, never_falls, spans
 from policies import registry
 from policies.schedules import insertion_search
 
@@ -36,47 +37,40 @@ def progress_over_length(runs: Runs) -> Study:
                 held = registry.make("annealed", system, max_length=lengths[-1])
                 point = [held.length], [held.analyze().aoi]
                 panel.curves.append(Curve(f"annealed to K*, r = {r}, c = {c}", "annealed", *point))
-    return Study({"figure-3-insertion-search": panels}, _progress_claims(histories))
+    return Study({"figure-3-insertion-search": panels}, {"3": _progress_claims(histories)})
 
 
-def _progress_claims(histories: dict[Case, list[float]]) -> list[Claim]:
+def _progress_claims(histories: dict[Case, list[float]]) -> Claims:
     length = {case: 49 + len(aoi) for case, aoi in histories.items()}
     gain = {case: 1 - aoi[-1] / aoi[0] for case, aoi in histories.items()}
     final = {case: aoi[-1] for case, aoi in histories.items()}
 
-    def raising(part: int, what: str, values: dict[Case, float]) -> tuple[str, bool]:
+    def raising(part: int, what: str, values: Mapping[Case, float]) -> tuple[str, bool]:
         """The change in `values` as one part of the case goes from its lower to its higher."""
-        lower, higher = (
-            [c for c in values if (c[part] in ("A", 5, 0)) is k] for k in (True, False)
-        )
+        lower = [case for case in values if case[part] in ("A", 5, 0)]
+        higher = [case for case in values if case not in lower]
         pairs = [(values[a], values[b]) for a, b in zip(lower, higher, strict=True)]
         listed = ", ".join(f"{a:.4g} → {b:.4g}" for a, b in pairs)
         return f"{what} {listed}", all(b > a for a, b in pairs)
 
-    lengths = {case: float(value) for case, value in length.items()}
     percents = {case: round(100 * value, 1) for case, value in gain.items()}
-    return [
-        Claim(
-            "3",
-            "IS is below RR in all eight cases.",
+    claims: Claims = {
+        "IS is below RR in all eight cases.": (
             f"by {min(gain.values()):.1%} to {max(gain.values()):.1%}",
             min(gain.values()) > 0,
         ),
-        Claim("3", "The gain is smaller at r = 5 than at 50.", *raising(1, "% gain", percents)),
-        Claim("3", "K* is closer to N at r = 5 than at 50.", *raising(1, "K*", lengths)),
-        Claim("3", "A larger c raises AoI.", *raising(2, "AoI", final)),
-        Claim("3", "A larger c lengthens the pattern.", *raising(2, "K*", lengths)),
-        Claim("3", "Patterns are longer in scenario B than in A.", *raising(0, "K*", lengths)),
-        *(
-            Claim(
-                "3",
-                f"Scenario B, r = 50, c = {c}: K* = {polls}, and about {percent}% below RR.",
-                f"K* = {length['B', 50, c]}, {gain['B', 50, c]:.1%} below",
-                (length["B", 50, c], round(100 * gain["B", 50, c])) == (polls, percent),
-            )
-            for c, polls, percent in ((1, 167, 20), (0, 118, 19))
-        ),
-    ]
+        "The gain is smaller at r = 5 than at 50.": raising(1, "% gain", percents),
+        "K* is closer to N at r = 5 than at 50.": raising(1, "K*", length),
+        "A larger c raises AoI.": raising(2, "AoI", final),
+        "A larger c lengthens the pattern.": raising(2, "K*", length),
+        "Patterns are longer in scenario B than in A.": raising(0, "K*", length),
+    }
+    for c, polls, percent in ((1, 167, 20), (0, 118, 19)):
+        claims[f"Scenario B, r = 50, c = {c}: K* = {polls}, and about {percent}% below RR."] = (
+            f"K* = {length['B', 50, c]}, {gain['B', 50, c]:.1%} below",
+            (length["B", 50, c], round(100 * gain["B", 50, c])) == (polls, percent),
+        )
+    return claims
 
 
 def gains_against_spms(runs: Runs) -> Study:
@@ -84,62 +78,47 @@ def gains_against_spms(runs: Runs) -> Study:
     panels, gains = [], []
     for metric, title in (("aoi", "(a) system AoI"), ("peak_aoi", "(b) system peak AoI")):
         rr = dict(zip(SIZES, runs.curve("round-robin", SIZES, systems, metric).y, strict=True))
-        curves = [
-            runs.curve(p, SIZES, systems, metric) for p in ("insertion-search", "spms-1", "spms-2")
-        ]
+        policies = "insertion-search", "spms-1", "spms-2"
+        curves = [runs.curve(policy, SIZES, systems, metric) for policy in policies]
         curves += runs.ours(["annealed", "variance-index"], SIZES, systems, metric)
         curves = [_as_gain(curve, [rr[int(size)] for size in curve.x]) for curve in curves]
         panels.append(Panel(title, "N", "gain over RR (%)", curves))
         gains.append(np.array([curve.y for curve in curves[:3]]))
     (searched, random, cyclic), (peak_searched, peak_random, peak_cyclic) = gains
     is_best, peak_lag = searched > np.maximum(random, cyclic), peak_random - peak_cyclic
-    claims = [
-        Claim(
-            "4",
-            "SPMS-1 has the best peak AoI.",
+    claims: Claims = {
+        "SPMS-1 has the best peak AoI.": (
             f"gain {peak_random.min():.1f} to {peak_random.max():.1f}%",
-            bool((peak_random >= np.maximum(peak_searched, peak_cyclic)).all()),
+            (peak_random >= np.maximum(peak_searched, peak_cyclic)).all(),
         ),
-        Claim(
-            "4",
-            "SPMS-1's AoI can be worse than RR's.",
+        "SPMS-1's AoI can be worse than RR's.": (
             f"worse for N = {spans(SIZES, random < 0)}",
-            bool((random < 0).any()),
+            (random < 0).any(),
         ),
-        Claim(
-            "4",
-            "SPMS-2 is well ahead of RR in AoI (taken as 10%).",
+        "SPMS-2 is well ahead of RR in AoI (taken as 10%).": (
             f"gain {cyclic.min():.1f} to {cyclic.max():.1f}%; 10% or more for N = "
             + spans(SIZES, cyclic >= 10),
-            bool(cyclic.min() >= 10),
+            cyclic.min() >= 10,
         ),
-        Claim(
-            "4",
-            "SPMS-2's peak AoI is slightly behind SPMS-1's (taken as within 2 points).",
+        "SPMS-2's peak AoI is slightly behind SPMS-1's (taken as within 2 points).": (
             f"behind by {peak_lag.min():.2f} to {peak_lag.max():.2f} points; within 2 for N = "
             + spans(SIZES, peak_lag <= 2),
-            bool(0 <= peak_lag.min() <= peak_lag.max() <= 2),
+            0 <= peak_lag.min() <= peak_lag.max() <= 2,
         ),
-        Claim(
-            "4",
-            "IS has the best AoI of the three.",
+        "IS has the best AoI of the three.": (
             f"best for N = {spans(SIZES, is_best)}",
-            bool(is_best.all()),
+            is_best.all(),
         ),
-        Claim(
-            "4",
-            "IS is behind both in peak AoI.",
+        "IS is behind both in peak AoI.": (
             f"behind both for N = {spans(SIZES, peak_searched < peak_cyclic)}",
-            bool((peak_searched < np.minimum(peak_random, peak_cyclic)).all()),
+            (peak_searched < np.minimum(peak_random, peak_cyclic)).all(),
         ),
-        Claim(
-            "4",
-            "IS's gain in AoI grows with N.",
+        "IS's gain in AoI grows with N.": (
             f"{searched[0]:.1f} → {searched[-1]:.1f}%",
             never_falls(searched),
         ),
-    ]
-    return Study({"figure-4-gains-against-spms": panels}, claims)
+    }
+    return Study({"figure-4-gains-against-spms": panels}, {"4": claims})
 
 
 def _as_gain(curve: Curve, baseline: list[float]) -> Curve:
@@ -148,30 +127,19 @@ def _as_gain(curve: Curve, baseline: list[float]) -> Curve:
     return replace(curve, y=(100 - scale * curve.y).tolist(), half=half)
 
 
-def computing_time() -> tuple[ReportTable, Claim]:
-    data = []
+def computing_time() -> tuple[ReportTable, Claims]:
+    rows, data = [], []
     for size, papers in PAPERS_SECONDS.items():
         system = load_system(f"mcs-wide:n={size}")
         search = functools.partial(insertion_search.insertion_search, system)
         polls, seconds = search().length, min(timeit.repeat(search, number=1, repeat=7))
         data.append({"N": size, "K*": polls, "seconds": seconds, "paper_seconds": papers})
-    rows = [
-        [
-            str(row["N"]),
-            str(row["K*"]),
-            figure(1e3 * row["seconds"], 2),
-            f"{row['paper_seconds']:.4f}",
-        ]
-        for row in data
-    ]
+        rows.append([str(size), str(polls), figure(1e3 * seconds, 2), f"{papers:.4f}"])
     note = (
         "Here is the least of seven runs on this machine, of a form that costs O(NK) for each "
         "added poll. The paper times its literal form, in MATLAB on a 2.5 GHz laptop."
     )
-    claim = Claim(
-        "table",
-        f"IS takes {PAPERS_SECONDS[50]:.0f} s at N = 50, which may bar hundreds of sources.",
-        f"{rows[-1][2]} ms for the same pattern, by another method on another machine",
-        None,
-    )
-    return ReportTable(["N", "K*", "here (ms)", "paper (s)"], rows, data, 0, note), claim
+    claim = f"IS takes {PAPERS_SECONDS[50]:.0f} s at N = 50, which may bar hundreds of sources."
+    computed = f"{rows[-1][2]} ms for the same pattern, by another method on another machine"
+    table = ReportTable(["N", "K*", "here (ms)", "paper (s)"], rows, data, 0, note)
+    return table, {claim: (computed, None)}

@@ -6,7 +6,7 @@ from aoi_env._support.arrays import Floats
 from aoi_env.files.loading import load_system
 from aoi_env.model.system import System
 from evaluation.output.charts import Curve, Panel
-from evaluation.paper.study import ROUNDING, Claim, Runs, Study, spans
+from evaluation.paper.study import ROUNDING, Claims, Runs, Study, spans
 
 SIZES = list(range(2, 51))
 _SEARCHES = ("insertion-search", "insertion-search:y=2")
@@ -41,51 +41,40 @@ def against_whittle(runs: Runs) -> Study:
     further = 1 - deeper.min(axis=0) / second
     saved = 1 - np.array([rates[0].y, rates[1].y]) / rates[2].y
     is_near = (np.abs(saved - 0.09) <= 0.01).all(axis=0)
-    claims = [
-        *_whittle_leads("5a", a[1], a[2]),
-        Claim(
-            "5a",
-            "IS-2 improves on IS-1.",
-            f"better for N = {spans(SIZES, second < first * (1 - ROUNDING))}, by up to "
-            f"{np.max(1 - second / first):.1%}",
-            bool(
-                (second <= first * (1 + ROUNDING)).all() and (second < first * (1 - ROUNDING)).any()
-            ),
+    is_better, is_no_worse = second < first * (1 - ROUNDING), second <= first * (1 + ROUNDING)
+    searching: Claims = {
+        "IS-2 improves on IS-1.": (
+            f"better for N = {spans(SIZES, is_better)}, by up to {np.max(1 - second / first):.1%}",
+            is_no_worse.all() and is_better.any(),
         ),
-        Claim(
-            "5a",
-            "A larger y adds nothing substantial (taken as under 1%).",
+        "A larger y adds nothing substantial (taken as under 1%).": (
             f"y = 3 to 5 gain up to {further.max():.1%} on IS-2",
-            bool(further.max() < 0.01),
+            further.max() < 0.01,
         ),
-        *_whittle_leads("5b", b[1], b[2]),
-        Claim(
-            "6",
-            "IS samples about 9% less often than Whittle (taken as 8 to 10%).",
+    }
+    sampling: Claims = {
+        "IS samples about 9% less often than Whittle (taken as 8 to 10%).": (
             f"{saved.min():.1%} to {saved.max():.1%} less, and {saved[0, -1]:.1%} for IS-1 at "
             f"N = 50; 8 to 10% for N = {spans(SIZES, is_near)}",
-            bool(is_near.all()),
+            is_near.all(),
         ),
-    ]
-    return Study(figures, claims)
+    }
+    without_errors, with_errors = _whittle_leads(a[1], a[2]), _whittle_leads(b[1], b[2])
+    return Study(figures, {"5a": without_errors | searching, "5b": with_errors, "6": sampling})
 
 
-def _whittle_leads(figure: str, searched: Curve, whittle: Curve) -> list[Claim]:
+def _whittle_leads(searched: Curve, whittle: Curve) -> Claims:
     lead: Floats = np.subtract(searched.y, whittle.y)
     shares, behind = lead / searched.y, lead < -np.array(whittle.half or 0.0)
     slope = np.polyfit(SIZES, lead, 1)[0]
-    return [
-        Claim(
-            figure,
-            f"Whittle is slightly ahead of IS-2 (taken as within {_SLIGHT:.0%}).",
+    return {
+        f"Whittle is slightly ahead of IS-2 (taken as within {_SLIGHT:.0%}).": (
             f"ahead by {shares.min():z.1%} to {shares.max():.1%}"
             + (f"; behind for N = {spans(SIZES, behind)}" if behind.any() else ""),
-            bool(not behind.any() and 0 < shares.max() <= _SLIGHT),
+            not behind.any() and 0 < shares.max() <= _SLIGHT,
         ),
-        Claim(
-            figure,
-            "Its lead grows with N (taken as a rising trend).",
+        "Its lead grows with N (taken as a rising trend).": (
             f"{lead[0]:z.2f} → {lead[-1]:.2f} slots",
-            bool(slope > 0),
+            slope > 0,
         ),
-    ]
+    }

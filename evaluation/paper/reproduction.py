@@ -17,7 +17,7 @@ from evaluation.output.data import csv_text
 from evaluation.output.tables import ReportTable
 from evaluation.output.terminal import WIDTH, paragraph, table
 from evaluation.paper import age_agnostic, age_aware, two_sources
-from evaluation.paper.study import Claim, Runs
+from evaluation.paper.study import Claims, Runs
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +28,11 @@ _STUDIES = (
     age_agnostic.gains_against_spms,
     age_aware.against_whittle,
 )
-_VERDICTS = {True: "agrees", False: "DISAGREES", None: "not comparable"}
+_VERDICTS: dict[object, str] = {True: "agrees", False: "DISAGREES", None: "not comparable"}
+_AXES = two_sources.MEANS, two_sources.SECOND_MOMENTS, age_agnostic.SIZES
 _RANGES = (
     "The paper's text gives no range for s₂, q₂, or N in figure 4. They run here over "
-    + ", ".join(
-        f"{values[0]} to {values[-1]}"
-        for values in (two_sources.MEANS, two_sources.SECOND_MOMENTS, age_agnostic.SIZES)
-    )
+    + ", ".join(f"{values[0]} to {values[-1]}" for values in _AXES)
     + ". A claim agrees only if it holds at every point. SPMS-2 is a reconstruction."
 )
 
@@ -58,17 +56,17 @@ def reproduce(
     runs, folder = Runs(checks.whole("seed", seed, 0), better), Path(out)
     disk.make_folder(folder)
     disk.check_writable(folder / "claims.md")
-    claims: list[Claim] = []
+    claims: dict[str, Claims] = {}
     with progress.task("studies", len(_STUDIES)) as advance:
-        for work_out in _STUDIES:
-            study = work_out(runs)
+        for run_study in _STUDIES:
+            study = run_study(runs)
             for name, panels in study.figures.items():
                 figures.save_for_print(charts.draw(panels), folder / name)
                 disk.write_text(folder / f"{name}.csv", csv_text(_points(panels)))
-            claims += study.claims
+            claims |= study.claims
             advance(1)
-    times, claim = age_agnostic.computing_time()
-    tables = {"computing-time": times, "claims": _claims_table([*claims, claim])}
+    times, claims["table"] = age_agnostic.computing_time()
+    tables = {"computing-time": times, "claims": _claims_table(claims)}
     for name, found in tables.items():
         disk.write_text(folder / f"{name}.md", found.text("markdown"))
         disk.write_text(folder / f"{name}.csv", found.text("csv"))
@@ -80,10 +78,8 @@ def summary(tables: dict[str, ReportTable]) -> str:
     """For a terminal, where the claims are too wide to stand side by side."""
     times, claims = tables["computing-time"], tables["claims"]
     lines = [table(times.header, times.rows), paragraph(times.note), "", paragraph(claims.note), ""]
-    lines += [
-        f"{'figure':7}{'verdict':16}the paper's claim, and what is computed here",
-        "─" * WIDTH,
-    ]
+    heading = f"{'figure':7}{'verdict':16}the paper's claim, and what is computed here"
+    lines += [heading, "─" * WIDTH]
     for figure, text, computed, verdict in claims.rows:
         wrapped = textwrap.wrap(text, WIDTH - 23) + textwrap.wrap(f"Here: {computed}", WIDTH - 23)
         lines += [f"{figure:7}{verdict:16}{wrapped[0]}", *(" " * 23 + part for part in wrapped[1:])]
@@ -91,12 +87,15 @@ def summary(tables: dict[str, ReportTable]) -> str:
     return "\n".join([*lines, "", ", ".join(f"{v}: {n}" for v, n in counts.items()), ""])
 
 
-def _claims_table(claims: list[Claim]) -> ReportTable:
-    rows = [[*claim[:3], _VERDICTS[claim.agrees]] for claim in claims]
+def _claims_table(by_figure: dict[str, Claims]) -> ReportTable:
     header = ["figure", "claim", "computed", "verdict"]
-    return ReportTable(
-        header, rows, [dict(zip(header, row, strict=True)) for row in rows], 4, _RANGES
-    )
+    rows = [
+        [figure, text, computed, _VERDICTS[agrees]]
+        for figure, claims in by_figure.items()
+        for text, (computed, agrees) in claims.items()
+    ]
+    data = [dict(zip(header, row, strict=True)) for row in rows]
+    return ReportTable(header, rows, data, 4, _RANGES)
 
 
 def _points(panels: list[Panel]) -> Iterator[dict[str, Any]]:

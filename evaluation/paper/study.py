@@ -31,17 +31,13 @@ NAMES = {
     "whittle": "Whittle",
 }
 
-
-class Claim(NamedTuple):
-    figure: str
-    text: str
-    computed: str
-    agrees: bool | None  # None for what cannot be compared
+# From each claim's text to what is computed here, and whether that agrees; None if not comparable.
+Claims = dict[str, tuple[str, bool | np.bool_ | None]]
 
 
 class Study(NamedTuple):
     figures: dict[str, list[Panel]]
-    claims: list[Claim]
+    claims: dict[str, Claims]  # by the paper's figure
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,7 @@ class Runs:
 
     seed: int
     better: bool  # whether to add this project's policies
-    _found: dict[tuple[str, str], dict[str, tuple[float, float]]] = field(default_factory=dict)
+    _measured: dict[tuple[str, str], dict[str, tuple[float, float]]] = field(default_factory=dict)
 
     def curve(
         self, policy: str, x: Sequence[float], systems: Sequence[System], metric: str = "aoi"
@@ -58,19 +54,15 @@ class Runs:
         points = []
         with progress.task(policy, len(systems)) as advance:
             for system in systems:
-                if (key := (policy, system.digest)) not in self._found:
-                    self._found[key] = self._measure(policy, system)
-                points.append(self._found[key][metric])
+                if (key := (policy, system.digest)) not in self._measured:
+                    self._measured[key] = self._measure(policy, system)
+                points.append(self._measured[key][metric])
                 advance(1)
         y, half = np.array(points).T.tolist()
         return Curve(NAMES.get(policy, policy), policy, x, y, half if any(half) else None)
 
     def ours(
-        self,
-        policies: Sequence[str],
-        x: Sequence[float],
-        systems: Sequence[System],
-        metric: str = "aoi",
+        self, policies: list[str], x: Sequence[float], systems: list[System], metric: str = "aoi"
     ) -> list[Curve]:
         """At nine of the points, since designing or solving takes a second at each."""
         chosen = np.unique(np.linspace(0, len(x) - 1, min(9, len(x))).round().astype(int))
