@@ -24,9 +24,8 @@ class Bundle:
     def of(cls, path: Path) -> "Bundle":
         """A file, with the neighbours that it imports; or an agent's folder."""
         if path.is_dir():
-            return cls(
-                path.resolve(), "", {name: disk.read_bytes(path / name) for name in AGENT_FILES}
-            )
+            files = {name: disk.read_bytes(path / name) for name in AGENT_FILES}
+            return cls(path.resolve(), "", files)
         files = {path.name: disk.read_bytes(path)}
         folder = path.absolute().parent.resolve()
         waiting = [path.name] if path.suffix == ".py" else []

@@ -12,9 +12,7 @@ from typing import Any
 import cloudpickle
 
 from aoi_env._support.errors import InputError
-from aoi_env.model.system import System
-from evaluation.sweeps.inputs import PolicyInput
-from evaluation.sweeps.pools import Work, lost
+from evaluation.sweeps.pools import Work, worker_failure
 from evaluation.sweeps.tasks import CellOutcome
 from evaluation.sweeps.workers import Worker, WorkerDiedError
 
@@ -25,7 +23,7 @@ _thread = threading.local()
 
 
 class ClusterPool:
-    capacity = 2000  # workers may join at any time, so there is no telling how many are of use
+    capacity = 2000  # tasks under way; a fixed number, since workers may join at any time
 
     def __init__(self, address: str) -> None:
         import distributed
@@ -44,11 +42,9 @@ class ClusterPool:
         self._executor = self._client.get_executor(pure=False)
         self._sent: dict[int, Any] = {}
 
-    def submit(
-        self, work: Work, system: System, policy: PolicyInput, *more: Any
-    ) -> Future[CellOutcome]:
-        arguments = [self._shared(argument) for argument in (system, policy, *more)]
-        future: Future[CellOutcome] = self._executor.submit(_run, work, *arguments)
+    def submit(self, work: Work, *arguments: Any) -> Future[CellOutcome]:
+        shared = map(self._shared, arguments)
+        future: Future[CellOutcome] = self._executor.submit(_run, work, *shared)
         return future
 
     def collect(self, future: Future[CellOutcome]) -> CellOutcome:
@@ -60,14 +56,14 @@ class ClusterPool:
                     f"lost the scheduler at {self._address}; finished cells are saved, so run "
                     "the same command to go on"
                 ) from None
-            return lost(error)
+            return worker_failure(error)
 
     def close(self) -> None:
         self._sent.clear()
         self._client.close()
 
     def _shared(self, value: Any) -> Any:
-        """Sent once, as a task of its own, so that the scheduler can make up for a lost copy."""
+        """Sent once, as a task of its own, so that the scheduler can replace a lost copy."""
         if value is None or isinstance(value, int):
             return value
         if id(value) not in self._sent:
@@ -90,7 +86,7 @@ def _run(work: Work, *sent: Any) -> CellOutcome:
         try:
             outcome = worker.run(work, system, policy, *more)
         except WorkerDiedError as error:
-            outcome = lost(error)
+            outcome = worker_failure(error)
         else:
             _thread.worker = worker
             break

@@ -23,7 +23,7 @@ _MOST_FILES = 100_000
 
 
 def content_digests(path: Path, left_out: Collection[str] = ()) -> dict[str, str]:
-    """Of a file, or of each file in a folder but for hidden ones, caches and sweeps' own."""
+    """The digest of a file, or of each in a folder except hidden files, caches and sweeps."""
     if not path.is_dir():
         return {path.name: _file_digest(path)}
     found = {}

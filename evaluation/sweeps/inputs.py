@@ -80,7 +80,7 @@ class PolicyInput:
     digest: str
     bundles: dict[str, Bundle] = field(default_factory=dict, compare=False)  # by option
     pickled: bytes | None = field(default=None, repr=False, compare=False)  # if given in Python
-    constants: str | None = None  # a digest of what that finds in the user's modules
+    constants: str | None = None  # a digest of the values that it reads from the user's modules
     places: dict[str, str] = field(default_factory=dict, compare=False)  # of folders, by option
     given_in: str = field(default_factory=lambda: _THIS_PROCESS, compare=False)
     variants: "dict[str, PolicyInput]" = field(default_factory=dict, compare=False)  # by cell
@@ -108,11 +108,11 @@ class PolicyInput:
         elif callable(maker := registry.ZOO[family].maker):
             return cls._from_python(maker, family, options, folder)
         for key, value in options.items():
-            if isinstance(value, str) and _travels(key, folder / value, is_users=bool(reference)):
+            if isinstance(value, str) and _is_sent(key, folder / value, is_users=bool(reference)):
                 bundles[key] = Bundle.of(folder / value)
         content = {key: bundle.digests for key, bundle in bundles.items()}
-        left_behind, places = _left_behind(options, folder, bundles) if reference else ({}, {})
-        content |= left_behind
+        unsent, places = _unsent_files(options, folder, bundles) if reference else ({}, {})
+        content |= unsent
         # A later release may ship other weights.
         if family in ("ppo", "dqn", storage.NETWORK) and not bundles:
             content["shipped"] = Bundle.of(storage.SHIPPED / family).digests
@@ -133,9 +133,9 @@ class PolicyInput:
         file = getattr(module, "__file__", None) if module is not sys.modules["__main__"] else None
         content = Bundle.of(Path(file)).digests if file and Path(file).is_file() else None
         label = specs.format_spec(family, options)
-        left_behind, places = _left_behind(options, folder, {})
+        unsent, places = _unsent_files(options, folder, {})
         parts = [label, hashlib.sha256(steady).hexdigest(), content]
-        digest = digest_of([*parts, left_behind] if left_behind else parts)
+        digest = digest_of([*parts, unsent] if unsent else parts)
         constants = digest_of(constants_of(given))
         return cls(label, family, options, digest, {}, pickled, constants, places)
 
@@ -167,10 +167,8 @@ class PolicyInput:
                 name = self.family.rpartition(":")[2]
                 stack.enter_context(user_files.neighbours_of(file).importable())
                 found = user_files.load(user_files.FileReference(file, name, {}))
-            yield (
-                found,
-                self.options | self.places | {key: str(path) for key, path in paths.items()},
-            )
+            files = {key: str(path) for key, path in paths.items()}
+            yield found, self.options | self.places | files
 
     def _check(self) -> None:
         """Find the faults that do not depend on the system, by a trial on a small one."""
@@ -189,17 +187,17 @@ class PolicyInput:
                     raise
 
 
-def _travels(key: str, path: Path, is_users: bool) -> bool:
+def _is_sent(key: str, path: Path, is_users: bool) -> bool:
     """Whether an option names a file or an agent, which the workers are sent."""
     if os.path.isdir(path):  # noqa: PTH112
         return key == "path" and (not is_users or (path / AGENT_FILES[0]).exists())
     return key == "path" or os.path.isfile(path)  # noqa: PTH113
 
 
-def _left_behind(
+def _unsent_files(
     options: dict[str, Any], folder: Path, bundles: dict[str, Bundle]
 ) -> tuple[dict[str, dict[str, str]], dict[str, str]]:
-    """What the options name that does not travel: its digests, and where to find it from here."""
+    """The digests and absolute paths of files that options name but workers are not sent."""
     digests, places = {}, {}
     for key, value in options.items():
         names = [folder / value, Path(value)] if value and isinstance(value, str) else []

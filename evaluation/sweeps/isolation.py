@@ -20,7 +20,7 @@ _ONE_AT_A_TIME = threading.Lock()  # a Dask worker has threads, and what is set 
 def isolated() -> Iterator[None]:
     with (
         _ONE_AT_A_TIME,
-        _libraries().limit(limits=1),
+        _thread_pools().limit(limits=1),
         progress.shown_by(None),
         redirect_stdout(sys.stderr),
     ):
@@ -29,7 +29,7 @@ def isolated() -> Iterator[None]:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """The global generators, for a user's policy. No other thread of its process draws on them."""
+    """Seeds the global generators for a user's policy. No other thread in its process uses them."""
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     random.seed(seed)
     np.random.seed(np.random.SeedSequence(seed).generate_state(4))  # noqa: NPY002
@@ -41,6 +41,6 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 @functools.cache
-def _libraries() -> Any:
+def _thread_pools() -> Any:
     """Long sums round differently on different numbers of threads."""
     return threadpoolctl.ThreadpoolController()

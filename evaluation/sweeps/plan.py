@@ -14,10 +14,10 @@ from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env.files import disk, documents, schema
 from evaluation.simulation.measuring import check_run
 from evaluation.sweeps.inputs import PolicyInput, SystemInput
-from evaluation.sweeps.specialists import entered
+from evaluation.sweeps.specialists import policy_input
 from policies import registry
 
-FORMAT = 2  # it adds `score_against`
+FORMAT = 2  # format 1 has no `score_against`
 SUITES = "suite-v1", "suite-v2"
 MAX_CELLS = 1_000_000
 
@@ -50,7 +50,7 @@ def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | N
     """Paths in a file count from its folder; others, from the current one."""
     more = list(more_policies)
     if isinstance(given, Mapping):
-        return _joined(_plan(given, "sweep", Path(), len(more), steps), more)
+        return _with_policies(_plan(given, "sweep", Path(), len(more), steps), more)
     path = Path(__file__).with_name(f"{given}.toml") if given in SUITES else Path(given)
     if path.suffix.lower() not in documents.SUFFIXES:
         raise InputError(
@@ -59,11 +59,11 @@ def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | N
     content = disk.read_bytes(path)
     with located(str(path)), documents.parsed(content, path) as data:
         plan = _plan(data, path.stem, path.parent, len(more), steps)
-    return _joined(plan, more)
+    return _with_policies(plan, more)
 
 
-def _joined(plan: Plan, more: list[Any]) -> Plan:
-    added = [entered(policy, Path(), plan.systems, plan.seeds) for policy in more]
+def _with_policies(plan: Plan, more: list[Any]) -> Plan:
+    added = [policy_input(policy, Path(), plan.systems, plan.seeds) for policy in more]
     policies = plan.policies + [policy for policy in added if policy not in plan.policies]
     _check_labels("policies", [policy.label for policy in policies])
     return replace(plan, policies=policies)
@@ -80,11 +80,8 @@ def _check_labels(key: str, listed: list[Any]) -> None:
 def _plan(data: Any, name: str, folder: Path, more: int, steps: int | None) -> Plan:
     checks.file_format(data, FORMAT)
     if isinstance(data, Mapping):
-        lists = (
-            key
-            for key in ("systems", "policies", "seeds")
-            if isinstance(data.get(key), range | Iterator)
-        )
+        axes = "systems", "policies", "seeds"
+        lists = [key for key in axes if isinstance(data.get(key), range | Iterator)]
         data = {**data, **{key: checks.listed(key, data[key], MAX_CELLS) for key in lists}}
     keys = schema.validate(_Keys, data)
     name = keys.name or name
@@ -104,7 +101,7 @@ def _plan(data: Any, name: str, folder: Path, more: int, steps: int | None) -> P
     _check_labels("systems", [system.label for system in loaded])
     _check_labels("seeds", keys.seeds)
     with pointing_at("policies"):
-        made = [entered(policy, folder, loaded, keys.seeds) for policy in policies]
+        made = [policy_input(policy, folder, loaded, keys.seeds) for policy in policies]
     if made or not more:
         _check_labels("policies", [policy.label for policy in made])
     against = keys.score_against

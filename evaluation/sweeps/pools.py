@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any
 
 from aoi_env.model.system import System
 from evaluation.sweeps.inputs import PolicyInput
@@ -13,22 +13,9 @@ from policies import registry
 Work = Callable[..., CellOutcome]
 
 
-class Pool(Protocol):
-    capacity: int  # the tasks to keep under way
-
-    def submit(
-        self, work: Work, system: System, policy: PolicyInput, *more: Any
-    ) -> Future[CellOutcome]: ...
-
-    def collect(self, future: Future[CellOutcome]) -> CellOutcome: ...
-
-    def close(self) -> None:
-        """Stop at once, whatever is under way."""
-
-
 class LocalPool:
     def __init__(self, jobs: int) -> None:
-        self.capacity = jobs
+        self.capacity = jobs  # the tasks to keep under way
         self._threads = ThreadPoolExecutor(jobs)  # each only waits for its worker
         self._idle: list[Worker] = []
         self._busy: dict[Future[CellOutcome], Worker] = {}
@@ -37,7 +24,7 @@ class LocalPool:
         self, work: Work, system: System, policy: PolicyInput, *more: Any
     ) -> Future[CellOutcome]:
         future: Future[CellOutcome]
-        if self.capacity == 1 and not _is_kept_apart(policy):
+        if self.capacity == 1 and not _needs_a_process(policy):
             future = Future()
             future.set_result(work(system, policy, *more))
             return future
@@ -49,11 +36,12 @@ class LocalPool:
     def collect(self, future: Future[CellOutcome]) -> CellOutcome:
         worker = self._busy.pop(future, None)
         if isinstance(error := future.exception(), WorkerDiedError):
-            return lost(error)
+            return worker_failure(error)
         self._idle += [worker] if worker else []
         return future.result()
 
     def close(self) -> None:
+        """Stop at once, whatever is under way."""
         workers = [*self._busy.values(), *self._idle]
         for worker in self._busy.values():
             worker.kill()
@@ -62,12 +50,12 @@ class LocalPool:
             worker.close()
 
 
-def _is_kept_apart(policy: PolicyInput) -> bool:
-    """What was given or registered in Python may rest on anything in this process, and stays."""
+def _needs_a_process(policy: PolicyInput) -> bool:
+    """A policy given or registered in Python may depend on this process, so it runs here."""
     has_registered = any(callable(entry.maker) for entry in registry.ZOO.values())
     return policy.is_users and not (policy.pickled or has_registered)
 
 
-def lost(error: BaseException) -> CellOutcome:
+def worker_failure(error: BaseException) -> CellOutcome:
     reason = " ".join(str(error).split())[:300]
     return CellOutcome(FAILED, f"its worker failed: {reason or type(error).__name__}")

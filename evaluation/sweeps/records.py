@@ -50,7 +50,7 @@ class Manifest(_Strict):
     score_against: str | None = None
 
     @pydantic.model_validator(mode="after")
-    def _scores_against_its_own(self) -> "Manifest":
+    def _scores_against_a_listed_policy(self) -> "Manifest":
         if self.score_against not in (None, *(policy.label for policy in self.policies)):
             raise ValueError("score_against is not among the policies")
         return self

@@ -18,7 +18,7 @@ from evaluation.sweeps import tasks
 from evaluation.sweeps.cluster import ClusterPool
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.plan import Plan, PlanLike, read_plan
-from evaluation.sweeps.pools import LocalPool, Pool
+from evaluation.sweeps.pools import LocalPool
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.specialists import cell_key
 from evaluation.sweeps.store import RESULTS, Store, cell_inputs
@@ -27,6 +27,9 @@ from evaluation.sweeps.tasks import CellOutcome
 from policies.resolving import policy_list
 
 log = logging.getLogger(__name__)
+
+Pool = LocalPool | ClusterPool
+_NO_FILE = CellOutcome(tasks.NOT_APPLICABLE, "it has no file for this cell")
 
 
 class _Pair(NamedTuple):
@@ -84,7 +87,7 @@ def sweep(
 
 
 def _choose_pool(jobs: int, scheduler: str | None) -> Callable[[], Pool]:
-    """Checks the choice now. The pool starts when it is called for."""
+    """Checks the arguments at once, and returns a function that starts the pool."""
     checks.jobs(jobs)
     if scheduler is None:
         from joblib import cpu_count  # it heeds a container's limits
@@ -101,9 +104,9 @@ def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
     listed, pairs, stored = cell_inputs(manifest), [], 0
     for system in plan.systems:
         for policy in plan.policies:
-            own = [next(listed) for _ in plan.seeds]
-            todo = [c for c in own if (store.read(c) or {}).get("status") in (None, tasks.FAILED)]
-            stored += len(own) - len(todo)
+            cells = [next(listed) for _ in plan.seeds]
+            todo = [c for c in cells if (store.read(c) or {}).get("status") in (None, tasks.FAILED)]
+            stored += len(cells) - len(todo)
             if not policy.variants:
                 pairs += [_Pair(system.system, policy, todo)] if todo else []
                 continue
@@ -111,9 +114,7 @@ def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
                 if variant := policy.variants.get(cell_key(system.label, cell["seed"])):
                     pairs.append(_Pair(system.system, variant, [cell]))
                 else:
-                    store.write(
-                        cell, CellOutcome(tasks.NOT_APPLICABLE, "it has no file for this cell")
-                    )
+                    store.write(cell, _NO_FILE)
     log.info(f"{sum(len(p.missing) for p in pairs):,} cells to run, {stored:,} already stored")
     return pairs
 

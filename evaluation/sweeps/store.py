@@ -26,10 +26,10 @@ from evaluation.sweeps.tasks import CellOutcome
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2  # of a manifest with `variants` or `score_against`; the rest are still written as 1
+FORMAT = 2  # of a manifest with `variants` or `score_against`; any other is written as 1
 MANIFEST, RESULTS = "manifest.json", "results.csv"
 
-_CURE = "run the sweep again, which writes it anew and keeps the cells"
+_REMEDY = "run the sweep again, which writes it anew and keeps the cells"
 _RESULTS_BEGIN = b"system,policy,seed,aoi,"
 
 
@@ -46,7 +46,7 @@ class Store:
     def begin(self, plan: Plan, tight: bool = False) -> Record:
         """Make `plan` the folder's sweep. The cells of earlier ones stay, and count if they fit."""
         earlier = self._earlier_systems()
-        for leftover in self.folder.glob(f"cells/.{'?' * 32}.tmp"):  # its name tells of no writer
+        for leftover in self.folder.glob(f"cells/.{'?' * 32}.tmp"):  # its name has no writer's id
             leftover.unlink()
         for folder in ("cells", "inputs"):
             temporaries.clear_abandoned(self.folder / folder)
@@ -75,10 +75,10 @@ class Store:
         except InputError as error:
             if _is_newer(error) or not self._holds_a_sweep():
                 raise
-            raise InputError(f"{path} is damaged; {_CURE}") from None
+            raise InputError(f"{path} is damaged; {_REMEDY}") from None
         if place := records.fault_in(records.Manifest, manifest):
-            cure = _CURE if self._holds_a_sweep() else "choose another folder"
-            raise InputError(f"{path} is not a sweep's, or is damaged at {place}; {cure}")
+            remedy = _REMEDY if self._holds_a_sweep() else "choose another folder"
+            raise InputError(f"{path} is not a sweep's, or is damaged at {place}; {remedy}")
         return manifest
 
     def read(self, inputs: Record) -> Record | None:
@@ -106,12 +106,8 @@ class Store:
         disk.write_text(self._path(inputs), json.dumps(cell, allow_nan=False, default=str) + "\n")
 
     def _path(self, inputs: Record) -> Path:
-        key = (
-            inputs["system"]["digest"],
-            inputs["policy"]["digest"],
-            inputs["seed"],
-            inputs["steps"],
-        )
+        digests = inputs["system"]["digest"], inputs["policy"]["digest"]
+        key = *digests, inputs["seed"], inputs["steps"]
         return self.folder / "cells" / f"{digest_of(key)}.json"
 
     def _holds_a_sweep(self) -> bool:
@@ -119,8 +115,8 @@ class Store:
 
     def _earlier_systems(self) -> list[Record]:
         """Refuses a folder whose manifest or results are not a sweep's."""
-        results = self.folder / RESULTS
-        if not (self.folder / MANIFEST).exists():
+        manifest, results = self.folder / MANIFEST, self.folder / RESULTS
+        if not manifest.exists():
             if results.exists() and not disk.read_bytes(results).startswith(_RESULTS_BEGIN):
                 raise InputError(f"{results} is not a sweep's; choose another folder")
             return []
@@ -130,10 +126,8 @@ class Store:
             if _is_newer(error):
                 raise
             if not self._holds_a_sweep():
-                raise InputError(
-                    f"{self.folder / MANIFEST} is not a sweep's; choose another folder"
-                ) from None
-            log.warning(f"{self.folder / MANIFEST} is damaged; writing it anew")
+                raise InputError(f"{manifest} is not a sweep's; choose another folder") from None
+            log.warning(f"{manifest} is damaged; writing it anew")
             return []
         return systems
 
@@ -167,7 +161,7 @@ class Store:
 
     def _keep_policy(self, given: PolicyInput) -> Record:
         if given.variants:
-            variants = {key: self._keep_policy(own) for key, own in given.variants.items()}
+            variants = {key: self._keep_policy(each) for key, each in given.variants.items()}
             return {**_described(given), "specialist": given.is_specialist, "variants": variants}
         copies = {key or "file": f"inputs/{given.digest}/{key or 'file'}" for key in given.bundles}
         for bundle, copy in zip(given.bundles.values(), copies.values(), strict=True):
@@ -179,7 +173,7 @@ class Store:
 def _add_tight_bounds(
     entries: list[Record], systems: list[SystemInput], earlier: list[Record], tight: bool
 ) -> None:
-    """They take seconds each, so those that the folder has are kept, for all systems or none."""
+    """They take seconds each, so stored ones are reused. All systems get one, or none does."""
     known = {entry["digest"]: entry["bounds"].get("tight") for entry in earlier}
     if tight or all(known.get(entry["digest"]) for entry in entries):
         with progress.task("tight bounds", len(entries)) as advance:
@@ -198,11 +192,11 @@ def _described(given: SystemInput | PolicyInput) -> Record:
 
 
 def cell_inputs(manifest: Record) -> Iterator[Record]:
-    """Of each cell, in order: the seed changes fastest, and the system slowest."""
+    """Each cell's inputs, in order: the seed changes fastest, and the system slowest."""
     axes = manifest["systems"], manifest["policies"], manifest["seeds"]
     more = {"tails": True} if manifest.get("tails") else {}
     for system, policy, seed in itertools.product(*axes):
-        own = {key: value for key, value in policy.items() if key != "variants"}
+        entry = {key: value for key, value in policy.items() if key != "variants"}
         if variant := policy.get("variants", {}).get(cell_key(system["label"], seed)):
-            own |= variant | {"options": policy["options"]}
-        yield {"system": system, "policy": own, "seed": seed, "steps": manifest["steps"], **more}
+            entry |= variant | {"options": policy["options"]}
+        yield {"system": system, "policy": entry, "seed": seed, "steps": manifest["steps"], **more}

@@ -44,9 +44,8 @@ class Sweep:
         """The rows as a `DataFrame`."""
         import pandas
 
-        return pandas.DataFrame(self.rows).astype(
-            dict.fromkeys(_FIGURES + _OBJECTIVE + _REFINED, float)
-        )
+        types = dict.fromkeys(_FIGURES + _OBJECTIVE + _REFINED, float)
+        return pandas.DataFrame(self.rows).astype(types)
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
@@ -80,7 +79,7 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
 
 def _row(inputs: Record, cell: Record) -> Record:
     result = cell.get("result") or {}
-    values = [result.get(m, {}).get(k) for m in METRICS for k in _PARTS]
+    values = [result.get(m, {}).get(part) for m in METRICS for part in _PARTS]
     objective = result.get("objective") or result.get("aoi", {})
     return {
         "system": inputs["system"]["label"],
@@ -95,7 +94,7 @@ def _row(inputs: Record, cell: Record) -> Record:
         "pattern_length": result.get("length"),
         "sources": inputs["system"]["sources"],
         **{f"bound_{key}": value for key, value in inputs["system"]["bounds"].items()},
-        # Older cells do not say. Of their policies, only those with a formula ignore the ages.
+        # Older cells lack this key. Among their policies, only those with a formula ignore ages.
         "reads_ages": result.get("reads_ages", result["aoi"]["exact"] is None) if result else None,
         "unmodelled": " ".join(result.get("unmodelled", [])) or None,
         "idle_share": result.get("idle_share", 0.0) if result else None,

@@ -1,6 +1,7 @@
 """The work of a sweep, as functions that any worker can run."""
 
 import copy
+import functools
 import time
 import traceback
 from collections.abc import Callable
@@ -26,22 +27,41 @@ _OTHER_VALUES = (
 class CellOutcome(NamedTuple):
     status: str
     error: str | None = None
-    result: Any = None  # of a cell, its figures; of a design, the policy
+    result: Any = None  # a cell's figures, or a designed policy
     versions: dict[str, str] | None = None
     seconds: float = 0.0
 
 
-def design(system: System, policy: PolicyInput) -> CellOutcome:
+def _task(work: Callable[..., Any]) -> Callable[..., CellOutcome]:
+    """Runs `work` in isolation, and gives its result or its error as an outcome."""
+
+    @functools.wraps(work)
+    def attempt(*arguments: Any) -> CellOutcome:
+        with isolated():
+            started, error, result = time.perf_counter(), None, None
+            try:
+                status, result = OK, work(*arguments)
+            except InputError as fault:
+                status = NOT_APPLICABLE if isinstance(fault, NotApplicableError) else FAILED
+                error = str(fault)
+            except Exception as fault:
+                traceback.print_exc()
+                status = FAILED
+                error = f"a fault in aoi-env, not in its input: {type(fault).__name__}: {fault}"
+            return CellOutcome(status, error, result, versions(), time.perf_counter() - started)
+
+    return attempt
+
+
+@_task
+def design(system: System, policy: PolicyInput) -> Any:
     """Make a policy of the zoo once for all seeds. A user's own is made anew in each cell."""
-
-    def work() -> Any:
-        with policy.made_for(system) as made:
-            del vars(made)["system"]  # it may be large, and each cell gets it anyway
-            return made
-
-    return _attempt(work)
+    with policy.made_for(system) as made:
+        del vars(made)["system"]  # it may be large, and each cell gets it anyway
+        return made
 
 
+@_task
 def simulate(
     system: System,
     policy: PolicyInput,
@@ -49,37 +69,18 @@ def simulate(
     steps: int | None,
     seed: int,
     tails: bool,
-) -> CellOutcome:
+) -> dict[str, Any]:
     def measured(made: Any) -> dict[str, Any]:
-        result = measure(
-            system, Resolved(policy.label, made), steps, seed, blame_user=True, tails=tails
-        )
+        resolved = Resolved(policy.label, made)
+        result = measure(system, resolved, steps, seed, blame_user=True, tails=tails)
         length = made.length if isinstance(made, CyclicPolicy) else None
         return result.to_dict() | {"length": length}
 
-    def work() -> dict[str, Any]:
-        if designed is None:
-            doubts = [_OTHER_VALUES] if policy.misses_values() else []
-            with seeded(seed), policy.made_for(system) as made:
-                figures = measured(made)
-            return figures | {"warnings": figures["warnings"] + doubts}
-        made = copy.copy(designed)
-        made.system = system
-        return measured(made)
-
-    return _attempt(work)
-
-
-def _attempt(work: Callable[[], Any]) -> CellOutcome:
-    with isolated():
-        started, error, result = time.perf_counter(), None, None
-        try:
-            status, result = OK, work()
-        except InputError as fault:
-            status = NOT_APPLICABLE if isinstance(fault, NotApplicableError) else FAILED
-            error = str(fault)
-        except Exception as fault:
-            traceback.print_exc()
-            status = FAILED
-            error = f"a fault in aoi-env, not in its input: {type(fault).__name__}: {fault}"
-        return CellOutcome(status, error, result, versions(), time.perf_counter() - started)
+    if designed is None:
+        warnings = [_OTHER_VALUES] if policy.misses_values() else []
+        with seeded(seed), policy.made_for(system) as made:
+            figures = measured(made)
+        return figures | {"warnings": figures["warnings"] + warnings}
+    made = copy.copy(designed)
+    made.system = system
+    return measured(made)

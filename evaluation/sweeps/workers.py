@@ -23,10 +23,10 @@ T = TypeVar("T")
 _START = (
     f"import json, sys; sys.path[:] = json.loads(sys.argv[1]); import {__name__} as w; w.serve()"
 )
-# Ctrl-C is the parent's to answer.
-_APART: dict[str, Any] = {"start_new_session": True}
+# A worker has its own process group, so that only the parent handles Ctrl-C.
+_DETACH: dict[str, Any] = {"start_new_session": True}
 if sys.platform == "win32":
-    _APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    _DETACH = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 
 
 class WorkerDiedError(Exception):
@@ -39,7 +39,7 @@ class Worker:
         pipe = subprocess.PIPE
         # With a thread for each core in every worker, torch waits on itself ten times as long.
         env = {"OMP_NUM_THREADS": "1", **os.environ}
-        self._process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=env, **_APART)
+        self._process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=env, **_DETACH)
 
     def run(self, work: Callable[..., T], *arguments: Any) -> T:
         task = cloudpickle.dumps((work, arguments))
