@@ -13,7 +13,6 @@ from matplotlib.ticker import MaxNLocator
 
 from aoi_env._support.fonts import plot_label
 from evaluation.output.figures import BOUND_LINES, look
-from evaluation.simulation.results import Estimate
 
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
 _MOST_MARKERS = 10
@@ -26,13 +25,6 @@ class Curve:
     x: Sequence[float]
     y: Sequence[float]
     half: Sequence[float] | None = None  # of the 95% interval, where `y` is simulated
-
-    @classmethod
-    def of_estimates(
-        cls, label: str, policy: str, x: Sequence[float], estimates: Sequence[Estimate]
-    ) -> "Curve":
-        means = [estimate.mean for estimate in estimates]
-        return cls(label, policy, x, means, [e.high - e.mean for e in estimates])
 
 
 @dataclass(frozen=True)
@@ -59,7 +51,7 @@ def draw(panels: Sequence[Panel]) -> Figure:
         axes = figure.add_subplot(rows, columns, place)
         for number, curve in enumerate(panel.curves):
             lines[curve.label] = _draw_curve(axes, curve, styles[curve.label], number)
-        _dress(axes, panel)
+        _format_axes(axes, panel)
     handles = [lines[label] for label in styles]
     names = [style["label"] for style in styles.values()]
     figure.legend(
@@ -99,7 +91,7 @@ def _draw_curve(axes: Axes, curve: Curve, style: dict[str, Any], number: int) ->
     return axes.plot(curve.x, y, markevery=(number % every, every), **style)[0]
 
 
-def _dress(axes: Axes, panel: Panel) -> None:
+def _format_axes(axes: Axes, panel: Panel) -> None:
     axes.set(xlabel=plot_label(panel.x_label, 50), ylabel=plot_label(panel.y_label, 50))
     axes.set_title(plot_label(panel.title, 44), fontsize="medium")
     axes.grid(color="0.92")

@@ -26,6 +26,10 @@ class Bar(NamedTuple):
     is_over_budget: bool
 
     @property
+    def label(self) -> str:
+        return plot_label(self.policy, 30) + (" (over budget)" if self.is_over_budget else "")
+
+    @property
     def text(self) -> str:
         is_exact = self.value == self.estimate.exact
         return f"{plain_figure(self.value)} exact" if is_exact else interval(self.estimate)
@@ -65,10 +69,7 @@ def draw_ranking(
             axes.errorbar(value, row, xerr=estimate.high - value, color="k", capsize=3, lw=1)
     keys = [axes.axvline(x, **BOUND_LINES[key]) for key, x in bounds.items() if x is not None]
     rows = range(len(bars))
-    axes.set_yticks(
-        rows,
-        [plot_label(b.policy, 30) + (" (over budget)" if b.is_over_budget else "") for b in bars],
-    )
+    axes.set_yticks(rows, [bar.label for bar in bars])
     axes.set(xlim=(0, None), ylim=(len(bars) - 0.4, -0.6))
     axes.set_xlabel(f"{objective.axis_label(unit)}, with 95% interval (lower is better)")
     values = axes.secondary_yaxis("right")

@@ -28,8 +28,8 @@ def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
     writer = csv.writer(out, lineterminator="\n")
     for number, row in enumerate(rows):
         if number == 0:
-            writer.writerow(map(_inert, row))
-        writer.writerow(map(_inert, row.values()))
+            writer.writerow(map(_escaped, row))
+        writer.writerow(map(_escaped, row.values()))
     return out.getvalue()
 
 
@@ -81,15 +81,15 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
 
 
 def worst_quantiles(sources: list[dict[str, Any]]) -> dict[str, float | None]:
-    """Of results in JSON's form, each quantile's highest value; `None` if any is unknown."""
+    """Each quantile's highest value over sources given as JSON; `None` if any is unknown."""
     listed = [source["quantiles"] for source in sources if "quantiles" in source]
-    columns = {level: [own[level] for own in listed] for level in (listed[0] if listed else [])}
+    columns = {level: [each[level] for each in listed] for level in (listed[0] if listed else [])}
     return {
         f"worst_quantile_{q}": None if None in ages else max(ages) for q, ages in columns.items()
     }
 
 
-def _inert(value: Any) -> Any:
+def _escaped(value: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
     if not isinstance(value, str):
         return value

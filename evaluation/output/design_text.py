@@ -36,31 +36,19 @@ def _shown(design: Design, estimate: Estimate) -> str:
     return figure(design.value(estimate), 4 if design.is_simulated(estimate) else 7)
 
 
-def _simulated(design: Design) -> str:
-    result = design.result
-    return (
-        interval(result.refined) + _mark(design)
-        if design.system.scores_aoi
-        else interval(result.aoi)
-    )
-
-
-def _mark(design: Design) -> str:
-    return " (refined)" if design.result.refined != design.result.objective else ""
-
-
 def _figures(design: Design) -> list[tuple[str, str]]:
     result, system, baseline = design.result, design.system, design.round_robin.objective
     is_simulated = design.is_simulated(result.aoi)
+    refined = interval(result.refined)
+    refined += " (refined)" if result.refined != result.objective else ""
+    simulated_aoi = refined if system.scores_aoi else interval(result.aoi)
     lines = [
-        ("AoI", _simulated(design) if is_simulated else _shown(design, result.aoi)),
+        ("AoI", simulated_aoi if is_simulated else _shown(design, result.aoi)),
         ("peak AoI", _shown(design, result.peak_aoi)),
         ("sampling rate", figure(design.value(result.sampling_rate))),
     ]
     if not system.scores_aoi:
-        lines.append(
-            (objective_of(system).name, f"{interval(result.refined)}{_mark(design)}: the objective")
-        )
+        lines.append((objective_of(system).name, f"{refined}: the objective"))
     saving = percent(1 - design.value(result.refined) / (baseline or math.nan), 2)
     digits = 4 if design.is_simulated(result.objective) else 7
     kind = "policy" if result.reads_ages else "age-agnostic schedule"
@@ -96,7 +84,7 @@ def _schedule(design: Design) -> str:
     if isinstance(policy, CyclicPolicy):
         title = f"Pattern of {count(policy.length, 'slot' if policy.idles else 'poll')}"
         title += f", idle for {idle_slot(design.system):.15g}" if policy.idles else ""
-        shown = [word for own in policy.patterns for word in ["/", *_words(own)]][1:]
+        shown = [word for pattern in policy.patterns for word in ["/", *_words(pattern)]][1:]
     elif isinstance(policy, ProbabilisticPolicy):
         title = "Probabilities"
         shown = [f"{chance:.4g}" for chance in policy.probabilities[: _LONGEST_LIST + 1]]

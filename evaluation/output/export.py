@@ -62,11 +62,11 @@ def schedule_csv(design: Design) -> str:
     if isinstance(design.policy, CyclicPolicy):
         idles, wait = design.policy.idles, idle_slot(design.system)
         return csv_text(
-            {"position": k, "source": n, "name": "" if n == IDLE else names[n]}
+            {"position": position, "source": n, "name": "" if n == IDLE else names[n]}
             | ({"server": server} if design.system.servers > 1 else {})
             | ({"idle_time": wait if n == IDLE else None} if idles else {})
             for server, pattern in enumerate(design.policy.patterns)
-            for k, n in enumerate(pattern)
+            for position, n in enumerate(pattern)
         )
     if not isinstance(design.policy, ProbabilisticPolicy):
         raise InputError(

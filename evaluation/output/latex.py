@@ -37,25 +37,27 @@ _SPELLED = (
         "…": r"\dots{}",
     }
 )
-_OWN_LETTERS = "ßæÆøØœŒłŁ‘’“”"
+_BUILT_IN_LETTERS = "ßæÆøØœŒłŁ‘’“”"
 _OGONEK = "\u0328"  # the one accent that the default fonts lack
 
 
 def latex(text: str) -> str:
     """Other scripts stay as they are under XeLaTeX and LuaLaTeX, and pdfLaTeX spells them out."""
     runs = itertools.groupby(unicodedata.normalize("NFC", printable(text)), _is_known)
-    return "".join(_spelled(run) if is_known else _either("".join(run)) for is_known, run in runs)
+    return "".join(
+        _spelled(run) if is_known else _by_engine("".join(run)) for is_known, run in runs
+    )
 
 
 def _is_known(sign: str) -> bool:
     parts = unicodedata.normalize("NFD", sign)
     is_latin = sign < "\u0180" and parts[0].isascii() and _OGONEK not in parts
-    return is_latin or sign in _SPELLED or sign in _OWN_LETTERS
+    return is_latin or sign in _SPELLED or sign in _BUILT_IN_LETTERS
 
 
 def _spelled(signs: Iterable[str]) -> str:
     return "".join(_SPELLED.get(sign, sign) for sign in signs)
 
 
-def _either(text: str) -> str:
+def _by_engine(text: str) -> str:
     return rf"\ifdefined\Umathchar {text}\else {_spelled(ascii(text)[1:-1])}\fi{{}}"

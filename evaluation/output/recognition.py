@@ -60,6 +60,6 @@ def _is_csv(text: str) -> bool:
             return all(len(row) == len(head) and row[0].isdecimal() for row in rows)
         if head not in _CSV_COLUMNS:
             return False
-        return all(len(row) == 3 and row[0] == str(k) for k, row in enumerate(rows))
+        return all(len(row) == 3 and row[0] == str(n) for n, row in enumerate(rows))
     except csv.Error:
         return False

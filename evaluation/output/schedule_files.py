@@ -1,5 +1,6 @@
 """Reads a schedule back from what `aoi design` wrote, in any of its formats."""
 
+import itertools
 import json
 import logging
 import math
@@ -82,17 +83,14 @@ def _from_header(text: str) -> Schedule:
     if not (slots := numbers("pattern")):
         raise InputError(_AN_INDEX)
     literals = re.findall(r'^ +"(.*)",?$', text, re.M)
-    names = [s.encode().decode("unicode_escape").encode("latin-1").decode() for s in literals]
+    unescaped = (s.encode().decode("unicode_escape").encode("latin-1").decode() for s in literals)
+    names = dict(enumerate(unescaped))
     idle = re.search(r"#define \w+_IDLE (\d+)", text)
     order = [IDLE if idle and n == int(idle[1]) else n for n in slots]
     starts = numbers("starts") or [0, len(order)]
-    patterns = [order[starts[k] : starts[k + 1]] for k in range(len(starts) - 1)]
+    patterns = [order[start:end] for start, end in itertools.pairwise(starts)]
     wait = re.search(r"#define \w+_IDLE_TIME (\S+)", text) if IDLE in order else None
-    return {
-        "pattern": patterns,
-        "names": dict(enumerate(names)),
-        "idle_time": wait and float(wait[1]),
-    }
+    return {"pattern": patterns, "names": names, "idle_time": wait and float(wait[1])}
 
 
 def _from_text(title: str, listed: str) -> Schedule:
@@ -110,12 +108,8 @@ def _from_text(title: str, listed: str) -> Schedule:
 
 
 def _from_table(text: Text, file: str) -> Schedule:
-    table = Table(
-        text,
-        Remarks(file),
-        TableOptions(),
-        Expected(lambda heading: heading.key in _COLUMNS, lambda _: False),
-    )
+    expected = Expected(lambda heading: heading.key in _COLUMNS, lambda _: False)
+    table = Table(text, Remarks(file), TableOptions(), expected)
     columns = {h.key: c for c, h in enumerate(table.headings) if h.key in _COLUMNS}
     if "source" not in columns or not columns.keys() & {"position", "probability"}:
         raise InputError(_NOT_OURS)
@@ -135,9 +129,9 @@ def _from_table(text: Text, file: str) -> Schedule:
     key = "source" if "probability" in columns else "position"
     servers: dict[float, list[Any]] = defaultdict(list)
     for row in sorted(rows, key=lambda row: (row.get("server", 0), row[key])):
-        if row[key] != len(own := servers[row.get("server", 0)]):
-            raise InputError(f"{key} {len(own)} is missing, or another is there twice")
-        own.append(row.get("probability", row["source"]))
+        if row[key] != len(slots := servers[row.get("server", 0)]):
+            raise InputError(f"{key} {len(slots)} is missing, or another is there twice")
+        slots.append(row.get("probability", row["source"]))
     names = {row["source"]: row.get("name", "") for row in rows}
     if key == "source":
         return {"probabilities": servers[0], "names": names}
@@ -155,6 +149,6 @@ def _by_name(schedule: Schedule, system: System) -> Schedule:
         return schedule
     moved = {n: places[name] for n, name in names.items()}
     if "pattern" in schedule:
-        return {"pattern": [[moved.get(n, n) for n in own] for own in schedule["pattern"]]}
+        return {"pattern": [[moved.get(n, n) for n in slots] for slots in schedule["pattern"]]}
     chances = sorted((moved.get(n, n), p) for n, p in enumerate(schedule["probabilities"]))
     return {"probabilities": [chance for _, chance in chances]}

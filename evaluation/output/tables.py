@@ -33,9 +33,8 @@ class ReportTable:
     def _markdown(self) -> str:
         cells = [[_markdown(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(3, min(30, max(map(len, column)))) for column in zip(*cells, strict=True)]
-        cells.insert(
-            1, ["-" * (w - 1) + ("-" if k < self.labels else ":") for k, w in enumerate(widths)]
-        )
+        rule = ["-" * (w - 1) + ("-" if k < self.labels else ":") for k, w in enumerate(widths)]
+        cells.insert(1, rule)
         lines = [
             " | ".join(
                 cell.ljust(width) if k < self.labels else cell.rjust(width)
@@ -47,9 +46,7 @@ class ReportTable:
         return "".join(f"| {line} |\n" for line in lines) + note
 
     def _latex(self) -> str:
-        head, *body = (
-            " & ".join(latex(cell) for cell in row) + r" \\" for row in (self.header, *self.rows)
-        )
+        head, *body = (" & ".join(map(latex, row)) + r" \\" for row in (self.header, *self.rows))
         columns = "l" * self.labels + "r" * (len(self.header) - self.labels)
         note = [f"% {printable(self.note)}"] if self.note else []
         lines = [*note, rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body]

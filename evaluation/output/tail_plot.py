@@ -17,27 +17,24 @@ _SOURCES_SHOWN = 10
 def draw_tails(axes: Axes, system: System, results: list[Result]) -> None:
     """A curve for each policy, weighted over the sources; or for one policy, for each source."""
     tails = [[source.tail for source in result.sources if source.tail] for result in results]
-    every = [tail for own in tails for tail in own]
+    every = [tail for by_source in tails for tail in by_source]
     youngest = min(max(tail.ages[1], tail.quantile(0.05)) for tail in every)
     ages = np.geomspace(youngest, max(tail.ages[-1] for tail in every), 800)
-    curves: list[tuple[str, Any, dict[str, Any]]]
+    lines: list[Any] = []
+    labels: list[str] = []
+
+    def draw(name: str, shares: Any, **style: Any) -> None:
+        lines.extend(axes.loglog(ages, np.maximum(shares, _RAREST / 10), **style))
+        labels.append(plot_label(name, 20))
+
     if len(results) == 1:
-        heaviest = np.sort(np.argsort(-system.weights, kind="stable")[:_SOURCES_SHOWN])
-        curves = [(system.names[n], tails[0][n].above(ages), {}) for n in heaviest]
+        for n in np.sort(np.argsort(-system.weights, kind="stable")[:_SOURCES_SHOWN]):
+            draw(system.names[n], tails[0][n].above(ages))
     else:
-        curves = [
-            (
-                result.policy,
-                sum(w * tail.above(ages) for w, tail in zip(system.weights, own, strict=True)),
-                {**look(result.policy)._asdict(), "markevery": 0.15, "markersize": 4},
-            )
-            for result, own in zip(results, tails, strict=True)
-        ]
-    lines = [
-        axes.loglog(ages, np.maximum(shares, _RAREST / 10), **style)[0]
-        for _, shares, style in curves
-    ]
-    labels = [plot_label(name, 20) for name, _, _ in curves]
+        for result, by_source in zip(results, tails, strict=True):
+            shares = sum(w * t.above(ages) for w, t in zip(system.weights, by_source, strict=True))
+            style = look(result.policy)._asdict()
+            draw(result.policy, shares, markevery=0.15, markersize=4, **style)
     axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
     weighted = "weighted " if len(results) > 1 else ""
     age = f"age ({system.unit})" if system.unit else "age"

@@ -29,7 +29,7 @@ def list_breaches(system: System, breaches: Sequence[Breach]) -> str:
 
 
 def list_ties(ranked: Sequence[tuple[str, float, float]]) -> str:
-    """Of names with the ends of their intervals, best first: the runs of them that overlap."""
+    """Names the groups whose intervals overlap, given (name, low, high) with the best first."""
     groups: list[list[str]] = []
     reach = -math.inf
     known = [entry for entry in ranked if math.isfinite(entry[1] + entry[2])]

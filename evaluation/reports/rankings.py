@@ -9,18 +9,16 @@ from aoi_env.model.objectives import AOI
 from evaluation.output.data import estimate_columns
 from evaluation.output.numbers import figure, interval, percent, plus_minus
 from evaluation.output.tables import ReportTable
-from evaluation.reports.scores import Score, ranked
+from evaluation.reports.scores import Scores, ranked
 from evaluation.simulation.results import METRICS, finite_or_none
-
-Scores = dict[str, list[Score]]
 
 
 def ranking(scores: Scores) -> ReportTable:
     rows, data = [], []
-    for system, own in scores.items():
-        for score in ranked(own):
-            rank = rank_of(score.value, [other.value for other in own])
-            label, remark = score.policy["label"], score.remark
+    for system, on_system in scores.items():
+        for score in ranked(on_system):
+            rank = rank_of(score.value, [other.value for other in on_system])
+            label, remark = score.label, score.remark
             gap, estimates = score.gap, {m: score.estimate(m) for m in METRICS}
             shown = [
                 interval(score.objective),
@@ -39,38 +37,28 @@ def ranking(scores: Scores) -> ReportTable:
                 | estimate_columns({key: score.estimate(key) for key in ("objective", "refined")})
                 | {"unit": score.system.get("unit")}
             )
-    header = [
-        "system",
-        "rank",
-        "policy",
-        f"{_figure_name(scores)} ± 95%",
-        "exact",
-        "gap",
-        "peak AoI",
-        "rate",
-        "remark",
-    ]
+    measure = f"{_figure_name(scores)} ± 95%"
+    header = ["system", "rank", "policy", measure, "exact", "gap", "peak AoI", "rate", "remark"]
     note = (
-        "Ranked by exact AoI where there is one, and otherwise by the refined estimate. "
-        "Intervals are over the seeds, or with one seed "
-        "the run's own. The gap is to the age-agnostic bound for a policy that reads no ages "
-        "and never idles, and otherwise (*) to the "
-        f"{'tight ' if is_tight(scores) else ''}bound for any policy."
+        "Ranked by exact AoI where there is one, and otherwise by the refined estimate. Intervals "
+        "are over the seeds, or with one seed the run's own. The gap is to the age-agnostic bound "
+        "for a policy that reads no ages and never idles, and otherwise (*) to the "
+        f"{bound_name(scores)}."
     )
     return ReportTable(header, rows, data, 3, note + objectives(scores) + caveats(scores))
 
 
 def differences(scores: Scores, baseline: str | None) -> ReportTable:
-    """Each policy less the baseline, by default each system's best. CSV has every pair."""
+    """Each policy minus the baseline, by default each system's best. CSV has every pair."""
     rows, data = [], []
-    for system, own in scores.items():
-        order = ranked(own)
-        reference = baseline or order[0].policy["label"]
+    for system, on_system in scores.items():
+        order = ranked(on_system)
+        reference = baseline or order[0].label
         for score, other in itertools.permutations(order, 2):
-            if (found := score.less(other)) is None:
+            if (found := score.minus(other)) is None:
                 continue
             mean, half, seeds, is_paired = found
-            names = [system, score.policy["label"], other.policy["label"]]
+            names = [system, score.label, other.label]
             exact = score.value - other.value if score.is_exact and other.is_exact else None
             ends = {"low": finite_or_none(mean - half), "high": finite_or_none(mean + half)}
             data.append(
@@ -83,15 +71,8 @@ def differences(scores: Scores, baseline: str | None) -> ReportTable:
                     verdict += f" ({'one seed' if seeds == 1 else 'other paths'}: not paired)"
                 spread, share = plus_minus(mean, half), mean / (other.objective.mean or math.nan)
                 rows.append([*names, spread, percent(share, 2), figure(exact, 3), verdict])
-    header = [
-        "system",
-        "policy",
-        "baseline",
-        f"{_figure_name(scores)} difference ± 95%",
-        "share",
-        "exact",
-        "verdict",
-    ]
+    measure = f"{_figure_name(scores)} difference ± 95%"
+    header = ["system", "policy", "baseline", measure, "share", "exact", "verdict"]
     note = (
         "Of refined values, paired by seed where both policies ran on as many paths. Each interval "
         "stands alone, with no correction for their number."
@@ -106,8 +87,8 @@ def _figure_name(scores: Scores) -> str:
 def objectives(scores: Scores) -> str:
     """A sentence for each objective other than the AoI."""
     systems = defaultdict(list)
-    for label, own in scores.items():
-        systems[own[0].criterion].append(label)
+    for label, (first, *_) in scores.items():
+        systems[first.criterion].append(label)
     systems.pop(AOI, None)
     return "".join(
         f" On {some(labels)} the objective is the {objective.label}."
@@ -120,16 +101,17 @@ def rank_of(value: float, values: list[float]) -> int | None:
     return None if math.isnan(value) else 1 + sum(other < value * (1 - 1e-12) for other in values)
 
 
-def is_tight(scores: Scores) -> bool:
-    return all("tight" in own[0].system["bounds"] for own in scores.values())
+def bound_name(scores: Scores) -> str:
+    is_tight = all("tight" in first.system["bounds"] for first, *_ in scores.values())
+    return f"{'tight ' if is_tight else ''}bound for any policy"
 
 
 def caveats(scores: Scores) -> str:
     """The systems' units, and whether some values are plain."""
-    systems = defaultdict(list)
-    for label, own in scores.items():
-        systems[own[0].system.get("unit")].append(label)
-    text = "".join(f" Times on {some(own)} are in {unit}." for unit, own in systems.items() if unit)
-    if any(score.lacks_refined for own in scores.values() for score in own):
+    units = defaultdict(list)
+    for label, (first, *_) in scores.items():
+        units[first.system.get("unit")].append(label)
+    text = "".join(f" Times on {some(units[unit])} are in {unit}." for unit in units if unit)
+    if any(score.lacks_refined for score in itertools.chain(*scores.values())):
         text += " Cells that were stored without a refined value use the plain one."
     return text

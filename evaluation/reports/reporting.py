@@ -58,7 +58,7 @@ def report(
     known = [policy["label"] for policy in sweep.manifest["policies"]]
     shown = _shown(known, policies, labels or {})
     scores, unit = by_system(sweep, shown), sweep.manifest.get("score_against")
-    against = [own[0] for own in by_system(sweep, {unit: unit}).values()] if unit else []
+    against = [score for (score,) in by_system(sweep, {unit: unit}).values()] if unit else []
     if baseline and baseline not in shown.values():
         baseline = shown[_label(baseline, list(shown), "baseline")]
     tables = {

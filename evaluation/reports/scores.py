@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.model.objectives import AOI, OBJECTIVES, Objective
-from evaluation.simulation.results import Estimate
+from evaluation.simulation.results import UNKNOWN, Estimate
 from evaluation.simulation.statistics import half_width
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.table import Sweep
@@ -21,7 +21,7 @@ from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE, OK
 class Difference(NamedTuple):
     mean: float
     half: float
-    seeds: int  # that both have; with one, the interval is from the runs' own
+    seeds: int  # those that both ran; with one, the interval combines the two runs' intervals
     is_paired: bool  # whether the two met the same draws, at more than one seed
 
 
@@ -31,6 +31,11 @@ class Score:
     policy: Record
     rows: list[Record]
 
+    @property
+    def label(self) -> str:
+        """The policy's name in the report."""
+        return str(self.policy["label"])
+
     @cached_property
     def runs(self) -> dict[int, Estimate]:
         """The refined objective at each seed that finished."""
@@ -38,7 +43,7 @@ class Score:
 
     @cached_property
     def objective(self) -> Estimate:
-        """Refined, but for cells that were stored without that."""
+        """The refined estimate, or the plain one for cells that were stored without it."""
         return self.estimate("refined")
 
     @property
@@ -58,7 +63,7 @@ class Score:
         """The mean over seeds with Student's interval. One seed has its run's own."""
         runs = [_estimate(row, metric) for row in self.rows if row["status"] == OK]
         if len(runs) < 2:
-            return runs[0] if runs else Estimate(math.nan, math.nan, math.nan)
+            return runs[0] if runs else UNKNOWN
         mean, half = mean_and_half([run.mean for run in runs])
         # A user's maker may design another schedule for each seed.
         known = [run.exact for run in runs if run.exact is not None]
@@ -72,14 +77,8 @@ class Score:
     @property
     def value(self) -> float:
         """What ranks it: the exact objective where that holds, else the simulated."""
-        return (
-            self.objective.exact if self.is_exact and self.objective.exact else self.objective.mean
-        )
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        """Of the value's interval."""
-        return (self.value,) * 2 if self.is_exact else (self.objective.low, self.objective.high)
+        exact = self.objective.exact
+        return exact if self.is_exact and exact else self.objective.mean
 
     @property
     def remark(self) -> str:
@@ -117,15 +116,15 @@ class Score:
 
     @property
     def gap(self) -> float:
-        """Above its bound. NaN where none holds."""
+        """The share by which the value exceeds its bound. NaN where no bound holds."""
         agnostic = self._if_it_holds(self.system["bounds"]["age_agnostic"])
         return self.value / (self.bound_for_any if self.needs_the_bound_for_any else agnostic) - 1
 
     def _if_it_holds(self, bound: float | None) -> float:
         return math.nan if self.system["replay"] else self.criterion.bound(bound) or math.nan
 
-    def less(self, other: "Score") -> Difference | None:
-        """Seed by seed. Two policies on as many paths then meet the same service times."""
+    def minus(self, other: "Score") -> Difference | None:
+        """Paired by seed: two policies with as many paths see the same service times."""
         pairs = [(run, other.runs[seed]) for seed, run in self.runs.items() if seed in other.runs]
         if not pairs or not all(math.isfinite(a.mean + b.mean) for a, b in pairs):
             return None
@@ -137,14 +136,17 @@ class Score:
         return Difference(mean, half, len(pairs), is_paired)
 
 
+Scores = dict[str, list[Score]]  # by the system's label
+
+
 def mean_and_half(values: list[float]) -> tuple[float, float]:
     if not all(map(math.isfinite, values)):
         return math.inf if math.inf in values else math.nan, math.nan
     return float(np.mean(values)), float(half_width(np.array(values)))
 
 
-def by_system(sweep: Sweep, shown: Mapping[str, str] | None = None) -> dict[str, list[Score]]:
-    """Each system's scores, in the sweep's order: all, or those `shown`, under new labels."""
+def by_system(sweep: Sweep, shown: Mapping[str, str] | None = None) -> Scores:
+    """Each system's scores, in the sweep's order: all, or those `shown`, under other labels."""
     shown = shown or {policy["label"]: policy["label"] for policy in sweep.manifest["policies"]}
     rows = defaultdict(list)
     for row in sweep.rows:
