@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -14,7 +15,6 @@ from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.feature_keys import FEATURE_NAMES
 
-CYCLIC, RANDOM, AGE_AWARE, LEARNED = "cyclic", "probabilistic", "age-aware", "learned"
 _REAL_NETWORKS = frozenset(FEATURE_NAMES) - {"replay"}
 _WITH_SERVERS = frozenset(["loss", "servers"])
 
@@ -22,8 +22,8 @@ _WITH_SERVERS = frozenset(["loss", "servers"])
 @dataclass(frozen=True)
 class Entry:
     maker: str | Callable[..., Any]  # takes the system and the options; or its `module:name`
-    kind: str
     summary: str
+    kind: str
     alias: str | None = None
     quick_up_to: int = MAX_SOURCES  # the most sources at which `aoi compare` runs it unasked
     # The features that the maker models, or refuses by name. It gets the system without any other.
@@ -39,122 +39,78 @@ class Entry:
         return maker
 
 
+_cyclic = partial(Entry, kind="cyclic")
+_random = partial(Entry, kind="probabilistic")
+_index = partial(Entry, kind="age-aware", quick_up_to=500, accounts_for=_WITH_SERVERS)
+_planner = partial(Entry, kind="age-aware")
+_learned = partial(Entry, kind="learned", quick_up_to=500)
+
 ZOO = {
-    "round-robin": Entry(
+    "round-robin": _cyclic(
         "schedules.cyclic:round_robin",
-        CYCLIC,
         "each source in turn",
-        "rr",
+        alias="rr",
         accounts_for=_WITH_SERVERS,
     ),
-    "pattern": Entry(
+    "pattern": _cyclic(
         "schedules.cyclic:CyclicPolicy",
-        CYCLIC,
         "your own, as in pattern:2,0,1",
         quick_up_to=0,
         accounts_for=None,
     ),
-    "closed-form": Entry(
-        "schedules.closed_form:closed_form", CYCLIC, "the best pattern for two sources"
-    ),
-    "insertion-search": Entry(
+    "closed-form": _cyclic("schedules.closed_form:closed_form", "the best pattern for two sources"),
+    "insertion-search": _cyclic(
         "schedules.insertion_search:insertion_search",
-        CYCLIC,
         "the paper's search; y, max_length",
-        "is",
+        alias="is",
         quick_up_to=400,
     ),
-    "spms-2": Entry(
-        "schedules.spms:spms_2", CYCLIC, "spms-1's frequencies as a pattern", quick_up_to=10_000
+    "spms-2": _cyclic(
+        "schedules.spms:spms_2", "spms-1's frequencies as a pattern", quick_up_to=10_000
     ),
-    "annealed": Entry(
+    "annealed": _cyclic(
         "schedules.annealing.designer:annealed",
-        CYCLIC,
         "near the bound; max_length, effort, seed",
         quick_up_to=10_000,
         accounts_for=_REAL_NETWORKS,
     ),
-    "uniform": Entry(
-        "schedules.probabilistic:uniform_polling", RANDOM, "any source, equally likely"
+    "uniform": _random("schedules.probabilistic:uniform_polling", "any source, equally likely"),
+    "probabilistic": _random(
+        "schedules.probabilistic:probabilistic", "least AoI, or given probabilities", alias="p-gaw"
     ),
-    "probabilistic": Entry(
-        "schedules.probabilistic:probabilistic",
-        RANDOM,
-        "least AoI, or given probabilities",
-        "p-gaw",
+    "spms-1": _random("schedules.spms:spms_1", "least peak AoI"),
+    "max-age": _index("indices.classic:max_age", "the oldest source", alias="maf"),
+    "max-weight": _index("indices.classic:max_weight", "the highest weighted age"),
+    "whittle": _index("indices.classic:whittle", "the highest Whittle index"),
+    "variance-index": _index(
+        "indices.variance:variance_index", "prices variance too; theta, blocking"
     ),
-    "spms-1": Entry("schedules.spms:spms_1", RANDOM, "least peak AoI"),
-    "max-age": Entry(
-        "indices.classic:max_age",
-        AGE_AWARE,
-        "the oldest source",
-        "maf",
-        quick_up_to=500,
-        accounts_for=_WITH_SERVERS,
+    "edf": _index(
+        "indices.classic:edf", "the earliest deadline", accounts_for=_WITH_SERVERS | {"deadline"}
     ),
-    "max-weight": Entry(
-        "indices.classic:max_weight",
-        AGE_AWARE,
-        "the highest weighted age",
-        quick_up_to=500,
-        accounts_for=_WITH_SERVERS,
-    ),
-    "whittle": Entry(
-        "indices.classic:whittle",
-        AGE_AWARE,
-        "the highest Whittle index",
-        quick_up_to=500,
-        accounts_for=_WITH_SERVERS,
-    ),
-    "variance-index": Entry(
-        "indices.variance:variance_index",
-        AGE_AWARE,
-        "prices variance too; theta, blocking",
-        quick_up_to=500,
-        accounts_for=_WITH_SERVERS,
-    ),
-    "edf": Entry(
-        "indices.classic:edf",
-        AGE_AWARE,
-        "the earliest deadline",
-        quick_up_to=500,
-        accounts_for=_WITH_SERVERS | {"deadline"},
-    ),
-    "adaptive-index": Entry(
+    "adaptive-index": _index(
         "indices.adaptive.policy:AdaptiveIndex",
-        AGE_AWARE,
         "that index, for real networks",
-        quick_up_to=500,
         accounts_for=_REAL_NETWORKS,
     ),
-    "look-ahead": Entry(
-        "planning.look_ahead:LookAhead",
-        AGE_AWARE,
-        "the index, played ahead; depth, width",
-        quick_up_to=60,
+    "look-ahead": _planner(
+        "planning.look_ahead:LookAhead", "the index, played ahead; depth, width", quick_up_to=60
     ),
-    "optimal": Entry(
+    "optimal": _planner(
         "planning.optimal.policy:OptimalPolicy",
-        AGE_AWARE,
         "the true optimum, for up to 4 sources",
         quick_up_to=3,
     ),
-    "ppo": Entry(
-        "learned.agent:ppo", LEARNED, "the shipped agent, or yours at path", quick_up_to=500
-    ),
-    "dqn": Entry(
-        "learned.agent:dqn", LEARNED, "the shipped agent, or yours at path", quick_up_to=500
-    ),
-    "network-ppo": Entry(
+    "ppo": _learned("learned.agent:ppo", "the shipped agent, or yours at path"),
+    "dqn": _learned("learned.agent:dqn", "the shipped agent, or yours at path"),
+    "network-ppo": _learned(
         "learned.network.agent:NetworkAgent",
-        LEARNED,
         "the agent for real networks; path, check",
         quick_up_to=200,
         accounts_for=_REAL_NETWORKS,
     ),
-    "sb3": Entry(
+    "sb3": _learned(
         "learned.sb3_models:sb3",
-        LEARNED,
         "your .zip at path, which runs code",
         quick_up_to=0,
         accounts_for=None,
@@ -186,7 +142,7 @@ def register(name: str, maker: Callable[..., Any], summary: str = "") -> None:
         raise InputError(f"the zoo already has a policy {name!r}; choose another name")
     if not name or set(name) & set(":,= "):
         raise InputError(f"a policy's name cannot be empty or hold : , = or spaces: {name!r}")
-    ZOO[name] = Entry(maker, "yours", summary, quick_up_to=0, accounts_for=None)
+    ZOO[name] = Entry(maker, summary, "yours", quick_up_to=0, accounts_for=None)
 
 
 def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
@@ -219,9 +175,11 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
     if isinstance(made, Policy):
         made.name = specs.format_spec(name, options)
         if entry.accounts_for is not None:
-            vars(made).update(accounts_for=entry.accounts_for, _is_designed=True)
+            made.accounts_for = entry.accounts_for
+            made._is_designed = True  # `Policy` then refuses another system
         if not callable(entry.maker):
-            vars(made).update(system=loaded)
+            # Assignment would discard the rule and the scales that the maker has built.
+            vars(made)["system"] = loaded
     return made
 
 
@@ -251,7 +209,7 @@ def parse(policy: str) -> tuple[str, dict[str, Any]]:
     parameters = list(inspect.signature(ZOO[name].load()).parameters)[1:]
     with located(name):
         options = specs.parse_options(text, bare_key=parameters[0] if parameters else None)
-    return name, {k: v if k == "path" else specs.parse_value(v) for k, v in options.items()}
+    return name, {key: v if key == "path" else specs.parse_value(v) for key, v in options.items()}
 
 
 def _spellings() -> Mapping[str, str]:

@@ -97,8 +97,9 @@ class IndexPolicy(Policy):
         if not hasattr(getattr(index, "py_func", index), "__globals__"):
             raise InputError(f"index must be a function of an age and a source, not {brief(index)}")
         self._index = foreign(index)
-        self._named = all_names(self._index) & set(LinkView._fields) - set(SourceView._fields)
-        self.accounts_for = INDEX_FEATURES | ({"timeout", "outage"} if self._named else set())
+        link_fields = set(LinkView._fields) - set(SourceView._fields)
+        self._reads_links = bool(all_names(self._index) & link_fields)
+        self.accounts_for = INDEX_FEATURES | ({"timeout", "outage"} if self._reads_links else set())
         try:
             self._parameter = np.full(len(system), parameter, dtype=float)
         except (TypeError, ValueError):
@@ -110,22 +111,10 @@ class IndexPolicy(Policy):
     def rule(self) -> Rule:
         """The compiled decision."""
         system = self.system.told
-        columns = _Columns._make(
-            (
-                system.weights,
-                system.means,
-                system.variances,
-                system.success,
-                system.slots,
-                self.age_scale,
-                self._parameter,
-                *Links.of(system),
-            )
-        )
-        size = len(system)
-        decide = _highest_of(self._index, bool(self._named))
-        observes = ["scaled_ages", "since_poll", "failures"] if self._named else ["scaled_ages"]
-        return Rule(decide, columns, observes, scratch_size=size, work=1 + size / 8)
+        sources = system.weights, system.means, system.variances, system.success, system.slots
+        columns = _Columns._make((*sources, self.age_scale, self._parameter, *Links.of(system)))
+        observes = ["since_poll", "failures"] if self._reads_links else []
+        return _index_rule(system, _highest_of(self._index, self._reads_links), columns, *observes)
 
 
 class QuadraticIndexPolicy(Policy):
@@ -148,14 +137,7 @@ class QuadraticIndexPolicy(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
-        size = len(self.system)
-        return Rule(
-            _highest_quadratic,
-            self.coefficients,
-            ["scaled_ages"],
-            scratch_size=size,
-            work=1 + size / 8,
-        )
+        return _index_rule(self.system, _highest_quadratic, self.coefficients)
 
 
 def index_policy(index: Index) -> Callable[..., IndexPolicy]:
@@ -182,6 +164,11 @@ def index_policy(index: Index) -> Callable[..., IndexPolicy]:
 
     make.__name__, make.__doc__ = index.__name__, index.__doc__
     return make
+
+
+def _index_rule(system: System, decide: Decide, tables: Any, *also_observes: str) -> Rule:
+    size, observes = len(system), ["scaled_ages", *also_observes]
+    return Rule(decide, tables, observes, scratch_size=size, work=1 + size / 8)
 
 
 def _check_compiles(index: Index, view: Any) -> None:
@@ -224,6 +211,7 @@ def _source_view(columns: Any, seen: Seen, n: int) -> SourceView:
 
 @inlined
 def _link_view(columns: Any, seen: Seen, n: int) -> LinkView:
+    # Spelled out, since numba cannot unpack a `SourceView` among other arguments.
     return LinkView(
         columns.weight[n],
         columns.mean[n],
