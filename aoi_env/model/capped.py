@@ -42,7 +42,7 @@ def capped_each(services: Sequence[Service], cap: float) -> Capped:
     return Capped._make(np.array([found[id(service)] for service in services]).T)
 
 
-def _with_rest(cap: Floats, beyond: Any, mean_below: Any, second_below: Any) -> Capped:
+def _with_tail(cap: Floats, beyond: Any, mean_below: Any, second_below: Any) -> Capped:
     """From the chance of passing the cap, and what the times below it add to each moment."""
     return Capped(mean_below + cap * beyond, second_below + cap**2 * beyond)
 
@@ -53,7 +53,7 @@ def _constant(cap: Floats, mean: Any) -> Capped:
 
 def _gamma(cap: Floats, scale: Any, shape: Any = 1.0) -> Capped:
     below, mean = scipy.special.gammainc, scale * shape
-    return _with_rest(
+    return _with_tail(
         cap,
         scipy.special.gammaincc(shape, cap / scale),
         mean * below(shape + 1, cap / scale),
@@ -63,16 +63,16 @@ def _gamma(cap: Floats, scale: Any, shape: Any = 1.0) -> Capped:
 
 def _lognormal(cap: Floats, scale: Any, sigma: Any) -> Capped:
     z, below = np.log(cap / scale) / sigma, scipy.special.ndtr
-    parts = (scale**k * np.exp((k * sigma) ** 2 / 2) * below(z - k * sigma) for k in (1, 2))
-    return _with_rest(cap, below(-z), *parts)
+    parts = (scale**p * np.exp((p * sigma) ** 2 / 2) * below(z - p * sigma) for p in (1, 2))
+    return _with_tail(cap, below(-z), *parts)
 
 
 def _uniform(cap: Floats, low: Any, width: Any) -> Capped:
     share = np.clip((cap - low) / width, 0, 1)
-    return _with_rest(cap, 1 - share, *_straight(share, low, low + share * width))
+    return _with_tail(cap, 1 - share, *_uniform_part(share, low, low + share * width))
 
 
-def _straight(chance: Any, low: Any, high: Any) -> Capped:
+def _uniform_part(chance: Any, low: Any, high: Any) -> Capped:
     """What a part that is uniform from `low` to `high` adds to each moment."""
     return Capped(chance * (low + high) / 2, chance * (low**2 + low * high + high**2) / 3)
 
@@ -80,9 +80,9 @@ def _straight(chance: Any, low: Any, high: Any) -> Capped:
 def _pareto(cap: Floats, scale: Any, exponent: Any) -> Capped:
     reach = np.log(np.maximum(cap / scale, 1))
     parts = (
-        scale**k * exponent * np.expm1((k - exponent) * reach) / (k - exponent) for k in (1, 2)
+        scale**p * exponent * np.expm1((p - exponent) * reach) / (p - exponent) for p in (1, 2)
     )
-    return _with_rest(cap, np.exp(-exponent * reach), *parts)
+    return _with_tail(cap, np.exp(-exponent * reach), *parts)
 
 
 def _hyperexponential(cap: Floats, half_mean: Any, slow_chance: Any) -> Capped:
@@ -93,22 +93,22 @@ def _hyperexponential(cap: Floats, half_mean: Any, slow_chance: Any) -> Capped:
 def _geometric(cap: Floats, slot: Any, decay: Any) -> Capped:
     whole, success = np.floor(cap / slot), -np.expm1(-decay)
     # k p (1 − p)^(k−1) and k (k + 1) p (1 − p)^(k−1) are negative binomial terms.
-    once, twice = (
+    first_sum, second_sum = (
         np.where(whole > 0, scipy.special.betainc(k, np.maximum(whole, 1), success), 0.0)
         for k in (2, 3)
     )
-    mean = once / success
-    second = 2 * twice / success**2 - mean
-    return _with_rest(cap, np.exp(-decay * whole), slot * mean, slot**2 * second)
+    mean = first_sum / success
+    second = 2 * second_sum / success**2 - mean
+    return _with_tail(cap, np.exp(-decay * whole), slot * mean, slot**2 * second)
 
 
 def _samples(cap: Floats, samples: Floats) -> Capped:
     edges, places = np.unique(cap, return_inverse=True)
     bins = np.searchsorted(edges, samples)
     below, *parts = (
-        np.bincount(bins, samples**k, len(edges)).cumsum()[places] / len(samples) for k in range(3)
+        np.bincount(bins, samples**p, len(edges)).cumsum()[places] / len(samples) for p in range(3)
     )
-    return _with_rest(cap, 1 - below, *parts)
+    return _with_tail(cap, 1 - below, *parts)
 
 
 def _quantiles(cap: Floats, table: Floats) -> Capped:
@@ -118,11 +118,10 @@ def _quantiles(cap: Floats, table: Floats) -> Capped:
     end = np.clip(cap, low[k], high[k])
     rises = high[k] > low[k]
     share = np.where(rises, (end - low[k]) / np.where(rises, high[k] - low[k], 1), cap > low[k])
-    pieces = zip(
-        _straight(widths, low, high), _straight(share * widths[k], low[k], end), strict=True
-    )
+    wholes, lasts = _uniform_part(widths, low, high), _uniform_part(share * widths[k], low[k], end)
+    pieces = zip(wholes, lasts, strict=True)
     parts = (np.append(0, whole.cumsum())[k] + last for whole, last in pieces)
-    return _with_rest(cap, 1 - chances[k] - share * widths[k], *parts)
+    return _with_tail(cap, 1 - chances[k] - share * widths[k], *parts)
 
 
 # By the method of `Service.sampler`, whose numbers they take.

@@ -36,10 +36,10 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
         lengths = [_lengths(system.sources[n]) for n in members] if periodic else []
         if not (lengths and all(lengths)):
             continue
-        shortest = system.poll_time + np.array([own[0] for own in lengths])
+        shortest = system.poll_time + np.array([times[0] for times in lengths])
         cycle = polls[members] @ shortest + polls[-1] * idle_slot(system)
         steps = {float(cycle)} if orders else set(shortest.tolist())
-        steps |= {length - own[0] for own in lengths for length in own[1:]}
+        steps |= {length - times[0] for times in lengths for length in times[1:]}
         periods = {n: system.sources[n].arrival_interval or 0.0 for n in periodic}
         shares = {period: _share_a_lattice(period, steps) for period in set(periods.values())}
         locked += [n for n in periodic if shares[periods[n]]]

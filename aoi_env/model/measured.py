@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -68,15 +68,11 @@ class Measured(Service):
         if not (is_place.all() and np.diff(places).all()):
             raise InputError(f"lost must be distinct places from 0 to {attempts - 1}", "lost")
         trace = np.insert(values, places.astype(int) - np.arange(len(places)), LOST_MARK)
-        self.__dict__.update(
-            _values=read_only(values), _trace=read_only(trace), replay=checks.flag("replay", replay)
-        )
-        self.__dict__.update(
-            _instants=None if clock is None else check_clock(clock, attempts),
-            _waits=None
-            if failure_times is None
-            else check_failure_times(failure_times, len(places)),
-        )
+        replay = checks.flag("replay", replay)
+        instants = None if clock is None else check_clock(clock, attempts)
+        waits = None if failure_times is None else check_failure_times(failure_times, len(places))
+        vars(self).update(_values=read_only(values), _trace=read_only(trace), replay=replay)
+        vars(self).update(_instants=instants, _waits=waits)
         mean = checks.duration("mean", float(values.mean()))
         super().__init__(mean, float(np.var((values - values[0]) / mean)))
 
@@ -101,13 +97,8 @@ class Measured(Service):
         """
         attempts = _numbers("trace", trace)
         lost = attempts == LOST_MARK
-        return cls(
-            attempts[~lost],
-            np.flatnonzero(lost).tolist(),
-            replay,
-            clock=clock,
-            failure_times=failure_times,
-        )
+        places = np.flatnonzero(lost).tolist()
+        return cls(attempts[~lost], places, replay, clock=clock, failure_times=failure_times)
 
     def taken(self, in_order: bool) -> "Measured":
         """The same samples, which are not copied.
@@ -126,26 +117,22 @@ class Measured(Service):
     @property
     def values(self) -> Floats:
         """`samples` as an array."""
-        values: Floats = self.__dict__["_values"]
-        return values
+        return cast("Floats", vars(self)["_values"])
 
     @property
     def trace(self) -> Floats:
         """Every attempt's time in order, with −1 for each that was lost."""
-        trace: Floats = self.__dict__["_trace"]
-        return trace
+        return cast("Floats", vars(self)["_trace"])
 
     @property
     def instants(self) -> Floats | None:
         """`clock` as an array, which ends with the instant at which the log begins again."""
-        instants: Floats | None = self.__dict__["_instants"]
-        return instants
+        return cast("Floats | None", vars(self)["_instants"])
 
     @property
     def waits(self) -> Floats | None:
         """`failure_times` as an array."""
-        waits: Floats | None = self.__dict__["_waits"]
-        return waits
+        return cast("Floats | None", vars(self)["_waits"])
 
     @property
     def timeout(self) -> float | None:

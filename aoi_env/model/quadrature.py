@@ -1,4 +1,4 @@
-"""A service time as a few weighted values that keep its first two moments."""
+"""Grids of times, and a service time as a few weighted values that keep its first two moments."""
 
 import functools
 from collections.abc import Callable
@@ -29,6 +29,11 @@ EXCEEDED: dict[str, Callable[..., Floats]] = {
     "pareto": lambda t, scale, exponent: scale * t ** (-1 / exponent),
     "geometric": lambda t, slot, decay: slot * (1 + np.floor(-np.log(t) / decay)),
 }
+
+
+def time_grid(points: int, typical: float, last: float) -> Floats:
+    """From 0 to `last`: evenly spaced up to about the typical time, and geometric from there."""
+    return typical * np.sinh(np.linspace(0, np.arcsinh(last / typical), points))
 
 
 def service_nodes(service: Service) -> Atoms:

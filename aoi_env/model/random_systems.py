@@ -79,7 +79,7 @@ def random_systems(
 
 
 def _spread(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
-    """Even in the logarithm."""
+    """A log-uniform draw."""
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
@@ -90,7 +90,7 @@ def _some(rng: np.random.Generator, size: int) -> Any:
     return chosen
 
 
-def _drawn(rng: np.random.Generator, size: int, features: set[str], is_untold: bool) -> System:
+def _drawn(rng: np.random.Generator, size: int, features: set[str], hides_outages: bool) -> System:
     weights, means = (_spread(rng, 1, _spread(rng, 1.5, most), size) for most in (30, 16))
     scovs = 0.0, rng.uniform(0.05, 0.6), rng.uniform(0.05, 0.6), 1.0, _spread(rng, 0.1, 4, size)
     servers = int(rng.integers(2, max(2, min(4, size // 2)) + 1)) if "servers" in features else 1
@@ -107,8 +107,8 @@ def _drawn(rng: np.random.Generator, size: int, features: set[str], is_untold: b
         objective="deadline" if "deadline" in features else "age",
         **_keys(rng, means, cycle, features),
     )
-    is_surprise = is_untold and "outage" in features
-    return replace(system, assumed=system.without("outage")) if is_surprise else system
+    is_hidden = hides_outages and "outage" in features
+    return replace(system, assumed=system.without("outage")) if is_hidden else system
 
 
 def _keys(rng: np.random.Generator, means: Floats, cycle: float, features: set[str]) -> Any:
@@ -127,11 +127,11 @@ def _keys(rng: np.random.Generator, means: Floats, cycle: float, features: set[s
         keys["outage_share"] = down * varied(0.02, 0.25)
         keys["outage_time"] = np.where(down, cycle * varied(0.7, 20, 1.5), None)
     if "arrivals" in features:
-        intervals, own = cycle * varied(0.3, 1.8), _some(rng, size)
+        intervals, has_arrivals = cycle * varied(0.3, 1.8), _some(rng, size)
         is_periodic = rng.random(size) < rng.choice([0.0, 1.0, 1.0, 0.5])
-        keys["arrival_interval"] = np.where(own, intervals, None)
-        keys["arrivals"] = np.where(own & is_periodic, "periodic", "poisson")
-        lag += own * intervals * rng.uniform(0.3, 1)
+        keys["arrival_interval"] = np.where(has_arrivals, intervals, None)
+        keys["arrivals"] = np.where(has_arrivals & is_periodic, "periodic", "poisson")
+        lag += has_arrivals * intervals * rng.uniform(0.3, 1)
     if "relay" in features:
         keys["relay_loss"] = _some(rng, size) * varied(0.05, 0.3)
         keys["relay_delay"] = cycle * varied(0.02, 0.3) * rng.integers(2)

@@ -30,7 +30,7 @@ class Patterns(NamedTuple):
 
 def in_turns(system: System) -> list[Ints]:
     """Round robin: of K servers, server k has the sources k, k + K, and so on."""
-    return [np.arange(k, len(system), system.servers) for k in range(system.servers)]
+    return [np.arange(server, len(system), system.servers) for server in range(system.servers)]
 
 
 def check_patterns(system: System, given: Any) -> list[Ints]:

@@ -1,4 +1,4 @@
-"""A scipy.stats distribution, frozen or of the newer kind, as a service time."""
+"""A scipy.stats distribution, frozen or a random variable, as a service time."""
 
 import math
 import warnings
@@ -27,7 +27,7 @@ class ScipyService(Service):
     Moments come from scipy. Draws invert an adaptive table of quantiles, cut at a tail of 1e-13.
 
     Args:
-        frozen: A frozen distribution, or one of the newer kind such as `stats.Uniform(a=1, b=2)`.
+        frozen: A frozen distribution, or a random variable such as `stats.Uniform(a=1, b=2)`.
 
     Raises:
         InputError: If it can be negative, or has no finite variance.
@@ -74,7 +74,7 @@ class ScipyService(Service):
             The service time.
         """
         kinds = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
-        known = {PREFIX + k: v for k, v in vars(scipy.stats).items() if isinstance(v, kinds)}
+        known = {PREFIX + key: v for key, v in vars(scipy.stats).items() if isinstance(v, kinds)}
         if distribution not in known:
             message = str(unknown("distribution", distribution, known)).partition(" Choose")[0]
             raise InputError(message, "distribution")
@@ -136,7 +136,7 @@ class ScipyService(Service):
 
 
 def _is_random_variable(value: Any) -> bool:
-    """Of scipy's newer kind, such as `stats.Uniform(a=1, b=2)`."""
+    """Whether it has scipy's random variable interface, as has `stats.Uniform(a=1, b=2)`."""
     return hasattr(value, "icdf") and hasattr(value, "variance") and not isinstance(value, type)
 
 
@@ -153,10 +153,10 @@ def _by_listing(discrete: Any) -> Quantile:
 
 
 def _mean_and_scov(frozen: Any) -> tuple[float, float]:
-    is_new = _is_random_variable(frozen)
-    name = brief(frozen) if is_new else frozen.dist.name
+    is_variable = _is_random_variable(frozen)
+    name = brief(frozen) if is_variable else frozen.dist.name
     with warnings.catch_warnings(action="ignore"):
-        moments = (frozen.mean(), frozen.variance()) if is_new else frozen.stats(moments="mv")
+        moments = (frozen.mean(), frozen.variance()) if is_variable else frozen.stats(moments="mv")
         if np.ndim(moments[0]):
             raise InputError(f"{name} must have one number for each parameter", "parameters")
         lowest, mean, variance = map(float, (frozen.support()[0], *moments))

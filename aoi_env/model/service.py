@@ -36,11 +36,12 @@ class Service:
     mean: float
     scov: float
     distribution: str = field(default="", init=False, repr=False)
+    _scov_range = 0.0, math.inf
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mean", checks.duration("mean", self.mean))
         object.__setattr__(self, "scov", checks.non_negative("scov", self.scov, MAX_SCOV))
-        least, most = self._scov_range()
+        least, most = self._scov_range
         if not least - _ROUNDING <= self.scov <= most + _ROUNDING:
             if least == most:
                 allowed = f"of {least:g}"
@@ -57,7 +58,7 @@ class Service:
             return NotImplemented
         if (self.mean, self.scov) != (other.mean, other.scov):
             return False
-        return not self._has_own_shape or np.array_equal(self._own_table, other._own_table)
+        return not self._is_user_defined or np.array_equal(self._user_table, other._user_table)
 
     def __hash__(self) -> int:
         return hash((self.mean, self.scov))
@@ -79,13 +80,13 @@ class Service:
 
     def sampler(self) -> tuple[str, Sequence[float] | Floats]:
         """The name of the compiled method that draws this time, and the numbers that it takes."""
-        if self._has_own_shape:
-            return "quantiles", self._own_table
+        if self._is_user_defined:
+            return "quantiles", self._user_table
         return ("constant", [self.mean]) if self.scov < 1e-30 else self._random_sampler()
 
     def to_dict(self) -> dict[str, Any]:
         """Its keys in a system file. A distribution of your own has none, and is refused."""
-        if self._has_own_shape or not self.distribution:
+        if self._is_user_defined or not self.distribution:
             raise InputError(
                 "a distribution of your own cannot be stored; store draws from it, "
                 "as aoi_env.Measured(samples)"
@@ -99,12 +100,12 @@ class Service:
         )
 
     @property
-    def _has_own_shape(self) -> bool:
+    def _is_user_defined(self) -> bool:
         """A subclass of one of the families keeps its shape, whatever its methods are called."""
         return hasattr(self, "quantile") and type(self)._random_sampler is Service._random_sampler
 
     @cached_property
-    def _own_table(self) -> Floats:
+    def _user_table(self) -> Floats:
         name, quantile = type(self).__name__, cast(Any, self).quantile
         trial = np.linspace(0.001, 0.999, 999)
         times = np.asarray(quantile(trial), float)
@@ -124,9 +125,6 @@ class Service:
             )
         return table
 
-    def _scov_range(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
 
 def _named(distribution: str) -> Any:
     # A field, so that the name survives `dataclasses.asdict`, which Gymnasium's specs use.
@@ -144,9 +142,7 @@ class Deterministic(Service):
 
     scov: float = 0.0
     distribution: str = _named("deterministic")
-
-    def _scov_range(self) -> tuple[float, float]:
-        return 0.0, 0.0
+    _scov_range = 0.0, 0.0
 
     def _random_sampler(self) -> tuple[str, list[float]]:
         return "constant", [self.mean]
@@ -163,9 +159,7 @@ class Exponential(Service):
 
     scov: float = 1.0
     distribution: str = _named("exponential")
-
-    def _scov_range(self) -> tuple[float, float]:
-        return 1.0, 1.0
+    _scov_range = 1.0, 1.0
 
     def _random_sampler(self) -> tuple[str, list[float]]:
         return "exponential", [self.mean]
@@ -216,9 +210,7 @@ class Uniform(Service):
 
     scov: float = 1 / 3
     distribution: str = _named("uniform")
-
-    def _scov_range(self) -> tuple[float, float]:
-        return 0.0, 1 / 3
+    _scov_range = 0.0, 1 / 3
 
     def _random_sampler(self) -> tuple[str, list[float]]:
         reach = self.mean * min(1.0, math.sqrt(3 * self.scov))
@@ -256,9 +248,7 @@ class Hyperexponential(Service):
     """
 
     distribution: str = _named("hyperexponential")
-
-    def _scov_range(self) -> tuple[float, float]:
-        return 1.0, math.inf
+    _scov_range = 1.0, math.inf
 
     def _random_sampler(self) -> tuple[str, list[float]]:
         slow_chance = (1 - math.sqrt(max(0.0, self.scov - 1) / (self.scov + 1))) / 2
@@ -275,6 +265,7 @@ class Geometric(Service):
     """
 
     distribution: str = _named("geometric")
+    _scov_range = 0.0, 0.999999
 
     @classmethod
     def from_success(cls, success: float, slot: float = 1.0) -> "Geometric":
@@ -295,26 +286,12 @@ class Geometric(Service):
             raise InputError("success must be greater than 0", "success")
         return cls(checks.duration("slot", slot) / success, 1 - success)
 
-    def _scov_range(self) -> tuple[float, float]:
-        return 0.0, 0.999999
-
     def _random_sampler(self) -> tuple[str, list[float]]:
         return "geometric", [self.mean * (1 - self.scov), -math.log(self.scov)]
 
 
-FAMILIES: dict[str, type[Service]] = {
-    family.distribution: family
-    for family in (
-        Deterministic,
-        Exponential,
-        Gamma,
-        Lognormal,
-        Uniform,
-        Pareto,
-        Hyperexponential,
-        Geometric,
-    )
-}
+# The classes above, in their order. A subclass that is defined elsewhere is not among them.
+FAMILIES = {family.distribution: family for family in Service.__subclasses__()}
 
 
 def from_moments(

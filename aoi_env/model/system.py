@@ -23,7 +23,7 @@ from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
 from aoi_env.model.source import Source
 
-FORMAT = 2  # a system that has only the keys of format 1 is still written as that
+FORMAT = 2  # a system that has only the keys of format 1 is written as format 1
 OBJECTIVE_WORDS = ("age", "deadline")
 UNITS = ("ns", "us", "ms", "s", "min", "h")
 _DEFAULTS = {"idle_time": None, "servers": 1, "objective": "age"}
@@ -185,7 +185,7 @@ class System:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Leaves the cached arrays behind, which would come back writeable.
-        return type(self), tuple(getattr(self, own.name) for own in fields(self))
+        return type(self), tuple(getattr(self, member.name) for member in fields(self))
 
     def __deepcopy__(self, memo: object) -> "System":
         return self
@@ -347,18 +347,18 @@ def head_of(system: System) -> dict[str, Any]:
     """The plain keys with which a system is written."""
     has_timing = any(getattr(source.service, "timing", None) for source in system.sources)
     keys = _keys_set(system) | ({"unit": system.unit} if system.unit else {})
-    is_new = keys or system.assumed or has_timing or any(s.link for s in system.sources)
-    head = {"format": FORMAT if is_new else 1, "name": system.name, "poll_time": system.poll_time}
-    return head | keys
+    needs_format_2 = keys or system.assumed or has_timing or any(s.link for s in system.sources)
+    version = FORMAT if needs_format_2 else 1
+    return {"format": version, "name": system.name, "poll_time": system.poll_time} | keys
 
 
 def _keys_set(system: System) -> dict[str, Any]:
-    return {key: own for key in _DEFAULTS if (own := getattr(system, key)) != _DEFAULTS[key]}
+    return {key: value for key in _DEFAULTS if (value := getattr(system, key)) != _DEFAULTS[key]}
 
 
 def _check_features(features: Iterable[str]) -> None:
     for name in features:
-        if name not in FEATURE_KEYS and name not in FEATURE_NAMES:
+        if name not in FEATURE_NAMES:
             raise unknown("feature", name, FEATURE_NAMES)
 
 
@@ -397,10 +397,10 @@ def _matched(assumed: Any, sources: tuple[Source, ...], servers: int) -> System:
         raise InputError(
             f"assumed has {assumed.servers} servers, and the system {servers}", "assumed"
         )
-    told: System = assumed if assumed.servers == servers else replace(assumed, servers=servers)
+    matched: System = assumed if assumed.servers == servers else replace(assumed, servers=servers)
     names = tuple(source.name for source in sources)
-    if told.names == names:
-        return told
+    if matched.names == names:
+        return matched
     places = {name: n for n, name in enumerate(names)}
     for n, name in enumerate(assumed.names):
         if places.get(name, n) != n:
@@ -410,7 +410,7 @@ def _matched(assumed: Any, sources: tuple[Source, ...], servers: int) -> System:
                 "assumed",
             )
     pairs = zip(assumed.sources, names, strict=True)
-    return replace(told, sources=tuple(replace(source, name=name) for source, name in pairs))
+    return replace(matched, sources=tuple(replace(source, name=name) for source, name in pairs))
 
 
 def _broadcast(**columns: Any) -> list[list[Any]]:

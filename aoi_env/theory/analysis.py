@@ -109,17 +109,20 @@ def schedule_figures(system: System, orders: list[Ints]) -> Analysis:
         return pattern_figures(system, orders[0])
     aoi, rates = np.empty((2, len(system)))
     for order in orders:
-        members, own_order = np.unique(order, return_inverse=True)
+        members, local_order = np.unique(order, return_inverse=True)
         if len(members := members[members < len(system)]):
             sources = (replace(system.sources[n], weight=1.0) for n in members)
             alone = System(sources, system.poll_time, idle_time=idle_slot(system))
-            own = pattern_figures(alone, own_order)
-            aoi[members], rates[members] = own.source_aoi - lag(alone), own.source_sampling_rate
+            figures = pattern_figures(alone, local_order)
+            aoi[members], rates[members] = (
+                figures.source_aoi - lag(alone),
+                figures.source_sampling_rate,
+            )
     return _summarise(system, aoi, rates)
 
 
 def pattern_figures(system: System, order: Ints) -> Analysis:
-    """For a designer, whose pattern is sound.
+    """The figures of a pattern that is not checked, as a designer's need not be.
 
     Outside `PATTERNS` it is only a guide, which takes each slot to be independent of the links.
     """
@@ -155,11 +158,10 @@ def _delivery_gaps(system: System, rates: Floats) -> Floats:
 def _summarise(system: System, aoi: Floats, rates: Floats) -> Analysis:
     """`aoi` is without the lag."""
     aoi, peak = aoi + lag(system), system.means + _delivery_gaps(system, rates) + lag(system)
+    mean_aoi, total_rate = system.weighted(aoi), float(rates.sum())
     if "arrivals" in system.features:
-        return Analysis(system.weighted(aoi), None, float(rates.sum()), aoi, None, rates)
-    return Analysis(
-        system.weighted(aoi), system.weighted(peak), float(rates.sum()), aoi, peak, rates
-    )
+        return Analysis(mean_aoi, None, total_rate, aoi, None, rates)
+    return Analysis(mean_aoi, system.weighted(peak), total_rate, aoi, peak, rates)
 
 
 @kernel

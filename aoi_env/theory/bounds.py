@@ -76,10 +76,8 @@ def age_agnostic_bound(system: System) -> float:
 def bound_for_any(system: System, keeps_duty: bool = False) -> float:
     """`w·s + min Σ w / (2 u f)` over `Σ f s' ≤ servers`, within the duty that credit enforces."""
     polled = system.weights > 0
-    waiting, slots = (
-        (system.weights / (2 * system.success))[polled],
-        slot_moments(system)[0][polled],
-    )
+    waiting = (system.weights / (2 * system.success))[polled]
+    slots = slot_moments(system)[0][polled]
     is_enforced = np.isfinite(system.column("max_credit", np.inf)) | keeps_duty
     most = np.where(is_enforced, system.column("duty_cycle") / system.means, np.inf)[polled]
     shape, rates, free = np.sqrt(waiting / slots), most.copy(), np.ones(len(most), bool)

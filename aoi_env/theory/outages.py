@@ -12,7 +12,7 @@ from aoi_env.model.discounting import forgotten_during
 from aoi_env.model.links import Links, forwarding, idle_slot
 from aoi_env.model.system import System
 
-_FORGOTTEN = 50.0  # more than this many memories are as good as all
+_FORGOTTEN = 50.0  # after this many of its memory times, a link has forgotten its state
 
 
 def pattern_squares(
@@ -22,7 +22,7 @@ def pattern_squares(
 
     `slots` ends with an idle slot. `success` is the chance that sets the slots' lengths.
     """
-    links, heard, found = Links.of(system), system.success * forwarding(system), {}
+    links, delivery, found = Links.of(system), system.success * forwarding(system), {}
     places = np.split(np.argsort(order, kind="stable"), np.cumsum(np.bincount(order))[:-1])
     starts = np.append(0, np.cumsum(slots[order]))
     for memory in np.unique(links.memory[links.outage_share > 0]):
@@ -33,13 +33,13 @@ def pattern_squares(
             gaps, decays = (
                 np.diff(c[places[n]], append=c[places[n][0]] + c[-1]) for c in (starts, decayed)
             )
-            found[n] = _squares(gaps, np.exp(-decays), heard[n], links.outage_share[n])
+            found[n] = _squares(gaps, np.exp(-decays), delivery[n], links.outage_share[n])
     return found
 
 
 def random_ages(system: System, chances: Floats, slots: Floats) -> dict[int, float]:
     """The mean age at the start of a step, for each source with outages that is ever polled."""
-    links, heard, found = Links.of(system), system.success * forwarding(system), {}
+    links, delivery, found = Links.of(system), system.success * forwarding(system), {}
     polled = (links.outage_share > 0) & (chances > 0)
     for memory in np.unique(links.memory[polled]):
         forgotten = _forgotten(system, memory, system.success)[:-1]
@@ -47,7 +47,7 @@ def random_ages(system: System, chances: Floats, slots: Floats) -> dict[int, flo
             share, taken = links.outage_share[n], chances @ slots / chances[n]
             # y as it stands at the sampling instant, one polling time into the step.
             y = chances[n] * share * taken * (1 - forgotten[n]) / (chances @ forgotten)
-            found[n] = (taken / heard[n] + y) / (1 - share) - system.poll_time
+            found[n] = (taken / delivery[n] + y) / (1 - share) - system.poll_time
     return found
 
 

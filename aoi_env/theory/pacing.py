@@ -1,6 +1,6 @@
 """The gap between each source's polls that suits the objective and the budgets.
 
-It is a guide for designers, and no result: each source is priced alone, as if its gaps were even.
+It is a heuristic for designers: each source is priced alone, as if its gaps were even.
 """
 
 import itertools
@@ -41,9 +41,8 @@ class Pacing:
         shortest = np.maximum(self.least, plain.slots)
         rates = rates_at_bound(plain)
         usual = 1 / (system.servers * np.maximum(rates, 1e-2 * rates[system.weights > 0].min()))
-        longest = _LONGEST * np.maximum(
-            np.maximum(usual, shortest), plain.slots.sum() / system.servers
-        )
+        cycle = plain.slots.sum() / system.servers
+        longest = _LONGEST * np.maximum(np.maximum(usual, shortest), cycle)
         self.gaps = np.geomspace(shortest, longest, _POINTS, axis=1)
         self._variance_rate = rates @ plain.variances
         self.costs = self._costs()
@@ -51,7 +50,7 @@ class Pacing:
 
     @property
     def _most_late(self) -> Floats:
-        """The scatter of this model never quite ends, so it cannot ask for less than a little."""
+        """Each `max_late`, with a floor, as normal scatter leaves some lateness at any gap."""
         return np.maximum(self.system.column("max_late", np.inf), _LEAST_LATE)
 
     def best(self, caution: Floats | float = 1.0) -> Pace:
@@ -115,12 +114,12 @@ class Pacing:
         system, plain, gaps = self.system, self.plain, self.gaps
         is_periodic = np.array([source.arrivals == "periodic" for source in system.sources])
         arrivals = system.column("arrival_interval") ** 2 / np.where(is_periodic, 12, 1)
-        own = (system.variances + arrivals)[:, None]
+        variance = (system.variances + arrivals)[:, None]
         fresh = (system.means + lag(system))[:, None]
         loss, area, time = np.maximum(plain.loss, 1e-300)[:, None], 0 * gaps, 0 * gaps
         for high, low in itertools.pairwise(_CHANCE_EDGES):
             span = gaps * np.ceil(np.log((high + low) / 2) / np.log(loss))
-            scatter = np.sqrt(own + self._variance_rate * span + (_JITTER * gaps) ** 2)
+            scatter = np.sqrt(variance + self._variance_rate * span + (_JITTER * gaps) ** 2)
             time += (high - low) * span
             for noise, share in zip(_NOISE, _NOISE_SHARES / _NOISE_SHARES.sum(), strict=True):
                 peak = np.maximum(fresh + span + noise * scatter, fresh)

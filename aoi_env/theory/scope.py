@@ -8,7 +8,7 @@ from aoi_env.model.system import System
 
 log = logging.getLogger(__name__)
 
-_told: weakref.WeakValueDictionary[int, System] = weakref.WeakValueDictionary()
+_warned: weakref.WeakValueDictionary[int, System] = weakref.WeakValueDictionary()
 
 
 class Scope:
@@ -23,12 +23,12 @@ class Scope:
     def gives(self, system: System) -> bool:
         """Whether the formula's figure is given: where it holds, and as a prediction under replay.
 
-        A replay is there to show how far that prediction is off, so the figure stays, with a word.
+        A replay shows how far that prediction is off, so the figure is given, with a warning.
         """
         if not (system.features <= self.features | {"replay"} and self._where(system)):
             return False
-        if not self.holds(system) and _told.get(id(system)) is not system:
-            _told[id(system)] = system
+        if not self.holds(system) and _warned.get(id(system)) is not system:
+            _warned[id(system)] = system
             log.warning(
                 f"{system.name} replays traces: its exact figures and bounds are the prediction "
                 "for independent times, and need not hold"

@@ -128,7 +128,7 @@ def _next_in_pattern(seen: Seen, pattern: Ints, memory: Memory, scratch: Floats)
 
 @inlined
 def _next_for_server(seen: Seen, patterns: Patterns, memory: Memory, scratch: Floats) -> int:
-    k = seen.server[0] % len(memory)
-    position = memory[k] % (patterns.starts[k + 1] - patterns.starts[k])
-    memory[k] = position + 1
-    return int(patterns.polls[patterns.starts[k] + position])
+    server = seen.server[0] % len(memory)
+    position = memory[server] % (patterns.starts[server + 1] - patterns.starts[server])
+    memory[server] = position + 1
+    return int(patterns.polls[patterns.starts[server] + position])

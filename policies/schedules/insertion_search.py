@@ -32,9 +32,8 @@ def insertion_search(system: System, y: int = 1, max_length: int | None = None) 
     limit = default_limit(system) if max_length is None else max_length
     y = checks.whole("y", y, 1, MAX_PATTERN_LENGTH)
     limit = checks.whole("max_length", limit, len(system), MAX_PATTERN_LENGTH)
-    found = Search(
-        *cached("insertion-search", system, (y, limit), lambda: search(system, y, limit))
-    )
+    arrays = cached("insertion-search", system, (y, limit), lambda: search(system, y, limit))
+    found = Search(*arrays)
     if max_length is None and len(system) + len(found.history) > limit:
         log.warning(f"insertion-search stopped at {limit:,} polls; raise max_length to go on")
     return CyclicPolicy(system, found.pattern)

@@ -12,7 +12,7 @@ from aoi_env.model.system import System
 
 
 class Way(NamedTuple):
-    """With this chance the step lasts `lead`, and then a service. That is a delivery's age."""
+    """An outcome of an action: the step lasts `lead` plus a service, which is a delivery's age."""
 
     chance: float
     lead: float
@@ -40,7 +40,7 @@ class Action(NamedTuple):
 
     @property
     def to_others(self) -> "Action":
-        """All that the other sources notice of it is its length."""
+        """The action as the other sources see it, which is only its duration."""
         chances: dict[tuple[float, Service], float] = defaultdict(float)
         for way in self.ways:
             chances[way.lead, way.service] += way.chance
@@ -68,7 +68,7 @@ def actions_of(system: System) -> list[Action]:
 
 
 def drawn_moments(service: Service) -> tuple[float, float]:
-    """A table of quantiles may miss the stated moments a little, which a proof cannot bear."""
+    """A table of quantiles may miss the stated moments a little, so a proof uses the table's."""
     method, numbers = service.sampler()
     if method == "quantiles":
         return moments_of(np.asarray(numbers))

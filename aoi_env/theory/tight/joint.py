@@ -15,7 +15,7 @@ import numpy as np
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats
 from aoi_env.model.capped import capped_moments
-from aoi_env.model.quadrature import Atoms
+from aoi_env.model.quadrature import Atoms, time_grid
 from aoi_env.model.service import Service
 from aoi_env.theory.tight.actions import Action, Way, drawn_moments
 
@@ -26,7 +26,7 @@ _WORK = 1.2e10  # multiplications on each grid; a time limit would make the resu
 
 
 class _Move(NamedTuple):
-    """A way, as a rounding of each axis for each of its service times."""
+    """An outcome of an action, as a rounding of each axis for each of its service times."""
 
     chances: Floats
     roundings: list[Floats]
@@ -43,7 +43,7 @@ def joint_bound(
     best, values = 0.0, np.zeros((sizes[0],) * len(counted))
     with progress.task("the bound's grid", len(sizes)) as advance:
         for size in sizes:
-            finer = [_axis(intervals[n] / 2, 2 * intervals[n] + longest, size) for n in counted]
+            finer = [time_grid(size, intervals[n] / 2, 2 * intervals[n] + longest) for n in counted]
             for coarse, fine in zip(grids, finer, strict=False):
                 values = np.tensordot(values, _rounding(coarse, fine), (0, 1))
             grids = finer
@@ -64,12 +64,12 @@ class _Problem:
         # Age that leaves the grid is charged at once, for the least time that it would last.
         prices = [weights[n] * actions[n].mean / actions[n].success for n in counted]
         for a, action in enumerate(actions):
-            own = counted.index(a) if a in counted else None
+            polled_axis = counted.index(a) if a in counted else None
             terms = [weights[n] * g * action.mean for n, g in zip(counted, grids, strict=True)]
             self.moves.append([])
             for way in action.ways:
                 times, chances = _spread(way.service, oldest, len(grids[0]))
-                delivered = own if way.delivers else None
+                delivered = polled_axis if way.delivers else None
                 later = [_later(way, times, g, k == delivered) for k, g in enumerate(grids)]
                 for term, price, ages, grid in zip(terms, prices, later, grids, strict=True):
                     term += price * way.chance * chances @ np.maximum(ages - grid[-1], 0)
@@ -78,20 +78,20 @@ class _Problem:
             self.areas.append(functools.reduce(np.add.outer, terms) + action.second / 2)
 
     def iterate(self, values: Floats, aoi: float) -> tuple[float, Floats]:
-        best, moves = 0.0, [move for own in self.moves for move in own]
+        best, moves = 0.0, [move for group in self.moves for move in group]
         roundings = sum(len(m.chances) * (len(values) if m.delivered is None else 1) for m in moves)
         work = values.ndim * roundings + 50 * len(moves)
         for _ in range(min(_MOST_SWEEPS, 1 + int(_WORK / (work * values.size)))):
             residuals = [
-                sum((_expected(values, move) for move in own), area - values)
-                for area, own in zip(self.areas, self.moves, strict=True)
+                sum((_expected(values, move) for move in group), area - values)
+                for area, group in zip(self.areas, self.moves, strict=True)
             ]
             pairs = list(zip(residuals, self.slots, strict=True))
             per_time = functools.reduce(np.minimum, (residual / slot for residual, slot in pairs))
             best = max(best, float(per_time.min()))
             if per_time.max() - best < _SETTLED * best:
                 break
-            change = functools.reduce(np.minimum, (own - aoi * slot for own, slot in pairs))
+            change = functools.reduce(np.minimum, (cost - aoi * slot for cost, slot in pairs))
             drift = float(change.mean())
             values = values + _DAMPING * (change - drift)
             aoi += 0.3 * drift / max(self.slots)
@@ -99,13 +99,13 @@ class _Problem:
 
 
 def _expected(values: Floats, move: _Move) -> Floats:
-    """It has a single point along the axis of a source that was delivered."""
+    """The expected values after a move. The axis of a delivered source has a single point."""
     first, size = move.delivered or 0, len(values)
     moved = np.tensordot(move.roundings[first], values, (2, first))
-    others = [k for k in range(values.ndim) if k != first]
-    for k in others:  # each turn takes the axis after the first, and puts its result last
+    others = [axis for axis in range(values.ndim) if axis != first]
+    for axis in others:  # each turn takes the axis after the first, and puts its result last
         moved = moved.reshape(*moved.shape[:2], size, -1).swapaxes(2, 3)
-        moved = moved @ move.roundings[k].swapaxes(1, 2)[:, None]
+        moved = moved @ move.roundings[axis].swapaxes(1, 2)[:, None]
     total = np.tensordot(move.chances, moved, 1).reshape(-1, *[size] * len(others))
     return np.moveaxis(total, 0, first)
 
@@ -127,15 +127,10 @@ def _spread(service: Service, oldest: float, size: int) -> Atoms:
     mean = drawn_moments(service)[0]
     if service.sampler()[0] == "constant":
         return Atoms(np.array([mean]), np.ones(1))
-    times = _axis(mean, oldest, size)
+    times = time_grid(size, mean, oldest)
     capped = capped_moments(service, times).mean
     beyond = np.append(1, np.diff(capped) / np.diff(times))
     chances = -np.diff(beyond, append=0)
     times[-1] += max(mean - capped[-1], 0) / max(beyond[-1], 1e-13)
     kept = chances > 1e-13
     return Atoms(times[kept], chances[kept] / chances[kept].sum())
-
-
-def _axis(typical: float, last: float, size: int) -> Floats:
-    """Evenly spaced up to about the typical time, and geometric from there."""
-    return typical * np.sinh(np.linspace(0, np.arcsinh(last / typical), size))

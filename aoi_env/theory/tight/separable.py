@@ -63,7 +63,7 @@ class _Part(NamedTuple):
             ages = np.insert(ages, doubtful + 1, middles)
             values = np.insert(values, doubtful + 1, middles + self.change(middles) @ spline)
         pieces = np.split(np.arange(len(ages)), np.searchsorted(ages, self.knots[1:-1]))
-        return float(floors.min()), ages[[own[values[own].argmin()] for own in pieces]]
+        return float(floors.min()), ages[[piece[values[piece].argmin()] for piece in pieces]]
 
 
 class _Source:
@@ -139,8 +139,8 @@ def _solve(
             links[-1][part.actions, source.size + k] = -weight * source.interval / unit
         ranges += [(0.0, np.inf)] * (source.size - 1) + [(0.0, 1.0)]
         ranges += [(-np.inf, np.inf)] * len(source.parts)
-    own = scipy.sparse.block_diag([scipy.sparse.csr_array((0, 1)), *matrices])
-    matrix: Any = scipy.sparse.vstack([own, scipy.sparse.csr_array(np.hstack(links))])
+    blocks = scipy.sparse.block_diag([scipy.sparse.csr_array((0, 1)), *matrices])
+    matrix: Any = scipy.sparse.vstack([blocks, scipy.sparse.csr_array(np.hstack(links))])
     found = scipy.optimize.linprog(
         -np.eye(1, len(ranges))[0],
         matrix,
@@ -158,10 +158,9 @@ def _knots(interval: float, longest_step: float, pieces: int) -> Floats:
     """Closest together round the interval, where a good potential levels off."""
     scale = min(longest_step, interval) / 2
     below, above = (np.arcsinh(reach / scale) for reach in (interval, interval + 2 * longest_step))
-    knots = np.concatenate(
-        [np.linspace(-below, 0, pieces // 2 + 1), np.linspace(0, above, pieces // 2 + 1)[1:]]
-    )
-    return np.append(0.0, interval + scale * np.sinh(knots[1:]))
+    points = pieces // 2 + 1
+    offsets = np.append(np.linspace(-below, 0, points)[1:], np.linspace(0, above, points)[1:])
+    return np.append(0.0, interval + scale * np.sinh(offsets))
 
 
 def _subdivided(knots: Floats, parts: int) -> Floats:

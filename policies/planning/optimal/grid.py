@@ -1,4 +1,4 @@
-"""Grids over the ages, and cubic interpolation along one axis at a time."""
+"""Cubic interpolation on a grid over the ages, along one axis at a time."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,6 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import kernel
-
-
-def axis(points: int, typical: float, oldest: float) -> Floats:
-    """Evenly spaced up to about the typical age, and geometric from there to the oldest."""
-    return typical * np.sinh(np.linspace(0, np.arcsinh(oldest / typical), points))
 
 
 class Stencil(NamedTuple):
@@ -46,8 +41,8 @@ def _interpolate(values: Floats, first: Ints, weights: Floats, result: Floats) -
         block = values[outer]
         for target in range(len(first)):
             k = first[target]
-            own = weights[target]
-            a, b, c, d = own[0], own[1], own[2], own[3]
+            row = weights[target]
+            a, b, c, d = row[0], row[1], row[2], row[3]
             if block.shape[1] == 1:  # the last axis; the loop below would be all overhead
                 result[outer, target, 0] = (
                     a * block[k, 0]

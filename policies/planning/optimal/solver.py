@@ -19,10 +19,10 @@ from aoi_env.engine.expected import Move, poll_moves
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.links import paper_model
 from aoi_env.model.objectives import area_under
-from aoi_env.model.quadrature import Atoms, fine_atoms
+from aoi_env.model.quadrature import Atoms, fine_atoms, time_grid
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
-from policies.planning.optimal.grid import Stencil, axis
+from policies.planning.optimal.grid import Stencil
 
 _DAMPING = 0.8  # a full step would cycle for ever on a periodic schedule
 _SETTLED = 1e-4
@@ -63,10 +63,9 @@ def solve(system: System, sizes: list[int]) -> Solution:
     atoms = [fine_atoms(source.service) for source in system.sources]
     typical = age_scale(system)
     oldest = 3 * typical + 2 * np.sum(system.slots / system.success) + max(map(_reach, atoms))
-    grids = np.array([axis(4, *ends) for ends in zip(typical, oldest, strict=True)])
-    stages = [
-        _Stage(grids, np.zeros((4,) * len(system)), age_agnostic_bound(paper_model(system)), 0.0)
-    ]
+    grids = np.array([time_grid(4, *ends) for ends in zip(typical, oldest, strict=True)])
+    bound = age_agnostic_bound(paper_model(system))
+    stages = [_Stage(grids, np.zeros((4,) * len(system)), bound, 0.0)]
     for size in sizes:
         stages.append(_refine(system, stages[-1], size, oldest))
     coarser, finest = stages[-2:]
@@ -78,7 +77,7 @@ def solve(system: System, sizes: list[int]) -> Solution:
 
 def _refine(system: System, start: _Stage, size: int, oldest: Floats) -> _Stage:
     ends = zip(age_scale(system) / 2, oldest, strict=True)
-    grids, values = np.array([axis(size, *end) for end in ends]), start.values
+    grids, values = np.array([time_grid(size, *end) for end in ends]), start.values
     for n in range(len(system)):
         values = Stencil.at(start.grids[n], grids[n]).apply(values, n)
     return _Problem(system, grids).iterate(values, start.aoi)

@@ -15,8 +15,8 @@ from aoi_env.theory.analysis import pattern_figures
 from aoi_env.theory.equivalent import equivalent_system
 from aoi_env.theory.pacing import Pacing
 from policies.schedules.annealing.counts import Counts
-from policies.schedules.annealing.judging import Judge
-from policies.schedules.annealing.search import Candidate, evened
+from policies.schedules.annealing.judging import Judge, Verdict
+from policies.schedules.annealing.search import Candidate, Options, evened
 
 _ROUNDS, _MOST_STRETCH = 14, 10.0
 _MOST_UNASKED = 10_000_000  # slots
@@ -27,7 +27,7 @@ _LOOSER = 25  # times the tolerance, as rounding down to a duty cycle shrinks sl
 
 
 def needs_pacing(system: System) -> bool:
-    """Whether more counts than the AoI, or waiting may pay."""
+    """Whether the design has a budget or an objective other than the AoI, or may gain by waits."""
     if not system.scores_aoi or np.isfinite(system.column("max_late", np.inf)).any():
         return True
     if "duty_cycle" in system.features:
@@ -38,7 +38,7 @@ def needs_pacing(system: System) -> bool:
     return bool(Pacing(plain).best().load < 0.99 or system.servers > 1)
 
 
-def room_for_waits(system: System) -> int:
+def _room_for_waits(system: System) -> int:
     """A length in which the source that rests longest fits, with every wait."""
     duty = system.column("duty_cycle")
     longest = float((system.means / duty)[duty < 1].max(initial=0.0))
@@ -50,27 +50,21 @@ def divided(loads: Floats, servers: int) -> list[Ints]:
     heap: list[tuple[float, int, int, list[int]]] = [(0.0, 0, k, []) for k in range(servers)]
     shares = np.round(loads / loads.sum(), 9)  # so that the time unit breaks no tie
     for n in np.argsort(-shares, kind="stable").tolist():
-        load, count, k, members = heap[0]
+        load, count, server, members = heap[0]
         members.append(n)
-        heapq.heapreplace(heap, (round(load + shares[n], 9), count + 1, k, members))
+        heapq.heapreplace(heap, (round(load + shares[n], 9), count + 1, server, members))
     return [np.sort(members) for *_, members in sorted(heap, key=lambda entry: entry[2])]
 
 
 class BudgetSearch:
     """Offers the judge schedules of many lengths, and tightens whatever the best one misses."""
 
-    def __init__(
-        self,
-        system: System,
-        judge: Judge,
-        max_length: int,
-        effort: float,
-        seed: int,
-        tolerance: float,
-    ) -> None:
-        self.system, self.judge, self.effort = system, judge, effort
-        self.max_length, self.tolerance = max_length, _LOOSER * tolerance
-        self.stream = new_streams(np.random.default_rng(seed), 1)
+    def __init__(self, system: System, judge: Judge, options: Options) -> None:
+        self.system, self.judge = system, judge
+        self.effort, self.tolerance = options.effort, _LOOSER * options.tolerance
+        usual = options.longest(len(system))
+        self.max_length = options.max_length or max(usual, _room_for_waits(system))
+        self.stream = new_streams(np.random.default_rng(options.seed), 1)
         self.idle = idle_slot(system)
 
     def run(self, unpaced: list[Ints]) -> None:
@@ -86,30 +80,31 @@ class BudgetSearch:
                 return
             caution = caution * np.where(late > 0, np.clip(1 + late / 10, 1.04, 1.25), 1)
             if (duty > 1e-12).any():
-                stretch = np.minimum(
-                    stretch * np.where(duty > 1e-12, 1.005 + duty, 1), _MOST_STRETCH
-                )
+                growth = np.where(duty > 1e-12, 1.005 + duty, 1)
+                stretch = np.minimum(stretch * growth, _MOST_STRETCH)
                 pacing = Pacing(self.system, stretch)
 
     def _offer_padded(self, pacing: Pacing, groups: list[Ints]) -> None:
         """Round robin, with the waits that its duty cycles need."""
-        ones = [np.ones(len(group), int) for group in groups]
-        counts = [self._with_waits(pacing, *own, 0.0) for own in zip(groups, ones, strict=True)]
-        if sum(own.sum() for own in counts) <= max(self.max_length, len(self.system)):
-            self.judge.hear([self._order(pacing, *own) for own in zip(groups, counts, strict=True)])
+        counts = [self._with_waits(pacing, group, np.ones_like(group), 0.0) for group in groups]
+        if sum(map(np.sum, counts)) <= max(self.max_length, len(self.system)):
+            self._score(pacing, groups, counts)
 
     def _offer(self, pacing: Pacing, caution: Floats) -> tuple[Floats, Floats]:
-        """Returns by how much the best of them passes each budget."""
+        """Scores schedules at the paced gaps. Returns how far the best one exceeds each budget."""
         gaps = pacing.best(caution).gaps
         groups = divided(pacing.plain.slots / gaps, self.system.servers)
         ladders = [self._ladder(pacing, group, gaps[group]) for group in groups]
         verdicts = []
         for rung in range(max(map(len, ladders))):
             counts = [ladder[min(rung, len(ladder) - 1)] for ladder in ladders]
-            orders = [self._order(pacing, *own) for own in zip(groups, counts, strict=True)]
-            verdicts.append(self.judge.hear(orders))
+            verdicts.append(self._score(pacing, groups, counts))
         best = min(verdicts, key=lambda verdict: verdict.rank)
         return best.late, best.duty
+
+    def _score(self, pacing: Pacing, groups: list[Ints], counts: list[Ints]) -> Verdict:
+        pairs = zip(groups, counts, strict=True)
+        return self.judge.score([self._order(pacing, *pair) for pair in pairs])
 
     def _ladder(self, pacing: Pacing, group: Ints, gaps: Floats) -> list[Ints]:
         """Counts of polls, and last of waits: the best at each doubling of the length."""
@@ -117,11 +112,10 @@ class BudgetSearch:
         is_limited = np.isfinite(self.system.column("max_late", np.inf)[group])
         rungs: dict[int, tuple[float, Ints]] = {}
         for k, counts in self._roundings(pacing, group, gaps, limit):
-            own_gaps = (counts[:-1] @ pacing.plain.slots[group] + counts[-1] * self.idle) / counts[
-                :-1
-            ]
-            overrun = np.maximum(own_gaps / gaps - 1, 0)[is_limited].sum()
-            cost = pacing.cost_of(group, own_gaps) * (1 + 3 * overrun)
+            cycle = counts[:-1] @ pacing.plain.slots[group] + counts[-1] * self.idle
+            rounded_gaps = cycle / counts[:-1]
+            overrun = np.maximum(rounded_gaps / gaps - 1, 0)[is_limited].sum()
+            cost = pacing.cost_of(group, rounded_gaps) * (1 + 3 * overrun)
             if cost < rungs.get(k // _PER_RUNG, (np.inf,))[0] * (1 - 1e-9):
                 rungs[k // _PER_RUNG] = cost, counts
         if not rungs:  # even round robin's waits do not fit

@@ -1,7 +1,6 @@
 """`annealed`: a pattern for each server that suits the objective and keeps the budgets."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +13,10 @@ from aoi_env.theory.bounds import rates_at_bound
 from aoi_env.theory.equivalent import equivalent_system
 from policies.design_cache import cached
 from policies.schedules import closed_form
-from policies.schedules.annealing.budgets import BudgetSearch, divided, needs_pacing, room_for_waits
+from policies.schedules.annealing.budgets import BudgetSearch, divided, needs_pacing
 from policies.schedules.annealing.judging import Judge
-from policies.schedules.annealing.search import Search
+from policies.schedules.annealing.search import Options, Search
 from policies.schedules.cyclic import CyclicPolicy, spelled
-
-
-class _Options(NamedTuple):
-    max_length: int | None
-    effort: float
-    seed: int
-    tolerance: float
-
-    def longest(self, size: int) -> int:
-        return self.max_length or min(MAX_PATTERN_LENGTH, max(200_000, 200 * size))
 
 
 def annealed(
@@ -43,11 +32,10 @@ def annealed(
     shortest wins, provided that it is no worse than the paper's designers or exhaustive search.
     Where no design keeps the budgets, it gives the one that misses them least.
     """
-    size = len(system)
-    options = _Options(
-        None
-        if max_length is None
-        else checks.whole("max_length", max_length, size, MAX_PATTERN_LENGTH),
+    if max_length is not None:
+        max_length = checks.whole("max_length", max_length, len(system), MAX_PATTERN_LENGTH)
+    options = Options(
+        max_length,
         checks.non_negative("effort", effort, most=100),
         checks.whole("seed", seed, 0),
         checks.non_negative("tolerance", tolerance, most=1),
@@ -56,23 +44,20 @@ def annealed(
     return CyclicPolicy(system, spelled(system, orders) if needs_pacing(system) else orders)
 
 
-def _design(system: System, options: _Options) -> list[Ints]:
+def _design(system: System, options: Options) -> list[Ints]:
     with progress.task("designing"):
         orders, is_paced = _for_the_ages(system, options), needs_pacing(system)
         if not is_paced and system.features.isdisjoint(("outage", "servers")):
             return orders
         judge = Judge(system, options.seed)
         for rival in (in_turns(system), orders):
-            judge.hear(rival)
+            judge.score(rival)
         if is_paced:
-            longest = options.max_length or max(
-                options.longest(len(system)), room_for_waits(system)
-            )
-            BudgetSearch(system, judge, longest, *options[1:]).run(orders)
+            BudgetSearch(system, judge, options).run(orders)
         return judge.winner()
 
 
-def _for_the_ages(system: System, options: _Options) -> list[Ints]:
+def _for_the_ages(system: System, options: Options) -> list[Ints]:
     """The least weighted AoI with no waiting, whatever the objective and the budgets."""
     plain = equivalent_system(system)
     if system.servers == 1:
@@ -82,16 +67,16 @@ def _for_the_ages(system: System, options: _Options) -> list[Ints]:
         sources = [plain.sources[n] for n in group]
         share = options.max_length and options.max_length * len(group) // len(system)
         if any(source.weight for source in sources):
-            own = replace(plain, sources=tuple(sources))
-            group = group[_one_server(own, options._replace(max_length=share))]
+            subsystem = replace(plain, sources=tuple(sources))
+            group = group[_one_server(subsystem, options._replace(max_length=share))]
         orders.append(group)
     return orders
 
 
-def _one_server(plain: System, options: _Options) -> Ints:
+def _one_server(plain: System, options: Options) -> Ints:
     size, longest = len(plain), options.max_length or MAX_PATTERN_LENGTH
     if size == 1 or longest == size:
         return np.arange(size)
     if size == 2 and not plain.loss.any() and plain.weights.all():
         return np.repeat([0, 1], [min(closed_form.best_run(plain, n), longest - 1) for n in (0, 1)])
-    return Search(plain, options.longest(size), *options[1:]).run(longest)
+    return Search(plain, options).run(longest)

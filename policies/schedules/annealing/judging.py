@@ -26,23 +26,23 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    """By formula where one holds for all that counts, and otherwise by simulation."""
+    """Scores by formula where one covers the objective and the budgets, and else by simulation."""
 
     def __init__(self, system: System, seed: int) -> None:
         self.system, self._seed = system, seed
         self._has_formula = PATTERNS.holds(system)
         has_limits = np.isfinite(system.column("max_late", np.inf)).any()
         self.is_exact = self._has_formula and system.scores_aoi and not has_limits
-        self._heard: list[Verdict] = []
+        self._finalists: list[Verdict] = []
 
-    def hear(self, orders: list[Ints]) -> Verdict:
+    def score(self, orders: list[Ints]) -> Verdict:
         verdict = self._verdict(orders, _STEPS, self._seed)
-        self._heard = sorted([*self._heard, verdict], key=lambda v: v.rank)[:_FINALISTS]
+        self._finalists = sorted([*self._finalists, verdict], key=lambda v: v.rank)[:_FINALISTS]
         return verdict
 
     def winner(self) -> list[Ints]:
         """The best few get a longer run, since the first of many is often just the luckiest."""
-        finals = self._heard
+        finals = self._finalists
         if not self.is_exact:
             finals = [self._verdict(v.orders, _FINAL_STEPS, self._seed + 1) for v in finals]
         best = min(finals, key=lambda verdict: verdict.rank)
@@ -60,6 +60,6 @@ class Judge:
         if exact:
             trial = trial._replace(duty=exact.source_sampling_rate * system.means)
         late, duty = excesses(system, trial, duty_is_exact=bool(exact))
-        # A duty cycle is the law, and can always be kept.
+        # A duty cycle is a hard limit and can always be kept, so it outweighs any lateness.
         excess = np.maximum(late, 0).sum() + 1e6 * np.maximum(duty - 1e-12, 0).sum()
         return Verdict(float(excess), trial.objective, late, duty, orders)

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints, Streams
 from aoi_env._support.errors import NotApplicableError
+from aoi_env._support.limits import MAX_PATTERN_LENGTH
 from aoi_env._support.streams import new_streams
 from aoi_env.model.schedules import spread
 from aoi_env.model.system import System
@@ -29,16 +30,22 @@ class Candidate(NamedTuple):
     aoi: float
 
 
+class Options(NamedTuple):
+    max_length: int | None
+    effort: float
+    seed: int
+    tolerance: float
+
+    def longest(self, size: int) -> int:
+        return self.max_length or min(MAX_PATTERN_LENGTH, max(200_000, 200 * size))
+
+
 class Search:
-    def __init__(
-        self, system: System, max_length: int, effort: float, seed: int, tolerance: float
-    ) -> None:
-        self.system = system
-        self.max_length = max_length
-        self.effort = effort
-        self.tolerance = tolerance
-        self.negligible = float(np.clip(tolerance / 2, 1e-5, 1e-4))
-        self.stream = new_streams(np.random.default_rng(seed), 1)
+    def __init__(self, system: System, options: Options) -> None:
+        self.system, self.max_length = system, options.longest(len(system))
+        self.effort, self.tolerance = options.effort, options.tolerance
+        self.negligible = float(np.clip(options.tolerance / 2, 1e-5, 1e-4))
+        self.stream = new_streams(np.random.default_rng(options.seed), 1)
         self.bound = age_agnostic_bound(system)
         self.candidates: list[Candidate] = []
 
@@ -88,13 +95,12 @@ class Search:
             return
         excess = (start.aoi - self.bound) / length
         room = min(self.max_length, length + max(length // 2, 12))
-        # Effort buys rounds, not longer ones, so that each call stays short.
+        # More effort gives more rounds of the same length, so that each compiled call stays short.
         for _ in range(int(np.ceil(self.effort))):
             tries = int(min(self.effort, 1) * _EDIT_VISITS / (room + 2 * len(self.system) + 40))
             temperatures = excess * _cooling(0.3, 0.01, tries)
-            self._keep(
-                edits.anneal_edits(self.system, start.pattern, room, temperatures, self.stream)
-            )
+            edited = edits.anneal_edits(self.system, start.pattern, room, temperatures, self.stream)
+            self._keep(edited)
 
 
 def evened(
@@ -105,7 +111,7 @@ def evened(
     # The first spread's excess per poll sets the temperatures, in any unit and at any size.
     excess = (start.aoi - rung.floor) * 2 * float(rung.polls @ system.slots) / length
     sweeps = int(effort * max(_LEAST_SWEEPS, work / max(length, 100)))
-    hottest = min(2.0, sweeps / 100)  # few sweeps could not undo the disorder of much heat
+    hottest = min(2.0, sweeps / 100)  # a short run could not recover from a high temperature
     quench = np.full(2 + min(sweeps // 4, 20), 1e-6)
     temperatures = excess * np.append(_cooling(hottest, hottest / 30, sweeps), quench)
     return swaps.anneal_swaps(system, start.pattern, temperatures, stream)

@@ -107,12 +107,9 @@ def _sweep(
             if sources[left] == sources[right]:
                 continue
             early, late = rings[sources[left]], rings[sources[right]]
-            cost = (
-                early.weight * late.slot * (late.slot * early.stiffness + 2 * forces[polls[left]])
-            )
-            cost += (
-                late.weight * early.slot * (early.slot * late.stiffness - 2 * forces[polls[right]])
-            )
+            early_force, late_force = forces[polls[left]], forces[polls[right]]
+            cost = early.weight * late.slot * (late.slot * early.stiffness + 2 * early_force)
+            cost += late.weight * early.slot * (early.slot * late.stiffness - 2 * late_force)
             if cost < temperature * exponential(stream, 0):
                 _delay(early, forces, polls[left], late.slot)
                 _delay(late, forces, polls[right], -early.slot)
