@@ -14,9 +14,10 @@ _OURS = ("aoi_env", "policies", "evaluation")
 
 
 class Neighbours:
-    """Python has one module of each name. So a file's neighbours are it only while the file runs.
+    """The modules beside a user's file. They are in `sys.modules` only while that file runs.
 
-    They come after installed libraries, and before any other folder of the user's.
+    So two folders may each have a module of the same name. In the search path the folder comes
+    after installed libraries, and before any other folder of the user's.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -27,9 +28,9 @@ class Neighbours:
 
     @contextmanager
     def importable(self) -> Iterator[None]:
-        outer_path, writes_none = list(sys.path), sys.dont_write_bytecode
+        outer_path, outer_bytecode_flag = list(sys.path), sys.dont_write_bytecode
         importlib.invalidate_caches()
-        hidden = {name: sys.modules.pop(name) for name in self._namesakes()}
+        hidden = {name: sys.modules.pop(name) for name in self._name_clashes()}
         before = set(sys.modules)
         sys.modules.update(self._loaded)
         sys.path[:] = self._search_path
@@ -38,10 +39,10 @@ class Neighbours:
             yield
         finally:
             self._search_path = list(sys.path)  # the file may have added to it
-            new = [name for name in set(sys.modules) - before if self._owns(name, outer_path)]
-            self._loaded = {name: sys.modules.pop(name) for name in new}
+            added = [name for name in set(sys.modules) - before if self._owns(name, outer_path)]
+            self._loaded = {name: sys.modules.pop(name) for name in added}
             sys.modules.update(hidden)
-            sys.path[:], sys.dont_write_bytecode = outer_path, writes_none
+            sys.path[:], sys.dont_write_bytecode = outer_path, outer_bytecode_flag
 
     def _owns(self, name: str, outer_path: list[str]) -> bool:
         """Whether the module was found in the folder, or in one that the file put on the path."""
@@ -50,11 +51,11 @@ class Neighbours:
         place = next(iter(scope.get("__path__", [])), None) or scope.get("__file__")
         if top in _OURS or not place:
             return False
-        own = {self._folder, *(Path(e).resolve() for e in sys.path if e not in outer_path)}
-        return Path(place).resolve().parent in own and is_users_file(place)
+        folders = {self._folder, *(Path(e).resolve() for e in sys.path if e not in outer_path)}
+        return Path(place).resolve().parent in folders and is_users_file(place)
 
-    def _namesakes(self) -> list[str]:
-        """The caller's own modules from elsewhere that would pass for a neighbour."""
+    def _name_clashes(self) -> list[str]:
+        """The user's modules, imported from elsewhere, that have the name of one in the folder."""
         tops = {
             name
             for name, module in list(sys.modules.items())

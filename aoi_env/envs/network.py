@@ -132,7 +132,7 @@ class PaddedNetworkEnv(NetworkEnv):
         self.max_sources = size_for(self._sampler, max_sources)
         vars(self).update(reward=reward)
         first = self._sampler(np.random.default_rng(0)) if self._sampler else system
-        self._take(load_system(cast(SystemLike, first)))
+        self._use_system(load_system(cast(SystemLike, first)))
         self.observation_space = padded_space(self.max_sources)
         self.action_space = gymnasium.spaces.Discrete(self.max_sources + 1)
         self.render_mode = render_mode
@@ -147,8 +147,8 @@ class PaddedNetworkEnv(NetworkEnv):
         if self._sampler:
             gymnasium.Env.reset(self, seed=None if seed is None else checks.whole("seed", seed, 0))
             mode, self.render_mode, seed = self.render_mode, None, None
-            self._take(load_system(self._sampler(self.np_random)))
-            self._root_from, self.render_mode = None, mode
+            self._use_system(load_system(self._sampler(self.np_random)))
+            self._seeded_from, self.render_mode = None, mode
         view, info = super().reset(seed=seed, options=options)
         return self._padding(view), info
 
@@ -160,7 +160,7 @@ class PaddedNetworkEnv(NetworkEnv):
         view, *rest = super().step(min(operator.index(action), len(self.system)))
         return self._padding(view), *rest  # type: ignore[return-value]
 
-    def _take(self, system: System) -> None:
+    def _use_system(self, system: System) -> None:
         self._padding = Padding(system, self.max_sources)
         self._simulator = NetworkSimulator(system, 1, self.reward, self._sampler is not None)
         vars(self).update(system=system)
@@ -207,14 +207,8 @@ class NetworkVectorEnv(NativeVectorEnv):
         *,
         max_sources: int | None = None,
     ) -> None:
-        super().__init__(
-            num_envs,
-            cast(SystemLike, system),
-            reward,
-            max_episode_steps,
-            autoreset_mode,
-            render_mode,
-        )
+        system = cast(SystemLike, system)  # `__new__` has dealt with a sampler
+        super().__init__(num_envs, system, reward, max_episode_steps, autoreset_mode, render_mode)
 
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""

@@ -13,7 +13,7 @@ SUMMED = "duration", "area", "cost"
 
 
 class EpisodeSums:
-    """Of each copy's episode so far."""
+    """The duration, area and cost of each copy's episode so far."""
 
     def __init__(self, env: Any, copies: int) -> None:
         system = getattr(env.unwrapped, "system", None)
@@ -27,7 +27,7 @@ class EpisodeSums:
             sums += info.get(key, 0.0)
 
     def take(self, copies: Flags | int) -> dict[str, Any]:
-        """The figures of these copies, which begin anew; the others' are 0."""
+        """The time averages of these copies, whose sums are then reset. Other copies get 0."""
         figures = np.zeros_like(self._sums[1:])
         with np.errstate(invalid="ignore"):
             figures[:, copies] = self._sums[1:, copies] / self._sums[0, copies]
@@ -81,7 +81,7 @@ class RecordAoI(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCon
         observation, reward, terminated, truncated, info = super().step(action)
         self._sums.add(info)
         if terminated or truncated:
-            info = info | {key: float(own[0]) for key, own in self._sums.take(0).items()}
+            info = info | {key: float(values[0]) for key, values in self._sums.take(0).items()}
         return observation, reward, terminated, truncated, info
 
 

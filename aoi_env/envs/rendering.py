@@ -61,15 +61,14 @@ class Renderer:
         self._polls.clear()
         self._now = 0.0
         self._show()
-        self._under_way = {k: _Poll(n, k, 0.0, 0.0, True) for k, n in self._links.serving()}
+        serving = self._links.serving()
+        self._under_way = {server: _Poll(n, server, 0.0, 0.0, True) for server, n in serving}
 
     def record(self, source: int, duration: float, delivered: bool) -> None:
         down = self._links.down_after(duration / 2)[self._shown]
         self._steps.append(_Step(self._now, duration, self._ages, down))
-        source, server = (
-            source if self._links.is_open(source) else len(self._system),
-            self._links.server,
-        )
+        source = source if self._links.is_open(source) else len(self._system)
+        server = self._links.server
         self._under_way[server] = _Poll(source, server, self._now, self._now, True)
         self._now += duration
         if ended := self._under_way.pop(int(self._paths.state.path["server"][self._row]), None):
@@ -104,8 +103,8 @@ class Renderer:
             return
         from matplotlib import pyplot
 
-        is_new = self._window is None
-        figure: Any = pyplot.figure(self._window, clear=True, **(_FIGURE if is_new else {}))
+        size = _FIGURE if self._window is None else {}
+        figure: Any = pyplot.figure(self._window, clear=True, **size)
         self._window = figure.number
         if figure.canvas.required_interactive_framework is None:  # there is no screen
             print(encodable(self._text(), getattr(sys.stdout, "encoding", None)))
@@ -176,9 +175,9 @@ class Renderer:
             name = printable(self._system.names[n], 8)
             lines.append(f"{column} {name:8} {''.join(curve)} {self._ages[column]:.4g}")
         for server in range(min(self._system.servers, _SOURCES_SHOWN)):
-            own = [poll for poll in self._served() if poll.server == server]
-            at = np.searchsorted([poll.start for poll in own], moments, side="right") - 1
-            strip = "".join(self._mark(own[max(place, 0)]) for place in at) if own else ""
+            polls = [poll for poll in self._served() if poll.server == server]
+            at = np.searchsorted([poll.start for poll in polls], moments, side="right") - 1
+            strip = "".join(self._mark(polls[max(place, 0)]) for place in at) if polls else ""
             lines.append(f"{'served':10} {strip} x: lost" if server == 0 else f"{'':10} {strip}")
         keys = ["-: idle"] if self._paths.may_idle else []
         keys += [f"{_DOWN}: link down"] if "outage" in self._system.features else []

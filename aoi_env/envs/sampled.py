@@ -33,7 +33,7 @@ def size_for(sampler: Sampler | None, max_sources: int | None) -> int:
 
 
 class SeparateEnvs(SyncVectorEnv):
-    """It has the arguments of a native vector environment, and seeds its copies as that does."""
+    """A `SyncVectorEnv` with the arguments and the seeding of a native vector environment."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class SeparateEnvs(SyncVectorEnv):
     ) -> None:
         given = {"reward": reward, "render_mode": render_mode, "max_sources": max_sources}
         given |= {} if system is None else {"system": system}
-        make = functools.partial(_limited, kind, given, max_episode_steps)
+        make = functools.partial(_time_limited, kind, given, max_episode_steps)
         count = checks.whole("num_envs", num_envs, 1, MAX_ENVIRONMENTS)
         super().__init__([make] * count, autoreset_mode=autoreset_mode)
         self.reward, self.max_episode_steps = reward, max_episode_steps
@@ -63,7 +63,7 @@ class SeparateEnvs(SyncVectorEnv):
         return np.array(self.call("action_masks"))
 
 
-def _limited(kind: Callable[..., Any], given: dict[str, Any], steps: int | None) -> Any:
+def _time_limited(kind: Callable[..., Any], given: dict[str, Any], steps: int | None) -> Any:
     env = kind(**given)
     env.metadata = dict(env.metadata)  # the vector class writes its autoreset mode there
     if steps in (None, -1):

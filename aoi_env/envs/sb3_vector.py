@@ -19,13 +19,8 @@ from aoi_env.model.system import System
 
 require_extra("rl", "stable_baselines3")
 
-from stable_baselines3.common.vec_env import DummyVecEnv  # noqa: E402
-from stable_baselines3.common.vec_env.base_vec_env import (  # noqa: E402
-    VecEnv,
-    VecEnvIndices,
-    VecEnvStepReturn,
-    VecEnvWrapper,
-)
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper  # noqa: E402
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn  # noqa: E402
 
 _ON_ALL_COPIES = ("reset", "seed", "step", "set_options")
 
@@ -63,18 +58,18 @@ class NativeVecEnv(VecEnv):
         rows = self._rows(indices)
         if attr_name in self.per_copy:
             return list(getattr(self, attr_name)[rows])
-        own = vars(self).get("_own_values", {}).get(attr_name, {})
-        return [own[row] if row in own else getattr(self, attr_name) for row in rows]
+        overrides = vars(self).get("_per_copy_values", {}).get(attr_name, {})
+        return [overrides[row] if row in overrides else getattr(self, attr_name) for row in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        rows, own = self._rows(indices), vars(self).setdefault("_own_values", {})
+        rows, overrides = self._rows(indices), vars(self).setdefault("_per_copy_values", {})
         if len(set(rows)) == self.num_envs:
             setattr(self, attr_name, value)
-            own.pop(attr_name, None)
+            overrides.pop(attr_name, None)
         elif hasattr(type(self), attr_name) or attr_name.endswith("_space"):
             raise InputError(f"the copies share {attr_name}, so it cannot be set for some alone")
         else:
-            own.setdefault(attr_name, {}).update(dict.fromkeys(rows, value))
+            overrides.setdefault(attr_name, {}).update(dict.fromkeys(rows, value))
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
@@ -129,12 +124,11 @@ class _WrappedVecEnv(NativeVecEnv):
 
     def reset(self) -> Any:
         """A copy's `ages` option replaces its own start alone."""
-        options = {key: value for own in self._options for key, value in (own or {}).items()}
-        given = np.array(["ages" in (own or {}) for own in self._options])
-        seed = self._seeds[0]
+        per_copy = [options or {} for options in self._options]
+        options = {key: value for each in per_copy for key, value in each.items()}
+        given, seed = np.array(["ages" in each for each in per_copy]), self._seeds[0]
         if given.any():
-            zeros = np.zeros(len(self.system))
-            options["ages"] = [(own or {}).get("ages", zeros) for own in self._options]
+            options["ages"] = [each.get("ages", np.zeros(len(self.system))) for each in per_copy]
         observations, _ = self._envs.reset(seed=seed, options=options)
         if given.any() and not given.all():
             observations, _ = self._envs.reset(seed=seed, options={"reset_mask": ~given})
@@ -227,7 +221,7 @@ class RecordVecEnv(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
-        self._sums.add({k: [own[k] for own in infos] for k in SUMMED if k in infos[0]})
+        self._sums.add({key: [info[key] for info in infos] for key in SUMMED if key in infos[0]})
         for key, values in self._sums.take(dones).items():
             for copy in np.flatnonzero(dones):
                 infos[copy][key] = float(values[copy])

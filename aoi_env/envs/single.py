@@ -27,9 +27,10 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
     system = Fixed[System]()
     reward = Fixed[str](str)
     _renderer: Renderer | None = None
-    _root_from: np.random.Generator | None = None
+    _seeded_from: np.random.Generator | None = None  # the source of the simulator's streams
 
     def __init__(self, system: SystemLike, reward: str, render_mode: str | None) -> None:
+        # Not assignments, which `Fixed` would refuse if a subclass has set these names already.
         vars(self).update(system=load_system(system), reward=reward)
         self._simulator = simulator = self.simulator(self.system, 1, reward)
         self._actions, self._width = simulator.actions, simulator.width
@@ -50,7 +51,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         renderer = None if mode is None else Renderer(self._simulator, 0, mode)
         self.close()
         self._renderer = renderer
-        if renderer and self._root_from:
+        if renderer and self._seeded_from:
             renderer.restart()
 
     @property
@@ -61,8 +62,8 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
         self._np_random, self._np_random_seed = check_generator(generator), -1
-        if self._root_from not in (None, generator):
-            self._root_from = generator
+        if self._seeded_from not in (None, generator):
+            self._seeded_from = generator
             self._simulator.reseed(np.ones(1, bool), new_streams(generator, 1))
 
     @property
@@ -81,8 +82,8 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
     ) -> tuple[Any, dict[str, Any]]:
         ages = self._simulator.starting_ages(options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed, 0))
-        if self._root_from is not self.np_random:
-            self._root_from = self.np_random
+        if self._seeded_from is not self.np_random:
+            self._seeded_from = self.np_random
             self._simulator.roots[:] = new_streams(self.np_random, 1)
         self._simulator.begin(ages=ages)
         if self._renderer:
@@ -96,7 +97,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
             raise bad_action(action, self.system, self._simulator.may_idle) from None
         if not 0 <= source < self._actions:
             raise bad_action(source, self.system, self._simulator.may_idle)
-        if self._root_from is None:
+        if self._seeded_from is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         values, layout = np.empty(self._width, np.float32), self._layout
         mask = _NO_MASK if layout is None else np.empty(self._actions, np.int8)

@@ -68,21 +68,20 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
-        endless = max_episode_steps in (None, -1)
-        self._length = (
-            _NEVER if endless else checks.whole("max_episode_steps", max_episode_steps, 1)
-        )
+        self._length = _NEVER
+        if max_episode_steps not in (None, -1):
+            self._length = checks.whole("max_episode_steps", max_episode_steps, 1)
         self._same_step = _MODES[mode] is AutoresetMode.SAME_STEP
         self._all = np.ones(self.num_envs, bool)
         self._ended = np.zeros(self.num_envs, bool)
-        # Each info key's mask, then `terminated` and `truncated`. One copy makes them all.
+        # Each info key's mask, then `terminated` and `truncated`. A step copies them all at once.
         self._usual_flags = np.ones((len(self._simulator.no_step) + 2, self.num_envs), bool)
         self._usual_flags[-2:] = False
-        # Deadlines on one shared count spare the usual step any work per copy.
+        # Episodes end at given values of one shared counter, so a step does no work per copy.
         self._step_count = 0
         self._deadlines = np.zeros(self.num_envs, np.uint64)
         self._next_event = 0
-        self._own_values: dict[str, list[Any]] = {}
+        self._per_copy_values: dict[str, list[Any]] = {}
         self.render_mode = render_mode
 
     @property
@@ -168,10 +167,9 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         """Each copy's attribute, or what its method returns, as in Gymnasium's own classes."""
         if name in ("reset", "step", "close"):
             raise InputError(f"{name} acts on all the copies at once; call it directly")
-        if name in self._own_values:
-            return tuple(
-                own(*args, **kwargs) if callable(own) else own for own in self._own_values[name]
-            )
+        if name in self._per_copy_values:
+            values = self._per_copy_values[name]
+            return tuple(value(*args, **kwargs) if callable(value) else value for value in values)
         value = getattr(self, f"single_{name}" if name.endswith("_space") else name)
         value = value(*args, **kwargs) if callable(value) else value
         return tuple(value) if name in _PER_COPY and value is not None else (value,) * self.num_envs
@@ -189,7 +187,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         if hasattr(self, name):
             setattr(self, name, listed[0])
         else:
-            self._own_values[name] = listed
+            self._per_copy_values[name] = listed
 
     def render(self) -> Any:
         return tuple(renderer.render() for renderer in self._renderers) or None
@@ -208,9 +206,10 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
             super().reset(seed=checks.whole("seed", seed, 0))
         if reseeding or not self._seeded:
             roots[mask] = new_streams(self.np_random, self.num_envs)[mask]
-        for row, own in enumerate(listed):
-            if own is not None and mask[row]:
-                roots[row] = new_streams(np.random.default_rng(checks.whole("seed", own, 0)), 1)[0]
+        for row, row_seed in enumerate(listed):
+            if row_seed is not None and mask[row]:
+                generator = np.random.default_rng(checks.whole("seed", row_seed, 0))
+                roots[row] = new_streams(generator, 1)[0]
         self._seeded = True
 
     def _restart(self, rows: Flags, ages: Floats | None = None) -> None:
@@ -223,7 +222,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
                 renderer.restart()
 
     def _reset_info(self, rows: Flags) -> dict[str, Any]:
-        values = {key: np.full(self.num_envs, own) for key, own in self._simulator.no_step.items()}
+        values = {key: np.full(len(rows), zero) for key, zero in self._simulator.no_step.items()}
         return values | {f"_{key}": rows.copy() for key in values}
 
     def _info(self, steps: Steps, masks: Flags) -> dict[str, Any]:
@@ -244,7 +243,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         return self._info(steps, self._usual_flags & rows)
 
     def _split_info(self, steps: Steps, shown: Any, truncated: Flags) -> dict[str, Any]:
-        """Each copy's step is told of once: in `final_info` if it was truncated, else outside."""
+        """A truncated copy's step is reported in `final_info`, and any other's at the top level."""
         observations = np.full(len(truncated), None, dtype=object)
         for row in np.flatnonzero(truncated).tolist():
             observations[row] = one_row(shown, row)

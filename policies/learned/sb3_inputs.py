@@ -38,7 +38,7 @@ _PASS_THROUGH = {
 _OUR_NAMES = "aoi_env", "PollingEnv", "NetworkEnv"
 _ALTERING = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
 _TRIAL_STEPS = 12
-_ENOUGH_TO_TELL = 40  # normalised values, of which about half are below 0
+_ENOUGH_VALUES = 40  # normalised values, of which about half are below 0
 _CURE = "pass evaluate a wrap that does the same to one environment"
 
 
@@ -89,24 +89,19 @@ def inputs_after_wrap(model: Any, wrappers: list[type]) -> Inputs:
         if isinstance(env, _ALTERING) and type(env) not in wrappers:
             missing.append(type(env).__name__)
         env = env.env
-    return Inputs(
-        transforms, [f"it was trained through {name}, which wrap lacks" for name in missing]
-    )
+    doubts = [f"it was trained through {name}, which wrap lacks" for name in missing]
+    return Inputs(transforms, doubts)
 
 
 def misfit_of(space: Any, system: System) -> str | None:
     """How a model's observation space differs in shape from both environments'."""
-    if isinstance(space, gymnasium.spaces.Dict) and PRESENT in space.spaces:
-        size = shape_of(space)[PRESENT][0]
-        return (
-            f"up to {size} sources, and the system has {len(system)}"
-            if size < len(system)
-            else None
-        )
-    wanted = Layout.of(system).space() if isinstance(space, gymnasium.spaces.Dict) else None
-    if shape_of(space) == (shape_of(wanted) if wanted else (len(system),)):
+    shape, size, is_dict = shape_of(space), len(system), isinstance(space, gymnasium.spaces.Dict)
+    if is_dict and PRESENT in shape:
+        most = shape[PRESENT][0]
+        return f"up to {most} sources, and the system has {size}" if most < size else None
+    if shape == (shape_of(Layout.of(system).space()) if is_dict else (size,)):
         return None
-    return f"observations of shape {shape_of(space)}, and the system has {len(system)} sources"
+    return f"observations of shape {shape}, and the system has {size} sources"
 
 
 def shape_of(space: Any) -> Any:
@@ -151,7 +146,7 @@ def _shows_something_else(env: SingleEnv) -> bool:
         twin = harmless_copy(env)
         last = _trial(twin, len(env.system), is_vector=False)[-1]
         return _differ(last, _flat(twin._simulator.shown(twin._simulator.observe())))
-    except Exception:  # then its space and its last observation must tell
+    except Exception:  # it cannot be run, so only its space and last observation are checked
         return False
 
 
@@ -177,7 +172,7 @@ def _remote_transforms(envs: Any, doubts: list[str]) -> list[Transform]:
 
 def _normaliser(statistics: Any, epsilon: float, limit: float = np.inf) -> Transform:
     if isinstance(statistics, dict):
-        each = {key: _normaliser(own, epsilon, limit) for key, own in statistics.items()}
+        each = {key: _normaliser(part, epsilon, limit) for key, part in statistics.items()}
         return lambda seen: seen | {key: apply(seen[key]) for key, apply in each.items()}
     mean, deviation = statistics.mean.copy(), np.sqrt(statistics.var + epsilon)
     return lambda seen: np.clip((seen - mean) / deviation, -limit, limit).astype(np.float32)
@@ -195,10 +190,10 @@ def _alters(wrapper: Any, inner: str, system: System) -> bool:
     try:
         plain, fresh = (fresh_env(system, space, copies) for _ in range(2))
         twin = object.__new__(type(wrapper))
-        own = {key: value for key, value in vars(wrapper).items() if key != "class_attributes"}
-        vars(twin).update(harmless_copy(own, {id(wrapped): fresh}), class_attributes={})
+        state = {key: value for key, value in vars(wrapper).items() if key != "class_attributes"}
+        vars(twin).update(harmless_copy(state, {id(wrapped): fresh}), class_attributes={})
         return _differ(*(_trial(env, len(system), is_vector) for env in (plain, twin)))
-    except Exception:  # it cannot be tried, so its kind must tell
+    except Exception:  # it cannot be run, so its class decides
         return isinstance(wrapper, _ALTERING)
 
 
@@ -247,7 +242,7 @@ def _traces_of_other_inputs(model: Any) -> list[str]:
         raise InputError(f"it learned on other observations, in {space}; {_CURE}")
     # Only an on-policy model keeps this apart from its last observation for VecNormalize alone.
     had_normaliser = model._last_original_obs is not None and hasattr(model, "rollout_buffer")
-    if had_normaliser and model.get_vec_normalize_env() is None and last.size < _ENOUGH_TO_TELL:
+    if had_normaliser and model.get_vec_normalize_env() is None and last.size < _ENOUGH_VALUES:
         return [f"it was trained under VecNormalize; if that normalised the observations, {cure}"]
     return []
 

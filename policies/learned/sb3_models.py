@@ -66,10 +66,8 @@ def sb3(
 
 
 def _algorithm_of(settings: dict[str, Any]) -> str:
-    marks = {
-        *settings,
-        *re.findall(r"sb3_contrib[\w.]*\.policies", str(settings.get("policy_class"))),
-    }
+    modules = re.findall(r"sb3_contrib[\w.]*\.policies", str(settings.get("policy_class")))
+    marks = {*settings, *modules}
     return next((name for name, (*_, mark) in _ALGORITHMS.items() if mark in marks), "")
 
 

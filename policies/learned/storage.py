@@ -14,7 +14,7 @@ from aoi_env.files import disk, npz
 from policies.learned.network import fields
 from policies.learned.shortlist import INPUTS
 
-FORMAT = 3  # ppo and dqn are still written as format 1
+FORMAT = 3  # ppo and dqn are written as format 1
 NETWORK = "network-ppo"
 SHIPPED = Path(__file__).parent / "agents"
 LAYERS = ("embed.weight", "embed.bias", "own.weight", "own.bias", "context.weight", "head.weight")
@@ -60,7 +60,7 @@ def read_as(algo: str, path: object) -> tuple[Weights, dict[str, Any]]:
 
 
 def holds_network_agent(path: object) -> bool:
-    """What is wrong with a folder is left for its reader to tell."""
+    """A damaged folder gives `False`, and `read_agent` reports what is wrong with it."""
     try:
         return bool(disk.read_json(Path(str(path), "agent.json"), FORMAT).get("algo") == NETWORK)
     except InputError:
@@ -68,21 +68,22 @@ def holds_network_agent(path: object) -> bool:
 
 
 def _from_format_2(weights: Weights) -> Weights:
-    """It has three networks, and fewer inputs. The inputs that it lacks get no weight."""
+    """Format 2 has three networks, and fewer inputs. The inputs that it lacks get no weight."""
     stored = "links", "age", "deadline"
     taken_from = {"samples": "age", "harsh": "deadline"}
     widened: Weights = {}
     for place, kind in enumerate(fields.KINDS):
-        old = taken_from.get(kind, kind)
-        own = {k.partition(".")[2]: v for k, v in weights.items() if k.startswith(f"{old}.")}
+        origin = taken_from.get(kind, kind)
+        keys = [key for key in weights if key.startswith(f"{origin}.")]
+        layers = {key.partition(".")[2]: weights[key] for key in keys}
         try:
-            shift = own["overall.weight"][:, fields.KIND] * (stored.index(old) - place)
-            own["overall.bias"] = own["overall.bias"] + shift  # a kind's number is an input
-            own["overall.weight"] = np.pad(own["overall.weight"], ((0, 0), (0, 9)))
-            own["embed.weight"] = np.insert(own["embed.weight"], [22] * 3, 0, axis=1)
+            shift = layers["overall.weight"][:, fields.KIND] * (stored.index(origin) - place)
+            layers["overall.bias"] = layers["overall.bias"] + shift  # a kind's number is an input
+            layers["overall.weight"] = np.pad(layers["overall.weight"], ((0, 0), (0, 9)))
+            layers["embed.weight"] = np.insert(layers["embed.weight"], [22] * 3, 0, axis=1)
         except (LookupError, ValueError, TypeError):
-            raise InputError(f"the network {old!r} is damaged; train again") from None
-        widened |= {f"{kind}.{key}": layer for key, layer in own.items()}
+            raise InputError(f"the network {origin!r} is damaged; train again") from None
+        widened |= {f"{kind}.{key}": layer for key, layer in layers.items()}
     return widened
 
 
