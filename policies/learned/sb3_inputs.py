@@ -145,7 +145,7 @@ def _shows_something_else(env: SingleEnv) -> bool:
     try:
         twin = harmless_copy(env)
         last = _trial(twin, len(env.system), is_vector=False)[-1]
-        return _differ(last, _flat(twin._simulator.shown(twin._simulator.observe())))
+        return _differ(last, _flat(twin._simulator.observe_all()))
     except Exception:  # it cannot be run, so only its space and last observation are checked
         return False
 
