@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,9 +61,9 @@ def _judged_as(system: System) -> System:
     """The assumed system, with the true one's aims: ρ must be a value of the true objective."""
     if not system.assumed or (system.scores_aoi and system.assumed.scores_aoi):
         return system.told
-    aims = "deadline", "age_power", "weight"
+    aims: Any = "deadline", "max_late", "age_power", "weight"
     sources = tuple(
-        replace(assumed, **{"max_late": None} | {key: getattr(true, key) for key in aims})
+        replace(assumed, **{key: getattr(true, key) for key in aims})
         for assumed, true in zip(system.assumed.sources, system.sources, strict=True)
     )
     return replace(system.assumed, sources=sources, objective=system.objective)

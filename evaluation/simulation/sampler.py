@@ -24,7 +24,8 @@ class Sampler(NamedTuple):
         self, system: System, policies: Iterable[Resolved], count: int, tails: bool = False
     ) -> list[Run]:
         """Each one's first stage, while the next are still being made. Without a precision, all."""
-        in_stages, runs = self.precision is not None, []
+        # A short run would meet only a part of a replayed log.
+        in_stages, runs = self.precision is not None and not system.replays, []
 
         def job(policy: Resolved) -> Job:
             run = Run(

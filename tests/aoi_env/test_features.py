@@ -59,9 +59,9 @@ def resting(monkeypatch):
     )
     keys = FeatureKeys(lambda s: s.name == "tired", lambda s: Source(s.service, s.weight))
     monkeypatch.setitem(FEATURE_KEYS, "rest", keys)
-    variants.FEATURES.append(feature)
+    variants.FEATURES.insert(0, feature)
     yield System.from_moments(1, 1, 0, names=["tired"])
-    variants.FEATURES.pop()
+    variants.FEATURES.pop(0)
 
 
 def test_a_new_feature_reaches_the_environments_and_starts_anew_in_each_episode(resting):

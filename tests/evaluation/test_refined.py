@@ -149,6 +149,7 @@ def test_a_stored_sweep_without_it_reports_plain_values_and_says_so(tmp_path):
 
 def test_compare_ranks_by_it_and_keeps_the_plain_average_in_json(aoi):
     arguments = "compare", "two-source", "-p", "optimal", "-p", "variance-index", "--tight"
+    arguments += "--steps", 1_000_000
     data, text = json.loads(aoi(*arguments, "--json")[1]), aoi(*arguments)[1]
     best = data["results"][0]
     assert best["aoi"] == evaluation.evaluate("two-source", "optimal").aoi.to_dict()
