@@ -74,10 +74,8 @@ def _key(label: str, system: System, arguments: tuple[Any, ...]) -> str | None:
 def _code() -> str | None:
     """`None` if a file changed after this process may have imported it."""
     packages = Path(aoi_env.__file__).parent, Path(__file__).parent
-    files, digest = (
-        sorted(f for package in packages for f in package.rglob("*.py")),
-        hashlib.sha256(),
-    )
+    files = sorted(file for package in packages for file in package.rglob("*.py"))
+    digest = hashlib.sha256()
     try:
         for file in files:
             digest.update(file.read_bytes())

@@ -209,7 +209,7 @@ def parse(policy: str) -> tuple[str, dict[str, Any]]:
     parameters = list(inspect.signature(ZOO[name].load()).parameters)[1:]
     with located(name):
         options = specs.parse_options(text, bare_key=parameters[0] if parameters else None)
-    return name, {key: v if key == "path" else specs.parse_value(v) for key, v in options.items()}
+    return name, specs.parse_values(options, "path")
 
 
 def _spellings() -> Mapping[str, str]:

@@ -29,8 +29,7 @@ def parse_reference(text: str) -> FileReference | None:
         return None
     if not match["name"]:
         raise InputError(f"say which policy in the file to use, as in {match['path']}:my_policy")
-    written = specs.parse_options(match["options"] or "")
-    options = {key: specs.parse_value(value) for key, value in written.items()}
+    options = specs.parse_values(specs.parse_options(match["options"] or ""))
     return FileReference(Path(match["path"]), match["name"], options)
 
 

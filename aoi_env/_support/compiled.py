@@ -10,19 +10,13 @@ import numba
 import numpy as np
 from numba.core import event
 
-from aoi_env._support import code_cache, progress
+from aoi_env._support import code_cache, intrinsics, progress
 from aoi_env._support.helper_pipeline import HelperPipeline
-from aoi_env._support.intrinsics import (
-    IS_COMPILING,
-    Flagged,
-    PointerType,
-    calls_in_turn,
-    external_call,
-)
+from aoi_env._support.intrinsics import IS_COMPILING, Flagged, PointerType
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_INTRINSICS = code_cache.stamp_of(external_call, {})  # changes with their file
+_INTRINSICS = code_cache.stamp_of(intrinsics.external_call, {})  # changes with their file
 
 # Without numba's runtime, passing an array to a helper costs no reference counting. The price is
 # that such code cannot allocate arrays.
@@ -31,18 +25,16 @@ _INNER = {**_LEAN, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _HELPER = {**_INNER, "pipeline_class": HelperPipeline}
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """Compile a function that Python calls. It gets its arrays from the caller."""
     if not IS_COMPILING:  # random streams overflow by design
         return np.errstate(all="ignore")(function)
-    return _compile(function, {**_LEAN, "no_cfunc_wrapper": True})
+    return _compile(function, {**_LEAN, "no_cfunc_wrapper": True, **options})
 
 
 def long_kernel(function: F) -> F:
     """A kernel during which other threads may run. Letting them costs as much as a few steps."""
-    if not IS_COMPILING:
-        return kernel(function)
-    return _compile(function, {**_LEAN, "no_cfunc_wrapper": True, "nogil": True})
+    return kernel(function, nogil=True)
 
 
 def helper(function: F) -> F:
@@ -88,24 +80,19 @@ def linked(function: F, *examples: Any) -> F:
     """
     if not IS_COMPILING:
         return function
-    types = tuple(
-        PointerType(numba.typeof(example)) if isinstance(example, tuple) else numba.typeof(example)
-        for example in examples
-    )
-    return cast(F, _linked(function, types))
-
-
-def _linked(function: Any, types: tuple[Any, ...]) -> Any:
-    source = function.py_func
+    types = tuple(map(numba.typeof, examples))
+    types = tuple(PointerType(t) if isinstance(t, numba.types.BaseTuple) else t for t in types)
+    source = cast(Any, function).py_func
     twin = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
     dispatcher: Any = _compile(twin, _INNER)
     dispatcher.compile(types)
-    stamp = dispatcher.stamp and code_cache.digest(
-        f"{_INTRINSICS} {dispatcher.stamp} {code_cache.spell_type(types)}"
+    text = f"{_INTRINSICS} {dispatcher.stamp} {code_cache.spell_type(types)}"
+    stamp = dispatcher.stamp and code_cache.digest(text)
+    call = intrinsics.external_call(
+        dispatcher.overloads[types], f"aoi_env_{stamp or id(dispatcher)}"
     )
-    call = external_call(dispatcher.overloads[types], f"aoi_env_{stamp or id(dispatcher)}")
     call.stamp = stamp
-    return call
+    return cast(F, call)
 
 
 def each_enabled(functions: Sequence[Callable[..., None] | None]) -> Callable[..., None]:
@@ -115,7 +102,7 @@ def each_enabled(functions: Sequence[Callable[..., None] | None]) -> Callable[..
 
 def in_turn(calls: Flagged, revises: bool = False) -> Callable[..., Any]:
     """As `calls_in_turn`, with the stamp by which its callers are cached."""
-    call = calls_in_turn(calls, revises)
+    call = intrinsics.calls_in_turn(calls, revises)
     stamps = [getattr(function, "stamp", None) for _, function in calls]
     text = f"{_INTRINSICS} {revises} {[bit for bit, _ in calls]} {stamps}"
     call.stamp = code_cache.digest(text) if all(stamps) else None

@@ -5,6 +5,8 @@ import copy
 import itertools
 import random
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _DATA = (np.ndarray, itertools.count, itertools.cycle, *GENERATORS)
 _COLLECTIONS = (list, tuple, set, frozenset, collections.deque)
 _OURS = ("aoi_env.", "policies.")
+_PLAIN_CLASSES = ("SimpleNamespace", "RunningMeanStd")
 
 
 def harmless_copy(value: Any, replacing: dict[int, Any] | None = None) -> Any:
@@ -36,10 +39,18 @@ def harmless_copy(value: Any, replacing: dict[int, Any] | None = None) -> Any:
     return copy.deepcopy(value, memo)
 
 
+@contextmanager
+def global_generators_restored() -> Iterator[None]:
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    try:
+        yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
 def _is_plain_object(value: Any) -> bool:
     kind = type(value)
-    is_known = kind.__module__.startswith(_OURS) or is_users_module(
-        sys.modules.get(kind.__module__)
-    )
-    is_known = is_known or kind.__name__ in ("SimpleNamespace", "RunningMeanStd")
+    is_known = kind.__module__.startswith(_OURS) or kind.__name__ in _PLAIN_CLASSES
+    is_known = is_known or is_users_module(sys.modules.get(kind.__module__))
     return is_known and hasattr(value, "__dict__") and not hasattr(kind, "__del__")

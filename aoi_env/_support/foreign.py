@@ -48,6 +48,15 @@ def is_foreign(function: Callable[..., Any]) -> bool:
     return getattr(function, "stamp", None) is None
 
 
+def reason_of(error: Exception) -> str:
+    """The gist of one of numba's long messages, and the place that it names."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    lines = [line for line in lines if not line.startswith("Failed in ")]
+    places = [line.rstrip(":") for line in lines if line.startswith("File ")]
+    gist = lines[:2] if lines and lines[0].endswith(":") else lines[:1]
+    return " ".join(gist)[:400] + (f" ({places[0]})" if places else "")
+
+
 def seed_foreign(seed: int) -> None:
     """`np.random` in compiled code has a generator of its own, which Python cannot seed."""
     if IS_COMPILING:

@@ -50,6 +50,10 @@ def parse_value(text: str) -> Any:
     return text
 
 
+def parse_values(options: Mapping[str, str], *kept_as_text: str) -> dict[str, Any]:
+    return {key: v if key in kept_as_text else parse_value(v) for key, v in options.items()}
+
+
 def format_spec(name: str, options: Mapping[str, Any]) -> str:
     def spell(value: Any) -> str:
         value = value.tolist() if hasattr(value, "tolist") else value

@@ -34,9 +34,8 @@ class Observed(NamedTuple):
         cls, shown: int, rows: int, per_age: Floats, mask: bool, compresses: bool = False
     ) -> "Observed":
         values = np.zeros(shown.bit_count() * rows * len(per_age), np.float32)
-        return cls(
-            values, np.ones(mask * rows * (len(per_age) + 1), np.int8), per_age, shown, compresses
-        )
+        is_open = np.ones(mask * rows * (len(per_age) + 1), np.int8)
+        return cls(values, is_open, per_age, shown, compresses)
 
 
 Observe = Callable[[World, Observed], None]
@@ -80,23 +79,15 @@ def _pass(
     fields: tuple[Field, ...], first: int, allows: Allows | None, bit: int, may_compress: bool
 ) -> Callable[[World, Observed], None]:
     """Writes one feature's fields, from number `first`, and closes the sources that it bars."""
-    write_source, may_close, is_open = (
-        _source_writer(fields, may_compress),
-        bool(allows),
-        allows or always,
-    )
-
+    write_source = _source_writer(fields, may_compress)
+    may_close, is_open = bool(allows), allows or always
     field_bits = (1 << len(fields)) - 1 << first
 
     @inlined
     def write(world: World, target: Observed) -> None:
         # Copies on the stack, which no store into the arrays can change, stay in registers.
-        model, paths, observed = (
-            pointer_to(world.model),
-            pointer_to(world.paths),
-            pointer_to(target),
-        )
-        rows, size = paths.born.shape
+        model, paths = pointer_to(world.model), pointer_to(world.paths)
+        observed, (rows, size) = pointer_to(target), paths.born.shape
         shows = field_bits != 0 and observed.shown & field_bits == field_bits
         closes = may_close and model.features & bit != 0 and len(observed.mask) > 0
         stride, place = unsigned(rows * size), unsigned(0)

@@ -1,6 +1,8 @@
 """Service times laid out as arrays, and the compiled code that draws them."""
 
 import math
+from collections import namedtuple
+from typing import Any
 
 from aoi_env._support.arrays import Floats, Records, Streams
 from aoi_env._support.compiled import helper, inlined, unsigned
@@ -9,30 +11,12 @@ from aoi_env._support.streams import exponential, gamma, normal, uniform
 from aoi_env.features.feature import Numbers
 from aoi_env.model.system import System
 
-_METHODS = (
-    "constant",
-    "exponential",
-    "gamma",
-    "lognormal",
-    "uniform",
-    "pareto",
-    "hyperexponential",
-    "geometric",
-    "samples",
+# The methods of `Service.sampler`, each with its number.
+_METHOD: Any = namedtuple(
+    "_METHOD",
+    "constant exponential gamma lognormal uniform pareto hyperexponential geometric samples "
     "quantiles",
-)
-(
-    _CONSTANT,
-    _EXPONENTIAL,
-    _GAMMA,
-    _LOGNORMAL,
-    _UNIFORM,
-    _PARETO,
-    _HYPEREXPONENTIAL,
-    _GEOMETRIC,
-    _SAMPLES,
-    _QUANTILES,
-) = range(len(_METHODS))
+)(*range(10))
 
 # A source's numbers are `numbers[start:stop]`. The first is repeated as `scale`, for speed.
 PARAMETERS = (("method", "i8"), ("start", "i8"), ("stop", "i8"), ("scale", "f8"))
@@ -44,7 +28,7 @@ def pack(system: System, numbers: Numbers) -> dict[str, tuple[float, ...]]:
         if (key := id(source.service)) not in known:
             # A replayed source draws nothing here: its feature supplies the time.
             method, table = ("constant", [0.0]) if source.replays else source.service.sampler()
-            known[key] = _METHODS.index(method), *numbers.place(key, table), table[0]
+            known[key] = getattr(_METHOD, method), *numbers.place(key, table), table[0]
     columns = zip(*(known[id(source.service)] for source in system.sources), strict=True)
     return {name: column for (name, _), column in zip(PARAMETERS, columns, strict=True)}
 
@@ -62,18 +46,18 @@ def _invert(table: Floats, chance: float) -> float:
 
 @helper
 def _draw_other(method: int, numbers: Floats, streams: Streams, n: int) -> float:
-    if method == _SAMPLES:
+    if method == _METHOD.samples:
         return float(numbers[int(uniform(streams, n) * len(numbers))])
-    if method == _QUANTILES:
+    if method == _METHOD.quantiles:
         return _invert(numbers, uniform(streams, n))
     scale, shape = float(numbers[0]), float(numbers[1])
-    if method == _LOGNORMAL:
+    if method == _METHOD.lognormal:
         return scale * math.exp(shape * normal(streams, n, 1.0))
-    if method == _UNIFORM:
+    if method == _METHOD.uniform:
         return scale + shape * uniform(streams, n)
-    if method == _PARETO:
+    if method == _METHOD.pareto:
         return scale * math.exp(exponential(streams, n) / shape)
-    if method == _HYPEREXPONENTIAL:
+    if method == _METHOD.hyperexponential:
         chance = shape if uniform(streams, n) < shape else 1 - shape
         return scale / chance * exponential(streams, n)
     return scale * (1 + math.floor(exponential(streams, n) / shape))
@@ -81,10 +65,10 @@ def _draw_other(method: int, numbers: Floats, streams: Streams, n: int) -> float
 
 @inlined
 def draw_service(source: Records, numbers: Floats, streams: Streams, n: int) -> float:
-    if usually(source.method == _EXPONENTIAL):
+    if usually(source.method == _METHOD.exponential):
         return float(source.scale * exponential(streams, n))
-    if usually(source.method == _CONSTANT):
+    if usually(source.method == _METHOD.constant):
         return float(source.scale)
-    if source.method == _GAMMA:
+    if source.method == _METHOD.gamma:
         return float(source.scale * gamma(streams, n, numbers[unsigned(source.start + 1)]))
     return _draw_other(source.method, numbers[source.start : source.stop], streams, n)

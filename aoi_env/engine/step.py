@@ -7,7 +7,7 @@ from aoi_env._support.compiled import each_enabled, in_turn, inlined, specialise
 from aoi_env._support.intrinsics import pointer_to, usually
 from aoi_env.engine.observers import Observer, Outcomes, Tally, one_tally
 from aoi_env.engine.sampling import draw_service
-from aoi_env.features.feature import Allows, Feature
+from aoi_env.features.feature import Allows, Feature, Upkeep
 from aoi_env.features.relay import RELAY
 from aoi_env.features.state import Model, Outcome, State, one_path, served
 
@@ -34,7 +34,7 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
     allows, is_relayed = _allowed_by(features), RELAY in features
     may_wait = any(feature.allows for feature in features)
     record = each_enabled(tuple(observer.record for observer in observers))
-    shift = each_enabled(tuple(feature.shift for feature in features))
+    shift = in_turn([(1 << k, move) for k, each in enumerate(features) for move in _shifts(each)])
 
     @inlined
     def step(world: World, row: int, action: int) -> Outcome:
@@ -79,6 +79,21 @@ def flag_setter(flags: tuple[int, int] | None) -> Callable[[World], World]:
         return world
 
     return with_flags
+
+
+def _shifts(feature: Feature) -> list[Upkeep]:
+    def moving_back(name: str) -> Upkeep:
+        @inlined
+        def of_station(model: Model, state: State, n: int) -> None:
+            state.station[n][name] -= state.path.clock
+
+        @inlined
+        def of_source(model: Model, state: State, n: int) -> None:
+            state.sources[n][name] -= state.path.clock
+
+        return of_station if name in dict(feature.station) else of_source
+
+    return [*map(moving_back, feature.instants), *filter(None, [feature.shift])]
 
 
 def _in_order(features: tuple[Feature, ...], *stages: str) -> Callable[..., Outcome]:

@@ -26,17 +26,9 @@ from aoi_env.model.objectives import AOI
 # Within a stage, hooks run in this order. It fixes the order of the draws, and so seeded results.
 FEATURES = [REPLAY, LOSS, OUTAGE, TIMEOUT, RELAY, ARRIVALS, SERVERS, CREDIT, HISTORY]
 _ON_EVERY_RUN = AGES, POLLS, variates.SERVICE, variates.SERVICE_BY_AGES, GAPS
-OBSERVERS = (
-    *_ON_EVERY_RUN,
-    variates.OUTAGE,
-    variates.FAILURE,
-    variates.RELAY,
-    variates.ARRIVAL,
-    variates.POLL_TIMES,
-    *costs.STEP_COSTS.values(),
-    *costs.RUN_COSTS.values(),
-    costs.TAILS,
-)
+_OF_FEATURES = variates.OUTAGE, variates.FAILURE, variates.RELAY, variates.ARRIVAL
+_OF_COSTS = *costs.STEP_COSTS.values(), *costs.RUN_COSTS.values(), costs.TAILS
+OBSERVERS = *_ON_EVERY_RUN, *_OF_FEATURES, variates.POLL_TIMES, *_OF_COSTS
 
 
 class Variant(NamedTuple):

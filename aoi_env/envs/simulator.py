@@ -142,7 +142,7 @@ class Simulator(Paths, ABC):
         return Steps(values, mask, sums[0], sums[1], sums[2], sums[-1], delivered)
 
 
-def one_row(observations: Any, row: int) -> Any:
+def one_row(observations: Any, row: int = 0) -> Any:
     if isinstance(observations, dict):
         return {key: rows[row] for key, rows in observations.items()}
     return observations[row]

@@ -58,12 +58,6 @@ def _only_if_newer(model: Model, state: State, outcome: Outcome) -> Outcome:
     return outcome
 
 
-@inlined
-def _shift(model: Model, state: State, n: int) -> None:
-    state.sources[n].newest -= state.path.clock
-    state.sources[n].looked_at -= state.path.clock
-
-
 ARRIVALS = Feature(
     "arrivals",
     parameters=(("interval", "f8"), ("is_periodic", "?")),
@@ -71,7 +65,7 @@ ARRIVALS = Feature(
     state=(("newest", "f8"), ("looked_at", "f8")),
     start=_start,
     backdate=_backdate,
-    shift=_shift,
+    instants=("newest", "looked_at"),
     settle=_take_newest,
     score=_only_if_newer,
 )

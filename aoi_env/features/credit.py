@@ -57,11 +57,6 @@ def _charge(model: Model, state: State, outcome: Outcome) -> Outcome:
     return outcome
 
 
-@inlined
-def _shift(model: Model, state: State, n: int) -> None:
-    state.station[n].charged_at -= state.path.clock
-
-
 CREDIT = Feature(
     "credit",
     parameters=(("duty_cycle", "f8"), ("max_credit", "f8"), ("least_credit", "f8")),
@@ -69,7 +64,7 @@ CREDIT = Feature(
     station=(("credit", "f8"), ("charged_at", "f8")),
     observed=(Field("credit", _observed_credit, is_time=True, is_signed=True),),
     start=_start,
-    shift=_shift,
+    instants=("charged_at",),
     allows=_is_solvent,
     finish=_charge,
 )

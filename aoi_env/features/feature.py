@@ -42,7 +42,7 @@ class Field(NamedTuple):
 
     name: str
     read: Callable[[Model, State, int], float]
-    is_time: bool  # if so, it is observed over the source's `age_scale`
+    is_time: bool = False  # if so, it is observed over the source's `age_scale`
     is_signed: bool = False
 
 
@@ -56,15 +56,16 @@ class Feature:
     """
 
     name: str
-    parameters: Fields  # of `model.sources[n]`
-    pack: Pack  # a column for each parameter
+    parameters: Fields = ()  # of `model.sources[n]`
+    pack: Pack = lambda system, numbers: {}  # a column for each parameter
     state: Fields = ()  # of `state.sources[n]`, zero at the start of an episode
     station: Fields = ()  # likewise of `state.station[n]`
+    instants: tuple[str, ...] = ()  # those of its fields that move back with the clock
     observed: tuple[Field, ...] = ()  # shown where the assumed system has the feature
     start: Upkeep | None = None  # at the start of an episode
     backdate: Upkeep | None = None  # after that, if the episode is to start in mid-run
     reseed: Upkeep | None = None  # when the streams were replaced in mid-episode
-    shift: Upkeep | None = None  # before the clock returns to 0
+    shift: Upkeep | None = None  # anything else to do before the clock returns to 0
     allows: Allows | None = None  # whether a source may be polled now
     serve: Hook | None = None  # how long the service takes
     deliver: Hook | None = None  # whether the update arrives

@@ -27,11 +27,6 @@ def _count_failures(model: Model, state: State, outcome: Outcome) -> Outcome:
 
 
 @inlined
-def _shift(model: Model, state: State, n: int) -> None:
-    state.station[n].polled_at -= state.path.clock
-
-
-@inlined
 def _since_poll(model: Model, state: State, n: int) -> float:
     return float(state.path.clock - state.station[n].polled_at)
 
@@ -43,15 +38,10 @@ def _failures(model: Model, state: State, n: int) -> float:
 
 HISTORY = Feature(
     "history",
-    parameters=(),
-    pack=lambda system, numbers: {},
     station=(("polled_at", "f8"), ("failures", "i8")),
-    observed=(
-        Field("since_poll", _since_poll, is_time=True),
-        Field("failures", _failures, is_time=False),
-    ),
+    observed=(Field("since_poll", _since_poll, is_time=True), Field("failures", _failures)),
     start=_start,
-    shift=_shift,
+    instants=("polled_at",),
     settle=_remember,
     finish=_count_failures,
 )

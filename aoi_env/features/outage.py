@@ -98,11 +98,6 @@ def _fail_while_down(model: Model, state: State, outcome: Outcome) -> Outcome:
     return outcome
 
 
-@inlined
-def _shift(model: Model, state: State, n: int) -> None:
-    state.sources[n].spell_end -= state.path.clock
-
-
 OUTAGE = Feature(
     "outage",
     parameters=(("down_time", "f8"), ("up_time", "f8")),
@@ -111,6 +106,6 @@ OUTAGE = Feature(
     start=_start,
     backdate=_backdate,
     reseed=_reseed,
-    shift=_shift,
+    instants=("spell_end",),
     deliver=_fail_while_down,
 )

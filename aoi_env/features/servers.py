@@ -25,11 +25,7 @@ def _is_free(model: Model, state: State, n: int) -> bool:
 def _hand_over(model: Model, state: State, outcome: Outcome) -> Outcome:
     """Puts the poll that starts aside, and gives the one that ends next."""
     now, server = state.path.clock, state.sources[state.path.server]
-    server.serving, server.service, server.delivers = (
-        outcome.source,
-        outcome.service,
-        outcome.delivered,
-    )
+    server.serving, server.service, _, _, server.delivers = outcome
     server.free_at, server.sampled_at = now + outcome.duration, now + outcome.sampled
     if outcome.source < len(state.born):
         state.sources[outcome.source].busy = True
@@ -45,29 +41,21 @@ def _hand_over(model: Model, state: State, outcome: Outcome) -> Outcome:
 
 
 @inlined
-def _shift(model: Model, state: State, n: int) -> None:
-    state.sources[n].free_at -= state.path.clock
-    state.sources[n].sampled_at -= state.path.clock
-
-
-@inlined
 def _is_free_server(model: Model, state: State, k: int) -> float:
     return 1.0 if k == unsigned(state.path.server) else 0.0
 
 
 SERVERS = Feature(
     "servers",
-    parameters=(),
-    pack=lambda system, numbers: {},
     state=(
         *((name, "f8") for name in ("free_at", "sampled_at", "service")),
         ("serving", "i8"),
         ("delivers", "?"),
         ("busy", "?"),
     ),
-    observed=(Field("server", _is_free_server, is_time=False),),
+    observed=(Field("server", _is_free_server),),
     start=_start,
-    shift=_shift,
+    instants=("free_at", "sampled_at"),
     allows=_is_free,
     finish=_hand_over,
 )

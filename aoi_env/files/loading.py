@@ -56,10 +56,7 @@ def load_system(system: SystemLike) -> System:
         return schema.system_from_dict(system, find_assumed)
     if isinstance(system, str | os.PathLike):
         path, written = split_path(system)
-        given = {
-            key: text if key in ("sheet", "assumed") else specs.parse_value(text)
-            for key, text in written.items()
-        }
+        given = specs.parse_values(written, "sheet", "assumed")
         return specs.call_with_options(system_files.read_system, path, find_assumed, options=given)
     raise InputError(f"system must be a System, a name, a path or a dict, not {brief(system)}")
 
@@ -81,9 +78,7 @@ def find_assumed(given: Any, folder: Path) -> System:
 def split_path(system: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:
     """A path and the options after it, as in `plant.csv:decimal=comma`."""
     path, _, options = os.fspath(system).rpartition(":")
-    has_options = (
-        bool(path) and "=" in options and not (len(path) == 1 and _DRIVE.match(str(system)))
-    )
+    has_options = path and "=" in options and not (len(path) == 1 and _DRIVE.match(str(system)))
     if isinstance(system, str) and has_options and not os.path.lexists(system):
         return Path(path), specs.parse_options(options)
     return Path(system), {}
@@ -91,7 +86,6 @@ def split_path(system: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:
 
 def _build_named(name: str, text: str) -> System:
     with located(name):
-        written = specs.parse_options(text)
-        options = {key: specs.parse_value(value) for key, value in written.items()}
+        options = specs.parse_values(specs.parse_options(text))
         system = specs.call_with_options(NAMED_SYSTEMS[name].build, options=options)
     return replace(system, name=specs.format_spec(name, options))

@@ -47,7 +47,7 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
 
 
 def _is_periodic(source: Source) -> bool:
-    return source.arrivals == "periodic"
+    return bool(source.arrivals == "periodic")
 
 
 def _lengths(source: Source) -> list[float]:
@@ -58,11 +58,9 @@ def _lengths(source: Source) -> list[float]:
         method, numbers = "samples", frozen.ppf([0.01, 0.3, 0.6, 0.99])
     if method not in ("constant", "geometric", "samples"):
         return []
-    times = (
-        [numbers[0], 2 * numbers[0]]
-        if method == "geometric"
-        else list(np.unique(numbers)[:_FINEST])
-    )
+    times = list(np.unique(numbers)[:_FINEST])
+    if method == "geometric":
+        times = [numbers[0], 2 * numbers[0]]
     can_time_out = source.timeout and (source.loss or source.outage_share)
     return sorted(map(float, [*times, source.timeout or 0.0] if can_time_out else times))
 

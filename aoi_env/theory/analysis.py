@@ -114,10 +114,8 @@ def schedule_figures(system: System, orders: list[Ints]) -> Analysis:
             sources = (replace(system.sources[n], weight=1.0) for n in members)
             alone = System(sources, system.poll_time, idle_time=idle_slot(system))
             figures = pattern_figures(alone, local_order)
-            aoi[members], rates[members] = (
-                figures.source_aoi - lag(alone),
-                figures.source_sampling_rate,
-            )
+            aoi[members] = figures.source_aoi - lag(alone)
+            rates[members] = figures.source_sampling_rate
     return _summarise(system, aoi, rates)
 
 

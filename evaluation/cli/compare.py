@@ -1,13 +1,13 @@
 """`aoi compare`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated
-
-import typer
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env.files.loading import load_system
 from evaluation.cli import console, stdout
+from evaluation.cli.console import flag, option
 
 EXAMPLES = console.examples(
     "aoi compare mcs-b",
@@ -15,57 +15,31 @@ EXAMPLES = console.examples(
     "aoi compare measured.toml --assume planned.toml",
     "aoi compare my-system.toml -p my_policy.py:choose --per-source",
 )
+_POLICY = (
+    "name, name:key=value or file.py:name; repeat for more. "
+    "By default, all that apply and are quick."
+)
 
 
 def compare(
     system: console.SystemArgument,
-    policy: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--policy",
-            "-p",
-            metavar="POLICY",
-            help="name, name:key=value or file.py:name; repeat for more. "
-            "By default, all that apply and are quick.",
-        ),
-    ] = None,
-    steps: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N", help="Polls to measure for each policy, in place of --precision."
-        ),
-    ] = None,
+    policy: Annotated[list[str] | None, option("POLICY", _POLICY, "--policy", "-p")] = None,
+    steps: Annotated[int | None, option("N", "Polls for each, in place of --precision.")] = None,
     precision: Annotated[
-        str | None,
-        typer.Option(
-            metavar="P",
-            help="Run each policy until its interval is within this share, as in 0.005 or 0.5%, "
-            "which is the default.",
-        ),
+        str | None, option("P", "Run until intervals are this narrow: by default 0.005, or 0.5%.")
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Shared by all the policies.")] = 0,
-    replay: Annotated[
-        bool, typer.Option("--replay", help="Take measured samples in order, not at random.")
-    ] = False,
+    seed: Annotated[int, option("N", "Shared by all the policies.")] = 0,
+    replay: Annotated[bool, flag("--replay", "Take measured samples in their order.")] = False,
     assume: Annotated[
-        str | None,
-        typer.Option(
-            metavar="SYSTEM", help="Make the policies for this system, and show what that costs."
-        ),
+        str | None, option("SYSTEM", "Make the policies for this system, and show what that costs.")
     ] = None,
-    tails: Annotated[
-        bool, typer.Option("--tails", help="Give quantiles of the ages over time, and plot them.")
-    ] = False,
-    tight: Annotated[
-        bool, typer.Option("--tight", help="Give gaps to the tight bound, which takes seconds.")
-    ] = False,
-    jobs: Annotated[int, typer.Option(metavar="N", help="Threads to use; -1 for every core.")] = -1,
+    tails: Annotated[bool, flag("--tails", "Give and plot the ages' quantiles over time.")] = False,
+    tight: Annotated[bool, flag("--tight", "Give gaps to the slower, tight bound.")] = False,
+    jobs: Annotated[int, option("N", "Threads to use; -1 for every core.")] = -1,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
-    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
-    ] = None,
+    as_csv: Annotated[bool, flag("--csv", "Print CSV.")] = False,
+    plot: Annotated[Path | None, option("FILE", "Save a figure: .png, .pdf or .svg.")] = None,
 ) -> None:
     """Rank policies by AoI, or by the system's objective."""
     if as_json and as_csv:
@@ -84,18 +58,9 @@ def compare(
     if precision is None and steps is None and not tails:  # rare ages need the full length
         wanted = DEFAULT_PRECISION
     loaded = load_system(system).replaying() if replay else system
+    run = functools.partial(comparison.compare, loaded, policy or None, steps, seed)
     with stdout.users_prints_aside():
-        compared = comparison.compare(
-            loaded,
-            policy or None,
-            steps,
-            seed,
-            assumed=assume,
-            tails=tails,
-            tight=tight,
-            jobs=jobs,
-            precision=wanted,
-        )
+        compared = run(assumed=assume, tails=tails, tight=tight, jobs=jobs, precision=wanted)
     if as_json:
         print(data.json_text(compared.to_dict()), end="")
     elif as_csv:

@@ -21,18 +21,16 @@ def option(metavar: str, meaning: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=meaning)
 
 
+def argument(metavar: str, meaning: str) -> Any:
+    return typer.Argument(metavar=metavar, help=meaning, show_default=False)
+
+
 def flag(name: str, meaning: str) -> Any:
     return typer.Option(name, help=meaning)
 
 
-SystemArgument = Annotated[
-    str,
-    typer.Argument(
-        metavar="SYSTEM",
-        help="A name from 'aoi list', with options as in mcs-b:n=10, or a system file.",
-        show_default=False,
-    ),
-]
+_SYSTEM = "A name from 'aoi list', with options as in mcs-b:n=10, or a system file."
+SystemArgument = Annotated[str, argument("SYSTEM", _SYSTEM)]
 JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]
 PerSourceFlag = Annotated[bool, flag("--per-source", "Show each source's figures.")]
 

@@ -3,12 +3,10 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from aoi_env._support import specs
 from aoi_env._support.errors import InputError, brief
 from evaluation.cli import console
-from evaluation.cli.console import flag, option
+from evaluation.cli.console import argument, flag, option
 
 EXAMPLES = console.examples(
     "aoi fit uplinks.csv --out system.toml",
@@ -18,10 +16,7 @@ EXAMPLES = console.examples(
 
 
 def fit(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="Tables or JSON of times, or ping's output."),
-    ],
+    files: Annotated[list[Path], argument("FILE...", "Tables or JSON of times, or ping's output.")],
     out: Annotated[Path | None, option("FILE", "The system file to write: .toml or .json.")] = None,
     source_column: Annotated[
         str | None, option("C", "Names each row's source: a heading, a number from 1, or none.")

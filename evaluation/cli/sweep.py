@@ -10,7 +10,7 @@ import typer
 import evaluation
 from aoi_env._support.errors import InputError
 from evaluation.cli import console, stdout
-from evaluation.cli.console import flag, option
+from evaluation.cli.console import argument, flag, option
 
 SWEEP_EXAMPLES = console.examples(
     "aoi sweep sizes.toml --out sizes --jobs 4",
@@ -40,9 +40,7 @@ Format = Annotated[Style, typer.Option("--format", help="Of the table that is pr
 
 
 def sweep(
-    file: Annotated[
-        str, typer.Argument(metavar="FILE", help="A sweep file, suite-v1 or suite-v2.")
-    ],
+    file: Annotated[str, argument("FILE", "A sweep file, suite-v1 or suite-v2.")],
     out: Out,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
@@ -63,7 +61,7 @@ def sweep(
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
+    folder: Annotated[Path, argument("DIR", "A sweep's folder.")],
     style: Format = Style.MARKDOWN,
     table: Annotated[TableName, typer.Option(help="The table to print.")] = TableName.RANKING,
     baseline: Annotated[

@@ -4,11 +4,9 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from aoi_env._support import specs
 from evaluation.cli import console
-from evaluation.cli.console import option
+from evaluation.cli.console import argument, option
 
 EXAMPLES = console.examples(
     "aoi train three-mixed --algo ppo --out my-agent",
@@ -16,16 +14,11 @@ EXAMPLES = console.examples(
     "aoi train deadlines --steps 6000000 --out specialist",
     "aoi train random --algo dqn --steps 4000000 --set hidden=64 --out generalist",
 )
+_SYSTEM = "A named system, a system file, or for a generalist, random or random-networks."
 
 
 def train(
-    system: Annotated[
-        str,
-        typer.Argument(
-            metavar="SYSTEM",
-            help="A named system, a system file, or for a generalist, random or random-networks.",
-        ),
-    ],
+    system: Annotated[str, argument("SYSTEM", _SYSTEM)],
     out: Annotated[Path, option("DIR", "The agent's folder. A run that is there resumes.")],
     algo: Annotated[
         str, option("NAME", "ppo, dqn or network-ppo, which ppo means on a real network.")
@@ -38,8 +31,7 @@ def train(
     device: Annotated[str, option("NAME", "Where torch learns: cpu, cuda or auto.")] = "cpu",
 ) -> None:
     """Train an agent, and keep the checkpoint that scores best."""
-    written = specs.parse_options(",".join(overrides or []))
-    hyperparameters = {key: specs.parse_value(value) for key, value in written.items()}
+    hyperparameters = specs.parse_values(specs.parse_options(",".join(overrides or [])))
     from evaluation.output.numbers import figure
     from evaluation.training import trainer
 

@@ -11,7 +11,7 @@ from evaluation.output.wording import list_ties
 from evaluation.simulation import stopping
 from evaluation.simulation.budgets import breaches
 from evaluation.simulation.comparison import ONLY_WHEN_NAMED, Comparison
-from evaluation.simulation.results import Result
+from evaluation.simulation.results import Result, best_known
 
 _LISTED = 3  # policies; for more, a note names those that it is not about
 
@@ -24,9 +24,8 @@ def recommendation(comparison: Comparison) -> str:
     label, gain = objective_of(comparison.system).label, comparison.gain(best)
     against = f"{percent(abs(gain))} {'below' if gain > 0 else 'above'} round robin's"
     if not abs(gain) >= 0.0005:
-        against = (
-            "about round robin's" if math.isfinite(gain) else figure(comparison.value(best.refined))
-        )
+        value = figure(comparison.value(best.refined))
+        against = "about round robin's" if math.isfinite(gain) else value
     if len(ranked) == 1:
         return f"The {label} of {best.policy} is {against}."
     verb = "Of these, use" if gain <= -0.0005 else "Use"
@@ -41,14 +40,13 @@ def notes(comparison: Comparison) -> list[str]:
     found = [_legend(comparison)]
     if comparison.tight and not (system.replays or system.scores_aoi):
         found.append(f"The tight bound is of the AoI: {figure(comparison.tight)}.")
-    found.append(list_ties([(r.policy, *stopping.ends(system, r.refined)) for r in ranked]))
+    found.append(list_ties([(r.policy, best_known(system, r.refined)) for r in ranked]))
     found.append(_imprecise(comparison, ranked))
     for result in (result for result in ranked if result.over_budget):
         broken = breaches(system, result.sources)
         worst = max(broken, key=lambda breach: breach.value - breach.limit)
-        found.append(
-            f"! {result.policy} breaks {count(len(broken), 'budget')}: {worst.describe(system)}."
-        )
+        budgets = count(len(broken), "budget")
+        found.append(f"! {result.policy} breaks {budgets}: {worst.describe(system)}.")
     found += _replay_notes(ranked) if system.replays else []
     found += _unmodelled(ranked)
     if comparison.optimum:

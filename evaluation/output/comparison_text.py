@@ -8,9 +8,9 @@ from aoi_env.model.system import objective_of
 from evaluation.output.comparison_notes import notes, recommendation
 from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.terminal import paragraph, table
-from evaluation.output.wording import describe, share
+from evaluation.output.wording import describe, source_table
 from evaluation.simulation.comparison import Comparison
-from evaluation.simulation.results import Estimate, Result
+from evaluation.simulation.results import Estimate, Result, SourceResult
 from evaluation.simulation.tails import LEVELS
 
 
@@ -47,10 +47,8 @@ def _assuming_table(comparison: Comparison) -> str:
         for result in comparison.ranked()
         for informed in [comparison.told_the_truth(result)]
     ]
-    return table(
-        ["policy", f"{objective_of(comparison.system).name} as assumed", "told the truth", "rise"],
-        rows,
-    )
+    name = objective_of(comparison.system).name
+    return table(["policy", f"{name} as assumed", "told the truth", "rise"], rows)
 
 
 def _ranking_table(comparison: Comparison) -> str:
@@ -59,38 +57,21 @@ def _ranking_table(comparison: Comparison) -> str:
         gain, gap = percent(comparison.gain(result)), comparison.gap(result)
         mark = "*" if result.reads_ages and not math.isnan(gap) else " "
         middle = [figure(result.aoi.exact), gain, percent(gap) + mark]
-        rows.append(
-            [
-                str(rank),
-                result.policy + (" !" if result.over_budget else ""),
-                interval(result.refined),
-                *(middle if system.scores_aoi else [gain, _value(comparison, result.aoi)]),
-                _value(comparison, result.peak_aoi, 4),
-                _value(comparison, result.sampling_rate, 3),
-            ]
-        )
+        middle = middle if system.scores_aoi else [gain, _value(comparison, result.aoi)]
+        last = _value(comparison, result.peak_aoi, 4), _value(comparison, result.sampling_rate, 3)
+        name = result.policy + (" !" if result.over_budget else "")
+        rows.append([str(rank), name, interval(result.refined), *middle, *last])
     middle = ["exact", "vs RR", "gap "] if system.scores_aoi else ["vs RR", "AoI"]
     header = ["#", "policy", f"{objective_of(system).name} ± 95%", *middle, "peak", "rate"]
     return table(header, rows, label=1)
 
 
 def _source_table(comparison: Comparison, result: Result) -> str:
-    has_deadlines, marked = "deadline" in comparison.system.features, set(result.over_budget)
-    rows = [
-        [
-            str(n),
-            source.name + (" !" if n in marked else ""),
-            interval(source.aoi),
-            figure(source.aoi.exact),
-            _value(comparison, source.peak_aoi),
-            _value(comparison, source.sampling_rate, 4),
-            share(comparison.value(source.duty)),
-            *([share(source.late.mean if source.late else math.nan)] if has_deadlines else []),
-        ]
-        for n, source in enumerate(result.sources)
-    ]
-    header = ["#", "source", "AoI ± 95%", "exact", "peak", "rate", "duty"]
-    return table([*header, "late"] if has_deadlines else header, rows, label=1)
+    def figures(source: SourceResult) -> list[str]:
+        rest = _value(comparison, source.peak_aoi), _value(comparison, source.sampling_rate, 4)
+        return [interval(source.aoi), figure(source.aoi.exact), *rest]
+
+    return source_table(comparison.system, result, ["AoI ± 95%", "exact", "peak", "rate"], figures)
 
 
 def _tail_table(results: list[Result], per_source: bool) -> str:
@@ -98,11 +79,9 @@ def _tail_table(results: list[Result], per_source: bool) -> str:
     rows = []
     for result in results:
         ages = [[own.quantiles[q] for q in LEVELS] for own in result.sources if own.quantiles]
-        shown = zip(result.sources, ages, strict=True)
         if per_source:
-            rows += [
-                [f"{result.policy}: {s.name}", *(figure(a, 3) for a in own)] for s, own in shown
-            ]
+            for source, own in zip(result.sources, ages, strict=True):
+                rows.append([f"{result.policy}: {source.name}", *(figure(age, 3) for age in own)])
         else:
             rows.append([result.policy, *(figure(age, 3) for age in np.max(ages, axis=0))])
     first = "age quantiles" if per_source else "age quantiles of the worst source"

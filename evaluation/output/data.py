@@ -8,14 +8,7 @@ from typing import Any
 
 from aoi_env._support.text import printable
 from evaluation.simulation.comparison import Comparison
-from evaluation.simulation.results import (
-    METRICS,
-    UNKNOWN,
-    Estimate,
-    Result,
-    SourceResult,
-    finite_or_none,
-)
+from evaluation.simulation.results import METRICS, UNKNOWN, Estimate, finite_or_none
 
 
 def json_text(data: Any) -> str:
@@ -42,8 +35,8 @@ def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, float | Non
     }
 
 
-def _columns(result: Result | SourceResult) -> dict[str, float | None]:
-    return estimate_columns({metric: getattr(result, metric) for metric in METRICS})
+def _columns(result: object, keys: Iterable[str] = METRICS) -> dict[str, float | None]:
+    return estimate_columns({key: getattr(result, key) or UNKNOWN for key in keys})
 
 
 def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, Any]]:
@@ -52,7 +45,7 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             {"policy": result.policy, "source": n, "name": source.name}
             | _columns(source)
             | {"starved": int(n in starved)}
-            | estimate_columns({"duty": source.duty, "late": source.late or UNKNOWN})
+            | _columns(source, ["duty", "late"])
             | {"over_budget": int(n in over)}
             | {f"quantile_{q}": finite_or_none(age) for q, age in (source.quantiles or {}).items()}
             | {"unit": comparison.system.unit}
@@ -69,11 +62,11 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             "starved": len(result.starved),
             "steps": result.steps,
             "seed": result.seed,
-            **estimate_columns({"objective": result.objective}),
+            **_columns(result, ["objective"]),
             "over_budget": len(result.over_budget),
             **worst_quantiles([source.to_dict() for source in result.sources if source.quantiles]),
             **comparison.assuming_keys(result),
-            **estimate_columns({"refined": result.refined}),
+            **_columns(result, ["refined"]),
             "unit": comparison.system.unit,
         }
         for result in comparison.ranked()

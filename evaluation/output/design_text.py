@@ -9,10 +9,10 @@ from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import IDLE, name_sources
 from aoi_env.model.system import objective_of
 from evaluation.output.numbers import figure, interval, percent
-from evaluation.output.terminal import count, paragraph, table
-from evaluation.output.wording import describe, share
+from evaluation.output.terminal import count, paragraph
+from evaluation.output.wording import describe, source_table
 from evaluation.simulation.design import Design
-from evaluation.simulation.results import METRICS, Estimate
+from evaluation.simulation.results import METRICS, Estimate, SourceResult
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
@@ -103,16 +103,7 @@ def _words(pattern: list[Any]) -> Iterator[str]:
 
 
 def _source_table(design: Design) -> str:
-    has_deadlines, marked = "deadline" in design.system.features, set(design.result.over_budget)
-    rows = [
-        [
-            str(n),
-            source.name + (" !" if n in marked else ""),
-            *(_shown(design, getattr(source, metric)) for metric in METRICS),
-            share(design.value(source.duty)),
-            *([share(source.late.mean if source.late else math.nan)] if has_deadlines else []),
-        ]
-        for n, source in enumerate(design.result.sources)
-    ]
-    header = ["#", "source", "AoI", "peak AoI", "sampling rate", "duty"]
-    return table([*header, "late"] if has_deadlines else header, rows, label=1)
+    def figures(source: SourceResult) -> list[str]:
+        return [_shown(design, getattr(source, metric)) for metric in METRICS]
+
+    return source_table(design.system, design.result, ["AoI", "peak AoI", "sampling rate"], figures)

@@ -94,4 +94,4 @@ def _sources(fit: Fit) -> list[dict[str, Any]]:
 def _overall_loss(source: Source) -> float:
     if isinstance(source.service, Measured):
         return source.service.loss
-    return source.loss + source.outage_share * (1 - source.loss)
+    return float(source.loss + source.outage_share * (1 - source.loss))

@@ -131,8 +131,9 @@ def computing_time() -> tuple[ReportTable, Claims]:
     rows, data = [], []
     for size, papers in PAPERS_SECONDS.items():
         system = load_system(f"mcs-wide:n={size}")
-        search = functools.partial(insertion_search.insertion_search, system)
-        polls, seconds = search().length, min(timeit.repeat(search, number=1, repeat=7))
+        limit = insertion_search.default_limit(system)
+        search = functools.partial(insertion_search.search, system, 1, limit)  # never cached
+        polls, seconds = len(search().pattern), min(timeit.repeat(search, number=1, repeat=7))
         data.append({"N": size, "K*": polls, "seconds": seconds, "paper_seconds": papers})
         rows.append([str(size), str(polls), figure(1e3 * seconds, 2), f"{papers:.4f}"])
     note = (

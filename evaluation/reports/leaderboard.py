@@ -43,7 +43,7 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
             | {f"refined {s.system['label']}": finite_or_none(s.value) for s in line}
             | {"proven_gap": finite_or_none(gap), "specialist": is_specialist}
         )
-    ties = list_ties([(line[0].label, overall.low, overall.high) for overall, line in lines])
+    ties = list_ties([(line[0].label, overall) for overall, line in lines])
     note = " ".join(filter(None, [_note(scores, sweep, against), ties]))
     header = ["rank", "policy", "score", *([] if against else ["proven gap"]), *scores]
     return ReportTable(header, rows, data, 2, note)

@@ -4,12 +4,12 @@ import io
 import pickle
 import random
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._support.copies import GENERATORS, harmless_copy
+from aoi_env._support.copies import GENERATORS, global_generators_restored, harmless_copy
 from aoi_env.envs.network_view import Layout
 
 _STEPS = 16
@@ -96,13 +96,3 @@ def snapshot(policy: Any) -> tuple[bytes, bytes]:
     with suppress(Exception):  # then what came before the part that cannot be pickled must do
         Splitter(kept).dump(getattr(policy, "__dict__", policy))
     return kept.getvalue(), pickle.dumps(generators)
-
-
-@contextmanager
-def global_generators_restored() -> Iterator[None]:
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002

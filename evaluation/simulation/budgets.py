@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from aoi_env._support.errors import brief
 from aoi_env.model.system import System
-from evaluation.simulation.results import Estimate, SourceResult
+from evaluation.simulation.results import Estimate, SourceResult, best_known
 
 _ROUNDING = 1e-9
 
@@ -50,11 +50,7 @@ def _budgets(
     for n, (source, result) in enumerate(zip(system.sources, sources, strict=True)):
         # Credit enforces a duty cycle. A run can pass it only by the credit that it began with.
         duty = source.duty_cycle if source.duty_cycle < 1 and source.max_credit is None else None
-        for key, limit, figure in (
-            ("duty_cycle", duty, result.duty),
-            ("max_late", source.max_late, result.late),
-        ):
-            if limit is not None and figure is not None:
-                if (exact := figure.exact) is not None and not system.replays:
-                    figure = Estimate(exact, exact, exact)
-                yield n, key, figure, limit
+        if duty is not None:
+            yield n, "duty_cycle", best_known(system, result.duty), duty
+        if source.max_late is not None and result.late:
+            yield n, "max_late", best_known(system, result.late), source.max_late

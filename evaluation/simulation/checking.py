@@ -6,16 +6,17 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from aoi_env._support.copies import harmless_copy
+from aoi_env._support.copies import global_generators_restored, harmless_copy
 from aoi_env._support.errors import InputError, brief
 from aoi_env.envs.network import NetworkEnv
 from aoi_env.envs.padding import PRESENT
 from aoi_env.envs.scaling import age_scale
+from aoi_env.envs.simulator import one_row
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.links import masks_actions, may_idle
 from aoi_env.model.system import System
 from evaluation.simulation import batching
-from evaluation.simulation.predicting import Predictor, first_row
+from evaluation.simulation.predicting import Predictor
 from evaluation.simulation.wrapped import NETWORK, is_padded
 from policies.learned import sb3_inputs
 from policies.protocol.blame import blamed
@@ -50,7 +51,7 @@ def check_policy(
     given = system if system is not None else _own_system(policy)
     loaded = load_system(_fitting_system(policy) if given is None else given)
     name, made, home = resolve(policy, loaded)
-    with home(), batching.global_generators_restored(), blamed(name):
+    with home(), global_generators_restored(), blamed(name):
         trial = _Trial(made, loaded, env, masks_matter=given is None or masks_actions(loaded))
         faults = trial.faults()
     if faults:
@@ -90,12 +91,12 @@ class _Trial:
 
     def faults(self) -> list[str]:
         twin, seen = harmless_copy(self.policy), copy.deepcopy(self._steps)
-        alone = self._answers(twin, [first_row(step) for step in seen])
+        alone = self._answers(twin, [one_row(step) for step in seen])
         for action in alone:
             if action.size != 1 or action.dtype.kind not in "iu" or not 0 <= action < self._actions:
                 last = self._actions - 1
                 return [f"it gave {brief(action.tolist())}, not an action from 0 to {last}"]
-        rows = [first_row(step) for step in self._steps]
+        rows = [one_row(step) for step in self._steps]
         is_steady = _same(alone, self._answers(harmless_copy(self.policy), copy.deepcopy(rows)))
         found = {
             "it gives other actions for the same observations; seed it": not is_steady,

@@ -20,7 +20,7 @@ from aoi_env.theory.bounds import Bounds, lower_bounds
 from evaluation.simulation import stopping
 from evaluation.simulation.measuring import assuming, check_run, measure
 from evaluation.simulation.profile import unmodelled
-from evaluation.simulation.results import Estimate, Result, finite_or_none
+from evaluation.simulation.results import Estimate, Result, best_known, finite_or_none
 from evaluation.simulation.running import Run
 from evaluation.simulation.sampler import BASELINE, Sampler
 from policies import registry, user_files
@@ -45,15 +45,16 @@ class Baseline(NamedTuple):
             aoi = schedule_figures(system, in_turns(system)).aoi
             return cls(aoi, aoi)
         run = simulated() if simulated else measure(system, resolve(BASELINE, system), None, 0)
-        return cls(
-            value_of(system, run.refined if system.scores_aoi else run.aoi),
-            value_of(system, run.refined),
-            bool(run.over_budget),
-        )
+        aoi = best_known(system, run.refined if system.scores_aoi else run.aoi)
+        return cls(aoi.mean, best_known(system, run.refined).mean, bool(run.over_budget))
 
 
-def value_of(system: System, estimate: Estimate) -> float:
-    return estimate.mean if estimate.exact is None or system.replays else estimate.exact
+def gap_of(system: System, result: Result, bounds: Bounds, tight: float | None = None) -> float:
+    """The share by which it is above the bound that holds for it, or NaN."""
+    of_aoi = (tight or bounds.any) if result.reads_ages else bounds.age_agnostic
+    if (bound := objective_of(system).bound(of_aoi)) is None or system.replays:
+        return math.nan
+    return best_known(system, result.refined).mean / bound - 1
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Comparison:
         Returns:
             The exact value if there is one and it holds, as it does not under replay; or the mean.
         """
-        return value_of(self.system, estimate)
+        return best_known(self.system, estimate).mean
 
     @property
     def all_bounds(self) -> dict[str, float | None]:
@@ -102,10 +103,7 @@ class Comparison:
 
     def ranked(self) -> list[Result]:
         """Best first, by the exact or else the refined objective."""
-        return sorted(
-            self.results,
-            key=lambda r: np.nan_to_num(self.value(r.refined), nan=np.inf, posinf=np.inf),
-        )
+        return sorted(self.results, key=lambda result: np.fmin(self.value(result.refined), np.inf))
 
     def gain(self, result: Result) -> float:
         """Compare a policy with round robin.
@@ -128,10 +126,7 @@ class Comparison:
         Returns:
             The share by which it is above. NaN where no bound holds, as under replay.
         """
-        of_aoi = (self.tight or self.bounds.any) if result.reads_ages else self.bounds.age_agnostic
-        if (bound := objective_of(self.system).bound(of_aoi)) is None or self.system.replays:
-            return math.nan
-        return self.value(result.refined) / bound - 1
+        return gap_of(self.system, result, self.bounds, self.tight)
 
     def told_the_truth(self, result: Result) -> Result | None:
         """Find a policy's second run under `assumed`.
@@ -169,15 +164,11 @@ class Comparison:
         """
         if self.informed is None:
             return {}
-        informed = self.told_the_truth(result)
-        return {
-            "informed_aoi": finite_or_none(self.value(informed.aoi)) if informed else None,
-            "informed_objective": finite_or_none(self.value(informed.objective))
-            if informed
-            else None,
-            "informed_refined": finite_or_none(self.value(informed.refined)) if informed else None,
-            "cost_of_assuming": finite_or_none(self.cost_of_assuming(result)),
-        }
+        informed, values = self.told_the_truth(result), {}
+        for key in ("aoi", "objective", "refined"):
+            values[f"informed_{key}"] = self.value(getattr(informed, key)) if informed else None
+        values["cost_of_assuming"] = self.cost_of_assuming(result)
+        return {key: finite_or_none(value) for key, value in values.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """What `aoi compare --json` prints."""

@@ -5,16 +5,18 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from aoi_env._support.errors import InputError
 from aoi_env.model.links import idle_slot
-from aoi_env.model.system import System, objective_of
+from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds, bound_for_any
 from evaluation.simulation.budgets import Breach, breaches
-from evaluation.simulation.comparison import Baseline, bounds_of, heading, value_of
+from evaluation.simulation.comparison import Baseline, bounds_of, gap_of, heading
 from evaluation.simulation.measuring import measure
 from evaluation.simulation.profile import Profile
-from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, finite_or_none
+from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, best_known
 from policies.indices.adaptive.policy import AdaptiveIndex
 from policies.protocol.index import QuadraticIndexPolicy
 from policies.protocol.policy import Policy
@@ -48,12 +50,11 @@ class Design:
             result = _as_result(system, profile, profile.exact)
         else:
             result = measure(system, resolved, None, 0)
-        return cls(
-            name, policy, system, result, bounds_of(system, policy.rule.idles), Baseline.of(system)
-        )
+        bounds = bounds_of(system, policy.rule.idles)
+        return cls(name, policy, system, result, bounds, Baseline.of(system))
 
     def value(self, estimate: Estimate) -> float:
-        return value_of(self.system, estimate)
+        return best_known(self.system, estimate).mean
 
     def is_simulated(self, estimate: Estimate) -> bool:
         return estimate.exact is None or self.system.replays
@@ -65,25 +66,16 @@ class Design:
     @property
     def gap(self) -> float:
         """The most by which this can exceed the best of its kind, as a fraction."""
-        of_aoi = self.bounds.any if self.result.reads_ages else self.bounds.age_agnostic
-        if (bound := objective_of(self.system).bound(of_aoi)) is None or self.system.replays:
-            return math.nan
-        return max(0.0, self.value(self.result.refined) / bound - 1)
+        return float(np.maximum(0.0, gap_of(self.system, self.result, self.bounds)))
 
     @property
     def gap_within_duty(self) -> float:
         """The same against any policy that keeps the duty cycles, if this does."""
-        system = self.system
-        if (
-            "duty_cycle" not in system.features
-            or self.breaches
-            or system.replays
-            or not system.scores_aoi
-        ):
+        system, value = self.system, self.value(self.result.refined)
+        is_bounded = "duty_cycle" in system.features and system.scores_aoi and not system.replays
+        if self.breaches or not is_bounded:
             return math.nan
-        return max(
-            0.0, self.value(self.result.refined) / bound_for_any(system, keeps_duty=True) - 1
-        )
+        return max(0.0, value / bound_for_any(system, keeps_duty=True) - 1)
 
     def to_dict(self) -> dict[str, Any]:
         result = self.result
@@ -100,7 +92,7 @@ class Design:
             "policy": self.name,
             **schedule,
             **self._values(result, figures),
-            "gap": finite_or_none(self.gap),
+            "gap": self.gap if math.isfinite(self.gap) else None,
             "simulated": is_simulated,
             "simulated_keys": [key for key in figures if self.is_simulated(getattr(result, key))],
             "aoi_interval": result.aoi.to_dict() if is_simulated else None,
@@ -115,10 +107,7 @@ class Design:
 
     def _values(self, owner: Result | SourceResult, keys: tuple[str, ...]) -> dict[str, Any]:
         estimates = {key: getattr(owner, key) for key in keys}
-        return {
-            key: estimate and finite_or_none(self.value(estimate))
-            for key, estimate in estimates.items()
-        }
+        return {k: e and best_known(self.system, e).to_dict()["mean"] for k, e in estimates.items()}
 
 
 def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
@@ -133,10 +122,8 @@ def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
     ]
     return Result(
         profile.name,
-        sure(exact.aoi),
-        sure(exact.peak_aoi),
-        sure(exact.sampling_rate),
-        sources,
+        **{metric: sure(getattr(exact, metric)) for metric in METRICS},
+        sources=sources,
         starved=(exact.source_sampling_rate == 0).nonzero()[0].tolist(),
         steps=0,
         warmup=0,

@@ -15,12 +15,12 @@ from aoi_env.engine.costs import TAILS
 from aoi_env.engine.observers import GAPS
 from aoi_env.envs.network_view import Layout
 from aoi_env.envs.scaling import age_scale
-from aoi_env.envs.simulator import bad_action
+from aoi_env.envs.simulator import bad_action, one_row
 from aoi_env.model.links import may_idle
 from aoi_env.model.matching import mismatches
 from aoi_env.model.system import System
 from evaluation.simulation import batching, wrapped
-from evaluation.simulation.predicting import Predictor, first_row, masks_of
+from evaluation.simulation.predicting import Predictor, masks_of
 from evaluation.simulation.profile import Ask, Profile
 from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.learned import sb3_inputs
@@ -120,17 +120,11 @@ class _PredictDriver(Driver):
         self._predict = Predictor(policy)
         self._state = None
         is_model = sb3_inputs.is_model(policy)
-        self._inputs = (
-            sb3_inputs.inputs_of(policy, system) if is_model else sb3_inputs.Inputs([], [])
-        )
+        self._inputs = sb3_inputs.inputs_of(policy, system) if is_model else sb3_inputs.UNCHANGED
         self.doubts = self._inputs.doubts + mismatches(self._inputs.trained_on or system, system)
         # A batch that is not square shows up a `predict` that reduces along the wrong axis.
-        trial = batching.BatchTrial(
-            self._predict,
-            _ROWS + (len(system) == _ROWS),
-            len(system),
-            Layout.of(system) if self._on_network else None,
-        )
+        size, layout = len(system), Layout.of(system) if self._on_network else None
+        trial = batching.BatchTrial(self._predict, _ROWS + (size == _ROWS), size, layout)
         mixes = not is_model and batching.mixes_paths(policy, trial)
         self._is_batched = mixes or batching.takes_batches(policy, trial)
         rows = trial.rows if self._is_batched and not mixes else 1
@@ -139,30 +133,22 @@ class _PredictDriver(Driver):
         self.paths = setup.paths(rows, age_scale(made_for), self._on_network, idles)
 
     def advance(self, steps: int) -> None:
+        paths, rows = self.paths, len(self.paths.roots)
         for _ in range(steps):
-            rows = len(self.paths.roots)
-            seen: Any = (
-                self.paths.observe_network() if self._on_network else self.paths.observe_ages()
-            )
+            seen = paths.observe_network() if self._on_network else paths.observe_ages()
             shown, masks = self._inputs(seen), masks_of(seen) if self._predict.takes_masks else None
-            starts = np.full(rows, self.paths.steps == 0)
             if not self._is_batched:
-                shown = first_row(shown)
-            masks = masks if self._is_batched or masks is None else masks[0]
-            actions, self._state = self._ask(
-                self._predict, self._policy, shown, self._state, starts, masks
-            )
-            self.paths.poll(self._sources(actions, rows))
+                shown, masks = one_row(shown), None if masks is None else masks[0]
+            given = shown, self._state, np.full(rows, paths.steps == 0), masks
+            actions, self._state = self._ask(self._predict, self._policy, *given)
+            paths.poll(self._sources(actions, rows))
 
     def _sources(self, actions: Any, rows: int) -> Ints:
         sources = np.asarray(actions).ravel()
         if len(sources) != rows:
             raise InputError(f"predict must give one source per observation, not {brief(actions)}")
-        if (
-            sources.dtype.kind not in "iu"
-            or sources.min() < 0
-            or sources.max() >= self.paths.actions
-        ):
+        is_whole = sources.dtype.kind in "iu"
+        if not (is_whole and 0 <= sources.min() <= sources.max() < self.paths.actions):
             sources = np.array([_source(action, self.paths) for action in sources.tolist()])
         return sources.astype(np.int64)
 
@@ -179,7 +165,7 @@ class _WrappedDriver(Driver):
         rows = _ROWS if self._is_batched else 1
         base = ask(wrapped.environment_for, system, policy, around, setup.env)
         self._copies = ask(wrapped.WrappedCopies, base, around, rows, setup.seed)
-        self._inputs = sb3_inputs.Inputs([], [])
+        self._inputs = sb3_inputs.UNCHANGED
         if self._is_batched and wrap:
             layers = wrapped.layers_of(self._copies.envs[0])
             self._inputs = sb3_inputs.inputs_after_wrap(policy, list(map(type, layers)))
@@ -197,7 +183,7 @@ class _WrappedDriver(Driver):
         shown = self._inputs(copies.observe())
         masks = copies.masks() if self._predict.takes_masks else None
         if not self._is_batched:
-            shown, masks = first_row(shown), None if masks is None else masks[0]
+            shown, masks = one_row(shown), None if masks is None else masks[0]
         actions, self._state = self._predict(
             self._policy, shown, self._state, copies.starts.copy(), masks
         )

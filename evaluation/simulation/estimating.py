@@ -56,25 +56,15 @@ def estimates(
         total, *other_totals = (each.combined(weights) for each in (ratios, *others))
         if np.isinf(ratios.values[weights > 0]).any():  # infinite, whatever else is unknown
             total.values[:] = np.inf
-        value = getattr(exact, metric, None)
-        (totals[metric],) = _listed(
-            total, other_totals, None if value is None else np.array([value])
-        )
+        value = np.array([getattr(exact, metric)]) if getattr(exact, metric, None) else None
+        (totals[metric],) = _listed(total, other_totals, value)
         columns[metric] = _listed(ratios, others, known.get(metric))
-    sources = [
-        SourceResult(
-            source.name,
-            **{metric: columns[metric][n] for metric in (*METRICS, "duty")},
-            late=columns["late"][n] if source.deadline else None,
-            quantiles={q: math.inf if starved[n] else tail.quantile(q) for q in LEVELS}
-            if tail
-            else None,
-            tail=tail,
-        )
-        for n, (source, tail) in enumerate(
-            zip(system.sources, _tails(system, batches), strict=True)
-        )
-    ]
+    sources = []
+    for n, (source, tail) in enumerate(zip(system.sources, _tails(system, batches), strict=True)):
+        figures = {metric: columns[metric][n] for metric in (*METRICS, "duty")}
+        late = columns["late"][n] if source.deadline else None
+        ages = {q: math.inf if starved[n] else tail.quantile(q) for q in LEVELS} if tail else None
+        sources.append(SourceResult(source.name, **figures, late=late, quantiles=ages, tail=tail))
     objective = objective_of(system).name.lower()
     refined = _refined(system, totals[objective], batches, other_starts)
     return Estimates(operator.itemgetter(*METRICS)(totals), totals[objective], refined, sources)
@@ -90,10 +80,8 @@ def _refined(
         others = [other for run in other_starts if (other := refine(system, run))]
         if len(others) < len(other_starts):
             return plain
-        effect = start_effect(
-            [other.value for other in others], [other.error**2 for other in others]
-        )
-        width = math.hypot(width, effect)
+        values, errors, _ = np.transpose(others)
+        width = math.hypot(width, start_effect(values, errors**2))
     return Estimate(found.value, max(found.value - width, 0.0), found.value + width, plain.exact)
 
 

@@ -59,16 +59,8 @@ def evaluate(
     """
     check_run(steps, seed, warmup)
     loaded = assuming(load_system(system), assumed)
-    result = measure(
-        loaded,
-        resolve(policy, loaded),
-        steps,
-        seed,
-        warmup,
-        tails=checks.flag("tails", tails),
-        env=_env_name(env),
-        wrap=wrap,
-    )
+    resolved, tails, env = resolve(policy, loaded), checks.flag("tails", tails), _env_name(env)
+    result = measure(loaded, resolved, steps, seed, warmup, tails=tails, env=env, wrap=wrap)
     for doubt in result.warnings:
         warnings.warn(f"{result.policy}: {doubt}", UntrustedRunWarning, stacklevel=2)
     return result
@@ -100,5 +92,5 @@ def measure(
     run = Run(system, resolved, steps, seed, *more, **options)
     with progress.task(f"simulating {resolved.name}", 1.0) as advance:
         jobs = Job(run, run.next_stage()), Job(run, run.other_starts(0))
-        run_jobs(jobs, 1 + run.has_other_starts, advance)
+        run_jobs(jobs, 2 if run.other_plan else 1, advance)
     return run.result()

@@ -33,8 +33,3 @@ def masks_of(observation: Any) -> Flags:
     if isinstance(observation, dict):
         return np.array(observation["action_mask"], bool)
     return np.ones(np.shape(observation), bool)
-
-
-def first_row(observations: Any) -> Any:
-    is_dict = isinstance(observations, dict)
-    return {key: rows[0] for key, rows in observations.items()} if is_dict else observations[0]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from aoi_env.model.system import System
 from evaluation.simulation.tails import Tail
 
 METRICS = ("aoi", "peak_aoi", "sampling_rate")
@@ -40,6 +41,12 @@ class Estimate:
 
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+
+
+def best_known(system: System, estimate: Estimate) -> Estimate:
+    """The exact value, with no width, where there is one. It does not hold under replay."""
+    exact = estimate.exact
+    return estimate if exact is None or system.replays else Estimate(exact, exact, exact, exact)
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,17 +134,12 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """As in the JSON output."""
-        plain = "starved", "steps", "warmup", "seed", "compiled", "warnings"
+        plain = "starved", "steps", "warmup", "seed", "compiled", "warnings", "reads_ages"
         return {
             "policy": self.policy,
             **{key: getattr(self, key).to_dict() for key in METRICS},
-            **{key: getattr(self, key) for key in plain},
-            "reads_ages": self.reads_ages,
-            "unmodelled": self.unmodelled,
-            "idle_share": self.idle_share,
-            "objective": self.objective.to_dict(),
-            "refined": self.refined.to_dict(),
-            "paths": self.paths,
-            "over_budget": self.over_budget,
+            **{key: getattr(self, key) for key in (*plain, "unmodelled", "idle_share")},
+            **{key: getattr(self, key).to_dict() for key in ("objective", "refined")},
+            **{key: getattr(self, key) for key in ("paths", "over_budget")},
             "sources": [source.to_dict() for source in self.sources],
         }

@@ -86,16 +86,11 @@ def plan_run(
             cuts = [Cut(warmup + end, 0, kept=end > 0) for end in ends]
             stages.append(Stage(ends[-1], cuts[BATCHES // 2 + 1 :] if stages else cuts))
         else:  # starts are staggered, so that paths in lockstep do not all share one edge effect
-            each, stagger = (
-                math.ceil(steps / rows),
-                math.ceil(min(gap, math.ceil(steps / rows)) / rows),
-            )
+            each = math.ceil(steps / rows)
+            stagger = math.ceil(min(gap, each) / rows)
             each, parts = math.ceil(each / 2**halvings), (True,) if stages else (False, True)
-            cuts = [
-                Cut(warmup + r * stagger + each * kept, r, kept)
-                for r in range(rows)
-                for kept in parts
-            ]
+            starts = enumerate(range(warmup, warmup + rows * stagger, stagger))
+            cuts = [Cut(start + each * kept, row, kept) for row, start in starts for kept in parts]
             stages.append(Stage(each * rows, sorted(cuts)))
     return Plan(warmup, stages)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._support.errors import InputError, located
+from aoi_env._support.errors import located
 from aoi_env.engine.costs import TAIL_FIELDS
 from aoi_env.engine.paths import Batch
 from aoi_env.model.system import System
@@ -18,7 +18,7 @@ from evaluation.simulation.profile import Profile
 from evaluation.simulation.results import Result
 from evaluation.simulation.run_length import Plan, plan_run
 from evaluation.simulation.wrapped import Wrap
-from policies.protocol.blame import blame
+from policies.protocol.blame import blamed
 from policies.resolving import Resolved
 
 _OTHER_STARTS, _SHORTEST_START = 8, 20_000
@@ -84,26 +84,19 @@ class Run:
             self.profile = profile = Profile.of(system, resolved, ask)
             self._setup = Setup(system, profile, ask, env, wrap, tails, self.seed)
             driver = make_driver(self._setup)
-        self.rows, shortest = len(driver.paths.roots), in_stages * _SHORTEST_STAGE
-        self._main = _Simulation(
-            driver, plan_run(system, profile, self.rows, steps, warmup, shortest)
-        )
+        self.rows = len(driver.paths.roots)
+        plan = plan_run(system, profile, self.rows, steps, warmup, in_stages * _SHORTEST_STAGE)
+        self._main = _Simulation(driver, plan)
         self._others: list[_Simulation] = []
-        self._other_plan: Plan | None = None
         self._result: Result | None = None
+        self.other_plan: Plan | None = None  # of each run from another start
         self.earlier_result: Result | None = None  # of the stage before, if it was asked for
-        full = self._main.plan.stages[-1].steps
-        self._full_work = self._main.plan.stages[-1].cuts[-1].step
+        full, self._full_work = plan.stages[-1].steps, plan.stages[-1].cuts[-1].step
         if self.rows == 1 and profile.depends_on_start:
             each = min(full, max(full // _OTHER_STARTS, _SHORTEST_START))
-            self._other_plan = plan_run(
-                system, profile, 1, each, warmup, in_stages * _SHORTEST_OTHER
-            )
-            self._full_work += _OTHER_STARTS * self._other_plan.stages[-1].cuts[-1].step
-
-    @property
-    def has_other_starts(self) -> bool:
-        return self._other_plan is not None
+            plan = plan_run(system, profile, 1, each, warmup, in_stages * _SHORTEST_OTHER)
+            self.other_plan = plan
+            self._full_work += _OTHER_STARTS * plan.stages[-1].cuts[-1].step
 
     @property
     def stages_left(self) -> int:
@@ -124,7 +117,7 @@ class Run:
 
     def other_starts(self, stages_left: int) -> Iterator[float]:
         """The same for shorter runs from other starts, until they have so many stages left."""
-        if plan := self._other_plan:
+        if plan := self.other_plan:
             seeds = np.random.SeedSequence(self.seed).generate_state(_OTHER_STARTS).tolist()
             for number, seed in enumerate(seeds):
                 if number == len(self._others):
@@ -184,9 +177,5 @@ class Run:
 
 
 def _blaming(function: Callable[..., Any], *arguments: Any) -> Any:
-    try:
+    with blamed("it"):
         return function(*arguments)
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise blame("it", error) from error

@@ -1,5 +1,6 @@
 """Simulates the policies of a comparison: to fixed lengths, or as a race to a precision."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -26,21 +27,13 @@ class Sampler(NamedTuple):
         """Each one's first stage, while the next are still being made. Without a precision, all."""
         # A short run would meet only a part of a replayed log.
         in_stages, runs = self.precision is not None and not system.replays, []
+        make = functools.partial(Run, in_stages=in_stages, blame_user=True, tails=tails)
 
         def job(policy: Resolved) -> Job:
-            run = Run(
-                system,
-                policy,
-                self.steps,
-                self.seed,
-                in_stages=in_stages,
-                blame_user=True,
-                tails=tails,
-            )
+            run = make(system, policy, self.steps, self.seed)
             runs.append(run)
-            return Job(
-                run, itertools.chain(run.next_stage(), () if in_stages else run.other_starts(0))
-            )
+            others = () if in_stages else run.other_starts(0)
+            return Job(run, itertools.chain(run.next_stage(), others))
 
         self._simulate(map(job, policies), count)
         return runs

@@ -48,10 +48,8 @@ def with_start_effect(run: Ratios, others: list[Ratios]) -> Floats:
 def start_effect(values: ArrayLike, variances: ArrayLike) -> Floats:
     """As a half width: how far runs differ beyond the variances that they claim."""
     with np.errstate(invalid="ignore"):
-        between, within = (
-            np.var(np.asarray(values), axis=0, ddof=1),
-            np.mean(np.asarray(variances), axis=0),
-        )
+        between = np.var(np.asarray(values), axis=0, ddof=1)
+        within = np.mean(np.asarray(variances), axis=0)
         effect = np.where(between > _BEYOND_CHANCE * within, between - within, 0.0)
     return np.asarray(scipy.special.stdtrit(len(np.asarray(values)) - 1, 0.975) * np.sqrt(effect))
 

@@ -10,7 +10,7 @@ from aoi_env._support.errors import InputError
 from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from evaluation.simulation.budgets import is_undecided
-from evaluation.simulation.results import Estimate, Result
+from evaluation.simulation.results import Estimate, Result, best_known
 from evaluation.simulation.run_length import TRUSTED_DELIVERIES
 from evaluation.simulation.running import Run
 
@@ -56,11 +56,9 @@ def settle(run: Run, target: float) -> Iterator[float]:
 def targets(system: System, results: Sequence[Result], precision: float) -> list[float]:
     """A policy that is far behind needs only to be known to a small part of that distance."""
     usable = [*filter(is_usable, results)] or results
-    lead = np.nanmin([math.inf, *(ends(system, result.refined)[1] for result in usable)])
-    behind = (
-        1 - lead / low if 0 < low < math.inf else 0.0
-        for low, _ in (ends(system, r.refined) for r in results)
-    )
+    lead = np.nanmin([math.inf, *(best_known(system, r.refined).high for r in usable)])
+    lows = (best_known(system, result.refined).low for result in results)
+    behind = (1 - lead / low if 0 < low < math.inf else 0.0 for low in lows)
     return [max(precision, _OF_THE_DISTANCE * share) for share in behind]
 
 
@@ -88,22 +86,15 @@ def _has_met_the_losses(run: Run) -> bool:
     return True
 
 
-def ends(system: System, estimate: Estimate) -> tuple[float, float]:
-    """Of what is known of a figure. An exact value does not hold under replay."""
-    if estimate.exact is None or system.replays:
-        return estimate.low, estimate.high
-    return estimate.exact, estimate.exact
-
-
 def is_usable(result: Result) -> bool:
     return math.isfinite(result.refined.mean) and not (result.over_budget or result.starved)
 
 
 def leaders(system: System, results: Sequence[Result]) -> list[Result]:
     """Those that may be first: no other's interval lies wholly below theirs."""
-    known = [(result, *ends(system, result.refined)) for result in results]
-    best = min((high for _, _, high in known if not math.isnan(high)), default=math.nan)
-    return [result for result, low, _ in known if low <= best * (1 + 1e-12)]
+    known = [(result, best_known(system, result.refined)) for result in results]
+    best = min((each.high for _, each in known if not math.isnan(each.high)), default=math.nan)
+    return [result for result, each in known if each.low <= best * (1 + 1e-12)]
 
 
 def in_contention(system: System, runs: Sequence[Run]) -> list[Run]:
@@ -111,13 +102,8 @@ def in_contention(system: System, runs: Sequence[Run]) -> list[Run]:
     results = [run.result() for run in runs]
     groups = leaders(system, results), leaders(system, [*filter(is_usable, results)])
     tied = [result for group in groups if len(group) > 1 for result in group]
-    return [
-        run
-        for run, result in zip(runs, results, strict=True)
-        if run.stages_left
-        and any(result is other for other in tied)
-        and (result.refined.exact is None or system.replays)
-    ]
+    simulated = [r for r in tied if r.refined.exact is None or system.replays]
+    return [run for run in runs if run.stages_left and any(run.result() is r for r in simulated)]
 
 
 def shorter_of(pairs: Sequence[tuple[Run, Run]]) -> list[Run]:

@@ -62,7 +62,7 @@ class SystemInput:
         else:
             family, file = str(path), folder / path
             system = load_system(specs.format_spec(str(file), written) if written else file)
-        values = {key: specs.parse_value(value) for key, value in written.items()}
+        values = specs.parse_values(written)
         return cls(specs.format_spec(family, values), family, values, system)
 
     @cached_property

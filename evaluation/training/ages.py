@@ -17,7 +17,7 @@ from evaluation.training.settings import Settings
 from policies import registry
 from policies.indices.blocking import Turns, cost_to_go, plan_turns
 from policies.learned.agent import Agent
-from policies.learned.shortlist import INPUTS, SHORTLIST, SystemTables, describe
+from policies.learned.shortlist import INPUTS, SHORTLIST, SystemTables, describe_rows
 from policies.learned.storage import Weights
 from policies.protocol.rule import Rule
 
@@ -88,33 +88,20 @@ class AgeCopies(Copies):
         self._model = system.weights, turns, poll_move_table(system)
         self.time, self.unit = _PRIOR_STEPS * tables.step, tables.square
         self.cost = self.time * turns.aoi
-        self.shortlists = np.empty((rows, SHORTLIST))
         self._rows, self._resting = np.arange(rows), np.zeros(rows, bool)
-        self._scratch = np.empty(2 * len(system))
 
     def restart(self, rng: np.random.Generator, shown: Observation) -> None:
         simulator = self._simulator
         simulator.restart(ages=simulator.age_scale * rng.random(simulator.ages.shape))
-        self._describe(simulator.observe_all(), shown)
+        self.shortlists = describe_rows(self.case.tables, simulator.observe_all(), shown)
 
     def take(self, places: Ints, shown: Observation) -> tuple[Floats, Floats, Floats]:
         sources, ages = self.shortlists[self._rows, places].astype(np.int64), self._simulator.ages
         costs = np.empty(len(sources))
-        _expected_costs(*self._model, ages, sources, self._scratch[: ages.shape[1]], costs)
+        _expected_costs(*self._model, ages, sources, np.empty(ages.shape[1]), costs)
         stepped = self._simulator.step_all(sources, self._resting)
-        self._describe(stepped.values.reshape(ages.shape), shown)
+        self.shortlists = describe_rows(self.case.tables, stepped.values.reshape(ages.shape), shown)
         return costs, self.case.system.slots[sources], np.empty((len(sources), 0))
-
-    def _describe(self, observations: Observation, shown: Observation) -> None:
-        _describe_rows(self.case.tables, observations, self._scratch, self.shortlists, shown)
-
-
-@kernel
-def _describe_rows(
-    tables: SystemTables, ages: Observation, scratch: Floats, sources: Floats, shown: Observation
-) -> None:
-    for row in range(len(ages)):
-        describe(tables, ages[row], scratch, sources[row], shown[row])
 
 
 @kernel

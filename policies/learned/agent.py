@@ -12,7 +12,7 @@ from aoi_env._support.intrinsics import pointer_to
 from aoi_env.model.system import System
 from policies.indices.blocking import plan_turns
 from policies.learned import storage
-from policies.learned.dense import as_matrix, as_vector, dense_layer, read_out, rectify
+from policies.learned.dense import dense_layer, layers_of, read_out, rectify
 from policies.learned.shortlist import INPUTS, PRIOR, SHORTLIST, SystemTables, describe
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Decide, Memory, Rule, Seen, lazy_rule, overwrite_closed
@@ -46,15 +46,7 @@ class Agent(Policy):
     def rule(self) -> Rule:
         assumed = self.system.told
         tables, size = SystemTables.of(assumed, plan_turns(assumed)), len(self.system)
-        embed, embed_bias, own, own_bias, context, head = (self.weights[k] for k in storage.LAYERS)
-        layers = _Layers(
-            as_matrix(embed, takes_hidden=False),
-            as_vector(embed_bias),
-            as_matrix(own),
-            as_vector(own_bias),
-            as_matrix(context),
-            as_vector(head),
-        )
+        layers = layers_of(_Layers, self.weights)
         hidden = len(layers.head)
         floats = SHORTLIST * (INPUTS + hidden) + 2 * hidden
         return Rule(

@@ -1,5 +1,6 @@
 """A network's layers, in the form in which compiled code is quickest with them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numba
@@ -15,11 +16,20 @@ from aoi_env._support.intrinsics import intrinsic
 _LANES = 8  # hidden widths are padded to a multiple of this
 
 
-def as_vector(values: Observation) -> Observation:
-    return np.pad(values.ravel(), (0, -values.size % _LANES)).astype(np.float32)
+def layers_of(kind: Any, weights: Mapping[str, Observation], prefix: str = "") -> Any:
+    """A named tuple of this `kind`, whose fields are torch's layers, and `_bias` for a bias."""
+
+    def flat(name: str) -> Observation:
+        key = name.replace("_bias", ".bias") if name.endswith("_bias") else f"{name}.weight"
+        values = weights[prefix + key]
+        if name.endswith(("_bias", "head")):
+            return np.pad(values.ravel(), (0, -values.size % _LANES)).astype(np.float32)
+        return _as_matrix(values, takes_hidden=name not in ("embed", "overall"))
+
+    return kind._make(map(flat, kind._fields))
 
 
-def as_matrix(weights: Observation, takes_hidden: bool = True) -> Observation:
+def _as_matrix(weights: Observation, takes_hidden: bool) -> Observation:
     """Flat, with a row for each input. The inputs may be one or more hidden vectors."""
     hidden, width = weights.shape
     spare = -hidden % _LANES
@@ -41,23 +51,18 @@ def dense_layer(width: int, hidden: int) -> Any:
         out[:hidden] = bias[:hidden] + values[:width] @ matrix.reshape(width, hidden)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pairs = zip(signature.args, arguments, strict=True)
         matrix, values, bias, out = (
-            context.make_array(t)(context, builder, a).data for t, a in pairs
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args, arguments, strict=True)
         )
-        vector, lanes = (
-            ir.VectorType(ir.FloatType(), hidden),
-            ir.VectorType(cgutils.int32_t, hidden),
-        )
-        rows, bias, out = (
-            builder.bitcast(data, vector.as_pointer()) for data in (matrix, bias, out)
-        )
+        vector, lanes = (ir.VectorType(kind, hidden) for kind in (ir.FloatType(), cgutils.int32_t))
+        bias, out = (builder.bitcast(data, vector.as_pointer()) for data in (bias, out))
         sums = cgutils.alloca_once_value(builder, builder.load(bias, align=4))
         with cgutils.for_range(builder, cgutils.intp_t(width)) as loop:
             value = builder.load(builder.gep(values, [loop.index]))
             first = builder.insert_element(vector(None), value, cgutils.int32_t(0))
             start = builder.gep(matrix, [builder.mul(loop.index, cgutils.intp_t(hidden))])
-            row = builder.load(builder.bitcast(start, rows.type), align=4)
+            row = builder.load(builder.bitcast(start, out.type), align=4)
             spread = builder.shuffle_vector(first, first, lanes(None))
             product = builder.fmul(spread, row, flags=["contract"])
             builder.store(builder.fadd(builder.load(sums), product, flags=["contract"]), sums)

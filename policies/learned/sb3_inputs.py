@@ -53,6 +53,9 @@ class Inputs(NamedTuple):
         return observations
 
 
+UNCHANGED = Inputs([], [])
+
+
 def is_model(policy: Any) -> bool:
     base = sys.modules.get("stable_baselines3.common.base_class")
     return base is not None and isinstance(policy, base.BaseAlgorithm)

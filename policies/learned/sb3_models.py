@@ -5,7 +5,6 @@ import io
 import json
 import os
 import pickle
-import random
 import re
 import zipfile
 from collections.abc import Iterator
@@ -13,8 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from aoi_env._support.copies import global_generators_restored
 from aoi_env._support.errors import InputError, NotApplicableError, require_extra, unknown
 from aoi_env.files import disk
 from aoi_env.model.system import System
@@ -91,13 +89,10 @@ def torch_borrowed() -> Iterator[None]:
     """
     import torch
 
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), global_generators_restored():
             yield
     finally:
         torch.set_num_threads(threads)
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002

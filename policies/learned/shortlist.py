@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
-from aoi_env._support.compiled import helper, inlined, vectorised
+from aoi_env._support.compiled import helper, inlined, kernel, vectorised
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
 from policies.indices.blocking import Turns
@@ -179,3 +179,18 @@ def describe(
         for k in range(len(changing), INPUTS):
             row[k] = tables.fixed[n, k - len(changing)]
         sources[place], scores[n] = n, -math.inf
+
+
+def describe_rows(tables: SystemTables, observations: Observation, rows: Observation) -> Floats:
+    """The same for many paths. Returns their shortlists."""
+    sources = np.empty((len(rows), SHORTLIST))
+    _describe_rows(tables, observations, np.empty(2 * len(tables.slots)), sources, rows)
+    return sources
+
+
+@kernel
+def _describe_rows(
+    tables: SystemTables, ages: Observation, scratch: Floats, sources: Floats, shown: Observation
+) -> None:
+    for row in range(len(ages)):
+        describe(tables, ages[row], scratch, sources[row], shown[row])

@@ -9,13 +9,13 @@ from aoi_env._support.arrays import Ints, Observation
 from aoi_env._support.compiled import kernel
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.intrinsics import pointer_to
-from aoi_env.envs.network_view import FIELDS, read_view
+from aoi_env.envs.network_view import FIELDS
 from aoi_env.envs.padding import PRESENT, unpadded
 from policies.learned import shortlist
 from policies.learned.agent import Agent
 from policies.learned.network import fields, inputs
 from policies.learned.network.agent import NetworkAgent
-from policies.protocol.rule_input import Rows, RuleInput, load_row
+from policies.protocol.rule_input import Rows, RuleInput, fields_in, load_row
 
 
 class AgentInputs(NamedTuple):
@@ -46,18 +46,16 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
     size, is_view = len(agent.system), isinstance(observation, Mapping)
     if is_view and PRESENT in observation:
         observation = unpadded(observation, size)
-    observed = read_view(observation) if is_view else [np.array(observation, np.float32)]
+    observed = fields_in(observation)
     if observed[0].shape != (size,) or not (is_view or isinstance(agent, Agent)):
         raise InputError(f"give one observation of {size} sources; for network-ppo, of Network-v0")
     if isinstance(agent, Agent):
-        listed = np.zeros(shortlist.SHORTLIST)
         rows = np.zeros(shortlist.SHORTLIST * shortlist.INPUTS, np.float32)
-        _describe_ages(agent.rule.tables[0], observed[0], np.empty(2 * size), listed, rows)
+        listed = shortlist.describe_rows(agent.rule.tables[0], observed[0][None], rows[None])[0]
         return _named(shortlist, listed[:size], rows, {})
     given = RuleInput.blank(agent.rule, agent.age_scale, True, True, True)
-    row = Rows.of(
-        agent.rule, observation, dict(zip(FIELDS, np.stack(observed)[:, None], strict=True))
-    )
+    by_name = dict(zip(FIELDS, np.stack(observed)[:, None], strict=True))
+    row = Rows.of(agent.rule, observation, by_name)
     balances = (agent.initial_memory(1, 0) if state is None else state[0])[0]
     listed, rows = np.zeros(fields.SHORTLIST), np.zeros(fields.WIDTH, np.float32)
     scratch = np.empty(size + inputs.SCRATCH)
@@ -70,11 +68,6 @@ def _named(module: Any, listed: Any, rows: Observation, overall: dict[str, float
     names = *module.Changing._fields, *module.Fixed._fields
     columns = rows[: len(listed) * len(names)].reshape(len(listed), -1).T
     return AgentInputs(listed.astype(np.int64), dict(zip(names, columns, strict=True)), overall)
-
-
-@kernel
-def _describe_ages(tables: Any, ages: Any, scratch: Any, listed: Any, rows: Any) -> None:
-    shortlist.describe(tables, ages, scratch, listed, rows)
 
 
 @kernel

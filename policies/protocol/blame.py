@@ -16,11 +16,7 @@ def blamed(what: str) -> Iterator[None]:
     except InputError:
         raise
     except (Exception, SystemExit) as error:
-        raise blame(what, error) from error
-
-
-def blame(what: str, error: BaseException) -> InputError:
-    frames = traceback.extract_tb(error.__traceback__)
-    theirs = [frame for frame in frames if is_users_file(frame.filename)]
-    place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
-    return InputError(f"{what} raised {type(error).__name__}: {error}{place}")
+        frames = traceback.extract_tb(error.__traceback__)
+        theirs = [frame for frame in frames if is_users_file(frame.filename)]
+        place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
+        raise InputError(f"{what} raised {type(error).__name__}: {error}{place}") from error

@@ -11,20 +11,12 @@ from numpy.typing import ArrayLike
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import inlined, specialise
 from aoi_env._support.errors import InputError, brief
-from aoi_env._support.foreign import all_names, foreign
+from aoi_env._support.foreign import all_names, foreign, reason_of
 from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from policies.protocol.argmax import first_highest
 from policies.protocol.policy import Policy
-from policies.protocol.rule import (
-    Decide,
-    Memory,
-    Rule,
-    Seen,
-    lazy_rule,
-    overwrite_closed,
-    reason_of,
-)
+from policies.protocol.rule import Decide, Memory, Rule, Seen, lazy_rule, overwrite_closed
 
 
 class SourceView(NamedTuple):
@@ -198,34 +190,15 @@ def _highest_quadratic(seen: Seen, coefficients: Floats, memory: Memory, scratch
 
 @inlined
 def _source_view(columns: Any, seen: Seen, n: int) -> SourceView:
-    return SourceView(
-        columns.weight[n],
-        columns.mean[n],
-        columns.variance[n],
-        columns.success[n],
-        columns.slot[n],
-        columns.interval[n],
-        columns.parameter[n],
-    )
+    weight, mean, variance, success, slot, interval, tuned = columns[:7]
+    return SourceView(weight[n], mean[n], variance[n], success[n], slot[n], interval[n], tuned[n])
 
 
 @inlined
 def _link_view(columns: Any, seen: Seen, n: int) -> LinkView:
-    # Spelled out, since numba cannot unpack a `SourceView` among other arguments.
-    return LinkView(
-        columns.weight[n],
-        columns.mean[n],
-        columns.variance[n],
-        columns.success[n],
-        columns.slot[n],
-        columns.interval[n],
-        columns.parameter[n],
-        columns.timeout[n],
-        columns.outage_share[n],
-        columns.outage_time[n],
-        seen.since_poll[n],
-        seen.failures[n],
-    )
+    link = columns.timeout[n], columns.outage_share[n], columns.outage_time[n]
+    history = seen.since_poll[n], seen.failures[n]
+    return LinkView(*(_source_view(columns, seen, n)[:] + link + history))
 
 
 @specialise

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import kernel, specialise
 from aoi_env._support.errors import InputError
-from aoi_env.envs.network_view import FIELDS, read_view
+from aoi_env.envs.network_view import FIELDS
 from aoi_env.envs.padding import PRESENT, unpadded
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action
@@ -20,7 +20,7 @@ from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from policies.protocol.history import History
 from policies.protocol.rule import Decide, Memory, Rule, check_compiles, lazy_rule
-from policies.protocol.rule_input import Rows, RuleInput, load_row
+from policies.protocol.rule_input import Rows, RuleInput, fields_in, load_row
 
 State = tuple[Any, ...] | None  # the memory, and then any `History`
 _MANY_CALLS = 100
@@ -51,9 +51,8 @@ class Policy:
             if name == "system" and "_is_designed" in vars(self) and value != self.system:
                 raise AttributeError(f"{self.name} was made for its system; make it for the other")
             vars(self).pop(lazy_rule.KEY, None)  # so that the new value takes effect
-            if name == "system":
-                vars(self).pop("age_scale", None)
-                vars(self).pop("_arrivals", None)
+            for derived in ("age_scale", "_arrivals") if name == "system" else ():
+                vars(self).pop(derived, None)
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
@@ -127,11 +126,7 @@ class Policy:
             chosen, state = Policy.predict(self, unpadded(observation, size), state, episode_start)
             return chosen + (chosen == size) * (np.shape(observation[PRESENT])[-1] - size), state
         is_view = isinstance(observation, Mapping)
-        fields = (
-            read_view(observation)
-            if isinstance(observation, Mapping)
-            else [np.array(observation, np.float32, order="C")]
-        )
+        fields = fields_in(observation)
         shape = fields[0].shape
         if len(shape) not in (1, 2) or shape[-1] != size:
             raise InputError(
@@ -142,10 +137,8 @@ class Policy:
         recalled = None
         if rule.reads_history and not is_view:
             recalled = self._recall(ages * self.age_scale, state, episode_start)
-            history = [
-                (recalled.since_poll / self.age_scale).astype(np.float32),
-                recalled.failures.astype(np.float32),
-            ]
+            waits = recalled.since_poll / self.age_scale
+            history = [waits.astype(np.float32), recalled.failures.astype(np.float32)]
         fields = [ages, *history] if rule.reads_history else [ages]
         rows = Rows.of(rule, observation, dict(zip(FIELDS, fields, strict=False)))
         if not all(((field >= 0) & (field < np.inf)).all() for field in fields):

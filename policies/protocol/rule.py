@@ -12,7 +12,7 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints, Observation, read_only
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env._support.foreign import foreign, is_foreign
+from aoi_env._support.foreign import foreign, is_foreign, reason_of
 from aoi_env._support.intrinsics import IS_COMPILING
 from aoi_env.features.state import record_type
 
@@ -169,15 +169,6 @@ def check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:
     returned = decide.overloads[types].signature.return_type
     if not isinstance(returned, numba.types.Integer | numba.types.Boolean):
         raise InputError(f"the rule's decide must always return a whole number, not {returned}")
-
-
-def reason_of(error: Exception) -> str:
-    """The gist of one of numba's long messages, and the place that it names."""
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-    lines = [line for line in lines if not line.startswith("Failed in ")]
-    places = [line.rstrip(":") for line in lines if line.startswith("File ")]
-    gist = lines[:2] if lines and lines[0].endswith(":") else lines[:1]
-    return " ".join(gist)[:400] + (f" ({places[0]})" if places else "")
 
 
 @inlined

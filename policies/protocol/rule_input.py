@@ -53,6 +53,12 @@ def _names(rule: Rule, credit: bool) -> list[str]:
     return [name for name in observable() if wanted.get(name)]
 
 
+def fields_in(observation: Any) -> list[Observation]:
+    """The linear ages of either environment's observation, and the history if it has that."""
+    is_view = isinstance(observation, Mapping)
+    return read_view(observation) if is_view else [np.array(observation, np.float32, order="C")]
+
+
 class Rows(NamedTuple):
     """The observations of several paths, with the credit."""
 

@@ -96,11 +96,8 @@ class TalliedPaths(Paths):
         check_compiles(rule, given.seen, memory)
         scratch = np.empty(rule.scratch_size)
         arguments = self.world, given, rule.tables, memory, scratch, self.actions
-        flags = (
-            (self.model.features, self.tally.enabled)
-            if self.is_lean and rule.work < _CHEAP
-            else None
-        )
+        is_specialised = self.is_lean and rule.work < _CHEAP
+        flags = (self.model.features, self.tally.enabled) if is_specialised else None
         compiled = _follower(self.step, self.writer, flag_setter(flags), rule.decide)
 
         def follow(steps: int) -> None:

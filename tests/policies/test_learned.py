@@ -36,7 +36,7 @@ def observations(system):
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])
 @pytest.mark.parametrize("system", ["two-source", LOSSY, "mcs-wide"])
 def test_actions_equal_the_torch_networks(algo, system):
-    from evaluation.training.ages import _describe_rows
+    from policies.learned.shortlist import _describe_rows
 
     agent = policies.make(algo, system)
     seen, size = observations(agent.system), len(agent.system)

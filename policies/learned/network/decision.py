@@ -9,7 +9,7 @@ from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined, specialise, unsigned
 from aoi_env._support.intrinsics import pointer_to
 from policies.indices.adaptive import index, tuning
-from policies.learned.dense import as_matrix, as_vector, dense_layer, read_out, rectify
+from policies.learned.dense import dense_layer, layers_of, read_out, rectify
 from policies.learned.network import fields, inputs
 from policies.learned.network.fields import INPUTS, OVERALL, SHORTLIST, WIDTH
 from policies.learned.network.inputs import SCRATCH
@@ -32,28 +32,10 @@ class Layers(NamedTuple):
     idle: Observation
     idle_head: Observation
 
-    @classmethod
-    def of(cls, weights: Weights) -> "Layers":
-        return cls(
-            as_matrix(weights["embed.weight"], takes_hidden=False),
-            as_vector(weights["embed.bias"]),
-            as_matrix(weights["overall.weight"], takes_hidden=False),
-            as_vector(weights["overall.bias"]),
-            as_matrix(weights["context.weight"]),
-            as_vector(weights["context.bias"]),
-            as_matrix(weights["own.weight"]),
-            as_vector(weights["head.weight"]),
-            as_matrix(weights["idle.weight"]),
-            as_vector(weights["idle_head.weight"]),
-        )
-
 
 def rule_of(tables: NetworkTables, weights: Weights) -> Rule:
-    part = f"{fields.KINDS[tables.kind]}."
-    of_kind = {
-        key.removeprefix(part): layer for key, layer in weights.items() if key.startswith(part)
-    }
-    layers, prior = Layers.of(of_kind), tuning.rule_of((tables.sources, tables.constants))
+    layers = layers_of(Layers, weights, f"{fields.KINDS[tables.kind]}.")
+    prior = tuning.rule_of((tables.sources, tables.constants))
     hidden, size = len(layers.head), len(tables.fixed)
     return Rule(
         _highest_merit(hidden),
@@ -86,15 +68,13 @@ def _highest_merit(hidden: int) -> Decide:
         rows, last, floats = floats[:WIDTH], floats[WIDTH - OVERALL : WIDTH], floats[WIDTH:]
         shared, mixed, pooled = floats[:hidden], floats[hidden : 2 * hidden], floats[2 * hidden :]
         mean, embedded = pooled[hidden : 2 * hidden], pooled[2 * hidden :]  # the first follows on
-        inputs.describe(
-            pointer_to(seen), pointer_to(tables), balances, scratch[SHORTLIST:end], listed, rows
-        )
+        work = scratch[SHORTLIST:end]
+        inputs.describe(pointer_to(seen), pointer_to(tables), balances, work, listed, rows)
 
         overall(layers.overall, last, layers.overall_bias, pooled)
         for place in range(count):
-            embed(
-                layers.embed, rows[place * INPUTS :], layers.embed_bias, embedded[place * hidden :]
-            )
+            vector = embedded[place * hidden :]
+            embed(layers.embed, rows[place * INPUTS :], layers.embed_bias, vector)
         for j in range(hidden):
             mean[j] = 0.0
         rectify(pooled[: (2 + count) * hidden])

@@ -8,16 +8,8 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined
 from policies.indices.adaptive import index
-from policies.learned.network.fields import (
-    IDLE_PRIOR,
-    INPUTS,
-    MAY_IDLE,
-    OVERALL,
-    PRIOR_GAIN,
-    SHORTLIST,
-    Changing,
-    Overall,
-)
+from policies.learned.network import fields
+from policies.learned.network.fields import INPUTS, OVERALL, PRIOR_GAIN, SHORTLIST, Changing
 from policies.learned.network.tables import NetworkTables
 from policies.protocol.argmax import first_highest
 from policies.protocol.rule import Memory, Seen
@@ -25,7 +17,7 @@ from policies.protocol.rule import Memory, Seen
 SCRATCH = 4 * SHORTLIST
 _LEAST_PRIOR, _IDLE_PRIOR = -14.0, -4.0  # the second at most, where the index never idles
 _CLOSED = 10 * index.BACKED_OFF
-_CHANGING_OVERALL = Overall._fields.index("idle_time")
+_CHANGING_OVERALL = fields.Overall._fields.index("idle_time")
 _TIE = 1e-4  # the lead of the index's choice
 
 
@@ -210,26 +202,24 @@ def describe(
         choice < size and seen.since_poll[choice] > tables.longest_wait[choice]
     )
     idle = constants.idle_below * constants.level
-    best = idle if choice == size and idle > -math.inf else max(scores[0], -1e3 * constants.level)
-    per_poll = 1 / (
-        tables.per_step
-        * max(abs(best), 0.1 * constants.level if constants.by_deadline else constants.level)
-    )
+    highest = max(scores[0], -1e3 * constants.level)
+    best = idle if choice == size and idle > -math.inf else highest
+    least = 0.1 * constants.level if constants.by_deadline else constants.level
+    per_poll = 1 / (tables.per_step * max(abs(best), least))
     for column in range(count * INPUTS, SHORTLIST * INPUTS):
         rows[column] = 0.0
     for place in range(count):
         n, score = int(listed[place]), max(scores[place], -1e3 * constants.level)
         cost, work = _crowding(tables, listed, slacks, place)
         is_open = scores[place] > index.BACKED_OFF / 2 and not is_bound
+        queue = (work - slacks[place]) / (2 * constants.slot)
         rank = _Rank(
             1.0 if is_open or n == choice else 0.0,
             _prior(max(best - score, 0.0) * per_poll) - _TIE * (n != choice),
             place / SHORTLIST,
             _squash(2 * score / constants.level - 1),
             _squash(cost / constants.slot),
-            _squash((work - slacks[place]) / (2 * constants.slot))
-            if slacks[place] < math.inf
-            else -2.0,
+            _squash(queue) if slacks[place] < math.inf else -2.0,
             math.log(max(hastes[place] / most_haste, 0.05)),
             _squash(2 * _delaying(tables, listed, hastes, waits, place) / tables.usual_delay),
         )
@@ -237,10 +227,10 @@ def describe(
         _write_row(seen, tables, n, credit, rows[place * INPUTS : (place + 1) * INPUTS], rank)
     behind = _prior(max(best - (idle if idle > -math.inf else 0.0), 0.0) * per_poll) - _TIE
     behind = behind if idle > -math.inf else min(behind, _IDLE_PRIOR / PRIOR_GAIN)
-    last[MAY_IDLE] = choice == size or (tables.may_idle and seen.mask[size] and not is_bound)
-    last[IDLE_PRIOR] = 0.0 if choice == size else behind
-    last[IDLE_PRIOR + 1] = _squash(2 * max(scores[0], -1e3 * constants.level) / constants.level - 1)
+    last[fields.MAY_IDLE] = choice == size or (tables.may_idle and seen.mask[size] and not is_bound)
+    last[fields.IDLE_PRIOR] = 0.0 if choice == size else behind
+    last[fields.IDLE_PRIOR + 1] = _squash(2 * highest / constants.level - 1)
     for column in range(len(pressure)):
-        last[IDLE_PRIOR + 2 + column] = _squash(pressure[column])
+        last[fields.IDLE_PRIOR + 2 + column] = _squash(pressure[column])
     for column in range(_CHANGING_OVERALL, OVERALL):
         last[column] = tables.overall[column - _CHANGING_OVERALL]
