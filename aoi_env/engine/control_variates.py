@@ -87,9 +87,8 @@ def _gap(tally: Tally, n: int) -> float:
 @inlined
 def _has_service(model: Model, tally: Tally, poll: Outcome) -> Any:
     """Whether a poll times out does not depend on the service time that it then goes without."""
-    return is_poll(tally, poll.source) and (
-        poll.delivered or model.sources[poll.source].timeout == 0
-    )
+    n = poll.source
+    return is_poll(tally, n) and (poll.delivered or model.sources[n].timeout == 0)
 
 
 @inlined

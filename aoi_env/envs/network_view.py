@@ -93,10 +93,7 @@ def read_view(view: Mapping[str, Any], keys: tuple[str, ...] = FIELDS) -> list[O
     for key, field in zip(keys, fields, strict=True):
         size = np.abs(field)
         if (high := (size > KNEE) & (size < np.inf)).any():
-            linear = KNEE + KNEE_WIDTH * np.expm1(
-                (np.minimum(size[high], HIGHEST) - KNEE) / KNEE_WIDTH
-            )
-            field[high] = np.copysign(
-                np.round(linear) if key == "failures" else linear, field[high]
-            )
+            beyond = np.minimum(size[high], HIGHEST) - KNEE
+            linear = KNEE + KNEE_WIDTH * np.expm1(beyond / KNEE_WIDTH)
+            field[high] = np.copysign(linear.round() if key == "failures" else linear, field[high])
     return fields

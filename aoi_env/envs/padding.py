@@ -72,11 +72,8 @@ class Padding:
         parameters = source_parameters(system) | {PRESENT: np.ones(len(system))}
         self._fixed = {key: self._padded(column) for key, column in parameters.items()}
         slot = assumed.slots.mean()
-        values = (
-            assumed.poll_time / slot,
-            idle_slot(system) / slot,
-            objective_of(assumed) is LATENESS,
-        )
+        times = assumed.poll_time / slot, idle_slot(system) / slot
+        values = *times, objective_of(assumed) is LATENESS
         self._fixed |= dict(zip(_OF_THE_SYSTEM, bounded(np.array(values)[:, None]), strict=True))
 
     def __call__(self, view: View) -> View:

@@ -50,9 +50,8 @@ class Reference(NamedTuple):
         else:
             objective, step = _simulated(assumed, patterns, is_sampled)
         length = len(patterns.polls)
-        steps = (
-            _DELIVERIES_TO_SETTLE * length / (np.bincount(patterns.polls) * assumed.success).min()
-        )
+        rarest = (np.bincount(patterns.polls) * assumed.success).min()
+        steps = _DELIVERIES_TO_SETTLE * length / rarest
         steps += _DELIVERIES_TO_SETTLE * _time_to_spend_credit(assumed) / step
         return cls(patterns, objective, step, min(math.ceil(steps), _MOST_CYCLES * length))
 

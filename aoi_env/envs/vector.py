@@ -74,6 +74,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         self._same_step = _MODES[mode] is AutoresetMode.SAME_STEP
         self._all = np.ones(self.num_envs, bool)
         self._ended = np.zeros(self.num_envs, bool)
+        self._info_keys = [(key, f"_{key}") for key in self._simulator.no_step]
         # Each info key's mask, then `terminated` and `truncated`. A step copies them all at once.
         self._usual_flags = np.ones((len(self._simulator.no_step) + 2, self.num_envs), bool)
         self._usual_flags[-2:] = False
@@ -93,9 +94,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
     def render_mode(self, mode: str | None) -> None:
         if mode == self.render_mode:
             return
-        renderers = (
-            [Renderer(self._simulator, row, mode) for row in range(self.num_envs)] if mode else []
-        )
+        renderers = [Renderer(self._simulator, row, mode) for row in range(self.num_envs) if mode]
         self.close_extras()
         self._renderers = renderers
         for renderer in renderers if self._seeded else []:
@@ -226,17 +225,10 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         return values | {f"_{key}": rows.copy() for key in values}
 
     def _info(self, steps: Steps, masks: Flags) -> dict[str, Any]:
-        """`masks` has a row for each key."""
-        info = {
-            "duration": steps.durations,
-            "_duration": masks[0],
-            "area": steps.areas,
-            "_area": masks[1],
-            "delivered": steps.delivered,
-            "_delivered": masks[2],
-        }
-        if "cost" in self._simulator.no_step:
-            info["cost"], info["_cost"] = steps.costs, masks[3]
+        """`masks` has a row for each key. `Polling-v0` has no `cost`, which comes last."""
+        info, values = {}, (steps.durations, steps.areas, steps.delivered, steps.costs)
+        for k, (key, mask_key) in enumerate(self._info_keys):
+            info[key], info[mask_key] = values[k], masks[k]
         return info
 
     def _info_of(self, steps: Steps, rows: Flags) -> dict[str, Any]:
@@ -251,9 +243,5 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
             {key: value * rows for key, value in self._info_of(steps, rows).items()}
             for rows in (~truncated, truncated)
         )
-        return going_on | {
-            "final_obs": observations,
-            "_final_obs": truncated.copy(),
-            "final_info": final,
-            "_final_info": truncated.copy(),
-        }
+        ended = {"final_obs": observations, "final_info": final}
+        return going_on | ended | {f"_{key}": truncated.copy() for key in ended}

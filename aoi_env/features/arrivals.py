@@ -39,9 +39,8 @@ def _take_newest(model: Model, state: State, outcome: Outcome) -> Outcome:
         return outcome
     now = state.path.clock + model.poll_time
     if source.is_periodic:
-        samples.newest += source.interval * max(
-            np.floor((now - samples.newest) / source.interval), 0.0
-        )
+        periods = np.floor((now - samples.newest) / source.interval)
+        samples.newest += source.interval * max(periods, 0.0)
     else:  # looking back from now, the last arrival lies an exponential time away
         last = now - source.interval * exponential(state.streams, n)
         samples.newest = last if last > samples.looked_at else samples.newest

@@ -26,9 +26,8 @@ def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
 def credit_at(model: Model, state: State, n: int, now: float) -> float:
     """Infinite for a source without a budget."""
     source, bucket = model.sources[n], state.station[n]
-    return compiled_refilled(
-        bucket.credit, now - bucket.charged_at, source.duty_cycle, source.max_credit
-    )
+    elapsed = now - bucket.charged_at
+    return compiled_refilled(bucket.credit, elapsed, source.duty_cycle, source.max_credit)
 
 
 @inlined

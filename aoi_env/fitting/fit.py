@@ -140,15 +140,8 @@ def fit_system(
     if clock_unit is not None and time_unit(clock_unit) is None:
         raise unknown("clock_unit", clock_unit, SECONDS)
     independent, units = checks.flag("independent", independent), Units(unit, input_unit)
-    named = Named(
-        source_column,
-        times,
-        outcome_column,
-        clock_column,
-        sequence_column,
-        start_column,
-        end_column,
-    )
+    clocks = clock_column, sequence_column, start_column, end_column
+    named = Named(source_column, times, outcome_column, *clocks)
     clock_unit = time_unit(clock_unit or "")
     successes = [success] if isinstance(success, str) else list(success)
     is_sorted = checks.flag("sorted", sorted)

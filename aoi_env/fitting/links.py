@@ -100,14 +100,9 @@ def _fitted(
     )
     spacing = float(np.ptp(line.instants)) / len(lost)
     link = fit_outages(line) if is_bursty and not independent else Outages(service.loss, 0, spacing)
-    source = Source(
-        service,
-        loss=link.loss,
-        name=name,
-        timeout=service.timeout,
-        outage_share=link.outage_share,
-        outage_time=link.outage_time if link.outage_share else None,
-    )
+    outages = {"outage_share": link.outage_share, "outage_time": link.outage_time}
+    keys = outages if link.outage_share else {}
+    source = Source(service, loss=link.loss, name=name, timeout=service.timeout, **keys)
     model_aoi = service.mean + float(Polling.of(line).predict(*link)[0])
     return source, LinkFit(logged_aoi(line), model_aoi, spacing, line.has_clock, is_bursty)
 

@@ -52,13 +52,9 @@ def _constant(cap: Floats, mean: Any) -> Capped:
 
 
 def _gamma(cap: Floats, scale: Any, shape: Any = 1.0) -> Capped:
-    below, mean = scipy.special.gammainc, scale * shape
-    return _with_tail(
-        cap,
-        scipy.special.gammaincc(shape, cap / scale),
-        mean * below(shape + 1, cap / scale),
-        mean * (mean + scale) * below(shape + 2, cap / scale),
-    )
+    below, mean, x = scipy.special.gammainc, scale * shape, cap / scale
+    parts = mean * below(shape + 1, x), mean * (mean + scale) * below(shape + 2, x)
+    return _with_tail(cap, scipy.special.gammaincc(shape, x), *parts)
 
 
 def _lognormal(cap: Floats, scale: Any, sigma: Any) -> Capped:

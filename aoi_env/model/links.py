@@ -69,9 +69,8 @@ def masks_actions(system: System) -> bool:
 
 def may_idle(system: System) -> bool:
     """Whether it sets a time to idle for, or has a budget or a server that calls for idling."""
-    return bool(system.idle_time or system.told.idle_time) or not system.features.isdisjoint(
-        ("servers", "credit", "duty_cycle")
-    )
+    has_time = bool(system.idle_time or system.told.idle_time)
+    return has_time or masks_actions(system) or "duty_cycle" in system.features
 
 
 def idle_slot(system: System) -> float:
@@ -83,6 +82,5 @@ def idle_slot(system: System) -> float:
 def paper_model(system: System) -> System:
     """Its service times, loss and polling time alone: the world of the paper and `Polling-v0`."""
     plain = system.only("loss", "replay")
-    return (
-        replace(plain, idle_time=None, assumed=None) if plain.idle_time or plain.assumed else plain
-    )
+    has_more = plain.idle_time or plain.assumed
+    return replace(plain, idle_time=None, assumed=None) if has_more else plain

@@ -37,9 +37,7 @@ class Measured(Service):
 
     # Fields, for Gymnasium's specs, but built only on demand: a long tuple is large.
     samples: tuple[float, ...] = cached_property(lambda self: tuple(self.values.tolist()))  # type: ignore[assignment]
-    lost: tuple[int, ...] = cached_property(
-        lambda self: tuple(np.where(self.trace < 0)[0].tolist())
-    )  # type: ignore[assignment]
+    lost: tuple[int, ...] = cached_property(lambda self: _tuple(np.flatnonzero(self.trace < 0)))  # type: ignore[assignment]
     replay: bool = False
     clock: tuple[float, ...] | None = property(lambda self: _tuple(self.instants))  # type: ignore[assignment]
     failure_times: tuple[float, ...] | None = property(lambda self: _tuple(self.waits))  # type: ignore[assignment]
@@ -194,7 +192,7 @@ class Measured(Service):
         return "samples", self.values
 
 
-def _tuple(times: Floats | None) -> tuple[float, ...] | None:
+def _tuple(times: Any) -> tuple[float, ...] | None:
     return None if times is None else tuple(times.tolist())
 
 

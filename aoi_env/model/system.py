@@ -161,15 +161,9 @@ class System:
             >>> sorted(aoi_env.System.from_moments([4, 1], [5, 15], loss=0.1, timeout=30).features)
             ['loss', 'timeout']
         """
-        columns = _broadcast(
-            means=means,
-            scov=scov,
-            distribution=distribution,
-            weights=weights,
-            loss=loss,
-            names="" if names is None else names,
-            **keys,
-        )
+        shape = {"means": means, "scov": scov, "distribution": distribution}
+        named = "" if names is None else names
+        columns = _broadcast(**shape, weights=weights, loss=loss, names=named, **keys)
         sources = []
         for n, (mean, spread, family, *rest) in enumerate(zip(*columns, strict=True)):
             with located(f"source {n}"):

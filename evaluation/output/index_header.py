@@ -12,15 +12,8 @@ from policies.indices.variance import THETA
 from policies.protocol.argmax_simd import TIE
 from policies.protocol.index import QuadraticIndexPolicy
 
-_CONSTANTS = {
-    "longer": index.LONGER,
-    "backed_off": index.BACKED_OFF,
-    "neglect": index.NEGLECT,
-    "probe": index.PROBE,
-    "duty_kept": index.DUTY_KEPT,
-    "savings": index.SAVINGS,
-    "theta": THETA,
-}
+_SHARED = "LONGER", "BACKED_OFF", "NEGLECT", "PROBE", "DUTY_KEPT", "SAVINGS"
+_CONSTANTS = {name.lower(): getattr(index, name) for name in _SHARED} | {"theta": THETA}
 
 
 def index_header(design: Design, prefix: str) -> str:

@@ -99,15 +99,9 @@ def _claims_table(by_figure: dict[str, Claims]) -> ReportTable:
 
 
 def _points(panels: list[Panel]) -> Iterator[dict[str, Any]]:
+    keys = "panel", "curve", "x_name", "x", "y_name", "y", "half_interval"
     for panel in panels:
         for curve in panel.curves:
             for x, y, half in itertools.zip_longest(curve.x, curve.y, curve.half or []):
-                yield {
-                    "panel": panel.title,
-                    "curve": curve.label,
-                    "x_name": panel.x_label,
-                    "x": x,
-                    "y_name": panel.y_label,
-                    "y": y,
-                    "half_interval": half,
-                }
+                row = panel.title, curve.label, panel.x_label, x, panel.y_label, y, half
+                yield dict(zip(keys, row, strict=True))

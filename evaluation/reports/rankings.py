@@ -20,14 +20,10 @@ def ranking(scores: Scores) -> ReportTable:
             rank = rank_of(score.value, [other.value for other in on_system])
             label, remark = score.label, score.remark
             gap, estimates = score.gap, {m: score.estimate(m) for m in METRICS}
-            shown = [
-                interval(score.objective),
-                figure(score.objective.exact),
-                percent(gap)
-                + ("*" if score.needs_the_bound_for_any and math.isfinite(gap) else ""),
-                figure(estimates["peak_aoi"].mean, 4),
-                figure(estimates["sampling_rate"].mean, 3),
-            ]
+            mark = "*" if score.needs_the_bound_for_any and math.isfinite(gap) else ""
+            peak, rate = estimates["peak_aoi"].mean, estimates["sampling_rate"].mean
+            shown = [interval(score.objective), figure(score.objective.exact), percent(gap) + mark]
+            shown += [figure(peak, 4), figure(rate, 3)]
             figures = shown if score.runs else ["–"] * len(shown)
             rows.append([system, str(rank or "–"), label, *figures, remark])
             data.append(

@@ -136,10 +136,8 @@ class _Trial:
         ]
         if self._on_network:
             return steps
-        return [
-            step["age"] if self._has_predict else step["age"] * age_scale(self.system)
-            for step in steps
-        ]
+        scale = 1 if self._has_predict else age_scale(self.system)
+        return [step["age"] * scale for step in steps]
 
     def _answers(self, policy: Any, steps: list[Any], rows: int = 1, restart: int = 0) -> list[Any]:
         """Row 0 alone begins anew at the step `restart`."""

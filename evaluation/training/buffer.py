@@ -40,9 +40,7 @@ class SemiMarkovBuffer(RolloutBuffer):
         for group in range(errors.shape[1]):
             errors[:, group] -= _explained(errors[:, group], variates[:, group])
         decays = discounts * self.gae_lambda**durations
-        corrections = np.clip(
-            _summed_ahead(errors, decays), -_LARGEST_CORRECTION, _LARGEST_CORRECTION
-        )
+        corrections = _summed_ahead(errors, decays).clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
         self.returns[:] = (values[:-1] + corrections).reshape(self.returns.shape)
         # What is left on average is an error in ρ, which must not favour long steps or short ones.
         spans = kept * durations

@@ -39,12 +39,9 @@ class TrainingEnv(NativeVecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         shown = np.empty((*self.shape, self._inputs.width), np.float32)
-        parts = zip(
-            filter(None, self._copies), self.actions.reshape(self.shape), shown, strict=True
-        )
-        rewards, durations, variates = zip(
-            *(each.step(*rest) for each, *rest in parts), strict=True
-        )
+        parts = zip(self._copies, self.actions.reshape(self.shape), shown, strict=True)
+        stepped = (copies.step(places, out) for copies, places, out in parts if copies)
+        rewards, durations, variates = zip(*stepped, strict=True)
         if self.recorded is not None:
             self.recorded.append((np.array(durations), np.array(variates)))
         self._steps += 1

@@ -47,9 +47,8 @@ def _critic(hidden: int) -> nn.Module:
 
 class _MaskedSourceNetwork(SourceNetwork):
     def forward(self, observations: Tensor) -> Tensor:
-        return (
-            super().forward(observations).masked_fill(_rows(observations)[..., PRESENT] == 0, -1e4)
-        )
+        is_absent = _rows(observations)[..., PRESENT] == 0
+        return super().forward(observations).masked_fill(is_absent, -1e4)
 
 
 class ActorAndCritic(nn.Module):
@@ -98,9 +97,8 @@ class _Dueling(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         # A row that pads the list stands for the last source on it, and takes that source's merit.
         last = _rows(observations)[..., PRESENT].sum(1, keepdim=True).long() - 1
-        merits = self.actor(observations).gather(
-            1, torch.arange(SHORTLIST, device=last.device).minimum(last)
-        )
+        places = torch.arange(SHORTLIST, device=last.device).minimum(last)
+        merits = self.actor(observations).gather(1, places)
         values: Tensor = self.critic(observations) + self.merit_scale * (merits - merits[:, :1])
         return values
 

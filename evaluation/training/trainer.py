@@ -151,8 +151,7 @@ class _Run:
         device: str,
     ) -> None:
         self.folder, self.algo, self.system = folder, algo, system
-        self.settings, self.seed, self.device = settings, seed, device
-        self.inputs = inputs
+        self.inputs, self.settings, self.seed, self.device = inputs, settings, seed, device
         self.validation = Validation(inputs, system, settings.validation_steps, seed)
         self._measure = inputs.relative_measure
         if system:
@@ -202,12 +201,8 @@ class _Run:
             )
         untrained = self._learner(0, self.settings.learning_rate)
         start = Point(0, self.validation.score(untrained.weights()), 0.0)
-        return Checkpoint(
-            run | portable | {_REFINED_FROM: 0},
-            self.validation.references(),
-            [start],
-            untrained.state(),
-        )
+        run |= portable | {_REFINED_FROM: 0}
+        return Checkpoint(run, self.validation.references(), [start], untrained.state())
 
     def _check_network(self, saved: Checkpoint) -> None:
         if not saved.run.get("algo") == self.algo == storage.NETWORK:
@@ -238,25 +233,19 @@ class _Run:
         )
 
     def _draw(self, rng: np.random.Generator) -> Case:
-        return (
-            self.validation.cases[0] if self.system else self.inputs.training_case(rng, self.seed)
-        )
+        cases = self.validation.cases
+        return cases[0] if self.system else self.inputs.training_case(rng, self.seed)
 
     def _stage(self, saved: Checkpoint, steps: int, advance: progress.Advance) -> None:
         last, started = saved.curve[-1], time.perf_counter()
-        length = min(
-            self.settings.stage_steps, math.ceil(steps / _LEAST_STAGES), steps - last.steps
-        )
+        longest = min(self.settings.stage_steps, math.ceil(steps / _LEAST_STAGES))
         rate = self.settings.learning_rate * (1 - 0.95 * last.steps / steps)
         learner = self._learner(len(saved.curve), rate)
         learner.restore(saved.state)
-        taken = learner.learn(length, advance)
+        taken = learner.learn(min(longest, steps - last.steps), advance)
         weights, earlier, saved.state = learner.weights(), saved.state, learner.state()
-        if (
-            self.algo == storage.NETWORK
-            and not self.system
-            and last.steps >= _AVERAGED_FROM * steps
-        ):
+        is_network_generalist = self.algo == storage.NETWORK and not self.system
+        if is_network_generalist and last.steps >= _AVERAGED_FROM * steps:
             weights = _averaged(weights, earlier, saved.state)
             # The longest mean is kept: validation is too noisy to choose among them.
             saved.run[checkpoint.KEPT_FROM] = last.steps + 1

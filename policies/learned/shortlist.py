@@ -84,6 +84,7 @@ class SystemTables(NamedTuple):
         index = coefficients(system, THETA, turns)
         level = float(np.average(np.polyval(np.array(index), turns.due), weights=rates))
         pace = shares / intervals * (weights @ intervals) * step / square
+        same = np.ones(len(system))
         ratios = Fixed(
             slot=system.slots / step,
             time_share=shares,
@@ -93,11 +94,9 @@ class SystemTables(NamedTuple):
             variance=1 + system.variances / square,
             blocking=1 + turns.blocking / square,
             loss=system.success**-4,
-            sources=np.full(len(system), len(system) / 8),
-            step_spread=np.full(len(system), square / step**2),
-            service_noise=np.full(
-                len(system), 1 + 8 * (rates @ system.variances) / rates.sum() / square
-            ),
+            sources=same * (len(system) / 8),
+            step_spread=same * (square / step**2),
+            service_noise=same * (1 + 8 * (rates @ system.variances) / rates.sum() / square),
         )
         fixed = (np.log(np.clip(np.stack(ratios, axis=1), 1e-3, 1e3)) / 2).astype(np.float32)
         columns = scale, weights, system.slots, turns.means, turns.due, pace

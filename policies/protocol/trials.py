@@ -35,9 +35,8 @@ class Trial(NamedTuple):
             sums = paths.end_batch(0)
         time = float(sums["time"][0]) or np.nan
         late = sums.get("late", np.zeros(len(system))) / time
-        return cls(
-            system.weighted(objective_sums(system, sums)) / time, late, sums["airtime"] / time
-        )
+        objective = system.weighted(objective_sums(system, sums)) / time
+        return cls(objective, late, sums["airtime"] / time)
 
     @classmethod
     def mean_of(cls, trials: Sequence["Trial"]) -> "Trial":
@@ -50,9 +49,8 @@ def excesses(system: System, trial: Trial, duty_is_exact: bool = False) -> tuple
     A simulated figure must keep a margin, so that a fresh run confirms it.
     """
     most, duty = system.column("max_late", 2.0), system.column("duty_cycle")
-    late = (trial.late + _LATE_MARGIN * trial.late * (1 - trial.late) - most) / np.maximum(
-        most, 1e-4
-    )
+    with_margin = trial.late + _LATE_MARGIN * trial.late * (1 - trial.late)
+    late = (with_margin - most) / np.maximum(most, 1e-4)
     is_free = (duty < 1) & np.isinf(system.column("max_credit", np.inf))
     used = trial.duty * (1.0 if duty_is_exact else _DUTY_MARGIN) / duty
     return late - 1e-9, np.where(is_free, used - 1, -1.0)

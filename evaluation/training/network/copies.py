@@ -1,6 +1,6 @@
 """A few paths of one network, as the learner meets them."""
 
-import weakref
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -31,9 +31,7 @@ _PACES = dict.fromkeys(fields.KINDS, 0.4) | {"links": 1.3}
 _VARIATES = (control_variates.AREA, *control_variates.TERMS)
 # These also enter multiplied by the polled source's terms.
 _INTERACTING = [*map(_VARIATES.index, ("service", "failure_time", "outage_by_interval", "arrival"))]
-_fits: weakref.WeakKeyDictionary[System, dict[object, values.Values | None]] = (
-    weakref.WeakKeyDictionary()
-)
+_fits: WeakKeyDictionary[System, dict[object, values.Values | None]] = WeakKeyDictionary()
 
 
 class NetworkCopies(Copies):
@@ -54,9 +52,7 @@ class NetworkCopies(Copies):
         by_row = observed.values.reshape(-1, rows, len(system)), observed.mask.reshape(rows, -1)
         self._balances = prior.initial_memory(rows, 0)
         variates = len(_VARIATES) + len(_INTERACTING) * values.COVARIATES
-        of_terms, self._of_variates = fitted or values.Values(
-            *map(np.zeros, (basis.width, variates))
-        )
+        of_terms, self._of_variates = fitted or (np.zeros(basis.width), np.zeros(variates))
         self.task = Task(
             paths.world,
             observed,
@@ -128,9 +124,8 @@ class NetworkCopies(Copies):
         costs, durations = np.swapaxes(steps[_SETTLING_STEPS // 4 :], 0, 1)
         self.cost, self.time = (float(each.sum()) for each in (costs, durations))
         objective = self.cost / self.time
-        self.noise = float(
-            np.std((costs - objective * durations).reshape(6, -1, len(shown)).sum(1))
-        )
+        excess = costs - objective * durations
+        self.noise = float(np.std(excess.reshape(6, -1, len(shown)).sum(1)))
         (system, tables), is_share = self.case, objective_of(self.case.system).is_share
         if objective <= 0 and not is_share:  # by the potential's noise
             objective = self.noise / float(durations.mean())

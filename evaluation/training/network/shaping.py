@@ -31,11 +31,8 @@ class Shaping(NamedTuple):
     @classmethod
     def of(cls, system: System, sources: Records) -> "Shaping":
         waits, polls = lag(system) + system.means, 1 / (sources.interval * sources.success)
-        slope = (
-            system.weights
-            * sources.age_power
-            * (sources.interval + waits) ** (sources.age_power - 1)
-        )
+        power = sources.age_power
+        slope = system.weights * power * (sources.interval + waits) ** (power - 1)
         slope *= not objective_of(system).is_share
         worth = slope * sources.interval / (2 * polls)
         is_bound = polls * sources.airtime > _FULL * sources.duty_cycle

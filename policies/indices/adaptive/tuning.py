@@ -43,9 +43,7 @@ def rule_of(tables: IndexTables) -> Rule:
         memory=-sources.airtime if is_paced else np.empty(0),
         scratch_size=size,
         work=1 + 2 * size,
-        idles=bool(
-            has_duty.any() or (sources.max_credit >= 0).any() or constants.idle_below > -np.inf
-        ),
+        idles=bool((has_duty | (sources.max_credit >= 0)).any() or constants.idle_below > -np.inf),
     )
 
 

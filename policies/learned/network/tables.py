@@ -40,7 +40,7 @@ class NetworkTables(NamedTuple):
     @classmethod
     def made(cls, system: System, sources: Records, constants: Constants) -> "NetworkTables":
         size, slot, weights = len(system), constants.slot, system.weights
-        cycle = float(weights @ sources.interval)
+        cycle, duty = float(weights @ sources.interval), sources.duty_cycle
 
         def ratio(values: Floats | float, is_set: np.ndarray | bool = True) -> Floats:
             return np.where(is_set, np.log(np.clip(values, 1e-3, 1e3)) / 2, 0.0)
@@ -58,17 +58,13 @@ class NetworkTables(NamedTuple):
             period=2 * ratio(1 + sources.period / sources.interval),
             arrival=2 * ratio(1 + sources.arrival / sources.interval),
             relay_loss=3 * sources.relay_loss,
-            duty_cycle=2
-            * ratio(1 + sources.airtime / (sources.duty_cycle * cycle), sources.duty_cycle < 1),
+            duty_cycle=2 * ratio(1 + sources.airtime / (duty * cycle), duty < 1),
             deadline=2 * ratio(sources.deadline / (size * slot), sources.deadline > 0),
         )
-        rest = np.maximum.reduce(
-            [sources.period, sources.arrival, sources.airtime / sources.duty_cycle, sources.served]
-        )
+        rest = np.max([sources.period, sources.arrival, sources.airtime / duty, sources.served], 0)
         # Timeouts can use up the time that the duty cycles seem to leave.
-        polls = sources.failed + sources.success * (1 - sources.outage_share) * (
-            sources.served - sources.failed
-        )
+        success = sources.success * (1 - sources.outage_share)
+        polls = sources.failed + success * (sources.served - sources.failed)
         needed = np.where(sources.deadline > 0, polls / np.maximum(sources.deadline, polls), 0.0)
         overall = [
             ratio(idle_slot(system) / slot),

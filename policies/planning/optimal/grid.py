@@ -44,12 +44,8 @@ def _interpolate(values: Floats, first: Ints, weights: Floats, result: Floats) -
             row = weights[target]
             a, b, c, d = row[0], row[1], row[2], row[3]
             if block.shape[1] == 1:  # the last axis; the loop below would be all overhead
-                result[outer, target, 0] = (
-                    a * block[k, 0]
-                    + b * block[k + 1, 0]
-                    + c * block[k + 2, 0]
-                    + d * block[k + 3, 0]
-                )
+                part = a * block[k, 0] + b * block[k + 1, 0]
+                result[outer, target, 0] = part + c * block[k + 2, 0] + d * block[k + 3, 0]
                 continue
             p, q, r, s = block[k], block[k + 1], block[k + 2], block[k + 3]
             out = result[outer, target]
