@@ -45,8 +45,8 @@ class Baseline(NamedTuple):
             aoi = schedule_figures(system, in_turns(system)).aoi
             return cls(aoi, aoi)
         run = simulated() if simulated else measure(system, resolve(BASELINE, system), None, 0)
-        aoi = best_known(system, run.refined if system.scores_aoi else run.aoi)
-        return cls(aoi.mean, best_known(system, run.refined).mean, bool(run.over_budget))
+        aoi = best_known(system, run.refined if system.scores_aoi else run.aoi).mean
+        return cls(aoi, best_known(system, run.refined).mean, bool(run.over_budget))
 
 
 def gap_of(system: System, result: Result, bounds: Bounds, tight: float | None = None) -> float:

@@ -122,8 +122,10 @@ def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
     ]
     return Result(
         profile.name,
-        **{metric: sure(getattr(exact, metric)) for metric in METRICS},
-        sources=sources,
+        sure(exact.aoi),
+        sure(exact.peak_aoi),
+        sure(exact.sampling_rate),
+        sources,
         starved=(exact.source_sampling_rate == 0).nonzero()[0].tolist(),
         steps=0,
         warmup=0,

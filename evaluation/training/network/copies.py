@@ -52,7 +52,8 @@ class NetworkCopies(Copies):
         by_row = observed.values.reshape(-1, rows, len(system)), observed.mask.reshape(rows, -1)
         self._balances = prior.initial_memory(rows, 0)
         variates = len(_VARIATES) + len(_INTERACTING) * values.COVARIATES
-        of_terms, self._of_variates = fitted or (np.zeros(basis.width), np.zeros(variates))
+        unfitted = values.Values(np.zeros(basis.width), np.zeros(variates))
+        of_terms, self._of_variates = fitted or unfitted
         self.task = Task(
             paths.world,
             observed,
