@@ -13,9 +13,9 @@ from aoi_env._support import specs
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.files.loading import SystemLike, load_system
-from aoi_env.model.feature_keys import FEATURE_NAMES
+from aoi_env.model.feature_keys import FEATURE_KEYS
 
-_REAL_NETWORKS = frozenset(FEATURE_NAMES) - {"replay"}
+_REAL_NETWORKS = frozenset([*FEATURE_KEYS, "servers"]) - {"replay"}
 _WITH_SERVERS = frozenset(["loss", "servers"])
 
 

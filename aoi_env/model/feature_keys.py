@@ -33,6 +33,5 @@ FEATURE_KEYS = {
     "replay": FeatureKeys(lambda source: source.replays, _drawn_at_random),
     **{feature: _set_by(keys) for feature, keys in KEYS_BY_FEATURE.items()},
 }
-FEATURE_NAMES = (*FEATURE_KEYS, "servers")
 # These change how a run is judged, and not the run.
 JUDGING = ("deadline", "age_power", "duty_cycle")

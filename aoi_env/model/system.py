@@ -16,7 +16,7 @@ from aoi_env._support.arrays import Floats, read_only
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
 from aoi_env.model import service as services
-from aoi_env.model.feature_keys import FEATURE_KEYS, FEATURE_NAMES
+from aoi_env.model.feature_keys import FEATURE_KEYS
 from aoi_env.model.measured import Measured
 from aoi_env.model.objectives import AGE_POWER, AOI, LATENESS, Objective
 from aoi_env.model.scipy_service import ScipyService
@@ -352,8 +352,8 @@ def _keys_set(system: System) -> dict[str, Any]:
 
 def _check_features(features: Iterable[str]) -> None:
     for name in features:
-        if name not in FEATURE_NAMES:
-            raise unknown("feature", name, FEATURE_NAMES)
+        if name not in (known := [*FEATURE_KEYS, "servers"]):
+            raise unknown("feature", name, known)
 
 
 def portable_digest(system: System) -> str:

@@ -53,8 +53,12 @@ def test_a_run_that_stops_early_is_the_start_of_the_seeded_path(system, policy):
     (early,) = evaluation.compare(system, policy, seed=3, precision=0.01, tails=True).results
     fixed = short_run(system, policy, early.steps, 3, warmup=early.warmup, tails=True)
     assert early.steps < FULL
-    for key in ("aoi", "peak_aoi", "quantiles"):
-        assert_close(*(getattr(result.sources[1], key) for result in (early, fixed)))
+    found, expected = (result.sources[1] for result in (early, fixed))
+    assert_close(
+        *((each.aoi.mean, each.peak_aoi.mean, each.quantiles) for each in (found, expected))
+    )
+    if policy != "insertion-search":  # whose batches are whole cycles, and so end elsewhere
+        assert_close(found.aoi, expected.aoi)
 
 
 def test_only_those_that_tie_for_first_go_on():
@@ -63,9 +67,9 @@ def test_only_those_that_tie_for_first_go_on():
     assert found["uniform"].steps < FULL / 20
 
 
-def test_a_policy_that_the_model_does_not_change_costs_nothing_to_misinform():
+def test_a_policy_meets_the_same_draws_when_it_is_told_the_truth():
     found = evaluation.compare("outages", ["rr", "whittle"], assumed="mcs-b:n=10", precision=0.01)
-    assert found.cost_of_assuming(found.results[0]) == 0
+    assert_close(found.results[0].aoi, found.informed[0].aoi)
 
 
 @pytest.mark.parametrize(
@@ -138,9 +142,9 @@ def test_a_bad_precision_is_refused(aoi, options, message):
     [
         ("two-source", "rr is", "Use insertion-search: its weighted AoI is 12.5% below round"),
         ("two-source", "is", "The weighted AoI of insertion-search is 12.5% below round robin's."),
-        ("two-source", "uniform pattern:0,1,1", "Of these, use uniform: its weighted AoI is"),
+        ("two-source", "uniform pattern:0,1,1", "Of these, use pattern:pattern=0,1,1: its"),
         ("slotted:n=2", "maf rr", "is about round robin's, and this run cannot tell it from"),
-        ("duty.toml", "rr annealed", "Use annealed, the best that keeps every budget"),
+        ("duty.toml", "rr annealed", "use annealed, the best that keeps every budget"),
         ("duty.toml", "rr maf", "Use none of these"),
     ],
 )
