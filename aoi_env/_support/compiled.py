@@ -11,8 +11,8 @@ import numpy as np
 from numba.core import event
 
 from aoi_env._support import code_cache, intrinsics, progress
-from aoi_env._support.helper_pipeline import HelperPipeline
 from aoi_env._support.intrinsics import IS_COMPILING, Flagged, PointerType
+from aoi_env._support.pipelines import HelperPipeline, Pipeline
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,7 +20,7 @@ _INTRINSICS = code_cache.stamp_of(intrinsics.external_call, {})  # changes with 
 
 # Without numba's runtime, passing an array to a helper costs no reference counting. The price is
 # that such code cannot allocate arrays.
-_LEAN: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+_LEAN: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "pipeline_class": Pipeline}
 _INNER = {**_LEAN, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _HELPER = {**_INNER, "pipeline_class": HelperPipeline}
 
