@@ -25,9 +25,7 @@ class Pipeline(compiler.Compiler):  # type: ignore[misc]
 
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """numba optimises each function and makes machine code of it, and then does both again inside
-    every caller. Only the caller's copy of a helper ever runs, so this skips the rest.
-    """
+    """For helpers: numba would optimise and emit each, though only its callers' copies ever run."""
 
     def _optimize_final_module(self) -> None:
         """Callers link in the shared module. The other one is left with no code to emit."""
