@@ -1,10 +1,12 @@
 """What compiled code needs and numba lacks, written in LLVM. Each has a twin in plain Python."""
 
 import hashlib
+import struct
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils
 
@@ -54,6 +56,31 @@ def _field(context: Any, builder: Any, kind: PointerType, pointer: Any, name: st
     return field if is_tuple else builder.load(field)
 
 
+class _Resident:
+    """numba would unpack each array of a tuple at every call, in code compiled for every kernel."""
+
+    def __init__(self, value: Any) -> None:
+        self._kept = value, (words := np.frombuffer(_laid_out(value), np.int64))
+        self._numba_type_, self.address = PointerType(numba.typeof(value)), words.ctypes.data
+
+
+def _laid_out(value: Any) -> bytes:
+    """As compiled code has it. Each scalar is a word, so a truth value must end its tuple."""
+    if isinstance(value, np.ndarray):
+        value = 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+    if isinstance(value, tuple):
+        return b"".join(map(_laid_out, value))
+    return struct.pack("d", value) if isinstance(value, float) else struct.pack("q", value or 0)
+
+
+@numba.extending.unbox(PointerType)  # type: ignore[untyped-decorator]
+def _address_of(kind: PointerType, resident: Any, c: Any) -> Any:
+    number = c.pyapi.object_getattr_string(resident, "address")
+    pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(number), c.context.get_value_type(kind))
+    c.pyapi.decref(number)
+    return numba.extending.NativeValue(pointer)
+
+
 def intrinsic(typer: Callable[..., Any], plain: Callable[..., Any]) -> Any:
     return numba.extending.intrinsic(typer) if IS_COMPILING else plain
 
@@ -77,6 +104,10 @@ def _store_on_stack(typing: Any, value: Any) -> Any:
     return (value if is_pointer else PointerType(value))(value), generate
 
 
+def _load(typing: Any, pointer: Any) -> Any:
+    return pointer.target(pointer), lambda context, builder, _, given: builder.load(given[0])
+
+
 def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data
@@ -97,6 +128,9 @@ usually: Callable[[Any], bool] = intrinsic(_expect_true, bool)
 # numba passes a tuple of arrays as dozens of words, which is slow to compile and to call with.
 # This copies a tuple, or what a pointer points to, into the calling function's stack frame.
 pointer_to: Callable[[T], T] = intrinsic(_store_on_stack, lambda value: value)
+# From Python, a tuple goes to a kernel as `resident(tuple)`, a pointer, which is then `loaded`.
+resident: Callable[[Any], Any] = _Resident if IS_COMPILING else lambda value: value
+loaded: Callable[[T], T] = intrinsic(_load, lambda value: value)
 
 
 def external_call(compiled: Any, symbol: str) -> Any:

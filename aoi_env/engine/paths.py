@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Records, Streams
 from aoi_env._support.compiled import bits_of, each_enabled, kernel, specialise, unsigned
-from aoi_env._support.intrinsics import pointer_to
+from aoi_env._support.intrinsics import pointer_to, resident
 from aoi_env._support.streams import branch
 from aoi_env.engine import costs, sampling
 from aoi_env.engine.observation import Observe, Observed
@@ -67,6 +67,10 @@ class Paths:
         return LEAN if self.is_lean else Variant.full(self._extra_observers)
 
     @functools.cached_property
+    def pointer(self) -> World:
+        return cast(World, resident(self.world))
+
+    @functools.cached_property
     def step(self) -> Step:
         return self._variant.compiled(self.world)[0]
 
@@ -110,14 +114,14 @@ class Paths:
 
         With `as_network` it has the mask, and is compressed.
         """
-        world = world or self.world
-        observed = Observed.blank(shown, len(world.paths.born), per_age, as_network, as_network)
-        _writing(self.writer)(world, observed)
+        rows = len((world or self.world).paths.born)
+        observed = Observed.blank(shown, rows, per_age, as_network, as_network)
+        _writing(self.writer)(resident(world) if world else self.pointer, observed)
         return observed
 
     def end_batch(self, row: int) -> Batch:
         """The observers' sums for a row since its last batch."""
-        _batch_ender(self._variant.observers)(self.world, row)
+        _batch_ender(self._variant.observers)(self.pointer, row)
         sums = {}
         for key, column in self._summed_columns.items():
             sums[key] = np.array(column[row], float, ndmin=1)
@@ -131,7 +135,7 @@ class Paths:
 
     def _for_each_source(self, stage: str, chosen: Flags, roots: Streams) -> None:
         hooks = tuple(getattr(feature, stage) for feature in self._variant.features)
-        _starter(hooks)(self.model, self.state, roots, chosen)
+        _starter(hooks)(self.pointer, roots, chosen)
 
 
 # Records have the fields of all features, so that one compiled helper serves every system.
@@ -171,20 +175,19 @@ def _blank_tally(variant: Variant, enabled: Collection[Observer], rows: int, siz
 
 
 @specialise
-def _starter(hooks: tuple[Upkeep | None, ...]) -> Callable[[Model, State, Streams, Flags], None]:
+def _starter(hooks: tuple[Upkeep | None, ...]) -> Callable[[World, Streams, Flags], None]:
     start_source = each_enabled(hooks)
 
     @kernel
-    def start(whole_model: Model, paths: State, roots: Streams, chosen: Flags) -> None:
+    def start(world: World, roots: Streams, chosen: Flags) -> None:
         """Without `roots`, the streams go on."""
-        model = pointer_to(whole_model)
         for row in range(len(chosen)):
             if chosen[row]:
-                state = pointer_to(one_path(paths, row))
+                state = pointer_to(one_path(world.paths, row))
                 if len(roots):
                     branch(roots, row, state.streams)
                 for n in range(len(state.born)):
-                    start_source(model.features, model, state, unsigned(n))
+                    start_source(world.model.features, world.model, state, unsigned(n))
 
     return start
 
@@ -193,7 +196,7 @@ def _starter(hooks: tuple[Upkeep | None, ...]) -> Callable[[Model, State, Stream
 def _writing(observe: Observe) -> Callable[[World, Observed], None]:
     @kernel
     def write(world: World, observed: Observed) -> None:
-        observe(pointer_to(world), pointer_to(observed))
+        observe(world, pointer_to(observed))
 
     return write
 
@@ -204,7 +207,7 @@ def _batch_ender(observers: tuple[Observer, ...]) -> Callable[[World, int], None
 
     @kernel
     def end_batch(world: World, row: int) -> None:
-        model, state = pointer_to(world.model), pointer_to(one_path(world.paths, row))
+        model, state = world.model, pointer_to(one_path(world.paths, row))
         tally = pointer_to(one_tally(world.tallies, row))
         for n in range(len(state.born)):
             end_source(tally.enabled, model, state, tally, unsigned(n))

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Ints, Streams
 from aoi_env._support.compiled import kernel, specialise
-from aoi_env._support.intrinsics import pointer_to
+from aoi_env._support.intrinsics import resident
 from aoi_env._support.streams import uniform
 from aoi_env.engine.costs import objective_sums, observers_of
 from aoi_env.engine.observers import AGES
@@ -94,7 +94,8 @@ def _simulated(system: System, patterns: Patterns, is_sampled: bool) -> tuple[fl
 
 def run_patterns(paths: Paths, world: World, chosen: Flags, patterns: Patterns, steps: int) -> None:
     """Each chosen row starts at a place of its own."""
-    _runner(paths.step)(world, paths.roots, chosen, patterns, patterns.starts[:-1].copy(), steps)
+    places = patterns.starts[:-1].copy()
+    _runner(paths.step)(resident(world), paths.roots, chosen, patterns, places, steps)
 
 
 @specialise
@@ -103,14 +104,14 @@ def _runner(step: Step) -> Callable[..., None]:
     def run(
         world: World, roots: Streams, chosen: Flags, patterns: Patterns, places: Ints, steps: int
     ) -> None:
-        (polls, starts), pointer = patterns, pointer_to(world)
+        polls, starts = patterns
         for row in range(len(chosen)):
             if chosen[row]:
                 for k in range(len(places)):
                     places[k] = starts[k] + int(uniform(roots, row) * (starts[k + 1] - starts[k]))
                 for _ in range(steps):
                     k = world.paths.path[row].server
-                    step(pointer, row, polls[places[k]])
+                    step(world, row, polls[places[k]])
                     places[k] = places[k] + 1 if places[k] + 1 < starts[k + 1] else starts[k]
 
     return run

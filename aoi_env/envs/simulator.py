@@ -12,7 +12,7 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints, Observation
 from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, unsigned
 from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env._support.intrinsics import pointer_to, prefetch, usually
+from aoi_env._support.intrinsics import loaded, pointer_to, prefetch, resident, usually
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.engine.costs import STEP_COSTS
 from aoi_env.engine.observation import Observe, Observed
@@ -91,8 +91,7 @@ class Simulator(Paths, ABC):
     def step_first(self) -> Callable[[int, Observation, Any], Stepped]:
         """Steps the only row with a checked action, and fills the values and mask that it gets."""
         stepper = _steppers(self.step, self.writer, self.may_idle).first
-        compiled = unchecked(stepper, self._task, 0, *self._blank_steps()[:2])
-        return functools.partial(compiled, self._task)
+        return self._bound(stepper, 0, *self._blank_steps()[:2])
 
     def step_all(self, actions: Any, resting: Flags) -> Steps:
         """Step each row that is not `resting`. With any bad action, nothing moves."""
@@ -104,7 +103,7 @@ class Simulator(Paths, ABC):
                 f"not {sources.dtype} of shape {sources.shape}"
             )
         steps = self._blank_steps()
-        bad = self._step_rows(self._task, np.ascontiguousarray(sources, np.int64), resting, steps)
+        bad = self._step_rows(np.ascontiguousarray(sources, np.int64), resting, steps)
         if bad >= 0:
             raise bad_action(sources[bad].item(), self.system, self.may_idle)
         return steps
@@ -129,10 +128,14 @@ class Simulator(Paths, ABC):
         return ages
 
     @functools.cached_property
-    def _step_rows(self) -> Callable[[_Task, Ints, Flags, Steps], int]:
+    def _step_rows(self) -> Callable[[Ints, Flags, Steps], int]:
         """Returns the first row with a bad action, or −1 after stepping."""
         blanks = np.empty(0, np.int64), np.empty(0, bool), self._blank_steps()
-        return unchecked(_steppers(self.step, self.writer, self.may_idle).all, self._task, *blanks)
+        return self._bound(_steppers(self.step, self.writer, self.may_idle).all, *blanks)
+
+    def _bound(self, stepper: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+        task = resident(self._task)
+        return functools.partial(unchecked(stepper, task, *examples), task)
 
     def _blank_steps(self) -> Steps:
         rows = len(self.roots)
@@ -190,16 +193,16 @@ def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
         observe(world, pointer_to(Observed(values, mask, task.per_age, task.shown, is_network)))
 
     @kernel
-    def step_first(task: _Task, action: int, values: Observation, mask: Any) -> Stepped:
-        world = pointer_to(task.world)
+    def step_first(given: _Task, action: int, values: Observation, mask: Any) -> Stepped:
+        task, world = loaded(given), pointer_to(given.world)
         stepped = rewarded_step(task, world, unsigned(0), action)
         write(task, world, values, mask)
         return stepped
 
     @kernel
-    def step_rows(task: _Task, actions: Ints, resting: Flags, steps: Steps) -> int:
-        bad, world = _first_bad(actions, resting, task.actions), pointer_to(task.world)
-        if bad >= 0:
+    def step_rows(given: _Task, actions: Ints, resting: Flags, steps: Steps) -> int:
+        task, world = loaded(given), pointer_to(given.world)
+        if (bad := _first_bad(actions, resting, task.actions)) >= 0:
             return bad
         for row in range(len(actions)):
             if is_network:

@@ -74,7 +74,6 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         self._same_step = _MODES[mode] is AutoresetMode.SAME_STEP
         self._all = np.ones(self.num_envs, bool)
         self._ended = np.zeros(self.num_envs, bool)
-        self._info_keys = [(key, f"_{key}") for key in self._simulator.no_step]
         # Each info key's mask, then `terminated` and `truncated`. A step copies them all at once.
         self._usual_flags = np.ones((len(self._simulator.no_step) + 2, self.num_envs), bool)
         self._usual_flags[-2:] = False
@@ -225,10 +224,11 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         return values | {f"_{key}": rows.copy() for key in values}
 
     def _info(self, steps: Steps, masks: Flags) -> dict[str, Any]:
-        """`masks` has a row for each key. `Polling-v0` has no `cost`, which comes last."""
-        info, values = {}, (steps.durations, steps.areas, steps.delivered, steps.costs)
-        for k, (key, mask_key) in enumerate(self._info_keys):
-            info[key], info[mask_key] = values[k], masks[k]
+        """`masks` has a row for each key."""
+        info = {"duration": steps.durations, "_duration": masks[0], "area": steps.areas}
+        info["_area"], info["delivered"], info["_delivered"] = masks[1], steps.delivered, masks[2]
+        if "cost" in self._simulator.no_step:
+            info["cost"], info["_cost"] = steps.costs, masks[3]
         return info
 
     def _info_of(self, steps: Steps, rows: Flags) -> dict[str, Any]:

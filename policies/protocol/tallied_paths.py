@@ -10,7 +10,7 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import kernel, long_kernel, specialise, unchecked, unsigned
 from aoi_env._support.foreign import is_foreign
-from aoi_env._support.intrinsics import pointer_to, usually
+from aoi_env._support.intrinsics import loaded, pointer_to, resident, usually
 from aoi_env._support.streams import new_streams
 from aoi_env.engine import control_variates
 from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
@@ -79,7 +79,7 @@ class TalliedPaths(Paths):
 
     def poll(self, sources: Ints) -> None:
         """Poll one source in each row. The caller has checked them."""
-        self._step_rows(self.world, sources)
+        self._step_rows(self.pointer, sources)
         self.steps += 1
 
     def follower(self, rule: Rule, memory: Memory) -> Callable[[int], None]:
@@ -95,7 +95,7 @@ class TalliedPaths(Paths):
         )
         check_compiles(rule, given.seen, memory)
         scratch = np.empty(rule.scratch_size)
-        arguments = self.world, given, rule.tables, memory, scratch, self.actions
+        arguments = self.pointer, resident(given), rule.tables, memory, scratch, self.actions
         is_specialised = self.is_lean and rule.work < _CHEAP
         flags = (self.model.features, self.tally.enabled) if is_specialised else None
         compiled = _follower(self.step, self.writer, flag_setter(flags), rule.decide)
@@ -113,16 +113,15 @@ class TalliedPaths(Paths):
 
     @functools.cached_property
     def _step_rows(self) -> Callable[[World, Ints], None]:
-        return unchecked(_row_stepper(self.step), self.world, np.empty(0, np.int64))
+        return unchecked(_row_stepper(self.step), self.pointer, np.empty(0, np.int64))
 
 
 @specialise
 def _row_stepper(step: Step) -> Callable[[World, Ints], None]:
     @kernel
     def step_rows(world: World, sources: Ints) -> None:
-        pointer = pointer_to(world)
         for row in range(len(sources)):
-            step(pointer, unsigned(row), sources[row])
+            step(world, unsigned(row), sources[row])
 
     return step_rows
 
@@ -142,13 +141,14 @@ def _follower(
         steps: int,
     ) -> int:
         """Stops at a decision that is not an action, and returns it."""
-        pointer, observed = pointer_to(with_flags(world)), pointer_to(given.observed)
+        pointer = pointer_to(with_flags(loaded(world)))
+        kept, seen = pointer_to(given), loaded(given.seen)
         observes = given.observed.shown != 0 or len(given.observed.mask) > 0
         for _ in range(steps):
             if observes:
-                observe(pointer, observed)
-                unscale(pointer_to(given), world.paths.path[0].server)
-            action: Any = np.int64(decide(given.seen, tables, memory, scratch))
+                observe(pointer, kept.observed)
+                unscale(kept, pointer.paths.path[0].server)
+            action: Any = np.int64(decide(seen, tables, memory, scratch))
             if not usually(0 <= action < actions):
                 return int(action)
             step(pointer, unsigned(0), action)
