@@ -3,7 +3,7 @@
 import hashlib
 import struct
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numba
 import numpy as np
@@ -59,18 +59,24 @@ def _field(context: Any, builder: Any, kind: PointerType, pointer: Any, name: st
 class _Resident:
     """numba would unpack each array of a tuple at every call, in code compiled for every kernel."""
 
+    _types: ClassVar[dict[object, PointerType]] = {}  # `typeof` takes as long as 1,000 steps
+
     def __init__(self, value: Any) -> None:
-        self._kept = value, (words := np.frombuffer(_laid_out(value), np.int64))
-        self._numba_type_, self.address = PointerType(numba.typeof(value)), words.ctypes.data
+        kinds, words = zip(*_laid_out(value), strict=True)
+        if kinds not in self._types:
+            self._types[kinds] = PointerType(numba.typeof(value))
+        self._kept = value, (memory := np.frombuffer(b"".join(words), np.int64))
+        self._numba_type_, self.address = self._types[kinds], memory.ctypes.data
 
 
-def _laid_out(value: Any) -> bytes:
-    """As compiled code has it. Each scalar is a word, so a truth value must end its tuple."""
-    if isinstance(value, np.ndarray):
-        value = 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+def _laid_out(value: Any) -> list[tuple[object, bytes]]:
+    """Each part's kind, and its words in compiled code. So a truth value must end its tuple."""
     if isinstance(value, tuple):
-        return b"".join(map(_laid_out, value))
-    return struct.pack("d", value) if isinstance(value, float) else struct.pack("q", value or 0)
+        return [(type(value), b""), *(part for each in value for part in _laid_out(each))]
+    if isinstance(value, np.ndarray):
+        words = 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+        return [((value.dtype, value.ndim, value.flags.num), np.array(words, np.int64).tobytes())]
+    return [(type(value), struct.pack("d" if isinstance(value, float) else "q", value or 0))]
 
 
 @numba.extending.unbox(PointerType)  # type: ignore[untyped-decorator]

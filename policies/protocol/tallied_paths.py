@@ -98,7 +98,7 @@ class TalliedPaths(Paths):
         arguments = self.pointer, resident(given), rule.tables, memory, scratch, self.actions
         is_specialised = self.is_lean and rule.work < _CHEAP
         flags = (self.model.features, self.tally.enabled) if is_specialised else None
-        compiled = _follower(self.step, self.writer, flag_setter(flags), rule.decide)
+        compiled = _follower(self.step, self.writer, flags, rule.decide)
 
         def follow(steps: int) -> None:
             if not 0 <= (action := compiled(*arguments, steps)) < self.actions:
@@ -128,8 +128,10 @@ def _row_stepper(step: Step) -> Callable[[World, Ints], None]:
 
 @specialise
 def _follower(
-    step: Step, observe: Observe, with_flags: Callable[[World], World], decide: Decide
+    step: Step, observe: Observe, flags: tuple[int, int] | None, decide: Decide
 ) -> Callable[..., int]:
+    is_inlined, with_flags = hasattr(step, "py_func"), flag_setter(flags)
+
     @long_kernel
     def follow(
         world: World,
@@ -141,8 +143,9 @@ def _follower(
         steps: int,
     ) -> int:
         """Stops at a decision that is not an action, and returns it."""
-        pointer = pointer_to(with_flags(loaded(world)))
-        kept, seen = pointer_to(given), loaded(given.seen)
+        pointer, kept, seen = world, given, loaded(given.seen)
+        if is_inlined:  # copies on the stack stay in registers
+            pointer, kept = pointer_to(with_flags(loaded(world))), pointer_to(given)
         observes = given.observed.shown != 0 or len(given.observed.mask) > 0
         for _ in range(steps):
             if observes:
