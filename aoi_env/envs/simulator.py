@@ -202,7 +202,8 @@ def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
     @kernel
     def step_rows(given: _Task, actions: Ints, resting: Flags, steps: Steps) -> int:
         task, world = loaded(given), pointer_to(given.world)
-        if (bad := _first_bad(actions, resting, task.actions)) >= 0:
+        bad = _first_bad(actions, resting, task.actions)
+        if bad >= 0:
             return bad
         for row in range(len(actions)):
             if is_network:
