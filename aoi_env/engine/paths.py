@@ -13,7 +13,7 @@ from aoi_env._support.streams import branch
 from aoi_env.engine import costs, sampling
 from aoi_env.engine.observation import Observe, Observed
 from aoi_env.engine.observers import Observer, Tally, one_tally
-from aoi_env.engine.step import Step, World
+from aoi_env.engine.step import FixedFlags, Step, World
 from aoi_env.engine.variants import FEATURES, LEAN, OBSERVERS, Variant
 from aoi_env.features.feature import Feature, Numbers, Pack, Upkeep
 from aoi_env.features.relay import RELAY
@@ -77,6 +77,10 @@ class Paths:
     @functools.cached_property
     def writer(self) -> Observe:
         return self._variant.compiled(self.world)[1]
+
+    @property
+    def lean_flags(self) -> FixedFlags:
+        return (self.model.features, self.tally.enabled) if self.is_lean else None
 
     @property
     def actions(self) -> int:

@@ -21,6 +21,7 @@ class World(NamedTuple):
 
 
 Step = Callable[[World, int, int], Outcome]
+FixedFlags = tuple[int, int] | None  # the bits of the features and of the observers
 
 
 @specialise
@@ -67,7 +68,7 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
 
 
 @specialise
-def flag_setter(flags: tuple[int, int] | None) -> Callable[[World], World]:
+def flag_setter(flags: FixedFlags) -> Callable[[World], World]:
     """Makes a world's flags constants, so that a loop which inlines the step has no such branch."""
     is_constant, (features, observers) = flags is not None, flags or (0, 0)
 

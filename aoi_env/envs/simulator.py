@@ -17,7 +17,7 @@ from aoi_env._support.limits import MAX_TIME
 from aoi_env.engine.costs import STEP_COSTS
 from aoi_env.engine.observation import Observe, Observed
 from aoi_env.engine.paths import Paths
-from aoi_env.engine.step import Step, World
+from aoi_env.engine.step import FixedFlags, Step, World, flag_setter
 from aoi_env.envs.rewards import Reward, reward_of
 from aoi_env.envs.scaling import age_scale
 from aoi_env.features.feature import Feature
@@ -90,7 +90,7 @@ class Simulator(Paths, ABC):
     @functools.cached_property
     def step_first(self) -> Callable[[int, Observation, Any], Stepped]:
         """Steps the only row with a checked action, and fills the values and mask that it gets."""
-        stepper = _steppers(self.step, self.writer, self.may_idle).first
+        stepper = self._steppers.first
         return self._bound(stepper, 0, *self._blank_steps()[:2])
 
     def step_all(self, actions: Any, resting: Flags) -> Steps:
@@ -131,7 +131,11 @@ class Simulator(Paths, ABC):
     def _step_rows(self) -> Callable[[Ints, Flags, Steps], int]:
         """Returns the first row with a bad action, or −1 after stepping."""
         blanks = np.empty(0, np.int64), np.empty(0, bool), self._blank_steps()
-        return self._bound(_steppers(self.step, self.writer, self.may_idle).all, *blanks)
+        return self._bound(self._steppers.all, *blanks)
+
+    @property
+    def _steppers(self) -> "_Steppers":
+        return _steppers(self.step, self.writer, self.may_idle, self.lean_flags)
 
     def _bound(self, stepper: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
         task = resident(self._task)
@@ -181,7 +185,9 @@ class _Steppers(NamedTuple):
 
 
 @specialise
-def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
+def _steppers(step: Step, observe: Observe, is_network: bool, flags: FixedFlags) -> _Steppers:
+    with_flags = flag_setter(flags)
+
     @inlined
     def rewarded_step(task: _Task, world: World, row: int, action: int) -> Stepped:
         outcome, sums = step(world, row, action), task.world.tallies.path[row]
@@ -201,7 +207,8 @@ def _steppers(step: Step, observe: Observe, is_network: bool) -> _Steppers:
 
     @kernel
     def step_rows(given: _Task, actions: Ints, resting: Flags, steps: Steps) -> int:
-        task, world = loaded(given), pointer_to(given.world)
+        task = loaded(given)
+        world = pointer_to(with_flags(task.world))
         bad = _first_bad(actions, resting, task.actions)
         if bad >= 0:
             return bad

@@ -17,7 +17,7 @@ from aoi_env.engine.costs import TAIL_BINS, TAILS, observers_of
 from aoi_env.engine.observation import AGE, Observe
 from aoi_env.engine.observers import AGES, POLLS, Observer
 from aoi_env.engine.paths import Batch, Paths
-from aoi_env.engine.step import Step, World, flag_setter
+from aoi_env.engine.step import FixedFlags, Step, World, flag_setter
 from aoi_env.engine.variants import shown_bits
 from aoi_env.envs.network_view import Layout, View
 from aoi_env.envs.simulator import bad_action
@@ -96,8 +96,7 @@ class TalliedPaths(Paths):
         check_compiles(rule, given.seen, memory)
         scratch = np.empty(rule.scratch_size)
         arguments = self.pointer, resident(given), rule.tables, memory, scratch, self.actions
-        is_specialised = self.is_lean and rule.work < _CHEAP
-        flags = (self.model.features, self.tally.enabled) if is_specialised else None
+        flags = self.lean_flags if rule.work < _CHEAP else None
         compiled = _follower(self.step, self.writer, flags, rule.decide)
 
         def follow(steps: int) -> None:
@@ -128,7 +127,7 @@ def _row_stepper(step: Step) -> Callable[[World, Ints], None]:
 
 @specialise
 def _follower(
-    step: Step, observe: Observe, flags: tuple[int, int] | None, decide: Decide
+    step: Step, observe: Observe, flags: FixedFlags, decide: Decide
 ) -> Callable[..., int]:
     is_inlined, with_flags = hasattr(step, "py_func"), flag_setter(flags)
 
