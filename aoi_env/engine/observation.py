@@ -122,11 +122,12 @@ def _source_writer(fields: tuple[Field, ...], may_compress: bool) -> Callable[..
     ) -> None:
         value = read(model, state, n) * (observed.per_age[n] if is_time else 1.0)
         write_rest(model, state, n, observed, place + stride, stride)
-        value = value if is_signed else max(value, 0.0)  # rounding can leave a time below 0
-        if may_compress and observed.compresses:
-            value = value if usually(abs(value) <= KNEE) else _compressed(np.float32(value))
-        else:
+        value = value if is_signed or value > 0 else 0.0  # rounding can leave a time below 0
+        limit = KNEE if observed.compresses else MAX_OBSERVATION
+        if not may_compress:
             value = min(value, MAX_OBSERVATION)
+        elif not usually((abs(value) if is_signed else value) <= limit):
+            value = _compressed(np.float32(value)) if observed.compresses else min(value, limit)
         observed.values[place] = value
 
     return write
