@@ -40,9 +40,8 @@ def resolve(policy: Any, system: System) -> Resolved:
 def policy_list(given: Any) -> list[Any]:
     """One policy may stand where a list of them is expected."""
     is_one = isinstance(given, str) or hasattr(given, "predict") or callable(given)
-    return (
-        [given] if is_one or not isinstance(given, Iterable) else checks.listed("policies", given)
-    )
+    is_one = is_one or not isinstance(given, Iterable)
+    return [given] if is_one else checks.listed("policies", given)
 
 
 def build(policy: Any, system: System, options: dict[str, Any]) -> Any:

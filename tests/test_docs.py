@@ -21,7 +21,10 @@ from evaluation.sweeps.plan import read_plan
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.DOTALL | re.MULTILINE)
-SHORTENED = {"train": ["--steps", "2000"], "benchmark": ["--steps", "2000", "--jobs", "1"]}
+SHORTENED = {
+    "train": ["--steps", "2000", "--set", "validation_steps=20000"],
+    "benchmark": ["--steps", "2000", "--jobs", "1"],
+}
 SHORTER_EXAMPLES = {
     r'SYSTEMS = "outages.*': 'SYSTEMS = "outages surprise"',
     r"SEEDS = .*\nSTEPS = .*": "SEEDS, STEPS = (0,), 4096",

@@ -8,14 +8,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined, spliced, vectorised
-from aoi_env.engine.observers import (
-    Observer,
-    Outcomes,
-    Tally,
-    compiled_area_under,
-    float_fields,
-    scored_age,
-)
+from aoi_env.engine.observers import Observer, Outcomes, Tally, float_fields, scored_age
 from aoi_env.features.feature import Numbers
 from aoi_env.features.state import Model, State
 from aoi_env.model.objectives import AGE_POWER, AOI, LATENESS, Objective
@@ -27,6 +20,7 @@ TAIL_FIELDS = "tail_counts", "tail_sums"
 
 _NONLINEAR = LATENESS, AGE_POWER  # in the order of the rows of `model.cost_parameters`
 _INTEGRALS = {objective: spliced(objective.integral) for objective in _NONLINEAR}
+_area_under = inlined(AOI.integral)
 _STEP_FIELDS = float_fields("weighted_age", "step_area", "step_cost")
 
 
@@ -60,7 +54,7 @@ def _weighted_age(clock: float, born: Floats, weights: Floats) -> float:
 def _record_step_area(model: Model, state: State, tally: Tally, outcomes: Outcomes) -> None:
     path = tally.path
     path.weighted_age = _weighted_age(state.path.clock, state.scored, model.weights)
-    path.step_area = compiled_area_under(path.weighted_age, outcomes.scored.duration, 0.0)
+    path.step_area = _area_under(path.weighted_age, outcomes.scored.duration, 0.0)
     path.step_cost = path.step_area
 
 
@@ -80,7 +74,7 @@ def _over_step(objective: Objective) -> Observer:
     def record(model: Model, state: State, tally: Tally, outcomes: Outcomes) -> None:
         weighted_age, cost = sums(model, state, outcomes.scored.duration)
         tally.path.weighted_age, tally.path.step_cost = weighted_age, cost
-        tally.path.step_area = compiled_area_under(weighted_age, outcomes.scored.duration, 0.0)
+        tally.path.step_area = _area_under(weighted_age, outcomes.scored.duration, 0.0)
 
     return Observer(record, _STEP_FIELDS)
 

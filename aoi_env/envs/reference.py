@@ -72,9 +72,7 @@ def _better_of_two(system: System) -> Ints:
     rates = rates_at_bound(equivalent_system(system))
     polls = np.maximum(1, np.round(rates / rates.sum() * max(200, 8 * len(system)))).astype(int)
     orders = np.arange(len(system)), spread(system, polls)
-    return min(
-        orders, key=lambda order: pattern_figures(system, order).aoi * (1 + 1e-9 * len(order))
-    )
+    return min(orders, key=lambda each: pattern_figures(system, each).aoi * (1 + 1e-9 * len(each)))
 
 
 def _time_to_spend_credit(system: System) -> float:

@@ -90,8 +90,7 @@ class Simulator(Paths, ABC):
     @functools.cached_property
     def step_first(self) -> Callable[[int, Observation, Any], Stepped]:
         """Steps the only row with a checked action, and fills the values and mask that it gets."""
-        stepper = self._steppers.first
-        return self._bound(stepper, 0, *self._blank_steps()[:2])
+        return self._bound("first", 0, *self._blank_steps()[:2])
 
     def step_all(self, actions: Any, resting: Flags) -> Steps:
         """Step each row that is not `resting`. With any bad action, nothing moves."""
@@ -130,14 +129,10 @@ class Simulator(Paths, ABC):
     @functools.cached_property
     def _step_rows(self) -> Callable[[Ints, Flags, Steps], int]:
         """Returns the first row with a bad action, or −1 after stepping."""
-        blanks = np.empty(0, np.int64), np.empty(0, bool), self._blank_steps()
-        return self._bound(self._steppers.all, *blanks)
+        return self._bound("rows", np.empty(0, np.int64), np.empty(0, bool), self._blank_steps())
 
-    @property
-    def _steppers(self) -> "_Steppers":
-        return _steppers(self.step, self.writer, self.may_idle, self.lean_flags)
-
-    def _bound(self, stepper: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    def _bound(self, name: str, *examples: Any) -> Callable[..., Any]:
+        stepper = _steppers(self.step, self.writer, self.may_idle, self.lean_flags)[name]
         task = resident(self._task)
         return functools.partial(unchecked(stepper, task, *examples), task)
 
@@ -163,10 +158,8 @@ def check_generator(generator: np.random.Generator) -> np.random.Generator:
 
 def bad_action(action: object, system: System, may_idle: bool = False) -> InputError:
     idle = f", or {len(system)} to idle" if may_idle else ""
-    return InputError(
-        f"action {brief(action)} is not a source; give a whole number from 0 to {len(system) - 1}"
-        + idle
-    )
+    cure = f"give a whole number from 0 to {len(system) - 1}{idle}"
+    return InputError(f"action {brief(action)} is not a source; {cure}")
 
 
 @inlined
@@ -179,13 +172,8 @@ def _first_bad(sources: Ints, resting: Flags, actions: int) -> int:
     return bad if bad < len(sources) else -1
 
 
-class _Steppers(NamedTuple):
-    first: Callable[[_Task, int, Observation, Any], Stepped]
-    all: Callable[[_Task, Ints, Flags, Steps], int]
-
-
 @specialise
-def _steppers(step: Step, observe: Observe, is_network: bool, flags: FixedFlags) -> _Steppers:
+def _steppers(step: Step, observe: Observe, is_network: bool, flags: FixedFlags) -> dict[str, Any]:
     with_flags = flag_setter(flags)
 
     @inlined
@@ -230,4 +218,4 @@ def _steppers(step: Step, observe: Observe, is_network: bool, flags: FixedFlags)
         write(task, world, steps.values, steps.mask)
         return -1
 
-    return _Steppers(step_first, step_rows)
+    return {"first": step_first, "rows": step_rows}

@@ -59,9 +59,7 @@ class NetworkSimulator(Simulator):
     no_step = Simulator.no_step | {"cost": 0.0}
     bytes_per_source = 300
 
-    def __init__(
-        self, system: System, rows: int, reward: str = "sampled", is_sampled: bool = False
-    ) -> None:
+    def __init__(self, system: System, rows: int, reward: str, is_sampled: bool = False) -> None:
         if reward == "expected" and not (system.scores_aoi and system.servers == 1):
             raise InputError("the reward 'expected' is for the AoI on one server; use 'sampled'")
         self.reference, self.layout = Reference.of(system, is_sampled), Layout.of(system)

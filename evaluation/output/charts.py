@@ -52,11 +52,8 @@ def draw(panels: Sequence[Panel]) -> Figure:
         for number, curve in enumerate(panel.curves):
             lines[curve.label] = _draw_curve(axes, curve, styles[curve.label], number)
         _format_axes(axes, panel)
-    handles = [lines[label] for label in styles]
-    names = [style["label"] for style in styles.values()]
-    figure.legend(
-        handles, names, loc="outside lower center", ncols=per_line, frameon=False, handlelength=3
-    )
+    keys = [lines[label] for label in styles], [style["label"] for style in styles.values()]
+    figure.legend(*keys, loc="outside lower center", ncols=per_line, frameon=False, handlelength=3)
     return figure
 
 

@@ -104,9 +104,7 @@ def _imprecise(comparison: Comparison, ranked: list[Result]) -> str:
 def _unmodelled(ranked: list[Result]) -> list[str]:
     """Of many policies, only what they all leave out is told. The JSON has each one's list."""
     blind = [result for result in ranked if result.unmodelled]
-    groups = {
-        tuple(r.unmodelled): [s for s in blind if s.unmodelled == r.unmodelled] for r in blind
-    }
+    groups = {(*r.unmodelled,): [s for s in blind if s.unmodelled == r.unmodelled] for r in blind}
     if len(blind) > _LISTED and (shared := set.intersection(*map(set, groups))):
         groups = {tuple(sorted(shared)): blind}
     return [

@@ -36,10 +36,8 @@ class Bar(NamedTuple):
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
-    ranked, system = comparison.ranked(), comparison.system
-    bars = [
-        Bar(r.policy, comparison.value(r.refined), r.refined, bool(r.over_budget)) for r in ranked
-    ]
+    ranked, system, value = comparison.ranked(), comparison.system, comparison.value
+    bars = [Bar(r.policy, value(r.refined), r.refined, bool(r.over_budget)) for r in ranked]
     heights = [1.7 + 0.32 * len(bars), *([3.6] if ranked[0].sources[0].tail else [])]
     figure = Figure(figsize=(8, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]

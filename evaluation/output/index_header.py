@@ -30,9 +30,7 @@ def index_header(design: Design, prefix: str) -> str:
     else:
         sources, tuned = policy.rule.tables
         columns |= {name: sources[name] for name in sources.dtype.names}
-        constants = {
-            key: repr(float(value)) for key, value in (_CONSTANTS | tuned._asdict()).items()
-        }
+        constants = {key: repr(float(v)) for key, v in (_CONSTANTS | tuned._asdict()).items()}
         threshold = float(tuned.idle_below * tuned.level)
         constants["threshold"] = repr(threshold) if np.isfinite(threshold) else "-HUGE_VAL"
         body = filled("adaptive_index", prefix, **constants)

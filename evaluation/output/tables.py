@@ -1,5 +1,6 @@
 """One table as Markdown, LaTeX or CSV. Users' text stays text in each."""
 
+import operator
 import re
 import textwrap
 from collections.abc import Sequence
@@ -35,13 +36,8 @@ class ReportTable:
         widths = [max(3, min(30, max(map(len, column)))) for column in zip(*cells, strict=True)]
         rule = ["-" * (w - 1) + ("-" if k < self.labels else ":") for k, w in enumerate(widths)]
         cells.insert(1, rule)
-        lines = [
-            " | ".join(
-                cell.ljust(width) if k < self.labels else cell.rjust(width)
-                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-            )
-            for row in cells
-        ]
+        aligns = [str.ljust if k < self.labels else str.rjust for k in range(len(widths))]
+        lines = [" | ".join(map(operator.call, aligns, row, widths)) for row in cells]
         note = f"\n{textwrap.fill(_markdown(self.note), 100)}\n" if self.note else ""
         return "".join(f"| {line} |\n" for line in lines) + note
 

@@ -48,9 +48,7 @@ def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
 def _longest_outage(system: System) -> float:
     """A policy may spend all of an outage on the link that is down, and come back after it."""
     links = Links.of(system)
-    clocks = (
-        getattr(source.service, "instants", None) for source in system.sources if source.replays
-    )
+    clocks = (getattr(s.service, "instants", None) for s in system.sources if s.replays)
     logs = [clock[-1] / _OVERDUE for clock in clocks if clock is not None]
     return float(max([0.0, *(2 * links.outage_time[links.outage_share > 0]), *logs]))
 
@@ -93,11 +91,12 @@ def _few_outages(system: System, time: float, steps: int) -> list[str]:
         return []
     if expected >= TRUSTED_DELIVERIES:
         return []
-    return [
-        f"the run is too short to trust: it spans about {expected:.0f} of the "
-        f"{TRUSTED_DELIVERIES} long outages needed; try "
-        f"{_round_up(steps * 2 * TRUSTED_DELIVERIES / max(expected, 1e-6)):,} steps"
-    ]
+    why = f"it spans about {expected:.0f} of the {TRUSTED_DELIVERIES} long outages needed"
+    return [_untrusted(why, steps * 2 * TRUSTED_DELIVERIES / max(expected, 1e-6))]
+
+
+def _untrusted(why: str, enough: float) -> str:
+    return f"the run is too short to trust: {why}; try {_round_up(enough):,} steps"
 
 
 def _too_short(
@@ -116,18 +115,12 @@ def _too_short(
         )
     counted = np.where(starved | (system.weights == 0), np.inf, deliveries)
     rarest = int(counted.argmin())
-    if counted[rarest] < TRUSTED_DELIVERIES:
-        enough = _round_up(steps * 2 * TRUSTED_DELIVERIES / max(counted[rarest], 0.5))
-        found.append(
-            f"the run is too short to trust: source {rarest} had {counted[rarest]:.0f} of the "
-            f"{TRUSTED_DELIVERIES} deliveries needed; try {enough:,} steps"
-        )
+    if (fewest := counted[rarest]) < TRUSTED_DELIVERIES:
+        why = f"source {rarest} had {fewest:.0f} of the {TRUSTED_DELIVERIES} deliveries needed"
+        found.append(_untrusted(why, steps * 2 * TRUSTED_DELIVERIES / max(fewest, 0.5)))
     elif relative_width > _WIDEST:
-        enough = _round_up(steps * (2 * relative_width / _WIDEST) ** 2)
-        found.append(
-            f"the run is too short to trust: its interval is ±{relative_width:.0%}; "
-            f"try {enough:,} steps"
-        )
+        enough = steps * (2 * relative_width / _WIDEST) ** 2
+        found.append(_untrusted(f"its interval is ±{relative_width:.0%}", enough))
     return found
 
 

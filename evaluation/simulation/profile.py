@@ -52,10 +52,8 @@ class Profile:
         is_fixed = has_formula and isinstance(policy, CyclicPolicy | ProbabilisticPolicy)
         is_pattern = is_fixed and isinstance(policy, CyclicPolicy)
         # A debt makes a pattern skip polls, so that its cycle varies.
-        keeps_its_cycle = (
-            is_pattern and "credit" not in system.features and len(policy.orders) == system.servers
-        )
-        locked = locked_sources(system, policy.orders if keeps_its_cycle else None)
+        orders = policy.orders if is_pattern and "credit" not in system.features else []
+        locked = locked_sources(system, orders if len(orders) == system.servers else None)
         # Two periodic sources keep the offset that the seed gave them, and an index reacts to it.
         reacts = "arrivals" in system.features and (rule is None or rule.reads_ages)
         meets_phases = reacts and sum(s.arrivals == "periodic" for s in system.sources) > 1

@@ -109,6 +109,4 @@ def in_contention(system: System, runs: Sequence[Run]) -> list[Run]:
 def shorter_of(pairs: Sequence[tuple[Run, Run]]) -> list[Run]:
     """Runs that are compared with each other should meet the same draws."""
     ordered = (sorted(pair, key=lambda run: run.steps) for pair in pairs)
-    return [
-        short for short, long in ordered if short.stages_left and 1.5 * short.steps < long.steps
-    ]
+    return [run for run, longer in ordered if run.stages_left and 1.5 * run.steps < longer.steps]

@@ -67,11 +67,10 @@ class ClusterPool:
         if value is None or isinstance(value, int):
             return value
         if id(value) not in self._sent:
+            pickled = cloudpickle.dumps(value)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                self._sent[id(value)] = self._client.submit(
-                    bytes, cloudpickle.dumps(value), pure=False
-                )
+                self._sent[id(value)] = self._client.submit(bytes, pickled, pure=False)
             weakref.finalize(value, self._sent.pop, id(value), None)
         return self._sent[id(value)]
 

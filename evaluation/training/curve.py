@@ -31,10 +31,8 @@ def _figure(saved: Checkpoint, title: str, measure: str) -> Figure:
         if axes is close:  # its range is the agent's own, before the other lines widen it
             axes.set_ylim(axes.get_ylim())
         for name, score in saved.references.items():
-            style = figures.BOUND_LINES.get(
-                name, {"label": name, "color": figures.look(name).color}
-            )
-            axes.axhline(score, **{"lw": 1} | style)
+            plain = {"label": name, "color": figures.look(name).color, "lw": 1}
+            axes.axhline(score, **figures.BOUND_LINES.get(name, plain))
         axes.set_xlabel("training steps")
     whole.set(title=plot_label(title, 50), ylabel=f"{measure} (validation, refined)")
     close.set_title("close up")

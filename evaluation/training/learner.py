@@ -30,9 +30,8 @@ def check_device(device: str) -> str:
             torch.ones(1, device=device).item()
     except Exception as error:  # each backend fails in its own way
         reason = str(error).strip().partition("\n")[0][:200]
-        raise InputError(
-            f"torch cannot use the device {brief(device)}: {reason}", "device"
-        ) from None
+        message = f"torch cannot use the device {brief(device)}: {reason}"
+        raise InputError(message, "device") from None
     return device
 
 

@@ -40,10 +40,8 @@ class Settings:
         paths = values["systems_at_once"] * values["paths_per_system"]
         checks.whole("systems_at_once times paths_per_system", paths, 1, MAX_ENVIRONMENTS)
         stored = values.get("buffer_size") or paths * values["n_steps"]
-        checks.fits_in_memory(
-            f"{stored:,} stored steps",
-            stored * (_BYTES_A_NETWORK_STEP if algo == NETWORK else _BYTES_A_STEP),
-        )
+        each = _BYTES_A_NETWORK_STEP if algo == NETWORK else _BYTES_A_STEP
+        checks.fits_in_memory(f"{stored:,} stored steps", stored * each)
         checks.fits_in_memory("fit_steps", values.get("fit_steps", 0) * _BYTES_A_FITTED_STEP)
         named = {field.name: values.pop(field.name) for field in fields(cls)[:-1]}
         return cls(**named, algorithm=values)

@@ -49,13 +49,8 @@ class Agent(Policy):
         layers = layers_of(_Layers, self.weights)
         hidden = len(layers.head)
         floats = SHORTLIST * (INPUTS + hidden) + 2 * hidden
-        return Rule(
-            _highest_merit(hidden),
-            (tables, layers),
-            observes=["scaled_ages"],
-            scratch_size=2 * size + SHORTLIST + floats,
-            work=150 + size / 2,
-        )
+        decide, room, work = _highest_merit(hidden), 2 * size + SHORTLIST + floats, 150 + size / 2
+        return Rule(decide, (tables, layers), ["scaled_ages"], scratch_size=room, work=work)
 
 
 def ppo(system: System, path: str | os.PathLike[str] | None = None) -> Agent:

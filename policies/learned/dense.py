@@ -45,9 +45,7 @@ def dense_layer(width: int, hidden: int) -> Any:
     numba's own SIMD loop keeps one register of sums, and so waits on each multiplication.
     """
 
-    def plain(
-        matrix: Observation, values: Observation, bias: Observation, out: Observation
-    ) -> None:
+    def plain(matrix: Any, values: Any, bias: Any, out: Any) -> None:
         out[:hidden] = bias[:hidden] + values[:width] @ matrix.reshape(width, hidden)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:

@@ -53,14 +53,9 @@ class LookAhead(Policy):
         system = self.system.told
         turns = plan_turns(system)
         index = np.array(coefficients(system, THETA, turns))
-        moves = turn_moves(system)
-        planned = Rule(
-            _best_start,
-            _Plan(index, self.age_scale, system.weights, turns, moves, self.depth, self.width),
-            observes=["scaled_ages"],
-            scratch_size=3 * len(system),
-            work=self.depth * self.width * 2 * (2 + len(system) / 8),
-        )
+        moves, work = turn_moves(system), self.depth * self.width * 2 * (2 + len(system) / 8)
+        plan = _Plan(index, self.age_scale, system.weights, turns, moves, self.depth, self.width)
+        planned = Rule(_best_start, plan, ["scaled_ages"], scratch_size=3 * len(system), work=work)
         if system.loss.max() <= _HIGH_LOSS:
             return planned
         plain, lossy = variance_index(system, blocking=True).rule, system.only("loss")

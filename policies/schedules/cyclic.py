@@ -84,12 +84,8 @@ class CyclicPolicy(Policy):
 def spelled(system: System, orders: list[Ints]) -> list[list[Any]]:
     """With `"idle"` in place of N."""
     size = len(system)
-    return [
-        [IDLE if n == size else n for n in order.tolist()]
-        if order.max() == size
-        else order.tolist()
-        for order in orders
-    ]
+    listed = [order.tolist() for order in orders]
+    return [[IDLE if n == size else n for n in each] if size in each else each for each in listed]
 
 
 def pattern_rule(orders: list[Ints], idles: bool) -> Rule:

@@ -20,6 +20,9 @@ log = logging.getLogger(__name__)
 TIE = 1e-13
 _WORK_PER_CALL = 50_000_000
 
+Columns = tuple[Floats, Floats, Floats]  # the weights, slots and variances
+State = tuple[int, int, float]  # the current and the best length, and the best cost
+
 
 class Search(NamedTuple):
     pattern: Ints
@@ -59,7 +62,7 @@ def search(system: System, y: int, max_length: int) -> Search:
             longer[:, :start] = patterns[:, :start]
             patterns, work = longer, np.empty((5, longer.shape[1]))
             state = length, best_length, best_cost
-            length, best_length, best_cost = _grow(*columns, patterns, work, state, y)
+            length, best_length, best_cost = _grow(columns, patterns, work, state, y)
             history.append(work[4, start:length])
             advance(length - start)
     aoi = np.concatenate(history) + system.weights @ system.means
@@ -67,11 +70,9 @@ def search(system: System, y: int, max_length: int) -> Search:
 
 
 @helper
-def _best_insertion(
-    weights: Floats, slots: Floats, variances: Floats, pattern: Ints, work: Floats
-) -> tuple[int, int, float]:
+def _best_insertion(columns: Columns, pattern: Ints, work: Floats) -> tuple[int, int, float]:
     """The source, the position and the cost, which is AoI less the weighted mean service time."""
-    length = len(pattern)
+    (weights, slots, variances), length = columns, len(pattern)
     starts, gaps, covering, previous = work[0], work[1], work[2], work[3]
     cycle = variance = 0.0
     for k in range(length):
@@ -114,24 +115,15 @@ def _best_insertion(
 
 
 @kernel
-def _grow(
-    weights: Floats,
-    slots: Floats,
-    variances: Floats,
-    patterns: Ints,
-    work: Floats,
-    state: tuple[int, int, float],
-    y: int,
-) -> tuple[int, int, float]:
+def _grow(columns: Columns, patterns: Ints, work: Floats, state: State, y: int) -> State:
     """Insert until `patterns` is full, or the length is `y` past the best.
 
-    The rows of `patterns` are the current one and the best. `state` is their lengths and the best
-    cost. `work[4, k]` gets the cost at length k + 1.
+    Its rows are the current pattern and the best. `work[4, k]` gets the cost at length k + 1.
     """
     pattern, best = patterns[0], patterns[1]
     length, best_length, best_cost = state
     while length < min(len(pattern), best_length + y):
-        source, position, cost = _best_insertion(weights, slots, variances, pattern[:length], work)
+        source, position, cost = _best_insertion(columns, pattern[:length], work)
         for k in range(length, position, -1):
             pattern[k] = pattern[k - 1]
         pattern[position], work[4, length] = source, cost

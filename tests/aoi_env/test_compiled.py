@@ -1,5 +1,6 @@
 """The cache of compiled code is never stale and never fatal, and the compiler is optional."""
 
+import collections
 import json
 import os
 import subprocess
@@ -12,6 +13,8 @@ from numba.core import event
 from support import assert_close, run_aoi, short_run
 
 import aoi_env
+from aoi_env._support.compiled import kernel
+from aoi_env._support.intrinsics import loaded, resident
 
 STEP = "import aoi_env; e = aoi_env.PollingEnv('slotted:n=2'); e.reset(); print(e.step(0)[4])"
 
@@ -104,6 +107,23 @@ def test_code_that_is_filed_under_another_key_is_not_run(tmp_path):
     other.write_bytes(contents[0])
     one.write_bytes(contents[1])
     assert [run(), run()] == [[b"2", b"2.0", b"0"], [b"2", b"2.0", b"2"]]
+
+
+Inner = collections.namedtuple("Inner", "grid missing is_on")
+Outer = collections.namedtuple("Outer", "number inner records count")
+
+
+def test_a_kernel_finds_each_part_of_a_resident_tuple():
+    @kernel
+    def read(pointer):
+        number, inner, records, count = loaded(pointer)
+        return number, inner.grid[1, 2], inner.grid.shape, inner.is_on, records[1].b, count
+
+    records, grid = np.array([(1, 2.5), (3, 4.5)], [("a", "i8"), ("b", "f8")]), np.arange(24.0)
+    for shaped in (grid.reshape(4, 6), grid.reshape(4, 6)[::2, ::2], grid.reshape(6, 4).T):
+        for is_on in (False, True):
+            found = read(resident(Outer(-0.5, Inner(shaped, None, is_on), records, -7)))
+            assert found == (-0.5, shaped[1, 2], shaped.shape, is_on, 4.5, -7)
 
 
 def test_other_features_compile_nothing():

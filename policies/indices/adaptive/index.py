@@ -114,15 +114,9 @@ def _urgency(source: Records, constants: Constants, age: float) -> float:
 
 
 @inlined
-def _index(
-    source: Records,
-    constants: Constants,
-    age: float,
-    since_poll: float,
-    failures: float,
-    fill: float,
-) -> float:
+def _index(source: Records, constants: Constants, seen: Seen, n: int, fill: float) -> float:
     """`fill` is the share of its credit that is left."""
+    age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
     silence = silence_of(source, age, since_poll, failures)
     unheard = since_poll + silence
     up, waited, is_probe = 1.0, unheard, False
@@ -135,7 +129,7 @@ def _index(
     elif source.outage_share > 0:
         up, waited = belief(source, since_poll, silence, failures)
     if constants.in_turn:
-        return since_poll
+        return float(since_poll)
     gain, worth = (unheard, unheard) if is_probe else gain_of(source, constants, age, unheard)
     success, served, failed = up * source.success, source.served, source.failed
     slot = success * served + (1 - success) * failed
@@ -196,9 +190,7 @@ def choose(
         source, indices[n] = sources[n], np.nan
         fill = credit_left(seen, source, constants, balances, n)
         if seen.mask[n] and fill >= 0:
-            indices[n] = _index(
-                source, constants, seen.ages[n], seen.since_poll[n], seen.failures[n], fill
-            )
+            indices[n] = _index(source, constants, seen, n, fill)
     best = first_highest(indices)
     if not indices[best] >= constants.idle_below * constants.level and seen.mask[size]:
         return size
