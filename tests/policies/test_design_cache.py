@@ -10,6 +10,7 @@ from scipy import stats
 import aoi_env
 import policies
 from aoi_env import Gamma, Source, System
+from evaluation.paper.age_agnostic import computing_time
 from policies import design_cache
 from policies.indices.adaptive import policy as adaptive
 
@@ -126,3 +127,8 @@ def test_the_oldest_entries_make_room(folder, monkeypatch):
         time.sleep(0.02)
     assert len(list(folder.iterdir())) == 3
     assert [is_computed(arguments=(number,)) for number in (3, 2, 0)] == [False, False, True]
+
+
+def test_the_papers_table_of_times_does_not_time_the_cache(folder):
+    computing_time()
+    assert not folder.exists()
