@@ -17,7 +17,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc, include_patterns = "README", ["README.md", "docs/*.md"]
 html_theme, html_title, html_show_copyright = "furo", f"aoi-env {release}", False
 default_role, myst_heading_anchors, smartquotes = "code", 3, False
-autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", True
+autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_inherit_docstrings = napoleon_attr_annotations = False
 napoleon_use_ivar, toc_object_entries_show_parents = True, "hide"
 napoleon_custom_sections = ["Action", "Observation", "Reward", "Episode", "Info"]
