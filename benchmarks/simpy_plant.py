@@ -13,12 +13,12 @@ import simpy
 
 from aoi_env import System
 from policies.indices.adaptive import index
-from policies.indices.adaptive.tuning import IndexTables
+from policies.indices.adaptive.tables import IndexTables
 
 
 def simpy_plant(system: System, tables: IndexTables, steps: int) -> float:
     """The weighted share of time late."""
-    env, rng, (columns, k) = simpy.Environment(), random.Random(0), tables
+    env, rng, (columns, k, _) = simpy.Environment(), random.Random(0), tables
     sources = [
         SimpleNamespace(**dict(zip(columns.dtype.names, map(float, row), strict=True)))
         for row in columns.tolist()
@@ -72,9 +72,12 @@ def _index(s: Any, k: Any, now: float) -> float:
     silence = max(age - since_poll - s.period / 2, 0.0) if s.failures else 0.0
     if s.failures >= 2:
         chance = (1 - s.success * (1 - share)) ** s.failures
-        if chance + share * math.exp(-silence / (index.LONGER * s.outage_time)) < s.unlikely:
-            gap = min(max(s.soonest, silence / 2), s.latest)
-            if since_poll < gap / 2:
+        chance += share * math.exp(-silence / (index.LONGER * s.outage_time))
+        if chance < index.UNLIKELY / max(1, s.alarm_scale * s.probe_cost):
+            holding = index.PROBE_BY_HOLDING * (s.probe_cost - s.failed)
+            longest = index.PROBE_BY_LENGTH * s.failed + holding
+            gap = max(math.sqrt(s.probe_scale * s.probe_cost), min(silence / 2, longest))
+            if since_poll < max(gap / 2, min(silence / 4, index.PROBE_AT_MOST * s.failed)):
                 return index.BACKED_OFF * (2 - since_poll / gap)
             return index.PROBE * k.level * (since_poll / gap) ** 2
     value = index.NEGLECT * k.level * (since_poll / s.interval) ** 2

@@ -14,6 +14,7 @@ from support import assert_close
 import aoi_env
 import evaluation
 import policies
+from aoi_env.model.time_scales import periods
 
 RELEASE = Path(__file__).parent / "stored" / "88d1e07"
 NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
@@ -33,23 +34,61 @@ each_release = pytest.mark.parametrize(
 )
 # Defaults that gave a wrong result, and what they are now.
 CORRECTED_DEFAULTS = {("aoi_env.Source", "loss"): "None"}
+# Corrected, and so only no worse: what a paced source may save, and patterns fitted to one phase.
+INDEXED = "adaptive-index", "network-ppo"
+REDESIGNED = dict.fromkeys(["duty alone", "every key", "told of credit"], INDEXED)
+REDESIGNED["every key, by deadline, two servers"] = "annealed", *INDEXED
 SETTINGS = {"hidden": 4, "systems_at_once": 1, "batch_size": 256, "validation_steps": 5000}
+
+
+def with_released_intervals(found, released, is_replicated=False):
+    """Corrected: an interval allows for the rare events that the run has not met, and may grow.
+
+    With replications it may shrink too, and the refined value is theirs, within both intervals.
+    """
+    if isinstance(released, list):
+        return [
+            with_released_intervals(*two, is_replicated)
+            for two in zip(found, released, strict=True)
+        ]
+    if not isinstance(released, dict):
+        return found
+    if released.get("low") is not None:
+        ends = {
+            "low": max(found["low"], released["low"]),
+            "high": min(found["high"], released["high"]),
+        }
+        return found | ({key: released[key] for key in ends} if is_replicated else ends)
+    now = {k: with_released_intervals(found[k], released[k], is_replicated) for k in released}
+    if is_replicated and (refined := released.get("refined", {})).get("low") is not None:
+        reach = sum(each["high"] - each["mean"] for each in (found["refined"], refined))
+        assert abs(found["refined"]["mean"] - refined["mean"]) <= 1.5 * reach
+        now["refined"] = refined
+    return now
 
 
 @pytest.mark.parametrize("name", NUMBERS)
 def test_seeded_results_and_digests_are_the_same(name):
-    found = probes.NUMBERS[name]()
-    if name.startswith("evaluate"):  # corrected: a replay's interval allows for where it starts
-        replayed = (figures.get("4 sources", []) for figures in (found, NUMBERS[name]))
-        for now, released in zip(*replayed, strict=True):
-            now["low"] = max(now["low"], released["low"])
-            now["high"] = min(now["high"], released["high"])
-    assert_close(found, NUMBERS[name], name)
+    found, released = probes.NUMBERS[name](), NUMBERS[name]
+    if name.startswith("evaluate") and "4 sources" in found:  # the one with losses and a replay
+        found["4 sources"] = with_released_intervals(
+            found["4 sources"], released["4 sources"], True
+        )
+    assert_close(found, released, name)
 
 
 @pytest.mark.parametrize("name", NETWORK_NUMBERS)
 def test_seeded_results_on_real_networks_are_the_same(name):
-    assert_close(network_probes.NUMBERS[name](), NETWORK_NUMBERS[name], name)
+    found, released = network_probes.NUMBERS[name](), NETWORK_NUMBERS[name]
+    if name.startswith("evaluated"):
+        system = network_probes.SYSTEMS.get(name.removeprefix("evaluated, "))
+        is_replicated = system is None or system.replays or periods(system).any()
+        for policy in REDESIGNED.get(name.removeprefix("evaluated, "), ()):
+            now, before = (each[policy]["figures"][1] for each in (found, released))
+            assert now["low"] <= before["high"], policy
+            found[policy] = released[policy]
+        found = with_released_intervals(found, released, is_replicated)
+    assert_close(found, released, name)
 
 
 @each_release
@@ -110,9 +149,11 @@ def test_running_the_stored_sweep_again_redoes_nothing(aoi, study):
 
 @each_study
 def test_the_stored_cells_are_what_a_new_sweep_gives(study):
-    keys = ["system", "policy", "aoi", "aoi_low", "aoi_exact", "peak_aoi", "bound_any", "objective"]
+    keys = ["system", "policy", "aoi", "aoi_exact", "peak_aoi", "bound_any", "objective"]
     stored, new = evaluation.load_sweep("sweep"), evaluation.sweep("plan.toml", "new")
     assert_close(*([[row[key] for key in keys] for row in s.rows] for s in (new, stored)))
+    for now, before in zip(new.rows, stored.rows, strict=True):
+        assert now["aoi_low"] <= before["aoi_low"] * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("study", [NETWORKS], indirect=True, ids=lambda folder: folder.name)

@@ -15,7 +15,9 @@ from aoi_env._support.compiled import inlined
 from aoi_env.engine.observers import Observer, Outcomes, Tally, float_fields, is_poll, scored_age
 from aoi_env.features.state import Model, Outcome, State
 from aoi_env.model.capped import capped_each
+from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.links import Links
+from aoi_env.model.scope import Scope
 from aoi_env.model.system import System
 
 AREA = "excess_area"  # the weighted area less each step's expected area
@@ -26,16 +28,18 @@ _OUTAGE = "outage_by_age", "outage_length", "outage_by_interval"
 EDGES = "edges"  # the rise of `potential` over a batch
 TERMS = ("service", *_CAPPED, *_FAILURE, *_OUTAGE, "relay", "arrival")
 _CAP = 2  # of the weighted interval
+# In these a poll's service time and its failure are independent, of each other and of the past.
+SCOPE = Scope("loss", "timeout", "outage", "arrivals", "relay", "credit", "servers", *JUDGING)
 
 
 def observers_of(system: System, by_ages: bool = True) -> tuple[Observer, ...]:
-    """None under replay, where nothing is drawn.
+    """None outside their scope, as under replay, where nothing is drawn.
 
     The terms `by_ages` cost a third of a pattern's step. Where it has a formula and light tails,
     the others will do.
     """
     features = system.features
-    if system.replays:
+    if not SCOPE.holds(system):
         return ()
     wanted = {
         SERVICE: True,

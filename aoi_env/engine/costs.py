@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env._support.compiled import inlined, spliced, vectorised
+from aoi_env._support.compiled import inlined, kernel, specialise, spliced, vectorised
 from aoi_env.engine.observers import Observer, Outcomes, Tally, float_fields, scored_age
 from aoi_env.features.feature import Numbers
 from aoi_env.features.state import Model, State
@@ -135,6 +135,26 @@ TAILS = _over_sawtooth(
 def observers_of(system: System) -> tuple[Observer, ...]:
     """Those that a run needs for the system's deadlines and powers, objective or not."""
     return tuple(RUN_COSTS[cost] for cost in RUN_COSTS if cost.key in system.features)
+
+
+def integrals(system: System, objective: Objective, ages: Floats, durations: Floats) -> Floats:
+    """Each source's cost from its age on, over each of its row of durations."""
+    if objective.key is None:
+        return np.asarray(objective.integral(ages[:, None], durations, 0.0))  # type: ignore[arg-type]
+    found = np.array(durations, order="C")
+    _integrator(_INTEGRALS[objective])(ages, found, system.column(objective.key, objective.unset))
+    return found
+
+
+@specialise
+def _integrator(integral: Callable[[float, float, float], float]) -> Callable[..., None]:
+    @kernel
+    def integrate(ages: Floats, durations: Floats, parameters: Floats) -> None:
+        for n in range(len(ages)):
+            for k in range(durations.shape[1]):
+                durations[n, k] = integral(ages[n], durations[n, k], parameters[n])
+
+    return integrate
 
 
 def objective_sums(system: System, sums: dict[str, Floats]) -> Floats:

@@ -8,16 +8,23 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from aoi_env._support.arrays import Flags
 from aoi_env._support.errors import InputError, brief
+from aoi_env.model.system import System
 
 SUMMED = "duration", "area", "cost"
+
+
+def _systems_of(env: Any) -> list[System]:
+    """A vector of single environments keeps a system in each of them."""
+    is_of_singles = not hasattr(env, "system") and hasattr(env, "get_attr")
+    found = env.get_attr("system") if is_of_singles else [getattr(env, "system", None)]
+    return [system for system in found if isinstance(system, System)]
 
 
 class EpisodeSums:
     """The duration, area and cost of each copy's episode so far."""
 
     def __init__(self, env: Any, copies: int) -> None:
-        system = getattr(env.unwrapped, "system", None)
-        self._area_is_cost = getattr(system, "scores_aoi", True)
+        self._area_is_cost = all(system.scores_aoi for system in _systems_of(env.unwrapped))
         self._sums = np.zeros((len(SUMMED), copies))
         self._has_cost = False
 

@@ -23,7 +23,7 @@ from aoi_env.files.remarks import Remark, Remarks
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.table import Table, open_content
 from aoi_env.files.units import SECONDS, Units, time_unit
-from aoi_env.fitting import columns, trace_tables
+from aoi_env.fitting import columns, timeouts, trace_tables
 from aoi_env.fitting.columns import Named
 from aoi_env.fitting.links import LinkFit, measured_sources
 from aoi_env.fitting.ping import reading as ping
@@ -89,6 +89,7 @@ def fit_system(
     sequence_column: str | None = None,
     success: str | Sequence[str] = (),
     sorted: bool = False,
+    timeout: float | None = None,
 ) -> Fit:
     r"""Make a system from logs, as `aoi fit` does. What it chose and doubts goes to `logging`.
 
@@ -118,6 +119,8 @@ def fit_system(
         sequence_column: Numbers each source's packets, so that gaps are losses.
         success: The outcomes that mean an arrival. Any other is then a loss.
         sorted: The times are durations, although they only rise.
+        timeout: How long a failed poll lasts, in the system's unit. By default each source has
+            what its own failures took, and one that never failed has the others' median.
 
     Returns:
         The system, and how well it fits.
@@ -137,6 +140,7 @@ def fit_system(
         raise unknown("missing", missing, ["loss", "skip"])
     options = TableOptions(delimiter, decimal, encoding, sheet, header, as_flags=True)
     times = [time_column] if isinstance(time_column, str) else list(time_column)
+    timeout = None if timeout is None else checks.duration("timeout", timeout)
     if clock_unit is not None and time_unit(clock_unit) is None:
         raise unknown("clock_unit", clock_unit, SECONDS)
     independent, units = checks.flag("independent", independent), Units(unit, input_unit)
@@ -173,7 +177,10 @@ def fit_system(
             log.warning("no file has a clock, so --clock-unit has no effect; see --clock-column")
     measured = measured_sources(recordings, poll_time, units.target, independent)
     sources = [s for system in described for s in system.sources]
-    sources += [source for source, _ in measured.values()]
+    logged = [source for source, _ in measured.values()]
+    sources = (
+        timeouts.given(sources + logged, timeout) if timeout else sources + timeouts.shared(logged)
+    )
     if not sources:
         raise InputError(
             f"no time was delivered in {', '.join(map(str, paths))}: every attempt was lost, or "

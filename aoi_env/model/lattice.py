@@ -46,6 +46,10 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
     return sorted(locked)
 
 
+def is_continuous(source: Source) -> bool:
+    return not _lengths(source)
+
+
 def _is_periodic(source: Source) -> bool:
     return bool(source.arrivals == "periodic")
 

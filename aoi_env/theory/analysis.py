@@ -12,9 +12,9 @@ from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.lattice import could_lock, locked_sources
 from aoi_env.model.links import Links, forwarding, idle_slot, lag, overall_success, slot_moments
 from aoi_env.model.schedules import check_patterns, check_probabilities
+from aoi_env.model.scope import Scope
 from aoi_env.model.system import System
 from aoi_env.theory import outages
-from aoi_env.theory.scope import Scope
 
 _LONGEST_MEMORY = 1e9  # cycles; what a link forgets in one would be lost to rounding
 

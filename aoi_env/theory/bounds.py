@@ -8,9 +8,9 @@ import scipy
 from aoi_env._support.arrays import Floats
 from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.links import forwarding, lag, slot_moments
+from aoi_env.model.scope import Scope
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import PROBABILITIES
-from aoi_env.theory.scope import Scope
 
 # Both come from the system without its outages, which only take deliveries away. With a timeout
 # they also change a fixed schedule's timing, and no better bound than that for any policy is known.

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from evaluation.simulation.design import Design
 
 Format = StrEnum("Format", "TEXT C JSON CSV")
-_SUFFIXES = {".h": Format.C, ".json": Format.JSON, ".csv": Format.CSV}
+_SUFFIXES = {".json": Format.JSON, ".csv": Format.CSV}
+_SUFFIXES |= dict.fromkeys((".h", ".hpp", ".hh", ".c", ".inc"), Format.C)
+_SUFFIXES |= dict.fromkeys(("", ".txt", ".text", ".log", ".out", ".md"), Format.TEXT)
+Steps = Annotated[int | None, option("N", "The polls to simulate, where no formula holds.")]
 
 DESIGN_EXAMPLES = console.examples(
     "aoi design mcs-b",
@@ -48,6 +51,7 @@ def design(
     force: Annotated[
         bool, flag("--force", "Replace an --out file that this command did not write.")
     ] = False,
+    steps: Steps = None,
 ) -> None:
     """Design a schedule, and give its figures: exact, unless marked as simulated.
 
@@ -56,7 +60,11 @@ def design(
     if as_json and output_format not in (None, Format.JSON):
         raise InputError(f"--json and --format {output_format} disagree; keep one")
     implied = Format.JSON if as_json else _SUFFIXES.get(out.suffix.lower() if out else "")
-    chosen = output_format or implied or Format.TEXT
+    if (chosen := output_format or implied) is None:
+        raise InputError(
+            f"{out} has an ending that names no format; end it in .h, .json, .csv or .txt, or "
+            "give --format"
+        )
     if prefix != "aoi" and chosen is not Format.C:
         console.say("warning", "--prefix has no effect without --format c")
     if force and not out:
@@ -70,8 +78,8 @@ def design(
 
     check_prefix(prefix)
     with stdout.users_prints_aside():
-        found = Design.of(loaded, resolve(policy, loaded))
-    _show_warnings(found)
+        found = Design.of(loaded, resolve(policy, loaded), steps)
+    _show_warnings(found, steps)
     text = _render(found, chosen, per_source, prefix)
     if out and not found.breaches:
         disk.write_text(out, text)
@@ -98,6 +106,7 @@ def analyze(
     schedule: Annotated[Path | None, option("FILE", "A schedule that aoi design wrote.")] = None,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
+    steps: Steps = None,
 ) -> None:
     """Give the figures of your own schedule: exact, unless marked as simulated."""
     if [pattern, probabilities, schedule].count(None) != 2:
@@ -115,8 +124,8 @@ def analyze(
         made = CyclicPolicy(loaded, specs.parse_value(pattern))
     else:
         made = ProbabilisticPolicy(loaded, specs.parse_value(probabilities or ""))
-    found = Design.of(made.system, Resolved(made.name, made))
-    _show_warnings(found)
+    found = Design.of(made.system, Resolved(made.name, made), steps)
+    _show_warnings(found, steps)
     if found.breaches:
         console.say("warning", f"it breaks budgets: {_breaches(found)}")
     print(_render(found, Format.JSON if as_json else Format.TEXT, per_source), end="")
@@ -141,7 +150,15 @@ def _check_target(out: Path, system: str, policy: str, force: bool) -> None:
         )
 
 
-def _show_warnings(found: "Design") -> None:
+def _show_warnings(found: "Design", steps: int | None) -> None:
+    if steps is not None and not found.result.steps:
+        console.say("warning", "--steps has no effect, as a formula gives every figure")
+    if (hour := found.fullest_hour) and hour[1] > hour[2] * (1 + 1e-6) and not found.breaches:
+        console.say(
+            "warning",
+            f"a duty_cycle is a long-run mean, and in its busiest hour source {hour[0]} transmits "
+            f"for {hour[1]:.4g} s of {hour[2]:.4g} s; where each hour counts, lower it",
+        )
     for warning in found.result.warnings:
         console.say("warning", f"{found.name}: {warning}")
 

@@ -53,6 +53,9 @@ def fit(
     poll_time: Annotated[
         str | None, option("T", "The polling time: a number, in the system's unit.")
     ] = None,
+    timeout: Annotated[
+        str | None, option("T", "How long a failed poll lasts: a number, in the system's unit.")
+    ] = None,
     unit: Annotated[str | None, option("U", "Convert times to ns, us, ms, s, min or h.")] = None,
     input_unit: Annotated[str | None, option("U", "The unit of times that state none.")] = None,
     missing: Annotated[str, option("loss|skip", "What an empty time means.")] = "loss",
@@ -87,6 +90,7 @@ def fit(
         outcome_column=outcome_column,
         weights=None if weights is None else _weights(weights),
         poll_time=None if poll_time is None else specs.parse_value(poll_time),
+        timeout=None if timeout is None else specs.parse_value(timeout),
         unit=unit,
         input_unit=input_unit,
         missing=missing,

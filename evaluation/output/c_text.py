@@ -22,6 +22,12 @@ def filled(template: str, prefix: str, **values: object) -> str:
     return Template(text).substitute(name=prefix, NAME=prefix.upper(), **values)
 
 
+def listed(numbers: list[int]) -> str:
+    """As the lines of an array."""
+    lines = (numbers[start : start + 16] for start in range(0, len(numbers), 16))
+    return ",\n".join("    " + ", ".join(map(str, line)) for line in lines)
+
+
 def source_names(system: System, prefix: str) -> str:
     """Names go into escaped string literals only: a comment can be closed from inside."""
     literals = ",\n".join(map(_c_string, system.names))

@@ -7,7 +7,7 @@ from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import objective_of
 from evaluation.output.numbers import figure, percent
 from evaluation.output.terminal import count
-from evaluation.output.wording import list_ties
+from evaluation.output.wording import list_ties, marks
 from evaluation.simulation import stopping
 from evaluation.simulation.budgets import breaches
 from evaluation.simulation.comparison import ONLY_WHEN_NAMED, Comparison
@@ -19,7 +19,7 @@ _LISTED = 3  # policies; for more, a note names those that it is not about
 def recommendation(comparison: Comparison) -> str:
     ranked = comparison.ranked()
     if not (usable := [*filter(stopping.is_usable, ranked)]):
-        return "Use none of these: each breaks a budget, starves a source or ran too briefly."
+        return "Use none of these: each breaks a budget, starves a source or has no sound figure."
     best, *tied = stopping.leaders(comparison.system, usable) or usable[:1]
     label, gain = objective_of(comparison.system).label, comparison.gain(best)
     against = f"{percent(abs(gain))} {'below' if gain > 0 else 'above'} round robin's"
@@ -29,7 +29,8 @@ def recommendation(comparison: Comparison) -> str:
     if len(ranked) == 1:
         return f"The {label} of {best.policy} is {against}."
     verb = "Of these, use" if gain <= -0.0005 else "Use"
-    why = "" if best is ranked[0] else ", the best that keeps every budget and starves no source"
+    is_lowest = all(comparison.value(best.refined) <= comparison.value(r.refined) for r in ranked)
+    why = "" if is_lowest else ", the best that keeps every budget and starves no source"
     rivals = f", and this run cannot tell it from {some([r.policy for r in tied])}" if tied else ""
     caution = ", but see the warning about its run" if best.warnings else ""
     return f"{verb} {best.policy}{why}: its {label} is {against}{rivals}{caution}."
@@ -40,7 +41,11 @@ def notes(comparison: Comparison) -> list[str]:
     found = [_legend(comparison)]
     if comparison.tight and not (system.replays or system.scores_aoi):
         found.append(f"The tight bound is of the AoI: {figure(comparison.tight)}.")
-    found.append(list_ties([(r.policy, best_known(system, r.refined)) for r in ranked]))
+    for is_over in (False, True):
+        alike = [r for r in ranked if comparison.rank(r) and bool(r.over_budget) == is_over]
+        found.append(list_ties([(r.policy, best_known(system, r.refined)) for r in alike]))
+    for result in (result for result in ranked if result.disagreements):
+        found.append(f"{result.policy} is not ranked: {result.disagreements[0]}.")
     found.append(_imprecise(comparison, ranked))
     for result in (result for result in ranked if result.over_budget):
         broken = breaches(system, result.sources)
@@ -51,7 +56,9 @@ def notes(comparison: Comparison) -> list[str]:
     found += _unmodelled(ranked)
     if comparison.optimum:
         found.append(f"optimal's solver gives {figure(comparison.optimum)}.")
-    found += [f"{r.policy} starves {name_sources(r.starved)}." for r in ranked if r.starved]
+    for result in (result for result in ranked if result.starved):
+        mark = marks(False, True, result.refined.mean)
+        found.append(f"{mark} {result.policy} starves {name_sources(result.starved)}.".lstrip())
     reasons = comparison.left_out.items()
     found += [f"Left out {name}: {why}." for name, why in reasons if why != ONLY_WHEN_NAMED]
     if named := [name for name, why in reasons if why == ONLY_WHEN_NAMED]:
@@ -67,6 +74,10 @@ def _legend(comparison: Comparison) -> str:
         parts.append("Simulated values are refined by control variates.")
     if not system.replays and any(r.refined.exact is not None for r in comparison.results):
         parts.append("Exact values decide the rank.")
+    if not system.replays and (most := max(r.replications for r in comparison.results)):
+        parts.append(f"Where phases count, values are means over {most} sets of them.")
+    if any(result.over_budget for result in comparison.results):
+        parts.append("Those that keep the budgets come first.")
     return " ".join(parts)
 
 
@@ -98,7 +109,11 @@ def _imprecise(comparison: Comparison, ranked: list[Result]) -> str:
     wide = [r for r in leading if wanted < stopping.relative_width(r.refined) < math.inf]
     if not wide:
         return ""
-    return f"Wider than ±{100 * wanted:g}% at full length; see --steps: {_named(wide, ranked)}."
+    if comparison.system.replays or not all(r.replications for r in wide):
+        why = "at full length; see --steps"
+    else:
+        why = "from the phases or at full length; see --seed and --steps"
+    return f"Wider than ±{100 * wanted:g}% {why}: {_named(wide, ranked)}."
 
 
 def _unmodelled(ranked: list[Result]) -> list[str]:

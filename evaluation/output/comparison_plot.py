@@ -24,20 +24,26 @@ class Bar(NamedTuple):
     value: float  # what ranks it: exact where that holds, and otherwise the estimate's mean
     estimate: Estimate
     is_over_budget: bool
+    starves: bool
+    is_ranked: bool
 
     @property
     def label(self) -> str:
-        return plot_label(self.policy, 30) + (" (over budget)" if self.is_over_budget else "")
+        marks = ["over budget"] * self.is_over_budget + ["not ranked"] * (not self.is_ranked)
+        marks += ["starves"] * (self.starves and math.isfinite(self.value))
+        return plot_label(self.policy, 30) + (f" ({', '.join(marks)})" if marks else "")
 
     @property
     def text(self) -> str:
-        is_exact = self.value == self.estimate.exact
-        return f"{plain_figure(self.value)} exact" if is_exact else interval(self.estimate)
+        if self.value == self.estimate.exact:
+            return f"{plain_figure(self.value)} exact"
+        return interval(self.estimate, self.starves)
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
     ranked, system, value = comparison.ranked(), comparison.system, comparison.value
-    bars = [Bar(r.policy, value(r.refined), r.refined, bool(r.over_budget)) for r in ranked]
+    marks = (map(bool, (r.over_budget, r.starved, comparison.rank(r))) for r in ranked)
+    bars = [Bar(r.policy, value(r.refined), r.refined, *next(marks)) for r in ranked]
     heights = [1.7 + 0.32 * len(bars), *([3.6] if ranked[0].sources[0].tail else [])]
     figure = Figure(figsize=(8, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
@@ -60,7 +66,7 @@ def draw_ranking(
 ) -> list[Line2D]:
     """Returns the keys for a legend. The bounds are of the AoI, and are drawn for that alone."""
     bounds = {name: objective.bound(value) for name, value in bounds.items()}
-    for row, (policy, value, estimate, _) in enumerate(bars):
+    for row, (policy, value, estimate, *_) in enumerate(bars):
         if math.isfinite(value):
             axes.barh(row, value, height=0.66, color=look(policy).color, alpha=0.8)
         if math.isfinite(value) and value != estimate.exact:

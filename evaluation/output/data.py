@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from aoi_env._support.text import printable
+from evaluation.simulation.budgets import judged
 from evaluation.simulation.comparison import Comparison
-from evaluation.simulation.results import METRICS, UNKNOWN, Estimate, finite_or_none
+from evaluation.simulation.results import METRICS, UNKNOWN, Estimate, SourceResult, finite_or_none
 
 
 def json_text(data: Any) -> str:
@@ -49,6 +50,7 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             | {"over_budget": int(n in over)}
             | {f"quantile_{q}": finite_or_none(age) for q, age in (source.quantiles or {}).items()}
             | {"unit": comparison.system.unit}
+            | {f"judged_{key}": _judged(comparison, source, key) for key in ("duty", "late")}
             for result in comparison.ranked()
             for starved, over in [(set(result.starved), set(result.over_budget))]
             for n, source in enumerate(result.sources)
@@ -68,9 +70,15 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             **comparison.assuming_keys(result),
             **_columns(result, ["refined"]),
             "unit": comparison.system.unit,
+            "rank": comparison.rank(result),
+            "warnings": "; ".join(result.warnings),
         }
         for result in comparison.ranked()
     ]
+
+
+def _judged(comparison: Comparison, source: SourceResult, key: str) -> float | None:
+    return finite_or_none(judged(comparison.system, source, key).mean)
 
 
 def worst_quantiles(sources: list[dict[str, Any]]) -> dict[str, float | None]:

@@ -39,7 +39,7 @@ def _shown(design: Design, estimate: Estimate) -> str:
 def _figures(design: Design) -> list[tuple[str, str]]:
     result, system, baseline = design.result, design.system, design.round_robin.objective
     is_simulated = design.is_simulated(result.aoi)
-    refined = interval(result.refined)
+    refined = interval(result.refined, bool(result.starved))
     refined += " (refined)" if result.refined != result.objective else ""
     simulated_aoi = refined if system.scores_aoi else interval(result.aoi)
     lines = [
@@ -71,6 +71,9 @@ def _figures(design: Design) -> list[tuple[str, str]]:
         lines.append(("starves", name_sources(result.starved)))
     if result.over_budget:
         lines.append(("over budget", name_sources(result.over_budget)))
+    if design.fullest_hour:
+        n, used, allowed = design.fullest_hour
+        lines.append(("busiest hour", f"{used:.4g} s of {allowed:.4g} s for source {n}, simulated"))
     if result.steps:
         what = "as no formula holds" if is_simulated else "for what has no formula"
         lines.append(("simulated", f"over {result.steps:,} steps, {what}"))
@@ -88,6 +91,11 @@ def _schedule(design: Design) -> str:
     elif isinstance(policy, ProbabilisticPolicy):
         title = "Probabilities"
         shown = [f"{chance:.4g}" for chance in policy.probabilities[: _LONGEST_LIST + 1]]
+    elif getattr(policy, "follows_a_pattern", False):
+        return (
+            "An index: here it follows a pattern, which did better in its trial, unless a source "
+            "is dead. --out scheduler.h writes both in C."
+        )
     else:
         return "An index: it has no pattern. --out scheduler.h writes it in C."
     if len(shown) > _LONGEST_LIST:

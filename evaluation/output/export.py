@@ -5,7 +5,7 @@ import itertools
 from aoi_env._support.errors import InputError
 from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import IDLE
-from evaluation.output.c_text import filled, sealed, source_names
+from evaluation.output.c_text import filled, listed, sealed, source_names
 from evaluation.output.data import csv_text
 from evaluation.output.index_header import index_header
 from evaluation.simulation.design import Design
@@ -26,7 +26,6 @@ def c_header(design: Design, prefix: str) -> str:
         raise InputError(f"{design.name} has no pattern for each server; use annealed")
     size, upper, patterns = len(design.system), prefix.upper(), design.policy.patterns
     slots = [size if n == IDLE else n for pattern in patterns for n in pattern]
-    lines = (slots[start : start + 16] for start in range(0, len(slots), 16))
     more, is_shared = "", len(patterns) > 1
     if design.policy.idles or is_shared:
         more += f"\n#define {upper}_IDLE {size}u /* wait for {upper}_IDLE_TIME */"
@@ -35,10 +34,10 @@ def c_header(design: Design, prefix: str) -> str:
     starts = ", ".join(map(str, itertools.accumulate(map(len, patterns), initial=0)))
     aoi, unit = design.result.aoi, f" {design.system.unit}" if design.system.unit else ""
     bits = next(bits for bits in (8, 16, 32) if size + bool(more) <= 2**bits)
-    listed = ",\n".join("    " + ", ".join(map(str, line)) for line in lines)
+    array = listed(slots)
     reader = f"#define {upper}_SLOT(k) {prefix}_pattern[k]\n"
     if len(slots) * bits // 8 <= _LARGEST_AVR_ARRAY:
-        reader = filled("from_flash", prefix, pattern=listed, width="byte" if bits == 8 else "word")
+        reader = filled("from_flash", prefix, pattern=array, width="byte" if bits == 8 else "word")
     header = filled(
         "pattern",
         prefix,
@@ -49,7 +48,7 @@ def c_header(design: Design, prefix: str) -> str:
         length=len(slots),
         more=more,
         bits=bits,
-        pattern=listed,
+        pattern=array,
         reader=reader,
         next=filled("next_for_server" if is_shared else "next_source", prefix, starts=starts),
         names=source_names(design.system, prefix),

@@ -4,36 +4,49 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.features.credit import ROUNDING
+from aoi_env.files.units import SECONDS
 from aoi_env.model.links import idle_slot
-from evaluation.output.c_text import filled, sealed, source_names
+from aoi_env.model.schedules import Patterns
+from evaluation.output.c_text import filled, listed, sealed, source_names
 from evaluation.simulation.design import Design
-from policies.indices.adaptive import index
-from policies.indices.variance import THETA
+from policies.indices.adaptive import index, memory
 from policies.protocol.argmax_simd import TIE
 from policies.protocol.index import QuadraticIndexPolicy
 
-_SHARED = "LONGER", "BACKED_OFF", "NEGLECT", "PROBE", "DUTY_KEPT", "SAVINGS"
-_CONSTANTS = {name.lower(): getattr(index, name) for name in _SHARED} | {"theta": THETA}
+_SHARED = {
+    index: "LONGER NEGLECT PROBE UNLIKELY IMPOSSIBLE THETA "
+    "PROBE_BY_LENGTH PROBE_BY_HOLDING PROBE_AT_MOST",
+    memory: "DUTY_KEPT SURPRISE JITTER",
+}
+_CONSTANTS = {k.lower(): getattr(module, k) for module, ks in _SHARED.items() for k in ks.split()}
+_OVERDUE = 8  # times a source's interval and a long poll, after which a report counts as missed
 
 
 def index_header(design: Design, prefix: str) -> str:
     policy, assumed = design.policy, design.system.told
+    long_poll = assumed.slots + 2 * np.sqrt(assumed.variances) + assumed.column("timeout")
     columns: dict[str, Floats] = {
         "scale": policy.age_scale,
+        "longest_poll": _OVERDUE * (policy.age_scale + long_poll),
         "airtime": assumed.means,
         "duty_cycle": assumed.column("duty_cycle"),
         "max_credit": assumed.column("max_credit", -1.0),
     }
     if isinstance(policy, QuadraticIndexPolicy):
         columns |= zip(("square", "linear", "constant"), policy.coefficients, strict=True)
-        body = filled("quadratic_index", prefix)
+        body, kept = filled("quadratic_index", prefix), ""
     else:
-        sources, tuned = policy.rule.tables
+        sources, tuned, patterns = policy.rule.tables
         columns |= {name: sources[name] for name in sources.dtype.names}
         constants = {key: repr(float(v)) for key, v in (_CONSTANTS | tuned._asdict()).items()}
         threshold = float(tuned.idle_below * tuned.level)
-        constants["threshold"] = repr(threshold) if np.isfinite(threshold) else "-HUGE_VAL"
-        body = filled("adaptive_index", prefix, **constants)
+        lowest = "-DBL_MAX / 16" if tuned.has_budgets else "-INFINITY"  # above any backed off
+        constants["threshold"] = repr(threshold) if np.isfinite(threshold) else lowest
+        constants |= _pattern_parts(patterns, prefix, constants["impossible"])
+        body, kept = (
+            filled("adaptive_index", prefix, **constants),
+            filled("adaptive_memory", prefix),
+        )
     rows = np.column_stack(list(columns.values())).tolist()
     header = filled(
         "scheduler",
@@ -46,9 +59,32 @@ def index_header(design: Design, prefix: str) -> str:
         columns=";\n    double ".join(columns),
         rows=",\n".join(f"    {{{', '.join(map(repr, row))}}}" for row in rows),
         index=body,
+        memory=kept,
+        millisecond=_millisecond(design.system.unit),
         servers=design.system.servers,
         rounding=ROUNDING,
         tie=TIE,
         names=source_names(design.system, prefix),
     )
     return sealed(header)
+
+
+def _millisecond(unit: str | None) -> str:
+    if unit in SECONDS:
+        return repr(SECONDS["ms"] / SECONDS[str(unit)])
+    return "1.0 /* the system names no unit: define this first, unless its times are in ms */"
+
+
+def _pattern_parts(patterns: Patterns, prefix: str, impossible: str) -> dict[str, str]:
+    if not len(patterns.polls):
+        return {"pattern": "", "by_pattern": ""}
+    pattern = filled(
+        "index_pattern",
+        prefix,
+        bits=next(bits for bits in (8, 16, 32) if patterns.polls.max() < 2**bits),
+        length=len(patterns.polls),
+        slots=listed(patterns.polls.tolist()),
+        starts=", ".join(map(str, patterns.starts)),
+        impossible=impossible,
+    )
+    return {"pattern": pattern, "by_pattern": f"\n    n = {prefix}_by_pattern(s, n, now);"}

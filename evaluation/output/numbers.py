@@ -17,12 +17,14 @@ def figure(value: float | None, digits: int = 5) -> str:
     return f"{mantissa}e{int(exponent)}"
 
 
-def interval(estimate: Estimate) -> str:
-    """`mean ± half the interval`, to the digits that this supports."""
+def interval(estimate: Estimate, starves: bool = True) -> str:
+    """`mean ± half the interval`, to the digits that this supports. `starves` is why it is ∞."""
     mean, width = estimate.mean, estimate.high - estimate.mean
     if not math.isfinite(mean):
-        return "starves" if mean > 0 else "too short"
+        return ("starves" if starves else "infinite") if mean > 0 else "too short"
     shown = supported(estimate)
+    if mean == 0 and 0 < width < 0.01:
+        return f"0 ± {figure(width, 2)}"
     if "e" in shown or not math.isfinite(width):
         return f"{shown} ± {figure(width, 2)}"
     decimals = len(shown.partition(".")[2])

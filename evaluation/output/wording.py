@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from aoi_env._support.text import some
 from aoi_env.model.system import System
 from evaluation.output.terminal import count, table
-from evaluation.simulation.budgets import Breach
-from evaluation.simulation.results import UNKNOWN, Estimate, Result, SourceResult, best_known
+from evaluation.simulation.budgets import Breach, judged
+from evaluation.simulation.results import Estimate, Result, SourceResult
+
+STARVES = "†"
 
 
 def describe(system: System) -> str:
@@ -30,10 +32,15 @@ def source_table(
     budgeted = ["duty", "late"] if "deadline" in system.features else ["duty"]
     rows, marked = [], set(result.over_budget)
     for n, source in enumerate(result.sources):
-        shares = (best_known(system, getattr(source, key) or UNKNOWN).mean for key in budgeted)
+        shares = (judged(system, source, key).mean for key in budgeted)
         name = source.name + (" !" if n in marked else "")
         rows.append([str(n), name, *figures(source), *map(share, shares)])
     return table(["#", "source", *header, *budgeted], rows, label=1)
+
+
+def marks(is_over_budget: bool, starves: bool, value: float) -> str:
+    """An infinite value shows starvation by itself."""
+    return "!" * is_over_budget + STARVES * (starves and value != math.inf)
 
 
 def list_breaches(system: System, breaches: Sequence[Breach]) -> str:
@@ -43,14 +50,12 @@ def list_breaches(system: System, breaches: Sequence[Breach]) -> str:
 
 
 def list_ties(ranked: Sequence[tuple[str, Estimate]]) -> str:
-    """Names the groups whose intervals overlap, given (name, estimate) with the best first."""
-    groups: list[list[str]] = []
-    reach = -math.inf
+    """Names the largest groups in which every two intervals overlap, given the best first."""
     known = [(name, e.low, e.high) for name, e in ranked if math.isfinite(e.low + e.high)]
-    for place, (name, _, high) in enumerate(known):
-        if min(low for _, low, _ in known[place:]) > reach * (1 + 1e-12):
-            groups.append([])
-        groups[-1].append(name)
-        reach = max(reach, high)
-    tied = "; ".join(" ≈ ".join(group) for group in groups if len(group) > 1)
+    groups = {
+        tuple(k for k, (_, low, high) in enumerate(known) if low * (1 - 1e-12) <= end <= high)
+        for _, _, end in known
+    }
+    largest = [g for g in sorted(groups) if len(g) > 1 and not any({*g} < {*h} for h in groups)]
+    tied = "; ".join(" ≈ ".join(known[k][0] for k in group) for group in largest)
     return f"Tied, as their intervals overlap: {tied}." if tied else ""

@@ -13,9 +13,10 @@ from aoi_env._support.arrays import Floats
 from aoi_env.model.objectives import AOI
 from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.tables import ReportTable
-from evaluation.output.wording import list_ties
-from evaluation.reports.rankings import bound_name, caveats, objectives, rank_of
+from evaluation.output.wording import STARVES, list_ties, marks
+from evaluation.reports.rankings import bound_name, caveats, objectives, places
 from evaluation.reports.scores import Score, Scores, mean_and_half
+from evaluation.simulation.ranking import Standing, rank_among
 from evaluation.simulation.results import UNKNOWN, Estimate, finite_or_none
 from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE
 
@@ -28,10 +29,14 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
     It is relative to the bounds, or to the policy whose scores on each system are `against`.
     """
     lines, rows, data = _in_order(scores, against), [], []
-    means = [overall.mean for overall, _ in lines]
-    for overall, line in lines:
-        rank, label = rank_of(overall.mean, means), line[0].label
-        shown = _score_text(overall) + ("!" if any(s.is_over_budget for s in line) else "")
+    standings = [_standing(*each) for each in lines]
+    for (overall, line), standing in zip(lines, standings, strict=True):
+        rank, label = rank_among(standing, standings), line[0].label
+        starves, remark = any(score.starves for score in line), _why_unranked(overall, line)
+        shown = _score_text(overall, starves) + marks(
+            standing.is_over_budget, starves, overall.mean
+        )
+        shown += f" ({remark})" if remark else ""
         gap = _proven_gap(line)
         is_specialist = bool(line[0].policy.get("specialist"))
         named = [str(rank or "–"), label + (" (specialist)" if is_specialist else ""), shown]
@@ -42,9 +47,14 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
             | {f"{s.criterion.name.lower()} {s.system['label']}": _plain(s) for s in line}
             | {f"refined {s.system['label']}": finite_or_none(s.value) for s in line}
             | {"proven_gap": finite_or_none(gap), "specialist": is_specialist}
+            | {"over_budget": standing.is_over_budget, "starves": starves, "remark": remark}
         )
-    ties = list_ties([(line[0].label, overall) for overall, line in lines])
-    note = " ".join(filter(None, [_note(scores, sweep, against), ties]))
+    placed = [(s, line[0].label, e) for s, (e, line) in zip(standings, lines, strict=True)]
+    ties = (
+        list_ties([(n, e) for s, n, e in placed if s.is_ranked and s.is_over_budget == is_over])
+        for is_over in (False, True)
+    )
+    note = " ".join(filter(None, [_note(scores, sweep, against), *ties]))
     header = ["rank", "policy", "score", *([] if against else ["proven gap"]), *scores]
     return ReportTable(header, rows, data, 2, note)
 
@@ -66,7 +76,21 @@ def gaps(scores: Scores, against: Sequence[Score] = ()) -> ReportTable:
 
 def _in_order(scores: Scores, against: Sequence[Score]) -> list[tuple[Estimate, Sequence[Score]]]:
     lines = [(_overall(line, against), line) for line in zip(*scores.values(), strict=True)]
-    return sorted(lines, key=lambda pair: (math.isnan(pair[0].mean), np.nan_to_num(pair[0].mean)))
+    return sorted(lines, key=lambda pair: _standing(*pair).order)
+
+
+def _standing(overall: Estimate, line: Sequence[Score]) -> Standing:
+    is_over_budget = any(score.is_over_budget for score in line)
+    return Standing(overall.mean, is_over_budget, not _why_unranked(overall, line))
+
+
+def _why_unranked(overall: Estimate, line: Sequence[Score]) -> str:
+    if any(score.disagrees for score in line):
+        return "its figures disagree"
+    if math.isnan(overall.mean) or not any(score.lacks_seeds for score in line):
+        return ""
+    seeds = set.intersection(*(set(score.runs) for score in line))
+    return f"{len(seeds)} of {len(line[0].rows)} seeds"
 
 
 def _note(scores: Scores, sweep: str, against: Sequence[Score]) -> str:
@@ -90,6 +114,8 @@ def _note(scores: Scores, sweep: str, against: Sequence[Score]) -> str:
             not against and objectives(scores)
         ),
         "!: it breaks a budget.": any(score.is_over_budget for score in everyone),
+        f"{STARVES}: it starves a source.": any(s.starves and s.value < math.inf for s in everyone),
+        places(scores).strip(): places(scores),
         "A specialist has an agent for each system. Where each seed has its own, the interval "
         "covers the training too.": any(score.policy.get("specialist") for score in everyone),
     }
@@ -124,9 +150,9 @@ def _proven_gap(line: Sequence[Score]) -> float:
     return float(np.expm1(np.log([score.value / score.bound_for_any for score in line]).mean()))
 
 
-def _score_text(overall: Estimate) -> str:
+def _score_text(overall: Estimate, starves: bool) -> str:
     if not math.isfinite(overall.mean):
-        return "–" if math.isnan(overall.mean) else "starves"
+        return "–" if math.isnan(overall.mean) else interval(overall, starves)
     return interval(overall) if overall.high - overall.mean > 1e-9 else f"{overall.mean:.4f}"
 
 
@@ -139,4 +165,8 @@ def _cell(score: Score) -> str:
         return {NOT_APPLICABLE: "n/a", FAILED: "failed"}.get(score.rows[0]["status"], "–")
     shown = figure(score.value) if score.is_exact else supported(score.objective, 5)
     is_doubted = "not trusted" in score.remark and not score.is_exact
-    return shown + ("?" if is_doubted else "") + ("!" if score.is_over_budget else "")
+    return (
+        shown
+        + ("?" if is_doubted else "")
+        + marks(score.is_over_budget, score.starves, score.value)
+    )

@@ -101,7 +101,10 @@ def _rankings(page: list[list[Score]]) -> Figure:
     keys: dict[object, Any] = {}
     for place, group in enumerate(listed, 1):
         axes = figure.add_subplot(rows, columns, place)
-        bars = [Bar(s.label, s.value, s.objective, s.is_over_budget) for s in group]
+        bars = [
+            Bar(s.label, s.value, s.objective, s.is_over_budget, s.starves, s.standing.is_ranked)
+            for s in group
+        ]
         system, objective = group[0].system, group[0].criterion
         drawn = draw_ranking(axes, bars, system["bounds"], objective, system.get("unit"))
         keys |= {key.get_label(): key for key in drawn}

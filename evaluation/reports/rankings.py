@@ -10,6 +10,7 @@ from evaluation.output.data import estimate_columns
 from evaluation.output.numbers import figure, interval, percent, plus_minus
 from evaluation.output.tables import ReportTable
 from evaluation.reports.scores import Scores, ranked
+from evaluation.simulation.ranking import rank_among
 from evaluation.simulation.results import METRICS, finite_or_none
 
 
@@ -17,13 +18,13 @@ def ranking(scores: Scores) -> ReportTable:
     rows, data = [], []
     for system, on_system in scores.items():
         for score in ranked(on_system):
-            rank = rank_of(score.value, [other.value for other in on_system])
+            rank = rank_among(score.standing, [other.standing for other in on_system])
             label, remark = score.label, score.remark
             gap, estimates = score.gap, {m: score.estimate(m) for m in METRICS}
             mark = "*" if score.needs_the_bound_for_any and math.isfinite(gap) else ""
             peak, rate = estimates["peak_aoi"].mean, estimates["sampling_rate"].mean
-            shown = [interval(score.objective), figure(score.objective.exact), percent(gap) + mark]
-            shown += [figure(peak, 4), figure(rate, 3)]
+            shown = [interval(score.objective, score.starves), figure(score.objective.exact)]
+            shown += [percent(gap) + mark, figure(peak, 4), figure(rate, 3)]
             figures = shown if score.runs else ["–"] * len(shown)
             rows.append([system, str(rank or "–"), label, *figures, remark])
             data.append(
@@ -41,7 +42,9 @@ def ranking(scores: Scores) -> ReportTable:
         "for a policy that reads no ages and never idles, and otherwise (*) to the "
         f"{bound_name(scores)}."
     )
-    return ReportTable(header, rows, data, 3, note + objectives(scores) + caveats(scores))
+    return ReportTable(
+        header, rows, data, 3, note + places(scores) + objectives(scores) + caveats(scores)
+    )
 
 
 def differences(scores: Scores, baseline: str | None) -> ReportTable:
@@ -92,9 +95,13 @@ def objectives(scores: Scores) -> str:
     )
 
 
-def rank_of(value: float, values: list[float]) -> int | None:
-    """Equal values share a rank."""
-    return None if math.isnan(value) else 1 + sum(other < value * (1 - 1e-12) for other in values)
+def places(scores: Scores) -> str:
+    """What decides a place besides the value, where it applies."""
+    everyone = [score for score in itertools.chain(*scores.values()) if score.runs]
+    text = " Those that keep the budgets come first." * any(s.is_over_budget for s in everyone)
+    if any(score.lacks_seeds or score.disagrees for score in everyone):
+        text += " A policy has no rank if it lacks a seed, or if its figures disagree."
+    return text
 
 
 def bound_name(scores: Scores) -> str:

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env.model.objectives import AOI, OBJECTIVES, Objective
-from evaluation.simulation.results import UNKNOWN, Estimate
+from evaluation.simulation.cross_check import is_below
+from evaluation.simulation.ranking import Standing
+from evaluation.simulation.results import UNKNOWN, Estimate, sure
 from evaluation.simulation.statistics import half_width
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.table import Sweep
@@ -59,6 +61,31 @@ class Score:
     def is_over_budget(self) -> bool:
         return any(row["over_budget"] for row in self.rows)
 
+    @property
+    def starves(self) -> bool:
+        return any(row["starved"] for row in self.rows)
+
+    @property
+    def lacks_seeds(self) -> bool:
+        return len(self.runs) < len(self.rows)
+
+    @cached_property
+    def disagrees(self) -> bool:
+        """As a run found; or with the tight bound, or in a cell that was stored unchecked."""
+        if any(row["disagreements"] for row in self.rows):
+            return True
+        bound, trusted = sure(self.bound_for_any), [r for r in self.rows if not r["warnings"]]
+        runs = [self.runs[row["seed"]] for row in trusted if row["status"] == OK]
+        exact = [
+            (sure(run.exact), run) for run in self.runs.values() if self.is_exact and run.exact
+        ]
+        pairs = [(run, bound) for run in runs] + [(value, bound) for value, _ in exact]
+        return any(is_below(*pair) for pair in pairs + [p for p in exact if p[1] in runs])
+
+    @property
+    def standing(self) -> Standing:
+        return Standing(self.value, self.is_over_budget, not (self.lacks_seeds or self.disagrees))
+
     def estimate(self, metric: str) -> Estimate:
         """The mean over seeds with Student's interval. One seed has its run's own."""
         runs = [_estimate(row, metric) for row in self.rows if row["status"] == OK]
@@ -86,9 +113,11 @@ class Score:
         if NOT_APPLICABLE in statuses and not self.runs:
             return "does not apply"
         remarks = [f"{statuses.count(FAILED)} failed"] if FAILED in statuses else []
-        if len(self.runs) < len(self.rows):
+        if self.lacks_seeds:
             remarks.append(f"{len(self.runs)} of {len(self.rows)} seeds")
-        if any(row["starved"] for row in self.rows):
+        if self.disagrees:
+            remarks.append("its figures disagree")
+        if self.starves:
             remarks.append("starves a source")
         if self.is_over_budget:
             remarks.append("breaks a budget")
@@ -162,12 +191,13 @@ def by_system(sweep: Sweep, shown: Mapping[str, str] | None = None) -> Scores:
 
 
 def ranked(scores: list[Score]) -> list[Score]:
-    return sorted(scores, key=lambda s: (math.isnan(s.value), np.nan_to_num(s.value)))
+    return sorted(scores, key=lambda score: score.standing.order)
 
 
 def _estimate(row: Record, metric: str) -> Estimate:
     metric = "objective" if metric == "refined" and row["refined"] is None else metric
-    unknown = math.inf if row["starved"] and metric != "sampling_rate" else math.nan
+    is_endless = row["starved"] or (row["infinite"] and metric in ("objective", "refined"))
+    unknown = math.inf if is_endless and metric != "sampling_rate" else math.nan
     values = (row[metric + part] for part in ("", "_low", "_high"))
     mean, low, high = (unknown if value is None else value for value in values)
     return Estimate(mean, low, high, row[f"{metric}_exact"])

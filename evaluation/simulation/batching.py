@@ -47,11 +47,11 @@ def takes_batches(policy: Any, trial: BatchTrial) -> bool:
         return False
 
 
-def mixes_paths(policy: Any, trial: BatchTrial) -> bool:
+def mixes_paths(policy: Any, trial: BatchTrial) -> bool | None:
     """Whether its answer for a path depends on the others, as with a counter that all rows share.
 
     Two copies meet the same paths, one row further on and in other company. If their answers
-    differ, and not by chance alone, it is not fit for many paths.
+    differ, and not by chance alone, it is not fit for many paths. `None` if that cannot be tried.
     """
     with global_generators_restored():
         try:
@@ -66,8 +66,8 @@ def mixes_paths(policy: Any, trial: BatchTrial) -> bool:
                 trial.run(harmless_copy(policy), _observations(trial, steps, shifted))
                 for shifted in (False, True)
             )
-        except Exception:  # it takes no batches, or has a fault that the run will show
-            return False
+        except Exception:  # it cannot be copied, takes no batches, or has a fault
+            return None
     return first.shape[1:] == (trial.rows,) and not np.array_equal(first[:, :-1], second[:, 1:])
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from aoi_env._support.errors import brief
 from aoi_env.model.system import System
-from evaluation.simulation.results import Estimate, SourceResult, best_known
+from evaluation.simulation.results import UNKNOWN, Estimate, SourceResult, best_known
 
 _ROUNDING = 1e-9
 
@@ -30,12 +30,18 @@ def breaches(system: System, sources: Sequence[SourceResult]) -> list[Breach]:
     ]
 
 
-def is_undecided(system: System, sources: Sequence[SourceResult]) -> bool:
-    """Whether some budget lies within its interval."""
-    return any(
-        _is_above(figure.high, limit) and not _is_above(figure.low, limit)
-        for _, _, figure, limit in _budgets(system, sources)
-    )
+def undecided(system: System, sources: Sequence[SourceResult]) -> list[Breach]:
+    """The budgets that lie within their intervals."""
+    return [
+        Breach(n, key, figure.mean, limit)
+        for n, key, figure, limit in _budgets(system, sources)
+        if _is_above(figure.high, limit) and not _is_above(figure.low, limit)
+    ]
+
+
+def judged(system: System, source: SourceResult, key: str) -> Estimate:
+    """The best that is known of its `duty` or `late`."""
+    return best_known(system, (source.pooled or {}).get(key) or getattr(source, key) or UNKNOWN)
 
 
 def _is_above(value: float, limit: float) -> bool:
@@ -51,6 +57,6 @@ def _budgets(
         # Credit enforces a duty cycle. A run can pass it only by the credit that it began with.
         duty = source.duty_cycle if source.duty_cycle < 1 and source.max_credit is None else None
         if duty is not None:
-            yield n, "duty_cycle", best_known(system, result.duty), duty
-        if source.max_late is not None and result.late:
-            yield n, "max_late", best_known(system, result.late), source.max_late
+            yield n, "duty_cycle", judged(system, result, "duty"), duty
+        if source.max_late is not None and source.max_late < 1 and result.late:
+            yield n, "max_late", judged(system, result, "late"), source.max_late

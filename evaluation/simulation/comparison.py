@@ -5,21 +5,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.bounds import tight_bound
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.feature_keys import JUDGING
-from aoi_env.model.links import idle_slot, paper_model
+from aoi_env.model.links import paper_model
 from aoi_env.model.schedules import in_turns
 from aoi_env.model.system import System, head_of, objective_of
 from aoi_env.theory.analysis import PATTERNS, schedule_figures
-from aoi_env.theory.bounds import Bounds, lower_bounds
+from aoi_env.theory.bounds import Bounds
 from evaluation.simulation import stopping
+from evaluation.simulation.cross_check import allowing, bounds_of, under
 from evaluation.simulation.measuring import assuming, check_run, measure
 from evaluation.simulation.profile import unmodelled
+from evaluation.simulation.ranking import Standing, rank_among
 from evaluation.simulation.results import Estimate, Result, best_known, finite_or_none
 from evaluation.simulation.running import Run
 from evaluation.simulation.sampler import BASELINE, Sampler
@@ -102,8 +102,26 @@ class Comparison:
         return self.bounds._asdict() | ({"tight": self.tight} if self.tight else {})
 
     def ranked(self) -> list[Result]:
-        """Best first, by the exact or else the refined objective."""
-        return sorted(self.results, key=lambda result: np.fmin(self.value(result.refined), np.inf))
+        """Best first, by the exact or else the refined objective.
+
+        Those that break a budget follow those that keep all, and those with no `rank` come last.
+        """
+        return sorted(self.results, key=lambda result: self._standing(result).order)
+
+    def rank(self, result: Result) -> int | None:
+        """Find a policy's place.
+
+        Args:
+            result: One of `results`.
+
+        Returns:
+            From 1. `None` if its value is unknown, or its figures disagree.
+        """
+        return rank_among(self._standing(result), [*map(self._standing, self.results)])
+
+    def _standing(self, result: Result) -> Standing:
+        value = self.value(result.refined)
+        return Standing(value, bool(result.over_budget), not result.disagreements)
 
     def gain(self, result: Result) -> float:
         """Compare a policy with round robin.
@@ -175,7 +193,10 @@ class Comparison:
         return {
             **heading(self.system, self.bounds),
             "bounds": self.all_bounds,
-            "results": [result.to_dict() | self.assuming_keys(result) for result in self.results],
+            "results": [
+                result.to_dict() | {"rank": self.rank(result)} | self.assuming_keys(result)
+                for result in self.results
+            ],
             "left_out": self.left_out,
             "optimum": self.optimum,
             "replay": self.system.replays,
@@ -202,15 +223,6 @@ def _described(system: System) -> dict[str, Any]:
     keys = {key: value for key, value in head_of(system).items() if key != "format"}
     assumed = {"assumed": _described(system.assumed)} if system.assumed else {}
     return {**keys, "sources": sources, **assumed}
-
-
-def bounds_of(system: System, idling: bool) -> Bounds:
-    """They allow for idling if a policy idles, whether or not the system has an `idle_time`."""
-    return lower_bounds(_allowing(system, idling))
-
-
-def _allowing(system: System, idling: bool) -> System:
-    return replace(system, idle_time=idle_slot(system)) if idling else system
 
 
 def compare(
@@ -267,7 +279,9 @@ def compare(
         runs = sampler.start(loaded, [resolve(each, loaded) for each in listed], len(listed), tails)
     informed = [None if assumed is None else _informed(loaded, each, sampler) for each in listed]
     sampler.race(loaded, runs, informed)
-    results = [run.result() for run in runs]
+    idles = any(run.result().idle_share > 0 for run in runs)
+    closest = tight_bound(allowing(loaded, idles)) if tight else None
+    results = [under(run.result(), closest, loaded) for run in runs]
 
     def round_robin() -> Result:
         if BASELINE in [each for each in listed if isinstance(each, str)]:
@@ -287,7 +301,7 @@ def compare(
         _optimum(loaded, [run.profile.policy for run in runs]),
         None if assumed is None else [run.result() if run else None for run in informed],
         baseline.objective,
-        tight_bound(_allowing(loaded, any(r.idle_share > 0 for r in results))) if tight else None,
+        closest,
         precision,
     )
 

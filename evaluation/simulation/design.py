@@ -2,21 +2,25 @@
 
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
 from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds, bound_for_any
-from evaluation.simulation.budgets import Breach, breaches
-from evaluation.simulation.comparison import Baseline, bounds_of, gap_of, heading
-from evaluation.simulation.measuring import measure
+from evaluation.simulation.budgets import Breach, breaches, undecided
+from evaluation.simulation.busiest_hour import HOUR, busiest_hour
+from evaluation.simulation.comparison import Baseline, gap_of, heading
+from evaluation.simulation.cross_check import bounds_of
+from evaluation.simulation.measuring import check_run, measure
 from evaluation.simulation.profile import Profile
-from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, best_known
+from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, best_known, sure
 from policies.indices.adaptive.policy import AdaptiveIndex
 from policies.protocol.index import QuadraticIndexPolicy
 from policies.protocol.policy import Policy
@@ -38,7 +42,8 @@ class Design:
     round_robin: Baseline
 
     @classmethod
-    def of(cls, system: System, resolved: Resolved) -> "Design":
+    def of(cls, system: System, resolved: Resolved, steps: int | None = None) -> "Design":
+        check_run(steps, 0)
         name, policy = resolved.name, resolved.policy
         profile = Profile.of(system, resolved, operator.call)
         if not (profile.is_fixed or type(policy) in (AdaptiveIndex, QuadraticIndexPolicy)):
@@ -49,9 +54,11 @@ class Design:
         if profile.exact and system.features.isdisjoint(_ALWAYS_SIMULATED):
             result = _as_result(system, profile, profile.exact)
         else:
-            result = measure(system, resolved, None, 0)
+            result = measure(system, resolved, steps, 0)
         bounds = bounds_of(system, policy.rule.idles)
-        return cls(name, policy, system, result, bounds, Baseline.of(system))
+        design = cls(name, policy, system, result, bounds, Baseline.of(system))
+        marked = sorted({breach.source for breach in design.breaches})
+        return replace(design, result=replace(result, over_budget=marked))
 
     def value(self, estimate: Estimate) -> float:
         return best_known(self.system, estimate).mean
@@ -61,7 +68,23 @@ class Design:
 
     @property
     def breaches(self) -> list[Breach]:
-        return breaches(self.system, self.result.sources)
+        """A `max_late` is to be confirmed, so an estimate above it counts, however unsure."""
+        unsure = undecided(self.system, self.result.sources)
+        likely = [each for each in unsure if each.key == "max_late" and each.value > each.limit]
+        return breaches(self.system, self.result.sources) + likely
+
+    @cached_property
+    def busiest_hour(self) -> Floats | None:
+        return busiest_hour(self.system, self.policy)
+
+    @property
+    def fullest_hour(self) -> tuple[int, float, float] | None:
+        """The source nearest its duty cycle in any one hour, its seconds, and those allowed."""
+        if self.busiest_hour is None:
+            return None
+        allowed = HOUR * self.system.column("duty_cycle")
+        n = int(np.argmax(self.busiest_hour / allowed * (allowed < HOUR)))
+        return n, float(self.busiest_hour[n]), float(allowed[n])
 
     @property
     def gap(self) -> float:
@@ -99,6 +122,8 @@ class Design:
             "refined": result.refined.to_dict() if self.is_simulated(result.refined) else None,
             "unmodelled": result.unmodelled,
             "over_budget": result.over_budget,
+            "warnings": result.warnings,
+            "busiest_hour": None if self.busiest_hour is None else self.busiest_hour.tolist(),
             "sources": [
                 {"name": source.name, **self._values(source, (*METRICS, "duty", "late"))}
                 for source in result.sources
@@ -106,14 +131,13 @@ class Design:
         }
 
     def _values(self, owner: Result | SourceResult, keys: tuple[str, ...]) -> dict[str, Any]:
-        estimates = {key: getattr(owner, key) for key in keys}
+        estimates = {key: getattr(owner, key) for key in keys} | (
+            getattr(owner, "pooled", {}) or {}
+        )
         return {k: e and best_known(self.system, e).to_dict()["mean"] for k, e in estimates.items()}
 
 
 def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
-    def sure(value: Any) -> Estimate:
-        return Estimate(value, value, value, value)
-
     columns = [getattr(exact, f"source_{metric}").tolist() for metric in METRICS]
     duties = (exact.source_sampling_rate * system.means).tolist()
     sources = [
@@ -123,7 +147,7 @@ def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
     return Result(
         profile.name,
         sure(exact.aoi),
-        sure(exact.peak_aoi),
+        sure(exact.peak_aoi or math.nan),
         sure(exact.sampling_rate),
         sources,
         starved=(exact.source_sampling_rate == 0).nonzero()[0].tolist(),

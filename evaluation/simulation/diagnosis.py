@@ -1,21 +1,28 @@
 """Whether a run can be believed: starved sources, too few deliveries, heavy tails."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.engine.paths import Batch
-from aoi_env.envs.scaling import age_scale
 from aoi_env.model.capped import capped_each
 from aoi_env.model.links import Links
 from aoi_env.model.schedules import name_sources
-from aoi_env.model.system import System
+from aoi_env.model.system import System, objective_of
 from aoi_env.theory.equivalent import equivalent_system
+from evaluation.simulation.budgets import undecided
+from evaluation.simulation.estimating import Estimates
 from evaluation.simulation.refining import takes_expected_area
-from evaluation.simulation.results import Estimate
-from evaluation.simulation.run_length import TRUSTED_DELIVERIES, ideal_gaps, longest_waits
+from evaluation.simulation.results import SourceResult
+from evaluation.simulation.run_length import (
+    TRUSTED_DELIVERIES,
+    ideal_gaps,
+    ideal_intervals,
+    longest_waits,
+)
 from policies.indices.blocking import plan_turns
 from policies.protocol.tallied_paths import TalliedPaths
 
@@ -23,6 +30,7 @@ _OVERDUE = 10
 _NEGLIGIBLE = 1e-4  # of a slot, as what outages add to the AoI
 _IN_RARE_DRAWS = 0.05  # of the half width; above it, intervals cover less than about 90%
 _WIDEST = 0.1  # of the mean, for half of a trusted interval
+_NEVER_LATE = 1e-4  # a share of the time, as a half width that is narrow at any mean
 
 
 def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
@@ -38,7 +46,8 @@ def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
     silent: Flags = unusual & (silence > _OVERDUE * ideal_gaps(system))
     starved = silent
     if silent.any():
-        intervals = np.maximum(age_scale(system), plan_turns(equivalent_system(system)).intervals)
+        intervals = plan_turns(equivalent_system(system)).intervals
+        intervals = np.maximum(intervals, ideal_intervals(system))
         intervals = np.maximum(intervals, _longest_outage(system)) + longest_waits(system)
         starved = silent & (paths.ages > _OVERDUE * intervals)
     on_some_path = np.asarray(starved.any(axis=0))
@@ -63,16 +72,23 @@ def locked_phases(locked: list[int]) -> list[str]:
 
 
 def of_length(
-    system: System, batches: Batch, aoi: Estimate, starved: Flags, undecided: Flags, steps: int
+    system: System, batches: Batch, found: Estimates, starved: Flags, silent: Flags, steps: int
 ) -> list[str]:
-    """The warnings that depend on how long the run was."""
+    """The warnings that depend on how long the run was. `silent` sources may yet be polled."""
     deliveries, polls = (batches[key].sum(axis=0) for key in ("deliveries", "polls"))
-    time, half_width = float(batches["time"].sum()), aoi.high - aoi.mean
+    time, aoi = float(batches["time"].sum()), found.totals["aoi"]
     return [
-        *_too_short(system, deliveries, starved, undecided, steps, half_width / aoi.mean),
-        *_heavy_tails(system, polls, half_width * time),
+        *_maybe_starved(system, silent, steps),
+        *(_few_deliveries(system, deliveries, starved, steps) or _too_wide(system, found, steps)),
+        *_heavy_tails(system, polls, (aoi.high - aoi.mean) * time),
         *_few_outages(system, time, steps),
     ]
+
+
+def undecided_limits(system: System, sources: Sequence[SourceResult]) -> list[str]:
+    if not (near := [b.source for b in undecided(system, sources) if b.key == "max_late"]):
+        return []
+    return [f"the run cannot tell whether it keeps the max_late of {name_sources(near)}"]
 
 
 def _few_outages(system: System, time: float, steps: int) -> list[str]:
@@ -99,29 +115,35 @@ def _untrusted(why: str, enough: float) -> str:
     return f"the run is too short to trust: {why}; try {_round_up(enough):,} steps"
 
 
-def _too_short(
-    system: System,
-    deliveries: Floats,
-    starved: Flags,
-    undecided: Flags,
-    steps: int,
-    relative_width: float,
-) -> list[str]:
-    found = []
-    if waiting := np.flatnonzero(undecided & (system.weights > 0)).tolist():
-        found.append(
-            f"the run is too short to tell whether it starves {name_sources(waiting)}; "
-            f"try {_round_up(100 * steps):,} steps"
-        )
+def _maybe_starved(system: System, silent: Flags, steps: int) -> list[str]:
+    if not (waiting := np.flatnonzero(silent & (system.weights > 0)).tolist()):
+        return []
+    return [
+        f"the run is too short to tell whether it starves {name_sources(waiting)}; "
+        f"try {_round_up(100 * steps):,} steps"
+    ]
+
+
+def _few_deliveries(system: System, deliveries: Floats, starved: Flags, steps: int) -> list[str]:
     counted = np.where(starved | (system.weights == 0), np.inf, deliveries)
     rarest = int(counted.argmin())
-    if (fewest := counted[rarest]) < TRUSTED_DELIVERIES:
-        why = f"source {rarest} had {fewest:.0f} of the {TRUSTED_DELIVERIES} deliveries needed"
-        found.append(_untrusted(why, steps * 2 * TRUSTED_DELIVERIES / max(fewest, 0.5)))
-    elif relative_width > _WIDEST:
-        enough = steps * (2 * relative_width / _WIDEST) ** 2
-        found.append(_untrusted(f"its interval is ±{relative_width:.0%}", enough))
-    return found
+    if (fewest := counted[rarest]) >= TRUSTED_DELIVERIES:
+        return []
+    why = f"source {rarest} had {fewest:.0f} of the {TRUSTED_DELIVERIES} deliveries needed"
+    return [_untrusted(why, steps * 2 * TRUSTED_DELIVERIES / max(fewest, 0.5))]
+
+
+def _too_wide(system: System, found: Estimates, steps: int) -> list[str]:
+    objective = objective_of(system)
+    for key, label in (("objective", objective.label), ("aoi", "weighted AoI")):
+        mean, width = found.totals[key].mean, found.totals[key].high - found.totals[key].mean
+        is_narrow = key == "objective" and objective.is_share and width < _NEVER_LATE
+        if width > _WIDEST * mean > 0 and not is_narrow:
+            why = f"for the plain average of the {label}, its interval is ±{width / mean:.0%}"
+            if key in found.unmet:
+                why += ", as rare losses, outages or long polls can add that much"
+            return [_untrusted(why, steps * min(2 * width / (_WIDEST * mean), 1e6) ** 2)]
+    return []
 
 
 def _heavy_tails(system: System, polls: Floats, doubt: float) -> list[str]:

@@ -23,10 +23,10 @@ from evaluation.simulation import batching, wrapped
 from evaluation.simulation.predicting import Predictor, masks_of
 from evaluation.simulation.profile import Ask, Profile
 from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
-from policies.learned import sb3_inputs
+from policies.learned import sb3_inputs, sb3_masks
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule
-from policies.protocol.tallied_paths import TalliedPaths
+from policies.protocol.tallied_paths import TalliedPaths, roots_of
 
 _ROWS = 32
 
@@ -39,13 +39,22 @@ class Setup(NamedTuple):
     wrap: Wrap | None
     tails: bool
     seed: int
+    first_row: int = 0  # of the seed's paths; a replication is one of the later ones
+
+    @property
+    def policy_seed(self) -> int:
+        """For a policy's own draws."""
+        later = np.random.SeedSequence([self.seed, self.first_row]).generate_state(1)
+        return int(later[0]) if self.first_row else self.seed
 
     def paths(self, rows: int, scale: Floats, history: bool, may_idle: bool) -> TalliedPaths:
         system, profile = self.system, self.profile
         is_light = profile.is_pattern and not system.features and system.scov.max() <= 1
         observers = [*control_variates.observers_of(system, not is_light), *[TAILS] * self.tails]
         observers += [] if profile.is_fixed else [GAPS]
-        return TalliedPaths(system, rows, self.seed, scale, observers, history, may_idle)
+        return TalliedPaths(
+            system, rows, self.seed, scale, observers, history, may_idle, self.first_row
+        )
 
 
 class Driver(Protocol):
@@ -61,7 +70,7 @@ def make_driver(setup: Setup) -> Driver:
     wrap = setup.wrap or getattr(policy, "__dict__", {}).get("wrap")
     if wrap is not None and not (callable(wrap) and hasattr(policy, "predict")):
         raise InputError("wrap is a function of an environment, and is for an object with predict")
-    if wrap or wrapped.is_padded(policy):
+    if wrap or wrapped.is_padded(policy) or sb3_masks.masking_of(policy):
         return _WrappedDriver(setup._replace(wrap=wrap))
     if setup.profile.rule:
         return _CompiledDriver(setup, setup.profile.rule)
@@ -80,8 +89,8 @@ class _CompiledDriver(Driver):
         self._ask: Ask = operator.call
         if is_foreign(rule.decide):
             self._ask = setup.ask
-            seed_foreign(setup.seed)
-        memory = self._ask(policy.initial_memory, 1, setup.seed)[0]
+            seed_foreign(setup.policy_seed)
+        memory = self._ask(policy.initial_memory, 1, setup.policy_seed)[0]
         self._follow = self._ask(self.paths.follower, rule, memory)
 
     def advance(self, steps: int) -> None:
@@ -122,12 +131,13 @@ class _PredictDriver(Driver):
         is_model = sb3_inputs.is_model(policy)
         self._inputs = sb3_inputs.inputs_of(policy, system) if is_model else sb3_inputs.UNCHANGED
         self.doubts = self._inputs.doubts + mismatches(self._inputs.trained_on or system, system)
+        self.doubts += sb3_masks.unknown_masks(policy)
         # A batch that is not square shows up a `predict` that reduces along the wrong axis.
         size, layout = len(system), Layout.of(system) if self._on_network else None
         trial = batching.BatchTrial(self._predict, _ROWS + (size == _ROWS), size, layout)
         mixes = not is_model and batching.mixes_paths(policy, trial)
         self._is_batched = mixes or batching.takes_batches(policy, trial)
-        rows = trial.rows if self._is_batched and not mixes else 1
+        rows = trial.rows if self._is_batched and mixes is False else 1
         idles = self._on_network or may_idle(system)
         made_for = getattr(policy, "system", system) if isinstance(policy, Policy) else system
         self.paths = setup.paths(rows, age_scale(made_for), self._on_network, idles)
@@ -161,18 +171,22 @@ class _WrappedDriver(Driver):
     def __init__(self, setup: Setup) -> None:
         system, policy, ask, wrap = setup.system, setup.profile.policy, setup.ask, setup.wrap
         self._policy, self._ask, self._predict, self._state = policy, ask, Predictor(policy), None
-        self._is_batched, around = sb3_inputs.is_model(policy), wrap or (lambda env: env)
+        self._is_batched, around = (
+            sb3_inputs.is_model(policy),
+            wrap or sb3_masks.masking_of(policy) or (lambda env: env),
+        )
         rows = _ROWS if self._is_batched else 1
         base = ask(wrapped.environment_for, system, policy, around, setup.env)
-        self._copies = ask(wrapped.WrappedCopies, base, around, rows, setup.seed)
+        self.paths = setup.paths(rows, age_scale(system), False, True)
+        roots = roots_of(setup.seed, rows, setup.first_row)
+        self._copies = ask(wrapped.WrappedCopies, base, around, roots, setup.policy_seed)
         self._inputs = sb3_inputs.UNCHANGED
         if self._is_batched and wrap:
             layers = wrapped.layers_of(self._copies.envs[0])
             self._inputs = sb3_inputs.inputs_after_wrap(policy, list(map(type, layers)))
         elif self._is_batched:
             self._inputs = sb3_inputs.inputs_of(policy, system)
-        self.doubts = self._inputs.doubts
-        self.paths = setup.paths(rows, age_scale(system), False, True)
+        self.doubts = self._inputs.doubts + sb3_masks.masks_left_out(policy, self._copies.envs[0])
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):

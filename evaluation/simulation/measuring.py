@@ -88,9 +88,9 @@ def check_run(steps: int | None, seed: int, warmup: int | None = None) -> None:
 def measure(
     system: System, resolved: Resolved, steps: int | None, seed: int, *more: Any, **options: Any
 ) -> Result:
-    """With the arguments of `Run`. A second thread may run the other starts."""
+    """With the arguments of `Run`. A second thread may run the replications."""
     run = Run(system, resolved, steps, seed, *more, **options)
     with progress.task(f"simulating {resolved.name}", 1.0) as advance:
-        jobs = Job(run, run.next_stage()), Job(run, run.other_starts(0))
-        run_jobs(jobs, 2 if run.other_plan else 1, advance)
+        jobs = [Job(run, parts) for parts in run.next_stage_in_parts()]
+        run_jobs(jobs, len(jobs), advance)
     return run.result()

@@ -12,6 +12,7 @@ from aoi_env._support.foreign import is_foreign
 from aoi_env.model.lattice import locked_sources
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
+from aoi_env.model.time_scales import keeps_offsets
 from aoi_env.theory.analysis import Analysis
 from policies.protocol.policy import Policy, follows_its_formula, is_compiled, rule_of
 from policies.protocol.rule import Rule
@@ -32,11 +33,13 @@ class Profile:
     is_of_the_zoo: bool  # a user's policy may have globals and imports, so it keeps to one thread
     exact: Analysis | None
     rates: Floats | None  # in proportion to a fixed schedule's, whether or not a formula holds
+    shares: Floats | None  # of a fixed schedule's steps
     is_fixed: bool  # a pattern or probabilities, whatever happens
     is_pattern: bool
+    draws: bool  # whether it is known to draw at random
     cycle: int  # the length of its pattern, or 1
     locked: list[int]  # the periodic sources that keep in step with its polls
-    depends_on_start: bool  # whether a path can lock into a cycle that depends on how it began
+    meets_offsets: bool  # whether it can react to those between periodic sources
     unmodelled: list[str]
     mismatches: list[str]  # between the system and the one that it was made for
 
@@ -54,9 +57,6 @@ class Profile:
         # A debt makes a pattern skip polls, so that its cycle varies.
         orders = policy.orders if is_pattern and "credit" not in system.features else []
         locked = locked_sources(system, orders if len(orders) == system.servers else None)
-        # Two periodic sources keep the offset that the seed gave them, and an index reacts to it.
-        reacts = "arrivals" in system.features and (rule is None or rule.reads_ages)
-        meets_phases = reacts and sum(s.arrivals == "periodic" for s in system.sources) > 1
         return cls(
             name,
             policy,
@@ -65,11 +65,13 @@ class Profile:
             bool(is_ours and rule and not is_foreign(rule.decide) and home is nullcontext),
             exact,
             exact.source_sampling_rate if exact else policy.shares if is_fixed else None,
+            policy.shares if is_fixed else None,
             is_fixed,
             is_pattern,
+            isinstance(policy, ProbabilisticPolicy) and bool(policy.shares.max() < 1),
             policy.length if isinstance(policy, CyclicPolicy) else 1,
             locked,
-            system.replays or bool(locked) or meets_phases,
+            keeps_offsets(system) and (rule is None or rule.reads_ages),
             unmodelled(system, policy),
             found,
         )

@@ -29,7 +29,7 @@ class Refined(NamedTuple):
 
 def takes_expected_area(system: System) -> bool:
     """Whether the excess area has a known coefficient, which a heavy tail would hide from a fit."""
-    return system.scores_aoi and system.servers == 1 and not system.replays
+    return system.scores_aoi and system.servers == 1 and control_variates.SCOPE.holds(system)
 
 
 def refine(system: System, batches: Batch) -> Refined | None:

@@ -43,10 +43,14 @@ class Estimate:
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
 
+def sure(value: float) -> Estimate:
+    return Estimate(value, value, value, value)
+
+
 def best_known(system: System, estimate: Estimate) -> Estimate:
     """The exact value, with no width, where there is one. It does not hold under replay."""
     exact = estimate.exact
-    return estimate if exact is None or system.replays else Estimate(exact, exact, exact, exact)
+    return estimate if exact is None or system.replays else sure(exact)
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +66,7 @@ class SourceResult:
         late: The share of the time above its deadline, if it has one.
         quantiles: With `tails`, of its age over time, at 0.5, 0.9, 0.99 and 0.999.
         tail: With `tails`, the whole distribution: `tail.above(ages)` and `tail.quantile(level)`.
+        pooled: Where the run has replications, `duty` and any `late` over those. Budgets go by it.
     """
 
     name: str
@@ -72,6 +77,7 @@ class SourceResult:
     late: Estimate | None = None
     quantiles: dict[float, float] | None = None
     tail: Tail | None = field(default=None, repr=False, compare=False)
+    pooled: dict[str, Estimate] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """As in the JSON output."""
@@ -79,6 +85,8 @@ class SourceResult:
         keys["late"] = self.late and self.late.to_dict()
         if self.quantiles:
             keys["quantiles"] = {str(q): finite_or_none(age) for q, age in self.quantiles.items()}
+        if self.pooled:
+            keys["pooled"] = {key: estimate.to_dict() for key, estimate in self.pooled.items()}
         return {"name": self.name, **keys}
 
 
@@ -103,8 +111,12 @@ class Result:
         idle_share: The share of the steps that were waits.
         objective: The plain average of the objective: the AoI, unless the system says otherwise.
         over_budget: The sources above their `duty_cycle` or `max_late`.
-        refined: The objective, narrowed by control variates. Compare by this.
+        refined: The objective, narrowed by control variates, and over any replications. Compare
+            by this.
         paths: How many it ran on. Only runs on as many meet the same draws under one seed.
+        disagreements: Which of the simulation, the refined and exact values and the bounds
+            contradict each other. They are among the `warnings` too. With any, it is not ranked.
+        replications: The further paths, from other starts, that it has if one path is not enough.
     """
 
     policy: str
@@ -125,6 +137,8 @@ class Result:
     over_budget: list[int] = field(default_factory=list)
     refined: Estimate = UNKNOWN
     paths: int = 1
+    disagreements: list[str] = field(default_factory=list)
+    replications: int = 0
 
     def __post_init__(self) -> None:
         if self.objective is UNKNOWN:
@@ -141,5 +155,7 @@ class Result:
             **{key: getattr(self, key) for key in (*plain, "unmodelled", "idle_share")},
             **{key: getattr(self, key).to_dict() for key in ("objective", "refined")},
             **{key: getattr(self, key) for key in ("paths", "over_budget")},
+            **{key: getattr(self, key) for key in ("disagreements", "replications")},
+            "infinite": self.refined.mean == math.inf,
             "sources": [source.to_dict() for source in self.sources],
         }

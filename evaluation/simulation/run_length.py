@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats
+from aoi_env.engine.costs import integrals
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.links import Links, idle_slot
+from aoi_env.model.objectives import AGE_POWER
 from aoi_env.model.system import System
+from aoi_env.model.time_scales import large_buckets, steps_to_forget
 from evaluation.simulation.profile import Profile
 
 BATCHES = 32
@@ -17,6 +20,7 @@ TRUSTED_DELIVERIES = 5 * BATCHES  # of every source; with fewer, the batches are
 _DEFAULT_GAPS = 20 * BATCHES
 _WARMUP_GAPS = 20
 _SHORTEST_STAGE = 10_000
+_MOST_DRAINING = 2e8, 1e6  # compiled steps of the least work, and steps in Python
 
 
 class Cut(NamedTuple):
@@ -37,16 +41,40 @@ class Stage(NamedTuple):
 class Plan(NamedTuple):
     warmup: int  # on each path
     stages: list[Stage]  # each is twice as long as the one before
+    draining: int = 0  # the most steps before all that, while a large bucket of credit empties
 
 
 def ideal_gaps(system: System) -> Floats:
     """The steps between deliveries of each source at the ideal rates; at least one per source."""
     system = replace(system, assumed=None) if system.assumed else system
-    intervals = age_scale(system)
-    pace = float(np.sum(1 / (intervals * system.success)))
+    pace = float(np.sum(1 / (age_scale(system) * system.success)))
+    intervals = ideal_intervals(system)
     if (waits := longest_waits(system)).any():  # the time to spare may pass in idle steps
         intervals, pace = np.maximum(intervals, waits), max(pace, 1 / idle_slot(system))
     return np.maximum(intervals * pace, len(system))
+
+
+def _worth_a_turn(system: System, intervals: Floats) -> Floats:
+    """With powers, the wait at which a source's own cost matches what its turn costs the others."""
+    if "age_power" not in system.features:
+        return intervals
+    turns = np.sqrt(2 * (system.variances + system.slots**2)) / system.success
+    grid = np.geomspace(turns.min(), turns.max(), 8)
+    harms = system.weights[:, None] * integrals(
+        system, AGE_POWER, intervals, grid + 0 * turns[:, None]
+    )
+    own = system.weights * integrals(system, AGE_POWER, intervals, turns[:, None])[:, 0]
+    harm = np.maximum(np.interp(turns, grid, harms.sum(axis=0)) - own, 0.0)
+    power, weights = (
+        system.column("age_power"),
+        np.where(system.weights > 0, system.weights, np.inf),
+    )
+    return np.asarray((harm * (power + 1) / (power * weights)) ** (1 / (power + 1)))
+
+
+def ideal_intervals(system: System) -> Floats:
+    """The time between deliveries of each source, by the scheduler's model and its costs."""
+    return np.maximum(age_scale(system), _worth_a_turn(system.told, np.array(age_scale(system))))
 
 
 def longest_waits(system: System) -> Floats:
@@ -56,6 +84,14 @@ def longest_waits(system: System) -> Floats:
     duty = system.column("duty_cycle")
     rest = np.where(duty < 1, system.means / (duty * system.success), 0.0)
     return np.maximum(rest, system.column("arrival_interval"))
+
+
+def steps_to_mix(system: System, profile: Profile) -> float:
+    """The length at which one path's batches have forgotten the phases that it began with."""
+    if "arrivals" not in system.features:
+        return 0.0
+    shares = np.minimum(1 / ideal_gaps(system), 1.0 if profile.shares is None else profile.shares)
+    return BATCHES * steps_to_forget(system, shares)
 
 
 def plan_run(
@@ -71,28 +107,70 @@ def plan_run(
     With `shortest_batch`, in such gaps, there are earlier stages. The last has the same batches
     either way.
     """
-    gap, cycle, rule = _longest_gap(system, profile.rates), profile.cycle, profile.rule
+    cycle, rule, draining = profile.cycle, profile.rule, 0
+    gap = max(_longest_gap(system, profile.rates), _outage_steps(system, with_time_up=True))
     if steps is None:
         least, most = (10**6, 1e9 / (9 + rule.work)) if rule else (320_000, 5e6)
         steps = int(max(least, min(most, max(_DEFAULT_GAPS * gap, BATCHES * cycle))))
     if warmup is None:
-        warmup = min(max(1000, _WARMUP_GAPS * gap), max(steps, _WARMUP_GAPS * len(system)))
+        warmup = _warmup(system, gap, steps)
+        if "credit" in system.features and large_buckets(system).any():
+            draining = int(
+                _MOST_DRAINING[0] / (9 + rule.work) if rule else _MOST_DRAINING[1] / rows
+            )
+    mixing = steps_to_mix(system, profile)
     shortest = max(_SHORTEST_STAGE, shortest_batch * BATCHES * max(gap, cycle))
+    shortest = max(shortest, math.ceil(mixing) if mixing <= steps else 0)
     first = max((steps // shortest).bit_length() - 1, 0) if shortest_batch else 0
+    if rows > 1:
+        return Plan(warmup, _side_by_side(rows, steps, warmup, gap, first), draining)
     stages: list[Stage] = []
     for halvings in range(first, -1, -1):
-        if rows == 1:
-            ends = _batch_ends(steps, cycle, halvings)
-            cuts = [Cut(warmup + end, 0, kept=end > 0) for end in ends]
-            stages.append(Stage(ends[-1], cuts[BATCHES // 2 + 1 :] if stages else cuts))
-        else:  # starts are staggered, so that paths in lockstep do not all share one edge effect
-            each = math.ceil(steps / rows)
-            stagger = math.ceil(min(gap, each) / rows)
-            each, parts = math.ceil(each / 2**halvings), (True,) if stages else (False, True)
-            starts = enumerate(range(warmup, warmup + rows * stagger, stagger))
-            cuts = [Cut(start + each * kept, row, kept) for row, start in starts for kept in parts]
-            stages.append(Stage(each * rows, sorted(cuts)))
-    return Plan(warmup, stages)
+        ends = _batch_ends(steps, cycle, halvings)
+        cuts = [Cut(warmup + end, 0, kept=end > 0) for end in ends]
+        stages.append(Stage(ends[-1], cuts[BATCHES // 2 + 1 :] if stages else cuts))
+    return Plan(warmup, stages, draining)
+
+
+def plan_replications(
+    system: System, profile: Profile, main: Plan, warmup: int | None
+) -> list[Plan]:
+    """One for each path that an object with `predict` would have, with the stages of `main`."""
+    steps, gap = main.stages[-1].steps, _longest_gap(system, profile.rates)
+    if warmup is None:  # links start in their steady state
+        warmup = _warmup(system, max(gap, _outage_steps(system, with_time_up=False)), steps)
+    cycle = profile.cycle if profile.cycle <= steps else 1
+    stages = _side_by_side(BATCHES, steps, warmup, gap, len(main.stages) - 1, cycle)
+    return [
+        Plan(
+            warmup,
+            [
+                Stage(n, [cut._replace(row=0) for cut in cuts if cut.row == row])
+                for n, cuts in stages
+            ],
+            main.draining // 8,
+        )
+        for row in range(BATCHES)
+    ]
+
+
+def _warmup(system: System, gap: int, steps: int) -> int:
+    return min(max(1000, _WARMUP_GAPS * gap), max(steps, _WARMUP_GAPS * len(system)))
+
+
+def _side_by_side(
+    rows: int, steps: int, warmup: int, gap: int, first: int, cycle: int = 1
+) -> list[Stage]:
+    """Starts are staggered, so that paths in lockstep do not all share one edge effect."""
+    stages: list[Stage] = []
+    stagger = math.ceil(min(gap, math.ceil(steps / rows)) / rows)
+    for halvings in range(first, -1, -1):
+        each = cycle * math.ceil(math.ceil(steps / rows) / 2**halvings / cycle)
+        parts = (True,) if stages else (False, True)
+        starts = enumerate(range(warmup, warmup + rows * stagger, stagger))
+        cuts = [Cut(start + each * kept, row, kept) for row, start in starts for kept in parts]
+        stages.append(Stage(each * rows, sorted(cuts)))
+    return stages
 
 
 def _longest_gap(system: System, rates: Floats | None) -> int:
@@ -103,11 +181,16 @@ def _longest_gap(system: System, rates: Floats | None) -> int:
         gap = math.ceil(rates.sum() / max(deliveries.min(), 1e-18 * rates.sum()))
     if longest_waits(system).any():
         gap = max(gap, math.ceil(ideal_gaps(system).max()))
-    links = Links.of(system)
-    if links.outage_share.any():  # an outage and the time up between two are one long gap
-        cycles = (links.outage_time / np.maximum(links.outage_share, 1e-3))[links.outage_share > 0]
-        gap = max(gap, math.ceil(cycles.max() / system.slots.mean()))
     return int(gap)
+
+
+def _outage_steps(system: System, with_time_up: bool) -> int:
+    """Of the longest mean outage. With the time up between two, it is one long gap."""
+    _, share, time = Links.of(system)
+    if not share.any():
+        return 0
+    lengths = time / np.maximum(share, 1e-3) if with_time_up else time
+    return math.ceil(float(lengths[share > 0].max() / system.slots.mean()))
 
 
 def _batch_ends(steps: int, cycle: int, halvings: int) -> list[int]:

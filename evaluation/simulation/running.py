@@ -1,61 +1,30 @@
 """One policy's run: plan it, simulate it, estimate its figures, and check them."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from aoi_env._support.arrays import Flags
 from aoi_env._support.errors import located
-from aoi_env.engine.costs import TAIL_FIELDS
 from aoi_env.engine.paths import Batch
 from aoi_env.model.system import System
-from evaluation.simulation import diagnosis
+from evaluation.simulation import cross_check, diagnosis
+from evaluation.simulation.batches import Simulation, stacked
 from evaluation.simulation.budgets import breaches
-from evaluation.simulation.drivers import Driver, Setup, make_driver
+from evaluation.simulation.drivers import Setup, make_driver
 from evaluation.simulation.estimating import estimates
+from evaluation.simulation.moments import missing_moments
 from evaluation.simulation.profile import Profile
 from evaluation.simulation.results import Result
-from evaluation.simulation.run_length import Plan, plan_run
+from evaluation.simulation.run_length import BATCHES, plan_replications, plan_run, steps_to_mix
 from evaluation.simulation.wrapped import Wrap
 from policies.protocol.blame import blamed
 from policies.resolving import Resolved
 
-_OTHER_STARTS, _SHORTEST_START = 8, 20_000
-_SHORTEST_STAGE, _SHORTEST_OTHER = 2, 1  # in gaps between the rarest deliveries, for each batch
-
-
-class _Simulation:
-    """A driver's paths, with their batches so far: each field has a row per batch."""
-
-    def __init__(self, driver: Driver, plan: Plan) -> None:
-        self.driver, self.plan, self.stages_done = driver, plan, 0
-        self.batches: Batch = {}
-
-    def advance(self, stages: int) -> Iterator[int]:
-        """Until it has done so many stages. It yields the steps of each short part."""
-        driver = self.driver
-        for stage in self.plan.stages[self.stages_done : stages]:
-            kept, tails = [], {key: self.batches.pop(key, np.zeros(1)) for key in TAIL_FIELDS}
-            for cut in stage.cuts:
-                while steps := min(driver.chunk, cut.step - driver.paths.steps):
-                    driver.advance(steps)
-                    yield steps
-                batch = driver.paths.end_batch(cut.row)
-                if cut.kept:  # the tails are too large to keep for each batch
-                    tails = {key: tails[key] + batch.pop(key) for key in tails if key in batch}
-                    kept.append(batch)
-            added = {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]}
-            self.batches = {key: self._joined(key, sums) for key, sums in added.items()} | tails
-            self.stages_done += 1
-
-    def _joined(self, key: str, added: Any) -> Any:
-        """The number of batches stays. One path's merge in pairs, and many paths are one each."""
-        if (earlier := self.batches.get(key)) is None:
-            return added
-        if len(self.driver.paths.roots) > 1:
-            return earlier + added
-        return np.vstack([earlier[::2] + earlier[1::2], added])
+_SHORTEST_STAGE = 2  # in gaps between the rarest deliveries, for each batch
 
 
 class Run:
@@ -86,17 +55,18 @@ class Run:
             driver = make_driver(self._setup)
         self.rows = len(driver.paths.roots)
         plan = plan_run(system, profile, self.rows, steps, warmup, in_stages * _SHORTEST_STAGE)
-        self._main = _Simulation(driver, plan)
-        self._others: list[_Simulation] = []
+        self._main = Simulation(driver, plan)
         self._result: Result | None = None
-        self.other_plan: Plan | None = None  # of each run from another start
+        self._bound = functools.cache(functools.partial(cross_check.bound_for, system))
         self.earlier_result: Result | None = None  # of the stage before, if it was asked for
-        full, self._full_work = plan.stages[-1].steps, plan.stages[-1].cuts[-1].step
-        if self.rows == 1 and profile.depends_on_start:
-            each = min(full, max(full // _OTHER_STARTS, _SHORTEST_START))
-            plan = plan_run(system, profile, 1, each, warmup, in_stages * _SHORTEST_OTHER)
-            self.other_plan = plan
-            self._full_work += _OTHER_STARTS * plan.stages[-1].cuts[-1].step
+        self._keeps_phases = steps_to_mix(system, profile) > plan.stages[-1].steps
+        self.depends_on_start = system.replays or self._keeps_phases or profile.meets_offsets
+        is_replicated = self.depends_on_start and self.rows == 1
+        self.replication_plans = (
+            plan_replications(system, profile, plan, warmup) if is_replicated else []
+        )
+        self._replications: list[Simulation] = []
+        self._full_work = sum(p.stages[-1].cuts[-1].step for p in (plan, *self.replication_plans))
 
     @property
     def stages_left(self) -> int:
@@ -106,28 +76,24 @@ class Run:
     def steps(self) -> int:
         return self._main.plan.stages[self._main.stages_done - 1].steps
 
-    @property
-    def batches(self) -> Batch:
-        return self._main.batches
-
     def next_stage(self) -> Iterator[float]:
         """Simulates for a blink at a time, and yields the share of the full work that this was."""
-        self.earlier_result, self._result = self._result, None
-        yield from self._shares(self._main.advance(self._main.stages_done + 1))
+        for parts in self.next_stage_in_parts():
+            yield from parts
 
-    def other_starts(self, stages_left: int) -> Iterator[float]:
-        """The same for shorter runs from other starts, until they have so many stages left."""
-        if plan := self.other_plan:
-            seeds = np.random.SeedSequence(self.seed).generate_state(_OTHER_STARTS).tolist()
-            for number, seed in enumerate(seeds):
-                if number == len(self._others):
-                    with located(self.profile.name), self.profile.home():
-                        driver = make_driver(self._setup._replace(tails=False, seed=seed))
-                    self._others.append(_Simulation(driver, plan))
-                stages = max(len(plan.stages) - stages_left, 1)
-                if self._others[number].stages_done < stages:
-                    self._result = None
-                    yield from self._shares(self._others[number].advance(stages))
+    def next_stage_in_parts(self) -> list[Iterator[float]]:
+        """The same for the main path and for any replications, which may run side by side."""
+        self.earlier_result, self._result = self._result, None
+        stages = self._main.stages_done + 1
+        parts = [self._main.advance(stages), self._replicate(stages)]
+        return [*map(self._shares, parts[: 1 + bool(self.replication_plans)])]
+
+    def _replicate(self, stages: int) -> Iterator[int]:
+        for row, plan in enumerate(self.replication_plans):
+            if row == len(self._replications):
+                driver = make_driver(self._setup._replace(tails=False, first_row=row))
+                self._replications.append(Simulation(driver, plan))
+            yield from self._replications[row].advance(stages)
 
     def _shares(self, parts: Iterator[int]) -> Iterator[float]:
         with located(self.profile.name), self.profile.home():
@@ -135,10 +101,11 @@ class Run:
                 yield steps / self._full_work
 
     @property
-    def mismatches(self) -> list[str]:
+    def lasting_doubts(self) -> list[str]:
         """The warnings that no length would remove."""
         locked = diagnosis.locked_phases(self.profile.locked)
-        return [*self.profile.mismatches, *self._main.driver.doubts, *locked]
+        moments = missing_moments(self.system, self.profile.rates)
+        return [*self.profile.mismatches, *self._main.driver.doubts, *locked, *moments]
 
     def result(self) -> Result:
         """Of all that has been simulated."""
@@ -146,34 +113,60 @@ class Run:
         return self._result
 
     def _checked(self) -> Result:
-        system, profile, batches, steps = self.system, self.profile, self.batches, self.steps
+        system, profile, batches, steps = self.system, self.profile, self._main.batches, self.steps
         if profile.rates is None:
             starved, undecided = diagnosis.find_silent(system, self._main.driver.paths)
         else:
             starved, undecided = profile.rates == 0, np.zeros(len(system), bool)
-        others = [other.batches for other in self._others]
-        found = alone = estimates(system, batches, others, starved, profile.exact)
-        if others:  # more steps do not shrink the effect of the start, so it is no sign of too few
-            alone = estimates(system, batches, [], starved, profile.exact)
-        doubts = diagnosis.of_length(system, batches, alone.totals[0], starved, undecided, steps)
+        keeps_phases = self._keeps_phases
+        found = checked = estimates(
+            system, profile, batches, starved, keeps_phases and self.rows > 1
+        )
+        # More steps do not shrink the effect of the start, so it is no sign of too few.
+        doubts = diagnosis.of_length(system, batches, found, starved, undecided, steps)
+        if self._replications:
+            pooled = stacked([replication.batches for replication in self._replications])
+            checked = estimates(system, profile, pooled, starved, keeps_phases)
+            found = found.covering(checked, system.replays)
+        reads_ages = profile.rule.reads_ages if profile.rule else True
+        idle_share = max(0.0, 1 - float(batches["polls"].sum()) / steps)
+        disagreements = cross_check.disagreements(
+            system,
+            checked.totals,
+            checked.sources,
+            self._bound(reads_ages, idle_share > 0),
+            is_long=_is_long(system, batches, starved),
+            is_trusted=not doubts,
+        )
+        doubts += diagnosis.undecided_limits(system, found.sources)
         return Result(
             profile.name,
-            *found.totals,
-            objective=found.objective,
-            refined=found.refined,
+            found.totals["aoi"],
+            found.totals["peak_aoi"],
+            found.totals["sampling_rate"],
+            objective=found.totals["objective"],
+            refined=found.totals["refined"],
             paths=self.rows,
             over_budget=sorted({breach.source for breach in breaches(system, found.sources)}),
             sources=found.sources,
             starved=np.flatnonzero(starved).tolist(),
             steps=steps,
-            warmup=self._main.plan.warmup,
+            warmup=self._main.drained + self._main.plan.warmup,
             seed=self.seed,
             compiled=profile.rule is not None,
-            warnings=[*self.mismatches, *doubts],
-            reads_ages=profile.rule.reads_ages if profile.rule else True,
+            warnings=[*self.lasting_doubts, *doubts, *disagreements],
+            reads_ages=reads_ages,
             unmodelled=profile.unmodelled,
-            idle_share=max(0.0, 1 - float(batches["polls"].sum()) / steps),
+            idle_share=idle_share,
+            disagreements=disagreements,
+            replications=len(self._replications),
         )
+
+
+def _is_long(system: System, batches: Batch, starved: Flags) -> bool:
+    """Whether each batch can have had a delivery from each source that counts."""
+    deliveries = batches["deliveries"].sum(axis=0)
+    return bool((deliveries[(system.weights > 0) & ~starved] >= BATCHES).all())
 
 
 def _blaming(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -32,8 +32,7 @@ class Sampler(NamedTuple):
         def job(policy: Resolved) -> Job:
             run = make(system, policy, self.steps, self.seed)
             runs.append(run)
-            others = () if in_stages else run.other_starts(0)
-            return Job(run, itertools.chain(run.next_stage(), others))
+            return Job(run, run.next_stage())
 
         self._simulate(map(job, policies), count)
         return runs

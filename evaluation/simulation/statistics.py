@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from aoi_env._support.arrays import Floats
 
 ROUNDING = 1e-9  # no interval is narrower than the arithmetic that made it
-_BEYOND_CHANCE = 3.5  # a ratio of variances that eight runs exceed one time in a thousand
 
 
 class Ratios(NamedTuple):
@@ -33,25 +31,6 @@ class Ratios(NamedTuple):
 
     def half_widths(self) -> Floats:
         return np.maximum(half_width(self.residuals), ROUNDING * self.values)
-
-
-def with_start_effect(run: Ratios, others: list[Ratios]) -> Floats:
-    """Half widths, wider where runs from other starts differ by more than their batches explain."""
-    widths = run.half_widths()
-    if not others or min(len(other.residuals) for other in others) < 2:
-        return widths
-    with np.errstate(invalid="ignore"):
-        variances = [other.residuals.var(axis=0, ddof=1) / len(other.residuals) for other in others]
-    return np.hypot(widths, start_effect([other.values for other in others], variances))
-
-
-def start_effect(values: ArrayLike, variances: ArrayLike) -> Floats:
-    """As a half width: how far runs differ beyond the variances that they claim."""
-    with np.errstate(invalid="ignore"):
-        between = np.var(np.asarray(values), axis=0, ddof=1)
-        within = np.mean(np.asarray(variances), axis=0)
-        effect = np.where(between > _BEYOND_CHANCE * within, between - within, 0.0)
-    return np.asarray(scipy.special.stdtrit(len(np.asarray(values)) - 1, 0.975) * np.sqrt(effect))
 
 
 def half_width(samples: Floats) -> Floats:

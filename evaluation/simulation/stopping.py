@@ -7,16 +7,15 @@ import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError
-from aoi_env.model.links import Links
 from aoi_env.model.system import System
-from evaluation.simulation.budgets import is_undecided
+from evaluation.simulation.budgets import undecided
 from evaluation.simulation.results import Estimate, Result, best_known
-from evaluation.simulation.run_length import TRUSTED_DELIVERIES
 from evaluation.simulation.running import Run
 
 DEFAULT_PRECISION = 0.005
 _OF_THE_DISTANCE = 0.05
 _COARSEST = 0.1  # a wider interval earns a warning
+_NO_NARROWER = 0.9  # of the width before; twice the steps should make it 0.71
 
 
 def check_precision(precision: float | None, steps: int | None) -> None:
@@ -40,17 +39,23 @@ def relative_width(estimate: Estimate) -> float:
 
 def settle(run: Run, target: float) -> Iterator[float]:
     """Simulates until the run may stop with this relative half-width, or is at its full length."""
-    while run.stages_left:
+    while _can_gain(run):
         # Stopping at the first narrow interval would favour those that are narrow by chance. So
         # the width that the stage before predicts counts too.
         width, earlier = relative_width(run.result().refined), run.earlier_result
         predicted = relative_width(earlier.refined) / math.sqrt(2) if earlier else 1.5 * width
-        if math.hypot(width, predicted) <= math.sqrt(2) * target and _may_stop(run, target):
-            yield from run.other_starts(run.stages_left)
-            if _may_stop(run, target):
-                return
+        is_narrow = width <= target and math.hypot(width, predicted) <= math.sqrt(2) * target
+        if is_narrow and _is_settled(run):
+            return
         yield from run.next_stage()
-    yield from run.other_starts(0)
+
+
+def _can_gain(run: Run) -> bool:
+    """An interval that comes from the phases stays as wide in a longer run."""
+    if not (run.stages_left and run.depends_on_start and run.earlier_result):
+        return run.stages_left > 0
+    width, before = (relative_width(r.refined) for r in (run.result(), run.earlier_result))
+    return not (_NO_NARROWER * before < width < math.inf and _is_settled(run))
 
 
 def targets(system: System, results: Sequence[Result], precision: float) -> list[float]:
@@ -62,32 +67,14 @@ def targets(system: System, results: Sequence[Result], precision: float) -> list
     return [max(precision, _OF_THE_DISTANCE * share) for share in behind]
 
 
-def _may_stop(run: Run, precision: float) -> bool:
+def _is_settled(run: Run) -> bool:
     result = run.result()
-    return (
-        relative_width(result.refined) <= precision
-        and result.warnings == run.mismatches
-        and not is_undecided(run.system, result.sources)
-        and _has_met_the_losses(run)
-    )
-
-
-def _has_met_the_losses(run: Run) -> bool:
-    """A run that has seen few of a rare loss has a narrow interval, and a wrong one."""
-    system, polls = run.system, run.batches["polls"].sum(axis=0)
-    timeouts, gaps = Links.of(system).timeout, run.batches["time"].sum() / np.maximum(polls, 1)
-    for chances, wait in ((system.loss, timeouts), (system.column("relay_loss"), 0.0)):
-        # Each source's losses count in proportion to what they add to the variance of the area.
-        expected, areas = polls * chances, system.weights * gaps**2 + wait**2 / 2
-        if (expected * areas).any():
-            areas = areas / areas[expected > 0].max()
-            if (expected @ areas**2) ** 2 < TRUSTED_DELIVERIES * (expected @ areas**4):
-                return False
-    return True
+    return result.warnings == run.lasting_doubts and not undecided(run.system, result.sources)
 
 
 def is_usable(result: Result) -> bool:
-    return math.isfinite(result.refined.mean) and not (result.over_budget or result.starved)
+    is_marked = result.over_budget or result.starved or result.disagreements
+    return math.isfinite(result.refined.mean) and not is_marked
 
 
 def leaders(system: System, results: Sequence[Result]) -> list[Result]:
@@ -103,7 +90,7 @@ def in_contention(system: System, runs: Sequence[Run]) -> list[Run]:
     groups = leaders(system, results), leaders(system, [*filter(is_usable, results)])
     tied = [result for group in groups if len(group) > 1 for result in group]
     simulated = [r for r in tied if r.refined.exact is None or system.replays]
-    return [run for run in runs if run.stages_left and any(run.result() is r for r in simulated)]
+    return [run for run in runs if _can_gain(run) and any(run.result() is r for r in simulated)]
 
 
 def shorter_of(pairs: Sequence[tuple[Run, Run]]) -> list[Run]:

@@ -11,9 +11,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from aoi_env._support.arrays import Ints
+from aoi_env._support.arrays import Ints, Streams
 from aoi_env._support.errors import InputError, NotApplicableError, brief
-from aoi_env._support.streams import new_streams
 from aoi_env.envs.network import NetworkEnv
 from aoi_env.envs.padding import PRESENT
 from aoi_env.envs.polling import PollingEnv
@@ -105,8 +104,8 @@ def layers_of(env: Any) -> Iterator[Any]:
 
 
 class WrappedCopies:
-    def __init__(self, env: SingleEnv, wrap: Wrap, rows: int, seed: int) -> None:
-        roots = new_streams(np.random.default_rng(seed), rows)
+    def __init__(self, env: SingleEnv, wrap: Wrap, roots: Streams, seed: int) -> None:
+        rows = len(roots)
         self._taps = [_Tap(copy.deepcopy(env), root) for root in roots]
         self.envs = [_wrapped(wrap, tap) for tap in self._taps]
         seeds = np.random.SeedSequence(seed).generate_state(rows).tolist()

@@ -88,6 +88,8 @@ class _Result(_Strict):
     over_budget: list[int] = []
     sources: list[_Source] = []
     idle_share: FiniteFloat = 0.0
+    disagreements: list[str] = []
+    infinite: bool = False
 
 
 class Cell(_Strict):

@@ -103,6 +103,8 @@ def _row(inputs: Record, cell: Record) -> Record:
         **dict(zip(_REFINED, map((result.get("refined") or {}).get, _PARTS), strict=True)),
         "paths": result.get("paths", 1 if result.get("compiled") else None),
         "unit": inputs["system"].get("unit"),
+        "disagreements": "; ".join(result.get("disagreements", [])) or None,
+        "infinite": result.get("infinite") if result else None,
         **(_NO_TAILS | worst_quantiles(result.get("sources", [])) if inputs.get("tails") else {}),
     }
 

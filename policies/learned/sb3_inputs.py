@@ -28,7 +28,6 @@ Transform = Callable[[Any], Any]  # of either environment's observations
 _PASS_THROUGH = {
     "RecordAoI",
     "RecordVecEnv",
-    "ActionMasker",
     "Monitor",
     "TimeLimit",
     "OrderEnforcing",
@@ -39,7 +38,7 @@ _OUR_NAMES = "aoi_env", "PollingEnv", "NetworkEnv"
 _ALTERING = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
 _TRIAL_STEPS = 12
 _ENOUGH_VALUES = 40  # normalised values, of which about half are below 0
-_CURE = "pass evaluate a wrap that does the same to one environment"
+CURE = "pass evaluate a wrap that does the same to one environment"
 
 
 class Inputs(NamedTuple):
@@ -62,17 +61,17 @@ def is_model(policy: Any) -> bool:
 
 
 def inputs_of(model: Any, system: System) -> Inputs:
-    transforms, base = _vector_transforms(model.get_env(), system)
-    single = next(iter(getattr(base, "envs", [])), None)
     doubts: list[str] = []
+    transforms, base = _vector_transforms(model.get_env(), system, doubts)
+    single = next(iter(getattr(base, "envs", [])), None)
     if single is not None:
-        transforms = _single_transforms(single, system) + transforms
+        transforms = _single_transforms(single, system, doubts) + transforms
     elif hasattr(base, "remotes"):
         transforms = _remote_transforms(base, doubts) + transforms
     if misfit := misfit_of(model.observation_space, system):
         raise NotApplicableError(
             f"it takes {misfit}; use the system that it was trained on, or if a wrapper changed "
-            f"the shape, {_CURE}"
+            f"the shape, {CURE}"
         )
     doubts += [] if transforms else _traces_of_other_inputs(model)
     trained_on = getattr(base if single is None else single.unwrapped, "system", None)
@@ -112,7 +111,7 @@ def shape_of(space: Any) -> Any:
     return {key: part.shape for key, part in space.items()} if is_dict else space.shape
 
 
-def _vector_transforms(envs: Any, system: System) -> tuple[list[Transform], Any]:
+def _vector_transforms(envs: Any, system: System, doubts: list[str]) -> tuple[list[Transform], Any]:
     """Those of the `VecEnv` wrappers, and what they wrap."""
     from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
@@ -121,27 +120,27 @@ def _vector_transforms(envs: Any, system: System) -> tuple[list[Transform], Any]
         if isinstance(envs, VecNormalize):
             if envs.norm_obs:
                 transforms.insert(0, _normaliser(envs.obs_rms, envs.epsilon, envs.clip_obs))
-        elif _alters(envs, "venv", system):
+        elif _alters(envs, "venv", system, doubts):
             raise _refusal(type(envs).__name__)
         envs = envs.venv
     return transforms, envs
 
 
-def _single_transforms(env: Any, system: System) -> list[Transform]:
+def _single_transforms(env: Any, system: System, doubts: list[str]) -> list[Transform]:
     """Of several copies, each with statistics of its own, the first one's are taken."""
     transforms: list[Transform] = []
     while isinstance(env, gymnasium.Wrapper):
         if type(env) is NormalizeObservation:
             transforms.insert(0, _normaliser(env.obs_rms, env.epsilon))
-        elif _alters(env, "env", system):
+        elif _alters(env, "env", system, doubts):
             raise _refusal(type(env).__name__)
         env = env.env
-    if isinstance(env, SingleEnv) and _shows_something_else(env):
+    if isinstance(env, SingleEnv) and _shows_something_else(env, doubts):
         raise _refusal(type(env).__name__)
     return transforms
 
 
-def _shows_something_else(env: SingleEnv) -> bool:
+def _shows_something_else(env: SingleEnv, doubts: list[str]) -> bool:
     """Whether a user's subclass changes the observation."""
     if type(env) in (PollingEnv, NetworkEnv, PaddedNetworkEnv):
         return False
@@ -150,6 +149,7 @@ def _shows_something_else(env: SingleEnv) -> bool:
         last = _trial(twin, len(env.system), is_vector=False)[-1]
         return _differ(last, _flat(twin._simulator.observe_all()))
     except Exception:  # it cannot be run, so only its space and last observation are checked
+        doubts.append(_untried(f"{type(env).__name__}, which could not be tried"))
         return False
 
 
@@ -166,10 +166,7 @@ def _remote_transforms(envs: Any, doubts: list[str]) -> list[Transform]:
     if any(envs.env_is_wrapped(kind, 0)[0] for kind in _ALTERING):
         raise _refusal(" and ".join(others))
     if others:
-        doubts.append(
-            f"it was trained through {' and '.join(others)} in another process; if that changes "
-            f"what it sees or does, {_CURE}"
-        )
+        doubts.append(_untried(f"{' and '.join(others)} in another process"))
     return []
 
 
@@ -181,7 +178,7 @@ def _normaliser(statistics: Any, epsilon: float, limit: float = np.inf) -> Trans
     return lambda seen: np.clip((seen - mean) / deviation, -limit, limit).astype(np.float32)
 
 
-def _alters(wrapper: Any, inner: str, system: System) -> bool:
+def _alters(wrapper: Any, inner: str, system: System, doubts: list[str]) -> bool:
     """Whether a copy of the wrapper, round a fresh environment, changes what is seen or done."""
     if type(wrapper).__name__ in _PASS_THROUGH:
         return False
@@ -197,6 +194,7 @@ def _alters(wrapper: Any, inner: str, system: System) -> bool:
         vars(twin).update(harmless_copy(state, {id(wrapped): fresh}), class_attributes={})
         return _differ(*(_trial(env, len(system), is_vector) for env in (plain, twin)))
     except Exception:  # it cannot be run, so its class decides
+        doubts.append(_untried(f"{type(wrapper).__name__}, which could not be tried"))
         return isinstance(wrapper, _ALTERING)
 
 
@@ -240,9 +238,9 @@ def _traces_of_other_inputs(model: Any) -> list[str]:
     last = _flat(seen | {"credit": []} if isinstance(seen, dict) else seen)  # debt is below 0 too
     cure = "give its VecNormalize, as in sb3:path=FILE,normalize=FILE or with model.set_env"
     if (last < 0).any():
-        raise InputError(f"it learned on normalised observations; {cure}, or {_CURE}")
+        raise InputError(f"it learned on normalised observations; {cure}, or {CURE}")
     if model.get_env() is None and not _has_our_bounds(space):
-        raise InputError(f"it learned on other observations, in {space}; {_CURE}")
+        raise InputError(f"it learned on other observations, in {space}; {CURE}")
     # Only an on-policy model keeps this apart from its last observation for VecNormalize alone.
     had_normaliser = model._last_original_obs is not None and hasattr(model, "rollout_buffer")
     if had_normaliser and model.get_vec_normalize_env() is None and last.size < _ENOUGH_VALUES:
@@ -260,7 +258,11 @@ def _has_our_bounds(space: Any) -> bool:
     return bool((space.low == 0).all() and (space.high >= MAX_OBSERVATION).all())
 
 
+def _untried(what: str) -> str:
+    return f"it was trained through {what}; if that changes what it sees or does, {CURE}"
+
+
 def _refusal(wrapper: str) -> InputError:
     return InputError(
-        f"it was trained through {wrapper}, which changes what it sees or does; {_CURE}"
+        f"it was trained through {wrapper}, which changes what it sees or does; {CURE}"
     )

@@ -19,16 +19,21 @@ from aoi_env.model.system import System
 from policies.learned.sb3_inputs import fresh_env, misfit_of
 from policies.protocol.blame import blamed
 
-# Each algorithm's package and class, and a setting or a policy's module that tells it apart.
+# Each algorithm's package and class, and settings or modules that tell it apart. A policy class of
+# the user's own has no such module.
 _ALGORITHMS = {
-    "maskable-ppo": ("sb3_contrib", "MaskablePPO", "sb3_contrib.common.maskable.policies"),
-    "recurrent-ppo": ("sb3_contrib", "RecurrentPPO", "sb3_contrib.common.recurrent.policies"),
-    "qrdqn": ("sb3_contrib", "QRDQN", "sb3_contrib.qrdqn.policies"),
-    "trpo": ("sb3_contrib", "TRPO", "cg_max_steps"),
-    "ars": ("sb3_contrib", "ARS", "n_delta"),
-    "ppo": ("stable_baselines3", "PPO", "clip_range"),
-    "dqn": ("stable_baselines3", "DQN", "exploration_fraction"),
-    "a2c": ("stable_baselines3", "A2C", "vf_coef"),
+    "maskable-ppo": ("sb3_contrib", "MaskablePPO", {"sb3_contrib.common.maskable"}),
+    "recurrent-ppo": (
+        "sb3_contrib",
+        "RecurrentPPO",
+        {"sb3_contrib.common.recurrent", "_last_lstm_states"},
+    ),
+    "qrdqn": ("sb3_contrib", "QRDQN", {"sb3_contrib.qrdqn", "n_quantiles"}),
+    "trpo": ("sb3_contrib", "TRPO", {"cg_max_steps"}),
+    "ars": ("sb3_contrib", "ARS", {"n_delta"}),
+    "ppo": ("stable_baselines3", "PPO", {"clip_range"}),
+    "dqn": ("stable_baselines3", "DQN", {"exploration_fraction"}),
+    "a2c": ("stable_baselines3", "A2C", {"vf_coef"}),
 }
 
 
@@ -64,9 +69,9 @@ def sb3(
 
 
 def _algorithm_of(settings: dict[str, Any]) -> str:
-    modules = re.findall(r"sb3_contrib[\w.]*\.policies", str(settings.get("policy_class")))
-    marks = {*settings, *modules}
-    return next((name for name, (*_, mark) in _ALGORITHMS.items() if mark in marks), "")
+    classes = str([settings.get(key) for key in ("policy_class", "rollout_buffer_class")])
+    found = {*settings, *re.findall(r"(sb3_contrib[\w.]*)\.(?:policies|buffers)", classes)}
+    return next((name for name, (*_, marks) in _ALGORITHMS.items() if marks & found), "")
 
 
 def _normalised_env(path: Path, system: System, model: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoi_env._support import checks
-from aoi_env._support.arrays import Floats, Ints, Observation
+from aoi_env._support.arrays import Floats, Ints, Observation, Streams
 from aoi_env._support.compiled import kernel, long_kernel, specialise, unchecked, unsigned
 from aoi_env._support.foreign import is_foreign
 from aoi_env._support.intrinsics import loaded, pointer_to, resident, usually
@@ -31,10 +31,15 @@ _CHEAP = 30  # of a rule's `work`. Beside more, the step's branches do not count
 _AGES_ALONE = shown_bits([AGE.name])
 
 
+def roots_of(seed: int, rows: int, first_row: int) -> Streams:
+    return new_streams(np.random.default_rng(seed), first_row + rows)[first_row:]
+
+
 class TalliedPaths(Paths):
     """Row 0 meets the same service times and losses as an environment reset with `seed`.
 
     It has the `observers` beside those of the objective. Observations are ages over `age_scale`.
+    With `first_row`, the seed's earlier rows are left out.
     """
 
     def __init__(
@@ -46,6 +51,7 @@ class TalliedPaths(Paths):
         observers: Collection[Observer] = (),
         history: bool = False,
         may_idle: bool = False,
+        first_row: int = 0,
     ) -> None:
         if TAILS in observers:
             checks.fits_in_memory("the tails", 16 * TAIL_BINS * len(system) * (rows + 3))
@@ -54,7 +60,7 @@ class TalliedPaths(Paths):
         self._shows_credit = "credit" in system.told.features
         may_idle = may_idle or masks_actions(system) or self._shows_credit
         super().__init__(system, rows, observers, [HISTORY] * history, may_idle)
-        self.roots[:] = new_streams(np.random.default_rng(seed), rows)
+        self.roots[:] = roots_of(seed, rows, first_row)
         self.restart()
         self._potentials = np.zeros(rows) if variates else None
         if variates:

@@ -8,11 +8,13 @@ import numpy as np
 from aoi_env._support.arrays import Floats
 from aoi_env.engine.costs import objective_sums
 from aoi_env.model.system import System
+from aoi_env.model.time_scales import keeps_offsets, large_buckets, steps_to_forget
 from policies.protocol.rule import Rule
 from policies.protocol.tallied_paths import TalliedPaths
 
 _SEED = 0x7E57  # no seed that users pick, so that their run is a fresh one
 _LATE_MARGIN, _DUTY_MARGIN = 0.1, 1.005
+_PHASES = 12
 _CALL = 1_000_000  # steps, so that Ctrl-C is answered
 
 
@@ -27,6 +29,8 @@ class Trial(NamedTuple):
     ) -> "Trial":
         """After a warm-up of a tenth of the steps."""
         paths = TalliedPaths(system, 1, _SEED + seed, age_scale, (), rule.reads_history, rule.idles)
+        if "credit" in system.features:  # a large bucket that starts empty is in its steady state
+            paths.state.station["credit"][:, large_buckets(system)] = 0.0
         follow = paths.follower(rule, rule.initial_memory(1, seed)[0])
         call = max(1, int(_CALL / rule.work))
         for part in (steps // 10, steps):
@@ -41,6 +45,12 @@ class Trial(NamedTuple):
     @classmethod
     def mean_of(cls, trials: Sequence["Trial"]) -> "Trial":
         return cls._make(np.mean(column, axis=0) for column in zip(*trials, strict=True))
+
+
+def starts_needed(system: System, steps: int, reads_ages: bool) -> int:
+    """Several, where the phases of periodic samples would outlast a trial."""
+    is_slow = _PHASES * steps_to_forget(system, np.full(len(system), 1 / len(system))) > steps
+    return _PHASES if is_slow or (reads_ages and keeps_offsets(system)) else 1
 
 
 def excesses(system: System, trial: Trial, duty_is_exact: bool = False) -> tuple[Floats, Floats]:

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import DummyVecEnv
 
 from aoi_env import InputError, RecordAoI, System
 from aoi_env.sb3 import PollingVecEnv
@@ -72,3 +73,15 @@ def test_the_native_vector_environment_answers_for_each_copy():
 def test_reset_and_step_give_the_same_info_keys(name):
     env = gym.make(name)
     assert env.reset(seed=0)[1].keys() == env.step(0)[4].keys()
+
+
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, DummyVecEnv])
+def test_single_environments_in_a_vector_do_not_pass_their_aoi_for_the_objective(kind):
+    def made():
+        return gym.make("aoi_env/Polling-v0", system="deadlines", max_episode_steps=1)
+
+    envs = RecordAoI(kind([made]))
+    envs.reset()
+    info = envs.step(np.zeros(1, int))[-1]
+    info = info[0] if kind is DummyVecEnv else info
+    assert ("aoi" in info, "objective" in info) == (True, False)

@@ -57,7 +57,8 @@ def test_a_run_that_stops_early_is_the_start_of_the_seeded_path(system, policy):
     assert_close(
         *((each.aoi.mean, each.peak_aoi.mean, each.quantiles) for each in (found, expected))
     )
-    if policy != "insertion-search":  # whose batches are whole cycles, and so end elsewhere
+    # A pattern's batches are whole cycles, and replications have a warm-up of their own.
+    if policy != "insertion-search" and not early.replications:
         assert_close(found.aoi, expected.aoi)
 
 
@@ -76,16 +77,26 @@ def test_a_policy_meets_the_same_draws_when_it_is_told_the_truth():
     "keys",
     [
         {"scov": 0, "loss": 1e-5, "timeout": 300},
-        {"scov": 0, "relay_loss": 1e-5},
         {"deadline": 30, "objective": "deadline"},
         {"scov": 0.2, "distribution": "pareto"},
         {"deadline": 4, "max_late": 5 * np.exp(-4)},  # just what round robin has
     ],
-    ids=["a rare loss", "a rare relay loss", "rare lateness", "a heavy tail", "a close budget"],
+    ids=["a rare loss", "rare lateness", "a heavy tail", "a close budget"],
 )
 def test_a_short_run_is_not_believed_about(keys):
     system = System.from_moments([1], 1, **keys)
     assert by_name(system, "rr", precision=0.05)["round-robin"].steps == FULL
+
+
+def test_a_short_run_allows_for_a_relay_loss_that_it_has_not_met():
+    system = System.from_moments([1], 1, 0, relay_loss=1e-5)
+    (result,) = evaluation.compare(system, "rr", precision=0.05).results
+    assert result.refined.mean == 1.5 < result.aoi.exact < result.refined.high
+
+
+def test_a_run_stops_once_its_interval_comes_from_the_phases():
+    (result,) = evaluation.compare("control", "edf", precision=0.005).results
+    assert (width(result) > 0.005, result.steps <= FULL / 4, result.warnings) == (True, True, [])
 
 
 def test_no_run_earns_a_warning_by_being_short():

@@ -28,7 +28,7 @@ def test_a_fitted_unit_reaches_every_output(aoi):
     assert "times in ms" in aoi(*run, "--plot", "plot.svg")[1]
     assert "weighted AoI (ms)" in Path("plot.svg").read_text()
     assert json.loads(aoi(*run, "--json")[1])["system"]["unit"] == "ms"
-    assert aoi(*run, "--csv")[1].endswith(",ms\n")
+    assert ",ms," in aoi(*run, "--csv")[1]
     assert "Times are in ms" in aoi("design", "s.toml", "-p", "whittle", "--format", "c")[1]
     done = evaluation.sweep({"systems": ["s.toml"], "policies": ["rr"], "steps": 5000}, "out")
     assert done.rows[0]["unit"] == "ms"

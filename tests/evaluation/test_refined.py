@@ -198,5 +198,5 @@ def test_only_the_digits_that_an_interval_supports(mean, half, text):
 def test_ties():
     ends = {"a": (1, 2), "b": (3, 3.5), "c": (3.6, 3.7), "d": (3.2, 5), "e": (6, 6)}
     ranked = [(name, evaluation.Estimate(low, low, high)) for name, (low, high) in ends.items()]
-    assert list_ties(ranked) == "Tied, as their intervals overlap: b ≈ c ≈ d."
+    assert list_ties(ranked) == "Tied, as their intervals overlap: b ≈ d; c ≈ d."
     assert list_ties(ranked[:3]) == ""

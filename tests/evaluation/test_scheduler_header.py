@@ -81,8 +81,8 @@ def test_a_source_that_has_been_dead_for_years_is_still_probed(aoi):
             s.born[3] = 0, s.failures[3] = UINT32_MAX - 1;
             for (int poll = 0; poll < 1000; poll++) {
                 int source = aoi_choose(&s, now);
-                aoi_report(&s, source, source != 3, now, now + 2);
-                now += 2;
+                aoi_report(&s, source, source != 3, now, now + (source != 3 ? 2 : 8));
+                now += source != 3 ? 2 : 8;
                 printf("%d ", source);
             }
         }""")
@@ -178,3 +178,127 @@ def test_a_pattern_for_each_server(aoi):
             }
         }""")
     assert run() == ["0,3,6,9,0,", "1,4,7,1,4,", "2,5,8,2,5,", "10,10,10,10,10,"]
+
+
+# Three devices of 10, 20 and 30 ms. It prints each one's share of the time after the first 100 s,
+# and its worst age since then. What happens at 100 s, and how the clock is read, is put in.
+BUS = """
+#include <stdio.h>
+#include "scheduler.h"
+static aoi_scheduler s;
+int main(void) {
+    double t = 0, used[3] = {0}, born[3] = {0}, worst[3] = {0};
+    int happened = 0;
+    START;
+    while (t < 400e3) {
+        int n = CHOOSE, ok = !(DIES && n == 0 && t > 100e3), first = t > 100e3 && !happened;
+        double at = t;
+        t += n == AOI_IDLE ? 10 : ok ? 10 * (n + 1) : 300;
+        happened |= first;
+        if (!(MISSED && first)) REPORT;
+        for (int k = 0; k < 3 && happened; k++) worst[k] = fmax(worst[k], t - born[k]);
+        if (n != AOI_IDLE) used[n] += happened * (t - at), born[n] = ok ? at : born[n];
+    }
+    for (int k = 0; k < 3; k++) printf("%f %f ", used[k] / 300e3, worst[k]);
+    return aoi_credit(&s, AOI_IDLE, t) != 0 || aoi_credit(&s, -1, t) != 0;
+}
+"""
+
+
+def on_the_bus(clock="(t)", suffix="", dies=0, missed=0):
+    calls = {
+        "START": f"aoi_start{suffix}(&s, CLOCK(t))",
+        "CHOOSE": f"aoi_choose{suffix}(&s, CLOCK(t))",
+        "REPORT": f"aoi_report{suffix}(&s, n, ok, CLOCK(at), CLOCK(t))",
+    }
+    macros = calls | {"CLOCK(t)": clock, "DIES": dies, "MISSED": missed}
+    head = "".join(f"#define {name} {text}\n" for name, text in macros.items())
+    printed = compiled(head + BUS, ("cc", "-std=c99"))()
+    return np.array(printed, float).reshape(3, 2).T
+
+
+@pytest.fixture
+def log_without_a_failure_of_the_first(aoi):
+    rows = [
+        f"d{n},{300 if lost else 10 * (n + 1) + k % 3 - 1},{'lost' if lost else 'ok'}"
+        for k in range(300)
+        for n in range(3)
+        for lost in [n > 0 and k % 100 == 50]
+    ]
+    Path("log.csv").write_text("\n".join(["device,duration (ms),status", *rows]))
+    return "fit", "log.csv", "--weights", "d0=8", "--out", "s.toml", "--force"
+
+
+def test_fit_shares_the_logs_timeout_or_takes_one(aoi, log_without_a_failure_of_the_first):
+    def timeouts(*more):
+        messages = aoi(*log_without_a_failure_of_the_first, *more)[2]
+        return aoi_env.load_system("s.toml").column("timeout").tolist(), messages
+
+    found, messages = timeouts()
+    assert (found, "'d0' never failed" in messages) == ([300] * 3, True)
+    found, messages = timeouts("--timeout", 500)
+    assert (found, "--timeout 500 replaces" in messages) == ([500] * 3, True)
+    assert "timeout must be" in timeouts("--timeout", "-1")[1]
+
+
+@pytest.mark.parametrize("more", [(), ("--independent",)], ids=["shared", "learned"])
+def test_a_device_that_never_failed_and_dies_gets_little_of_the_bus(
+    aoi, log_without_a_failure_of_the_first, more
+):
+    aoi(*log_without_a_failure_of_the_first, *more)
+    aoi("design", "s.toml", "-p", "adaptive-index", "--out", "scheduler.h")
+    assert 0 < on_the_bus(dies=1)[0][0] < 0.2
+
+
+@pytest.mark.parametrize("name", ["adaptive-index", "whittle"])
+def test_it_survives_its_clock_and_a_missed_report(aoi, name):
+    aoi_env.save_system(aoi_env.System.from_moments(1, [10, 20, 30], 0, unit="ms"), "s.toml")
+    aoi("design", "s.toml", "-p", name, "--out", "scheduler.h")
+    assert "expm1" not in Path("scheduler.h").read_text()
+    steady = on_the_bus()
+    wrapping = "(uint32_t) (uint64_t) (4294867296.0 + (t))"
+    np.testing.assert_array_equal(on_the_bus(wrapping, "_ms"), steady)
+    for upset in (
+        {"clock": f"(double) {wrapping}"},
+        {"clock": "((t) > 100e3 ? (t) - 3.6e6 : (t))"},
+        {"clock": "((t) > 100e3 ? (t) + 3.6e6 : (t))"},
+        {"missed": 1},
+    ):
+        shares, worst = on_the_bus(**upset)
+        np.testing.assert_allclose(shares, steady[0], atol=0.01, err_msg=str(upset))
+        assert worst.max() < 1000, upset
+
+
+def test_it_follows_its_pattern_and_learns_as_python_does(aoi):
+    told = aoi_env.System.from_moments([1, 10], 1, 0, loss=[0.99, 0], timeout=[10, None])
+    aoi_env.save_system(told, "s.json")
+    assert (
+        "follows a pattern"
+        in aoi("design", "s.json", "-p", "adaptive-index", "--out", "scheduler.h")[1]
+    )
+    dying = aoi_env.Measured.from_trace([1] * 300 + [-1] * 60, True)
+    env = aoi_env.NetworkEnv(
+        aoi_env.System([told.sources[0], aoi_env.Source(dying, 10, timeout=77)], assumed=told)
+    )
+    policy, state, actions, outcomes = policies.make("adaptive-index", told), None, [], []
+    seen = env.reset(seed=0, options={"ages": [0, 0]})[0]
+    for _ in range(5000):
+        action, state = policy.predict(seen, state)
+        seen, *_, info = env.step(action)
+        actions.append(int(action))
+        outcomes.append(f"{info['delivered']:d} {info['duration']!r}")
+    assert state[0]["failed"][0, 1] == pytest.approx(77, rel=1e-4)
+    assert list(map(int, compiled(STATION)("\n".join(["0", *outcomes]))))[:5000] == actions
+
+
+def test_an_ending_that_names_no_format_is_refused(aoi):
+    status, _, messages = aoi("design", "two-source", "-p", "whittle", "--out", "scheduler.py")
+    assert (status, "--format" in messages, Path("scheduler.py").exists()) == (2, True, False)
+
+
+def test_the_busiest_hour_is_told_where_the_unit_is_known(aoi):
+    """A poll of 1.3 s every 130 s keeps 1%, and an hour can hold 28 of them."""
+    system = aoi_env.System.from_moments([1], 1.3, 0, duty_cycle=0.01, unit="s")
+    aoi_env.save_system(system, "s.toml")
+    _, out, messages = aoi("analyze", "s.toml", "--pattern", "0" + ",idle" * 99)
+    assert ("36.4 s of 36 s" in out, "long-run mean" in messages) == (True, True)

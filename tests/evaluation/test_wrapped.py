@@ -150,3 +150,31 @@ def test_the_callback_logs_the_objective_and_keeps_the_best(tmp_path):
     for kept in (model, PPO.load(tmp_path / "best_model.zip")):
         again = short_run("two-source", kept, 3200, seed=callback.best.seed, warmup=200)
         assert again.refined.mean == pytest.approx(min(scores))
+
+
+def two_oldest(env):
+    ages = env.unwrapped.ages
+    return ages >= np.sort(ages)[-2]
+
+
+def test_a_model_is_scored_under_the_mask_that_it_learned_with(tmp_path):
+    from sb3_contrib import MaskablePPO
+    from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+    from sb3_contrib.common.wrappers import ActionMasker
+
+    class OwnPolicy(MaskableActorCriticPolicy):
+        pass
+
+    def wrap(env):
+        return ActionMasker(env, two_oldest)
+
+    model = MaskablePPO(OwnPolicy, wrap(aoi_env.PollingEnv("mcs-b:n=5")), seed=0)
+    runs = [
+        short_run("mcs-b:n=5", model, 3200, warmup=50, wrap=w) for w in (None, wrap, gym.Wrapper)
+    ]
+    assert runs[0].sources == runs[1].sources != runs[2].sources
+    assert "masks of ActionMasker, which wrap lacks" in runs[2].warnings[0]
+    model.save(tmp_path / "model.zip")
+    loaded = policies.make("sb3", "mcs-b:n=5", path=tmp_path / "model.zip")
+    assert type(loaded) is MaskablePPO
+    assert "masks that are not known" in short_run("mcs-b:n=5", loaded, 320, warmup=0).warnings[0]

@@ -18,7 +18,7 @@ from evaluation.training.inputs import Case, Copies
 from evaluation.training.network import values
 from evaluation.training.network.shaping import Shaping
 from evaluation.training.network.step import FULL_WIDTH, PRIVATE_OVERALL, Task, advancer
-from policies.indices.adaptive import tuning
+from policies.indices.adaptive import index
 from policies.learned.network import fields, inputs
 from policies.learned.network.fields import SHORTLIST, WIDTH
 from policies.protocol.rule_input import Rows, RuleInput
@@ -46,11 +46,11 @@ class NetworkCopies(Copies):
         observers = STEP_COSTS[objective_of(system)], *control_variates.observers_of(system)
         self._paths = paths = Paths(system, rows, observers, [HISTORY], may_idle=True)
         paths.roots[:] = new_streams(rng, rows)
-        prior, basis = tuning.rule_of(tables[:2]), values.Basis.of(system, tables)
+        prior, basis = index.rule_of(tables.prior), values.Basis.of(system, tables)
         given = RuleInput.blank(prior, age_scale(system), True, True, True)
         observed = Observed.blank(given.observed.shown, rows, given.observed.per_age, mask=True)
         by_row = observed.values.reshape(-1, rows, len(system)), observed.mask.reshape(rows, -1)
-        self._balances = prior.initial_memory(rows, 0)
+        self._memory = prior.initial_memory(rows, 0)
         variates = len(_VARIATES) + len(_INTERACTING) * values.COVARIATES
         unfitted = values.Values(np.zeros(basis.width), np.zeros(variates))
         of_terms, self._of_variates = fitted or unfitted
@@ -65,7 +65,7 @@ class NetworkCopies(Copies):
             of_terms,
             np.zeros((rows, basis.width)),
             np.zeros((rows, values.COVARIATES)),
-            self._balances.copy(),
+            self._memory.copy(),
             np.empty(len(system) + inputs.SCRATCH),
             np.zeros((rows, SHORTLIST)),
             *np.zeros((3, rows)),
@@ -82,7 +82,7 @@ class NetworkCopies(Copies):
         paths.restart(ages=intervals * rng.random(paths.ages.shape))
         paths.tally.path[:], paths.tally.sources[:] = 0, 0
         control_variates.prepare(self.case.system, intervals, paths.state, paths.tally)
-        self.task.balances[:] = self._balances
+        self.task.memory[:] = self._memory
         self._advance(self.task, np.full(len(shown), -1), shown)
         shown[:, -PRIVATE_OVERALL:] = self._private
 

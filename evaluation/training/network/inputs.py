@@ -12,7 +12,7 @@ from evaluation.training.inputs import Case, Copies, Inputs
 from evaluation.training.network.copies import NetworkCopies, fitted_values
 from evaluation.training.network.step import FULL_WIDTH
 from evaluation.training.settings import Settings
-from policies.indices.adaptive import tuning
+from policies.indices.adaptive import index
 from policies.indices.adaptive.policy import as_modelled, prior_of
 from policies.learned.network import decision
 from policies.learned.network.agent import tables_over
@@ -65,7 +65,7 @@ class NetworkInputs(Inputs):
         return decision.rule_of(case.tables, weights)
 
     def references(self, case: Case) -> dict[str, Rule | float]:
-        return {"adaptive-index": tuning.rule_of(case.tables[:2])}
+        return {"adaptive-index": index.rule_of(case.tables.prior)}
 
     def relative(self, objectives: Floats, references: Floats, cases: list[Case]) -> float:
         least = np.array([_LEAST_SHARE * objective_of(case.system).is_share for case in cases])

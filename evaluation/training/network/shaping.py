@@ -9,8 +9,9 @@ from aoi_env._support.compiled import inlined
 from aoi_env.features.state import State
 from aoi_env.model.links import lag
 from aoi_env.model.system import System, objective_of
-from policies.indices.adaptive import index
-from policies.protocol.rule import Seen
+from policies.indices.adaptive.memory import savings
+from policies.learned.network.tables import NetworkTables
+from policies.protocol.rule import Memory, Seen
 
 _FULL = 0.95  # of a budget, or of the servers' time
 
@@ -45,15 +46,16 @@ class Shaping(NamedTuple):
 
 @inlined
 def potential_of(
-    shaping: Shaping, state: State, seen: Seen, sources: Records, balances: Floats
+    shaping: Shaping, state: State, seen: Seen, tables: NetworkTables, memory: Memory
 ) -> float:
     total = 0.0
     for n in range(len(state.born)):
-        source = sources[n]
+        source = tables.sources[n]
         waited = min(state.path.clock - state.scored[n] - shaping.lag[n], shaping.interval[n])
         total += shaping.slope[n] * waited * (shaping.interval[n] - max(waited, 0.0) / 2)
-        if shaping.price[n] > 0 and source.max_credit >= 0:
+        if shaping.price[n] > 0 and not source.is_paced:
             total -= shaping.price[n] * seen.credit[n]
         elif shaping.price[n] > 0:
-            total -= shaping.price[n] * index.savings(source, balances[n], seen.since_poll[n])
+            spare = savings(source, tables.constants, memory[n], seen.since_poll[n])
+            total -= shaping.price[n] * spare
     return total

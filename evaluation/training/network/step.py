@@ -12,10 +12,11 @@ from aoi_env.engine.step import Step, World
 from aoi_env.features.state import one_path
 from evaluation.training.network import values
 from evaluation.training.network.shaping import Shaping, potential_of
-from policies.indices.adaptive import index
+from policies.indices.adaptive.memory import record_choice
 from policies.learned.network import inputs
 from policies.learned.network.fields import SHORTLIST, WIDTH
 from policies.learned.network.tables import NetworkTables
+from policies.protocol.rule import Memory
 from policies.protocol.rule_input import Rows, RuleInput, load_row
 
 # After the agent's inputs come the critic's own: for each place the scored age and the link's
@@ -35,7 +36,7 @@ class Task(NamedTuple):
     values: Floats
     terms: Floats
     covariates: Floats
-    balances: Floats
+    memory: Memory
     scratch: Floats
     listed: Floats
     potentials: Floats
@@ -50,28 +51,29 @@ def advancer(step: Step, observe: Observe) -> Callable[[Task, Ints, Observation]
         """A place past the list idles, and one below 0 only looks."""
         task = pointer_to(whole)
         world, paths, seen = task.world, task.world.paths, task.given.seen
-        size, sources = paths.born.shape[1], task.tables.sources
+        size, sources, constants = paths.born.shape[1], task.tables.sources, task.tables.constants
         for row in range(len(places)):
             if places[row] >= 0:
                 source = int(task.listed[row, places[row]]) if places[row] < SHORTLIST else size
                 values.write_covariates(task.basis, task.terms[row], source, task.covariates[row])
                 if source < size:
-                    waited = paths.path[row].clock - paths.station[row, source].polled_at
-                    index.charge(sources, task.balances[row], source, max(waited, 0.0))
+                    kept, entry = task.memory[row, source], paths.station[row, source]
+                    waited = max(paths.path[row].clock - entry.polled_at, 0.0)
+                    record_choice(sources[source], constants, kept, waited, entry.failures)
                 task.durations[row] = step(world, row, source).duration
         observe(world, task.observed)
         for row in range(len(places)):
             state, terms = pointer_to(one_path(paths, row)), task.terms[row]
-            listed, balances, out = task.listed[row], task.balances[row], shown[row]
+            listed, memory, out = task.listed[row], task.memory[row], shown[row]
             load_row(task.given, task.rows, row)
-            potential = potential_of(task.shaping, state, seen, sources, balances)
-            values.write_terms(task.basis, task.tables, state, seen, balances, terms)
+            potential = potential_of(task.shaping, state, seen, task.tables, memory)
+            values.write_terms(task.basis, task.tables, state, seen, memory, terms)
             for column in range(len(terms)):
                 potential += task.values[column] * terms[column]
             step_cost = task.world.tallies.path[row].step_cost
             task.costs[row] = step_cost + potential - task.potentials[row]
             task.potentials[row] = potential
-            inputs.describe(seen, task.tables, balances, task.scratch, listed, out[:WIDTH])
+            inputs.describe(seen, task.tables, memory, task.scratch, listed, out[:WIDTH])
             for place in range(SHORTLIST):
                 n, column = int(listed[place]), WIDTH + PRIVATE_EACH * place
                 age = (state.path.clock - state.scored[n]) / sources[n].interval

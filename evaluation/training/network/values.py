@@ -17,7 +17,7 @@ from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from policies.indices.adaptive import index
 from policies.learned.network.tables import NetworkTables
-from policies.protocol.rule import Seen
+from policies.protocol.rule import Memory, Seen
 
 _MOST_CLASSES = 16  # of sources; those of a class share their values
 _DISCOUNT, _TRACE = 0.99, 0.7  # a step
@@ -87,7 +87,7 @@ def _saturating(value: float, end: float) -> float:
 
 @inlined
 def write_terms(
-    basis: Basis, tables: NetworkTables, state: State, seen: Seen, balances: Floats, out: Floats
+    basis: Basis, tables: NetworkTables, state: State, seen: Seen, memory: Memory, out: Floats
 ) -> None:
     sources, constants = tables.sources, tables.constants
     for column in range(len(out)):
@@ -105,7 +105,7 @@ def write_terms(
         if source.max_credit >= 0:
             credit = (source.max_credit - seen.credit[n]) / (source.max_credit + source.airtime)
         elif source.duty_cycle < 1:
-            credit = 1 - index.credit_left(seen, source, constants, balances, n)
+            credit = 1 - index.credit_left(seen, source, constants, memory, n)
         credit, has_failed = min(credit, 3.0), 1.0 * (seen.failures[n] > 0)
         root_age = math.sqrt(max(age, 0.0))
         terms = _Terms(

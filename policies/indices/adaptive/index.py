@@ -7,17 +7,22 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Records
 from aoi_env._support.compiled import inlined, vectorised
 from aoi_env._support.intrinsics import pointer_to
-from aoi_env.features.credit import compiled_refilled
-from policies.indices.adaptive.tables import Constants
+from aoi_env.model.schedules import Patterns
+from policies.indices.adaptive.memory import first_memory, learn, record_choice, savings
+from policies.indices.adaptive.tables import Constants, IndexTables
 from policies.indices.variance import THETA
 from policies.protocol.argmax import first_highest
-from policies.protocol.rule import Memory, Seen
+from policies.protocol.rule import Memory, Rule, Seen
 
 LONGER = 3.0  # outages count as this much longer, as backing off from a true one costs dearly
 BACKED_OFF = -1e200  # below any index that a time of up to 1e30 can give
 # In levels, under deadlines: the worth of one interval's wait for any source, and for a silent one.
 NEGLECT, PROBE = 1e-3, 0.1
-DUTY_KEPT, SAVINGS = 0.99, 3.0  # of a duty cycle that nothing enforces; and the polls it may save
+# A run of failures rarer than the first shows that the model is wrong. The second ends a pattern.
+UNLIKELY, IMPOSSIBLE = 0.003, 1e-9
+# The longest gap between probes, in what one costs the others by its length and by holding them up.
+PROBE_BY_LENGTH, PROBE_BY_HOLDING = 8.0, 12.0
+PROBE_AT_MOST = 6.0  # the least gap in the end, in its length, however little the others want
 
 
 @inlined
@@ -53,12 +58,25 @@ def _faded(x: float) -> float:
 
 
 @inlined
-def _is_unexplained(source: Records, silence: float, failures: float) -> bool:
+def _chance_of(source: Records, silence: float, failures: float) -> float:
+    """Of so many failures in a row, under the model."""
     share = source.outage_share
     chance = _power(1 - source.success * (1 - share), failures)
     if share > 0:
         chance += share * _decay(silence / (LONGER * source.outage_time))
-    return bool(chance < source.unlikely)
+    return float(chance)
+
+
+@inlined
+def _is_silent(source: Records, kept: Records, silence: float, failures: float) -> bool:
+    false_alarm = max(1.0, source.alarm_scale * kept.probe_cost)
+    return bool(_chance_of(source, silence, failures) < UNLIKELY / false_alarm)
+
+
+@inlined
+def _probe_gap(source: Records, kept: Records, silence: float) -> float:
+    longest = PROBE_BY_LENGTH * kept.failed + PROBE_BY_HOLDING * (kept.probe_cost - kept.failed)
+    return float(max(math.sqrt(source.probe_scale * kept.probe_cost), min(silence / 2, longest)))
 
 
 @inlined
@@ -114,24 +132,24 @@ def _urgency(source: Records, constants: Constants, age: float) -> float:
 
 
 @inlined
-def _index(source: Records, constants: Constants, seen: Seen, n: int, fill: float) -> float:
+def _index(
+    source: Records, constants: Constants, kept: Records, seen: Seen, n: int, fill: float
+) -> float:
     """`fill` is the share of its credit that is left."""
     age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
     silence = silence_of(source, age, since_poll, failures)
     unheard = since_poll + silence
     up, waited, is_probe = 1.0, unheard, False
-    if failures >= 2 and _is_unexplained(source, silence, failures):
-        gap = min(max(source.soonest, silence / 2), source.latest)
-        if since_poll < gap / 2:
+    if failures >= 2 and _is_silent(source, kept, silence, failures):
+        gap = _probe_gap(source, kept, silence)
+        if since_poll < max(gap / 2, min(silence / 4, PROBE_AT_MOST * kept.failed)):
             return float(BACKED_OFF * (2 - since_poll / gap))
         unheard = waited = source.interval * since_poll / gap  # due when the gap has passed
         is_probe = True
     elif source.outage_share > 0:
         up, waited = belief(source, since_poll, silence, failures)
-    if constants.in_turn:
-        return float(since_poll)
     gain, worth = (unheard, unheard) if is_probe else gain_of(source, constants, age, unheard)
-    success, served, failed = up * source.success, source.served, source.failed
+    success, served, failed = up * source.success, source.served, kept.failed
     slot = success * served + (1 - success) * failed
     weight = source.weight * _power(min(fill, 1.0), constants.thrift)
     if constants.patience and failures > 0:
@@ -152,7 +170,7 @@ def _index(source: Records, constants: Constants, seen: Seen, n: int, fill: floa
         weight *= _power((waited + fresh) / (source.interval + fresh), source.age_power - 1)
     # Waiting avoids no outage, so a link that last answered is not charged for the risk of one.
     sure = success if failures > 0 else source.success
-    variance = sure * source.served_variance + (1 - sure) * source.failed_variance
+    variance = sure * source.served_variance + (1 - sure) * kept.failed_variance
     variance += sure * (1 - sure) * (served - failed) * (served - failed)
     retries = (2 - (2 - THETA) * source.success) * slot * up
     waited *= worth / (unheard + 1e-300)
@@ -160,39 +178,43 @@ def _index(source: Records, constants: Constants, seen: Seen, n: int, fill: floa
 
 
 @inlined
-def savings(source: Records, balance: float, since_poll: float) -> float:
-    """The airtime that a source has to spare, where nothing enforces its duty cycle."""
-    rate, capacity = DUTY_KEPT * source.duty_cycle, SAVINGS * source.airtime
-    return compiled_refilled(balance, since_poll, rate, capacity)
+def capacity(source: Records, constants: Constants) -> float:
+    """Of the credit that the index goes by."""
+    is_enforced = source.max_credit >= 0 and not source.is_paced
+    return float(source.max_credit if is_enforced else constants.savings * source.airtime)
 
 
 @inlined
-def credit_left(
-    seen: Seen, source: Records, constants: Constants, balances: Memory, n: int
-) -> float:
-    """The share of it, or −1 for a source that has spent a duty cycle which nothing enforces."""
-    if source.max_credit >= 0:
-        credit, most = max(seen.credit[n], 0.0), source.max_credit
-    elif len(balances) and source.duty_cycle < 1 and not constants.in_turn:
-        credit, most = savings(source, balances[n], seen.since_poll[n]), SAVINGS * source.airtime
+def credit_left(seen: Seen, source: Records, constants: Constants, memory: Memory, n: int) -> float:
+    """The share of it, or −1 for a paced source that has spent its duty cycle."""
+    if source.is_paced:
+        credit = savings(source, constants, memory[n], seen.since_poll[n])
+    elif source.max_credit >= 0:
+        credit = max(seen.credit[n], 0.0)
     else:
         return 1.0
+    most = capacity(source, constants)
     return float((credit + source.airtime) / (most + source.airtime)) if credit >= 0 else -1.0
 
 
 @inlined
 def choose(
-    seen: Seen, sources: Records, constants: Constants, balances: Memory, indices: Floats
+    seen: Seen, sources: Records, constants: Constants, memory: Memory, indices: Floats
 ) -> int:
     """Fills in `indices`, with NaN for a source that may not be polled."""
     size = len(indices)
     for n in range(size):
+        learn(seen, sources, constants, memory, n)
         source, indices[n] = sources[n], np.nan
-        fill = credit_left(seen, source, constants, balances, n)
+        fill = credit_left(seen, source, constants, memory, n)
         if seen.mask[n] and fill >= 0:
-            indices[n] = _index(source, constants, seen, n, fill)
+            indices[n] = _index(source, constants, memory[n], seen, n, fill)
     best = first_highest(indices)
-    if not indices[best] >= constants.idle_below * constants.level and seen.mask[size]:
+    # A needless probe would hold up the sources that are only waiting for their budgets.
+    least = max(
+        constants.idle_below * constants.level, BACKED_OFF / 2 if constants.has_budgets else -np.inf
+    )
+    if not indices[best] >= least and seen.mask[size]:
         return size
     if np.isnan(indices[best]):  # it must poll, and every source has spent its duty
         return int(np.argmax(seen.since_poll))
@@ -200,18 +222,45 @@ def choose(
 
 
 @inlined
-def charge(sources: Records, balances: Memory, n: int, since_poll: float) -> None:
-    """`balances` are those after each source's last poll. It is empty where none is needed."""
-    if len(balances):
-        balances[n] = savings(sources[n], balances[n], since_poll) - sources[n].airtime
+def _by_pattern(seen: Seen, sources: Records, patterns: Patterns, memory: Memory, best: int) -> int:
+    """The next slot; or `best` while a source is plainly dead, or if the memory is not kept."""
+    server, size = seen.server[0] % (len(patterns.starts) - 1), len(sources)
+    if memory[server].position < 0:
+        memory[server].position = 0
+        return best
+    for n in range(size):
+        failures = seen.failures[n]
+        if failures >= 2:
+            silence = silence_of(sources[n], seen.ages[n], seen.since_poll[n], failures)
+            if _chance_of(sources[n], silence, failures) < IMPOSSIBLE:
+                return best
+    start, position = patterns.starts[server], memory[server].position
+    memory[server].position = (position + 1) % (patterns.starts[server + 1] - start)
+    slot = int(patterns.polls[start + position])
+    return slot if seen.mask[slot] else size if seen.mask[size] else best
 
 
 @inlined
-def highest_index(
-    seen: Seen, tables: tuple[Records, Constants], balances: Memory, scratch: Floats
-) -> int:
-    sources, constants = tables[0], pointer_to(tables[1])
-    best = choose(pointer_to(seen), sources, constants, balances, scratch)
+def decide(given: Seen, tables: IndexTables, memory: Memory, scratch: Floats) -> int:
+    seen, sources, constants = pointer_to(given), tables.sources, pointer_to(tables.constants)
+    best = choose(seen, sources, constants, memory, scratch)
+    if len(tables.patterns.polls):
+        best = _by_pattern(seen, sources, tables.patterns, memory, best)
     if best < len(scratch):
-        charge(sources, balances, best, seen.since_poll[best])
+        since_poll, failures = seen.since_poll[best], seen.failures[best]
+        record_choice(sources[best], constants, memory[best], since_poll, failures)
     return best
+
+
+def rule_of(tables: IndexTables) -> Rule:
+    sources, constants, patterns = tables
+    waits = constants.idle_below > -np.inf or len(sources) in patterns.polls
+    return Rule(
+        decide,
+        tables,
+        ["ages", "since_poll", "failures", "mask", "credit", "server"],
+        memory=first_memory(sources),
+        scratch_size=len(sources),
+        work=1 + 2 * len(sources),
+        idles=bool(constants.has_budgets or waits),
+    )

@@ -5,13 +5,14 @@ import functools
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.objectives import LATENESS
+from aoi_env.model.schedules import Patterns
 from aoi_env.model.system import System, objective_of
 from policies.design_cache import cached
-from policies.indices.adaptive.tables import Constants, tables_of, with_urgency
-from policies.indices.adaptive.tuning import IndexTables, rule_of, tuned
+from policies.indices.adaptive.index import rule_of
+from policies.indices.adaptive.tables import Constants, IndexTables, tables_of, with_urgency
+from policies.indices.adaptive.tuning import tuned
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule, lazy_rule
 
@@ -31,12 +32,15 @@ def _tuned_for(system: System, is_rough: bool) -> IndexTables:
     assumed = as_modelled(system)
     tables = tables_of(assumed)
 
-    def tune() -> tuple[Floats, Floats]:
+    def tune() -> list[np.ndarray]:
         found = tuned(assumed, tables, np.array(age_scale(system)), is_rough)
-        return found[0].urgency, np.array(found[1])
+        return [found.sources.urgency, np.array(found.constants), *found.patterns]
 
-    urgency, chosen = tune() if is_rough else cached("adaptive-index", system.told, (), tune)
-    return with_urgency(tables[0], urgency), Constants(*chosen.tolist())
+    urgency, chosen, *slots = (
+        tune() if is_rough else cached("adaptive-index", system.told, (), tune)
+    )
+    sources = with_urgency(tables, urgency).sources
+    return IndexTables(sources, Constants(*chosen.tolist()), Patterns(*slots))
 
 
 class AdaptiveIndex(Policy):
@@ -47,6 +51,11 @@ class AdaptiveIndex(Policy):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.tables = prior_of(system)
+
+    @property
+    def follows_a_pattern(self) -> bool:
+        """Whether a pattern did better in its trial. The index takes over if a source dies."""
+        return len(self.tables.patterns.polls) > 0
 
     @lazy_rule
     def rule(self) -> Rule:

@@ -7,14 +7,12 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Records
 from aoi_env.model.links import Links, forwarding, lag
 from aoi_env.model.objectives import LATENESS
+from aoi_env.model.schedules import Patterns
 from aoi_env.model.system import System, objective_of
+from aoi_env.model.time_scales import large_buckets, periods
 from aoi_env.theory.equivalent import equivalent_system
 from aoi_env.theory.pacing import Pacing
 from policies.indices.blocking import held_up, plan_turns
-
-_UNLIKELY = 0.003  # a run of failures rarer than this shows that the model is wrong
-# The longest gap between probes, in what one costs the others by its length and by holding them up.
-_PROBE_EVERY = 8.0, 12.0
 
 
 class Columns(NamedTuple):
@@ -24,14 +22,17 @@ class Columns(NamedTuple):
     success: Floats  # while its link is up
     served: Floats  # the mean duration of a poll that succeeds
     served_variance: Floats
-    failed: Floats  # the mean duration of one that fails
+    failed: Floats  # the mean duration of one that fails, as modelled
+    failed_scatter: Floats  # the variance of that
     failed_variance: Floats  # with what it costs to hold up the others
+    probe_cost: Floats  # to the others, as a duration
+    probe_scale: Floats  # times that cost, the square of the best gap between probes
+    alarm_scale: Floats  # times that cost, what a false alarm costs against a usual cycle
+    spare_time: Floats  # for how long another's poll may last without holding it up
+    share: Floats  # its weight over the servers
     outage_share: Floats
     outage_time: Floats
     interval: Floats  # the usual time between its deliveries
-    soonest: Floats  # the gap between polls of a silent source, at first and at most
-    latest: Floats
-    unlikely: Floats  # the chance of its failures below which it is silent
     period: Floats  # of periodic samples, or 0
     arrival: Floats  # the mean interval of Poisson samples, or 0
     relay_loss: Floats
@@ -42,18 +43,21 @@ class Columns(NamedTuple):
     airtime: Floats  # the mean service time
     duty_cycle: Floats
     max_credit: Floats  # −1 where nothing enforces the duty cycle
+    is_paced: Floats  # 1 if the index keeps the duty cycle itself, as no credit soon would
 
 
 class Constants(NamedTuple):
-    """The first three follow from the system. `tuning.py` may choose others for the rest."""
+    """The first six follow from the system. `tuning.py` may choose others for the rest."""
 
     level: float  # the index at which a source is usually polled
     slot: float  # the mean time between decisions
     poll_time: float
-    by_deadline: float = 0.0  # 1 for that objective
-    in_turn: float = 0.0  # 1 to poll the source that has waited longest
+    aoi: float  # about the best weighted AoI
+    by_deadline: float  # 1 for that objective
+    has_budgets: float  # 1 with a duty cycle or credit, where it may always wait
     idle_below: float = -np.inf  # in levels
     thrift: float = 1.0  # the power of the share of credit that is left
+    savings: float = 3.0  # the polls that a paced source may save up
     staleness: float = 0.5  # how much a periodic sample loses as the next one nears
     freshness: float = 0.0  # 1 to count the age of a Poisson source's sample, not only the wait
     lead: float = 1.0  # in slots: by when, ahead of its deadline, a source is fully urgent
@@ -63,7 +67,13 @@ class Constants(NamedTuple):
     lateness: float = 1.0  # the urgency of a source that is late already
 
 
-def tables_of(system: System) -> tuple[Records, Constants]:
+class IndexTables(NamedTuple):
+    sources: Records
+    constants: Constants
+    patterns: Patterns = Patterns(np.empty(0, np.int64), np.zeros(1, np.int64))  # if they do better
+
+
+def tables_of(system: System) -> IndexTables:
     timeout, share, time = Links.of(system)
     plain = equivalent_system(system)
     turns = plan_turns(plain)
@@ -73,12 +83,11 @@ def tables_of(system: System) -> tuple[Records, Constants]:
     # A probe every g costs the others `price · cost / g`, and the source `weight · g / 2`.
     cost = failed + (failed_variance + blocked) / (2 * turns.aoi)
     price = max(turns.aoi - float(system.weights @ plain.means), 0.0) / system.servers**2
-    soonest = np.sqrt(2 * price * cost / np.maximum(system.weights, 1e-6 * system.weights.max()))
+    probe_scale = 2 * price / np.maximum(system.weights, 1e-6 * system.weights.max())
     interval = np.where(system.weights > 0, turns.intervals, turns.intervals.max()) / system.servers
     weight, interval, level = _paced(system, plain, interval)
-    false_alarm = system.weights * soonest**2 / (2 * turns.aoi * interval)  # against a usual cycle
-    is_periodic = np.array([source.arrivals == "periodic" for source in system.sources])
-    arrivals, delay = system.column("arrival_interval"), system.column("relay_delay")
+    period, delay = periods(system), system.column("relay_delay")
+    duty, credit = system.column("duty_cycle"), system.column("max_credit", -1.0)
     deadline = system.column("deadline")
     deadline = np.where(deadline > 0, np.maximum(deadline - delay, 1e-9 * deadline), 0.0)
     if objective_of(system) is LATENESS:
@@ -90,33 +99,41 @@ def tables_of(system: System) -> tuple[Records, Constants]:
         served=system.slots,
         served_variance=system.variances / system.servers,
         failed=failed,
+        failed_scatter=failed_variance,
         failed_variance=failed_variance / system.servers + blocked * ((timeout > 0) | (share > 0)),
+        probe_cost=cost,
+        probe_scale=probe_scale,
+        alarm_scale=system.weights * probe_scale / (2 * turns.aoi * interval),
+        spare_time=turns.intervals - turns.means,
+        share=system.weights / system.servers,
         outage_share=share,
         outage_time=time,
         interval=interval,
-        soonest=soonest,
-        latest=np.maximum(soonest, _PROBE_EVERY[0] * failed + _PROBE_EVERY[1] * (cost - failed)),
-        unlikely=_UNLIKELY / np.maximum(1, false_alarm),
-        period=arrivals * is_periodic,
-        arrival=arrivals * ~is_periodic,
+        period=period,
+        arrival=system.column("arrival_interval") - period,
         relay_loss=system.column("relay_loss"),
         relay_delay=delay,
         age_power=system.column("age_power"),
         deadline=deadline,
         urgency=np.zeros(len(system)),
         airtime=system.means,
-        duty_cycle=system.column("duty_cycle"),
-        max_credit=system.column("max_credit", -1.0),
+        duty_cycle=duty,
+        max_credit=credit,
+        is_paced=1.0 * (duty < 1) * ((credit < 0) | large_buckets(system)),
     )
     slot = float(np.sum(plain.slots / interval) / np.sum(1 / interval))
-    constants = Constants(level, slot, system.poll_time, float(objective_of(system) is LATENESS))
-    return np.rec.fromarrays(sources, [(name, float) for name in Columns._fields]), constants
+    by_deadline = float(objective_of(system) is LATENESS)
+    has_budgets = float(((duty < 1) | (credit >= 0)).any())
+    return IndexTables(
+        np.rec.fromarrays(sources, [(name, float) for name in Columns._fields]),
+        Constants(level, slot, system.poll_time, turns.aoi, by_deadline, has_budgets),
+    )
 
 
-def with_urgency(sources: Records, urgency: Floats) -> Records:
-    changed = sources.copy()
+def with_urgency(tables: IndexTables, urgency: Floats) -> IndexTables:
+    changed = tables.sources.copy()
     changed.urgency = urgency
-    return changed
+    return tables._replace(sources=changed)
 
 
 def _paced(system: System, plain: System, interval: Floats) -> tuple[Floats, Floats, float]:
@@ -133,5 +150,5 @@ def _paced(system: System, plain: System, interval: Floats) -> tuple[Floats, Flo
     due = weight * system.success * interval**2 / plain.slots
     free = counted & ~is_capped
     level = float(np.median(due[free]) if free.any() else due[counted].min())
-    thrift = np.where(is_capped & (due > level), level / np.maximum(due, 1e-300), 1.0)
+    thrift = np.divide(level, due, out=np.ones(len(due)), where=is_capped & (due > level))
     return weight * thrift, interval, level

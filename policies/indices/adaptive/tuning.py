@@ -1,27 +1,36 @@
 """Chooses the index's constants by short runs on the assumed system. All runs share one seed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Records
+from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.objectives import LATENESS
+from aoi_env.model.schedules import Patterns, in_turns
 from aoi_env.model.system import System, objective_of
-from policies.indices.adaptive.index import highest_index
-from policies.indices.adaptive.tables import Constants, with_urgency
+from aoi_env.theory.bounds import AGE_AGNOSTIC, age_agnostic_bound
+from policies.indices.adaptive.index import rule_of
+from policies.indices.adaptive.memory import DUTY_KEPT
+from policies.indices.adaptive.tables import IndexTables, with_urgency
 from policies.protocol.rule import Rule
-from policies.protocol.trials import Trial, excesses
-
-IndexTables = tuple[Records, Constants]
+from policies.protocol.trials import Trial, excesses, starts_needed
+from policies.schedules.annealing.designer import annealed
+from policies.schedules.cyclic import pattern_rule
 
 _STEPS, _WORK = 60_000, 1_500_000  # of a run: its steps, and its steps × sources at most
 _FINAL = 8  # times as many for the last runs
+_LONGEST, _DELIVERIES = 200, 5000  # times as many at most, for so many of the rarest source's
 _ROUGH = 12  # times fewer steps
 MOST_SOURCES = 500
-_PASSES, _URGENCY_ROUNDS, _PHASES = 2, 10, 12
+_PASSES, _URGENCY_ROUNDS = 2, 10
 _WORTH_A_CHANGE = 0.998
+_WORTH_A_PATTERN = 0.98  # which cannot follow a system that drifts
 _CHOICES = {
     "idle_below": (-np.inf, 0.0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0),
     "thrift": (0.0, 0.3, 1.0, 2.0, 4.0),
+    "savings": (3.0, 10.0, 100.0),
     "staleness": (0.0, 0.25, 0.5, 1.0),
     "freshness": (0.0, 0.5, 1.0),
     "ramp": (0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0, 24.0),
@@ -32,36 +41,18 @@ _CHOICES = {
 }
 
 
-def rule_of(tables: IndexTables) -> Rule:
-    sources, constants = tables
-    size, has_duty = len(sources), sources.duty_cycle < 1
-    is_paced = (has_duty & (sources.max_credit < 0)).any()
-    return Rule(
-        highest_index,
-        tables,
-        ["ages", "since_poll", "failures", "mask", "credit"],
-        memory=-sources.airtime if is_paced else np.empty(0),
-        scratch_size=size,
-        work=1 + 2 * size,
-        idles=bool((has_duty | (sources.max_credit >= 0)).any() or constants.idle_below > -np.inf),
-    )
-
-
 def tuned(
     system: System, tables: IndexTables, age_scale: Floats, is_rough: bool = False
 ) -> IndexTables:
-    """Loss, timeouts and outages alone need no tuning. A rough one is for training."""
-    sources, constants = tables
-    names = _worth_tuning(system, sources)
-    needs_trials = names or not system.features <= {"loss", "timeout", "outage", "deadline"}
-    if not needs_trials or len(system) > MOST_SOURCES:
+    """A rough tuning is for training, which has no use for a pattern."""
+    if len(system) > MOST_SOURCES:
         return tables
     with progress.task("tuning adaptive-index"):
         search = Search(system, age_scale, is_rough)
-        urged = search.urged(tables)
-        best = search.urged(search.descend(urged, names))
-        finalists = best, urged, (sources, constants._replace(in_turn=1.0))
-        return min(finalists, key=lambda finalist: search.rank(finalist, _FINAL))
+        urged = best = search.urged(tables)
+        if names := _worth_tuning(system, tables.sources):
+            best = min(search.urged(search.descend(urged, names)), urged, key=search.final_rank)
+        return best if is_rough else search.or_a_pattern(best)
 
 
 def _worth_tuning(system: System, sources: Records) -> list[str]:
@@ -72,6 +63,7 @@ def _worth_tuning(system: System, sources: Records) -> list[str]:
     wanted = {
         "idle_below": has_budgets or (system.idle_time and has_spare_time),
         "thrift": has_budgets,
+        "savings": sources.is_paced.any(),
         "staleness": sources.period.any() and objective_of(system) is not LATENESS,
         "freshness": sources.arrival.any(),
         "patience": "outage" in features and not features <= {"loss", "timeout", "outage"},
@@ -79,56 +71,84 @@ def _worth_tuning(system: System, sources: Records) -> list[str]:
     return [name for name in _CHOICES if wanted.get(name, is_urgent)]
 
 
+def _with_kept_duty(system: System, sources: Records) -> System:
+    """A pattern keeps the same margin as the index, so that a simulation confirms its duty."""
+    duties = np.where(sources.is_paced, DUTY_KEPT, 1.0) * sources.duty_cycle
+    keys = ({"duty_cycle": duty} for duty in duties.tolist())
+    paced = tuple(replace(source, **next(keys)) for source in system.sources)
+    return replace(system, sources=paced) if sources.is_paced.any() else system
+
+
 class Search:
     def __init__(self, system: System, age_scale: Floats, is_rough: bool = False) -> None:
         self.system, self.age_scale, self.is_rough = system, age_scale, is_rough
         self.steps = min(_STEPS, _WORK // len(system)) // (_ROUGH if is_rough else 1)
+        self._ranks: dict[tuple[object, ...], tuple[float, float]] = {}
 
-    def trial(self, tables: IndexTables, factor: int = 1) -> Trial:
-        """In several runs where the offsets between periodic sources count."""
-        runs = _PHASES if np.count_nonzero(tables[0].period) > 1 and not self.is_rough else 1
-        rule = rule_of(tables)
-        steps = factor * self.steps // min(runs, _PHASES // 2)
-        seeds = range(factor * runs, (factor + 1) * runs)
-        return Trial.mean_of(self.runs(rule, steps, seeds))
+    def trial(self, rule: Rule, factor: int = 1) -> Trial:
+        """In several runs where the phases of periodic sources count."""
+        runs = 1 if self.is_rough else starts_needed(self.system, self.steps, True)
+        steps = factor * self.steps // max(runs // 2, 1)
+        return Trial.mean_of(self.runs(rule, steps, range(factor * runs, (factor + 1) * runs)))
 
     def runs(self, rule: Rule, steps: int, seeds: range) -> list[Trial]:
         return [Trial.of(self.system, rule, self.age_scale, steps, seed) for seed in seeds]
 
     def rank(self, tables: IndexTables, factor: int = 1) -> tuple[float, float]:
-        """The budgets come first."""
-        trial = self.trial(tables, factor)
-        return self.excess(tables, trial), trial.objective
+        """The budgets come first. The index keeps duty cycles by itself."""
+        key = tables.constants, tables.sources.urgency.tobytes(), factor
+        if key not in self._ranks:
+            trial = self.trial(rule_of(tables), factor)
+            self._ranks[key] = self.excess(trial), trial.objective
+        return self._ranks[key]
 
-    def excess(self, tables: IndexTables, trial: Trial) -> float:
-        """Over the budgets. Apart from `in_turn`, the rule keeps duty cycles by itself."""
-        late, duty = excesses(self.system, trial)
-        if (trial.late <= self.system.column("max_late", np.inf)).all() and tables[1].in_turn:
-            late[:] = 0  # a margin is no reason to do worse than plain turns
-        excess = np.maximum(late, 0).sum() + 1e6 * tables[1].in_turn * np.maximum(duty, 0).sum()
-        return float(excess)
+    def final_rank(self, tables: IndexTables) -> tuple[float, float]:
+        return self.rank(tables, _FINAL)
+
+    def excess(self, trial: Trial) -> float:
+        return float(np.maximum(excesses(self.system, trial)[0], 0).sum())
 
     def descend(self, tables: IndexTables, names: list[str]) -> IndexTables:
         """One constant at a time."""
-        (sources, best), ranks = tables, {tables[1]: self.rank(tables)}
         for name in names * _PASSES:
             for value in _CHOICES[name]:
-                if (other := best._replace(**{name: value})) not in ranks:
-                    ranks[other] = self.rank((sources, other))
-                    if ranks[other] < (ranks[best][0], _WORTH_A_CHANGE * ranks[best][1]):
-                        best = other
-        return sources, best
+                other = tables._replace(constants=tables.constants._replace(**{name: value}))
+                excess, objective = self.rank(tables)
+                if self.rank(other) < (excess, _WORTH_A_CHANGE * objective):
+                    tables = other
+        return tables
 
     def urged(self, tables: IndexTables) -> IndexTables:
         """Raises the urgency of each source that misses its `max_late`, while that helps."""
         if np.isinf(self.system.column("max_late", np.inf)).all():
             return tables
-        (sources, constants), tried = tables, []
+        tried = []
         for _ in range(_URGENCY_ROUNDS):
-            late, _ = excesses(self.system, self.trial((sources, constants)))
-            tried.append((np.maximum(late, 0).sum(), sources))
+            late, _ = excesses(self.system, self.trial(rule_of(tables)))
+            tried.append((np.maximum(late, 0).sum(), tables))
             if (late <= 0).all():
                 break
-            raised = np.maximum(2 * sources.urgency, 0.1)
-            sources = with_urgency(sources, np.where(late > 0, raised, sources.urgency))
-        return min(tried, key=lambda pair: pair[0])[1], constants
+            urgency = tables.sources.urgency
+            raised = np.where(late > 0, np.maximum(2 * urgency, 0.1), urgency)
+            tables = with_urgency(tables, raised)
+        return min(tried, key=lambda pair: pair[0])[1]
+
+    def or_a_pattern(self, tables: IndexTables) -> IndexTables:
+        """With round robin's or `annealed`'s pattern, if that does clearly better."""
+        system, sources = self.system, tables.sources
+        step = min(tables.constants.slot, idle_slot(system) if may_idle(system) else np.inf)
+        needed = _DELIVERIES * sources.interval[system.weights > 0].max() / step
+        factor = int(np.clip(needed / self.steps, _FINAL, _LONGEST))
+        excess, objective = self.rank(tables, factor)
+        best = excess, _WORTH_A_PATTERN * objective
+        is_bounded = system.scores_aoi and not excess and AGE_AGNOSTIC.holds(system)
+        if is_bounded and best[1] <= age_agnostic_bound(system):
+            return tables
+        designed = annealed(_with_kept_duty(system, sources)).orders
+        for orders, keeps_duty in ((in_turns(system), False), (designed, True)):
+            trial = self.trial(pattern_rule(orders, True), factor)
+            is_within = (trial.late <= system.column("max_late", np.inf)).all()
+            rank = 0.0 if is_within else self.excess(trial), trial.objective
+            if rank < best and (keeps_duty or excesses(system, trial)[1].max() <= 0):
+                best, tables = rank, tables._replace(patterns=Patterns.of(orders))
+        return tables

@@ -8,8 +8,9 @@ import numpy as np
 from aoi_env._support import checks, progress
 from aoi_env.model.system import System
 from policies.design_cache import cached
-from policies.indices.adaptive import tuning
+from policies.indices.adaptive import index, tuning
 from policies.indices.adaptive.policy import as_modelled, prior_of
+from policies.indices.adaptive.tables import IndexTables
 from policies.learned import storage
 from policies.learned.network import decision
 from policies.learned.network.tables import NetworkTables
@@ -23,9 +24,9 @@ _TRIAL_SEEDS = range(1000, 1008)  # apart from those that tuned the index
 _MOST_DOUBT = 0.015  # of the objective
 
 
-def tables_over(system: System, prior: tuning.IndexTables) -> NetworkTables:
-    """The network reads the index, even where plain turns did better than that."""
-    return NetworkTables.made(as_modelled(system), prior[0], prior[1]._replace(in_turn=0.0))
+def tables_over(system: System, prior: IndexTables) -> NetworkTables:
+    """The network reads the index, even where a pattern did better than that."""
+    return NetworkTables.made(as_modelled(system), prior.sources, prior.constants)
 
 
 class NetworkAgent(Policy):
@@ -51,7 +52,7 @@ class NetworkAgent(Policy):
     def rule(self) -> Rule:
         if self.uses_network:
             return decision.rule_of(self.tables, self.weights)
-        return tuning.rule_of(self._prior)
+        return index.rule_of(self._prior)
 
     def _does_no_harm(self) -> bool:
         if len(self.system) > tuning.MOST_SOURCES:
@@ -64,12 +65,12 @@ class NetworkAgent(Policy):
 
     def _wins_a_trial(self) -> bool:
         search = tuning.Search(as_modelled(self.system), np.array(self.age_scale))
-        rules = tuning.rule_of(self._prior), decision.rule_of(self.tables, self.weights)
+        rules = index.rule_of(self._prior), decision.rule_of(self.tables, self.weights)
         with progress.task(f"trying {self.name}"):
             theirs, ours = (search.runs(rule, search.steps // 2, _TRIAL_SEEDS) for rule in rules)
-        index, network = Trial.mean_of(theirs), Trial.mean_of(ours)
+        prior, network = Trial.mean_of(theirs), Trial.mean_of(ours)
         rises = [a.objective - b.objective for a, b in zip(ours, theirs, strict=True)]
         # The network gets the benefit of the doubt, as outages make short runs noisier than a gain.
-        doubt = min(np.std(rises, ddof=1) / len(rises) ** 0.5, _MOST_DOUBT * index.objective)
-        found = search.excess(self.tables[:2], network), network.objective - doubt
-        return found <= (search.excess(self._prior, index), index.objective)
+        doubt = min(np.std(rises, ddof=1) / len(rises) ** 0.5, _MOST_DOUBT * prior.objective)
+        found = search.excess(network), network.objective - doubt
+        return found <= (search.excess(prior), prior.objective)

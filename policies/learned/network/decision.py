@@ -8,7 +8,8 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined, specialise, unsigned
 from aoi_env._support.intrinsics import pointer_to
-from policies.indices.adaptive import index, tuning
+from policies.indices.adaptive import index
+from policies.indices.adaptive.memory import record_choice
 from policies.learned.dense import dense_layer, layers_of, read_out, rectify
 from policies.learned.network import fields, inputs
 from policies.learned.network.fields import INPUTS, OVERALL, SHORTLIST, WIDTH
@@ -35,7 +36,7 @@ class Layers(NamedTuple):
 
 def rule_of(tables: NetworkTables, weights: Weights) -> Rule:
     layers = layers_of(Layers, weights, f"{fields.KINDS[tables.kind]}.")
-    prior = tuning.rule_of((tables.sources, tables.constants))
+    prior = index.rule_of(tables.prior)
     hidden, size = len(layers.head), len(tables.fixed)
     return Rule(
         _highest_merit(hidden),
@@ -60,7 +61,7 @@ def _highest_merit(hidden: int) -> Decide:
     context, square = dense_layer(3 * hidden, hidden), dense_layer(hidden, hidden)
 
     @helper
-    def highest_merit(seen: Seen, given: Any, balances: Memory, scratch: Floats) -> int:
+    def highest_merit(seen: Seen, given: Any, memory: Memory, scratch: Floats) -> int:
         tables, layers = given
         size = len(seen.ages)
         count, end = min(size, SHORTLIST), size + SHORTLIST + SCRATCH
@@ -69,7 +70,7 @@ def _highest_merit(hidden: int) -> Decide:
         shared, mixed, pooled = floats[:hidden], floats[hidden : 2 * hidden], floats[2 * hidden :]
         mean, embedded = pooled[hidden : 2 * hidden], pooled[2 * hidden :]  # the first follows on
         work = scratch[SHORTLIST:end]
-        inputs.describe(pointer_to(seen), pointer_to(tables), balances, work, listed, rows)
+        inputs.describe(pointer_to(seen), pointer_to(tables), memory, work, listed, rows)
 
         overall(layers.overall, last, layers.overall_bias, pooled)
         for place in range(count):
@@ -95,7 +96,8 @@ def _highest_merit(hidden: int) -> Decide:
             if _merit(last[fields.IDLE_PRIOR], layers.idle_head, mixed) > highest:
                 best = size
         if best < size:
-            index.charge(tables.sources, balances, best, seen.since_poll[best])
+            source, since_poll = tables.sources[best], seen.since_poll[best]
+            record_choice(source, tables.constants, memory[best], since_poll, seen.failures[best])
         return best
 
     return highest_merit

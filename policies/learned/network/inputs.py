@@ -112,7 +112,7 @@ def _write_row(
     gain = index.gain_of(source, constants, age, since_poll + silence)[0]
     to_next, per_interval = _to_next_sample(tables, n, age), 1 / source.interval
     has_deadline, slack = source.deadline > 0, source.deadline - age - source.served
-    most = source.max_credit if source.max_credit >= 0 else index.SAVINGS * source.airtime
+    most = index.capacity(source, constants)
     changing = Changing(
         present=1.0,
         is_open=rank.is_open,
@@ -170,7 +170,7 @@ def _pressure(seen: Seen, tables: NetworkTables, indices: Floats) -> tuple[float
 def describe(
     seen: Seen,
     tables: NetworkTables,
-    balances: Memory,
+    memory: Memory,
     scratch: Floats,
     listed: Floats,
     rows: Observation,
@@ -185,7 +185,7 @@ def describe(
     indices, rest = scratch[:size], scratch[size:]
     scores, slacks = rest[:count], rest[count : 2 * count]
     hastes, waits = rest[2 * count : 3 * count], rest[3 * count : 4 * count]
-    choice = index.choose(seen, sources, constants, balances, indices)
+    choice = index.choose(seen, sources, constants, memory, indices)
     pressure, most_haste = _pressure(seen, tables, indices), 1e-300
     for n in range(size):
         indices[n] = _CLOSED if np.isnan(indices[n]) else indices[n]
@@ -223,7 +223,7 @@ def describe(
             math.log(max(hastes[place] / most_haste, 0.05)),
             _squash(2 * _delaying(tables, listed, hastes, waits, place) / tables.usual_delay),
         )
-        credit = max(index.credit_left(seen, sources[n], constants, balances, n), 0.0)
+        credit = max(index.credit_left(seen, sources[n], constants, memory, n), 0.0)
         _write_row(seen, tables, n, credit, rows[place * INPUTS : (place + 1) * INPUTS], rank)
     behind = _prior(max(best - (idle if idle > -math.inf else 0.0), 0.0) * per_poll) - _TIE
     behind = behind if idle > -math.inf else min(behind, _IDLE_PRIOR / PRIOR_GAIN)

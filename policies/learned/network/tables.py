@@ -9,7 +9,7 @@ from aoi_env._support.arrays import Floats, Observation, Records
 from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
-from policies.indices.adaptive.tables import Constants
+from policies.indices.adaptive.tables import Constants, IndexTables
 from policies.learned.network.fields import KINDS, Fixed
 
 _OVERDUE = 6.0  # usual waits, after which the index's choice stands
@@ -36,6 +36,10 @@ class NetworkTables(NamedTuple):
     usual_delay: float  # what it costs to put off a source that is due by one poll
     may_idle: bool
     kind: int
+
+    @property
+    def prior(self) -> IndexTables:
+        return IndexTables(self.sources, self.constants)
 
     @classmethod
     def made(cls, system: System, sources: Records, constants: Constants) -> "NetworkTables":

@@ -135,7 +135,7 @@ class BudgetSearch:
         may_wait = bool(self.system.idle_time) or (gaps <= least * (1 + 1e-9)).any()
         for k, cycle in enumerate(gaps.max() * _CYCLES):
             polls = np.round(cycle / gaps + 1e-9)
-            polls = np.minimum(polls, np.floor(cycle / np.maximum(least, 1e-300) + 1e-9))
+            polls = np.minimum(polls, np.floor(cycle / np.maximum(least, 1e-30 * cycle) + 1e-9))
             polls = np.maximum(polls, 1).astype(int)
             for wanted in (0.0, cycle) if may_wait and load < 0.99 else (0.0,):
                 if (counts := self._with_waits(pacing, group, polls, wanted)).sum() <= limit:

@@ -7,7 +7,7 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import PATTERNS, schedule_figures
-from policies.protocol.trials import Trial, excesses
+from policies.protocol.trials import Trial, excesses, starts_needed
 from policies.schedules.cyclic import pattern_rule
 
 _STEPS, _FINAL_STEPS, _FINALISTS = 300_000, 3_000_000, 4
@@ -56,7 +56,10 @@ class Judge:
             trial = Trial(exact.aoi, np.zeros(len(system)), np.zeros(len(system)))
         else:
             steps = max(steps, steps // 30_000 * sum(map(len, orders)))
-            trial = Trial.of(system, pattern_rule(orders, True), system.slots, steps, seed)
+            rule, runs = pattern_rule(orders, True), starts_needed(system, steps, False)
+            seeds = range(seed * runs, (seed + 1) * runs)
+            trials = (Trial.of(system, rule, system.slots, steps // runs, n) for n in seeds)
+            trial = Trial.mean_of(list(trials))
         if exact:
             trial = trial._replace(duty=exact.source_sampling_rate * system.means)
         late, duty = excesses(system, trial, duty_is_exact=bool(exact))

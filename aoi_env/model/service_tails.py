@@ -1,0 +1,54 @@
+"""The far tail of a service time S as it is drawn: its quantiles, and its finite moments."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from aoi_env._support.arrays import Floats
+from aoi_env.model.service import Service
+
+_FAR_OUT = np.array([1e-8, 1e-10, 1e-12])
+_SAME_SLOPE = 0.02
+
+
+def exceeded_with(service: Service, chances: Floats) -> Floats:
+    """The times that S passes with these chances, each above 0 and up to 1."""
+    method, numbers = service.sampler()
+    arguments = [np.asarray(numbers)] if method in ("samples", "quantiles") else numbers
+    return np.asarray(_INVERSE_SURVIVAL[method](chances, *arguments), float)
+
+
+def tail_exponent(service: Service) -> float:
+    """The order from which its moments are infinite. A table shows it as a slope that stays."""
+    method, numbers = service.sampler()
+    if method == "pareto":
+        return float(numbers[1])
+    if method != "quantiles":
+        return math.inf
+    times = exceeded_with(service, _FAR_OUT)
+    near, far = np.diff(np.log(times)) / -np.diff(np.log(_FAR_OUT)) if times.all() else (0.0, 0.0)
+    return round(float(1 / far), 2) if abs(near - far) < _SAME_SLOPE * far else math.inf
+
+
+def _hyperexponential(chances: Floats, half_mean: float, slow_chance: float) -> Any:
+    """Of whichever part is the longer, which far out is the whole."""
+    parts = (half_mean / p * np.log(p / chances) for p in (slow_chance, 1 - slow_chance))
+    return np.maximum(np.maximum(*parts), 0.0)
+
+
+# By the method of `Service.sampler`, whose numbers they take.
+_INVERSE_SURVIVAL: dict[str, Callable[..., Any]] = {
+    "constant": lambda q, mean: np.full(q.shape, mean),
+    "exponential": lambda q, mean: -mean * np.log(q),
+    "gamma": lambda q, scale, shape: scale * scipy.special.gammainccinv(shape, q),
+    "lognormal": lambda q, scale, sigma: scale * np.exp(-sigma * scipy.special.ndtri(q)),
+    "uniform": lambda q, low, width: low + width * (1 - q),
+    "pareto": lambda q, scale, exponent: scale * q ** (-1 / exponent),
+    "hyperexponential": _hyperexponential,
+    "geometric": lambda q, slot, decay: slot * (1 + np.floor(-np.log(q) / decay)),
+    "samples": lambda q, samples: np.quantile(samples, 1 - q, method="higher"),
+    "quantiles": lambda q, table: np.interp(1 - q, *table.reshape(2, -1)),
+}

@@ -1,0 +1,110 @@
+"""Whether a result's simulation, refined and exact values and bounds agree with each other."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from aoi_env.model.links import idle_slot
+from aoi_env.model.schedules import name_sources
+from aoi_env.model.system import System
+from aoi_env.theory.bounds import Bounds, lower_bounds
+from evaluation.simulation.results import Estimate, Result, SourceResult, sure
+
+_BEYOND_CHANCE = 3.0  # half widths, or about six standard errors
+_ROUNDING = 1e-6
+
+Named = tuple[str, Estimate]
+
+
+def allowing(system: System, idling: bool) -> System:
+    return replace(system, idle_time=idle_slot(system)) if idling else system
+
+
+def bounds_of(system: System, idling: bool) -> Bounds:
+    """They allow for idling if a policy idles, whether or not the system has an `idle_time`."""
+    return lower_bounds(allowing(system, idling))
+
+
+def bound_for(system: System, reads_ages: bool, idles: bool) -> float | None:
+    """The closer of the quick bounds that hold for such a policy."""
+    if system.replays:
+        return None
+    bounds = bounds_of(system, idles and not reads_ages)
+    return (None if reads_ages else bounds.age_agnostic) or bounds.any
+
+
+def disagreements(
+    system: System,
+    totals: dict[str, Estimate],
+    sources: Sequence[SourceResult],
+    bound: float | None,
+    *,
+    is_long: bool,
+    is_trusted: bool,
+) -> list[str]:
+    """No formula or bound holds under replay.
+
+    A simulation counts only if it `is_long`. Unless it `is_trusted` too, it may have missed costly
+    events, and so only a value that is too high counts.
+    """
+    aoi, objective, refined = (totals[key] for key in ("aoi", "objective", "refined"))
+    simulated = [("the simulated AoI", aoi)] + [("the refined AoI", refined)] * system.scores_aoi
+    exact = [] if aoi.exact is None else [("the exact AoI", sure(aoi.exact))]
+    bounded = [] if bound is None else [("the lower bound", sure(bound))]
+    ordered: list[tuple[Named, Named]] = []  # the first may not lie below the second
+    if not system.replays:
+        ordered += [(low, high) for low in exact for high in bounded + simulated * is_long]
+        ordered += [(low, high) for low in simulated * is_trusted for high in exact + bounded]
+    name = "AoI" if system.scores_aoi else "objective"
+    both = (f"the refined {name}", refined), (f"the simulated {name}", objective)
+    ordered += [both] * is_long + [both[::-1]] * is_trusted
+    found = [_sentence(*pair) for pair in ordered if is_below(pair[0][1], pair[1][1])]
+    return found + list(_of_budgets(system, sources, is_trusted))
+
+
+def under(result: Result, tight: float | None, system: System) -> Result:
+    """The result, with any disagreement that the tight bound adds."""
+    if tight is None or result.disagreements:
+        return result
+    totals = {key: getattr(result, key) for key in ("aoi", "objective", "refined")}
+    is_sound = not result.warnings
+    found = disagreements(
+        system, totals, result.sources, tight, is_long=is_sound, is_trusted=is_sound
+    )
+    return replace(result, disagreements=found, warnings=result.warnings + found)
+
+
+def is_below(low: Estimate, high: Estimate) -> bool:
+    """By more than chance and rounding explain."""
+    margin = _BEYOND_CHANCE * math.hypot(low.high - low.mean, high.high - high.mean)
+    return bool(math.isfinite(high.mean) and low.mean + margin < high.mean * (1 - _ROUNDING))
+
+
+def _sentence(low: Named, high: Named) -> str:
+    digits = max(4, 2 - math.floor(math.log10(1 - low[1].mean / high[1].mean)))
+    return f"{low[0]}, {low[1].mean:.{digits}g}, is below {high[0]}, {high[1].mean:.{digits}g}"
+
+
+def _of_budgets(system: System, sources: Sequence[SourceResult], is_trusted: bool) -> Iterator[str]:
+    if "duty_cycle" not in system.features:
+        return
+    duties, limits = [source.duty for source in sources], system.column("duty_cycle")
+    off = [
+        n
+        for n, duty in enumerate(duties)
+        if is_trusted and limits[n] < 1 and duty.exact is not None and not system.replays
+        if is_below(duty, sure(duty.exact)) or is_below(sure(duty.exact), duty)
+    ]
+    if off:
+        yield f"the simulated duty of {name_sources(off)} is not the exact one"
+    lows = np.array([duty.low for duty in duties])
+    is_enforced = system.column("max_credit") > 0
+    if spending := np.flatnonzero(is_enforced & (lows > limits * (1 + _ROUNDING))).tolist():
+        n = spending[0]
+        yield (
+            f"the first credit of {name_sources(spending)} outlasts the warm-up, and pays for a "
+            f"duty of {100 * duties[n].mean:.3g}% against {100 * limits[n]:g}%, so this is not "
+            "the long run; lower max_credit, or give a longer warmup"
+        )
