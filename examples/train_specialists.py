@@ -1,6 +1,6 @@
 """Train an agent for each system of suite-v2 and each seed, and put them on the board.
 
-It needs `pip install sb3-contrib`, and about an hour for its 30 agents. Raise STEPS for a result
+It needs `pip install sb3-contrib`, and about an hour for its 50 agents. Raise STEPS for a result
 worth publishing.
 """
 
@@ -13,8 +13,8 @@ import evaluation
 from aoi_env.sb3 import NetworkVecEnv
 
 SYSTEMS = "outages surprise deadlines batteries periodic poisson relayed radios control plant"
-SEEDS = (0, 1, 2)
-STEPS = 500_000
+SEEDS = range(5)  # those of the suite: an entry that lacks one gets no rank
+STEPS = 300_000
 
 
 def train(system: str, seed: int) -> None:

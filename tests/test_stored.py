@@ -61,7 +61,10 @@ def test_system_and_sweep_files_with_the_keys_for_real_networks():
     assert (plan.score_against, plan.tails, plan.systems[0].system) == ("round-robin", True, links)
 
 
-@pytest.mark.parametrize("path", sorted(FORMAT_2.glob("designs/*")), ids=lambda path: path.name)
+DESIGNS = sorted(FORMAT_1.parent.glob("format-*/designs/*"))
+
+
+@pytest.mark.parametrize("path", DESIGNS, ids=lambda path: f"{path.parts[-3]}/{path.name}")
 def test_a_design_is_recognised_and_read_back(path):
     assert is_written_design(path)
     if path.stem != "scheduler":

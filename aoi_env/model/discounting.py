@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from aoi_env.model.quadrature import EXCEEDED
 from aoi_env.model.service import Service
+from aoi_env.model.service_tails import exceeded_with
 
 # The trapezoid rule on the log-odds converges very fast for a smooth quantile function.
 _ODDS, _STEP = np.linspace(-36, 36, 1441, retstep=True)
@@ -31,4 +31,4 @@ def forgotten_during(service: Service, memory: float) -> float:
         return float(sum(ratio / (1 + ratio / chance) for chance in (numbers[1], 1 - numbers[1])))
     if method == "geometric":
         return float(np.expm1(-ratio) / np.expm1(-ratio - numbers[1]))
-    return float(-_CHANCES @ np.expm1(-EXCEEDED[method](_TAILS, *numbers) / memory))
+    return float(-_CHANCES @ np.expm1(-exceeded_with(service, _TAILS) / memory))

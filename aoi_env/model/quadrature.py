@@ -1,7 +1,6 @@
 """Grids of times, and a service time as a few weighted values that keep its first two moments."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy
 
 from aoi_env._support.arrays import Floats
 from aoi_env.model.service import FAMILIES, Service
+from aoi_env.model.service_tails import exceeded_with
 
 _BINS = 8
 _MOST_NODES = 2 * _BINS
@@ -17,18 +17,6 @@ _MOST_NODES = 2 * _BINS
 class Atoms(NamedTuple):
     times: Floats
     chances: Floats
-
-
-# The time exceeded with chance t, for each method of `Service.sampler` and its two numbers.
-EXCEEDED: dict[str, Callable[..., Floats]] = {
-    "constant": lambda t, mean: np.full(len(t), mean),
-    "exponential": lambda t, mean: -mean * np.log(t),
-    "gamma": lambda t, scale, shape: scale * scipy.special.gammainccinv(shape, t),
-    "lognormal": lambda t, scale, sigma: scale * np.exp(-sigma * scipy.special.ndtri(t)),
-    "uniform": lambda t, low, width: low + width * (1 - t),
-    "pareto": lambda t, scale, exponent: scale * t ** (-1 / exponent),
-    "geometric": lambda t, slot, decay: slot * (1 + np.floor(-np.log(t) / decay)),
-}
 
 
 def time_grid(points: int, typical: float, last: float) -> Floats:
@@ -59,14 +47,11 @@ def fine_atoms(service: Service) -> Atoms:
     chances = -np.diff(scipy.special.expit(-edges))
     if method == "samples":
         times, chances = np.asarray(numbers), np.ones(len(numbers))
-    elif method == "quantiles":
-        knots, values = np.reshape(numbers, (2, -1))
-        times = np.interp(1 - tails, knots, values)
     elif method == "hyperexponential":
         branches = np.array([[numbers[1]], [1 - numbers[1]]])
         times, chances = -numbers[0] / branches * np.log(tails), branches * chances
     else:
-        times = EXCEEDED[method](tails, *numbers)
+        times = exceeded_with(service, tails)
     times, places = np.unique(times.ravel(), return_inverse=True)
     chances = np.bincount(places, chances.ravel()) / chances.sum()
     return Atoms(times * (service.mean / (chances @ times)), chances)
