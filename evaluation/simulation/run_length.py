@@ -179,8 +179,9 @@ def _longest_gap(system: System, rates: Floats | None) -> int:
     else:
         deliveries = (rates * system.success)[rates > 0]
         gap = math.ceil(rates.sum() / max(deliveries.min(), 1e-18 * rates.sum()))
-    if longest_waits(system).any():
-        gap = max(gap, math.ceil(ideal_gaps(system).max()))
+    if longest_waits(system).any():  # given rates do not depend on what an age costs
+        waiting = system if rates is None else system.without("age_power")
+        gap = max(gap, math.ceil(ideal_gaps(waiting).max()))
     return int(gap)
 
 
