@@ -1,5 +1,6 @@
 """Chooses the index's constants by short runs on the assumed system. All runs share one seed."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,11 +22,12 @@ from policies.schedules.cyclic import pattern_rule
 
 _STEPS, _WORK = 60_000, 1_500_000  # of a run: its steps, and its steps × sources at most
 _FINAL = 8  # times as many for the last runs
-_LONGEST, _DELIVERIES = 200, 5000  # times as many at most, for so many of the rarest source's
+_LONGEST, _DELIVERIES = 200, 5000  # times as many at most, for so many of a typical source's
 _ROUGH = 12  # times fewer steps
 MOST_SOURCES = 500
 _PASSES, _URGENCY_ROUNDS = 2, 10
 _WORTH_A_CHANGE = 0.998
+_RACE = 0.25, 0.5, 1.0  # shares of a trial's runs, after each of which a change must be ahead
 _WORTH_A_PATTERN = 0.98  # which cannot follow a system that drifts
 _CHOICES = {
     "idle_below": (-np.inf, 0.0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0),
@@ -79,28 +81,40 @@ def _with_kept_duty(system: System, sources: Records) -> System:
     return replace(system, sources=paced) if sources.is_paced.any() else system
 
 
+def _typical_interval(system: System, sources: Records) -> float:
+    """The time that averages the objective as well as one delivery does a lone source's."""
+    if "deadline" in system.features:  # any source may be the one that is late
+        return float(sources.interval[system.weights > 0].max())
+    costs = np.maximum(system.weights, sources.weight) * sources.interval
+    return float((costs / costs.sum()) ** 2 @ sources.interval)
+
+
 class Search:
     def __init__(self, system: System, age_scale: Floats, is_rough: bool = False) -> None:
         self.system, self.age_scale, self.is_rough = system, age_scale, is_rough
         self.steps = min(_STEPS, _WORK // len(system)) // (_ROUGH if is_rough else 1)
-        self._ranks: dict[tuple[object, ...], tuple[float, float]] = {}
+        self._starts = 1 if is_rough else starts_needed(system, self.steps, True)
+        self._trials: dict[tuple[object, ...], list[Trial]] = {}
 
     def trial(self, rule: Rule, factor: int = 1) -> Trial:
         """In several runs where the phases of periodic sources count."""
-        runs = 1 if self.is_rough else starts_needed(self.system, self.steps, True)
-        steps = factor * self.steps // max(runs // 2, 1)
-        return Trial.mean_of(self.runs(rule, steps, range(factor * runs, (factor + 1) * runs)))
+        return Trial.mean_of(self._some_runs(rule, factor, range(self._starts)))
+
+    def _some_runs(self, rule: Rule, factor: int, numbers: range) -> list[Trial]:
+        first, steps = factor * self._starts, factor * self.steps // max(self._starts // 2, 1)
+        return self.runs(rule, steps, range(first + numbers.start, first + numbers.stop))
 
     def runs(self, rule: Rule, steps: int, seeds: range) -> list[Trial]:
         return [Trial.of(self.system, rule, self.age_scale, steps, seed) for seed in seeds]
 
-    def rank(self, tables: IndexTables, factor: int = 1) -> tuple[float, float]:
-        """The budgets come first. The index keeps duty cycles by itself."""
+    def rank(self, tables: IndexTables, factor: int = 1, share: float = 1) -> tuple[float, float]:
+        """Over a share of the runs. The budgets come first; the index keeps duty cycles itself."""
         key = tables.constants, tables.sources.urgency.tobytes(), factor
-        if key not in self._ranks:
-            trial = self.trial(rule_of(tables), factor)
-            self._ranks[key] = self.excess(trial), trial.objective
-        return self._ranks[key]
+        done, count = self._trials.setdefault(key, []), math.ceil(share * self._starts)
+        if len(done) < count:
+            done += self._some_runs(rule_of(tables), factor, range(len(done), count))
+        trial = Trial.mean_of(done[:count])
+        return self.excess(trial), trial.objective
 
     def final_rank(self, tables: IndexTables) -> tuple[float, float]:
         return self.rank(tables, _FINAL)
@@ -113,10 +127,13 @@ class Search:
         for name in names * _PASSES:
             for value in _CHOICES[name]:
                 other = tables._replace(constants=tables.constants._replace(**{name: value}))
-                excess, objective = self.rank(tables)
-                if self.rank(other) < (excess, _WORTH_A_CHANGE * objective):
+                if all(self._beats(other, tables, share) for share in _RACE):
                     tables = other
         return tables
+
+    def _beats(self, other: IndexTables, tables: IndexTables, share: float) -> bool:
+        excess, objective = self.rank(tables, share=share)
+        return self.rank(other, share=share) < (excess, _WORTH_A_CHANGE**share * objective)
 
     def urged(self, tables: IndexTables) -> IndexTables:
         """Raises the urgency of each source that misses its `max_late`, while that helps."""
@@ -137,7 +154,7 @@ class Search:
         """With round robin's or `annealed`'s pattern, if that does clearly better."""
         system, sources = self.system, tables.sources
         step = min(tables.constants.slot, idle_slot(system) if may_idle(system) else np.inf)
-        needed = _DELIVERIES * sources.interval[system.weights > 0].max() / step
+        needed = _DELIVERIES * _typical_interval(system, sources) / step
         factor = int(np.clip(needed / self.steps, _FINAL, _LONGEST))
         excess, objective = self.rank(tables, factor)
         best = excess, _WORTH_A_PATTERN * objective
