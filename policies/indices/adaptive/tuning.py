@@ -27,7 +27,7 @@ _ROUGH = 12  # times fewer steps
 MOST_SOURCES = 500
 _PASSES, _URGENCY_ROUNDS = 2, 10
 _WORTH_A_CHANGE = 0.998
-_RACE = 0.25, 0.5, 1.0  # shares of a trial's runs, after each of which a change must be ahead
+_RACE, _STILL_IN = (0.25, 0.5), 1.01  # shares of a trial's runs, and how far behind one may be
 _WORTH_A_PATTERN = 0.98  # which cannot follow a system that drifts
 _CHOICES = {
     "idle_below": (-np.inf, 0.0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0),
@@ -127,13 +127,18 @@ class Search:
         for name in names * _PASSES:
             for value in _CHOICES[name]:
                 other = tables._replace(constants=tables.constants._replace(**{name: value}))
-                if all(self._beats(other, tables, share) for share in _RACE):
+                if self._beats(other, tables):
                     tables = other
         return tables
 
-    def _beats(self, other: IndexTables, tables: IndexTables, share: float) -> bool:
-        excess, objective = self.rank(tables, share=share)
-        return self.rank(other, share=share) < (excess, _WORTH_A_CHANGE**share * objective)
+    def _beats(self, other: IndexTables, tables: IndexTables) -> bool:
+        """A change that has no effect, or is clearly behind, is dropped before all runs are in."""
+        for share in _RACE:
+            (excess, objective), theirs = (self.rank(t, share=share) for t in (tables, other))
+            if theirs == (excess, objective) or theirs > (excess, _STILL_IN * objective):
+                return False
+        excess, objective = self.rank(tables)
+        return self.rank(other) < (excess, _WORTH_A_CHANGE * objective)
 
     def urged(self, tables: IndexTables) -> IndexTables:
         """Raises the urgency of each source that misses its `max_late`, while that helps."""
