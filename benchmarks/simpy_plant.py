@@ -77,7 +77,7 @@ def _index(s: Any, k: Any, now: float) -> float:
             holding = index.PROBE_BY_HOLDING * (s.probe_cost - s.failed)
             longest = index.PROBE_BY_LENGTH * s.failed + holding
             gap = max(math.sqrt(s.probe_scale * s.probe_cost), min(silence / 2, longest))
-            if since_poll < max(gap / 2, min(silence / 4, index.PROBE_AT_MOST * s.failed)):
+            if since_poll < max(gap / 2, min(silence / 16, index.PROBE_AT_MOST * s.failed)):
                 return index.BACKED_OFF * (2 - since_poll / gap)
             return index.PROBE * k.level * (since_poll / gap) ** 2
     value = index.NEGLECT * k.level * (since_poll / s.interval) ** 2

@@ -142,7 +142,7 @@ def _index(
     up, waited, is_probe = 1.0, unheard, False
     if failures >= 2 and _is_silent(source, kept, silence, failures):
         gap = _probe_gap(source, kept, silence)
-        if since_poll < max(gap / 2, min(silence / 4, PROBE_AT_MOST * kept.failed)):
+        if since_poll < max(gap / 2, min(silence / 16, PROBE_AT_MOST * kept.failed)):
             return float(BACKED_OFF * (2 - since_poll / gap))
         unheard = waited = source.interval * since_poll / gap  # due when the gap has passed
         is_probe = True
