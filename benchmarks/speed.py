@@ -18,7 +18,6 @@ import gymnasium as gym
 import numpy as np
 import responsiveness
 import scaling
-from simpy_plant import simpy_plant
 
 import aoi_env
 import evaluation
@@ -59,6 +58,10 @@ def vector_steps(envs: gym.vector.VectorEnv[Any, Any, Any], steps: int = 2000) -
 
 
 def contests() -> dict[str, tuple[Job, Job]]:
+    from simpy_plant import (
+        simpy_plant,
+    )  # not above, as `against.py` imports this in other checkouts
+
     """Ours and theirs. Each baseline is first checked to give our answer."""
     system, wide = aoi_env.load_system("mcs-b"), aoi_env.load_system("mcs-wide:n=10")
     searched, whittle = policies.make("is", system), policies.make("whittle", system)
