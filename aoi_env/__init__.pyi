@@ -1,5 +1,6 @@
 from ._support.errors import InputError as InputError
 from ._support.errors import NotApplicableError as NotApplicableError
+from .bounds import objective_bound as objective_bound
 from .bounds import tight_bound as tight_bound
 from .envs.network import NetworkEnv as NetworkEnv
 from .envs.network import NetworkVectorEnv as NetworkVectorEnv
@@ -8,6 +9,9 @@ from .envs.padding import source_parameters as source_parameters
 from .envs.polling import PollingEnv as PollingEnv
 from .envs.polling import PollingVectorEnv as PollingVectorEnv
 from .envs.recording import RecordAoI as RecordAoI
+from .extensions.feature import Feature as Feature
+from .extensions.feature import Field as Field
+from .extensions.key import Key as Key
 from .files.loading import load_system as load_system
 from .files.saving import save_system as save_system
 from .fitting.fit import Fit as Fit

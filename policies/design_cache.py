@@ -25,7 +25,7 @@ from aoi_env._support.code_cache import compiler_and_processor
 from aoi_env._support.errors import InputError
 from aoi_env._support.intrinsics import IS_COMPILING
 from aoi_env._support.references import spell
-from aoi_env.model.system import System
+from aoi_env.model.system import System, users_features
 
 _FORMAT = 1
 _WORTH_KEEPING = 0.02  # seconds
@@ -58,9 +58,11 @@ def cached(
 
 
 def _key(label: str, system: System, arguments: tuple[Any, ...]) -> str | None:
-    """`None` for a user's own distribution, whose code no digest covers."""
+    """`None` for a user's own distribution, feature or cost, whose code may read anything."""
     sources = (*system.sources, *system.told.sources)
     kinds = {type(source.service) for source in sources}
+    if users_features(system):
+        return None
     if not (all(kind.__module__.startswith("aoi_env.") for kind in kinds) and _code()):
         return None
     try:

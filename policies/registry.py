@@ -12,6 +12,7 @@ from typing import Any
 from aoi_env._support import specs
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_SOURCES
+from aoi_env.extensions.feature import BUILT_IN
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.feature_keys import FEATURE_KEYS
 
@@ -72,7 +73,7 @@ ZOO = {
         "schedules.annealing.designer:annealed",
         "near the bound; max_length, effort, seed",
         quick_up_to=10_000,
-        accounts_for=_REAL_NETWORKS,
+        accounts_for=_REAL_NETWORKS | {"travel", "cost", "tick", "observed"},
     ),
     "uniform": _random("schedules.probabilistic:uniform_polling", "any source, equally likely"),
     "probabilistic": _random(
@@ -92,6 +93,12 @@ ZOO = {
         "indices.adaptive.policy:AdaptiveIndex",
         "that index, for real networks",
         accounts_for=_REAL_NETWORKS,
+    ),
+    "relaxed-index": _index(
+        "indices.relaxed.policy:RelaxedIndex",
+        "Whittle's index for costs, channels, queues and travel",
+        quick_up_to=200,
+        accounts_for=(_REAL_NETWORKS - {"credit", "duty_cycle"}) | {*BUILT_IN},
     ),
     "look-ahead": _planner(
         "planning.look_ahead:LookAhead", "the index, played ahead; depth, width", quick_up_to=60

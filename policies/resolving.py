@@ -7,10 +7,11 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 from aoi_env._support import checks, specs
+from aoi_env._support.blame import blamed
 from aoi_env._support.errors import InputError, brief, located
+from aoi_env.files import user_files
 from aoi_env.model.system import System
-from policies import registry, user_files
-from policies.protocol.blame import blamed
+from policies import registry
 
 
 class Resolved(NamedTuple):

@@ -80,12 +80,8 @@ def linked(function: F, *examples: Any) -> F:
     """
     if not IS_COMPILING:
         return function
-    types = tuple(map(numba.typeof, examples))
-    types = tuple(PointerType(t) if isinstance(t, numba.types.BaseTuple) else t for t in types)
-    source = cast(Any, function).py_func
-    twin = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
-    dispatcher: Any = _compile(twin, _INNER)
-    dispatcher.compile(types)
+    types = _by_pointer(examples)
+    dispatcher = _compiled_alone(function, types)
     text = f"{_INTRINSICS} {dispatcher.stamp} {code_cache.spell_type(types)}"
     stamp = dispatcher.stamp and code_cache.digest(text)
     call = intrinsics.external_call(
@@ -93,6 +89,35 @@ def linked(function: F, *examples: Any) -> F:
     )
     call.stamp = stamp
     return cast(F, call)
+
+
+def address_of(function: Callable[..., Any], *examples: Any) -> int:
+    """Compile a helper as `linked` does, for `call_at`. Its last argument goes by value."""
+    if not IS_COMPILING:
+        intrinsics.PLAIN_FUNCTIONS.append(np.errstate(all="ignore")(function))
+        return len(intrinsics.PLAIN_FUNCTIONS) - 1
+    types = *_by_pointer(examples[:-1]), numba.typeof(examples[-1])
+    dispatcher = _compiled_alone(function, types)
+    compiled = dispatcher.overloads[types]
+    assert compiled.signature.return_type == types[-1]
+    _addressed.append(dispatcher)
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+_addressed: list[Any] = []  # kept, so that their code is
+
+
+def _by_pointer(examples: tuple[Any, ...]) -> tuple[Any, ...]:
+    types = map(numba.typeof, examples)
+    return tuple(PointerType(t) if isinstance(t, numba.types.BaseTuple) else t for t in types)
+
+
+def _compiled_alone(function: Any, types: tuple[Any, ...]) -> Any:
+    source = function.py_func
+    twin = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
+    dispatcher: Any = _compile(twin, _INNER)
+    dispatcher.compile(types)
+    return dispatcher
 
 
 def each_enabled(functions: Sequence[Callable[..., None] | None]) -> Callable[..., None]:
@@ -126,6 +151,8 @@ def unchecked(compiled: F, *arguments: Any) -> F:
 
 # An index of this type is not checked for wrapping around.
 unsigned = cast(Callable[[Any], int], np.uint64 if IS_COMPILING else int)
+# numba would compile a helper anew for each constant that it is given as it stands.
+signed = cast(Callable[[Any], int], np.int64 if IS_COMPILING else int)
 
 
 class _Waiting(event.Listener):  # type: ignore[misc]

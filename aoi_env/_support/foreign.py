@@ -23,25 +23,37 @@ _OPTIONS = {"forceinline": True, "error_model": "numpy", "boundscheck": True}
 _made: dict[str, tuple[Any, list[Any]]] = {}
 
 
-def foreign(function: F) -> F:
-    """Never cached on disk. The project's own compiled functions pass through."""
+def foreign(function: F, plain_helpers: bool = False) -> F:
+    """Never cached on disk. The project's own compiled functions pass through.
+
+    With `plain_helpers`, the user's functions that it calls need no decorator.
+    """
     if hasattr(function, "stamp"):
         return function
     source = getattr(function, "py_func", function)
     held: list[Any] = []
-    key = fingerprint(source, held)
+    key = fingerprint(source, held, plain_helpers)
     if key not in _made:
-        compiled = _Copier().function(source, numba.njit(**_OPTIONS))
+        compiled = _Copier(plain_helpers).function(source, numba.njit(**_OPTIONS))
         compiled.stamp = None
         _made[key] = compiled, held
     return cast(F, _made[key][0])
 
 
-def all_names(function: Any, seen: tuple[Any, ...] = ()) -> set[str]:
+def all_names(function: Any, names: Any = names_in, seen: tuple[Any, ...] = ()) -> set[str]:
     """The globals and attributes that a user's function and its helpers name."""
     source = _source_of(function) or getattr(function, "py_func", function)
     helpers = [v for v in references(source) if _source_of(v) and not any(v is s for s in seen)]
-    return set(names_in(source.__code__)).union(*(all_names(h, (*seen, h)) for h in helpers))
+    return set(names(source.__code__)).union(*(all_names(h, names, (*seen, h)) for h in helpers))
+
+
+def helpers_of(function: Any, seen: tuple[Any, ...] = ()) -> list[Any]:
+    """The user's functions that it calls, decorated or not, at any depth."""
+    found: list[Any] = []
+    for value in references(getattr(function, "py_func", function)):
+        if _source_of(value, True) and not any(value is each for each in (*seen, *found)):
+            found += [_source_of(value, True), *helpers_of(_source_of(value, True), (*seen, value))]
+    return found
 
 
 def is_foreign(function: Callable[..., Any]) -> bool:
@@ -68,11 +80,11 @@ def _seed(seed: int) -> None:
     np.random.seed(seed)  # noqa: NPY002
 
 
-def fingerprint(function: Any, held: list[Any]) -> str:
+def fingerprint(function: Any, held: list[Any], plain: bool = False) -> str:
     def other(value: Any) -> str:
-        if (source := _source_of(value)) and not any(value is known for known in held):
+        if (source := _source_of(value, plain)) and not any(value is known for known in held):
             held.append(value)
-            return fingerprint(source, held)
+            return fingerprint(source, held, plain)
         held.append(value)
         return str(id(value))
 
@@ -80,14 +92,14 @@ def fingerprint(function: Any, held: list[Any]) -> str:
     return " ".join([str(id(function.__code__)), *(spell(v, other) for v in references(function))])
 
 
-def _source_of(value: Any) -> Any:
+def _source_of(value: Any, plain: bool = False) -> Any:
     """The Python function behind a user's helper, in any of the forms that numba can call."""
     if numba.extending.is_jitted(value):
         return None if hasattr(value, "stamp") else value.py_func
     if isinstance(value, numba.np.ufunc.dufunc.DUFunc):
         return value._dispatcher.py_func
     if isinstance(value, types.FunctionType) and is_users_file(value.__code__.co_filename):
-        return value if not IS_COMPILING or _is_jitable(value) else None
+        return value if plain or not IS_COMPILING or _is_jitable(value) else None
     return None
 
 
@@ -103,7 +115,8 @@ def _is_jitable(function: Any) -> bool:
 
 
 class _Copier:
-    def __init__(self) -> None:
+    def __init__(self, plain_helpers: bool) -> None:
+        self._plain = plain_helpers
         self._copies: dict[Any, Any] = {}  # so that a recursive helper calls its own copy
 
     def function(self, source: Any, compile_lazily: Callable[[Any], Any]) -> Any:
@@ -131,14 +144,15 @@ class _Copier:
             module = types.ModuleType(f"copy of {value.__name__}")
             vars(module).update(self._named(vars(value), names, (*within, value)))
             return module
-        if not (source := _source_of(value)):
+        if not (source := _source_of(value, self._plain)):
             return value
         return self._copies.get(source) or self._helper(value, source)
 
     def _helper(self, helper: Any, source: Any) -> Any:
         if not numba.extending.is_jitted(helper):
             is_plain = helper is source or not IS_COMPILING
-            return self.function(source, numba.njit if is_plain else numba.vectorize)
+            plainly = numba.njit(**_OPTIONS) if self._plain else numba.njit
+            return self.function(source, plainly if is_plain else numba.vectorize)
         copy = self.function(
             helper.py_func, numba.jit(locals=helper.locals, **helper.targetoptions)
         )

@@ -139,6 +139,16 @@ resident: Callable[[Any], Any] = _Resident if IS_COMPILING else lambda value: va
 loaded: Callable[[T], T] = intrinsic(_load, lambda value: value)
 
 
+def _checked_call(
+    context: Any, builder: Any, callee: Any, returned: Any, parameters: Any, packed: Any
+) -> Any:
+    convention, values = context.call_conv, cgutils.unpack_tuple(builder, packed)
+    status, result = convention.call_function(builder, callee, returned, parameters, values)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
+
+
 def external_call(compiled: Any, symbol: str) -> Any:
     """A function for compiled code, which calls numba's result `compiled` by this symbol."""
     returned, parameters = compiled.signature.return_type, compiled.signature.args
@@ -146,18 +156,30 @@ def external_call(compiled: Any, symbol: str) -> Any:
     binding.add_symbol(symbol, address)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convention, values = context.call_conv, cgutils.unpack_tuple(builder, arguments[0])
-        kind = convention.get_function_type(returned, parameters)
+        kind = context.call_conv.get_function_type(returned, parameters)
         callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
-        status, result = convention.call_function(builder, callee, returned, parameters, values)
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return result
+        return _checked_call(context, builder, callee, returned, parameters, arguments[0])
 
     def call(typing: Any, *arguments: Any) -> Any:
         return returned(numba.types.StarArgTuple.from_types(parameters)), generate
 
     return numba.extending.intrinsic(call)
+
+
+def _call_at(typing: Any, address: Any, *arguments: Any) -> Any:
+    parameters = tuple(map(numba.types.unliteral, arguments))
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        kind = context.call_conv.get_function_type(parameters[-1], parameters)
+        callee = builder.inttoptr(given[0], kind.as_pointer())
+        return _checked_call(context, builder, callee, parameters[-1], parameters, given[1])
+
+    return parameters[-1](numba.int64, numba.types.StarArgTuple.from_types(parameters)), generate
+
+
+PLAIN_FUNCTIONS: list[Callable[..., Any]] = []  # without the compiler, an address is a place here
+# `call_at(address, *arguments)` returns the type of its last argument. Nothing checks the types.
+call_at: Callable[..., Any] = intrinsic(_call_at, lambda at, *given: PLAIN_FUNCTIONS[at](*given))
 
 
 Flagged = Sequence[tuple[int, Callable[..., Any]]]  # functions, each with the bit that enables it

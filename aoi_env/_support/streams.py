@@ -39,12 +39,17 @@ _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(10)])  # 
 
 
 @inlined
-def next_word(streams: Streams, n: int) -> np.uint64:
-    word: np.uint64 = streams[n] + _INCREMENT
-    streams[n] = word
+def _mixed(word: np.uint64) -> np.uint64:
     word = (word ^ (word >> np.uint64(30))) * _FIRST_MULTIPLIER
     word = (word ^ (word >> np.uint64(27))) * _SECOND_MULTIPLIER
     return word ^ (word >> np.uint64(31))
+
+
+@inlined
+def next_word(streams: Streams, n: int) -> np.uint64:
+    word: np.uint64 = streams[n] + _INCREMENT
+    streams[n] = word
+    return _mixed(word)
 
 
 @inlined
@@ -63,6 +68,12 @@ def _fraction(word: np.uint64) -> float:
 def uniform(streams: Streams, n: int) -> float:
     """In [0, 1)."""
     return _fraction(next_word(streams, n))
+
+
+@inlined
+def uniform_at(seed: np.uint64, place: int) -> float:
+    """The draw at any place of a stream, before its start too."""
+    return _fraction(_mixed(_mixed(seed) + np.uint64(np.int64(place)) * _INCREMENT))
 
 
 @helper

@@ -15,6 +15,7 @@ from aoi_env._support.compiled import inlined
 from aoi_env.engine.observers import Observer, Outcomes, Tally, float_fields, is_poll, scored_age
 from aoi_env.features.state import Model, Outcome, State
 from aoi_env.model.capped import capped_each
+from aoi_env.model.extended import have_hooks
 from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.links import Links
 from aoi_env.model.scope import Scope
@@ -29,7 +30,12 @@ EDGES = "edges"  # the rise of `potential` over a batch
 TERMS = ("service", *_CAPPED, *_FAILURE, *_OUTAGE, "relay", "arrival")
 _CAP = 2  # of the weighted interval
 # In these a poll's service time and its failure are independent, of each other and of the past.
-SCOPE = Scope("loss", "timeout", "outage", "arrivals", "relay", "credit", "servers", *JUDGING)
+# Travel moves the sampling instants, from which the terms of outages and arrivals are worked out.
+SCOPE = Scope(
+    *("loss", "timeout", "outage", "arrivals", "relay", "credit", "servers", *JUDGING),
+    *("queue", "bernoulli", "observed", "travel"),
+    where=lambda s: "travel" not in s.features or s.features.isdisjoint(("outage", "arrivals")),
+)
 
 
 def observers_of(system: System, by_ages: bool = True) -> tuple[Observer, ...]:
@@ -47,7 +53,7 @@ def observers_of(system: System, by_ages: bool = True) -> tuple[Observer, ...]:
         OUTAGE: "outage" in features,
         FAILURE: not features.isdisjoint(("loss", "outage")),
         RELAY: "relay" in features,
-        ARRIVAL: "arrivals" in features,
+        ARRIVAL: "arrivals" in features and not have_hooks(system, "serve"),
         POLL_TIMES: not features.isdisjoint(("loss", "outage", "relay", "arrivals")),
     }
     return tuple(observer for observer, is_wanted in wanted.items() if is_wanted)
@@ -109,7 +115,9 @@ def _record_service_by_ages(model: Model, state: State, tally: Tally, outcomes: 
     weighted_age = path.running_age
     if _has_service(model, tally, started):
         n, known = started.source, tally.sources[started.source]
-        path.excess_area += (started.service - known.mean) * (weighted_age + model.poll_time)
+        travel = max(started.sampled - model.poll_time, 0.0)
+        waited = weighted_age + model.poll_time + travel
+        path.excess_area += (started.service - known.mean) * waited
         capped = min(started.service, path.cap)
         deviation = capped - known.capped_mean
         path.capped_square += capped * capped - known.capped_second
@@ -187,12 +195,16 @@ def _summing(record: Any, terms: tuple[str, ...], known: str, kept: str = "") ->
     return Observer(record, per_path, per_source, summed=terms)
 
 
-SERVICE = _summing(_record_service, (AREA, "service"), "mean second")
-SERVICE_BY_AGES = _summing(
+SERVICE: Observer = _summing(_record_service, (AREA, "service"), "mean second")
+SERVICE_BY_AGES: Observer = _summing(
     _record_service_by_ages, _CAPPED, "capped_mean capped_second", "running_age cap"
 )
-OUTAGE = _summing(_record_outage, _OUTAGE, "outage_share memory last_excess", "chance_down")
-FAILURE = _summing(_record_failure, _FAILURE, "interval retry_time")  # runs after OUTAGE
-RELAY = _summing(_record_relay, ("relay",), "")
-ARRIVAL = _summing(_record_arrival, ("arrival",), "sample_age")
-POLL_TIMES = _summing(_record_poll_times, (), "started_at", "elapsed")  # runs after the others
+OUTAGE: Observer = _summing(
+    _record_outage, _OUTAGE, "outage_share memory last_excess", "chance_down"
+)
+FAILURE: Observer = _summing(_record_failure, _FAILURE, "interval retry_time")  # runs after OUTAGE
+RELAY: Observer = _summing(_record_relay, ("relay",), "")
+ARRIVAL: Observer = _summing(_record_arrival, ("arrival",), "sample_age")
+POLL_TIMES: Observer = _summing(
+    _record_poll_times, (), "started_at", "elapsed"
+)  # runs after the others

@@ -8,10 +8,14 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined, kernel, specialise, spliced, vectorised
+from aoi_env.engine import forwarding
 from aoi_env.engine.observers import Observer, Outcomes, Tally, float_fields, scored_age
-from aoi_env.features.feature import Numbers
+from aoi_env.extensions.cost_tables import cost_key
+from aoi_env.features.core import Numbers
 from aoi_env.features.state import Model, State
-from aoi_env.model.objectives import AGE_POWER, AOI, LATENESS, Objective
+from aoi_env.model.cost_curves import CostCurve, has_users_cost
+from aoi_env.model.links import deadlines
+from aoi_env.model.objectives import AGE_POWER, AOI, FEATURE_COST, LATENESS, Objective
 from aoi_env.model.system import System, objective_of
 
 PARAMETERS = float_fields("youngest")
@@ -29,7 +33,7 @@ def pack(system: System, numbers: Numbers) -> dict[str, Floats]:
 
 
 def cost_parameters(system: System) -> Floats:
-    return np.array([system.column(str(cost.key), cost.unset) for cost in _NONLINEAR])
+    return np.array([deadlines(system), system.column("age_power")])
 
 
 def youngest_ages(system: System) -> Floats:
@@ -56,6 +60,11 @@ def _record_step_area(model: Model, state: State, tally: Tally, outcomes: Outcom
     path.weighted_age = _weighted_age(state.path.clock, state.scored, model.weights)
     path.step_area = _area_under(path.weighted_age, outcomes.scored.duration, 0.0)
     path.step_cost = path.step_area
+
+
+@inlined
+def _record_feature_cost(model: Model, state: State, tally: Tally, outcomes: Outcomes) -> None:
+    tally.path.step_cost = forwarding.step_cost(model, state)
 
 
 def _over_step(objective: Objective) -> Observer:
@@ -121,10 +130,11 @@ def _add_tail(model: Model, tally: Tally, n: int, peak: float, restart: float) -
 
 
 # The weighted age before the last step, and the area and the cost during it. O(N) a step.
-STEP_COSTS = {AOI: Observer(_record_step_area, _STEP_FIELDS)}
+STEP_COSTS: dict[Objective, Observer] = {AOI: Observer(_record_step_area, _STEP_FIELDS)}
 STEP_COSTS |= {objective: _over_step(objective) for objective in _NONLINEAR}
-RUN_COSTS = {objective: _over_run(objective) for objective in _NONLINEAR}
-TAILS = _over_sawtooth(
+STEP_COSTS[FEATURE_COST] = Observer(_record_feature_cost, _STEP_FIELDS)  # after the AoI's
+RUN_COSTS: dict[Objective, Observer] = {each: _over_run(each) for each in _NONLINEAR}
+TAILS: Observer = _over_sawtooth(
     _add_tail,
     per_source=float_fields("tail_counted_age"),
     histograms=tuple((name, f"({TAIL_BINS},)f8") for name in TAIL_FIELDS),
@@ -134,15 +144,29 @@ TAILS = _over_sawtooth(
 
 def observers_of(system: System) -> tuple[Observer, ...]:
     """Those that a run needs for the system's deadlines and powers, objective or not."""
-    return tuple(RUN_COSTS[cost] for cost in RUN_COSTS if cost.key in system.features)
+    keys = system.features - ({"age_power"} if objective_of(system) is FEATURE_COST else set())
+    return tuple(RUN_COSTS[cost] for cost in RUN_COSTS if cost.key in keys)
+
+
+def step_observers(objective: Objective) -> tuple[Observer, ...]:
+    return *[STEP_COSTS[AOI]] * (objective is FEATURE_COST), STEP_COSTS[objective]
 
 
 def integrals(system: System, objective: Objective, ages: Floats, durations: Floats) -> Floats:
-    """Each source's cost from its age on, over each of its row of durations."""
-    if objective.key is None:
+    """Each source's cost from its age on, over each of its row of durations.
+
+    For a cost of a user's feature, which need not be a function of the age, it is 0.
+    """
+    if objective is AOI:
         return np.asarray(objective.integral(ages[:, None], durations, 0.0))  # type: ignore[arg-type]
-    found = np.array(durations, order="C")
-    _integrator(_INTEGRALS[objective])(ages, found, system.column(objective.key, objective.unset))
+    if objective is FEATURE_COST:
+        rows = zip(system.sources, ages, durations, strict=True)
+        curves = {cost_key(source): source for source in system.sources}
+        known = {key: CostCurve.of(system, source) for key, source in curves.items()}
+        found = np.array([known[cost_key(source)].over(age, row) for source, age, row in rows])
+        return np.asarray(found * ~has_users_cost(system)[:, None])
+    found, parameters = np.array(durations, order="C"), cost_parameters(system)
+    _integrator(_INTEGRALS[objective])(ages, found, parameters[_NONLINEAR.index(objective)])
     return found
 
 

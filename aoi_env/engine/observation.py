@@ -11,7 +11,7 @@ from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import each_enabled, helper, inlined, specialise, unsigned
 from aoi_env._support.intrinsics import pointer_to, usually
 from aoi_env.engine.step import World, always
-from aoi_env.features.feature import Allows, Feature, Field
+from aoi_env.features.core import Allows, CoreFeature, CoreField
 from aoi_env.features.state import Model, State, one_path
 
 MAX_OBSERVATION = float(np.finfo(np.float32).max)
@@ -46,21 +46,23 @@ def _age(model: Model, state: State, n: int) -> float:
     return float(state.path.clock - state.born[n])
 
 
-AGE = Field("age", _age, is_time=True)
+AGE = CoreField("age", _age, is_time=True)
 
 
-def fields_of(features: tuple[Feature, ...]) -> tuple[Field, ...]:
+def fields_of(features: tuple[CoreFeature, ...]) -> tuple[CoreField, ...]:
     """In the order in which they are written."""
     return AGE, *(field for feature in features for field in feature.observed)
 
 
 @specialise
-def writer_with(features: tuple[Feature, ...]) -> Observe:
+def writer_with(features: tuple[CoreFeature, ...]) -> Observe:
     """The compiled `observe(world, observed)`, which writes every path, a feature at a time."""
     is_full = any(feature.allows for feature in features)
     passes, first = [_pass((AGE,), 0, None, 0, is_full)], 1
     for place, feature in enumerate(features):
-        if feature.observed or feature.allows:
+        if feature.write:
+            passes.append(feature.write)
+        elif feature.observed or feature.allows:
             passes.append(_pass(feature.observed, first, feature.allows, 1 << place, is_full))
             first += len(feature.observed)
     write = each_enabled(passes)
@@ -76,10 +78,10 @@ def writer_with(features: tuple[Feature, ...]) -> Observe:
 
 
 def _pass(
-    fields: tuple[Field, ...], first: int, allows: Allows | None, bit: int, may_compress: bool
+    fields: tuple[CoreField, ...], first: int, allows: Allows | None, bit: int, may_compress: bool
 ) -> Callable[[World, Observed], None]:
     """Writes one feature's fields, from number `first`, and closes the sources that it bars."""
-    write_source = _source_writer(fields, may_compress)
+    write_source = source_writer(fields, may_compress)
     may_close, is_open = bool(allows), allows or always
     field_bits = (1 << len(fields)) - 1 << first
 
@@ -111,10 +113,10 @@ def _write_nothing(*arguments: object) -> None:
     pass
 
 
-def _source_writer(fields: tuple[Field, ...], may_compress: bool) -> Callable[..., None]:
+def source_writer(fields: tuple[CoreField, ...], may_compress: bool) -> Callable[..., None]:
     if not fields:
         return _write_nothing
-    (_, read, is_time, is_signed), write_rest = fields[0], _source_writer(fields[1:], may_compress)
+    (_, read, is_time, is_signed), write_rest = fields[0], source_writer(fields[1:], may_compress)
 
     @inlined
     def write(

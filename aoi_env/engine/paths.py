@@ -6,19 +6,24 @@ from typing import Any, cast
 
 import numpy as np
 
+from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Records, Streams
 from aoi_env._support.compiled import bits_of, each_enabled, kernel, specialise, unsigned
 from aoi_env._support.intrinsics import pointer_to, resident
 from aoi_env._support.streams import branch
 from aoi_env.engine import costs, sampling
+from aoi_env.engine.dispatch import HOOK_FIELDS, count_costs
+from aoi_env.engine.extension import Extension
+from aoi_env.engine.forwarding import EXTENSIONS
 from aoi_env.engine.observation import Observe, Observed
 from aoi_env.engine.observers import Observer, Tally, one_tally
 from aoi_env.engine.step import FixedFlags, Step, World
 from aoi_env.engine.variants import FEATURES, LEAN, OBSERVERS, Variant
-from aoi_env.features.feature import Feature, Numbers, Pack, Upkeep
+from aoi_env.features.core import CoreFeature, Numbers, Pack, Upkeep
 from aoi_env.features.relay import RELAY
 from aoi_env.features.state import Model, State, one_path, records
 from aoi_env.model.links import idle_slot
+from aoi_env.model.objectives import FEATURE_COST
 from aoi_env.model.system import System
 
 Batch = dict[str, Floats]  # the observers' sums over a stretch of one path
@@ -40,20 +45,36 @@ class Paths:
         system: System,
         rows: int,
         observers: tuple[Observer, ...],
-        extra: Collection[Feature] = (),
+        extra: Collection[CoreFeature] = (),
         may_idle: bool = False,
     ) -> None:
         self.system, self.may_idle = system, may_idle
         features = [each for each in FEATURES if each.name in system.features or each in extra]
+        numbers = Numbers()
+        self.extension = _extension_of(system, numbers)
+        if self.extension:
+            features.append(EXTENSIONS)
         self.is_lean = not may_idle and LEAN.covers(features, observers)
         self._extra_observers = tuple(each for each in observers if each not in OBSERVERS)
         variant = self._variant
         self._summed = [key for observer in observers for key in observer.summed]
-        self.model = _model_of(system, features, bits_of(features, variant.features))
-        self.state = _blank_state(system, features, rows, has_records=not self.is_lean)
-        self.tally = _blank_tally(variant, observers, rows, len(system))
-        self.world = World(self.model, self.state, self.tally)
+        hooks = self.extension.hooks if self.extension else records(0, HOOK_FIELDS)
+        self.model: Model = _model_of(
+            system, features, bits_of(features, variant.features), numbers, hooks
+        )
+        floats = self.extension.size if self.extension else 0
+        checks.fits_in_memory("the features' queues and memory", 8 * rows * floats)
+        self.state: State = _blank_state(system, features, rows, not self.is_lean, floats)
+        self.tally: Tally = _blank_tally(variant, observers, rows, len(system))
+        self.world: World = World(self.model, self.state, self.tally)
         self.roots = np.zeros(rows, np.uint64)
+        if self.extension:
+            self.extension.link(self.world)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.extension:
+            self.extension.link(self.world)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -103,6 +124,8 @@ class Paths:
         self.state.born[chosen] = -np.broadcast_to(ages, self.state.born.shape)[chosen]
         if self.state.sources.size:
             self.state.sources[chosen], self.state.station[chosen] = 0, 0
+        if self.extension:
+            self.state.extension[chosen, : len(self.extension.first)] = self.extension.first
         for stage in ("start", "backdate") if backdate else ("start",):
             self._for_each_source(stage, chosen, self.roots if stage == "start" else _NO_ROOTS)
 
@@ -130,7 +153,24 @@ class Paths:
         for key, column in self._summed_columns.items():
             sums[key] = np.array(column[row], float, ndmin=1)
             column[row] = 0
-        return sums
+        return sums | self.take_costs(row)
+
+    def take_costs(self, row: int) -> Batch:
+        """What features have counted for a row since the last time, if they set the objective."""
+        if not (self.extension and self.extension.counts_cost):
+            return {}
+        count_costs(self.pointer, row)
+        counted = self.extension.run_costs(self.state.extension[row])
+        sums, counted[:] = counted.copy(), 0
+        return {FEATURE_COST.summed_as: sums}
+
+    def copy_features(self, row: int, other: "Paths") -> None:
+        """Give a row the features' state of another's first. It keeps the costs that it counted."""
+        if self.extension:
+            costs = self.extension.run_costs(self.state.extension[row])
+            counted = costs.copy()
+            self.state.extension[row] = other.state.extension[0]
+            costs[:] = counted
 
     @functools.cached_property
     def _summed_columns(self) -> dict[str, Any]:
@@ -142,29 +182,39 @@ class Paths:
         _starter(hooks)(self.pointer, roots, chosen)
 
 
+def _extension_of(system: System, numbers: Numbers) -> Extension | None:
+    extension = Extension(system, numbers) if system.extensions else None
+    return extension if extension and len(extension.hooks) else None
+
+
 # Records have the fields of all features, so that one compiled helper serves every system.
-def _model_of(system: System, features: list[Feature], enabled: int) -> Model:
+def _model_of(
+    system: System, features: list[CoreFeature], enabled: int, numbers: Numbers, hooks: Records
+) -> Model:
     parameters = (field for feature in FEATURES for field in feature.parameters)
     sources = records(len(system), (*sampling.PARAMETERS, *costs.PARAMETERS, *parameters))
-    numbers = Numbers()
     packs: list[Pack] = [sampling.pack, costs.pack, *(feature.pack for feature in features)]
     for pack in packs:
         for key, column in pack(system, numbers).items():
             sources[key] = column
     arrays = sources, numbers.joined(), system.weights.copy(), costs.cost_parameters(system)
     horizon = 64 * float(system.slots.sum())
-    return Model(*arrays, system.poll_time, idle_slot(system), system.servers, horizon, enabled)
+    times = system.poll_time, idle_slot(system)
+    return Model(*arrays, hooks, *times, system.servers, horizon, enabled)
 
 
-def _blank_state(system: System, features: list[Feature], rows: int, has_records: bool) -> State:
+def _blank_state(
+    system: System, features: list[CoreFeature], rows: int, has_records: bool, floats: int
+) -> State:
     born, shape = np.zeros((rows, len(system))), (rows, len(system) if has_records else 0)
     return State(
-        path=records(rows, (("clock", "f8"), ("server", "i8"))),
+        path=records(rows, (("clock", "f8"), ("server", "i8"), ("poll_time", "f8"))),
         born=born,
         scored=born.copy() if RELAY in features else born,
         streams=np.zeros((rows, len(system)), np.uint64),
         sources=records(shape, tuple(field for each in FEATURES for field in each.state)),
         station=records(shape, tuple(field for each in FEATURES for field in each.station)),
+        extension=np.zeros((rows, floats)),
     )
 
 

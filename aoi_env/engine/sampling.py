@@ -8,7 +8,7 @@ from aoi_env._support.arrays import Floats, Records, Streams
 from aoi_env._support.compiled import helper, inlined, unsigned
 from aoi_env._support.intrinsics import usually
 from aoi_env._support.streams import exponential, gamma, normal, uniform
-from aoi_env.features.feature import Numbers
+from aoi_env.features.core import Numbers
 from aoi_env.model.system import System
 
 # The methods of `Service.sampler`, each with its number.

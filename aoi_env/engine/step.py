@@ -7,7 +7,7 @@ from aoi_env._support.compiled import each_enabled, in_turn, inlined, specialise
 from aoi_env._support.intrinsics import pointer_to, usually
 from aoi_env.engine.observers import Observer, Outcomes, Tally, one_tally
 from aoi_env.engine.sampling import draw_service
-from aoi_env.features.feature import Allows, Feature, Upkeep
+from aoi_env.features.core import Allows, CoreFeature, Upkeep
 from aoi_env.features.relay import RELAY
 from aoi_env.features.state import Model, Outcome, State, one_path, served
 
@@ -25,15 +25,16 @@ FixedFlags = tuple[int, int] | None  # the bits of the features and of the obser
 
 
 @specialise
-def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) -> Step:
+def step_with(features: tuple[CoreFeature, ...], observers: tuple[Observer, ...]) -> Step:
     """The compiled `step(world, row, action)`. Its caller has checked the action.
 
-    Where a feature can close a source, action N waits, and so does an attempt on a closed source.
+    In the full step, action N waits, and so does an attempt on a closed source.
     """
     revise = _in_order(features, "serve", "deliver", "settle")
     finish, score = _in_order(features, "finish"), _in_order(features, "score")
     allows, is_relayed = _allowed_by(features), RELAY in features
-    may_wait = any(feature.allows for feature in features)
+    approach = each_enabled([feature.approach for feature in features])
+    is_full = any(feature.allows for feature in features)
     record = each_enabled(tuple(observer.record for observer in observers))
     shift = in_turn([(1 << k, move) for k, each in enumerate(features) for move in _shifts(each)])
 
@@ -48,17 +49,23 @@ def step_with(features: tuple[Feature, ...], observers: tuple[Observer, ...]) ->
                 shift(model.features, model, state, n)
             state.path.clock = 0.0
         start = state.path.clock
-        if may_wait and (source == idle or not allows(model, state, source)):
+        if is_full and (source == idle or not allows(model, state, source)):
             started = Outcome(idle, 0.0, model.idle_time, 0.0, False)
         else:
             service = draw_service(model.sources[source], model.numbers, state.streams, source)
-            started = revise(model.features, model, state, served(model, source, service))
+            poll_time = model.poll_time
+            if is_full:
+                state.path.poll_time = poll_time
+                approach(model.features, model, state, source)
+                poll_time = state.path.poll_time
+            started = revise(model.features, model, state, served(poll_time, source, service))
         ended = finish(model.features, model, state, started)
         scored = score(model.features, model, state, ended)
         outcomes = Outcomes(started, ended, scored)
         record(tally.enabled, model, state, tally, outcomes)
         if ended.delivered:
-            state.born[ended.source] = start + ended.sampled
+            born = start + ended.sampled
+            state.born[ended.source] = max(born, state.born[ended.source]) if is_full else born
         if is_relayed and scored.delivered:
             state.scored[ended.source] = start + scored.sampled
         state.path.clock = start + ended.duration
@@ -82,7 +89,7 @@ def flag_setter(flags: FixedFlags) -> Callable[[World], World]:
     return with_flags
 
 
-def _shifts(feature: Feature) -> list[Upkeep]:
+def _shifts(feature: CoreFeature) -> list[Upkeep]:
     def moving_back(name: str) -> Upkeep:
         @inlined
         def of_station(model: Model, state: State, n: int) -> None:
@@ -97,13 +104,13 @@ def _shifts(feature: Feature) -> list[Upkeep]:
     return [*map(moving_back, feature.instants), *filter(None, [feature.shift])]
 
 
-def _in_order(features: tuple[Feature, ...], *stages: str) -> Callable[..., Outcome]:
+def _in_order(features: tuple[CoreFeature, ...], *stages: str) -> Callable[..., Outcome]:
     hooks = [(1 << k, getattr(each, stage)) for stage in stages for k, each in enumerate(features)]
     return in_turn([(bit, hook) for bit, hook in hooks if hook], revises=True)
 
 
 @specialise
-def _allowed_by(features: tuple[Feature, ...]) -> Allows:
+def _allowed_by(features: tuple[CoreFeature, ...]) -> Allows:
     """The compiled test of whether a source may be polled now."""
     if not features:
         return always

@@ -8,12 +8,13 @@ import numpy as np
 from aoi_env._support.compiled import bits_of, linked
 from aoi_env.engine import control_variates as variates
 from aoi_env.engine import costs
+from aoi_env.engine.forwarding import EXTENSIONS
 from aoi_env.engine.observation import Observe, Observed, fields_of, writer_with
 from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer
 from aoi_env.engine.step import Step, World, step_with
 from aoi_env.features.arrivals import ARRIVALS
+from aoi_env.features.core import CoreFeature, CoreField
 from aoi_env.features.credit import CREDIT
-from aoi_env.features.feature import Feature, Field
 from aoi_env.features.history import HISTORY
 from aoi_env.features.loss import LOSS
 from aoi_env.features.outage import OUTAGE
@@ -24,7 +25,7 @@ from aoi_env.features.timeout import TIMEOUT
 from aoi_env.model.objectives import AOI
 
 # Within a stage, hooks run in this order. It fixes the order of the draws, and so seeded results.
-FEATURES = [REPLAY, LOSS, OUTAGE, TIMEOUT, RELAY, ARRIVALS, SERVERS, CREDIT, HISTORY]
+FEATURES = [REPLAY, LOSS, OUTAGE, RELAY, ARRIVALS, SERVERS, EXTENSIONS, TIMEOUT, CREDIT, HISTORY]
 _ON_EVERY_RUN = AGES, POLLS, variates.SERVICE, variates.SERVICE_BY_AGES, GAPS
 _OF_FEATURES = variates.OUTAGE, variates.FAILURE, variates.RELAY, variates.ARRIVAL
 _OF_COSTS = *costs.STEP_COSTS.values(), *costs.RUN_COSTS.values(), costs.TAILS
@@ -34,14 +35,14 @@ OBSERVERS = *_ON_EVERY_RUN, *_OF_FEATURES, variates.POLL_TIMES, *_OF_COSTS
 class Variant(NamedTuple):
     """What one compiled step has. A feature or observer that is not enabled costs a branch."""
 
-    features: tuple[Feature, ...]
+    features: tuple[CoreFeature, ...]
     observers: tuple[Observer, ...]
 
     @classmethod
     def full(cls, extra_observers: tuple[Observer, ...] = ()) -> "Variant":
         return cls(tuple(FEATURES), (*OBSERVERS, *extra_observers))
 
-    def covers(self, features: Collection[Feature], observers: Collection[Observer]) -> bool:
+    def covers(self, features: Collection[CoreFeature], observers: Collection[Observer]) -> bool:
         return {*features, *observers} <= {*self.features, *self.observers}
 
     def compiled(self, world: World) -> tuple[Step, Observe]:
@@ -58,13 +59,14 @@ class Variant(NamedTuple):
 _compiled: dict[object, tuple[Step, Observe]] = {}
 
 
-def observable() -> dict[str, Field]:
+def observable() -> dict[str, CoreField]:
     """Every field, in the order in which they are written."""
     return {field.name: field for field in fields_of(tuple(FEATURES))}
 
 
-def shown_bits(names: Collection[str]) -> int:
-    return bits_of(names, list(observable()))
+def shown_bits(names: Collection[str], further: Collection[str] = ()) -> int:
+    """`further` are all the fields that the system's `Feature`s show. They are written last."""
+    return bits_of(names, [*observable(), *further])
 
 
 LEAN = Variant(

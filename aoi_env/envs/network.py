@@ -17,6 +17,7 @@ from aoi_env.envs.simulators import NetworkSimulator
 from aoi_env.envs.single import SingleEnv
 from aoi_env.envs.vector import NativeVectorEnv
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.extended import shown_fields
 from aoi_env.model.system import System
 
 DEFAULT_SYSTEM = "outages"
@@ -30,7 +31,7 @@ class NetworkEnv(SingleEnv):
         that is busy or in debt waits too. With several servers, a step ends when the next is free.
 
     Observation:
-        A `Dict` of what a base station knows. It never shows a link's state.
+        A `Dict` of what a base station knows. It never shows whether a link is down.
 
         - `age`: of each source's newest sample, over `age_scale`.
         - `since_poll`: the time since each source's last sampling instant, over `age_scale`.
@@ -38,6 +39,11 @@ class NetworkEnv(SingleEnv):
         - `action_mask`: 1 for each action that is open.
         - `credit`, with `max_credit`: over `age_scale`; 0 for a source without a budget.
         - `server`, with several: 1 for the one that is free.
+        - `channel`, if it is `observed`: the number of each channel's state.
+        - `gain` and `queued`, if samples are `observed`: how far a delivery would lower each age,
+          over `age_scale`, and how many samples wait.
+        - `travel`, if there is any: the free server's time to each source, over `age_scale`.
+        - The fields of your own `Feature`.
 
         Times and counts are linear up to 16. Above that, x is shown as `16 + 2 ln(1 + (x − 16)/2)`,
         up to the bound of 40. Spaces and scales come from the assumed system alone.
@@ -109,6 +115,7 @@ class PaddedNetworkEnv(NetworkEnv):
 
     The observation also has the assumed system: a field for each key of `source_parameters`, and
     one number each for `poll_time` and `idle_time`, in mean polls, and for `by_deadline`.
+    It has the fields of any `Feature` that the first system has, and none of their keys.
 
     Args:
         system: As for `NetworkEnv`. With a sampler, each reset draws a new one from `np_random`.
@@ -132,8 +139,10 @@ class PaddedNetworkEnv(NetworkEnv):
         self.max_sources = size_for(self._sampler, max_sources)
         vars(self).update(reward=reward)
         first = self._sampler(np.random.default_rng(0)) if self._sampler else system
-        self._use_system(load_system(cast(SystemLike, first)))
-        self.observation_space = padded_space(self.max_sources)
+        loaded = load_system(cast(SystemLike, first))
+        self._further = shown_fields(loaded)
+        self._use_system(loaded)
+        self.observation_space = padded_space(self.max_sources, self._further)
         self.action_space = gymnasium.spaces.Discrete(self.max_sources + 1)
         self.render_mode = render_mode
 
@@ -161,7 +170,7 @@ class PaddedNetworkEnv(NetworkEnv):
         return self._padding(view), *rest  # type: ignore[return-value]
 
     def _use_system(self, system: System) -> None:
-        self._padding = Padding(system, self.max_sources)
+        self._padding = Padding(system, self.max_sources, self._further)
         self._simulator = NetworkSimulator(system, 1, self.reward, self._sampler is not None)
         vars(self).update(system=system)
         self._actions, self._width = self._simulator.actions, self._simulator.width

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium
@@ -14,10 +14,12 @@ from aoi_env.engine.observation import AGE, HIGHEST, KNEE, KNEE_WIDTH
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.variants import FEATURES, observable, shown_bits
 from aoi_env.features.history import HISTORY
+from aoi_env.model.extended import Shown, shown_fields
 from aoi_env.model.system import System
 
-FIELDS = AGE.name, *(field.name for field in HISTORY.observed)  # those that every system shows
+FIELDS = AGE.name, *(each.name for each in HISTORY.observed)  # those that every system shows
 MASK, SERVER = "action_mask", "server"
+_COUNTS = "failures", "channel", "queued"
 
 View = dict[str, Any]
 
@@ -28,22 +30,23 @@ class Layout:
 
     sources: int
     servers: int
-    names: Collection[str]
+    names: Collection[str]  # of the step's own fields
+    further: Mapping[str, Shown] = field(default_factory=dict)  # those of `Feature`s
 
     @classmethod
     def of(cls, system: System) -> "Layout":
         assumed = (feature for feature in FEATURES if feature.name in system.told.features)
-        names = *FIELDS, *(field.name for feature in assumed for field in feature.observed)
-        return cls(len(system), system.servers, names)
+        names = *FIELDS, *(each.name for feature in assumed for each in feature.observed)
+        return cls(len(system), system.servers, names, shown_fields(system))
 
     @functools.cached_property
     def shown(self) -> int:
-        return shown_bits(self.names)
+        return shown_bits([*self.names, *self.further], self.further)
 
     @functools.cached_property
     def _places(self) -> list[tuple[str, int, slice]]:
         """By name, as a `Dict` space is: each field's number, and its part of one path's values."""
-        written = [name for name in observable() if name in self.names]
+        written = [name for name in observable() if name in self.names] + [*self.further]
         lengths = {name: self.servers if name == SERVER else self.sources for name in written}
         return sorted(
             (name, k, slice(k * self.sources, k * self.sources + lengths[name]))
@@ -51,7 +54,7 @@ class Layout:
         )
 
     def space(self) -> gymnasium.spaces.Dict:
-        box, fields = gymnasium.spaces.Box, observable()
+        box, fields = gymnasium.spaces.Box, dict[str, Any](observable(), **self.further)
         spaces: dict[str, Any] = {MASK: box(0, 1, (self.sources + 1,), np.int8)}
         for name, _, part in self._places:
             low, high = -HIGHEST * fields[name].is_signed + 0.0, 1.0 if name == SERVER else HIGHEST
@@ -88,12 +91,12 @@ def read_view(view: Mapping[str, Any], keys: tuple[str, ...] = FIELDS) -> list[O
     if missing := [key for key in keys if key not in view]:
         raise InputError(f"observation lacks {missing[0]!r}; give one from aoi_env/Network-v0")
     fields = [np.array(view[key], np.float32, order="C") for key in keys]
-    if len({field.shape for field in fields}) > 1:
+    if len({values.shape for values in fields}) > 1:
         raise InputError(f"the observation's {', '.join(keys)} must have one shape")
-    for key, field in zip(keys, fields, strict=True):
-        size = np.abs(field)
+    for key, values in zip(keys, fields, strict=True):
+        size = np.abs(values)
         if (high := (size > KNEE) & (size < np.inf)).any():
             beyond = np.minimum(size[high], HIGHEST) - KNEE
             linear = KNEE + KNEE_WIDTH * np.expm1(beyond / KNEE_WIDTH)
-            field[high] = np.copysign(linear.round() if key == "failures" else linear, field[high])
+            values[high] = np.copysign(linear.round() if key in _COUNTS else linear, values[high])
     return fields

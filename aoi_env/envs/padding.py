@@ -12,9 +12,10 @@ from aoi_env.engine.observation import HIGHEST
 from aoi_env.engine.variants import observable
 from aoi_env.envs.network_view import MASK, SERVER, Layout, View, bounded
 from aoi_env.envs.scaling import age_scale
+from aoi_env.extensions.network_keys import KEYS
+from aoi_env.model.extended import Shown, shown_fields
 from aoi_env.model.links import idle_slot
 from aoi_env.model.objectives import LATENESS
-from aoi_env.model.source_keys import KEYS
 from aoi_env.model.system import System, objective_of
 
 PRESENT = "present"
@@ -50,11 +51,11 @@ def source_parameters(system: System) -> dict[str, Observation]:
     return {key: bounded(column) for key, column in values.items()}
 
 
-def padded_space(size: int) -> gymnasium.spaces.Dict:
+def padded_space(size: int, further: Mapping[str, Shown]) -> gymnasium.spaces.Dict:
     def box(high: float, length: int) -> Any:
         return gymnasium.spaces.Box(0, high, (length,), np.float32)
 
-    spaces = dict(Layout(size, size, tuple(observable())).space().spaces)
+    spaces = dict(Layout(size, size, tuple(observable()), further).space().spaces)
     spaces |= {key: box(HIGHEST, size) for key in PARAMETERS}
     spaces |= {key: box(HIGHEST, 1) for key in _OF_THE_SYSTEM}
     return gymnasium.spaces.Dict(spaces | {PRESENT: box(1, size)})
@@ -63,12 +64,17 @@ def padded_space(size: int) -> gymnasium.spaces.Dict:
 class Padding:
     """The sources come first, and zeros follow. The last action still idles."""
 
-    def __init__(self, system: System, size: int) -> None:
+    def __init__(self, system: System, size: int, further: Mapping[str, Shown]) -> None:
+        for name in shown_fields(system).keys() - further.keys():
+            raise InputError(
+                f"{system.name} shows {name}, which the sampler's first system does not; the "
+                "spaces come from that one"
+            )
         if len(system) > size:
             raise InputError(
                 f"{system.name} has {len(system)} sources, and max_sources is {size}; raise it"
             )
-        self._size, self._fields, assumed = size, tuple(observable()), system.told
+        self._size, self._fields, assumed = size, (*observable(), *further), system.told
         parameters = source_parameters(system) | {PRESENT: np.ones(len(system))}
         self._fixed = {key: self._padded(column) for key, column in parameters.items()}
         slot = assumed.slots.mean()
@@ -97,5 +103,5 @@ def unpadded(view: Mapping[str, Any], sources: int) -> View:
             f"the observation is of a system with other than {sources} sources; make the policy "
             "for each episode's env.unwrapped.system"
         )
-    parts = {key: np.asarray(view[key])[..., :sources] for key in observable()}
+    parts = {key: np.asarray(part)[..., :sources] for key, part in view.items() if key != PRESENT}
     return parts | {MASK: np.asarray(view[MASK])[..., [*range(sources), -1]]}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from aoi_env.engine.costs import objective_sums, observers_of
 from aoi_env.engine.observers import AGES
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step, World
-from aoi_env.model.links import overall_success, slot_moments
+from aoi_env.model.extended import have_hooks
+from aoi_env.model.links import masks_actions, overall_success, slot_moments
 from aoi_env.model.schedules import Patterns, in_turns, spread
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import PATTERNS, pattern_figures
@@ -41,7 +42,7 @@ class Reference(NamedTuple):
         """
         assumed = _judged_as(system).without("replay")
         orders = in_turns(assumed)
-        if assumed.scores_aoi and assumed.features.isdisjoint(("servers", "credit")):
+        if assumed.scores_aoi and not masks_actions(assumed):
             orders = [_better_of_two(assumed)]
         patterns = Patterns.of(orders)
         if assumed.scores_aoi and PATTERNS.holds(assumed) and assumed.servers == 1:
@@ -60,12 +61,15 @@ def _judged_as(system: System) -> System:
     """The assumed system, with the true one's aims: ρ must be a value of the true objective."""
     if not system.assumed or (system.scores_aoi and system.assumed.scores_aoi):
         return system.told
-    aims: Any = "deadline", "max_late", "age_power", "weight"
+    costly = [feature for feature in system.extensions if feature.cost]
+    aims = "deadline", "max_late", "age_power", "weight", *(k.name for f in costly for k in f.keys)
+    assumed = system.assumed.without(*{*have_hooks(system.assumed, "cost")} - {"tick"})
     sources = tuple(
-        replace(assumed, **{key: getattr(true, key) for key in aims})
-        for assumed, true in zip(system.assumed.sources, system.sources, strict=True)
+        replace(source, **{key: getattr(true, key) for key in aims})
+        for source, true in zip(assumed.sources, system.sources, strict=True)
     )
-    return replace(system.assumed, sources=sources, objective=system.objective)
+    keys = {key.name: getattr(system, key.name) for each in costly for key in each.system_keys}
+    return replace(assumed, sources=sources, objective=system.objective, **keys)
 
 
 def _better_of_two(system: System) -> Ints:

@@ -14,7 +14,7 @@ from aoi_env._support.text import encodable, printable
 from aoi_env.engine.paths import Paths
 from aoi_env.envs.link_watch import LinkWatch
 
-RENDER_MODES = ["rgb_array", "ansi", "human"]
+RENDER_MODES: list[str] = ["rgb_array", "ansi", "human"]
 RENDER_FPS = 10
 _STEPS_SHOWN = 60
 _SOURCES_SHOWN = 10

@@ -9,10 +9,12 @@ from aoi_env._support.compiled import inlined, unsigned
 from aoi_env._support.errors import unknown
 from aoi_env.engine.observers import compiled_area_under
 from aoi_env.features.state import Outcome
+from aoi_env.model.extended import have_hooks
 from aoi_env.model.links import Links, idle_slot, slot_moments
 from aoi_env.model.system import System
 
 REWARDS = ("expected", "sampled", "area")
+_KEEP_DURATIONS = {"queue", "bernoulli", "observed"}
 _REWARD_SIZE = 0.1  # rewards of about this size suit untuned learners
 
 
@@ -49,6 +51,8 @@ def _expected_moments(system: System) -> Floats:
     for n in np.flatnonzero(links.timeout * links.outage_share).tolist():
         failed = system.poll_time + links.timeout[n], 0.0
         moments[n] = failed, (system.slots[n], system.variances[n])
+    if have_hooks(system, "approach") or {*have_hooks(system, "serve")} - _KEEP_DURATIONS:
+        moments[:] = -1  # a duration depends on a feature's state, so it counts as it was drawn
     for n, source in enumerate(system.sources if system.replays else []):
         if source.replays and (source.timeout or getattr(source.service, "timing", None)):
             moments[n] = -1

@@ -14,13 +14,13 @@ from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, un
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.intrinsics import loaded, pointer_to, prefetch, resident, usually
 from aoi_env._support.limits import MAX_TIME
-from aoi_env.engine.costs import STEP_COSTS
+from aoi_env.engine.costs import step_observers
 from aoi_env.engine.observation import Observe, Observed
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import FixedFlags, Step, World, flag_setter
 from aoi_env.envs.rewards import Reward, reward_of
 from aoi_env.envs.scaling import age_scale
-from aoi_env.features.feature import Feature
+from aoi_env.features.core import CoreFeature
 from aoi_env.model.objectives import Objective
 from aoi_env.model.system import System
 
@@ -63,11 +63,11 @@ class Simulator(Paths, ABC):
         objective: Objective,
         shown: int,
         is_network: bool,
-        extra: Collection[Feature] = (),
+        extra: Collection[CoreFeature] = (),
     ):
         size = rows * (400 + self.bytes_per_source * len(system))
         checks.fits_in_memory(f"{rows:,} environments", size)
-        super().__init__(system, rows, (STEP_COSTS[objective],), extra, is_network)
+        super().__init__(system, rows, step_observers(objective), extra, is_network)
         self.age_scale = age_scale(system)
         self.width, self.mask_width = shown.bit_count() * len(system), is_network * self.actions
         self._task = _Task(self.world, reward, 1 / self.age_scale, shown, self.actions)

@@ -16,7 +16,8 @@ from aoi_env.envs.rewards import Reward
 from aoi_env.envs.simulator import Simulator
 from aoi_env.features.history import HISTORY
 from aoi_env.features.relay import RELAY
-from aoi_env.model.links import idle_slot, paper_model
+from aoi_env.model.extended import shown_fields
+from aoi_env.model.links import closing_features, idle_slot, paper_model
 from aoi_env.model.objectives import AOI
 from aoi_env.model.system import System, objective_of
 from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
@@ -29,13 +30,15 @@ _LEAST_SHARE = 0.05  # as a scale for rewards, since the reference may never be 
 
 class PollingSimulator(Simulator):
     def __init__(self, system: System, rows: int, reward: str = "expected") -> None:
-        if masking := sorted(system.features & {"servers", "credit"}):
+        if masking := closing_features(system):
             raise InputError(
                 f"Polling-v0 shows only the ages, and {system.name} has {' and '.join(masking)}; "
                 "use aoi_env/Network-v0"
             )
         if not system.scores_aoi:
             log.warning("Polling-v0 rewards the weighted AoI; Network-v0 follows the objective")
+        if hidden := shown_fields(system):
+            log.warning(f"Polling-v0 shows only the ages; Network-v0 has {', '.join(hidden)} too")
         plain = paper_model(system.told)
         pace = float(rates_at_bound(plain).sum())
         bound = age_agnostic_bound(plain)
@@ -94,6 +97,8 @@ class NetworkSimulator(Simulator):
         chosen = np.ones(len(self.roots), bool) if rows is None else rows
         unobserved = self.world._replace(tallies=self.tally._replace(enabled=0))
         run_patterns(self, unobserved, chosen, self.reference.patterns, self.reference.warmup)
+        for row in np.flatnonzero(chosen).tolist() if self.extension else ():
+            self.take_costs(row)
 
     def masks(self) -> Flags:
         """The open actions, with a row per path."""

@@ -1,20 +1,21 @@
 """A source samples by itself, and a poll returns its newest sample, old or not."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env._support.streams import exponential, uniform
-from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.core import CoreFeature, Numbers
 from aoi_env.features.state import Model, Outcome, State, failed, sampled_at
 from aoi_env.model.system import System
 
 _ROUNDING = 1e-11  # of the times on the clock: a sample that is no newer than this is the same one
 
 
-def _pack(system: System, numbers: Numbers) -> dict[str, Floats | list[bool]]:
+def _pack(system: System, numbers: Numbers) -> dict[str, ArrayLike]:
     is_periodic = [source.arrivals == "periodic" for source in system.sources]
-    return {"interval": system.column("arrival_interval"), "is_periodic": is_periodic}
+    interval = system.column("arrival_interval")
+    return {"interval": interval, "is_periodic": is_periodic, "may_be_old": interval > 0}
 
 
 @inlined
@@ -37,7 +38,7 @@ def _take_newest(model: Model, state: State, outcome: Outcome) -> Outcome:
     source, samples = model.sources[n], state.sources[n]
     if source.interval == 0:
         return outcome
-    now = state.path.clock + model.poll_time
+    now = state.path.clock + state.path.poll_time
     if source.is_periodic:
         periods = np.floor((now - samples.newest) / source.interval)
         samples.newest += source.interval * max(periods, 0.0)
@@ -49,22 +50,22 @@ def _take_newest(model: Model, state: State, outcome: Outcome) -> Outcome:
 
 
 @inlined
-def _only_if_newer(model: Model, state: State, outcome: Outcome) -> Outcome:
-    if outcome.delivered and model.sources[outcome.source].interval > 0:
+def only_if_newer(model: Model, state: State, outcome: Outcome) -> Outcome:
+    if outcome.delivered and model.sources[outcome.source].may_be_old:
         held = state.scored[outcome.source]
         if state.path.clock + outcome.sampled <= held + _ROUNDING * (model.horizon + abs(held)):
             return failed(outcome)
     return outcome
 
 
-ARRIVALS = Feature(
+ARRIVALS = CoreFeature(
     "arrivals",
-    parameters=(("interval", "f8"), ("is_periodic", "?")),
+    parameters=(("interval", "f8"), ("is_periodic", "?"), ("may_be_old", "?")),
     pack=_pack,
     state=(("newest", "f8"), ("looked_at", "f8")),
     start=_start,
     backdate=_backdate,
     instants=("newest", "looked_at"),
     settle=_take_newest,
-    score=_only_if_newer,
+    score=only_if_newer,
 )

@@ -4,7 +4,7 @@ import math
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
-from aoi_env.features.feature import Feature, Field, Numbers
+from aoi_env.features.core import CoreFeature, CoreField, Numbers
 from aoi_env.features.state import Model, Outcome, State
 from aoi_env.model import station
 from aoi_env.model.system import System
@@ -56,12 +56,12 @@ def _charge(model: Model, state: State, outcome: Outcome) -> Outcome:
     return outcome
 
 
-CREDIT = Feature(
+CREDIT = CoreFeature(
     "credit",
     parameters=(("duty_cycle", "f8"), ("max_credit", "f8"), ("least_credit", "f8")),
     pack=_pack,
     station=(("credit", "f8"), ("charged_at", "f8")),
-    observed=(Field("credit", _observed_credit, is_time=True, is_signed=True),),
+    observed=(CoreField("credit", _observed_credit, is_time=True, is_signed=True),),
     start=_start,
     instants=("charged_at",),
     allows=_is_solvent,

@@ -1,7 +1,7 @@
 """What a base station remembers of its polls. It is kept for a scheduler that asks for it."""
 
 from aoi_env._support.compiled import inlined
-from aoi_env.features.feature import Feature, Field
+from aoi_env.features.core import CoreFeature, CoreField
 from aoi_env.features.state import Model, Outcome, State
 from aoi_env.model import station
 
@@ -15,7 +15,7 @@ def _start(model: Model, state: State, n: int) -> None:
 
 @inlined
 def _remember(model: Model, state: State, outcome: Outcome) -> Outcome:
-    _record_poll(state.station[outcome.source], state.path.clock + model.poll_time)
+    _record_poll(state.station[outcome.source], state.path.clock + state.path.poll_time)
     return outcome
 
 
@@ -36,10 +36,10 @@ def _failures(model: Model, state: State, n: int) -> float:
     return float(state.station[n].failures)
 
 
-HISTORY = Feature(
+HISTORY = CoreFeature(
     "history",
     station=(("polled_at", "f8"), ("failures", "i8")),
-    observed=(Field("since_poll", _since_poll, is_time=True), Field("failures", _failures)),
+    observed=(CoreField("since_poll", _since_poll, is_time=True), CoreField("failures", _failures)),
     start=_start,
     instants=("polled_at",),
     settle=_remember,

@@ -2,7 +2,7 @@
 
 from aoi_env._support.compiled import inlined
 from aoi_env._support.streams import uniform
-from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.core import CoreFeature, Numbers
 from aoi_env.features.state import Model, Outcome, State, failed
 from aoi_env.model.system import System
 
@@ -19,4 +19,4 @@ def _draw_loss(model: Model, state: State, outcome: Outcome) -> Outcome:
     return outcome
 
 
-LOSS = Feature("loss", parameters=(("loss", "f8"),), pack=_pack, deliver=_draw_loss)
+LOSS = CoreFeature("loss", parameters=(("loss", "f8"),), pack=_pack, deliver=_draw_loss)

@@ -8,7 +8,7 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Records
 from aoi_env._support.compiled import helper, inlined
 from aoi_env._support.streams import exponential, next_word, uniform
-from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.core import CoreFeature, Numbers
 from aoi_env.features.state import Model, Outcome, State, failed
 from aoi_env.model.links import Links
 from aoi_env.model.system import System
@@ -93,12 +93,12 @@ def _backdate(model: Model, state: State, n: int) -> None:
 
 @inlined
 def _fail_while_down(model: Model, state: State, outcome: Outcome) -> Outcome:
-    if is_down(model, state, outcome.source, state.path.clock + model.poll_time):
+    if is_down(model, state, outcome.source, state.path.clock + state.path.poll_time):
         return failed(outcome)
     return outcome
 
 
-OUTAGE = Feature(
+OUTAGE = CoreFeature(
     "outage",
     parameters=(("down_time", "f8"), ("up_time", "f8")),
     pack=_pack,

@@ -7,7 +7,7 @@ forwarded, with the delay added to its age: every time average is the monitor's,
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env._support.streams import uniform
-from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.core import CoreFeature, Numbers
 from aoi_env.features.state import Model, Outcome, State, failed, sampled_at
 from aoi_env.model.system import System
 
@@ -37,7 +37,7 @@ def _shift(model: Model, state: State, n: int) -> None:
     state.scored[n] -= state.path.clock
 
 
-RELAY = Feature(
+RELAY = CoreFeature(
     "relay",
     parameters=(("relay_loss", "f8"), ("relay_delay", "f8")),
     pack=_pack,

@@ -13,7 +13,7 @@ import numpy as np
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.compiled import helper, inlined
 from aoi_env._support.streams import next_word, upcoming_count
-from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.core import CoreFeature, Numbers
 from aoi_env.features.state import Model, Outcome, State, failed, lasting, served
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
@@ -104,7 +104,10 @@ def _follow_script(model: Model, state: State, outcome: Outcome) -> Outcome:
     if not source.script_length:
         return outcome
     if source.period:
-        length, now = source.script_length, state.path.clock + model.poll_time - cursor.lap_start
+        length, now = (
+            source.script_length,
+            state.path.clock + state.path.poll_time - cursor.lap_start,
+        )
         clock = model.numbers[source.clock_start : source.clock_start + 2 * length]
         due, is_outage = _first_from(clock[:length], now % source.period), clock[length:]
         is_near = (cursor.place - due) % length < min(_MOST_AHEAD, length // 20)
@@ -114,8 +117,10 @@ def _follow_script(model: Model, state: State, outcome: Outcome) -> Outcome:
     cursor.place = (cursor.place + 1) % source.script_length
     next_word(state.streams, n)
     if time >= 0:
-        return served(model, n, time)
-    return failed(lasting(served(model, n, source.lost_service), model.poll_time - time))
+        return served(state.path.poll_time, n, time)
+    return failed(
+        lasting(served(state.path.poll_time, n, source.lost_service), state.path.poll_time - time)
+    )
 
 
 @inlined
@@ -125,7 +130,7 @@ def _shift(model: Model, state: State, n: int) -> None:
         cursor.lap_start = -((state.path.clock - cursor.lap_start) % period)
 
 
-REPLAY = Feature(
+REPLAY = CoreFeature(
     "replay",
     parameters=_PARAMETERS,
     pack=_pack,

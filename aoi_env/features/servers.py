@@ -4,7 +4,7 @@ There are no more servers than sources, so server k keeps its poll in the record
 """
 
 from aoi_env._support.compiled import inlined, unsigned
-from aoi_env.features.feature import Feature, Field
+from aoi_env.features.core import CoreFeature, CoreField
 from aoi_env.features.state import Model, Outcome, State
 
 _TIE = 1e-13  # of the horizon: ends that differ by rounding alone go in order of number
@@ -45,7 +45,7 @@ def _is_free_server(model: Model, state: State, k: int) -> float:
     return 1.0 if k == unsigned(state.path.server) else 0.0
 
 
-SERVERS = Feature(
+SERVERS = CoreFeature(
     "servers",
     state=(
         *((name, "f8") for name in ("free_at", "sampled_at", "service")),
@@ -53,7 +53,7 @@ SERVERS = Feature(
         ("delivers", "?"),
         ("busy", "?"),
     ),
-    observed=(Field("server", _is_free_server),),
+    observed=(CoreField("server", _is_free_server),),
     start=_start,
     instants=("free_at", "sampled_at"),
     allows=_is_free,

@@ -41,6 +41,7 @@ class Model(NamedTuple):
     numbers: Floats  # the tables that those records point into
     weights: Floats
     cost_parameters: Floats  # a row for each objective
+    hooks: Records  # those of the system's `Feature`s; see `dispatch.py`
     poll_time: float
     idle_time: float
     servers: int
@@ -54,12 +55,13 @@ class State(NamedTuple):
     An age is the clock less `born`, so a step costs O(1).
     """
 
-    path: Any  # a record with the `clock`, and the `server` that is free
+    path: Any  # a record: the `clock`, the `server` that is free, and this poll's `poll_time`
     born: Floats  # when each source's newest delivered sample was taken
     scored: Floats  # the same where the ages are scored; without a relay, the same array
     streams: Streams  # each source's own random numbers
     sources: Records  # the features' hidden state; empty in the paper's world
     station: Records  # likewise what the base station keeps, which every observation reads
+    extension: Floats  # all that `Feature`s keep; see `dispatch.py`
 
 
 class Outcome(NamedTuple):
@@ -75,7 +77,8 @@ class Outcome(NamedTuple):
 @spliced
 def one_path(paths: State, row: int) -> State:
     born, scored, streams = paths.born[row], paths.scored[row], paths.streams[row]
-    return State(paths.path[row], born, scored, streams, paths.sources[row], paths.station[row])
+    sources, station, extension = paths.sources[row], paths.station[row], paths.extension[row]
+    return State(paths.path[row], born, scored, streams, sources, station, extension)
 
 
 @inlined
@@ -94,6 +97,6 @@ def sampled_at(outcome: Outcome, sampled: float) -> Outcome:
 
 
 @inlined
-def served(model: Model, source: int, service: float) -> Outcome:
+def served(poll_time: float, source: int, service: float) -> Outcome:
     """The paper's poll: a fresh sample after the polling time, delivered after the service."""
-    return Outcome(source, service, model.poll_time + service, model.poll_time, True)
+    return Outcome(source, service, poll_time + service, poll_time, True)

@@ -1,7 +1,7 @@
 """A failed poll lasts its timeout, in place of a service time."""
 
 from aoi_env._support.compiled import inlined
-from aoi_env.features.feature import Feature, Numbers
+from aoi_env.features.core import CoreFeature, Numbers
 from aoi_env.features.state import Model, Outcome, State, lasting
 from aoi_env.model.system import System
 
@@ -15,8 +15,8 @@ def _pack(system: System, numbers: Numbers) -> dict[str, list[float]]:
 def _wait_it_out(model: Model, state: State, outcome: Outcome) -> Outcome:
     timeout = model.sources[outcome.source].timeout
     if timeout > 0 and not outcome.delivered:
-        return lasting(outcome, model.poll_time + timeout)
+        return lasting(outcome, state.path.poll_time + timeout)
     return outcome
 
 
-TIMEOUT = Feature("timeout", parameters=(("timeout", "f8"),), pack=_pack, settle=_wait_it_out)
+TIMEOUT = CoreFeature("timeout", parameters=(("timeout", "f8"),), pack=_pack, settle=_wait_it_out)

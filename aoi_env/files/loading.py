@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env._support import specs
+from aoi_env._support.blame import blamed
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env.files.named import NAMED_SYSTEMS
 from aoi_env.model.system import System
@@ -27,6 +28,7 @@ def load_system(system: SystemLike) -> System:
     Args:
         system: A name such as `"mcs-b:n=10"`, a file's path, a dict with a file's keys, or a
             `System`. Options may follow a path too, as in `"plant.csv:decimal=comma"`.
+            `"file.py:name"` runs that file, and takes its system, or calls its function.
 
     Returns:
         The system.
@@ -50,15 +52,36 @@ def load_system(system: SystemLike) -> System:
             error = unknown("system", name, NAMED_SYSTEMS)
             raise InputError(f"{error} Or give the path of a system file.")
     # Imported here because the file readers are slow to load, and named systems need none.
-    from aoi_env.files import schema, system_files
+    from aoi_env.files import schema, system_files, user_files
 
     if isinstance(system, Mapping):
         return schema.system_from_dict(system, find_assumed)
+    if isinstance(system, str) and (reference := user_files.parse_reference(system, "system")):
+        if _is_assumed.get():  # or opening a system file could run code
+            raise InputError("a system file cannot name a Python file; set assumed in Python")
+        with user_files.neighbours_of(reference.path).importable():
+            return _made(user_files.load(reference), reference.name, reference.options)
     if isinstance(system, str | os.PathLike):
         path, written = split_path(system)
         given = specs.parse_values(written, "sheet", "assumed")
         return specs.call_with_options(system_files.read_system, path, find_assumed, options=given)
     raise InputError(f"system must be a System, a name, a path or a dict, not {brief(system)}")
+
+
+def _made(found: Any, name: str, options: dict[str, Any]) -> System:
+    """From what a user's Python file holds."""
+    with located(name):
+        if callable(found):
+            with blamed("it"):
+                found = specs.call_with_options(found, options=options)
+        elif options:
+            raise InputError("it takes no options, as it is no function")
+        if not isinstance(found, System | Mapping):
+            raise InputError(
+                f"it must be a System, or a function that gives one; not {brief(found)}"
+            )
+        system = load_system(found)
+    return replace(system, name=name) if system.name == "custom" else system
 
 
 def find_assumed(given: Any, folder: Path) -> System:

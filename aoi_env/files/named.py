@@ -55,15 +55,22 @@ def _arq(n: int = 50, ratio: float | None = None) -> System:
     return System(Source(Geometric.from_success(1 - s.loss), s.weight) for s in channel.sources)
 
 
-def _network(name: str = "custom", servers: int = 1, **keys: Any) -> System:
-    """The ten sources of `suite-v2`. Lists repeat over them."""
-    repeated: dict[str, Any] = {key: np.resize(value, 10) for key, value in keys.items()}
-    means = np.resize([1, 2, 4], 10)
-    repeated |= {"servers": servers, "objective": "deadline" if "deadline" in keys else "age"}
-    return System.from_moments(np.arange(1, 11), means, 0.25, idle_time=1, name=name, **repeated)
+def _repeated(keys: dict[str, Any]) -> dict[str, Any]:
+    """Lists repeat over ten sources."""
+    return {k: (v * 10)[:10] if isinstance(v, list) else v for k, v in keys.items()}
 
 
-def _suite_v2(summary: str, **keys: Any) -> NamedSystem:
+def _network(name: str = "custom", **keys: Any) -> System:
+    """The ten sources of `suite-v2` and `suite-v3`."""
+    keys = _repeated(keys | {"means": [1, 2, 4]})
+    objective = "deadline" if "deadline" in keys else "age"
+    weights = np.arange(1, 11)
+    return System.from_moments(
+        weights, scov=0.25, idle_time=1, name=name, objective=objective, **keys
+    )
+
+
+def _ten(summary: str, **keys: Any) -> NamedSystem:
     return NamedSystem(lambda: _network(**keys), summary)
 
 
@@ -78,6 +85,22 @@ _PERIODIC = {"arrivals": "periodic", "arrival_interval": [17, 23, 31, 41]}
 _CONTROL = _PERIODIC | {"loss": 0.05, "deadline": [22.5, 37.5, 60, 90]}
 _PLANT = _CONTROL | _OUTAGES | _BATTERIES | {"arrival_interval": [8.5, 11.5, 15.5, 20.5]}
 
+_FADING = {
+    "transitions": [[0.8, 0.2, 0], [0.2, 0.6, 0.2], [0, 0.2, 0.8]],
+    "period": 2,
+    "loss": [0, 0.1, 0.4],
+    "slowdown": [1, 2, 4],
+}
+_PLACES = [(0, 0), (9, 8), (1, 2), (8, 0), (3, 9), (10, 10), (2, 0), (5, 5), (0, 7), (9, 2)]
+
+
+def _estimation() -> System:
+    drifts = (0.9, 5), (1, 1), (1.02, 5), (1.04, 0.2)
+    plants = [{"A": [[a, 1], [0, 0.5]], "C": [1, 0], "Q": q, "R": 1} for a, q in drifts]
+    keys = _repeated({"cost": plants, "loss": [0.1, 0.2, 0.3]})
+    return System.from_moments(1, 1, 0, idle_time=1, servers=2, tick=1, **keys)
+
+
 NAMED_SYSTEMS = {
     "two-source": _fixed("weights 0.8 0.2, means 5 15, exponential", [0.8, 0.2], [5, 15], [1, 1]),
     "two-source-bursty": _fixed("two-source with scov 1 5", [0.8, 0.2], [5, 15], [1, 5]),
@@ -90,14 +113,36 @@ NAMED_SYSTEMS = {
     "slotted": NamedSystem(_slotted, "unit slots, weights 1 to n"),
     "lossy": NamedSystem(_lossy, "slotted, with success from 0.8 to 1"),
     "arq": NamedSystem(_arq, "lossy, with retransmission in place of loss"),
-    "outages": _suite_v2("ten links that time out, and are down 10 or 30% of the time", **_OUTAGES),
+    "outages": _ten("ten links that time out, and are down 10 or 30% of the time", **_OUTAGES),
     "surprise": NamedSystem(_surprise, "rare, long outages that the scheduler is not told of"),
-    "deadlines": _suite_v2("least time past a deadline", loss=0.05, deadline=[15, 25, 40, 60]),
-    "batteries": _suite_v2("a duty cycle of 8%, enforced by credit", **_BATTERIES),
-    "periodic": _suite_v2("sources that sample on their own clocks", **_PERIODIC),
-    "poisson": _suite_v2("sources that sample at random", arrival_interval=[5, 10, 20, 40]),
-    "relayed": _suite_v2("a monitor behind a lossy relay", relay_loss=[0, 0.4], relay_delay=5),
-    "radios": _suite_v2("three servers", servers=3),
-    "control": _suite_v2("periodic samples with deadlines", **_CONTROL),
-    "plant": _suite_v2("outages, batteries, periodic samples and deadlines", **_PLANT),
+    "deadlines": _ten("least time past a deadline", loss=0.05, deadline=[15, 25, 40, 60]),
+    "batteries": _ten("a duty cycle of 8%, enforced by credit", **_BATTERIES),
+    "periodic": _ten("sources that sample on their own clocks", **_PERIODIC),
+    "poisson": _ten("sources that sample at random", arrival_interval=[5, 10, 20, 40]),
+    "relayed": _ten("a monitor behind a lossy relay", relay_loss=[0, 0.4], relay_delay=5),
+    "radios": _ten("three servers", servers=3),
+    "control": _ten("periodic samples with deadlines", **_CONTROL),
+    "plant": _ten("outages, batteries, periodic samples and deadlines", **_PLANT),
+    "costs": _ten(
+        "four other costs of age",
+        loss=0.1,
+        cost=["(x/20)**2", "(x/20)**3", "log(1+x)", "exp(x/40)"],
+    ),
+    "estimation": NamedSystem(_estimation, "the estimation error of ten plants, on two servers"),
+    "fading": _ten("Markov channels that the scheduler sees", channel=_FADING, observed="channel"),
+    "buffers": _ten(
+        "poisson, with its samples seen", arrival_interval=[5, 10, 20, 40], observed="samples"
+    ),
+    "queues": _ten(
+        "samples that wait in turn", arrival_interval=[15, 25, 40, 60], queue=8, observed="samples"
+    ),
+    "patrol": _ten("a collector that travels", loss=0.2, position=_PLACES, speed=1),
+    "survey": _ten(
+        "travel, fading and costs",
+        position=_PLACES,
+        speed=2,
+        channel=_FADING,
+        observed="channel",
+        cost=["(x/50)**2", "x/50"],
+    ),
 }

@@ -57,6 +57,7 @@ def save_system(
     """
     path = Path(path)
     check_target(path, overwrite)
+    system.extra_keys.check_storable()
     keys: dict[Measured, str] = {}
 
     def entries(owner: System) -> list[dict[str, Any]]:
@@ -95,10 +96,24 @@ def _entry(source: Source, keys: dict[Measured, str]) -> dict[str, Any]:
 
 def _source_blocks(table: str, sources: list[dict[str, Any]]) -> Iterator[str]:
     for source in sources:
-        parameters = source.pop("parameters", None)
-        yield f"[[{table}]]\n" + tomli_w.dumps(source)
-        if parameters:
-            yield f"[{table}.parameters]\n" + tomli_w.dumps(parameters)
+        yield from _blocks(f"[[{table}]]\n", table, source)
+
+
+def _blocks(heading: str, table: str, keys: dict[str, Any]) -> Iterator[str]:
+    """A key that holds keys of its own gets a heading under `table`."""
+    inner = {key: value for key, value in keys.items() if isinstance(value, dict)}
+    yield heading + "".join(_line(key, value) for key, value in keys.items() if key not in inner)
+    for key, value in inner.items():
+        name = f"{table}.{tomli_w.dumps({key: 0}).rpartition(' =')[0]}".lstrip(".")
+        yield from _blocks(f"[{name}]\n", name, value) if value else ()
+
+
+def _line(key: str, value: Any) -> str:
+    """A list of numbers, or a row of them, stays on one line."""
+    text = tomli_w.dumps({key: value})
+    if not isinstance(value, list) or not re.fullmatch(r"[^\"'{]*", text):
+        return text
+    return re.sub(r",\s*\]", "]", re.sub(r"\[\s+", "[", re.sub(r",\s+", ", ", text)))
 
 
 def _write_beside(path: Path, traces: dict[str, Floats]) -> Path:
@@ -115,10 +130,10 @@ def _write_beside(path: Path, traces: dict[str, Floats]) -> Path:
 def _toml(data: dict[str, Any], traces: dict[str, Floats], comment: str) -> str:
     sources, assumed = data.pop("sources"), data.pop("assumed", None)
     remarks = "".join(f"# {printable(line)}\n" for line in comment.splitlines())
-    blocks = [remarks + tomli_w.dumps(data), *_source_blocks("sources", sources)]
+    blocks = [*_blocks(remarks, "", data), *_source_blocks("sources", sources)]
     if assumed:
         listed_sources = assumed.pop("sources")
-        blocks.append("[assumed]\n" + tomli_w.dumps(assumed))
+        blocks += _blocks("[assumed]\n", "assumed", assumed)
         blocks += _source_blocks("assumed.sources", listed_sources)
     if traces:
         blocks.append("# Service times in the order measured; -1 is a lost update.\n[traces]\n")

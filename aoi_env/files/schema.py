@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -12,19 +12,20 @@ import pydantic
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located, pointing_at, unknown
 from aoi_env._support.limits import MAX_PATTERN_LENGTH, MAX_SOURCES, MAX_TIME
+from aoi_env.extensions.network_keys import KEYS
+from aoi_env.extensions.settings import OF_SOURCE, OF_SYSTEM, keys_of
 from aoi_env.files import npz
 from aoi_env.model import service
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import PREFIX, ScipyService
 from aoi_env.model.source import Source
-from aoi_env.model.source_keys import KEYS
 from aoi_env.model.system import FORMAT, System
 
 log = logging.getLogger(__name__)
 
 Find = Callable[[Any, Path], System]  # loads a name, or a path relative to the folder
 
-SHARED = ("idle_time", "servers", "objective")
+SHARED: tuple[str, ...] = ("idle_time", "servers", "objective")
 _TIMING = ("clock", "failure_times")
 _SCOV_FROM: dict[str, Callable[[float, float], float]] = {
     "scov": lambda scov, mean: scov,
@@ -90,14 +91,17 @@ class SystemKeys(Keys):
     traces: Any = None  # lists by name, or the name of a file that holds them
 
 
-def validate(keys: type[KeysT], data: object) -> KeysT:
-    """Check `data` against a model, and word its first fault as an `InputError`."""
+def validate(keys: type[KeysT], data: object, others: Iterable[str] = ()) -> KeysT:
+    """Check `data` against a model, and word its first fault as an `InputError`.
+
+    `others` are keys that the caller has taken out, and that a message may suggest.
+    """
     if not isinstance(data, Mapping):
         known = ", ".join(keys.model_fields)
         raise InputError(f"expected keys and values ({known}), not {brief(data)}")
     for key in data:
         if key not in keys.model_fields:
-            raise unknown("key", key, keys.model_fields)
+            raise unknown("key", key, [*keys.model_fields, *others])
         checks.listable(key, data[key], MAX_PATTERN_LENGTH)
     try:
         return keys.model_validate(dict(data))
@@ -114,31 +118,34 @@ def system_from_dict(
     data: object, find: Find, default_name: str = "custom", folder: Path = Path()
 ) -> System:
     """`folder` is where a file of traces is looked for, and `find` loads an assumed system."""
-    keys = _system_keys(data)
+    keys, further = _system_keys(data)
     traces = _traces(keys.traces, folder)
     used: set[str] = set()
 
-    def build(keys: SystemKeys, name: str, assumed: System | None = None) -> System:
+    def build(
+        keys: SystemKeys, further: dict[str, Any], name: str, assumed: System | None = None
+    ) -> System:
         entries = []
         for number, entry in enumerate(keys.sources):
             with located(f"source {number}", number):
                 entries.append(read_source(entry, traces))
         names = (getattr(entry, key) for _, entry in entries for key in ("trace", *_TIMING))
         used.update(name for name in names if isinstance(name, str))
-        system = assemble(entries, keys.poll_time, name if keys.name is None else keys.name)
+        named = name if keys.name is None else keys.name
+        system = assemble(entries, keys.poll_time, named, **further)
         shared = {key: getattr(keys, key) for key in SHARED}
         return with_keys(system, **shared, assumed=assumed, unit=keys.unit)
 
     assumed = keys.assumed
     with pointing_at("assumed"):
         if isinstance(assumed, Mapping):
-            inner = _system_keys(assumed)
+            inner, inner_further = _system_keys(assumed)
             if inner.assumed is not None or inner.traces is not None:
                 raise InputError("it can have no assumed system and no traces of its own")
-            assumed = build(inner, "assumed")
+            assumed = build(inner, inner_further, "assumed")
         elif not isinstance(assumed, System | None):
             assumed = find(assumed, folder)
-    system = build(keys, default_name, assumed)
+    system = build(keys, further, default_name, assumed)
     if unused := sorted(traces.keys() - used, key=str):
         log.warning(f"no source uses the traces {brief(unused)}; give one trace = {unused[0]!r}")
     return system
@@ -153,11 +160,23 @@ def with_keys(system: System, **keys: Any) -> System:
     return system
 
 
-def _system_keys(data: object) -> SystemKeys:
+def _validated(keys: type[KeysT], data: object, owner: str) -> tuple[KeysT, dict[str, Any]]:
+    """The model's keys, and those of features, which check their own values."""
+    names = [name for name in keys_of(owner) if name not in keys.model_fields]
+    if not isinstance(data, Mapping):
+        return validate(keys, data), {}
+    nested = data.get("extra_keys")  # as Gymnasium's `spec.to_json()` writes them
+    if isinstance(nested, Mapping):
+        data = {key: value for key, value in data.items() if key != "extra_keys"} | dict(nested)
+    further = {name: data[name] for name in names if name in data}
+    return validate(keys, {k: v for k, v in data.items() if k not in further}, names), further
+
+
+def _system_keys(data: object) -> tuple[SystemKeys, dict[str, Any]]:
     checks.file_format(data, FORMAT)
     if isinstance(data, Mapping) and isinstance(data.get("sources"), Sized):
         checks.whole("the number of sources", len(data["sources"]), 0, MAX_SOURCES)
-    return validate(SystemKeys, data)
+    return _validated(SystemKeys, data, OF_SYSTEM)
 
 
 def read_source(
@@ -166,13 +185,15 @@ def read_source(
     if isinstance(entry, Mapping) and isinstance(entry.get("service"), Mapping):
         # The nested form is what Gymnasium's `spec.to_json()` makes of a System.
         entry = {key: value for key, value in entry.items() if key != "service"} | entry["service"]
-    keys = validate(SourceKeys, entry)
+    keys, further = _validated(SourceKeys, entry, OF_SOURCE)
     checks.whole("count", keys.count, 1, MAX_SOURCES)
-    link = {key: getattr(keys, key) for key in KEYS}
+    link = {key: getattr(keys, key) for key in KEYS} | further
     return Source(_service(keys, traces or {}), keys.weight, keys.loss, keys.name, **link), keys
 
 
-def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: str) -> System:
+def assemble(
+    entries: list[tuple[Source, SourceKeys]], poll_time: float, name: str, **further: Any
+) -> System:
     checks.whole("the number of sources", sum(keys.count for _, keys in entries), 1, MAX_SOURCES)
     sources = []
     for source, keys in entries:
@@ -193,7 +214,7 @@ def assemble(entries: list[tuple[Source, SourceKeys]], poll_time: float, name: s
                 f"{source.service.loss:.1%} of its samples that were lost are ignored; remove "
                 "loss to count them"
             )
-    return System(sources, poll_time, name)
+    return System(sources, poll_time, name, **further)
 
 
 def _traces(given: object, folder: Path) -> Mapping[str, Any]:

@@ -2,24 +2,35 @@
 
 import difflib
 import logging
+import re
 from collections.abc import Callable
 from typing import Any
 
 from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env._support.limits import MAX_SOURCES
+from aoi_env.extensions.network_keys import KEYS
 from aoi_env.files import schema
 from aoi_env.files.remarks import KEPT, SKIPPED
 from aoi_env.files.tables.cell_values import NO_VALUE, NumberReader, is_number
 from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.table import Expected, Table
 from aoi_env.files.units import Units, time_unit
-from aoi_env.model.source_keys import KEYS
 from aoi_env.model.system import OBJECTIVE_WORDS, System
 
 log = logging.getLogger(__name__)
 
 # Tables made for other ends have columns of these names too, so one counts only if its cells fit.
-_OPTIONAL = (*KEYS, *schema.SHARED, "assumed")
+# These are common words, so each also needs one of some other columns beside it.
+_BESIDE = {
+    "cost": (),
+    "queue": ("arrival_interval",),
+    "position": ("speed",),
+    "speed": ("position",),
+    "tick": ("cost", "arrivals"),
+    "observed": ("arrival_interval",),
+}
+_FURTHER = "tick", "speed", "observed"  # of the system
+_OPTIONAL = (*KEYS, *schema.SHARED, "assumed", *_BESIDE)
 _OTHER_NAMES = {
     "name": "source sourcename device devicename sensor sensorname",
     "weight": "weights",
@@ -41,16 +52,17 @@ _KEYS = {
 }
 _WORDS = {"objective": set(OBJECTIVE_WORDS)}
 _WORDS |= {name: set(key.words) for name, key in KEYS.items() if key.words}
-_TEXT_KEYS = ("name", "distribution", "assumed", *_WORDS)
-_SYSTEM_KEYS = ("poll_time", *schema.SHARED, "assumed")
+_WORDS |= {"arrivals": {*_WORDS["arrivals"], "bernoulli"}, "observed": {"samples"}}
+_TEXT_KEYS = ("name", "distribution", "assumed", "cost", "position", *_WORDS)
+_SYSTEM_KEYS = ("poll_time", *schema.SHARED, "assumed", *_FURTHER)
 _DURATIONS = (
     "idle_time",
     *(name for name, key in KEYS.items() if key.is_time and not key.may_be_zero),
 )
-_POWER_OF_TIME = dict.fromkeys(("mean", "std", "poll_time", "idle_time"), 1)
+_POWER_OF_TIME = dict.fromkeys(("mean", "std", "poll_time", "idle_time", "tick"), 1)
 _POWER_OF_TIME |= {name: 1 for name, key in KEYS.items() if key.is_time}
 _POWER_OF_TIME |= {"variance": 2, "second_moment": 2}
-_NEVER_PERCENT = {*_POWER_OF_TIME, "count", "servers"}
+_NEVER_PERCENT = {*_POWER_OF_TIME, "count", "servers", "queue", "speed"}
 _NEVER_PERCENT |= {name for name, key in KEYS.items() if not key.is_share}
 
 # A summary of measurements has no other keys than these.
@@ -101,6 +113,12 @@ def read(
                 heading = table.headings[columns[key]]
                 if key in _WORDS:
                     entry |= {} if cell.lower() in NO_VALUE else {key: cell.lower()}
+                elif key in ("cost", "position") and cell.lower() in NO_VALUE:
+                    continue
+                elif key == "position":
+                    parts = cell.strip("()[]").replace(", ", " ").replace(";", " ").split()
+                    _refuse_ambiguous(parts)
+                    entry[key] = [_number(key, part, heading, numbers, units) for part in parts]
                 elif key in _TEXT_KEYS:
                     entry[key] = cell
                 elif cell.lower() not in NO_VALUE - {"nan"}:
@@ -125,12 +143,21 @@ def read(
             break  # and `assemble` refuses it
     if not entries:
         raise InputError("it has a header but no sources; add a row for each")
-    system = schema.assemble(entries, shared.get("poll_time", 0.0), name)
+    further = {key: shared.pop(key) for key in _FURTHER if key in shared}
+    system = schema.assemble(entries, shared.get("poll_time", 0.0), name, **further)
     with pointing_at("assumed"):
         assumed = find(shared["assumed"]) if "assumed" in shared else None
     keys = schema.validate(schema.SystemKeys, shared | {"sources": []})
     settings = {key: getattr(keys, key) for key in schema.SHARED}
     return schema.with_keys(system, **settings, assumed=assumed, unit=units.target)
+
+
+def _refuse_ambiguous(coordinates: list[str]) -> None:
+    if len(coordinates) == 1 and "," in coordinates[0]:
+        raise InputError(
+            f"the position {brief(coordinates[0])} may be one number or two; part coordinates with "
+            "a space, and write a decimal point"
+        )
 
 
 def _is_one_text(row: list[str]) -> bool:
@@ -154,9 +181,13 @@ def _columns(table: Table) -> dict[str, int]:
             "source's mean service time, or if the rows are measurements, use aoi fit"
         )
     columns: dict[str, int] = {}
+    named = ((_KEYS.get(heading.key), column) for column, heading in enumerate(table.headings))
+    fitting = {key for key, column in named if key and _could_be(key, table.sample(column))}
     for column, heading in enumerate(table.headings):
         key = _KEYS.get(heading.key)
         if key in _OPTIONAL and (key in columns or not _could_be(key, table.sample(column))):
+            key = None
+        if key in _BESIDE and _BESIDE[key] and fitting.isdisjoint(_BESIDE[key]):
             key = None
         if key in columns and key == "name":
             key = None  # a second label, such as a device's type, is harmless
@@ -182,6 +213,10 @@ def _could_be(key: str, sample: list[str]) -> bool:
     filled = {cell.lower() for cell in sample} - NO_VALUE
     if key in _WORDS:
         return bool(filled & _WORDS[key])
+    if key == "cost":
+        return any(re.search(r"(?<![\w.])x(?!\w)", cell) for cell in filled)
+    if key == "position":
+        return any(re.fullmatch(r"[-+\d.,;e ()\[\]]+", cell) for cell in filled)
     if key == "assumed":
         return len(filled) == 1 and not filled & {"yes", "no", "true", "false", "0", "1"}
     return not filled or any(map(is_number, filled))

@@ -6,9 +6,10 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple, cast
 
+from aoi_env.extensions.key import Key
+from aoi_env.extensions.network_keys import DEFAULTS, IDLE_ALONE, KEYS_BY_FEATURE
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
-from aoi_env.model.source_keys import DEFAULTS, KEYS_BY_FEATURE, Key
 
 
 class FeatureKeys(NamedTuple):
@@ -21,7 +22,7 @@ def _drawn_at_random(source: Source) -> Source:
 
 
 def _set_by(keys: list[Key]) -> FeatureKeys:
-    telling = [key for key in keys if key.implies_feature]
+    telling = [key for key in keys if key.name not in IDLE_ALONE]
     read = operator.attrgetter(*(key.name for key in telling))
     unset = read(SimpleNamespace(**DEFAULTS))
     defaults: dict[str, Any] = {key.name: key.default for key in keys}
@@ -34,4 +35,4 @@ FEATURE_KEYS = {
     **{feature: _set_by(keys) for feature, keys in KEYS_BY_FEATURE.items()},
 }
 # These change how a run is judged, and not the run.
-JUDGING = ("deadline", "age_power", "duty_cycle")
+JUDGING = ("deadline", "age_power", "duty_cycle", "cost", "tick")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aoi_env._support.arrays import Ints
-from aoi_env.model.links import idle_slot
+from aoi_env.model.links import idle_slot, trips_after
 from aoi_env.model.source import Source
 from aoi_env.model.system import System
 
@@ -38,7 +38,9 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
             continue
         shortest = system.poll_time + np.array([times[0] for times in lengths])
         cycle = polls[members] @ shortest + polls[-1] * idle_slot(system)
+        cycle += trips_after(system, order).sum()
         steps = {float(cycle)} if orders else set(shortest.tolist())
+        steps |= set() if orders else set(trips_after(system, order).tolist()) - {0.0}
         steps |= {length - times[0] for times in lengths for length in times[1:]}
         periods = {n: system.sources[n].arrival_interval or 0.0 for n in periodic}
         shares = {period: _share_a_lattice(period, steps) for period in set(periods.values())}
@@ -65,7 +67,9 @@ def _lengths(source: Source) -> list[float]:
     times = list(np.unique(numbers)[:_FINEST])
     if method == "geometric":
         times = [numbers[0], 2 * numbers[0]]
-    can_time_out = source.timeout and (source.loss or source.outage_share)
+    if source.channel:
+        times = list(np.unique(np.outer(times, source.channel["slowdown"])))
+    can_time_out = source.timeout and (source.loss or source.outage_share or source.channel)
     return sorted(map(float, [*times, source.timeout or 0.0] if can_time_out else times))
 
 

@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env.extensions.channel import steady_state
+from aoi_env.extensions.travel import travel_times
+from aoi_env.model.extended import have_hooks
 from aoi_env.model.system import System
 
 
@@ -48,6 +51,12 @@ def overall_success(system: System) -> Floats:
     return system.success * (1 - Links.of(system).outage_share)
 
 
+def channel_losses(system: System) -> Floats:
+    """The mean loss of each source's channel, or 0."""
+    channels = (source.channel for source in system.sources)
+    return np.array([steady_state(each) @ each["loss"] if each else 0.0 for each in channels])
+
+
 def forwarding(system: System) -> Floats | float:
     """The chance that a delivered update reaches the monitor."""
     return 1 - system.column("relay_loss") if "relay" in system.features else 1.0
@@ -62,9 +71,28 @@ def lag(system: System) -> Floats:
     return added
 
 
+def trips_after(system: System, order: Ints) -> Floats:
+    """The travel between each slot of a pattern and the next one's poll. Empty without any."""
+    polls = np.flatnonzero(order < len(system)) if "travel" in system.features else np.empty(0, int)
+    trips = np.zeros(len(order) if len(polls) else 0)
+    if len(polls):
+        trips[polls - 1] = travel_times(system)(np.roll(order[polls], 1), order[polls])
+    return trips
+
+
 def masks_actions(system: System) -> bool:
     """Whether a source can be closed to a poll, as busy or in debt."""
-    return not system.features.isdisjoint(("servers", "credit"))
+    return bool(closing_features(system))
+
+
+def closing_features(system: System) -> list[str]:
+    return [*sorted(system.features & {"servers", "credit"}), *have_hooks(system, "allows")]
+
+
+def deadlines(system: System) -> Floats:
+    """The age from which each source is late, or infinity. With ticks it is read rounded down."""
+    given, tick = system.column("deadline", np.inf), system.tick
+    return tick * (np.floor(given / tick + 1e-9) + 1) if tick else given
 
 
 def may_idle(system: System) -> bool:

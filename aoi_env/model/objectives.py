@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 
@@ -37,6 +37,10 @@ class Objective:
         """What a lower bound on the weighted AoI proves of it."""
         return aoi_bound if self is AOI else None
 
+    def closest(self, aoi_bound: float | None, own_bound: float | None) -> float | None:
+        """The higher of that and a bound on the objective itself, if it is above 0."""
+        return max(self.bound(aoi_bound) or 0.0, own_bound or 0.0) or None
+
     def axis_label(self, unit: str | None) -> str:
         """A share has no unit, and a cost has a power of it."""
         return self.label + (f" ({unit})" if unit and self is AOI else "")
@@ -47,4 +51,6 @@ LATENESS = Objective(
     "late", "weighted share of time late", "late", _time_late, "deadline", math.inf, is_share=True
 )
 AGE_POWER = Objective("cost", "weighted cost of the ages", "cost", _area_under_power, "age_power")
+# Features have their own integrals, and one of theirs stands in for each source's power.
+FEATURE_COST = replace(AGE_POWER, key=None)
 OBJECTIVES = {objective.name: objective for objective in (AOI, LATENESS, AGE_POWER)}

@@ -11,7 +11,6 @@ from aoi_env.model.service import FAMILIES, Service
 from aoi_env.model.service_tails import exceeded_with
 
 _BINS = 8
-_MOST_NODES = 2 * _BINS
 
 
 class Atoms(NamedTuple):
@@ -24,19 +23,19 @@ def time_grid(points: int, typical: float, last: float) -> Floats:
     return typical * np.sinh(np.linspace(0, np.arcsinh(last / typical), points))
 
 
-def service_nodes(service: Service) -> Atoms:
-    """At most 16 values."""
+def service_nodes(service: Service, bins: int = _BINS) -> Atoms:
+    """At most two values for each bin."""
     family = type(service)
     if family not in FAMILIES.values():
-        return compress(fine_atoms(service))
-    times, chances = _unit_nodes(family(1.0, service.scov))
+        return compress(fine_atoms(service), bins)
+    times, chances = _unit_nodes(family(1.0, service.scov), bins)
     return Atoms(service.mean * times, chances)
 
 
 @functools.lru_cache(maxsize=256)
-def _unit_nodes(service: Service) -> Atoms:
+def _unit_nodes(service: Service, bins: int) -> Atoms:
     """One shape serves every mean."""
-    return compress(fine_atoms(service))
+    return compress(fine_atoms(service), bins)
 
 
 def fine_atoms(service: Service) -> Atoms:
@@ -57,16 +56,16 @@ def fine_atoms(service: Service) -> Atoms:
     return Atoms(times * (service.mean / (chances @ times)), chances)
 
 
-def compress(atoms: Atoms) -> Atoms:
+def compress(atoms: Atoms, bins: int = _BINS) -> Atoms:
     """Two values for each of a few bins, which keep the bin's first three moments."""
-    if len(atoms.times) <= _MOST_NODES:
+    if len(atoms.times) <= 2 * bins:
         return atoms
     # Bins are even in a blend of chance, time and squared time, so that a long tail gets its share.
     masses = [np.cumsum(atoms.chances * atoms.times**power) for power in (0, 1, 2)]
     blend = sum(share * mass / mass[-1] for share, mass in zip((3, 4, 1), masses, strict=True)) / 8
-    cuts = np.unique(np.searchsorted(blend, np.arange(1, _BINS) / _BINS) + 1)
-    bins = zip(np.split(atoms.times, cuts), np.split(atoms.chances, cuts), strict=True)
-    pairs = [_two_points(times, chances) for times, chances in bins if len(times)]
+    cuts = np.unique(np.searchsorted(blend, np.arange(1, bins) / bins) + 1)
+    parts = zip(np.split(atoms.times, cuts), np.split(atoms.chances, cuts), strict=True)
+    pairs = [_two_points(times, chances) for times, chances in parts if len(times)]
     return Atoms._make(np.concatenate(column) for column in zip(*pairs, strict=True))
 
 

@@ -33,6 +33,34 @@ def tail_exponent(service: Service) -> float:
     return round(float(1 / far), 2) if abs(near - far) < _SAME_SLOPE * far else math.inf
 
 
+def log_growth(service: Service, rate: float) -> float:
+    """`log E[exp(rate · S)]`, which is infinite if the tail falls more slowly than that rises."""
+    method, table = service.sampler()
+    numbers = np.asarray(table, float)
+    if method in ("lognormal", "pareto") or tail_exponent(service) < math.inf:
+        return math.inf
+    ratio = rate * numbers[0]
+    if method in ("exponential", "gamma"):
+        shape = numbers[1] if method == "gamma" else 1.0
+        return float(-shape * np.log1p(-ratio)) if ratio < 1 else math.inf
+    if method == "hyperexponential":
+        parts = np.array([numbers[1], 1 - numbers[1]])
+        return math.log(parts @ (1 / (1 - ratio / parts))) if ratio < parts.min() else math.inf
+    if method == "geometric":
+        is_finite = ratio < numbers[1]
+        return (
+            ratio + math.log(math.expm1(-numbers[1]) / math.expm1(ratio - numbers[1]))
+            if is_finite
+            else math.inf
+        )
+    edges = scipy.special.expit(-np.linspace(-20, 30, 2001))
+    times = (
+        numbers if method == "samples" else exceeded_with(service, np.sqrt(edges[1:] * edges[:-1]))
+    )
+    chances = np.ones(len(times)) if method == "samples" else -np.diff(edges)
+    return float(scipy.special.logsumexp(rate * times, b=chances / chances.sum()))
+
+
 def _hyperexponential(chances: Floats, half_mean: float, slow_chance: float) -> Any:
     """Of whichever part is the longer, which far out is the whole."""
     parts = (half_mean / p * np.log(p / chances) for p in (slow_chance, 1 - slow_chance))

@@ -3,27 +3,30 @@
 import inspect
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError
+from aoi_env.extensions.network_keys import DEFAULTS, KEYS, NEEDS
+from aoi_env.extensions.settings import NO_SETTINGS, OF_SOURCE, Settings, with_added_words
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
-from aoi_env.model.source_keys import DEFAULTS, KEYS, checked
 
 T = TypeVar("T")
+_WITH_WORDS = [name for name, key in KEYS.items() if key.words]
 
 
 def _with_keys(kind: type[T]) -> type[T]:
     """Makes each key a field of the class, and shows it in the constructor's signature."""
-    *named, _ = inspect.signature(kind.__init__).parameters.values()
+    *named, further = inspect.signature(kind.__init__).parameters.values()
     for name, key in KEYS.items():
         plain = str if key.words else float
         kind.__annotations__[name] = typed = plain if key.default is not None else plain | None
         keyword = inspect.Parameter.KEYWORD_ONLY
         named.append(inspect.Parameter(name, keyword, default=key.default, annotation=typed))
-    kind.__init__.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
+    kind.__annotations__["extra_keys"] = Settings
+    kind.__init__.__signature__ = inspect.Signature([*named, further])  # type: ignore[attr-defined]
     return kind
 
 
@@ -50,6 +53,8 @@ class Source:
         age_power: Its cost is the time average of `age ** age_power`; up to 8.
         duty_cycle: The share of the time for which it may transmit.
         max_credit: Enforces the duty cycle, with credit of up to this much time.
+        **keys: `cost`, `channel`, `queue` and `position`, and those of your own `Feature`. Each is
+            an attribute too. With `tick`, `arrivals` may be `"bernoulli"`.
 
     Raises:
         InputError: For a value out of range, or a key that lacks another which it needs.
@@ -63,10 +68,6 @@ class Source:
     weight: float
     loss: float
     name: str
-
-    if TYPE_CHECKING:  # the keys of `source_keys.py`
-
-        def __getattr__(self, key: str) -> Any: ...
 
     def __init__(
         self,
@@ -90,8 +91,12 @@ class Source:
             weight=checks.non_negative("weight", weight, most=1e300),
             loss=loss,
             name=checks.text("name", name),
-            **checked(keys),
+            **_checked(keys),
         )
+
+    def __getattr__(self, key: str) -> Any:
+        settings = vars(self).get("extra_keys", NO_SETTINGS)
+        return settings if key == "extra_keys" else settings.value_of(key, OF_SOURCE)
 
     @property
     def replays(self) -> bool:
@@ -125,11 +130,32 @@ class Source:
         Returns:
             Plain data.
         """
+        self.extra_keys.check_storable()
         service = self.service
         keys = service.to_dict(trace) if isinstance(service, Measured) else service.to_dict()
         return {"name": self.name, "weight": self.weight, "loss": self.loss, **self.link, **keys}
 
     @property
     def link(self) -> dict[str, Any]:
-        """Those of the keys for real networks that are set."""
-        return {key: value for key in DEFAULTS if (value := getattr(self, key)) != DEFAULTS[key]}
+        """Those of its keys for real networks and for features that are set, as plain data."""
+        keys = {key: value for key in DEFAULTS if (value := getattr(self, key)) != DEFAULTS[key]}
+        return keys | self.extra_keys.described() if self.extra_keys else keys
+
+
+def _checked(given: dict[str, Any]) -> dict[str, Any]:
+    """Every key of a network, with its default where it is `None`, and `extra_keys`."""
+    settings, values = given.pop("extra_keys", NO_SETTINGS), dict(DEFAULTS)
+    further = {name: given.pop(name) for name in given.keys() - KEYS.keys()}
+    for name, value in given.items():
+        if value is not None and value is not DEFAULTS[name]:
+            key = KEYS[name]
+            values[name] = (with_added_words(key) if key.words else key).check(value)
+    for name in _WITH_WORDS:
+        if (is_added := values[name] not in KEYS[name].words) or name in settings:
+            further[name] = values[name] if is_added else None
+    for name, (needed, meaning) in NEEDS.items():
+        if values[name] != DEFAULTS[name] and values[needed] is None:
+            raise InputError(f"{name} needs {needed}, {meaning}", name)
+    return values | {
+        "extra_keys": settings.changed(further, OF_SOURCE, KEYS) if further else settings
+    }

@@ -15,15 +15,18 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, read_only
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
+from aoi_env.extensions.feature import Feature, defined, digest_of, is_built_in
+from aoi_env.extensions.settings import NO_SETTINGS, OF_SYSTEM, Settings, keys_of
+from aoi_env.model import extended
 from aoi_env.model import service as services
 from aoi_env.model.feature_keys import FEATURE_KEYS
 from aoi_env.model.measured import Measured
-from aoi_env.model.objectives import AGE_POWER, AOI, LATENESS, Objective
+from aoi_env.model.objectives import AGE_POWER, AOI, FEATURE_COST, LATENESS, Objective
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
 from aoi_env.model.source import Source
 
-FORMAT = 2  # a system that has only the keys of format 1 is written as format 1
+FORMAT = 3  # a system is written in the lowest format that has its keys
 OBJECTIVE_WORDS = ("age", "deadline")
 UNITS = ("ns", "us", "ms", "s", "min", "h")
 _DEFAULTS = {"idle_time": None, "servers": 1, "objective": "age"}
@@ -46,6 +49,9 @@ class System:
             time late.
         unit: Of its times: `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"` or `"h"`. It labels the output,
             converts nothing, and does not count for equality.
+        extra_keys: What `**keys` have set, as `dataclasses.replace` passes it on.
+        **keys: `tick`, `speed`, `switch_time` and `observed`, and those of your own `Feature`. Each
+            is an attribute too.
 
     Raises:
         InputError: For a value out of range, or sources of one name.
@@ -65,6 +71,7 @@ class System:
     servers: int
     objective: str
     unit: str | None = field(compare=False)
+    extra_keys: Settings
 
     def __init__(
         self,
@@ -76,6 +83,8 @@ class System:
         servers: int = 1,
         objective: str = "age",
         unit: str | None = None,
+        extra_keys: Settings = NO_SETTINGS,
+        **keys: Any,
     ):
         listed = checks.listed("sources", sources)
         checks.whole("the number of sources", len(listed), 1, MAX_SOURCES)
@@ -111,7 +120,13 @@ class System:
             servers=int(servers),
             objective=objective,
             unit=unit,
+            extra_keys=extra_keys.changed(keys, OF_SYSTEM, _DEFAULTS) if keys else extra_keys,
         )
+        vars(self)["extensions"] = extended.features_of(self)
+        extended.check(self)
+
+    def __getattr__(self, key: str) -> Any:
+        return vars(self).get("extra_keys", NO_SETTINGS).value_of(key, OF_SYSTEM)
 
     @classmethod
     def from_moments(
@@ -149,7 +164,8 @@ class System:
             servers: As for the class.
             objective: As for the class.
             unit: As for the class.
-            **keys: Any of the further keywords of `Source`, such as `timeout` or `deadline`.
+            **keys: Any of the further keywords of `Source`, such as `timeout` or `cost`, and of
+                the class, such as `tick`.
 
         Returns:
             The system.
@@ -161,6 +177,7 @@ class System:
             >>> sorted(aoi_env.System.from_moments([4, 1], [5, 15], loss=0.1, timeout=30).features)
             ['loss', 'timeout']
         """
+        shared = {key: keys.pop(key) for key in keys.keys() & keys_of(OF_SYSTEM).keys()}
         shape = {"means": means, "scov": scov, "distribution": distribution}
         named = "" if names is None else names
         columns = _broadcast(**shape, weights=weights, loss=loss, names=named, **keys)
@@ -169,7 +186,7 @@ class System:
             with located(f"source {n}"):
                 service = services.from_moments(mean, spread, family)
                 sources.append(Source(service, *rest[:3], **dict(zip(keys, rest[3:], strict=True))))
-        return cls(sources, poll_time, name, idle_time, assumed, servers, objective, unit)
+        return cls(sources, poll_time, name, idle_time, assumed, servers, objective, unit, **shared)
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -234,6 +251,7 @@ class System:
     def features(self) -> frozenset[str]:
         """What it has beyond the paper's model, such as `"loss"`, `"outage"` or `"servers"`."""
         found = [name for name, keys in FEATURE_KEYS.items() if any(map(keys.is_set, self.sources))]
+        found += [feature.name for feature in self.extensions]
         return frozenset([*found, "servers"] if self.servers > 1 else found)
 
     @property
@@ -259,11 +277,15 @@ class System:
         """What policies are made for, which is `assumed` or else the system itself."""
         return self.assumed or self
 
-    @cached_property
+    @property
     def digest(self) -> str:
         """Changes with anything but the system's own name and its unit."""
+        return _with_code(self, self._digest_of_keys)
+
+    @cached_property
+    def _digest_of_keys(self) -> str:
         listed = [s.to_dict(trace=getattr(s.service, "digest", None)) for s in self.sources]
-        return _digest(self, listed, self.assumed and self.assumed.digest)
+        return _digest(self, listed, self.assumed and self.assumed._digest_of_keys)
 
     def replaying(self) -> "System":
         """The same system, with measured samples taken in their order in place of at random."""
@@ -281,23 +303,29 @@ class System:
             *features: Names as in `features`.
 
         Returns:
-            The same system, less those.
+            The same system, less those and any that need them.
 
         Example:
             >>> sorted(aoi_env.load_system("outages").without("outage").features)
             ['loss', 'timeout']
         """
-        _check_features(features)
-        if self.features.isdisjoint(features):
+        _check_features(self, features)
+        if not (gone := self.features.intersection(features)):
             return self
+        of_sources, changes = extended.keys_to_unset(self, gone)
         sources: Iterable[Source] = self.sources
-        for keys in (FEATURE_KEYS[name] for name in features if name != "servers"):
+        if of_sources:
+            sources = [replace(s, **of_sources) if s.extra_keys else s for s in sources]
+        for keys in (FEATURE_KEYS[name] for name in FEATURE_KEYS if name in gone):
             sources = [keys.unset(source) if keys.is_set(source) else source for source in sources]
-        system = replace(self, objective="age") if "deadline" in features else self
-        if "servers" in features:
-            assumed = self.assumed and self.assumed.without("servers")
-            system = replace(system, servers=1, assumed=assumed)
-        return replace(system, sources=tuple(sources))
+        changes |= {"objective": "age"} if "deadline" in gone else {}
+        changes |= {"servers": 1} if "servers" in gone else {}
+        if self.assumed and ("servers" in gone or "observed" in changes):
+            changes["assumed"] = self.assumed.without(*gone & {"servers"})
+            if "observed" in changes:
+                seen = {*self.assumed.observed} & {*(changes["observed"] or ())}
+                changes["assumed"] = replace(changes["assumed"], observed=seen)
+        return replace(self, sources=tuple(sources), **changes)
 
     def only(self, *features: str) -> "System":
         """Keep some features.
@@ -308,7 +336,7 @@ class System:
         Returns:
             The same system, less all others.
         """
-        _check_features(features)
+        _check_features(self, features)
         if self.features.issubset(features):
             return self
         return self.without(*self.features.difference(features))
@@ -327,6 +355,7 @@ class System:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that `load_system` turns back into an equal system."""
+        self.extra_keys.check_storable()
         assumed = {"assumed": self.assumed.to_dict()} if self.assumed else {}
         return {**head_of(self), "sources": [s.to_dict() for s in self.sources], **assumed}
 
@@ -334,6 +363,8 @@ class System:
 def objective_of(system: System) -> Objective:
     if system.objective == "deadline":
         return LATENESS
+    if any(feature.cost for feature in system.extensions):
+        return FEATURE_COST
     return AGE_POWER if "age_power" in system.features else AOI
 
 
@@ -342,18 +373,30 @@ def head_of(system: System) -> dict[str, Any]:
     has_timing = any(getattr(source.service, "timing", None) for source in system.sources)
     keys = _keys_set(system) | ({"unit": system.unit} if system.unit else {})
     needs_format_2 = keys or system.assumed or has_timing or any(s.link for s in system.sources)
-    version = FORMAT if needs_format_2 else 1
+    version = 3 if system.extensions or system.told.extensions else 2 if needs_format_2 else 1
     return {"format": version, "name": system.name, "poll_time": system.poll_time} | keys
 
 
 def _keys_set(system: System) -> dict[str, Any]:
-    return {key: value for key in _DEFAULTS if (value := getattr(system, key)) != _DEFAULTS[key]}
+    keys = {key: value for key in _DEFAULTS if (value := getattr(system, key)) != _DEFAULTS[key]}
+    return keys | system.extra_keys.described()
 
 
-def _check_features(features: Iterable[str]) -> None:
+def _check_features(system: System, features: Iterable[str]) -> None:
     for name in features:
-        if name not in (known := [*FEATURE_KEYS, "servers"]):
-            raise unknown("feature", name, known)
+        if name not in (known := [*FEATURE_KEYS, "servers", *defined(), *system.features]):
+            raise unknown("feature", name, dict.fromkeys(known))
+
+
+def users_features(system: System) -> list[Feature]:
+    """Of the system, and of the assumed one."""
+    both = dict.fromkeys((*system.extensions, *system.told.extensions))
+    return [feature for feature in both if not is_built_in(feature)]
+
+
+def _with_code(system: System, digest: str) -> str:
+    code = [digest_of(feature) for feature in users_features(system)]
+    return hashlib.sha256(f"{digest} {code}".encode()).hexdigest() if code else digest
 
 
 def portable_digest(system: System) -> str:
@@ -364,10 +407,12 @@ def portable_digest(system: System) -> str:
         if isinstance(source.service, Measured | ScipyService):
             del keys["mean"], keys["scov"]
         listed.append(keys)
-    return _digest(system, listed, system.assumed and portable_digest(system.assumed))
+    assumed = system.assumed and portable_digest(system.assumed)
+    return _with_code(system, _digest(system, listed, assumed))
 
 
 def _digest(system: System, sources: list[dict[str, Any]], assumed: object) -> str:
+    system.extra_keys.check_storable()
     more = [_keys_set(system), assumed] if _keys_set(system) or assumed else []
     return hashlib.sha256(json.dumps([system.poll_time, sources, *more]).encode()).hexdigest()
 
@@ -407,10 +452,15 @@ def _matched(assumed: Any, sources: tuple[Source, ...], servers: int) -> System:
     return replace(matched, sources=tuple(replace(source, name=name) for source, name in pairs))
 
 
+def _column(given: Any) -> Any:
+    """A value for a source may be a list itself, as a position is."""
+    if not isinstance(given, list | tuple):
+        return np.asarray(given, dtype=object)
+    return np.fromiter(given, object, len(given))
+
+
 def _broadcast(**columns: Any) -> list[list[Any]]:
-    arrays = {
-        key: np.asarray(checks.listable(key, value), dtype=object) for key, value in columns.items()
-    }
+    arrays = {key: _column(checks.listable(key, value)) for key, value in columns.items()}
     lengths = {key: len(array) for key, array in arrays.items() if array.ndim}
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{key} has {length}" for key, length in lengths.items())

@@ -1,12 +1,14 @@
-"""What a path forgets slowly: the phases of periodic samples, and stored credit."""
+"""What a path forgets slowly: the phases of periodic samples, stored credit, a channel's state."""
 
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats
+from aoi_env.extensions.channel import moves_to_forget, steady_state, transitions_of
 from aoi_env.model.lattice import is_continuous
 from aoi_env.model.system import System
 
 LARGE_BUCKET = 50  # mean service times
+_NEGLIGIBLE = 1e-4  # of a slot, as a state's share of the time times its spell
 
 
 def large_buckets(system: System) -> Flags:
@@ -40,3 +42,18 @@ def steps_to_forget(system: System, shares: Floats) -> float:
 def keeps_offsets(system: System) -> bool:
     """Whether two sources sample periodically. The offset between them need never change."""
     return bool(np.count_nonzero(periods(system)) > 1)
+
+
+def channel_cycle(system: System) -> float:
+    """The longest that a channel takes to forget its state, or to return to one that counts."""
+    if "channel" not in system.features:
+        return 0.0
+    longest = 0.0
+    for channel in {source.channel for source in system.sources if source.channel}:
+        if len({*zip(channel["loss"], channel["slowdown"], strict=True)}) > 1:
+            shares, leaving = steady_state(channel), 1 - np.diag(transitions_of(channel))
+            spells = channel["period"] / np.maximum(leaving, 1e-16)
+            counts = shares * spells >= _NEGLIGIBLE * system.slots.min()
+            forgets = np.nan_to_num(moves_to_forget(channel, 0.5), posinf=0.0) * channel["period"]
+            longest = max(longest, forgets, *(spells[counts] / shares[counts]))
+    return float(longest)

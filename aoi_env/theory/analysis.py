@@ -8,9 +8,18 @@ from numpy.typing import ArrayLike
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import kernel
+from aoi_env.extensions.feature import BUILT_IN
 from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.lattice import could_lock, locked_sources
-from aoi_env.model.links import Links, forwarding, idle_slot, lag, overall_success, slot_moments
+from aoi_env.model.links import (
+    Links,
+    forwarding,
+    idle_slot,
+    lag,
+    overall_success,
+    slot_moments,
+    trips_after,
+)
 from aoi_env.model.schedules import check_patterns, check_probabilities
 from aoi_env.model.scope import Scope
 from aoi_env.model.system import System
@@ -30,10 +39,10 @@ def _has_a_formula(system: System) -> bool:
     return _slots_ignore_links(system) and bool(is_precise)
 
 
-_ONE_SERVER = ("loss", "timeout", "outage", "arrivals", "relay", *JUDGING)
+_ONE_SERVER = ("loss", "timeout", "outage", "arrivals", "relay", "observed", *JUDGING)
 # For a pattern that periodic samples keep in step with, the formula is the mean over their phases.
-PATTERNS = Scope(*_ONE_SERVER, "servers", where=_has_a_formula)
-PROBABILITIES = Scope(*_ONE_SERVER, where=lambda s: _has_a_formula(s) and not could_lock(s))
+PATTERNS = Scope(*_ONE_SERVER, "servers", "travel", where=_has_a_formula)
+PROBABILITIES: Scope = Scope(*_ONE_SERVER, where=lambda s: _has_a_formula(s) and not could_lock(s))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,31 +117,34 @@ def schedule_figures(system: System, orders: list[Ints]) -> Analysis:
     if len(orders) == 1:
         return pattern_figures(system, orders[0])
     aoi, rates = np.empty((2, len(system)))
+    plain = system.without(*BUILT_IN)
     for order in orders:
         members, local_order = np.unique(order, return_inverse=True)
         if len(members := members[members < len(system)]):
-            sources = (replace(system.sources[n], weight=1.0) for n in members)
+            sources = (replace(plain.sources[n], weight=1.0) for n in members)
             alone = System(sources, system.poll_time, idle_time=idle_slot(system))
-            figures = pattern_figures(alone, local_order)
+            figures = pattern_figures(alone, local_order, trips_after(system, order))
             aoi[members] = figures.source_aoi - lag(alone)
             rates[members] = figures.source_sampling_rate
     return _summarise(system, aoi, rates)
 
 
-def pattern_figures(system: System, order: Ints) -> Analysis:
+def pattern_figures(system: System, order: Ints, trips: Floats | None = None) -> Analysis:
     """The figures of a pattern that is not checked, as a designer's need not be.
 
     Outside `PATTERNS` it is only a guide, which takes each slot to be independent of the links.
+    `trips` stand for the system's own travel after each slot.
     """
+    trips = trips_after(system, order) if trips is None else trips
     success = overall_success(system)
     slots, variances = slot_moments(system, success)
     work = np.empty((4, len(system) + 1))
     with_idle = np.append(slots, idle_slot(system) if order.max() == len(system) else 0.0)
     loss = 1 - system.success * forwarding(system) if "relay" in system.features else system.loss
-    gap_squares(order, with_idle, np.append(loss, 0.0), work)
-    cycle, (squares, counts) = work[1] @ with_idle, work[:2, :-1]
+    gap_squares(order, with_idle, np.append(loss, 0.0), work, trips)
+    cycle, (squares, counts) = work[1] @ with_idle + trips.sum(), work[:2, :-1]
     if "outage" in system.features:
-        for n, value in outages.pattern_squares(system, order, with_idle, success).items():
+        for n, value in outages.pattern_squares(system, order, with_idle, trips, success).items():
             squares[n] = value
     served = system.means + (slots - system.slots)
     aoi = served + (counts @ variances + squares) / (2 * cycle)
@@ -163,11 +175,11 @@ def _summarise(system: System, aoi: Floats, rates: Floats) -> Analysis:
 
 
 @kernel
-def gap_squares(pattern: Ints, slots: Floats, loss: Floats, work: Floats) -> None:
+def gap_squares(pattern: Ints, slots: Floats, loss: Floats, work: Floats, trips: Floats) -> None:
     """Per source, put `Σ g_k (g_k + 2 c_k)` in `work[0]` and its count of polls in `work[1]`.
 
     g are its mean start-to-start gaps, and `c_k = p (g_{k−1} + c_{k−1})` is the mean time already
-    lost to failed polls when gap k starts. `work` has four rows.
+    lost to failed polls when gap k starts. `work` has four rows, and `trips` may be empty.
     """
     squares, counts, last_start, carried = work[0], work[1], work[2], work[3]
     laps = 1
@@ -175,10 +187,10 @@ def gap_squares(pattern: Ints, slots: Floats, loss: Floats, work: Floats) -> Non
         counts[n] = carried[n] = 0.0
         laps = 2 if loss[n] > 0 else laps
     cycle = 0.0
-    for source in pattern:
+    for k, source in enumerate(pattern):
         last_start[source] = cycle
         counts[source] += 1
-        cycle += slots[source]
+        cycle += slots[source] + trips[k] if len(trips) else slots[source]
     for lap in range(laps):
         now = 0.0
         for n in range(len(slots)):
@@ -186,9 +198,9 @@ def gap_squares(pattern: Ints, slots: Floats, loss: Floats, work: Floats) -> Non
             squares[n] = 0.0
             if lap == 1:  # the first lap began from 0; close the recursion
                 carried[n] /= 1 - loss[n] ** max(1, int(counts[n]))
-        for source in pattern:
+        for k, source in enumerate(pattern):
             gap = now - last_start[source]
             squares[source] += gap * (gap + 2 * carried[source])
             carried[source] = loss[source] * (carried[source] + gap)
             last_start[source] = now
-            now += slots[source]
+            now += slots[source] + trips[k] if len(trips) else slots[source]

@@ -15,7 +15,10 @@ from aoi_env.theory.analysis import PROBABILITIES
 # Both come from the system without its outages, which only take deliveries away. With a timeout
 # they also change a fixed schedule's timing, and no better bound than that for any policy is known.
 AGE_AGNOSTIC = PROBABILITIES
-ANY_POLICY = Scope("loss", "timeout", "outage", "arrivals", "relay", "credit", "servers", *JUDGING)
+ANY_POLICY = Scope(
+    *("loss", "timeout", "outage", "arrivals", "relay", "credit", "servers", *JUDGING),
+    *("queue", "bernoulli", "observed", "travel"),
+)
 
 
 class Bounds(NamedTuple):

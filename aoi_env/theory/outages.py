@@ -16,7 +16,7 @@ _FORGOTTEN = 50.0  # after this many of its memory times, a link has forgotten i
 
 
 def pattern_squares(
-    system: System, order: Ints, slots: Floats, success: Floats
+    system: System, order: Ints, slots: Floats, trips: Floats, success: Floats
 ) -> dict[int, float]:
     """`Σ g_k (g_k + 2 m_k)` for each source with outages, with m_k the mean age after its poll k.
 
@@ -24,11 +24,12 @@ def pattern_squares(
     """
     links, delivery, found = Links.of(system), system.success * forwarding(system), {}
     places = np.split(np.argsort(order, kind="stable"), np.cumsum(np.bincount(order))[:-1])
-    starts = np.append(0, np.cumsum(slots[order]))
+    travel = trips if len(trips) else 0.0
+    starts = np.append(0, np.cumsum(slots[order] + travel))
     for memory in np.unique(links.memory[links.outage_share > 0]):
         with np.errstate(divide="ignore"):
             decay = np.minimum(-np.log1p(-_forgotten(system, memory, success)), _FORGOTTEN)
-        decayed = np.append(0, np.cumsum(decay[order]))
+        decayed = np.append(0, np.cumsum(decay[order] + np.minimum(travel / memory, _FORGOTTEN)))
         for n in np.flatnonzero((links.memory == memory) & (links.outage_share > 0)).tolist():
             gaps, decays = (
                 np.diff(c[places[n]], append=c[places[n][0]] + c[-1]) for c in (starts, decayed)

@@ -4,14 +4,16 @@ It is a heuristic for designers: each source is priced alone, as if its gaps wer
 """
 
 import itertools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env.model.links import lag
-from aoi_env.model.objectives import LATENESS
+from aoi_env.model.cost_curves import CostCurve
+from aoi_env.model.links import deadlines, lag
+from aoi_env.model.objectives import FEATURE_COST, LATENESS
 from aoi_env.model.system import System, objective_of
 from aoi_env.theory.bounds import rates_at_bound, staleness_costs
 from aoi_env.theory.equivalent import equivalent_system
@@ -99,14 +101,19 @@ class Pacing:
         elif objective_of(system) is LATENESS:
             # The second term prefers freshness where none is late.
             costs = weights * (self._lateness() + 1e-3 * gaps / gaps[:, -1:])
+        elif objective_of(system) is FEATURE_COST:
+            curves = [CostCurve.of(system, source).up_to for source in system.sources]
+            costs = weights * self._mean_of(
+                lambda ages: np.array([*map(operator.call, curves, ages)])
+            )
         else:
             power = system.column("age_power")[:, None] + 1
             costs = weights * self._mean_of(lambda age: age**power / power)
         return costs
 
     def _lateness(self) -> Floats:
-        deadlines = self.system.column("deadline", np.inf)[:, None]
-        late = self._mean_of(lambda age: np.maximum(age - deadlines, 0))
+        late_from = deadlines(self.system)[:, None]
+        late = self._mean_of(lambda age: np.maximum(age - late_from, 0))
         return np.maximum.accumulate(late, axis=1)
 
     def _mean_of(self, integral: Callable[[Floats], Floats]) -> Floats:

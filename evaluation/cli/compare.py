@@ -34,7 +34,9 @@ def compare(
         str | None, option("SYSTEM", "Make the policies for this system, and show what that costs.")
     ] = None,
     tails: Annotated[bool, flag("--tails", "Give and plot the ages' quantiles over time.")] = False,
-    tight: Annotated[bool, flag("--tight", "Give gaps to the slower, tight bound.")] = False,
+    tight: Annotated[
+        bool, flag("--tight", "Give gaps to the closest bound, for any objective.")
+    ] = False,
     jobs: Annotated[int, option("N", "Threads to use; -1 for every core.")] = -1,
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,

@@ -29,7 +29,7 @@ def flag(name: str, meaning: str) -> Any:
     return typer.Option(name, help=meaning)
 
 
-_SYSTEM = "A name from 'aoi list', with options as in mcs-b:n=10, or a system file."
+_SYSTEM = "A name from 'aoi list', with options as in mcs-b:n=10; a system file; or file.py:name."
 SystemArgument = Annotated[str, argument("SYSTEM", _SYSTEM)]
 JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]
 PerSourceFlag = Annotated[bool, flag("--per-source", "Show each source's figures.")]

@@ -132,8 +132,8 @@ def analyze(
 
 
 def _check_target(out: Path, system: str, policy: str, force: bool) -> None:
+    from aoi_env.files.user_files import parse_reference
     from evaluation.output.recognition import is_written_design
-    from policies.user_files import parse_reference
 
     disk.check_writable(out)
     if not out.is_file():
@@ -159,6 +159,9 @@ def _show_warnings(found: "Design", steps: int | None) -> None:
             f"a duty_cycle is a long-run mean, and in its busiest hour source {hour[0]} transmits "
             f"for {hour[1]:.4g} s of {hour[2]:.4g} s; where each hour counts, lower it",
         )
+    features = {feature.name for feature in found.system.extensions}
+    if blind := sorted(features.intersection(found.result.unmodelled)):
+        console.say("warning", f"{found.name} is made without {', '.join(blind)}: unmodelled")
     for warning in found.result.warnings:
         console.say("warning", f"{found.name}: {warning}")
 

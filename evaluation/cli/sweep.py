@@ -26,7 +26,7 @@ BENCHMARK_EXAMPLES = console.examples(
 _MOST_LISTED = 10
 
 Style = StrEnum("Style", "MARKDOWN LATEX CSV")
-Suite = StrEnum("Suite", "V1 V2")
+Suite = StrEnum("Suite", "V1 V2 V3")
 TableName = StrEnum("TableName", "RANKING DIFFERENCES LEADERBOARD GAPS")
 
 Out = Annotated[Path, option("DIR", "Holds the cells. A run there resumes.")]
@@ -40,14 +40,14 @@ Format = Annotated[Style, typer.Option("--format", help="Of the table that is pr
 
 
 def sweep(
-    file: Annotated[str, argument("FILE", "A sweep file, suite-v1 or suite-v2.")],
+    file: Annotated[str, argument("FILE", "A sweep file, or a suite such as suite-v1.")],
     out: Out,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
     policy: Policies = None,
     steps: Steps = None,
     tight: Annotated[
-        bool, flag("--tight", "Store each system's tight bound, for the reports.")
+        bool, flag("--tight", "Store each system's closest bounds, for the reports.")
     ] = False,
 ) -> None:
     """Run systems × policies × seeds, and store each cell."""
@@ -92,18 +92,18 @@ def benchmark(
     scheduler: Scheduler = None,
     steps: Steps = None,
     style: Format = Style.MARKDOWN,
-    tight: Annotated[
-        bool | None, typer.Option(help="Prove each system's tight bound; by default, on v1.")
-    ] = None,
+    tight: Annotated[bool, typer.Option(help="Prove each system's closest bounds.")] = True,
     suite: Annotated[
-        Suite, typer.Option(help="v1, the paper's world, or v2, real networks.")
+        Suite,
+        typer.Option(
+            help="v1, the paper's world; v2, real networks; v3, the field's other models."
+        ),
     ] = Suite.V1,
 ) -> None:
     """Score your policies against the zoo on the benchmark suite."""
-    proves = suite is Suite.V1 if tight is None else tight
     with console.resumable(), stdout.users_prints_aside():
         done = evaluation.sweep(
-            f"suite-{suite}", out, jobs, scheduler, policies=policy or (), steps=steps, tight=proves
+            f"suite-{suite}", out, jobs, scheduler, policies=policy or (), steps=steps, tight=tight
         )
     report(out, style, TableName.LEADERBOARD)
     _report_problems(done)

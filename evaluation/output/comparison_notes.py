@@ -4,7 +4,7 @@ import math
 
 from aoi_env._support.text import some
 from aoi_env.model.schedules import name_sources
-from aoi_env.model.system import objective_of
+from aoi_env.model.system import objective_of, users_features
 from evaluation.output.numbers import figure, percent
 from evaluation.output.terminal import count
 from evaluation.output.wording import list_ties, marks
@@ -69,7 +69,7 @@ def notes(comparison: Comparison) -> list[str]:
 def _legend(comparison: Comparison) -> str:
     system = comparison.system
     parts = ["vs RR: saved over round robin.", f"rate: polls per {system.unit or 'unit time'}."]
-    parts += [_gap_note(comparison)] if system.scores_aoi else []
+    parts += [_gap_note(comparison)] if system.scores_aoi or comparison.proves else []
     if any(result.refined != result.objective for result in comparison.results):
         parts.append("Simulated values are refined by control variates.")
     if not system.replays and any(r.refined.exact is not None for r in comparison.results):
@@ -82,16 +82,24 @@ def _legend(comparison: Comparison) -> str:
 
 
 def _gap_note(comparison: Comparison) -> str:
-    bounds, tight = comparison.bounds, "tight " if comparison.tight else ""
-    for_any = figure(comparison.tight or bounds.any)
-    if comparison.system.replays or bounds == (None, None):
-        return "gap: unknown, as no bound holds for this system."
+    bounds = comparison.bounds
+    proven = comparison.closest_bound or objective_of(comparison.system).bound(bounds.any)
+    if comparison.system.replays or not proven:
+        return "gap: unknown, as no bound holds for this system." + _try_tight(comparison)
+    for_any, tight = figure(proven), "tight " if comparison.closest_bound else ""
+    if not comparison.system.scores_aoi:
+        return f"gap: above the bound for any policy, {for_any}."
     if bounds.age_agnostic is None:
         return f"gap: above the {tight}bound for any policy, {for_any} (*)."
     return (
         f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
         f"and {'the tight ' if tight else ''}{for_any} (*) for any."
     )
+
+
+def _try_tight(comparison: Comparison) -> str:
+    system = comparison.system
+    return "" if comparison.proves or system.replays or users_features(system) else " Try --tight."
 
 
 def _named(chosen: list[Result], ranked: list[Result]) -> str:

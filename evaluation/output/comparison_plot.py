@@ -64,8 +64,8 @@ def draw_ranking(
     objective: Objective,
     unit: str | None,
 ) -> list[Line2D]:
-    """Returns the keys for a legend. The bounds are of the AoI, and are drawn for that alone."""
-    bounds = {name: objective.bound(value) for name, value in bounds.items()}
+    """Returns the keys for a legend. The bounds on the AoI are drawn for that alone."""
+    bounds = {k: v or None if k == "objective" else objective.bound(v) for k, v in bounds.items()}
     for row, (policy, value, estimate, *_) in enumerate(bars):
         if math.isfinite(value):
             axes.barh(row, value, height=0.66, color=look(policy).color, alpha=0.8)

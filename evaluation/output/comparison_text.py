@@ -9,7 +9,7 @@ from evaluation.output.comparison_notes import notes, recommendation
 from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.terminal import paragraph, table
 from evaluation.output.wording import describe, marks, source_table
-from evaluation.simulation.comparison import Comparison
+from evaluation.simulation.comparison import Comparison, is_held_to_any
 from evaluation.simulation.results import Estimate, Result, SourceResult
 from evaluation.simulation.tails import LEVELS
 
@@ -53,17 +53,21 @@ def _assuming_table(comparison: Comparison) -> str:
 
 def _ranking_table(comparison: Comparison) -> str:
     system, rows = comparison.system, []
+    has_gaps = bool(comparison.closest_bound)
     for result in comparison.ranked():
         gain, gap = percent(comparison.gain(result)), comparison.gap(result)
-        mark = "*" if result.reads_ages and not math.isnan(gap) else " "
-        middle = [figure(result.aoi.exact), gain, percent(gap) + mark]
-        middle = middle if system.scores_aoi else [gain, _value(comparison, result.aoi)]
+        is_marked = is_held_to_any(system, result, comparison.bounds) and not math.isnan(gap)
+        middle = [figure(result.aoi.exact), gain, percent(gap) + ("*" if is_marked else " ")]
+        if not system.scores_aoi:
+            middle = [gain, *[percent(gap)] * has_gaps, _value(comparison, result.aoi)]
         last = _value(comparison, result.peak_aoi, 4), _value(comparison, result.sampling_rate, 3)
         starves = bool(result.starved)
         name = f"{result.policy} {marks(bool(result.over_budget), starves, result.refined.mean)}"
         rank = str(comparison.rank(result) or "–")
         rows.append([rank, name.rstrip(), interval(result.refined, starves), *middle, *last])
-    middle = ["exact", "vs RR", "gap "] if system.scores_aoi else ["vs RR", "AoI"]
+    middle = (
+        ["exact", "vs RR", "gap "] if system.scores_aoi else ["vs RR", *["gap"] * has_gaps, "AoI"]
+    )
     header = ["#", "policy", f"{objective_of(system).name} ± 95%", *middle, "peak", "rate"]
     return table(header, rows, label=1)
 

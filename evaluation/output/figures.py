@@ -35,6 +35,7 @@ _LOOKS = {
     "max-weight": Look("#EE8866", ">"),
     "whittle": Look(_RED, "D"),
     "variance-index": Look(_WINE, "X"),
+    "relaxed-index": Look("#117733", "P"),
     "adaptive-index": Look("#DDAA33", "o"),
     "edf": Look("#BB5566", "v"),
     "look-ahead": Look(_INDIGO, "h"),
@@ -49,6 +50,7 @@ BOUND_LINES: dict[str, dict[str, Any]] = {
     "age_agnostic": {"label": "age-agnostic bound", "color": "k", "ls": "--", "lw": 1},
     "any": {"label": "bound for any policy", "color": "k", "ls": ":", "lw": 1},
     "tight": {"label": "tight bound", "color": "k", "ls": "-.", "lw": 1},
+    "objective": {"label": "bound on the objective", "color": "k", "ls": "-", "lw": 1},
 }
 
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from aoi_env.extensions.network_keys import KEYS_BY_FEATURE
 from aoi_env.fitting.fit import Fit
 from aoi_env.fitting.links import LinkFit
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
-from aoi_env.model.source_keys import KEYS_BY_FEATURE
 from evaluation.output.numbers import figure
 from evaluation.output.terminal import paragraph, table
 

@@ -29,6 +29,7 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
     It is relative to the bounds, or to the policy whose scores on each system are `against`.
     """
     lines, rows, data = _in_order(scores, against), [], []
+    has_gaps = not against or any(s.system["bounds"].get("objective") for s in against)
     standings = [_standing(*each) for each in lines]
     for (overall, line), standing in zip(lines, standings, strict=True):
         rank, label = rank_among(standing, standings), line[0].label
@@ -37,10 +38,10 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
             standing.is_over_budget, starves, overall.mean
         )
         shown += f" ({remark})" if remark else ""
-        gap = _proven_gap(line)
+        gap = _proven_gap(line, of_all=bool(against and has_gaps))
         is_specialist = bool(line[0].policy.get("specialist"))
         named = [str(rank or "–"), label + (" (specialist)" if is_specialist else ""), shown]
-        rows.append([*named, *([] if against else [percent(gap, 2)]), *map(_cell, line)])
+        rows.append([*named, *[percent(gap, 2)] * has_gaps, *map(_cell, line)])
         data.append(
             {"rank": rank, "policy": label, "score": finite_or_none(overall.mean)}
             | {"score_half_width": finite_or_none(overall.high - overall.mean)}
@@ -54,8 +55,8 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
         list_ties([(n, e) for s, n, e in placed if s.is_ranked and s.is_over_budget == is_over])
         for is_over in (False, True)
     )
-    note = " ".join(filter(None, [_note(scores, sweep, against), *ties]))
-    header = ["rank", "policy", "score", *([] if against else ["proven gap"]), *scores]
+    note = " ".join(filter(None, [_note(scores, sweep, against, has_gaps), *ties]))
+    header = ["rank", "policy", "score", *["proven gap"] * has_gaps, *scores]
     return ReportTable(header, rows, data, 2, note)
 
 
@@ -68,8 +69,9 @@ def gaps(scores: Scores, against: Sequence[Score] = ()) -> ReportTable:
         columns = {f"gap {system}": finite_or_none(gap) for system, gap in found.items()}
         data.append({"policy": line[0].label} | columns)
     note = (
-        f"The exact or refined AoI above the {bound_name(scores)}. The best possible lies between "
-        "the two. –: no result, or no bound holds."
+        f"The exact or refined {'objective' if objectives(scores) else 'AoI'} above the "
+        f"{bound_name(scores)}. The best possible lies between the two. –: no result, or no bound "
+        "holds."
     )
     return ReportTable(["policy", *scores], rows, data, 1, note + caveats(scores))
 
@@ -93,7 +95,7 @@ def _why_unranked(overall: Estimate, line: Sequence[Score]) -> str:
     return f"{len(seeds)} of {len(line[0].rows)} seeds"
 
 
-def _note(scores: Scores, sweep: str, against: Sequence[Score]) -> str:
+def _note(scores: Scores, sweep: str, against: Sequence[Score], has_gaps: bool) -> str:
     everyone = [score for on_system in scores.values() for score in on_system]
     ratio = "AoI over the age-agnostic bound"
     if against:
@@ -104,6 +106,9 @@ def _note(scores: Scores, sweep: str, against: Sequence[Score]) -> str:
         "otherwise refined.": True,
         "An age-aware policy's proven gap is the same mean of its AoI above the "
         f"{bound_name(scores)}.": not against,
+        "The proven gap is the same mean of its objective above the bound for any policy.": (
+            against and has_gaps
+        ),
         "A policy that lacks a system has no score. n/a: does not apply. ?: a run is not "
         "trusted.": True,
         "Where the age-agnostic bound does not hold, the bound for any policy stands in.": (
@@ -144,8 +149,8 @@ def _by_seed(line: Sequence[Score], seeds: list[int]) -> Floats:
     return np.asarray(np.maximum(np.array(values, float), least))
 
 
-def _proven_gap(line: Sequence[Score]) -> float:
-    if not any(row["reads_ages"] for score in line for row in score.rows):
+def _proven_gap(line: Sequence[Score], of_all: bool) -> float:
+    if not (of_all or any(row["reads_ages"] for score in line for row in score.rows)):
         return math.nan
     return float(np.expm1(np.log([score.value / score.bound_for_any for score in line]).mean()))
 

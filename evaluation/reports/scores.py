@@ -134,14 +134,18 @@ class Score:
     @property
     def needs_the_bound_for_any(self) -> bool:
         """The stored age-agnostic bound need not allow for idling."""
+        bounds = self.system["bounds"]
+        if bounds.get("objective") and not self.criterion.bound(bounds["age_agnostic"]):
+            return True
         return any(row["reads_ages"] or row["idle_share"] for row in self.rows)
 
     @property
     def bound_for_any(self) -> float:
-        """The tight one, if it is stored and allows for what this policy did. NaN if none holds."""
+        """The closest that is stored and allows for what this policy did. NaN if none holds."""
         bounds, idles = self.system["bounds"], any(row["idle_share"] for row in self.rows)
         tight = bounds.get("tight") if self.system.get("may_idle") or not idles else None
-        return self._if_it_holds(tight or bounds["any"])
+        closest = self.criterion.closest(tight or bounds["any"], bounds.get("objective"))
+        return math.nan if self.system["replay"] else closest or math.nan
 
     @property
     def gap(self) -> float:

@@ -32,7 +32,7 @@ class BatchTrial(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.rows, self.sources * (len(self.layout.names) if self.layout else 1)
+        return self.rows, self.sources * (self.layout.shown.bit_count() if self.layout else 1)
 
     @staticmethod
     def _view(rows: np.ndarray, layout: Layout) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from aoi_env._support.blame import blamed
 from aoi_env._support.copies import global_generators_restored, harmless_copy
 from aoi_env._support.errors import InputError, brief
 from aoi_env.envs.network import NetworkEnv
@@ -19,7 +20,6 @@ from evaluation.simulation import batching
 from evaluation.simulation.predicting import Predictor
 from evaluation.simulation.wrapped import NETWORK, is_padded
 from policies.learned import sb3_inputs
-from policies.protocol.blame import blamed
 from policies.resolving import resolve
 from policies.schedules.probabilistic import ProbabilisticPolicy
 

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, NotApplicableError
-from aoi_env.bounds import tight_bound
+from aoi_env.bounds import objective_bound, tight_bound
+from aoi_env.extensions.feature import is_built_in
+from aoi_env.files import user_files
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.links import paper_model
@@ -23,13 +25,14 @@ from evaluation.simulation.ranking import Standing, rank_among
 from evaluation.simulation.results import Estimate, Result, best_known, finite_or_none
 from evaluation.simulation.running import Run
 from evaluation.simulation.sampler import BASELINE, Sampler
-from policies import registry, user_files
+from policies import registry
 from policies.planning.optimal.policy import OptimalPolicy
 from policies.resolving import Resolved, policy_list, resolve
 
 FORMAT = 1
 ONLY_WHEN_NAMED = "it runs only when named"
 _FOR_NETWORKS = "adaptive-index", "network-ppo"
+_FOR_FEATURES = "relaxed-index"
 
 
 class Baseline(NamedTuple):
@@ -49,10 +52,20 @@ class Baseline(NamedTuple):
         return cls(aoi, best_known(system, run.refined).mean, bool(run.over_budget))
 
 
-def gap_of(system: System, result: Result, bounds: Bounds, tight: float | None = None) -> float:
-    """The share by which it is above the bound that holds for it, or NaN."""
-    of_aoi = (tight or bounds.any) if result.reads_ages else bounds.age_agnostic
-    if (bound := objective_of(system).bound(of_aoi)) is None or system.replays:
+def is_held_to_any(system: System, result: Result, bounds: Bounds) -> bool:
+    """Whether its gap is to a bound for any policy, and not to the age-agnostic one."""
+    return result.reads_ages or not (system.scores_aoi and bounds.age_agnostic)
+
+
+def gap_of(system: System, result: Result, bounds: Bounds, proven: float | None = None) -> float:
+    """The share by which it is above the bound that holds for it, or NaN.
+
+    `proven` bounds the objective of any policy, more closely than `bounds` do.
+    """
+    of_aoi = bounds.any if result.reads_ages else bounds.age_agnostic
+    bound = objective_of(system).bound(of_aoi)
+    bound = proven or bound if is_held_to_any(system, result, bounds) else bound
+    if bound is None or system.replays:
         return math.nan
     return best_known(system, result.refined).mean / bound - 1
 
@@ -72,6 +85,8 @@ class Comparison:
         round_robin_objective: The baseline of another objective than the AoI.
         tight: The tight bound, if it was asked for.
         precision: The one that was asked for.
+        objective_bound: With `tight`, the bound on the objective, where one holds.
+        proves: Whether `tight` was asked for.
     """
 
     system: System
@@ -84,6 +99,8 @@ class Comparison:
     round_robin_objective: float | None = None
     tight: float | None = None
     precision: float | None = None
+    objective_bound: float | None = None
+    proves: bool = False
 
     def value(self, estimate: Estimate) -> float:
         """The best that is known of a figure.
@@ -98,8 +115,14 @@ class Comparison:
 
     @property
     def all_bounds(self) -> dict[str, float | None]:
-        """By name, with the tight one if it was asked for."""
-        return self.bounds._asdict() | ({"tight": self.tight} if self.tight else {})
+        """By name, with the tight one and the objective's if they were asked for."""
+        proven = {"tight": self.tight, "objective": self.objective_bound}
+        return self.bounds._asdict() | (proven if self.proves or self.tight else {})
+
+    @property
+    def closest_bound(self) -> float | None:
+        """The highest of those that `tight` proves of the objective of any policy."""
+        return objective_of(self.system).closest(self.tight, self.objective_bound)
 
     def ranked(self) -> list[Result]:
         """Best first, by the exact or else the refined objective.
@@ -144,7 +167,7 @@ class Comparison:
         Returns:
             The share by which it is above. NaN where no bound holds, as under replay.
         """
-        return gap_of(self.system, result, self.bounds, self.tight)
+        return gap_of(self.system, result, self.bounds, self.closest_bound)
 
     def told_the_truth(self, result: Result) -> Result | None:
         """Find a policy's second run under `assumed`.
@@ -246,7 +269,7 @@ def compare(
         seed: As for `evaluate`.
         assumed: Each policy is made for this system, and run once more when told the truth.
         tails: As for `evaluate`.
-        tight: Give gaps to `aoi_env.tight_bound`.
+        tight: Give gaps to the higher of `aoi_env.tight_bound` and `aoi_env.objective_bound`.
         jobs: The threads for the zoo's policies; −1 is one for each core. Results do not change.
         precision: In place of `steps`, a relative half-width such as 0.005. A policy runs until
             its refined interval is that narrow, or if it is far behind, a twentieth of the
@@ -281,7 +304,8 @@ def compare(
     sampler.race(loaded, runs, informed)
     idles = any(run.result().idle_share > 0 for run in runs)
     closest = tight_bound(allowing(loaded, idles)) if tight else None
-    results = [under(run.result(), closest, loaded) for run in runs]
+    of_objective = objective_bound(loaded) if tight else None
+    results = [under(run.result(), closest, of_objective, loaded) for run in runs]
 
     def round_robin() -> Result:
         if BASELINE in [each for each in listed if isinstance(each, str)]:
@@ -303,6 +327,8 @@ def compare(
         baseline.objective,
         closest,
         precision,
+        of_objective,
+        tight,
     )
 
 
@@ -337,6 +363,8 @@ def _the_zoo(system: System, left_out: dict[str, str]) -> Iterator[Resolved]:
     for name, entry in reversed(registry.ZOO.items()):
         if is_plain and name in _FOR_NETWORKS:
             left_out[name] = "it is for real networks, so here it runs only when named"
+        elif name == _FOR_FEATURES and not any(map(is_built_in, system.told.extensions)):
+            left_out[name] = ONLY_WHEN_NAMED
         elif len(system) <= entry.quick_up_to:
             try:
                 yield resolve(name, system)

@@ -10,7 +10,7 @@ from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.results import Estimate, Result, SourceResult, sure
+from evaluation.simulation.results import Estimate, Result, SourceResult, best_known, sure
 
 _BEYOND_CHANCE = 3.0  # half widths, or about six standard errors
 _ROUNDING = 1e-6
@@ -64,15 +64,18 @@ def disagreements(
     return found + list(_of_budgets(system, sources, is_trusted))
 
 
-def under(result: Result, tight: float | None, system: System) -> Result:
-    """The result, with any disagreement that the tight bound adds."""
-    if tight is None or result.disagreements:
+def under(result: Result, tight: float | None, closest: float | None, system: System) -> Result:
+    """The result, with any disagreement that the bounds on the AoI and on the objective add."""
+    if not (tight or closest) or result.disagreements:
         return result
     totals = {key: getattr(result, key) for key in ("aoi", "objective", "refined")}
     is_sound = not result.warnings
     found = disagreements(
         system, totals, result.sources, tight, is_long=is_sound, is_trusted=is_sound
     )
+    known = best_known(system, result.refined)
+    if closest and not found and (is_sound or known.exact) and is_below(known, sure(closest)):
+        found = [_sentence(("the objective", known), ("its lower bound", sure(closest)))]
     return replace(result, disagreements=found, warnings=result.warnings + found)
 
 

@@ -13,7 +13,7 @@ from aoi_env._support.errors import InputError
 from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
-from aoi_env.theory.bounds import Bounds, bound_for_any
+from aoi_env.theory.bounds import ANY_POLICY, Bounds, bound_for_any
 from evaluation.simulation.budgets import Breach, breaches, undecided
 from evaluation.simulation.busiest_hour import HOUR, busiest_hour
 from evaluation.simulation.comparison import Baseline, gap_of, heading
@@ -29,7 +29,7 @@ from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
 # Their figures have no formula: lateness, a power's mean, and peaks where a reply may be old.
-_ALWAYS_SIMULATED = "deadline", "age_power", "arrivals", "replay"
+_ALWAYS_SIMULATED = "deadline", "age_power", "cost", "tick", "arrivals", "replay"
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class Design:
         profile = Profile.of(system, resolved, operator.call)
         if not (profile.is_fixed or type(policy) in (AdaptiveIndex, QuadraticIndexPolicy)):
             raise InputError(
-                f"{name} is neither a fixed schedule nor one of the zoo's indices, so it cannot be "
-                "written out; choose one of those, or simulate it with aoi compare"
+                f"{name} is neither a fixed schedule nor an index that has a form in C, so it "
+                "cannot be written out; choose one of those, or simulate it with aoi compare"
             )
         if profile.exact and system.features.isdisjoint(_ALWAYS_SIMULATED):
             result = _as_result(system, profile, profile.exact)
@@ -96,7 +96,7 @@ class Design:
         """The same against any policy that keeps the duty cycles, if this does."""
         system, value = self.system, self.value(self.result.refined)
         is_bounded = "duty_cycle" in system.features and system.scores_aoi and not system.replays
-        if self.breaches or not is_bounded:
+        if self.breaches or not (is_bounded and ANY_POLICY.holds(system)):
             return math.nan
         return max(0.0, value / bound_for_any(system, keeps_duty=True) - 1)
 

@@ -7,11 +7,13 @@ import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Flags, Floats
+from aoi_env.engine.costs import objective_sums
 from aoi_env.engine.paths import Batch
 from aoi_env.model.capped import capped_each
 from aoi_env.model.links import Links
 from aoi_env.model.schedules import name_sources
-from aoi_env.model.system import System, objective_of
+from aoi_env.model.system import System, objective_of, users_features
+from aoi_env.model.time_scales import channel_cycle
 from aoi_env.theory.equivalent import equivalent_system
 from evaluation.simulation.budgets import undecided
 from evaluation.simulation.estimating import Estimates
@@ -27,6 +29,10 @@ from policies.indices.blocking import plan_turns
 from policies.protocol.tallied_paths import TalliedPaths
 
 _OVERDUE = 10
+_LEAST_BATCHES, _ALIKE = (
+    20,
+    0.6,
+)  # a correlation of neighbours that 32 independent ones hardly reach
 _NEGLIGIBLE = 1e-4  # of a slot, as what outages add to the AoI
 _IN_RARE_DRAWS = 0.05  # of the half width; above it, intervals cover less than about 90%
 _WIDEST = 0.1  # of the mean, for half of a trusted interval
@@ -59,7 +65,9 @@ def _longest_outage(system: System) -> float:
     links = Links.of(system)
     clocks = (getattr(s.service, "instants", None) for s in system.sources if s.replays)
     logs = [clock[-1] / _OVERDUE for clock in clocks if clock is not None]
-    return float(max([0.0, *(2 * links.outage_time[links.outage_share > 0]), *logs]))
+    return float(
+        max([channel_cycle(system), *(2 * links.outage_time[links.outage_share > 0]), *logs])
+    )
 
 
 def locked_phases(locked: list[int]) -> list[str]:
@@ -82,6 +90,7 @@ def of_length(
         *(_few_deliveries(system, deliveries, starved, steps) or _too_wide(system, found, steps)),
         *_heavy_tails(system, polls, (aoi.high - aoi.mean) * time),
         *_few_outages(system, time, steps),
+        *_slow_state(system, batches, found, steps),
     ]
 
 
@@ -109,6 +118,27 @@ def _few_outages(system: System, time: float, steps: int) -> list[str]:
         return []
     why = f"it spans about {expected:.0f} of the {TRUSTED_DELIVERIES} long outages needed"
     return [_untrusted(why, steps * 2 * TRUSTED_DELIVERIES / max(expected, 1e-6))]
+
+
+def _slow_state(system: System, batches: Batch, found: Estimates, steps: int) -> list[str]:
+    """A channel, a backlog or a user's feature may outlast a batch, which should be independent."""
+    times = batches["time"][:, 0]
+    if (cycles := times.sum() / max(channel_cycle(system), 1e-200)) < TRUSTED_DELIVERIES:
+        why = f"it spans about {cycles:.0f} of the {TRUSTED_DELIVERIES} cycles of a channel needed"
+        return [_untrusted(why, steps * 2 * TRUSTED_DELIVERIES / max(cycles, 1e-6))]
+    for n, source in enumerate(system.sources if "queue" in system.features else ()):
+        age = found.sources[n].aoi.mean  # a backlog of k samples lasts about k² of their gaps
+        if source.queue and source.weight and math.isfinite(age):
+            batch = times.mean() / (age * min(age / source.arrival_interval, source.queue))
+            if batch < 1:
+                why = f"the backlog of source {n} outlasts a batch, and may still be growing"
+                return [_untrusted(why, steps * 10 / max(batch, 0.01))]
+    if users_features(system) and len(times) > _LEAST_BATCHES and times.all():
+        values = objective_sums(system, batches) @ system.weights / times
+        off = values - values.mean()
+        if values.std() > 1e-6 * values.mean() and off[1:] @ off[:-1] > _ALIKE * (off @ off):
+            return [_untrusted("the objective drifts from batch to batch", 10 * steps)]
+    return []
 
 
 def _untrusted(why: str, enough: float) -> str:

@@ -11,14 +11,15 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.foreign import is_foreign, seed_foreign
 from aoi_env.engine import control_variates
-from aoi_env.engine.costs import TAILS
-from aoi_env.engine.observers import GAPS
+from aoi_env.engine.costs import STEP_COSTS, TAILS
+from aoi_env.engine.observers import GAPS, Observer
 from aoi_env.envs.network_view import Layout
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action, one_row
 from aoi_env.model.links import may_idle
 from aoi_env.model.matching import mismatches
-from aoi_env.model.system import System
+from aoi_env.model.objectives import FEATURE_COST
+from aoi_env.model.system import System, objective_of, users_features
 from evaluation.simulation import batching, wrapped
 from evaluation.simulation.predicting import Predictor, masks_of
 from evaluation.simulation.profile import Ask, Profile
@@ -47,11 +48,13 @@ class Setup(NamedTuple):
         later = np.random.SeedSequence([self.seed, self.first_row]).generate_state(1)
         return int(later[0]) if self.first_row else self.seed
 
-    def paths(self, rows: int, scale: Floats, history: bool, may_idle: bool) -> TalliedPaths:
+    def paths(
+        self, rows: int, scale: Floats, history: bool, may_idle: bool, *more: Observer
+    ) -> TalliedPaths:
         system, profile = self.system, self.profile
         is_light = profile.is_pattern and not system.features and system.scov.max() <= 1
         observers = [*control_variates.observers_of(system, not is_light), *[TAILS] * self.tails]
-        observers += [] if profile.is_fixed else [GAPS]
+        observers += [*more] if profile.is_fixed else [GAPS, *more]
         return TalliedPaths(
             system, rows, self.seed, scale, observers, history, may_idle, self.first_row
         )
@@ -177,7 +180,10 @@ class _WrappedDriver(Driver):
         )
         rows = _ROWS if self._is_batched else 1
         base = ask(wrapped.environment_for, system, policy, around, setup.env)
-        self.paths = setup.paths(rows, age_scale(system), False, True)
+        # When such a feature draws may depend on when it is looked at, so its state is copied over.
+        self._copies_state = bool(users_features(system)) or "channel" in system.features
+        each_step = [STEP_COSTS[FEATURE_COST]] * (objective_of(system) is FEATURE_COST)
+        self.paths = setup.paths(rows, age_scale(system), False, True, *each_step)
         roots = roots_of(setup.seed, rows, setup.first_row)
         self._copies = ask(wrapped.WrappedCopies, base, around, roots, setup.policy_seed)
         self._inputs = sb3_inputs.UNCHANGED
@@ -190,6 +196,8 @@ class _WrappedDriver(Driver):
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
+            for row, simulator in enumerate(self._copies.simulators if self._copies_state else ()):
+                self.paths.copy_features(row, simulator)
             self.paths.poll(self._ask(self._step))
 
     def _step(self) -> Ints:

@@ -28,7 +28,7 @@ _SUMS = {
     "cost": ("cost", "time"),
 }
 _COSTS = {name.lower(): objective for name, objective in OBJECTIVES.items()}
-_ENDLESS_IF_STARVED = "aoi", "peak_aoi", "cost"
+_ENDLESS_IF_STARVED = "aoi", "peak_aoi"
 _SOME_CHANCE = 1e-7  # of a cost, as its least half width in a random run, which must not read ± 0
 
 
@@ -61,6 +61,7 @@ def estimates(
     exact, is_random = profile.exact, profile.draws or rare_events.is_random(system)
     known = {metric: getattr(exact, f"source_{metric}", None) for metric in METRICS}
     known["duty"] = exact and exact.source_sampling_rate * system.means
+    objectives = _COSTS | {objective_of(system).name.lower(): objective_of(system)}
     totals, columns, least, unmet = {}, {}, {}, set()
     for metric in (metric for metric, keys in _SUMS.items() if keys[0] in batches):
         ratios = Ratios.of(*(batches[key] for key in _SUMS[metric]))
@@ -70,14 +71,14 @@ def estimates(
         if metric in _ENDLESS_IF_STARVED:
             ratios.values[starved] = np.inf
         if metric == "cost":
-            ratios.values[infinite_costs(system, profile.rates)] = np.inf
+            ratios.values[infinite_costs(system, profile, starved)] = np.inf
         total = ratios.combined(weights)
         if np.isinf(ratios.values[weights > 0]).any():  # infinite, whatever else is unknown
             total.values[:] = np.inf
         least[metric], each = 0.0, np.zeros(len(system))
         if is_random and metric in _COSTS and not system.replays:
             least[metric], each = rare_events.least_widths(
-                system, batches, _COSTS[metric], samples_phases
+                system, batches, objectives[metric], samples_phases
             )
             unmet |= {metric} if least[metric] > total.half_widths()[0] else set()
             least[metric] = max(least[metric], _SOME_CHANCE * float(np.nan_to_num(total.values[0])))

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from aoi_env._support.arrays import Floats
 from aoi_env.engine.costs import integrals
 from aoi_env.engine.paths import Batch
-from aoi_env.model.links import Links, forwarding
+from aoi_env.model.links import Links, channel_losses, forwarding
 from aoi_env.model.objectives import AOI, Objective
 from aoi_env.model.service_tails import exceeded_with
-from aoi_env.model.system import System
+from aoi_env.model.system import System, users_features
 from aoi_env.model.time_scales import periods
 from evaluation.simulation.run_length import BATCHES, TRUSTED_DELIVERIES
 
@@ -42,8 +42,9 @@ class LeastWidths(NamedTuple):
 
 
 def is_random(system: System) -> bool:
-    is_drawn = system.variances.any() or np.any(forwarding(system) < 1)
-    return bool(is_drawn or not system.features.isdisjoint(("loss", "outage", "arrivals")))
+    """A user's feature may be."""
+    is_drawn = system.variances.any() or np.any(forwarding(system) < 1) or users_features(system)
+    return bool(is_drawn or system.features & {"loss", "outage", "arrivals", "channel"})
 
 
 def least_widths(
@@ -97,7 +98,9 @@ def _kinds(system: System, polls: Floats, time: float, most: float) -> Iterator[
     def is_wanted(expected: Floats) -> bool:
         return bool(((expected > 0) & (expected < most)).any())
 
-    for chance, lost in ((system.loss, overrun), (1 - forwarding(system) + 0 * gaps, 0.0)):
+    losses = 1 - system.success * (1 - channel_losses(system))
+    losses = losses if "channel" in system.features else system.loss
+    for chance, lost in ((losses, overrun), (1 - forwarding(system) + 0 * gaps, 0.0)):
         twice = polls * chance**2  # single losses do not show what two in a row cost
         if is_wanted(twice):
             with np.errstate(divide="ignore"):

@@ -12,7 +12,7 @@ from aoi_env.envs.scaling import age_scale
 from aoi_env.model.links import Links, idle_slot
 from aoi_env.model.objectives import AGE_POWER
 from aoi_env.model.system import System
-from aoi_env.model.time_scales import large_buckets, steps_to_forget
+from aoi_env.model.time_scales import channel_cycle, large_buckets, steps_to_forget
 from evaluation.simulation.profile import Profile
 
 BATCHES = 32
@@ -109,6 +109,7 @@ def plan_run(
     """
     cycle, rule, draining = profile.cycle, profile.rule, 0
     gap = max(_longest_gap(system, profile.rates), _outage_steps(system, with_time_up=True))
+    gap = max(gap, math.ceil(channel_cycle(system) / system.slots.mean()))
     if steps is None:
         least, most = (10**6, 1e9 / (9 + rule.work)) if rule else (320_000, 5e6)
         steps = int(max(least, min(most, max(_DEFAULT_GAPS * gap, BATCHES * cycle))))

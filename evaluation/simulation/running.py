@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from aoi_env._support.arrays import Flags
+from aoi_env._support.blame import blamed
 from aoi_env._support.errors import located
 from aoi_env.engine.paths import Batch
 from aoi_env.model.system import System
@@ -16,12 +17,11 @@ from evaluation.simulation.batches import Simulation, stacked
 from evaluation.simulation.budgets import breaches
 from evaluation.simulation.drivers import Setup, make_driver
 from evaluation.simulation.estimating import estimates
-from evaluation.simulation.moments import missing_moments
+from evaluation.simulation.moments import cut_off, missing_moments
 from evaluation.simulation.profile import Profile
 from evaluation.simulation.results import Result
 from evaluation.simulation.run_length import BATCHES, plan_replications, plan_run, steps_to_mix
 from evaluation.simulation.wrapped import Wrap
-from policies.protocol.blame import blamed
 from policies.resolving import Resolved
 
 _SHORTEST_STAGE = 2  # in gaps between the rarest deliveries, for each batch
@@ -100,11 +100,11 @@ class Run:
             for steps in parts:
                 yield steps / self._full_work
 
-    @property
+    @functools.cached_property
     def lasting_doubts(self) -> list[str]:
         """The warnings that no length would remove."""
         locked = diagnosis.locked_phases(self.profile.locked)
-        moments = missing_moments(self.system, self.profile.rates)
+        moments = missing_moments(self.system, self.profile)
         return [*self.profile.mismatches, *self._main.driver.doubts, *locked, *moments]
 
     def result(self) -> Result:
@@ -139,6 +139,7 @@ class Run:
             is_trusted=not doubts,
         )
         doubts += diagnosis.undecided_limits(system, found.sources)
+        doubts += cut_off(system, found.totals["objective"])
         return Result(
             profile.name,
             found.totals["aoi"],

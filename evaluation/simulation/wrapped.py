@@ -6,7 +6,7 @@ for. The tallied paths have the same random streams, and take the actions that r
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
@@ -75,7 +75,9 @@ def _candidates(system: System, policy: Any, name: str | None) -> Iterator[Singl
     is_dict = isinstance(getattr(policy, "observation_space", None), gymnasium.spaces.Dict)
     if name == POLLING or (name is None and not is_dict and actions <= len(system)):
         if masks_actions(system):
-            raise InputError(f"wrap cannot run {POLLING} with servers or credit; use {NETWORK}")
+            raise InputError(
+                f"wrap cannot run {POLLING} where a source can be closed; use {NETWORK}"
+            )
         yield PollingEnv(system)
         return
     if actions <= len(system) + 1 and not is_padded(policy):
@@ -108,6 +110,7 @@ class WrappedCopies:
         rows = len(roots)
         self._taps = [_Tap(copy.deepcopy(env), root) for root in roots]
         self.envs = [_wrapped(wrap, tap) for tap in self._taps]
+        self.simulators = [cast(SingleEnv, tap.env)._simulator for tap in self._taps]
         seeds = np.random.SeedSequence(seed).generate_state(rows).tolist()
         self._seen = [env.reset(seed=each)[0] for env, each in zip(self.envs, seeds, strict=True)]
         self._sources, self.starts = len(env.system), np.ones(rows, bool)

@@ -15,15 +15,16 @@ from typing import Any
 import cloudpickle
 
 from aoi_env._support import specs
+from aoi_env._support.blame import blamed
 from aoi_env._support.errors import InputError, NotApplicableError, brief, located
+from aoi_env.files import user_files
 from aoi_env.files.loading import load_system, split_path
 from aoi_env.files.named import NAMED_SYSTEMS
 from aoi_env.model.system import System
 from evaluation.sweeps.bundles import AGENT_FILES, Bundle
 from evaluation.sweeps.contents import constants_of, content_digests, steady_pickle
-from policies import registry, resolving, user_files
+from policies import registry, resolving
 from policies.learned import storage
-from policies.protocol.blame import blamed
 
 _FILE = ""  # the key of a policy's own Python file among its bundles
 _BESIDE_AN_AGENT = (*AGENT_FILES, "checkpoint.npz", "curve.csv", "curve.png")
@@ -55,10 +56,14 @@ class SystemInput:
             system = load_system(given)
             return cls(system.name, system.name, {}, system)
         text = os.fspath(given)
-        family, _, options = text.partition(":")
+        if reference := user_files.parse_reference(text, "system"):
+            family, options = f"{reference.path}:{reference.name}", reference.options
+            system = load_system(specs.format_spec(str(folder / family), options))
+            return cls(specs.format_spec(family, options), family, options, system)
+        family, _, listed = text.partition(":")
         path, written = split_path(text)
         if family in NAMED_SYSTEMS or not (path.suffix or (folder / path).exists()):
-            system, written = load_system(text), specs.parse_options(options)
+            system, written = load_system(text), specs.parse_options(listed)
         else:
             family, file = str(path), folder / path
             system = load_system(specs.format_spec(str(file), written) if written else file)

@@ -18,7 +18,7 @@ from evaluation.sweeps.specialists import policy_input
 from policies import registry
 
 FORMAT = 2  # format 1 has no `score_against`
-SUITES = "suite-v1", "suite-v2"
+SUITES = "suite-v1", "suite-v2", "suite-v3"
 MAX_CELLS = 1_000_000
 
 PlanLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -54,7 +54,7 @@ def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | N
     path = Path(__file__).with_name(f"{given}.toml") if given in SUITES else Path(given)
     if path.suffix.lower() not in documents.SUFFIXES:
         raise InputError(
-            f"a sweep is a .toml or .json file, {' or '.join(SUITES)}; not {brief(str(given))}"
+            f"a sweep is a .toml or .json file, or {', '.join(SUITES)}; not {brief(str(given))}"
         )
     content = disk.read_bytes(path)
     with located(str(path)), documents.parsed(content, path) as data:

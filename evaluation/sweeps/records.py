@@ -25,7 +25,7 @@ class _System(_Entry):
     replay: bool
     objective: Literal["AoI", "late", "cost"] = "AoI"
     unit: str | None = None
-    bounds: dict[Literal["age_agnostic", "any", "tight"], _Bound | None]
+    bounds: dict[Literal["age_agnostic", "any", "tight", "objective"], _Bound | None]
     may_idle: bool = False  # whether the tight bound allows for that
 
     @pydantic.field_validator("bounds")

@@ -51,13 +51,13 @@ def sweep(
     """Run systems × policies × seeds into a folder, or go on with what is there.
 
     Args:
-        plan: A sweep file, a dict with its keys, `"suite-v1"` or `"suite-v2"`.
+        plan: A sweep file, a dict with its keys, `"suite-v1"`, `"suite-v2"` or `"suite-v3"`.
         out: The folder.
         jobs: The processes on this machine; −1 is one for each core.
         scheduler: A Dask scheduler's address, in place of `jobs`.
         policies: These join the plan's own.
         steps: These replace the plan's own.
-        tight: Reports then give gaps to `aoi_env.tight_bound`.
+        tight: Reports then give gaps to `aoi_env.tight_bound` and `aoi_env.objective_bound`.
 
     Returns:
         The results. A failing cell raises nothing; see `failed`.

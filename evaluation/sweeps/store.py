@@ -9,7 +9,7 @@ from pathlib import Path
 
 from aoi_env._support import progress, temporaries
 from aoi_env._support.errors import InputError
-from aoi_env.bounds import tight_bound
+from aoi_env.bounds import objective_bound, tight_bound
 from aoi_env.files import disk, locks
 from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
@@ -26,7 +26,7 @@ from evaluation.sweeps.tasks import CellOutcome
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2  # of a manifest with `variants` or `score_against`; any other is written as 1
+FORMAT = 3  # a manifest has the lowest that holds it
 MANIFEST, RESULTS = "manifest.json", "results.csv"
 
 _REMEDY = "run the sweep again, which writes it anew and keeps the cells"
@@ -54,7 +54,7 @@ class Store:
         systems = [self._keep_system(s, filed.get(s.label, s.digest)) for s in plan.systems]
         _add_tight_bounds(systems, plan.systems, earlier, tight)
         manifest = {
-            "format": FORMAT if plan.score_against or any(p.variants for p in plan.policies) else 1,
+            "format": _format_of(plan, systems),
             "name": plan.name,
             "systems": systems,
             "policies": [self._keep_policy(policy) for policy in plan.policies],
@@ -170,17 +170,25 @@ class Store:
         return {**_described(given), "copies": copies, **constants}
 
 
+def _format_of(plan: Plan, systems: list[Record]) -> int:
+    if "objective" in systems[0]["bounds"]:
+        return 3
+    return 2 if plan.score_against or any(policy.variants for policy in plan.policies) else 1
+
+
 def _add_tight_bounds(
     entries: list[Record], systems: list[SystemInput], earlier: list[Record], tight: bool
 ) -> None:
     """They take seconds each, so stored ones are reused. All systems get one, or none does."""
-    known = {entry["digest"]: entry["bounds"].get("tight") for entry in earlier}
-    if tight or all(known.get(entry["digest"]) for entry in entries):
-        with progress.task("tight bounds", len(entries)) as advance:
-            for entry, given in zip(entries, systems, strict=True):
-                entry["bounds"]["tight"] = known.get(entry["digest"]) or tight_bound(given.system)
-                entry["may_idle"] = may_idle(given.system)
-                advance(1)
+    known = {entry["digest"]: entry["bounds"] for entry in earlier}
+    for name, prove in (("tight", tight_bound), ("objective", objective_bound)):
+        if tight or all(name in known.get(entry["digest"], {}) for entry in entries):
+            with progress.task(f"{name} bounds", len(entries)) as advance:
+                for entry, given in zip(entries, systems, strict=True):
+                    stored = known.get(entry["digest"], {})
+                    bound = stored[name] if name in stored else prove(given.system)
+                    entry["bounds"][name], entry["may_idle"] = bound or None, may_idle(given.system)
+                    advance(1)
 
 
 def _is_newer(error: InputError) -> bool:

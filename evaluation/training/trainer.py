@@ -116,6 +116,11 @@ def _task(algo: str, given: SystemLike) -> tuple[str, System | None]:
     system = load_system(given)
     plain = paper_model(system.told)
     if algo == storage.NETWORK or (algo == "ppo" and plain != system):
+        if further := sorted({f.name for f in (*system.extensions, *system.told.extensions)}):
+            raise InputError(
+                f"network-ppo does not model {', '.join(further)}; train on the system without "
+                "that, or train a learner of your own on aoi_env/Network-v0"
+            )
         if system.replays:
             log.warning("network-ppo learns on samples drawn at random, not on their replay")
         return storage.NETWORK, system.without("replay")

@@ -19,6 +19,7 @@ from aoi_env.envs.network_view import FIELDS, Layout
 from aoi_env.envs.padding import PRESENT, padded_space
 from aoi_env.envs.polling import PollingEnv
 from aoi_env.envs.single import SingleEnv
+from aoi_env.model.extended import Shown, known_fields
 from aoi_env.model.system import System
 
 log = logging.getLogger(__name__)
@@ -251,9 +252,12 @@ def _traces_of_other_inputs(model: Any) -> list[str]:
 def _has_our_bounds(space: Any) -> bool:
     if isinstance(space, gymnasium.spaces.Dict):
         shapes = shape_of(space)
+        known = ((name, fields) for name, fields in known_fields().items() if name in shapes)
+        further = {name: Shown(is_signed=fields[0].is_signed) for name, fields in known}
         if PRESENT in shapes:
-            return bool(space == padded_space(shapes[PRESENT][0]))
-        layout = Layout(shapes["age"][0], shapes.get("server", [1])[0], {*FIELDS, *shapes})
+            return bool(space == padded_space(shapes[PRESENT][0], further))
+        servers = shapes.get("server", [1])[0]
+        layout = Layout(shapes["age"][0], servers, {*FIELDS, *shapes}, further)
         return bool(space == layout.space())
     return bool((space.low == 0).all() and (space.high >= MAX_OBSERVATION).all())
 

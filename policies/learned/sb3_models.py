@@ -12,12 +12,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from aoi_env._support.blame import blamed
 from aoi_env._support.copies import global_generators_restored
 from aoi_env._support.errors import InputError, NotApplicableError, require_extra, unknown
 from aoi_env.files import disk
 from aoi_env.model.system import System
 from policies.learned.sb3_inputs import fresh_env, misfit_of
-from policies.protocol.blame import blamed
 
 # Each algorithm's package and class, and settings or modules that tell it apart. A policy class of
 # the user's own has no such module.

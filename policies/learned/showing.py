@@ -53,9 +53,9 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
         rows = np.zeros(shortlist.SHORTLIST * shortlist.INPUTS, np.float32)
         listed = shortlist.describe_rows(agent.rule.tables[0], observed[0][None], rows[None])[0]
         return _named(shortlist, listed[:size], rows, {})
-    given = RuleInput.blank(agent.rule, agent.age_scale, True, True, True)
+    given = RuleInput.blank(agent.rule, agent.system, agent.age_scale)
     by_name = dict(zip(FIELDS, np.stack(observed)[:, None], strict=True))
-    row = Rows.of(agent.rule, observation, by_name)
+    row = Rows.of(agent.rule, agent.system, observation, by_name)
     balances = (agent.initial_memory(1, 0) if state is None else state[0])[0]
     listed, rows = np.zeros(fields.SHORTLIST), np.zeros(fields.WIDTH, np.float32)
     scratch = np.empty(size + inputs.SCRATCH)

@@ -12,11 +12,14 @@ from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import inlined, specialise
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.foreign import all_names, foreign, reason_of
+from aoi_env._support.references import attributes_in
+from aoi_env.model.extended import features_behind, known_fields
 from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from policies.protocol.argmax import first_highest
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Decide, Memory, Rule, Seen, lazy_rule, overwrite_closed
+from policies.protocol.rule_input import seen_type
 
 
 class SourceView(NamedTuple):
@@ -43,6 +46,9 @@ class SourceView(NamedTuple):
 
 class LinkView(NamedTuple):
     """`SourceView` and more, which an index gets if it names any of the further fields.
+
+    It may also name `channel`, `gain`, `queued` and `travel`, which are as in `Seen`, and the
+    fields of your own `Feature`.
 
     Attributes:
         timeout: As assumed, and 0 if it is not set.
@@ -91,7 +97,9 @@ class IndexPolicy(Policy):
         self._index = foreign(index)
         link_fields = set(LinkView._fields) - set(SourceView._fields)
         self._reads_links = bool(all_names(self._index) & link_fields)
+        self._further = tuple(sorted(all_names(self._index, attributes_in) & known_fields().keys()))
         self.accounts_for = INDEX_FEATURES | ({"timeout", "outage"} if self._reads_links else set())
+        self.accounts_for |= features_behind(system.told, self._further)
         try:
             self._parameter = np.full(len(system), parameter, dtype=float)
         except (TypeError, ValueError):
@@ -106,7 +114,8 @@ class IndexPolicy(Policy):
         sources = system.weights, system.means, system.variances, system.success, system.slots
         columns = _Columns._make((*sources, self.age_scale, self._parameter, *Links.of(system)))
         observes = ["since_poll", "failures"] if self._reads_links else []
-        return _index_rule(system, _highest_of(self._index, self._reads_links), columns, *observes)
+        decide = _highest_of(self._index, self._reads_links, self._further)
+        return _index_rule(system, decide, columns, *observes, *self._further)
 
 
 class QuadraticIndexPolicy(Policy):
@@ -164,12 +173,13 @@ def _index_rule(system: System, decide: Decide, tables: Any, *also_observes: str
 
 
 def _check_compiles(index: Index, view: Any) -> None:
+    names = dict.fromkeys([*LinkView._fields, *known_fields()])
     try:
         float(index(1.0, view._make([1.0] * len(view._fields))))
     except (numba.core.errors.NumbaError, TypeError, AttributeError) as error:
         raise InputError(
             f"the index {index.__name__} must be a formula that numba can compile, from an "
-            f"age and a source ({', '.join(LinkView._fields)}) to a number; a "
+            f"age and a source ({', '.join(names)}) to a number; a "
             f"function that it calls needs @numba.njit: {reason_of(error)}"
         ) from None
 
@@ -201,10 +211,22 @@ def _link_view(columns: Any, seen: Seen, n: int) -> LinkView:
     return LinkView(*(_source_view(columns, seen, n)[:] + link + history))
 
 
+def _with_field(view: Any, view_of: Any, name: str, place: int) -> tuple[Any, Any]:
+    """The same view with one more field, which `seen` has at this place."""
+    wider: Any = namedtuple(view.__name__, [*view._fields, name])  # type: ignore[misc]
+
+    def wider_view(columns: Any, seen: Any, n: int) -> Any:
+        return wider(*(view_of(columns, seen, n)[:] + (seen[place][n],)))  # noqa: RUF005
+
+    return wider, foreign(wider_view)
+
+
 @specialise
-def _highest_of(index: Index, reads_links: bool) -> Decide:
-    _check_compiles(index, LinkView if reads_links else SourceView)
-    view_of = _link_view if reads_links else _source_view
+def _highest_of(index: Index, reads_links: bool, further: tuple[str, ...]) -> Decide:
+    view, view_of = (LinkView, _link_view) if reads_links else (SourceView, _source_view)
+    for name in further:
+        view, view_of = _with_field(view, view_of, name, seen_type(*further)._fields.index(name))
+    _check_compiles(index, view)
 
     @inlined
     def highest_index(seen: Seen, columns: Any, memory: Memory, scratch: Floats) -> int:

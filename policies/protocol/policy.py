@@ -140,11 +140,11 @@ class Policy:
             waits = recalled.since_poll / self.age_scale
             history = [waits.astype(np.float32), recalled.failures.astype(np.float32)]
         fields = [ages, *history] if rule.reads_history else [ages]
-        rows = Rows.of(rule, observation, dict(zip(FIELDS, fields, strict=False)))
+        rows = Rows.of(rule, self.system, observation, dict(zip(FIELDS, fields, strict=False)))
         if not all(((field >= 0) & (field < np.inf)).all() for field in fields):
             raise InputError("observation must hold finite values of 0 or more")
         memory = self._memory(len(ages), state, episode_start)
-        given = RuleInput.blank(rule, self.age_scale, is_view or rule.reads_gates, True, True)
+        given = RuleInput.blank(rule, self.system, self.age_scale, is_view or rule.reads_gates)
         if len(ages):
             check_compiles(rule, given.seen, memory[0])
         actions, scratch = np.empty(len(ages), np.int64), np.empty(rule.scratch_size)

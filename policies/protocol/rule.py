@@ -15,15 +15,18 @@ from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.foreign import foreign, is_foreign, reason_of
 from aoi_env._support.intrinsics import IS_COMPILING
 from aoi_env.features.state import record_type
+from aoi_env.model.extended import known_fields
 
 Memory = NDArray[Any]
 _ACTION_FIELDS = frozenset(["mask", "credit", "server"])
+_OF_THE_STEP = 7  # the first fields of `Seen`
 
 
 class Seen(NamedTuple):
     """What a rule observes, with an entry per source. What it has not asked for is `None`.
 
-    It gets the last three unasked too, wherever a source can be closed, and may elsewhere.
+    It gets `mask`, `credit` and `server` unasked too wherever a source can be closed, and may
+    elsewhere. A field of your own `Feature` is an attribute too.
 
     Attributes:
         ages: In time units, to the precision of an observation.
@@ -33,6 +36,10 @@ class Seen(NamedTuple):
         mask: For each of the N + 1 actions, whether it is open.
         credit: In time units; 0 for a source without a budget.
         server: One number: the server that is free.
+        channel: The number of its channel's state, where that is `observed`.
+        gain: How far a delivery would lower its age, where samples are `observed`.
+        queued: How many samples wait, likewise.
+        travel: The free server's time to get there; 0 where there is no travel.
     """
 
     ages: Floats
@@ -42,6 +49,10 @@ class Seen(NamedTuple):
     mask: Flags
     credit: Floats
     server: Ints
+    channel: Floats = None  # type: ignore[assignment]
+    gain: Floats = None  # type: ignore[assignment]
+    queued: Floats = None  # type: ignore[assignment]
+    travel: Floats = None  # type: ignore[assignment]
 
 
 class Needs(NamedTuple):
@@ -64,7 +75,8 @@ class Rule:
         decide: A function that numba can compile. Its globals count as they are now.
         tables: What it reads and never changes: numbers and arrays, alone or in tuples.
         observes: The fields of `seen` that it reads: any of `"ages"`, `"scaled_ages"`,
-            `"since_poll"`, `"failures"`, `"mask"`, `"credit"` and `"server"`, or none.
+            `"since_poll"`, `"failures"`, `"mask"`, `"credit"`, `"server"`, `"channel"`, `"gain"`,
+            `"queued"`, `"travel"` and the fields of your own `Feature`; or none.
         memory: What each path remembers at its start: an array of any shape and type, or a
             function from a NumPy `Generator` to one. `decide` changes it in place.
         scratch_size: The floats of working space that it gets, which hold nothing between calls.
@@ -89,8 +101,8 @@ class Rule:
         if hasattr(self.decide, "__self__"):
             raise InputError("decide cannot be a method; put what it needs into tables")
         observes = (self.observes,) if isinstance(self.observes, str) else tuple(self.observes)
-        for name in set(observes) - set(Seen._fields):
-            raise unknown("field to observe", name, Seen._fields)
+        for name in set(observes) - {*Seen._fields, *known_fields()}:
+            raise unknown("field to observe", name, dict.fromkeys([*Seen._fields, *known_fields()]))
         vars(self).update(
             decide=foreign(self.decide),
             tables=_unchangeable(self.tables),
@@ -114,6 +126,11 @@ class Rule:
     def reads_history(self) -> bool:
         """Whether it observes `since_poll` or `failures`."""
         return not {"since_poll", "failures"}.isdisjoint(self.observes)
+
+    @property
+    def feature_fields(self) -> list[str]:
+        """Those that it observes which a `Feature` shows, in the observation's order."""
+        return sorted({*self.observes} - {*Seen._fields[:_OF_THE_STEP]})
 
     @property
     def needs(self) -> "Needs":

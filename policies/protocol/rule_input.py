@@ -3,6 +3,8 @@
 So a rule meets the same float32 values under each, and gives the same trajectory.
 """
 
+import functools
+from collections import namedtuple
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +17,8 @@ from aoi_env._support.intrinsics import pointer_to
 from aoi_env.engine.observation import AGE, Observed
 from aoi_env.engine.variants import observable, shown_bits
 from aoi_env.envs.network_view import FIELDS, MASK, SERVER, read_view
+from aoi_env.model.extended import fields_to_read, shown_fields
+from aoi_env.model.system import System
 from policies.protocol.rule import Rule, Seen
 
 _CREDIT = "credit"
@@ -29,22 +33,47 @@ class RuleInput(NamedTuple):
     since_poll: Observation  # views too, and empty if they are not written
     failures: Observation
     credit: Observation
+    further: Observation  # the fields of `Feature`s, one after another
+    further_scale: Floats | None
+    further_seen: Floats | None  # `seen` has views of it
 
     @classmethod
     def blank(
-        cls, rule: Rule, age_scale: Floats, has_mask: bool, writes_mask: bool, writes_credit: bool
+        cls,
+        rule: Rule,
+        system: System,
+        age_scale: Floats,
+        has_mask: bool = True,
+        writes_mask: bool = True,
+        writes_credit: bool = True,
     ) -> "RuleInput":
         """With `has_mask`, `seen` has the mask, credit and server: open, 0 and 0 unless written."""
         size, names = len(age_scale), _names(rule, writes_credit)
-        observed = Observed.blank(shown_bits(names), 1, 1 / age_scale, writes_mask)
-        views = dict(zip(names, observed.values.reshape(-1, size), strict=True))
+        further = fields_to_read(system, rule.feature_fields) if rule.feature_fields else {}
+        shown = shown_bits([*names, *further], shown_fields(system) if further else ())
+        observed = Observed.blank(shown, 1, 1 / age_scale, writes_mask)
+        views = dict(zip(names, observed.values.reshape(-1, size), strict=False))
         mask = observed.mask.view(bool) if writes_mask else np.ones(size + 1, bool)
         history: Any = np.zeros((2, size)) if rule.reads_history else (None, None)
         actions: Any = (mask, np.zeros(size), np.zeros(1, np.int64)) if has_mask else [None] * 3
         ages: Any = np.zeros(size) if "ages" in rule.observes else None
-        scaled: Any = views.get(AGE.name)
-        rest = (views.get(name, observed.values[:0]) for name in (*FIELDS[1:], _CREDIT))
-        return cls(Seen(ages, scaled, *history, *actions), observed, np.array(age_scale), *rest)
+        values = np.zeros((len(further), size))
+        parts = {name: np.zeros(size) for name in rule.feature_fields} | dict(
+            zip(further, values, strict=True)
+        )
+        seen = seen_type(*parts)(ages, views.get(AGE.name), *history, *actions, **parts)
+        rest: Any = [views.get(name, observed.values[:0]) for name in (*FIELDS[1:], _CREDIT)]
+        scales = np.ravel([age_scale**field.is_time for field in further.values()])
+        rest.append(observed.values[len(names) * size :])
+        rest += (scales, values.ravel()) if further else (None, None)
+        return cls(seen, observed, np.array(age_scale), *rest)
+
+
+@functools.cache
+def seen_type(*names: str) -> Any:
+    if not (users := [name for name in names if name not in Seen._fields]):
+        return Seen
+    return namedtuple("Seen", [*Seen._fields, *users], defaults=[None] * (len(users) + 4))
 
 
 def _names(rule: Rule, credit: bool) -> list[str]:
@@ -67,7 +96,9 @@ class Rows(NamedTuple):
     server: Ints
 
     @classmethod
-    def of(cls, rule: Rule, observation: Any, fields: dict[str, Observation]) -> "Rows":
+    def of(
+        cls, rule: Rule, system: System, observation: Any, fields: dict[str, Observation]
+    ) -> "Rows":
         """`fields` are the linear ages and history. `Polling-v0` has no idle action."""
         view = observation if isinstance(observation, Mapping) else {}
         rows, size = fields[AGE.name].shape
@@ -82,7 +113,10 @@ class Rows(NamedTuple):
                 f"the observation's mask, credit or server is not for {size} sources"
             ) from None
         mask[:, -1] &= bool(view) or not rule.reads_gates
-        return cls(np.stack([fields[name] for name in _names(rule, True)]), mask, server)
+        further = fields_to_read(system, rule.feature_fields) if rule.feature_fields else {}
+        listed = [fields[name] for name in _names(rule, True)]
+        listed += [each.reshape(rows, size) for each in read_view(view, tuple(further))]
+        return cls(np.stack(listed), mask, server)
 
 
 @inlined
@@ -105,6 +139,7 @@ def unscale(given: RuleInput, server: int) -> None:
     _convert(given.since_poll, given.age_scale, seen.since_poll)
     _convert(given.failures, None, seen.failures)
     _convert(given.credit, given.age_scale, seen.credit)
+    _convert(given.further, given.further_scale, given.further_seen)
     _set_server(seen.server, server)
 
 

@@ -94,6 +94,7 @@ class TalliedPaths(Paths):
         looks = rule.reads_ages or rule.reads_gates or is_foreign(rule.decide)
         given = RuleInput.blank(
             rule,
+            self.system,
             self._age_scale,
             has_mask=not self.is_lean or rule.reads_gates,
             writes_mask=looks and masks_actions(self.system),

@@ -13,7 +13,7 @@ from aoi_env._support.intrinsics import pointer_to
 from aoi_env.engine import variants
 from aoi_env.engine.observers import Observer
 from aoi_env.engine.paths import Paths
-from aoi_env.features.feature import Feature
+from aoi_env.features.core import CoreFeature
 from aoi_env.features.state import Outcome
 from aoi_env.model.feature_keys import FEATURE_KEYS, FeatureKeys
 
@@ -54,7 +54,7 @@ def resting(monkeypatch):
     def pack(system, numbers):
         return {"rest": [2.0 * (name == "tired") for name in system.names]}
 
-    feature = Feature(
+    feature = CoreFeature(
         "rest", (("rest", "f8"),), pack, (("polls", "i8"),), settle=rest_every_second_poll
     )
     keys = FeatureKeys(lambda s: s.name == "tired", lambda s: Source(s.service, s.weight))

@@ -20,11 +20,14 @@ _MOST_PAIRS = 1000  # of a source and a kind of action
 _MARGIN = 1e-4  # given up, as the optimum's solver settles its own figure no closer than this
 
 
-def best_proof(system: System) -> float:
-    ANY_POLICY.gives(system)  # under replay, it says that this is a prediction
+def best_proof(system: System) -> float | None:
+    if not ANY_POLICY.gives(system):
+        return None
     best, counted = bound_for_any(system), np.flatnonzero(system.weights)
     if system.servers > 1:
         return _no_tighter(system, best, "it has several servers")
+    if "travel" in system.features:
+        return _no_tighter(system, best, "it has travel")
     actions = actions_of(system) if len(counted) <= _MOST_PAIRS else []
     pairs = len(counted) * (1 + len({action.to_others for action in actions}))
     if pairs > _MOST_PAIRS:

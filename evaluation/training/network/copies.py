@@ -47,7 +47,7 @@ class NetworkCopies(Copies):
         self._paths = paths = Paths(system, rows, observers, [HISTORY], may_idle=True)
         paths.roots[:] = new_streams(rng, rows)
         prior, basis = index.rule_of(tables.prior), values.Basis.of(system, tables)
-        given = RuleInput.blank(prior, age_scale(system), True, True, True)
+        given = RuleInput.blank(prior, system, age_scale(system))
         observed = Observed.blank(given.observed.shown, rows, given.observed.per_age, mask=True)
         by_row = observed.values.reshape(-1, rows, len(system)), observed.mask.reshape(rows, -1)
         self._memory = prior.initial_memory(rows, 0)

@@ -7,8 +7,11 @@ import numpy as np
 from aoi_env._support import checks, progress
 from aoi_env._support.arrays import Ints
 from aoi_env._support.limits import MAX_PATTERN_LENGTH
+from aoi_env.engine.costs import integrals
+from aoi_env.model.links import lag
 from aoi_env.model.schedules import in_turns
-from aoi_env.model.system import System
+from aoi_env.model.system import System, objective_of
+from aoi_env.theory.analysis import schedule_figures
 from aoi_env.theory.bounds import rates_at_bound
 from aoi_env.theory.equivalent import equivalent_system
 from policies.design_cache import cached
@@ -16,6 +19,7 @@ from policies.schedules import closed_form
 from policies.schedules.annealing.budgets import BudgetSearch, divided, needs_pacing
 from policies.schedules.annealing.judging import Judge
 from policies.schedules.annealing.search import Options, Search
+from policies.schedules.annealing.tours import tours
 from policies.schedules.cyclic import CyclicPolicy, spelled
 
 
@@ -52,6 +56,8 @@ def _design(system: System, options: Options) -> list[Ints]:
         judge = Judge(system, options.seed)
         for rival in (in_turns(system), orders):
             judge.score(rival)
+        if "travel" in system.features and not system.scores_aoi:
+            judge.score(tours(system, _by_slope(system, orders), options))
         if is_paced:
             BudgetSearch(system, judge, options).run(orders)
         return judge.winner()
@@ -60,6 +66,8 @@ def _design(system: System, options: Options) -> list[Ints]:
 def _for_the_ages(system: System, options: Options) -> list[Ints]:
     """The least weighted AoI with no waiting, whatever the objective and the budgets."""
     plain = equivalent_system(system)
+    if "travel" in system.features:
+        return tours(system, plain, options)
     if system.servers == 1:
         return [_one_server(plain, options)]
     orders = []
@@ -71,6 +79,20 @@ def _for_the_ages(system: System, options: Options) -> list[Ints]:
             group = group[_one_server(subsystem, options._replace(max_length=share))]
         orders.append(group)
     return orders
+
+
+def _by_slope(system: System, orders: list[Ints]) -> System:
+    """The system whose weights are what a longer gap adds to the costs, near these patterns'."""
+    plain, figures = equivalent_system(system), schedule_figures(system, orders)
+    gaps = 1 / figures.source_sampling_rate
+    spans = gaps[:, None] * [1, 2]
+    means = integrals(system, objective_of(system), system.means + lag(system), spans) / spans
+    slopes = system.weights * np.diff(means)[:, 0] / gaps
+    if not slopes.max() > 0:
+        return plain
+    weights = np.maximum(slopes / slopes.max(), 1e-4).tolist()
+    sources = (replace(s, weight=w) for s, w in zip(plain.sources, weights, strict=True))
+    return replace(plain, sources=tuple(sources))
 
 
 def _one_server(plain: System, options: Options) -> Ints:

@@ -17,13 +17,24 @@ _NEARBY = 4
 
 
 def anneal_edits(
-    system: System, pattern: Ints, max_length: int, temperatures: Floats, stream: Streams
+    system: System,
+    pattern: Ints,
+    max_length: int,
+    temperatures: Floats,
+    stream: Streams,
+    travel: Floats | None = None,
 ) -> Ints:
-    """At each temperature, try to insert, delete, replace or move one poll. Returns the best."""
+    """At each temperature, try to insert, delete, replace or move one poll. Returns the best.
+
+    `travel` has the time from each source to each other.
+    """
     buffers = np.zeros((3, max_length + 1), np.int64)
     buffers[:, : len(pattern)] = pattern
-    work = np.empty((4, len(system)))
-    length = _edit(_columns(system), buffers, len(pattern), temperatures, stream, work)
+    work, columns = np.empty((4, len(system))), _columns(system)
+    if travel is not None:
+        columns = np.vstack([columns, travel])
+    trips = np.empty(0 if travel is None else max_length + 1)
+    length = _edit(columns, buffers, len(pattern), temperatures, stream, work, trips)
     return buffers[2, :length].copy()
 
 
@@ -45,11 +56,14 @@ def _columns(system: System) -> Floats:
 
 
 @helper
-def _cost(columns: Floats, pattern: Ints, work: Floats) -> float:
+def _cost(columns: Floats, pattern: Ints, work: Floats, trips: Floats) -> float:
     """AoI less the weighted mean service time; infinite if a source is missing."""
     weights, slots, variances, loss = columns[0], columns[1], columns[2], columns[3]
-    gap_squares(pattern, slots, loss, work)
     area = cycle = 0.0
+    for k in range(min(len(trips), len(pattern))):
+        trips[k] = columns[4 + pattern[k], pattern[k + 1 if k + 1 < len(pattern) else 0]]
+        cycle += trips[k]
+    gap_squares(pattern, slots, loss, work, trips)
     for n in range(len(slots)):
         if work[1, n] == 0:
             return math.inf
@@ -87,17 +101,23 @@ def _propose(pattern: Ints, length: int, sources: int, stream: Streams) -> int:
 
 @long_kernel
 def _edit(
-    columns: Floats, buffers: Ints, length: int, temperatures: Floats, stream: Streams, work: Floats
+    columns: Floats,
+    buffers: Ints,
+    length: int,
+    temperatures: Floats,
+    stream: Streams,
+    work: Floats,
+    trips: Floats,
 ) -> int:
     current, trial, best = buffers[0], buffers[1], buffers[2]
-    cost = best_cost = _cost(columns, current[:length], work)
+    cost = best_cost = _cost(columns, current[:length], work, trips)
     best_length = length
     for temperature in temperatures:
         _copy(current, length, trial)
         trial_length = _propose(trial, length, columns.shape[1], stream)
         if trial_length == len(trial):
             continue
-        trial_cost = _cost(columns, trial[:trial_length], work)
+        trial_cost = _cost(columns, trial[:trial_length], work, trips)
         if trial_cost - cost < temperature * exponential(stream, 0):
             current, trial, length, cost = trial, current, trial_length, trial_cost
             if cost < best_cost * (1 - TIE):
@@ -111,7 +131,7 @@ def _try_all(columns: Floats, pattern: Ints, best: Ints, work: Floats) -> float:
     """Count through the patterns that begin with source 0, as rotations are equal."""
     best_cost = math.inf
     while pattern[0] == 0:
-        cost = _cost(columns, pattern, work)
+        cost = _cost(columns, pattern, work, work[0, :0])
         if cost < best_cost * (1 - TIE):
             _copy(pattern, len(pattern), best)
             best_cost = cost

@@ -1,4 +1,4 @@
-"""What a feature adds to the step."""
+"""What a feature of real networks adds to the step. These are compiled into it."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Numbers:
         return np.concatenate(self._tables, dtype=float)
 
 
-class Field(NamedTuple):
+class CoreField(NamedTuple):
     """A value for each source that a scheduler may observe."""
 
     name: str
@@ -47,11 +47,11 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Feature:
+class CoreFeature:
     """Its hooks run where `name` is in `system.features`, and then for every source.
 
     Each hook returns the outcome, revised or not. Every feature's `serve` runs before any
-    `deliver`, and so on. The first three see a poll that starts. The last two see what ends the
+    `deliver`, and so on. The first four see a poll that starts. The last two see what ends the
     step, which may be a wait, or with several servers another poll.
     """
 
@@ -61,12 +61,14 @@ class Feature:
     state: Fields = ()  # of `state.sources[n]`, zero at the start of an episode
     station: Fields = ()  # likewise of `state.station[n]`
     instants: tuple[str, ...] = ()  # those of its fields that move back with the clock
-    observed: tuple[Field, ...] = ()  # shown where the assumed system has the feature
+    observed: tuple[CoreField, ...] = ()  # shown where the assumed system has the feature
+    write: Callable[..., None] | None = None  # in place of `observed`: writes fields and the mask
     start: Upkeep | None = None  # at the start of an episode
     backdate: Upkeep | None = None  # after that, if the episode is to start in mid-run
     reseed: Upkeep | None = None  # when the streams were replaced in mid-episode
     shift: Upkeep | None = None  # anything else to do before the clock returns to 0
     allows: Allows | None = None  # whether a source may be polled now
+    approach: Upkeep | None = None  # adds to `state.path.poll_time`, for the source to be polled
     serve: Hook | None = None  # how long the service takes
     deliver: Hook | None = None  # whether the update arrives
     settle: Hook | None = None  # what follows from those

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from aoi_env._support.errors import InputError
-from aoi_env._support.origins import is_users_file
+from aoi_env._support.origins import last_place
 
 
 @contextmanager
@@ -16,7 +16,5 @@ def blamed(what: str) -> Iterator[None]:
     except InputError:
         raise
     except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        theirs = [frame for frame in frames if is_users_file(frame.filename)]
-        place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
+        place = last_place(traceback.extract_tb(error.__traceback__))
         raise InputError(f"{what} raised {type(error).__name__}: {error}{place}") from error

@@ -1,4 +1,4 @@
-"""Policies in a user's own Python file, written `file.py:name` or `file.py:name:key=value`."""
+"""A policy or a system in a user's Python file, as `file.py:name` or `file.py:name:key=value`."""
 
 import hashlib
 import re
@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aoi_env._support import specs
+from aoi_env._support.blame import blamed
 from aoi_env._support.errors import InputError, located, unknown
+from aoi_env._support.neighbours import Neighbours
 from aoi_env.files import disk
-from policies.neighbours import Neighbours
-from policies.protocol.blame import blamed
 
 _ZOO_WITH_OPTIONS = re.compile(r"[\w-]+:\w+=")  # whose value may end in .py
 _REFERENCE = re.compile(r"(?P<path>.+?\.py)(?::(?P<name>[^:]*)(?::(?P<options>.*))?)?", re.DOTALL)
@@ -23,12 +23,12 @@ class FileReference(NamedTuple):
     options: dict[str, Any]
 
 
-def parse_reference(text: str) -> FileReference | None:
+def parse_reference(text: str, what: str = "policy") -> FileReference | None:
     match = _REFERENCE.fullmatch(text)
     if match is None or _ZOO_WITH_OPTIONS.match(text):
         return None
     if not match["name"]:
-        raise InputError(f"say which policy in the file to use, as in {match['path']}:my_policy")
+        raise InputError(f"say which {what} in the file to use, as in {match['path']}:my_{what}")
     options = specs.parse_values(specs.parse_options(match["options"] or ""))
     return FileReference(Path(match["path"]), match["name"], options)
 

@@ -1,0 +1,85 @@
+"""A source's cost as a function of its age, for arrays: its value, its integral and its growth."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Flags, Floats
+from aoi_env.extensions import cost_tables
+from aoi_env.extensions.feature import is_built_in
+from aoi_env.model.extended import applies_to
+from aoi_env.model.objectives import FEATURE_COST
+from aoi_env.model.source import Source
+from aoi_env.model.system import System, objective_of
+
+_LEVEL = 1e-9  # as the power of a cost that has stopped rising
+_FASTEST_POWER = 1.05  # by which a power may seem to rise, while the age doubles
+
+
+class Growth(NamedTuple):
+    """Far out, a cost goes as `age ** power`, or as `exp(rate · age)`."""
+
+    power: float  # 0 for a bounded cost, and infinite for an exponential one
+    rate: float  # infinite if no exponential keeps up
+
+
+class CostCurve(NamedTuple):
+    rows: Floats  # of `cost_tables`
+
+    @classmethod
+    def of(cls, system: System, source: Source) -> "CostCurve":
+        return cls(cost_tables.table_of(system, source))
+
+    @classmethod
+    def late_from(cls, deadline: float) -> "CostCurve":
+        return cls(np.array([[0, 0, 0, 0, 0], [min(deadline, 1e300), 0, 1, 0, 0]], float))
+
+    def at(self, ages: Any) -> Floats:
+        span, _, level, slope, bend = self._pieces(ages)
+        return np.asarray(level + span * (slope + span * bend))
+
+    def up_to(self, ages: Any) -> Floats:
+        span, before, *coefficients = self._pieces(ages)
+        level, slope, bend = coefficients
+        return np.asarray(before + cost_tables.area_of_piece(level, slope, bend, span))
+
+    def over(self, ages: Any, durations: Any) -> Floats:
+        return np.asarray(np.maximum(self.up_to(ages + durations) - self.up_to(ages), 0.0))
+
+    def growth(self) -> Growth:
+        """As it is over the last doublings of the age in which it is below the ceiling."""
+        ages, levels = self.rows[:, 0], self.rows[:, 2]
+        last = ages[levels < cost_tables.CEILING / 1e3][-1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            near, far = np.diff(np.log(self.at(last * np.array([0.25, 0.5, 1.0])))) / math.log(2)
+        if not far > _LEVEL:
+            return Growth(0.0, 0.0)
+        if levels[-1] < cost_tables.CEILING / 1e3 or far < _FASTEST_POWER * near:
+            return Growth(round(float(far), 3), 0.0)
+        is_faster = not far < 2 * _FASTEST_POWER * near
+        return Growth(math.inf, math.inf if is_faster else float(2 * far * math.log(2) / last))
+
+    def _pieces(self, ages: Any) -> list[Floats]:
+        ages = np.maximum(ages, 0.0)
+        places = np.searchsorted(self.rows[:, 0], ages, side="right") - 1
+        start, *rest = (column[places] for column in self.rows.T)
+        return [ages - start, *rest]
+
+
+def has_users_cost(system: System) -> Flags:
+    """The sources whose cost a user's `Feature` sets. It need not be a function of the age."""
+    costs = [each for each in system.extensions if each.cost and not is_built_in(each)]
+    return np.array([any(applies_to(each, system, s) for each in costs) for s in system.sources])
+
+
+def growths(system: System) -> list[Growth]:
+    """Of each source's cost. A user's counts as bounded, since nothing is known of it."""
+    if objective_of(system) is not FEATURE_COST:
+        return [Growth(source.age_power, 0.0) for source in system.sources]
+    alike = {cost_tables.cost_key(source): source for source in system.sources}
+    found = {key: CostCurve.of(system, source).growth() for key, source in alike.items()}
+    pairs = zip(system.sources, has_users_cost(system), strict=True)
+    return [
+        Growth(0.0, 0.0) if is_users else found[cost_tables.cost_key(s)] for s, is_users in pairs
+    ]

@@ -1,0 +1,1 @@
+"""`relaxed-index`: each source's Whittle index, from the relaxation that gives the bound."""

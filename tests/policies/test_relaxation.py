@@ -1,0 +1,165 @@
+"""The bound on any objective, `relaxed-index`, and `annealed`'s tours."""
+
+import itertools
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from problems import FADING
+from support import short_run
+
+import aoi_env
+import policies
+from aoi_env import Source, System
+
+# The least sum of costs over unit slots, by value iteration.
+OPTIMA = [
+    (["13*x", "x**2"], 1, 22),
+    (["13*x", "x**2"], [0.9, 0.5], 36.2506),
+    (["x**3/2", "10*log(x)"], 1, 5.71574),
+    (["x**3/2", "10*log(x)"], [0.55, 0.75], 21.6044),
+    (["x**2", "3**x", "x**4"], 1, 44.2),
+    (["x**3", "exp(x)", "15*x", "x**2"], 1, 87.7177),
+]
+
+
+@pytest.mark.parametrize(("costs", "success", "least"), OPTIMA)
+def test_each_slotted_optimum_lies_between_the_bound_and_the_index(costs, success, least):
+    system = System.from_moments(1, 1, 0, loss=1 - np.array(success), cost=costs, tick=1)
+    found, least = short_run(system, "relaxed-index").refined, least / len(costs)
+    assert 0.75 * least < aoi_env.objective_bound(system) <= least <= found.high * (1 + 1e-5)
+    assert found.mean < 1.02 * least
+
+
+@pytest.mark.parametrize(
+    ("name", "floor", "best"),
+    [
+        ("outages", 42, 47.55),
+        ("poisson", 27, 28.35),
+        ("relayed", 22.2, 22.78),
+        ("periodic", 15.5, 18.49),
+        ("deadlines", 0.055, 0.089),
+        ("fading", 16, 20.18),
+    ],
+)
+def test_the_bounds_on_the_suites(name, floor, best):
+    assert floor < aoi_env.objective_bound(name) < best
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("costs", 1.125),
+        ("estimation", 34.3),
+        ("fading", 20.6),
+        ("buffers", 24.2),
+        ("queues", 41.5),
+        ("patrol", 38.5),
+        ("survey", 0.90),
+    ],
+)
+def test_the_index_on_the_third_suite(name, most):
+    result = short_run(name, "relaxed-index", 300_000)
+    assert result.refined.mean < most
+    assert (result.unmodelled, result.starved) == ([], [])
+
+
+@pytest.mark.parametrize(
+    ("keys", "true"),
+    [
+        # Sun et al.: wait until the age is β, where β² = 2 exp(−β); the AoI is 1 + β.
+        ({}, 1.901201),
+        ({"scov": 0, "loss": 0.3, "poll_time": 0.5}, 1 + 1.5 * 1.3 / 1.4),
+        ({"scov": 0, "relay_loss": 0.5, "relay_delay": 2}, 4.5),
+        ({"scov": 0, "arrival_interval": 2.7, "arrivals": "periodic"}, 2.35),
+        ({"scov": 0, "cost": "x**2"}, 7 / 3),
+        ({"scov": 0, "deadline": 1.7, "objective": "deadline"}, 0.3),
+        ({"scov": 0, "duty_cycle": 0.1, "max_credit": 3, "cost": "2*x"}, 12),
+        ({"means": 1e-3, "scov": 0, "arrival_interval": 5}, 5),
+        ({"means": 1e-3, "scov": 0, "outage_share": 0.2, "outage_time": 10}, 2),
+    ],
+)
+def test_for_one_source_the_bound_is_just_under_the_optimum(keys, true):
+    assert 0.96 * true < aoi_env.objective_bound(System.from_moments(**keys)) <= true * 1.0005
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"channel": FADING, "observed": "channel", "scov": 0},
+        {"channel": FADING | {"period": 0.3}, "observed": "channel", "timeout": 1},
+        {"arrival_interval": 2, "observed": "samples", "scov": 0.3},
+        {"arrival_interval": 2, "loss": 0.2, "scov": 0.3, "cost": "x**2"},
+        {"outage_share": 0.3, "outage_time": 8, "timeout": 3, "scov": 0},
+    ],
+)
+def test_and_there_the_index_all_but_reaches_it(keys):
+    """So two separate things, the grid's model and the simulator, agree on what can be done."""
+    system = System.from_moments(idle_time=0.05, **keys)
+    found, bound = (
+        short_run(system, "relaxed-index", 1_500_000).refined,
+        aoi_env.objective_bound(system),
+    )
+    assert bound < found.high
+    assert found.low < 1.06 * bound
+
+
+def test_the_bound_is_under_the_optimal_policy_and_free_of_the_unit():
+    for name in ("two-source", "two-source-bursty", "three-mixed", "lossy:n=3"):
+        system = aoi_env.load_system(name)
+        bound = aoi_env.objective_bound(system)
+        assert aoi_env.lower_bounds(system).any <= bound < policies.make("optimal", system).aoi
+    small, large = (
+        System.from_moments([1, 3], [k, 2 * k], arrival_interval=3 * k) for k in (1e-9, 1e9)
+    )
+    assert aoi_env.objective_bound(large) == pytest.approx(
+        1e18 * aoi_env.objective_bound(small), 2e-3
+    )
+
+
+def test_no_bound_is_given_under_replay():
+    assert aoi_env.objective_bound(System([Source(aoi_env.Measured([1, 2], replay=True))])) is None
+
+
+def test_the_index_of_a_slotted_source_is_whittles():
+    """With success p, it is `p a (a + 2/p − 1) / 2` (Kadota et al., 2018)."""
+    tables = policies.make(
+        "relaxed-index", System.from_moments([1] * 9, 1, 0, loss=0.4, tick=1)
+    ).tables
+    source, ages = tables.sources[0], np.arange(1.0, 30)
+    grid, indices = (
+        tables.numbers[int(source[key]) :][: int(source["points"])] for key in ("ages", "indices")
+    )
+    assert np.interp(ages, grid, indices) == pytest.approx(
+        0.6 * ages * (ages + 2 / 0.6 - 1) / 2, rel=0.03
+    )
+
+
+def test_predict_follows_it_through_the_environment():
+    policy = policies.make("relaxed-index", "survey")
+    envs = gym.make_vec("aoi_env/Network-v0", 32, system="survey", max_episode_steps=-1)
+    seen, totals = envs.reset(seed=0)[0], np.zeros(2)
+    for step in range(1000):
+        seen, _, _, _, info = envs.step(policy.predict(seen)[0])
+        totals += np.array([info["cost"].sum(), info["duration"].sum()]) * (step >= 100)
+    assert totals[0] / totals[1] == pytest.approx(0.868, rel=0.03)
+
+
+def test_annealed_finds_the_best_known_patrol():
+    assert policies.make("annealed", "patrol").analyze().aoi < 44.415
+
+
+def test_and_with_one_way_streets_no_short_pattern_beats_it():
+    times = np.random.default_rng(0).integers(0, 9, (4, 4)) * (1 - np.eye(4))
+    system = System.from_moments([9, 1, 2, 1], [1, 2, 1, 1], loss=[0, 0.3, 0, 0], switch_time=times)
+    patterns = (
+        (0, *rest) for size in range(3, 6) for rest in itertools.product(range(4), repeat=size)
+    )
+    least = min(aoi_env.analyze_pattern(system, p).aoi for p in patterns if len({*p}) == 4)
+    assert policies.make("annealed", system).analyze().aoi <= least * 1.0003
+
+
+def test_each_server_gets_a_cluster_of_its_own():
+    system = System.from_moments(1, 1, 0, position=[0, 100, 1, 101, 2, 102], speed=1, servers=2)
+    found = policies.make("annealed", system).patterns
+    assert sorted(sorted({*pattern}) for pattern in found) == [[0, 2, 4], [1, 3, 5]]
