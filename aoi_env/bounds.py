@@ -27,7 +27,7 @@ def objective_bound(system: SystemLike) -> float | None:
     """A lower bound on the system's own objective, for every policy. It takes several seconds.
 
     Each source gets a server of its own, and pays a price for the time that it uses. The problems
-    are solved on two grids. The difference between them is given up, and 0.2% more.
+    are solved on two grids. Twice the difference between them is given up, and 0.2% more.
 
     Args:
         system: A `System`, or anything that `load_system` takes.

@@ -17,8 +17,8 @@ STOCK = {"ppo": "stock PPO", "maskable-ppo": "stock MaskablePPO"}
 def main(stock: Path, out: Path) -> None:
     names = {f"sb3:path={stock / name}/{{system}}/{{seed}}.zip": own for name, own in STOCK.items()}
     page = PAGE.read_text()
-    for suite, labels in (("suite-v1", {}), ("suite-v2", names)):
-        evaluation.sweep(suite, out / suite, -1, policies=labels, tight=suite == "suite-v1")
+    for suite, labels in (("suite-v1", {}), ("suite-v2", names), ("suite-v3", {})):
+        evaluation.sweep(suite, out / suite, -1, policies=labels, tight=True)
         board = evaluation.report(out / suite, labels=labels)["leaderboard"].text("markdown")
         # A section's table, and all that follows it.
         old = re.search(rf"(?ms)^## {suite}$.*?^(\|.*?)(?=\n## |\Z)", page)

@@ -51,7 +51,8 @@ def random_problem(rng, unit=1.0):
                 "arrivals": kinds[n % len(kinds)],
             },
             "relay": {"relay_loss": rng.uniform(0, 0.3), "relay_delay": 2.0 * unit},
-            "credit": {"duty_cycle": 0.25, "max_credit": 4 * unit},
+            # Fixed times at the limit of their credit would keep their first offsets for ever.
+            "credit": {"duty_cycle": 0.5 if is_slotted else 0.25, "max_credit": 2 * unit},
             "cost": {
                 "cost": rng.choice([*COSTS]).replace("x", "x" if unit == 1 else f"(x/{unit})")
             },

@@ -61,6 +61,24 @@ def test_system_and_sweep_files_with_the_keys_for_real_networks():
     assert (plan.score_against, plan.tails, plan.systems[0].system) == ("round-robin", True, links)
 
 
+def test_a_system_file_with_features_and_a_sweep_with_the_objectives_bound(tmp_path):
+    system = aoi_env.load_system(FORMAT_3 / "features.toml")
+    assert system.features >= {
+        "cost",
+        "tick",
+        "channel",
+        "queue",
+        "bernoulli",
+        "travel",
+        "observed",
+    }
+    assert (system.sources[0].cost, system.sources[1].cost["A"]) == ("x**2", ((0.9,),))
+    ((_, gap),) = [
+        row.values() for row in evaluation.report(FORMAT_3 / "sweep", tmp_path)["gaps"].data
+    ]
+    assert gap == pytest.approx(0.1702 / 0.0606 - 1, rel=0.05)
+
+
 DESIGNS = sorted(FORMAT_1.parent.glob("format-*/designs/*"))
 
 

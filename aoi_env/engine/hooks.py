@@ -162,8 +162,9 @@ def _tried(hook: Any, stage: str, record: np.dtype[Any], what: str) -> Any:
     def guarded(*arguments: Any) -> Any:
         try:
             return hook(*arguments)
-        except Exception:
-            raise InputError(failure)  # noqa: B904
+        except Exception:  # numba cannot raise from within this block
+            pass
+        raise InputError(failure)
 
     compiled = numba.njit(guarded)
     compiled.stamp = None

@@ -62,12 +62,13 @@ def beside(source: Any, step: Any, time: float, direction: int) -> float:
         return time + (direction > 0) * 2.0**-48 * abs(time)
     if source.is_periodic:
         phase = 0.0 if tick else step.random_at(0)
-        found = (np.floor(time / source.gap - phase) + phase + (direction > 0)) * source.gap
-        return float(found + source.gap if direction > 0 and found <= time else found)
+        number = np.floor(time / source.gap - phase)
+        number += (number + 1 + phase) * source.gap <= time  # the division may have rounded down
+        return float((number + (1 if direction > 0 else 0) + phase) * source.gap)
     if not tick:
         return _poisson_beside(source, step, time, direction)
     ticks = np.floor(time / tick)
-    ticks += (ticks + 1) * tick <= time  # the division may have rounded down
+    ticks += (ticks + 1) * tick <= time
     return float(np.ceil(_poisson_beside(source, step, ticks * tick, direction) / tick) * tick)
 
 

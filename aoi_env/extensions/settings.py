@@ -1,5 +1,6 @@
 """The values that a source or a system gives to the keys of features."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -72,9 +73,13 @@ class Settings(FrozenDict):
 NO_SETTINGS = Settings()
 
 
-def keys_of(owner: str, held: Iterable[Feature] = ()) -> dict[str, tuple[Feature, Key]]:
+def keys_of(owner: str, held: tuple[Feature, ...] = ()) -> Mapping[str, tuple[Feature, Key]]:
     """Each key of a source or of a system, with its feature."""
-    features = *defined().values(), *held
+    return _keys_of(owner, *defined().values(), *held)
+
+
+@functools.lru_cache(maxsize=256)
+def _keys_of(owner: str, *features: Feature) -> Mapping[str, tuple[Feature, Key]]:
     return {key.name: (each, key) for each in features for key in getattr(each, owner)}
 
 

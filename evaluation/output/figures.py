@@ -35,7 +35,7 @@ _LOOKS = {
     "max-weight": Look("#EE8866", ">"),
     "whittle": Look(_RED, "D"),
     "variance-index": Look(_WINE, "X"),
-    "relaxed-index": Look("#117733", "P"),
+    "relaxed-index": Look("#5588AA", "d"),
     "adaptive-index": Look("#DDAA33", "o"),
     "edf": Look("#BB5566", "v"),
     "look-ahead": Look(_INDIGO, "h"),

@@ -14,6 +14,7 @@ from evaluation.simulation.results import Estimate, Result, SourceResult, best_k
 
 _BEYOND_CHANCE = 3.0  # half widths, or about six standard errors
 _ROUNDING = 1e-6
+_A_BUCKET = 1e-3  # of a duty cycle, which a small bucket may add by being emptier at the end
 
 Named = tuple[str, Estimate]
 
@@ -104,7 +105,7 @@ def _of_budgets(system: System, sources: Sequence[SourceResult], is_trusted: boo
         yield f"the simulated duty of {name_sources(off)} is not the exact one"
     lows = np.array([duty.low for duty in duties])
     is_enforced = system.column("max_credit") > 0
-    if spending := np.flatnonzero(is_enforced & (lows > limits * (1 + _ROUNDING))).tolist():
+    if spending := np.flatnonzero(is_enforced & (lows > limits * (1 + _A_BUCKET))).tolist():
         n = spending[0]
         yield (
             f"the first credit of {name_sources(spending)} outlasts the warm-up, and pays for a "

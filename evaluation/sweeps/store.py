@@ -14,7 +14,7 @@ from aoi_env.files import disk, locks
 from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
 from aoi_env.model.links import may_idle
-from aoi_env.model.system import objective_of, portable_digest
+from aoi_env.model.system import objective_of, portable_digest, users_features
 from aoi_env.theory.bounds import lower_bounds
 from evaluation.provenance import versions
 from evaluation.sweeps import records
@@ -132,10 +132,13 @@ class Store:
         return systems
 
     def _earlier_digests(self, systems: list[SystemInput], earlier: list[Record]) -> dict[str, str]:
-        """By label, the digests that another processor's rounding gave to the same systems."""
+        """By label, the digests that another processor's rounding gave to the same systems.
+
+        A copy does not hold the code of a user's feature, so it cannot vouch for that.
+        """
         stored = {entry["label"]: entry["digest"] for entry in earlier}
         found = {}
-        for given in systems:
+        for given in (each for each in systems if not users_features(each.system)):
             if (digest := stored.get(given.label, given.digest)) != given.digest:
                 with suppress(InputError):
                     copy = load_system(self.folder / f"inputs/{digest}.json")

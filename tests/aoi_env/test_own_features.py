@@ -204,9 +204,12 @@ def undefined(source, step, duration):
     ],
 )
 def test_a_mistake_gets_a_message_that_points_into_the_users_file(given, words):
-    with pytest.raises(InputError, match=words) as caught:
+    def define_and_run():
         Feature("faulty", **{"keys": [Key("odd")]} | given)
         short_run(System.from_moments([1, 1], odd=1), "rr", 100)
+
+    with pytest.raises(InputError, match=words) as caught:
+        define_and_run()
     assert re.search(r"test_own_features.py, line \d+", str(caught.value))
 
 

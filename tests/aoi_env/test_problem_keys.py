@@ -224,14 +224,11 @@ def test_both_forms_of_the_environment_agree_and_can_be_copied(name):
 
 def test_only_what_is_observed_is_shown():
     def fields(system, **options):
-        return {*gym.make(NETWORK, system=system, **options).observation_space} - {*usual}
+        own, usual = (gym.make(NETWORK, system=each, **options) for each in (system, "outages"))
+        return {*own.observation_space} - {*usual.observation_space}
 
-    usual = ()
-    usual = fields("outages")
     assert fields("survey") == {"channel", "travel"}
     assert fields(aoi_env.load_system("survey").without("observed")) == {"travel"}
-    assert fields("queues") == {"gain", "queued"}
-    usual = fields("outages", max_sources=12)
-    assert fields("queues", max_sources=12) == {"gain", "queued"}
+    assert fields("queues") == fields("queues", max_sources=12) == {"gain", "queued"}
     env = gym.make(NETWORK, system=aoi_env.random_systems((2, 5), ["travel", "observed"]))
     assert all(env.reset(seed=seed)[0] in env.observation_space for seed in range(3))

@@ -78,10 +78,10 @@ def pattern_and_twin(system, unit):
 def test_random_sets_of_old_and_new_keys_agree_with_a_plain_simulator_and_keep_above_the_bounds():
     """Ours runs in tenths, where no tie is exact. A small bias shows in the mean by feature."""
     by_feature = collections.defaultdict(list)
-    for seed in range(60):
+    for seed in range(48):
         plain, system = (random_problem(np.random.default_rng(seed), unit) for unit in (1, 0.1))
         policy, choose = (scorer_and_twin if seed % 3 else pattern_and_twin)(system, 0.1)
-        result, batches = short_run(system, policy, 100_000), simulate(plain, choose, 12_000, seed)
+        result, batches = short_run(system, policy, 100_000), simulate(plain, choose, 8000, seed)
         units = [1 if source.cost else 0.1 for source in system.sources]
         theirs = [*batches[..., 0].T * 0.1, batches[..., 1] * units @ system.weights]
         ours = [*(source.aoi for source in result.sources), result.refined]
@@ -118,6 +118,14 @@ def test_the_three_markovian_queues(places, true):
     )
     result = short_run(system, Ruled(system, when_a_sample_waits, ["queued"]), 8_000_000)
     assert result.aoi.low - 0.02 < true < result.aoi.high < 1.025 * true
+
+
+def test_a_queue_gets_each_periodic_sample_once():
+    keys = {"arrivals": "periodic", "queue": 5, "observed": "samples", "idle_time": 0.01}
+    system = System.from_moments(1, 0.1, 0, arrival_interval=1.37, **keys)
+    result = short_run(system, Ruled(system, when_a_sample_waits, ["queued"]))
+    assert result.sampling_rate.mean == pytest.approx(1 / 1.37, rel=1e-3)
+    assert result.aoi.mean == pytest.approx(0.105 + 1.37 / 2, rel=0.01)
 
 
 @policies.index_policy

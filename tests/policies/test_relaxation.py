@@ -80,7 +80,9 @@ def test_the_index_on_the_third_suite(name, most):
     ],
 )
 def test_for_one_source_the_bound_is_just_under_the_optimum(keys, true):
-    assert 0.96 * true < aoi_env.objective_bound(System.from_moments(**keys)) <= true * 1.0005
+    """Polls that take next to no time are far shorter than the grid's steps, which costs margin."""
+    least = 0.85 if "means" in keys else 0.98
+    assert least * true < aoi_env.objective_bound(System.from_moments(**keys)) <= true
 
 
 @pytest.mark.parametrize(
@@ -115,6 +117,15 @@ def test_the_bound_is_under_the_optimal_policy_and_free_of_the_unit():
     assert aoi_env.objective_bound(large) == pytest.approx(
         1e18 * aoi_env.objective_bound(small), 2e-3
     )
+
+
+@pytest.mark.parametrize(
+    "keys", [{"tick": 1}, {"deadline": 2.5, "objective": "deadline"}, {"scov": 1}]
+)
+def test_it_does_not_idle_for_a_whole_slot_where_a_moment_would_pay(keys):
+    system = System.from_moments(**{"scov": 0.1, "idle_time": 2} | keys)
+    index, busy = (short_run(system, name, 200_000).refined for name in ("relaxed-index", "rr"))
+    assert index.low <= busy.high
 
 
 def test_no_bound_is_given_under_replay():

@@ -1,7 +1,7 @@
 """The lower bound: `Σ g_n(λ) − λ · servers` at the best price λ.
 
 Each source is given at least what a scheduler could know and do. Its problem keeps one of its
-outages, Poisson samples and channel, and has the others at their best; the worst of these counts.
+outages, samples and channel, and has the others at their best; the worst of these counts.
 A queue is a buffer of the newest sample, and travel is free.
 """
 
@@ -22,15 +22,16 @@ from aoi_env.theory.relaxation.solver import Solution, Solver
 
 log = logging.getLogger(__name__)
 
-MARGIN = 0.002  # given up, beside the difference between two grids
+MARGIN = 0.002  # given up, beside twice the difference between two grids
 _LEAST_SHARE = 1e-6  # of the time late, given up too
-_MOST_PROBLEMS, _MOST_AT_FULL_SIZE = 2000, 12
+_MOST_PROBLEMS, _MOST_AT_FULL_SIZE = 2000, 10
+_COARSE, _LEAST_SIZE = 0.25, 0.15  # as shares of a grid's states
 _RUNG = 2 ** (1 / 8)  # between the prices at which a problem is solved
 _LOWEST, _HIGHEST = -240, 400  # rungs from the first guess; below them the price is 0
 _FINE = {
     Axis.NONE: Resolution(1200, 16, 48, 1),
     Axis.PHASE: Resolution(240, 6, 48, 4),
-    **dict.fromkeys((Axis.LINK, Axis.LOOKED, Axis.GAIN), Resolution(100, 3, 48, 1)),
+    **dict.fromkeys((Axis.LINK, Axis.LOOKED, Axis.GAIN), Resolution(140, 3, 48, 1)),
 }
 
 
@@ -39,7 +40,7 @@ class _Curve:
 
     def __init__(self, problem: Problem, gaps: list[float], size: float) -> None:
         points, bins, cost_bins, phases = _FINE[problem.axis]
-        points = max(24, round(points * size ** (0.5 if problem.axis.is_an_age else 1)))
+        points = round(points * size ** (0.5 if problem.axis.is_an_age else 1))
         bins, phases = (max(2, round(each * size**0.25)) for each in (bins, phases))
         resolution = Resolution(points, bins, cost_bins, phases)
         self._solver = Solver(chain_of(problem, age_grid(problem, points, *gaps), resolution))
@@ -92,13 +93,13 @@ class _Relaxation:
         )
 
     def bound(self) -> float:
-        size = min(1.0, _MOST_AT_FULL_SIZE / len(self.gaps))
-        coarse = {p: _Curve(p, gaps, 0.3 * size) for p, gaps in self.gaps.items()}
+        size = min(max(_MOST_AT_FULL_SIZE / len(self.gaps), _LEAST_SIZE), 1.0)
+        coarse = {p: _Curve(p, gaps, _COARSE * size) for p, gaps in self.gaps.items()}
         own = {key: self._own_prices(key, coarse) for key in self.counts}
         price = _root(lambda p: self._total(coarse, own, p)[1], self.first_price)
         fine = {p: _Curve(p, gaps, size) for p, gaps in self.gaps.items()}
         rough, close = (self._total(curves, own, price)[0] for curves in (coarse, fine))
-        return (close - abs(close - rough)) * (1 - MARGIN)
+        return (close - 2 * abs(close - rough)) * (1 - MARGIN)
 
     def _own_prices(self, key: Any, curves: dict[Problem, _Curve]) -> list[float]:
         """For each of a source's problems, the price that keeps it within its credit."""
@@ -143,7 +144,7 @@ def _eased(system: System, source: Source, problem: Problem) -> Iterator[Problem
         problem = replace(problem, period=0.0)
     best = replace(problem, gap=0.0, hides_relay=bool(source.relay_loss and is_linear and is_fresh))
     if channel := source.channel:
-        yield replace(best, channel=channel, axis=Axis.PHASE)
+        yield replace(best, channel=channel, axis=Axis.PHASE, period=0.0, hides_relay=False)
         loss = 1 - (1 - problem.loss) * (1 - min(channel["loss"]))
         best = replace(best, loss=loss, slowdown=min(channel["slowdown"]))
     if source.outage_share:

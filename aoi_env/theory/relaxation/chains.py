@@ -80,8 +80,8 @@ class _Builder:
         self.point, self.second = (np.repeat(each, self.modes) for each in (points, seconds))
         self.mode = np.tile(np.arange(self.modes), len(points))
         self.deciding = len(self.mode)
-        has_old = problem.period or problem.gap or problem.hides_relay
-        self.sample_ages = ages if has_old else ages[:1]
+        oldest = np.inf if problem.gap or problem.hides_relay else problem.period
+        self.sample_ages = ages[: int(np.searchsorted(ages, oldest)) + 1]
         self.serving = len(self.sample_ages) * self.phases * self.modes
         self.costs, self.times, self.usage = np.zeros((3, 2 * self.deciding + self.serving))
         self.entries: list[list[Any]] = []

@@ -8,7 +8,7 @@ from aoi_env._support.arrays import Floats, Records
 from aoi_env._support.compiled import inlined
 from aoi_env.features.state import record_type
 from aoi_env.model.extended import shown_fields
-from aoi_env.model.links import may_idle
+from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.system import System
 from aoi_env.theory.relaxation.problems import Axis
 from policies.design_cache import cached
@@ -26,7 +26,7 @@ class Tables(NamedTuple):
     numbers: Floats
     poll_time: float
     sees_samples: bool
-    may_idle: bool
+    idle_time: float  # 0 if it may not idle
 
 
 class RelaxedIndex(Policy):
@@ -37,8 +37,8 @@ class RelaxedIndex(Policy):
         told = system.told
         rows, numbers = cached(self.name, told, (), lambda: tables_of(told))
         sources = rows.view(record_type(tuple((name, "f8") for name in Columns._fields)))[:, 0]
-        sees_samples = "samples" in told.observed
-        self.tables = Tables(sources, numbers, told.poll_time, sees_samples, may_idle(told))
+        sees_samples, idle_time = "samples" in told.observed, may_idle(told) * idle_slot(told)
+        self.tables = Tables(sources, numbers, told.poll_time, sees_samples, idle_time)
 
     @lazy_rule
     def rule(self) -> Rule:
@@ -58,7 +58,7 @@ class RelaxedIndex(Policy):
             observes,
             scratch_size=size,
             work=1 + 5 * size,
-            idles=self.tables.may_idle,
+            idles=self.tables.idle_time > 0,
         )
 
 
@@ -96,12 +96,13 @@ def _read(source: Any, numbers: Floats, age: float, earlier: float, mode: float)
 
 
 @inlined
-def _index(tables: Tables, seen: Seen, n: int) -> float:
+def _index(tables: Tables, seen: Seen, n: int, wait: float) -> float:
+    """After a wait in which nothing happens. It is at most 0 where a poll would bring no news."""
     source, travel, gain = tables.sources[n], _or_zero(seen.travel, n), _or_zero(seen.gain, n)
-    age, mode = seen.ages[n] + tables.poll_time, _or_zero(seen.channel, n)
+    age, mode = seen.ages[n] + tables.poll_time + wait, _or_zero(seen.channel, n)
     beyond = max(age - source.trusted, 0.0)
     earlier, failures = seen.ages[n] - _or_zero(seen.since_poll, n), _or_zero(seen.failures, n)
-    is_backlog = source.is_queued and gain > 0
+    is_backlog = source.is_queued and _or_zero(seen.queued, n) > 0
     if source.axis == _GAIN:  # the head of a queue holds up those behind it, and shares their gain
         shared = age / (_or_zero(seen.queued, n) + 1) if is_backlog else 0.0
         earlier = max(gain, shared) * min(source.trusted / age, 1.0) if age > 0 else 0.0
@@ -111,7 +112,8 @@ def _index(tables: Tables, seen: Seen, n: int) -> float:
         earlier = 0.0 if failures else earlier - beyond
     mode = min(mode, source.modes - 1)
     index = source.weight * _read(source, tables.numbers, age - beyond, earlier, mode)
-    if tables.sees_samples and gain <= 0 and not travel:
+    has_news = _or_zero(seen.queued, n) > 0 if tables.sees_samples else age - wait >= source.period
+    if not (has_news or travel):
         return float(min(index, 0.0))
     if is_backlog or beyond:  # better than to idle, whatever the table says
         index = max(index * (1 + beyond / source.trusted), _LEAST * age)
@@ -122,9 +124,13 @@ def _index(tables: Tables, seen: Seen, n: int) -> float:
 
 @inlined
 def _decide(seen: Seen, tables: Tables, memory: Memory, scratch: Floats) -> int:
-    for n in range(len(scratch)):
-        scratch[n] = _index(tables, seen, n) if seen.mask[n] else np.nan
-    best = first_highest(scratch)
-    if tables.may_idle and seen.mask[len(scratch)] and not scratch[best] > 0:
-        return len(scratch)
-    return best
+    """A wait is a whole idle slot. It is not taken if some index would, on average, be above 0."""
+    size, chosen = len(scratch), 0
+    for wait in (0.0, tables.idle_time):
+        for n in range(size):
+            so_far = scratch[n] if wait else 0.0
+            scratch[n] = so_far + _index(tables, seen, n, wait) if seen.mask[n] else np.nan
+        chosen = first_highest(scratch)
+        if scratch[chosen] > 0 or not (tables.idle_time and seen.mask[size]):
+            return chosen
+    return size

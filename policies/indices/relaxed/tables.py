@@ -36,6 +36,7 @@ class Columns(NamedTuple):
     trusted: float  # the age beyond which the index is extrapolated
     down_after: float  # the failures from which its link is taken to be down
     is_queued: float
+    period: float  # of its samples, a little less for the rounding of an observation; or 0
 
 
 def tables_of(system: System) -> tuple[Floats, Floats]:
@@ -70,6 +71,7 @@ def tables_of(system: System) -> tuple[Floats, Floats]:
                     trusted=_TRUSTED * ages[-1],
                     down_after=_down_after(source),
                     is_queued=bool(source.queue),
+                    period=problem.period * (1 - 1e-6),
                 )
             slowdown = (
                 problem.channel["slowdown"] if problem.channel else [problem.slowdown] * modes

@@ -7,6 +7,7 @@ from aoi_env.theory.relaxation.chains import Chain
 from aoi_env.theory.relaxation.solver import Solution, Solver
 
 _LEAST_RISE = 1.05  # of the price, from one solution to the next
+_MOST_RISE = 1e4  # over as many solutions as there are rungs
 _NOTHING = 1e-6  # of the cost, as a price
 
 
@@ -21,14 +22,14 @@ def indices_of(chain: Chain, rungs: int) -> Floats:
     poll_times = chain.times[len(found.polls) : 2 * len(found.polls)]
     indices = np.minimum(found.benefit, 0.0) / poll_times
     shares = 1 / (np.bincount(chain.places[0])[chain.places[0]] * len(chain.ages))
-    for _ in range(3 * rungs):
+    for _ in range(4 * rungs):
         roots = _roots(found, price)
         least = _LEAST_RISE * price + _NOTHING * found.cost
         if not (is_open := found.polls & (roots > least) & (roots < np.inf)).any():
             break
         order = np.flatnonzero(is_open)[np.argsort(roots[is_open], kind="stable")]
         place = min(int(np.searchsorted(shares[order].cumsum(), 1 / rungs)), len(order) - 1)
-        higher = float(roots[order[place]])
+        higher = float(np.clip(price * _MOST_RISE ** (1 / rungs), *roots[order[[0, place]]]))
         indices[found.polls] = np.minimum(roots, higher)[found.polls]
         price, found = higher, solver.solve(higher, found)
     last = _roots(found, price)
