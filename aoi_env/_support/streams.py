@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Streams
-from aoi_env._support.compiled import helper, inlined, vectorised
+from aoi_env._support.compiled import helper, inlined, unsigned, vectorised
 from aoi_env._support.intrinsics import usually
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
@@ -132,4 +132,4 @@ def gamma(streams: Streams, n: int, shape: float) -> float:
 def branch(roots: Streams, row: int, streams: Streams) -> None:
     """Start each of `streams` anew from the stream `roots[row]`."""
     for n in range(len(streams)):
-        streams[n] = next_word(roots, row)
+        streams[n] = next_word(roots, unsigned(row))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Ints, Streams
-from aoi_env._support.compiled import kernel, specialise
+from aoi_env._support.compiled import kernel, specialise, unsigned
 from aoi_env._support.intrinsics import resident
 from aoi_env._support.streams import uniform
 from aoi_env.engine.costs import objective_sums, observers_of
@@ -110,7 +110,9 @@ def _runner(step: Step) -> Callable[..., None]:
         for row in range(len(chosen)):
             if chosen[row]:
                 for k in range(len(places)):
-                    places[k] = starts[k] + int(uniform(roots, row) * (starts[k + 1] - starts[k]))
+                    places[k] = starts[k] + int(
+                        uniform(roots, unsigned(row)) * (starts[k + 1] - starts[k])
+                    )
                 for _ in range(steps):
                     k = world.paths.path[row].server
                     step(world, row, polls[places[k]])

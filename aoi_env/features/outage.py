@@ -6,7 +6,7 @@ The spells come from a stream of their own, so under one seed every policy meets
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Records
-from aoi_env._support.compiled import helper, inlined
+from aoi_env._support.compiled import helper, inlined, unsigned
 from aoi_env._support.streams import exponential, next_word, uniform
 from aoi_env.features.core import CoreFeature, Numbers
 from aoi_env.features.state import Model, Outcome, State, failed
@@ -29,13 +29,13 @@ def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
 def _begin_spell(source: Records, link: Records, now: float, down: bool) -> None:
     link.down = down
     mean = source.down_time if down else source.up_time
-    link.spell_end = now + mean * exponential(link.spell_stream, 0)
+    link.spell_end = now + mean * exponential(link.spell_stream, unsigned(0))
 
 
 @inlined
 def _begin_anywhere(source: Records, link: Records, now: float) -> None:
     share = source.down_time / (source.down_time + source.up_time)
-    _begin_spell(source, link, now, uniform(link.spell_stream, 0) < share)
+    _begin_spell(source, link, now, uniform(link.spell_stream, unsigned(0)) < share)
 
 
 @helper
@@ -65,7 +65,7 @@ def is_down(model: Model, state: State, n: int, now: float) -> bool:
 def _take_stream(state: State, n: int) -> None:
     stream = state.sources[n].spell_stream
     stream[0] = state.streams[n] ^ _OWN_STREAM
-    stream[0] = next_word(stream, 0)
+    stream[0] = next_word(stream, unsigned(0))
 
 
 @inlined
@@ -88,7 +88,9 @@ def _reseed(model: Model, state: State, n: int) -> None:
 def _backdate(model: Model, state: State, n: int) -> None:
     """A link that starts down has been so for an exponential time."""
     if is_down(model, state, n, 0.0):
-        state.born[n] -= model.sources[n].down_time * exponential(state.sources[n].spell_stream, 0)
+        state.born[n] -= model.sources[n].down_time * exponential(
+            state.sources[n].spell_stream, unsigned(0)
+        )
 
 
 @inlined

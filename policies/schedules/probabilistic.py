@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, Ints, Streams, read_only
-from aoi_env._support.compiled import inlined
+from aoi_env._support.compiled import inlined, unsigned
 from aoi_env._support.streams import new_streams, uniform
 from aoi_env.model.schedules import check_probabilities
 from aoi_env.model.system import System
@@ -88,7 +88,7 @@ def _new_stream(generator: np.random.Generator) -> Streams:
 @inlined
 def _draw_source(seen: Seen, tables: tuple[Floats, Ints], memory: Memory, scratch: Floats) -> int:
     cumulative, guide = tables
-    chance = uniform(memory, 0)
+    chance = uniform(memory, unsigned(0))
     source = int(guide[int(chance * len(guide))])
     while cumulative[source] <= chance:
         source += 1

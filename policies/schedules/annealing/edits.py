@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints, Streams
-from aoi_env._support.compiled import helper, inlined, long_kernel
+from aoi_env._support.compiled import helper, inlined, long_kernel, unsigned
 from aoi_env._support.streams import exponential, uniform
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import gap_squares
@@ -81,8 +81,8 @@ def _copy(pattern: Ints, length: int, target: Ints) -> None:
 @helper
 def _propose(pattern: Ints, length: int, sources: int, stream: Streams) -> int:
     """Change `pattern` in place, and return its new length."""
-    kind, position = uniform(stream, 0), int(uniform(stream, 0) * length)
-    source = int(uniform(stream, 0) * sources)
+    kind, position = uniform(stream, unsigned(0)), int(uniform(stream, unsigned(0)) * length)
+    source = int(uniform(stream, unsigned(0)) * sources)
     if kind < 0.8:  # all but an insertion take a poll out
         taken = pattern[position]
         length -= 1
@@ -92,7 +92,9 @@ def _propose(pattern: Ints, length: int, sources: int, stream: Streams) -> int:
             return length
         if kind > 0.35:
             source = taken
-            position = (position + int((2 * _NEARBY + 1) * uniform(stream, 0)) - _NEARBY) % length
+            position = (
+                position + int((2 * _NEARBY + 1) * uniform(stream, unsigned(0))) - _NEARBY
+            ) % length
     for k in range(length, position, -1):
         pattern[k] = pattern[k - 1]
     pattern[position] = source
@@ -118,7 +120,7 @@ def _edit(
         if trial_length == len(trial):
             continue
         trial_cost = _cost(columns, trial[:trial_length], work, trips)
-        if trial_cost - cost < temperature * exponential(stream, 0):
+        if trial_cost - cost < temperature * exponential(stream, unsigned(0)):
             current, trial, length, cost = trial, current, trial_length, trial_cost
             if cost < best_cost * (1 - TIE):
                 _copy(current, length, best)

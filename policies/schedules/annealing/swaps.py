@@ -11,7 +11,7 @@ import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Ints, Records, Streams
-from aoi_env._support.compiled import inlined, long_kernel
+from aoi_env._support.compiled import inlined, long_kernel, unsigned
 from aoi_env._support.streams import exponential
 from aoi_env.model.system import System
 
@@ -110,7 +110,7 @@ def _sweep(
             early_force, late_force = forces[polls[left]], forces[polls[right]]
             cost = early.weight * late.slot * (late.slot * early.stiffness + 2 * early_force)
             cost += late.weight * early.slot * (early.slot * late.stiffness - 2 * late_force)
-            if cost < temperature * exponential(stream, 0):
+            if cost < temperature * exponential(stream, unsigned(0)):
                 _delay(early, forces, polls[left], late.slot)
                 _delay(late, forces, polls[right], -early.slot)
                 sources[left], sources[right] = sources[right], sources[left]
