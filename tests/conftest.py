@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
-gc.set_threshold(50_000)  # as the command does
+gc.set_threshold(1_500_000)  # as the command does
 
 settings.register_profile(
     "seeded",

@@ -23,7 +23,7 @@ _SHOW_CURSOR = b"\x1b[?25h\n"
 
 def run() -> None:
     pressed = threading.Event()
-    gc.set_threshold(50_000)  # importing and compiling make many objects, and few cycles
+    gc.set_threshold(1_500_000)  # importing and compiling make many objects, and few cycles
     try:
         if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             _watch_for_ctrl_c(pressed)
