@@ -2,12 +2,15 @@ PYTHON ?= python3
 # The tests start dozens of processes. Without bytecode, each would parse NumPy and numba anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-floors test-rounding docs site
+.PHONY: demo test test-all lint test-floors test-rounding docs site
 
 demo: .venv-demo/installed
 	.venv-demo/bin/aoi compare mcs-b
 
 test: .venv/installed
+	.venv/bin/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: .venv/installed
 	.venv/bin/pytest -n 2 --dist loadfile
 
 lint: .venv/installed

@@ -96,7 +96,7 @@ ZOO = {
     ),
     "relaxed-index": _index(
         "indices.relaxed.policy:RelaxedIndex",
-        "Whittle's index for costs, channels, queues and travel",
+        "for costs, channels, queues, travel",
         quick_up_to=200,
         accounts_for=(_REAL_NETWORKS - {"credit", "duty_cycle"}) | {*BUILT_IN},
     ),

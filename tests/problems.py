@@ -8,6 +8,7 @@ import heapq
 import itertools
 import math
 import random
+import types
 
 import numpy as np
 
@@ -139,6 +140,11 @@ def trip(system, origin, target):
     return system.switch_time[origin][target] if system.switch_time else 0.0
 
 
+def as_attributes(owner, *keys):
+    """Plain ones are quicker to read."""
+    return types.SimpleNamespace(**vars(owner), **{key: getattr(owner, key) for key in keys})
+
+
 def simulate(system, choose, polls, seed=0, batches=20):
     """Batch means of each source's age and cost. `choose(server, views, is_open)` may give `None`.
 
@@ -146,6 +152,10 @@ def simulate(system, choose, polls, seed=0, batches=20):
     server in turn ends its poll and decides.
     """
     rng, order, events = random.Random(seed), itertools.count(), []
+    system = as_attributes(system, "speed", "switch_time", "tick")
+    system.sources = [
+        as_attributes(s, "cost", "channel", "queue", "position") for s in system.sources
+    ]
     devices = [Device(source, system.tick, rng) for source in system.sources]
     places, found, began, decisions = list(range(system.servers)), [], 0.0, 0
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 import aoi_env
@@ -36,6 +37,11 @@ def assert_close(found, expected, place=""):
         np.testing.assert_allclose(found, expected, rounding, 1e-12, err_msg=place)
     else:
         np.testing.assert_equal(found, expected, place)
+
+
+def slow(*cases):
+    """Further cases of a test, which `make test` leaves to `make test-all`."""
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def make_env(system, **options):

@@ -115,12 +115,14 @@ def boards():
 
 
 def test_the_leaderboard_has_what_the_policies_score_today():
-    first, second = boards()
+    first, second, third = boards()
     assert first.keys() == {policy.label for policy in read_plan("suite-v1").policies}
-    assert second.keys() > {policy.label for policy in read_plan("suite-v2").policies}
+    assert second.keys() >= {policy.label for policy in read_plan("suite-v2").policies}
     cells = [(first, name, "three-mixed") for name in first if name != "closed-form"]
     cells += [(first, "spms-2", entry.label) for entry in read_plan("suite-v1").systems]
     cells += [(second, name, "deadlines") for name in second if "stock" not in name]
+    assert third.keys() == {policy.label for policy in read_plan("suite-v3").policies}
+    cells += [(third, name, "fading") for name in ("round-robin", "whittle", "relaxed-index")]
     for board, name, system in cells:
         found = short_run(system, name, 300_000).refined
         value, half = (found.exact, 0) if found.exact else (found.mean, found.high - found.mean)
@@ -128,7 +130,7 @@ def test_the_leaderboard_has_what_the_policies_score_today():
 
 
 def test_the_headlines_are_the_leaderboards():
-    first, second = boards()
+    first, second, _ = boards()
     section = (ROOT / "README.md").read_text().split("## Results")[1].split("\n## ")[0]
     for name, row in table_by_policy(section).items():
         known = first.get(name, {}) | second.get(name, {})

@@ -62,7 +62,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     """numba's folder and format, with a file for each signature in place of its shared index."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        if (stored := cache_entries.read(*self._entry(signature))) is None:
+        stored = cache_entries.read(*self._entry(signature)) if _lasts(signature) else None
+        if stored is None:
             return None
         context.refresh()
         try:
@@ -72,7 +73,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):
-            if self._impl.check_cachable(compiled):
+            if _lasts(signature) and self._impl.check_cachable(compiled):
                 stored = serialize.dumps(self._impl.reduce(compiled))
                 cache_entries.write(*self._entry(signature), stored)
 
@@ -81,6 +82,16 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         types = spell_type(tuple(getattr(signature, "args", signature)))
         key = f"{function.__qualname__} {types} {compiler_and_processor()}"
         return Path(self._cache_path, cache_entries.file_name(function.__name__, key, ".nbc")), key
+
+
+def _lasts(kind: Any) -> bool:
+    """Whether another process has the same types. A class made at run time would be a new one."""
+    kind = getattr(kind, "target", getattr(kind, "args", kind))
+    if isinstance(kind, numba.types.BaseNamedTuple):
+        made = kind.instance_class
+        if getattr(sys.modules.get(made.__module__), made.__name__, None) is not made:
+            return False
+    return all(map(_lasts, kind)) if isinstance(kind, tuple | numba.types.BaseTuple) else True
 
 
 def _spell_option(option: tuple[str, Any]) -> str:

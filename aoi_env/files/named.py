@@ -128,7 +128,7 @@ NAMED_SYSTEMS = {
         loss=0.1,
         cost=["(x/20)**2", "(x/20)**3", "log(1+x)", "exp(x/40)"],
     ),
-    "estimation": NamedSystem(_estimation, "the estimation error of ten plants, on two servers"),
+    "estimation": NamedSystem(_estimation, "ten plants' estimation error, on two servers"),
     "fading": _ten("Markov channels that the scheduler sees", channel=_FADING, observed="channel"),
     "buffers": _ten(
         "poisson, with its samples seen", arrival_interval=[5, 10, 20, 40], observed="samples"

@@ -92,7 +92,9 @@ def benchmark(
     scheduler: Scheduler = None,
     steps: Steps = None,
     style: Format = Style.MARKDOWN,
-    tight: Annotated[bool, typer.Option(help="Prove each system's closest bounds.")] = True,
+    tight: Annotated[
+        bool | None, typer.Option(help="Work out each system's closest bounds; the default.")
+    ] = None,
     suite: Annotated[
         Suite,
         typer.Option(
@@ -101,9 +103,10 @@ def benchmark(
     ] = Suite.V1,
 ) -> None:
     """Score your policies against the zoo on the benchmark suite."""
+    proves = tight is not False
     with console.resumable(), stdout.users_prints_aside():
         done = evaluation.sweep(
-            f"suite-{suite}", out, jobs, scheduler, policies=policy or (), steps=steps, tight=tight
+            f"suite-{suite}", out, jobs, scheduler, policies=policy or (), steps=steps, tight=proves
         )
     report(out, style, TableName.LEADERBOARD)
     _report_problems(done)

@@ -5,12 +5,13 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from networks import every_key, random_network
 from numba.core import event
-from support import assert_close, run_aoi, short_run
+from support import assert_close, run_aoi, short_run, slow
 
 import aoi_env
 from aoi_env._support.compiled import kernel
@@ -68,10 +69,18 @@ def test_without_the_compiler_the_results_are_the_same(aoi, tmp_path):
     assert_close(json.loads(plain.stdout), json.loads(aoi(*arguments)[1]))
 
 
-@pytest.mark.parametrize("system", ["two-source", "every-key.toml"])
+@pytest.mark.parametrize("system", ["two-source", *slow("every-key.toml")])
 def test_so_are_they_with_control_variates_and_with_every_feature(aoi, tmp_path, system):
     aoi_env.save_system(every_key(np.random.default_rng(0), 2), "every-key.toml")
     arguments = "compare", system, "-p", "rr", "-p", "whittle", "--tails", "--json", "--steps", 640
+    plain = run_aoi(*arguments, cwd=tmp_path, env={"NUMBA_DISABLE_JIT": "1"})
+    assert plain.returncode == 0, plain.stderr
+    assert_close(json.loads(plain.stdout), json.loads(aoi(*arguments)[1]))
+
+
+def test_and_with_the_features_that_are_called_by_address(aoi, tmp_path):
+    stored = Path(__file__).parents[1] / "stored/format-3/features.toml"
+    arguments = "compare", stored, "-p", "max-age", "--json", "--steps", 320
     plain = run_aoi(*arguments, cwd=tmp_path, env={"NUMBA_DISABLE_JIT": "1"})
     assert plain.returncode == 0, plain.stderr
     assert_close(json.loads(plain.stdout), json.loads(aoi(*arguments)[1]))

@@ -30,6 +30,7 @@ def test_it_resets_in_the_same_step_and_otherwise_equals_the_gymnasium_one():
             np.testing.assert_equal(infos[1]["terminal_observation"], info["final_obs"][1])
 
 
+@pytest.mark.slow
 def test_a_stock_network_learns_to_beat_round_robin():
     model = PPO(
         "MlpPolicy", VecMonitor(PollingVecEnv(64, "two-source")), n_steps=64, batch_size=256, seed=0

@@ -17,6 +17,7 @@ case_of = NetworkInputs().case_of
 SMALL = "systems_at_once=2,paths_per_system=128,batch_size=512,validation_steps=200000"
 
 
+@pytest.mark.slow
 def test_a_specialist_improves_on_its_prior_and_resumes(aoi):
     command = "train", "deadlines", "--out", "agent", "--set", SMALL, "--steps"
     assert aoi(*command, 131_072)[0] == 0

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from networks import GROUPS, every_key, random_network, simulate
-from support import assert_close, short_run
+from support import assert_close, short_run, slow
 
 import aoi_env
 import policies
@@ -67,6 +67,7 @@ def test_agreement_with_a_plain_event_simulator_and_with_the_bounds(seed):
         assert np.abs(differences(system, result, simulate(system, choose, 30_000))).max() < 5
 
 
+@pytest.mark.slow
 def test_hundreds_of_sets_of_features_agree_with_it_and_with_the_formulas():
     """The runs are short, so a small bias shows in the mean over the systems with a feature."""
     rng, by_feature, covered = np.random.default_rng(0), collections.defaultdict(list), []
@@ -89,7 +90,7 @@ def test_hundreds_of_sets_of_features_agree_with_it_and_with_the_formulas():
     assert np.mean(covered) >= 0.85  # 95% less three standard errors
 
 
-@pytest.mark.parametrize("seed", range(2, 7))
+@pytest.mark.parametrize("seed", [3, *slow(2, 4, 5, 6)])
 def test_adaptive_index_and_annealed_keep_the_budgets_and_beat_round_robin(seed):
     system = drawn(seed)
     plain, *ours = (
@@ -101,7 +102,7 @@ def test_adaptive_index_and_annealed_keep_the_budgets_and_beat_round_robin(seed)
         assert plain.over_budget or result.objective.mean < 1.02 * plain.objective.mean
 
 
-@pytest.mark.parametrize("seed", [3, 5, 6])
+@pytest.mark.parametrize("seed", [3, *slow(5, 6)])
 @pytest.mark.parametrize("policy", ["rr", "max-age", "adaptive-index"])
 def test_the_same_results_in_any_time_unit(seed, policy):
     unit = 2.0**-10 if policy == "adaptive-index" else 1e-3  # its long tuning runs meet near ties

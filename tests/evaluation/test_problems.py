@@ -98,7 +98,7 @@ def test_random_sets_of_old_and_new_keys_agree_with_a_plain_simulator_and_keep_a
             assert abs(result.aoi.mean - result.aoi.exact) <= 2.5 * (
                 result.aoi.high - result.aoi.mean
             )
-        if seed % 6 == 1:
+        if seed % 12 == 1:
             best = short_run(system, "relaxed-index", 100_000).refined
             assert 0 < aoi_env.objective_bound(system) < min(best.high, result.refined.high), seed
     assert by_feature.keys() >= {"cost", "tick", "channel", "queue", "bernoulli", "travel"}

@@ -29,6 +29,7 @@ def weights(folder):
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])
+@pytest.mark.slow
 def test_a_short_run_improves_on_its_prior(tmp_path, algo):
     options = SMALL | {"validation_steps": 100_000}
     record = evaluation.train("two-source", algo, tmp_path, 80_000, hyperparameters=options)

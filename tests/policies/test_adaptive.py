@@ -46,6 +46,7 @@ def random_links(rng):
     )
 
 
+@pytest.mark.slow
 def test_it_never_trails_round_robin_on_random_links():
     systems = [random_links(np.random.default_rng(seed)) for seed in range(30)]
     ratios = [aoi_of(s, "adaptive-index", 100_000) / aoi_of(s, "rr", 100_000) for s in systems]

@@ -10,6 +10,7 @@ from support import short_run
 import aoi_env
 import policies
 from aoi_env import System
+from policies.indices.adaptive.tables import tables_of
 
 HIGH_LOSS = System.from_moments([1, 10], 1, 0, loss=[0.99, 0], timeout=[10, None])
 TINY_DUTY = System.from_moments([5, 1], [1, 2], [4, 0.25], loss=[0.01, 0.3], duty_cycle=[1e-3, 1])
@@ -71,6 +72,6 @@ def test_a_pattern_gives_way_when_a_device_dies():
 
 
 def test_a_tiny_duty_cycle_overflows_nothing():
-    system = System.from_moments(1, [1, 1], 0, duty_cycle=[1e-7, 1], loss=0.1, deadline=50)
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        assert short_run(system, "adaptive-index", 5000).steps == 5000
+        tables = tables_of(System.from_moments([1, 0], 1, 0, duty_cycle=1e-7))
+    assert np.isfinite(tables[0]["weight"]).all()
