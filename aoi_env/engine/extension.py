@@ -54,6 +54,17 @@ class Extension:
                 own[applies, dispatch.COST_HOOK] = np.flatnonzero(
                     np.equal(stages, forwarding.COST)
                 )[-1]
+        if unread := {*self._fields} - {name for _, name, *_ in self._hooks}:
+            # Only the assumed system has these fields. Their hook applies nowhere, and gives 0.
+            nowhere = {
+                "own": sum(part.size for part in parts),
+                "stage": forwarding.READ,
+                "is_first": 1,
+            }
+            self._rows += [
+                nowhere | {"field_bit": self._fields.index(name)} for name in sorted(unread)
+            ]
+            parts.append(np.zeros(len(system) * dispatch.PER_RECORD))
         self.first = np.concatenate([part.ravel() for part in parts])
         self.size = len(self.first) + memory
         self.hooks = records(len(self._rows), dispatch.HOOK_FIELDS)

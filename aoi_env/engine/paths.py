@@ -183,7 +183,7 @@ class Paths:
 
 
 def _extension_of(system: System, numbers: Numbers) -> Extension | None:
-    extension = Extension(system, numbers) if system.extensions else None
+    extension = Extension(system, numbers) if system.extensions or system.told.extensions else None
     return extension if extension and len(extension.hooks) else None
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,7 +29,7 @@ def _parse(given: Any) -> Any:
             "cost must be a formula in x, a plant with A, C, Q and R, or a function of an array; "
             f"not {repr(given)[:60]}"
         )
-    return given
+    return given if isinstance(given, Hashable) else functools.partial(given)
 
 
 def _youngest(source: Source) -> float:

@@ -132,7 +132,7 @@ def read(
         for key in entry.keys() & _SYSTEM_KEYS:
             if shared.setdefault(key, entry[key]) != entry.pop(key):
                 place = table.place(line, columns[key])
-                kind = "polling time" if key == "poll_time" else key
+                kind = {"poll_time": "polling time", "observed": "value of observed"}.get(key, key)
                 raise InputError(f"{place}: a system has one {kind}; make the rows agree")
         try:
             entries.append(schema.read_source(entry))

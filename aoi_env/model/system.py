@@ -454,6 +454,8 @@ def _matched(assumed: Any, sources: tuple[Source, ...], servers: int) -> System:
 
 def _column(given: Any) -> Any:
     """A value for a source may be a list itself, as a position is."""
+    if callable(given):  # such as a NumPy polynomial, which looks like a list too
+        return np.fromiter([given], object).reshape(())
     if not isinstance(given, list | tuple):
         return np.asarray(given, dtype=object)
     return np.fromiter(given, object, len(given))

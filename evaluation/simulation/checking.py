@@ -20,6 +20,7 @@ from evaluation.simulation import batching
 from evaluation.simulation.predicting import Predictor
 from evaluation.simulation.wrapped import NETWORK, is_padded
 from policies.learned import sb3_inputs
+from policies.protocol.policy import needs_the_network
 from policies.resolving import resolve
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
@@ -83,7 +84,7 @@ class _Trial:
         self._has_predict = hasattr(policy, "predict")
         space = getattr(policy, "observation_space", None)
         is_dict = isinstance(space, gymnasium.spaces.Dict) or str(env).endswith(NETWORK)
-        self._on_network = self._has_predict and is_dict
+        self._on_network = self._has_predict and (is_dict or needs_the_network(policy))
         size = sb3_inputs.shape_of(space)[PRESENT][0] if is_padded(policy) else None
         self._actions = (size or len(system)) + (self._on_network or may_idle(system))
         self._steps = self._recorded(NetworkEnv(system, max_sources=size))

@@ -20,6 +20,7 @@ from aoi_env.envs.single import SingleEnv
 from aoi_env.model.links import masks_actions
 from aoi_env.model.system import System
 from policies.learned.sb3_inputs import shape_of
+from policies.protocol.policy import needs_the_network
 
 POLLING, NETWORK = "Polling-v0", "Network-v0"
 Wrap = Callable[[gymnasium.Env[Any, Any]], gymnasium.Env[Any, Any]]
@@ -73,6 +74,7 @@ def _candidates(system: System, policy: Any, name: str | None) -> Iterator[Singl
             raise NotApplicableError(f"it is for up to {size} sources, not {len(system)}")
         actions = size + 1
     is_dict = isinstance(getattr(policy, "observation_space", None), gymnasium.spaces.Dict)
+    is_dict = is_dict or needs_the_network(policy)
     if name == POLLING or (name is None and not is_dict and actions <= len(system)):
         if masks_actions(system):
             raise InputError(

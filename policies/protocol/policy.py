@@ -212,6 +212,11 @@ def follows_its_formula(policy: Any) -> bool:
     return analyst.rule is type(policy).rule and "rule" not in vars(policy)
 
 
+def needs_the_network(policy: Any) -> bool:
+    """Whether its rule reads a field that only `Network-v0` shows."""
+    return is_compiled(policy) and bool(rule_of(policy).feature_fields)
+
+
 def rule_of(policy: Policy) -> Rule:
     has_one = hasattr(type(policy), "rule") or "rule" in vars(policy)
     if not (has_one and isinstance(policy.rule, Rule)):

@@ -232,3 +232,15 @@ def test_only_what_is_observed_is_shown():
     assert fields("queues") == fields("queues", max_sources=12) == {"gain", "queued"}
     env = gym.make(NETWORK, system=aoi_env.random_systems((2, 5), ["travel", "observed"]))
     assert all(env.reset(seed=seed)[0] in env.observation_space for seed in range(3))
+
+
+def test_a_field_that_only_the_assumed_system_has_is_0():
+    patrol = aoi_env.load_system("patrol")
+    envs = gym.make_vec(NETWORK, 50, system=replace(patrol.without("travel"), assumed=patrol))
+    envs.reset(seed=0)
+    assert not any(envs.step([k] * 50)[0]["travel"].any() for k in range(5))
+
+
+def test_a_polynomial_is_one_cost_for_all():
+    system = System.from_moments([1, 1], 1, 0, cost=np.poly1d([1, 0, 0]))
+    assert short_run(system, "rr", 3200).objective.mean == pytest.approx(13 / 3)

@@ -9,6 +9,7 @@ from problems import FADING
 from support import short_run
 
 import aoi_env
+import evaluation
 import policies
 from aoi_env import Source, System
 
@@ -154,6 +155,13 @@ def test_predict_follows_it_through_the_environment():
         seen, _, _, _, info = envs.step(policy.predict(seen)[0])
         totals += np.array([info["cost"].sum(), info["duration"].sum()]) * (step >= 100)
     assert totals[0] / totals[1] == pytest.approx(0.868, rel=0.03)
+
+
+def test_it_meets_the_network_in_a_check_and_through_wrappers():
+    assert evaluation.check_policy("relaxed-index", "queues") == []
+    system = System.from_moments([1, 2], channel=FADING, observed="channel")
+    wrapped, plain = (short_run(system, "relaxed-index", 2000, wrap=w) for w in (lambda e: e, None))
+    assert wrapped.aoi.mean == pytest.approx(plain.aoi.mean)
 
 
 def test_annealed_finds_the_best_known_patrol():
