@@ -168,7 +168,8 @@ def _catch_up(block: Floats) -> None:
 
 
 @helper
-def dispatch(model: Model, state: State, stage: int, outcome: Outcome) -> Outcome:
+def dispatch(model: Model, row: int, stage: int, outcome: Outcome) -> Outcome:
+    state = pointer_to(one_path(model.paths, row))
     block, n, is_open, cost = state.extension, signed(outcome.source), True, 0.0
     if stage != STEP_COST:
         _catch_up(block)

@@ -18,7 +18,7 @@ from aoi_env.engine.step import World
 from aoi_env.engine.variants import observable
 from aoi_env.extensions.feature import HOOKS, Feature, hooks_of
 from aoi_env.features.core import Numbers
-from aoi_env.features.state import Outcome, State, record_type, records
+from aoi_env.features.state import Outcome, record_type, records
 from aoi_env.model.extended import applies_to, shown_fields
 from aoi_env.model.objectives import FEATURE_COST
 from aoi_env.model.system import System, objective_of
@@ -156,11 +156,10 @@ _addresses: list[int] = []
 
 def _entries(world: World) -> list[int]:
     if not _addresses:
-        state = State._make(array[0] for array in world.paths)
         outcome = Outcome(unsigned(0), 0.0, 0.0, 0.0, True)
         observed = Observed.blank(0, 0, np.empty(0), False)
         _addresses[:] = [
-            address_of(dispatch.dispatch, world.model, state, 0, outcome),
+            address_of(dispatch.dispatch, world.model, 0, 0, outcome),
             address_of(dispatch.writer_after(len(observable())), world, observed, 0.0),
         ]
     return _addresses

@@ -6,7 +6,7 @@ So the step is the same for every system, and one that has none of them compiles
 from typing import Any
 
 from aoi_env._support.compiled import helper, inlined, signed, unsigned
-from aoi_env._support.intrinsics import call_at, pointer_to
+from aoi_env._support.intrinsics import call_at
 from aoi_env.features.arrivals import only_if_newer
 from aoi_env.features.core import CoreFeature, Numbers, Upkeep
 from aoi_env.features.state import Model, Outcome, State
@@ -17,15 +17,16 @@ START, ALLOWS, APPROACH, SERVE, FINISH, COST, READ, RESEED, STEP_COST, COUNT_COS
 
 
 @helper
-def _forward(model: Model, state: State, stage: int, outcome: Outcome) -> Outcome:
-    revised: Outcome = call_at(model.hooks[0].dispatch, model, state, stage, outcome)
+def _forward(model: Model, row: int, stage: int, outcome: Outcome) -> Outcome:
+    """Passing the state itself would keep it out of registers, in every system's step."""
+    revised: Outcome = call_at(model.hooks[0].dispatch, model, row, stage, outcome)
     return revised
 
 
 @inlined
 def ask(model: Model, state: State, stage: int, n: int) -> Outcome:
-    """For a stage that has no poll. The copy keeps the step's own state in registers."""
-    return _forward(model, pointer_to(state), stage, Outcome(unsigned(n), 0.0, 0.0, 0.0, True))
+    """For a stage that has no poll."""
+    return _forward(model, state.path.row, stage, Outcome(unsigned(n), 0.0, 0.0, 0.0, True))
 
 
 def _upkeep(stage: int) -> Upkeep:
@@ -43,12 +44,12 @@ def _allows(model: Model, state: State, n: int) -> bool:
 
 @inlined
 def _serve(model: Model, state: State, outcome: Outcome) -> Outcome:
-    return _forward(model, pointer_to(state), signed(SERVE), outcome)
+    return _forward(model, state.path.row, signed(SERVE), outcome)
 
 
 @inlined
 def _finish(model: Model, state: State, outcome: Outcome) -> Outcome:
-    return _forward(model, pointer_to(state), signed(FINISH), outcome)
+    return _forward(model, state.path.row, signed(FINISH), outcome)
 
 
 @inlined

@@ -59,12 +59,11 @@ class Paths:
         variant = self._variant
         self._summed = [key for observer in observers for key in observer.summed]
         hooks = self.extension.hooks if self.extension else records(0, HOOK_FIELDS)
-        self.model: Model = _model_of(
-            system, features, bits_of(features, variant.features), numbers, hooks
-        )
         floats = self.extension.size if self.extension else 0
         checks.fits_in_memory("the features' queues and memory", 8 * rows * floats)
         self.state: State = _blank_state(system, features, rows, not self.is_lean, floats)
+        enabled = bits_of(features, variant.features)
+        self.model: Model = _model_of(system, features, enabled, numbers, hooks, self.state)
         self.tally: Tally = _blank_tally(variant, observers, rows, len(system))
         self.world: World = World(self.model, self.state, self.tally)
         self.roots = np.zeros(rows, np.uint64)
@@ -189,7 +188,12 @@ def _extension_of(system: System, numbers: Numbers) -> Extension | None:
 
 # Records have the fields of all features, so that one compiled helper serves every system.
 def _model_of(
-    system: System, features: list[CoreFeature], enabled: int, numbers: Numbers, hooks: Records
+    system: System,
+    features: list[CoreFeature],
+    enabled: int,
+    numbers: Numbers,
+    hooks: Records,
+    paths: State,
 ) -> Model:
     parameters = (field for feature in FEATURES for field in feature.parameters)
     sources = records(len(system), (*sampling.PARAMETERS, *costs.PARAMETERS, *parameters))
@@ -200,15 +204,17 @@ def _model_of(
     arrays = sources, numbers.joined(), system.weights.copy(), costs.cost_parameters(system)
     horizon = 64 * float(system.slots.sum())
     times = system.poll_time, idle_slot(system)
-    return Model(*arrays, hooks, *times, system.servers, horizon, enabled)
+    return Model(*arrays, hooks, paths, *times, system.servers, horizon, enabled)
 
 
 def _blank_state(
     system: System, features: list[CoreFeature], rows: int, has_records: bool, floats: int
 ) -> State:
     born, shape = np.zeros((rows, len(system))), (rows, len(system) if has_records else 0)
+    path = records(rows, (("clock", "f8"), ("server", "i8"), ("poll_time", "f8"), ("row", "i8")))
+    path["row"] = np.arange(rows)
     return State(
-        path=records(rows, (("clock", "f8"), ("server", "i8"), ("poll_time", "f8"))),
+        path=path,
         born=born,
         scored=born.copy() if RELAY in features else born,
         streams=np.zeros((rows, len(system)), np.uint64),

@@ -34,6 +34,21 @@ def records(shape: int | tuple[int, ...], fields: Fields) -> Records:
     return np.zeros(shape, record_type(fields))
 
 
+class State(NamedTuple):
+    """One path, or with a leading axis on every field, many.
+
+    An age is the clock less `born`, so a step costs O(1).
+    """
+
+    path: Any  # a record: its `row`, the `clock`, the free `server` and this poll's `poll_time`
+    born: Floats  # when each source's newest delivered sample was taken
+    scored: Floats  # the same where the ages are scored; without a relay, the same array
+    streams: Streams  # each source's own random numbers
+    sources: Records  # the features' hidden state; empty in the paper's world
+    station: Records  # likewise what the base station keeps, which every observation reads
+    extension: Floats  # all that `Feature`s keep; see `dispatch.py`
+
+
 class Model(NamedTuple):
     """A system, in the form that compiled code reads."""
 
@@ -42,26 +57,12 @@ class Model(NamedTuple):
     weights: Floats
     cost_parameters: Floats  # a row for each objective
     hooks: Records  # those of the system's `Feature`s; see `dispatch.py`
+    paths: State  # for those hooks, which find their own row of it
     poll_time: float
     idle_time: float
     servers: int
     horizon: float  # the clock returns to 0 past this, so that long runs lose no precision
     features: int  # a bit for each of the step's features, set if the system has it
-
-
-class State(NamedTuple):
-    """One path, or with a leading axis on every field, many.
-
-    An age is the clock less `born`, so a step costs O(1).
-    """
-
-    path: Any  # a record: the `clock`, the `server` that is free, and this poll's `poll_time`
-    born: Floats  # when each source's newest delivered sample was taken
-    scored: Floats  # the same where the ages are scored; without a relay, the same array
-    streams: Streams  # each source's own random numbers
-    sources: Records  # the features' hidden state; empty in the paper's world
-    station: Records  # likewise what the base station keeps, which every observation reads
-    extension: Floats  # all that `Feature`s keep; see `dispatch.py`
 
 
 class Outcome(NamedTuple):
