@@ -52,6 +52,7 @@ def slurm_on_loopback(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("short_suite")
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = script.read_text()

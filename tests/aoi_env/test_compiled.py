@@ -37,6 +37,7 @@ def test_a_cached_kernel_notices_a_change_in_another_file(tmp_path, read):
     assert printed == [[b"1", b"0"], [b"1", b"1"], [b"22", b"0"]]
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_mended_and_a_blocked_one_is_done_without(tmp_path):
     def step():
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -176,6 +176,7 @@ def test_an_episode_starts_near_the_steady_state():
     assert area / time == pytest.approx(50.4, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_return_over_a_fixed_time_ranks_as_aoi_and_idling_cannot_game_it():
     system, scores = links(), []
     for pattern in ([0, 1, 2], [0, 0, 0, 0, 0, 0, 1, 2], [0, 1, 2, *["idle"] * 9]):

@@ -51,6 +51,7 @@ def test_a_broken_budget_is_flagged_everywhere_and_not_written(aoi):
     assert aoi("design", "s.toml", "--out", "s.h")[0] == 0
 
 
+@pytest.mark.slow
 def test_max_late_is_met_at_a_price_or_the_miss_is_told(aoi):
     limits = {"deadline": [9, 20, None, None], "max_late": [0.02, 0.01, None, None]}
     system = System.from_moments([1, 1, 9, 9], [1, 2, 2, 2], 0.1, loss=0.05, **limits)

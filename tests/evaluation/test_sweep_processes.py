@@ -147,6 +147,7 @@ def test_two_jobs_give_the_same_and_a_crash_fails_only_its_own_cells(expected):
     assert Path("out/results.csv").read_text() == expected
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same(expected, start):
     Path("elsewhere").mkdir()
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"

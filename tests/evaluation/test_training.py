@@ -43,7 +43,10 @@ def test_a_short_run_improves_on_its_prior(tmp_path, algo):
     assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(("algo", "system"), [("ppo", "random"), ("dqn", "three-mixed")])
+@pytest.mark.parametrize(
+    ("algo", "system"),
+    [("ppo", "random"), pytest.param("dqn", "three-mixed", marks=pytest.mark.slow)],
+)
 def test_a_run_stopped_by_ctrl_c_resumes_to_the_same_agent(aoi, algo, system):
     command = ["train", system, "--algo", algo, "--steps", "8192", *SETS, "--out"]
     script = "from evaluation.cli.app import main; main()"

@@ -79,6 +79,7 @@ def test_the_evaluator_and_the_environment_give_one_trajectory(name):
         np.testing.assert_allclose(found, rollout(policy, 2000)[1], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_edge_cases_are_refused_only_where_a_design_cannot_cover_them():
     refused = {}
     for name, case in itertools.product(NAMES, EDGE_CASES):
