@@ -118,7 +118,7 @@ def boards():
 def test_the_leaderboard_has_what_the_policies_score_today():
     first, second, third = boards()
     assert first.keys() == {policy.label for policy in read_plan("suite-v1").policies}
-    assert second.keys() >= {policy.label for policy in read_plan("suite-v2").policies}
+    assert second.keys() > {policy.label for policy in read_plan("suite-v2").policies}
     cells = [(first, name, "three-mixed") for name in first if name != "closed-form"]
     cells += [(first, "spms-2", entry.label) for entry in read_plan("suite-v1").systems]
     cells += [(second, name, "deadlines") for name in second if "stock" not in name]
