@@ -9,6 +9,7 @@ from .envs.padding import source_parameters as source_parameters
 from .envs.polling import PollingEnv as PollingEnv
 from .envs.polling import PollingVectorEnv as PollingVectorEnv
 from .envs.recording import RecordAoI as RecordAoI
+from .envs.source_features import SourceFeatures as SourceFeatures
 from .extensions.feature import Feature as Feature
 from .extensions.feature import Field as Field
 from .extensions.key import Key as Key

@@ -1,7 +1,8 @@
 """Processor time here and in another checkout: `python benchmarks/against.py FOLDER [PART...]`.
 
-The parts are `compare`, `steps` and `tests`. The checkouts take turns, so that both meet the same
-machine. The floors and goals are for commit 5088e25, and a missed floor sets the exit status.
+The parts are `compare`, `steps`, `randomised` and `tests`. The checkouts take turns, so that both
+meet the same machine. The floors and goals are for commit 5088e25, and a missed floor sets the
+exit status.
 """
 
 import json
@@ -46,6 +47,19 @@ for number in sys.stdin:
     job, start = jobs[int(number)], time.process_time()
     job.run()
     print(json.dumps((time.process_time() - start) / job.units), flush=True)
+"""
+# Whole episodes, with the resets that follow them.
+_RANDOMISED = """
+import time
+import gymnasium as gym, numpy as np, aoi_env
+
+envs = gym.make_vec("aoi_env/Network-v0", 128, system=aoi_env.random_systems())
+actions = np.random.default_rng(0).integers(17, size=(1001, 128))
+envs.reset(seed=0), envs.step(actions[0]), envs.reset(seed=1)
+start = time.process_time()
+for each in actions:
+    envs.step(each)
+print((time.process_time() - start) / (1000 * 128))
 """
 _MOST_SLOWER = {
     "`Polling-v0` step": 1.1,
@@ -121,6 +135,16 @@ def steps(other: Path, scratch: Path) -> Iterator[Row]:
         side.communicate()
 
 
+def randomised(other: Path, scratch: Path) -> Iterator[Row]:
+    sides = _variables(other, scratch / "there"), _variables(HERE, scratch / "here")
+    command = [sys.executable, "-P", "-c", _RANDOMISED]
+    rounds = [
+        [float(subprocess.check_output(command, env=side)) for side in sides]
+        for _ in range(WARM_ROUNDS)
+    ]
+    yield _row("128 copies with a new system in each episode", rounds, 10, 50)
+
+
 def tests(other: Path, scratch: Path) -> Iterator[Row]:
     """`make test` in a fresh clone of each one's last commit, with its set-up."""
     times = []
@@ -135,7 +159,8 @@ def _time(seconds: float) -> str:
 
 
 if __name__ == "__main__":
-    parts, missed = {"compare": compare, "steps": steps, "tests": tests}, False
+    parts = {"compare": compare, "steps": steps, "randomised": randomised, "tests": tests}
+    missed = False
     print("| what | there | here | speed-up | floor | goal |\n" + "| --- " * 6 + "|")
     for part in sys.argv[2:] or parts:
         with tempfile.TemporaryDirectory() as scratch:

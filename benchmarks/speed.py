@@ -1,14 +1,17 @@
 """Speed beside the peers, as ratios within one run: `python benchmarks/speed.py`.
 
-It then reports copies, growth, sweep speed-up, start-up and Ctrl-C. Name parts to run only those.
+It then reports copies, states, growth, sweeps, start-up and Ctrl-C. Name parts to run only those.
 """
 
+import copy
+import functools
 import math
 import os
 import statistics
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -146,9 +149,28 @@ def copies(folder: Path) -> None:
         print(f"| {count:,} | {statistics.median(theirs / ours):.1f}× |")
 
 
+def states(scratch: Path) -> None:
+    print("| system | `get_state` and `set_state`, in steps | with `reseed` | a deep copy |")
+    print("| --- " * 4 + "|")
+    for system in ("outages", "plant", "survey"):
+        env = gym.make("aoi_env/Network-v0", system=system).unwrapped
+        ways = [
+            (lambda env=env: env.set_state(env.get_state()), 20_000),
+            (lambda env=env: env.set_state(env.get_state(), reseed=True), 5000),
+            (lambda env=env: copy.deepcopy(env), 50),
+        ]
+        ratios = []
+        for way, times in ways:
+            job = Job(functools.partial(timeit.timeit, way, number=times), times)
+            ours, step = alternating_times((job, env_steps(env))).T
+            ratios.append(f"{statistics.median(ours / step):,.1f}")
+        print(f"| `{system}` | {' | '.join(ratios)} |")
+
+
 PARTS = {
     "peers": peers,
     "copies": copies,
+    "states": states,
     "growth": scaling.growth,
     "sweep": scaling.sweep_speed_up,
     "start-up": responsiveness.start_up,

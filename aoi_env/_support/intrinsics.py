@@ -114,6 +114,22 @@ def _load(typing: Any, pointer: Any) -> Any:
     return pointer.target(pointer), lambda context, builder, _, given: builder.load(given[0])
 
 
+def _pointer_in(typing: Any, addresses: Any, index: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(addresses)(context, builder, arguments[0]).data
+        return builder.inttoptr(builder.load(builder.gep(data, [arguments[1]])), arguments[2].type)
+
+    return like(addresses, index, like), generate
+
+
+def addresses_of(residents: Sequence[Any]) -> Any:
+    """For `pointer_in`. They must be of one type, and the caller must keep them."""
+    if not IS_COMPILING:
+        return residents
+    assert all(each._numba_type_ == residents[0]._numba_type_ for each in residents)
+    return np.array([each.address for each in residents])
+
+
 def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data
@@ -137,6 +153,8 @@ pointer_to: Callable[[T], T] = intrinsic(_store_on_stack, lambda value: value)
 # From Python, a tuple goes to a kernel as `resident(tuple)`, a pointer, which is then `loaded`.
 resident: Callable[[Any], Any] = _Resident if IS_COMPILING else lambda value: value
 loaded: Callable[[T], T] = intrinsic(_load, lambda value: value)
+# `pointer_in(addresses_of(residents), index, residents[0])` is `residents[index]`.
+pointer_in: Callable[[Any, int, T], T] = intrinsic(_pointer_in, lambda listed, k, like: listed[k])
 
 
 def _checked_call(

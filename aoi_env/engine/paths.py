@@ -1,6 +1,7 @@
 """Independent sample paths of one system: their model, state and tallies."""
 
 import functools
+import itertools
 from collections.abc import Callable, Collection
 from typing import Any, cast
 
@@ -9,6 +10,7 @@ import numpy as np
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Records, Streams
 from aoi_env._support.compiled import bits_of, each_enabled, kernel, specialise, unsigned
+from aoi_env._support.errors import InputError
 from aoi_env._support.intrinsics import pointer_to, resident
 from aoi_env._support.streams import branch
 from aoi_env.engine import costs, sampling
@@ -147,12 +149,41 @@ class Paths:
 
     def end_batch(self, row: int) -> Batch:
         """The observers' sums for a row since its last batch."""
-        _batch_ender(self._variant.observers)(self.pointer, row)
+        _batch_ender(self._variant.observers)(self.pointer, row, row + 1)
         sums = {}
         for key, column in self._summed_columns.items():
             sums[key] = np.array(column[row], float, ndmin=1)
             column[row] = 0
         return sums | self.take_costs(row)
+
+    def end_batches(self) -> Batch:
+        """The same for every row, without the features' costs."""
+        _batch_ender(self._variant.observers)(self.pointer, 0, len(self.roots))
+        sums = {key: np.array(column, float) for key, column in self._summed_columns.items()}
+        for column in self._summed_columns.values():
+            column[:] = 0
+        return sums
+
+    def snapshot(self) -> bytes:
+        """All that a step can change, with the random streams."""
+        return b"".join(self._memory)
+
+    def restore(self, snapshot: bytes) -> None:
+        """Of paths that were made alike."""
+        if len(snapshot) != self._places[-1][1].stop:
+            raise InputError("the state is of an environment with other arguments")
+        for memory, place in self._places:
+            memory[:] = snapshot[place]
+
+    @functools.cached_property
+    def _memory(self) -> list[memoryview]:
+        arrays = {id(array): array for array in (*self.state, *self.tally[:-1], self.roots)}
+        return [array.reshape(-1).view(np.uint8).data for array in arrays.values() if array.size]
+
+    @functools.cached_property
+    def _places(self) -> list[tuple[memoryview, slice]]:
+        ends = itertools.pairwise(itertools.accumulate(map(len, self._memory), initial=0))
+        return list(zip(self._memory, itertools.starmap(slice, ends), strict=True))
 
     def take_costs(self, row: int) -> Batch:
         """What features have counted for a row since the last time, if they set the objective."""
@@ -262,14 +293,15 @@ def _writing(observe: Observe) -> Callable[[World, Observed], None]:
 
 
 @specialise
-def _batch_ender(observers: tuple[Observer, ...]) -> Callable[[World, int], None]:
+def _batch_ender(observers: tuple[Observer, ...]) -> Callable[[World, int, int], None]:
     end_source = each_enabled(tuple(observer.end_batch for observer in observers))
 
     @kernel
-    def end_batch(world: World, row: int) -> None:
-        model, state = world.model, pointer_to(one_path(world.paths, row))
-        tally = pointer_to(one_tally(world.tallies, row))
-        for n in range(len(state.born)):
-            end_source(tally.enabled, model, state, tally, unsigned(n))
+    def end_batch(world: World, first: int, stop: int) -> None:
+        for row in range(first, stop):
+            model, state = world.model, pointer_to(one_path(world.paths, row))
+            tally = pointer_to(one_tally(world.tallies, row))
+            for n in range(len(state.born)):
+                end_source(tally.enabled, model, state, tally, unsigned(n))
 
     return end_batch

@@ -10,11 +10,14 @@ from gymnasium.vector import AutoresetMode
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags
 from aoi_env._support.errors import InputError, brief
+from aoi_env.envs.declaration import declare
 from aoi_env.envs.network_view import View
 from aoi_env.envs.padding import Padding, padded_space
-from aoi_env.envs.sampled import Sampler, SeparateEnvs, sampler_in, size_for
+from aoi_env.envs.sampled import Sampler, sampler_in, size_for
+from aoi_env.envs.separate import SeparateEnvs
 from aoi_env.envs.simulators import NetworkSimulator
 from aoi_env.envs.single import SingleEnv
+from aoi_env.envs.snapshots import EnvState, checked_state
 from aoi_env.envs.vector import NativeVectorEnv
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.extended import shown_fields
@@ -63,6 +66,11 @@ class NetworkEnv(SingleEnv):
         `duration`, `area` and `cost` of the step, and whether the poll that ended `delivered`.
         `cost` is the objective's integral: for the weighted age, `area`. After a reset all are 0.
 
+        With `source_info`, two arrays hold each source's part of the step, in time units: its
+        `airtime`, which is the service time of a poll that ended, and the time for which it was
+        `late`. Their sums over the total duration are the shares that `duty_cycle` and `max_late`
+        limit.
+
     Args:
         system: Anything that `load_system` takes. A function from a NumPy `Generator` to a system,
             such as `random_systems()`, draws one for each episode.
@@ -70,6 +78,7 @@ class NetworkEnv(SingleEnv):
             server; or `"area"`, which is `−cost`.
         render_mode: `"rgb_array"`, `"ansi"` or `"human"`.
         max_sources: Pads the spaces to this many sources; see `PaddedNetworkEnv`.
+        source_info: Adds `airtime` and `late` to the info.
 
     Raises:
         InputError: For a bad system, or a reward that it does not allow.
@@ -96,10 +105,11 @@ class NetworkEnv(SingleEnv):
         render_mode: str | None = None,
         *,
         max_sources: int | None = None,
+        source_info: bool = False,
     ) -> None:
         if is_padded(system, max_sources):
             raise InputError("for a sampler or max_sources, subclass aoi_env.PaddedNetworkEnv")
-        super().__init__(cast(SystemLike, system), reward, render_mode)
+        super().__init__(cast(SystemLike, system), reward, render_mode, source_info=source_info)
 
     def action_masks(self) -> Flags:
         """Which actions are open, as sb3-contrib asks for it."""
@@ -122,6 +132,7 @@ class PaddedNetworkEnv(NetworkEnv):
         reward: As for `NetworkEnv`.
         render_mode: As for `NetworkEnv`.
         max_sources: The size of the spaces.
+        source_info: As for `NetworkEnv`. Its arrays are padded too.
 
     Raises:
         InputError: For a system of more sources than that.
@@ -134,15 +145,18 @@ class PaddedNetworkEnv(NetworkEnv):
         render_mode: str | None = None,
         *,
         max_sources: int | None = None,
+        source_info: bool = False,
     ) -> None:
-        self._sampler = sampler_in(system)
+        self._sampler, self._source_info = sampler_in(system), source_info
         self.max_sources = size_for(self._sampler, max_sources)
         vars(self).update(reward=reward)
         first = self._sampler(np.random.default_rng(0)) if self._sampler else system
         loaded = load_system(cast(SystemLike, first))
         self._further = shown_fields(loaded)
         self._use_system(loaded)
-        self.observation_space = padded_space(self.max_sources, self._further)
+        self.observation_space = declare(
+            padded_space(self.max_sources, self._further), self._further, {}
+        )
         self.action_space = gymnasium.spaces.Discrete(self.max_sources + 1)
         self.render_mode = render_mode
 
@@ -155,23 +169,42 @@ class PaddedNetworkEnv(NetworkEnv):
     ) -> tuple[View, dict[str, Any]]:
         if self._sampler:
             gymnasium.Env.reset(self, seed=None if seed is None else checks.whole("seed", seed, 0))
-            mode, self.render_mode, seed = self.render_mode, None, None
-            self._use_system(load_system(self._sampler(self.np_random)))
-            self._seeded_from, self.render_mode = None, mode
+            self._change_system(load_system(self._sampler(self.np_random)))
+            seed = None
         view, info = super().reset(seed=seed, options=options)
-        return self._padding(view), info
+        return self._padding(view), self._padding.of_info(info)
+
+    def get_state(self) -> EnvState:
+        state = super().get_state()
+        return state._replace(extra=self.np_random.bit_generator.state) if self._sampler else state
+
+    def set_state(self, state: EnvState, reseed: bool = False) -> None:
+        if self._sampler:  # the state brings its episode's system, and those that follow it
+            if not isinstance(checked_state(state).extra, dict):
+                raise InputError("the state is not of a single environment with a sampler")
+            if state.system is not self.system:
+                self._change_system(state.system)
+            if not reseed:
+                self.np_random.bit_generator.state = state.extra
+        super().set_state(state, reseed)
 
     def step(self, action: SupportsIndex) -> tuple[View, float, bool, bool, dict[str, Any]]:
         if not (hasattr(action, "__index__") and 0 <= operator.index(action) <= self.max_sources):
             raise InputError(
                 f"action {brief(action)} must be a whole number from 0 to {self.max_sources}"
             )
-        view, *rest = super().step(min(operator.index(action), len(self.system)))
-        return self._padding(view), *rest  # type: ignore[return-value]
+        view, reward, *_, info = super().step(min(operator.index(action), len(self.system)))
+        return self._padding(view), reward, False, False, self._padding.of_info(info)
+
+    def _change_system(self, system: System) -> None:
+        mode, self.render_mode = self.render_mode, None
+        self._use_system(system)
+        self._seeded_from, self.render_mode = None, mode
 
     def _use_system(self, system: System) -> None:
         self._padding = Padding(system, self.max_sources, self._further)
-        self._simulator = NetworkSimulator(system, 1, self.reward, self._sampler is not None)
+        is_sampled = self._sampler is not None
+        self._simulator = NetworkSimulator(system, 1, self.reward, is_sampled, self._source_info)
         vars(self).update(system=system)
         self._actions, self._width = self._simulator.actions, self._simulator.width
         self._layout = self._simulator.layout
@@ -185,6 +218,7 @@ class NetworkVectorEnv(NativeVectorEnv):
     """Copies of `NetworkEnv` that step in one compiled call. It behaves as `PollingVectorEnv`.
 
     With a sampler or `max_sources` it gives a `SyncVectorEnv`, as each copy has its own system.
+    That too steps in one compiled call, unless it renders or has `source_info`.
 
     Args:
         num_envs: The number of copies.
@@ -194,6 +228,7 @@ class NetworkVectorEnv(NativeVectorEnv):
         autoreset_mode: As for `PollingVectorEnv`.
         render_mode: As for `NetworkEnv`.
         max_sources: As for `NetworkEnv`.
+        source_info: As for `NetworkEnv`.
     """
 
     simulator = NetworkSimulator
@@ -215,9 +250,18 @@ class NetworkVectorEnv(NativeVectorEnv):
         render_mode: str | None = None,
         *,
         max_sources: int | None = None,
+        source_info: bool = False,
     ) -> None:
         system = cast(SystemLike, system)  # `__new__` has dealt with a sampler
-        super().__init__(num_envs, system, reward, max_episode_steps, autoreset_mode, render_mode)
+        super().__init__(
+            num_envs,
+            system,
+            reward,
+            max_episode_steps,
+            autoreset_mode,
+            render_mode,
+            source_info=source_info,
+        )
 
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""

@@ -93,10 +93,16 @@ def read_view(view: Mapping[str, Any], keys: tuple[str, ...] = FIELDS) -> list[O
     fields = [np.array(view[key], np.float32, order="C") for key in keys]
     if len({values.shape for values in fields}) > 1:
         raise InputError(f"the observation's {', '.join(keys)} must have one shape")
-    for key, values in zip(keys, fields, strict=True):
-        size = np.abs(values)
-        if (high := (size > KNEE) & (size < np.inf)).any():
-            beyond = np.minimum(size[high], HIGHEST) - KNEE
-            linear = KNEE + KNEE_WIDTH * np.expm1(beyond / KNEE_WIDTH)
-            values[high] = np.copysign(linear.round() if key in _COUNTS else linear, values[high])
-    return fields
+    return [linear(values, key in _COUNTS) for key, values in zip(keys, fields, strict=True)]
+
+
+def linear(values: Observation, are_counts: bool = False) -> Observation:
+    """Undoes the compression. If there is none to undo, it gives the same array."""
+    size = np.abs(values)
+    if not size.max(initial=0) <= KNEE and (high := (size > KNEE) & (size < np.inf)).any():
+        expanded = KNEE + KNEE_WIDTH * np.expm1(
+            (np.minimum(size[high], HIGHEST) - KNEE) / KNEE_WIDTH
+        )
+        values = values.copy()
+        values[high] = np.copysign(expanded.round() if are_counts else expanded, values[high])
+    return values

@@ -1,17 +1,18 @@
 """`Network-v0`'s observation for any system of up to `max_sources` sources."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from aoi_env._support.arrays import Observation
+from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.errors import InputError
 from aoi_env.engine.observation import HIGHEST
 from aoi_env.engine.variants import observable
 from aoi_env.envs.network_view import MASK, SERVER, Layout, View, bounded
 from aoi_env.envs.scaling import age_scale
+from aoi_env.envs.simulator import SOURCE_INFO
 from aoi_env.extensions.network_keys import KEYS
 from aoi_env.model.extended import Shown, shown_fields
 from aoi_env.model.links import idle_slot
@@ -19,10 +20,10 @@ from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
 
 PRESENT = "present"
-_TIMES = [name for name, key in KEYS.items() if key.is_time]
+TIMES = [name for name, key in KEYS.items() if key.is_time]
 _RATIOS = ["loss", *(name for name, key in KEYS.items() if not (key.is_time or key.words))]
-PARAMETERS = "weight", "mean", "scov", "age_scale", "periodic", *_TIMES, *_RATIOS
-_OF_THE_SYSTEM = "poll_time", "idle_time", "by_deadline"
+PARAMETERS = "weight", "mean", "scov", "age_scale", "periodic", *TIMES, *_RATIOS
+OF_THE_SYSTEM = "poll_time", "idle_time", "by_deadline"
 
 
 def source_parameters(system: System) -> dict[str, Observation]:
@@ -38,17 +39,22 @@ def source_parameters(system: System) -> dict[str, Observation]:
     Returns:
         For each parameter by name, a value for each source.
     """
-    assumed, scale = system.told, age_scale(system)
+    values = linear_parameters(system.told, age_scale(system), KEYS)
+    return dict(zip(values, bounded(np.array([*values.values()])), strict=True))
+
+
+def linear_parameters(assumed: System, scale: Floats, keys: Collection[str]) -> dict[str, Floats]:
+    """The paper's parameters, and those of the network's `keys`."""
     values = {
         "weight": assumed.weights * len(assumed),
         "mean": assumed.means / scale,
         "scov": assumed.scov,
         "age_scale": scale / assumed.slots.sum(),
-        "periodic": np.array([source.arrivals == "periodic" for source in assumed.sources], float),
-        **{key: assumed.column(key) / scale for key in _TIMES},
-        **{key: assumed.column(key) for key in _RATIOS},
     }
-    return {key: bounded(column) for key, column in values.items()}
+    if "arrivals" in keys:
+        values["periodic"] = np.array([s.arrivals == "periodic" for s in assumed.sources], float)
+    values |= {key: assumed.column(key) / scale for key in TIMES if key in keys}
+    return values | {key: assumed.column(key) for key in _RATIOS if key in ("loss", *keys)}
 
 
 def padded_space(size: int, further: Mapping[str, Shown]) -> gymnasium.spaces.Dict:
@@ -57,7 +63,7 @@ def padded_space(size: int, further: Mapping[str, Shown]) -> gymnasium.spaces.Di
 
     spaces = dict(Layout(size, size, tuple(observable()), further).space().spaces)
     spaces |= {key: box(HIGHEST, size) for key in PARAMETERS}
-    spaces |= {key: box(HIGHEST, 1) for key in _OF_THE_SYSTEM}
+    spaces |= {key: box(HIGHEST, 1) for key in OF_THE_SYSTEM}
     return gymnasium.spaces.Dict(spaces | {PRESENT: box(1, size)})
 
 
@@ -74,21 +80,26 @@ class Padding:
             raise InputError(
                 f"{system.name} has {len(system)} sources, and max_sources is {size}; raise it"
             )
-        self._size, self._fields, assumed = size, (*observable(), *further), system.told
+        self._size, self.fields, assumed = size, (*observable(), *further), system.told
         parameters = source_parameters(system) | {PRESENT: np.ones(len(system))}
-        self._fixed = {key: self._padded(column) for key, column in parameters.items()}
+        self.fixed = {key: self._padded(column) for key, column in parameters.items()}
         slot = assumed.slots.mean()
         times = assumed.poll_time / slot, idle_slot(system) / slot
         values = *times, objective_of(assumed) is LATENESS
-        self._fixed |= dict(zip(_OF_THE_SYSTEM, bounded(np.array(values)[:, None]), strict=True))
+        self.fixed |= dict(zip(OF_THE_SYSTEM, bounded(np.array(values)[:, None]), strict=True))
 
     def __call__(self, view: View) -> View:
         mask = np.ones(self._size + 1, np.int8)
         mask[:-1] = self._padded(view[MASK][:-1])
         parts = {SERVER: [1]} | view
-        shown = {key: self._padded(parts.get(key, [])) for key in self._fields}
-        shown |= {key: column.copy() for key, column in self._fixed.items()}
+        shown = {key: self._padded(parts.get(key, [])) for key in self.fields}
+        shown |= {key: column.copy() for key, column in self.fixed.items()}
         return dict(sorted((shown | {MASK: mask}).items()))
+
+    def of_info(self, info: dict[str, Any]) -> dict[str, Any]:
+        for key in SOURCE_INFO if SOURCE_INFO[0] in info else ():
+            info[key] = np.pad(info[key], (0, self._size - len(info[key])))
+        return info
 
     def _padded(self, values: Any) -> Observation:
         row = np.zeros(self._size, np.float32)

@@ -96,7 +96,7 @@ class _RecordCopies(VectorWrapper):
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         super().__init__(env)
         self._sums = EpisodeSums(env, env.num_envs)
-        self._is_same_step = env.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP
+        self.autoreset_mode = env.metadata.get("autoreset_mode")  # TorchRL reads it here
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         mask = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
@@ -112,6 +112,6 @@ class _RecordCopies(VectorWrapper):
             figures = self._sums.take(ended)
             figures |= {f"_{key}": ended.copy() for key in figures}
             info = info | figures
-            if self._is_same_step:
+            if self.autoreset_mode == AutoresetMode.SAME_STEP:
                 info["final_info"] = info["final_info"] | figures
         return observations, rewards, terminated, truncated, info

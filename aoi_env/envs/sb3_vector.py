@@ -1,8 +1,7 @@
 """A native Stable-Baselines3 `VecEnv`. Needs the extra `rl`."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from gymnasium import Space
@@ -10,16 +9,23 @@ from gymnasium import Space
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.attributes import Fixed
 from aoi_env._support.errors import InputError, require_extra
-from aoi_env.envs import network, polling, sampled
+from aoi_env.envs import network, polling
 from aoi_env.envs.recording import SUMMED, EpisodeSums
+from aoi_env.envs.separate import SeparateEnvs
 from aoi_env.envs.simulator import one_row
+from aoi_env.envs.source_matrix import SourceMatrix
 from aoi_env.envs.vector import NativeVectorEnv
 from aoi_env.files.loading import SystemLike
 from aoi_env.model.system import System
 
 require_extra("rl", "stable_baselines3")
 
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper  # noqa: E402
+from stable_baselines3.common.vec_env import (  # noqa: E402
+    DummyVecEnv,
+    VecEnv,
+    VecEnvWrapper,
+    unwrap_vec_normalize,
+)
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn  # noqa: E402
 
 _ON_ALL_COPIES = ("reset", "seed", "step", "set_options")
@@ -117,6 +123,14 @@ class _WrappedVecEnv(NativeVecEnv):
     def np_random(self, generator: np.random.Generator) -> None:
         self._envs.np_random = generator
 
+    def get_state(self) -> Any:
+        """As for Gymnasium's vector environment."""
+        return self._envs.get_state()
+
+    def set_state(self, state: Any, reseed: bool = False) -> None:
+        """As for Gymnasium's vector environment."""
+        self._envs.set_state(state, reseed)
+
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Takes effect at the next reset. Every copy's streams are derived from this one seed."""
         self._seeds = [seed] * self.num_envs
@@ -138,10 +152,13 @@ class _WrappedVecEnv(NativeVecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self._envs.step(self.actions)
-        keys = [key for key in info if not key.startswith("_")]
-        rows = zip(*(info[key].tolist() for key in keys), strict=True)
-        infos = [dict(zip(keys, row, strict=True)) for row in rows]
-        return self.finish_step(observations, rewards, bool(truncated[0]), infos)
+        return self.finish_step(observations, rewards, bool(truncated[0]), _by_copy(info))
+
+
+def _by_copy(info: dict[str, Any]) -> list[dict[str, Any]]:
+    keys = [key for key in info if not key.startswith("_")]
+    columns = (info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys)
+    return [dict(zip(keys, row, strict=False)) for row in zip(*columns, strict=True)]
 
 
 class PollingVecEnv(_WrappedVecEnv):
@@ -170,6 +187,7 @@ class NetworkVecEnv(_WrappedVecEnv):
     """The same for `aoi_env/Network-v0`, and so for a `MultiInputPolicy`.
 
     With a sampler or `max_sources` it gives a `DummyVecEnv`, as each copy has its own system.
+    That too steps in one compiled call.
 
     Args:
         num_envs: The number of copies.
@@ -177,12 +195,13 @@ class NetworkVecEnv(_WrappedVecEnv):
         reward: As for `NetworkEnv`.
         max_episode_steps: `None` or −1 never truncates.
         max_sources: As for `NetworkEnv`.
+        source_info: As for `NetworkEnv`.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         system = args[1] if len(args) > 1 else kwargs.get("system")
         if network.is_padded(system, kwargs.get("max_sources")):
-            return _padded_copies(*args, **kwargs)
+            return _SeparateVecEnv(*args, **kwargs)
         return super().__new__(cls)
 
     def __init__(
@@ -193,19 +212,57 @@ class NetworkVecEnv(_WrappedVecEnv):
         max_episode_steps: int | None = 1000,
         *,
         max_sources: int | None = None,
+        source_info: bool = False,
     ) -> None:
-        envs = network.NetworkVectorEnv(num_envs, system, reward, max_episode_steps)
-        self._masks = envs.action_masks
-        super().__init__(envs)
+        arguments = num_envs, system, reward, max_episode_steps
+        super().__init__(network.NetworkVectorEnv(*arguments, source_info=source_info))
 
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""
-        return self._masks()
+        return cast(network.NetworkVectorEnv, self._envs).action_masks()
 
 
-def _padded_copies(num_envs: int = 16, *args: Any, **kwargs: Any) -> DummyVecEnv:
-    copies = sampled.SeparateEnvs(network.PaddedNetworkEnv, num_envs, *args, **kwargs).envs
-    return DummyVecEnv([functools.partial(copies.__getitem__, n) for n in range(len(copies))])
+def as_vec_env(envs: network.NetworkVectorEnv) -> NetworkVecEnv:
+    wrapped = object.__new__(NetworkVecEnv)
+    _WrappedVecEnv.__init__(wrapped, envs)
+    return wrapped
+
+
+class _SeparateVecEnv(DummyVecEnv):
+    def __init__(self, num_envs: int = 16, *args: Any, **kwargs: Any) -> None:
+        self._copies = SeparateEnvs(network.PaddedNetworkEnv, num_envs, *args, **kwargs).copies
+        super().__init__(self._copies.makers)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        if (stepped := self._copies.step(self.envs, self.actions)) is None:
+            return super().step_wait()
+        view, rewards, info = stepped
+        dones = np.zeros(self.num_envs, bool)
+        infos = _by_copy(info | {"TimeLimit.truncated": dones})
+        return view, rewards.astype(np.float32), dones, infos
+
+
+class SourceVecEnv(VecEnvWrapper):
+    """`SourceFeatures` for a `VecEnv`."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        normaliser = unwrap_vec_normalize(venv)
+        if normaliser and normaliser.norm_obs:
+            raise InputError("put SourceFeatures inside VecNormalize, which changes what it reads")
+        self._matrix = SourceMatrix.of_copies(
+            venv.observation_space, venv.get_attr("observation_space")
+        )
+        self.columns = self._matrix.columns
+        super().__init__(venv, self._matrix.space)
+
+    def reset(self) -> Any:
+        return self._matrix(self.venv.reset())
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        for info in (infos[copy] for copy in np.flatnonzero(dones)):
+            info["terminal_observation"] = self._matrix(info["terminal_observation"])
+        return self._matrix(observations), rewards, dones, infos
 
 
 class RecordVecEnv(VecEnvWrapper):

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import gymnasium
@@ -12,19 +12,30 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints, Observation
 from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, unsigned
 from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env._support.intrinsics import loaded, pointer_to, prefetch, resident, usually
+from aoi_env._support.intrinsics import (
+    addresses_of,
+    loaded,
+    pointer_in,
+    pointer_to,
+    prefetch,
+    resident,
+    usually,
+)
 from aoi_env._support.limits import MAX_TIME
-from aoi_env.engine.costs import step_observers
+from aoi_env.engine.costs import RUN_COSTS, step_observers
 from aoi_env.engine.observation import Observe, Observed
+from aoi_env.engine.observers import POLLS
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import FixedFlags, Step, World, flag_setter
 from aoi_env.envs.rewards import Reward, reward_of
 from aoi_env.envs.scaling import age_scale
 from aoi_env.features.core import CoreFeature
-from aoi_env.model.objectives import Objective
+from aoi_env.model.objectives import LATENESS, Objective
 from aoi_env.model.system import System
 
 _AHEAD = 8  # rows. A network's state is too large for the cache, but the actions tell what is next.
+
+SOURCE_INFO = "airtime", "late"
 
 Stepped = tuple[float, float, float, float, bool]  # reward, duration, area, cost and delivery
 
@@ -52,7 +63,7 @@ class _Task(NamedTuple):
 class Simulator(Paths, ABC):
     """An observation is `width` floats and `mask_width` bytes."""
 
-    no_step: ClassVar[dict[str, Any]] = {"duration": 0.0, "area": 0.0, "delivered": False}
+    no_step: Mapping[str, Any] = {"duration": 0.0, "area": 0.0, "delivered": False}
     bytes_per_source: ClassVar[int] = 96  # in each row
 
     def __init__(
@@ -64,10 +75,13 @@ class Simulator(Paths, ABC):
         shown: int,
         is_network: bool,
         extra: Collection[CoreFeature] = (),
+        source_info: bool = False,
     ):
         size = rows * (400 + self.bytes_per_source * len(system))
         checks.fits_in_memory(f"{rows:,} environments", size)
-        super().__init__(system, rows, step_observers(objective), extra, is_network)
+        observers = *step_observers(objective), *(POLLS, RUN_COSTS[LATENESS]) * source_info
+        super().__init__(system, rows, observers, extra, is_network)
+        self.source_info = source_info
         self.age_scale = age_scale(system)
         self.width, self.mask_width = shown.bit_count() * len(system), is_network * self.actions
         self._task = _Task(self.world, reward, 1 / self.age_scale, shown, self.actions)
@@ -91,6 +105,11 @@ class Simulator(Paths, ABC):
     def step_first(self) -> Callable[[int, Observation, Any], Stepped]:
         """Steps the only row with a checked action, and fills the values and mask that it gets."""
         return self._bound("first", 0, *self._blank_steps()[:2])
+
+    def take_source_info(self) -> dict[str, Floats]:
+        """Each source's sums since the last time, with a row per path."""
+        sums = self.end_batches()
+        return {key: sums[key] for key in SOURCE_INFO}
 
     def step_all(self, actions: Any, resting: Flags) -> Steps:
         """Step each row that is not `resting`. With any bad action, nothing moves."""
@@ -133,8 +152,11 @@ class Simulator(Paths, ABC):
 
     def _bound(self, name: str, *examples: Any) -> Callable[..., Any]:
         stepper = _steppers(self.step, self.writer, self.may_idle, self.lean_flags)[name]
-        task = resident(self._task)
-        return functools.partial(unchecked(stepper, task, *examples), task)
+        return functools.partial(unchecked(stepper, self._resident, *examples), self._resident)
+
+    @functools.cached_property
+    def _resident(self) -> Any:
+        return resident(self._task)
 
     def _blank_steps(self) -> Steps:
         rows = len(self.roots)
@@ -142,6 +164,16 @@ class Simulator(Paths, ABC):
         values = np.empty(rows * self.width, np.float32)
         mask, delivered = np.empty(rows * self.mask_width, np.int8), np.empty(rows, bool)
         return Steps(values, mask, sums[0], sums[1], sums[2], sums[-1], delivered)
+
+
+def stepper_of(simulators: Sequence[Simulator]) -> Callable[[Ints, Steps], None]:
+    """Steps `Network-v0` simulators of one row each, and of any systems, with checked actions.
+
+    Each has a row of `values` and of `mask`, at least as long as it needs.
+    """
+    first, tasks = simulators[0], [simulator._resident for simulator in simulators]
+    stepper = _steppers(first.step, first.writer, first.may_idle, first.lean_flags)["apart"]
+    return functools.partial(stepper, addresses_of(tasks), tasks[0])
 
 
 def one_row(observations: Any, row: int = 0) -> Any:
@@ -218,4 +250,14 @@ def _steppers(step: Step, observe: Observe, is_network: bool, flags: FixedFlags)
         write(task, world, steps.values, steps.mask)
         return -1
 
-    return {"first": step_first, "rows": step_rows}
+    @kernel
+    def step_apart(tasks: Any, like: _Task, actions: Ints, steps: Steps) -> None:
+        for row in range(len(actions)):
+            given = pointer_in(tasks, row, like)
+            task, world = loaded(given), pointer_to(given.world)
+            stepped = rewarded_step(task, world, unsigned(0), actions[row])
+            steps.rewards[row], steps.durations[row], steps.areas[row] = stepped[:3]
+            steps.costs[row], steps.delivered[row] = stepped[3:]
+            write(task, world, steps.values[row], steps.mask[row])
+
+    return {"first": step_first, "rows": step_rows, "apart": step_apart}

@@ -6,14 +6,17 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Observation
 from aoi_env._support.errors import InputError
 from aoi_env.engine.observation import AGE, MAX_OBSERVATION
 from aoi_env.engine.variants import shown_bits
+from aoi_env.envs.declaration import declare, parameters_of
 from aoi_env.envs.network_view import Layout, View
 from aoi_env.envs.reference import Reference, run_patterns
 from aoi_env.envs.rewards import Reward
-from aoi_env.envs.simulator import Simulator
+from aoi_env.envs.scaling import age_scale
+from aoi_env.envs.simulator import SOURCE_INFO, Simulator
 from aoi_env.features.history import HISTORY
 from aoi_env.features.relay import RELAY
 from aoi_env.model.extended import shown_fields
@@ -26,6 +29,16 @@ log = logging.getLogger(__name__)
 
 _SHORT_IDLE = 0.05  # of a mean step
 _LEAST_SHARE = 0.05  # as a scale for rewards, since the reference may never be late
+
+
+def ages_space(system: System) -> gymnasium.Space[Any]:
+    space = gymnasium.spaces.Box(0.0, MAX_OBSERVATION, (len(system),), np.float32)
+    return declare(space, {}, parameters_of(system.told, age_scale(system)))
+
+
+def network_space(system: System) -> gymnasium.Space[Any]:
+    layout = Layout.of(system)
+    return declare(layout.space(), layout.further, parameters_of(system.told, age_scale(system)))
 
 
 class PollingSimulator(Simulator):
@@ -52,17 +65,25 @@ class PollingSimulator(Simulator):
         return values.reshape(-1, self.width)
 
     def observation_space(self) -> gymnasium.Space[Any]:
-        return gymnasium.spaces.Box(0.0, MAX_OBSERVATION, (len(self.system),), np.float32)
+        return ages_space(self.system)
 
     def begin(self, rows: Flags | None = None, ages: Floats | None = None) -> None:
         self.restart(rows, 0.0 if ages is None else ages)
 
 
 class NetworkSimulator(Simulator):
-    no_step = Simulator.no_step | {"cost": 0.0}
     bytes_per_source = 300
 
-    def __init__(self, system: System, rows: int, reward: str, is_sampled: bool = False) -> None:
+    def __init__(
+        self,
+        system: System,
+        rows: int,
+        reward: str,
+        is_sampled: bool = False,
+        source_info: bool = False,
+    ) -> None:
+        keys = SOURCE_INFO * (source_info := checks.flag("source_info", source_info))
+        self.no_step = {**self.no_step, "cost": 0.0, **dict.fromkeys(keys, np.zeros(len(system)))}
         if reward == "expected" and not (system.scores_aoi and system.servers == 1):
             raise InputError("the reward 'expected' is for the AoI on one server; use 'sampled'")
         self.reference, self.layout = Reference.of(system, is_sampled), Layout.of(system)
@@ -72,7 +93,8 @@ class NetworkSimulator(Simulator):
         # Version 0 scores a sampled system behind a relay of no loss or delay. It differs only in
         # that a source's first sample is scored as if it were taken at the warm-up's start.
         extra = [HISTORY, RELAY] if is_sampled and not system.replays else [HISTORY]
-        super().__init__(system, rows, rewards, objective, self.layout.shown, True, extra)
+        shown = self.layout.shown
+        super().__init__(system, rows, rewards, objective, shown, True, extra, source_info)
         if system.assumed and idle_slot(system) < _SHORT_IDLE * reference.step:
             log.warning(
                 "idle_time is far shorter than a poll. If the true system is worse than the "
@@ -80,7 +102,7 @@ class NetworkSimulator(Simulator):
             )
 
     def observation_space(self) -> gymnasium.Space[Any]:
-        return self.layout.space()
+        return network_space(self.system)
 
     def observe_all(self) -> View:
         return self.layout.observe(self, self._task.per_age)
@@ -90,9 +112,14 @@ class NetworkSimulator(Simulator):
 
     def begin(self, rows: Flags | None = None, ages: Floats | None = None) -> None:
         """Without `ages`, the reference schedule runs first."""
-        if ages is not None:
+        if ages is None:
+            self._warm_up(rows)
+        else:
             self.restart(rows, ages)
-            return
+        if self.source_info:  # lateness counts from the ages as they are now
+            self.take_source_info()
+
+    def _warm_up(self, rows: Flags | None) -> None:
         self.restart(rows, backdate=True)
         chosen = np.ones(len(self.roots), bool) if rows is None else rows
         unobserved = self.world._replace(tallies=self.tally._replace(enabled=0))

@@ -1,5 +1,6 @@
 """One copy of an environment, in Gymnasium's interface."""
 
+import copy
 import operator
 from typing import Any, ClassVar, SupportsIndex
 
@@ -13,10 +14,11 @@ from aoi_env._support.streams import new_streams
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
 from aoi_env.envs.simulator import bad_action, check_generator, one_row
 from aoi_env.envs.simulators import NetworkSimulator, PollingSimulator
+from aoi_env.envs.snapshots import EnvState, restore, state_of
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
 
-_NO_MASK = np.empty(0, np.int8)
+_NO_MASK, _ONLY_ROW = np.empty(0, np.int8), np.ones(1, bool)
 
 
 class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
@@ -29,10 +31,12 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
     _renderer: Renderer | None = None
     _seeded_from: np.random.Generator | None = None  # the source of the simulator's streams
 
-    def __init__(self, system: SystemLike, reward: str, render_mode: str | None) -> None:
+    def __init__(
+        self, system: SystemLike, reward: str, render_mode: str | None, **options: Any
+    ) -> None:
         # Not assignments, which `Fixed` would refuse if a subclass has set these names already.
         vars(self).update(system=load_system(system), reward=reward)
-        self._simulator = simulator = self.simulator(self.system, 1, reward)
+        self._simulator = simulator = self.simulator(self.system, 1, reward, **options)
         self._actions, self._width = simulator.actions, simulator.width
         self._layout = getattr(simulator, "layout", None)
         self.observation_space = simulator.observation_space()
@@ -64,7 +68,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         self._np_random, self._np_random_seed = check_generator(generator), -1
         if self._seeded_from not in (None, generator):
             self._seeded_from = generator
-            self._simulator.reseed(np.ones(1, bool), new_streams(generator, 1))
+            self._simulator.reseed(_ONLY_ROW, new_streams(generator, 1))
 
     @property
     def ages(self) -> Floats:
@@ -88,7 +92,8 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         self._simulator.begin(ages=ages)
         if self._renderer:
             self._renderer.restart()
-        return one_row(self._simulator.observe_all(), 0), dict(self._simulator.no_step)
+        info = {key: copy.copy(zero) for key, zero in self._simulator.no_step.items()}
+        return one_row(self._simulator.observe_all(), 0), info
 
     def step(self, action: SupportsIndex) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         try:
@@ -108,7 +113,37 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         if layout is None:
             return values, reward, False, False, info
         info["cost"] = cost
+        if self._simulator.source_info:
+            info |= one_row(self._simulator.take_source_info())
         return layout.view_of_one(values, mask), reward, False, False, info
+
+    def get_state(self) -> EnvState:
+        """All that decides the episode's future, for `set_state`. It costs less than a step.
+
+        It holds the random streams and what no scheduler sees, such as which links are down. A
+        wrapper's own state, such as the steps that `gymnasium.make` counts, is not part of it.
+        """
+        if self._seeded_from is None:
+            raise gymnasium.error.ResetNeeded("call reset() before get_state()")
+        return state_of(self._simulator)
+
+    def set_state(self, state: EnvState, reseed: bool = False) -> None:
+        """Go back to a state, of this environment or of one that was made alike.
+
+        Args:
+            state: From `get_state`.
+            reseed: Draw another future from `np_random`. Without it the same actions meet the same
+                draws again, so a planner would foresee them.
+
+        Raises:
+            InputError: For the state of another system, or of another kind of environment.
+        """
+        restore(self._simulator, state)
+        self._seeded_from = self._seeded_from or self.np_random
+        if reseed:
+            self._simulator.reseed(_ONLY_ROW, new_streams(self.np_random, 1))
+        if self._renderer:
+            self._renderer.restart()
 
     def render(self) -> Any:
         return self._renderer.render() if self._renderer else None

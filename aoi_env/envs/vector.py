@@ -17,6 +17,7 @@ from aoi_env._support.streams import new_streams
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
 from aoi_env.envs.simulator import Steps, check_generator, one_row
 from aoi_env.envs.simulators import NetworkSimulator, PollingSimulator
+from aoi_env.envs.snapshots import EnvState, checked_state, restore, state_of
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.system import System
 
@@ -50,6 +51,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         max_episode_steps: int | None,
         autoreset_mode: AutoresetMode | str,
         render_mode: str | None,
+        **options: Any,
     ) -> None:
         mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
         if mode not in _MODES:
@@ -61,7 +63,7 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
             max_episode_steps=max_episode_steps,
             autoreset_mode=_MODES[mode],
         )
-        self._simulator = self.simulator(self.system, self.num_envs, reward)
+        self._simulator = self.simulator(self.system, self.num_envs, reward, **options)
         self.metadata = {**self.metadata, "autoreset_mode": _MODES[mode]}
         self.single_observation_space = self._simulator.observation_space()
         self.single_action_space = gymnasium.spaces.Discrete(self._simulator.actions)
@@ -148,18 +150,43 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
                 renderer.record(int(actions[row]), *outcome)
         observations = self._simulator.view_of_many(steps.values, steps.mask)
         flags = self._usual_flags.copy()
+        info = self._info(steps, flags)
         if self._step_count < self._next_event:
-            return observations, steps.rewards, flags[-2], flags[-1], self._info(steps, flags)
+            return observations, steps.rewards, flags[-2], flags[-1], info
         truncated = self._deadlines == self._step_count
         if self._same_step:
-            restarted, info = truncated, self._split_info(steps, observations, truncated)
+            restarted, info = truncated, _split_info(info, observations, truncated)
         else:
-            restarted, info = self._ended.copy(), self._info_of(steps, ~self._ended)
+            restarted, info = self._ended.copy(), _info_of(info, ~self._ended)
         self._restart(restarted)
         self._ended = truncated & ~restarted
         for key, present in self._reset_info(restarted).items():
             info[key] = info[key] | present if key.startswith("_") else info[key]
         return self._simulator.observe_all(), steps.rewards, flags[-2], truncated, info
+
+    def get_state(self) -> EnvState:
+        """As for a single environment, of all the copies, with the steps left in their episodes."""
+        if not self._seeded:
+            raise gymnasium.error.ResetNeeded("call reset() before get_state()")
+        episodes = self._step_count, self._deadlines.copy(), self._ended.copy()
+        return state_of(self._simulator, episodes)
+
+    def set_state(self, state: EnvState, reseed: bool = False) -> None:
+        """As for a single environment.
+
+        Args:
+            state: From `get_state`, of as many copies.
+            reseed: Draw another future from `np_random`.
+        """
+        if not isinstance(checked_state(state).extra, tuple):
+            raise InputError("the state is of a single environment, and this is a vector")
+        restore(self._simulator, state)
+        self._step_count, self._deadlines[:], self._ended[:] = state.extra
+        self._next_event, self._seeded = int(self._deadlines.min()), True
+        if reseed:
+            self._simulator.reseed(self._all, new_streams(self.np_random, self.num_envs))
+        for renderer in self._renderers:
+            renderer.restart()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Each copy's attribute, or what its method returns, as in Gymnasium's own classes."""
@@ -220,7 +247,10 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
                 renderer.restart()
 
     def _reset_info(self, rows: Flags) -> dict[str, Any]:
-        values = {key: np.full(len(rows), zero) for key, zero in self._simulator.no_step.items()}
+        values = {
+            key: np.full((len(rows), *np.shape(zero)), zero)
+            for key, zero in self._simulator.no_step.items()
+        }
         return values | {f"_{key}": rows.copy() for key in values}
 
     def _info(self, steps: Steps, masks: Flags) -> dict[str, Any]:
@@ -229,19 +259,23 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         info["_area"], info["delivered"], info["_delivered"] = masks[1], steps.delivered, masks[2]
         if "cost" in self._simulator.no_step:
             info["cost"], info["_cost"] = steps.costs, masks[3]
+        if self._simulator.source_info:
+            for (key, sums), mask in zip(
+                self._simulator.take_source_info().items(), masks[4:6], strict=True
+            ):
+                info[key], info[f"_{key}"] = sums, mask
         return info
 
-    def _info_of(self, steps: Steps, rows: Flags) -> dict[str, Any]:
-        return self._info(steps, self._usual_flags & rows)
 
-    def _split_info(self, steps: Steps, shown: Any, truncated: Flags) -> dict[str, Any]:
-        """A truncated copy's step is reported in `final_info`, and any other's at the top level."""
-        observations = np.full(len(truncated), None, dtype=object)
-        for row in np.flatnonzero(truncated).tolist():
-            observations[row] = one_row(shown, row)
-        going_on, final = (
-            {key: value * rows for key, value in self._info_of(steps, rows).items()}
-            for rows in (~truncated, truncated)
-        )
-        ended = {"final_obs": observations, "final_info": final}
-        return going_on | ended | {f"_{key}": truncated.copy() for key in ended}
+def _info_of(info: dict[str, Any], rows: Flags) -> dict[str, Any]:
+    """Marked as present, and above 0, for these rows alone."""
+    return {key: (value.T * rows).T for key, value in info.items()}
+
+
+def _split_info(info: dict[str, Any], shown: Any, truncated: Flags) -> dict[str, Any]:
+    """A truncated copy's step is reported in `final_info`, and any other's at the top level."""
+    observations = np.full(len(truncated), None, dtype=object)
+    for row in np.flatnonzero(truncated).tolist():
+        observations[row] = one_row(shown, row)
+    ended = {"final_obs": observations, "final_info": _info_of(info, truncated)}
+    return _info_of(info, ~truncated) | ended | {f"_{key}": truncated.copy() for key in ended}

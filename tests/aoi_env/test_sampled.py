@@ -1,10 +1,13 @@
 """A new system in each episode, padded to one size."""
 
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common import env_checker
+from stable_baselines3.common.vec_env import DummyVecEnv
 from support import assert_close
 
 import aoi_env
@@ -97,3 +100,35 @@ def test_vector_forms_give_each_copy_its_own_system():
     copies = NetworkVecEnv(2, LINKS)
     assert copies.reset()["age"].shape == (2, 6)
     assert np.shape(copies.env_method("action_masks")) == (2, 7)
+
+
+def _any_system(rng):
+    features = [None, ["servers", "credit"], ["channel", "observed", "travel"]][rng.integers(3)]
+    return random_systems((2, 6), features)(rng)
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_copies_that_step_at_once_are_gymnasiums_one_by_one(mode):
+    arguments = {"system": _any_system, "max_sources": 7, "max_episode_steps": 9}
+    ours = gym.make_vec(NETWORK, 5, autoreset_mode=mode, **arguments)
+    makers = [lambda: gym.make(NETWORK, disable_env_checker=True, **arguments)] * 5
+    theirs = gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
+    assert_close(*(envs.reset(seed=[*range(5)]) for envs in (ours, theirs)))
+    for step, actions in enumerate(np.random.default_rng(0).integers(8, size=(40, 5))):
+        if step == 13:
+            some = np.arange(5) < 2
+            assert_close(*(e.reset(options={"reset_mask": some}) for e in (ours, theirs)))
+        ours = copy.deepcopy(ours) if step == 25 else ours
+        assert_close(*(envs.step(actions) for envs in (ours, theirs)))
+    assert ours.copies._joined is not None
+    with pytest.raises(InputError, match="from 0 to 7"):
+        ours.step(np.full(5, 8))
+
+
+def test_the_same_for_stable_baselines():
+    ours = NetworkVecEnv(3, LINKS, max_episode_steps=6)
+    theirs = DummyVecEnv([lambda: gym.make(NETWORK, system=LINKS, max_episode_steps=6)] * 3)
+    ours.seed(2), theirs.seed(2)
+    assert_close(ours.reset(), dict(theirs.reset()))
+    for actions in np.random.default_rng(0).integers(7, size=(15, 3)):
+        assert_close(ours.step(actions), theirs.step(actions))
