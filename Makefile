@@ -2,7 +2,7 @@ PYTHON ?= python3
 # The tests start dozens of processes. Without bytecode, each would parse NumPy and numba anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint test-floors test-rounding docs site
+.PHONY: demo test test-all lint test-torchrl test-floors test-rounding docs site
 
 demo: .venv-demo/installed
 	.venv-demo/bin/aoi compare mcs-b
@@ -19,6 +19,11 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/lint-imports --no-cache
 
+# TorchRL is large, so it goes into a folder that only this target reads.
+test-torchrl: .venv/installed
+	.venv/bin/pip install --quiet --upgrade --no-deps --target build/torchrl torchrl tensordict pyvers orjson
+	PYTHONPATH=build/torchrl .venv/bin/pytest tests/evaluation/test_torchrl.py
+
 # Old typer and matplotlib call what their own newer dependencies deprecate.
 test-floors: .venv-floors/installed
 	.venv-floors/bin/pytest -n 2 --dist loadfile -W ignore::DeprecationWarning
@@ -30,8 +35,7 @@ test-rounding: .venv/installed
 
 docs: .venv/installed
 	rm -rf build/docs && mkdir -p build/docs
-	.venv/bin/python benchmarks/stock.py build/stock
-	.venv/bin/python benchmarks/boards.py build/stock build/docs
+	.venv/bin/python benchmarks/boards.py build/docs
 	.venv/bin/aoi reproduce --out build/docs
 	cd build/docs && ../../.venv/bin/python ../../examples/sawtooth.py
 	cd build/docs && ../../.venv/bin/python ../../examples/networks.py

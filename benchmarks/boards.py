@@ -1,9 +1,10 @@
-"""Makes the tables of docs/leaderboard.md anew: `python benchmarks/boards.py STOCK OUT`.
+"""Makes the tables of docs/leaderboard.md anew: `python benchmarks/boards.py OUT [SUITE...]`.
 
-STOCK is the folder that `stock.py` filled. The sweeps are kept in OUT.
+The sweeps are kept in OUT, and go on where they stopped. The learners take some hours of one core.
 """
 
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -11,20 +12,34 @@ import evaluation
 from aoi_env.files import disk
 
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
-STOCK = {"ppo": "stock PPO", "maskable-ppo": "stock MaskablePPO"}
+STOCK = {
+    "benchmarks/stock.py:ppo": "stock PPO",
+    "benchmarks/stock.py:maskable_ppo": "stock MaskablePPO",
+}
+LEARNERS = {"suite-v1": [], "suite-v2": ["set-ppo", *STOCK], "suite-v3": ["set-ppo"]}
+TRAINING_SEEDS = range(3)
 
 
-def main(stock: Path, out: Path) -> None:
-    names = {f"sb3:path={stock / name}/{{system}}/{{seed}}.zip": own for name, own in STOCK.items()}
+def replace_table(heading: str, table: str) -> None:
+    """The first table after the heading, and all that follows it up to the next heading."""
     page = PAGE.read_text()
-    for suite, labels in (("suite-v1", {}), ("suite-v2", names), ("suite-v3", {})):
-        evaluation.sweep(suite, out / suite, -1, policies=labels, tight=True)
-        board = evaluation.report(out / suite, labels=labels)["leaderboard"].text("markdown")
-        # A section's table, and all that follows it.
-        old = re.search(rf"(?ms)^## {suite}$.*?^(\|.*?)(?=\n## |\Z)", page)
-        page = page[: old.start(1)] + board + page[old.end(1) :]
-    disk.write_text(PAGE, page)
+    old = re.search(rf"(?ms)^{heading}$.*?^(\|.*?)(?=\n#+ |\Z)", page)
+    disk.write_text(PAGE, page[: old.start(1)] + table + page[old.end(1) :])
+
+
+def main(out: Path, suites: list[str]) -> None:
+    for suite in suites:
+        folder, learners = out / suite, LEARNERS[suite]
+        evaluation.sweep(suite, folder, -1, tight=True)
+        replace_table(f"## {suite}", evaluation.report(folder)["leaderboard"].text("markdown"))
+        if learners:
+            evaluation.sweep(suite, folder, -1, learners=learners, seeds=TRAINING_SEEDS)
+            labels = {name: label for name, label in STOCK.items() if name in learners}
+            track = evaluation.report(folder, labels=labels)["learners"]
+            replace_table(f"### Learners on {suite}", track.text("markdown"))
+            figure = PAGE.parent / "figures" / f"profile-{suite}.png"
+            shutil.copy(folder / "report" / "performance-profile.png", figure)
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    main(Path(sys.argv[1]), sys.argv[2:] or [*LEARNERS])

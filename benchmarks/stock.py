@@ -1,36 +1,25 @@
-"""The board's stock baselines: `python benchmarks/stock.py FOLDER`. It goes on where it stopped.
+"""The boards' stock learners, as in `aoi benchmark --learner benchmarks/stock.py:ppo`.
 
 Each is the library's default network and settings, but for shorter rollouts of more copies.
 """
 
-import itertools
-import sys
-from pathlib import Path
-
-import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
 
-from aoi_env.sb3 import NetworkVecEnv
-from evaluation.sweeps.plan import read_plan
-
-STEPS, SEEDS = 200_000, (0, 1, 2)
-ALGORITHMS = {"ppo": PPO, "maskable-ppo": MaskablePPO}
+COPIES, ROLLOUT, BATCH = 128, 64, 1024
 
 
-def main(folder: Path) -> None:
-    torch.set_num_threads(1)
-    systems = [entry.label for entry in read_plan("suite-v2").systems]
-    for system, seed, name in itertools.product(systems, SEEDS, ALGORITHMS):
-        if not (path := folder / name / system / f"{seed}.zip").exists():
-            envs = NetworkVecEnv(32, system)
-            model = ALGORITHMS[name](
-                "MultiInputPolicy", envs, n_steps=128, batch_size=512, seed=seed
-            )
-            path.parent.mkdir(parents=True, exist_ok=True)
-            model.learn(STEPS).save(path.with_suffix(".tmp"))
-            print(path.with_suffix(".tmp").replace(path), flush=True)
+def _trained(algorithm, make_envs, steps, seed):
+    envs = make_envs(COPIES, sb3=True)
+    model = algorithm("MultiInputPolicy", envs, n_steps=ROLLOUT, batch_size=BATCH, seed=seed)
+    model.set_logger(Logger(None, []))
+    return model.learn(steps - steps % (COPIES * ROLLOUT))
 
 
-if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+def ppo(make_envs, steps, seed):
+    return _trained(PPO, make_envs, steps, seed)
+
+
+def maskable_ppo(make_envs, steps, seed):
+    return _trained(MaskablePPO, make_envs, steps, seed)

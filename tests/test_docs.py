@@ -25,12 +25,7 @@ SHORTENED = {
     "train": ["--steps", "2000", "--set", "validation_steps=20000"],
     "benchmark": ["--steps", "2000", "--jobs", "1"],
 }
-SHORTER_EXAMPLES = {
-    r'SYSTEMS = "outages.*': 'SYSTEMS = "outages surprise"',
-    r"SEEDS = .*\nSTEPS = .*": "SEEDS, STEPS = (0,), 4096",
-    r"every=STEPS // 4": "steps=640",
-    r'"board", jobs=-1': '"board", steps=2000',
-}
+SHORTER_EXAMPLES = {'"budget": 1_000_000': '"budget": 8192, "steps": 3200'}
 
 
 @pytest.fixture
@@ -60,7 +55,7 @@ def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
         text = re.sub(pattern, shorter, text)
     Path(script.name).write_text(text)
     runpy.run_path(script.name, run_name="__main__")
-    assert re.search(r"\d\.\d\d", capsys.readouterr().out)
+    assert re.search(r"\d\.\d[\d%]", capsys.readouterr().out)
 
 
 @pytest.mark.usefixtures("slurm_on_loopback", "short_suite")
@@ -86,6 +81,7 @@ def run_command(command, aoi):
         return
     arguments, _, target = command.partition(" > ")
     words = shlex.split(arguments, comments=True)[1:]
+    words += ["--budget", "2048", "--seeds", "1", "--no-tight"] * ("--learner" in words)
     status, out, messages = aoi(*words, *SHORTENED.get(words[0], []))
     assert status == 0, f"{command}: {messages}"
     Path(target or os.devnull).write_text(out)
@@ -112,16 +108,17 @@ def table_by_policy(text):
 
 
 def boards():
-    return map(table_by_policy, (ROOT / "docs/leaderboard.md").read_text().split("\n## ")[1:])
+    sections = (ROOT / "docs/leaderboard.md").read_text().split("\n## ")[1:]
+    return (table_by_policy(section.partition("\n### ")[0]) for section in sections)
 
 
 def test_the_leaderboard_has_what_the_policies_score_today():
     first, second, third = boards()
     assert first.keys() == {policy.label for policy in read_plan("suite-v1").policies}
-    assert second.keys() > {policy.label for policy in read_plan("suite-v2").policies}
+    assert second.keys() == {policy.label for policy in read_plan("suite-v2").policies}
     cells = [(first, name, "three-mixed") for name in first if name != "closed-form"]
     cells += [(first, "spms-2", entry.label) for entry in read_plan("suite-v1").systems]
-    cells += [(second, name, "deadlines") for name in second if "stock" not in name]
+    cells += [(second, name, "deadlines") for name in second]
     assert third.keys() == {policy.label for policy in read_plan("suite-v3").policies}
     cells += [(third, name, "fading") for name in ("round-robin", "whittle", "relaxed-index")]
     for board, name, system in cells:

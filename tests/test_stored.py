@@ -79,6 +79,14 @@ def test_a_system_file_with_features_and_a_sweep_with_the_objectives_bound(tmp_p
     assert gap == pytest.approx(0.1702 / 0.0606 - 1, rel=0.05)
 
 
+def test_a_sweep_file_and_folder_with_a_learner(tmp_path):
+    plan = read_plan(FORMAT_3 / "learners" / "plan.toml")
+    assert [policy.budget for policy in plan.policies] == [None, 50, None]
+    (row,) = evaluation.report(FORMAT_3 / "learners" / "sweep", tmp_path)["learners"].data
+    assert row["share"] == pytest.approx((23.25 - 20.375) / (23.25 - 61 / 3))
+    assert (row["budget"], row["steps"]) == (50, 2)
+
+
 DESIGNS = sorted(FORMAT_1.parent.glob("format-*/designs/*"))
 
 

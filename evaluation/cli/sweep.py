@@ -3,11 +3,12 @@
 from collections import Counter
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import evaluation
+from aoi_env._support import checks
 from aoi_env._support.errors import InputError
 from evaluation.cli import console, stdout
 from evaluation.cli.console import argument, flag, option
@@ -22,12 +23,13 @@ REPORT_EXAMPLES = console.examples(
 BENCHMARK_EXAMPLES = console.examples(
     "aoi benchmark -p my_policy.py:choose -p ppo:path=my-agent --out board --jobs -1",
     "aoi benchmark --suite v2 -p 'sb3:path=runs/{system}/{seed}.zip' --out board-2",
+    "aoi benchmark --suite v2 --system control --learner set-ppo --learner mine.py:train --jobs -1",
 )
 _MOST_LISTED = 10
 
 Style = StrEnum("Style", "MARKDOWN LATEX CSV")
 Suite = StrEnum("Suite", "V1 V2 V3")
-TableName = StrEnum("TableName", "RANKING DIFFERENCES LEADERBOARD GAPS")
+TableName = StrEnum("TableName", "RANKING DIFFERENCES LEADERBOARD GAPS LEARNERS")
 
 Out = Annotated[Path, option("DIR", "Holds the cells. A run there resumes.")]
 Jobs = Annotated[int, option("N", "Processes to use; -1 for every core.")]
@@ -82,6 +84,8 @@ def report(
     if len(labels) < len(label or []):
         raise InputError("--label names a policy twice; give each policy one name")
     tables = evaluation.report(folder, out, baseline, policies=policy or None, labels=labels)
+    if table not in tables:
+        raise InputError(f"{folder} has no learner to show; add one with aoi benchmark --learner")
     print(tables[table].text(style), end="")
 
 
@@ -96,19 +100,37 @@ def benchmark(
         bool | None, typer.Option(help="Work out each system's closest bounds; the default.")
     ] = None,
     suite: Annotated[
-        Suite,
+        Suite | None,
         typer.Option(
-            help="v1, the paper's world; v2, real networks; v3, the field's other models."
+            help="v1, the paper's world; v2, real networks; v3, the field's other models. "
+            "By default v1, or with a learner v2."
         ),
-    ] = Suite.V1,
+    ] = None,
+    system: Annotated[
+        list[str] | None,
+        option("SYSTEM", "In place of the suite's; repeat for more. There is then no suite score."),
+    ] = None,
+    learner: Annotated[
+        list[str] | None,
+        option("LEARNER", "set-ppo or FILE.py:train, to train and score; repeat for more."),
+    ] = None,
+    budget: Annotated[
+        int | None, option("STEPS", "For each of a learner's runs; by default 1,000,000.")
+    ] = None,
+    seeds: Annotated[int | None, option("N", "Runs on each system; by default 5.")] = None,
 ) -> None:
-    """Score your policies against the zoo on the benchmark suite."""
-    proves = tight is not False
+    """Score your policies, or train and score your learners, against the zoo."""
+    if learner and suite is Suite.V1:
+        raise InputError("learners are scored on --suite v2 or v3; v1 has too little to win")
+    name = f"suite-{suite or (Suite.V2 if learner else Suite.V1)}"
+    changes: dict[str, Any] = {"policies": policy or (), "learners": learner or (), "steps": steps}
+    changes |= {"budget": budget, "systems": system or None}
+    changes["seeds"] = None if seeds is None else range(checks.whole("seeds", seeds, 1, 10_000))
     with console.resumable(), stdout.users_prints_aside():
-        done = evaluation.sweep(
-            f"suite-{suite}", out, jobs, scheduler, policies=policy or (), steps=steps, tight=proves
-        )
-    report(out, style, TableName.LEADERBOARD)
+        done = evaluation.sweep(name, out, jobs, scheduler, tight=tight is not False, **changes)
+    tables = evaluation.report(out)
+    shown = [tables[key].text(style) for key in ("leaderboard", "learners") if key in tables]
+    print(shown[-1] if style is Style.CSV else "\n".join(shown), end="")  # a CSV file is one table
     _report_problems(done)
 
 

@@ -40,7 +40,7 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
         shown += f" ({remark})" if remark else ""
         gap = _proven_gap(line, of_all=bool(against and has_gaps))
         is_specialist = bool(line[0].policy.get("specialist"))
-        named = [str(rank or "–"), label + (" (specialist)" if is_specialist else ""), shown]
+        named = [str(rank or "–"), _with_kind(line[0]), shown]
         rows.append([*named, *[percent(gap, 2)] * has_gaps, *map(_cell, line)])
         data.append(
             {"rank": rank, "policy": label, "score": finite_or_none(overall.mean)}
@@ -58,6 +58,28 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
     note = " ".join(filter(None, [_note(scores, sweep, against, has_gaps), *ties]))
     header = ["rank", "policy", "score", *["proven gap"] * has_gaps, *scores]
     return ReportTable(header, rows, data, 2, note)
+
+
+def unscored(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> ReportTable:
+    """For other systems than a suite's own, whose score could be mistaken for the suite's."""
+    board, rows = leaderboard(scores, sweep, against), []
+    for _, line in _in_order(scores, against):
+        rows.append([_with_kind(line[0]), *map(_cell, line)])
+    withheld = dict.fromkeys(("rank", "score", "score_half_width", "proven_gap"))
+    note = (
+        f"On {sweep}, so there is no overall score. Lower is better. Values are exact where a "
+        "formula exists, and otherwise refined. n/a: does not apply. ?: a run is not trusted. "
+        f"!: it breaks a budget. {STARVES}: it starves a source."
+    )
+    data = [row | withheld for row in board.data]
+    return ReportTable(
+        ["policy", *scores], rows, data, 1, note + objectives(scores) + caveats(scores)
+    )
+
+
+def _with_kind(score: Score) -> str:
+    kinds = {"specialist": " (specialist)", "budget": " (learner)"}
+    return score.label + "".join(text for key, text in kinds.items() if score.policy.get(key))
 
 
 def gaps(scores: Scores, against: Sequence[Score] = ()) -> ReportTable:
@@ -123,6 +145,9 @@ def _note(scores: Scores, sweep: str, against: Sequence[Score], has_gaps: bool) 
         places(scores).strip(): places(scores),
         "A specialist has an agent for each system. Where each seed has its own, the interval "
         "covers the training too.": any(score.policy.get("specialist") for score in everyone),
+        "A learner trains an agent for each system and seed, under a budget.": any(
+            score.policy.get("budget") for score in everyone
+        ),
     }
     return " ".join(text for text, applies in sentences.items() if applies) + caveats(scores)
 

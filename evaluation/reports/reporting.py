@@ -1,5 +1,6 @@
 """`report`: writes a sweep's tables and figures."""
 
+import itertools
 import logging
 import os
 import re
@@ -8,12 +9,14 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from aoi_env._support import checks, progress, specs
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env.files import disk
 from evaluation.output import figures
 from evaluation.output.tables import SUFFIXES, ReportTable
-from evaluation.reports import leaderboard, plots, rankings
+from evaluation.reports import leaderboard, learners, plots, rankings
 from evaluation.reports.scores import by_system
 from evaluation.sweeps.table import load_sweep
 from evaluation.sweeps.tasks import FAILED, PENDING
@@ -40,8 +43,9 @@ def report(
         labels: Other names for some policies.
 
     Returns:
-        The tables `ranking`, `differences`, `leaderboard` and `gaps`. Each has its rows as dicts in
-        `data`, and gives `text("markdown")`, `text("latex")` and `text("csv")`.
+        The tables `ranking`, `differences`, `leaderboard` and `gaps`, and `learners` if there are
+        any. Each has its rows as dicts in `data`, and gives `text("markdown")`, `text("latex")` and
+        `text("csv")`.
 
     Raises:
         InputError: If the folder holds no sweep, or none of a policy that is named.
@@ -61,19 +65,25 @@ def report(
     against = [score for (score,) in by_system(sweep, {unit: unit}).values()] if unit else []
     if baseline and baseline not in shown.values():
         baseline = shown[_label(baseline, list(shown), "baseline")]
+    board = leaderboard.unscored if sweep.manifest.get("partial") else leaderboard.leaderboard
     tables = {
         "ranking": rankings.ranking(scores),
         "differences": rankings.differences(scores, baseline),
-        "leaderboard": leaderboard.leaderboard(scores, sweep.manifest["name"], against),
+        "leaderboard": board(scores, sweep.manifest["name"], against),
         "gaps": leaderboard.gaps(scores, against),
     }
+    drawn: Iterable[tuple[str, Figure]] = plots.all_figures(scores)
+    if entries := learners.entries_of(sweep, scores):
+        tables["learners"] = learners.table(sweep, entries)
+    if unit and (complete := [entry for entry in entries if entry.is_complete]):
+        drawn = itertools.chain(drawn, [("performance-profile", learners.profiles(complete, unit))])
     target = sweep.folder / "report" if out is None else Path(out)
     disk.make_folder(target)
     for name, table in tables.items():
         for style, suffix in SUFFIXES.items():
             disk.write_text(target / f"{name}{suffix}", table.text(style))
     with progress.task("figures") as advance:
-        for name, figure in plots.all_figures(scores):
+        for name, figure in drawn:
             figures.save_for_print(figure, target / re.sub(r"[^\w-]", "_", name)[:80])
             advance(1)
     log.info(f"wrote the tables and figures to {target}")

@@ -21,11 +21,12 @@ class BatchTrial(NamedTuple):
     rows: int
     sources: int
     layout: Layout | None  # of `Network-v0`'s observation, if it meets that
+    transform: Callable[[Any], Any]  # of the observations, before it gets them
 
     def run(self, policy: Any, steps: Iterable[np.ndarray]) -> np.ndarray:
         state, answers = None, []
         for step, rows in enumerate(steps):
-            shown = self._view(rows, self.layout) if self.layout else rows
+            shown = self.transform(self._view(rows, self.layout) if self.layout else rows)
             actions, state = self.predict(policy, shown, state, np.full(self.rows, step == 0))
             answers.append(np.array(actions))
         return np.array(answers)

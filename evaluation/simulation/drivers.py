@@ -16,6 +16,8 @@ from aoi_env.engine.observers import GAPS, Observer
 from aoi_env.envs.network_view import Layout
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action, one_row
+from aoi_env.envs.source_features import SourceFeatures
+from aoi_env.envs.source_matrix import columns_of
 from aoi_env.model.links import may_idle
 from aoi_env.model.matching import mismatches
 from aoi_env.model.objectives import FEATURE_COST
@@ -25,6 +27,7 @@ from evaluation.simulation.predicting import Predictor, masks_of
 from evaluation.simulation.profile import Ask, Profile
 from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.learned import sb3_inputs, sb3_masks
+from policies.learned.matrix_inputs import check_matrix, matrix_for, reads_padded_matrix
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule
 from policies.protocol.tallied_paths import TalliedPaths, roots_of
@@ -68,12 +71,23 @@ class Driver(Protocol):
     def advance(self, steps: int) -> None: ...
 
 
+def wrap_of(policy: Any) -> Any:
+    """A class's attribute counts only if it is a class, since a method may have that name."""
+    shared = getattr(type(policy), "wrap", None)
+    return getattr(policy, "__dict__", {}).get("wrap", shared if isinstance(shared, type) else None)
+
+
 def make_driver(setup: Setup) -> Driver:
     policy = setup.profile.policy
-    wrap = setup.wrap or getattr(policy, "__dict__", {}).get("wrap")
+    wrap = setup.wrap or wrap_of(policy)
     if wrap is not None and not (callable(wrap) and hasattr(policy, "predict")):
         raise InputError("wrap is a function of an environment, and is for an object with predict")
-    if wrap or wrapped.is_padded(policy) or sb3_masks.masking_of(policy):
+    space = getattr(policy, "observation_space", None)
+    is_special = reads_padded_matrix(space) or sb3_masks.masking_of(policy)
+    if wrap is SourceFeatures and not is_special:  # it is made for all paths at once
+        return _PredictDriver(setup._replace(wrap=wrap))
+    if wrap or is_special or wrapped.is_padded(policy):
+        wrap = wrap or (SourceFeatures if reads_padded_matrix(space) else None)
         return _WrappedDriver(setup._replace(wrap=wrap))
     if setup.profile.rule:
         return _CompiledDriver(setup, setup.profile.rule)
@@ -125,19 +139,24 @@ class _PredictDriver(Driver):
     def __init__(self, setup: Setup) -> None:
         system, policy, env = setup.system, setup.profile.policy, setup.env
         self._policy, self._ask = policy, setup.ask
-        is_dict = isinstance(getattr(policy, "observation_space", None), gymnasium.spaces.Dict)
-        if is_dict and env == POLLING:
+        space = getattr(policy, "observation_space", None)
+        self._on_network = isinstance(space, gymnasium.spaces.Dict) or env == NETWORK
+        self._inputs = sb3_inputs.UNCHANGED
+        if columns_of(space) or setup.wrap:
+            matrix = matrix_for(system, space, env != POLLING)
+            self._inputs, self._on_network = sb3_inputs.Inputs([matrix], []), matrix.is_network
+        if self._on_network and env == POLLING:
             raise InputError(f"its observation_space is a Dict, which {POLLING} does not give")
-        self._on_network = is_dict or env == NETWORK
-        self._predict = Predictor(policy)
-        self._state = None
-        is_model = sb3_inputs.is_model(policy)
-        self._inputs = sb3_inputs.inputs_of(policy, system) if is_model else sb3_inputs.UNCHANGED
+        self._predict, self._state = Predictor(policy), None
+        if is_model := sb3_inputs.is_model(policy):
+            self._inputs = sb3_inputs.inputs_of(policy, system)
         self.doubts = self._inputs.doubts + mismatches(self._inputs.trained_on or system, system)
         self.doubts += sb3_masks.unknown_masks(policy)
         # A batch that is not square shows up a `predict` that reduces along the wrong axis.
         size, layout = len(system), Layout.of(system) if self._on_network else None
-        trial = batching.BatchTrial(self._predict, _ROWS + (size == _ROWS), size, layout)
+        trial = batching.BatchTrial(
+            self._predict, _ROWS + (size == _ROWS), size, layout, self._inputs.__call__
+        )
         mixes = not is_model and batching.mixes_paths(policy, trial)
         self._is_batched = mixes or batching.takes_batches(policy, trial)
         rows = trial.rows if self._is_batched and mixes is False else 1
@@ -186,6 +205,9 @@ class _WrappedDriver(Driver):
         self.paths = setup.paths(rows, age_scale(system), False, True, *each_step)
         roots = roots_of(setup.seed, rows, setup.first_row)
         self._copies = ask(wrapped.WrappedCopies, base, around, roots, setup.policy_seed)
+        check_matrix(
+            getattr(policy, "observation_space", None), self._copies.envs[0].observation_space
+        )
         self._inputs = sb3_inputs.UNCHANGED
         if self._is_batched and wrap:
             layers = wrapped.layers_of(self._copies.envs[0])

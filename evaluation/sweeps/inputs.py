@@ -90,11 +90,12 @@ class PolicyInput:
     given_in: str = field(default_factory=lambda: _THIS_PROCESS, compare=False)
     variants: "dict[str, PolicyInput]" = field(default_factory=dict, compare=False)  # by cell
     is_specialist: bool = False  # whether its variants differ by system
+    budget: int | None = None  # of a learner, which trains a policy in each cell
 
     @property
     def is_users(self) -> bool:
-        """Whether making it runs code that is not ours."""
-        return bool(self.pickled) or _FILE in self.bundles or self.family == "sb3"
+        """Whether making it runs code that is not ours, or trains."""
+        return bool(self.pickled or self.budget) or _FILE in self.bundles or self.family == "sb3"
 
     @classmethod
     def of(cls, given: Any, folder: Path) -> "PolicyInput":
@@ -156,14 +157,14 @@ class PolicyInput:
     @contextmanager
     def made_for(self, system: System) -> Iterator[Any]:
         """A new policy, which shares no state with any other. Its files last for the block."""
-        with self._opened() as (found, options):
+        with self.opened() as (found, options):
             if found is None:
                 yield registry.make(self.family, system, **options)
             else:
                 yield resolving.build(found, system, options)
 
     @contextmanager
-    def _opened(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+    def opened(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         with ExitStack() as stack:
             paths = {key: stack.enter_context(b.on_disk()) for key, b in self.bundles.items()}
             with blamed(f"copying {self.family} from the sweep"):
@@ -177,7 +178,7 @@ class PolicyInput:
 
     def _check(self) -> None:
         """Find the faults that do not depend on the system, by a trial on a small one."""
-        with self._opened() as (found, options):
+        with self.opened() as (found, options):
             if found is not None:
                 return
             with located(self.family):

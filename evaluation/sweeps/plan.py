@@ -4,20 +4,23 @@ import itertools
 import math
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from aoi_env._support import checks, specs
 from aoi_env._support.errors import InputError, brief, located, pointing_at
+from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files import disk, documents, schema
+from evaluation.output.terminal import count
 from evaluation.simulation.measuring import check_run
 from evaluation.sweeps.inputs import PolicyInput, SystemInput
+from evaluation.sweeps.learners import DEFAULT_BUDGET, learner_input
 from evaluation.sweeps.specialists import policy_input
 from policies import registry
 
-FORMAT = 2  # format 1 has no `score_against`
+FORMAT = 3  # format 2 adds `score_against`, and 3 adds the keys for learners
 SUITES = "suite-v1", "suite-v2", "suite-v3"
 MAX_CELLS = 1_000_000
 
@@ -29,6 +32,9 @@ class _Keys(schema.Keys):
     name: str | None = None
     systems: list[Any]
     policies: list[Any]
+    learners: list[Any] = []  # noqa: RUF012
+    budget: schema.Whole | None = None
+    formulas: list[str] = []  # noqa: RUF012
     seeds: list[schema.Whole] = [0]  # noqa: RUF012
     steps: schema.Whole | None = None
     tails: bool = False
@@ -44,13 +50,26 @@ class Plan:
     steps: int | None
     tails: bool = False
     score_against: str | None = None  # the label of a policy
+    formulas: tuple[PolicyInput, ...] = ()  # the best of these is the learners' yardstick
+    is_partial: bool = False  # whether it lacks some of a suite's systems, or has others
 
 
-def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | None = None) -> Plan:
-    """Paths in a file count from its folder; others, from the current one."""
-    more = list(more_policies)
+class Changes(NamedTuple):
+    """What a caller adds to a sweep file, or puts in place of its keys."""
+
+    policies: Sequence[Any] = ()
+    steps: int | None = None
+    learners: Sequence[Any] = ()
+    budget: int | None = None
+    systems: Sequence[Any] | None = None
+    seeds: Sequence[int] | None = None
+
+
+def read_plan(given: PlanLike, *changes: Any, **named: Any) -> Plan:
+    """With the fields of `Changes`. Paths in a file count from its folder; others, from here."""
+    changed = Changes(*changes, **named)
     if isinstance(given, Mapping):
-        return _with_policies(_plan(given, "sweep", Path(), len(more), steps), more)
+        return _changed(*_plan(given, "sweep", Path(), changed), changed)
     path = Path(__file__).with_name(f"{given}.toml") if given in SUITES else Path(given)
     if path.suffix.lower() not in documents.SUFFIXES:
         raise InputError(
@@ -58,15 +77,29 @@ def read_plan(given: PlanLike, more_policies: Iterable[Any] = (), steps: int | N
         )
     content = disk.read_bytes(path)
     with located(str(path)), documents.parsed(content, path) as data:
-        plan = _plan(data, path.stem, path.parent, len(more), steps)
-    return _with_policies(plan, more)
+        found = _plan(data, path.stem, path.parent, changed)
+    return _changed(*found, changed)
 
 
-def _with_policies(plan: Plan, more: list[Any]) -> Plan:
-    added = [policy_input(policy, Path(), plan.systems, plan.seeds) for policy in more]
-    policies = plan.policies + [policy for policy in added if policy not in plan.policies]
+def _changed(plan: Plan, budget: int | None, changes: Changes) -> Plan:
+    if changes.systems is not None:
+        systems = [SystemInput.of(system, Path()) for system in _expand([*changes.systems])]
+        _check_labels("systems", [system.label for system in systems])
+        if {system.digest for system in systems} != {system.digest for system in plan.systems}:
+            name = f"{plan.name}, with its systems changed"
+            plan = replace(plan, name=name, systems=systems, is_partial=True)
+    added = [policy_input(p, Path(), plan.systems, plan.seeds) for p in changes.policies]
+    added += [learner_input(given, Path(), budget or DEFAULT_BUDGET) for given in changes.learners]
+    learns = any(policy.budget for policy in plan.policies + added)
+    if budget is not None and not learns:
+        raise InputError("budget is for a learner, and there is none; add one, or leave it out")
+    formulas = plan.formulas if learns else ()
+    policies = plan.policies + [policy for policy in formulas if policy not in plan.policies]
+    policies += [policy for policy in added if policy not in policies]
     _check_labels("policies", [policy.label for policy in policies])
-    return replace(plan, policies=policies)
+    cells = len(plan.systems) * len(policies) * len(plan.seeds)
+    checks.whole("the number of cells", cells, 0, MAX_CELLS)
+    return replace(plan, policies=policies, formulas=formulas)
 
 
 def _check_labels(key: str, listed: list[Any]) -> None:
@@ -77,7 +110,9 @@ def _check_labels(key: str, listed: list[Any]) -> None:
         raise InputError(f"{key} has {brief(repeated)} twice; keep one, or rename one", key)
 
 
-def _plan(data: Any, name: str, folder: Path, more: int, steps: int | None) -> Plan:
+def _plan(data: Any, name: str, folder: Path, changes: Changes) -> tuple[Plan, int | None]:
+    """With the learners' budget, if one is set."""
+    more, steps = len(changes.policies) + len(changes.learners), changes.steps
     checks.file_format(data, FORMAT)
     if isinstance(data, Mapping):
         axes = "systems", "policies", "seeds"
@@ -88,8 +123,12 @@ def _plan(data: Any, name: str, folder: Path, more: int, steps: int | None) -> P
     if steps not in (None, keys.steps):
         name += f" at {steps:,} steps"  # so that it cannot pass for the sweep that the file names
     steps = keys.steps if steps is None else steps
+    if changes.seeds is not None and (seeds := [*changes.seeds]) != keys.seeds:
+        name, keys.seeds = f"{name} with {count(len(seeds), 'seed')}", seeds
     for seed in keys.seeds:
         check_run(steps, seed)
+    if (budget := keys.budget if changes.budget is None else changes.budget) is not None:
+        budget = checks.whole("budget", budget, 1, MAX_STEPS)
     with pointing_at("systems"):
         systems = _expand(keys.systems)
     with pointing_at("policies"):
@@ -102,6 +141,8 @@ def _plan(data: Any, name: str, folder: Path, more: int, steps: int | None) -> P
     _check_labels("seeds", keys.seeds)
     with pointing_at("policies"):
         made = [policy_input(policy, folder, loaded, keys.seeds) for policy in policies]
+    with pointing_at("learners"):
+        made += [learner_input(e, folder, budget or DEFAULT_BUDGET) for e in _expand(keys.learners)]
     if made or not more:
         _check_labels("policies", [policy.label for policy in made])
     against = keys.score_against
@@ -109,7 +150,11 @@ def _plan(data: Any, name: str, folder: Path, more: int, steps: int | None) -> P
         with pointing_at("score_against"):
             if (against := specs.format_spec(*registry.parse(against))) not in labels:
                 raise InputError(f"score_against must be one of the policies, not {brief(against)}")
-    return Plan(name, loaded, made, keys.seeds, steps, keys.tails, against)
+    with pointing_at("formulas"):
+        if keys.formulas and against is None:
+            raise InputError("formulas needs score_against, the policy at which a share is 0")
+        formulas = tuple(PolicyInput.of(formula, folder) for formula in keys.formulas)
+    return Plan(name, loaded, made, keys.seeds, steps, keys.tails, against, formulas), budget
 
 
 def _expand(entries: list[Any]) -> list[Any]:

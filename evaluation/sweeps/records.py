@@ -38,6 +38,7 @@ class _System(_Entry):
 
 class _Policy(_Entry):
     specialist: bool = False
+    budget: int | None = None
     variants: dict[str, _Entry] = {}
 
 
@@ -48,11 +49,13 @@ class Manifest(_Strict):
     seeds: list[int] = Field(min_length=1)
     steps: int | None
     score_against: str | None = None
+    formulas: list[str] = []
+    partial: bool = False
 
     @pydantic.model_validator(mode="after")
     def _scores_against_a_listed_policy(self) -> "Manifest":
-        if self.score_against not in (None, *(policy.label for policy in self.policies)):
-            raise ValueError("score_against is not among the policies")
+        if {self.score_against, *self.formulas} - {None, *(p.label for p in self.policies)}:
+            raise ValueError("score_against or a formula is not among the policies")
         return self
 
 
@@ -70,6 +73,12 @@ class _Age(_Estimate):
 
 class _Source(_Strict):
     quantiles: dict[str, FiniteFloat | None] = {}
+
+
+class _Training(_Strict):
+    steps: int
+    seconds: FiniteFloat
+    seed: int
 
 
 class _Result(_Strict):
@@ -90,6 +99,7 @@ class _Result(_Strict):
     idle_share: FiniteFloat = 0.0
     disagreements: list[str] = []
     infinite: bool = False
+    training: _Training | None = None
 
 
 class Cell(_Strict):

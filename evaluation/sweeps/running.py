@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
 from pathlib import Path
@@ -47,6 +47,10 @@ def sweep(
     policies: Any = (),
     steps: int | None = None,
     tight: bool = False,
+    learners: Any = (),
+    budget: int | None = None,
+    systems: Iterable[Any] | None = None,
+    seeds: Iterable[int] | None = None,
 ) -> Sweep:
     """Run systems × policies × seeds into a folder, or go on with what is there.
 
@@ -58,6 +62,11 @@ def sweep(
         policies: These join the plan's own.
         steps: These replace the plan's own.
         tight: Reports then give gaps to `aoi_env.tight_bound` and `aoi_env.objective_bound`.
+        learners: These join the plan's own. Each is `"set-ppo"`, `"file.py:name"` or a function
+            `train(make_envs, steps, seed)` that returns a policy.
+        budget: The steps that a learner may take in each cell; by default the plan's, or 1,000,000.
+        systems: These replace the plan's own. The report then has no overall score.
+        seeds: These replace the plan's own.
 
     Returns:
         The results. A failing cell raises nothing; see `failed`.
@@ -71,7 +80,13 @@ def sweep(
         ['ok', 'ok']
     """
     start_pool = _choose_pool(jobs, scheduler)
-    checked = read_plan(plan, policy_list(policies), steps)
+    if systems is not None:
+        is_one = isinstance(systems, str | os.PathLike | Mapping | System)
+        systems = [systems] if is_one else checks.listed("systems", systems)
+    seeds = None if seeds is None else checks.listed("seeds", seeds)
+    checked = read_plan(
+        plan, policy_list(policies), steps, policy_list(learners), budget, systems, seeds
+    )
     store = Store(Path(out))
     with store.locked():
         pairs = _missing(checked, store, store.begin(checked, checks.flag("tight", tight)))

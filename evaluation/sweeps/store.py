@@ -62,6 +62,8 @@ class Store:
             "steps": plan.steps,
             **({"tails": True} if plan.tails else {}),
             **({"score_against": plan.score_against} if plan.score_against else {}),
+            **({"formulas": [each.label for each in plan.formulas]} if plan.formulas else {}),
+            **({"partial": True} if plan.is_partial else {}),
         }
         disk.write_text(self.folder / MANIFEST, json.dumps(manifest, indent=2, default=str) + "\n")
         return manifest
@@ -170,11 +172,13 @@ class Store:
         for bundle, copy in zip(given.bundles.values(), copies.values(), strict=True):
             bundle.write(self.folder / copy)
         constants = {"constants": given.constants} if given.constants else {}
-        return {**_described(given), "copies": copies, **constants}
+        budget = {"budget": given.budget} if given.budget else {}
+        return {**_described(given), "copies": copies, **constants, **budget}
 
 
 def _format_of(plan: Plan, systems: list[Record]) -> int:
-    if "objective" in systems[0]["bounds"]:
+    has_learners = any(policy.budget for policy in plan.policies)
+    if "objective" in systems[0]["bounds"] or has_learners or plan.is_partial:
         return 3
     return 2 if plan.score_against or any(policy.variants for policy in plan.policies) else 1
 

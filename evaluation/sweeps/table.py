@@ -67,11 +67,11 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
         for part, listed in (("system", manifest["systems"]), ("policy", manifest["policies"]))
         for key in dict.fromkeys(key for entry in listed for key in entry["options"])
     ]
-    rows, versions = [], []
+    rows, versions, learns = [], [], any(policy.get("budget") for policy in manifest["policies"])
     for inputs in cell_inputs(manifest):
         cell = store.read(inputs) or {"status": PENDING}
         options = {f"{p}_{key}": _plain(inputs[p]["options"].get(key)) for p, key in parameters}
-        rows.append(_row(inputs, cell) | options)
+        rows.append(_row(inputs, cell) | (_training(inputs, cell) if learns else {}) | options)
         if cell.get("versions") and cell["versions"] not in versions:
             versions.append(cell["versions"])
     return Sweep(store.folder, manifest, rows, versions)
@@ -107,6 +107,12 @@ def _row(inputs: Record, cell: Record) -> Record:
         "infinite": result.get("infinite") if result else None,
         **(_NO_TAILS | worst_quantiles(result.get("sources", [])) if inputs.get("tails") else {}),
     }
+
+
+def _training(inputs: Record, cell: Record) -> Record:
+    training = (cell.get("result") or {}).get("training") or {}
+    figures = {f"training_{key}": training.get(key) for key in ("steps", "seconds", "seed")}
+    return {"budget": inputs["policy"].get("budget"), **figures}
 
 
 def _plain(value: Any) -> Any:

@@ -13,6 +13,7 @@ from evaluation.provenance import versions
 from evaluation.simulation.measuring import measure
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.isolation import isolated, seeded
+from evaluation.sweeps.learners import train_and_score
 from policies.protocol.policy import Policy
 from policies.resolving import Resolved
 from policies.schedules.cyclic import CyclicPolicy
@@ -70,16 +71,19 @@ def simulate(
     seed: int,
     tails: bool,
 ) -> dict[str, Any]:
-    def measured(made: Any) -> dict[str, Any]:
+    def measured(made: Any, env: str | None = None) -> dict[str, Any]:
         resolved = Resolved(policy.label, made)
-        result = measure(system, resolved, steps, seed, blame_user=True, tails=tails)
+        result = measure(system, resolved, steps, seed, blame_user=True, tails=tails, env=env)
         length = made.length if isinstance(made, CyclicPolicy) else None
         return result.to_dict() | {"length": length}
 
     if designed is None:
         warnings = [_OTHER_VALUES] if policy.misses_values() else []
-        with seeded(seed), policy.made_for(system) as made:
-            figures = measured(made)
+        if policy.budget:
+            figures = train_and_score(system, policy, seed, measured)
+        else:
+            with seeded(seed), policy.made_for(system) as made:
+                figures = measured(made)
         return figures | {"warnings": figures["warnings"] + warnings}
     made = copy.copy(designed)
     made.system = system

@@ -40,12 +40,12 @@ class SemiMarkovBuffer(RolloutBuffer):
         for group in range(errors.shape[1]):
             errors[:, group] -= _explained(errors[:, group], variates[:, group])
         decays = discounts * self.gae_lambda**durations
-        corrections = _summed_ahead(errors, decays).clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        corrections = summed_ahead(errors, decays).clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
         self.returns[:] = (values[:-1] + corrections).reshape(self.returns.shape)
         # What is left on average is an error in ρ, which must not favour long steps or short ones.
         spans = kept * durations
         errors -= spans * _by_system(np.mean, errors) / _by_system(np.mean, spans)
-        advantages = _summed_ahead(errors, decays)
+        advantages = summed_ahead(errors, decays)
         advantages /= _by_system(np.std, advantages) + 1e-3
         clipped = np.clip(advantages, -_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE)
         self.advantages[:] = clipped.reshape(self.advantages.shape)
@@ -55,7 +55,7 @@ def _by_system(statistic: Callable[..., Floats], values: Floats) -> Floats:
     return statistic(values, axis=(0, 2), keepdims=True)
 
 
-def _summed_ahead(errors: Floats, decays: Floats) -> Floats:
+def summed_ahead(errors: Floats, decays: Floats) -> Floats:
     sums = errors.copy()
     for step in reversed(range(len(sums) - 1)):
         sums[step] += decays[step] * sums[step + 1]

@@ -15,12 +15,15 @@ from aoi_env._support.copies import harmless_copy
 from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.engine.observation import MAX_OBSERVATION
 from aoi_env.envs.network import NetworkEnv, PaddedNetworkEnv
-from aoi_env.envs.network_view import FIELDS, Layout
+from aoi_env.envs.network_view import FIELDS, MASK, Layout
 from aoi_env.envs.padding import PRESENT, padded_space
 from aoi_env.envs.polling import PollingEnv
 from aoi_env.envs.single import SingleEnv
+from aoi_env.envs.source_features import SourceFeatures
+from aoi_env.envs.source_matrix import SOURCES, columns_of
 from aoi_env.model.extended import Shown, known_fields
 from aoi_env.model.system import System
+from policies.learned.matrix_inputs import matrix_for, reads_padded_matrix
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +32,8 @@ Transform = Callable[[Any], Any]  # of either environment's observations
 _PASS_THROUGH = {
     "RecordAoI",
     "RecordVecEnv",
+    "SourceFeatures",  # these two leave their mark on the space
+    "SourceVecEnv",
     "Monitor",
     "TimeLimit",
     "OrderEnforcing",
@@ -39,6 +44,7 @@ _OUR_NAMES = "aoi_env", "PollingEnv", "NetworkEnv"
 _ALTERING = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
 _TRIAL_STEPS = 12
 _ENOUGH_VALUES = 40  # normalised values, of which about half are below 0
+_GIVE = "give its VecNormalize, as in sb3:path=FILE,normalize=FILE or with model.set_env"
 CURE = "pass evaluate a wrap that does the same to one environment"
 
 
@@ -74,6 +80,9 @@ def inputs_of(model: Any, system: System) -> Inputs:
             f"it takes {misfit}; use the system that it was trained on, or if a wrapper changed "
             f"the shape, {CURE}"
         )
+    if columns_of(model.observation_space):
+        doubts += [] if transforms else _lost_normaliser(model)
+        transforms.insert(0, matrix_for(system, model.observation_space))
     doubts += [] if transforms else _traces_of_other_inputs(model)
     trained_on = getattr(base if single is None else single.unwrapped, "system", None)
     return Inputs(transforms, doubts, trained_on if isinstance(trained_on, System) else None)
@@ -98,6 +107,8 @@ def inputs_after_wrap(model: Any, wrappers: list[type]) -> Inputs:
 
 def misfit_of(space: Any, system: System) -> str | None:
     """How a model's observation space differs in shape from both environments'."""
+    if columns_of(space):
+        return None  # `check_matrix` tells more
     shape, size, is_dict = shape_of(space), len(system), isinstance(space, gymnasium.spaces.Dict)
     if is_dict and PRESENT in shape:
         most = shape[PRESENT][0]
@@ -186,6 +197,7 @@ def _alters(wrapper: Any, inner: str, system: System, doubts: list[str]) -> bool
     is_vector, wrapped = inner == "venv", getattr(wrapper, inner)
     system = getattr(wrapped.unwrapped, "system", system)
     space, copies = wrapped.unwrapped.observation_space, wrapped.num_envs if is_vector else None
+    space = wrapped.observation_space if columns_of(wrapped.observation_space) else space
     if shape_of(wrapper.observation_space) != shape_of(wrapped.observation_space):
         return True
     try:
@@ -203,6 +215,11 @@ def fresh_env(system: System, space: Any, copies: int | None) -> Any:
     """The environment that has this kind of space; with `copies`, as a `VecEnv`."""
     from aoi_env.envs.sb3_vector import NetworkVecEnv, PollingVecEnv
 
+    if columns_of(space):
+        size, actions = space[SOURCES].shape[0], space[MASK].shape[0]
+        inner = Layout.of(system).space() if actions > size else None
+        inner = padded_space(size, {}) if reads_padded_matrix(space) else inner
+        return SourceFeatures(fresh_env(system, inner, copies))
     is_network = isinstance(space, gymnasium.spaces.Dict)
     if is_network and PRESENT in space.spaces:
         padded = {"system": system, "max_sources": shape_of(space)[PRESENT][0]}
@@ -237,15 +254,18 @@ def _traces_of_other_inputs(model: Any) -> list[str]:
     """A saved model has no environment, but keeps its space and its last observation."""
     space, seen = model.observation_space, [] if model._last_obs is None else model._last_obs
     last = _flat(seen | {"credit": []} if isinstance(seen, dict) else seen)  # debt is below 0 too
-    cure = "give its VecNormalize, as in sb3:path=FILE,normalize=FILE or with model.set_env"
     if (last < 0).any():
-        raise InputError(f"it learned on normalised observations; {cure}, or {CURE}")
+        raise InputError(f"it learned on normalised observations; {_GIVE}, or {CURE}")
     if model.get_env() is None and not _has_our_bounds(space):
         raise InputError(f"it learned on other observations, in {space}; {CURE}")
-    # Only an on-policy model keeps this apart from its last observation for VecNormalize alone.
+    return _lost_normaliser(model) if last.size < _ENOUGH_VALUES else []
+
+
+def _lost_normaliser(model: Any) -> list[str]:
+    """Only an on-policy model keeps an original observation for `VecNormalize` alone."""
     had_normaliser = model._last_original_obs is not None and hasattr(model, "rollout_buffer")
-    if had_normaliser and model.get_vec_normalize_env() is None and last.size < _ENOUGH_VALUES:
-        return [f"it was trained under VecNormalize; if that normalised the observations, {cure}"]
+    if had_normaliser and model.get_vec_normalize_env() is None:
+        return [f"it was trained under VecNormalize; if that normalised the observations, {_GIVE}"]
     return []
 
 

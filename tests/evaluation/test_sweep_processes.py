@@ -147,20 +147,40 @@ def test_two_jobs_give_the_same_and_a_crash_fails_only_its_own_cells(expected):
     assert Path("out/results.csv").read_text() == expected
 
 
-@pytest.mark.slow
-def test_a_cluster_that_loses_a_worker_gives_the_same(expected, start):
+LOCAL = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+
+
+def start_scheduler(start):
     Path("elsewhere").mkdir()
-    local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-    start("dask", "scheduler", *local, "--port", "0", "--scheduler-file", "scheduler.json")
+    start("dask", "scheduler", *LOCAL, "--port", "0", "--scheduler-file", "scheduler.json")
     file = Path("scheduler.json")
     wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
-    address = json.loads(file.read_text())["address"]
+    return json.loads(file.read_text())["address"]
+
+
+@pytest.mark.slow
+def test_a_learner_on_a_cluster_gives_the_same(start, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    address = start_scheduler(start)
+    start("dask", "worker", address, *LOCAL, "--nthreads", "1", "--no-nanny", cwd="elsewhere")
+    plan = {"systems": ["two-source"], "policies": [], "learners": ["set-ppo"], "budget": 2048}
+    (here,), (there,) = (
+        evaluation.sweep(plan, out, scheduler=scheduler, steps=3200).rows
+        for out, scheduler in (("here", None), ("there", address))
+    )
+    assert here["training_steps"] == 2048
+    assert there == here | {"training_seconds": there["training_seconds"]}
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker_gives_the_same(expected, start):
+    address = start_scheduler(start)
     Path("hold").touch()
     run = start("aoi", "sweep", "study/plan.json", "--out", "out", "--scheduler", address)
     wait_for(lambda: "no workers yet" in Path("1.log").read_text())
     Path("study").rename("out-of-reach")  # so the workers get every file from the run itself
     for _ in range(2):
-        start("dask", "worker", address, *local, "--nthreads", "1", "--no-nanny", cwd="elsewhere")
+        start("dask", "worker", address, *LOCAL, "--nthreads", "1", "--no-nanny", cwd="elsewhere")
     victim = psutil.Process(wait_for(held_processes)[0])
     victim.parent().kill()
     wait_for(lambda: has_ended(victim.pid))
