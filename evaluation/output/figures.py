@@ -42,7 +42,7 @@ _LOOKS = {
     "optimal": Look("#000000", "*"),
     "ppo": Look("#AA4499", "H"),
     "network-ppo": Look("#117733", "*"),
-    "set-ppo": Look("#0077BB", "o"),
+    "set-ppo": Look("#EE7733", "o"),
     "dqn": Look("#44AA99", "8"),
 }
 _SPARE = ("#CC6677", "#994455", "#AA3377", "#6699CC", "#997700", "#004488")  # for users' policies

@@ -168,8 +168,8 @@ def _note(sweep: Sweep, entries: Sequence[Entry], is_partial: bool) -> str:
         "The overall share is the interquartile mean of all runs, with a 95% stratified bootstrap "
         "interval, which is too narrow when there are few seeds. A learner that lacks a run has "
         "none.": best and not is_partial,
-        "Intervals are Student's, at 95%. These are not the sweep's own systems, so there is no "
-        "overall score.": is_partial,
+        "Intervals are Student's, at 95%. With other systems than its own, a sweep has no overall "
+        "score.": is_partial,
         "Shares need the sweep's keys score_against and formulas.": not manifest.get("formulas"),
         f"There are no shares on {some(unclear)}, where no formula is clearly ahead of {baseline}, "
         "or not all have run.": unclear and manifest.get("formulas"),
