@@ -73,7 +73,7 @@ class SetPolicy(BasePolicy):
         if use_sde:
             raise InputError("use_sde is for continuous actions; leave it out")
         if optimizer_kwargs is None and optimizer_class is torch.optim.Adam:
-            optimizer_kwargs = {"eps": 1e-5, "fused": True}
+            optimizer_kwargs = {"eps": 1e-5, "fused": torch.__version__ >= "2.4"}
         super().__init__(
             observation_space,
             action_space,

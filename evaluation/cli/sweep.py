@@ -100,12 +100,11 @@ def benchmark(
         bool | None, typer.Option(help="Work out each system's closest bounds; the default.")
     ] = None,
     suite: Annotated[
-        Suite | None,
+        Suite,
         typer.Option(
-            help="v1, the paper's world; v2, real networks; v3, the field's other models. "
-            "By default v1, or with a learner v2."
+            help="v1, the paper's world; v2, real networks; v3, the field's other models."
         ),
-    ] = None,
+    ] = Suite.V1,
     system: Annotated[
         list[str] | None,
         option("SYSTEM", "In place of the suite's; repeat for more. There is then no suite score."),
@@ -121,8 +120,8 @@ def benchmark(
 ) -> None:
     """Score your policies, or train and score your learners, against the zoo."""
     if learner and suite is Suite.V1:
-        raise InputError("learners are scored on --suite v2 or v3; v1 has too little to win")
-    name = f"suite-{suite or (Suite.V2 if learner else Suite.V1)}"
+        raise InputError("v1 leaves a learner too little to win; add --suite v2 or v3")
+    name = f"suite-{suite}"
     changes: dict[str, Any] = {"policies": policy or (), "learners": learner or (), "steps": steps}
     changes |= {"budget": budget, "systems": system or None}
     changes["seeds"] = None if seeds is None else range(checks.whole("seeds", seeds, 1, 10_000))

@@ -218,7 +218,7 @@ def test_the_command_trains_scores_and_resumes(aoi):
 )
 def test_bad_options_are_refused_before_anything_runs(aoi, words, message):
     Path("mine.py").write_text("def choose(ages): ...")
-    status, _, messages = aoi("benchmark", *words.split())
+    status, _, messages = aoi("benchmark", "--suite", "v2", *words.split())
     assert (status, message in messages, Path("aoi-benchmark").exists()) == (2, True, False)
 
 
