@@ -1,7 +1,6 @@
 """Independent sample paths of one system: their model, state and tallies."""
 
 import functools
-import itertools
 from collections.abc import Callable, Collection
 from typing import Any, cast
 
@@ -10,13 +9,13 @@ import numpy as np
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Records, Streams
 from aoi_env._support.compiled import bits_of, each_enabled, kernel, specialise, unsigned
-from aoi_env._support.errors import InputError
 from aoi_env._support.intrinsics import pointer_to, resident
 from aoi_env._support.streams import branch
 from aoi_env.engine import costs, sampling
 from aoi_env.engine.dispatch import HOOK_FIELDS, count_costs
 from aoi_env.engine.extension import Extension
 from aoi_env.engine.forwarding import EXTENSIONS
+from aoi_env.engine.memory import Memory
 from aoi_env.engine.observation import Observe, Observed
 from aoi_env.engine.observers import Observer, Tally, one_tally
 from aoi_env.engine.step import FixedFlags, Step, World
@@ -164,26 +163,10 @@ class Paths:
             column[:] = 0
         return sums
 
-    def snapshot(self) -> bytes:
+    @functools.cached_property
+    def memory(self) -> Memory:
         """All that a step can change, with the random streams."""
-        return b"".join(self._memory)
-
-    def restore(self, snapshot: bytes) -> None:
-        """Of paths that were made alike."""
-        if len(snapshot) != self._places[-1][1].stop:
-            raise InputError("the state is of an environment with other arguments")
-        for memory, place in self._places:
-            memory[:] = snapshot[place]
-
-    @functools.cached_property
-    def _memory(self) -> list[memoryview]:
-        arrays = {id(array): array for array in (*self.state, *self.tally[:-1], self.roots)}
-        return [array.reshape(-1).view(np.uint8).data for array in arrays.values() if array.size]
-
-    @functools.cached_property
-    def _places(self) -> list[tuple[memoryview, slice]]:
-        ends = itertools.pairwise(itertools.accumulate(map(len, self._memory), initial=0))
-        return list(zip(self._memory, itertools.starmap(slice, ends), strict=True))
+        return Memory([*self.state, *self.tally[:-1], self.roots])
 
     def take_costs(self, row: int) -> Batch:
         """What features have counted for a row since the last time, if they set the objective."""

@@ -17,7 +17,7 @@ class EnvState(NamedTuple):
 
 
 def state_of(simulator: Simulator, extra: Any = None) -> EnvState:
-    return EnvState(simulator.system, type(simulator).__name__, simulator.snapshot(), extra)
+    return EnvState(simulator.system, type(simulator).__name__, simulator.memory.snapshot(), extra)
 
 
 def checked_state(state: Any) -> EnvState:
@@ -31,4 +31,4 @@ def restore(simulator: Simulator, state: Any) -> None:
         raise InputError(f"the state is of another system, {state.system.name}")
     if state.kind != type(simulator).__name__:
         raise InputError("the state is of another kind of environment")
-    simulator.restore(state.paths)
+    simulator.memory.restore(state.paths)

@@ -158,6 +158,7 @@ def test_a_state_that_does_not_fit_is_refused():
     for other, message in [
         (gym.make(NETWORK, system="deadlines"), "another system"),
         (gym.make(POLLING, system="outages"), "another kind"),
+        (gym.make(NETWORK, system="outages", source_info=True), "other arguments"),
         (gym.make_vec(NETWORK, 2, system="outages"), "single environment"),
     ]:
         with pytest.raises(InputError, match=message):
