@@ -12,7 +12,7 @@ from typing import Any
 import simpy
 
 from aoi_env import System
-from policies.indices.adaptive import index
+from policies.indices.adaptive import formulas
 from policies.indices.adaptive.tables import IndexTables
 
 
@@ -72,15 +72,15 @@ def _index(s: Any, k: Any, now: float) -> float:
     silence = max(age - since_poll - s.period / 2, 0.0) if s.failures else 0.0
     if s.failures >= 2:
         chance = (1 - s.success * (1 - share)) ** s.failures
-        chance += share * math.exp(-silence / (index.LONGER * s.outage_time))
-        if chance < index.UNLIKELY / max(1, s.alarm_scale * s.probe_cost):
-            holding = index.PROBE_BY_HOLDING * (s.probe_cost - s.failed)
-            longest = index.PROBE_BY_LENGTH * s.failed + holding
+        chance += share * math.exp(-silence / (formulas.LONGER * s.outage_time))
+        if chance < formulas.UNLIKELY / max(1, s.alarm_scale * s.probe_cost):
+            holding = formulas.PROBE_BY_HOLDING * (s.probe_cost - s.failed)
+            longest = formulas.PROBE_BY_LENGTH * s.failed + holding
             gap = max(math.sqrt(s.probe_scale * s.probe_cost), min(silence / 2, longest))
-            if since_poll < max(gap / 2, min(silence / 16, index.PROBE_AT_MOST * s.failed)):
-                return index.BACKED_OFF * (2 - since_poll / gap)
-            return index.PROBE * k.level * (since_poll / gap) ** 2
-    value = index.NEGLECT * k.level * (since_poll / s.interval) ** 2
+            if since_poll < max(gap / 2, min(silence / 16, k.probe_at_most * s.failed)):
+                return formulas.BACKED_OFF * (2 - since_poll / gap)
+            return formulas.PROBE * k.level * (since_poll / gap) ** 2
+    value = formulas.NEGLECT * k.level * (since_poll / s.interval) ** 2
     gain = s.period * math.floor(age / s.period + 1e-6)
     if gain == 0:
         return value

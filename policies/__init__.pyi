@@ -1,4 +1,5 @@
 from .learned.showing import agent_inputs as agent_inputs
+from .live.scheduler import Scheduler as Scheduler
 from .protocol.index import IndexPolicy as IndexPolicy
 from .protocol.index import LinkView as LinkView
 from .protocol.index import SourceView as SourceView

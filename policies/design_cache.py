@@ -25,7 +25,8 @@ from aoi_env._support.code_cache import compiler_and_processor
 from aoi_env._support.errors import InputError
 from aoi_env._support.intrinsics import IS_COMPILING
 from aoi_env._support.references import spell
-from aoi_env.model.system import System, users_features
+from aoi_env.model.identity import users_features
+from aoi_env.model.system import System
 
 _FORMAT = 1
 _WORTH_KEEPING = 0.02  # seconds

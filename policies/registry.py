@@ -94,6 +94,12 @@ ZOO = {
         "that index, for real networks",
         accounts_for=_REAL_NETWORKS,
     ),
+    "live": _index(
+        "live.policy:LivePolicy",
+        "Scheduler, which learns as it runs",
+        quick_up_to=0,
+        accounts_for=_REAL_NETWORKS - {"relay"},
+    ),
     "relaxed-index": _index(
         "indices.relaxed.policy:RelaxedIndex",
         "for costs, channels, queues, travel",

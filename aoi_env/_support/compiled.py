@@ -1,9 +1,9 @@
 """How the project compiles its hot loops. With `NUMBA_DISABLE_JIT=1` they run as plain Python."""
 
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -63,6 +63,20 @@ def vectorised(function: F) -> F:
     """
     flags = {"reassoc", "contract", "nnan", "nsz"}
     return _compile(function, {**_INNER, "forceinline": True, "fastmath": flags})
+
+
+def compiled_twins(
+    module: ModuleType, replacing: Mapping[str, Any], compilers: Mapping[str, Callable[[Any], Any]]
+) -> dict[str, Any]:
+    """A module's names, with each plain function compiled so that it calls the others' twins.
+
+    They are `inlined`, unless `compilers` names another way. Callees must be defined first.
+    """
+    twins = {**vars(module), **replacing}
+    for name, plain in vars(module).items():
+        if isinstance(plain, FunctionType) and name not in replacing:
+            twins[name] = compilers.get(name, inlined)(FunctionType(plain.__code__, twins))
+    return twins
 
 
 def specialise(factory: F) -> F:

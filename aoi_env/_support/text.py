@@ -23,6 +23,21 @@ def printable(text: str, width: int | None = None) -> str:
     return line[: width - 1 - width // 3] + "…" + line[-(width // 3) :]
 
 
+def spreadsheet_cell(value: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if not isinstance(value, str):
+        return value
+    return f"'{printable(value)}" if _is_formula(value) else printable(value)
+
+
+def from_spreadsheet_cell(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _is_formula(cell[1:]) else cell
+
+
+def _is_formula(text: str) -> bool:
+    return text.lstrip().startswith(("=", "+", "-", "@"))
+
+
 def encodable(text: str, encoding: str | None) -> str:
     return text.encode(encoding or "utf-8", PLAINER_SIGNS).decode(encoding or "utf-8")
 

@@ -19,7 +19,7 @@ from aoi_env.model.extended import have_hooks
 from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.links import Links
 from aoi_env.model.scope import Scope
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 
 AREA = "excess_area"  # the weighted area less each step's expected area
 # Most terms stop a service time at a cap, so that a heavy tail cannot sway their regression.
@@ -62,7 +62,7 @@ def observers_of(system: System, by_ages: bool = True) -> tuple[Observer, ...]:
 def prepare(system: System, intervals: Floats, state: State, tally: Tally) -> None:
     """Fills in what the observers read. `intervals` are rough times between deliveries."""
     links, cap = Links.of(system), _CAP * float(system.weights @ intervals)
-    capped = capped_each([source.service for source in system.sources], cap)
+    capped = capped_each([source.service for source in modelled_sources(system)], cap)
     steady = system.variances == 0  # so that no rounding passes for a deviation
     known = {
         "mean": system.means,

@@ -7,8 +7,9 @@ import numpy as np
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined, vectorised
 from aoi_env.engine.observers import compiled_area_under
+from aoi_env.model.links import turn_moments
 from aoi_env.model.quadrature import service_nodes
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 
 
 class Move(NamedTuple):
@@ -23,7 +24,10 @@ class Move(NamedTuple):
 
 def poll_moves(system: System, source: int) -> list[Move]:
     """A single poll, as a few moves that keep the moments of its duration."""
-    loss, nodes = float(system.loss[source]), service_nodes(system.sources[source].service)
+    loss, nodes = (
+        float(system.loss[source]),
+        service_nodes(modelled_sources(system)[source].service),
+    )
     return [
         Move(chance * share, system.poll_time + time, 0.0, delivered, time)
         for delivered, share in ((1.0, 1 - loss), (0.0, loss))
@@ -39,12 +43,6 @@ def poll_move_table(system: System) -> Floats:
     for row, moves in zip(table, listed, strict=True):
         row[: len(moves)] = moves
     return table
-
-
-def turn_moments(system: System) -> tuple[Floats, Floats]:
-    """The mean and variance of each source's turn: a poll and its retries, up to a delivery."""
-    means = system.slots / system.success
-    return means, system.variances / system.success + system.loss * means**2
 
 
 def turn_moves(system: System) -> Floats:

@@ -9,7 +9,7 @@ from aoi_env._support.compiled import helper, inlined, unsigned
 from aoi_env._support.intrinsics import usually
 from aoi_env._support.streams import exponential, gamma, normal, uniform
 from aoi_env.features.core import Numbers
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 
 # The methods of `Service.sampler`, each with its number.
 _METHOD: Any = namedtuple(
@@ -24,12 +24,12 @@ PARAMETERS = (("method", "i8"), ("start", "i8"), ("stop", "i8"), ("scale", "f8")
 
 def pack(system: System, numbers: Numbers) -> dict[str, tuple[float, ...]]:
     known: dict[int, tuple[float, ...]] = {}
-    for source in system.sources:
+    for source in modelled_sources(system):
         if (key := id(source.service)) not in known:
             # A replayed source draws nothing here: its feature supplies the time.
             method, table = ("constant", [0.0]) if source.replays else source.service.sampler()
             known[key] = getattr(_METHOD, method), *numbers.place(key, table), table[0]
-    columns = zip(*(known[id(source.service)] for source in system.sources), strict=True)
+    columns = zip(*(known[id(source.service)] for source in modelled_sources(system)), strict=True)
     return {name: column for (name, _), column in zip(PARAMETERS, columns, strict=True)}
 
 

@@ -13,15 +13,15 @@ from aoi_env.engine.variants import observable
 from aoi_env.envs.network_view import MASK, SERVER, Layout, View, bounded
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import SOURCE_INFO
-from aoi_env.extensions.network_keys import KEYS
+from aoi_env.extensions.network_keys import MODEL_KEYS
 from aoi_env.model.extended import Shown, shown_fields
 from aoi_env.model.links import idle_slot
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
 
 PRESENT = "present"
-TIMES = [name for name, key in KEYS.items() if key.is_time]
-_RATIOS = ["loss", *(name for name, key in KEYS.items() if not (key.is_time or key.words))]
+TIMES = [name for name, key in MODEL_KEYS.items() if key.is_time]
+_RATIOS = ["loss", *(name for name, key in MODEL_KEYS.items() if not (key.is_time or key.words))]
 PARAMETERS = "weight", "mean", "scov", "age_scale", "periodic", *TIMES, *_RATIOS
 OF_THE_SYSTEM = "poll_time", "idle_time", "by_deadline"
 
@@ -39,7 +39,7 @@ def source_parameters(system: System) -> dict[str, Observation]:
     Returns:
         For each parameter by name, a value for each source.
     """
-    values = linear_parameters(system.told, age_scale(system), KEYS)
+    values = linear_parameters(system.told, age_scale(system), MODEL_KEYS)
     return dict(zip(values, bounded(np.array([*values.values()])), strict=True))
 
 

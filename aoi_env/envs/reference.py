@@ -20,8 +20,8 @@ from aoi_env.model.links import masks_actions, overall_success, slot_moments
 from aoi_env.model.schedules import Patterns, in_turns, spread
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import PATTERNS, pattern_figures
-from aoi_env.theory.bounds import rates_at_bound
 from aoi_env.theory.equivalent import equivalent_system
+from aoi_env.theory.rates import rates_at_bound
 
 _SIMULATED_STEPS, _STEPS_IF_SAMPLED = 1_000_000, 50_000
 _DELIVERIES_TO_SETTLE = 3

@@ -11,7 +11,7 @@ from aoi_env.engine.observers import compiled_area_under
 from aoi_env.features.state import Outcome
 from aoi_env.model.extended import have_hooks
 from aoi_env.model.links import Links, idle_slot, slot_moments
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 
 REWARDS = ("expected", "sampled", "area")
 _KEEP_DURATIONS = {"queue", "bernoulli", "observed"}
@@ -53,7 +53,7 @@ def _expected_moments(system: System) -> Floats:
         moments[n] = failed, (system.slots[n], system.variances[n])
     if have_hooks(system, "approach") or {*have_hooks(system, "serve")} - _KEEP_DURATIONS:
         moments[:] = -1  # a duration depends on a feature's state, so it counts as it was drawn
-    for n, source in enumerate(system.sources if system.replays else []):
+    for n, source in enumerate(modelled_sources(system) if system.replays else []):
         if source.replays and (source.timeout or getattr(source.service, "timing", None)):
             moments[n] = -1
     return moments

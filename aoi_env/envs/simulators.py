@@ -23,7 +23,8 @@ from aoi_env.model.extended import shown_fields
 from aoi_env.model.links import closing_features, idle_slot, paper_model
 from aoi_env.model.objectives import AOI
 from aoi_env.model.system import System, objective_of
-from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
+from aoi_env.theory.bounds import age_agnostic_bound
+from aoi_env.theory.rates import rates_at_bound
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 
 from aoi_env import Feature, Field, InputError, Key
 from aoi_env.extensions.numbers import Floats, array_of, check_parts
@@ -32,6 +31,8 @@ def _parse(given: Any) -> dict[str, Any]:
         raise InputError(f"transitions must be a square table of up to {_MOST_STATES} states")
     for row in np.flatnonzero(np.abs(moves.sum(axis=1) - 1) > 1e-6):
         raise InputError(f"row {row} of transitions sums to {moves[row].sum():.7g}, not to 1")
+    import scipy
+
     if scipy.sparse.csgraph.connected_components(moves > 0, connection="strong")[0] > 1:
         raise InputError("transitions must lead from every state to every other, in some moves")
     channel = {"transitions": moves, "period": _PERIOD.check(given["period"])}

@@ -56,7 +56,9 @@ KEYS_BY_FEATURE = {
     ],
     "credit": [Key("max_credit", is_time=True)],
 }
-KEYS = {key.name: key for keys in KEYS_BY_FEATURE.values() for key in keys}
+MODEL_KEYS = {key.name: key for keys in KEYS_BY_FEATURE.values() for key in keys}
+# A cutoff is no feature of its own: `model/cutoffs.py` turns it into a service, loss and timeout.
+KEYS = MODEL_KEYS | {"cutoff": Key("cutoff", **_DURATION)}
 DEFAULTS: dict[str, Any] = {name: key.default for name, key in KEYS.items()}
 # Another key that must be set with each of these, and what that one is.
 NEEDS = {

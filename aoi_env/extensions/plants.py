@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import scipy
 
 from aoi_env import InputError
 from aoi_env.extensions.numbers import Floats, array_of, check_parts
@@ -44,6 +43,8 @@ def _is_covariance(matrix: Floats) -> bool:
 
 def _steady_covariance(a: Floats, c: Floats, q: Floats, r: Floats) -> Floats:
     """Of the Kalman filter, just after an update."""
+    import scipy
+
     try:
         before = scipy.linalg.solve_discrete_are(a.T, c.T, (q + q.T) / 2, (r + r.T) / 2)
     except (np.linalg.LinAlgError, ValueError):
@@ -56,6 +57,8 @@ def _steady_covariance(a: Floats, c: Floats, q: Floats, r: Floats) -> Floats:
 @functools.lru_cache(maxsize=4096)
 def error_at(plant: Mapping[str, Any]) -> Callable[[Floats], Floats]:
     """The trace of the covariance, by the number of ticks. Far out it is interpolated."""
+    import scipy
+
     a, c, q, r = (np.array(plant[name]) for name in "ACQR")
     covariances, leap, noise = _steady_covariance(a, c, q, r)[None], a, q
     leaps = []  # over 1, 2, 4, … ticks: the power of A, and the noise that is added

@@ -11,7 +11,7 @@ from aoi_env.model.system import System
 
 ROUNDING = 1e-9  # of a mean service time: no more debt than this is none
 
-compiled_refilled = inlined(station.refilled)
+_refilled = inlined(station.refilled)
 
 
 def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
@@ -27,7 +27,7 @@ def credit_at(model: Model, state: State, n: int, now: float) -> float:
     """Infinite for a source without a budget."""
     source, bucket = model.sources[n], state.station[n]
     elapsed = now - bucket.charged_at
-    return compiled_refilled(bucket.credit, elapsed, source.duty_cycle, source.max_credit)
+    return _refilled(bucket.credit, elapsed, source.duty_cycle, source.max_credit)
 
 
 @inlined

@@ -8,7 +8,9 @@ from aoi_env.model.system import System
 
 
 def _pack(system: System, numbers: Numbers) -> dict[str, list[float]]:
-    return {"loss": [0.0 if source.replays_losses else source.loss for source in system.sources]}
+    """A replay brings its own slow replies, and as a rule its own losses."""
+    pairs = zip(system.sources, system.loss.tolist(), strict=True)
+    return {"loss": [0.0 if s.replays_losses else s.loss if s.replays else p for s, p in pairs]}
 
 
 @inlined

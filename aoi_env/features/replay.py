@@ -37,17 +37,17 @@ def _pack(system: System, numbers: Numbers) -> dict[str, Any]:
     placed: dict[Any, tuple[int, int, int, float]] = {}
     for n, source in enumerate(system.sources):
         if source.replays:
-            key = id(source.service), source.replays_losses, source.timeout
+            key = id(source.service), source.replays_losses, source.timeout, source.cutoff
             if key not in placed:
                 placed[key] = _place(source, key, numbers)
             words = 2 if source.loss > 0 and not source.replays_losses else 1
-            rows[n] = (*placed[key][:2], words, *placed[key][2:], source.service.mean)
+            rows[n] = (*placed[key][:2], words, *placed[key][2:], system.means[n])
     return {name: rows[name] for name, _ in _PARAMETERS}
 
 
 def _place(source: Source, key: Any, numbers: Numbers) -> tuple[int, int, int, float]:
     service = cast(Measured, source.service)
-    start, stop = numbers.place(key, _script(source, service))
+    start, stop = numbers.place(key, _cut_off(_script(source, service), source.cutoff))
     if service.instants is None:
         return start, stop - start, 0, 0.0
     instants = service.instants[:-1]
@@ -65,6 +65,10 @@ def _script(source: Source, service: Measured) -> Floats:
     waits = np.zeros(1) if service.waits is None or not source.replays_waits else service.waits
     script[service.trace < 0] = -np.where(waits > 0, waits, usual)
     return script
+
+
+def _cut_off(script: Floats, cutoff: float | None) -> Floats:
+    return np.where((script < 0) | (script > cutoff), -cutoff, script) if cutoff else script
 
 
 def _in_outages(lost: Flags) -> Flags:

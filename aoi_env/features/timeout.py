@@ -8,7 +8,8 @@ from aoi_env.model.system import System
 
 def _pack(system: System, numbers: Numbers) -> dict[str, list[float]]:
     """A replayed failure brings its own duration."""
-    return {"timeout": [0.0 if s.replays_losses else s.timeout or 0.0 for s in system.sources]}
+    pairs = zip(system.sources, system.column("timeout").tolist(), strict=True)
+    return {"timeout": [0.0 if source.replays_losses else timeout for source, timeout in pairs]}
 
 
 @inlined

@@ -15,9 +15,10 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
 from aoi_env._support.text import printable
 from aoi_env.files import disk, documents, npz
+from aoi_env.model.identity import head_of
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
-from aoi_env.model.system import System, head_of
+from aoi_env.model.system import System
 
 _MOST_INLINE = 10_000
 _PER_LINE = 10

@@ -16,10 +16,12 @@ from aoi_env.extensions.network_keys import KEYS
 from aoi_env.extensions.settings import OF_SOURCE, OF_SYSTEM, keys_of
 from aoi_env.files import npz
 from aoi_env.model import service
+from aoi_env.model.cutoffs import mention_timeouts
+from aoi_env.model.identity import FORMAT
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import PREFIX, ScipyService
 from aoi_env.model.source import Source
-from aoi_env.model.system import FORMAT, System
+from aoi_env.model.system import System
 
 log = logging.getLogger(__name__)
 
@@ -214,6 +216,7 @@ def assemble(
                 f"{source.service.loss:.1%} of its samples that were lost are ignored; remove "
                 "loss to count them"
             )
+    mention_timeouts(sources)
     return System(sources, poll_time, name, **further)
 
 

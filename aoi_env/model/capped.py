@@ -16,12 +16,25 @@ class Capped(NamedTuple):
     second: Floats
 
 
+class Parts(NamedTuple):
+    """The chance of passing a cap, and what the times up to it add to each moment."""
+
+    beyond: Any
+    mean_below: Any
+    second_below: Any
+
+
+def parts_at(service: Service, caps: Floats) -> Parts:
+    """At each of many caps above 0."""
+    method, numbers = service.sampler()
+    arguments = [np.asarray(numbers)] if method in _TABLES else numbers
+    return (_FORMULAS | _TABLES)[method](caps, *arguments)
+
+
 def capped_moments(service: Service, caps: Floats) -> Capped:
     """At each of many caps. S is never negative, so a cap below 0 is the result itself."""
-    method, numbers = service.sampler()
     positive = np.maximum(caps, 1e-150 * service.mean)
-    arguments = [np.asarray(numbers)] if method in _TABLES else numbers
-    mean, second = (_FORMULAS | _TABLES)[method](positive, *arguments)
+    mean, second = _with_tail(positive, parts_at(service, positive))
     return Capped(np.where(caps > 0, mean, caps), np.where(caps > 0, second, caps**2))
 
 
@@ -37,35 +50,36 @@ def capped_each(services: Sequence[Service], cap: float) -> Capped:
             by_formula[method].append((key, numbers))
     for method, listed in by_formula.items():
         keys, rows = zip(*listed, strict=True)
-        moments = _FORMULAS[method](np.full(len(keys), cap), *np.array(rows).T)
+        caps = np.full(len(keys), cap)
+        moments = _with_tail(caps, _FORMULAS[method](caps, *np.array(rows).T))
         found.update(zip(keys, np.transpose(moments), strict=True))
     return Capped._make(np.array([found[id(service)] for service in services]).T)
 
 
-def _with_tail(cap: Floats, beyond: Any, mean_below: Any, second_below: Any) -> Capped:
-    """From the chance of passing the cap, and what the times below it add to each moment."""
+def _with_tail(cap: Floats, parts: Parts) -> Capped:
+    beyond, mean_below, second_below = parts
     return Capped(mean_below + cap * beyond, second_below + cap**2 * beyond)
 
 
-def _constant(cap: Floats, mean: Any) -> Capped:
-    return Capped(np.minimum(cap, mean), np.minimum(cap, mean) ** 2)
+def _constant(cap: Floats, mean: Any) -> Parts:
+    return Parts(1.0 * (mean > cap), mean * (mean <= cap), mean**2 * (mean <= cap))
 
 
-def _gamma(cap: Floats, scale: Any, shape: Any = 1.0) -> Capped:
+def _gamma(cap: Floats, scale: Any, shape: Any = 1.0) -> Parts:
     below, mean, x = scipy.special.gammainc, scale * shape, cap / scale
     parts = mean * below(shape + 1, x), mean * (mean + scale) * below(shape + 2, x)
-    return _with_tail(cap, scipy.special.gammaincc(shape, x), *parts)
+    return Parts(scipy.special.gammaincc(shape, x), *parts)
 
 
-def _lognormal(cap: Floats, scale: Any, sigma: Any) -> Capped:
+def _lognormal(cap: Floats, scale: Any, sigma: Any) -> Parts:
     z, below = np.log(cap / scale) / sigma, scipy.special.ndtr
     parts = (scale**p * np.exp((p * sigma) ** 2 / 2) * below(z - p * sigma) for p in (1, 2))
-    return _with_tail(cap, below(-z), *parts)
+    return Parts(below(-z), *parts)
 
 
-def _uniform(cap: Floats, low: Any, width: Any) -> Capped:
+def _uniform(cap: Floats, low: Any, width: Any) -> Parts:
     share = np.clip((cap - low) / width, 0, 1)
-    return _with_tail(cap, 1 - share, *_uniform_part(share, low, low + share * width))
+    return Parts(1 - share, *_uniform_part(share, low, low + share * width))
 
 
 def _uniform_part(chance: Any, low: Any, high: Any) -> Capped:
@@ -73,20 +87,20 @@ def _uniform_part(chance: Any, low: Any, high: Any) -> Capped:
     return Capped(chance * (low + high) / 2, chance * (low**2 + low * high + high**2) / 3)
 
 
-def _pareto(cap: Floats, scale: Any, exponent: Any) -> Capped:
+def _pareto(cap: Floats, scale: Any, exponent: Any) -> Parts:
     reach = np.log(np.maximum(cap / scale, 1))
     parts = (
         scale**p * exponent * np.expm1((p - exponent) * reach) / (p - exponent) for p in (1, 2)
     )
-    return _with_tail(cap, np.exp(-exponent * reach), *parts)
+    return Parts(np.exp(-exponent * reach), *parts)
 
 
-def _hyperexponential(cap: Floats, half_mean: Any, slow_chance: Any) -> Capped:
+def _hyperexponential(cap: Floats, half_mean: Any, slow_chance: Any) -> Parts:
     chances = slow_chance, 1 - slow_chance
-    return Capped._make(np.add(*(p * np.array(_gamma(cap, half_mean / p)) for p in chances)))
+    return Parts._make(np.add(*(p * np.array(_gamma(cap, half_mean / p)) for p in chances)))
 
 
-def _geometric(cap: Floats, slot: Any, decay: Any) -> Capped:
+def _geometric(cap: Floats, slot: Any, decay: Any) -> Parts:
     whole, success = np.floor(cap / slot), -np.expm1(-decay)
     # k p (1 − p)^(k−1) and k (k + 1) p (1 − p)^(k−1) are negative binomial terms.
     first_sum, second_sum = (
@@ -95,19 +109,19 @@ def _geometric(cap: Floats, slot: Any, decay: Any) -> Capped:
     )
     mean = first_sum / success
     second = 2 * second_sum / success**2 - mean
-    return _with_tail(cap, np.exp(-decay * whole), slot * mean, slot**2 * second)
+    return Parts(np.exp(-decay * whole), slot * mean, slot**2 * second)
 
 
-def _samples(cap: Floats, samples: Floats) -> Capped:
+def _samples(cap: Floats, samples: Floats) -> Parts:
     edges, places = np.unique(cap, return_inverse=True)
     bins = np.searchsorted(edges, samples)
     below, *parts = (
         np.bincount(bins, samples**p, len(edges)).cumsum()[places] / len(samples) for p in range(3)
     )
-    return _with_tail(cap, 1 - below, *parts)
+    return Parts(1 - below, *parts)
 
 
-def _quantiles(cap: Floats, table: Floats) -> Capped:
+def _quantiles(cap: Floats, table: Floats) -> Parts:
     chances, times = table.reshape(2, -1)
     widths, low, high = np.diff(chances), times[:-1], times[1:]
     k = np.clip(np.searchsorted(times, cap) - 1, 0, len(widths) - 1)
@@ -117,11 +131,11 @@ def _quantiles(cap: Floats, table: Floats) -> Capped:
     wholes, lasts = _uniform_part(widths, low, high), _uniform_part(share * widths[k], low[k], end)
     pieces = zip(wholes, lasts, strict=True)
     parts = (np.append(0, whole.cumsum())[k] + last for whole, last in pieces)
-    return _with_tail(cap, 1 - chances[k] - share * widths[k], *parts)
+    return Parts(1 - chances[k] - share * widths[k], *parts)
 
 
 # By the method of `Service.sampler`, whose numbers they take.
-_FORMULAS: dict[str, Callable[..., Capped]] = {
+_FORMULAS: dict[str, Callable[..., Parts]] = {
     "constant": _constant,
     "exponential": _gamma,
     "gamma": _gamma,
@@ -131,4 +145,4 @@ _FORMULAS: dict[str, Callable[..., Capped]] = {
     "hyperexponential": _hyperexponential,
     "geometric": _geometric,
 }
-_TABLES: dict[str, Callable[..., Capped]] = {"samples": _samples, "quantiles": _quantiles}
+_TABLES: dict[str, Callable[..., Parts]] = {"samples": _samples, "quantiles": _quantiles}

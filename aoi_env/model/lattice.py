@@ -10,15 +10,15 @@ import numpy as np
 from aoi_env._support.arrays import Ints
 from aoi_env.model.links import idle_slot, trips_after
 from aoi_env.model.source import Source
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 
 _FINEST = 1000  # points of the lattice in a period, beyond which the phase hardly matters
 
 
 def could_lock(system: System) -> bool:
     """Whether some schedule could: there are periodic samples, and no time is continuous."""
-    has_periods = "arrivals" in system.features and any(map(_is_periodic, system.sources))
-    return has_periods and all(_lengths(source) for source in system.sources)
+    has_periods = "arrivals" in system.features and any(map(_is_periodic, modelled_sources(system)))
+    return has_periods and all(_lengths(source) for source in modelled_sources(system))
 
 
 def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list[int]:
@@ -32,8 +32,8 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
     for order in orders or [np.arange(len(system))]:
         polls = np.bincount(order, minlength=len(system) + 1)
         members = np.flatnonzero(polls[:-1]).tolist()
-        periodic = [n for n in members if _is_periodic(system.sources[n])]
-        lengths = [_lengths(system.sources[n]) for n in members] if periodic else []
+        periodic = [n for n in members if _is_periodic(modelled_sources(system)[n])]
+        lengths = [_lengths(modelled_sources(system)[n]) for n in members] if periodic else []
         if not (lengths and all(lengths)):
             continue
         shortest = system.poll_time + np.array([times[0] for times in lengths])
@@ -42,7 +42,7 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
         steps = {float(cycle)} if orders else set(shortest.tolist())
         steps |= set() if orders else set(trips_after(system, order).tolist()) - {0.0}
         steps |= {length - times[0] for times in lengths for length in times[1:]}
-        periods = {n: system.sources[n].arrival_interval or 0.0 for n in periodic}
+        periods = {n: modelled_sources(system)[n].arrival_interval or 0.0 for n in periodic}
         shares = {period: _share_a_lattice(period, steps) for period in set(periods.values())}
         locked += [n for n in periodic if shares[periods[n]]]
     return sorted(locked)
@@ -58,8 +58,9 @@ def _is_periodic(source: Source) -> bool:
 
 def _lengths(source: Source) -> list[float]:
     """Enough of the times that a poll can take to show their lattice. None for continuous ones."""
-    method, numbers = source.service.sampler()
-    frozen: Any = getattr(source.service, "frozen", None)
+    service = getattr(source.service, "whole", source.service)  # a cutoff keeps the lattice
+    method, numbers = service.sampler()
+    frozen: Any = getattr(service, "frozen", None)
     if method == "quantiles" and hasattr(getattr(frozen, "dist", None), "pmf"):
         method, numbers = "samples", frozen.ppf([0.01, 0.3, 0.6, 0.99])
     if method not in ("constant", "geometric", "samples"):

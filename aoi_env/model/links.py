@@ -9,7 +9,7 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env.extensions.channel import steady_state
 from aoi_env.extensions.travel import travel_times
 from aoi_env.model.extended import have_hooks
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 
 
 class Links(NamedTuple):
@@ -23,7 +23,10 @@ class Links(NamedTuple):
     def of(cls, system: System) -> "Links":
         if system.features.isdisjoint(("timeout", "outage")):
             return cls._make(np.zeros((3, len(system))))
-        keys = [(s.timeout or 0.0, s.outage_share, s.outage_time or 0.0) for s in system.sources]
+        keys = [
+            (s.timeout or 0.0, s.outage_share, s.outage_time or 0.0)
+            for s in modelled_sources(system)
+        ]
         return cls._make(np.array(keys).T.copy())
 
     @property
@@ -44,6 +47,12 @@ def slot_moments(system: System, success: Floats | float | None = None) -> tuple
     longer = timeout - system.means
     variances = (1 - cut_short) * (system.variances + cut_short * longer**2)
     return system.slots + cut_short * longer, variances
+
+
+def turn_moments(system: System) -> tuple[Floats, Floats]:
+    """The mean and variance of each source's turn: a poll and its retries, up to a delivery."""
+    means = system.slots / system.success
+    return means, system.variances / system.success + system.loss * means**2
 
 
 def overall_success(system: System) -> Floats:

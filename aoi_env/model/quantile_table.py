@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 
 from aoi_env._support.arrays import Floats
 
@@ -18,6 +17,8 @@ Quantile = Callable[[Floats], Floats]
 
 def tabulate(quantile: Quantile, mean: float) -> Floats:
     """Probabilities, then their quantiles: close enough that straight lines join them."""
+    import scipy
+
     edge = math.log(1 / TAIL)
     chances = scipy.special.expit(np.linspace(-edge, edge, 241))
     with warnings.catch_warnings(action="ignore"):

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError, brief, unknown
@@ -37,6 +36,8 @@ class ScipyService(Service):
     distribution: str = field(default="", init=False)
 
     def __init__(self, frozen: Any) -> None:
+        import scipy
+
         if _is_random_variable(frozen):
             self.__dict__.update(_frozen=frozen, distribution="custom", parameters=())
             super().__init__(*_mean_and_scov(frozen))
@@ -73,6 +74,8 @@ class ScipyService(Service):
         Returns:
             The service time.
         """
+        import scipy
+
         kinds = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
         known = {PREFIX + key: v for key, v in vars(scipy.stats).items() if isinstance(v, kinds)}
         if distribution not in known:

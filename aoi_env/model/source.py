@@ -42,6 +42,8 @@ class Source:
             a measured trace that was lost, or 0.
         name: Unique in its system, which otherwise calls it `s0`, `s1` and so on.
         timeout: How long a failed poll lasts, after the polling time. By default, as a reply would.
+        cutoff: A poller's timeout. A service that would last longer is abandoned then, and fails,
+            and any other failure lasts as long.
         outage_share: The share of the time for which the link is down.
         outage_time: The mean length of an outage.
         arrival_interval: With this it samples by itself at this mean gap, and not when polled.

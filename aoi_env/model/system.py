@@ -1,7 +1,5 @@
 """The system: what is polled, and what each poll costs."""
 
-import hashlib
-import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -15,28 +13,28 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Floats, read_only
 from aoi_env._support.errors import InputError, brief, located, unknown
 from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
-from aoi_env.extensions.feature import Feature, defined, digest_of, is_built_in
+from aoi_env.extensions.feature import defined
 from aoi_env.extensions.settings import NO_SETTINGS, OF_SYSTEM, Settings, keys_of
 from aoi_env.model import extended
 from aoi_env.model import service as services
+from aoi_env.model.broadcasting import broadcast
 from aoi_env.model.feature_keys import FEATURE_KEYS
+from aoi_env.model.identity import DEFAULTS, head_of, keys_digest, with_code
 from aoi_env.model.measured import Measured
 from aoi_env.model.objectives import AGE_POWER, AOI, FEATURE_COST, LATENESS, Objective
-from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
 from aoi_env.model.source import Source
 
-FORMAT = 3  # a system is written in the lowest format that has its keys
 OBJECTIVE_WORDS = ("age", "deadline")
 UNITS = ("ns", "us", "ms", "s", "min", "h")
-_DEFAULTS = {"idle_time": None, "servers": 1, "objective": "age"}
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class System:
     """The sources that a base station polls. It is immutable.
 
-    Its arrays are read-only, and have an entry for each source.
+    Its arrays are read-only, and have an entry for each source. They allow for any `cutoff`, which
+    counts among its `features` as loss and a timeout.
 
     Args:
         sources: From 1 to 1,000,000, and at least one of positive weight.
@@ -120,8 +118,9 @@ class System:
             servers=int(servers),
             objective=objective,
             unit=unit,
-            extra_keys=extra_keys.changed(keys, OF_SYSTEM, _DEFAULTS) if keys else extra_keys,
+            extra_keys=extra_keys.changed(keys, OF_SYSTEM, DEFAULTS) if keys else extra_keys,
         )
+        vars(self)["_modelled"] = _without_cutoffs(named)
         vars(self)["extensions"] = extended.features_of(self)
         extended.check(self)
 
@@ -180,7 +179,7 @@ class System:
         shared = {key: keys.pop(key) for key in keys.keys() & keys_of(OF_SYSTEM).keys()}
         shape = {"means": means, "scov": scov, "distribution": distribution}
         named = "" if names is None else names
-        columns = _broadcast(**shape, weights=weights, loss=loss, names=named, **keys)
+        columns = broadcast(**shape, weights=weights, loss=loss, names=named, **keys)
         sources = []
         for n, (mean, spread, family, *rest) in enumerate(zip(*columns, strict=True)):
             with located(f"source {n}"):
@@ -215,12 +214,12 @@ class System:
     @cached_property
     def means(self) -> Floats:
         """Of the service times."""
-        return read_only(np.array([source.service.mean for source in self.sources]))
+        return read_only(np.array([source.service.mean for source in modelled_sources(self)]))
 
     @cached_property
     def scov(self) -> Floats:
         """Of the service times."""
-        return read_only(np.array([source.service.scov for source in self.sources]))
+        return read_only(np.array([source.service.scov for source in modelled_sources(self)]))
 
     @cached_property
     def variances(self) -> Floats:
@@ -230,7 +229,7 @@ class System:
     @cached_property
     def loss(self) -> Floats:
         """The chance that an update is lost while its link is up."""
-        return read_only(np.array([source.loss for source in self.sources]))
+        return read_only(np.array([source.loss for source in modelled_sources(self)]))
 
     @cached_property
     def success(self) -> Floats:
@@ -250,7 +249,11 @@ class System:
     @cached_property
     def features(self) -> frozenset[str]:
         """What it has beyond the paper's model, such as `"loss"`, `"outage"` or `"servers"`."""
-        found = [name for name, keys in FEATURE_KEYS.items() if any(map(keys.is_set, self.sources))]
+        found = [
+            name
+            for name, keys in FEATURE_KEYS.items()
+            if any(map(keys.is_set, modelled_sources(self)))
+        ]
         found += [feature.name for feature in self.extensions]
         return frozenset([*found, "servers"] if self.servers > 1 else found)
 
@@ -269,7 +272,8 @@ class System:
         Returns:
             A new array.
         """
-        values = np.array([getattr(source, key) for source in self.sources], float)
+        sources = self.sources if key == "cutoff" else modelled_sources(self)
+        values = np.array([getattr(source, key) for source in sources], float)
         return np.where(np.isnan(values), unset, values)
 
     @property
@@ -280,12 +284,12 @@ class System:
     @property
     def digest(self) -> str:
         """Changes with anything but the system's own name and its unit."""
-        return _with_code(self, self._digest_of_keys)
+        return with_code(self, self._digest_of_keys)
 
     @cached_property
     def _digest_of_keys(self) -> str:
         listed = [s.to_dict(trace=getattr(s.service, "digest", None)) for s in self.sources]
-        return _digest(self, listed, self.assumed and self.assumed._digest_of_keys)
+        return keys_digest(self, listed, self.assumed and self.assumed._digest_of_keys)
 
     def replaying(self) -> "System":
         """The same system, with measured samples taken in their order in place of at random."""
@@ -300,7 +304,7 @@ class System:
         """Take features away.
 
         Args:
-            *features: Names as in `features`.
+            *features: Names as in `features`, or `"cutoff"`.
 
         Returns:
             The same system, less those and any that need them.
@@ -309,11 +313,17 @@ class System:
             >>> sorted(aoi_env.load_system("outages").without("outage").features)
             ['loss', 'timeout']
         """
+        if "cutoff" in features:
+            unset: dict[str, Any] = {"cutoff": None}
+            whole = replace(self, sources=tuple(replace(s, **unset) for s in self.sources))
+            return whole.without(*{*features} - {"cutoff"})
         _check_features(self, features)
         if not (gone := self.features.intersection(features)):
             return self
         of_sources, changes = extended.keys_to_unset(self, gone)
         sources: Iterable[Source] = self.sources
+        if not gone.isdisjoint(("loss", "timeout")):
+            sources = modelled_sources(self)
         if of_sources:
             sources = [replace(s, **of_sources) if s.extra_keys else s for s in sources]
         for keys in (FEATURE_KEYS[name] for name in FEATURE_KEYS if name in gone):
@@ -360,6 +370,20 @@ class System:
         return {**head_of(self), "sources": [s.to_dict() for s in self.sources], **assumed}
 
 
+def modelled_sources(system: System) -> tuple[Source, ...]:
+    """What formulas and the simulator read for a service time, a loss or a timeout."""
+    modelled: tuple[Source, ...] = vars(system)["_modelled"]
+    return modelled
+
+
+def _without_cutoffs(sources: tuple[Source, ...]) -> tuple[Source, ...]:
+    if not any(source.cutoff for source in sources):
+        return sources
+    from aoi_env.model.cutoffs import as_modelled  # it loads SciPy
+
+    return tuple(map(as_modelled, sources))
+
+
 def objective_of(system: System) -> Objective:
     if system.objective == "deadline":
         return LATENESS
@@ -368,53 +392,10 @@ def objective_of(system: System) -> Objective:
     return AGE_POWER if "age_power" in system.features else AOI
 
 
-def head_of(system: System) -> dict[str, Any]:
-    """The plain keys with which a system is written."""
-    has_timing = any(getattr(source.service, "timing", None) for source in system.sources)
-    keys = _keys_set(system) | ({"unit": system.unit} if system.unit else {})
-    needs_format_2 = keys or system.assumed or has_timing or any(s.link for s in system.sources)
-    version = 3 if system.extensions or system.told.extensions else 2 if needs_format_2 else 1
-    return {"format": version, "name": system.name, "poll_time": system.poll_time} | keys
-
-
-def _keys_set(system: System) -> dict[str, Any]:
-    keys = {key: value for key in _DEFAULTS if (value := getattr(system, key)) != _DEFAULTS[key]}
-    return keys | system.extra_keys.described()
-
-
 def _check_features(system: System, features: Iterable[str]) -> None:
     for name in features:
         if name not in (known := [*FEATURE_KEYS, "servers", *defined(), *system.features]):
             raise unknown("feature", name, dict.fromkeys(known))
-
-
-def users_features(system: System) -> list[Feature]:
-    """Of the system, and of the assumed one."""
-    both = dict.fromkeys((*system.extensions, *system.told.extensions))
-    return [feature for feature in both if not is_built_in(feature)]
-
-
-def _with_code(system: System, digest: str) -> str:
-    code = [digest_of(feature) for feature in users_features(system)]
-    return hashlib.sha256(f"{digest} {code}".encode()).hexdigest() if code else digest
-
-
-def portable_digest(system: System) -> str:
-    """`System.digest` without computed moments, whose last bit differs between processors."""
-    listed = []
-    for source in system.sources:
-        keys = source.to_dict(trace=getattr(source.service, "digest", None))
-        if isinstance(source.service, Measured | ScipyService):
-            del keys["mean"], keys["scov"]
-        listed.append(keys)
-    assumed = system.assumed and portable_digest(system.assumed)
-    return _with_code(system, _digest(system, listed, assumed))
-
-
-def _digest(system: System, sources: list[dict[str, Any]], assumed: object) -> str:
-    system.extra_keys.check_storable()
-    more = [_keys_set(system), assumed] if _keys_set(system) or assumed else []
-    return hashlib.sha256(json.dumps([system.poll_time, sources, *more]).encode()).hexdigest()
 
 
 def _matched(assumed: Any, sources: tuple[Source, ...], servers: int) -> System:
@@ -450,22 +431,3 @@ def _matched(assumed: Any, sources: tuple[Source, ...], servers: int) -> System:
             )
     pairs = zip(assumed.sources, names, strict=True)
     return replace(matched, sources=tuple(replace(source, name=name) for source, name in pairs))
-
-
-def _column(given: Any) -> Any:
-    """A value for a source may be a list itself, as a position is."""
-    if callable(given):  # such as a NumPy polynomial, which looks like a list too
-        return np.fromiter([given], object).reshape(())
-    if not isinstance(given, list | tuple):
-        return np.asarray(given, dtype=object)
-    return np.fromiter(given, object, len(given))
-
-
-def _broadcast(**columns: Any) -> list[list[Any]]:
-    arrays = {key: _column(checks.listable(key, value)) for key, value in columns.items()}
-    lengths = {key: len(array) for key, array in arrays.items() if array.ndim}
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
-        raise InputError(f"give one value per source, or one for all: {found}")
-    size = checks.whole("the number of sources", max(lengths.values(), default=1), 1, MAX_SOURCES)
-    return [array.tolist() if array.ndim else [array.item()] * size for array in arrays.values()]

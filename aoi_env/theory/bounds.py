@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from aoi_env._support.arrays import Floats
 from aoi_env.model.feature_keys import JUDGING
@@ -11,6 +10,7 @@ from aoi_env.model.links import forwarding, lag, slot_moments
 from aoi_env.model.scope import Scope
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import PROBABILITIES
+from aoi_env.theory.rates import best_rates, staleness_costs
 
 # Both come from the system without its outages, which only take deliveries away. With a timeout
 # they also change a fixed schedule's timing, and no better bound than that for any policy is known.
@@ -93,11 +93,6 @@ def bound_for_any(system: System, keeps_duty: bool = False) -> float:
     return float(system.weights @ system.means) + float((waiting / rates).sum())
 
 
-def rates_at_bound(system: System) -> Floats:
-    """From the moments and the loss alone, with no idling. Scales and most designs rest on this."""
-    return best_rates(staleness_costs(system), system.variances / 2, system.slots)
-
-
 def _best_even_rates(system: System) -> Floats:
     waiting, (slots, variances) = staleness_costs(system, forwarding(system)), slot_moments(system)
     if not system.idle_time:
@@ -105,34 +100,3 @@ def _best_even_rates(system: System) -> Floats:
     # Idling is polling a steady source of weight 0.
     columns = np.append(waiting, 0), np.append(variances / 2, 0), np.append(slots, system.idle_time)
     return best_rates(*columns)[:-1]
-
-
-def staleness_costs(system: System, forwarded: Floats | float = 1.0) -> Floats:
-    """What each source adds to the weighted AoI, per unit of an even gap between its polls."""
-    loss = system.loss + system.success * (1 - forwarded)
-    return system.weights * (1 + loss) / (2 * system.success * forwarded)
-
-
-def best_rates(waiting: Floats, polling: Floats, slots: Floats) -> Floats:
-    """The rates f that minimise `Σ waiting/f + polling·f`, subject to `Σ f·slots = 1`."""
-    # In time shares t = f·slots the optimum is t = sqrt(need / (excess + λ)) with λ ≥ 0. Measuring
-    # prices from the lowest keeps precision where the usual multiplier nearly cancels it.
-    prices = polling / slots
-    needed = waiting > 0
-    need, excess = (waiting * slots)[needed], (prices - prices.min())[needed]
-    shares = np.zeros(len(slots))
-
-    def overbooking(log_multiplier: float) -> float:
-        return float(np.sqrt(need / (excess + np.exp(log_multiplier))).sum() - 1)
-
-    high = 2 * np.log(2 * np.sqrt(need).sum())
-    low = np.log(need.min()) - 50
-    if overbooking(low) <= 0:
-        # Time is left over: the cheapest source has weight 0, and polling it is a way to wait.
-        shares[needed] = np.sqrt(need / excess)
-        shares[prices.argmin()] += 1 - shares.sum()
-    else:
-        root = scipy.optimize.brentq(overbooking, low, high, xtol=1e-14, maxiter=500)
-        shares[needed] = np.sqrt(need / (excess + np.exp(root)))
-    rates: Floats = shares / shares.sum() / slots
-    return rates

@@ -5,7 +5,7 @@ import numpy as np
 from aoi_env._support.arrays import Floats
 from aoi_env.model.links import Links, forwarding, overall_success, paper_model, slot_moments
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import best_rates
+from aoi_env.theory.rates import best_rates
 
 _ROUNDS = 12
 

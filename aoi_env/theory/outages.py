@@ -10,7 +10,7 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.compiled import helper, kernel
 from aoi_env.model.discounting import forgotten_during
 from aoi_env.model.links import Links, forwarding, idle_slot
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 
 _FORGOTTEN = 50.0  # after this many of its memory times, a link has forgotten its state
 
@@ -54,9 +54,9 @@ def random_ages(system: System, chances: Floats, slots: Floats) -> dict[int, flo
 
 def _forgotten(system: System, memory: float, success: Floats) -> Floats:
     """`1 − E[exp(−τ/θ)]` for each source's slot τ, and then for an idle one."""
-    services = {id(source.service): source.service for source in system.sources}
+    services = {id(source.service): source.service for source in modelled_sources(system)}
     known = {key: forgotten_during(service, memory) for key, service in services.items()}
-    served = np.array([known[id(source.service)] for source in system.sources])
+    served = np.array([known[id(source.service)] for source in modelled_sources(system)])
     timeout = Links.of(system).timeout
     rest = np.where(
         timeout > 0, success * served - (1 - success) * np.expm1(-timeout / memory), served

@@ -15,8 +15,8 @@ from aoi_env.model.cost_curves import CostCurve
 from aoi_env.model.links import deadlines, lag
 from aoi_env.model.objectives import FEATURE_COST, LATENESS
 from aoi_env.model.system import System, objective_of
-from aoi_env.theory.bounds import rates_at_bound, staleness_costs
 from aoi_env.theory.equivalent import equivalent_system
+from aoi_env.theory.rates import rates_at_bound, staleness_costs
 
 _POINTS = 240
 _LONGEST = 20  # times a source's usual gap: one that cannot meet its deadline is still polled

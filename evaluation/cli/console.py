@@ -54,8 +54,16 @@ def resumable() -> Iterator[None]:
 
 
 class _Messages(logging.Handler):
+    """Says each thing once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        say("warning" if record.levelno >= logging.WARNING else "note", record.getMessage())
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            say("warning" if record.levelno >= logging.WARNING else "note", message)
 
 
 @contextmanager

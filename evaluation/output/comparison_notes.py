@@ -3,8 +3,9 @@
 import math
 
 from aoi_env._support.text import some
+from aoi_env.model.identity import users_features
 from aoi_env.model.schedules import name_sources
-from aoi_env.model.system import objective_of, users_features
+from aoi_env.model.system import objective_of
 from evaluation.output.numbers import figure, percent
 from evaluation.output.terminal import count
 from evaluation.output.wording import list_ties, marks

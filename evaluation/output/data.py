@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from aoi_env._support.text import printable
+from aoi_env._support.text import spreadsheet_cell
 from evaluation.simulation.budgets import judged
 from evaluation.simulation.comparison import Comparison
 from evaluation.simulation.results import METRICS, UNKNOWN, Estimate, SourceResult, finite_or_none
@@ -22,8 +22,8 @@ def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
     writer = csv.writer(out, lineterminator="\n")
     for number, row in enumerate(rows):
         if number == 0:
-            writer.writerow(map(_escaped, row))
-        writer.writerow(map(_escaped, row.values()))
+            writer.writerow(map(spreadsheet_cell, row))
+        writer.writerow(map(spreadsheet_cell, row.values()))
     return out.getvalue()
 
 
@@ -88,11 +88,3 @@ def worst_quantiles(sources: list[dict[str, Any]]) -> dict[str, float | None]:
     return {
         f"worst_quantile_{q}": None if None in ages else max(ages) for q, ages in columns.items()
     }
-
-
-def _escaped(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
-    if not isinstance(value, str):
-        return value
-    is_formula = value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{printable(value)}" if is_formula else printable(value)

@@ -9,16 +9,13 @@ from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import Patterns
 from evaluation.output.c_text import filled, listed, sealed, source_names
 from evaluation.simulation.design import Design
-from policies.indices.adaptive import index, memory
+from policies.indices.adaptive import formulas
 from policies.protocol.argmax_simd import TIE
 from policies.protocol.index import QuadraticIndexPolicy
 
-_SHARED = {
-    index: "LONGER NEGLECT PROBE UNLIKELY IMPOSSIBLE THETA "
-    "PROBE_BY_LENGTH PROBE_BY_HOLDING PROBE_AT_MOST",
-    memory: "DUTY_KEPT SURPRISE JITTER",
-}
-_CONSTANTS = {k.lower(): getattr(module, k) for module, ks in _SHARED.items() for k in ks.split()}
+_SHARED = """LONGER NEGLECT PROBE UNLIKELY IMPOSSIBLE THETA PROBE_BY_LENGTH PROBE_BY_HOLDING
+    DUTY_KEPT SURPRISE JITTER"""
+_CONSTANTS = {name.lower(): getattr(formulas, name) for name in _SHARED.split()}
 _OVERDUE = 8  # times a source's interval and a long poll, after which a report counts as missed
 
 

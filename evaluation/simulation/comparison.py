@@ -10,16 +10,17 @@ from aoi_env._support.errors import InputError, NotApplicableError
 from aoi_env.bounds import objective_bound, tight_bound
 from aoi_env.extensions.feature import is_built_in
 from aoi_env.files import user_files
-from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.files.loading import SystemLike
 from aoi_env.model.feature_keys import JUDGING
+from aoi_env.model.identity import head_of
 from aoi_env.model.links import paper_model
 from aoi_env.model.schedules import in_turns
-from aoi_env.model.system import System, head_of, objective_of
+from aoi_env.model.system import System, objective_of
 from aoi_env.theory.analysis import PATTERNS, schedule_figures
 from aoi_env.theory.bounds import Bounds
 from evaluation.simulation import stopping
 from evaluation.simulation.cross_check import allowing, bounds_of, under
-from evaluation.simulation.measuring import assuming, check_run, measure
+from evaluation.simulation.measuring import check_run, measure, to_run
 from evaluation.simulation.profile import unmodelled
 from evaluation.simulation.ranking import Standing, rank_among
 from evaluation.simulation.results import Estimate, Result, best_known, finite_or_none
@@ -290,7 +291,7 @@ def compare(
     checks.flag("tails", tails)
     checks.flag("tight", tight)
     stopping.check_precision(precision, steps)
-    loaded = assuming(load_system(system), assumed)
+    loaded = to_run(system, assumed)
     sampler = Sampler(steps, seed, precision, checks.jobs(jobs))
     left_out: dict[str, str] = {}
     if policies is None:

@@ -10,9 +10,10 @@ from aoi_env._support.arrays import Flags, Floats
 from aoi_env.engine.costs import objective_sums
 from aoi_env.engine.paths import Batch
 from aoi_env.model.capped import capped_each
+from aoi_env.model.identity import users_features
 from aoi_env.model.links import Links
 from aoi_env.model.schedules import name_sources
-from aoi_env.model.system import System, objective_of, users_features
+from aoi_env.model.system import System, modelled_sources, objective_of
 from aoi_env.model.time_scales import channel_cycle
 from aoi_env.theory.equivalent import equivalent_system
 from evaluation.simulation.budgets import undecided
@@ -181,7 +182,7 @@ def _heavy_tails(system: System, polls: Floats, doubt: float) -> list[str]:
 
     That is the half width of the interval, as an area. Most runs have too few such draws.
     """
-    services = [source.service for source in system.sources]
+    services = [source.service for source in modelled_sources(system)]
     why = "have no finite fourth moment"
     heavy = [n for n, service in enumerate(services) if service.heavy_tailed]
     if not heavy and system.scov.max() > 1 and 0 < doubt < math.inf and not system.replays:

@@ -18,16 +18,18 @@ from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import bad_action, one_row
 from aoi_env.envs.source_features import SourceFeatures
 from aoi_env.envs.source_matrix import columns_of
+from aoi_env.model.identity import users_features
 from aoi_env.model.links import may_idle
 from aoi_env.model.matching import mismatches
 from aoi_env.model.objectives import FEATURE_COST
-from aoi_env.model.system import System, objective_of, users_features
+from aoi_env.model.system import System, objective_of
 from evaluation.simulation import batching, wrapped
 from evaluation.simulation.predicting import Predictor, masks_of
 from evaluation.simulation.profile import Ask, Profile
 from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.learned import sb3_inputs, sb3_masks
 from policies.learned.matrix_inputs import check_matrix, matrix_for, reads_padded_matrix
+from policies.live.policy import LivePolicy
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule
 from policies.protocol.tallied_paths import TalliedPaths, roots_of
@@ -141,6 +143,8 @@ class _PredictDriver(Driver):
         self._policy, self._ask = policy, setup.ask
         space = getattr(policy, "observation_space", None)
         self._on_network = isinstance(space, gymnasium.spaces.Dict) or env == NETWORK
+        is_live = isinstance(policy, LivePolicy)
+        self._on_network |= is_live and env is None and not system.features <= {"loss"}
         self._inputs = sb3_inputs.UNCHANGED
         if columns_of(space) or setup.wrap:
             matrix = matrix_for(system, space, env != POLLING)
@@ -157,7 +161,8 @@ class _PredictDriver(Driver):
         trial = batching.BatchTrial(
             self._predict, _ROWS + (size == _ROWS), size, layout, self._inputs.__call__
         )
-        mixes = not is_model and batching.mixes_paths(policy, trial)
+        # A live scheduler learns along its path, so it gets one long one.
+        mixes = is_live or (not is_model and batching.mixes_paths(policy, trial))
         self._is_batched = mixes or batching.takes_batches(policy, trial)
         rows = trial.rows if self._is_batched and mixes is False else 1
         idles = self._on_network or may_idle(system)

@@ -8,6 +8,7 @@ from aoi_env._support import checks, progress
 from aoi_env._support.errors import unknown
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.cutoffs import mention_timeouts
 from aoi_env.model.system import System
 from evaluation.simulation.results import Result, UntrustedRunWarning
 from evaluation.simulation.running import Run
@@ -58,12 +59,18 @@ def evaluate(
         23 simulated, 23.25 exact
     """
     check_run(steps, seed, warmup)
-    loaded = assuming(load_system(system), assumed)
+    loaded = to_run(system, assumed)
     resolved, tails, env = resolve(policy, loaded), checks.flag("tails", tails), _env_name(env)
     result = measure(loaded, resolved, steps, seed, warmup, tails=tails, env=env, wrap=wrap)
     for doubt in result.warnings:
         warnings.warn(f"{result.policy}: {doubt}", UntrustedRunWarning, stacklevel=2)
     return result
+
+
+def to_run(system: SystemLike, assumed: SystemLike | None) -> System:
+    if isinstance(system, System):  # for a file, its reader has said this
+        mention_timeouts(system.sources)
+    return assuming(load_system(system), assumed)
 
 
 def assuming(system: System, assumed: SystemLike | None) -> System:

@@ -12,7 +12,7 @@ from aoi_env.model.cost_curves import growths
 from aoi_env.model.objectives import AGE_POWER, FEATURE_COST
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.service_tails import tail_exponent
-from aoi_env.model.system import System, objective_of
+from aoi_env.model.system import System, modelled_sources, objective_of
 from evaluation.simulation import runaway
 from evaluation.simulation.profile import Profile
 from evaluation.simulation.results import Estimate
@@ -22,9 +22,9 @@ _ROUNDING = 1 + 1e-9
 
 def _exponents(system: System, rates: Floats | None) -> Floats:
     """Infinite for a source that a fixed schedule never polls."""
-    distinct = {id(source.service): source.service for source in system.sources}
+    distinct = {id(source.service): source.service for source in modelled_sources(system)}
     found = {key: tail_exponent(service) for key, service in distinct.items()}
-    exponents = np.array([found[id(source.service)] for source in system.sources])
+    exponents = np.array([found[id(source.service)] for source in modelled_sources(system)])
     return np.where(True if rates is None else rates > 0, exponents, np.inf) / _ROUNDING
 
 

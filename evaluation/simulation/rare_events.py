@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 from aoi_env._support.arrays import Floats
 from aoi_env.engine.costs import integrals
 from aoi_env.engine.paths import Batch
+from aoi_env.model.identity import users_features
 from aoi_env.model.links import Links, channel_losses, forwarding
 from aoi_env.model.objectives import AOI, Objective
 from aoi_env.model.service_tails import exceeded_with
-from aoi_env.model.system import System, users_features
+from aoi_env.model.system import System, modelled_sources
 from aoi_env.model.time_scales import periods
 from evaluation.simulation.run_length import BATCHES, TRUSTED_DELIVERIES
 
@@ -125,8 +126,8 @@ def _longest_services(system: System, polls: Floats) -> Floats:
         return np.where(chances < 1, exceeded_with(services[service], chances), 0.0)
 
     # Counts are rounded up, so that equal sources share the work.
-    services = {id(source.service): source.service for source in system.sources}
+    services = {id(source.service): source.service for source in modelled_sources(system)}
     counts = 2 ** (np.ceil(4 * np.log2(np.maximum(polls, 1e-30))) / 4)
     return np.array(
-        [longest(id(s.service), n) for s, n in zip(system.sources, counts, strict=True)]
+        [longest(id(s.service), n) for s, n in zip(modelled_sources(system), counts, strict=True)]
     )

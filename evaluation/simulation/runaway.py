@@ -14,12 +14,13 @@ from aoi_env._support.arrays import Floats
 from aoi_env.extensions.channel import steady_state
 from aoi_env.extensions.sample_times import poisson_gap
 from aoi_env.model.cost_curves import growths
+from aoi_env.model.identity import users_features
 from aoi_env.model.links import idle_slot, trips_after
 from aoi_env.model.objectives import FEATURE_COST
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.service_tails import log_growth
 from aoi_env.model.source import Source
-from aoi_env.model.system import System, objective_of, users_features
+from aoi_env.model.system import System, modelled_sources, objective_of
 from evaluation.simulation.profile import Profile
 
 _ROUNDING = 1e-6
@@ -76,7 +77,7 @@ def _slots(system: System, surely: bool, rate: float) -> Floats:
             _mixed(failed, loss, served, 1 - loss),
         )
 
-    columns = np.array([of(source) for source in system.sources]).T
+    columns = np.array([of(source) for source in modelled_sources(system)]).T
     columns[1:] += rate * system.poll_time if system.poll_time else 0.0
     return columns
 
@@ -98,7 +99,7 @@ def _cause(
     order: int,
     slots: Callable[[float], Floats],
 ) -> str:
-    source, (loss, failed, polled) = system.sources[n], slots(rate)
+    source, (loss, failed, polled) = modelled_sources(system)[n], slots(rate)
     is_met = np.arange(len(system)) == n if system.servers > 1 else profile.shares
     if np.isinf(polled[np.flatnonzero(np.ones(len(system)) if is_met is None else is_met)]).any():
         return "grows faster than long service times become rare"

@@ -13,8 +13,9 @@ from aoi_env.bounds import objective_bound, tight_bound
 from aoi_env.files import disk, locks
 from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
+from aoi_env.model.identity import portable_digest, users_features
 from aoi_env.model.links import may_idle
-from aoi_env.model.system import objective_of, portable_digest, users_features
+from aoi_env.model.system import objective_of
 from aoi_env.theory.bounds import lower_bounds
 from evaluation.provenance import versions
 from evaluation.sweeps import records

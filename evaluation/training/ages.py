@@ -15,7 +15,8 @@ from aoi_env.theory.bounds import AGE_AGNOSTIC, age_agnostic_bound, bound_for_an
 from evaluation.training.inputs import Case, Copies, Inputs
 from evaluation.training.settings import Settings
 from policies import registry
-from policies.indices.blocking import Turns, cost_to_go, plan_turns
+from policies.indices.blocking import Turns, plan_turns
+from policies.indices.cost_to_go import cost_to_go
 from policies.learned.agent import Agent
 from policies.learned.shortlist import INPUTS, SHORTLIST, SystemTables, describe_rows
 from policies.learned.storage import Weights

@@ -18,8 +18,9 @@ from aoi_env._support.errors import InputError, require_extra, unknown
 from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files import disk, locks
 from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.model.identity import portable_digest
 from aoi_env.model.links import paper_model
-from aoi_env.model.system import System, objective_of, portable_digest
+from aoi_env.model.system import System, objective_of
 from evaluation.provenance import versions
 from evaluation.simulation.results import finite_or_none
 from evaluation.training import checkpoint, curve

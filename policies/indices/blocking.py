@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env._support.compiled import vectorised
-from aoi_env.engine.expected import turn_moments
+from aoi_env.model.links import turn_moments
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import best_rates
+from aoi_env.theory.rates import best_rates
 
+THETA = 0.25  # the variance index's weight on a poll's own length, where Whittle's is 1
 _ROUNDS = 30
 
 
@@ -43,16 +43,6 @@ def plan_turns(system: System) -> Turns:
     # Ages restart at the last attempt's service time, and intervals count from the first's.
     due = intervals - (means - system.means)
     return Turns(means, variances, blocking, intervals, due, float(aoi))
-
-
-@vectorised
-def cost_to_go(weights: Floats, turns: Turns, ages: Floats) -> float:
-    """As if each source could be polled as soon as it is due."""
-    total = 0.0
-    for n in range(len(ages)):
-        early = min(ages[n], turns.due[n])
-        total += weights[n] * (early * (turns.due[n] - early / 2) + turns.means[n] * ages[n])
-    return total
 
 
 def held_up(weights: Floats, turns: Turns, durations: Floats) -> Floats:

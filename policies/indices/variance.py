@@ -3,10 +3,8 @@
 from aoi_env._support import checks
 from aoi_env._support.arrays import Floats
 from aoi_env.model.system import System
-from policies.indices.blocking import Turns, plan_turns
+from policies.indices.blocking import THETA, Turns, plan_turns
 from policies.protocol.index import QuadraticIndexPolicy
-
-THETA = 0.25
 
 
 def variance_index(

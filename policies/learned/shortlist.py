@@ -14,8 +14,8 @@ from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined, kernel, vectorised
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
-from policies.indices.blocking import Turns
-from policies.indices.variance import THETA, coefficients
+from policies.indices.blocking import THETA, Turns
+from policies.indices.variance import coefficients
 from policies.protocol.argmax import first_highest
 from policies.protocol.index import score_quadratic
 

@@ -16,8 +16,9 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import helper, inlined
 from aoi_env.engine.expected import expected_step, move_in, turn_moves
 from aoi_env.model.system import System
-from policies.indices.blocking import Turns, cost_to_go, plan_turns
-from policies.indices.variance import THETA, coefficients, variance_index
+from policies.indices.blocking import THETA, Turns, plan_turns
+from policies.indices.cost_to_go import cost_to_go
+from policies.indices.variance import coefficients, variance_index
 from policies.protocol.argmax import first_highest
 from policies.protocol.index import score_quadratic
 from policies.protocol.policy import Policy

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.arrays import Floats, Ints, Observation
 from aoi_env._support.compiled import kernel, specialise
 from aoi_env._support.errors import InputError
 from aoi_env.envs.network_view import FIELDS
@@ -126,13 +126,8 @@ class Policy:
             chosen, state = Policy.predict(self, unpadded(observation, size), state, episode_start)
             return chosen + (chosen == size) * (np.shape(observation[PRESENT])[-1] - size), state
         is_view = isinstance(observation, Mapping)
-        fields = fields_in(observation)
+        fields = self._fields(observation)
         shape = fields[0].shape
-        if len(shape) not in (1, 2) or shape[-1] != size:
-            raise InputError(
-                f"observation has shape {shape}, but this policy was made for "
-                f"{size} sources; make it for the environment's system"
-            )
         ages, *history = (field.reshape(-1, size) for field in fields)
         recalled = None
         if rule.reads_history and not is_view:
@@ -141,8 +136,7 @@ class Policy:
             history = [waits.astype(np.float32), recalled.failures.astype(np.float32)]
         fields = [ages, *history] if rule.reads_history else [ages]
         rows = Rows.of(rule, self.system, observation, dict(zip(FIELDS, fields, strict=False)))
-        if not all(((field >= 0) & (field < np.inf)).all() for field in fields):
-            raise InputError("observation must hold finite values of 0 or more")
+        check_values(fields)
         memory = self._memory(len(ages), state, episode_start)
         given = RuleInput.blank(rule, self.system, self.age_scale, is_view or rule.reads_gates)
         if len(ages):
@@ -157,6 +151,15 @@ class Policy:
         if recalled:
             return chosen, (memory, *recalled._replace(actions=actions.copy()))
         return chosen, self._state_of(memory)
+
+    def _fields(self, observation: Any) -> list[Observation]:
+        fields, size = fields_in(observation), len(self.system)
+        if fields[0].ndim not in (1, 2) or fields[0].shape[-1] != size:
+            raise InputError(
+                f"observation has shape {fields[0].shape}, but this policy was made for "
+                f"{size} sources; make it for the environment's system"
+            )
+        return fields
 
     def _recall(self, ages: Floats, state: State, episode_start: ArrayLike | None) -> History:
         self._forgotten = self._forgotten + 1 if state is None else 0
@@ -188,6 +191,11 @@ class Policy:
 
     def _state_of(self, memory: Memory) -> State:
         return (memory,) if memory.size else None
+
+
+def check_values(fields: list[Observation]) -> None:
+    if not all(((field >= 0) & (field < np.inf)).all() for field in fields):
+        raise InputError("observation must hold finite values of 0 or more")
 
 
 def analysed_system(policy: Policy, system: System | None) -> System:

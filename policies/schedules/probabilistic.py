@@ -10,7 +10,7 @@ from aoi_env._support.streams import new_streams, uniform
 from aoi_env.model.schedules import check_probabilities
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_probabilities
-from aoi_env.theory.bounds import best_rates
+from aoi_env.theory.rates import best_rates
 from policies.protocol.policy import Policy, State, analysed_system
 from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
 

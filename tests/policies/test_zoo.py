@@ -74,7 +74,7 @@ def rollout(policy, steps, seed=0):
 def test_the_evaluator_and_the_environment_give_one_trajectory(name):
     for policy in (with_or_without_loss(name), build(name, TIED)):
         result = short_run(policy.system, policy, steps=2000, seed=0, warmup=0)
-        assert result.compiled
+        assert result.compiled == (name != "live")
         found = [[s.aoi.mean, s.peak_aoi.mean, s.sampling_rate.mean] for s in result.sources]
         np.testing.assert_allclose(found, rollout(policy, 2000)[1], rtol=1e-10)
 
@@ -93,7 +93,8 @@ def test_edge_cases_are_refused_only_where_a_design_cannot_cover_them():
 
 def edge_runs(case):
     for name in (name for name in NAMES if (name, case) not in REFUSED):
-        yield name, short_run(EDGE_CASES[case], build(name, EDGE_CASES[case]), steps=50_000)
+        steps = 20_000 if name == "live" else 50_000  # it runs as plain Python
+        yield name, short_run(EDGE_CASES[case], build(name, EDGE_CASES[case]), steps=steps)
 
 
 def test_one_source_has_the_age_of_a_renewal_process():
@@ -123,7 +124,7 @@ def test_a_huge_spread_leaves_every_source_its_turn():
         policy = build(name, system)
         if exact := policy.analyze():
             assert aoi_env.lower_bounds(system).age_agnostic <= exact.aoi < np.inf, name
-        else:
+        elif name != "live":  # it goes by its own polls, and not by the ages that it is shown
             overdue = np.diag([1e9, 1e9]) / policy.age_scale
             assert policy.predict(overdue)[0].tolist() == [0, 1], name
 

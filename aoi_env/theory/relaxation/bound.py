@@ -14,7 +14,7 @@ from typing import Any
 from aoi_env._support import progress
 from aoi_env.extensions.feature import is_built_in
 from aoi_env.model.source import Source
-from aoi_env.model.system import System, objective_of
+from aoi_env.model.system import System, modelled_sources, objective_of
 from aoi_env.theory.bounds import ANY_POLICY, bound_for_any
 from aoi_env.theory.relaxation.chains import Resolution, chain_of
 from aoi_env.theory.relaxation.problems import Axis, Problem, age_grid, problems_of, usual_gaps
@@ -76,7 +76,7 @@ class _Relaxation:
         round_time = float(system.slots.sum()) / system.servers
         for n, problem in enumerate(problems_of(system)):
             if weight := float(system.weights[n]):
-                source = system.sources[n]
+                source = modelled_sources(system)[n]
                 eased = tuple(_eased(system, source, problem))
                 key = weight, _most_usage(system, source), eased
                 self.counts[key] = self.counts.get(key, 0) + 1

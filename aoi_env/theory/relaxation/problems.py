@@ -15,8 +15,8 @@ from aoi_env.model.links import deadlines
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.quadrature import time_grid
 from aoi_env.model.service import Service
-from aoi_env.model.system import System, objective_of
-from aoi_env.theory.bounds import rates_at_bound
+from aoi_env.model.system import System, modelled_sources, objective_of
+from aoi_env.theory.rates import rates_at_bound
 
 _ROUNDS, _SPELLS = 40, 14  # the grid's end: in usual gaps, and in mean outages or waits for samples
 _STEEPEST = 1e8  # the cost there, over that at a usual age; beyond it the solver would lose digits
@@ -68,7 +68,7 @@ def problems_of(system: System) -> list[Problem]:
     """With what needs no second axis. Bernoulli samples are the Poisson ones behind them."""
     late_from = deadlines(system).tolist() if objective_of(system) is LATENESS else None
     found, curves = [], {}
-    for n, source in enumerate(system.sources):
+    for n, source in enumerate(modelled_sources(system)):
         cost = late_from[n] if late_from else cost_key(source)
         if cost not in curves:
             curves[cost] = CostCurve.late_from(cost) if late_from else CostCurve.of(system, source)

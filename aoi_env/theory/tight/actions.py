@@ -8,7 +8,7 @@ import numpy as np
 from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.quantile_table import moments_of
 from aoi_env.model.service import Deterministic, Service
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 
 
 class Way(NamedTuple):
@@ -55,7 +55,7 @@ def actions_of(system: System) -> list[Action]:
     they add is ways to pass time: idling, and timing out on a link that is down.
     """
     polls, waits = [], {Way(1.0, 0.0, Deterministic(idle_slot(system))): may_idle(system)}
-    for source in system.sources:
+    for source in modelled_sources(system):
         failure = Deterministic(source.timeout) if source.timeout else source.service
         ways = (
             Way(1 - source.loss, system.poll_time, source.service, delivers=True),

@@ -5,8 +5,9 @@ import logging
 import numpy as np
 
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import ANY_POLICY, bound_for_any, rates_at_bound
+from aoi_env.theory.bounds import ANY_POLICY, bound_for_any
 from aoi_env.theory.equivalent import equivalent_system
+from aoi_env.theory.rates import rates_at_bound
 from aoi_env.theory.tight.actions import actions_of
 from aoi_env.theory.tight.joint import joint_bound
 from aoi_env.theory.tight.separable import separable_bound

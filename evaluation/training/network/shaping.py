@@ -9,7 +9,7 @@ from aoi_env._support.compiled import inlined
 from aoi_env.features.state import State
 from aoi_env.model.links import lag
 from aoi_env.model.system import System, objective_of
-from policies.indices.adaptive.memory import savings
+from policies.indices.adaptive.compiled import savings
 from policies.learned.network.tables import NetworkTables
 from policies.protocol.rule import Memory, Seen
 

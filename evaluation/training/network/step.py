@@ -12,7 +12,7 @@ from aoi_env.engine.step import Step, World
 from aoi_env.features.state import one_path
 from evaluation.training.network import values
 from evaluation.training.network.shaping import Shaping, potential_of
-from policies.indices.adaptive.memory import record_choice
+from policies.indices.adaptive.compiled import record_choice
 from policies.learned.network import inputs
 from policies.learned.network.fields import SHORTLIST, WIDTH
 from policies.learned.network.tables import NetworkTables

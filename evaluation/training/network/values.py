@@ -105,7 +105,7 @@ def write_terms(
         if source.max_credit >= 0:
             credit = (source.max_credit - seen.credit[n]) / (source.max_credit + source.airtime)
         elif source.duty_cycle < 1:
-            credit = 1 - index.credit_left(seen, source, constants, memory, n)
+            credit = 1 - index.credit_seen(seen, source, constants, memory, n)
         credit, has_failed = min(credit, 3.0), 1.0 * (seen.failures[n] > 0)
         root_age = math.sqrt(max(age, 0.0))
         terms = _Terms(

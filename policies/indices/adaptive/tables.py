@@ -65,6 +65,7 @@ class Constants(NamedTuple):
     reach: float = 0.0  # the further power of the time in hand after a success, in slots
     patience: float = 0.0  # the further power of the belief that a link is up
     lateness: float = 1.0  # the urgency of a source that is late already
+    probe_at_most: float = 6.0  # in failures: the least gap between probes, after a long silence
 
 
 class IndexTables(NamedTuple):

@@ -12,8 +12,8 @@ from aoi_env.model.objectives import LATENESS
 from aoi_env.model.schedules import Patterns, in_turns
 from aoi_env.model.system import System, objective_of
 from aoi_env.theory.bounds import AGE_AGNOSTIC, age_agnostic_bound
+from policies.indices.adaptive.formulas import DUTY_KEPT
 from policies.indices.adaptive.index import rule_of
-from policies.indices.adaptive.memory import DUTY_KEPT
 from policies.indices.adaptive.tables import IndexTables, with_urgency
 from policies.protocol.rule import Rule
 from policies.protocol.trials import Trial, excesses, starts_needed

@@ -12,7 +12,7 @@ from aoi_env.extensions.channel import steady_state
 from aoi_env.extensions.travel import travel_times
 from aoi_env.model.service import Gamma
 from aoi_env.model.source import Source
-from aoi_env.model.system import System
+from aoi_env.model.system import System, modelled_sources
 from aoi_env.theory.relaxation.chains import Resolution, chain_of
 from aoi_env.theory.relaxation.problems import Axis, Problem, age_grid, problems_of, usual_gaps
 from policies.indices.relaxed.whittle import indices_of
@@ -43,7 +43,7 @@ def tables_of(system: System) -> tuple[Floats, Floats]:
     """A row of `Columns` for each source, and the numbers that they point into."""
     gaps, travel = usual_gaps(system), _usual_travel(system)
     gaps = np.where(gaps > 0, gaps, gaps.max()) * (1 + travel / system.slots.mean())
-    pairs = zip(system.sources, problems_of(system), strict=True)
+    pairs = zip(modelled_sources(system), problems_of(system), strict=True)
     problems = [_as_seen(system, source, problem) for source, problem in pairs]
     if len({*problems}) > _MOST_AT_FULL_SIZE:  # each shape of service takes time to tabulate
         shapes = {p: Gamma(p.service.mean, float(f"{p.service.scov:.1e}")) for p in problems}
@@ -59,7 +59,7 @@ def tables_of(system: System) -> tuple[Floats, Floats]:
             ends = min(gaps[members].min(), round_time), max(gaps[members].max(), round_time)
             ages, modes, indices = _solved(problem, size, *ends)
             for n in members:
-                source = system.sources[n]
+                source = modelled_sources(system)[n]
                 rows[n] = Columns(
                     weight=system.weights[n] * _relayed(source),
                     ages=placed,

@@ -9,7 +9,7 @@ from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined, specialise, unsigned
 from aoi_env._support.intrinsics import pointer_to
 from policies.indices.adaptive import index
-from policies.indices.adaptive.memory import record_choice
+from policies.indices.adaptive.compiled import record_choice
 from policies.learned.dense import dense_layer, layers_of, read_out, rectify
 from policies.learned.network import fields, inputs
 from policies.learned.network.fields import INPUTS, OVERALL, SHORTLIST, WIDTH

@@ -7,7 +7,8 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Observation
 from aoi_env._support.compiled import helper, inlined
-from policies.indices.adaptive import index
+from policies.indices.adaptive import compiled, index
+from policies.indices.adaptive.formulas import BACKED_OFF
 from policies.learned.network import fields
 from policies.learned.network.fields import INPUTS, OVERALL, PRIOR_GAIN, SHORTLIST, Changing
 from policies.learned.network.tables import NetworkTables
@@ -16,7 +17,7 @@ from policies.protocol.rule import Memory, Seen
 
 SCRATCH = 4 * SHORTLIST
 _LEAST_PRIOR, _IDLE_PRIOR = -14.0, -4.0  # the second at most, where the index never idles
-_CLOSED = 10 * index.BACKED_OFF
+_CLOSED = 10 * BACKED_OFF
 _CHANGING_OVERALL = fields.Overall._fields.index("idle_time")
 _TIE = 1e-4  # the lead of the index's choice
 
@@ -80,8 +81,8 @@ def _crowding(
 def _haste(seen: Seen, tables: NetworkTables, n: int) -> float:
     """The order that costs least for polls that are all due."""
     source, age, since_poll = tables.sources[n], seen.ages[n], seen.since_poll[n]
-    unheard = since_poll + index.silence_of(source, age, since_poll, seen.failures[n])
-    gain = index.gain_of(source, tables.constants, age, unheard)[0]
+    unheard = since_poll + compiled.silence_of(source, age, since_poll, seen.failures[n])
+    gain = compiled.gain_of(source, tables.constants, age, unheard)[0]
     return float(source.weight * source.success * gain / source.served)
 
 
@@ -106,13 +107,13 @@ def _write_row(
 ) -> None:
     source, constants, per_slot = tables.sources[n], tables.constants, 1 / tables.constants.slot
     age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
-    silence, up = index.silence_of(source, age, since_poll, failures), 1.0
+    silence, up = compiled.silence_of(source, age, since_poll, failures), 1.0
     if source.outage_share > 0:
-        up = index.belief(source, since_poll, silence, failures)[0]
-    gain = index.gain_of(source, constants, age, since_poll + silence)[0]
+        up = compiled.belief(source, since_poll, silence, failures)[0]
+    gain = compiled.gain_of(source, constants, age, since_poll + silence)[0]
     to_next, per_interval = _to_next_sample(tables, n, age), 1 / source.interval
     has_deadline, slack = source.deadline > 0, source.deadline - age - source.served
-    most = index.capacity(source, constants)
+    most = compiled.capacity(source, constants)
     changing = Changing(
         present=1.0,
         is_open=rank.is_open,
@@ -193,12 +194,12 @@ def describe(
         n = choice if place == 0 and choice < size else first_highest(indices)
         listed[place], scores[place], indices[n] = n, indices[n], -math.inf
         has_news = seen.ages[n] + constants.poll_time >= sources[n].period
-        is_wanted = scores[place] > index.BACKED_OFF / 2 and has_news
+        is_wanted = scores[place] > BACKED_OFF / 2 and has_news
         slacks[place] = _slack(seen, tables, n) if is_wanted else math.inf
         hastes[place] = _haste(seen, tables, n) if is_wanted else 0.0
         waits[place] = _to_next_sample(tables, n, seen.ages[n])
         most_haste = max(most_haste, hastes[place])
-    is_bound = scores[0] < index.BACKED_OFF / 2 or (
+    is_bound = scores[0] < BACKED_OFF / 2 or (
         choice < size and seen.since_poll[choice] > tables.longest_wait[choice]
     )
     idle = constants.idle_below * constants.level
@@ -211,7 +212,7 @@ def describe(
     for place in range(count):
         n, score = int(listed[place]), max(scores[place], -1e3 * constants.level)
         cost, work = _crowding(tables, listed, slacks, place)
-        is_open = scores[place] > index.BACKED_OFF / 2 and not is_bound
+        is_open = scores[place] > BACKED_OFF / 2 and not is_bound
         queue = (work - slacks[place]) / (2 * constants.slot)
         rank = _Rank(
             1.0 if is_open or n == choice else 0.0,
@@ -223,7 +224,7 @@ def describe(
             math.log(max(hastes[place] / most_haste, 0.05)),
             _squash(2 * _delaying(tables, listed, hastes, waits, place) / tables.usual_delay),
         )
-        credit = max(index.credit_left(seen, sources[n], constants, memory, n), 0.0)
+        credit = max(index.credit_seen(seen, sources[n], constants, memory, n), 0.0)
         _write_row(seen, tables, n, credit, rows[place * INPUTS : (place + 1) * INPUTS], rank)
     behind = _prior(max(best - (idle if idle > -math.inf else 0.0), 0.0) * per_poll) - _TIE
     behind = behind if idle > -math.inf else min(behind, _IDLE_PRIOR / PRIOR_GAIN)

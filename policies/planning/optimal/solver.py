@@ -20,8 +20,9 @@ from aoi_env.envs.scaling import age_scale
 from aoi_env.model.links import paper_model
 from aoi_env.model.objectives import area_under
 from aoi_env.model.quadrature import Atoms, fine_atoms, time_grid
-from aoi_env.model.system import System
-from aoi_env.theory.bounds import age_agnostic_bound, rates_at_bound
+from aoi_env.model.system import System, modelled_sources
+from aoi_env.theory.bounds import age_agnostic_bound
+from aoi_env.theory.rates import rates_at_bound
 from policies.planning.optimal.grid import Stencil
 
 _DAMPING = 0.8  # a full step would cycle for ever on a periodic schedule
@@ -60,7 +61,7 @@ def longest_gap(system: System) -> float:
 
 def solve(system: System, sizes: list[int]) -> Solution:
     """Solve on ever finer grids, of `sizes` points an axis, each starting from the last."""
-    atoms = [fine_atoms(source.service) for source in system.sources]
+    atoms = [fine_atoms(source.service) for source in modelled_sources(system)]
     typical = age_scale(system)
     oldest = 3 * typical + 2 * np.sum(system.slots / system.success) + max(map(_reach, atoms))
     grids = np.array([time_grid(4, *ends) for ends in zip(typical, oldest, strict=True)])

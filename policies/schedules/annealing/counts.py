@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import rates_at_bound, staleness_costs
+from aoi_env.theory.rates import rates_at_bound, staleness_costs
 
 _RUNG = math.sqrt(2)
 _SCALES_PER_RUNG = 24

@@ -12,8 +12,8 @@ from aoi_env.model.links import lag
 from aoi_env.model.schedules import in_turns
 from aoi_env.model.system import System, objective_of
 from aoi_env.theory.analysis import schedule_figures
-from aoi_env.theory.bounds import rates_at_bound
 from aoi_env.theory.equivalent import equivalent_system
+from aoi_env.theory.rates import rates_at_bound
 from policies.design_cache import cached
 from policies.schedules import closed_form
 from policies.schedules.annealing.budgets import BudgetSearch, divided, needs_pacing

@@ -9,7 +9,7 @@ from aoi_env._support.streams import new_streams
 from aoi_env.extensions.travel import travel_times
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import pattern_figures
-from aoi_env.theory.bounds import rates_at_bound
+from aoi_env.theory.rates import rates_at_bound
 from policies.schedules.annealing.edits import anneal_edits
 from policies.schedules.annealing.search import Options
 

@@ -1,0 +1,62 @@
+"""What identifies a system when it is stored: its format, its own keys and its digests."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from typing import TYPE_CHECKING, Any
+
+from aoi_env.extensions.feature import Feature, digest_of, is_built_in
+from aoi_env.model.measured import Measured
+from aoi_env.model.scipy_service import ScipyService
+
+if TYPE_CHECKING:
+    from aoi_env.model.system import System
+
+FORMAT = 3  # a system is written in the lowest format that has its keys
+DEFAULTS = {"idle_time": None, "servers": 1, "objective": "age"}
+
+
+def head_of(system: System) -> dict[str, Any]:
+    """The plain keys with which a system is written."""
+    has_timing = any(getattr(source.service, "timing", None) for source in system.sources)
+    keys = _keys_set(system) | ({"unit": system.unit} if system.unit else {})
+    needs_format_2 = keys or system.assumed or has_timing or any(s.link for s in system.sources)
+    both = system, system.told
+    needs_format_3 = any(each.extensions or each.column("cutoff").any() for each in both)
+    version = 3 if needs_format_3 else 2 if needs_format_2 else 1
+    return {"format": version, "name": system.name, "poll_time": system.poll_time} | keys
+
+
+def _keys_set(system: System) -> dict[str, Any]:
+    keys = {key: value for key in DEFAULTS if (value := getattr(system, key)) != DEFAULTS[key]}
+    return keys | system.extra_keys.described()
+
+
+def users_features(system: System) -> list[Feature]:
+    """Of the system, and of the assumed one."""
+    both = dict.fromkeys((*system.extensions, *system.told.extensions))
+    return [feature for feature in both if not is_built_in(feature)]
+
+
+def with_code(system: System, digest: str) -> str:
+    code = [digest_of(feature) for feature in users_features(system)]
+    return hashlib.sha256(f"{digest} {code}".encode()).hexdigest() if code else digest
+
+
+def portable_digest(system: System) -> str:
+    """`System.digest` without computed moments, whose last bit differs between processors."""
+    listed = []
+    for source in system.sources:
+        keys = source.to_dict(trace=getattr(source.service, "digest", None))
+        if isinstance(source.service, Measured | ScipyService):
+            del keys["mean"], keys["scov"]
+        listed.append(keys)
+    assumed = system.assumed and portable_digest(system.assumed)
+    return with_code(system, keys_digest(system, listed, assumed))
+
+
+def keys_digest(system: System, sources: list[dict[str, Any]], assumed: object) -> str:
+    system.extra_keys.check_storable()
+    more = [_keys_set(system), assumed] if _keys_set(system) or assumed else []
+    return hashlib.sha256(json.dumps([system.poll_time, sources, *more]).encode()).hexdigest()

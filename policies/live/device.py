@@ -1,0 +1,176 @@
+"""One source of a live scheduler: what is known of it, and its index."""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+from aoi_env.model import station
+from aoi_env.model.service import Gamma
+from aoi_env.model.source import Source
+from policies.indices.adaptive import formulas
+from policies.indices.adaptive.tables import Constants
+from policies.live.estimates import LEAST_TIME, Duration, Link, Sampling
+from policies.live.settings import Settings
+
+CLOSED = -math.inf  # the index of a source that has spent its budget
+_BELIEF_WORTH = 4  # replies
+_FIRST_URGENCY, _LEAST_URGENCY, _MOST_URGENCY = 0.5, 0.02, 32.0
+_AIM, _LEAST_LATE = 0.7, 1e-4  # it aims at this share of a `max_late`, which counts as at least so
+_LOOK_AGAIN = 1 / 32  # of its usual interval
+_PATIENCE = 100  # deadlines in which the urgency falls by e, while it is never late
+
+
+class Device:
+    """`row` and `kept` are what `adaptive-index` has for a source in its tables and its memory."""
+
+    def __init__(self, name: Any, settings: Settings, now: float) -> None:
+        self.name, self.settings = name, settings
+        mean, keys = settings.mean, settings.keys
+        self.reply = Duration(mean or 0.0, settings.scov, _BELIEF_WORTH if mean else 0)
+        self.failure = Duration(keys.timeout or 0.0)
+        self.link = Link(keys.loss, keys.outage_share, keys.outage_time, 8 * self.reply.count)
+        self.sampling = Sampling(keys.arrival_interval, keys.arrivals)
+        self.added_at = self.polled_at = self.sampled_at = self.delivered_at = now
+        self.heard_at = self.failing_since = self.charged_at = now
+        self.polls = self.deliveries = self.failures = self.unreported = 0
+        self.credit, self.late_time = keys.max_credit or 0.0, 0.0
+        self.urgency = _FIRST_URGENCY * (keys.max_late is not None)
+        self.row: Any = None
+        self.kept: Any = SimpleNamespace(balance=0.0, last_failure=0.0, earlier_failure=0.0)
+        self._charged = 0.0  # what the index booked for the poll under way
+
+    def believed(self, usual: float, now: float | None = None) -> Source:
+        """`usual` stands for an unknown reply time. With `now`, a silence counts as an outage."""
+        reply, keys = self.reply, self.settings.keys
+        mean = max(reply.mean, LEAST_TIME) if reply.count else usual
+        silence = now - self.failing_since if now is not None and self.is_silent(now) else 0.0
+        return Source(
+            Gamma(mean, reply.variance / mean**2),
+            keys.weight,
+            name=keys.name,
+            timeout=self.failure.mean or None,
+            **self.settings.fixed,
+            **self.link.keys(silence),
+            **self.sampling.keys(),
+        )
+
+    def follow(self, row: Any) -> None:
+        """Takes its row of a new plan."""
+        self.row, row.urgency = row, self.urgency
+        formulas.price_as_modelled(row, self.kept)
+        if not self.kept.last_failure:
+            self.kept.last_failure = self.kept.earlier_failure = row.failed
+
+    def index(self, constants: Constants, now: float) -> float:
+        row, since_poll, fill = self.row, now - self.polled_at, 1.0
+        if constants.has_budgets:
+            credit = self._credit_at(now)
+            fill = formulas.credit_left(row, constants, self.kept, since_poll, credit)
+            if fill < 0 or credit < 0:
+                return CLOSED
+        age = now - self.sampled_at
+        return formulas.index_of(row, constants, self.kept, age, since_poll, self.failures, fill)
+
+    def is_silent(self, now: float) -> bool:
+        if self.row is None:
+            return False
+        return formulas.is_silent(self.row, self.kept, self._silence(now), self.failures)
+
+    def wait(self, constants: Constants, least: float, now: float) -> float:
+        """The time until its index may be above `least`."""
+        if (index := self.index(constants, now)) > least:
+            return 0.0
+        if index > formulas.BACKED_OFF:  # it is allowed, and not yet worth its credit
+            return float(self.row.interval * _LOOK_AGAIN)
+        row, duty = self.row, self.settings.keys.duty_cycle
+        rest = -self.kept.balance / (formulas.DUTY_KEPT * duty) if row.is_paced else 0.0
+        if self.is_silent(now):
+            rest = max(rest, formulas.backoff(row, constants, self.kept, self._silence(now)))
+        return float(max(self.polled_at + rest - now, -self._credit_at(now) / duty, 0) + LEAST_TIME)
+
+    def _silence(self, now: float) -> float:
+        since_poll = now - self.polled_at
+        return formulas.silence_of(self.row, now - self.sampled_at, since_poll, self.failures)
+
+    def _credit_at(self, now: float) -> float:
+        keys = self.settings.keys
+        if keys.max_credit is None:
+            return 0.0
+        elapsed = now - self.charged_at
+        return station.refilled(self.credit, elapsed, keys.duty_cycle, keys.max_credit)
+
+    def begin(self, constants: Constants | None, now: float) -> None:
+        self._charged = 0.0
+        if self.row and constants:
+            since_poll, self._charged = now - self.polled_at, self.row.airtime
+            formulas.record_choice(self.row, constants, self.kept, since_poll, self.failures)
+        self.polls += 1
+        station.record_poll(self, now)
+
+    def fail(self, took: float, now: float) -> bool:
+        """Returns whether the plan is out of date."""
+        self._charge(self.reply.mean if self.reply.count else took, now)
+        if not self.failures:  # its link went down somewhere since it was last heard
+            self.failing_since = (self.heard_at + self.polled_at) / 2
+        station.record_reply(self, False)
+        return self.failure.add(took) or self.failure.count == 1
+
+    def deliver(self, took: float, sampled_at: float | None, now: float) -> bool:
+        """Returns whether the plan is out of date."""
+        self._charge(took, now)
+        if self.deliveries == 1 and not self.settings.mean:  # the first may have had to connect
+            self.reply = Duration()
+        has_changed, period = self.reply.add(took), self.sampling.period
+        down, gap = self.polled_at - self.failing_since, self.polled_at - self.heard_at
+        was_outage = self.link.add(self.failures, down, gap)
+        if sampled_at is not None and self.deliveries:
+            self.sampling.add(self.polled_at - sampled_at, sampled_at - self.sampled_at)
+        if self.settings.keys.deadline:
+            self._count_lateness(now, was_outage)
+        sampled_at = self.polled_at if sampled_at is None else sampled_at
+        self.sampled_at = max(sampled_at, self.sampled_at) if self.deliveries else sampled_at
+        self.heard_at, self.delivered_at, self.deliveries = self.polled_at, now, self.deliveries + 1
+        station.record_reply(self, True)
+        has_changed |= was_outage or bool(period) != bool(self.sampling.period)
+        return has_changed or self.deliveries <= 2
+
+    def _charge(self, airtime: float, now: float) -> None:
+        self.kept.balance += self._charged - airtime
+        if self.settings.keys.max_credit is not None:
+            self.credit, self.charged_at = self._credit_at(now) - airtime, now
+
+    def late_until(self, now: float) -> float:
+        """The time late since its last delivery."""
+        return float(
+            max(now - max(self.sampled_at + self.settings.keys.deadline, self.delivered_at), 0)
+        )
+
+    def _count_lateness(self, now: float, was_outage: bool) -> None:
+        """Integral control of the urgency, which `adaptive-index` finds by simulation."""
+        keys, late = self.settings.keys, self.late_until(now)
+        self.late_time += late
+        if keys.max_late is None or was_outage:
+            return
+        allowed = _AIM * max(keys.max_late, _LEAST_LATE)
+        excess = (late / allowed - (now - self.delivered_at)) / (_PATIENCE * keys.deadline)
+        is_hopeless = keys.deadline < (2 - keys.max_late) * self.reply.mean
+        urgency = 0.0 if is_hopeless else self.urgency * min(math.exp(min(excess, 1.0)), 2.0)
+        self.urgency = max(_LEAST_URGENCY, min(urgency, _MOST_URGENCY))
+        if self.row:
+            self.row.urgency = self.urgency
+
+    def status(self, now: float) -> dict[str, Any]:
+        reply, keys, watched = self.reply, self.settings.keys, now - self.added_at
+        is_judged = keys.deadline and watched
+        return {
+            "age": now - self.sampled_at if self.deliveries else None,
+            "silent": self.is_silent(now),
+            "failures": self.failures,
+            "polls": self.polls,
+            "weight": keys.weight,
+            "late": (self.late_time + self.late_until(now)) / watched if is_judged else None,
+            "mean": reply.mean if reply.count else None,
+            "scov": reply.variance / reply.mean**2 if reply.count else None,
+            "loss": self.link.loss if reply.count else None,
+            "timeout": self.failure.mean or None,
+        }

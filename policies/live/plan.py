@@ -1,0 +1,66 @@
+"""`adaptive-index`'s tables for what a live scheduler believes, and when to make them anew."""
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+
+from aoi_env.model.system import System
+from policies.indices.adaptive import formulas
+from policies.indices.adaptive.tables import Columns, tables_of
+from policies.live.device import CLOSED, Device
+from policies.live.shortlist import Shortlist
+
+_LEAST_POLLS, _MOST_POLLS = 4, 40  # for each source, from one plan to the next
+_AS_IF = 10  # the least number of sources in that reckoning
+
+
+def _constants_for(system: System) -> dict[str, float]:
+    """`adaptive-index` tunes these by simulation. These did best over random systems."""
+    chosen = {"probe_at_most": 30.0}  # a real device may stay dead, and then takes 3% of the time
+    if system.objective == "deadline":
+        return chosen | {"lead": 0.5, "ramp": 1.0}
+    return chosen | {"idle_below": 0.3} if "credit" in system.features else chosen
+
+
+class Plan:
+    def __init__(self, devices: Sequence[Device], system: System, polls_so_far: int) -> None:
+        tables = tables_of(system)
+        # Here the polling time passes before a decision, and not between it and the sampling.
+        self.constants = tables.constants._replace(poll_time=0.0, **_constants_for(system))
+        self._poll_time = system.poll_time
+        self._rows = [
+            SimpleNamespace(**dict(zip(Columns._fields, row, strict=True)))
+            for row in tables.sources.tolist()
+        ]
+        self._kept = [device.kept for device in devices]
+        self._places = {device: n for n, device in enumerate(devices)}
+        for device, row in zip(devices, self._rows, strict=True):
+            device.follow(row)
+        self.shortlist = Shortlist(devices, self.constants)
+        # Young estimates move fast, so plans follow each other at doubling intervals at first.
+        size = max(len(devices), _AS_IF)
+        self._earliest = min(polls_so_far // 2, _LEAST_POLLS * size)
+        self._latest = min(polls_so_far, _MOST_POLLS * size)
+        self._polls, self._has_news = 0, False
+
+    @property
+    def is_due(self) -> bool:
+        return self._polls >= (self._earliest if self._has_news else self._latest)
+
+    def least_index(self, is_busy: bool) -> float:
+        """Below it, waiting is better. A needless probe would hold up a source soon to be free."""
+        constants = self.constants
+        probe = formulas.BACKED_OFF / 2 if constants.has_budgets or is_busy else CLOSED
+        return max(constants.idle_below * constants.level, probe)
+
+    def note(self, device: Device, took: float, has_news: bool, now: float) -> None:
+        """After a poll. `has_news` says that an estimate has jumped."""
+        self._polls, self._has_news = self._polls + 1, self._has_news or has_news
+        if device.failures:
+            place, slot = self._places[device], self._poll_time + took
+            formulas.price_failures(
+                self._rows, self.constants, self._kept, place, slot, device.failures
+            )
+        elif has_news or device.reply.count < _MOST_POLLS:
+            device.row.airtime = device.reply.mean
+            device.row.served = self._poll_time + device.reply.mean
+        self.shortlist.put_back(device, now)

@@ -1,0 +1,101 @@
+"""`live`: a `Scheduler` in the simulator, which gets only what a real poller would know."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError
+from aoi_env.envs.network_view import MASK, SERVER
+from aoi_env.envs.padding import PRESENT, unpadded
+from aoi_env.extensions.network_keys import KEYS
+from aoi_env.model.system import System, modelled_sources
+from policies.live.scheduler import Scheduler
+from policies.protocol.policy import Policy, State, check_values
+
+_CONFIGURED = "timeout", "deadline", "max_late", "age_power", "duty_cycle", "max_credit"
+
+
+class LivePolicy(Policy):
+    """It knows the weights, timeouts, deadlines and budgets, and learns the rest on each path."""
+
+    name = "live"
+
+    def predict(
+        self,
+        observation: ArrayLike | Mapping[str, ArrayLike],
+        state: State = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, State]:
+        """As for any policy. The state holds a scheduler for each row, and is changed in place."""
+        size = len(self.system)
+        if isinstance(observation, Mapping) and PRESENT in observation:
+            chosen, state = self.predict(unpadded(observation, size), state, episode_start)
+            return chosen + (chosen == size) * (np.shape(observation[PRESENT])[-1] - size), state
+        fields, view = self._fields(observation), observation
+        check_values(fields[:1])
+        scaled, *history = (field.reshape(-1, size) for field in fields)
+        ages, rows = scaled * self.age_scale, len(scaled)
+        failures: Any
+        if state is not None and len(state[0]) != rows:
+            raise InputError(f"state is not for {rows} observations; pass None to begin anew")
+        if isinstance(view, Mapping):
+            recalled, since_poll, failures = None, history[0] * self.age_scale, history[1]
+            masks = np.reshape(view.get(MASK, np.ones((rows, size + 1))), (rows, -1))
+            servers = np.reshape(view.get(SERVER, np.ones(rows)), (rows, -1)).argmax(axis=1)
+        else:
+            recalled = self._recall(ages, state, episode_start)
+            since_poll, failures = recalled.since_poll, recalled.failures
+            masks, servers = np.ones((rows, size + 1)), np.zeros(rows, int)
+        starting = np.broadcast_to(False if episode_start is None else episode_start, rows)
+        pollers = [
+            _Poller(self.system, self.age_scale) if state is None or starting[k] else state[0][k]
+            for k in range(rows)
+        ]
+        seen = zip(ages, since_poll, failures, masks, servers.tolist(), strict=True)
+        actions = np.array([p.step(*row) for p, row in zip(pollers, seen, strict=True)], np.int64)
+        kept = recalled._replace(actions=actions.copy()) if recalled else ()
+        return actions if fields[0].ndim == 2 else actions[0], (pollers, *kept)
+
+
+class _Poller:
+    """Turns one path's observations into a clock and reports."""
+
+    def __init__(self, system: System, age_scale: Floats) -> None:
+        self._poll_time, self._unit = system.poll_time, float(age_scale.min())
+        self._clock, self._since_poll = 0.0, np.empty(0)
+        self._serving: dict[int, int] = {}
+        self._stamps = [bool(source.arrival_interval) for source in system.sources]
+        sources = {n: self._keys(each, system) for n, each in enumerate(modelled_sources(system))}
+        self.scheduler = Scheduler(sources, clock=self._now, objective=system.objective)
+
+    def _keys(self, source: Any, system: System) -> dict[str, Any]:
+        keys = {key: getattr(source, key) for key in _CONFIGURED}
+        keys |= {key: keys[key] / self._unit for key in keys if KEYS[key].is_time and keys[key]}
+        if system.objective == "age" and source.max_late is None:
+            del keys["deadline"]
+        return keys | {"weight": source.weight}
+
+    def _now(self) -> float:
+        return self._clock / self._unit
+
+    def step(self, ages: Floats, since_poll: Floats, failures: Any, mask: Any, server: int) -> int:
+        size = len(ages)
+        if len(self._since_poll):
+            # The latest poll is the one whose time is observed most precisely.
+            latest = int(self._since_poll.argmin())
+            self._clock += max(float(since_poll[latest] - self._since_poll[latest]), 0.0)
+        if (ended := self._serving.pop(server, size)) < size:
+            stamp = (self._clock - float(ages[ended])) / self._unit if self._stamps[ended] else None
+            self.scheduler.report(ended, bool(failures[ended] == 0), stamp)
+        closed = [] if mask.all() else np.flatnonzero(mask[:size] == 0).tolist()
+        chosen = self.scheduler.choose(closed)
+        self._since_poll = since_poll
+        if chosen is None:
+            return size
+        self._serving[server], self._since_poll = chosen, since_poll.copy()
+        self._since_poll[chosen] = -self._poll_time
+        return int(chosen)

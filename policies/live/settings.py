@@ -1,0 +1,87 @@
+"""What a live scheduler is told of its sources: names, weights and keys, or a whole system."""
+
+import logging
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from aoi_env._support import checks
+from aoi_env._support.errors import InputError, brief, located, unknown
+from aoi_env._support.text import some
+from aoi_env.extensions.network_keys import KEYS
+from aoi_env.model.service import Gamma
+from aoi_env.model.source import Source
+from aoi_env.model.system import System, modelled_sources
+
+log = logging.getLogger(__name__)
+
+# What no poll can show. The other keys are first beliefs.
+FIXED = "deadline", "max_late", "age_power", "duty_cycle", "max_credit", "relay_loss", "relay_delay"
+_KNOWN = "weight", "mean", "scov", "loss", *KEYS
+
+
+class Settings(NamedTuple):
+    keys: Any  # a `Source`, whose service stands for nothing
+    mean: float | None  # of its replies, if there is a first belief
+    scov: float
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        return {key: getattr(self.keys, key) for key in FIXED}
+
+
+def settings_of(name: Any, keys: Mapping[str, Any], timeout: float | None) -> Settings:
+    """`timeout` is the scheduler's, for a source that has none of its own."""
+    if name is None or not str(name).strip() or not isinstance(name, str | int | tuple):
+        raise InputError(f"a source's name must be text, a number or a tuple, not {brief(name)}")
+    with located(f"source {brief(name)}"):
+        for key in keys.keys() - {*_KNOWN}:
+            raise unknown("key", key, _KNOWN)
+        given = {key: value for key, value in keys.items() if value is not None}
+        mean, scov = given.pop("mean", None), given.pop("scov", None)
+        if mean is None and scov is not None:
+            raise InputError("scov needs mean, the mean reply time", "scov")
+        service = Gamma(1.0 if mean is None else mean, scov or 0.0)
+        given["timeout"] = given.pop("cutoff", None) or given.get("timeout", timeout)
+        source = Source(service, name=str(name), **given)
+    return Settings(source, mean and service.mean, service.scov)
+
+
+class Told(NamedTuple):
+    sources: list[tuple[Any, Mapping[str, Any]]]  # each name, with its keys
+    system: System | None = None  # in seconds
+    seconds: float = 1.0  # in the system's unit
+
+
+def told_by(sources: Any) -> Told:
+    is_a_file_s_keys = isinstance(sources, Mapping) and isinstance(sources.get("sources"), list)
+    if is_a_file_s_keys or isinstance(sources, System | str | os.PathLike):
+        return _told_by_system(sources)
+    if isinstance(sources, Mapping):
+        return Told(
+            [(n, v if isinstance(v, Mapping) else {"weight": v}) for n, v in sources.items()]
+        )
+    if not isinstance(sources, Iterable):
+        raise InputError(
+            f"sources must be a list of names, weights by name, or a system, not {brief(sources)}"
+        )
+    return Told([(name, {}) for name in checks.listed("sources", sources)])
+
+
+def _told_by_system(given: Any) -> Told:
+    from aoi_env.files.loading import load_system
+    from aoi_env.files.units import SECONDS
+
+    whole = load_system(given)
+    system, unit = whole.told, whole.unit or whole.told.unit
+    if unit is None:
+        log.warning(f"{whole.name} states no unit, so its times are taken to be in seconds")
+    if ignored := [feature.name for feature in system.extensions]:
+        log.warning(f"the scheduler takes no account of {some(ignored)} in {whole.name}")
+    seconds, sources = SECONDS[unit or "s"], []
+    for source in modelled_sources(system.without(*ignored)):
+        keys = {key: getattr(source, key) for key in KEYS}
+        keys |= {key: keys[key] * seconds for key in KEYS if KEYS[key].is_time and keys[key]}
+        keys |= {"mean": source.service.mean * seconds, "scov": source.service.scov}
+        sources.append((source.name, keys | {"weight": source.weight, "loss": source.loss}))
+    return Told([*sources], system, seconds)
