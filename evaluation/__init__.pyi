@@ -1,3 +1,6 @@
+from .audits.auditing import audit as audit
+from .audits.figures import Audit as Audit
+from .audits.figures import SourceAudit as SourceAudit
 from .paper.reproduction import reproduce as reproduce
 from .reports.reporting import report as report
 from .simulation.checking import check_policy as check_policy

@@ -50,6 +50,7 @@ def slurm_on_loopback(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [script.name, "10", "logs"])  # for the one that takes any
     text = script.read_text()
     for pattern, shorter in SHORTER_EXAMPLES.items():
         text = re.sub(pattern, shorter, text)

@@ -30,6 +30,10 @@ class NotApplicableError(InputError):
     """
 
 
+class NoDataError(InputError):
+    """A file holds nothing to use. Among several, it is left out."""
+
+
 class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 

@@ -11,7 +11,7 @@ from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.extensions.network_keys import KEYS
 from aoi_env.files import schema
 from aoi_env.files.remarks import KEPT, SKIPPED
-from aoi_env.files.tables.cell_values import NO_VALUE, NumberReader, is_number
+from aoi_env.files.tables.cell_values import NO_TIME, NO_VALUE, NumberReader, is_number
 from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.table import Expected, Table
 from aoi_env.files.units import Units, time_unit
@@ -105,6 +105,9 @@ def read(
         filled = [key for key, column in columns.items() if row[column].strip()]
         if not filled or (len(columns) > 1 and _is_one_text(row)):
             table.remarks.add(SKIPPED, "only a remark", line)
+            continue
+        if is_fitted and row[columns["mean"]].strip().lower() in NO_TIME:
+            log.warning(f"{table.remarks.file}: left out line {line}, which has no mean")
             continue
         entry: dict[str, Any] = {}
         for key in filled:

@@ -61,7 +61,8 @@ def fit_outages(line: Timeline) -> Outages:
         ratios = np.maximum(polling.predict(*outages(x), spacings) / logged, 1e-9)
         return np.asarray(weights * np.log(ratios))
 
-    silences = np.diff(line.instants[:-1][line.times >= 0], prepend=0, append=line.instants[-1])
+    heard = line.instants[:-1][line.times >= 0]
+    silences = np.diff(heard, append=heard[0] + np.ptp(line.instants))
     longest = np.log(2 + silences.max() / gap)
     bounds = [0, -20, -3], [1, 12, longest]
     starts = [[0.5, scipy.special.logit(lost / 2), longest * part] for part in (0.1, 0.4, 0.7)]

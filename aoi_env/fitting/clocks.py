@@ -1,5 +1,6 @@
 """Reads a table's clock: dates with times, or numbers that rise."""
 
+import itertools
 import math
 import re
 import warnings
@@ -11,12 +12,15 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
 from aoi_env.files.tables.cell_values import UNCOMPUTED
 from aoi_env.files.tables.table import Table
+from aoi_env.files.units import SECONDS
 from aoi_env.fitting.moments import DAY, Moments
 
 _NAME = re.compile(
     r"t|ts|time|clock|seconds?|millis|micros|uptime|.*(stamp|epoch).*|date(time)?|unix.*|utc.*|zeit"
     r"|(start|end|send|sent|rx|receive|received|recv|poll|polled|created|logged|wall|sim)(time|at)"
+    r"|(generated|sampled|arrived|delivered)(at)?|(arrival|generation|sample)(time)?"
 )
+_INSTANT = re.compile(r".*(stamp|epoch|edat|tat)|(start|end|send|sent|receive|received|recv)time")
 _NAME_OF_A_UNIX_TIME = re.compile(r"|when|start|sent|.*(time|at|date)")
 _SINCE_BOOT = {"millis": "ms", "micros": "us", "uptime": None}
 _EPOCHS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}  # of the year 2001, in each unit
@@ -28,24 +32,64 @@ def unix_unit(value: float) -> str | None:
     return next((unit for unit, first in _EPOCHS.items() if first < value < 4 * first), None)
 
 
-def plain_column(table: Table, taken: list[int | None]) -> int | None:
-    """Of the columns that are named or written as clocks, and move as one, the finest."""
+def candidates(table: Table, taken: list[int | None]) -> list[int]:
+    """The columns that are named or written as clocks, the finest first."""
     distinct = {}
     for column in set(range(len(table.headings))) - set(taken):
         if not any(sample := table.sample(column)) or UNCOMPUTED in sample:
             continue
-        clock = Clock(table, column)
+        clock, heading = Clock(table, column), table.headings[column]
         stamps = clock.read(sample)
         stamps = stamps[~np.isnan(stamps)]
         if 2 * len(stamps) <= len(sample) or len(np.unique(stamps)) < 2:
             continue
         steps = np.sign(np.diff(stamps))
         moves_one_way = abs(steps.sum()) >= 0.5 * np.count_nonzero(steps)
-        heading = table.headings[column]
-        is_unix_time = clock.is_unix and heading.is_called(_NAME_OF_A_UNIX_TIME)
-        if moves_one_way and (heading.is_called(_NAME) or is_unix_time or clock.is_text):
+        # Rows may be out of order, but then a word such as "time" is as likely a duration.
+        if clock.is_named and (moves_one_way or clock.is_dated or heading.is_called(_INSTANT)):
             distinct[column] = len(np.unique(stamps))
-    return max(sorted(distinct), key=distinct.__getitem__, default=None)
+    return sorted(distinct, key=lambda column: (-distinct[column], column))
+
+
+def plain_column(table: Table, taken: list[int | None], times: list[int]) -> int | None:
+    """The finest; or of two, the earlier, at which attempts begin."""
+    found = candidates(table, taken)
+    earlier = (start for start in found[1:] if times and follows(table, start, found[0]))
+    return next(earlier, found[0]) if found else None
+
+
+def _spans(table: Table, start: int, end: int) -> Floats:
+    first, last = (Clock(table, column) for column in (start, end))
+    factor = SECONDS[last.unit] / SECONDS[first.unit] if first.unit and last.unit else 1.0
+    return last.read(table.sample(end)) * factor - first.read(table.sample(start))
+
+
+def follows(table: Table, start: int, end: int) -> bool:
+    """Whether `end` is a later reading of the same clock, by more than rounding."""
+    spans, fine = _spans(table, start, end), Clock(table, start).read(table.sample(start))
+    is_fine = 2 * len(np.unique(fine)) > len(set(table.sample(end))) or (fine % 1).any()
+    return bool(
+        is_fine
+        and np.mean(spans > 0) > 0.5
+        and np.mean(spans < 0) < 0.1
+        and np.nanmedian(spans) < np.nanmax(fine) - np.nanmin(fine)
+    )
+
+
+def around(table: Table, column: int, stamps: list[int]) -> dict[int, float]:
+    """Each clock from which this column counts up to another, with the ratio of their units."""
+    pairs, values = itertools.permutations(stamps[:4], 2), table.values(column)
+    return {a: found for a, b in pairs if (found := ratio(values, _spans(table, a, b)))}
+
+
+def ratio(values: Floats, spans: Floats) -> float:
+    """The power of 1,000 by which the values are the spans, or 0 if they are not."""
+    known = (values > 0) & (spans > 0)
+    if known.sum() < max(3, np.count_nonzero(values > 0) / 2):
+        return 0.0
+    ratios = values[known] / spans[known]
+    factor = 1000.0 ** round(math.log(np.median(ratios), 1000))
+    return factor if np.mean(np.abs(ratios / factor - 1) < 0.02) > 0.9 else 0.0
 
 
 class Clock:
@@ -66,6 +110,10 @@ class Clock:
         if is_serial_day and not (stated or self.is_text):
             stated, self._factor = "s", DAY
         self.unit = "s" if self.is_text else stated if stated not in (None, "%") else epoch
+        self.is_dated = bool(self.is_unix or is_serial_day or (self.is_text and usual > 1e8))
+        heading = table.headings[column]
+        is_unix_time = self.is_unix and heading.is_called(_NAME_OF_A_UNIX_TIME)
+        self.is_named = heading.is_called(_NAME) or is_unix_time or self.is_text
 
     @property
     def is_plain(self) -> bool:

@@ -73,7 +73,13 @@ def plain_column(table: Table, free: list[int], source: int | None) -> int | Non
             f"{table.remarks.file}: {table.label(doubtful[0])} counts up with gaps, and is not "
             f"used; if those are lost packets, give --sequence-column {doubtful[0] + 1}"
         )
-    return min(ranks, key=ranks.__getitem__, default=None)
+    found = min(ranks, key=ranks.__getitem__, default=None)
+    if found is not None and table.head is not table.whole_head:
+        cells = [row[found] for _, row in table.whole_head if found < len(row)]
+        if len(set(cells)) > 0.9 * len(cells):
+            log.info(f"{table.remarks.file}: {table.label(found)} counts all rows, so not losses")
+            return None
+    return found
 
 
 def _candidate_steps(numbers: Floats, sources: Ints) -> list[Floats]:

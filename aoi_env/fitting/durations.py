@@ -4,8 +4,9 @@ import logging
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
+from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError
+from aoi_env._support.text import some
 from aoi_env.fitting.clocks import unix_unit
 
 log = logging.getLogger(__name__)
@@ -15,6 +16,7 @@ _FEW_STEPS, _ENOUGH_STEPS = 4, 7  # shuffled values go one way for 7 steps once 
 _CERTAIN_STEPS = 100  # needed to overrule a heading that calls them durations
 _ONE_WAY, _BY_ONES = 0.9, 0.6  # shares of the steps
 _SORTED = "sorted"
+_FAR_OUTSIDE, _NO_TIME = 30, 1e6  # times the others
 
 
 def likeness(values: Floats, is_named: bool) -> str | None:
@@ -45,16 +47,30 @@ def is_reading(values: Floats, is_named: bool) -> bool:
     return likeness(values, is_named) not in (None, _SORTED)
 
 
-def check(views: list[Floats], is_named: bool, label: str, file: str) -> None:
-    """`views` are a column's values, as a whole and for one source."""
+def check(views: list[Floats], is_named: bool, label: str, file: str) -> str | None:
+    """What a column is, if not durations. `views` are its values, as a whole and for one source."""
     found = {likeness(values, is_named) for values in views} - {None}
-    for kind in sorted(filter(None, found - {_SORTED})):
-        raise InputError(
-            f"{label} runs like {kind}, not like durations. Two clocks make a duration: give "
-            "--start-column and --end-column. If these are durations in sorted order, give --sorted"
-        )
-    if found:
+    if found == {_SORTED}:
         log.warning(
             f"{file}: {label} moves only one way, as a clock or a counter would, but is taken for "
-            "durations; if it is one, see --start-column and --end-column, and if not, --sorted"
+            "durations; if they are, give --sorted"
         )
+    return min(filter(None, found - {_SORTED}), default=None)
+
+
+def name_outliers(times: Floats, sources: Ints, lines: Ints, file: str) -> None:
+    """The few times, if any, that a wide gap parts from all the others of their source."""
+    arrived = np.flatnonzero(times > 0)
+    logs, sources = np.log(times[arrived]), sources[arrived]
+    logs -= (np.bincount(sources, logs) / np.maximum(np.bincount(sources), 1))[sources]
+    few = min(3 + len(logs) // 100, len(logs) // 4)
+    top = np.argpartition(-logs, few)[: few + 1] if few else arrived[:0]
+    top = top[np.argsort(-logs[top])]
+    if not len(gaps := np.flatnonzero(-np.diff(logs[top]) > np.log(_FAR_OUTSIDE))):
+        return
+    rows, rest = np.sort(arrived[top[: gaps[-1] + 1]]), times[arrived[top[gaps[-1] + 1]]]
+    places = some([f"line {lines[row]} has {times[row]:.6g}" for row in rows])
+    doubt = f"{places}, far outside the other times, which end near {rest:.3g}"
+    if times[rows].max() > _NO_TIME * rest:
+        raise InputError(f"{doubt}. That is a clock's reading or a code; mend or remove it")
+    log.warning(f"{file}: {doubt}. It is kept, and weighs heavily on the moments")

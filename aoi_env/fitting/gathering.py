@@ -13,8 +13,8 @@ import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Ints
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.text import some
+from aoi_env._support.errors import NoDataError, brief
+from aoi_env._support.text import from_spreadsheet_cell, some
 from aoi_env.files.tables.splitting import Row
 from aoi_env.files.tables.table import Table
 from aoi_env.fitting import counters
@@ -35,6 +35,7 @@ _BLANK_ROW: dict[str, Any] = {
     "sources": np.int32(1),
     "stamps": np.nan,
     "numbers": np.nan,
+    "lags": np.nan,
 }
 
 
@@ -50,12 +51,14 @@ class SourceNames:
         self._by_cell: dict[str, int] = {}
         self._by_look: dict[str, int] = {"": 0}
         self._spellings: dict[int, set[str]] = defaultdict(set)
+        self.last_rows: dict[str, list[str]] = {}
 
     def numbers(self, cells: list[str]) -> Ints:
         for cell in sorted(set(cells).difference(self._by_cell)):
-            number = self._by_look.setdefault(_as_seen(cell), len(self._by_look))
+            name = from_spreadsheet_cell(cell.strip())
+            number = self._by_look.setdefault(_as_seen(name), len(self._by_look))
             self._by_cell[cell] = number
-            self._spellings[number].add(cell.strip())
+            self._spellings[number].add(name)
         check_source_count(len(self._by_look) - 1)
         return np.fromiter(map(self._by_cell.__getitem__, cells), np.int32, len(cells))
 
@@ -86,6 +89,7 @@ class Gathered:
     sources: Ints
     stamps: Floats
     numbers: Floats
+    lags: Floats
 
     def insert_blank_rows(self, lines: Ints) -> None:
         at = np.searchsorted(self.lines, lines)
@@ -98,7 +102,7 @@ def gather(
 ) -> tuple[Gathered, SourceNames, dict[int, list[str]]]:
     """The columns, the sources' names, and a random sample of whole rows by their lines."""
     outcomes = None if choice.outcome is None else Outcomes(table, choice.outcome, successes)
-    names = SourceNames()
+    names, sampled = SourceNames(), None if choice.sampled is None else Clock(table, choice.sampled)
     parts: dict[str, list[Any]] = defaultdict(list)
     sample = _Sample(min(_SAMPLE_ROWS, 200 + _SAMPLE_CELLS // len(table.headings)))
     with progress.task(f"reading {table.remarks.file}") as advance, _gc_paused():
@@ -113,12 +117,18 @@ def gather(
                 parts["sources"].append(names.numbers(table.cells(chunk, choice.source)))
             if clock and choice.clock is not None:
                 parts["stamps"].append(clock.read(table.cells(chunk, choice.clock)))
+            if sampled and choice.sampled is not None:
+                parts["lags"].append(
+                    parts["stamps"][-1] - sampled.read(table.cells(chunk, choice.sampled))
+                )
+            if choice.is_schedulers:
+                names.last_rows.update((row[choice.source or 0], row) for _, row in chunk)
             if choice.sequence is not None:
                 parts["numbers"].append(counters.numbers_in(table.cells(chunk, choice.sequence)))
             sample.offer(chunk)
             advance(len(chunk))
     if not parts:
-        raise InputError("it has a header but no rows of times")
+        raise NoDataError("it has a header but no rows of times")
     if outcomes:
         outcomes.warn_of_guesses()
     found = {key: np.concatenate(parts.pop(key)) for key in list(parts)}

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import re
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -12,9 +11,10 @@ from aoi_env._support import progress
 from aoi_env._support.errors import brief, located
 from aoi_env._support.text import some
 from aoi_env.fitting.bursts import Outages, chance_of_such_bursts, fit_outages
-from aoi_env.fitting.log_ages import Polling, logged_aoi
-from aoi_env.fitting.timeline import Timeline, timelines
-from aoi_env.fitting.traces import Recording, check_source_count
+from aoi_env.fitting.histories import histories
+from aoi_env.fitting.log_ages import Polling
+from aoi_env.fitting.timeline import Timeline
+from aoi_env.fitting.traces import Recording
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
 
@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 _SIGNIFICANCE = 1e-4  # for each of up to ten sources, and shared out among more
 _UNIX_TIMES = 1e9
 _POOR_FIT = 0.1
-_ENOUGH_TO_JUDGE = 100  # attempts
 
 
 class LinkFit(NamedTuple):
@@ -40,29 +39,29 @@ def measured_sources(
     recordings: list[Recording], poll_time: float, unit: str | None, independent: bool
 ) -> dict[str, tuple[Source, LinkFit]]:
     """Each source and its fit, sorted by name."""
-    parts, files = defaultdict(list), defaultdict(set)
-    for recording in recordings:
-        for name, line in timelines(recording, poll_time, unit).items():
-            parts[name].append(line)
-            files[name].add(recording.file)
-        check_source_count(len(parts))
+    logged = histories(recordings, poll_time, unit)
     _warn_of_overlaps(recordings)
-    found, paused = {}, []
-    significance = _SIGNIFICANCE / max(1, len(parts) / 10)
-    with progress.task("fitting links", len(parts)) as advance:
-        for name in sorted(parts, key=_natural):
-            line = Timeline.joined(parts.pop(name))
-            if len(files[name]) > 1:
-                log.info(f"source {brief(name)} joins its rows from {len(files[name])} files")
+    found, paused, misses = {}, [], []
+    significance = _SIGNIFICANCE / max(1, len(logged) / 10)
+    with progress.task("fitting links", len(logged)) as advance:
+        for name, history in logged.items():
+            line = Timeline.joined(history.parts)
+            if len(history.files) > 1:
+                log.info(f"source {brief(name)} joins its rows from {len(history.files)} files")
             if (line.times < 0).all():
                 count = len(line.times)
                 log.warning(f"left out source {brief(name)}: none of its {count:,} updates arrived")
                 continue
             with located(f"source {brief(name)}"):
-                found[name] = _fitted(name, line, significance, independent)
+                log_aoi = history.attempts().sawtooth(history.end).mean
+                source, fit, lost = _fitted(name, line, log_aoi, significance, independent)
+            found[name] = source, fit
+            misses += _misses(name, fit, lost, float(np.mean(line.times < 0)))
             paused += [brief(name)] if _has_a_pause(line) else []
             advance(1)
     _log_findings(found, independent, paused)
+    if misses:
+        log.warning(f"the model misses the log's own {some(misses)}; see aoi compare --replay")
     return found
 
 
@@ -84,13 +83,10 @@ def _warn_of_overlaps(recordings: list[Recording]) -> None:
         )
 
 
-def _natural(name: str) -> list[str]:
-    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
-
-
 def _fitted(
-    name: str, line: Timeline, significance: float, independent: bool
-) -> tuple[Source, LinkFit]:
+    name: str, line: Timeline, log_aoi: float | None, significance: float, independent: bool
+) -> tuple[Source, LinkFit, float]:
+    """The last is the share of attempts that the model loses, when polled as the log was."""
     lost = line.times < 0
     is_bursty = chance_of_such_bursts(lost) < significance
     service = Measured.from_trace(
@@ -103,8 +99,18 @@ def _fitted(
     outages = {"outage_share": link.outage_share, "outage_time": link.outage_time}
     keys = outages if link.outage_share else {}
     source = Source(service, loss=link.loss, name=name, timeout=service.timeout, **keys)
-    model_aoi = service.mean + float(Polling.of(line).predict(*link)[0])
-    return source, LinkFit(logged_aoi(line), model_aoi, spacing, line.has_clock, is_bursty)
+    staleness, model_lost, _ = Polling.of(line).predict(*link).tolist()
+    fit = LinkFit(log_aoi, service.mean + staleness, spacing, line.has_clock, is_bursty)
+    return source, fit, model_lost
+
+
+def _misses(name: str, fit: LinkFit, model_lost: float, lost: float) -> list[str]:
+    found = []
+    if fit.log_aoi and abs(error := fit.model_aoi / fit.log_aoi - 1) > _POOR_FIT:
+        found.append(f"AoI for {brief(name)} ({error:+.0%})")
+    if abs(model_lost - lost) > max(_POOR_FIT * lost, 0.002):
+        found.append(f"loss for {brief(name)} ({model_lost:.1%} for {lost:.1%})")
+    return found
 
 
 def _has_a_pause(line: Timeline) -> bool:
@@ -133,13 +139,3 @@ def _log_findings(
             log.warning(f"the losses of {some(bursty)} come in bursts, which --independent ignores")
         else:
             log.info(f"the losses of {some(bursty)} come in bursts, and are fitted as outages")
-    poor = [
-        f"{brief(name)} ({fit.model_aoi / fit.log_aoi - 1:+.0%})"
-        for name, (source, fit) in found.items()
-        if fit.log_aoi and abs(fit.model_aoi / fit.log_aoi - 1) > _POOR_FIT
-        if len(getattr(source.service, "trace", ())) >= _ENOUGH_TO_JUDGE
-    ]
-    if poor:
-        log.warning(
-            f"the model misses the log's own AoI for {some(poor)}; see aoi compare --replay"
-        )

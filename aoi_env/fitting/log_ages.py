@@ -1,4 +1,4 @@
-"""The AoI of one source as its log has it, and as a model of its link gives it."""
+"""What a source's losses add to its AoI: in its log, and under a model of its link."""
 
 from typing import NamedTuple
 
@@ -11,24 +11,16 @@ _BINS_PER_E = 40  # gaps within 2.5% of each other count as one
 _ORDERS = [np.eye(3, k=k) / max(1, k) for k in range(3)]  # 1, z and z²/2, as a series cut off there
 
 
-def logged_aoi(line: Timeline) -> float | None:
-    """The time average from the first delivery to the log's end."""
-    arrived = line.times >= 0
-    born = line.instants[:-1][arrived]
-    delivered = born + line.times[arrived]
-    order = np.argsort(delivered, kind="stable")
-    starts, born = delivered[order], np.maximum.accumulate(born[order])
-    spans = np.diff(starts, append=max(starts[-1], line.instants[-1] + line.times[arrived].mean()))
-    return float(spans @ (starts - born + spans / 2) / spans.sum()) if spans.sum() else None
-
-
 def logged_staleness(line: Timeline, every: int) -> float:
-    """The AoI less the service time, if only one attempt in `every` had been made."""
+    """The AoI less the service time, if only one attempt in `every` had been made.
+
+    The log goes round, as in a replay, so that losses at its start count too.
+    """
     squares = total = 0.0
     for phase in range(every):
         born = line.instants[phase:-1:every][line.times[phase::every] >= 0]
         if len(born):
-            gaps = np.diff(born, append=line.instants[-1])
+            gaps = np.diff(born, append=born[0] + np.ptp(line.instants))
             squares, total = squares + float(gaps @ gaps), total + gaps.sum()
     return squares / (2 * total) if total else np.nan
 

@@ -44,7 +44,7 @@ class TimeCells:
         kinds = np.full(len(texts), NUMBER, np.int8)
         is_plain = np.abs(values) <= MAX_TIME
         if is_plain.any():
-            values *= self._factor(None)
+            values *= self.factor(None)
         for row in np.flatnonzero(~is_plain).tolist():
             values[row], kinds[row] = self._cell(texts[row].strip(), chunk[row][0])
         return values, kinds
@@ -68,7 +68,7 @@ class TimeCells:
         except InputError as error:
             raise InputError(f"{self.table.place(line, self.column)}: {error}") from None
         if quantity and quantity.unit != "%" and abs(quantity.value) <= MAX_TIME:
-            return quantity.value * self._factor(quantity.unit), NUMBER
+            return quantity.value * self.factor(quantity.unit), NUMBER
         self._note_junk(text, line, self.column)
         return math.nan, JUNK
 
@@ -76,7 +76,7 @@ class TimeCells:
         if len(self.junk) < 1000:
             self.junk[line] = f"{self.table.place(line, column)}: {brief(text)}"
 
-    def _factor(self, unit: str | None) -> float:
+    def factor(self, unit: str | None) -> float:
         if self._unit == "%":
             raise InputError(f"{self.label} holds percentages, not times")
         return self._units.factor(unit or self._unit)
@@ -109,7 +109,18 @@ class Spans(TimeCells):
             kinds[row] = _KINDS.get(texts[1][row].strip().lower(), JUNK) if side else JUNK
             if kinds[row] == JUNK:
                 self._note_junk(texts[side][row], chunk[row][0], (self._start, self.column)[side])
-        return np.where(kinds == NUMBER, spans * self._factor(None), np.nan), kinds
+        return np.where(kinds == NUMBER, spans * self.factor(None), np.nan), kinds
+
+
+class Arrivals(TimeCells):
+    """In a log of arrivals, each row is a sample that took no time."""
+
+    def __init__(self, table: Table, clock: int, units: Units, unit: str | None) -> None:
+        super().__init__(table, clock, table.number_reader([clock]), units)
+        units.factor(unit or Clock(table, clock).unit)
+
+    def read(self, chunk: list[Row]) -> tuple[Floats, Kinds]:
+        return np.zeros(len(chunk)), np.full(len(chunk), NUMBER, np.int8)
 
 
 def _make_exact(spans: Floats, starts: list[str], ends: list[str]) -> None:

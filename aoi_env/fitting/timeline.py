@@ -15,7 +15,7 @@ from aoi_env.fitting.traces import Attempts, Recording
 log = logging.getLogger(__name__)
 
 _UNITS = "ns", "us", "ms", "s"
-_MOST_RESTARTS, _MOST_SWAPS = 0.02, 0.25  # of the attempts; a column that falls more is no clock
+_MOST_RESTARTS = 0.02  # of the attempts; with more falls, the rows are out of order
 _COARSE = 30  # attempts to a tick
 _SWAPPED_WITHIN = 3  # durations; rows that are written as attempts end come out of order
 _LONGER, _BEYOND_CHANCE = 1.5, 5.0  # the gap at a failure against a success's; in standard errors
@@ -29,16 +29,20 @@ class Timeline(NamedTuple):
     instants: Floats
     has_clock: bool
     as_written: Floats  # `times` in the file's order, which the clock may have changed
+    lags: Floats  # how long before its attempt a sample was taken, or NaN
+    start: float = 0.0  # of `instants`, on its recording's clock
 
     @classmethod
     def joined(cls, parts: Sequence["Timeline"]) -> "Timeline":
         """Each part follows at once on the one before."""
         if len(parts) == 1:
             return parts[0]
-        times, waits, _, clocked, as_written = zip(*parts, strict=True)
+        times, waits, _, clocked, as_written, lags, _ = zip(*parts, strict=True)
         join = np.concatenate
         gaps = join([[0.0], *(np.diff(part.instants) for part in parts)])
-        return cls(join(times), join(waits), np.cumsum(gaps), all(clocked), join(as_written))
+        return cls(
+            join(times), join(waits), np.cumsum(gaps), all(clocked), join(as_written), join(lags)
+        )
 
 
 def timelines(recording: Recording, poll_time: float, unit: str | None) -> dict[str, Timeline]:
@@ -72,7 +76,7 @@ def _back_to_back(attempts: dict[str, Attempts], poll_time: float) -> dict[str, 
         between = np.median(np.diff(began) - took[:-1]) if len(began) > 1 else 0.0
         instants = np.append(began, began[-1] + took[-1] + max(between, 0.0)) - began[0]
         times, waits = attempts[name][:2]
-        found[name] = Timeline(times, waits, instants, False, times)
+        found[name] = Timeline(times, waits, instants, False, times, attempts[name].lags, began[0])
     return found
 
 
@@ -81,24 +85,36 @@ def _by_the_clock(
 ) -> dict[str, Timeline] | None:
     stamps = np.concatenate([source.stamps for source in attempts.values()])
     paces = [pace for source in attempts.values() if (pace := _pace(source.stamps))]
-    if not paces:
+    falls = np.mean(
+        np.concatenate([np.diff(a.stamps, prepend=np.nan) < 0 for a in attempts.values()])
+    )
+    if not paces or (0.25 < falls < 0.6 and not recording.may_be_shuffled):
         return None
     durations = np.concatenate([source.times[source.times >= 0] for source in attempts.values()])
     usual = float(np.median(durations)) if len(durations) else 0.0
     factor = _factor(recording, unit, float(np.median(paces)), usual)
     first, found = np.nanmin(stamps), {}
     span = (np.nanmax(stamps) - first) * factor
-    scaled = [a._replace(stamps=(a.stamps - first) * factor) for a in attempts.values()]
-    if not recording.is_ping:
+    recording.origin, recording.clock_ratio = first * factor, factor
+    scaled = [
+        a._replace(stamps=(a.stamps - first) * factor, lags=a.lags * factor)
+        for a in attempts.values()
+    ]
+    is_end = recording.is_ping or (len(scaled) > 1 and _take_turns_before_stamps(scaled))
+    if recording.has_durations and not recording.is_ping:
         scaled = _with_waits(scaled, recording.file)
+    ticks = np.diff(np.unique(stamps[~np.isnan(stamps)][:100_000]))
+    tick = ticks.min() * factor * (np.mean((ticks / ticks.min() + 0.05) % 1 < 0.1) > 0.9)
     if len(stamps) > _COARSE * (1 + np.count_nonzero(np.diff(stamps))):
         log.warning(
             f"{recording.file}: {recording.clock} is coarse, so attempts are spread evenly over "
             "its ticks; if they ran back to back, give --clock-column none"
         )
     for name, source in zip(attempts, scaled, strict=True):
-        found[name] = _timeline(source, np.median(paces) * factor, span, recording.is_ping)
-    kept = {name: line for name, line in found.items() if line and line.instants[-1] <= MAX_TIME}
+        found[name] = _timeline(
+            source, np.median(paces) * factor, span, recording.is_ping, is_end, tick
+        )
+    kept = {name: line for name, line in found.items() if line.instants[-1] <= MAX_TIME}
     return kept if len(kept) == len(found) else None
 
 
@@ -140,7 +156,9 @@ def _waits(times: Floats, stamps: Floats) -> Floats:
 
 def _pace(stamps: Floats) -> float:
     """The usual step between attempts, on a coarse clock too."""
-    known = np.flatnonzero(~np.isnan(stamps))
+    known, falls = np.flatnonzero(~np.isnan(stamps)), np.mean(np.diff(stamps, prepend=0) < 0)
+    if 0.25 < falls < 0.75:  # its rows are in no order
+        stamps, known = np.sort(stamps), np.arange(len(known))
     moved = known[np.diff(stamps[known], prepend=np.nan) != 0]
     paces = np.abs(np.diff(stamps[moved]) / np.diff(moved))
     return float(np.median(paces)) if len(paces) else 0
@@ -151,6 +169,8 @@ def _factor(recording: Recording, unit: str | None, gap: float, duration: float)
     stated = recording.clock_unit
     if stated and unit:
         return SECONDS[stated] / SECONDS[unit]
+    if recording.clock_ratio or not recording.has_durations:
+        return recording.clock_ratio or 1.0
     if unit:
         guesses = {f"is taken to be in {u}": SECONDS[u] / SECONDS[unit] for u in _UNITS}
     elif stated:
@@ -168,31 +188,45 @@ def _factor(recording: Recording, unit: str | None, gap: float, duration: float)
     return guesses[guess]
 
 
-def _timeline(attempts: Attempts, pace: float, span: float, is_ping: bool) -> Timeline | None:
+def _timeline(
+    attempts: Attempts, pace: float, span: float, is_ping: bool, is_end: bool, tick: float
+) -> Timeline:
     steps, as_written = np.diff(attempts.stamps[~np.isnan(attempts.stamps)]), attempts.times
     if not is_ping and mostly_fall(steps):
         attempts = attempts.take(slice(None, None, -1))
     durations, pace = _durations(attempts), _pace(attempts.stamps) or pace
-    is_end = is_ping or _marks_ends(np.diff(attempts.stamps), durations)
+    is_end = is_end or _marks_ends(np.diff(attempts.stamps), durations)
     stamps = _filled(attempts.stamps - durations * is_end, pace)
     steps = np.diff(stamps)
-    restarts = steps < -_SWAPPED_WITHIN * max(durations.max(), pace)
-    most = np.maximum(1, len(steps) * np.array([_MOST_RESTARTS, _MOST_SWAPS]))
-    if (np.count_nonzero([restarts, steps < 0], axis=1) > most).any():
-        return None
+    far = _SWAPPED_WITHIN * max(durations.max(), pace)
+    # After a restart the clock stays low. A row out of place has a leap back beside its fall.
+    restarts, leaps = (
+        steps < -far,
+        np.maximum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))[: len(steps)],
+    )
+    is_shuffled = restarts.sum() > max(1, len(steps) * _MOST_RESTARTS)
+    restarts &= not (is_shuffled or (restarts & (leaps > -steps / 2)).any())
     if restarts.any():
-        stamps = np.cumsum(np.append(0, np.where(restarts, pace, steps)))
+        stamps = stamps[0] + np.cumsum(np.append(0, np.where(restarts, pace, steps)))
     stamps = np.maximum.accumulate(stamps) if is_ping else stamps
     order = np.argsort(stamps, kind="stable")
     attempts, stamps = attempts.take(order), stamps[order]
     # Attempts that share a tick of a coarse clock are spread over it.
-    stamps = _filled(np.where(np.diff(stamps, prepend=np.nan) == 0, np.nan, stamps), pace)
+    spread = _filled(np.where(np.diff(stamps, prepend=np.nan) == 0, np.nan, stamps), pace)
+    stamps = np.minimum(spread, stamps + tick)
     # A source that was polled throughout keeps its place beside the others, for a replay.
     is_throughout = stamps[0] >= 0 and abs(span - np.ptp(stamps)) <= 3 * pace and not restarts.any()
     instants = stamps if is_throughout else stamps - stamps[0]
     end = max(span, instants[-1]) if is_throughout else instants[-1]
     instants = np.append(instants, end + pace)
-    return Timeline(attempts.times, attempts.waits, instants, True, as_written)
+    lags = attempts.lags - durations[order] * is_end
+    return Timeline(*attempts[:2], instants, True, as_written, lags, stamps[0] - instants[0])
+
+
+def _take_turns_before_stamps(sources: list[Attempts]) -> bool:
+    stamps = np.concatenate([source.stamps[:10_000] for source in sources])
+    durations, order = np.concatenate([_durations(s)[:10_000] for s in sources]), np.argsort(stamps)
+    return _marks_ends(np.diff(stamps[order]), durations[order])
 
 
 def _marks_ends(gaps: Floats, durations: Floats) -> bool:

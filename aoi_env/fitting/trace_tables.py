@@ -3,19 +3,23 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.errors import NoDataError
+from aoi_env.files import poll_logs
 from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
-from aoi_env.fitting import columns, durations, time_cells, unused, verdicts
+from aoi_env.fitting import clocks, columns, durations, time_cells, unused, verdicts
 from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice
 from aoi_env.fitting.counters import Counter, Gaps
 from aoi_env.fitting.gathering import Gathered, gather
-from aoi_env.fitting.time_cells import Spans, TimeCells
+from aoi_env.fitting.time_cells import Arrivals, Spans, TimeCells
+from aoi_env.fitting.time_columns import names_a_time, no_duration
 from aoi_env.fitting.traces import Attempts, Recording
 from aoi_env.model.measured import LOST_MARK
 
@@ -33,17 +37,25 @@ class Reading:
     is_sorted: bool
 
 
-def read(table: Table, choice: Choice, name: str, reading: Reading) -> Recording:
-    """`name` is the source's, if the table has only one."""
+def read(
+    table: Table, choice: Choice, name: str, reading: Reading, keys: dict[str, Any]
+) -> Recording:
+    """`name` is the source's, if the table has only one. `keys` gets a scheduler's own."""
     recording, file = Recording(table.remarks.file), table.remarks.file
     cells = _cells(table, choice, reading)
     _announce(table, choice, cells)
     clock = None if choice.clock is None else Clock(table, choice.clock)
     if clock and choice.clock is not None:
         recording.clock, recording.clock_unit = table.label(choice.clock), clock.unit
+        recording.is_dated, recording.has_durations = clock.is_dated, bool(choice.times)
+        recording.may_be_shuffled = clock.is_named
+        recording.knows_the_day = table.sample(choice.clock)[0][:4].isdecimal()
+        if len(choice.times) == 1:
+            recording.clock_ratio = _provable_ratio(table, choice, cells[0])
         if clock.is_unix and not clock.is_text:
             log.info(f"{file}: {recording.clock} is read as Unix time, in {clock.unit}")
     rows, source_names, sample = gather(table, choice, cells, clock, reading.successes)
+    keys |= poll_logs.keys_in(source_names.last_rows.values(), reading.units)
     if choice.source is None and (len(cells) > 1 or len(table.headings) == 1):
         _add_bare_rows(table, rows)
     counter = _counter(table, choice, rows)
@@ -64,7 +76,17 @@ def read(table: Table, choice: Choice, name: str, reading: Reading) -> Recording
     return recording
 
 
+def _provable_ratio(table: Table, choice: Choice, cells: TimeCells) -> float:
+    """Where the times are the difference of two clocks, that shows the unit of the first."""
+    if choice.start is not None:
+        return cells.factor(None) * (choice.start == choice.clock)
+    found = clocks.around(table, cells.column, clocks.candidates(table, [cells.column]))
+    return found[choice.clock] * cells.factor(None) if choice.clock in found else 0.0
+
+
 def _cells(table: Table, choice: Choice, reading: Reading) -> list[TimeCells]:
+    if not choice.times:
+        return [Arrivals(table, choice.clock or 0, reading.units, reading.clock_unit)]
     if choice.start is not None:
         return [Spans(table, choice.start, choice.times[0], reading.units, reading.clock_unit)]
     numbers = table.number_reader(choice.times)
@@ -73,20 +95,22 @@ def _cells(table: Table, choice: Choice, reading: Reading) -> list[TimeCells]:
 
 def _announce(table: Table, choice: Choice, cells: list[TimeCells]) -> None:
     file, times = table.remarks.file, ", ".join(time_column.label for time_column in cells[:8])
-    if len(table.headings) == 1:
+    times = f"times from {times}" if choice.times else "no duration, so each row is an arrival"
+    if len(table.headings) == 1 and choice.times:
         if table.header_line:
             log.info(f"{file}: line {table.header_line} is taken as a heading")
     else:
         if len(cells) > 1:
-            summary = f"each of {len(cells)} columns is a source: {times}"
+            summary = f"each of {len(cells)} columns is a source, with {times}"
         elif choice.source is None:
-            summary = f"one source, with times from {times}"
+            summary = f"one source, with {times}"
         else:
-            summary = f"sources from {table.label(choice.source)}, times from {times}"
+            summary = f"sources from {table.label(choice.source)}, {times}"
         others = {
             "losses": choice.outcome,
             "sequence numbers": choice.sequence,
             "the clock": choice.clock,
+            "the samples' stamps": choice.sampled,
         }
         for role, column in others.items():
             summary += "" if column is None else f", {role} from {table.label(column)}"
@@ -137,12 +161,20 @@ def _attempts(rows: Gathered, cells: TimeCells, place: int, reading: Reading) ->
     table, end = cells.table, len(rows.lines)
     if rows.kinds.shape[1] > 1:  # blanks at its end only show that it is shorter than the others
         end = int(np.flatnonzero(rows.kinds[:, place] != time_cells.BLANK).max(initial=-1)) + 1
-    if end and not reading.is_sorted:
+    if end and not (reading.is_sorted or isinstance(cells, Arrivals)):
         values, sources = rows.values[:end, place], rows.sources[:end]
         commonest = sources == np.bincount(sources).argmax()
-        is_named = columns.names_a_time(table.headings[cells.column])
-        durations.check([values, values[commonest]], is_named, cells.label, table.remarks.file)
-    return verdicts.judge(cells, rows, place, end, reading.skip_missing)
+        is_named = names_a_time(table.headings[cells.column])
+        views = [values, values[commonest]]
+        if kind := durations.check(views, is_named, cells.label, table.remarks.file):
+            refusal = no_duration(table, clocks.candidates(table, []), [])
+            raise NoDataError(
+                f"{cells.label} runs like {kind}, so {refusal}. If these are durations in sorted "
+                "order, give --sorted"
+            )
+    attempts = verdicts.judge(cells, rows, place, end, reading.skip_missing)
+    durations.name_outliers(attempts.times, rows.sources[:end], rows.lines, table.remarks.file)
+    return attempts
 
 
 def _by_source(sources: Ints) -> Iterator[tuple[int, Ints]]:
@@ -181,4 +213,5 @@ def _with_losses(attempts: Attempts, gaps: Gaps) -> Attempts:
 
     times = spread(np.where(gaps.is_repeat, np.nan, attempts.times), LOST_MARK)
     places = np.interp(np.arange(total), at, attempts.places)
-    return Attempts(times, spread(attempts.waits, 0.0), spread(attempts.stamps, np.nan), places)
+    stamps, lags = spread(attempts.stamps, np.nan), spread(attempts.lags, np.nan)
+    return Attempts(times, spread(attempts.waits, 0.0), stamps, places, lags)

@@ -15,6 +15,7 @@ class Attempts(NamedTuple):
     waits: Floats  # how long it took to fail, or 0
     stamps: Floats  # the clock's reading, or NaN
     places: Floats  # rises through the recording, over all its sources
+    lags: Floats  # how long before the stamp its sample was taken, or NaN if the log does not say
 
     def take(self, chosen: object) -> "Attempts":
         return Attempts._make(column[chosen] for column in self)  # type: ignore[call-overload]
@@ -28,6 +29,12 @@ class Recording:
     clock: str | None = None  # what to call its clock, if it has one
     clock_unit: str | None = None
     is_ping: bool = False  # then the order is certain, and a stamp marks the end of its attempt
+    is_dated: bool = False  # whether other recordings can share its clock
+    has_durations: bool = True  # otherwise its stamps are arrivals, and its times 0
+    knows_the_day: bool = True  # 03/04 may be either of two
+    may_be_shuffled: bool = False  # its clock is known for one, whatever the order of its rows
+    clock_ratio: float = 0.0  # of the times' unit in one of the clock's, where the file proves it
+    origin: float = 0.0  # the clock's first reading, in the times' unit, once that is worked out
     attempts: dict[str, Attempts] = field(default_factory=dict)  # by source
 
 

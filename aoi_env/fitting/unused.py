@@ -10,6 +10,7 @@ from aoi_env._support.arrays import Floats, Ints
 from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.table import Table
 from aoi_env.fitting import columns, outcomes
+from aoi_env.fitting.time_columns import names_a_time
 
 log = logging.getLogger(__name__)
 
@@ -36,14 +37,14 @@ def check(
                 "--success"
             )
             continue
-        if heading.unit or columns.names_a_time(heading) or cell_values.is_date(cells[0]):
+        if heading.unit or names_a_time(heading) or cell_values.is_date(cells[0]):
             continue
         kept = [cell[:100] for cell, has_time in zip(cells, arrived, strict=True) if has_time]
         ratio, may_be_sources = _split(kept, logs, _SIGNIFICANCE / len(unused))
         if ratio:
             doubt = f"{label} splits the times into groups that differ up to {ratio:.2g}-fold"
             if may_be_sources and choice.may_lack_sources and columns.may_be_a_label(table, column):
-                raise columns.question(table, doubt, "--source-column (or 'none')")
+                raise table.question(doubt, "--source-column (or 'none')")
             log.warning(f"{file}: {doubt}, and is not used; see --source-column")
 
 

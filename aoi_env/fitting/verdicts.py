@@ -37,7 +37,9 @@ def judge(cells: TimeCells, rows: Gathered, place: int, end: int, skip_missing: 
     waits = np.where(failed & (values > 0), values, 0.0)
     settle(failed, COUNTED_AS_LOST, "marked 'lost'")
     is_instant = (values == 0) & (~failed if isinstance(cells, Spans) else arrived)
-    settle(is_instant, KEPT, "a success too quick for the clock, as a time of 0")
+    if isinstance(cells, time_cells.Arrivals):
+        times[~failed] = 0.0
+    settle(is_instant & np.isnan(times), KEPT, "a success too quick for the clock, as a time of 0")
     settle(arrived & np.isnan(times), SKIPPED, "a success with no time")
     undecided &= np.isnan(times)
     settle(undecided & (values <= 0), COUNTED_AS_LOST, "a time of 0 or less")
@@ -54,7 +56,7 @@ def judge(cells: TimeCells, rows: Gathered, place: int, end: int, skip_missing: 
             "for its clock; a column of outcomes would settle it"
         )
     places = np.arange(end, dtype=np.float64) + place / rows.values.shape[1]
-    return Attempts(times, waits, rows.stamps[:end], places)
+    return Attempts(times, waits, rows.stamps[:end], places, rows.lags[:end])
 
 
 def _refuse_too_many(cells: TimeCells, kinds: Kinds, failed: Flags, lines: Ints) -> None:

@@ -7,7 +7,19 @@ from typing import Annotated
 import typer
 
 from aoi_env._support.errors import InputError
-from evaluation.cli import compare, console, design, fit, listing, reproduce, stdout, sweep, train
+from evaluation.cli import (
+    advise,
+    audit,
+    compare,
+    console,
+    design,
+    fit,
+    listing,
+    reproduce,
+    stdout,
+    sweep,
+    train,
+)
 
 app = typer.Typer(
     help="Age of Information scheduling: compare policies, and design and analyse schedules.",
@@ -23,6 +35,8 @@ app.command(epilog=design.DESIGN_EXAMPLES)(design.design)
 app.command(epilog=design.ANALYZE_EXAMPLES)(design.analyze)
 app.command("list", epilog=listing.EXAMPLES)(listing.list_names)
 app.command(epilog=fit.EXAMPLES)(fit.fit)
+app.command(epilog=audit.EXAMPLES)(audit.audit)
+app.command(epilog=advise.EXAMPLES)(advise.advise)
 app.command(epilog=train.EXAMPLES)(train.train)
 app.command(epilog=sweep.SWEEP_EXAMPLES)(sweep.sweep)
 app.command(epilog=sweep.REPORT_EXAMPLES)(sweep.report)

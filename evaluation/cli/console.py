@@ -1,6 +1,7 @@
 """What the commands share: arguments, help, and progress and messages on standard error."""
 
 import logging
+import logging.handlers
 import math
 import sys
 import time
@@ -81,6 +82,20 @@ def reporting() -> Iterator[None]:
         for logger in loggers:
             logger.setLevel(logging.NOTSET)
             logger.removeHandler(handler)
+
+
+@contextmanager
+def warnings_kept() -> Iterator[list[str]]:
+    """The list is filled when the block ends."""
+    kept: list[str] = []
+    handler = logging.handlers.BufferingHandler(sys.maxsize)
+    handler.setLevel(logging.WARNING)
+    logging.getLogger().addHandler(handler)
+    try:
+        yield kept
+    finally:
+        logging.getLogger().removeHandler(handler)
+        kept += dict.fromkeys(record.getMessage() for record in handler.buffer)
 
 
 class _Bars:

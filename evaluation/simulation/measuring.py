@@ -1,8 +1,11 @@
 """`evaluate`: the true time averages of a policy, on a simulated sample path."""
 
+import logging
 import warnings
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from aoi_env._support import checks, progress
 from aoi_env._support.errors import unknown
@@ -15,6 +18,10 @@ from evaluation.simulation.running import Run
 from evaluation.simulation.side_by_side import Job, run_jobs
 from evaluation.simulation.wrapped import NETWORK, POLLING, Wrap
 from policies.resolving import Resolved, resolve
+
+log = logging.getLogger(__name__)
+
+_MOSTLY = 0.5
 
 
 def evaluate(
@@ -70,7 +77,26 @@ def evaluate(
 def to_run(system: SystemLike, assumed: SystemLike | None) -> System:
     if isinstance(system, System):  # for a file, its reader has said this
         mention_timeouts(system.sources)
-    return assuming(load_system(system), assumed)
+    loaded = assuming(load_system(system), assumed)
+    if (idle := _idle_in_its_log(loaded)) > _MOSTLY:
+        log.warning(
+            f"the logged poller was idle for {idle:.0%} of the time, and these policies poll back "
+            "to back, so their ages are lower than the log's; aoi audit gives those"
+        )
+    return loaded
+
+
+def _idle_in_its_log(system: System) -> float:
+    """For a replay whose traces have a clock; otherwise 0."""
+    busy = 0.0
+    for source in system.sources:
+        service: Any = source.service
+        if not source.replays or service.instants is None:
+            return 0.0
+        failures = len(service.trace) - len(service.values)
+        took = service.values.sum() + failures * (service.timeout or source.timeout or service.mean)
+        busy += (took + len(service.trace) * system.poll_time) / np.ptp(service.instants)
+    return 1 - busy / system.servers
 
 
 def assuming(system: System, assumed: SystemLike | None) -> System:

@@ -152,9 +152,9 @@ def test_a_counter_with_an_unknown_name_is_used_or_pointed_out(caplog):
     ],
 )
 def test_a_clock_or_a_counter_is_no_duration_even_if_it_is_named(values, kind):
-    with pytest.raises(InputError, match=f"'x' runs like {kind}.*--start-column"):
+    with pytest.raises(InputError, match=f"'x' runs like {kind}.*no duration.*--sorted"):
         traces(table(x=values, y=TIMES), time_column="x")
-    with pytest.raises(InputError, match="clock"):
+    with pytest.raises(InputError, match="no duration"):
         traces(table(x=values))
     assert max(traces(time_column="x", sorted=True)["t"]) == pytest.approx(max(values))
 
@@ -184,7 +184,7 @@ def test_two_clocks_make_a_duration(start, end, expected):
 
 def test_two_clocks_must_both_be_named_and_in_order():
     text = table(sent=np.arange(12) * 1000 + 1, received=np.arange(12) * 1000 + TIMES)
-    with pytest.raises(InputError, match="two clocks as --start-column"):
+    with pytest.raises(InputError, match="--start-column 1 --end-column 2"):
         traces(text)
     with pytest.raises(InputError, match="go together"):
         traces(start_column="sent")

@@ -22,6 +22,7 @@ _NUMBER = re.compile(
     rf"(?P<sign>[-+−]?)(?P<digits>[.,]?[0-9][0-9.,]*(?:[{_GROUPERS}][0-9]{{3}}[0-9.,]*)*)"
     r"(?P<exponent>[eE][-+]?[0-9]+)?\s*(?P<unit>%|[^\W\d_]*)"
 )
+_ADDRESS = re.compile(r"([12]?\d?\d\.){3}[12]?\d?\d")
 _ACCOUNTANTS_NEGATIVE = re.compile(r"\(([0-9.,]+)\)|([0-9.,]+)-")
 _WRITTEN_WITH = {
     mark: re.compile(
@@ -53,7 +54,7 @@ def _readings(cell: str) -> dict[str, Quantity]:
     if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(cell):
         cell = f"-{negative[1] or negative[2]}"
     match = _NUMBER.fullmatch(cell.removeprefix("'")) if len(cell) < 400 else None
-    if match is None:
+    if match is None or _ADDRESS.fullmatch(cell):
         return {}
     unit = "%" if match["unit"] == "%" else time_unit(match["unit"])
     if match["unit"] and not unit:
@@ -81,6 +82,11 @@ def is_number(cell: str) -> bool:
         return True
     duration = _duration(cell)
     return duration is not None and (duration.value < 3600 or not is_date(cell))
+
+
+def unit_in(cell: str) -> str | None:
+    quantity = next(iter(_readings(cell).values()), None) or _duration(cell)
+    return quantity.unit if quantity else None
 
 
 def is_date(cell: str) -> bool:

@@ -110,6 +110,7 @@ def find_header(head: list[Row], is_known: IsKnown, wanted: bool | None) -> Head
     above = [i for i in above if len(set(rows[i])) > 1] or above  # a merged title is one text
     pool = [i for i in full if i in above or i >= first_data] if above else range(len(rows))
     named = [i for i in pool if i < _LONGEST_PREAMBLE and score(i)[0] > is_data(rows[i]) * (i > 0)]
+    named = [i for i in named if not is_date(rows[i][0])]
     if width == 1 and above:  # free text, unless it is the last line before the numbers
         named, above = [i for i in named if i == above[-1]], above[-1:]
     if named or above:

@@ -5,9 +5,14 @@ import logging
 import re
 from array import array
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
-from aoi_env._support.errors import InputError, brief
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+from aoi_env._support.errors import InputError, NoDataError, brief
+from aoi_env._support.text import some
 from aoi_env.files.decoding import Text, decode
 from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
 from aoi_env.files.tables import layout, records, workbooks
@@ -56,6 +61,10 @@ def _summary_rows(labels: list[str]) -> int:
     return len(found) if any(map(_SUMMARY.fullmatch, found)) else 0
 
 
+def _plain(cell: str) -> str:
+    return re.sub(r"(?<=\d)\.0*$", "", cell.strip())
+
+
 class Expected(NamedTuple):
     """The headings that a caller looks for."""
 
@@ -83,11 +92,11 @@ class Table:
         if isinstance(content, Text) and options.delimiter is None and records.is_json(content):
             fields, content = records.table_of(content, remarks, expected.is_measure)
         rows = self._split(content) if isinstance(content, Text) else content
-        self._has_fields = bool(fields)
+        self.has_fields = bool(fields)
         whole = list(itertools.islice(self._filled(rows), _HEAD_ROWS))
         head = [(line, trimmed(row)) for line, row in whole]
         if not head:
-            raise InputError("it holds no rows; give a file with data")
+            raise NoDataError("it holds no rows; give a file with data")
         if fields and options.header is not None:
             log.warning(f"{remarks.file} names its fields, so header has no effect on it")
         names, header, start, above = (
@@ -110,13 +119,34 @@ class Table:
         self.has_header = bool(names)
         pairs = itertools.zip_longest(names or [""] * width, above, fillvalue="")
         self.headings = list(itertools.starmap(Heading.of, pairs))
-        self._names, self._rest = names, rows
+        self._names, self._rest, self.whole_head = names, rows, self.head
+
+    def keep_rows(self, column: int, values: list[str]) -> None:
+        """Only those that have one of these values. As numbers, 7 and 7.0 are one."""
+        wanted, seen = {_plain(value) for value in values}, self.sample(column)
+        rows = self._even(itertools.chain(self.head, self._filled(self._rest)))
+        self._rest = (row for row in rows if _plain(row[1][column]) in wanted)
+        self.head = [
+            (n, [*map(str.strip, row)]) for n, row in itertools.islice(self._rest, _HEAD_ROWS)
+        ]
+        self._filled_columns = set(range(len(self.headings)))
+        if not self.head:
+            held = some([brief(cell) for cell in dict.fromkeys(seen)])
+            raise NoDataError(f"--where leaves no row: {self.label(column)} holds {held}")
 
     def sample(self, column: int) -> list[str]:
         """A column's cells in the first rows."""
         if column not in self._filled_columns:
             return [""] * len(self.head)
         return [row[column] if column < len(row) else "" for _, row in self.head]
+
+    def values(self, column: int) -> Floats:
+        """Those cells as numbers, or NaN."""
+        numbers, found = self.number_reader([column]), np.full(len(self.head), np.nan)
+        for row, cell in enumerate(self.sample(column)):
+            with suppress(InputError):  # it comes up again, with its place, if the column is used
+                found[row] = (numbers.read(cell) or [np.nan])[0]
+        return found
 
     def cells(self, rows: list[Row], column: int) -> list[str]:
         """The cells of a column that is used. A formula with no stored value is refused."""
@@ -139,6 +169,15 @@ class Table:
     def place(self, line: int, column: int) -> str:
         name = self.headings[column].full_text
         return f"line {line}, column {column + 1}" + (f" ({name})" if name else "")
+
+    def question(self, doubt: str, option: str) -> InputError:
+        listed = [
+            f"{column + 1} {brief(h.full_text)}" if h.text else f"{column + 1} (no name)"
+            for column, h in enumerate(self.headings[:40])
+        ]
+        return InputError(
+            f"{doubt}; give {option}, by name or number. Columns: {', '.join(listed)}"
+        )
 
     def chunks(self) -> Iterator[list[Row]]:
         """The rows of data, each with a cell for every heading. They can be read once."""
@@ -212,7 +251,7 @@ class Table:
     def _filled(self, rows: Iterable[Row]) -> Iterator[Row]:
         for row in rows:
             joined = "".join(row[1])
-            if self._has_fields:
+            if self.has_fields:
                 yield row
             elif not joined and row[0] in self._blanked:
                 self._blanked.remove(row[0])

@@ -88,7 +88,7 @@ def classify(whole_line: str) -> Line | None:
         return found
     if (start := _UNIX_START.search(line)) and _WHOLE.search(line, start.end()):
         # Linux counts from 1. macOS and BusyBox count from 0, and word this line otherwise.
-        from_zero = re.search(r": \d+ data bytes|PING6\(", line)
+        from_zero = re.search(r"(?:\)|^.*PING \S+|from \S+): \d+ data bytes|PING6\(", line)
         return Start(start["name"], _host(line[start.start("name") :])[1], 0 if from_zero else 1)
     if counts := _counts(line):
         return counts
@@ -110,7 +110,7 @@ def _numbered(line: str, sequence: re.Match[str]) -> Reply | Silence | None:
     before = line[: sequence.start() - 1]
     if not (before.endswith("icmp_") or _HOPS.search(line)):  # any log may have a seq
         return None
-    if time:
+    if time and (_HOPS.search(line) or (time[3] or "").isalpha()):  # an error may hold a number too
         return _reply(before, number, time)
     if _HOPS.search(line):
         return Reply(*_sender(before), number, math.nan, "ms", False)

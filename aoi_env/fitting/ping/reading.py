@@ -70,8 +70,10 @@ def _recordings(file: str, host: str, parts: list[tuple[Floats, Floats]]) -> lis
     for times, stamps in parts:
         clock = None if np.isnan(stamps).all() else "the time stamp"
         places = np.arange(len(times), dtype=float)
-        attempts = {host: Attempts(times, 0 * places, stamps, places)}
-        found.append(Recording(file, clock, "s", is_ping=True, attempts=attempts))
+        attempts = {host: Attempts(times, 0 * places, stamps, places, np.nan * places)}
+        found.append(
+            Recording(file, clock, "s", True, bool((stamps > 1e8).any()), attempts=attempts)
+        )
     return found
 
 

@@ -1,0 +1,184 @@
+"""Reads the files that `aoi fit` and `aoi audit` are given."""
+
+import csv
+import logging
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from aoi_env._support import checks
+from aoi_env._support.errors import InputError, NoDataError, brief, located, unknown
+from aoi_env.files import packing, system_tables
+from aoi_env.files.decoding import Text
+from aoi_env.files.loading import find_assumed
+from aoi_env.files.remarks import Remark, Remarks
+from aoi_env.files.tables.options import TableOptions
+from aoi_env.files.tables.table import Table, open_content
+from aoi_env.files.units import SECONDS, Units, time_unit
+from aoi_env.fitting import columns, trace_tables
+from aoi_env.fitting.ping import reading as ping
+from aoi_env.fitting.traces import Recording
+from aoi_env.model.system import System
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """As `fit_system` describes them."""
+
+    source_column: str | None = None
+    time_column: str | Sequence[str] = ()
+    outcome_column: str | None = None
+    clock_column: str | None = None
+    sequence_column: str | None = None
+    start_column: str | None = None
+    end_column: str | None = None
+    success: str | Sequence[str] = ()
+    sorted: bool = False
+    where: Mapping[str, Any] | None = None
+    missing: str = "loss"
+    unit: str | None = None
+    input_unit: str | None = None
+    clock_unit: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header: bool | None = None
+
+
+class Logs:
+    """With `for_audit`, a table needs no durations, and one that lists sources is refused."""
+
+    def __init__(self, files: Any, options: LogOptions, for_audit: bool = False) -> None:
+        o, self.units = options, Units(options.unit, options.input_unit)
+        if o.missing not in ("loss", "skip"):
+            raise unknown("missing", o.missing, ["loss", "skip"])
+        if o.clock_unit is not None and time_unit(o.clock_unit) is None:
+            raise unknown("clock_unit", o.clock_unit, SECONDS)
+        self._layout = TableOptions(o.delimiter, o.decimal, o.encoding, o.sheet, o.header, True)
+        clocks = o.clock_column, o.sequence_column, o.start_column, o.end_column
+        self._named = columns.Named(
+            o.source_column, _list(o.time_column), o.outcome_column, *clocks
+        )
+        flags = o.missing == "skip", _list(o.success), checks.flag("sorted", o.sorted)
+        self._reading = trace_tables.Reading(self.units, time_unit(o.clock_unit or ""), *flags)
+        self._where = {key: _list(values) for key, values in (o.where or {}).items()}
+        self._for_audit = for_audit
+        self.recordings: list[Recording] = []
+        self.described: list[System] = []
+        self.remarks: list[Remark] = []
+        self.keys: dict[str, dict[str, Any]] = {}  # of each source, as a scheduler logged them
+        listed = [files] if isinstance(files, str | os.PathLike) or _is_frame(files) else [*files]
+        self.names = ["the DataFrame" if _is_frame(each) else os.fspath(each) for each in listed]
+        self._read_all(listed)
+        if self.units.assumed and self.units.stated:
+            target = self.units.target
+            log.warning(f"some times have no unit, and are taken as {target}; see --input-unit")
+        for recording in self.recordings:
+            recording.clock_unit = self._reading.clock_unit or recording.clock_unit
+        if o.clock_unit and not (o.start_column or any(each.clock for each in self.recordings)):
+            log.warning("no file has a clock, so --clock-unit has no effect; see --clock-column")
+
+    def _read_all(self, files: list[Any]) -> None:
+        empty = []
+        for file, name, stem in zip(files, self.names, _stems(files), strict=True):
+            remarks = Remarks(name)
+            try:
+                self._read(file, stem, remarks)
+                self.remarks += remarks
+            except NoDataError as error:
+                empty.append(error)
+        if len(empty) == len(files):
+            raise empty[0]
+        for refusal in empty:
+            log.warning(f"left out {str(refusal).partition(';')[0]}")
+
+    def _read(self, file: Any, stem: str, remarks: Remarks) -> None:
+        name, named, layout = remarks.file, self._named, self._layout
+        unused: dict[str, Any] = {f"{key}_column": v for key, v in named._asdict().items()}
+        unused |= {"success": self._reading.successes, "sorted": self._reading.is_sorted}
+        has_times = named.times or named.start or named.end
+        if _is_frame(file):
+            content, layout = _as_csv(file), TableOptions(",", ".", header=True, as_flags=True)
+        else:
+            content = packing.read_unpacked(Path(file))
+        with located(name):
+            opened = open_content(content, name, layout)
+            del content
+            if isinstance(opened, Text) and not has_times and ping.is_ping(opened):
+                unused |= {"delimiter": layout.delimiter, "decimal": layout.decimal}
+                unused |= {"header": layout.header is not None, "where": self._where}
+                _warn_unused(name, "is ping's output", **unused, missing=self._reading.skip_missing)
+                self.recordings += ping.read(opened, stem, remarks, self.units)
+                return
+            table = Table(opened, remarks, layout, columns.EXPECTED)
+            for column, values in self._where.items():
+                table.keep_rows(columns.find(table, str(column), "--where"), values)
+            if not has_times and system_tables.describes_sources(table):
+                columns.refuse_means_over_time(table)
+                if self._for_audit:
+                    raise InputError("it has a column 'mean', so it lists sources, and is no log")
+                log.info(f"{name} has a column 'mean', so each row is a source")
+                _warn_unused(name, "lists sources", **unused)
+                find = partial(find_assumed, folder=Path(name).parent)
+                self.described.append(system_tables.read(table, stem, self.units, find, True))
+                return
+            choice = columns.choose(table, named, self._for_audit)
+            if choice.outcome is None:
+                _warn_unused(name, "has no --outcome-column", success=self._reading.successes)
+            self.recordings.append(trace_tables.read(table, choice, stem, self._reading, self.keys))
+
+
+def by_name(what: str, values: Any, names: list[str]) -> dict[str, float]:
+    """From values by name, or one for each source."""
+    if values is not None and not isinstance(values, Mapping):
+        if len(values) != len(names):
+            raise InputError(
+                f"{what} has {len(values)} values for the {len(names)} sources "
+                f"{brief(names)}; give one each, or name them, as in {names[0]}=4"
+            )
+        values = dict(zip(names, values, strict=True))
+    given = {str(name): value for name, value in (values or {}).items()}
+    for name in given.keys() - set(names):
+        raise unknown(f"source in {what}", name, names[:200])
+    return given
+
+
+def _list(given: Any) -> list[str]:
+    is_many = isinstance(given, list | tuple | set | range)
+    return list(map(str, given if is_many else [given]))
+
+
+def _is_frame(file: Any) -> bool:
+    return hasattr(file, "to_csv")
+
+
+def _as_csv(frame: Any) -> bytes:
+    """An index is a column if it has a name, or holds instants."""
+    is_column = any(frame.index.names) or frame.index.dtype.kind in "Mm"
+    frame = frame.reset_index() if is_column else frame
+    return bytes(frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).encode())
+
+
+def _warn_unused(name: str, because: str, **options: object) -> None:
+    for key in (key for key, value in options.items() if value):
+        log.warning(f"{name} {because}, so --{key.replace('_', '-')} has no effect on it")
+
+
+def _stems(files: list[Any]) -> list[str]:
+    """The name of each file's source, with its folder where two files would share one."""
+    paths = [Path(f"frame-{n}" if _is_frame(f) else f) for n, f in enumerate(files, 1)]
+    if not paths:
+        raise InputError("files is empty; name at least one")
+    repeated, uses = Counter(os.path.realpath(path) for path in paths).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{repeated} is given twice, and would count twice; give it once")
+    stems = [packing.plain_name(path).stem for path in paths]
+    taken = Counter(stems)
+    return [s if taken[s] == 1 else path.as_posix() for s, path in zip(stems, paths, strict=True)]

@@ -1,0 +1,60 @@
+"""The age of one source over time, given when its samples were taken and delivered."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats
+
+
+class Sawtooth(NamedTuple):
+    """Each tooth begins at `starts` with the age in `lows`, and rises for `spans`."""
+
+    starts: Floats
+    lows: Floats
+    spans: Floats
+
+    @classmethod
+    def of(cls, born: Floats, delivered: Floats, end: float, since: float = -np.inf) -> "Sawtooth":
+        """From the first delivery, or `since`, to `end`. An overtaken sample changes nothing."""
+        order = np.argsort(delivered, kind="stable")
+        starts, born = np.maximum(delivered[order], since), np.maximum.accumulate(born[order])
+        spans = np.diff(np.minimum(starts, end), append=end)
+        kept = spans > 0
+        return cls(starts[kept], (starts - born)[kept], spans[kept])
+
+    @property
+    def length(self) -> float:
+        return float(self.spans.sum())
+
+    @property
+    def mean(self) -> float | None:
+        """The AoI; `None` without a tooth."""
+        area = float(self.spans @ (self.lows + self.spans / 2))
+        return area / self.length if len(self.spans) else None
+
+    @property
+    def peaks(self) -> Floats:
+        return self.lows + self.spans
+
+    def share_above(self, age: float) -> float:
+        return float(np.clip(self.peaks - age, 0, self.spans).sum()) / self.length
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """Of the age over time. The time below an age is piecewise linear in it."""
+        lows, peaks = np.sort(self.lows), np.sort(self.peaks)
+        ages = np.concatenate([lows, peaks])
+        order = np.argsort(ages, kind="stable")
+        rising = np.cumsum(np.where(order < len(lows), 1, -1))[:-1]
+        below = np.append(0, np.cumsum(rising * np.diff(ages[order])))
+        return np.asarray(np.interp(levels * below[-1], below, ages[order]))
+
+    def means_between(self, edges: Floats) -> Floats:
+        """For each interval; NaN before the first tooth."""
+        areas = np.append(0, np.cumsum(self.spans * (self.lows + self.spans / 2)))
+        edges = np.maximum(edges, self.starts[0])
+        tooth = np.searchsorted(self.starts, edges, side="right") - 1
+        into = edges - self.starts[tooth]
+        area, time = np.diff(areas[tooth] + into * (self.lows[tooth] + into / 2)), np.diff(edges)
+        means: Floats = area / np.where(time > 0, time, np.nan)
+        return means

@@ -1,0 +1,1 @@
+"""What `aoi advise` answers: cutoffs, how many copies fit, and what a server gains."""

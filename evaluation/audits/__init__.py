@@ -1,0 +1,1 @@
+"""The age that a log really had, with no model."""

@@ -1,0 +1,214 @@
+"""`aoi audit`, against a plain integration of the sawtooth."""
+
+import csv
+import json
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from live_trial import WEIGHTS, Bus
+
+import aoi_env
+import evaluation
+import policies
+from aoi_env import InputError
+
+EPOCH = 1_900_000_000
+HEADER = "timestamp", "device", "duration (ms)", "status"
+
+
+def polls(seed, count=400, pause=0.0):
+    """Rows of start, name, duration and success, in seconds. `c` is dropped halfway."""
+    rng, now, rows = np.random.default_rng(seed), 0.0, []
+    for k in range(count):
+        name, ok = rng.choice(list("abc" if k < count / 2 else "ab")), rng.random() > 0.15
+        took = round(rng.gamma(2, 0.02) + 0.001 if ok else 0.2, 4)
+        rows.append((now, str(name), took, ok))
+        now = round(now + took + rng.exponential(pause), 4)
+    return rows
+
+
+def written(rows, path, at_ends=False):
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(
+            [HEADER]
+            + [
+                (
+                    f"{EPOCH + start + took * at_ends:.4f}",
+                    name,
+                    f"{1000 * took:.1f}",
+                    "ok" if ok else "timeout",
+                )
+                for start, name, took, ok in rows
+            ]
+        )
+    return path
+
+
+def ages_on_a_grid(rows, name, since=0.0, until=None):
+    """In ms, at 200,000 instants."""
+    end = until or max(start + took for start, _, took, _ in rows)
+    instants = since + (np.arange(200_000) + 0.5) / 200_000 * (end - since)
+    born = np.full(len(instants), np.nan)
+    for start, _, took, _ in sorted(row for row in rows if row[1] == name and row[3]):
+        born[np.searchsorted(instants, start + took) :] = start
+    return 1000 * (instants - born)[~np.isnan(born)]
+
+
+def assert_agrees(found, rows, **window):
+    for source in found.sources:
+        ages = ages_on_a_grid(rows, source.name, **window)
+        assert (source.aoi, source.worst) == pytest.approx((ages.mean(), ages.max()), rel=1e-3)
+        for level, age in source.quantiles.items():
+            assert age == pytest.approx(np.quantile(ages, level), rel=3e-3)
+        assert source.late == pytest.approx(np.mean(ages > 250), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "shape", ["plain", "idle", "shuffled", "one row late", "ends", "two files"]
+)
+def test_it_agrees_with_a_plain_integration(shape, tmp_path):
+    rows = polls(len(shape), pause=0.2 * (shape == "idle"))
+    order = {
+        "shuffled": [rows[k] for k in np.random.default_rng(0).permutation(len(rows))],
+        "one row late": [*rows[:20], *rows[21:300], rows[20], *rows[300:]],
+    }.get(shape, rows)
+    files = [written(order, tmp_path / "log.csv", shape == "ends")]
+    if shape == "two files":
+        files = [written(rows[250:], tmp_path / "1.csv"), written(rows[:250], tmp_path / "2.csv")]
+    found = evaluation.audit(files, weights={"a": 2}, deadline="0.25s")
+    assert_agrees(found, rows)
+    assert found.aoi == pytest.approx(np.average([s.aoi for s in found.sources], weights=[2, 1, 1]))
+    assert [source.dead for source in found.sources] == [False, False, True]
+    length = rows[-1][0] + rows[-1][2]
+    assert found.idle == pytest.approx(1 - sum(row[2] for row in rows) / length, abs=1e-4)
+    own = [row for row in rows if row[1] == "a"]
+    shares = [sum(row[2] for row in own if row[3] == ok) / length for ok in (True, False)]
+    first = found.sources[0]
+    assert [first.reply_share, first.failure_share] == pytest.approx(shares, rel=1e-4)
+    assert first.loss == pytest.approx(np.mean([not row[3] for row in own]))
+    links = aoi_env.fit_system(files).links
+    assert [link.log_aoi for link in links.values()] == pytest.approx(
+        [s.aoi for s in found.sources]
+    )
+
+
+@pytest.mark.parametrize(
+    ("since", "until"),
+    [("5s", "20000ms"), (5, 20), (EPOCH + 5, EPOCH + 20), ("2030-03-17 17:46:45", "17:47:00")],
+)
+def test_a_window_keeps_the_ages_from_before_it(since, until, tmp_path):
+    rows = polls(0)
+    path = written(rows, tmp_path / "log.csv")
+    found = evaluation.audit(path, since=since, until=until, deadline=250)
+    assert_agrees(found, rows, since=5, until=20)
+    assert np.nanmean(found.timeline[0]) == pytest.approx(found.sources[0].aoi)
+
+
+def test_a_log_of_arrivals_and_one_of_two_clocks():
+    stamps = pd.to_datetime([EPOCH + t for t in (0, 1, 2, 4, 9, 10)], unit="s")
+    frame = pd.DataFrame({"received_at": stamps, "sensor": list("abaaab"), "temperature": 21.5})
+    found = evaluation.audit(frame)
+    assert [s.aoi for s in found.sources] == pytest.approx([(4 + 4 + 25 + 1) / 20, 4.5])
+    assert (found.unit, found.idle, found.sources[0].loss) == ("s", None, None)
+    frame["created_at"] = stamps - pd.Timedelta(250, "ms")
+    assert evaluation.audit(frame).aoi == pytest.approx(found.aoi + 0.25)
+
+
+def test_a_schedulers_log_needs_no_options(aoi, tmp_path):
+    bus = Bus()
+    sources = WEIGHTS | {"d3": {"deadline": 0.5, "max_late": 0.5}}
+    scheduler = policies.Scheduler(sources, timeout=0.3, clock=bus.clock, log=tmp_path / "log.csv")
+    bus.run(scheduler, 5)
+    since = bus.now
+    ages, _ = bus.run(scheduler, 40)
+    status, out, said = aoi("audit", "log.csv", "--since", since, "--json")
+    found = json.loads(out)
+    assert (status, "warning" in said) == (0, False)
+    assert [source["aoi"] for source in found["sources"]] == pytest.approx([*ages.values()], 1e-4)
+    assert found["aoi"] == pytest.approx(
+        np.average([*ages.values()], weights=[*WEIGHTS.values()]), 1e-4
+    )
+    assert [source["deadline"] for source in found["sources"]][2:5] == [None, 0.5, None]
+    system = aoi_env.fit_system("log.csv").system
+    assert (system.weights[0], system.sources[3].deadline) == (pytest.approx(8 / 21), 0.5)
+
+
+def test_a_devices_own_stamps_count(tmp_path):
+    now = [0.0]
+    scheduler = policies.Scheduler(["=a"], clock=lambda: now[0], log=tmp_path / "log.csv")
+    for _ in range(20):
+        name = scheduler.choose()
+        now[0] += 1
+        scheduler.report(name, True, sampled_at=now[0] - 4)
+    (source,) = evaluation.audit(tmp_path / "log.csv").sources
+    assert (source.name, source.aoi) == ("=a", pytest.approx(4.5))
+
+
+class Tags(HTMLParser):
+    def __init__(self, page):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(page)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+
+    def handle_data(self, text):
+        self.texts.append(text)
+
+
+def test_the_report_names_the_dead_and_keeps_names_as_text(aoi):
+    names = {"a": "<script>alert(1)</script>", "b": "$\\frac{$ & \x1b[2J", "c": "泵"}
+    rows = [(start, names[name], *rest) for start, name, *rest in polls(1)]
+    written([*rows, (rows[-1][0] + 1, "mute", 0.2, False)], "new.csv")
+    written([(2 * start, name, *rest) for start, name, *rest in rows], "old.csv")
+    options = "--against", "old.csv", "--html", "page.html", "--plot", "ages.svg"
+    status, out, said = aoi("audit", "new.csv", *options)
+    text = " ".join(out.split())
+    assert (status, "\x1b" in out, "'mute' never delivered" in said) == (0, False, True)
+    assert re.search(r"no longer polled: 泵 .* Without the dead, the AoI is .* idle .* lower", text)
+    page = Path("page.html").read_text(encoding="utf-8")
+    found = Tags(page)
+    assert names["a"] in found.texts
+    assert "script" not in found.tags
+    assert not re.search(r"(src|href)=\"(?!data:)", page)
+    assert Path("ages.svg").stat().st_size
+
+
+def test_a_replay_says_that_the_poller_was_mostly_idle(aoi):
+    for pause, is_said in ((0.25, True), (0.0, False)):
+        aoi("fit", written(polls(0, pause=pause), "log.csv"), "--out", "s.toml", "--force")
+        said = aoi("compare", "s.toml", "--replay", "-p", "rr", "--steps", 1000)[2]
+        assert bool(re.search(r"idle for [78]\d% of the time", said)) == is_said
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"since": "1h"}, "no time to audit"),
+        ({"since": "soon"}, "must be a time"),
+        ({"weights": {"d": 1}}, "unknown source in weights"),
+        ({"weights": [0, 0, 0]}, "weight 0"),
+        ({"deadline": -1}, "greater than 0"),
+        ({"time_colum": "x"}, "Did you mean 'time_column'"),
+    ],
+)
+def test_bad_options_are_refused(options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        evaluation.audit(written(polls(0), tmp_path / "log.csv"), **options)
+
+
+def test_a_short_run_of_the_modbus_example(tmp_path):
+    example = Path(__file__).parents[2] / "examples" / "modbus_poller.py"
+    out = subprocess.check_output([sys.executable, example, "4", tmp_path], text=True)
+    assert out.count("predicted") == 2
+    assert "The weighted AoI is" in out
+    for log in ("in-turn.csv", "scheduled.csv"):
+        assert len(evaluation.audit(tmp_path / log).sources) == 10
+    assert (tmp_path / "audit.html").exists()
