@@ -18,7 +18,7 @@ from aoi_env.fitting.moments import DAY, Moments
 _NAME = re.compile(
     r"t|ts|time|clock|seconds?|millis|micros|uptime|.*(stamp|epoch).*|date(time)?|unix.*|utc.*|zeit"
     r"|(start|end|send|sent|rx|receive|received|recv|poll|polled|created|logged|wall|sim)(time|at)"
-    r"|(generated|sampled|arrived|delivered)(at)?|(arrival|generation|sample)(time)?"
+    r"|start|end|(generated|sampled|arrived|delivered)(at)?|(arrival|generation|sample)(time)?"
 )
 _INSTANT = re.compile(r".*(stamp|epoch|edat|tat)|(start|end|send|sent|receive|received|recv)time")
 _NAME_OF_A_UNIX_TIME = re.compile(r"|when|start|sent|.*(time|at|date)")
@@ -39,8 +39,7 @@ def candidates(table: Table, taken: list[int | None]) -> list[int]:
         if not any(sample := table.sample(column)) or UNCOMPUTED in sample:
             continue
         clock, heading = Clock(table, column), table.headings[column]
-        stamps = clock.read(sample)
-        stamps = stamps[~np.isnan(stamps)]
+        stamps = clock.sample[~np.isnan(clock.sample)]
         if 2 * len(stamps) <= len(sample) or len(np.unique(stamps)) < 2:
             continue
         steps = np.sign(np.diff(stamps))
@@ -61,19 +60,16 @@ def plain_column(table: Table, taken: list[int | None], times: list[int]) -> int
 def _spans(table: Table, start: int, end: int) -> Floats:
     first, last = (Clock(table, column) for column in (start, end))
     factor = SECONDS[last.unit] / SECONDS[first.unit] if first.unit and last.unit else 1.0
-    return last.read(table.sample(end)) * factor - first.read(table.sample(start))
+    return last.sample * factor - first.sample
 
 
 def follows(table: Table, start: int, end: int) -> bool:
-    """Whether `end` is a later reading of the same clock, by more than rounding."""
-    spans, fine = _spans(table, start, end), Clock(table, start).read(table.sample(start))
-    is_fine = 2 * len(np.unique(fine)) > len(set(table.sample(end))) or (fine % 1).any()
-    return bool(
-        is_fine
-        and np.mean(spans > 0) > 0.5
-        and np.mean(spans < 0) < 0.1
-        and np.nanmedian(spans) < np.nanmax(fine) - np.nanmin(fine)
-    )
+    """Whether `end` is a slightly later reading of the clock, which `start` does not just round."""
+    spans, (first, last) = _spans(table, start, end), (Clock(table, c).sample for c in (start, end))
+    if np.mean(spans > 0) <= 0.5 or np.mean(spans < 0) >= 0.1:
+        return False
+    is_fine = 2 * len(np.unique(first)) > len(np.unique(last)) or (first % 1 > 0).any()
+    return bool(is_fine and np.nanmedian(spans) < np.nanmax(first) - np.nanmin(first))
 
 
 def around(table: Table, column: int, stamps: list[int]) -> dict[int, float]:
@@ -110,6 +106,8 @@ class Clock:
         if is_serial_day and not (stated or self.is_text):
             stated, self._factor = "s", DAY
         self.unit = "s" if self.is_text else stated if stated not in (None, "%") else epoch
+        self.sample, self.label = stamps * self._factor, table.label(column)
+        self.knows_the_day = sample[0][:4].isdecimal()  # 03/04 may be either of two
         self.is_dated = bool(self.is_unix or is_serial_day or (self.is_text and usual > 1e8))
         heading = table.headings[column]
         is_unix_time = self.is_unix and heading.is_called(_NAME_OF_A_UNIX_TIME)

@@ -16,9 +16,8 @@ from aoi_env.fitting import clocks, counters, outcomes
 from aoi_env.fitting.time_columns import TimeColumns, is_numeric, is_other, names_a_time, numeric
 
 _SOURCE = re.compile(
-    r"(end|source|src|sender|tx|remote)?(source|src|device|dev|node|sensor|host|station|client|mote|target"
-    r"|sender|ue)"
-    r"(id|name|eui|addr|address|ip|mac)?|name|ip|ipaddress|address|mac|eui"
+    r"(end|source|src|sender|tx|remote)?(source|src|device|dev|node|sensor|host|station|client"
+    r"|mote|target|sender|ue)(id|name|eui|addr|address|ip|mac)?|name|ip|ipaddress|address|mac|eui"
 )
 _UNSET = "none"
 
@@ -114,7 +113,7 @@ def _check_given(table: Table, times: list[int], given: dict[str, int]) -> None:
             )
     for key, column in given.items():
         sample, label = table.sample(column), table.label(column)
-        if key in ("clock", "start") and np.isnan(clocks.Clock(table, column).read(sample)).all():
+        if key in ("clock", "start") and np.isnan(clocks.Clock(table, column).sample).all():
             raise InputError(f"{label} is no clock; give numbers, or dates with times")
         if key == "sequence" and 2 * np.isnan(counters.numbers_in(sample)).sum() > len(sample):
             raise InputError(f"{label} is no counter; give whole numbers of 0 or more")

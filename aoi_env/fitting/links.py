@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,6 @@ from aoi_env.model.source import Source
 log = logging.getLogger(__name__)
 
 _SIGNIFICANCE = 1e-4  # for each of up to ten sources, and shared out among more
-_UNIX_TIMES = 1e9
 _POOR_FIT = 0.1
 
 
@@ -40,7 +38,6 @@ def measured_sources(
 ) -> dict[str, tuple[Source, LinkFit]]:
     """Each source and its fit, sorted by name."""
     logged = histories(recordings, poll_time, unit)
-    _warn_of_overlaps(recordings)
     found, paused, misses = {}, [], []
     significance = _SIGNIFICANCE / max(1, len(logged) / 10)
     with progress.task("fitting links", len(logged)) as advance:
@@ -48,6 +45,14 @@ def measured_sources(
             line = Timeline.joined(history.parts)
             if len(history.files) > 1:
                 log.info(f"source {brief(name)} joins its rows from {len(history.files)} files")
+            if any(
+                b.start + b.instants[0] < a.start + a.instants[-2]
+                for a, b in itertools.pairwise(history.parts)
+            ):
+                log.warning(
+                    f"the files of {brief(name)} overlap in time, but are joined end to end; if "
+                    "they tell of one run, merge them into one table"
+                )
             if (line.times < 0).all():
                 count = len(line.times)
                 log.warning(f"left out source {brief(name)}: none of its {count:,} updates arrived")
@@ -63,24 +68,6 @@ def measured_sources(
     if misses:
         log.warning(f"the model misses the log's own {some(misses)}; see aoi compare --replay")
     return found
-
-
-def _warn_of_overlaps(recordings: list[Recording]) -> None:
-    spans = defaultdict(list)
-    for recording in recordings if len(recordings) > 1 else []:
-        for name, attempts in recording.attempts.items():
-            if len(stamps := attempts.stamps[attempts.stamps > _UNIX_TIMES]):
-                spans[name].append((stamps.min(), stamps.max()))
-    overlapping = [
-        brief(name)
-        for name, intervals in spans.items()
-        if any(b[0] < a[1] for a, b in itertools.pairwise(sorted(intervals)))
-    ]
-    if overlapping:
-        log.warning(
-            f"the files of {some(overlapping)} overlap in time, but are joined end to end; if they "
-            "tell of one run, merge them into one table"
-        )
 
 
 def _fitted(

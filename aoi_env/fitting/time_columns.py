@@ -12,6 +12,7 @@ from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.cell_values import NO_TIME
 from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.table import Table
+from aoi_env.files.units import time_unit
 from aoi_env.fitting import clocks, counters, durations
 
 log = logging.getLogger(__name__)
@@ -20,19 +21,17 @@ _TIME = re.compile(
     r"\b(rtts?|laten(cy|cies|z)|delay|air ?time|toa|time ?on ?air|duration|elapsed|round ?trip|ping"
     r"|(service|response|reply|tx|transmission|transfer) ?time|service|took|dauer)\b"
 )
-_COUNTERS = *counters.NAMES, counters.ROW_NUMBERS, re.compile(r"ts|epoch|.*(stamp|date).*|unix.*")
+_COUNTERS = *counters.NAMES, re.compile(r"ts|epoch|.*(stamp|date).*|unix.*")
 _OTHER = re.compile(
     r"\b(rssi|snr|sinr|sf|spreading|bw|bandwidth|freq|frequency|channel|size|bytes|length|payload"
     r"|ttl|power|battery|temp|temperature|humidity|lat|lon|latitude|longitude|distance|jitter"
     r"|throughput|port|status|result|success|lost|loss|error|comments?|notes?|remarks?"
     r"|description|units?|gateway|dr|data ?rate|retries|retry|attempts|hops?|mcs|qos|code"
-    r"|address|register|dist|range|speed|interval|period|gap|timeout|deadline)\b"
-    r"| (k?m|met(er|re)s?|dbm?|[kmg]?(hz|bps))$"
+    r"|address|register|dist|range|speed|altitude|len)\b|[a-z] (k?m|dbm?|[kmg]?(hz|bps))$"
 )
-_SENT, _RECEIVED = (
-    re.compile(rf"(n|num|total)?(pkts|packets)?({word})(pkts|packets|count)?")
-    for word in ("tx|sent|transmitted", "rx|received|recv|rcvd")
-)
+_OTHER_TIME = re.compile(r"\b(jitter|interval|period|gap|timeout|deadline)s?$")
+_PACKETS = r"(n|num|total)?(pkts|packets)?({})(pkts|packets|count)?"
+_SENT, _RECEIVED = (re.compile(_PACKETS.format(w)) for w in ("tx|sent", "rx|received|recv|rcvd"))
 
 
 def names_a_time(heading: Heading) -> bool:
@@ -56,9 +55,10 @@ class TimeColumns:
         named = [c for c in measures if names_a_time(headings[c])]
         self._named = [c for c in named if names_a_time(headings[c].leaf)] or named
         self._measures = [c for c in measures if c in named or not self._follows_a_clock(c)]
-        self._possible = [c for c in self._measures if not is_other(table, c)]
+        measures = [c for c in self._measures if not headings[c].mentions(_OTHER_TIME)]
+        self._possible = [c for c in measures if not is_other(table, c)]
         self._under = [c for c in self._possible if names_a_time(headings[c].upper)]
-        timed = [c for c in self._possible if _has_a_unit(table, c)]
+        timed = [c for c in measures if _has_a_unit(table, c)]
         spans = [c for c in self._possible if clocks.around(table, c, self._clocks)]
         self._stated = self._named or self._under or spans or timed * (len(timed) == 1)
 
@@ -71,13 +71,13 @@ class TimeColumns:
             raise no_duration(table, self._clocks, found)
         if len(found) > 1 and not self._are_sources(found):
             raise table.question(
-                f"it is not plain which of {some([*map(table.label, found)])} holds the times",
+                f"it is not plain which of {self._listed(found)} holds the times",
                 "--time-column (once for each, if every column is a source)",
             )
-        if not self._stated and table.has_header and self._source is not None:
+        if not self._stated and table.has_header and (self._clocks or self._source is not None):
             log.warning(
-                f"{table.remarks.file}: {table.label(found[0])} is taken for the times only as "
-                "no other column could be; if it is, say so with --time-column"
+                f"{table.remarks.file}: the times are taken from {self._listed(found)} only as no "
+                "other column could hold them; if that is right, say so with --time-column"
             )
         return found
 
@@ -89,11 +89,12 @@ class TimeColumns:
             if clocks.follows(self._table, start, end):
                 return [end], start
         if self._possible:
-            listed = some([*map(self._table.label, self._possible)])
-            log.warning(
-                f"{self._table.remarks.file}: if {listed} holds durations, give --time-column"
-            )
+            file, listed = self._table.remarks.file, self._listed(self._possible)
+            log.warning(f"{file}: if {listed} holds durations, give --time-column")
         return [], None
+
+    def _listed(self, columns: list[int]) -> str:
+        return some([*map(self._table.label, columns)])
 
     def _are_sources(self, found: list[int]) -> bool:
         headings = [self._table.headings[column] for column in found]
@@ -103,20 +104,17 @@ class TimeColumns:
         return self._source is None and (is_grouped if self._named else is_wide)
 
     def _follows_a_clock(self, column: int) -> bool:
-        """Whether it is one, or the time from each row to the next, or its source's next."""
-        table = self._table
-        if column in self._clocks:
-            return True
-        values = table.values(column)
-        orders = [np.arange(len(values))]
-        orders += (
-            [] if self._source is None else [np.argsort(table.sample(self._source), kind="stable")]
-        )
-        for clock, order in itertools.product(self._clocks, orders):
-            gaps = np.diff(clocks.Clock(table, clock).read(table.sample(clock))[order])
-            if clocks.ratio(values[order][1:], gaps):
-                return True
-        return False
+        """Whether it is one, or the time since the row before, or since its source's last.
+
+        A poller that runs back to back logs such times too, but has one for its first row.
+        """
+        table, values = self._table, self._table.values(column)
+        if column in self._clocks or (values[0] > 0 and _has_a_unit(table, column)):
+            return column in self._clocks
+        names = [] if self._source is None else [table.sample(self._source)]
+        orders = [np.arange(len(values)), *(np.argsort(each, kind="stable") for each in names)]
+        pairs = itertools.product((clocks.Clock(table, c).sample for c in self._clocks), orders)
+        return any(clocks.ratio(values[rows][1:], np.diff(stamps[rows])) for stamps, rows in pairs)
 
 
 def no_duration(table: Table, stamps: list[int], possible: list[int]) -> InputError:
@@ -146,7 +144,11 @@ def _runs_like_a_clock(table: Table, column: int) -> bool:
 
 def _has_a_unit(table: Table, column: int) -> bool:
     heading = table.headings[column]
-    units = {heading.unit, *map(cell_values.unit_in, table.sample(column)[:20])}
+    units = {
+        heading.unit,
+        time_unit(heading.key) if len(heading.key) == 2 else None,
+        *map(cell_values.unit_in, table.sample(column)[:20]),
+    }
     return heading.leaf.key == "time" or bool(units - {None, "%"})
 
 
@@ -161,27 +163,22 @@ def _refuse_summaries(table: Table, columns: list[int]) -> None:
             "it is a summary, with statistics in place of samples; give the log itself, or a "
             "table with a row per source and the columns name, mean and std"
         )
-    sent, received = (
-        next((table.values(c) for c, h in enumerate(table.headings) if h.is_called(name)), None)
-        for name in (_SENT, _RECEIVED)
+    is_mean = any(table.headings[c].is_statistic for c in columns)
+    counts = (
+        [c for c, h in enumerate(table.headings) if h.is_called(n)] for n in (_SENT, _RECEIVED)
     )
-    is_per_packet = table.has_fields and not any(table.headings[c].is_statistic for c in columns)
-    if sent is None or received is None or is_per_packet or not columns:
-        return
-    if (
-        (sent % 1 == 0).all()
-        and (received <= sent).all()
-        and np.median(np.diff(sent, append=0)) != 1 < sent.min()
-    ):
-        names = [
-            table.label(c)
-            for c, h in enumerate(table.headings)
-            if h.is_called(_SENT) or h.is_called(_RECEIVED)
-        ]
-        raise InputError(
-            f"by {' and '.join(names)}, each row sums up several packets; give a log with a row "
-            "for each, or a table with a row per source and the columns name, mean, std and loss"
+    for pair in itertools.product(*counts) if columns and (is_mean or not table.has_fields) else ():
+        (sent, received), names = map(table.values, pair), " and ".join(map(table.label, pair))
+        are_counts = (sent % 1 == 0).all() and sent.min() > 1 and (received <= sent).all()
+        is_cumulative, shows_it = (
+            np.mean(np.diff(sent, prepend=0) == 1) > 0.5,
+            is_mean or ((received < sent).any() and np.median(received / sent) > 0.6),
         )
+        if are_counts and shows_it and not is_cumulative:
+            raise InputError(
+                f"by {names}, each row sums up several packets; give a log with a row for each, or "
+                "a table with a row per source and the columns name, mean, std and loss"
+            )
 
 
 def numeric(table: Table, taken: list[int | None]) -> list[int]:
@@ -207,12 +204,8 @@ def _are_all_blank(table: Table) -> bool:
 def _is_counter(table: Table, column: int) -> bool:
     """An index or a clock: by its name or, if that leaves it open, because of how it moves."""
     heading, values = table.headings[column], table.values(column)
-    is_named = table.has_header and any(map(heading.is_called, _COUNTERS))
-    if (
-        is_named
-        and not names_a_time(heading.leaf)
-        and heading.key not in ("second", "minute", "hour")
-    ):
+    names = (*_COUNTERS, counters.ROW_NUMBERS) if not (values % 1 > 0).any() else _COUNTERS
+    if table.has_header and any(map(heading.is_called, names)) and not names_a_time(heading.leaf):
         return True
     if names_a_time(heading):
         return False  # it is checked in full once it is chosen

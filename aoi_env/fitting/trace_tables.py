@@ -45,11 +45,10 @@ def read(
     cells = _cells(table, choice, reading)
     _announce(table, choice, cells)
     clock = None if choice.clock is None else Clock(table, choice.clock)
-    if clock and choice.clock is not None:
-        recording.clock, recording.clock_unit = table.label(choice.clock), clock.unit
+    if clock:
+        recording.clock, recording.clock_unit = clock.label, clock.unit
         recording.is_dated, recording.has_durations = clock.is_dated, bool(choice.times)
-        recording.may_be_shuffled = clock.is_named
-        recording.knows_the_day = table.sample(choice.clock)[0][:4].isdecimal()
+        recording.may_be_shuffled, recording.knows_the_day = clock.is_named, clock.knows_the_day
         if len(choice.times) == 1:
             recording.clock_ratio = _provable_ratio(table, choice, cells[0])
         if clock.is_unix and not clock.is_text:

@@ -74,7 +74,7 @@ def test_two_clocks_are_advised_only_where_they_work(aoi):
 def test_the_only_column_that_could_be_is_taken_with_a_word(caplog):
     frame = pd.DataFrame({"timestamp": STAMPS, "node": ["a", "b"] * 30, "value": TIMES})
     assert aoi_env.fit_system(frame).system.means[0] == pytest.approx(TIMES[::2].mean())
-    assert "no other column could be" in caplog.text
+    assert "no other column could" in caplog.text
 
 
 def test_a_value_far_outside_is_named_by_its_line(caplog):

@@ -1,0 +1,106 @@
+"""`Scheduler` and `aoi audit`: `python benchmarks/live.py [trial] [suite] [speed] [audit]`."""
+
+import itertools
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import aoi_env
+import evaluation
+import policies
+from evaluation.sweeps.plan import read_plan
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from live_trial import TIMEOUT, WEIGHTS, Bus, phases
+
+_START = """
+import time
+started = time.perf_counter()
+import policies
+policies.Scheduler(["a", "b"]).choose()
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(time.perf_counter() - started, int(peak.split()[1]) / 1024)
+"""
+
+
+class InTurn:
+    def __init__(self, *arguments, **options):
+        self.choose = itertools.cycle(WEIGHTS).__next__
+
+    def report(self, name, ok):
+        pass
+
+
+def trial(seeds: int = 10) -> None:
+    for kind in (InTurn, policies.Scheduler):
+        buses = map(Bus, range(seeds))
+        runs = [phases(bus, kind(WEIGHTS, timeout=TIMEOUT, clock=bus.clock)) for bus in buses]
+        for phase in runs[0]:
+            ages, shares = np.array([run[phase] for run in runs]).T
+            half = 2.262 * ages.std(ddof=1) / seeds**0.5
+            print(
+                f"{kind.__name__}, {phase}: {ages.mean():.1f} ± {half:.1f} ms, {shares.mean():.1%}"
+            )
+
+
+def suite() -> None:
+    warnings.simplefilter("ignore", evaluation.UntrustedRunWarning)
+    for name in (entry.label for entry in read_plan("suite-v2").systems):
+        live = evaluation.evaluate(name, "live", 200_000, warmup=5000)
+        known = evaluation.evaluate(name, "adaptive-index", 4_000_000).refined
+        change = f"{live.refined.mean / known.mean - 1:+.1%}"
+        half = (live.refined.high - live.refined.mean) / known.mean
+        print(
+            f"{name}: {live.refined.mean:.4g}, {known.mean:.4g}, {change} ± {half:.1%}",
+            live.unmodelled,
+        )
+
+
+def speed() -> None:
+    starts = [subprocess.check_output([sys.executable, "-c", _START]).split() for _ in range(9)]
+    seconds, megabytes = np.median(np.array(starts, float), axis=0)
+    print(f"import and first decision: {seconds:.2f} s, {megabytes:.0f} MB")
+    for size in (10, 1000):
+        draws = random.Random(0)
+        bus = Bus(means={n: draws.uniform(0.005, 0.08) for n in range(size)})
+        scheduler = policies.Scheduler(
+            {n: 1 + n % 8 for n in range(size)}, TIMEOUT, clock=bus.clock
+        )
+        costs = []
+        for _ in range(50_000):
+            started = time.perf_counter()
+            name = scheduler.choose()
+            chosen = time.perf_counter()
+            ok = bus.poll(name)
+            polled = time.perf_counter()
+            scheduler.report(name, ok)
+            costs.append(1e6 * (time.perf_counter() - polled + chosen - started))
+        print(f"{size} sources: mean {statistics.mean(costs):.0f} µs, longest {max(costs):.0f} µs")
+
+
+def audit(rows: int = 10_000_000) -> None:
+    rng = np.random.default_rng(0)
+    ok = rng.random(rows) > 0.02
+    took = np.where(ok, rng.gamma(4, 5, rows), 300).round(2)
+    columns = {"timestamp": (1.9e9 + (took.cumsum() - took) / 1000).round(5)}
+    columns |= {"device": rng.integers(0, 10, rows), "duration (ms)": took, "ok": ok}
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(columns).to_csv(path := Path(folder, "log.csv"), index=False)
+        for read in (aoi_env.fit_system, evaluation.audit) * 2:
+            started = time.process_time()
+            read(path)
+            print(f"{read.__name__}: {time.process_time() - started:.1f} s")
+
+
+if __name__ == "__main__":
+    for part in (trial, suite, speed, audit):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
