@@ -4,8 +4,8 @@ from .audits.figures import SourceAudit as SourceAudit
 from .paper.reproduction import reproduce as reproduce
 from .reports.reporting import report as report
 from .simulation.checking import check_policy as check_policy
+from .simulation.comparing import compare as compare
 from .simulation.comparison import Comparison as Comparison
-from .simulation.comparison import compare as compare
 from .simulation.measuring import evaluate as evaluate
 from .simulation.results import Estimate as Estimate
 from .simulation.results import Result as Result

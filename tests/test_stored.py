@@ -1,11 +1,13 @@
 """What a release stored opens in every later one. Add a folder for each format; change none."""
 
+import json
 import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support import assert_close
 
 import aoi_env
 import evaluation
@@ -85,6 +87,24 @@ def test_a_sweep_file_and_folder_with_a_learner(tmp_path):
     (row,) = evaluation.report(FORMAT_3 / "learners" / "sweep", tmp_path)["learners"].data
     assert row["share"] == pytest.approx((23.25 - 20.375) / (23.25 - 61 / 3))
     assert (row["budget"], row["steps"]) == (50, 2)
+
+
+def test_a_system_with_a_cutoff():
+    system = aoi_env.load_system(FORMAT_3 / "cutoff.toml")
+    assert aoi_env.analyze_pattern(system, [0]).aoi == pytest.approx(1.418023)
+
+
+def test_a_schedulers_log_and_its_audit():
+    stored = json.loads((FORMAT_1 / "live" / "audit.json").read_text())
+    found = evaluation.audit(FORMAT_1 / "live" / "polls.csv").to_dict()
+    assert found.keys() >= stored.keys()
+    assert_close(
+        [{key: s[key] for key in stored["sources"][0]} for s in found["sources"]], stored["sources"]
+    )
+    assert aoi_env.fit_system(FORMAT_1 / "live" / "polls.csv").system.weights.tolist() == [
+        0.75,
+        0.25,
+    ]
 
 
 DESIGNS = sorted(FORMAT_1.parent.glob("format-*/designs/*"))

@@ -88,6 +88,10 @@ def ratio(values: Floats, spans: Floats) -> float:
     return factor if np.mean(np.abs(ratios / factor - 1) < 0.02) > 0.9 else 0.0
 
 
+def are_whole(values: Floats) -> bool:
+    return bool(np.mean((values + 0.05) % 1 < 0.1) > 0.9)
+
+
 class Clock:
     """`read` gives NaN for a cell that it cannot read. `unit` is `None` if it is not known."""
 
@@ -102,7 +106,9 @@ class Clock:
         epoch = _SINCE_BOOT.get(key, unix_unit(usual))
         self.is_unix = epoch is not None and key not in _SINCE_BOOT
         stated = table.headings[column].unit or self._cell_unit
-        is_serial_day = "date" in key and _SERIAL_DAYS[0] < usual < _SERIAL_DAYS[1]
+        # Seconds since a start may be as large, but are not round only when read as days.
+        are_days = are_whole(stamps * DAY * 1e3) and not are_whole(stamps * 1e6)
+        is_serial_day = ("date" in key or are_days) and _SERIAL_DAYS[0] < usual < _SERIAL_DAYS[1]
         if is_serial_day and not (stated or self.is_text):
             stated, self._factor = "s", DAY
         self.unit = "s" if self.is_text else stated if stated not in (None, "%") else epoch

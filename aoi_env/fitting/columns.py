@@ -1,37 +1,29 @@
 """What each column of a log is for. Where that is not plain, it asks."""
 
 import re
-from collections.abc import Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env._support.errors import InputError, NoDataError, brief
-from aoi_env.files import poll_logs
 from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.table import Expected, Table
-from aoi_env.fitting import clocks, counters, outcomes
+from aoi_env.fitting import clocks, counters, outcomes, scheduler_logs
+from aoi_env.fitting.options import LogOptions
 from aoi_env.fitting.time_columns import TimeColumns, is_numeric, is_other, names_a_time, numeric
 
 _SOURCE = re.compile(
     r"(end|source|src|sender|tx|remote)?(source|src|device|dev|node|sensor|host|station|client"
     r"|mote|target|sender|ue)(id|name|eui|addr|address|ip|mac)?|name|ip|ipaddress|address|mac|eui"
 )
-_UNSET = "none"
-
-
-class Named(NamedTuple):
-    """The user's columns, by name or by number. All but the times may be `none`."""
-
-    source: str | None
-    times: Sequence[str]
-    outcome: str | None
-    clock: str | None
-    sequence: str | None
-    start: str | None
-    end: str | None
+_OF_A_SCHEDULER = {
+    "source": "source",
+    "outcome": "status",
+    "clock": "timestamp",
+    "sequence": "none",
+}
 
 
 class Choice(NamedTuple):
@@ -58,25 +50,26 @@ def _is_known(heading: Heading) -> bool:
 EXPECTED = Expected(_is_known, names_a_time)
 
 
-def choose(table: Table, named: Named, for_audit: bool) -> Choice:
+def choose(table: Table, options: LogOptions, for_audit: bool) -> Choice:
     """For an audit `times` may be empty, and the clock then stamps arrivals."""
     if not table.head:
         raise NoDataError("it has a header but no rows of times")
-    if tuple(h.text for h in table.headings) == poll_logs.COLUMNS and not any(named):
-        return Choice([2], 1, 3, 0, None, None, 4, may_lack_sources=False, is_schedulers=True)
-    times = list(dict.fromkeys(find(table, name, "--time-column") for name in named.times))
-    given = {
-        key: find(table, name, f"--{key}-column")
-        for key, name in named._asdict().items()
-        if isinstance(name, str) and name.lower() != _UNSET
-    }
+    named, wanted, is_own = (
+        options.columns,
+        options.time_column,
+        bool(scheduler_logs.columns_in(table)),
+    )
+    if is_own and "start" not in named:
+        named, wanted = _OF_A_SCHEDULER | named, wanted or ["duration"]
+    times = list(dict.fromkeys(find(table, name, "--time-column") for name in wanted))
+    given = {k: find(table, n, f"--{k}-column") for k, n in named.items() if n.lower() != "none"}
     _check_given(table, times, given)
     times = [given["end"]] if "end" in given else times
-    source, outcome, clock, sequence, start = map(given.get, Named._fields[:1] + Named._fields[2:6])
-    if named.outcome is None and len(times) < 2:
+    source, outcome, clock, sequence, start = map(given.get, Choice._fields[1:6])
+    if "outcome" not in named and len(times) < 2:
         outcome = outcomes.plain_column(table, [*times, *given.values()])
     doubtful: list[int] = []
-    if named.source is None and len(times) < 2:
+    if "source" not in named and len(times) < 2:
         source, doubtful = _source_column(table, times, [outcome, *given.values()])
     if not times:
         found = TimeColumns(table, source, [outcome, *given.values(), *doubtful], clock)
@@ -88,15 +81,15 @@ def choose(table: Table, named: Named, for_audit: bool) -> Choice:
         raise InputError("--outcome-column goes with one --time-column")
     outcome = outcome if len(times) < 2 else None
     taken = [*times, source, outcome, sequence]
-    if named.clock is None:
+    if "clock" not in named:
         clock = clocks.plain_column(table, taken, times) if start is None else start
-    if named.sequence is None:
+    if "sequence" not in named:
         free = [c for c in numeric(table, [*taken, clock, start]) if not is_other(table, c)]
         sequence = counters.plain_column(table, free, source)
     stamped = (c for c, h in enumerate(table.headings) if h.key == "sampledat" and c != clock)
     sampled = next(stamped, None) if clock is not None and start is None else None
-    is_open = source is None and named.source is None
-    return Choice(times, source, outcome, clock, sequence, start, sampled, is_open)
+    is_open = source is None and "source" not in named
+    return Choice(times, source, outcome, clock, sequence, start, sampled, is_open, is_own)
 
 
 def _check_given(table: Table, times: list[int], given: dict[str, int]) -> None:

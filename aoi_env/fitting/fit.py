@@ -15,7 +15,8 @@ from aoi_env._support.text import some
 from aoi_env.files.remarks import Remark
 from aoi_env.fitting import timeouts
 from aoi_env.fitting.links import LinkFit, measured_sources
-from aoi_env.fitting.logs import LogOptions, Logs, by_name
+from aoi_env.fitting.logs import Logs, by_name
+from aoi_env.fitting.options import LogOptions
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
 from aoi_env.model.system import System

@@ -4,7 +4,7 @@ import gc
 import logging
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -98,7 +98,11 @@ class Gathered:
 
 
 def gather(
-    table: Table, choice: Choice, times: list[TimeCells], clock: Clock | None, successes: list[str]
+    table: Table,
+    choice: Choice,
+    times: list[TimeCells],
+    clock: Clock | None,
+    successes: Sequence[str],
 ) -> tuple[Gathered, SourceNames, dict[int, list[str]]]:
     """The columns, the sources' names, and a random sample of whole rows by their lines."""
     outcomes = None if choice.outcome is None else Outcomes(table, choice.outcome, successes)

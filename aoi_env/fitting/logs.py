@@ -4,22 +4,21 @@ import csv
 import logging
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from aoi_env._support import checks
 from aoi_env._support.errors import InputError, NoDataError, brief, located, unknown
 from aoi_env.files import packing, system_tables
 from aoi_env.files.decoding import Text
 from aoi_env.files.loading import find_assumed
 from aoi_env.files.remarks import Remark, Remarks
-from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.tables.table import Table, open_content
-from aoi_env.files.units import SECONDS, Units, time_unit
+from aoi_env.files.units import Units
 from aoi_env.fitting import columns, trace_tables
+from aoi_env.fitting.options import LogOptions
 from aoi_env.fitting.ping import reading as ping
 from aoi_env.fitting.traces import Recording
 from aoi_env.model.system import System
@@ -27,49 +26,12 @@ from aoi_env.model.system import System
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class LogOptions:
-    """As `fit_system` describes them."""
-
-    source_column: str | None = None
-    time_column: str | Sequence[str] = ()
-    outcome_column: str | None = None
-    clock_column: str | None = None
-    sequence_column: str | None = None
-    start_column: str | None = None
-    end_column: str | None = None
-    success: str | Sequence[str] = ()
-    sorted: bool = False
-    where: Mapping[str, Any] | None = None
-    missing: str = "loss"
-    unit: str | None = None
-    input_unit: str | None = None
-    clock_unit: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    header: bool | None = None
-
-
 class Logs:
     """With `for_audit`, a table needs no durations, and one that lists sources is refused."""
 
     def __init__(self, files: Any, options: LogOptions, for_audit: bool = False) -> None:
-        o, self.units = options, Units(options.unit, options.input_unit)
-        if o.missing not in ("loss", "skip"):
-            raise unknown("missing", o.missing, ["loss", "skip"])
-        if o.clock_unit is not None and time_unit(o.clock_unit) is None:
-            raise unknown("clock_unit", o.clock_unit, SECONDS)
-        self._layout = TableOptions(o.delimiter, o.decimal, o.encoding, o.sheet, o.header, True)
-        clocks = o.clock_column, o.sequence_column, o.start_column, o.end_column
-        self._named = columns.Named(
-            o.source_column, _list(o.time_column), o.outcome_column, *clocks
-        )
-        flags = o.missing == "skip", _list(o.success), checks.flag("sorted", o.sorted)
-        self._reading = trace_tables.Reading(self.units, time_unit(o.clock_unit or ""), *flags)
-        self._where = {key: _list(values) for key, values in (o.where or {}).items()}
-        self._for_audit = for_audit
+        self._options, self._for_audit = options, for_audit
+        self.units = Units(options.unit, options.input_unit)
         self.recordings: list[Recording] = []
         self.described: list[System] = []
         self.remarks: list[Remark] = []
@@ -80,9 +42,11 @@ class Logs:
         if self.units.assumed and self.units.stated:
             target = self.units.target
             log.warning(f"some times have no unit, and are taken as {target}; see --input-unit")
-        for recording in self.recordings:
-            recording.clock_unit = self._reading.clock_unit or recording.clock_unit
-        if o.clock_unit and not (o.start_column or any(each.clock for each in self.recordings)):
+        if (
+            options.clock_unit
+            and not any(each.clock for each in self.recordings)
+            and not options.start_column
+        ):
             log.warning("no file has a clock, so --clock-unit has no effect; see --clock-column")
 
     def _read_all(self, files: list[Any]) -> None:
@@ -100,25 +64,28 @@ class Logs:
             log.warning(f"left out {str(refusal).partition(';')[0]}")
 
     def _read(self, file: Any, stem: str, remarks: Remarks) -> None:
-        name, named, layout = remarks.file, self._named, self._layout
-        unused: dict[str, Any] = {f"{key}_column": v for key, v in named._asdict().items()}
-        unused |= {"success": self._reading.successes, "sorted": self._reading.is_sorted}
-        has_times = named.times or named.start or named.end
+        name, options = remarks.file, self._options
+        unused: dict[str, Any] = {f"{role}_column": True for role in options.columns}
+        unused |= {"success": options.success, "sorted": options.sorted}
+        has_times = options.time_column or options.start_column or options.end_column
         if _is_frame(file):
-            content, layout = _as_csv(file), TableOptions(",", ".", header=True, as_flags=True)
-        else:
-            content = packing.read_unpacked(Path(file))
+            options = replace(options, delimiter=",", decimal=".", header=True, encoding=None)
+        content = _as_csv(file) if _is_frame(file) else packing.read_unpacked(Path(file))
         with located(name):
-            opened = open_content(content, name, layout)
+            opened = open_content(content, name, options)
             del content
             if isinstance(opened, Text) and not has_times and ping.is_ping(opened):
-                unused |= {"delimiter": layout.delimiter, "decimal": layout.decimal}
-                unused |= {"header": layout.header is not None, "where": self._where}
-                _warn_unused(name, "is ping's output", **unused, missing=self._reading.skip_missing)
+                unused |= {"delimiter": options.delimiter, "decimal": options.decimal}
+                unused |= {
+                    "header": options.header is not None,
+                    "where": options.where,
+                    "clock_unit": options.clock_unit,
+                }
+                _warn_unused(name, "is ping's output", **unused, missing=options.missing == "skip")
                 self.recordings += ping.read(opened, stem, remarks, self.units)
                 return
-            table = Table(opened, remarks, layout, columns.EXPECTED)
-            for column, values in self._where.items():
+            table = Table(opened, remarks, options, columns.EXPECTED)
+            for column, values in (options.where or {}).items():
                 table.keep_rows(columns.find(table, str(column), "--where"), values)
             if not has_times and system_tables.describes_sources(table):
                 columns.refuse_means_over_time(table)
@@ -129,10 +96,12 @@ class Logs:
                 find = partial(find_assumed, folder=Path(name).parent)
                 self.described.append(system_tables.read(table, stem, self.units, find, True))
                 return
-            choice = columns.choose(table, named, self._for_audit)
+            choice = columns.choose(table, options, self._for_audit)
             if choice.outcome is None:
-                _warn_unused(name, "has no --outcome-column", success=self._reading.successes)
-            self.recordings.append(trace_tables.read(table, choice, stem, self._reading, self.keys))
+                _warn_unused(name, "has no --outcome-column", success=options.success)
+            self.recordings.append(
+                trace_tables.read(table, choice, stem, options, self.units, self.keys)
+            )
 
 
 def by_name(what: str, values: Any, names: list[str]) -> dict[str, float]:
@@ -148,11 +117,6 @@ def by_name(what: str, values: Any, names: list[str]) -> dict[str, float]:
     for name in given.keys() - set(names):
         raise unknown(f"source in {what}", name, names[:200])
     return given
-
-
-def _list(given: Any) -> list[str]:
-    is_many = isinstance(given, list | tuple | set | range)
-    return list(map(str, given if is_many else [given]))
 
 
 def _is_frame(file: Any) -> bool:

@@ -93,7 +93,9 @@ class Outcomes:
     def read(self, chunk: list[Row]) -> NDArray[np.int8]:
         cells = self._table.cells(chunk, self._column)
         for cell in sorted(set(cells) - self._known.keys(), key=cells.index):
-            self._known[cell] = self._decided(cell.strip().lower(), chunk[cells.index(cell)][0])
+            self._known[cell] = self._decided(
+                cell.translate(cell_values.FULL_WIDTH).strip().lower(), chunk[cells.index(cell)][0]
+            )
         return np.array([self._known[cell] for cell in cells], np.int8)
 
     def warn_of_guesses(self) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from aoi_env._support.arrays import Floats
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.files.units import SECONDS
+from aoi_env.fitting.clocks import are_whole
 from aoi_env.fitting.sequences import mostly_fall
 from aoi_env.fitting.traces import Attempts, Recording
 
@@ -104,7 +105,7 @@ def _by_the_clock(
     if recording.has_durations and not recording.is_ping:
         scaled = _with_waits(scaled, recording.file)
     ticks = np.diff(np.unique(stamps[~np.isnan(stamps)][:100_000]))
-    tick = ticks.min() * factor * (np.mean((ticks / ticks.min() + 0.05) % 1 < 0.1) > 0.9)
+    tick = ticks.min() * factor * are_whole(ticks / ticks.min())
     if len(stamps) > _COARSE * (1 + np.count_nonzero(np.diff(stamps))):
         log.warning(
             f"{recording.file}: {recording.clock} is coarse, so attempts are spread evenly over "

@@ -2,22 +2,21 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import NoDataError
-from aoi_env.files import poll_logs
 from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import Units
-from aoi_env.fitting import clocks, columns, durations, time_cells, unused, verdicts
+from aoi_env.fitting import clocks, columns, durations, scheduler_logs, time_cells, unused, verdicts
 from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice
 from aoi_env.fitting.counters import Counter, Gaps
 from aoi_env.fitting.gathering import Gathered, gather
+from aoi_env.fitting.options import LogOptions
 from aoi_env.fitting.time_cells import Arrivals, Spans, TimeCells
 from aoi_env.fitting.time_columns import names_a_time, no_duration
 from aoi_env.fitting.traces import Attempts, Recording
@@ -26,41 +25,30 @@ from aoi_env.model.measured import LOST_MARK
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Reading:
-    """The user's options for reading the values."""
-
-    units: Units
-    clock_unit: str | None
-    skip_missing: bool
-    successes: list[str]
-    is_sorted: bool
-
-
 def read(
-    table: Table, choice: Choice, name: str, reading: Reading, keys: dict[str, Any]
+    table: Table, choice: Choice, name: str, options: LogOptions, units: Units, keys: dict[str, Any]
 ) -> Recording:
     """`name` is the source's, if the table has only one. `keys` gets a scheduler's own."""
     recording, file = Recording(table.remarks.file), table.remarks.file
-    cells = _cells(table, choice, reading)
+    cells = _cells(table, choice, units, options.clock_unit)
     _announce(table, choice, cells)
     clock = None if choice.clock is None else Clock(table, choice.clock)
     if clock:
-        recording.clock, recording.clock_unit = clock.label, clock.unit
+        recording.clock, recording.clock_unit = clock.label, options.clock_unit or clock.unit
         recording.is_dated, recording.has_durations = clock.is_dated, bool(choice.times)
         recording.may_be_shuffled, recording.knows_the_day = clock.is_named, clock.knows_the_day
         if len(choice.times) == 1:
             recording.clock_ratio = _provable_ratio(table, choice, cells[0])
         if clock.is_unix and not clock.is_text:
             log.info(f"{file}: {recording.clock} is read as Unix time, in {clock.unit}")
-    rows, source_names, sample = gather(table, choice, cells, clock, reading.successes)
-    keys |= poll_logs.keys_in(source_names.last_rows.values(), reading.units)
+    rows, source_names, sample = gather(table, choice, cells, clock, options.success)
+    keys |= scheduler_logs.keys_in(table, source_names.last_rows.values(), units)
     if choice.source is None and (len(cells) > 1 or len(table.headings) == 1):
         _add_bare_rows(table, rows)
     counter = _counter(table, choice, rows)
     labels = columns.source_labels(table, choice.times) if len(cells) > 1 else [name]
     for place, (time_column, label) in enumerate(zip(cells, labels, strict=True)):
-        attempts = _attempts(rows, time_column, place, reading)
+        attempts = _attempts(rows, time_column, place, options)
         if len(cells) == 1:
             at = np.searchsorted(rows.lines, list(sample))
             unused.check(table, choice, [*sample.values()], attempts.times[at], rows.sources[at])
@@ -83,13 +71,13 @@ def _provable_ratio(table: Table, choice: Choice, cells: TimeCells) -> float:
     return found[choice.clock] * cells.factor(None) if choice.clock in found else 0.0
 
 
-def _cells(table: Table, choice: Choice, reading: Reading) -> list[TimeCells]:
+def _cells(table: Table, choice: Choice, units: Units, unit: str | None) -> list[TimeCells]:
     if not choice.times:
-        return [Arrivals(table, choice.clock or 0, reading.units, reading.clock_unit)]
+        return [Arrivals(table, choice.clock or 0, units, unit)]
     if choice.start is not None:
-        return [Spans(table, choice.start, choice.times[0], reading.units, reading.clock_unit)]
+        return [Spans(table, choice.start, choice.times[0], units, unit)]
     numbers = table.number_reader(choice.times)
-    return [TimeCells(table, column, numbers, reading.units) for column in choice.times]
+    return [TimeCells(table, column, numbers, units) for column in choice.times]
 
 
 def _announce(table: Table, choice: Choice, cells: list[TimeCells]) -> None:
@@ -155,12 +143,12 @@ def _counter(table: Table, choice: Choice, rows: Gathered) -> Counter | None:
     return counter if counter.counts and not (counter.is_shared or counter.is_plain) else None
 
 
-def _attempts(rows: Gathered, cells: TimeCells, place: int, reading: Reading) -> Attempts:
+def _attempts(rows: Gathered, cells: TimeCells, place: int, options: LogOptions) -> Attempts:
     """The attempts in one column of times."""
     table, end = cells.table, len(rows.lines)
     if rows.kinds.shape[1] > 1:  # blanks at its end only show that it is shorter than the others
         end = int(np.flatnonzero(rows.kinds[:, place] != time_cells.BLANK).max(initial=-1)) + 1
-    if end and not (reading.is_sorted or isinstance(cells, Arrivals)):
+    if end and not (options.sorted or isinstance(cells, Arrivals)):
         values, sources = rows.values[:end, place], rows.sources[:end]
         commonest = sources == np.bincount(sources).argmax()
         is_named = names_a_time(table.headings[cells.column])
@@ -171,7 +159,7 @@ def _attempts(rows: Gathered, cells: TimeCells, place: int, reading: Reading) ->
                 f"{cells.label} runs like {kind}, so {refusal}. If these are durations in sorted "
                 "order, give --sorted"
             )
-    attempts = verdicts.judge(cells, rows, place, end, reading.skip_missing)
+    attempts = verdicts.judge(cells, rows, place, end, options.missing == "skip")
     durations.name_outliers(attempts.times, rows.sources[:end], rows.lines, table.remarks.file)
     return attempts
 

@@ -13,7 +13,8 @@ from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.text import some
 from aoi_env.files.units import SECONDS
 from aoi_env.fitting.histories import Placed, histories
-from aoi_env.fitting.logs import LogOptions, Logs, by_name
+from aoi_env.fitting.logs import Logs, by_name
+from aoi_env.fitting.options import LogOptions
 from aoi_env.theory.sawtooth import Sawtooth
 from evaluation.audits import times
 from evaluation.audits.figures import Audit, SourceAudit

@@ -52,7 +52,7 @@ def compare(
         figures.check_path(plot)
     from evaluation.output import comparison_text, data
     from evaluation.output.wording import list_breaches
-    from evaluation.simulation import comparison
+    from evaluation.simulation import comparing
     from evaluation.simulation.budgets import breaches
     from evaluation.simulation.stopping import DEFAULT_PRECISION
 
@@ -60,7 +60,7 @@ def compare(
     if precision is None and steps is None and not tails:  # rare ages need the full length
         wanted = DEFAULT_PRECISION
     loaded = load_system(system).replaying() if replay else system
-    run = functools.partial(comparison.compare, loaded, policy or None, steps, seed)
+    run = functools.partial(comparing.compare, loaded, policy or None, steps, seed)
     with stdout.users_prints_aside():
         compared = run(assumed=assume, tails=tails, tight=tight, jobs=jobs, precision=wanted)
     if as_json:

@@ -48,7 +48,7 @@ Where = Annotated[list[str] | None, option("C=VALUE", "Keep only such rows. Repe
 
 def for_reading(given: dict[str, Any]) -> dict[str, Any]:
     """From a command's arguments to the keywords of `fit_system` and `audit`."""
-    from aoi_env.fitting.logs import LogOptions
+    from aoi_env.fitting.options import LogOptions
 
     where: dict[str, list[str]] = {}
     for condition in given["where"] or ():

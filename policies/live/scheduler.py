@@ -90,7 +90,7 @@ class Scheduler:
         """Take a source in. It is polled next.
 
         Args:
-            name: Text, a number or a tuple.
+            name: Text, or anything else that can be a dict's key.
             weight: How much its age counts.
             **keys: Those of `aoi_env.Source` for real networks, such as `deadline` with
                 `max_late`, or `duty_cycle`; and `mean`, `scov` and `loss` as first beliefs.

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from aoi_env._support import checks
@@ -32,8 +32,8 @@ class Settings(NamedTuple):
 
 def settings_of(name: Any, keys: Mapping[str, Any], timeout: float | None) -> Settings:
     """`timeout` is the scheduler's, for a source that has none of its own."""
-    if name is None or not str(name).strip() or not isinstance(name, str | int | tuple):
-        raise InputError(f"a source's name must be text, a number or a tuple, not {brief(name)}")
+    if name is None or not str(name).strip() or not isinstance(name, Hashable):
+        raise InputError(f"a source's name must be such as text or a number, not {brief(name)}")
     with located(f"source {brief(name)}"):
         for key in keys.keys() - {*_KNOWN}:
             raise unknown("key", key, _KNOWN)

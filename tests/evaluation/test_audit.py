@@ -139,6 +139,14 @@ def test_a_schedulers_log_needs_no_options(aoi, tmp_path):
     assert (system.weights[0], system.sources[3].deadline) == (pytest.approx(8 / 21), 0.5)
 
 
+def test_logs_that_went_through_a_spreadsheet():
+    path = Path(__file__).parents[1] / "stored" / "format-1" / "live" / "polls.csv"
+    frame = pd.read_csv(path).iloc[:, ::-1].rename(columns=str.title).assign(note="seen")
+    assert evaluation.audit(frame).aoi == pytest.approx(evaluation.audit(path).aoi)
+    days = pd.DataFrame({"received at": (47921 + np.arange(0, 70, 7) / 86400).round(10)})
+    assert evaluation.audit(days).aoi == pytest.approx(3.5, abs=1e-4)
+
+
 def test_a_devices_own_stamps_count(tmp_path):
     now = [0.0]
     scheduler = policies.Scheduler(["=a"], clock=lambda: now[0], log=tmp_path / "log.csv")

@@ -63,7 +63,7 @@ def test_nor_on_a_board():
 
 
 def test_nor_a_result_under_the_tight_bound(monkeypatch):
-    monkeypatch.setattr("evaluation.simulation.comparison.tight_bound", lambda system: 21.0)
+    monkeypatch.setattr("evaluation.simulation.comparing.tight_bound", lambda system: 21.0)
     found = evaluation.compare("two-source", ["whittle", "rr"], 50_000, tight=True)
     assert [found.rank(result) for result in found.results] == [None, 1]
 

@@ -16,7 +16,6 @@ class TableOptions:
     encoding: str | None = None
     sheet: str | None = None
     header: bool | None = None
-    as_flags: bool = False  # how messages spell an option
 
     def __post_init__(self) -> None:
         for key, choices in (("delimiter", DELIMITERS), ("decimal", DECIMAL_MARKS)):
@@ -30,4 +29,5 @@ class TableOptions:
             checks.flag("header", self.header)
 
     def spell(self, key: str, value: str) -> str:
-        return f"--{key} {value}" if self.as_flags else f"FILE:{key}={value}"
+        """How a message gives an option."""
+        return f"FILE:{key}={value}"
