@@ -14,6 +14,7 @@ from aoi_env.files import disk
 PAGE = Path(__file__).parents[1] / "docs" / "leaderboard.md"
 STOCK = {
     "benchmarks/stock.py:ppo": "stock PPO",
+    "benchmarks/stock.py:maskable_ppo": "stock MaskablePPO",
 }
 LEARNERS = {"suite-v1": [], "suite-v2": ["set-ppo", *STOCK], "suite-v3": ["set-ppo"]}
 TRAINING_SEEDS = range(3)
