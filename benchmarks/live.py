@@ -1,6 +1,7 @@
 """`Scheduler` and `aoi audit`: `python benchmarks/live.py [trial] [suite] [speed] [audit]`."""
 
 import itertools
+import os
 import random
 import statistics
 import subprocess
@@ -13,7 +14,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import aoi_env
 import evaluation
 import policies
 from evaluation.sweeps.plan import read_plan
@@ -21,6 +21,7 @@ from evaluation.sweeps.plan import read_plan
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from live_trial import TIMEOUT, WEIGHTS, Bus, phases
 
+_AOI = Path(sys.executable).with_name("aoi")
 _START = """
 import time
 started = time.perf_counter()
@@ -94,10 +95,11 @@ def audit(rows: int = 10_000_000) -> None:
     columns |= {"device": rng.integers(0, 10, rows), "duration (ms)": took, "ok": ok}
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(columns).to_csv(path := Path(folder, "log.csv"), index=False)
-        for read in (aoi_env.fit_system, evaluation.audit) * 2:
-            started = time.process_time()
-            read(path)
-            print(f"{read.__name__}: {time.process_time() - started:.1f} s")
+        for command in ("fit", "audit", "audit", "fit") * 2:
+            before = os.times()
+            subprocess.run([_AOI, command, path, "--json"], check=True, capture_output=True)
+            after = os.times()
+            print(f"aoi {command}: {sum(after[2:4]) - sum(before[2:4]):.1f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ import hashlib
 import re
 import sys
 import types
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from importlib.util import module_from_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,7 +45,8 @@ def load(reference: FileReference) -> Any:
     source = disk.read_bytes(reference.path)
     path = reference.path.resolve()
     # Under a name of its own, a user's policies.py does not displace this package.
-    module = types.ModuleType(f"aoi_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
+    name = f"aoi_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    module = module_from_spec(ModuleSpec(name, SourceFileLoader(name, str(path))))
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     with blamed(str(reference.path)):

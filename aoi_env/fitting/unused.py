@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import fdtrc
+import scipy
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env.files.tables import cell_values
@@ -59,7 +59,7 @@ def _split(cells: Sequence[str], logs: Floats, significance: float) -> tuple[flo
     within = float(np.sum((logs - means[group]) ** 2)) / (count - groups)
     is_apart = (between - (groups - 1) * within) / count >= _APART**2
     f_statistic = between / (groups - 1) / (within + 1e-300)
-    if not is_apart or fdtrc(groups - 1, count - groups, f_statistic) > significance:
+    if not is_apart or scipy.special.fdtrc(groups - 1, count - groups, f_statistic) > significance:
         return 0.0, False
     is_separate = between >= _SEPARATE * count * logs.var()
     is_balanced = 4 * np.median(sizes) >= sizes.max()

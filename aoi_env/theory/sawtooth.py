@@ -41,13 +41,16 @@ class Sawtooth(NamedTuple):
         return float(np.clip(self.peaks - age, 0, self.spans).sum()) / self.length
 
     def quantiles(self, levels: Floats) -> Floats:
-        """Of the age over time. The time below an age is piecewise linear in it."""
-        lows, peaks = np.sort(self.lows), np.sort(self.peaks)
-        ages = np.concatenate([lows, peaks])
-        order = np.argsort(ages, kind="stable")
-        rising = np.cumsum(np.where(order < len(lows), 1, -1))[:-1]
-        below = np.append(0, np.cumsum(rising * np.diff(ages[order])))
-        return np.asarray(np.interp(levels * below[-1], below, ages[order]))
+        """Of the age over time, by bisection on the time that is spent below an age."""
+        ends = np.sort(self.lows), np.sort(self.peaks)
+        sums = [np.append(0, np.cumsum(each)) for each in ends]
+        ages, step, wanted = np.zeros(len(levels)), ends[1][-1], levels * self.length
+        for _ in range(60):
+            tried = ages + (step := step / 2)
+            lows, peaks = (np.searchsorted(each, tried) for each in ends)
+            below = (lows - peaks) * tried - sums[0][lows] + sums[1][peaks]
+            ages = np.where(below < wanted, tried, ages)
+        return ages
 
     def means_between(self, edges: Floats) -> Floats:
         """For each interval; NaN before the first tooth."""

@@ -159,7 +159,7 @@ class _Auditor:
             if len(ages.spans):
                 timeline[n] = ages.means_between(np.minimum(edges, end))
             ends = polls.starts + np.maximum(polls.times, polls.waits)
-            busy.append(np.clip([polls.starts, ends], self._since, self._until))
+            busy.append([np.clip(each, self._since, self._until) for each in (polls.starts, ends)])
             heard = ends[(polls.times >= 0) & (ends <= end)]
             gaps |= {name: np.ptp(heard) / (len(heard) - 1)} if len(heard) > 1 else {}
             silence = float(end - heard.max()) if len(heard) else None
@@ -168,7 +168,12 @@ class _Auditor:
         sources = _judged(sources, weights, gaps)
         shows_idling = self._has_clock and all(s.failure_share is not None for s in sources)
         idle = (
-            max(1 - _covered(*np.hstack(busy)) / (self._until - self._since), 0.0)
+            max(
+                1
+                - _covered(*map(np.concatenate, zip(*busy, strict=True)))
+                / (self._until - self._since),
+                0.0,
+            )
             if shows_idling
             else None
         )
@@ -237,5 +242,6 @@ def _judged(
 
 def _covered(starts: Floats, ends: Floats) -> float:
     """The length of the union of these intervals."""
-    starts, ends = np.sort(starts), np.sort(ends)
+    starts.sort()
+    ends.sort()
     return float(ends[-1] - starts[0] - np.maximum(starts[1:] - ends[:-1], 0).sum())

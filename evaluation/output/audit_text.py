@@ -40,7 +40,7 @@ def span_of(audit: Audit) -> str:
     if audit.started is not None:
         began = datetime.datetime.fromtimestamp(audit.started, datetime.UTC)
         text += f"{', which' if audit.since else '. It'} begins at {began:%Y-%m-%d %H:%M:%S}"
-        text += ", in UTC if its clock tells the zone"
+        text += " (UTC, or as it was logged)"
     return text + (f". Ages are in {audit.unit}." if audit.unit else ". It states no unit.")
 
 
