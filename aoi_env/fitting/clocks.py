@@ -24,6 +24,7 @@ _INSTANT = re.compile(r".*(stamp|epoch|edat|tat)|(start|end|send|sent|receive|re
 _NAME_OF_A_UNIX_TIME = re.compile(r"|when|start|sent|.*(time|at|date)")
 _SINCE_BOOT = {"millis": "ms", "micros": "us", "uptime": None}
 _EPOCHS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}  # of the year 2001, in each unit
+_MOST = 1e19
 _SERIAL_DAYS = 36_526, 73_051  # a spreadsheet's numbers for the years 2000 and 2100
 
 
@@ -132,13 +133,13 @@ class Clock:
                 return np.where(is_whole, dates.astype(np.int64) / 1e6, np.nan)
             if self._numbers.is_plain:
                 stamps = np.fromiter(map(float, texts), float, len(texts))
-                return np.where(np.isfinite(stamps), stamps * self._factor, np.nan)
+                return np.where(np.abs(stamps) < _MOST, stamps * self._factor, np.nan)
         read = self._moments.seconds if self.is_text else self._number
         return np.array([read(text.strip()) * self._factor for text in texts], float)
 
     def _number(self, text: str) -> float:
         with suppress(InputError):
-            if (quantity := self._numbers.read(text)) and math.isfinite(quantity.value):
+            if (quantity := self._numbers.read(text)) and abs(quantity.value) < _MOST:
                 self._cell_unit = self._cell_unit or quantity.unit
                 return quantity.value if quantity.unit in (None, self._cell_unit) else math.nan
         return math.nan

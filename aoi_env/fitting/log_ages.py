@@ -8,6 +8,7 @@ from aoi_env._support.arrays import Flags, Floats
 from aoi_env.fitting.timeline import Timeline
 
 _BINS_PER_E = 40  # gaps within 2.5% of each other count as one
+_ONE = 1 + 1e-13  # so that an outage ends even where retries take no time
 _ORDERS = [np.eye(3, k=k) / max(1, k) for k in range(3)]  # 1, z and z²/2, as a series cut off there
 
 
@@ -64,13 +65,15 @@ class Polling(NamedTuple):
     ) -> Floats:
         """The staleness at each spacing, then the shares of attempts that fail, and fail again."""
         succeeds, fails = (np.diag([up, down] * 3) for up, down in ((1 - loss, 0), (loss, 1)))
-        onward, retry = (gaps.series(share, time * (1 - share)) for gaps in self)
+        onward, retry = (gaps.series(share, time * (1 - share) + 1e-200) for gaps in self)
         attempt, found = succeeds @ onward + fails @ retry, []
         for every in spacings:
             skipped = np.linalg.matrix_power(attempt, every - 1)
-            to_success = np.linalg.solve(np.eye(6) - fails @ retry @ skipped, succeeds)
+            to_success = np.linalg.solve(_ONE * np.eye(6) - fails @ retry @ skipped, succeeds)
             _, mean, half_square = (onward @ skipped @ to_success)[0, ::2]
-            found.append(half_square / mean)
-        attempts = onward[0, :2] @ np.linalg.solve(np.eye(2) - (fails @ retry)[:2, :2], np.ones(2))
+            found.append(half_square / (mean or 1))
+        attempts = onward[0, :2] @ np.linalg.solve(
+            _ONE * np.eye(2) - (fails @ retry)[:2, :2], np.ones(2)
+        )
         first_failures = onward[0, :2] @ fails[:2, :2] @ np.ones(2)
         return np.array([*found, 1 - 1 / attempts, (attempts - 1 - first_failures) / attempts])

@@ -48,7 +48,9 @@ def unwind(numbers: Ints, stamps: Floats, known_wrap: int | None = None) -> tupl
     for row in np.flatnonzero(is_doubtful).tolist():
         step, number = int(steps[row]), int(numbers[row + 1])
         ahead, may_be_first = step % wrap, number <= widest + 1
-        timed = ahead + wrap * max(round((due[row] - ahead) / wrap), 0) if due[row] > 0 else 0
+        timed = (
+            ahead + wrap * max(round((due[row] - ahead) / wrap), 0) if 0 < due[row] < 2**53 else 0
+        )
         if timed and abs(due[row] - timed) <= _DRIFT * timed and (step > 0 or not may_be_first):
             found = timed
         elif step > wrap - min(_LATEST, wrap // 16):

@@ -172,7 +172,7 @@ def _refuse_summaries(table: Table, columns: list[int]) -> None:
         are_counts = (sent % 1 == 0).all() and sent.min() > 1 and (received <= sent).all()
         is_cumulative, shows_it = (
             np.mean(np.diff(sent, prepend=0) == 1) > 0.5,
-            is_mean or ((received < sent).any() and np.median(received / sent) > 0.6),
+            is_mean or ((received < sent).any() and received.sum() > 0.6 * sent.sum()),
         )
         if are_counts and shows_it and not is_cumulative:
             raise InputError(

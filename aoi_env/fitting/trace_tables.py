@@ -42,6 +42,12 @@ def read(
         if clock.is_unix and not clock.is_text:
             log.info(f"{file}: {recording.clock} is read as Unix time, in {clock.unit}")
     rows, source_names, sample = gather(table, choice, cells, clock, options.success)
+    if clock and choice.start is None:
+        if clock.is_dated:  # a device whose clock is not yet set stamps 1970
+            rows.stamps[rows.stamps < np.nanmax(clock.sample) / 4] = np.nan
+        table.remarks.add_all(
+            KEPT, "no usable stamp, so placed by its row", rows.lines[np.isnan(rows.stamps)]
+        )
     keys |= scheduler_logs.keys_in(table, source_names.last_rows.values(), units)
     if choice.source is None and (len(cells) > 1 or len(table.headings) == 1):
         _add_bare_rows(table, rows)

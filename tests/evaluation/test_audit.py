@@ -147,6 +147,13 @@ def test_logs_that_went_through_a_spreadsheet():
     assert evaluation.audit(days).aoi == pytest.approx(3.5, abs=1e-4)
 
 
+def test_a_stamp_of_1970_is_named_and_set_aside():
+    found = evaluation.audit(
+        pd.DataFrame({"timestamp": [EPOCH + n if n != 3 else 0 for n in range(9)]})
+    )
+    assert (found.aoi, found.remarks[0].lines.tolist()) == (0.5, [5])
+
+
 def test_a_devices_own_stamps_count(tmp_path):
     now = [0.0]
     scheduler = policies.Scheduler(["=a"], clock=lambda: now[0], log=tmp_path / "log.csv")

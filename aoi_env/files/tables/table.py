@@ -12,6 +12,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError, NoDataError, brief
+from aoi_env._support.limits import MAX_TIME
 from aoi_env._support.text import some
 from aoi_env.files.decoding import Text, decode
 from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
@@ -146,7 +147,7 @@ class Table:
         for row, cell in enumerate(self.sample(column)):
             with suppress(InputError):  # it comes up again, with its place, if the column is used
                 found[row] = (numbers.read(cell) or [np.nan])[0]
-        return found
+        return np.where(np.abs(found) <= MAX_TIME, found, np.nan)
 
     def cells(self, rows: list[Row], column: int) -> list[str]:
         """The cells of a column that is used. A formula with no stored value is refused."""
