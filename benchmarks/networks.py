@@ -1,4 +1,4 @@
-"""`adaptive-index` on real networks, for docs/results.md. It takes about ten minutes."""
+"""`adaptive-index` on real networks, for docs/results.md."""
 
 import warnings
 from dataclasses import replace
@@ -7,11 +7,7 @@ import numpy as np
 
 import evaluation
 from aoi_env import System, load_system
-from evaluation.output.numbers import plus_minus
 from evaluation.sweeps.plan import read_plan
-
-POLICIES = "round-robin", "variance-index", "annealed", "adaptive-index"
-SUITE_V2 = "outages surprise deadlines batteries periodic poisson relayed radios control plant"
 
 
 def aoi(system: System, policy: str, steps: int) -> float:
@@ -52,12 +48,6 @@ def with_one_dead(healthy: System, dead: int) -> tuple[float, float]:
 
 def main() -> None:
     warnings.simplefilter("ignore", evaluation.UntrustedRunWarning)
-    print(f"| system | {' | '.join(f'`{name}`' for name in POLICIES)} |")
-    for name in SUITE_V2.split():
-        steps = 40_000_000 if name == "surprise" else 10_000_000
-        runs = evaluation.compare(name, POLICIES, steps, seed=1).results
-        cells = [plus_minus(r.objective.mean, r.objective.high - r.objective.mean) for r in runs]
-        print(f"| `{name}` | {' | '.join(cells)} |")
     suite = [entry.system for entry in read_plan("suite-v1").systems]
     behind = [aoi(s, "adaptive-index", 10**6) / aoi(s, "variance-index", 10**6) - 1 for s in suite]
     print(f"suite-v1, against variance-index: {min(behind):+.2%} to {max(behind):+.2%}")

@@ -132,6 +132,7 @@ class Scheduler:
             now, reported_at, self._reported_at = self._tick(), self._reported_at, None
             if (device := self._best(now, exclude)) is None:
                 return None
+            now = self._tick()  # the time to decide is no part of the reply
             if reported_at is not None:
                 self._pause.add(now - reported_at)
             self._untried.pop(device, None)

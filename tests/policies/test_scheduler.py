@@ -182,6 +182,22 @@ def test_a_jump_of_the_clock_starves_no_one(jump):
     assert max(ages.values()) < 1
 
 
+def test_the_time_to_plan_is_no_part_of_a_reply(monkeypatch):
+    bus, tables_of = Bus(), policies.live.plan.tables_of
+
+    def slowly(system):
+        bus.now += 1
+        return tables_of(system)
+
+    monkeypatch.setattr("policies.live.plan.tables_of", slowly)
+    scheduler = on(bus, ["a", "b"])
+    for _ in range(50):
+        name = scheduler.choose()
+        bus.now += 0.01
+        scheduler.report(name, True)
+    assert scheduler.system().means == pytest.approx(0.01)
+
+
 def test_a_clock_that_stands_still_starves_no_one():
     scheduler, polls = Scheduler({"a": 16, "b": 1, "c": 1}, clock=lambda: 0), Counter()
     for _ in range(600):
