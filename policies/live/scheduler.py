@@ -173,7 +173,7 @@ class Scheduler:
         """How long to sleep when `choose` gave `None`.
 
         Returns:
-            Seconds: until a budget allows a poll, or a poll that is under way should have ended.
+            The seconds until a budget allows a poll, or a poll that is under way should have ended.
         """
         with self._lock:
             now = self._tick()
@@ -193,9 +193,10 @@ class Scheduler:
         """What it knows of each source, as plain data.
 
         Returns:
-            By name: the `age`, whether it is `silent`, its `failures` in a row, its `polls`, its
-            `weight`, the share of the time that it was `late`; and the estimates `mean` and `scov`
-            of its replies, `loss`, and `timeout`, the time to fail. What is unknown is `None`.
+            A dictionary by name. Each has the `age`, whether it is `silent`, its `failures` in a
+            row, its `polls`, its `weight`, the share of the time that it was `late`; and the
+            estimates `mean` and `scov` of its replies, `loss`, and `timeout`, the time to fail.
+            What is unknown is `None`.
         """
         with self._lock:
             now = self._tick()
