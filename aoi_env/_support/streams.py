@@ -112,20 +112,29 @@ def normal(streams: Streams, n: int, variance: float) -> float:
     return radius * cosine_of_turns(uniform(streams, n))
 
 
+@inlined
+def _gamma_trial(streams: Streams, n: int, mode: float) -> float:
+    """A draw over the mode, or 0 if it is rejected."""
+    deviation = normal(streams, n, 1 / (9 * mode))
+    cube, square = (1 + deviation) ** 3, deviation * deviation
+    if usually(cube > 0):
+        drawn = exponential(streams, n)
+        # A tighter squeeze than theirs, from the remainder of the log's series.
+        is_sure = drawn * min(1 + deviation, 1.0) > 0.75 * mode * square * square
+        if usually(is_sure) or -drawn < mode * (4.5 * square + 1 - cube + math.log(cube)):
+            return cube
+    return 0.0
+
+
 @helper
 def gamma(streams: Streams, n: int, shape: float) -> float:
     """Marsaglia and Tsang's rejection method, with their boost for shapes below 1."""
     boost = math.exp(-exponential(streams, n) / shape) if shape < 1 else 1.0
     mode = shape + 2 / 3 if shape < 1 else shape - 1 / 3
-    while True:
-        deviation = normal(streams, n, 1 / (9 * mode))
-        cube, square = (1 + deviation) ** 3, deviation * deviation
-        if cube > 0:
-            drawn = exponential(streams, n)
-            # A tighter squeeze than theirs, from the remainder of the log's series.
-            is_sure = drawn * min(1 + deviation, 1.0) > 0.75 * mode * square * square
-            if usually(is_sure) or -drawn < mode * (4.5 * square + 1 - cube + math.log(cube)):
-                return boost * mode * cube
+    cube = _gamma_trial(streams, n, mode)  # apart, so that the usual case skips the loop's set-up
+    while not usually(cube > 0):
+        cube = _gamma_trial(streams, n, mode)
+    return boost * mode * cube
 
 
 @inlined
