@@ -95,11 +95,15 @@ def audit(rows: int = 10_000_000) -> None:
     columns |= {"device": rng.integers(0, 10, rows), "duration (ms)": took, "ok": ok}
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(columns).to_csv(path := Path(folder, "log.csv"), index=False)
-        for command in ("fit", "audit", "audit", "fit") * 2:
+        seconds: dict[str, list[float]] = {"fit": [], "audit": []}
+        for command in ("fit", "audit", "audit", "fit") * 4:
             before = os.times()
             subprocess.run([_AOI, command, path, "--json"], check=True, capture_output=True)
-            after = os.times()
-            print(f"aoi {command}: {sum(after[2:4]) - sum(before[2:4]):.1f} s", flush=True)
+            seconds[command].append(sum(os.times()[2:4]) - sum(before[2:4]))
+    ratios = np.divide(seconds["audit"], seconds["fit"])
+    for command, times in seconds.items():
+        print(f"aoi {command}: median {statistics.median(times):.1f} s")
+    print(f"audit over fit: median {np.median(ratios):.2f}, {min(ratios):.2f} to {max(ratios):.2f}")
 
 
 if __name__ == "__main__":

@@ -87,19 +87,13 @@ def audit(
 
 class _Auditor:
     def __init__(self, logs: Logs, since: Any, until: Any) -> None:
-        self.units, self.unit, self.logged, self._logs = (
-            logs.units,
-            logs.units.target,
-            logs.keys,
-            logs,
-        )
+        self._logs, self.logged = logs, logs.keys
+        self.units, self.unit = logs.units, logs.units.target
         self._histories = histories(logs.recordings, 0.0, self.unit)
         if not self._histories:
             raise InputError(f"there is no poll in {some(logs.names)}; check the files")
-        self.names, parts = (
-            [*self._histories],
-            [p for h in self._histories.values() for p in h.parts],
-        )
+        self.names = [*self._histories]
+        parts = [part for history in self._histories.values() for part in history.parts]
         self._has_clock = all(part.has_clock for part in parts)
         self._has_durations = all(each.has_durations for each in logs.recordings)
         if not (self._has_clock or self._has_durations):
@@ -151,7 +145,10 @@ class _Auditor:
     def audit(self, weights: dict[str, float], deadlines: dict[str, float]) -> Audit:
         intervals = max(1, min(_INTERVALS, _MOST_CELLS // len(self.names)))
         edges = np.linspace(self._since, self._until, intervals + 1)
-        timeline, sources, busy = np.full((len(self.names), intervals), np.nan), [], []
+        timeline, sources = np.full((len(self.names), intervals), np.nan), []
+        counts = [sum(len(part.times) for part in h.parts) for h in self._histories.values()]
+        busy = np.empty((2, sum(counts)))  # when each poll began and ended, within the window
+        by_source = np.split(busy, np.cumsum(counts)[:-1], axis=1)
         gaps: dict[str, float] = {}
         for n, (name, history) in enumerate(self._histories.items()):
             polls, end = history.attempts(), min(history.end, self._until)
@@ -159,24 +156,16 @@ class _Auditor:
             if len(ages.spans):
                 timeline[n] = ages.means_between(np.minimum(edges, end))
             ends = polls.starts + np.maximum(polls.times, polls.waits)
-            busy.append([np.clip(each, self._since, self._until) for each in (polls.starts, ends)])
+            for instants, clipped in zip((polls.starts, ends), by_source[n], strict=True):
+                np.clip(instants, self._since, self._until, out=clipped)
             heard = ends[(polls.times >= 0) & (ends <= end)]
             gaps |= {name: np.ptp(heard) / (len(heard) - 1)} if len(heard) > 1 else {}
             silence = float(end - heard.max()) if len(heard) else None
-            took = busy[-1][1] - busy[-1][0]
+            took = by_source[n][1] - by_source[n][0]
             sources.append(self._source(name, polls, ages, took, silence, deadlines.get(name)))
         sources = _judged(sources, weights, gaps)
         shows_idling = self._has_clock and all(s.failure_share is not None for s in sources)
-        idle = (
-            max(
-                1
-                - _covered(*map(np.concatenate, zip(*busy, strict=True)))
-                / (self._until - self._since),
-                0.0,
-            )
-            if shows_idling
-            else None
-        )
+        idle = _uncovered(busy, self._since, self._until) if shows_idling else None
         window = self._since - self._start, self._until - self._start
         head = self._logs.names, self.unit, *window, self._started(), self._has_clock
         return Audit(*head, idle, sources, edges - self._start, timeline, self._logs.remarks)
@@ -240,8 +229,10 @@ def _judged(
     ]
 
 
-def _covered(starts: Floats, ends: Floats) -> float:
-    """The length of the union of these intervals."""
-    starts.sort()
-    ends.sort()
-    return float(ends[-1] - starts[0] - np.maximum(starts[1:] - ends[:-1], 0).sum())
+def _uncovered(intervals: Floats, since: float, until: float) -> float:
+    """The share of the window that lies in none of these intervals. It overwrites them."""
+    intervals.sort()
+    starts, ends = intervals
+    outside, gaps = starts[0] - since + until - ends[-1], starts[1:]
+    gaps -= ends[:-1]
+    return float(outside + np.maximum(gaps, 0, out=gaps).sum()) / (until - since)
