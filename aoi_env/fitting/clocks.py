@@ -13,29 +13,33 @@ from aoi_env._support.errors import InputError
 from aoi_env.files.tables.cell_values import UNCOMPUTED
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import SECONDS
+from aoi_env.fitting.durations import likeness, unix_unit
+from aoi_env.fitting.meanings import names_a_time
 from aoi_env.fitting.moments import DAY, Moments
 
+_EVENT = re.compile(
+    r"(start|end|send|sent|rx|receive|received|recv|gen)time"
+    r"|t(ime)?(start|end|send|sent|tx|rx|recv|received|gen|relative)"
+)
 _NAME = re.compile(
     r"t|ts|time|clock|seconds?|millis|micros|uptime|.*(stamp|epoch).*|date(time)?|unix.*|utc.*|zeit"
     r"|(start|end|send|sent|rx|receive|received|recv|poll|polled|created|logged|wall|sim)(time|at)"
     r"|start|end|(generated|sampled|arrived|delivered)(at)?|(arrival|generation|sample)(time)?"
+    rf"|{_EVENT.pattern}"
 )
-_INSTANT = re.compile(r".*(stamp|epoch|edat|tat)|(start|end|send|sent|receive|received|recv)time")
-_NAME_OF_A_UNIX_TIME = re.compile(r"|when|start|sent|.*(time|at|date)")
+_INSTANT = re.compile(r".*(stamp|epoch|edat|tat)")
+_NAME_OF_A_UNIX_TIME = re.compile(
+    r"|when|start|end|sent|recv|received|arrived|requested|answered|replied|.*(time|at|date)"
+)
 _SINCE_BOOT = {"millis": "ms", "micros": "us", "uptime": None}
-_EPOCHS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}  # of the year 2001, in each unit
 _MOST = 1e19
 _SERIAL_DAYS = 36_526, 73_051  # a spreadsheet's numbers for the years 2000 and 2100
 
 
-def unix_unit(value: float) -> str | None:
-    """The unit in which this would be a Unix time between 2001 and 2096."""
-    return next((unit for unit, first in _EPOCHS.items() if first < value < 4 * first), None)
-
-
 def candidates(table: Table, taken: list[int | None]) -> list[int]:
     """The columns that are named or written as clocks, the finest first."""
-    distinct = {}
+    distinct, events = {}, sum(heading.is_called(_EVENT) for heading in table.headings)
+    has_times = events > 1 or any(map(names_a_time, table.headings))
     for column in set(range(len(table.headings))) - set(taken):
         if not any(sample := table.sample(column)) or UNCOMPUTED in sample:
             continue
@@ -45,8 +49,12 @@ def candidates(table: Table, taken: list[int | None]) -> list[int]:
             continue
         steps = np.sign(np.diff(stamps))
         moves_one_way = abs(steps.sum()) >= 0.5 * np.count_nonzero(steps)
+        low, middle, high = np.quantile(stamps, [0.1, 0.5, 0.9])
+        is_sure = heading.is_called(_INSTANT) or (clock.is_dated and high - low < middle / 10)
         # Rows may be out of order, but then a word such as "time" is as likely a duration.
-        if clock.is_named and (moves_one_way or clock.is_dated or heading.is_called(_INSTANT)):
+        may_be_shuffled = has_times and not names_a_time(heading)
+        is_shuffled = may_be_shuffled and likeness(np.sort(stamps), False) == "a clock"
+        if clock.is_named and (moves_one_way or is_sure or is_shuffled):
             distinct[column] = len(np.unique(stamps))
     return sorted(distinct, key=lambda column: (-distinct[column], column))
 
@@ -85,8 +93,13 @@ def ratio(values: Floats, spans: Floats) -> float:
     if known.sum() < max(3, np.count_nonzero(values > 0) / 2):
         return 0.0
     ratios = values[known] / spans[known]
-    factor = 1000.0 ** round(math.log(np.median(ratios), 1000))
+    factor = nearest_ratio(float(np.median(ratios)))
     return factor if np.mean(np.abs(ratios / factor - 1) < 0.02) > 0.9 else 0.0
+
+
+def nearest_ratio(quotient: float) -> float:
+    """Of two units of time, which is a power of 1,000."""
+    return 1000.0 ** round(math.log(quotient, 1000))
 
 
 def are_whole(values: Floats) -> bool:

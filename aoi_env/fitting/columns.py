@@ -11,8 +11,9 @@ from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.table import Expected, Table
 from aoi_env.fitting import clocks, counters, outcomes, scheduler_logs
+from aoi_env.fitting.meanings import is_other, names_a_time
 from aoi_env.fitting.options import LogOptions
-from aoi_env.fitting.time_columns import TimeColumns, is_numeric, is_other, names_a_time, numeric
+from aoi_env.fitting.time_columns import TimeColumns, is_numeric, numeric
 
 _SOURCE = re.compile(
     r"(end|source|src|sender|tx|remote)?(source|src|device|dev|node|sensor|host|station|client"
@@ -151,9 +152,17 @@ def _source_column(
     if len(headings) == 1 or (named and not has_times and with_decimals == named):
         return None, []  # columns of times that happen to be called "sensor" or "host"
     named = [c for c in named if not (c in with_decimals and names_a_time(headings[c].upper))]
+    named = [c for c in named if not _is_the_sender_throughout(table, c)] or named
     if len(named) == 1 or (named and _name_the_same(table, named)):
         return min(named, key=lambda column: "name" not in table.headings[column].key), []
     return None, named or [c for c in others if _could_name_sources(table, c)]
+
+
+def _is_the_sender_throughout(table: Table, column: int) -> bool:
+    """A `source_host` that never changes is the poller."""
+    words = table.headings[column].words
+    is_sender = words[:1] == ("source",) and bool(_SOURCE.fullmatch("".join(words[1:])))
+    return is_sender and len(set(table.sample(column))) == 1
 
 
 def _name_the_same(table: Table, columns: list[int]) -> bool:

@@ -74,12 +74,25 @@ def plain_column(table: Table, free: list[int], source: int | None) -> int | Non
             f"used; if those are lost packets, give --sequence-column {doubtful[0] + 1}"
         )
     found = min(ranks, key=ranks.__getitem__, default=None)
-    if found is not None and table.head is not table.whole_head:
-        cells = [row[found] for _, row in table.whole_head if found < len(row)]
-        if len(set(cells)) > 0.9 * len(cells):
-            log.info(f"{table.remarks.file}: {table.label(found)} counts all rows, so not losses")
-            return None
+    is_filtered = table.head is not table.whole_head
+    if found is not None and is_filtered and _counts_other_rows(table, found, source):
+        log.warning(
+            f"{table.remarks.file}: {table.label(found)} also counts the rows that --where "
+            "leaves out, so its gaps are not taken for losses"
+        )
+        return None
     return found
+
+
+def _counts_other_rows(table: Table, column: int, source: int | None) -> bool:
+    """Whether rows that were left out have numbers of their own, in all or within a source."""
+    kept = {line for line, _ in table.head}
+    rows = [(line, row) for line, row in table.whole_head if max(column, source or 0) < len(row)]
+    if source is not None and len({row[column] for _, row in rows}) <= 0.9 * len(rows):
+        names = set(table.sample(source))
+        rows = [(line, row) for line, row in rows if row[source] in names]
+    numbers = {(row[column], source is not None and row[source]) for _, row in rows}
+    return len(numbers) > 0.9 * len(rows) and any(line not in kept for line, _ in rows)
 
 
 def _candidate_steps(numbers: Floats, sources: Ints) -> list[Floats]:

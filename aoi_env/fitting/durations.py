@@ -7,7 +7,6 @@ import numpy as np
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import InputError
 from aoi_env._support.text import some
-from aoi_env.fitting.clocks import unix_unit
 
 log = logging.getLogger(__name__)
 
@@ -17,6 +16,12 @@ _CERTAIN_STEPS = 100  # needed to overrule a heading that calls them durations
 _ONE_WAY, _BY_ONES = 0.9, 0.6  # shares of the steps
 _SORTED = "sorted"
 _FAR_OUTSIDE, _NO_TIME = 30, 1e6  # times the others
+_EPOCHS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}  # of the year 2001, in each unit
+
+
+def unix_unit(value: float) -> str | None:
+    """The unit in which this would be a Unix time between 2001 and 2096."""
+    return next((unit for unit, first in _EPOCHS.items() if first < value < 4 * first), None)
 
 
 def likeness(values: Floats, is_named: bool) -> str | None:
@@ -63,7 +68,9 @@ def name_outliers(times: Floats, sources: Ints, lines: Ints, file: str) -> None:
     arrived = np.flatnonzero(times > 0)
     logs, sources = np.log(times[arrived]), sources[arrived]
     logs -= (np.bincount(sources, logs) / np.maximum(np.bincount(sources), 1))[sources]
+    usual = np.median(times[arrived[:_LOOKED_AT]]) if len(arrived) else np.inf
     few = min(3 + len(logs) // 100, len(logs) // 4)
+    few = max(few, int(np.count_nonzero(times > _NO_TIME * usual)))
     top = np.argpartition(-logs, few)[: few + 1] if few else arrived[:0]
     top = top[np.argsort(-logs[top])]
     if not len(gaps := np.flatnonzero(-np.diff(logs[top]) > np.log(_FAR_OUTSIDE))):
@@ -71,6 +78,6 @@ def name_outliers(times: Floats, sources: Ints, lines: Ints, file: str) -> None:
     rows, rest = np.sort(arrived[top[: gaps[-1] + 1]]), times[arrived[top[gaps[-1] + 1]]]
     places = some([f"line {lines[row]} has {times[row]:.6g}" for row in rows])
     doubt = f"{places}, far outside the other times, which end near {rest:.3g}"
-    if times[rows].max() > _NO_TIME * rest:
+    if times[rows].max() > max(_NO_TIME * rest, _EPOCHS["s"]):
         raise InputError(f"{doubt}. That is a clock's reading or a code; mend or remove it")
     log.warning(f"{file}: {doubt}. It is kept, and weighs heavily on the moments")

@@ -4,7 +4,7 @@ import csv
 import logging
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,6 +25,8 @@ from aoi_env.model.system import System
 
 log = logging.getLogger(__name__)
 
+_STUB_BYTES = 4096
+
 
 class Logs:
     """With `for_audit`, a table needs no durations, and one that lists sources is refused."""
@@ -36,7 +38,10 @@ class Logs:
         self.described: list[System] = []
         self.remarks: list[Remark] = []
         self.keys: dict[str, dict[str, Any]] = {}  # of each source, as a scheduler logged them
-        listed = [files] if isinstance(files, str | os.PathLike) or _is_frame(files) else [*files]
+        is_one = isinstance(files, str) or _is_frame(files) or not isinstance(files, Iterable)
+        listed = [files] if is_one else [*files]
+        if odd := [f for f in listed if not (isinstance(f, str | os.PathLike) or _is_frame(f))]:
+            raise InputError(f"a log must be a path or a pandas DataFrame, not {brief(odd[0])}")
         self.names = ["the DataFrame" if _is_frame(each) else os.fspath(each) for each in listed]
         self._read_all(listed)
         if self.units.assumed and self.units.stated:
@@ -56,7 +61,9 @@ class Logs:
             try:
                 self._read(file, stem, remarks)
                 self.remarks += remarks
-            except NoDataError as error:
+            except InputError as error:
+                if not (isinstance(error, NoDataError) or (len(files) > 1 and _is_a_stub(file))):
+                    raise
                 empty.append(error)
         if len(empty) == len(files):
             raise empty[0]
@@ -123,10 +130,19 @@ def _is_frame(file: Any) -> bool:
     return hasattr(file, "to_csv")
 
 
+def _is_a_stub(file: Any) -> bool:
+    """What an aborted run leaves: a few short lines, or a file of nulls."""
+    if _is_frame(file) or not Path(file).is_file() or Path(file).stat().st_size > _STUB_BYTES:
+        return False
+    content = packing.read_unpacked(Path(file)).strip(b"\0")
+    return len(content) < 300 and len(content.splitlines()) <= 3
+
+
 def _as_csv(frame: Any) -> bytes:
     """An index is a column if it has a name, or holds instants."""
     is_column = any(frame.index.names) or frame.index.dtype.kind in "Mm"
-    frame = frame.reset_index() if is_column else frame
+    is_column = is_column and not {*frame.index.names} <= {*frame.columns}
+    frame = frame.reset_index(allow_duplicates=True) if is_column else frame
     return bytes(frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).encode())
 
 

@@ -1,11 +1,11 @@
 """What a user can say about how to read a log. `fit_system` describes each option."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from aoi_env._support import checks
-from aoi_env._support.errors import unknown
+from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env.files.tables.options import TableOptions
 from aoi_env.files.units import SECONDS, time_unit
 
@@ -35,6 +35,8 @@ class LogOptions(TableOptions):
         if self.clock_unit is not None and time_unit(self.clock_unit) is None:
             raise unknown("clock_unit", self.clock_unit, SECONDS)
         vars(self).update(time_column=_list(self.time_column), success=_list(self.success))
+        if not isinstance(self.where, Mapping | None):
+            raise InputError(f"where must be values by column, not {brief(self.where)}", "where")
         where = {str(key): _list(values) for key, values in (self.where or {}).items()}
         vars(self).update(where=where, clock_unit=time_unit(self.clock_unit or ""))
 
@@ -53,4 +55,5 @@ class LogOptions(TableOptions):
 
 
 def _list(given: Any) -> list[str]:
-    return list(map(str, given if isinstance(given, list | tuple | set | range) else [given]))
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(map(str, given if is_many else [given]))

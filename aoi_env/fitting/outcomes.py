@@ -65,8 +65,9 @@ def may_tell_of_losses(table: Table, column: int, cells: Sequence[str]) -> bool:
     """Whether a column that is not used looks like one of outcomes."""
     heading, words = table.headings[column], {cell.strip().lower() for cell in cells}
     asks = any(map(heading.is_called, (_ASKS_ARRIVAL, _ASKS_LOSS, _ASKS_EITHER)))
-    is_flag = len(words) <= 12
-    return len(words) > 1 and is_flag and (asks or LOST in map(by_its_words, words))
+    if len(words) == 1:  # as in a run that is dead throughout
+        return asks and all(word.isalpha() and not by_its_words(word) for word in words)
+    return 1 < len(words) <= 12 and (asks or LOST in map(by_its_words, words))
 
 
 class Outcomes:

@@ -10,37 +10,15 @@ from aoi_env._support.errors import InputError, NoDataError
 from aoi_env._support.text import some
 from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.cell_values import NO_TIME
-from aoi_env.files.tables.headings import Heading
 from aoi_env.files.tables.table import Table
 from aoi_env.files.units import time_unit
-from aoi_env.fitting import clocks, counters, durations
+from aoi_env.fitting import clocks, counters, durations, summaries
+from aoi_env.fitting.meanings import GAP, OTHER_TIME, PERHAPS_OTHER, TIME, is_other, names_a_time
 
 log = logging.getLogger(__name__)
 
-_TIME = re.compile(
-    r"\b(rtts?|laten(cy|cies|z)|delay|air ?time|toa|time ?on ?air|duration|elapsed|round ?trip|ping"
-    r"|(service|response|reply|tx|transmission|transfer) ?time|service|took|dauer)\b"
-)
 _COUNTERS = *counters.NAMES, re.compile(r"ts|epoch|.*(stamp|date).*|unix.*")
-_OTHER = re.compile(
-    r"\b(rssi|snr|sinr|sf|spreading|bw|bandwidth|freq|frequency|channel|size|bytes|length|payload"
-    r"|ttl|power|battery|temp|temperature|humidity|lat|lon|latitude|longitude|distance|jitter"
-    r"|throughput|port|status|result|success|lost|loss|error|comments?|notes?|remarks?"
-    r"|description|units?|gateway|dr|data ?rate|retries|retry|attempts|hops?|mcs|qos|code"
-    r"|address|register|dist|range|speed|altitude|len)\b|[a-z] (k?m|dbm?|[kmg]?(hz|bps))$"
-)
-_OTHER_TIME = re.compile(r"\b(jitter|interval|period|gap|timeout|deadline)s?$")
-_PACKETS = r"(n|num|total)?(pkts|packets)?({})(pkts|packets|count)?"
-_SENT, _RECEIVED = (re.compile(_PACKETS.format(w)) for w in ("tx|sent", "rx|received|recv|rcvd"))
-
-
-def names_a_time(heading: Heading) -> bool:
-    return heading.mentions(_TIME)
-
-
-def is_other(table: Table, column: int) -> bool:
-    """Whether its heading names something that is neither a time nor a source."""
-    return table.headings[column].mentions(_OTHER)
+_EXACT, _NEAR = 5e-4, 0.02
 
 
 class TimeColumns:
@@ -52,21 +30,27 @@ class TimeColumns:
         self._table, self._source, headings = table, source, table.headings
         self._clocks = clocks.candidates(table, [source]) if clock is None else [clock]
         measures = [c for c in numeric(table, [source, *taken]) if not _is_counter(table, c)]
-        named = [c for c in measures if names_a_time(headings[c])]
-        self._named = [c for c in named if names_a_time(headings[c].leaf)] or named
-        self._measures = [c for c in measures if c in named or not self._follows_a_clock(c)]
-        measures = [c for c in self._measures if not headings[c].mentions(_OTHER_TIME)]
-        self._possible = [c for c in measures if not is_other(table, c)]
+        measures = [c for c in measures if c not in self._clocks or names_a_time(headings[c])]
+        self._measures = [c for c in measures if not self._holds_gaps(c)]
+        named = [c for c in self._measures if names_a_time(headings[c])]
+        named = [c for c in named if names_a_time(headings[c].leaf)] or named
+        self._named = [c for c in named if not _runs_like_a_clock(table, c)] or named
+        measures = [c for c in self._measures if not headings[c].mentions(OTHER_TIME)]
+        self._is_bare = not self._clocks and source is None
+        self._possible = [c for c in measures if not self._is_ruled_out(c)]
         self._under = [c for c in self._possible if names_a_time(headings[c].upper)]
-        timed = [c for c in measures if _has_a_unit(table, c)]
+        self._timed = [c for c in measures if _has_a_unit(table, c)]
         spans = [c for c in self._possible if clocks.around(table, c, self._clocks)]
-        self._stated = self._named or self._under or spans or timed * (len(timed) == 1)
+        self._stated = self._named or self._under or spans or self._timed * (len(self._timed) == 1)
+        if not (self._stated or self._possible):  # every attempt in the first rows was lost
+            blank = [c for c, h in enumerate(headings) if h.unit and _is_blank(table, c)]
+            self._stated = [c for c in blank if c not in taken and not self._is_ruled_out(c)]
 
     def for_fit(self) -> list[int]:
         table, found = self._table, self._stated or self._possible
         if len(table.headings) == 1 and not self._clocks:
             return [0]  # it is checked in full as it is read
-        _refuse_summaries(table, found)
+        summaries.check(table, found)
         if not found or (not self._stated and found != self._measures and table.has_header):
             raise no_duration(table, self._clocks, found)
         if len(found) > 1 and not self._are_sources(found):
@@ -74,12 +58,31 @@ class TimeColumns:
                 f"it is not plain which of {self._listed(found)} holds the times",
                 "--time-column (once for each, if every column is a source)",
             )
-        if not self._stated and table.has_header and (self._clocks or self._source is not None):
+        if doubt := self._doubt(found):
             log.warning(
-                f"{table.remarks.file}: the times are taken from {self._listed(found)} only as no "
-                "other column could hold them; if that is right, say so with --time-column"
+                f"{table.remarks.file}: the times are taken from {self._listed(found)}{doubt}; if "
+                "that is right, say so with --time-column"
             )
         return found
+
+    def _is_ruled_out(self, column: int) -> bool:
+        heading, is_wide = self._table.headings[column], self._is_bare and len(self._measures) > 1
+        is_about_a_time = heading.mentions(TIME) and not names_a_time(heading)
+        is_perhaps_other = heading.mentions(PERHAPS_OTHER) and not is_wide
+        return is_other(self._table, column) or is_about_a_time or is_perhaps_other
+
+    def _doubt(self, found: list[int]) -> str | None:
+        table = self._table
+        if not self._stated:
+            has_words = len(numeric(table, [])) < len(table.headings) and not table.has_header
+            is_odd = has_words or any(table.headings[c].mentions(PERHAPS_OTHER) for c in found)
+            is_log = table.has_header and not self._is_bare
+            return " only as no other column could hold them" if is_log or is_odd else None
+        varying = [c for c in self._timed if len({*table.sample(c)}) > 1 and c not in self._clocks]
+        if len(table.head) > 9 and not ({*found} & {*varying}) and (varying or not self._named):
+            is_constant = all(len({*table.sample(c)}) == 1 and table.sample(c)[0] for c in found)
+            return ", which is as constant as a setting" if is_constant else None
+        return None
 
     def for_audit(self) -> tuple[list[int], int | None]:
         """The times, or a clock at the end with one at the start; or neither, for arrivals."""
@@ -103,18 +106,28 @@ class TimeColumns:
         is_wide = bool(self._under) or (not self._stated and self._table.has_header)
         return self._source is None and (is_grouped if self._named else is_wide)
 
-    def _follows_a_clock(self, column: int) -> bool:
-        """Whether it is one, or the time since the row before, or since its source's last.
+    def _holds_gaps(self, column: int) -> bool:
+        """Whether it is the time between rows, or between a source's rows: it adds up to the span.
 
-        A poller that runs back to back logs such times too, but has one for its first row.
+        So do the times of a poller that runs back to back, nearly. A heading can tell them apart,
+        and so can a first or last row, which has no gap.
         """
-        table, values = self._table, self._table.values(column)
-        if column in self._clocks or (values[0] > 0 and _has_a_unit(table, column)):
-            return column in self._clocks
-        names = [] if self._source is None else [table.sample(self._source)]
-        orders = [np.arange(len(values)), *(np.argsort(each, kind="stable") for each in names)]
-        pairs = itertools.product((clocks.Clock(table, c).sample for c in self._clocks), orders)
-        return any(clocks.ratio(values[rows][1:], np.diff(stamps[rows])) for stamps, rows in pairs)
+        table, heading = self._table, self._table.headings[column]
+        names = np.array(table.sample(self._source)) if self._source is not None else None
+        views = [slice(None), *([] if names is None else [names == names[0]])]
+        is_unstated = not (names_a_time(heading) or _has_a_unit(table, column))
+        for clock, rows in itertools.product({*self._clocks} - {column}, views):
+            values = np.nan_to_num(table.values(column)[rows])
+            stamps = clocks.Clock(table, clock).sample[rows]
+            if len(values) < 4 or not (span := abs(stamps[-1] - stamps[0])) > 0:
+                continue
+            has_open_end = values[0] * values[-1] == 0 and np.mean(values > 0) >= 0.75
+            hints = 2 * heading.mentions(GAP) + has_open_end + is_unstated
+            tolerance = (0, _EXACT, _NEAR + clocks.are_whole(stamps) / span)[min(hints, 2)]
+            ratios = (total / span for total in (values[1:].sum(), values[:-1].sum()) if total > 0)
+            if any(abs(ratio / clocks.nearest_ratio(ratio) - 1) < tolerance for ratio in ratios):
+                return True
+        return False
 
 
 def no_duration(table: Table, stamps: list[int], possible: list[int]) -> InputError:
@@ -152,35 +165,6 @@ def _has_a_unit(table: Table, column: int) -> bool:
     return heading.leaf.key == "time" or bool(units - {None, "%"})
 
 
-def _refuse_summaries(table: Table, columns: list[int]) -> None:
-    """Statistics may head the columns, or name the rows."""
-    rows = [Heading.of(cell) for cell in table.sample(0)[:50]]
-    by_rows = len({row.key for row in rows if row.is_statistic})
-    if sum(table.headings[c].is_statistic for c in columns) > 1 or (
-        2 * by_rows > len(rows) > 2 and rows[0].is_statistic
-    ):
-        raise InputError(
-            "it is a summary, with statistics in place of samples; give the log itself, or a "
-            "table with a row per source and the columns name, mean and std"
-        )
-    is_mean = any(table.headings[c].is_statistic for c in columns)
-    counts = (
-        [c for c, h in enumerate(table.headings) if h.is_called(n)] for n in (_SENT, _RECEIVED)
-    )
-    for pair in itertools.product(*counts) if columns and (is_mean or not table.has_fields) else ():
-        (sent, received), names = map(table.values, pair), " and ".join(map(table.label, pair))
-        are_counts = (sent % 1 == 0).all() and sent.min() > 1 and (received <= sent).all()
-        is_cumulative, shows_it = (
-            np.mean(np.diff(sent, prepend=0) == 1) > 0.5,
-            is_mean or ((received < sent).any() and received.sum() > 0.6 * sent.sum()),
-        )
-        if are_counts and shows_it and not is_cumulative:
-            raise InputError(
-                f"by {names}, each row sums up several packets; give a log with a row for each, or "
-                "a table with a row per source and the columns name, mean, std and loss"
-            )
-
-
 def numeric(table: Table, taken: list[int | None]) -> list[int]:
     return [c for c in range(len(table.headings)) if c not in taken and is_numeric(table, c)]
 
@@ -198,7 +182,11 @@ def is_numeric(table: Table, column: int) -> bool:
 def _are_all_blank(table: Table) -> bool:
     """Whether no column that names a time has one in the first rows."""
     named = [c for c, heading in enumerate(table.headings) if names_a_time(heading)]
-    return all(cell.lower() in NO_TIME for column in named for cell in table.sample(column))
+    return all(_is_blank(table, column) for column in named)
+
+
+def _is_blank(table: Table, column: int) -> bool:
+    return all(cell.lower() in NO_TIME for cell in table.sample(column))
 
 
 def _is_counter(table: Table, column: int) -> bool:

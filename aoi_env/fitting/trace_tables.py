@@ -16,9 +16,10 @@ from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice
 from aoi_env.fitting.counters import Counter, Gaps
 from aoi_env.fitting.gathering import Gathered, gather
+from aoi_env.fitting.meanings import names_a_time
 from aoi_env.fitting.options import LogOptions
 from aoi_env.fitting.time_cells import Arrivals, Spans, TimeCells
-from aoi_env.fitting.time_columns import names_a_time, no_duration
+from aoi_env.fitting.time_columns import no_duration
 from aoi_env.fitting.traces import Attempts, Recording
 from aoi_env.model.measured import LOST_MARK
 
@@ -130,7 +131,8 @@ def _counter(table: Table, choice: Choice, rows: Gathered) -> Counter | None:
     if choice.sequence is None:
         return None
     label = f"{table.remarks.file}: {table.label(choice.sequence)}"
-    counter = Counter(rows.numbers, rows.sources)
+    order = _in_time(rows.stamps)
+    counter = Counter(rows.numbers[order], rows.sources[order])
     if not counter.counts:
         log.warning(
             f"{label} does not count up by ones, so losses that have no row are not counted; "
@@ -147,6 +149,13 @@ def _counter(table: Table, choice: Choice, rows: Gathered) -> Counter | None:
             "--source-column"
         )
     return counter if counter.counts and not (counter.is_shared or counter.is_plain) else None
+
+
+def _in_time(stamps: Floats) -> Ints | slice:
+    """The clock's order for rows that are in none. A few falls are restarts, or late rows."""
+    steps = np.diff(stamps)
+    is_shuffled = 4 * min((steps < 0).sum(), (steps > 0).sum()) > len(steps) > 8
+    return np.argsort(stamps, kind="stable") if is_shuffled else slice(None)
 
 
 def _attempts(rows: Gathered, cells: TimeCells, place: int, options: LogOptions) -> Attempts:
@@ -182,7 +191,7 @@ def _completed(
 ) -> Attempts:
     """One source's attempts: without its skipped rows, and with the losses that have no row."""
     if counter:
-        chosen = chosen[::-1] if counter.is_reversed else chosen
+        chosen = chosen[_in_time(rows.stamps[chosen])][:: -1 if counter.is_reversed else 1]
         source, lines = attempts.take(chosen), rows.lines[chosen]
         source = source._replace(places=-source.places) if counter.is_reversed else source
         gaps = counter.gaps(rows.numbers[chosen], source.stamps, source.times)

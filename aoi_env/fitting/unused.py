@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.arrays import Flags, Floats, Ints
 from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.table import Table
 from aoi_env.fitting import columns, outcomes
-from aoi_env.fitting.time_columns import names_a_time
+from aoi_env.fitting.meanings import names_a_time
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +46,21 @@ def check(
             if may_be_sources and choice.may_lack_sources and columns.may_be_a_label(table, column):
                 raise table.question(doubt, "--source-column (or 'none')")
             log.warning(f"{file}: {doubt}, and is not used; see --source-column")
+        elif choice.may_lack_sources and all(cells) and _lose_unequally(cells, times < 0):
+            log.warning(
+                f"{file}: {label} splits the rows into groups that lose unequally, and is not "
+                "used; see --source-column"
+            )
+
+
+def _lose_unequally(cells: Sequence[str], lost: Flags) -> bool:
+    """By a chi-squared test, for groups that take turns: others may only mark an outage."""
+    _, group, sizes = np.unique(cells, return_inverse=True, return_counts=True)
+    takes_turns = np.count_nonzero(np.diff(group)) > 4 * len(sizes)
+    if not (takes_turns and 0 < lost.mean() < 1 and sizes.min() >= max(10, sizes.max() / 4)):
+        return False
+    counts = [np.bincount(group, each) for each in (lost, ~lost)]
+    return bool(scipy.stats.chi2_contingency(counts).pvalue < _SIGNIFICANCE / 10)
 
 
 def _split(cells: Sequence[str], logs: Floats, significance: float) -> tuple[float, bool]:

@@ -148,3 +148,100 @@ def test_pings_errors_are_losses_and_its_first_number_is_known(heading, first, t
         -1,
         5,
     ]
+
+
+GAPS = 1000 * np.diff(STAMPS, prepend=STAMPS[0]).round(3)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        {"elapsed_ms": GAPS},
+        {"delta_ms": np.where(GAPS, GAPS, 700)},
+        {"x": np.roll(GAPS, -1)},
+        {"ping_interval_s": np.repeat([5, 10], 30)},
+        {"service_port": np.resize([80, 443, 502], 60)},
+        {"speed_m_s": TIMES},
+    ],
+)
+@pytest.mark.parametrize("step", [1, -1])
+def test_gaps_and_settings_are_no_duration_in_either_order_of_the_rows(column, step):
+    with pytest.raises(InputError, match="no duration"):
+        aoi_env.fit_system(pd.DataFrame({"timestamp": STAMPS, **column})[::step])
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"timestamp": 1.9e9 + np.cumsum(TIMES + 0.05) / 1000, "value": TIMES},  # back to back
+        {"timestamp": STAMPS, "time_ms": TIMES, "service_port": 502, "ping_no": range(60)},
+        {"timestamp": STAMPS, "rtt_ms": TIMES, "sent": 64, "received": 60},
+        {"node": "a", "send_time_ms": TIMES},
+        {"target": "a", "source_host": "gateway", "rtt": TIMES},
+        {"tx_time": STAMPS - 1.9e9, "latency_ms": TIMES},
+    ],
+)
+def test_the_times_are_found_beside_look_alikes(columns):
+    assert aoi_env.fit_system(pd.DataFrame(columns)).system.means == pytest.approx([TIMES.mean()])
+
+
+def test_a_source_may_have_the_name_of_a_quantity():
+    frame = pd.DataFrame({"Node L": TIMES, "Node M": 2 * TIMES, "long range": 3 * TIMES})
+    means = sorted(aoi_env.fit_system(frame).system.means)
+    assert means == pytest.approx(TIMES.mean() * np.arange(1, 4))
+
+
+@pytest.mark.parametrize(
+    ("columns", "doubt"),
+    [
+        ({"response_ms": TIMES, "retry_delay_ms": 100}, "as constant as a setting"),
+        ({"rtt_ms": TIMES, "pdr": TIMES / 100}, "each row is taken for one packet"),
+        ({"rtt_ms": TIMES, "status": "busy"}, "may tell of losses"),
+        ({"rtt_ms": np.where(np.arange(60) % 3, TIMES, -1), "slave": [1, 2, 3] * 20}, "unequally"),
+    ],
+)
+def test_a_doubtful_reading_comes_with_a_word(columns, doubt, caplog):
+    aoi_env.fit_system(pd.DataFrame({"timestamp": STAMPS, "rtt_ms": TIMES}))
+    assert doubt not in caplog.text
+    aoi_env.fit_system(pd.DataFrame({"timestamp": STAMPS, **columns}))
+    assert doubt in caplog.text
+
+
+def test_shuffled_rows_keep_their_clock_and_their_gaps():
+    frame = pd.DataFrame({"time": STAMPS - 1.9e9, "fCnt": range(60), "airtime_ms": TIMES})
+    fit = aoi_env.fit_system(frame.drop([5, 20, 41]).sample(frac=1, random_state=0))
+    assert (fit.system.loss[0], fit.links["frame-1"].has_clock) == (pytest.approx(3 / 60), True)
+
+
+def test_where_makes_no_losses_of_each_sources_other_rows(caplog):
+    channels = np.resize([1, 1, 2, 1, 1], 60)
+    frame = pd.DataFrame({"node": ["a", "b"] * 30, "seq": np.arange(60) // 2, "rtt": TIMES})
+    fit = aoi_env.fit_system(frame.assign(channel=channels), where={"channel": np.array([1])})
+    assert fit.system.loss.tolist() == [0, 0]
+    assert "that --where leaves out" in caplog.text
+    lossy = aoi_env.fit_system(frame.drop([4, 10, 20]), where={"node": "a"})
+    assert lossy.system.loss == pytest.approx([0.1])
+
+
+def test_many_clock_readings_among_the_times_are_named():
+    with pytest.raises(InputError, match=r"line 2 has 1\.9e\+09, line 8 has"):
+        aoi_env.fit_system(pd.DataFrame({"delay": np.where(np.arange(60) % 6, TIMES, STAMPS)}))
+
+
+@pytest.mark.parametrize(
+    "stub", ["Started: Tue Mar  4 09:00:00 2031\n", '[{"rtt":12', "\0" * 512, "timestamp,time_ms\n"]
+)
+def test_a_dead_or_aborted_file_blocks_no_other(stub, tmp_path):
+    frame = pd.DataFrame({"timestamp": STAMPS, "node": "a", "time_ms": TIMES})
+    dead = frame.assign(timestamp=STAMPS + 61, time_ms=np.nan)
+    (tmp_path / "stub.txt").write_text(stub)
+    (source,) = aoi_env.fit_system([frame, dead, tmp_path / "stub.txt"]).system.sources
+    assert source.service.loss == 0.5
+
+
+def test_frames_as_users_have_them():
+    frame = pd.DataFrame({"timestamp": STAMPS, "rtt": TIMES}).set_index("timestamp", drop=False)
+    assert aoi_env.fit_system(frame).links["frame-1"].has_clock
+    for files, where in ((frame, "rtt=1"), (TIMES, None), (3, None)):
+        with pytest.raises(InputError, match="must be"):
+            aoi_env.fit_system(files, where=where)

@@ -8,6 +8,7 @@ from aoi_env.files.units import time_unit
 
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SQUARED = re.compile(r"(\^|\*\*)?[2²]$")
+_RATE = re.compile(r"([ _]per[ _]|[ _][kcm]?m[ _/]|(its|ytes|ets|pkts|msgs|req|[kM][Bb])/)[a-z]+$")
 _STATISTIC = re.compile(
     r"min(imum)?|max(imum)?|mean|average|avg|median|st(an)?d(ard)?(dev(iation)?)?|stdev|sd|mdev"
     r"|var|variance|p\d{2,3}|\d\d(th|%)(line|pct|percentile)?|count"
@@ -59,7 +60,8 @@ class Heading(NamedTuple):
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETS.sub(" ", text))
         words = re.findall(r"[^\W_]+|%", re.sub(r"\^2\b", "²", spaced).lower())
         unit = unit_of(bracketed)
-        if not unit and len(words) > 1 and words[-1] != "min" and (unit := unit_of(words[-1])):
+        may_end_in_unit = len(words) > 1 and words[-1] != "min" and not _RATE.search(text)
+        if not unit and may_end_in_unit and (unit := unit_of(words[-1])):
             words = words[:-2] if len(words) > 2 and words[-2] == "in" else words[:-1]
         return cls(text, tuple(words), unit, " ".join(above.split()))
 
