@@ -13,6 +13,8 @@ from policies.live.estimates import LEAST_TIME, Duration, Link, Sampling
 from policies.live.settings import Settings
 
 CLOSED = -math.inf  # the index of a source that has spent its budget
+UNKNOWN_TIMEOUT = 10.0  # seconds
+_TIMEOUTS_TO_GIVE_UP, _REPLIES_TO_GIVE_UP = 4, 30
 _BELIEF_WORTH = 4  # replies
 _FIRST_URGENCY, _LEAST_URGENCY, _MOST_URGENCY = 0.5, 0.02, 32.0
 _AIM, _LEAST_LATE = 0.7, 1e-4  # it aims at this share of a `max_late`, which counts as at least so
@@ -32,7 +34,7 @@ class Device:
         self.sampling = Sampling(keys.arrival_interval, keys.arrivals)
         self.added_at = self.polled_at = self.sampled_at = self.delivered_at = now
         self.heard_at = self.failing_since = self.charged_at = now
-        self.polls = self.deliveries = self.failures = self.unreported = 0
+        self.polls = self.deliveries = self.failures = 0
         self.credit, self.late_time = keys.max_credit or 0.0, 0.0
         self.urgency = _FIRST_URGENCY * (keys.max_late is not None)
         self.row: Any = None
@@ -53,6 +55,17 @@ class Device:
             **self.link.keys(silence),
             **self.sampling.keys(),
         )
+
+    @property
+    def longest_poll(self) -> float:
+        """Beyond it, the poller has stalled or has lost the poll."""
+        timeout = max(self.settings.keys.timeout or UNKNOWN_TIMEOUT, self.failure.mean)
+        return float(max(_TIMEOUTS_TO_GIVE_UP * timeout, _REPLIES_TO_GIVE_UP * self.reply.mean))
+
+    def credible(self, took: float, ok: bool) -> float:
+        """One stall must not starve it. If such times go on, its estimates grow to meet them."""
+        usual = (self.reply.mean if ok else 0.0) or self.failure.mean or UNKNOWN_TIMEOUT
+        return took if took <= self.longest_poll else 2 * usual
 
     def follow(self, row: Any) -> None:
         """Takes its row of a new plan."""

@@ -13,9 +13,10 @@ _LEAST_POLLS, _MOST_POLLS = 4, 40  # for each source, from one plan to the next
 _AS_IF = 10  # the least number of sources in that reckoning
 
 
-def _constants_for(system: System) -> dict[str, float]:
+def _constants_for(system: System, silent: int) -> dict[str, float]:
     """`adaptive-index` tunes these by simulation. These did best over random systems."""
-    chosen = {"probe_at_most": 30.0}  # a real device may stay dead, and then takes 3% of the time
+    # A real device may stay dead, and then takes 3% of the time. Many take no more than four do.
+    chosen = {"probe_at_most": 30.0 * max(1, silent / 4)}
     if system.objective == "deadline":
         return chosen | {"lead": 0.5, "ramp": 1.0}
     return chosen | {"idle_below": 0.3} if "credit" in system.features else chosen
@@ -24,8 +25,9 @@ def _constants_for(system: System) -> dict[str, float]:
 class Plan:
     def __init__(self, devices: Sequence[Device], system: System, polls_so_far: int) -> None:
         tables = tables_of(system)
+        chosen = _constants_for(system, sum(device.failures > 1 for device in devices))
         # Here the polling time passes before a decision, and not between it and the sampling.
-        self.constants = tables.constants._replace(poll_time=0.0, **_constants_for(system))
+        self.constants = tables.constants._replace(poll_time=0.0, **chosen)
         self._poll_time = system.poll_time
         self._rows = [
             SimpleNamespace(**dict(zip(Columns._fields, row, strict=True)))

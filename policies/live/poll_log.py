@@ -7,7 +7,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from aoi_env._support.errors import InputError
+from aoi_env._support.errors import InputError, brief
 from aoi_env._support.text import spreadsheet_cell
 from aoi_env.files.poll_logs import COLUMNS, FORMAT
 from aoi_env.model.source import Source
@@ -22,6 +22,8 @@ class PollLog:
 
     def __init__(self, path: str | os.PathLike[str], epoch: float) -> None:
         """`epoch` is the stamp of the scheduler's time 0."""
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"log must be a file's path, not {brief(path)}", "log")
         self._path, self._epoch, self._lost = Path(path).expanduser().absolute(), epoch, 0
         if self._path.is_dir() or not self._path.parent.is_dir():
             raise InputError(f"log must be a file in a folder that exists, not {path}", "log")

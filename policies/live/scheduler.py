@@ -6,7 +6,8 @@ import os
 import statistics
 import threading
 import time
-from collections.abc import Callable, Collection, Hashable
+from collections import deque
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.text import some
 from aoi_env.model.system import OBJECTIVE_WORDS, System
-from policies.live.device import Device
+from policies.live.device import UNKNOWN_TIMEOUT, Device
 from policies.live.estimates import LEAST_TIME, Duration
 from policies.live.plan import Plan
 from policies.live.poll_log import PollLog
@@ -22,8 +23,7 @@ from policies.live.settings import settings_of, told_by
 
 log = logging.getLogger(__name__)
 
-_TIMEOUTS_TO_GIVE_UP, _REPLIES_TO_GIVE_UP = 4, 30
-_UNKNOWN_TIMEOUT = 10.0  # seconds
+_LATE_REPORTS = 1000  # that are still awaited, of polls that it has given up on
 _SHORT_WAIT = 0.01  # seconds, where nothing tells how long to wait
 _OTHER_CLOCK = 30 * 86400.0  # seconds by which a stamp is off, if it is from another clock
 _OVERLAP_MEMORY = 64  # decisions
@@ -75,6 +75,8 @@ class Scheduler:
         self._labels: set[str] = set()
         self._untried: dict[Device, None] = {}
         self._under_way: dict[Any, Device] = {}  # a removed source's too, until it is reported
+        self._given_up: deque[Any] = deque(maxlen=_LATE_REPORTS)
+        self._excluded: Collection[Any] = ()  # from the last choice
         self._plan: Plan | None = None
         self._polls, self._overlap = 0, float(system.servers if system else 1)
         self._pause = Duration(system.poll_time * seconds if system else 0.0)
@@ -128,9 +130,12 @@ class Scheduler:
             Its name; or `None` if nothing may be polled for `wait()` seconds. That happens only
             with a duty cycle, while other polls are under way, or where there is no source.
         """
+        if not isinstance(exclude, Iterable):
+            raise InputError(f"exclude must be a list of names, not {brief(exclude)}", "exclude")
         with self._lock:
+            self._excluded = {exclude} if isinstance(exclude, str) else {*exclude}
             now, reported_at, self._reported_at = self._tick(), self._reported_at, None
-            if (device := self._best(now, exclude)) is None:
+            if (device := self._best(now)) is None:
                 return None
             now = self._tick()  # the time to decide is no part of the reply
             if reported_at is not None:
@@ -157,16 +162,14 @@ class Scheduler:
         stamp = None if sampled_at is None else checks.finite("sampled_at", sampled_at)
         with self._lock:
             now = self._tick()
-            device = self._find(name, self._under_way)
-            if device.name in self._under_way:
-                self._end(
-                    device, ok, None if stamp is None or not ok else self._instant(stamp), now
-                )
+            if isinstance(name, Hashable) and name in self._under_way:
+                sampled_at = None if stamp is None or not ok else self._instant(stamp)
+                self._end(self._under_way[name], ok, sampled_at, now)
                 self._reported_at = self._now
-            elif device.unreported:  # it has counted as failed already
-                device.unreported -= 1
+            elif isinstance(name, Hashable) and name in self._given_up:
+                self._given_up.remove(name)  # it has counted as failed already
             else:
-                cause = "was reported already" if device.polls else "was never chosen"
+                cause = "was reported already" if self._find(name).polls else "was never chosen"
                 raise InputError(f"{brief(name)} {cause}; report once for each choose()", "name")
 
     def wait(self) -> float:
@@ -178,14 +181,16 @@ class Scheduler:
         with self._lock:
             now = self._tick()
             self._give_up_on_lost_polls(now)
-            if self._untried or not self._devices:
-                return 0.0 if self._untried else self._timeout or _SHORT_WAIT
+            if any(map(self._is_free, self._untried)):
+                return 0.0
+            if not self._devices:
+                return self._timeout or _SHORT_WAIT
             plan = self._current_plan()
             least = plan.least_index(bool(self._under_way))
             return min(
-                (device.reply.mean or _SHORT_WAIT) / 2
-                if device.name in self._under_way
-                else device.wait(plan.constants, least, now)
+                device.wait(plan.constants, least, now)
+                if self._is_free(device)
+                else (device.reply.mean or _SHORT_WAIT) / 2
                 for device in self._devices.values()
             )
 
@@ -231,7 +236,7 @@ class Scheduler:
 
     def _instant(self, stamp: float) -> float:
         age = self._reading - stamp
-        is_off = abs(age) > _OTHER_CLOCK or -age > (self._timeout or _UNKNOWN_TIMEOUT)
+        is_off = abs(age) > _OTHER_CLOCK or -age > (self._timeout or UNKNOWN_TIMEOUT)
         if is_off and not self._has_doubted_stamps:
             self._has_doubted_stamps = True
             log.warning(
@@ -264,27 +269,24 @@ class Scheduler:
                 "objective='deadline'"
             )
 
-    def _find(self, name: Any, *also: dict[Any, Device]) -> Device:
+    def _find(self, name: Any) -> Device:
         if name is None:
             raise InputError("the name is None; when choose() gives that, sleep for wait() seconds")
-        for devices in (*also, self._devices) if isinstance(name, Hashable) else ():
-            if name in devices:
-                return devices[name]
+        if isinstance(name, Hashable) and name in self._devices:
+            return self._devices[name]
         raise unknown("source", name, map(str, itertools.islice(self._devices, 50)))
 
-    def _best(self, now: float, exclude: Collection[Any]) -> Device | None:
+    def _is_free(self, device: Device) -> bool:
+        return device.name not in self._under_way and device.name not in self._excluded
+
+    def _best(self, now: float) -> Device | None:
         self._give_up_on_lost_polls(now)
-        excluded = (exclude,) if isinstance(exclude, str) else exclude
-
-        def is_free(device: Device) -> bool:
-            return device.name not in self._under_way and device.name not in excluded
-
-        if untried := next(filter(is_free, self._untried), None):
+        if untried := next(filter(self._is_free, self._untried), None):
             return untried
         if not self._devices:
             return None
         plan = self._current_plan()
-        return plan.shortlist.best(now, is_free, plan.least_index(bool(self._under_way)))
+        return plan.shortlist.best(now, self._is_free, plan.least_index(bool(self._under_way)))
 
     def _current_plan(self) -> Plan:
         if self._plan is None or self._plan.is_due:
@@ -304,10 +306,9 @@ class Scheduler:
 
     def _give_up_on_lost_polls(self, now: float) -> None:
         for device in [*self._under_way.values()]:
-            timeout = device.settings.keys.timeout or _UNKNOWN_TIMEOUT
-            longest = max(_TIMEOUTS_TO_GIVE_UP * timeout, _REPLIES_TO_GIVE_UP * device.reply.mean)
-            if now - device.polled_at > longest:
-                device.unreported = min(device.unreported + 1, _TIMEOUTS_TO_GIVE_UP)
+            if now - device.polled_at > device.longest_poll:
+                timeout = device.settings.keys.timeout or UNKNOWN_TIMEOUT
+                self._given_up.append(device.name)
                 self._end(device, False, None, now, min(timeout, device.failure.mean or timeout))
 
     def _end(
@@ -316,8 +317,9 @@ class Scheduler:
         self._now = now = max(now, device.polled_at + LEAST_TIME)
         took = took or now - device.polled_at
         del self._under_way[device.name]
-        has_news = device.deliver(took, sampled_at, now) if ok else device.fail(took, now)
+        learned = device.credible(took, ok)
+        has_news = device.deliver(learned, sampled_at, now) if ok else device.fail(learned, now)
         if self._plan and self._devices.get(device.name) is device:
-            self._plan.note(device, took, has_news, now)
+            self._plan.note(device, learned, has_news, now)
         if self._log:
             self._log.add(device.settings.keys, device.polled_at, took, ok, sampled_at)

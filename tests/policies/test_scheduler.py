@@ -356,3 +356,68 @@ def test_live_is_told_nothing_of_the_service_times():
     right, wrong = (short_run(s, "live", steps=5000).aoi.mean for s in (true, told))
     assert wrong == pytest.approx(right, rel=0.01)
     assert "relay" not in policies.make("live", "relayed").accounts_for
+
+
+def polls_until(end, scheduler, now, took):
+    """`took` gives a poll's duration, and whether it succeeds. `now` is the clock, in a list."""
+    counts = Counter()
+    while now[0] < end:
+        duration, ok = took(name := scheduler.choose())
+        now[0] += duration
+        scheduler.report(name, ok)
+        counts[name] += 1
+    return counts
+
+
+@pytest.mark.parametrize("size", [24, 50])
+def test_many_dead_devices_leave_the_bus_to_the_living(size):
+    now = [0.0]
+    scheduler = Scheduler(range(size), timeout=0.3, clock=lambda: now[0])
+    polls_until(5, scheduler, now, lambda name: (0.05, True))
+    for end in (800, 1100):
+        counts = polls_until(
+            end, scheduler, now, lambda n: (0.3, False) if n < 20 else (0.05, True)
+        )
+    assert 0.05 < 0.3 * sum(counts[name] for name in range(20)) / 300 < 0.15
+    round_robin = 20 * 0.3 + (size - 20) * 0.05
+    assert max(scheduler.status()[name]["age"] for name in range(20, size)) < round_robin / 2
+
+
+@pytest.mark.parametrize("ok", [True, False])
+def test_one_stall_early_on_starves_no_source(ok):
+    now = [0.0]
+    scheduler = Scheduler(["a", "b", "c"], timeout=0.3, clock=lambda: now[0])
+    polls_until(0.025, scheduler, now, lambda name: (0.01, True))
+    polls_until(0.035, scheduler, now, lambda name: (3600, ok))
+    polls_until(3660, scheduler, now, lambda name: (0.01, True))
+    counts = polls_until(3690, scheduler, now, lambda name: (0.01, True))
+    assert len(counts) == 3
+    assert min(counts.values()) > 0.5 * max(counts.values())
+
+
+def test_a_removed_source_may_be_reported_however_late():
+    now = [0.0]
+    scheduler = Scheduler(["a", "b"], timeout=0.3, clock=lambda: now[0])
+    scheduler.remove(name := scheduler.choose())
+    now[0] += 60
+    assert scheduler.choose() == "b"
+    scheduler.report(name, False)
+    with pytest.raises(InputError, match="unknown source"):
+        scheduler.report(name, False)
+
+
+def test_there_is_a_wait_while_all_are_excluded():
+    scheduler = Scheduler(["a", "b"], timeout=0.3)
+    for _ in range(3):
+        assert (scheduler.choose(["a", "b"]), scheduler.wait() > 0) == (None, True)
+        scheduler.report(scheduler.choose(), True)
+    for wrong in (lambda: scheduler.choose(None), lambda: Scheduler(["a"], log=sys.stdout)):
+        with pytest.raises(InputError, match="must be"):
+            wrong()
+
+
+def test_failures_far_longer_than_the_timeout_are_learned_if_they_go_on():
+    now = [0.0]
+    scheduler = Scheduler(["a", "b"], timeout=0.3, clock=lambda: now[0])
+    polls_until(5000, scheduler, now, lambda name: (10, False) if name == "a" else (0.5, True))
+    assert 5 < scheduler.status()["a"]["timeout"] <= 10

@@ -126,8 +126,9 @@ def index_of(
     up, waited, is_probe = 1.0, unheard, False
     if is_silent(source, kept, silence, failures):
         gap = _probe_gap(source, kept, silence)
-        if since_poll < backoff(source, constants, kept, silence):
-            return float(BACKED_OFF * (2 - since_poll / gap))
+        rest = backoff(source, constants, kept, silence)
+        if since_poll < rest:
+            return float(BACKED_OFF * (2 - since_poll / max(gap, rest)))
         unheard = waited = source.interval * since_poll / gap  # due when the gap has passed
         is_probe = True
     elif source.outage_share > 0:
