@@ -65,9 +65,9 @@ class Placed(NamedTuple):
 
 
 def histories(
-    recordings: list[Recording], poll_time: float, unit: str | None
+    recordings: list[Recording], poll_time: float, unit: str | None, level: int = logging.INFO
 ) -> dict[str, History]:
-    """Sorted by name."""
+    """Sorted by name. `level` is that at which a pause that is left out is mentioned."""
     read = [(each, lines) for each in recordings if (lines := timelines(each, poll_time, unit))]
     paces = {n: _pace(line) for _, lines in read for n, line in lines.items() if line.has_clock}
     if all(each.is_dated for each, _ in read if each.clock):
@@ -92,11 +92,12 @@ def histories(
             paused += [recording.file] * (pause is not None)
         else:
             current, shift = _Log(origin), 0.0
+        recording.position = shift
         for name, line in lines.items():
             found[name].add(line._replace(start=line.start + shift), recording.file, current)
         check_source_count(len(found))
     if paused:
-        log.info(f"the pause before {some(paused)} is in no log, and is left out")
+        log.log(level, f"the pause before {some(paused)} is in no log, and is left out")
     return {name: found[name] for name in sorted(found, key=_natural)}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from aoi_env._support.arrays import Floats
 from aoi_env._support.limits import MAX_TIME
 from aoi_env.files.units import SECONDS
+from aoi_env.fitting import restarts
 from aoi_env.fitting.clocks import are_whole
 from aoi_env.fitting.sequences import mostly_fall
 from aoi_env.fitting.traces import Attempts, Recording
@@ -16,9 +17,7 @@ from aoi_env.fitting.traces import Attempts, Recording
 log = logging.getLogger(__name__)
 
 _UNITS = "ns", "us", "ms", "s"
-_MOST_RESTARTS = 0.02  # of the attempts; with more falls, the rows are out of order
 _COARSE = 30  # attempts to a tick
-_SWAPPED_WITHIN = 3  # durations; rows that are written as attempts end come out of order
 _LONGER, _BEYOND_CHANCE = 1.5, 5.0  # the gap at a failure against a success's; in standard errors
 
 
@@ -94,6 +93,8 @@ def _by_the_clock(
     durations = np.concatenate([source.times[source.times >= 0] for source in attempts.values()])
     usual = float(np.median(durations)) if len(durations) else 0.0
     factor = _factor(recording, unit, float(np.median(paces)), usual)
+    attempts, may_restart = restarts.joined_up(recording, attempts, factor)
+    stamps = np.concatenate([source.stamps for source in attempts.values()])
     first, found = np.nanmin(stamps), {}
     span = (np.nanmax(stamps) - first) * factor
     recording.origin, recording.clock_ratio = first * factor, factor
@@ -106,6 +107,7 @@ def _by_the_clock(
         scaled = _with_waits(scaled, recording.file)
     ticks = np.diff(np.unique(stamps[~np.isnan(stamps)][:100_000]))
     tick = ticks.min() * factor * are_whole(ticks / ticks.min())
+    recording.tick = tick * (4 * len(ticks) < 3 * min(len(stamps), 100_000))
     if len(stamps) > _COARSE * (1 + np.count_nonzero(np.diff(stamps))):
         log.warning(
             f"{recording.file}: {recording.clock} is coarse, so attempts are spread evenly over "
@@ -113,7 +115,7 @@ def _by_the_clock(
         )
     for name, source in zip(attempts, scaled, strict=True):
         found[name] = _timeline(
-            source, np.median(paces) * factor, span, recording.is_ping, is_end, tick
+            source, np.median(paces) * factor, span, recording.is_ping, is_end, tick, may_restart
         )
     kept = {name: line for name, line in found.items() if line.instants[-1] <= MAX_TIME}
     return kept if len(kept) == len(found) else None
@@ -190,7 +192,13 @@ def _factor(recording: Recording, unit: str | None, gap: float, duration: float)
 
 
 def _timeline(
-    attempts: Attempts, pace: float, span: float, is_ping: bool, is_end: bool, tick: float
+    attempts: Attempts,
+    pace: float,
+    span: float,
+    is_ping: bool,
+    is_end: bool,
+    tick: float,
+    may_restart: bool,
 ) -> Timeline:
     steps, as_written = np.diff(attempts.stamps[~np.isnan(attempts.stamps)]), attempts.times
     if not is_ping and mostly_fall(steps):
@@ -198,17 +206,9 @@ def _timeline(
     durations, pace = _durations(attempts), _pace(attempts.stamps) or pace
     is_end = is_end or _marks_ends(np.diff(attempts.stamps), durations)
     stamps = _filled(attempts.stamps - durations * is_end, pace)
-    steps = np.diff(stamps)
-    far = _SWAPPED_WITHIN * max(durations.max(), pace)
-    # After a restart the clock stays low. A row out of place has a leap back beside its fall.
-    restarts, leaps = (
-        steps < -far,
-        np.maximum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))[: len(steps)],
-    )
-    is_shuffled = restarts.sum() > max(1, len(steps) * _MOST_RESTARTS)
-    restarts &= not (is_shuffled or (restarts & (leaps > -steps / 2)).any())
-    if restarts.any():
-        stamps = stamps[0] + np.cumsum(np.append(0, np.where(restarts, pace, steps)))
+    falls = restarts.falls_in(stamps, max(durations.max(), pace)) & may_restart
+    if falls.any():  # of its own clock
+        stamps = stamps[0] + np.cumsum(np.append(0, np.where(falls, pace, np.diff(stamps))))
     stamps = np.maximum.accumulate(stamps) if is_ping else stamps
     order = np.argsort(stamps, kind="stable")
     attempts, stamps = attempts.take(order), stamps[order]
@@ -216,7 +216,7 @@ def _timeline(
     spread = _filled(np.where(np.diff(stamps, prepend=np.nan) == 0, np.nan, stamps), pace)
     stamps = np.minimum(spread, stamps + tick)
     # A source that was polled throughout keeps its place beside the others, for a replay.
-    is_throughout = stamps[0] >= 0 and abs(span - np.ptp(stamps)) <= 3 * pace and not restarts.any()
+    is_throughout = stamps[0] >= 0 and abs(span - np.ptp(stamps)) <= 3 * pace and not falls.any()
     instants = stamps if is_throughout else stamps - stamps[0]
     end = max(span, instants[-1]) if is_throughout else instants[-1]
     instants = np.append(instants, end + pace)

@@ -35,6 +35,8 @@ class Recording:
     may_be_shuffled: bool = False  # its clock is known for one, whatever the order of its rows
     clock_ratio: float = 0.0  # of the times' unit in one of the clock's, where the file proves it
     origin: float = 0.0  # the clock's first reading, in the times' unit, once that is worked out
+    position: float = 0.0  # of that reading on the axis of all recordings, likewise
+    tick: float = 0.0  # of a clock whose readings repeat, likewise
     attempts: dict[str, Attempts] = field(default_factory=dict)  # by source
 
 

@@ -1,29 +1,18 @@
-"""`audit`: from a log to each source's sawtooth, and its figures."""
+"""`audit`: reads a log, and another to set it against."""
 
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
-
-from aoi_env._support import checks
-from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.text import some
-from aoi_env.files.units import SECONDS
-from aoi_env.fitting.histories import Placed, histories
-from aoi_env.fitting.logs import Logs, by_name
+from aoi_env.fitting.logs import Logs
 from aoi_env.fitting.options import LogOptions
-from aoi_env.theory.sawtooth import Sawtooth
-from evaluation.audits import times
-from evaluation.audits.figures import Audit, SourceAudit
+from evaluation.audits.auditor import Auditor
+from evaluation.audits.figures import Audit
 
 logger = logging.getLogger(__name__)
-
-_LEVELS = 0.5, 0.9, 0.99, 0.999
-_DEAD_AFTER = 10  # of its usual gaps between deliveries
-_INTERVALS, _MOST_CELLS = 240, 10**7
 
 
 def audit(
@@ -66,10 +55,10 @@ def audit(
     for key in options.keys() - {*known}:
         raise unknown("option", key, known)
     reading = LogOptions(**options)
-    first = _Auditor(Logs(log, reading, for_audit=True), since, until)
+    first = Auditor(Logs(log, reading, for_audit=True), since, until)
     if against is None:
         return first.audit(*first.keys(weights, deadline, first.names))
-    second = _Auditor(Logs(against, replace(reading, unit=first.unit), True), since, until)
+    second = Auditor(Logs(against, replace(reading, unit=first.unit), True), since, until)
     if (second.units.assumed, bool(second.unit)) != (first.units.assumed, bool(first.unit)):
         raise InputError("only one of the two logs states its unit; give --input-unit")
     if not {*first.names} & {*second.names}:
@@ -80,159 +69,11 @@ def audit(
         logger.warning(
             f"only one log has {some([*map(brief, alone)])}, which the change leaves out"
         )
+    if first.has_durations != second.has_durations:
+        logger.warning(
+            "one log has only the stamps of arrivals, so its ages leave out the time on the way, "
+            "which the other's include; that alone makes a change"
+        )
     first.logged = second.logged | first.logged
     keys = first.keys(weights, deadline, [*dict.fromkeys(first.names + second.names)])
     return replace(first.audit(*keys), against=second.audit(*keys))
-
-
-class _Auditor:
-    def __init__(self, logs: Logs, since: Any, until: Any) -> None:
-        self._logs, self.logged = logs, logs.keys
-        self.units, self.unit = logs.units, logs.units.target
-        self._histories = histories(logs.recordings, 0.0, self.unit)
-        if not self._histories:
-            raise InputError(f"there is no poll in {some(logs.names)}; check the files")
-        self.names = [*self._histories]
-        parts = [part for history in self._histories.values() for part in history.parts]
-        self._has_clock = all(part.has_clock for part in parts)
-        self._has_durations = all(each.has_durations for each in logs.recordings)
-        if not (self._has_clock or self._has_durations):
-            raise InputError("it has neither a clock nor a duration; check --clock-column")
-        if not self._has_clock:
-            logger.warning(
-                f"{some(logs.names)} has no clock, so its polls are taken to run back to back; "
-                "any pause between them would add to these ages"
-            )
-        if len({history.end for history in self._histories.values()}) > 1:
-            logger.info(
-                "these logs share no source and no time, so each is timed from its own start"
-            )
-        self._first = min(logs.recordings, key=lambda each: each.origin or np.inf)
-        self._start = float(min(part.start + part.instants[0] for part in parts))
-        self._shows_losses = self._has_durations or any((p.times < 0).any() for p in parts)
-        end = max(history.end for history in self._histories.values())
-        clock = self._first, self._start, self.unit
-        self._since = self._start if since is None else times.instant("since", since, *clock)
-        self._until = end if until is None else times.instant("until", until, *clock)
-        self._since, self._until = max(self._since, self._start), min(self._until, end)
-        self._since, self._until = float(self._since), float(self._until)
-        if not self._since < self._until:
-            cure = "it needs two rows" if since is until is None else "check --since and --until"
-            raise InputError(
-                f"there is no time to audit in {some(logs.names)}, which lasts "
-                f"{end - self._start:.6g} {self.unit or 'units'}; {cure}"
-            )
-
-    def rename(self, name: str) -> None:
-        self._histories, self.names = {name: self._histories[self.names[0]]}, [name]
-
-    def keys(
-        self, weights: Any, deadline: Any, names: list[str]
-    ) -> tuple[dict[str, float], dict[str, float]]:
-        """Each source's weight, and any deadline."""
-        given = {name: keys["weight"] for name, keys in self.logged.items()}
-        given |= by_name("weights", weights, names)
-        limits = {n: keys["deadline"] for n, keys in self.logged.items() if "deadline" in keys}
-        if isinstance(deadline, Mapping | list | tuple):
-            limits |= by_name("deadline", deadline, names)
-        elif deadline is not None:
-            limits = dict.fromkeys(names, deadline)
-        return (
-            {name: checks.non_negative("weight", given.get(name, 1.0), 1e300) for name in names},
-            {name: times.duration("deadline", limit, self.unit) for name, limit in limits.items()},
-        )
-
-    def audit(self, weights: dict[str, float], deadlines: dict[str, float]) -> Audit:
-        intervals = max(1, min(_INTERVALS, _MOST_CELLS // len(self.names)))
-        edges = np.linspace(self._since, self._until, intervals + 1)
-        timeline, sources = np.full((len(self.names), intervals), np.nan), []
-        counts = [sum(len(part.times) for part in h.parts) for h in self._histories.values()]
-        busy = np.empty((2, sum(counts)))  # when each poll began and ended, within the window
-        by_source = np.split(busy, np.cumsum(counts)[:-1], axis=1)
-        gaps: dict[str, float] = {}
-        for n, (name, history) in enumerate(self._histories.items()):
-            polls, end = history.attempts(), min(history.end, self._until)
-            ages = polls.sawtooth(end, self._since)
-            if len(ages.spans):
-                timeline[n] = ages.means_between(np.minimum(edges, end))
-            ends = polls.starts + np.maximum(polls.times, polls.waits)
-            for instants, clipped in zip((polls.starts, ends), by_source[n], strict=True):
-                np.clip(instants, self._since, self._until, out=clipped)
-            heard = ends[(polls.times >= 0) & (ends <= end)]
-            gaps |= {name: np.ptp(heard) / (len(heard) - 1)} if len(heard) > 1 else {}
-            silence = float(end - heard.max()) if len(heard) else None
-            took = by_source[n][1] - by_source[n][0]
-            sources.append(self._source(name, polls, ages, took, silence, deadlines.get(name)))
-        sources = _judged(sources, weights, gaps)
-        shows_idling = self._has_clock and all(s.failure_share is not None for s in sources)
-        idle = _uncovered(busy, self._since, self._until) if shows_idling else None
-        window = self._since - self._start, self._until - self._start
-        head = self._logs.names, self.unit, *window, self._started(), self._has_clock
-        return Audit(*head, idle, sources, edges - self._start, timeline, self._logs.remarks)
-
-    def _started(self) -> float | None:
-        first = self._first
-        if not (first.is_dated and first.knows_the_day and first.clock_unit and first.clock_ratio):
-            return None
-        return float((first.origin + self._start) / first.clock_ratio * SECONDS[first.clock_unit])
-
-    def _source(
-        self,
-        name: str,
-        polls: Placed,
-        ages: Sawtooth,
-        took: Floats,
-        silence: float | None,
-        deadline: float | None,
-    ) -> SourceAudit:
-        failed, has_age, length = polls.times < 0, len(ages.spans) > 0, self._until - self._since
-        counted = failed[(polls.starts >= self._since) & (polls.starts <= self._until)]
-        times_failures = self._has_durations and polls.waits[failed].all()
-        levels = ages.quantiles(np.array(_LEVELS)).tolist() if has_age else []
-        return SourceAudit(
-            name,
-            weight=0.0,
-            aoi=ages.mean,
-            worst=float(ages.peaks.max()) if has_age else None,
-            quantiles=dict(zip(_LEVELS, levels, strict=True)) if has_age else None,
-            deadline=deadline,
-            late=ages.share_above(deadline) if deadline and has_age else None,
-            attempts=len(counted),
-            loss=float(counted.mean()) if len(counted) and self._shows_losses else None,
-            reply_share=float(took[~failed].sum() / length) if self._has_durations else None,
-            failure_share=float(took[failed].sum() / length) if times_failures else None,
-            silent_for=silence,
-            dead=False,
-        )
-
-
-def _judged(
-    sources: list[SourceAudit], weights: dict[str, float], gaps: dict[str, float]
-) -> list[SourceAudit]:
-    """With their weights, and which are dead."""
-    if not any(source.aoi for source in sources):
-        raise InputError("nothing was delivered before the end, so there is no age to measure")
-    if not (total := sum(weights[source.name] for source in sources if source.aoi)):
-        raise InputError("every source that delivered has weight 0; give one a positive weight")
-    if never := [brief(s.name) for s in sources if s.silent_for is None and s.attempts]:
-        logger.warning(f"{some(never)} never delivered, so the AoI leaves that age out")
-    usual = float(np.median([*gaps.values()])) if gaps else np.inf
-    return [
-        replace(
-            s,
-            weight=weights[s.name] / total if s.aoi else 0.0,
-            dead=s.attempts > 0
-            if s.silent_for is None
-            else bool(s.silent_for > _DEAD_AFTER * gaps.get(s.name, usual)),
-        )
-        for s in sources
-    ]
-
-
-def _uncovered(intervals: Floats, since: float, until: float) -> float:
-    """The share of the window that lies in none of these intervals. It overwrites them."""
-    intervals.sort()
-    starts, ends = intervals
-    outside, gaps = starts[0] - since + until - ends[-1], starts[1:]
-    gaps -= ends[:-1]
-    return float(outside + np.maximum(gaps, 0, out=gaps).sum()) / (until - since)

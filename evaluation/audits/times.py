@@ -36,13 +36,16 @@ def duration(what: str, given: Any, unit: str | None) -> float:
     return checks.duration(what, _converted(what, *_quantity(what, given), unit))
 
 
-def instant(what: str, given: Any, first: Recording, start: float, unit: str | None) -> float:
-    """On the log's axis, which begins with `first`, at `start`.
+def instant(
+    what: str, given: Any, recordings: list[Recording], start: float, unit: str | None
+) -> float:
+    """On the log's axis, which begins at `start`. `recordings` are in the order of their clocks.
 
     A date or a bare number is a reading of its clock. A time with a unit counts from the start,
     and so does a number that is too small for a clock of Unix times.
     """
     given = given.isoformat() if hasattr(given, "isoformat") else given
+    first = recordings[0]
     ratio = first.clock_ratio or 1.0
     if isinstance(given, str) and is_date(given):
         seconds = Moments().seconds(given if ":" in given else f"{given} 00:00")
@@ -52,9 +55,18 @@ def instant(what: str, given: Any, first: Recording, start: float, unit: str | N
             )
         origin = first.origin / ratio * SECONDS[first.clock_unit]
         seconds += DAY * np.floor(origin / DAY) * (seconds < DAY)  # a time of its first day
-        return float((seconds - origin) / SECONDS[first.clock_unit] * ratio)
+        return _placed(seconds / SECONDS[first.clock_unit] * ratio, recordings)
     value, stated = _quantity(what, given)
     if stated:
         return start + _converted(what, value, stated, unit)
     is_elapsed = first.is_dated and value * ratio < first.origin / 2
-    return start + value * ratio if is_elapsed else value * ratio - first.origin
+    return start + value * ratio if is_elapsed else _placed(value * ratio, recordings)
+
+
+def _placed(reading: float, recordings: list[Recording]) -> float:
+    """The axis leaves out long pauses between recordings, and a reading in one falls on its end."""
+    dated = [each for each in recordings if each.is_dated and each.origin] or recordings[:1]
+    begun = sum(each.origin <= reading for each in dated)
+    last, later = dated[max(begun - 1, 0)], dated[begun:] if begun else []
+    ends = [each.position for each in later if each.position > last.position]
+    return float(min([reading - last.origin + last.position, *ends]))

@@ -110,7 +110,10 @@ def _cutoffs(advice: Advice) -> list[str]:
     if any(change and advice.is_confirmed(change) for change in (each, one)):
         said.append(ONLY_WHERE_FREE)
         if any(source.timeout or hasattr(source.service, "trace") for source in sources):
-            said.append("None is longer than a log's timeout, beyond which the log shows nothing.")
+            said.append(
+                "None is longer than a log's timeout, beyond which the log shows nothing. Replies "
+                "that missed that timeout count as losses, and not among those abandoned."
+            )
     return blocks + ["\n".join(map(paragraph, said))] * bool(said)
 
 

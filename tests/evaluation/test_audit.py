@@ -227,3 +227,66 @@ def test_a_short_run_of_the_modbus_example(tmp_path):
     for log in ("in-turn.csv", "scheduled.csv"):
         assert len(evaluation.audit(tmp_path / log).sources) == 10
     assert (tmp_path / "audit.html").exists()
+
+
+def moved(rows, by):
+    return [(start + by, *rest) for start, *rest in rows]
+
+
+@pytest.mark.parametrize("parts", [lambda r: r[250:] + r[:250], lambda r: r[::2] + r[1::2]])
+def test_dates_are_believed_where_logs_were_joined_out_of_order(parts, tmp_path, caplog):
+    rows = polls(1)
+    assert_agrees(evaluation.audit(written(parts(rows), tmp_path / "log.csv"), deadline=250), rows)
+    assert "falls back" in caplog.text
+
+
+@pytest.mark.parametrize(("origin", "fall"), [(5000 - EPOCH, 4000), (0, 3600)])
+def test_a_clock_that_was_set_back_is_joined_up_for_all_sources(origin, fall, tmp_path, caplog):
+    rows = polls(2)
+    shifted = moved(rows[:300], origin) + moved(rows[300:], origin - fall)  # `c` is gone by then
+    found = evaluation.audit(written(shifted, tmp_path / "log.csv"), clock_unit="s")
+    for source in found.sources:
+        assert source.aoi == pytest.approx(ages_on_a_grid(rows, source.name).mean(), rel=0.02)
+    assert ([s.name for s in found.sources if s.dead], found.idle < 0.01) == (["c"], True)
+    assert "joined up" in caplog.text
+
+
+def test_a_window_by_the_clock_allows_for_a_pause_that_is_left_out(tmp_path, caplog):
+    first, second = polls(3), moved(polls(4), 500)
+    files = [written(first, tmp_path / "1.csv"), written(second, tmp_path / "2.csv")]
+    found = evaluation.audit(files, deadline=250, since=EPOCH + 505, until=EPOCH + 520)
+    assert_agrees(found, second, since=505, until=520)
+    assert "the pause before" in caplog.text
+    assert "has no effect" not in caplog.text
+    evaluation.audit(files, until=EPOCH + 7200)
+    assert "has no effect" in caplog.text
+
+
+def test_a_source_is_not_dead_between_its_own_samples():
+    starts = np.append(np.arange(0, 10, 0.02), [15, 20, 24.9])
+    frame = pd.DataFrame({"timestamp": EPOCH + starts, "source": "a", "duration (s)": 0.01})
+    frame = frame.assign(sampled_at=EPOCH + starts // 5 * 5)
+    frame.loc[len(frame) - 1, "source"] = "b"
+    assert not evaluation.audit(frame).sources[0].dead
+    assert evaluation.audit(frame.drop(columns="sampled_at")).sources[0].dead
+
+
+def test_what_the_stamps_cannot_show_is_mentioned(tmp_path, caplog):
+    frame = pd.read_csv(written(polls(5), tmp_path / "log.csv"))
+    evaluation.audit(frame, against=frame)
+    assert not caplog.text
+    evaluation.audit(frame, against=frame.drop(columns="duration (ms)"))
+    assert "only the stamps of arrivals" in caplog.text
+    evaluation.audit(frame.assign(timestamp=frame.timestamp // 1))
+    assert "if it is so coarse" in caplog.text
+    undated = frame.assign(timestamp=frame.timestamp - EPOCH)
+    evaluation.audit([undated[::2], undated[1::2]], clock_unit="s")
+    assert "have no dates" in caplog.text
+
+
+def test_two_unix_clocks_with_plain_names():
+    rows = polls(6)
+    ends = [EPOCH + start + took if ok else np.nan for start, _, took, ok in rows]
+    columns = {"sent": [EPOCH + row[0] for row in rows], "received": ends}
+    frame = pd.DataFrame(columns | {"source": [row[1] for row in rows]})
+    assert_agrees(evaluation.audit(frame, unit="ms", deadline=250, until="20s"), rows, until=20)
