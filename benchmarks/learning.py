@@ -1,9 +1,6 @@
-"""Training results: `python benchmarks/learning.py untuned`, `specialists` or `share`."""
+"""Plain PPO under each reward: `python benchmarks/learning.py`."""
 
-import sys
-import tempfile
 import time
-from unittest import mock
 
 import gymnasium as gym
 import torch
@@ -12,7 +9,6 @@ from stable_baselines3 import PPO
 import aoi_env
 import evaluation
 import policies
-from aoi_env.envs.sb3_vector import NativeVecEnv, PollingVecEnv
 
 SEEDS = (0, 1, 2)
 TEST_SEED = 1000
@@ -43,59 +39,6 @@ def untuned() -> None:
         print(f"| `{system.name}` | {reward} | {figures} |", flush=True)
 
 
-def specialists() -> None:
-    print("| system | policy | AoI by seed | seconds a run |\n" + "| --- " * 4 + "|")
-    for system in ("two-source", "mcs-wide:n=10"):
-        prior = evaluation.evaluate(
-            system, "variance-index:blocking=true", 5_000_000, TEST_SEED
-        ).aoi
-        print(
-            f"| `{system}` | untrained prior | {prior.mean:.5g} ± {prior.high - prior.mean:.2g} | |"
-        )
-        for algo in ("ppo", "dqn"):
-            found, seconds = [], 0.0
-            for seed in SEEDS:
-                with tempfile.TemporaryDirectory() as folder:
-                    start = time.process_time()
-                    evaluation.train(system, algo, folder, seed=seed)
-                    seconds += (time.process_time() - start) / len(SEEDS)
-                    agent = policies.make(algo, system, path=folder)
-                found.append(
-                    f"{evaluation.evaluate(system, agent, 5_000_000, TEST_SEED).aoi.mean:.5g}"
-                )
-            print(f"| `{system}` | `{algo}` | {', '.join(found)} | {seconds:.0f} |", flush=True)
-
-
-def share() -> None:
-    """The part of training that is spent inside the environment."""
-    inside, step = [], NativeVecEnv.step
-
-    def timed_step(envs: NativeVecEnv, actions: object) -> object:
-        start = time.perf_counter()
-        outcome = step(envs, actions)
-        inside.append(time.perf_counter() - start)
-        return outcome
-
-    def train(system: str, algo: str) -> None:
-        with tempfile.TemporaryDirectory() as folder:
-            evaluation.train(system, algo, folder, 300_000)
-
-    runs = {
-        "default PPO on `PollingVecEnv()`": lambda: PPO("MlpPolicy", PollingVecEnv()).learn(65_536),
-        "`aoi train mcs-b:n=10 --algo ppo`": lambda: train("mcs-b:n=10", "ppo"),
-        "`aoi train mcs-b:n=10 --algo dqn`": lambda: train("mcs-b:n=10", "dqn"),
-        "`aoi train random --algo ppo`": lambda: train("random", "ppo"),
-    }
-    print("| training | share in the environment |\n| --- | --- |")
-    for label, run in runs.items():
-        inside.clear()
-        with mock.patch.object(NativeVecEnv, "step", timed_step):
-            start = time.perf_counter()
-            run()
-            seconds = time.perf_counter() - start - inside[0]  # the first step may compile
-        print(f"| {label} | {sum(inside[1:]) / seconds:.1%} |", flush=True)
-
-
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    {"untuned": untuned, "specialists": specialists, "share": share}[sys.argv[1]]()
+    untuned()

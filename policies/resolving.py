@@ -53,6 +53,7 @@ def build(policy: Any, system: System, options: dict[str, Any]) -> Any:
         arguments = [system] if parameters[:1] == ["system"] else []
         with blamed("making the policy"):
             policy = specs.call_with_options(policy, *arguments, options=options)
+        policy = registry.make(policy, system) if isinstance(policy, str) else policy
     elif is_ready and options:
         raise InputError("an object takes no options; name its class instead")
     elif parameters == ["age", "source"]:

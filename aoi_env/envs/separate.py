@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import gymnasium
 import numpy as np
@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats
+from aoi_env._support.errors import InputError
 from aoi_env._support.limits import MAX_ENVIRONMENTS
 from aoi_env.envs.network_view import MASK, View
 from aoi_env.envs.simulator import Steps, one_row, stepper_of
@@ -152,6 +153,11 @@ class SeparateEnvs(SyncVectorEnv):
         view, rewards, info = stepped
         info |= {f"_{key}": np.ones(self.num_envs, bool) for key in info}
         return view, rewards, *np.zeros((2, self.num_envs), bool), info
+
+    def get_state(self, *unused: Any, **options: Any) -> NoReturn:
+        raise InputError("these copies each have a state of their own; use each one's, in envs")
+
+    set_state = get_state
 
     def action_masks(self) -> Flags:
         return np.array(self.call("action_masks"))

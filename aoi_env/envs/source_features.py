@@ -17,7 +17,7 @@ class SourceFeatures(
     """Shows `sources`, a matrix with a row for each source, and a boolean `action_mask`.
 
     The attribute `columns` names the matrix's columns. They are free of the time unit, and the same
-    for all systems with the same features:
+    for all systems with the same features, and positions of as many dimensions:
 
     - Each field that the environment has for a source, those of your own `Feature` too. Times stand
       as they are observed, and other values go through asinh.

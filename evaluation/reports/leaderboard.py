@@ -128,9 +128,8 @@ def _note(scores: Scores, sweep: str, against: Sequence[Score], has_gaps: bool) 
         "otherwise refined.": True,
         "An age-aware policy's proven gap is the same mean of its AoI above the "
         f"{bound_name(scores)}.": not against,
-        "The proven gap is the same mean of its objective above the bound for any policy.": (
-            against and has_gaps
-        ),
+        "The proven gap is the same mean of its objective above the bound for any policy, whose "
+        "grid error is estimated.": against and has_gaps,
         "A policy that lacks a system has no score. n/a: does not apply. ?: a run is not "
         "trusted.": True,
         "Where the age-agnostic bound does not hold, the bound for any policy stands in.": (

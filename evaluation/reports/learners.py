@@ -56,7 +56,7 @@ class Entry:
 
     @cached_property
     def ceilings(self) -> Floats:
-        """The shares of the proven bounds, which no policy can pass."""
+        """The shares of the bounds, which no policy can pass."""
         pairs = zip(self.yardsticks, self.line, strict=True)
         unknown = np.full(self.shares.shape[1], np.nan)
         return np.array([y.share(score.bound_for_any) if y else unknown for y, score in pairs])
@@ -164,7 +164,7 @@ def _note(sweep: Sweep, entries: Sequence[Entry], is_partial: bool) -> str:
         f"steps, and each system has {count(len(manifest['seeds']), 'run')}. The table has the "
         "most steps that a run took, and the median time of its training.": True,
         f"A share of the way is 0% at {baseline}, and 100% at the best formula: {named}. Room left "
-        "is how much more the proven bound allows.": best,
+        "is how much more the bound allows, whose grid error is estimated and not proven.": best,
         "The overall share is the interquartile mean of all runs, with a 95% stratified bootstrap "
         "interval, which is too narrow when there are few seeds. A learner that lacks a run has "
         "none.": best and not is_partial,

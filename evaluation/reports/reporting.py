@@ -24,6 +24,11 @@ from policies import registry
 
 log = logging.getLogger(__name__)
 
+_OF_LEARNERS = (
+    *(f"learners{suffix}" for suffix in SUFFIXES.values()),
+    *(f"performance-profile{suffix}" for suffix in (".png", ".pdf")),
+)
+
 
 def report(
     folder: str | os.PathLike[str],
@@ -79,6 +84,8 @@ def report(
         drawn = itertools.chain(drawn, [("performance-profile", learners.profiles(complete, unit))])
     target = sweep.folder / "report" if out is None else Path(out)
     disk.make_folder(target)
+    for name in _OF_LEARNERS:  # or those of an earlier run would stand beside these
+        (target / name).unlink(missing_ok=True)
     for name, table in tables.items():
         for style, suffix in SUFFIXES.items():
             disk.write_text(target / f"{name}{suffix}", table.text(style))

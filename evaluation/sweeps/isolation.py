@@ -12,6 +12,7 @@ import numpy as np
 import threadpoolctl
 
 from aoi_env._support import progress
+from aoi_env._support.copies import global_generators_restored
 
 _ONE_AT_A_TIME = threading.Lock()  # a Dask worker has threads, and what is set here is process-wide
 
@@ -30,14 +31,10 @@ def isolated() -> Iterator[None]:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seeds the global generators for a user's policy. No other thread in its process uses them."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    random.seed(seed)
-    np.random.seed(np.random.SeedSequence(seed).generate_state(4))  # noqa: NPY002
-    try:
+    with global_generators_restored():
+        random.seed(seed)
+        np.random.seed(np.random.SeedSequence(seed).generate_state(4))  # noqa: NPY002
         yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
 
 
 @functools.cache

@@ -1,8 +1,8 @@
 """Learners: functions that train a policy in each cell, under a budget of steps."""
 
-import importlib
+import importlib.util
 import inspect
-import sys
+import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -23,6 +23,8 @@ from evaluation.sweeps.isolation import seeded
 from policies import resolving
 from policies.learned.sb3_models import torch_borrowed
 from policies.protocol.policy import Policy
+
+log = logging.getLogger(__name__)
 
 DEFAULT_BUDGET = 1_000_000
 _BUILT_IN = {"set-ppo": "evaluation.training.set_ppo"}
@@ -80,6 +82,11 @@ def train_and_score(
         if returned is None:
             raise InputError("the learner returned nothing; return the trained policy")
         policy = resolving.resolve(returned, system).policy
+        if not hasattr(policy, "predict") and budget.used:
+            log.warning(
+                f"{learner.label} returned a function, which is given the ages in time units, and "
+                "not the observations that it trained on; for those, return an object with predict"
+            )
         figures = _scored(score, policy)
         budget.check()
     return figures | {"training": {"steps": budget.used, "seconds": seconds, "seed": own_seed}}
@@ -99,8 +106,8 @@ def _scored(score: Callable[..., dict[str, Any]], policy: Any) -> dict[str, Any]
 
 @contextmanager
 def _torch_seeded(seed: int) -> Iterator[None]:
-    """If the learner's file has loaded it."""
-    torch = sys.modules.get("torch")
+    """It is loaded first, as a learner may import it only once it runs."""
+    torch = importlib.util.find_spec("torch") and importlib.import_module("torch")
     with torch_borrowed() if torch else nullcontext():
         if torch:
             torch.manual_seed(seed)

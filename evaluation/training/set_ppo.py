@@ -40,6 +40,8 @@ def train(
     for name, value in {"learning_rate": learning_rate, "horizon": horizon}.items():
         if not checks.non_negative(name, value):
             raise InputError(f"{name} must be greater than 0")
+    if steps < _ROLLOUT:
+        raise InputError(f"the budget must be at least one rollout, of {_ROLLOUT} steps")
     copies = int(np.clip(steps // (_ROLLOUT * _LEAST_ROLLOUTS), 1, _MOST_COPIES))
     envs: Any = SourceFeatures(make_envs(copies, sb3=True, max_episode_steps=None))
     model = PPO(

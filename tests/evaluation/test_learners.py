@@ -5,6 +5,8 @@ import csv
 import io
 import itertools
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -228,3 +230,23 @@ def test_the_baseline_learns_most_of_the_way(learner, tmp_path):
     assert not swept(tmp_path, learner, plan=plan, budget=40_000, steps=64_000).failed
     (row,) = evaluation.report(tmp_path)["learners"].data
     assert (row["share"] > 0.5, 39_000 < row["steps"] <= 40_000) == (True, True)
+
+
+def test_torch_has_the_seed_though_the_learner_imports_it_late(tmp_path):
+    (tmp_path / "late.py").write_text(
+        "def train(make_envs, steps, seed):\n"
+        "    import torch\n"
+        "    assert torch.initial_seed() == seed\n"
+        "    return lambda system: 'rr'\n"
+    )
+    plan = {"systems": ["two-source"], "policies": ["rr"], "steps": 3200}
+    done = f"evaluation.sweep({plan}, 'out', learners=['late.py:train'])"
+    script = f"import evaluation; assert not {done}.failed"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def test_a_report_keeps_nothing_of_an_earlier_learner(board, tmp_path):
+    evaluation.report(board[0], tmp_path)
+    assert (tmp_path / "performance-profile.png").exists()
+    evaluation.report(board[0], tmp_path, policies="round-robin")
+    assert not [*tmp_path.glob("performance-profile.*"), *tmp_path.glob("learners.*")]
