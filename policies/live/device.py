@@ -30,7 +30,7 @@ class Device:
         mean, keys = settings.mean, settings.keys
         self.reply = Duration(mean or 0.0, settings.scov, _BELIEF_WORTH if mean else 0)
         self.failure = Duration(keys.timeout or 0.0)
-        self.link = Link(keys.loss, keys.outage_share, keys.outage_time, 8 * self.reply.count)
+        self.link = Link(keys.loss, keys.outage_share, keys.outage_time)
         self.sampling = Sampling(keys.arrival_interval, keys.arrivals)
         self.added_at = self.polled_at = self.sampled_at = self.delivered_at = now
         self.heard_at = self.failing_since = self.charged_at = now
@@ -39,6 +39,7 @@ class Device:
         self.urgency = _FIRST_URGENCY * (keys.max_late is not None)
         self.row: Any = None
         self.kept: Any = SimpleNamespace(balance=0.0, last_failure=0.0, earlier_failure=0.0)
+        self._was_long = {True: False, False: False}  # its last reply, and its last failure
         self._charged = 0.0  # what the index booked for the poll under way
 
     def believed(self, usual: float, now: float | None = None) -> Source:
@@ -63,9 +64,10 @@ class Device:
         return float(max(_TIMEOUTS_TO_GIVE_UP * timeout, _REPLIES_TO_GIVE_UP * self.reply.mean))
 
     def credible(self, took: float, ok: bool) -> float:
-        """One stall must not starve it. If such times go on, its estimates grow to meet them."""
+        """One stall must not starve it, so a very long time is believed only if it comes again."""
+        was_long, self._was_long[ok] = self._was_long[ok], took > self.longest_poll
         usual = (self.reply.mean if ok else 0.0) or self.failure.mean or UNKNOWN_TIMEOUT
-        return took if took <= self.longest_poll else 2 * usual
+        return usual if self._was_long[ok] and not was_long else took
 
     def follow(self, row: Any) -> None:
         """Takes its row of a new plan."""

@@ -12,6 +12,8 @@ _MOST_GROWTH = 30.0  # a duration counts for at most this many times the mean an
 _CHART_MEMORY, _CHART_LIMIT, _MOST_SURPRISE = 16, 0.75, 2.0
 _LEAST_SPREAD = 0.02  # of the logarithms
 _MOST_LOSS, _LEAST_OUTAGE = 0.99, 1e-3
+_LOSS_BELIEF_WORTH = 32  # polls, so that one early failure does not pass for a lossy link
+_LOSSES_KEPT, _MOST_MEMORY = 16, 20_000  # a rare loss is measured over more polls
 _OUTAGE_MEMORY = 3000  # deliveries
 _ON_THE_BEAT, _BEATS_TO_TRUST = 0.05, 8
 
@@ -53,10 +55,8 @@ class Duration:
 class Link:
     """Loss and outages. A run of failures that loss would hardly give is an outage."""
 
-    def __init__(
-        self, loss: float, outage_share: float, outage_time: float | None, worth: int
-    ) -> None:
-        self.loss, self._polls = loss, max(worth, _CHART_MEMORY // 2)
+    def __init__(self, loss: float, outage_share: float, outage_time: float | None) -> None:
+        self.loss, self._polls = loss, _LOSS_BELIEF_WORTH
         # A first belief in outages counts as one of them, with the time up that goes with it.
         self._outages, self._down = (1.0, outage_time or 0.0) if outage_share else (0.0, 0.0)
         self._watched = self._down / outage_share if outage_share else 0.0
@@ -69,7 +69,8 @@ class Link:
         self._down = kept * self._down + is_outage * silence
         self._outages = kept * self._outages + is_outage
         # Only a run's first failure counts, so that a dead source does not pass for a lossy one.
-        self._polls = min(self._polls + 1, _MEMORY)
+        memory = min(max(_MEMORY, _LOSSES_KEPT / (self.loss or 1e-9)), _MOST_MEMORY)
+        self._polls = min(self._polls + 1, int(memory))
         self.loss = min(self.loss + ((failures > 0) - self.loss) / self._polls, _MOST_LOSS)
         return is_outage
 

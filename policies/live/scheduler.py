@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 _LATE_REPORTS = 1000  # that are still awaited, of polls that it has given up on
 _SHORT_WAIT = 0.01  # seconds, where nothing tells how long to wait
 _OTHER_CLOCK = 30 * 86400.0  # seconds by which a stamp is off, if it is from another clock
+_LONG_SILENCE = 50  # failures' durations
 _OVERLAP_MEMORY = 64  # decisions
 
 
@@ -73,7 +74,8 @@ class Scheduler:
         self._lock = threading.Lock()
         self._devices: dict[Any, Device] = {}
         self._labels: set[str] = set()
-        self._untried: dict[Device, None] = {}
+        self._untried: dict[Device, None] = {}  # they are polled next
+        self._woken: set[Device] = set()
         self._under_way: dict[Any, Device] = {}  # a removed source's too, until it is reported
         self._given_up: deque[Any] = deque(maxlen=_LATE_REPORTS)
         self._excluded: Collection[Any] = ()  # from the last choice
@@ -116,6 +118,7 @@ class Scheduler:
         with self._lock:
             device = self._find(name)
             self._untried.pop(device, None)
+            self._woken.discard(device)
             self._labels.remove(str(device.name))
             del self._devices[name]
             self._plan = None
@@ -311,12 +314,31 @@ class Scheduler:
                 self._given_up.append(device.name)
                 self._end(device, False, None, now, min(timeout, device.failure.mean or timeout))
 
+    def _wake_those_lost_with(self, device: Device, now: float) -> None:
+        """Sources that fell silent together may share a cable, so one's return speaks for all."""
+        silence = now - device.failing_since
+        for other in (
+            self._devices.values() if silence > _LONG_SILENCE * device.failure.mean else ()
+        ):
+            is_alike = abs(other.failing_since - device.failing_since) < silence / 4
+            if (
+                other is not device
+                and other.failures
+                and is_alike
+                and other.settings.keys.duty_cycle == 1
+            ):
+                self._untried[other] = None
+                self._woken.add(other)
+
     def _end(
         self, device: Device, ok: bool, sampled_at: float | None, now: float, took: float = 0.0
     ) -> None:
         self._now = now = max(now, device.polled_at + LEAST_TIME)
         took = took or now - device.polled_at
         del self._under_way[device.name]
+        if ok and device.failures and device not in self._woken:
+            self._wake_those_lost_with(device, now)
+        self._woken.discard(device)
         learned = device.credible(took, ok)
         has_news = device.deliver(learned, sampled_at, now) if ok else device.fail(learned, now)
         if self._plan and self._devices.get(device.name) is device:

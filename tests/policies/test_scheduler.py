@@ -421,3 +421,11 @@ def test_failures_far_longer_than_the_timeout_are_learned_if_they_go_on():
     scheduler = Scheduler(["a", "b"], timeout=0.3, clock=lambda: now[0])
     polls_until(5000, scheduler, now, lambda name: (10, False) if name == "a" else (0.5, True))
     assert 5 < scheduler.status()["a"]["timeout"] <= 10
+
+
+def test_after_the_whole_bus_was_down_one_return_wakes_all():
+    now = [0.0]
+    scheduler = Scheduler(range(50), timeout=1, clock=lambda: now[0])
+    polls_until(10, scheduler, now, lambda name: (0.05, True))
+    polls_until(3000, scheduler, now, lambda name: (1, False))
+    assert len(polls_until(now[0] + 3, scheduler, now, lambda name: (0.05, True))) == 50
