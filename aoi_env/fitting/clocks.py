@@ -38,6 +38,7 @@ _SERIAL_DAYS = 36_526, 73_051  # a spreadsheet's numbers for the years 2000 and 
 
 def candidates(table: Table, taken: list[int | None]) -> list[int]:
     """The columns that are named or written as clocks, the finest first."""
+    leaps: dict[int, int] = {}
     distinct, events = {}, sum(heading.is_called(_EVENT) for heading in table.headings)
     has_times = events > 1 or any(map(names_a_time, table.headings))
     for column in set(range(len(table.headings))) - set(taken):
@@ -56,6 +57,15 @@ def candidates(table: Table, taken: list[int | None]) -> list[int]:
         is_shuffled = may_be_shuffled and likeness(np.sort(stamps), False) == "a clock"
         if clock.is_named and (moves_one_way or is_sure or is_shuffled):
             distinct[column] = len(np.unique(stamps))
+            back = -np.diff(stamps) * (np.sign(steps.sum()) or 1)
+            leaps[column] = 0 if is_sure else int(np.count_nonzero(back > (high - low) / 4))
+    # Durations rise too, in each cycle of a poller that writes its rows as the polls end.
+    least = min(leaps.values(), default=0)
+    distinct = {
+        column: count
+        for column, count in distinct.items()
+        if leaps[column] <= 2 * least + len(table.head) // 100
+    }
     return sorted(distinct, key=lambda column: (-distinct[column], column))
 
 

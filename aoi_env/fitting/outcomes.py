@@ -66,7 +66,7 @@ def may_tell_of_losses(table: Table, column: int, cells: Sequence[str]) -> bool:
     heading, words = table.headings[column], {cell.strip().lower() for cell in cells}
     asks = any(map(heading.is_called, (_ASKS_ARRIVAL, _ASKS_LOSS, _ASKS_EITHER)))
     if len(words) == 1:  # as in a run that is dead throughout
-        return asks and all(word.isalpha() and not by_its_words(word) for word in words)
+        return asks and words <= {"busy", "offline", "down", "dead", "bad", "unavailable"}
     return 1 < len(words) <= 12 and (asks or LOST in map(by_its_words, words))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Ints
 from aoi_env.files.units import SECONDS
+from aoi_env.fitting.sequences import mostly_fall
 from aoi_env.fitting.traces import Attempts, Recording
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,8 @@ def joined_up(
     took = np.maximum(np.maximum(times, waits), 0)[rows] / factor
     falls = np.flatnonzero(falls_in(stamps[rows], max(took.max(), np.median(steps))))
     # Where each source has its rows together, the clock falls from one source to the next.
-    if not len(falls) or not _are_spanned(falls, sources):
+    are_restarts = all(_take_turns_at(step, sources, len(counts)) for step in falls.tolist())
+    if not len(falls) or not are_restarts or mostly_fall(steps):
         return attempts, True
     pace, hour = steps[steps >= 0].mean(), _HOUR / SECONDS[recording.clock_unit or "s"]
     place = f"{recording.file}: {recording.clock} falls back after {falls[0] + 1:,} attempts"
@@ -59,8 +61,7 @@ def joined_up(
     return {name: each._replace(stamps=own) for (name, each), own in joined}, True
 
 
-def _are_spanned(steps: Ints, sources: Ints) -> bool:
-    """Whether some source has rows on both sides of each of these steps."""
-    last_rows = np.zeros(sources.max() + 1, int)
-    np.maximum.at(last_rows, sources, np.arange(len(sources)))
-    return bool((np.maximum.accumulate(last_rows[sources])[steps] > steps).all())
+def _take_turns_at(step: int, sources: Ints, count: int) -> bool:
+    """Whether some source has rows close to it on both sides."""
+    before, after = sources[: step + 1][-2 * count :], sources[step + 1 :][: 2 * count]
+    return bool(np.isin(before, after).any())

@@ -11,14 +11,19 @@ from aoi_env._support.text import some
 from aoi_env.files.tables import cell_values
 from aoi_env.files.tables.cell_values import NO_TIME
 from aoi_env.files.tables.table import Table
-from aoi_env.files.units import time_unit
-from aoi_env.fitting import clocks, counters, durations, summaries
-from aoi_env.fitting.meanings import GAP, OTHER_TIME, PERHAPS_OTHER, TIME, is_other, names_a_time
+from aoi_env.fitting import clocks, counters, durations, gaps, summaries
+from aoi_env.fitting.meanings import (
+    OTHER_TIME,
+    PERHAPS_OTHER,
+    TIME,
+    has_a_unit,
+    is_other,
+    names_a_time,
+)
 
 log = logging.getLogger(__name__)
 
 _COUNTERS = *counters.NAMES, re.compile(r"ts|epoch|.*(stamp|date).*|unix.*")
-_EXACT, _NEAR = 5e-4, 0.02
 
 
 class TimeColumns:
@@ -31,7 +36,8 @@ class TimeColumns:
         self._clocks = clocks.candidates(table, [source]) if clock is None else [clock]
         measures = [c for c in numeric(table, [source, *taken]) if not _is_counter(table, c)]
         measures = [c for c in measures if c not in self._clocks or names_a_time(headings[c])]
-        self._measures = [c for c in measures if not self._holds_gaps(c)]
+        self._gaps = {c: gaps.verdict(table, c, self._clocks, source) for c in measures}
+        self._measures = [c for c in measures if self._gaps[c] is not gaps.SURE]
         named = [c for c in self._measures if names_a_time(headings[c])]
         named = [c for c in named if names_a_time(headings[c].leaf)] or named
         self._named = [c for c in named if not _runs_like_a_clock(table, c)] or named
@@ -39,7 +45,7 @@ class TimeColumns:
         self._is_bare = not self._clocks and source is None
         self._possible = [c for c in measures if not self._is_ruled_out(c)]
         self._under = [c for c in self._possible if names_a_time(headings[c].upper)]
-        self._timed = [c for c in measures if _has_a_unit(table, c)]
+        self._timed = [c for c in measures if has_a_unit(table, c)]
         spans = [c for c in self._possible if clocks.around(table, c, self._clocks)]
         self._stated = self._named or self._under or spans or self._timed * (len(self._timed) == 1)
         if not (self._stated or self._possible):  # every attempt in the first rows was lost
@@ -73,6 +79,8 @@ class TimeColumns:
 
     def _doubt(self, found: list[int]) -> str | None:
         table = self._table
+        if any(map(self._gaps.get, found)):
+            return ", although it adds up to the log's span, as the gaps between its rows would"
         if not self._stated:
             has_words = len(numeric(table, [])) < len(table.headings) and not table.has_header
             is_odd = has_words or any(table.headings[c].mentions(PERHAPS_OTHER) for c in found)
@@ -106,29 +114,6 @@ class TimeColumns:
         is_wide = bool(self._under) or (not self._stated and self._table.has_header)
         return self._source is None and (is_grouped if self._named else is_wide)
 
-    def _holds_gaps(self, column: int) -> bool:
-        """Whether it is the time between rows, or between a source's rows: it adds up to the span.
-
-        So do the times of a poller that runs back to back, nearly. A heading can tell them apart,
-        and so can a first or last row, which has no gap.
-        """
-        table, heading = self._table, self._table.headings[column]
-        names = np.array(table.sample(self._source)) if self._source is not None else None
-        views = [slice(None), *([] if names is None else [names == names[0]])]
-        is_unstated = not (names_a_time(heading) or _has_a_unit(table, column))
-        for clock, rows in itertools.product({*self._clocks} - {column}, views):
-            values = np.nan_to_num(table.values(column)[rows])
-            stamps = clocks.Clock(table, clock).sample[rows]
-            if len(values) < 4 or not (span := abs(stamps[-1] - stamps[0])) > 0:
-                continue
-            has_open_end = values[0] * values[-1] == 0 and np.mean(values > 0) >= 0.75
-            hints = 2 * heading.mentions(GAP) + has_open_end + is_unstated
-            tolerance = (0, _EXACT, _NEAR + clocks.are_whole(stamps) / span)[min(hints, 2)]
-            ratios = (total / span for total in (values[1:].sum(), values[:-1].sum()) if total > 0)
-            if any(abs(ratio / clocks.nearest_ratio(ratio) - 1) < tolerance for ratio in ratios):
-                return True
-        return False
-
 
 def no_duration(table: Table, stamps: list[int], possible: list[int]) -> InputError:
     """It names only what can help with this table."""
@@ -153,16 +138,6 @@ def no_duration(table: Table, stamps: list[int], possible: list[int]) -> InputEr
 
 def _runs_like_a_clock(table: Table, column: int) -> bool:
     return durations.likeness(table.values(column), False) == "a clock"
-
-
-def _has_a_unit(table: Table, column: int) -> bool:
-    heading = table.headings[column]
-    units = {
-        heading.unit,
-        time_unit(heading.key) if len(heading.key) == 2 else None,
-        *map(cell_values.unit_in, table.sample(column)[:20]),
-    }
-    return heading.leaf.key == "time" or bool(units - {None, "%"})
 
 
 def numeric(table: Table, taken: list[int | None]) -> list[int]:

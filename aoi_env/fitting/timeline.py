@@ -107,7 +107,9 @@ def _by_the_clock(
         scaled = _with_waits(scaled, recording.file)
     ticks = np.diff(np.unique(stamps[~np.isnan(stamps)][:100_000]))
     tick = ticks.min() * factor * are_whole(ticks / ticks.min())
-    recording.tick = tick * (4 * len(ticks) < 3 * min(len(stamps), 100_000))
+    recording.tick = tick * any(
+        np.mean(np.diff(a.stamps[:1000], prepend=np.nan) == 0) > 0.1 for a in scaled
+    )
     if len(stamps) > _COARSE * (1 + np.count_nonzero(np.diff(stamps))):
         log.warning(
             f"{recording.file}: {recording.clock} is coarse, so attempts are spread evenly over "

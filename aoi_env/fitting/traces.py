@@ -36,7 +36,7 @@ class Recording:
     clock_ratio: float = 0.0  # of the times' unit in one of the clock's, where the file proves it
     origin: float = 0.0  # the clock's first reading, in the times' unit, once that is worked out
     position: float = 0.0  # of that reading on the axis of all recordings, likewise
-    tick: float = 0.0  # of a clock whose readings repeat, likewise
+    tick: float = 0.0  # of a clock whose readings repeat within a source, likewise
     attempts: dict[str, Attempts] = field(default_factory=dict)  # by source
 
 

@@ -156,7 +156,7 @@ GAPS = 1000 * np.diff(STAMPS, prepend=STAMPS[0]).round(3)
 @pytest.mark.parametrize(
     "column",
     [
-        {"elapsed_ms": GAPS},
+        {"spacing_ms": GAPS},
         {"delta_ms": np.where(GAPS, GAPS, 700)},
         {"x": np.roll(GAPS, -1)},
         {"ping_interval_s": np.repeat([5, 10], 30)},
@@ -176,6 +176,12 @@ def test_gaps_and_settings_are_no_duration_in_either_order_of_the_rows(column, s
         {"timestamp": 1.9e9 + np.cumsum(TIMES + 0.05) / 1000, "value": TIMES},  # back to back
         {"timestamp": STAMPS, "time_ms": TIMES, "service_port": 502, "ping_no": range(60)},
         {"timestamp": STAMPS, "rtt_ms": TIMES, "sent": 64, "received": 60},
+        {"timestamp": 1.9e9 + np.cumsum(TIMES + 0.05) / 1000, "dt_ms": TIMES},
+        {"timestamp": 1.9e9 + np.arange(60) * TIMES.mean(), "dt_ms": TIMES},  # s, and not ms
+        {
+            "timestamp": 1.9e9 + np.arange(60) // 10,
+            "time_ms": np.sort(TIMES.reshape(6, 10)).ravel(),
+        },
         {"node": "a", "send_time_ms": TIMES},
         {"target": "a", "source_host": "gateway", "rtt": TIMES},
         {"tx_time": STAMPS - 1.9e9, "latency_ms": TIMES},
@@ -195,6 +201,7 @@ def test_a_source_may_have_the_name_of_a_quantity():
     ("columns", "doubt"),
     [
         ({"response_ms": TIMES, "retry_delay_ms": 100}, "as constant as a setting"),
+        ({"elapsed_ms": GAPS}, "adds up to the log's span"),
         ({"rtt_ms": TIMES, "pdr": TIMES / 100}, "each row is taken for one packet"),
         ({"rtt_ms": TIMES, "status": "busy"}, "may tell of losses"),
         ({"rtt_ms": np.where(np.arange(60) % 3, TIMES, -1), "slave": [1, 2, 3] * 20}, "unequally"),

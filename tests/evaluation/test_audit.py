@@ -290,3 +290,22 @@ def test_two_unix_clocks_with_plain_names():
     columns = {"sent": [EPOCH + row[0] for row in rows], "received": ends}
     frame = pd.DataFrame(columns | {"source": [row[1] for row in rows]})
     assert_agrees(evaluation.audit(frame, unit="ms", deadline=250, until="20s"), rows, until=20)
+
+
+def test_a_back_to_back_log_keeps_its_durations_though_its_last_poll_was_lost():
+    rows = [(*row[:3], k < 399) for k, row in enumerate(polls(7))]
+    frame = pd.DataFrame(rows, columns=["timestamp", "source", "rtt_s", "ok"])
+    frame = frame.assign(timestamp=frame.timestamp + EPOCH, rtt_s=frame.rtt_s.where(frame.ok))
+    assert_agrees(evaluation.audit(frame, unit="ms", deadline=250, until="20s"), rows, until=20)
+
+
+def test_runs_in_blocks_by_source_are_no_restarts(tmp_path):
+    rows = polls(8)
+    blocks = sorted(rows, key=lambda row: (row[0] > 10, row[1]))
+    blocks[3], blocks[4] = blocks[4], blocks[3]
+    assert_agrees(evaluation.audit(written(blocks, tmp_path / "log.csv"), deadline=250), rows)
+
+
+def test_a_short_log_with_its_newest_rows_first():
+    frame = pd.DataFrame({"time (s)": [10, 10, 10, 0, 0, 0], "source": list("abc") * 2})
+    assert evaluation.audit(frame).aoi == pytest.approx(5)
