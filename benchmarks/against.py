@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-ROUNDS, WARM_ROUNDS = 15, 3
+ROUNDS, WARM_ROUNDS, RANDOMISED_ROUNDS = 15, 3, 9
 HERE = Path(__file__).resolve().parents[1]
 _COMPARE = "-c", "from evaluation.cli.process import run; run()", "compare"
 # It uses public names alone, and so runs in either checkout.
@@ -140,7 +140,7 @@ def randomised(other: Path, scratch: Path) -> Iterator[Row]:
     command = [sys.executable, "-P", "-c", _RANDOMISED]
     rounds = [
         [float(subprocess.check_output(command, env=side)) for side in sides]
-        for _ in range(WARM_ROUNDS)
+        for _ in range(RANDOMISED_ROUNDS)
     ]
     yield _row("128 copies with a new system in each episode", rounds, 10, 50)
 

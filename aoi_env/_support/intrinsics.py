@@ -62,21 +62,28 @@ class _Resident:
     _types: ClassVar[dict[object, PointerType]] = {}  # `typeof` takes as long as 1,000 steps
 
     def __init__(self, value: Any) -> None:
-        kinds, words = zip(*_laid_out(value), strict=True)
-        if kinds not in self._types:
-            self._types[kinds] = PointerType(numba.typeof(value))
+        kinds: list[object] = []
+        words: list[bytes] = []
+        _lay_out(value, kinds, words)
+        if (key := tuple(kinds)) not in self._types:
+            self._types[key] = PointerType(numba.typeof(value))
         self._kept = value, (memory := np.frombuffer(b"".join(words), np.int64))
-        self._numba_type_, self.address = self._types[kinds], memory.ctypes.data
+        self._numba_type_, self.address = self._types[key], memory.ctypes.data
 
 
-def _laid_out(value: Any) -> list[tuple[object, bytes]]:
-    """Each part's kind, and its words in compiled code. So a truth value must end its tuple."""
-    if isinstance(value, tuple):
-        return [(type(value), b""), *(part for each in value for part in _laid_out(each))]
-    if isinstance(value, np.ndarray):
-        words = 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
-        return [((value.dtype, value.ndim, value.flags.num), np.array(words, np.int64).tobytes())]
-    return [(type(value), struct.pack("d" if isinstance(value, float) else "q", value or 0))]
+def _lay_out(parts: tuple[Any, ...], kinds: list[object], words: list[bytes]) -> None:
+    """Adds each part's kind, and its compiled words. So a truth value must end its tuple."""
+    kinds.append(type(parts))
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            fields = 0, 0, part.size, part.itemsize, part.ctypes.data, *part.shape, *part.strides
+            kinds.append((part.dtype, part.ndim, part.flags.num))
+            words.append(struct.pack(f"{len(fields)}q", *fields))
+        elif isinstance(part, tuple):
+            _lay_out(part, kinds, words)
+        else:
+            kinds.append(type(part))
+            words.append(struct.pack("d" if isinstance(part, float) else "q", part or 0))
 
 
 @numba.extending.unbox(PointerType)  # type: ignore[untyped-decorator]

@@ -9,7 +9,6 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Ints, Streams
 from aoi_env._support.compiled import kernel, specialise, unsigned
-from aoi_env._support.intrinsics import resident
 from aoi_env._support.streams import uniform
 from aoi_env.engine.costs import objective_sums, observers_of
 from aoi_env.engine.observers import AGES
@@ -88,16 +87,16 @@ def _simulated(system: System, patterns: Patterns, is_sampled: bool) -> tuple[fl
     paths.restart(backdate=True)
     length, least = len(patterns.polls), _STEPS_IF_SAMPLED if is_sampled else _SIMULATED_STEPS
     for steps in (max(least // 20, 4 * length), max(least, 20 * length)):
-        run_patterns(paths, paths.world, np.ones(1, bool), patterns, steps)
+        run_patterns(paths, paths.pointer, np.ones(1, bool), patterns, steps)
         sums = paths.end_batch(0)
     time = float(sums["time"][0])
     return system.weighted(objective_sums(system, sums)) / time, time / steps
 
 
 def run_patterns(paths: Paths, world: World, chosen: Flags, patterns: Patterns, steps: int) -> None:
-    """Each chosen row starts at a place of its own."""
+    """Each chosen row starts at a place of its own. `world` is `resident`."""
     places = patterns.starts[:-1].copy()
-    _runner(paths.step)(resident(world), paths.roots, chosen, patterns, places, steps)
+    _runner(paths.step)(world, paths.roots, chosen, patterns, places, steps)
 
 
 @specialise

@@ -9,6 +9,7 @@ import numpy as np
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Observation
 from aoi_env._support.errors import InputError
+from aoi_env._support.intrinsics import resident
 from aoi_env.engine.observation import AGE, MAX_OBSERVATION
 from aoi_env.engine.variants import shown_bits
 from aoi_env.envs.declaration import declare, parameters_of
@@ -123,7 +124,7 @@ class NetworkSimulator(Simulator):
     def _warm_up(self, rows: Flags | None) -> None:
         self.restart(rows, backdate=True)
         chosen = np.ones(len(self.roots), bool) if rows is None else rows
-        unobserved = self.world._replace(tallies=self.tally._replace(enabled=0))
+        unobserved = resident(self.world._replace(tallies=self.tally._replace(enabled=0)))
         run_patterns(self, unobserved, chosen, self.reference.patterns, self.reference.warmup)
         for row in np.flatnonzero(chosen).tolist() if self.extension else ():
             self.take_costs(row)

@@ -182,6 +182,7 @@ class System:
         columns = broadcast(**shape, weights=weights, loss=loss, names=named, **keys)
         sources = []
         for n, (mean, spread, family, *rest) in enumerate(zip(*columns, strict=True)):
+            rest[2] = f"s{n}" if names is None else rest[2]  # or each would be made twice
             with located(f"source {n}"):
                 service = services.from_moments(mean, spread, family)
                 sources.append(Source(service, *rest[:3], **dict(zip(keys, rest[3:], strict=True))))
