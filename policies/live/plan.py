@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 
 from aoi_env.model.system import System
+from aoi_env.model.time_scales import periods
 from policies.indices.adaptive import formulas
 from policies.indices.adaptive.tables import Columns, tables_of
 from policies.live.device import CLOSED, Device
@@ -18,7 +19,7 @@ def _constants_for(system: System, silent: int) -> dict[str, float]:
     # A real device may stay dead, and then takes 3% of the time. Many take no more than four do.
     chosen = {"probe_at_most": 30.0 * max(1, silent / 4)}
     if system.objective == "deadline":
-        return chosen | {"lead": 0.5, "ramp": 1.0}
+        return chosen | {"lead": 0.0, "ramp": 1.5 if periods(system).any() else 1.0}
     return chosen | {"idle_below": 0.3} if "credit" in system.features else chosen
 
 
