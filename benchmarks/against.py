@@ -8,6 +8,7 @@ exit status.
 import json
 import os
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-ROUNDS, WARM_ROUNDS, RANDOMISED_ROUNDS = 15, 3, 9
+ROUNDS, COMPARE_ROUNDS, RANDOMISED_ROUNDS = 15, 3, 9
 HERE = Path(__file__).resolve().parents[1]
 _COMPARE = "-c", "from evaluation.cli.process import run; run()", "compare"
 # It uses public names alone, and so runs in either checkout.
@@ -108,9 +109,14 @@ def compare(other: Path, scratch: Path) -> Iterator[Row]:
     def both(system: str) -> list[float]:
         return [_seconds([sys.executable, "-P", *_COMPARE, system], side) for side in sides]
 
+    def first_time() -> list[float]:
+        for caches in [*scratch.iterdir()]:
+            shutil.rmtree(caches)
+        return both("plant")
+
     both("--help")  # so that neither pays for Python's bytecode
-    yield _row("first `aoi compare plant`", [both("plant")], 2.5, 6)
-    yield _row("the same again", [both("plant") for _ in range(WARM_ROUNDS)], 6, 20)
+    yield _row("first `aoi compare plant`", [first_time() for _ in range(COMPARE_ROUNDS)], 2.5, 6)
+    yield _row("the same again", [both("plant") for _ in range(COMPARE_ROUNDS)], 6, 20)
     for system in ("relayed", "outages", "radios", "batteries", "control"):
         compiled = set(scratch.glob("here/code/*/step-*"))
         yield _row(f"then `aoi compare {system}`", [both(system)], 3, 8)

@@ -108,6 +108,14 @@ def _expect_true(typing: Any, condition: Any) -> Any:
     return numba.boolean(numba.boolean), generate
 
 
+def _count_ones(typing: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, _, given: builder.ctpop(given[0])
+
+
+def _trailing_zeros(typing: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, _, given: builder.cttz(given[0], cgutils.true_bit)
+
+
 def _store_on_stack(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         copied = builder.load(arguments[0]) if is_pointer else arguments[0]
@@ -154,6 +162,11 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch, lambda array, index: None)
 # Marks a condition as nearly always true, so that the rare branch pays for saving registers.
 usually: Callable[[Any], bool] = intrinsic(_expect_true, bool)
+count_ones: Callable[[int], int] = intrinsic(_count_ones, int.bit_count)
+# Of a word that is not 0.
+trailing_zeros: Callable[[int], int] = intrinsic(
+    _trailing_zeros, lambda x: (~x & x - 1).bit_count()
+)
 # numba passes a tuple of arrays as dozens of words, which is slow to compile and to call with.
 # This copies a tuple, or what a pointer points to, into the calling function's stack frame.
 pointer_to: Callable[[T], T] = intrinsic(_store_on_stack, lambda value: value)

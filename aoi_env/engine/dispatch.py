@@ -11,7 +11,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import helper, inlined, kernel, signed, unsigned
-from aoi_env._support.intrinsics import call_at, pointer_to
+from aoi_env._support.intrinsics import call_at, count_ones, pointer_to
 from aoi_env._support.streams import uniform_at
 from aoi_env.engine.forwarding import (
     ALLOWS,
@@ -25,16 +25,13 @@ from aoi_env.engine.forwarding import (
     STEP_COST,
     ask,
 )
-from aoi_env.engine.observation import Observed, source_writer
+from aoi_env.engine.observation import Observed
 from aoi_env.engine.step import World
-from aoi_env.features.core import CoreField
 from aoi_env.features.state import Model, Outcome, State, one_path
 from aoi_env.model.objectives import AGE_POWER
 
 # The header. The first four are the record `poll`, and NOW is when the step began.
-POLL_TIME, SERVICE, SAMPLED_AT, DELIVERED, NOW, NOW_ERROR, STEPS, STEP_END, VALUE, HEADER = range(
-    10
-)
+POLL_TIME, SERVICE, SAMPLED_AT, DELIVERED, NOW, NOW_ERROR, STEPS, STEP_END, HEADER = range(9)
 # For each source. PREVIOUS is of the server of its number, and COST_HOOK a row, or −1 for its age.
 PREVIOUS, COST_HOOK, COUNTED_UNTIL, RUN_COST, UNPAID_COST, PER_SOURCE = range(6)
 # For each feature and source. A record that is not `applied` is passed over.
@@ -194,14 +191,8 @@ def dispatch(model: Model, row: int, stage: int, outcome: Outcome) -> Outcome:
     return Outcome(outcome.source, 0.0, cost, 0.0, is_open)
 
 
-@inlined
-def _value(model: Model, state: State, n: int) -> float:
-    return float(state.extension[VALUE])
-
-
 def writer_after(fields: int) -> Callable[[World, Observed, float], float]:
     """Writes the mask, and the fields whose bits follow so many of the step's own."""
-    write_value = source_writer((CoreField("", _value, is_signed=True),), True)
 
     @helper
     def write(world: World, observed: Observed, nothing: float) -> float:
@@ -216,16 +207,16 @@ def writer_after(fields: int) -> Callable[[World, Observed, float], float]:
                         if _applies(state, hook, n) and _run(model, state, hook, n, 0.0) == 0:
                             observed.mask[start + row + n] = 0
                 if hook.stage == READ and observed.shown >> fields + hook.field_bit & 1:
-                    place = start
-                    for earlier in range(fields + hook.field_bit):
-                        place += rows * size * (observed.shown >> earlier & 1)
+                    earlier = count_ones(observed.shown & (1 << fields + hook.field_bit) - 1)
+                    place = start + rows * size * earlier
                     for n in range(size):
                         applies = _applies(state, hook, n)
                         if applies or hook.is_first:
                             value = _run(model, state, hook, n, 0.0) if applies else 0.0
                             value *= observed.per_age[n] if hook.is_time else 1.0
-                            state.extension[VALUE] = value if hook.is_signed else max(value, 0.0)
-                            write_value(model, state, n, observed, place + n, 0)
+                            observed.values[place + n] = (
+                                value if hook.is_signed else max(value, 0.0)
+                            )
         return nothing
 
     return write

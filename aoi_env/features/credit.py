@@ -5,7 +5,7 @@ import math
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env.features.core import CoreFeature, CoreField, Numbers
-from aoi_env.features.state import Model, Outcome, State
+from aoi_env.features.state import Model, Outcome, State, is_source
 from aoi_env.model import station
 from aoi_env.model.system import System
 
@@ -49,7 +49,7 @@ def _is_solvent(model: Model, state: State, n: int) -> bool:
 
 @inlined
 def _charge(model: Model, state: State, outcome: Outcome) -> Outcome:
-    if outcome.source < len(state.born):
+    if is_source(state, outcome.source):
         bucket, end = state.station[outcome.source], state.path.clock + outcome.duration
         bucket.credit = credit_at(model, state, outcome.source, end) - outcome.service
         bucket.charged_at = end

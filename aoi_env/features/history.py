@@ -2,7 +2,7 @@
 
 from aoi_env._support.compiled import inlined
 from aoi_env.features.core import CoreFeature, CoreField
-from aoi_env.features.state import Model, Outcome, State
+from aoi_env.features.state import Model, Outcome, State, is_source
 from aoi_env.model import station
 
 _record_poll, _record_reply = inlined(station.record_poll), inlined(station.record_reply)
@@ -21,7 +21,7 @@ def _remember(model: Model, state: State, outcome: Outcome) -> Outcome:
 
 @inlined
 def _count_failures(model: Model, state: State, outcome: Outcome) -> Outcome:
-    if outcome.source < len(state.born):
+    if is_source(state, outcome.source):
         _record_reply(state.station[outcome.source], outcome.delivered)
     return outcome
 

@@ -8,7 +8,7 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env._support.streams import uniform
 from aoi_env.features.core import CoreFeature, Numbers
-from aoi_env.features.state import Model, Outcome, State, failed, sampled_at
+from aoi_env.features.state import Model, Outcome, State, failed, is_source, sampled_at
 from aoi_env.model.system import System
 
 
@@ -23,7 +23,7 @@ def _start(model: Model, state: State, n: int) -> None:
 
 @inlined
 def _forward(model: Model, state: State, outcome: Outcome) -> Outcome:
-    if outcome.source == len(state.born):
+    if not is_source(state, outcome.source):
         return outcome
     source = model.sources[outcome.source]
     # Drawn for a failed poll too, so that a source's k-th poll is the same under any policy.

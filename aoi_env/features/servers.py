@@ -5,7 +5,7 @@ There are no more servers than sources, so server k keeps its poll in the record
 
 from aoi_env._support.compiled import inlined, unsigned
 from aoi_env.features.core import CoreFeature, CoreField
-from aoi_env.features.state import Model, Outcome, State
+from aoi_env.features.state import Model, Outcome, State, is_source
 
 _TIE = 1e-13  # of the horizon: ends that differ by rounding alone go in order of number
 
@@ -27,14 +27,14 @@ def _hand_over(model: Model, state: State, outcome: Outcome) -> Outcome:
     now, server = state.path.clock, state.sources[state.path.server]
     server.serving, server.service, _, _, server.delivers = outcome
     server.free_at, server.sampled_at = now + outcome.duration, now + outcome.sampled
-    if outcome.source < len(state.born):
+    if is_source(state, outcome.source):
         state.sources[outcome.source].busy = True
     first = 0
     for k in range(1, model.servers):
         if state.sources[k].free_at < state.sources[first].free_at - _TIE * model.horizon:
             first = k
     state.path.server, ending = first, state.sources[first]
-    if ending.serving < len(state.born):
+    if is_source(state, ending.serving):
         state.sources[ending.serving].busy = False
     duration, sampled = max(ending.free_at - now, 0.0), ending.sampled_at - now
     return Outcome(unsigned(ending.serving), ending.service, duration, sampled, ending.delivers)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Records, Streams
-from aoi_env._support.compiled import inlined, spliced
+from aoi_env._support.compiled import inlined, spliced, unsigned
 from aoi_env._support.intrinsics import IS_COMPILING
 
 Fields = tuple[tuple[str, str], ...]  # a name and a NumPy type for each
@@ -80,6 +80,12 @@ def one_path(paths: State, row: int) -> State:
     born, scored, streams = paths.born[row], paths.scored[row], paths.streams[row]
     sources, station, extension = paths.sources[row], paths.station[row], paths.extension[row]
     return State(paths.path[row], born, scored, streams, sources, station, extension)
+
+
+@inlined
+def is_source(state: State, n: int) -> bool:
+    """False for N, which stands for an idle step. numba compares mixed signs as floats."""
+    return unsigned(n) < unsigned(len(state.born))
 
 
 @inlined

@@ -121,8 +121,9 @@ def test_a_copy_in_mid_run_has_the_same_independent_future(clone):
     np.testing.assert_equal(future(twin), future(env))
 
 
-def test_observations_stay_in_the_space_while_a_source_starves():
-    env = make_env(System.from_moments([1, 1], 1e-20))
+@pytest.mark.parametrize("keys", [{}, {"relay_delay": 1e-20}], ids=["lean", "full"])
+def test_observations_stay_in_the_space_while_a_source_starves(keys):
+    env = make_env(System.from_moments([1, 1], 1e-20, **keys))
     env.reset(seed=0, options={"ages": [0, 1e40]})
     assert all(env.step(0)[0] in env.observation_space for _ in range(10))
 

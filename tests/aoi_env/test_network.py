@@ -211,6 +211,16 @@ def test_assumed_gives_through_the_environment_what_evaluate_gives(make, name):
     assert aoi_of(played) == pytest.approx(run.aoi.mean)
 
 
+@pytest.mark.parametrize(("copies", "sources"), [(1, 3), (8, 8), (7, 23)])
+def test_every_place_shows_its_age_by_the_documented_formula(copies, sources):
+    envs = gym.make_vec(ID, copies, system=System.from_moments(1, [1] * sources))
+    scaled = np.resize([0, 3, 16, 17, 900, 15.9, 1e45], (copies, sources))
+    shown, _ = envs.reset(seed=0, options={"ages": scaled * envs.unwrapped.age_scale})
+    expected = np.where(scaled > 16, 16 + 2 * np.log(np.maximum(scaled - 14, 2) / 2), scaled)
+    for field in ("age", "since_poll"):
+        assert shown[field] == pytest.approx(np.minimum(expected, 40), rel=1e-6)
+
+
 def test_the_bounds_suit_wrappers_and_hold_a_starved_source():
     env = gym.wrappers.FlattenObservation(gym.make(ID, system=links(), max_episode_steps=-1))
     env = gym.wrappers.RescaleObservation(env, np.float32(-1), np.float32(1))
