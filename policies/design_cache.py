@@ -25,7 +25,7 @@ from aoi_env._support.code_cache import compiler_and_processor
 from aoi_env._support.errors import InputError
 from aoi_env._support.intrinsics import IS_COMPILING
 from aoi_env._support.references import spell
-from aoi_env.model.identity import users_features
+from aoi_env.model.identity import cache_key
 from aoi_env.model.system import System
 
 _FORMAT = 1
@@ -59,18 +59,12 @@ def cached(
 
 
 def _key(label: str, system: System, arguments: tuple[Any, ...]) -> str | None:
-    """`None` for a user's own distribution, feature or cost, whose code may read anything."""
-    sources = (*system.sources, *system.told.sources)
-    kinds = {type(source.service) for source in sources}
-    if users_features(system):
-        return None
-    if not (all(kind.__module__.startswith("aoi_env.") for kind in kinds) and _code()):
+    if (content := cache_key(system)) is None or not _code():
         return None
     try:
-        content = system.digest, sorted(system.features), spell(arguments, repr)
+        return f"{_FORMAT} {label} {content} {spell(arguments, repr)} {_code()}"
     except InputError:
         return None
-    return f"{_FORMAT} {label} {content} {_code()}"
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """A plain, good schedule for the assumed system. `Network-v0` starts from it, and takes its ρ."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,6 +16,7 @@ from aoi_env.engine.observers import AGES
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import Step, World
 from aoi_env.model.extended import have_hooks
+from aoi_env.model.identity import cache_key
 from aoi_env.model.links import masks_actions, overall_success, slot_moments
 from aoi_env.model.schedules import Patterns, in_turns, spread
 from aoi_env.model.system import System
@@ -39,6 +41,11 @@ class Reference(NamedTuple):
 
         A sampled system serves for one episode, so its run is short.
         """
+        is_kept = not is_sampled and cache_key(system) is not None
+        return (_kept if is_kept else cls._worked_out)(system, is_sampled)
+
+    @classmethod
+    def _worked_out(cls, system: System, is_sampled: bool) -> "Reference":
         assumed = _judged_as(system).without("replay")
         orders = in_turns(assumed)
         if assumed.scores_aoi and not masks_actions(assumed):
@@ -54,6 +61,10 @@ class Reference(NamedTuple):
         steps = _DELIVERIES_TO_SETTLE * length / rarest
         steps += _DELIVERIES_TO_SETTLE * _time_to_spend_credit(assumed) / step
         return cls(patterns, objective, step, min(math.ceil(steps), _MOST_CYCLES * length))
+
+
+# Its simulation can take a second, and a script often makes many environments of one system.
+_kept = functools.lru_cache(maxsize=16)(Reference._worked_out)
 
 
 def _judged_as(system: System) -> System:

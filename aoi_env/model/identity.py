@@ -6,6 +6,7 @@ import hashlib
 import json
 from typing import TYPE_CHECKING, Any
 
+from aoi_env._support.errors import InputError
 from aoi_env.extensions.feature import Feature, digest_of, is_built_in
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
@@ -37,6 +38,17 @@ def users_features(system: System) -> list[Feature]:
     """Of the system, and of the assumed one."""
     both = dict.fromkeys((*system.extensions, *system.told.extensions))
     return [feature for feature in both if not is_built_in(feature)]
+
+
+def cache_key(system: System) -> str | None:
+    """`None` for a user's own distribution, feature or cost, whose code may read anything."""
+    kinds = {type(source.service) for source in (*system.sources, *system.told.sources)}
+    if users_features(system) or not all(kind.__module__.startswith("aoi_env.") for kind in kinds):
+        return None
+    try:
+        return f"{system.digest} {sorted(system.features)}"
+    except InputError:
+        return None
 
 
 def with_code(system: System, digest: str) -> str:

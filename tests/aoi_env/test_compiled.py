@@ -101,8 +101,9 @@ def test_without_the_compiler_a_field_may_have_the_name_of_a_numpy_method(tmp_pa
     assert subprocess.check_output([sys.executable, "-c", script], env=variables) == b"1\n"
 
 
-def test_code_that_is_filed_under_another_key_is_not_run(tmp_path):
+def test_code_that_is_filed_under_another_key_is_not_run(tmp_path, monkeypatch):
     """Two processes that wrote at once could leave it so, if they shared an index."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     (tmp_path / "half.py").write_text(
         "from aoi_env._support.compiled import kernel\n@kernel\ndef half(x):\n    return x // 2\n"
         "print(half(5), half(5.0), sum(half.stats.cache_hits.values()))\n"

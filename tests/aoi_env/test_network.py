@@ -16,6 +16,7 @@ from support import assert_close, make_env, short_run
 import aoi_env
 import policies
 from aoi_env import System
+from aoi_env.envs import reference
 
 ID = "aoi_env/Network-v0"
 
@@ -219,6 +220,19 @@ def test_every_place_shows_its_age_by_the_documented_formula(copies, sources):
     expected = np.where(scaled > 16, 16 + 2 * np.log(np.maximum(scaled - 14, 2) / 2), scaled)
     for field in ("age", "since_poll"):
         assert shown[field] == pytest.approx(np.minimum(expected, 40), rel=1e-6)
+
+
+def test_the_reference_is_simulated_once_for_a_system_unless_it_runs_a_users_code(monkeypatch):
+    runs, simulated = [], reference._simulated
+    monkeypatch.setattr(reference, "_simulated", lambda *given: runs.append(1) or simulated(*given))
+
+    def new_runs(**keys):
+        before = len(runs)
+        gym.make(ID, system=System.from_moments([1, 2], 1.25, name="kept", **keys))
+        return len(runs) - before
+
+    assert [new_runs(age_power=each) for each in (2, 2, 3, 2)] == [1, 0, 1, 0]
+    assert [new_runs(cost=each) for each in [lambda age: age * age] * 2] == [1, 1]
 
 
 def test_the_bounds_suit_wrappers_and_hold_a_starved_source():
