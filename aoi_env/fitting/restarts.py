@@ -13,18 +13,31 @@ log = logging.getLogger(__name__)
 
 _MOST_RESTARTS = 0.02  # of the attempts; with more falls, the rows are out of order
 _SWAPPED_WITHIN = 3  # durations; rows that are written as attempts end come out of order
+_MANY_RUNS = 5  # too many to begin at the start by chance
+_TRIED = 1000  # falls
 _HOUR = 3600
 
 
 def falls_in(stamps: Floats, longest: float) -> Flags:
     """The steps after which the clock stays low. A row out of place has a leap beside its fall."""
     steps = np.diff(stamps)
+    if np.count_nonzero(steps < 0) >= _MANY_RUNS and _begin_anew(stamps, steps < 0):
+        return steps < 0
     falls = steps < -_SWAPPED_WITHIN * longest
     if falls.any():
         leaps = np.maximum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
-        is_shuffled = falls.sum() > max(1, len(steps) * _MOST_RESTARTS)
+        are_many = falls.sum() > max(1, len(steps) * _MOST_RESTARTS)
+        is_shuffled = are_many and not _begin_anew(stamps, falls)
         falls &= not (is_shuffled or (falls & (leaps > -steps / 2)).any())
     return falls
+
+
+def _begin_anew(stamps: Floats, falls: Flags) -> bool:
+    """Whether the clock goes on from its first reading after each fall, as in short runs."""
+    steps = np.diff(stamps)
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
+    leaps_back = np.median(steps[1:][falls[:-1]]) > _SWAPPED_WITHIN * usual
+    return bool(stamps[1:][falls].max() - stamps.min() < usual and not leaps_back)
 
 
 def joined_up(
@@ -45,7 +58,7 @@ def joined_up(
     took = np.maximum(np.maximum(times, waits), 0)[rows] / factor
     falls = np.flatnonzero(falls_in(stamps[rows], max(took.max(), np.median(steps))))
     # Where each source has its rows together, the clock falls from one source to the next.
-    are_restarts = all(_take_turns_at(step, sources, len(counts)) for step in falls.tolist())
+    are_restarts = all(_take_turns_at(step, sources, len(counts)) for step in falls[:_TRIED])
     if not len(falls) or not are_restarts or mostly_fall(steps):
         return attempts, True
     pace, hour = steps[steps >= 0].mean(), _HOUR / SECONDS[recording.clock_unit or "s"]

@@ -251,6 +251,23 @@ def test_a_clock_that_was_set_back_is_joined_up_for_all_sources(origin, fall, tm
     assert "joined up" in caplog.text
 
 
+@pytest.mark.parametrize(("runs", "rows"), [(3, 20), (40, 20), (100, 6), (30, 4)])
+def test_short_runs_that_each_begin_at_0_follow_each_other(runs, rows, caplog):
+    stamps = np.tile(np.arange(rows) / 10, runs)
+    frame = pd.DataFrame({"time (s)": stamps, "node": np.resize(["a", "b"], len(stamps))})
+    found = evaluation.audit(frame.assign(**{"rtt (ms)": 20}))
+    assert found.aoi == pytest.approx(20 + 200 / 2, rel=0.01)
+    assert "joined up" in caplog.text
+
+
+def test_rows_that_are_shuffled_or_stamped_0_are_no_runs(caplog):
+    frame = pd.DataFrame({"timestamp (s)": np.arange(400) / 10, "rtt (ms)": 20})
+    assert evaluation.audit(frame.sample(frac=1, random_state=0)).aoi == pytest.approx(70, rel=0.01)
+    frame.loc[25::50, "timestamp (s)"] = 0
+    assert evaluation.audit(frame).aoi == pytest.approx(70, rel=0.04)
+    assert "joined up" not in caplog.text
+
+
 def test_a_window_by_the_clock_allows_for_a_pause_that_is_left_out(tmp_path, caplog):
     first, second = polls(3), moved(polls(4), 500)
     files = [written(first, tmp_path / "1.csv"), written(second, tmp_path / "2.csv")]
