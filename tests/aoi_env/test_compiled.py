@@ -16,6 +16,8 @@ from support import assert_close, run_aoi, short_run, slow
 import aoi_env
 from aoi_env._support.compiled import kernel
 from aoi_env._support.intrinsics import loaded, resident
+from aoi_env.engine.costs import integrals
+from aoi_env.model.objectives import AGE_POWER, LATENESS
 
 STEP = "import aoi_env; e = aoi_env.PollingEnv('slotted:n=2'); e.reset(); print(e.step(0)[4])"
 
@@ -145,7 +147,9 @@ def test_other_features_compile_nothing():
         env.reset()
         env.step(0)
 
-    run(aoi_env.load_system("outages"))
+    run(first := aoi_env.load_system("outages"))
+    for objective in (LATENESS, AGE_POWER):  # each has one small loop, over its own integral
+        integrals(first, objective, np.ones(10), np.ones((10, 1)))
     with event.install_recorder("numba:compile") as compiling:
         for seed in range(20):
             run(random_network(np.random.default_rng(seed), servers=1 + seed % 2))
