@@ -260,6 +260,13 @@ def test_short_runs_that_each_begin_at_0_follow_each_other(runs, rows, caplog):
     assert "joined up" in caplog.text
 
 
+def test_a_clock_may_state_its_unit_twice(tmp_path):
+    rows = "".join(f"{k / 10},20\n" for k in range(400))
+    for heading in ("time_s,rtt_ms\ns,ms", "time_s (s),rtt_ms (ms)"):
+        (tmp_path / "log.csv").write_text(f"{heading}\n{rows}")
+        assert evaluation.audit(tmp_path / "log.csv").aoi == pytest.approx(20 + 100 / 2, rel=0.01)
+
+
 def test_rows_that_are_shuffled_or_stamped_0_are_no_runs(caplog):
     frame = pd.DataFrame({"timestamp (s)": np.arange(400) / 10, "rtt (ms)": 20})
     assert evaluation.audit(frame.sample(frac=1, random_state=0)).aoi == pytest.approx(70, rel=0.01)

@@ -61,8 +61,8 @@ class Heading(NamedTuple):
         words = re.findall(r"[^\W_]+|%", re.sub(r"\^2\b", "²", spaced).lower())
         unit = unit_of(bracketed)
         may_end_in_unit = len(words) > 1 and words[-1] != "min" and not _RATE.search(text)
-        if not unit and may_end_in_unit and (unit := unit_of(words[-1])):
-            words = words[:-2] if len(words) > 2 and words[-2] == "in" else words[:-1]
+        if may_end_in_unit and (last := unit_of(words[-1])) and unit in (None, last):
+            unit, words = last, words[: -2 if len(words) > 2 and words[-2] == "in" else -1]
         return cls(text, tuple(words), unit, " ".join(above.split()))
 
 
