@@ -14,7 +14,6 @@ log = logging.getLogger(__name__)
 _MOST_RESTARTS = 0.02  # of the attempts; with more falls, the rows are out of order
 _SWAPPED_WITHIN = 3  # durations; rows that are written as attempts end come out of order
 _MANY_RUNS = 5  # too many to begin at the start by chance
-_TRIED = 1000  # falls
 _HOUR = 3600
 
 
@@ -58,7 +57,7 @@ def joined_up(
     took = np.maximum(np.maximum(times, waits), 0)[rows] / factor
     falls = np.flatnonzero(falls_in(stamps[rows], max(took.max(), np.median(steps))))
     # Where each source has its rows together, the clock falls from one source to the next.
-    are_restarts = all(_take_turns_at(step, sources, len(counts)) for step in falls[:_TRIED])
+    are_restarts = all(_take_turns_at(step, sources, len(counts)) for step in falls.tolist())
     if not len(falls) or not are_restarts or mostly_fall(steps):
         return attempts, True
     pace, hour = steps[steps >= 0].mean(), _HOUR / SECONDS[recording.clock_unit or "s"]

@@ -260,6 +260,13 @@ def test_short_runs_that_each_begin_at_0_follow_each_other(runs, rows, caplog):
     assert "joined up" in caplog.text
 
 
+def test_sources_that_each_list_very_many_runs_share_one_clock():
+    stamps = np.tile(np.arange(4) / 10, 2 * 1100)
+    frame = pd.DataFrame({"time (s)": stamps, "node": np.repeat(["a", "b"], len(stamps) // 2)})
+    found = evaluation.audit(frame.assign(**{"rtt (ms)": 20}))
+    assert [source.aoi for source in found.sources] == pytest.approx([20 + 100 / 2] * 2, rel=0.01)
+
+
 def test_a_clock_may_state_its_unit_twice(tmp_path):
     rows = "".join(f"{k / 10},20\n" for k in range(400))
     for heading in ("time_s,rtt_ms\ns,ms", "time_s (s),rtt_ms (ms)"):
