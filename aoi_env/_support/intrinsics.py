@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils
+from numba.cpython.unsafe import numbers
 
 IS_COMPILING = not numba.config.DISABLE_JIT
 _CACHE_LINE = 64  # bytes
@@ -112,10 +113,6 @@ def _count_ones(typing: Any, word: Any) -> Any:
     return word(word), lambda context, builder, _, given: builder.ctpop(given[0])
 
 
-def _trailing_zeros(typing: Any, word: Any) -> Any:
-    return word(word), lambda context, builder, _, given: builder.cttz(given[0], cgutils.true_bit)
-
-
 def _store_on_stack(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         copied = builder.load(arguments[0]) if is_pointer else arguments[0]
@@ -164,8 +161,8 @@ prefetch: Callable[[Any, int], None] = intrinsic(_prefetch, lambda array, index:
 usually: Callable[[Any], bool] = intrinsic(_expect_true, bool)
 count_ones: Callable[[int], int] = intrinsic(_count_ones, int.bit_count)
 # Of a word that is not 0.
-trailing_zeros: Callable[[int], int] = intrinsic(
-    _trailing_zeros, lambda x: (~x & x - 1).bit_count()
+trailing_zeros: Callable[[int], int] = (
+    numbers.trailing_zeros if IS_COMPILING else lambda word: (~word & word - 1).bit_count()
 )
 # numba passes a tuple of arrays as dozens of words, which is slow to compile and to call with.
 # This copies a tuple, or what a pointer points to, into the calling function's stack frame.
