@@ -22,29 +22,43 @@ class Trial(NamedTuple):
     objective: float
     late: Floats  # per source
     duty: Floats
+    time: float = 1.0  # that it lasted
 
     @classmethod
     def of(
         cls, system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0
     ) -> "Trial":
         """After a warm-up of a tenth of the steps."""
-        paths = TalliedPaths(system, 1, _SEED + seed, age_scale, (), rule.reads_history, rule.idles)
-        if "credit" in system.features:  # a large bucket that starts empty is in its steady state
-            paths.state.station["credit"][:, large_buckets(system)] = 0.0
-        follow = paths.follower(rule, rule.initial_memory(1, seed)[0])
-        call = max(1, int(_CALL / rule.work))
-        for part in (steps // 10, steps):
-            for done in range(0, part, call):
-                follow(min(call, part - done))
-            sums = paths.end_batch(0)
-        time = float(sums["time"][0]) or np.nan
-        late = sums.get("late", np.zeros(len(system))) / time
-        objective = system.weighted(objective_sums(system, sums)) / time
-        return cls(objective, late, sums["airtime"] / time)
+        path = TrialPath(system, rule, age_scale, seed)
+        path.run(steps // 10)
+        return path.run(steps)
 
     @classmethod
     def mean_of(cls, trials: Sequence["Trial"]) -> "Trial":
         return cls._make(np.mean(column, axis=0) for column in zip(*trials, strict=True))
+
+
+class TrialPath:
+    """One sample path under a rule. Each run goes on from where the last one ended."""
+
+    def __init__(self, system: System, rule: Rule, age_scale: Floats, seed: int) -> None:
+        paths = TalliedPaths(system, 1, _SEED + seed, age_scale, (), rule.reads_history, rule.idles)
+        if "credit" in system.features:  # a large bucket that starts empty is in its steady state
+            paths.state.station["credit"][:, large_buckets(system)] = 0.0
+        self._system = system
+        self._paths = paths
+        self._follow = paths.follower(rule, rule.initial_memory(1, seed)[0])
+        self._steps_per_call = max(1, int(_CALL / rule.work))
+
+    def run(self, steps: int) -> Trial:
+        system = self._system
+        for done in range(0, steps, self._steps_per_call):
+            self._follow(min(self._steps_per_call, steps - done))
+        sums = self._paths.end_batch(0)
+        time = float(sums["time"][0]) or np.nan
+        late = sums.get("late", np.zeros(len(system))) / time
+        objective = system.weighted(objective_sums(system, sums)) / time
+        return Trial(objective, late, sums["airtime"] / time, time)
 
 
 def starts_needed(system: System, steps: int, reads_ages: bool) -> int:

@@ -1,0 +1,29 @@
+"""The race between rules, on patterns whose figures are known by hand."""
+
+import numpy as np
+import pytest
+
+from aoi_env import System
+from policies.protocol.race import winner
+from policies.schedules.cyclic import pattern_rule
+
+
+def winning(system, *patterns):
+    rules = [pattern_rule([np.array(pattern)], True) for pattern in patterns]
+    return winner(system, rules, system.slots, 6000, 60_000)
+
+
+@pytest.mark.parametrize(
+    ("weight", "expected"),
+    # In turn the AoI is 2. With 0,0,1 it is (11/6 w + 5/2) / (w + 1): 1% and 5% less here.
+    [(1, 0), (3.55, 0), (9, 1)],
+)
+def test_a_rival_wins_only_with_a_clear_lead(weight, expected):
+    system = System.from_moments([weight, 1], 1, 0, loss=1e-9, timeout=1)
+    assert winning(system, [0, 1], [0, 0, 1]) == expected
+
+
+def test_a_budget_comes_before_the_objective():
+    # With 0,0,1 the second source is above 3.2 for 0.8 of every 3. In turn it never is.
+    system = System.from_moments([9, 1], 1, 0, deadline=[None, 3.2], max_late=[None, 0.1])
+    assert winning(system, [0, 0, 1], [0, 1]) == 1
