@@ -30,6 +30,7 @@ class Entry:
     # The features that the maker models, or refuses by name. It gets the system without any other.
     # `None` is for a user's own policy. Either gets the assumed system, if there is one.
     accounts_for: frozenset[str] | None = frozenset(["loss"])
+    gets_every_feature: bool = False  # whether the maker gets the other features all the same
 
     def load(self) -> Callable[..., Any]:
         if callable(self.maker):
@@ -52,6 +53,12 @@ ZOO = {
         "each source in turn",
         alias="rr",
         accounts_for=_WITH_SERVERS,
+    ),
+    "shared-queue": _cyclic(
+        "schedules.shared_queue:shared_queue",
+        "the next free source in turn",
+        accounts_for=_WITH_SERVERS,
+        gets_every_feature=True,  # any of them may close a source
     ),
     "pattern": _cyclic(
         "schedules.cyclic:CyclicPolicy",
@@ -180,7 +187,9 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
     name, written = parse(policy)
     options = written | options
     loaded, entry = load_system(system), _entry_for(name, options)
-    modelled = loaded.told if entry.accounts_for is None else loaded.told.only(*entry.accounts_for)
+    modelled = loaded.told
+    if entry.accounts_for is not None and not entry.gets_every_feature:
+        modelled = modelled.only(*entry.accounts_for)
     with located(name):
         made = specs.call_with_options(entry.load(), modelled, options=options)
     from policies.protocol.policy import Policy

@@ -23,6 +23,7 @@ class Look(NamedTuple):
 
 _LOOKS = {
     "round-robin": Look(_GREY, "s"),
+    "shared-queue": Look("#333333", "D"),
     "pattern": Look("#663333", "p"),
     "closed-form": Look("#225555", "d"),
     "insertion-search": Look(_BLUE, "o"),

@@ -27,6 +27,7 @@ from policies.protocol.policy import Policy
 from policies.resolving import Resolved
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
+from policies.schedules.shared_queue import SharedQueue
 
 # Their figures have no formula: lateness, a power's mean, and peaks where a reply may be old.
 _ALWAYS_SIMULATED = "deadline", "age_power", "cost", "tick", "arrivals", "replay"
@@ -46,6 +47,11 @@ class Design:
         check_run(steps, 0)
         name, policy = resolved.name, resolved.policy
         profile = Profile.of(system, resolved, operator.call)
+        if isinstance(policy, SharedQueue):
+            raise InputError(
+                f"{name} skips the sources that are busy or in debt, so here it has no pattern to "
+                "write out; simulate it with aoi compare, or choose round-robin or annealed"
+            )
         if not (profile.is_fixed or type(policy) in (AdaptiveIndex, QuadraticIndexPolicy)):
             raise InputError(
                 f"{name} is neither a fixed schedule nor an index that has a form in C, so it "

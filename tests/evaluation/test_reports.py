@@ -129,7 +129,7 @@ def test_a_report_says_what_is_missing(aoi):
 
 def test_the_suite_has_the_zoo_of_its_day_and_does_not_change():
     suite = plan.read_plan("suite-v1")
-    later = {"adaptive-index", "edf", "live", "network-ppo", "relaxed-index"}
+    later = {"adaptive-index", "edf", "live", "network-ppo", "relaxed-index", "shared-queue"}
     assert {policy.label for policy in suite.policies} == ZOO.keys() - {"pattern", "sb3", *later}
     assert [len(entry.system) for entry in suite.systems] == [2, 2, 3, 5, 10, 10, *[50] * 5]
     assert (suite.seeds, suite.steps) == ([0, 1, 2, 3, 4], 1_000_000)
