@@ -66,7 +66,9 @@ ZOO = {
         quick_up_to=0,
         accounts_for=None,
     ),
-    "closed-form": _cyclic("schedules.closed_form:closed_form", "the best pattern for two sources"),
+    "closed-form": _cyclic(
+        "schedules.closed_form:closed_form", "the paper's pattern for two sources"
+    ),
     "insertion-search": _cyclic(
         "schedules.insertion_search:insertion_search",
         "the paper's search; y, max_length",
@@ -84,9 +86,11 @@ ZOO = {
     ),
     "uniform": _random("schedules.probabilistic:uniform_polling", "any source, equally likely"),
     "probabilistic": _random(
-        "schedules.probabilistic:probabilistic", "least AoI, or given probabilities", alias="p-gaw"
+        "schedules.probabilistic:probabilistic",
+        "the paper's probabilities, or your own",
+        alias="p-gaw",
     ),
-    "spms-1": _random("schedules.spms:spms_1", "least peak AoI"),
+    "spms-1": _random("schedules.spms:spms_1", "the paper's probabilities for peak AoI"),
     "max-age": _index("indices.classic:max_age", "the oldest source", alias="maf"),
     "max-weight": _index("indices.classic:max_weight", "the highest weighted age"),
     "whittle": _index("indices.classic:whittle", "the highest Whittle index"),
@@ -120,6 +124,8 @@ ZOO = {
         "planning.optimal.policy:OptimalPolicy",
         "the true optimum, for up to 4 sources",
         quick_up_to=3,
+        accounts_for=frozenset(["loss", "deadline", "tick"]),
+        gets_every_feature=True,
     ),
     "ppo": _learned("learned.agent:ppo", "the shipped agent, or yours at path"),
     "dqn": _learned("learned.agent:dqn", "the shipped agent, or yours at path"),

@@ -1,4 +1,7 @@
-"""Whether periodic samples keep in step with the polls, so that their phase never averages out."""
+"""Whether a system's times lie on a lattice.
+
+Periodic samples then keep in step with the polls, so that their phase never averages out.
+"""
 
 import math
 from collections.abc import Sequence
@@ -46,6 +49,18 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
         shares = {period: _share_a_lattice(period, steps) for period in set(periods.values())}
         locked += [n for n in periodic if shares[periods[n]]]
     return sorted(locked)
+
+
+def lasts_whole_ticks(system: System) -> bool:
+    """Whether the polling time, the idle time and every service time are multiples of the tick."""
+    times = [system.poll_time, system.idle_time or 0.0]
+    for source in modelled_sources(system):
+        method, numbers = source.service.sampler()
+        if method not in ("constant", "geometric", "samples"):
+            return False
+        times.extend(numbers[:1] if method == "geometric" else numbers)
+    ticks = np.array(times) / system.tick
+    return bool(np.allclose(ticks, np.round(ticks), rtol=1e-9, atol=0))
 
 
 def is_continuous(source: Source) -> bool:

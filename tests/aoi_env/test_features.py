@@ -80,8 +80,10 @@ def test_no_formula_is_given_for_it_and_the_commands_simulate(resting, aoi):
     assert aoi_env.ideal_rates(resting) is aoi_env.analyze_pattern(resting, [0]) is None
     assert aoi_env.analyze_probabilities(resting, [1]) is None
     assert policies.make("whittle", resting).system is resting
+    with pytest.raises(aoi_env.NotApplicableError, match="a system with rest;"):
+        policies.make("optimal", resting)
     aoi_env.save_system(resting, "s.toml")
-    compare = "compare", "s.toml", "-p", "rr", "-p", "optimal", "--steps", 2000
+    compare = "compare", "s.toml", "-p", "rr", "-p", "whittle", "--steps", 2000
     found = json.loads(aoi(*compare, "--json", "--plot", "s.png")[1])
     assert (found["optimum"], found["features"]) == (None, ["rest"])
     for result in found["results"]:

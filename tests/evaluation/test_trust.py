@@ -164,5 +164,6 @@ def test_under_replay_the_formula_is_only_a_prediction(aoi, caplog):
     for command in (["design", "s.toml"], ["analyze", "s.toml", "--pattern", "0"]):
         found = json.loads(aoi(*command, "--json")[1])
         assert (found["aoi"], found["simulated"], found["gap"]) == (pytest.approx(true), True, None)
-    compared = evaluation.compare("s.toml", ["optimal"])
+    independent = aoi_env.load_system("s.toml").without("replay")
+    compared = evaluation.compare("s.toml", ["optimal"], assumed=independent)
     assert (compared.optimum, math.isnan(compared.gap(compared.results[0]))) == (None, True)

@@ -82,6 +82,57 @@ def test_above_its_limit_the_optimum_refuses_before_solving(monkeypatch):
         policies.make("optimal", "mcs-b:n=5")
 
 
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"tick": 1, "cost": ["x**3/2", "10*log(x)"]}, "cost; use relaxed-index"),
+        ({"duty_cycle": 0.1}, "duty_cycle; use adaptive-index"),
+        ({"age_power": 3}, "age_power"),
+        ({"timeout": 9}, "timeout"),
+        ({"cutoff": 9}, "timeout"),
+        ({"servers": 2}, "servers"),
+        ({"outage_share": 0.2, "outage_time": 9}, "outage"),
+        ({"arrival_interval": 3}, "arrivals"),
+        ({"deadline": 4, "objective": "deadline"}, "the deadline objective"),
+        ({"deadline": 4, "max_late": 0.2}, "max_late"),
+        ({"tick": 0.75}, "not whole ticks"),
+        ({"tick": 1, "poll_time": 0.5}, "not whole ticks"),
+        ({"tick": 1, "idle_time": 0.5}, "not whole ticks"),
+    ],
+)
+def test_the_optimum_refuses_what_it_does_not_solve(keys, cause):
+    system = System.from_moments(1, 1, 0, loss=[0.45, 0.25], **keys)
+    with pytest.raises(aoi_env.NotApplicableError, match=cause):
+        policies.make("optimal", system, points=16)
+
+
+def test_the_optimum_refuses_a_replay_unless_it_is_told_of_independent_times():
+    system = System([Source(aoi_env.Measured([1, 1, 9, 9], replay=True))])
+    with pytest.raises(aoi_env.NotApplicableError, match="replay"):
+        policies.make("optimal", system)
+    told = System(system.sources, assumed=system.without("replay"))
+    assert evaluate(told, "optimal", 1000).unmodelled == ["replay"]
+
+
+def test_whole_ticks_and_a_deadline_that_only_measures_leave_the_optimum_alone():
+    system = System.from_moments(1, 1, 0, loss=[0.33, 0.2], tick=1, deadline=4)
+    ages = np.arange(1, 61)
+    older = np.minimum(ages, 59)  # the place of the next age
+    values = np.zeros((60, 60))
+    for _ in range(400):  # relative value iteration on the whole ages
+        lost = values[np.ix_(older, older)]
+        first = 0.33 * lost + 0.67 * values[0, older][None, :]
+        second = 0.2 * lost + 0.8 * values[older, 0][:, None]
+        updated = np.add.outer(ages, ages) / 2 + np.minimum(first, second)
+        least = updated[0, 0] - values[0, 0]
+        values = (values + updated - updated[0, 0]) / 2
+    policy = policies.make("optimal", system)
+    result = evaluate(system, policy, 200_000)
+    assert result.unmodelled == []
+    assert policy.objective == pytest.approx(least, rel=1e-3)
+    assert result.objective.mean == pytest.approx(least, rel=0.005)
+
+
 @pytest.mark.parametrize("name", ["two-source", "mcs-wide:n=10", "slotted", "lossy"])
 def test_looking_ahead_beats_the_index(name):
     ahead, index = (evaluate(name, p, 10**6).aoi.mean for p in ("look-ahead", "variance-index"))

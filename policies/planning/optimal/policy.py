@@ -8,6 +8,8 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Floats
 from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import NotApplicableError
+from aoi_env.extensions.feature import is_built_in
+from aoi_env.model.lattice import lasts_whole_ticks
 from aoi_env.model.system import System
 from policies.design_cache import cached
 from policies.planning.optimal import solver
@@ -28,12 +30,23 @@ _TRUSTED_ERROR = 0.005
 class OptimalPolicy(Policy):
     """The age-aware policy of least AoI, up to the error of a grid with `points` on each axis.
 
-    `aoi` is the solver's own figure for it, and `aoi_error` an estimate of that figure's error.
-    They are for the system without the features that it does not account for. It waits where that
-    pays, if the system has an `idle_time`.
+    It waits where that pays, if the system has an `idle_time`. It refuses a system with any
+    feature that could make another policy better.
+
+    Attributes:
+        aoi: The solver's own figure for its weighted AoI.
+        objective: The same in the system's objective, which with a `tick` is half a tick less.
+        aoi_error: An estimate of the error in either figure.
     """
 
     def __init__(self, system: System, points: int | None = None) -> None:
+        if unsolved := _unsolved_features(system):
+            raise NotApplicableError(
+                f"it does not solve a system with {', '.join(unsolved)}; use "
+                f"{_alternative(system)}, or give it a simpler system as assumed"
+            )
+        tick = system.tick or 0.0
+        system = system.only("loss")
         super().__init__(system)
         if len(system) not in _POINTS:
             raise NotApplicableError(
@@ -52,6 +65,7 @@ class OptimalPolicy(Policy):
             "optimal", system, (points,), lambda: solver.solve(system, sizes)
         )
         self.aoi, self.aoi_error = float(aoi), float(error)
+        self.objective = self.aoi - tick / 2
         self._grids = grids / self.age_scale[:, None]
         costs = costs.reshape(len(costs), -1).T
         # Only differences matter. The offset gives the test for ties a scale that is never 0.
@@ -74,6 +88,24 @@ class OptimalPolicy(Policy):
             work=2.0**size,
             idles=idles,
         )
+
+
+def _unsolved_features(system: System) -> list[str]:
+    """What the solver leaves out and the optimum may depend on, in the words of a system file."""
+    unsolved = sorted(system.features - {"loss", "deadline", "tick"})
+    # A deadline alone only adds a measure.
+    if system.objective == "deadline":
+        unsolved.append("the deadline objective")
+    if any(source.max_late is not None for source in system.sources):
+        unsolved.append("max_late")
+    # If each step lasts whole ticks, rounding the ages down takes half a tick off every policy.
+    if system.tick and not unsolved and not lasts_whole_ticks(system):
+        unsolved.append("times that are not whole ticks")
+    return unsolved
+
+
+def _alternative(system: System) -> str:
+    return "relaxed-index" if any(map(is_built_in, system.extensions)) else "adaptive-index"
 
 
 @inlined
