@@ -40,7 +40,7 @@ def disagreements(
     system: System,
     totals: dict[str, Estimate],
     sources: Sequence[SourceResult],
-    bound: float | None,
+    bound: float | None = None,
     *,
     is_long: bool,
     is_trusted: bool,
@@ -80,6 +80,28 @@ def under(result: Result, tight: float | None, closest: float | None, system: Sy
     return replace(result, disagreements=found, warnings=result.warnings + found)
 
 
+def is_under_bound(known: Estimate, bound: float | None, *, is_sound: bool) -> bool:
+    """Whether the best that is known of a figure lies under a lower bound, beyond chance.
+
+    Args:
+        known: The figure, from `best_known`, of a policy that keeps the budgets.
+        bound: In the same unit. `None` or NaN if there is none.
+        is_sound: Whether the run earned no warning. If it did, only an exact value counts.
+    """
+    if bound is None or not (is_sound or known.exact is not None):
+        return False
+    return is_below(known, sure(bound))
+
+
+def withdrawal(policy: str, value: float, bound: float) -> str:
+    """The note for a bound that a policy of the zoo lies under. That policy keeps its rank."""
+    digits = _digits_to_tell(value, bound)
+    return (
+        f"the lower bound of {bound:.{digits}g} is withdrawn, as {policy} reaches "
+        f"{value:.{digits}g}; please report this as a bug, with the system"
+    )
+
+
 def is_below(low: Estimate, high: Estimate) -> bool:
     """By more than chance and rounding explain."""
     margin = _BEYOND_CHANCE * math.hypot(low.high - low.mean, high.high - high.mean)
@@ -87,8 +109,12 @@ def is_below(low: Estimate, high: Estimate) -> bool:
 
 
 def _sentence(low: Named, high: Named) -> str:
-    digits = max(4, 2 - math.floor(math.log10(1 - low[1].mean / high[1].mean)))
+    digits = _digits_to_tell(low[1].mean, high[1].mean)
     return f"{low[0]}, {low[1].mean:.{digits}g}, is below {high[0]}, {high[1].mean:.{digits}g}"
+
+
+def _digits_to_tell(low: float, high: float) -> int:
+    return max(4, 2 - math.floor(math.log10(1 - low / high)))
 
 
 def _of_budgets(system: System, sources: Sequence[SourceResult], is_trusted: bool) -> Iterator[str]:
