@@ -52,6 +52,14 @@ def make_folder(path: Path) -> None:
         raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
 
 
+def move(path: Path, target: Path) -> None:
+    make_folder(target.parent)
+    try:
+        path.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot move {path} to {target}: {error.strerror}") from None
+
+
 def check_writable(path: Path) -> None:
     """Fail before long work, if its result could not be saved."""
     if path.is_dir():

@@ -52,7 +52,10 @@ def sweep(
         bool, flag("--tight", "Store each system's closest bounds, for the reports.")
     ] = False,
 ) -> None:
-    """Run systems × policies × seeds, and store each cell."""
+    """Run systems × policies × seeds, and store each cell.
+
+    A sweep file runs the Python files that it names, so use only one that you trust.
+    """
     with console.resumable(), stdout.users_prints_aside():
         done = evaluation.sweep(
             file, out, jobs, scheduler, policies=policy or (), steps=steps, tight=tight

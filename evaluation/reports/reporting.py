@@ -24,11 +24,6 @@ from policies import registry
 
 log = logging.getLogger(__name__)
 
-_OF_LEARNERS = (
-    *(f"learners{suffix}" for suffix in SUFFIXES.values()),
-    *(f"performance-profile{suffix}" for suffix in (".png", ".pdf")),
-)
-
 
 def report(
     folder: str | os.PathLike[str],
@@ -66,7 +61,7 @@ def report(
         log.warning(f"the cells were made under {len(sweep.versions)} sets of package versions")
     known = [policy["label"] for policy in sweep.manifest["policies"]]
     shown = _shown(known, policies, labels or {})
-    scores, unit = by_system(sweep, shown), sweep.manifest.get("score_against")
+    scores, unit = by_system(sweep, shown), sweep.manifest.get("score_against", "")
     against = [score for (score,) in by_system(sweep, {unit: unit}).values()] if unit else []
     if baseline and baseline not in shown.values():
         baseline = shown[_label(baseline, list(shown), "baseline")]
@@ -80,12 +75,11 @@ def report(
     drawn: Iterable[tuple[str, Figure]] = plots.all_figures(scores)
     if entries := learners.entries_of(sweep, scores):
         tables["learners"] = learners.table(sweep, entries)
-    if unit and (complete := [entry for entry in entries if entry.is_complete]):
+    complete = [entry for entry in entries if entry.is_complete and unit]
+    if complete:
         drawn = itertools.chain(drawn, [("performance-profile", learners.profiles(complete, unit))])
     target = sweep.folder / "report" if out is None else Path(out)
     disk.make_folder(target)
-    for name in _OF_LEARNERS:  # or those of an earlier run would stand beside these
-        (target / name).unlink(missing_ok=True)
     for name, table in tables.items():
         for style, suffix in SUFFIXES.items():
             disk.write_text(target / f"{name}{suffix}", table.text(style))
@@ -93,8 +87,18 @@ def report(
         for name, figure in drawn:
             figures.save_for_print(figure, target / re.sub(r"[^\w-]", "_", name)[:80])
             advance(1)
+    # An earlier report's files on learners would pass for this one's. They go once all is written.
+    if not entries:
+        _remove(target / "learners", SUFFIXES.values())
+    if not complete:
+        _remove(target / "performance-profile", (".png", ".pdf"))
     log.info(f"wrote the tables and figures to {target}")
     return tables
+
+
+def _remove(stem: Path, suffixes: Iterable[str]) -> None:
+    for suffix in suffixes:
+        stem.with_suffix(suffix).unlink(missing_ok=True)
 
 
 def _shown(

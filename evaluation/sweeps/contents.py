@@ -9,15 +9,19 @@ import sys
 import types
 from argparse import Namespace
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from numba.extending import is_jitted
 
 from aoi_env._support.errors import InputError
 from aoi_env._support.origins import is_users_file, is_users_module
 from aoi_env._support.references import references, spell
+from aoi_env.model.identity import users_features
+from aoi_env.model.system import System
 
 _MOST_FILES = 100_000
 
@@ -25,7 +29,7 @@ _MOST_FILES = 100_000
 def content_digests(path: Path, left_out: Collection[str] = ()) -> dict[str, str]:
     """The digest of a file, or of each in a folder except hidden files, caches and sweeps."""
     if not path.is_dir():
-        return {path.name: _file_digest(path)}
+        return {path.name: file_digest(path)}
     found = {}
     for top, folders, files in os.walk(path):
         if "cells" in folders and ("manifest.json" in files or ".lock" in files):
@@ -34,7 +38,7 @@ def content_digests(path: Path, left_out: Collection[str] = ()) -> dict[str, str
         for file in (Path(top, name) for name in files if not name.startswith(".")):
             name = file.relative_to(path).as_posix()
             if name not in left_out and file.is_file():
-                found[name] = _file_digest(file)
+                found[name] = file_digest(file)
         if len(found) > _MOST_FILES:
             raise InputError(f"{path} holds more than {_MOST_FILES:,} files; give a smaller folder")
     return found
@@ -74,9 +78,37 @@ def _parts(value: Any) -> Iterable[Any]:
         kinds = [kind for kind in value.__mro__ if _is_users_kind(kind)]
         members = (item for kind in kinds for item in sorted(vars(kind).items()))
         return [v for key, v in members if not key.startswith("__") or inspect.isfunction(v)]
+    if (numbers := _numbers_in(value)) is not None:
+        return [numbers]
     if _is_users_kind(type(value)) or isinstance(value, types.SimpleNamespace | Namespace):
         return type(value), getattr(value, "__dict__", None)
     return ()
+
+
+def _numbers_in(value: Any) -> Any:
+    """Of a table, a tensor or a network, such as a module loads from a file when it is imported."""
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(value).__mro__}
+    if ("pandas", "NDFrame") in kinds:
+        return value.to_csv()
+    if ("torch", "Tensor") in kinds:
+        return value.detach().cpu().double().numpy()
+    if ("torch", "Module") in kinds and not _is_users_kind(type(value)):
+        return value.state_dict()
+    if ("stable_baselines3", "BaseAlgorithm") in kinds:
+        return value.policy
+    return None
+
+
+def prepared_for(system: System) -> list[str]:
+    """What the `prepare` of each of the user's features gives, whichever files it reads."""
+    spelled = []
+    for feature in users_features(system):
+        for owner in (system, system.assumed):
+            if feature.prepare and owner and feature in owner.extensions:
+                with suppress(Exception):  # each cell reports the fault
+                    columns = sorted(feature.prepare(owner).items())
+                    spelled += [spell((key, np.asarray(v, float)), repr) for key, v in columns]
+    return spelled
 
 
 def _is_users_kind(kind: type) -> bool:
@@ -101,7 +133,7 @@ def steady_pickle(policy: Any) -> bytes:
     return content.getvalue()
 
 
-def _file_digest(path: Path) -> str:
+def file_digest(path: Path) -> str:
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

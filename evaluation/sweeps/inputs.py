@@ -7,7 +7,7 @@ import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from aoi_env.files.loading import load_system, split_path
 from aoi_env.files.named import NAMED_SYSTEMS
 from aoi_env.model.system import System
 from evaluation.sweeps.bundles import AGENT_FILES, Bundle
-from evaluation.sweeps.contents import constants_of, content_digests, steady_pickle
+from evaluation.sweeps.contents import constants_of, content_digests, prepared_for, steady_pickle
 from policies import registry, resolving
 from policies.learned import storage
 
@@ -74,6 +74,12 @@ class SystemInput:
     def digest(self) -> str:
         return self.system.digest[:24]
 
+    @property
+    def constants(self) -> str | None:
+        """A digest of the values that the user's features prepare, if there are any."""
+        prepared = prepared_for(self.system)
+        return digest_of(prepared) if prepared else None
+
 
 @dataclass(frozen=True)
 class PolicyInput:
@@ -91,6 +97,7 @@ class PolicyInput:
     variants: "dict[str, PolicyInput]" = field(default_factory=dict, compare=False)  # by cell
     is_specialist: bool = False  # whether its variants differ by system
     budget: int | None = None  # of a learner, which trains a policy in each cell
+    home: Path = field(default_factory=Path.cwd, compare=False)  # the folder of its Python file
 
     @property
     def is_users(self) -> bool:
@@ -124,6 +131,8 @@ class PolicyInput:
             content["shipped"] = Bundle.of(storage.SHIPPED / family).digests
         label = specs.format_spec(family, options)
         made = cls(label, family, options, digest_of([label, content]), bundles, places=places)
+        if reference:
+            made = replace(made, home=bundles[_FILE].folder)
         made._check()
         return made
 
@@ -143,7 +152,8 @@ class PolicyInput:
         parts = [label, hashlib.sha256(steady).hexdigest(), content]
         digest = digest_of([*parts, unsent] if unsent else parts)
         constants = digest_of(constants_of(given))
-        return cls(label, family, options, digest, {}, pickled, constants, places)
+        home = Path(file).resolve().parent if file else Path.cwd()
+        return cls(label, family, options, digest, {}, pickled, constants, places, home=home)
 
     def misses_values(self) -> bool:
         """Whether this process, which imported its modules anew, finds other values in them."""

@@ -102,6 +102,12 @@ class _Result(_Strict):
     training: _Training | None = None
 
 
+class _Read(_Strict):
+    path: str
+    origin: Literal["policy", "working folder"] = Field(alias="from")
+    digest: str | None
+
+
 class Cell(_Strict):
     status: Literal["ok", "failed", "not-applicable"]
     error: str | None
@@ -111,6 +117,7 @@ class Cell(_Strict):
     policy: _Entry
     seed: int
     steps: int | None
+    reads: list[_Read] = []
 
     @pydantic.model_validator(mode="after")
     def _has_figures_if_ok(self) -> "Cell":

@@ -1,5 +1,6 @@
 """`sweep`: does the cells that a folder lacks."""
 
+import functools
 import logging
 import os
 from collections import deque
@@ -19,6 +20,7 @@ from evaluation.sweeps.cluster import ClusterPool
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.plan import Plan, PlanLike, read_plan
 from evaluation.sweeps.pools import LocalPool
+from evaluation.sweeps.reads import Contents
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.specialists import cell_key
 from evaluation.sweeps.store import RESULTS, Store, cell_inputs
@@ -56,6 +58,7 @@ def sweep(
 
     Args:
         plan: A sweep file, a dict with its keys, `"suite-v1"`, `"suite-v2"` or `"suite-v3"`.
+            The Python files that it names are run.
         out: The folder.
         jobs: The processes on this machine; −1 is one for each core.
         scheduler: A Dask scheduler's address, in place of `jobs`.
@@ -92,12 +95,18 @@ def sweep(
         pairs = _missing(checked, store, store.begin(checked, checks.flag("tight", tight)))
         try:
             if pairs:
-                (store.folder / RESULTS).unlink(missing_ok=True)  # a kill must not leave it stale
                 with closing(start_pool()) as pool:
                     _run(pairs, pool, store.write)
-        finally:
-            table = load_sweep(out)
-            disk.write_text(store.folder / RESULTS, csv_text(table.rows))
+        except KeyboardInterrupt:
+            _write_results(store)
+            raise
+        return _write_results(store)
+
+
+def _write_results(store: Store) -> Sweep:
+    """Until this has succeeded, the table of the last run stays."""
+    table = load_sweep(store.folder)
+    disk.write_text(store.folder / RESULTS, csv_text(table.rows))
     return table
 
 
@@ -115,12 +124,13 @@ def _choose_pool(jobs: int, scheduler: str | None) -> Callable[[], Pool]:
 
 
 def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
-    """Failed cells count as missing, since their cause may have gone."""
     listed, pairs, stored = cell_inputs(manifest), [], 0
+    contents = Contents()
     for system in plan.systems:
         for policy in plan.policies:
             cells = [next(listed) for _ in plan.seeds]
-            todo = [c for c in cells if (store.read(c) or {}).get("status") in (None, tasks.FAILED)]
+            is_current = functools.partial(contents.are_those_of, policy)
+            todo = [cell for cell in cells if not store.current(cell, is_current)]
             stored += len(cells) - len(todo)
             if not policy.variants:
                 pairs += [_Pair(system.system, policy, todo)] if todo else []

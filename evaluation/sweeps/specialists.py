@@ -42,6 +42,6 @@ def policy_input(
             f"{label} names no file for any system and seed, such as {brief(min(filled.values()))}"
         )
     is_specialist = any(SYSTEM in value for value in templates.values())
-    return PolicyInput(
-        label, family, options, digest_of([label]), variants=variants, is_specialist=is_specialist
-    )
+    home = next(iter(variants.values())).home
+    whole = PolicyInput(label, family, options, digest_of([label]), variants=variants, home=home)
+    return replace(whole, is_specialist=is_specialist)

@@ -3,7 +3,7 @@
 import itertools
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
@@ -23,7 +23,7 @@ from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
 from evaluation.sweeps.plan import Plan
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.specialists import cell_key
-from evaluation.sweeps.tasks import CellOutcome
+from evaluation.sweeps.tasks import FAILED, CellOutcome
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,27 @@ class Store:
 
     def read(self, inputs: Record) -> Record | None:
         """A finished cell. One that is damaged counts as missing."""
+        return self._read(self._path(inputs), inputs)
+
+    def current(self, inputs: Record, is_current: Callable[[Record], bool]) -> Record | None:
+        """A cell that is still current, and has not failed, since the cause may have gone.
+
+        One that is out of date moves to `stale/`, and comes back if its data does. So a data
+        file that is missing for a while costs no result.
+        """
         path = self._path(inputs)
+        shelf = self.folder / "stale" / path.stem
+        if (cell := self.read(inputs)) and cell["status"] != FAILED:
+            if is_current(cell):
+                return cell
+            disk.move(path, shelf / f"{digest_of(cell.get('reads'))}.json")
+        for shelved in sorted(shelf.glob("*.json")):
+            if (cell := self._read(shelved, inputs)) and is_current(cell):
+                disk.move(shelved, path)
+                return cell
+        return None
+
+    def _read(self, path: Path, inputs: Record) -> Record | None:
         if not path.exists():
             return None
         try:
@@ -95,13 +115,16 @@ class Store:
             if _is_newer(error):
                 raise
             cell = {}
-        if records.fault_in(records.Cell, cell) or self._path(cell) != path:
+        if records.fault_in(records.Cell, cell) or self._path(cell) != self._path(inputs):
             log.warning(f"{path} is damaged, and counts as missing")
             return None
         if inputs.get("tails") and not cell.get("tails"):
             return None
-        constants = inputs["policy"].get("constants")
-        return cell if cell["policy"].get("constants", constants) == constants else None
+        for part in ("system", "policy"):
+            constants = inputs[part].get("constants")
+            if cell[part].get("constants", constants) != constants:
+                return None
+        return cell
 
     def write(self, inputs: Record, outcome: CellOutcome) -> None:
         cell = {"format": 1, **inputs, **outcome._asdict()}
@@ -162,6 +185,7 @@ class Store:
             "replay": system.replays,
             "objective": objective_of(system).name,
             **({"unit": system.unit} if system.unit else {}),
+            **({"constants": constants} if (constants := given.constants) else {}),
             "bounds": lower_bounds(system)._asdict(),
         }
 

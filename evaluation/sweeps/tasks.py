@@ -4,7 +4,8 @@ import copy
 import functools
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from aoi_env._support.errors import InputError, NotApplicableError
@@ -14,6 +15,8 @@ from evaluation.simulation.measuring import measure
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.isolation import isolated, seeded
 from evaluation.sweeps.learners import train_and_score
+from evaluation.sweeps.reads import recorded
+from evaluation.sweeps.records import Record
 from policies.protocol.policy import Policy
 from policies.resolving import Resolved
 from policies.schedules.cyclic import CyclicPolicy
@@ -31,17 +34,20 @@ class CellOutcome(NamedTuple):
     result: Any = None  # a cell's figures, or a designed policy
     versions: dict[str, str] | None = None
     seconds: float = 0.0
+    reads: Sequence[Record] = ()  # the data files that a user's code read
 
 
 def _task(work: Callable[..., Any]) -> Callable[..., CellOutcome]:
     """Runs `work` in isolation, and gives its result or its error as an outcome."""
 
     @functools.wraps(work)
-    def attempt(*arguments: Any) -> CellOutcome:
+    def attempt(system: System, policy: PolicyInput, *more: Any) -> CellOutcome:
         with isolated():
             started, error, result = time.perf_counter(), None, None
+            reads: list[Record] = []
             try:
-                status, result = OK, work(*arguments)
+                with recorded(policy, reads) if policy.is_users else nullcontext():
+                    status, result = OK, work(system, policy, *more)
             except InputError as fault:
                 status = NOT_APPLICABLE if isinstance(fault, NotApplicableError) else FAILED
                 error = str(fault)
@@ -49,7 +55,8 @@ def _task(work: Callable[..., Any]) -> Callable[..., CellOutcome]:
                 traceback.print_exc()
                 status = FAILED
                 error = f"a fault in aoi-env, not in its input: {type(fault).__name__}: {fault}"
-            return CellOutcome(status, error, result, versions(), time.perf_counter() - started)
+            seconds = time.perf_counter() - started
+            return CellOutcome(status, error, result, versions(), seconds, reads)
 
     return attempt
 
