@@ -18,6 +18,11 @@ from aoi_env.model.feature_keys import FEATURE_KEYS
 
 _REAL_NETWORKS = frozenset([*FEATURE_KEYS, "servers"]) - {"replay"}
 _WITH_SERVERS = frozenset(["loss", "servers"])
+# Where each step looks at every source, a run's time grows with the square of their number. These
+# are the sizes at which it takes up to about half a minute: for a few operations on each source,
+# and for a table or a logarithm.
+_PLAIN_SCAN = 20_000
+_COSTLY_SCAN = 1000
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Entry:
     # `None` is for a user's own policy. Either gets the assumed system, if there is one.
     accounts_for: frozenset[str] | None = frozenset(["loss"])
     gets_every_feature: bool = False  # whether the maker gets the other features all the same
+    is_for_networks: bool = False  # if so, `aoi compare` passes it over on the paper's systems
 
     def load(self) -> Callable[..., Any]:
         if callable(self.maker):
@@ -57,6 +63,7 @@ ZOO = {
     "shared-queue": _cyclic(
         "schedules.shared_queue:shared_queue",
         "the next free source in turn",
+        quick_up_to=_PLAIN_SCAN,
         accounts_for=_WITH_SERVERS,
         gets_every_feature=True,  # any of them may close a source
     ),
@@ -91,18 +98,27 @@ ZOO = {
         alias="p-gaw",
     ),
     "spms-1": _random("schedules.spms:spms_1", "the paper's probabilities for peak AoI"),
-    "max-age": _index("indices.classic:max_age", "the oldest source", alias="maf"),
+    "max-age": _index(
+        "indices.classic:max_age", "the oldest source", alias="maf", quick_up_to=_PLAIN_SCAN
+    ),
     "max-weight": _index("indices.classic:max_weight", "the highest weighted age"),
-    "whittle": _index("indices.classic:whittle", "the highest Whittle index"),
+    "whittle": _index(
+        "indices.classic:whittle", "the highest Whittle index", quick_up_to=_PLAIN_SCAN
+    ),
     "variance-index": _index(
-        "indices.variance:variance_index", "prices variance too; theta, blocking"
+        "indices.variance:variance_index", "prices variance too; theta, blocking", quick_up_to=5000
     ),
     "edf": _index(
-        "indices.classic:edf", "the earliest deadline", accounts_for=_WITH_SERVERS | {"deadline"}
+        "indices.classic:edf",
+        "the earliest deadline",
+        quick_up_to=5000,
+        accounts_for=_WITH_SERVERS | {"deadline"},
     ),
     "adaptive-index": _index(
         "indices.adaptive.policy:AdaptiveIndex",
         "that index, for real networks",
+        quick_up_to=_COSTLY_SCAN,
+        is_for_networks=True,
         accounts_for=_REAL_NETWORKS,
     ),
     "live": _index(
@@ -114,7 +130,8 @@ ZOO = {
     "relaxed-index": _index(
         "indices.relaxed.policy:RelaxedIndex",
         "for costs, channels, queues, travel",
-        quick_up_to=200,
+        quick_up_to=_COSTLY_SCAN,
+        is_for_networks=True,
         accounts_for=(_REAL_NETWORKS - {"credit", "duty_cycle"}) | {*BUILT_IN},
     ),
     "look-ahead": _planner(
@@ -133,6 +150,7 @@ ZOO = {
         "learned.network.agent:NetworkAgent",
         "the agent for real networks; path, check",
         quick_up_to=200,
+        is_for_networks=True,
         accounts_for=_REAL_NETWORKS,
     ),
     "sb3": _learned(

@@ -1,6 +1,5 @@
 """`aoi compare`."""
 
-import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -17,13 +16,16 @@ EXAMPLES = console.examples(
 )
 _POLICY = (
     "name, name:key=value or file.py:name; repeat for more. "
-    "By default, all that apply and are quick."
+    "By default, those that model the system and are quick, and the usual baselines."
 )
 
 
 def compare(
     system: console.SystemArgument,
     policy: Annotated[list[str] | None, option("POLICY", _POLICY, "--policy", "-p")] = None,
+    all_policies: Annotated[
+        bool, flag("--all", "Run every policy that applies and is quick.")
+    ] = False,
     steps: Annotated[int | None, option("N", "Polls for each, in place of --precision.")] = None,
     precision: Annotated[
         str | None, option("P", "Run until intervals are this narrow: by default 0.005, or 0.5%.")
@@ -46,11 +48,14 @@ def compare(
     """Rank policies by AoI, or by the system's objective."""
     if as_json and as_csv:
         raise InputError("--json and --csv both go to standard output; choose one")
+    if all_policies and policy:
+        raise InputError("--all and --policy both choose the policies; give one")
     if plot:
         from evaluation.output import comparison_plot, figures
 
         figures.check_path(plot)
     from evaluation.output import comparison_text, data
+    from evaluation.output.comparison_notes import left_out_note
     from evaluation.output.wording import list_breaches
     from evaluation.simulation import comparing
     from evaluation.simulation.budgets import breaches
@@ -60,9 +65,19 @@ def compare(
     if precision is None and steps is None and not tails:  # rare ages need the full length
         wanted = DEFAULT_PRECISION
     loaded = load_system(system).replaying() if replay else system
-    run = functools.partial(comparing.compare, loaded, policy or None, steps, seed)
     with stdout.users_prints_aside():
-        compared = run(assumed=assume, tails=tails, tight=tight, jobs=jobs, precision=wanted)
+        compared = comparing.compare(
+            loaded,
+            policy or None,
+            steps,
+            seed,
+            assumed=assume,
+            tails=tails,
+            tight=tight,
+            jobs=jobs,
+            precision=wanted,
+            all_policies=all_policies,
+        )
     if as_json:
         print(data.json_text(compared.to_dict()), end="")
     elif as_csv:
@@ -70,8 +85,10 @@ def compare(
     else:
         print(comparison_text.comparison_text(compared, per_source), end="")
     if as_json or as_csv:
-        for name, reason in compared.left_out.items():
-            console.say("note", f"left out {name}: {reason}")
+        if compared.left_out:
+            console.say("note", left_out_note(compared))
+        for note in compared.withdrawn:
+            console.say("warning", note)
     doubted: dict[str, dict[str, None]] = {}
     for result in [*compared.results, *filter(None, compared.informed or [])]:
         for doubt in result.warnings:

@@ -3,45 +3,83 @@
 import math
 
 from aoi_env._support.text import some
-from aoi_env.model.identity import users_features
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import objective_of
-from evaluation.output.numbers import figure, percent
+from evaluation.output.numbers import figure, percent, supported
 from evaluation.output.terminal import count
 from evaluation.output.wording import list_ties, marks
-from evaluation.simulation import stopping
+from evaluation.simulation import choosing, stopping
+from evaluation.simulation.baselines import SHARED_QUEUE, baseline_names
+from evaluation.simulation.bounding import may_have_a_tight_bound
 from evaluation.simulation.budgets import breaches
-from evaluation.simulation.comparison import ONLY_WHEN_NAMED, Comparison
-from evaluation.simulation.results import Result, best_known
+from evaluation.simulation.comparison import Comparison
+from evaluation.simulation.results import Estimate, Result, best_known
 
 _LISTED = 3  # policies; for more, a note names those that it is not about
+_NAMED = 4  # policies that are left out for one reason; more are counted
+_NO_GAIN = 0.0005  # it would show as 0.0%
 
 
 def recommendation(comparison: Comparison) -> str:
     ranked = comparison.ranked()
-    if not (usable := [*filter(stopping.is_usable, ranked)]):
-        return "Use none of these: each breaks a budget, starves a source or has no sound figure."
-    best, *tied = stopping.leaders(comparison.system, usable) or usable[:1]
-    label, gain = objective_of(comparison.system).label, comparison.gain(best)
-    against = f"{percent(abs(gain))} {'below' if gain > 0 else 'above'} round robin's"
-    if not abs(gain) >= 0.0005:
-        value = figure(comparison.value(best.refined))
-        against = "about round robin's" if math.isfinite(gain) else value
+    if not comparison.contenders:
+        return (
+            "Use none of these: each breaks a budget, starves a source, or has an infinite or "
+            "unsound figure."
+        )
+    best, *tied = comparison.contenders
+    label = objective_of(comparison.system).label
+    against = _against_the_baseline(comparison, best)
     if len(ranked) == 1:
         return f"The {label} of {best.policy} is {against}."
-    verb = "Of these, use" if gain <= -0.0005 else "Use"
-    is_lowest = all(comparison.value(best.refined) <= comparison.value(r.refined) for r in ranked)
-    why = "" if is_lowest else ", the best that keeps every budget and starves no source"
+    verb = "Of these, use" if comparison.gain(best) <= -_NO_GAIN else "Use"
+    why = _why_not_the_lowest(comparison, best)
     rivals = f", and this run cannot tell it from {some([r.policy for r in tied])}" if tied else ""
     caution = ", but see the warning about its run" if best.warnings else ""
     return f"{verb} {best.policy}{why}: its {label} is {against}{rivals}{caution}."
 
 
+def _why_not_the_lowest(comparison: Comparison, best: Result) -> str:
+    value = comparison.value(best.refined)
+    lower = [result for result in comparison.results if comparison.value(result.refined) < value]
+    if any(result.over_budget or result.starved for result in lower):
+        return ", the best that keeps every budget and starves no source"
+    return ", the best that has a sound interval" if lower else ""
+
+
+def _against_the_baseline(comparison: Comparison, result: Result) -> str:
+    """What follows "its weighted AoI is"."""
+    baseline = comparison.baseline
+    own = best_known(comparison.system, result.refined)
+    theirs = baseline.objective
+    gain = comparison.gain(result)
+    if (result.policy, own) == (baseline.policy, theirs) or math.isnan(theirs.mean):
+        return _amount(own)
+    if abs(gain) < _NO_GAIN or own.mean == theirs.mean:
+        phrase = f"about {baseline.label}'s"
+    elif math.isnan(gain):
+        phrase = f"{_amount(own)}, where {baseline.label}'s is {_amount(theirs)}"
+    elif own.low <= theirs.high and theirs.low <= own.high:
+        phrase = f"{_amount(own)}, within chance of {baseline.label}'s"
+    elif gain < -1:
+        phrase = f"{figure(1 - gain, 2)} times {baseline.label}'s"
+    else:
+        phrase = f"{percent(abs(gain))} {'below' if gain > 0 else 'above'} {baseline.label}'s"
+    if baseline.is_over_budget:
+        phrase += f" ({baseline.label} breaks a budget)"
+    return phrase
+
+
+def _amount(estimate: Estimate) -> str:
+    if estimate.mean == math.inf:
+        return "infinite"
+    return supported(estimate) if estimate.mean else "0"
+
+
 def notes(comparison: Comparison) -> list[str]:
     system, ranked = comparison.system, comparison.ranked()
     found = [_legend(comparison)]
-    if comparison.tight and not (system.replays or system.scores_aoi):
-        found.append(f"The tight bound is of the AoI: {figure(comparison.tight)}.")
+    found += [f"{note[0].upper()}{note[1:]}." for note in comparison.withdrawn]
     for is_over in (False, True):
         alike = [r for r in ranked if comparison.rank(r) and bool(r.over_budget) == is_over]
         found.append(list_ties([(r.policy, best_known(system, r.refined)) for r in alike]))
@@ -60,17 +98,34 @@ def notes(comparison: Comparison) -> list[str]:
     for result in (result for result in ranked if result.starved):
         mark = marks(False, True, result.refined.mean)
         found.append(f"{mark} {result.policy} starves {name_sources(result.starved)}.".lstrip())
-    reasons = comparison.left_out.items()
-    found += [f"Left out {name}: {why}." for name, why in reasons if why != ONLY_WHEN_NAMED]
-    if named := [name for name, why in reasons if why == ONLY_WHEN_NAMED]:
-        found.append(f"Run only when named: {', '.join(named)}.")
+    found.append(left_out_note(comparison))
     return [*filter(None, found)]
+
+
+def left_out_note(comparison: Comparison) -> str:
+    """Which policies did not run, and how to get them. The JSON has each one's reason."""
+    with_all, by_name, refusing = [], [], []
+    for name, reason in comparison.left_out.items():
+        if reason in (choosing.MODELS_LESS, choosing.FOR_OTHER_SYSTEMS):
+            with_all.append(name)
+        elif reason == choosing.ONLY_WHEN_NAMED or reason.startswith(choosing.SLOW):
+            by_name.append(name)
+        else:
+            refusing.append(name)
+    groups = {"add --all": with_all, "name with -p": by_name, "not for this system": refusing}
+    parts = [
+        f"{', '.join(names) if len(names) <= _NAMED else f'{len(names)} policies'} ({how})"
+        for how, names in groups.items()
+        if names
+    ]
+    return f"Left out: {'; '.join(parts)}." if parts else ""
 
 
 def _legend(comparison: Comparison) -> str:
     system = comparison.system
-    parts = ["vs RR: saved over round robin.", f"rate: polls per {system.unit or 'unit time'}."]
-    parts += [_gap_note(comparison)] if system.scores_aoi or comparison.proves else []
+    parts = [_baseline_note(comparison), f"rate: polls per {system.unit or 'unit time'}."]
+    if system.scores_aoi or comparison.proves or comparison.bound:
+        parts.append(_gap_note(comparison))
     if any(result.refined != result.objective for result in comparison.results):
         parts.append("Simulated values are refined by control variates.")
     if not system.replays and any(r.refined.exact is not None for r in comparison.results):
@@ -82,25 +137,36 @@ def _legend(comparison: Comparison) -> str:
     return " ".join(parts)
 
 
+def _baseline_note(comparison: Comparison) -> str:
+    baseline = comparison.baseline
+    note = f"vs {baseline.initials}: saved over {baseline.label}"
+    if baseline.policy == SHARED_QUEUE:
+        note += ", which beats round robin here"
+    elif SHARED_QUEUE in baseline_names(comparison.system):
+        note += ", which a shared queue does not beat here"
+    return note + "."
+
+
 def _gap_note(comparison: Comparison) -> str:
-    bounds = comparison.bounds
-    proven = comparison.closest_bound or objective_of(comparison.system).bound(bounds.any)
-    if comparison.system.replays or not proven:
-        return "gap: unknown, as no bound holds for this system." + _try_tight(comparison)
-    for_any, tight = figure(proven), "tight " if comparison.closest_bound else ""
-    if not comparison.system.scores_aoi:
-        return f"gap: above the bound for any policy, {for_any}."
-    if bounds.age_agnostic is None:
+    system = comparison.system
+    age_agnostic = None if system.replays else comparison.bounds.age_agnostic
+    age_agnostic = objective_of(system).bound(age_agnostic)
+    if comparison.bound is None:
+        if age_agnostic:
+            return f"gap: above the bound for age-agnostic policies, {figure(age_agnostic)}."
+        if may_have_a_tight_bound(system) and not (comparison.proves or comparison.withdrawn):
+            return "gap: unknown; try --tight."
+        return "gap: unknown, as no bound holds for this system."
+    for_any = figure(comparison.bound)
+    tight = "tight " if comparison.proves else ""
+    if not system.scores_aoi:
+        return f"gap: above the {tight}bound for any policy, {for_any}."
+    if age_agnostic is None or age_agnostic <= comparison.bound:
         return f"gap: above the {tight}bound for any policy, {for_any} (*)."
     return (
-        f"gap: above the bound, {figure(bounds.age_agnostic)} for age-agnostic policies "
+        f"gap: above the bound, {figure(age_agnostic)} for age-agnostic policies "
         f"and {'the tight ' if tight else ''}{for_any} (*) for any."
     )
-
-
-def _try_tight(comparison: Comparison) -> str:
-    system = comparison.system
-    return "" if comparison.proves or system.replays or users_features(system) else " Try --tight."
 
 
 def _named(chosen: list[Result], ranked: list[Result]) -> str:
@@ -114,7 +180,7 @@ def _named(chosen: list[Result], ranked: list[Result]) -> str:
 
 def _imprecise(comparison: Comparison, ranked: list[Result]) -> str:
     wanted = comparison.precision or math.inf
-    leading = stopping.leaders(comparison.system, [*filter(stopping.is_usable, ranked)])
+    leading = comparison.contenders
     wide = [r for r in leading if wanted < stopping.relative_width(r.refined) < math.inf]
     if not wide:
         return ""

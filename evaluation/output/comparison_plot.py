@@ -48,13 +48,23 @@ def comparison_figure(comparison: Comparison) -> Figure:
     figure = Figure(figsize=(8, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     axes = top.subplots()
-    keys = draw_ranking(axes, bars, comparison.all_bounds, objective_of(system), system.unit)
+    keys = draw_ranking(axes, bars, _bounds_to_draw(comparison), objective_of(system), system.unit)
     axes.set_title(plot_label(system.name, 60))
     if keys:
         top.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
     for panel in below:
         draw_tails(panel.subplots(), system, ranked)
     return figure
+
+
+def _bounds_to_draw(comparison: Comparison) -> dict[str, float | None]:
+    """Those that the gaps are to, under the keys of `BOUND_LINES`."""
+    if not comparison.system.scores_aoi:
+        return {"objective": comparison.bound}
+    if comparison.system.replays:
+        return comparison.bounds._asdict()
+    for_any = "tight" if comparison.proves else "any"
+    return {"age_agnostic": comparison.bounds.age_agnostic, for_any: comparison.bound}
 
 
 def draw_ranking(

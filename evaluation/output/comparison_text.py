@@ -9,7 +9,8 @@ from evaluation.output.comparison_notes import notes, recommendation
 from evaluation.output.numbers import figure, interval, percent, supported
 from evaluation.output.terminal import paragraph, table
 from evaluation.output.wording import describe, marks, source_table
-from evaluation.simulation.comparison import Comparison, is_held_to_any
+from evaluation.simulation.bounding import is_held_to_any
+from evaluation.simulation.comparison import Comparison
 from evaluation.simulation.results import Estimate, Result, SourceResult
 from evaluation.simulation.tails import LEVELS
 
@@ -52,24 +53,31 @@ def _assuming_table(comparison: Comparison) -> str:
 
 
 def _ranking_table(comparison: Comparison) -> str:
-    system, rows = comparison.system, []
-    has_gaps = bool(comparison.closest_bound)
-    for result in comparison.ranked():
-        gain, gap = percent(comparison.gain(result)), comparison.gap(result)
-        is_marked = is_held_to_any(system, result, comparison.bounds) and not math.isnan(gap)
-        middle = [figure(result.aoi.exact), gain, percent(gap) + ("*" if is_marked else " ")]
-        if not system.scores_aoi:
-            middle = [gain, *[percent(gap)] * has_gaps, _value(comparison, result.aoi)]
-        last = _value(comparison, result.peak_aoi, 4), _value(comparison, result.sampling_rate, 3)
-        starves = bool(result.starved)
-        name = f"{result.policy} {marks(bool(result.over_budget), starves, result.refined.mean)}"
-        rank = str(comparison.rank(result) or "–")
-        rows.append([rank, name.rstrip(), interval(result.refined, starves), *middle, *last])
-    middle = (
-        ["exact", "vs RR", "gap "] if system.scores_aoi else ["vs RR", *["gap"] * has_gaps, "AoI"]
-    )
-    header = ["#", "policy", f"{objective_of(system).name} ± 95%", *middle, "peak", "rate"]
-    return table(header, rows, label=1)
+    rows = [_ranking_row(comparison, result) for result in comparison.ranked()]
+    return table(list(rows[0]), [list(row.values()) for row in rows], label=1)
+
+
+def _ranking_row(comparison: Comparison, result: Result) -> dict[str, str]:
+    """Each cell under its heading."""
+    system = comparison.system
+    starves = bool(result.starved)
+    name = f"{result.policy} {marks(bool(result.over_budget), starves, result.refined.mean)}"
+    row = {"#": str(comparison.rank(result) or "–"), "policy": name.rstrip()}
+    row[f"{objective_of(system).name} ± 95%"] = interval(result.refined, starves)
+    if system.scores_aoi:
+        row["exact"] = figure(result.aoi.exact)
+    row[f"vs {comparison.baseline.initials}"] = percent(comparison.gain(result))
+    gap = comparison.gap(result)
+    if system.scores_aoi:
+        is_for_any = is_held_to_any(system, result, comparison.bounds, comparison.bound)
+        row["gap "] = percent(gap) + ("*" if is_for_any and math.isfinite(gap) else " ")
+    else:
+        if comparison.bound:
+            row["gap"] = percent(gap)
+        row["AoI"] = _value(comparison, result.aoi)
+    row["peak"] = _value(comparison, result.peak_aoi, 4)
+    row["rate"] = _value(comparison, result.sampling_rate, 3)
+    return row
 
 
 def _source_table(comparison: Comparison, result: Result) -> str:

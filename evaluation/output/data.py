@@ -72,6 +72,7 @@ def comparison_rows(comparison: Comparison, per_source: bool) -> list[dict[str, 
             "unit": comparison.system.unit,
             "rank": comparison.rank(result),
             "warnings": "; ".join(result.warnings),
+            "baseline": comparison.baseline.policy,
         }
         for result in comparison.ranked()
     ]

@@ -11,6 +11,7 @@ from aoi_env.model.system import objective_of
 from evaluation.output.numbers import figure, interval, percent
 from evaluation.output.terminal import count, paragraph
 from evaluation.output.wording import describe, source_table
+from evaluation.simulation.bounding import is_held_to_any, may_have_a_tight_bound
 from evaluation.simulation.design import Design
 from evaluation.simulation.results import METRICS, Estimate, SourceResult
 from policies.schedules.cyclic import CyclicPolicy
@@ -37,7 +38,8 @@ def _shown(design: Design, estimate: Estimate) -> str:
 
 
 def _figures(design: Design) -> list[tuple[str, str]]:
-    result, system, baseline = design.result, design.system, design.round_robin.objective
+    result = design.result
+    system = design.system
     is_simulated = design.is_simulated(result.aoi)
     refined = interval(result.refined, bool(result.starved))
     refined += " (refined)" if result.refined != result.objective else ""
@@ -49,24 +51,9 @@ def _figures(design: Design) -> list[tuple[str, str]]:
     ]
     if not system.scores_aoi:
         lines.append((objective_of(system).name, f"{refined}: the objective"))
-    saving = percent(1 - design.value(result.refined) / (baseline or math.nan), 2)
-    digits = 4 if design.is_simulated(result.objective) else 7
-    kind = "policy" if result.reads_ages else "age-agnostic schedule"
-    gap = f"at most {percent(design.gap, 2)} above the best {kind}"
-    gap = "unknown: no bound holds for this system" if math.isnan(design.gap) else gap
-    bounds = [figure(bound, 7) for bound in design.bounds]
-    caveat = ", if times were independent" if system.replays else ""
-    against = f"{saving} saved of round robin's {figure(baseline, digits)}"
-    if design.round_robin.is_over_budget and not result.over_budget:
-        against = f"round robin has {figure(baseline, digits)}, but breaks the budgets"
-    if not math.isnan(design.gap_within_duty):
-        gap = f"at most {percent(design.gap_within_duty, 2)} above the best within the duty"
-        caveat = ", budgets aside"
-    lines += [
-        ("vs RR", against),
-        ("gap", gap),
-        ("bounds", f"{bounds[0]} age-agnostic, {bounds[1]} for any policy{caveat}"),
-    ]
+    lines.append((f"vs {design.baseline.initials}", _against_the_baseline(design)))
+    lines.append(("gap", _gap(design)))
+    lines += _bounds(design)
     if result.starved:
         lines.append(("starves", name_sources(result.starved)))
     if result.over_budget:
@@ -80,6 +67,47 @@ def _figures(design: Design) -> list[tuple[str, str]]:
     if result.unmodelled:
         lines.append(("made without", ", ".join(result.unmodelled)))
     return lines
+
+
+def _against_the_baseline(design: Design) -> str:
+    baseline = design.baseline
+    value = _shown(design, baseline.objective)
+    if baseline.is_over_budget and not design.result.over_budget:
+        return f"{baseline.label} has {value}, but breaks the budgets"
+    if math.isnan(design.gain):
+        return f"{baseline.label} has {value}"
+    return f"{percent(design.gain, 2)} saved of {baseline.label}'s {value}"
+
+
+def _gap(design: Design) -> str:
+    if design.result.over_budget:
+        return "none, as it breaks a budget"
+    if math.isnan(design.gap):
+        hint = "; try aoi compare --tight" if may_have_a_tight_bound(design.system) else ""
+        return "unknown" + hint
+    if not is_held_to_any(design.system, design.result, design.bounds, design.bound):
+        kind = "age-agnostic schedule"
+    elif "duty_cycle" in design.system.features:
+        kind = "within the duty"
+    else:
+        kind = "policy"
+    return f"at most {percent(design.gap, 2)} above the best {kind}"
+
+
+def _bounds(design: Design) -> list[tuple[str, str]]:
+    """In the objective's unit."""
+    system = design.system
+    of_objective = objective_of(system).bound
+    age_agnostic = of_objective(design.bounds.age_agnostic)
+    for_any = of_objective(design.bounds.any) if system.replays else design.bound
+    parts = []
+    if age_agnostic:
+        parts.append(f"{figure(age_agnostic, 7)} age-agnostic")
+    if for_any:
+        parts.append(f"{figure(for_any, 7)} for any policy")
+    if parts and system.replays:
+        parts.append("if times were independent")
+    return [("bounds", ", ".join(parts))] if parts else []
 
 
 def _schedule(design: Design) -> str:

@@ -1,59 +1,19 @@
 """What a comparison found: each policy's result, its rank, its gain and its gap."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-from aoi_env.model.feature_keys import JUDGING
 from aoi_env.model.identity import head_of
-from aoi_env.model.schedules import in_turns
-from aoi_env.model.system import System, objective_of
-from aoi_env.theory.analysis import PATTERNS, schedule_figures
+from aoi_env.model.system import System
 from aoi_env.theory.bounds import Bounds
-from evaluation.simulation.measuring import measure
+from evaluation.simulation import stopping
+from evaluation.simulation.baselines import Baseline
+from evaluation.simulation.bounding import gap_of
 from evaluation.simulation.ranking import Standing, rank_among
 from evaluation.simulation.results import Estimate, Result, best_known, finite_or_none
-from evaluation.simulation.sampler import BASELINE
-from policies.resolving import resolve
 
 FORMAT = 1
-ONLY_WHEN_NAMED = "it runs only when named"
-
-
-class Baseline(NamedTuple):
-    """Round robin's figures: exact where the formula holds, and simulated elsewhere."""
-
-    aoi: float
-    objective: float
-    is_over_budget: bool = False
-
-    @classmethod
-    def of(cls, system: System, simulated: Callable[[], Result] | None = None) -> "Baseline":
-        if PATTERNS.holds(system) and system.features.isdisjoint((*JUDGING, "arrivals")):
-            aoi = schedule_figures(system, in_turns(system)).aoi
-            return cls(aoi, aoi)
-        run = simulated() if simulated else measure(system, resolve(BASELINE, system), None, 0)
-        aoi = best_known(system, run.refined if system.scores_aoi else run.aoi).mean
-        return cls(aoi, best_known(system, run.refined).mean, bool(run.over_budget))
-
-
-def is_held_to_any(system: System, result: Result, bounds: Bounds) -> bool:
-    """Whether its gap is to a bound for any policy, and not to the age-agnostic one."""
-    return result.reads_ages or not (system.scores_aoi and bounds.age_agnostic)
-
-
-def gap_of(system: System, result: Result, bounds: Bounds, proven: float | None = None) -> float:
-    """The share by which it is above the bound that holds for it, or NaN.
-
-    `proven` bounds the objective of any policy, more closely than `bounds` do.
-    """
-    of_aoi = bounds.any if result.reads_ages else bounds.age_agnostic
-    bound = objective_of(system).bound(of_aoi)
-    bound = proven or bound if is_held_to_any(system, result, bounds) else bound
-    if bound is None or system.replays:
-        return math.nan
-    return best_known(system, result.refined).mean / bound - 1
 
 
 @dataclass(frozen=True)
@@ -62,17 +22,22 @@ class Comparison:
 
     Attributes:
         system: The one that was simulated.
-        bounds: Its lower bounds.
-        round_robin_aoi: The baseline.
+        bounds: The two quick bounds on its weighted AoI.
+        round_robin_aoi: Round robin's weighted AoI.
         results: In the order asked for.
         left_out: The reason, for each policy of the zoo that did not run.
-        optimum: The solver's own figure, if `optimal` ran and models all of the system.
+        optimum: The objective as `optimal`'s solver gives it, if that ran.
         informed: With `assumed`, each policy's result when it is told the truth.
-        round_robin_objective: The baseline of another objective than the AoI.
-        tight: The tight bound, if it was asked for.
+        round_robin_objective: Round robin's objective.
+        tight: The tight bound on the weighted AoI, if it was asked for.
         precision: The one that was asked for.
-        objective_bound: With `tight`, the bound on the objective, where one holds.
+        objective_bound: With `tight`, the same as `bound`.
         proves: Whether `tight` was asked for.
+        bound: The best bound on the objective of any policy that keeps the budgets, or `None`.
+        withdrawn: A note on each bound that a policy of the zoo lies under. That bound is `None`.
+        baseline: What gains are against: round robin, or with several servers the better of that
+            and `shared-queue`. It has the `policy`'s name, its `objective` as an `Estimate`, and
+            `is_over_budget`.
     """
 
     system: System
@@ -87,6 +52,9 @@ class Comparison:
     precision: float | None = None
     objective_bound: float | None = None
     proves: bool = False
+    bound: float | None = None
+    withdrawn: list[str] = field(default_factory=list)
+    baseline: Baseline = field(default_factory=Baseline)
 
     def value(self, estimate: Estimate) -> float:
         """The best that is known of a figure.
@@ -107,8 +75,23 @@ class Comparison:
 
     @property
     def closest_bound(self) -> float | None:
-        """The highest of those that `tight` proves of the objective of any policy."""
-        return objective_of(self.system).closest(self.tight, self.objective_bound)
+        """`bound`, if `tight` was asked for."""
+        return self.objective_bound
+
+    @property
+    def contenders(self) -> list[Result]:
+        """The `recommended` result, and then those that this run cannot tell from it."""
+        usable = [result for result in self.ranked() if stopping.is_usable(result)]
+        bounded = [r for r in usable if math.isfinite(best_known(self.system, r.refined).high)]
+        return stopping.leaders(self.system, bounded) if bounded else usable[:1]
+
+    @property
+    def recommended(self) -> Result | None:
+        """The best that keeps every budget, starves no source and has a sound, finite objective.
+
+        One whose interval has no upper end is chosen only if all are like that.
+        """
+        return next(iter(self.contenders), None)
 
     def ranked(self) -> list[Result]:
         """Best first, by the exact or else the refined objective.
@@ -133,16 +116,15 @@ class Comparison:
         return Standing(value, bool(result.over_budget), not result.disagreements)
 
     def gain(self, result: Result) -> float:
-        """Compare a policy with round robin.
+        """Compare a policy with the baseline.
 
         Args:
             result: One of `results`.
 
         Returns:
-            The share of round robin's objective that it saves.
+            The share of the baseline's objective that it saves. NaN if that is 0 or infinite.
         """
-        baseline = self.round_robin_aoi if self.system.scores_aoi else self.round_robin_objective
-        return 1 - self.value(result.refined) / (baseline or math.nan)
+        return self.baseline.gain_of(self.value(result.refined))
 
     def gap(self, result: Result) -> float:
         """Compare a policy with the bound that holds for it.
@@ -151,9 +133,10 @@ class Comparison:
             result: One of `results`.
 
         Returns:
-            The share by which it is above. NaN where no bound holds, as under replay.
+            The share by which it is above. NaN where no bound holds: under replay, or if it breaks
+            a budget.
         """
-        return gap_of(self.system, result, self.bounds, self.closest_bound)
+        return gap_of(self.system, result, self.bounds, self.bound)
 
     def told_the_truth(self, result: Result) -> Result | None:
         """Find a policy's second run under `assumed`.
@@ -202,14 +185,24 @@ class Comparison:
         return {
             **heading(self.system, self.bounds),
             "bounds": self.all_bounds,
-            "results": [
-                result.to_dict() | {"rank": self.rank(result)} | self.assuming_keys(result)
-                for result in self.results
-            ],
+            "recommended": self.recommended.policy if self.recommended else None,
+            "bound": self.bound,
+            "withdrawn": self.withdrawn,
+            "baseline": self.baseline.to_dict(),
+            "results": [self._result_dict(result) for result in self.results],
             "left_out": self.left_out,
             "optimum": self.optimum,
             "replay": self.system.replays,
             "precision": self.precision,
+        }
+
+    def _result_dict(self, result: Result) -> dict[str, Any]:
+        return {
+            **result.to_dict(),
+            "rank": self.rank(result),
+            "gain": finite_or_none(self.gain(result)),
+            "gap": finite_or_none(self.gap(result)),
+            **self.assuming_keys(result),
         }
 
 

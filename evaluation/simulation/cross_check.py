@@ -1,16 +1,13 @@
-"""Whether a result's simulation, refined and exact values and bounds agree with each other."""
+"""Whether a result's simulation and its refined and exact values agree, and what a bound says."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import System
-from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.results import Estimate, Result, SourceResult, best_known, sure
+from evaluation.simulation.results import Estimate, SourceResult, sure
 
 _BEYOND_CHANCE = 3.0  # half widths, or about six standard errors
 _ROUNDING = 1e-6
@@ -19,33 +16,20 @@ _A_BUCKET = 1e-3  # of a duty cycle, which a small bucket may add by being empti
 Named = tuple[str, Estimate]
 
 
-def allowing(system: System, idling: bool) -> System:
-    return replace(system, idle_time=idle_slot(system)) if idling else system
-
-
-def bounds_of(system: System, idling: bool) -> Bounds:
-    """They allow for idling if a policy idles, whether or not the system has an `idle_time`."""
-    return lower_bounds(allowing(system, idling))
-
-
-def bound_for(system: System, reads_ages: bool, idles: bool) -> float | None:
-    """The closer of the quick bounds that hold for such a policy."""
-    if system.replays:
-        return None
-    bounds = bounds_of(system, idles and not reads_ages)
-    return (None if reads_ages else bounds.age_agnostic) or bounds.any
+def bound_for(system: System, reads_ages: bool, idles: bool) -> None:
+    """`bounding.py` checks the bounds. This goes when `Run` has stopped calling it."""
 
 
 def disagreements(
     system: System,
     totals: dict[str, Estimate],
     sources: Sequence[SourceResult],
-    bound: float | None = None,
+    unused: None = None,
     *,
     is_long: bool,
     is_trusted: bool,
 ) -> list[str]:
-    """No formula or bound holds under replay.
+    """No formula holds under replay.
 
     A simulation counts only if it `is_long`. Unless it `is_trusted` too, it may have missed costly
     events, and so only a value that is too high counts.
@@ -53,31 +37,15 @@ def disagreements(
     aoi, objective, refined = (totals[key] for key in ("aoi", "objective", "refined"))
     simulated = [("the simulated AoI", aoi)] + [("the refined AoI", refined)] * system.scores_aoi
     exact = [] if aoi.exact is None else [("the exact AoI", sure(aoi.exact))]
-    bounded = [] if bound is None else [("the lower bound", sure(bound))]
     ordered: list[tuple[Named, Named]] = []  # the first may not lie below the second
     if not system.replays:
-        ordered += [(low, high) for low in exact for high in bounded + simulated * is_long]
-        ordered += [(low, high) for low in simulated * is_trusted for high in exact + bounded]
+        ordered += [(low, high) for low in exact for high in simulated * is_long]
+        ordered += [(low, high) for low in simulated * is_trusted for high in exact]
     name = "AoI" if system.scores_aoi else "objective"
     both = (f"the refined {name}", refined), (f"the simulated {name}", objective)
     ordered += [both] * is_long + [both[::-1]] * is_trusted
-    found = [_sentence(*pair) for pair in ordered if is_below(pair[0][1], pair[1][1])]
+    found = [says_below(*pair) for pair in ordered if is_below(pair[0][1], pair[1][1])]
     return found + list(_of_budgets(system, sources, is_trusted))
-
-
-def under(result: Result, tight: float | None, closest: float | None, system: System) -> Result:
-    """The result, with any disagreement that the bounds on the AoI and on the objective add."""
-    if not (tight or closest) or result.disagreements:
-        return result
-    totals = {key: getattr(result, key) for key in ("aoi", "objective", "refined")}
-    is_sound = not result.warnings
-    found = disagreements(
-        system, totals, result.sources, tight, is_long=is_sound, is_trusted=is_sound
-    )
-    known = best_known(system, result.refined)
-    if closest and not found and (is_sound or known.exact) and is_below(known, sure(closest)):
-        found = [_sentence(("the objective", known), ("its lower bound", sure(closest)))]
-    return replace(result, disagreements=found, warnings=result.warnings + found)
 
 
 def is_under_bound(known: Estimate, bound: float | None, *, is_sound: bool) -> bool:
@@ -108,7 +76,7 @@ def is_below(low: Estimate, high: Estimate) -> bool:
     return bool(math.isfinite(high.mean) and low.mean + margin < high.mean * (1 - _ROUNDING))
 
 
-def _sentence(low: Named, high: Named) -> str:
+def says_below(low: Named, high: Named) -> str:
     digits = _digits_to_tell(low[1].mean, high[1].mean)
     return f"{low[0]}, {low[1].mean:.{digits}g}, is below {high[0]}, {high[1].mean:.{digits}g}"
 

@@ -13,18 +13,27 @@ from aoi_env._support.errors import InputError
 from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
-from aoi_env.theory.bounds import ANY_POLICY, Bounds, bound_for_any
+from aoi_env.theory.bounds import Bounds
+from evaluation.simulation.baselines import Baseline, baselines_of, better_of
+from evaluation.simulation.bounding import check_bounds, gap_of
 from evaluation.simulation.budgets import Breach, breaches, undecided
 from evaluation.simulation.busiest_hour import HOUR, busiest_hour
-from evaluation.simulation.comparison import Baseline, gap_of, heading
-from evaluation.simulation.cross_check import bounds_of
-from evaluation.simulation.measuring import check_run, measure
+from evaluation.simulation.comparison import heading
+from evaluation.simulation.measuring import check_run, measure, simulate
 from evaluation.simulation.profile import Profile
-from evaluation.simulation.results import METRICS, Estimate, Result, SourceResult, best_known, sure
+from evaluation.simulation.results import (
+    METRICS,
+    Estimate,
+    Result,
+    SourceResult,
+    best_known,
+    finite_or_none,
+    sure,
+)
 from policies.indices.adaptive.policy import AdaptiveIndex
 from policies.protocol.index import QuadraticIndexPolicy
 from policies.protocol.policy import Policy
-from policies.resolving import Resolved
+from policies.resolving import Resolved, resolve
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 from policies.schedules.shared_queue import SharedQueue
@@ -40,7 +49,8 @@ class Design:
     system: System
     result: Result  # of a fresh run; or with 0 steps, of the formula alone
     bounds: Bounds
-    round_robin: Baseline
+    bound: float | None  # the best on the objective of any policy that keeps the duty cycles
+    baseline: Baseline
 
     @classmethod
     def of(cls, system: System, resolved: Resolved, steps: int | None = None) -> "Design":
@@ -60,11 +70,19 @@ class Design:
         if profile.exact and system.features.isdisjoint(_ALWAYS_SIMULATED):
             result = _as_result(system, profile, profile.exact)
         else:
-            result = measure(system, resolved, steps, 0)
-        bounds = bounds_of(system, policy.rule.idles)
-        design = cls(name, policy, system, result, bounds, Baseline.of(system))
-        marked = sorted({breach.source for breach in design.breaches})
-        return replace(design, result=replace(result, over_budget=marked))
+            result = simulate(system, resolved, steps, 0).result()
+        marked = sorted({breach.source for breach in _breaches(system, result)})
+        result = replace(result, over_budget=marked)
+        checked = check_bounds(system, [result], [profile], thorough=False)
+        checked.log_withdrawals()
+
+        def simulated(baseline: str) -> Result:
+            if baseline == name and profile.is_of_the_zoo:
+                return result
+            return measure(system, resolve(baseline, system), None, 0)
+
+        baseline = better_of(baselines_of(system, simulated))
+        return cls(name, policy, system, checked.results[0], checked.quick, checked.best, baseline)
 
     def value(self, estimate: Estimate) -> float:
         return best_known(self.system, estimate).mean
@@ -74,10 +92,7 @@ class Design:
 
     @property
     def breaches(self) -> list[Breach]:
-        """A `max_late` is to be confirmed, so an estimate above it counts, however unsure."""
-        unsure = undecided(self.system, self.result.sources)
-        likely = [each for each in unsure if each.key == "max_late" and each.value > each.limit]
-        return breaches(self.system, self.result.sources) + likely
+        return _breaches(self.system, self.result)
 
     @cached_property
     def busiest_hour(self) -> Floats | None:
@@ -94,17 +109,12 @@ class Design:
 
     @property
     def gap(self) -> float:
-        """The most by which this can exceed the best of its kind, as a fraction."""
-        return float(np.maximum(0.0, gap_of(self.system, self.result, self.bounds)))
+        """The most by which this can exceed the best of its kind, as a fraction, or NaN."""
+        return float(np.maximum(0.0, gap_of(self.system, self.result, self.bounds, self.bound)))
 
     @property
-    def gap_within_duty(self) -> float:
-        """The same against any policy that keeps the duty cycles, if this does."""
-        system, value = self.system, self.value(self.result.refined)
-        is_bounded = "duty_cycle" in system.features and system.scores_aoi and not system.replays
-        if self.breaches or not (is_bounded and ANY_POLICY.holds(system)):
-            return math.nan
-        return max(0.0, value / bound_for_any(system, keeps_duty=True) - 1)
+    def gain(self) -> float:
+        return self.baseline.gain_of(self.value(self.result.refined))
 
     def to_dict(self) -> dict[str, Any]:
         result = self.result
@@ -121,7 +131,10 @@ class Design:
             "policy": self.name,
             **schedule,
             **self._values(result, figures),
-            "gap": self.gap if math.isfinite(self.gap) else None,
+            "bound": self.bound,
+            "gap": finite_or_none(self.gap),
+            "baseline": self.baseline.to_dict(),
+            "gain": finite_or_none(self.gain),
             "simulated": is_simulated,
             "simulated_keys": [key for key in figures if self.is_simulated(getattr(result, key))],
             "aoi_interval": result.aoi.to_dict() if is_simulated else None,
@@ -143,6 +156,13 @@ class Design:
         return {k: e and best_known(self.system, e).to_dict()["mean"] for k, e in estimates.items()}
 
 
+def _breaches(system: System, result: Result) -> list[Breach]:
+    """A `max_late` is to be confirmed, so an estimate above it counts, however unsure."""
+    unsure = undecided(system, result.sources)
+    likely = [each for each in unsure if each.key == "max_late" and each.value > each.limit]
+    return breaches(system, result.sources) + likely
+
+
 def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
     columns = [getattr(exact, f"source_{metric}").tolist() for metric in METRICS]
     duties = (exact.source_sampling_rate * system.means).tolist()
@@ -150,6 +170,7 @@ def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
         SourceResult(name, sure(aoi), sure(peak), sure(rate), sure(duty))
         for name, aoi, peak, rate, duty in zip(system.names, *columns, duties, strict=True)
     ]
+    idle_share = 1 - float(profile.policy.shares.sum()) if profile.policy.rule.idles else 0.0
     return Result(
         profile.name,
         sure(exact.aoi),
@@ -164,5 +185,5 @@ def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
         warnings=profile.mismatches,
         reads_ages=False,
         unmodelled=profile.unmodelled,
-        over_budget=sorted({breach.source for breach in breaches(system, sources)}),
+        idle_share=idle_share,
     )

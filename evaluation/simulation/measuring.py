@@ -13,6 +13,7 @@ from aoi_env._support.limits import MAX_STEPS
 from aoi_env.files.loading import SystemLike, load_system
 from aoi_env.model.cutoffs import mention_timeouts
 from aoi_env.model.system import System
+from evaluation.simulation.bounding import check_bounds
 from evaluation.simulation.results import Result, UntrustedRunWarning
 from evaluation.simulation.running import Run
 from evaluation.simulation.side_by_side import Job, run_jobs
@@ -121,9 +122,25 @@ def check_run(steps: int | None, seed: int, warmup: int | None = None) -> None:
 def measure(
     system: System, resolved: Resolved, steps: int | None, seed: int, *more: Any, **options: Any
 ) -> Result:
-    """With the arguments of `Run`. A second thread may run the replications."""
+    """With the arguments of `Run`."""
+    return checked_alone(simulate(system, resolved, steps, seed, *more, **options))
+
+
+def simulate(
+    system: System, resolved: Resolved, steps: int | None, seed: int, *more: Any, **options: Any
+) -> Run:
+    """A run of its full length. A second thread may run the replications."""
     run = Run(system, resolved, steps, seed, *more, **options)
     with progress.task(f"simulating {resolved.name}", 1.0) as advance:
         jobs = [Job(run, parts) for parts in run.next_stage_in_parts()]
         run_jobs(jobs, len(jobs), advance)
-    return run.result()
+    return run
+
+
+def checked_alone(run: Run) -> Result:
+    """Its result, held against the quick bounds."""
+    if run.system.replays:
+        return run.result()
+    checked = check_bounds(run.system, [run.result()], [run.profile], thorough=False)
+    checked.log_withdrawals()
+    return checked.results[0]

@@ -8,11 +8,10 @@ from typing import NamedTuple
 from aoi_env._support import progress
 from aoi_env.model.system import System
 from evaluation.simulation import stopping
+from evaluation.simulation.baselines import baseline_names
 from evaluation.simulation.running import Run
 from evaluation.simulation.side_by_side import Job, run_jobs
 from policies.resolving import Resolved
-
-BASELINE = "round-robin"
 
 
 class Sampler(NamedTuple):
@@ -51,9 +50,9 @@ class Sampler(NamedTuple):
             before = [run.steps for run in everyone]
             self._simulate([Job(run, run.next_stage()) for run in going_on], len(going_on))
             targets = stopping.targets(system, [run.result() for run in runs], precision)
-            # Other figures are differences from round robin's, or between twins.
+            # Other figures are differences from a baseline's, or between twins.
             wanted = [
-                precision if pairs or run.profile.name == BASELINE else target
+                precision if pairs or run.profile.name in baseline_names(system) else target
                 for run, target in itertools.zip_longest(everyone, targets)
             ]
             parts = map(stopping.settle, everyone, wanted)

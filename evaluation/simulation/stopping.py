@@ -51,7 +51,12 @@ def settle(run: Run, target: float) -> Iterator[float]:
 
 
 def _can_gain(run: Run) -> bool:
-    """An interval that comes from the phases stays as wide in a longer run."""
+    """An interval that comes from the phases stays as wide in a longer run.
+
+    So does one without an upper end.
+    """
+    if run.result().refined.high == math.inf > run.result().refined.mean and _is_settled(run):
+        return False
     if not (run.stages_left and run.depends_on_start and run.earlier_result):
         return run.stages_left > 0
     width, before = (relative_width(r.refined) for r in (run.result(), run.earlier_result))

@@ -24,7 +24,7 @@ def test_compare_ranks_the_zoo_and_says_what_it_left_out(aoi):
     assert status == 0
     assert max(map(cell_len, out.splitlines())) <= 80
     assert all(name in out for name in policies.names())
-    assert "Left out closed-form: it is for two sources, not 50." in out
+    assert "closed-form, edf (not for this system)" in " ".join(out.split())
     row = next(line for line in out.splitlines() if "insertion-search" in line)
     assert row.split()[5:8] == ["133.33", "20.2%", "4.0%"]
     assert out.index("whittle") < out.index("insertion-search") < out.index("round-robin")
@@ -32,7 +32,8 @@ def test_compare_ranks_the_zoo_and_says_what_it_left_out(aoi):
 
 def test_compare_leaves_out_what_is_slow_or_does_not_apply(aoi):
     found = strict_json(aoi("compare", "lossy:n=600", "--steps", 1000, "--json")[1])
-    assert "slow" in found["left_out"]["whittle"]
+    assert "slow" in found["left_out"]["look-ahead"]
+    assert found["left_out"]["closed-form"] == "it is for two sources, not 600"
     assert "round-robin" in [result["policy"] for result in found["results"]]
 
 
@@ -134,6 +135,7 @@ def test_list_help_and_version(aoi):
         ("compare mcs-b --step 5", "--steps"),
         ("compare mcs-b --steps 0", "steps must be at least 1"),
         ("compare mcs-b --json --csv", "choose one"),
+        ("compare mcs-b --all -p rr", "give one"),
         ("compare mcs-b --plot absent/a.png", "no folder absent"),
         ("compare mcs-b --plot a.doc", ".png, .pdf or .svg"),
         ("compare mcs-b -p absent.py:f", "cannot read absent.py"),

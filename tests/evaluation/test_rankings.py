@@ -62,12 +62,6 @@ def test_nor_on_a_board():
         assert "its figures disagree" in tables[name].data[1]["remark"]
 
 
-def test_nor_a_result_under_the_tight_bound(monkeypatch):
-    monkeypatch.setattr("evaluation.simulation.comparing.tight_bound", lambda system: 21.0)
-    found = evaluation.compare("two-source", ["whittle", "rr"], 50_000, tight=True)
-    assert [found.rank(result) for result in found.results] == [None, 1]
-
-
 def test_nor_a_policy_that_foresees_the_draws():
     """It prefers a long next service, which the control variates take for bad luck."""
     system = System.from_moments(1, [1, 1], 1)
