@@ -34,7 +34,9 @@ class SetPolicy(BasePolicy):
     value from the mean. So the weights fit any number of sources with the same features.
 
     It takes the environment's own observation, or that of `SourceFeatures`, which trains faster.
-    It never chooses a closed action. Its inputs are standardised by its first batch in training.
+    It never chooses a closed action. Its inputs are standardised by its first batch in training,
+    so give a `VecNormalize` `norm_obs=False`. On `Network-v0` it refuses normalised observations,
+    from which it could tell neither which actions are open nor how long a source has waited.
 
     Args:
         observation_space: Stable-Baselines3 passes this.
@@ -87,6 +89,7 @@ class SetPolicy(BasePolicy):
         columns = columns_of(self._matrix.space if self._matrix else observation_space) or ()
         self._waited = columns.index("since_poll") if "since_poll" in columns else None
         self._present = columns.index(PRESENT) if PRESENT in columns else None
+        self._is_open = columns.index("is_open") if "is_open" in columns else None
         self.register_buffer("centre", torch.zeros(len(columns)))
         self.register_buffer("spread", torch.ones(len(columns)))
         self.register_buffer("is_standardised", torch.tensor(False))
@@ -160,7 +163,24 @@ class SetPolicy(BasePolicy):
             is_dict = isinstance(obs, dict)
             given = {k: v.cpu().numpy() for k, v in obs.items()} if is_dict else obs.cpu().numpy()
             obs = obs_as_tensor(self._matrix(given), self.device)
-        return obs[SOURCES].float(), obs[MASK].bool()
+        rows = obs[SOURCES].float()
+        if self._was_normalised(rows, obs[MASK]):
+            raise InputError(
+                "SetPolicy got normalised observations, from which it cannot tell which actions "
+                "are open or how long a source has waited. It standardises its inputs itself, so "
+                "give VecNormalize norm_obs=False"
+            )
+        return rows, obs[MASK].bool()
+
+    def _was_normalised(self, rows: Tensor, mask: Tensor) -> bool:
+        """Whether a wrapper has changed something that it takes at face value."""
+        if self._is_open is None:  # Polling-v0 closes no action, and shows no waits
+            return False
+        if mask.is_floating_point() and not _are_flags(mask):
+            return True
+        if self.max_wait is None and self._present is None:
+            return False
+        return not _are_flags(rows[..., self._is_open]) or bool(rows[..., self._waited].min() < 0)
 
     def _with_ageing(self, rows: Tensor, mask: Tensor) -> Tensor:
         if self._waited is None or self.max_wait is None:
@@ -174,6 +194,11 @@ class SetPolicy(BasePolicy):
         names = ["observation_space", "action_space", "width", "max_wait"]
         names += ["optimizer_class", "optimizer_kwargs"]
         return {name: getattr(self, name) for name in names} | {"lr_schedule": self._dummy_schedule}
+
+
+def _are_flags(values: Tensor) -> bool:
+    """Only 0 and 1 are their own squares."""
+    return torch.equal(values, values * values)
 
 
 def _mean(hidden: Tensor, present: Tensor | None) -> Tensor:

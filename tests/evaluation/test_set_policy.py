@@ -8,7 +8,6 @@ from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.vec_env import VecNormalize
 from support import short_run
 
-import aoi_env
 import evaluation
 from aoi_env import InputError, NotApplicableError, SourceFeatures, random_systems
 from aoi_env.sb3 import NetworkVecEnv, PollingVecEnv, SetPolicy
@@ -101,5 +100,35 @@ def test_a_generalist_and_other_algorithms_run():
     with pytest.warns(evaluation.UntrustedRunWarning):
         results = [evaluation.evaluate("lossy:n=3", m, 64, warmup=5) for m in (generalist, on_ages)]
     assert [result.paths for result in results] == [32, 32]
-    with pytest.raises(InputError, match="inside VecNormalize"):
-        SourceFeatures(VecNormalize(NetworkVecEnv(2, aoi_env.load_system("outages"))))
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda envs: VecNormalize(SourceFeatures(envs)),
+        lambda envs: VecNormalize(SourceFeatures(envs), norm_obs_keys=["sources"]),
+        lambda envs: VecNormalize(SourceFeatures(envs), norm_obs_keys=["action_mask"]),
+        lambda envs: VecNormalize(envs, norm_obs_keys=["age", "since_poll"]),
+        lambda envs: SourceFeatures(VecNormalize(envs, norm_obs_keys=["age"])),
+    ],
+)
+def test_observations_that_lost_their_mask_or_their_waits_are_refused(wrap):
+    with pytest.raises(InputError, match="norm_obs=False"):
+        trained(wrap(NetworkVecEnv(4, "batteries")))
+
+
+@pytest.mark.parametrize(
+    ("normalising", "max_wait"), [({"norm_obs": False}, 16), ({"norm_obs_keys": ["sources"]}, None)]
+)
+def test_under_a_normaliser_that_leaves_those_alone_no_action_is_a_closed_one(
+    normalising, max_wait
+):
+    envs = VecNormalize(SourceFeatures(NetworkVecEnv(8, "batteries")), **normalising)
+    model = PPO(SetPolicy, envs, seed=0, policy_kwargs={"max_wait": max_wait})
+    seen, closed = envs.reset(), 0
+    for _ in range(50):
+        actions, masks = model.predict(seen)[0], envs.action_masks()
+        assert masks[np.arange(8), actions].all()
+        closed += (~masks).sum()
+        seen = envs.step(actions)[0]
+    assert closed > 0
