@@ -1,5 +1,6 @@
 """A native Stable-Baselines3 `VecEnv`. Needs the extra `rl`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -28,13 +29,14 @@ from stable_baselines3.common.vec_env import (  # noqa: E402
 )
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn  # noqa: E402
 
-_ON_ALL_COPIES = ("reset", "seed", "step", "set_options")
+_ON_ALL_COPIES = ("reset", "seed", "set_options", "set_state")
 
 
 class NativeVecEnv(VecEnv):
     """A `VecEnv` with no environments inside: its paths share their settings, and end together."""
 
-    per_copy: tuple[str, ...] = ()  # the attributes that have a row for each copy
+    per_copy: tuple[str, ...] = ()  # the attributes and methods that give a row for each copy
+    spec = None  # as for a single environment that `gymnasium.make` did not make
     num_envs = Fixed[int]()
     render_mode = Fixed[None]()
     actions: np.ndarray
@@ -50,20 +52,28 @@ class NativeVecEnv(VecEnv):
         self, observations: Any, rewards: Floats, ended: bool, infos: list[dict[str, Any]]
     ) -> VecEnvStepReturn:
         """Reset in the same step, and mark the end as a truncation, so that learners bootstrap."""
+        for info in infos:
+            info["TimeLimit.truncated"] = ended
         if not ended:
             return observations, rewards.astype(np.float32), np.zeros(self.num_envs, bool), infos
         for row, info in enumerate(infos):
-            last = one_row(observations, row)
-            info |= {"terminal_observation": last, "TimeLimit.truncated": True}
+            info["terminal_observation"] = one_row(observations, row)
         return self.reset(), rewards.astype(np.float32), np.ones(self.num_envs, bool), infos
 
     def close(self) -> None:
         """There is nothing to release."""
 
+    def get_images(self) -> list[None]:
+        """It does not render, so there is no image for any copy."""
+        return [None] * self.num_envs
+
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         rows = self._rows(indices)
         if attr_name in self.per_copy:
-            return list(getattr(self, attr_name)[rows])
+            value = getattr(self, attr_name)
+            if callable(value):
+                return [functools.partial(_row_of_answer, value, row) for row in rows]
+            return list(value[rows])
         overrides = vars(self).get("_per_copy_values", {}).get(attr_name, {})
         return [overrides[row] if row in overrides else getattr(self, attr_name) for row in rows]
 
@@ -83,21 +93,65 @@ class NativeVecEnv(VecEnv):
         rows = self._rows(indices)
         if method_name in _ON_ALL_COPIES and len(set(rows)) < self.num_envs:
             raise InputError(f"{method_name} acts on all the copies at once; leave out indices")
+        if method_name == "step":
+            raise InputError("step acts on all the copies at once; call it directly")
+        if method_name == "reset":
+            answers = self._reset_each(*args, **kwargs)
+            return [answers[row] for row in rows]
+        if method_name == "get_wrapper_attr":
+            return [self._get_wrapper_attr(row, *args, **kwargs) for row in rows]
+        if method_name == "has_wrapper_attr":
+            return [self._has_wrapper_attr(row, *args, **kwargs) for row in rows]
+        if method_name == "set_wrapper_attr":
+            return self._set_wrapper_attr(rows, *args, **kwargs)
+        if not hasattr(type(self), method_name):  # each copy has its own
+            return [method(*args, **kwargs) for method in self.get_attr(method_name, rows)]
         answer = getattr(self, method_name)(*args, **kwargs)
-        return list(answer[rows]) if method_name == "action_masks" else [answer] * len(rows)
+        return list(answer[rows]) if method_name in self.per_copy else [answer] * len(rows)
+
+    def _set_wrapper_attr(
+        self, rows: list[int], name: str, value: Any, *, force: bool = True
+    ) -> list[bool]:
+        chosen = [row for row in rows if force or self._has_wrapper_attr(row, name)]
+        if chosen:
+            self.set_attr(name, value, chosen)
+        return [row in chosen for row in rows]
+
+    def _get_wrapper_attr(self, row: int, name: str) -> Any:
+        return self.get_attr(name, row)[0]
+
+    def _has_wrapper_attr(self, row: int, name: str) -> bool:
+        try:
+            self.get_attr(name, row)
+        except AttributeError:
+            return False
+        return True
+
+    def _reset_each(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> list[tuple[Any, dict[str, Any]]]:
+        """What each copy's own `reset` would return."""
+        self.seed(seed)
+        self.set_options(options)
+        observations = self.reset()
+        return [(one_row(observations, row), info) for row, info in enumerate(self.reset_infos)]
 
     def _rows(self, indices: VecEnvIndices) -> list[int]:
         chosen = [int(indices)] if isinstance(indices, np.integer) else self._get_indices(indices)
         return [range(self.num_envs)[index] for index in chosen]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        return [False for _ in self._rows(indices)]
+
+
+def _row_of_answer(method: Any, row: int) -> Any:
+    return method()[row]
 
 
 class _WrappedVecEnv(NativeVecEnv):
     """A native vector environment, in Stable-Baselines3's interface."""
 
-    per_copy = ("ages",)
+    per_copy: tuple[str, ...] = ("ages",)
     system = Fixed[System]()
     age_scale = Fixed[Floats]()
     reward = Fixed[str](str)
@@ -123,6 +177,11 @@ class _WrappedVecEnv(NativeVecEnv):
     def np_random(self, generator: np.random.Generator) -> None:
         self._envs.np_random = generator
 
+    @property
+    def np_random_seed(self) -> int:
+        """The one seed from which every copy's streams are derived."""
+        return self._envs.np_random_seed  # type: ignore[return-value]
+
     def get_state(self) -> Any:
         """As for Gymnasium's vector environment."""
         return self._envs.get_state()
@@ -143,7 +202,8 @@ class _WrappedVecEnv(NativeVecEnv):
         given, seed = np.array(["ages" in each for each in per_copy]), self._seeds[0]
         if given.any():
             options["ages"] = [each.get("ages", np.zeros(len(self.system))) for each in per_copy]
-        observations, _ = self._envs.reset(seed=seed, options=options)
+        observations, info = self._envs.reset(seed=seed, options=options)
+        self.reset_infos[:] = _by_copy(info)
         if given.any() and not given.all():
             observations, _ = self._envs.reset(seed=seed, options={"reset_mask": ~given})
         self._reset_seeds()
@@ -198,6 +258,8 @@ class NetworkVecEnv(_WrappedVecEnv):
         source_info: As for `NetworkEnv`.
     """
 
+    per_copy = ("ages", "action_masks")
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         system = args[1] if len(args) > 1 else kwargs.get("system")
         if network.is_padded(system, kwargs.get("max_sources")):
@@ -248,12 +310,17 @@ class SourceVecEnv(VecEnvWrapper):
     def __init__(self, venv: VecEnv) -> None:
         normaliser = unwrap_vec_normalize(venv)
         if normaliser and normaliser.norm_obs:
-            raise InputError("put SourceFeatures inside VecNormalize, which changes what it reads")
+            raise InputError(
+                "SourceFeatures needs the environment's own observations, so give VecNormalize "
+                "norm_obs=False. SetPolicy standardises its inputs itself; for another policy, "
+                "use VecNormalize(SourceFeatures(envs), norm_obs_keys=['sources'])"
+            )
         self._matrix = SourceMatrix.of_copies(
             venv.observation_space, venv.get_attr("observation_space")
         )
         self.columns = self._matrix.columns
         super().__init__(venv, self._matrix.space)
+        self.reset_infos = venv.reset_infos
 
     def reset(self) -> Any:
         return self._matrix(self.venv.reset())
@@ -270,6 +337,7 @@ class RecordVecEnv(VecEnvWrapper):
 
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv)
+        self.reset_infos = venv.reset_infos
         self._sums = EpisodeSums(getattr(venv.unwrapped, "envs", [venv])[0], venv.num_envs)
 
     def reset(self) -> Any:

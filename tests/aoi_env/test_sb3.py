@@ -1,14 +1,18 @@
+import copy
 import json
+import re
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import A2C, DQN, PPO
-from stable_baselines3.common.vec_env import VecMonitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
 from support import ENV_ID, assert_close, make_env, short_run
 
+import aoi_env
 import policies
-from aoi_env.sb3 import PollingVecEnv
+from aoi_env.sb3 import NetworkVecEnv, PollingVecEnv
 
 
 def test_it_resets_in_the_same_step_and_otherwise_equals_the_gymnasium_one():
@@ -52,3 +56,81 @@ def test_a_saved_model_is_compared_only_on_request(aoi, algorithm):
     np.testing.assert_equal(np.random.get_state(), state)  # noqa: NPY002
     assert "runs code" in aoi("compare", "two-source", "-p", "ppo:path=model.zip")[2]
     assert "has 3 sources" in aoi("compare", "three-mixed", "-p", "sb3:path=model.zip")[2]
+
+
+@pytest.fixture(params=["Polling", "Network", "padded", "SourceFeatures", "RecordAoI"])
+def ours_and_dummy(request):
+    """Without chance, so that the two agree whatever their seeds."""
+    options = {"system": "slotted:n=3", "max_episode_steps": 2}
+    options |= {"max_sources": 4} if request.param == "padded" else {}
+    name, native = ENV_ID, PollingVecEnv
+    if request.param != "Polling":
+        name, native = "aoi_env/Network-v0", NetworkVecEnv
+    wrap = getattr(aoi_env, request.param, lambda env: env)
+    pair = wrap(native(3, **options)), DummyVecEnv([lambda: wrap(gym.make(name, **options))] * 3)
+    for envs in pair:
+        envs.set_options({"ages": [1, 2, 3]})
+    return pair
+
+
+def test_it_resets_and_steps_as_a_dummy_vec_env_does(ours_and_dummy):
+    found = []
+    for envs in ours_and_dummy:
+        first = envs.reset(), copy.deepcopy(envs.reset_infos)
+        step = envs.step(np.array([0, 1, 2]))
+        envs.reset_infos[1].clear()
+        last = envs.step(np.array([2, 2, 0]))[1:]
+        found.append([first, step, last, envs.reset_infos])
+    assert_close(*found)
+
+
+def test_it_reaches_each_copys_attributes_as_a_dummy_vec_env_does(ours_and_dummy):
+    found = []
+    for envs in ours_and_dummy:
+        envs.reset()
+        envs.step(np.array([0, 1, 2]))
+        envs.set_attr("double", lambda value: 2 * value)
+        envs.set_attr("double", lambda value: value + value + 0.5, indices=1)
+        answers = [
+            envs.env_method("get_wrapper_attr", "ages", indices=[2, 0]),
+            envs.env_method("get_wrapper_attr", name="reward"),
+            envs.env_method("set_wrapper_attr", "tag", "mine", indices=1),
+            envs.env_method("set_wrapper_attr", "tag", "changed", force=False),
+            envs.env_method("has_wrapper_attr", "tag"),
+            envs.env_method("double", 3),
+            envs.get_attr("tag", 1),
+            envs.get_attr("age_scale"),
+            [envs.has_attr(name) for name in ("ages", "spec", "np_random_seed", "tag", "nothing")],
+            envs.env_is_wrapped(gym.wrappers.ClipAction, indices=[0, 1]),
+        ]
+        if envs.has_attr("action_masks"):
+            answers.append(envs.env_method("action_masks", indices=[1]))
+            answers.append([masks() for masks in envs.get_attr("action_masks")])
+        with pytest.raises(AttributeError):
+            envs.env_method("get_wrapper_attr", "nothing")
+        found.append(answers)
+    assert_close(*found)
+
+
+def test_a_reset_by_env_method_gives_each_copys_own_answer():
+    ours, dummy = (
+        PollingVecEnv(2, "slotted:n=3"),
+        DummyVecEnv([lambda: make_env("slotted:n=3")] * 2),
+    )
+    given = {"seed": 1, "options": {"ages": [1, 2, 3]}}
+    assert_close(ours.env_method("reset", **given), dummy.env_method("reset", **given))
+    assert ours.get_images() == [None, None]
+    with pytest.raises(aoi_env.InputError, match="all the copies"):
+        ours.env_method("set_state", ours.get_state(), indices=0)
+
+
+def test_the_manuals_way_to_mask_gives_open_actions_in_each_library():
+    manual = (Path(aoi_env.__file__).parents[1] / "docs/environment.md").read_text()
+    snippet = re.search(r"## Action masks.*?```python\n(.*?)```", manual, re.DOTALL)
+    assert snippet, "the manual does not show how to use the mask"
+    names = {"gym": gym, "aoi_env": aoi_env}
+    exec(snippet[1], names)
+    masks = names["obs"]["action_mask"]
+    assert not masks.all()
+    assert not names["mask"].all()
+    assert masks[np.arange(len(masks)), names["actions"]].all()
