@@ -27,19 +27,22 @@ class SemiMarkovBuffer(RolloutBuffer):
         self._env, env.recorded = env, []
 
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
-        durations, variates = map(np.array, zip(*self._env.recorded or [], strict=True))
+        rewards, durations, variates = map(np.array, zip(*self._env.recorded or [], strict=True))
         self._env.recorded = []
         values = np.vstack([self.values, last_values.cpu().numpy().ravel()])
         values = values.reshape(-1, *self._env.shape)
         goes_on = 1 - np.vstack([self.episode_starts[1:], dones]).reshape(durations.shape)
-        discounts = goes_on * self.gamma**durations
+        # At a time limit, Stable-Baselines3 has added γ times the last state's value to the reward.
+        values_at_limit = (self.rewards.reshape(durations.shape) - rewards) / self.gamma
+        next_values = np.where(goes_on, values[1:], values_at_limit)
+        discounts = self.gamma**durations
         # A reward accrues during its step. Paid in full, it would make a long step look worse
         # than several short ones wherever things go badly.
         kept = exprel(np.log(max(self.gamma, 1e-9)) * durations)
-        errors = kept * self.rewards.reshape(durations.shape) + discounts * values[1:] - values[:-1]
+        errors = kept * rewards + discounts * next_values - values[:-1]
         for group in range(errors.shape[1]):
             errors[:, group] -= _explained(errors[:, group], variates[:, group])
-        decays = discounts * self.gae_lambda**durations
+        decays = goes_on * discounts * self.gae_lambda**durations
         corrections = summed_ahead(errors, decays).clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION)
         self.returns[:] = (values[:-1] + corrections).reshape(self.returns.shape)
         # What is left on average is an error in ρ, which must not favour long steps or short ones.

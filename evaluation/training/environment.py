@@ -1,7 +1,7 @@
 """The environment that every agent trains in: several systems at once, seen through a shortlist."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -15,6 +15,14 @@ from evaluation.training.settings import Settings
 Draw = Callable[[np.random.Generator], Case]
 
 
+class RecordedStep(NamedTuple):
+    """What a buffer needs of one step, by system and path."""
+
+    rewards: Floats  # as the learner gets them, before it adds a value at a time limit
+    durations: Floats
+    variates: Floats
+
+
 class TrainingEnv(NativeVecEnv):
     """An action is a place on the shortlist, or past it to idle."""
 
@@ -23,8 +31,7 @@ class TrainingEnv(NativeVecEnv):
         self._rng, self._steps = np.random.default_rng(seed), 0
         self._copies: list[Copies | None] = [None] * settings.systems_at_once
         self.shape = settings.systems_at_once, settings.paths_per_system
-        # Each step's durations and control variates, if a buffer has set this to a list.
-        self.recorded: list[tuple[Floats, Floats]] | None = None
+        self.recorded: list[RecordedStep] | None = None  # kept if a buffer has set it to a list
         space = gymnasium.spaces.Box(-20.0, 20.0, (inputs.width,), np.float32)
         super().__init__(int(np.prod(self.shape)), space, gymnasium.spaces.Discrete(inputs.actions))
 
@@ -42,10 +49,11 @@ class TrainingEnv(NativeVecEnv):
         parts = zip(self._copies, self.actions.reshape(self.shape), shown, strict=True)
         stepped = (copies.step(places, out) for copies, places, out in parts if copies)
         rewards, durations, variates = zip(*stepped, strict=True)
-        if self.recorded is not None:
-            self.recorded.append((np.array(durations), np.array(variates)))
         self._steps += 1
         largest, ended = self._inputs.largest_reward, self._steps == self._settings.episode_steps
         clipped = np.clip(np.concatenate(rewards), -largest, largest)
+        if self.recorded is not None:
+            paid = clipped.astype(np.float32).reshape(self.shape)
+            self.recorded.append(RecordedStep(paid, np.array(durations), np.array(variates)))
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         return self.finish_step(shown.reshape(self.num_envs, -1), clipped, ended, infos)
