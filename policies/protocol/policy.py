@@ -14,12 +14,11 @@ from aoi_env._support.errors import InputError
 from aoi_env.envs.network_view import FIELDS
 from aoi_env.envs.padding import PRESENT, unpadded
 from aoi_env.envs.scaling import age_scale
-from aoi_env.envs.simulator import bad_action
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from policies.protocol.history import History
-from policies.protocol.rule import Decide, Memory, Rule, check_compiles, lazy_rule
+from policies.protocol.rule import Decide, Memory, Rule, bad_decision, check_compiles, lazy_rule
 from policies.protocol.rule_input import Rows, RuleInput, fields_in, load_row
 
 State = tuple[Any, ...] | None  # the memory, and then any `History`
@@ -146,7 +145,7 @@ class Policy:
         decide_rows = _row_decider(rule.decide)
         done = decide_rows(rows, given, rule.tables, memory, scratch, size + may_wait, actions)
         if done < len(ages):
-            raise bad_action(int(actions[done]), self.system, rule.idles)
+            raise bad_decision(int(actions[done]), self.system, rule)
         chosen = actions if len(shape) == 2 else actions[0]
         if recalled:
             return chosen, (memory, *recalled._replace(actions=actions.copy()))

@@ -14,8 +14,10 @@ from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.foreign import foreign, is_foreign, reason_of
 from aoi_env._support.intrinsics import IS_COMPILING
+from aoi_env.envs.simulator import bad_action
 from aoi_env.features.state import record_type
 from aoi_env.model.extended import known_fields
+from aoi_env.model.system import System
 
 Memory = NDArray[Any]
 _ACTION_FIELDS = frozenset(["mask", "credit", "server"])
@@ -168,6 +170,16 @@ class lazy_rule:
         if self.KEY not in vars(policy):
             vars(policy)[self.KEY] = self._build(policy)
         return vars(policy)[self.KEY]
+
+
+def bad_decision(action: int, system: System, rule: Rule) -> InputError:
+    """The error for a rule that returned something which is not one of its actions."""
+    if action == len(system) and not rule.idles:
+        return InputError(
+            f"the rule returned {action}, which is no source; if that is meant as a wait, "
+            "give its Rule idles=True"
+        )
+    return bad_action(action, system, rule.idles)
 
 
 def check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:

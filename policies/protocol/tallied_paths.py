@@ -20,11 +20,10 @@ from aoi_env.engine.paths import Batch, Paths
 from aoi_env.engine.step import FixedFlags, Step, World, flag_setter
 from aoi_env.engine.variants import shown_bits
 from aoi_env.envs.network_view import Layout, View
-from aoi_env.envs.simulator import bad_action
 from aoi_env.features.history import HISTORY
 from aoi_env.model.links import masks_actions
 from aoi_env.model.system import System
-from policies.protocol.rule import Decide, Memory, Rule, check_compiles
+from policies.protocol.rule import Decide, Memory, Rule, bad_decision, check_compiles
 from policies.protocol.rule_input import RuleInput, unscale
 
 _CHEAP = 30  # of a rule's `work`. Beside more, the step's branches do not count.
@@ -108,7 +107,7 @@ class TalliedPaths(Paths):
 
         def follow(steps: int) -> None:
             if not 0 <= (action := compiled(*arguments, steps)) < self.actions:
-                raise bad_action(action, self.system, self.may_idle)
+                raise bad_decision(action, self.system, rule)
             self.steps += steps
 
         return follow

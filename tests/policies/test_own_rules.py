@@ -122,7 +122,7 @@ def writes_its_tables(seen, tables, memory, scratch):
 @pytest.mark.parametrize(
     ("decide", "options", "message"),
     [
-        (lambda seen, tables, memory, scratch: 3, {}, "action 3 is not a source"),
+        (lambda seen, tables, memory, scratch: 3, {}, "returned 3.*give its Rule idles=True"),
         (lambda seen, tables, memory, scratch: -1, {}, "action -1 is not a source"),
         (lambda seen, tables, memory, scratch: 0.5, {}, "whole number, not float64"),
         (lambda seen, tables, memory, scratch: memory[7], {}, "IndexError"),
