@@ -174,7 +174,18 @@ def _system_keys(described: list[System], sources: int) -> dict[str, Any]:
         "assumed": assumed,
         "servers": max((system.servers for system in described), default=1),
         "objective": max((system.objective for system in described), default="age"),
+        **_keys_of_features(described),
     }
+
+
+def _keys_of_features(described: list[System]) -> dict[str, Any]:
+    """Such as `tick` and `speed`. No one value would serve tables that give different ones."""
+    keys: dict[str, Any] = {}
+    for system in described:
+        for name, value in system.extra_keys.items():
+            if keys.setdefault(name, value) != value:
+                raise InputError(f"the files give different values for {name}; make them agree")
+    return keys
 
 
 def _lag_one(source: Source) -> float | None:

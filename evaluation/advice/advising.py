@@ -3,8 +3,12 @@
 import logging
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from aoi_env._support.errors import InputError
+from aoi_env.extensions.queue import MOST_PLACES
 from aoi_env.model.system import System
 from evaluation.advice import cutoffs
 from evaluation.advice.cutoffs import Cutoffs
@@ -112,8 +116,29 @@ def _best_cutoffs(system: System, runs: _Runs) -> Cutoffs:
 
 
 def copies_of(system: System, count: int) -> System:
+    """A source's copies stand where it does, under a `switch_time` as under positions."""
+    if count == 1:
+        return system
     sources = (replace(s, name=f"{s.name}#{k + 1}") for k in range(count) for s in system.sources)
-    return replace(system, sources=tuple(sources)) if count > 1 else system
+    keys: dict[str, Any] = {}
+    if system.switch_time is not None:
+        keys["switch_time"] = np.tile(system.switch_time, (count, count))
+    return replace(system, sources=tuple(sources), **keys)
+
+
+def _most_copies(system: System) -> int:
+    """Within the limits on sources and on places in queues."""
+    most = MOST_SOURCES // len(system)
+    if places := int(system.column("queue").sum()):
+        most = min(most, MOST_PLACES // places)
+    if most <= 1:
+        return 1
+    try:
+        copies_of(system, 2)
+    except InputError as error:  # a key of a user's feature may have an entry for each source
+        log.warning(f"the system cannot be copied, so only one copy is tried: {error}")
+        return 1
+    return most
 
 
 def _capacity(system: System, runs: _Runs) -> Capacity:
@@ -122,7 +147,7 @@ def _capacity(system: System, runs: _Runs) -> Capacity:
         unsure = [each for each in undecided(whole, result.sources) if each.key == "max_late"]
         return not breaches(whole, result.sources) and all(e.value <= e.limit for e in unsure)
 
-    most = max(MOST_SOURCES // len(system), 1)
+    most = _most_copies(system)
     fits, too_many = 0, most + 1
     while too_many - fits > 1:
         copies = min(max(2 * fits, 1), most) if too_many > most else (fits + too_many) // 2

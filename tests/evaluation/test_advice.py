@@ -1,12 +1,14 @@
 """`aoi advise`, against reference values and cases worked out on paper."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import aoi_env
 from evaluation.advice import cutoffs
+from evaluation.advice.advising import advise
 
 
 def advised(aoi, sources, *options):
@@ -46,3 +48,35 @@ def test_no_cutoff_is_longer_than_the_logs_timeout(seed):
     each = cutoffs.for_each(system)
     tried = [*each, *cutoffs.longer(system, cutoffs.longer(system, each)), cutoffs.for_all(system)]
     assert 0 < max(filter(None, tried)) <= 49.96
+
+
+def test_copies_of_a_source_stand_where_it_does(aoi):
+    """In turn, k copies take 2k polls and 2k switches of 1, so their peaks are 4k + 1."""
+    source = {"mean": 1, "scov": 0, "deadline": 13.5, "max_late": 0.001, "count": 2}
+    system = aoi_env.load_system({"sources": [source], "switch_time": [[0, 1], [1, 0]]})
+    aoi_env.save_system(system, "s.json")
+    status, out, messages = aoi("advise", "s.json", "--json", "-p", "rr", "--steps", 20_000)
+    assert status == 0, messages
+    assert json.loads(out)["capacity"]["copies"] == 3
+
+
+def test_a_system_that_cannot_be_copied_gets_the_other_advice(caplog):
+    def check(system):
+        if len(system.shelves) != len(system):
+            raise aoi_env.InputError("shelves needs an entry for each source")
+
+    aoi_env.Feature("shelved", system_keys=[aoi_env.Key("shelves", parse=list)], check=check)
+    system = aoi_env.System.from_moments([1, 1], 1, 0, deadline=9, max_late=0.1, shelves=[1, 2])
+    advice = advise(system, "rr", 20_000, 0)
+    assert (advice.capacity.copies, advice.capacity.is_all_tried) == (1, True)
+    assert advice.gain(advice.one_more_server) == pytest.approx(1 - 1.5 / 2)
+    assert "shelves needs an entry" in caplog.text
+
+
+def test_a_fit_keeps_the_system_keys_of_a_table(aoi):
+    Path("t.csv").write_text("name,mean,position,speed\na,1,0 0,2\nb,2,3 4,2\n")
+    Path("u.csv").write_text("name,mean,position,speed\nc,1,1 1,3\n")
+    status, _, messages = aoi("fit", "t.csv", "--out", "s.toml")
+    assert status == 0, messages
+    assert aoi_env.load_system("s.toml").speed == 2
+    assert "different values for speed" in aoi("fit", "t.csv", "u.csv")[2]
