@@ -7,6 +7,8 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
+import numpy as np
+
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.limits import MAX_SOURCES, MAX_TIME, MIN_TIME
 
@@ -96,15 +98,23 @@ def listed(field: str, values: Iterable[T], most: int = MAX_SOURCES) -> list[T]:
 
 
 def fits_in_memory(what: str, size: int) -> None:
+    """Of the machine, and within any cap on the process, such as a cluster sets."""
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):  # the platform does not say
-        return
+        memory = 0
     if size > memory > 0:
         raise InputError(
             f"{what} would take about {size / 1e9:,.0f} GB, and this machine has "
             f"{memory / 1e9:,.0f}; use fewer"
         )
+    try:
+        np.empty(int(size), np.uint8)  # its pages are never touched, so this takes no time
+    except MemoryError:
+        raise InputError(
+            f"{what} would take about {size / 1e9:,.1f} GB, which is more than this process may "
+            "have; use fewer, or raise its limit"
+        ) from None
 
 
 def file_format(data: object, newest: int) -> None:

@@ -131,7 +131,9 @@ def _seed(model: Model, state: State, n: int) -> None:
 def _serve(model: Model, state: State, poll: Outcome) -> Outcome:
     """A failure that was replayed keeps the duration that it had."""
     block, n, poll_time = state.extension, signed(poll.source), state.path.poll_time
-    block[POLL_TIME], block[SERVICE], block[DELIVERED] = poll_time, poll.service, poll.delivered
+    block[POLL_TIME] = max(poll_time, 0.0)  # below 0 for a poll under way that is drawn anew
+    block[SERVICE] = poll.service
+    block[DELIVERED] = poll.delivered
     block[SAMPLED_AT] = sampled_at = block[NOW] + poll.sampled
     _run_all(model, state, signed(SERVE), n, poll_time)
     service, sampled = block[SERVICE], poll.sampled

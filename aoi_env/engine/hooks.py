@@ -208,9 +208,8 @@ def _caller(hook: Any, stage: str, what: str) -> Callable[..., float]:
             raise InputError(is_late)
         return 1.0
 
-    return inlined(
-        {"start": start, "allows": read, "read": read, "cost": cost}.get(stage, with_poll)
-    )
+    callers = {"start": start, "reseed": start, "allows": read, "read": read, "cost": cost}
+    return inlined(callers.get(stage, with_poll))
 
 
 @functools.cache

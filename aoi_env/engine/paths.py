@@ -1,6 +1,7 @@
 """Independent sample paths of one system: their model, state and tallies."""
 
 import functools
+import math
 from collections.abc import Callable, Collection
 from typing import Any, cast
 
@@ -14,10 +15,12 @@ from aoi_env._support.streams import branch
 from aoi_env.engine import costs, sampling
 from aoi_env.engine.dispatch import HOOK_FIELDS, count_costs
 from aoi_env.engine.extension import Extension
+from aoi_env.engine.foresight import check_polls_can_be_redrawn
 from aoi_env.engine.forwarding import EXTENSIONS
 from aoi_env.engine.memory import Memory
 from aoi_env.engine.observation import Observe, Observed
 from aoi_env.engine.observers import Observer, Tally, one_tally
+from aoi_env.engine.polls_under_way import poll_redrawer
 from aoi_env.engine.step import FixedFlags, Step, World
 from aoi_env.engine.variants import FEATURES, LEAN, OBSERVERS, Variant
 from aoi_env.features.core import CoreFeature, Numbers, Pack, Upkeep
@@ -61,11 +64,14 @@ class Paths:
         self._summed = [key for observer in observers for key in observer.summed]
         hooks = self.extension.hooks if self.extension else records(0, HOOK_FIELDS)
         floats = self.extension.size if self.extension else 0
-        checks.fits_in_memory("the features' queues and memory", 8 * rows * floats)
-        self.state: State = _blank_state(system, features, rows, not self.is_lean, floats)
+        blank_state = functools.partial(_blank_state, system, features, not self.is_lean, floats)
+        blank_tally = functools.partial(_blank_tally, variant, observers, len(system))
+        self.bytes_per_row = _bytes_per_row(blank_state(0), blank_tally(0))
+        checks.fits_in_memory("the simulated paths, with their queues,", rows * self.bytes_per_row)
+        self.state: State = blank_state(rows)
         enabled = bits_of(features, variant.features)
         self.model: Model = _model_of(system, features, enabled, numbers, hooks, self.state)
-        self.tally: Tally = _blank_tally(variant, observers, rows, len(system))
+        self.tally: Tally = blank_tally(rows)
         self.world: World = World(self.model, self.state, self.tally)
         self.roots = np.zeros(rows, np.uint64)
         if self.extension:
@@ -131,8 +137,11 @@ class Paths:
 
     def reseed(self, rows: Flags, roots: Streams) -> None:
         """Give the chosen rows another future from now on, without ending their episodes."""
+        check_polls_can_be_redrawn(self.system)
         self.roots[rows] = roots
         self._for_each_source("reseed", rows, self.roots ^ _MID_EPISODE)
+        if self.system.servers > 1:
+            poll_redrawer(self._variant.features)(self.pointer, rows)
 
     def observe(
         self, shown: int, per_age: Floats, as_network: bool = False, world: World | None = None
@@ -222,7 +231,7 @@ def _model_of(
 
 
 def _blank_state(
-    system: System, features: list[CoreFeature], rows: int, has_records: bool, floats: int
+    system: System, features: list[CoreFeature], has_records: bool, floats: int, rows: int
 ) -> State:
     born, shape = np.zeros((rows, len(system))), (rows, len(system) if has_records else 0)
     path = records(rows, (("clock", "f8"), ("server", "i8"), ("poll_time", "f8"), ("row", "i8")))
@@ -238,7 +247,7 @@ def _blank_state(
     )
 
 
-def _blank_tally(variant: Variant, enabled: Collection[Observer], rows: int, size: int) -> Tally:
+def _blank_tally(variant: Variant, enabled: Collection[Observer], size: int, rows: int) -> Tally:
     def array(kind: str, *shape: int) -> Records:
         fields = (field for each in (*OBSERVERS, *enabled) for field in getattr(each, kind))
         is_used = any(getattr(observer, kind) for observer in enabled)
@@ -246,6 +255,10 @@ def _blank_tally(variant: Variant, enabled: Collection[Observer], rows: int, siz
 
     arrays = array("per_path"), array("per_source", size), array("histograms", size)
     return Tally(*arrays, bits_of(enabled, variant.observers))
+
+
+def _bytes_per_row(state: State, tally: Tally) -> int:
+    return sum(array.itemsize * math.prod(array.shape[1:]) for array in (*state, *tally[:-1]))
 
 
 @specialise

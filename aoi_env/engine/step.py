@@ -30,7 +30,7 @@ def step_with(features: tuple[CoreFeature, ...], observers: tuple[Observer, ...]
 
     In the full step, action N waits, and so does an attempt on a closed source.
     """
-    revise = _in_order(features, "serve", "deliver", "settle")
+    revise = poll_reviser(features)
     finish, score = _in_order(features, "finish"), _in_order(features, "score")
     allows, is_relayed = _allowed_by(features), RELAY in features
     approach = each_enabled([feature.approach for feature in features])
@@ -87,6 +87,11 @@ def flag_setter(flags: FixedFlags) -> Callable[[World], World]:
         return world
 
     return with_flags
+
+
+def poll_reviser(features: tuple[CoreFeature, ...]) -> Callable[..., Outcome]:
+    """The compiled `revise(enabled, model, state, outcome)`, for a poll that starts."""
+    return _in_order(features, "serve", "deliver", "settle")
 
 
 def _shifts(feature: CoreFeature) -> list[Upkeep]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Ints, Streams
 from aoi_env._support.compiled import kernel, specialise, unsigned
+from aoi_env._support.intrinsics import IS_COMPILING
 from aoi_env._support.streams import uniform
 from aoi_env.engine.costs import objective_sums, observers_of
 from aoi_env.engine.observers import AGES
@@ -24,7 +25,9 @@ from aoi_env.theory.analysis import PATTERNS, pattern_figures
 from aoi_env.theory.equivalent import equivalent_system
 from aoi_env.theory.rates import rates_at_bound
 
-_SIMULATED_STEPS, _STEPS_IF_SAMPLED = 1_000_000, 50_000
+# Plain Python takes a thousand times as long for a step.
+_SIMULATED_STEPS = 1_000_000 if IS_COMPILING else 2_000
+_STEPS_IF_SAMPLED = 50_000 if IS_COMPILING else 2_000
 _DELIVERIES_TO_SETTLE = 3
 _MOST_CYCLES = 100  # of a warm-up
 

@@ -16,6 +16,8 @@ from aoi_env.envs.network_view import MASK, View
 from aoi_env.envs.simulator import Steps, one_row, stepper_of
 
 _NEVER = np.iinfo(np.int64).max
+_BYTES_A_COPY = 50_000
+_BYTES_A_SOURCE = 1000  # of a copy's padded spaces and observations
 
 
 class TimeLimit(gymnasium.wrappers.TimeLimit[Any, Any]):
@@ -39,9 +41,11 @@ class Copies:
     """Padded environments. A step that ends or begins no episode is taken for all at once."""
 
     def __init__(self, make: Callable[[], Any], count: int, steps: int | None) -> None:
-        self._singles = [
-            make() for _ in range(checks.whole("num_envs", count, 1, MAX_ENVIRONMENTS))
-        ]
+        count = checks.whole("num_envs", count, 1, MAX_ENVIRONMENTS)
+        first = make()
+        each = _BYTES_A_COPY + _BYTES_A_SOURCE * first.max_sources + first._simulator.bytes_per_row
+        checks.fits_in_memory(f"{count:,} environments", count * each)
+        self._singles = [first, *(make() for _ in range(count - 1))]
         self._steps_left, self.envs = np.full(count, _NEVER), list(self._singles)
         for row, env in enumerate(self._singles):
             env.metadata = dict(env.metadata)  # the vector class writes its autoreset mode there

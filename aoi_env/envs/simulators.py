@@ -74,7 +74,7 @@ class PollingSimulator(Simulator):
 
 
 class NetworkSimulator(Simulator):
-    bytes_per_source = 300
+    bytes_per_source = 350
 
     def __init__(
         self,

@@ -11,6 +11,7 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Floats
 from aoi_env._support.attributes import Fixed
 from aoi_env._support.streams import new_streams
+from aoi_env.engine.foresight import check_nothing_is_foreseen
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
 from aoi_env.envs.simulator import bad_action, check_generator, one_row
 from aoi_env.envs.simulators import NetworkSimulator, PollingSimulator
@@ -65,10 +66,12 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
 
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
-        self._np_random, self._np_random_seed = check_generator(generator), -1
+        check_generator(generator)
         if self._seeded_from not in (None, generator):
-            self._seeded_from = generator
             self._simulator.reseed(_ONLY_ROW, new_streams(generator, 1))
+            self._seeded_from = generator
+        self._np_random = generator
+        self._np_random_seed = -1
 
     @property
     def ages(self) -> Floats:
@@ -133,11 +136,16 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         Args:
             state: From `get_state`.
             reseed: Draw another future from `np_random`. Without it the same actions meet the same
-                draws again, so a planner would foresee them.
+                draws again, so a planner would foresee them. Each link, channel and queue stays as
+                it was when it was last polled or observed, and goes on from there with new draws.
+                A poll under way on another server is drawn anew, given that it has not ended.
 
         Raises:
-            InputError: For the state of another system, or of another kind of environment.
+            InputError: For the state of another system, or of another kind of environment; or with
+                `reseed`, for a `Feature` of your own whose draws cannot be replaced.
         """
+        if reseed:
+            check_nothing_is_foreseen(self.system)
         restore(self._simulator, state)
         self._seeded_from = self._seeded_from or self.np_random
         if reseed:

@@ -14,6 +14,7 @@ from aoi_env._support.attributes import Fixed
 from aoi_env._support.errors import InputError, unknown
 from aoi_env._support.limits import MAX_ENVIRONMENTS
 from aoi_env._support.streams import new_streams
+from aoi_env.engine.foresight import check_nothing_is_foreseen
 from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
 from aoi_env.envs.simulator import Steps, check_generator, one_row
 from aoi_env.envs.simulators import NetworkSimulator, PollingSimulator
@@ -109,9 +110,10 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
         if check_generator(generator) is not self._np_random:
-            self._np_random, self._np_random_seed = generator, -1
             if self._seeded:
                 self._simulator.reseed(self._all, new_streams(generator, self.num_envs))
+            self._np_random = generator
+            self._np_random_seed = -1
 
     @property
     def ages(self) -> Floats:
@@ -180,6 +182,8 @@ class NativeVectorEnv(VectorEnv[Any, Any, Any]):
         """
         if not isinstance(checked_state(state).extra, tuple):
             raise InputError("the state is of a single environment, and this is a vector")
+        if reseed:
+            check_nothing_is_foreseen(self.system)
         restore(self._simulator, state)
         self._step_count, self._deadlines[:], self._ended[:] = state.extra
         self._next_event, self._seeded = int(self._deadlines.min()), True

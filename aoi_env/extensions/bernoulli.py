@@ -35,5 +35,7 @@ BERNOULLI = Feature(
     needs=["arrivals", "tick"],
     check=_check,
     prepare=_prepare,
+    start=sample_times.start,
     serve=sample_times.take_newest,
+    reseed=sample_times.reseed,
 )

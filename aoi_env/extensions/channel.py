@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aoi_env import Feature, Field, InputError, Key
+from aoi_env.extensions import looks
 from aoi_env.extensions.numbers import Floats, array_of, check_parts
 
 if TYPE_CHECKING:
@@ -111,12 +112,20 @@ def _entered(source: Any, step: Any, last: float, move: float) -> tuple[float, f
     row, drawn, state = _row(source, last), step.random_at(2 * int(move)), 0
     while state < source.states - 1 and step.table[row + 3 + state] <= drawn:
         state += 1
+    return float(state), _left_at(source, step, state, move)
+
+
+def _left_at(source: Any, step: Any, state: float, move: float) -> float:
+    """The move at which a state is left, given that the chain is in it at this one."""
     stay = -math.log1p(-step.random_at(2 * int(move) + 1)) / step.table[_row(source, state) + 2]
-    return float(state), move + 1 + np.floor(stay)
+    return float(move + 1 + np.floor(stay))
 
 
-def _state_now(source: Any, step: Any, keeps: bool) -> float:
-    move = np.floor((step.now + step.rounding) / source.period)
+def _move_now(source: Any, step: Any) -> float:
+    return float(np.floor((step.now + step.rounding) / source.period))
+
+
+def _state_at(source: Any, step: Any, move: float, keeps: bool) -> float:
     state, left_at = source.state, source.left_at
     if move - left_at > source.forgets:
         state, left_at = _entered(source, step, source.states, move)
@@ -129,25 +138,42 @@ def _state_now(source: Any, step: Any, keeps: bool) -> float:
 
 def _start(source: Any, step: Any) -> None:
     source.state, source.left_at = _entered(source, step, source.states, 0.0)
+    looks.clear(source)
+
+
+def _reseed(source: Any, step: Any) -> None:
+    looks.settle(source, _move_now(source, step))
+    if source.known_at < 0:
+        _start(source, step)
+    else:
+        source.state = source.known
+        source.left_at = _left_at(source, step, source.known, source.known_at)
 
 
 def _serve(source: Any, step: Any, poll: Any) -> None:
-    row = _row(source, _state_now(source, step, not source.peeks))
+    move = _move_now(source, step)
+    if move != source.met_at:  # a poll under way that is drawn anew has met its state already
+        looks.record_poll(source, _state_at(source, step, move, not source.peeks), move)
+    row = _row(source, source.met)
     poll.service *= step.table[row + 1]
     if step.random() < step.table[row]:
         poll.delivered = False
 
 
 def _observed(source: Any, step: Any) -> float:
-    return _state_now(source, step, True)
+    move = _move_now(source, step)
+    state = _state_at(source, step, move, True)
+    looks.record_observation(source, state, move)
+    return state
 
 
 CHANNEL = Feature(
     "channel",
     keys=[Key("channel", parse=_parse)],
-    state=["state", "left_at"],
+    state=["state", "left_at", *looks.STATE],
     prepare=_prepare,
     start=_start,
     serve=_serve,
+    reseed=_reseed,
     fields=[Field("channel", _observed, shown=_shown)],
 )

@@ -28,6 +28,7 @@ HOOKS = {
     "serve": ("source", "step", "poll"),
     "finish": ("source", "step", "poll"),
     "cost": ("source", "step", "duration"),
+    "reseed": ("source", "step"),
 }
 READ = "source", "step"
 
@@ -39,7 +40,7 @@ assumed servers objective unit names weights means variances success slots featu
 column told digest replaying without only weighted from_moments extensions"""
 _TAKEN_FIELDS = """age ages scaled_ages since_poll failures mask action_mask credit server present
 weight mean variance success slot interval parameter scov age_scale periodic loss poll_time
-idle_time by_deadline count index start allows approach serve finish cost"""
+idle_time by_deadline count index start allows approach serve finish cost reseed"""
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,8 @@ class Feature:
         cost: `cost(source, step, duration)` returns the integral of the source's cost, 0 or more,
             from `step.now` on. It takes the place of the age in the objective `"age"`.
         fields: What it adds to the observation.
+        reseed: `reseed(source, step)` draws anew whatever the feature has drawn of the future. It
+            runs when an environment is given another future in mid-episode, as for a planner.
 
     Raises:
         InputError: For a name that is taken, or a hook that is no function of those arguments.
@@ -118,6 +121,7 @@ class Feature:
     finish: Callable[..., None] | None = None
     cost: Callable[..., float] | None = None
     fields: Sequence[Field] = ()
+    reseed: Callable[..., None] | None = None
 
     def __post_init__(self) -> None:
         kinds = {"keys": Key, "system_keys": Key, "state": str, "needs": str, "fields": Field}

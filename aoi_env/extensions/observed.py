@@ -39,7 +39,8 @@ def _prepare(system: System) -> dict[str, Any]:
 
 def _gain(source: Any, step: Any) -> float:
     """A source without arrivals always has a fresh sample."""
-    return sample_times.gain_of(step, sample_times.newest(source, step) if source.gap else step.now)
+    sampled_at = sample_times.observe_newest(source, step) if source.gap else step.now
+    return sample_times.gain_of(step, sampled_at)
 
 
 def _queued(source: Any, step: Any) -> float:
@@ -52,7 +53,9 @@ OBSERVED = Feature(
     state=sample_times.STATE,
     check=_check,
     prepare=_prepare,
+    start=sample_times.start,
     serve=sample_times.take_newest,
+    reseed=sample_times.reseed,
     fields=[
         Field("gain", _gain, is_time=True, shown=sample_times.are_observed),
         Field("queued", _queued, shown=sample_times.are_observed),

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from aoi_env import System
 
 LONGEST = 1_000_000
+MOST_PLACES = 100_000_000  # of all a system's queues together; each takes 8 bytes in every path
 _PLACES = Key("queue", may_be_zero=False, most=LONGEST, range=f"from 1 to {LONGEST:,}")
 
 
@@ -33,6 +34,13 @@ def _check(system: System) -> None:
                 f"the queue of {source.name} needs arrival_interval, the mean time between samples",
                 "queue",
             )
+    places = sum(source.queue or 0 for source in system.sources)
+    if places > MOST_PLACES:
+        raise InputError(
+            f"the queues may have {MOST_PLACES:,} places in all, not {places:,}; make them "
+            "shorter: one that never fills gives the same results as any longer one",
+            "queue",
+        )
 
 
 def _prepare(system: System) -> dict[str, Any]:
@@ -46,31 +54,57 @@ def _place(source: Any, position: float) -> int:
 
 
 def _admit(source: Any, step: Any, until: float) -> None:
+    """Up to `freed_at`, the sample that was delivered last still took a place."""
+    source.looked_at = max(source.looked_at, until)
     while source.upcoming <= until:
-        has_room = source.length < source.places
-        if has_room:
+        is_before_delivery = source.upcoming <= source.freed_at
+        room = source.places - source.length - (1 if is_before_delivery else 0)
+        if room > 0:
             step.memory[_place(source, source.length)] = source.upcoming
             source.length += 1
-        source.upcoming = sample_times.beside(
-            source, step, source.upcoming if has_room else until, 1
-        )
+            done_until = source.upcoming
+        else:
+            done_until = min(source.freed_at, until) if is_before_delivery else until
+        source.upcoming = sample_times.beside(source, step, done_until, 1)
+
+
+def _waiting_at(source: Any, step: Any, length: float, time: float) -> float:
+    """Of so many samples at the queue's head, those that have come by this time."""
+    while 0 < length <= source.length and step.memory[_place(source, length - 1)] > time:
+        length -= 1
+    return length
 
 
 def _start(source: Any, step: Any) -> None:
+    sample_times.draw_phase(source, step)
+    source.freed_at = -math.inf
     source.upcoming = sample_times.beside(source, step, 0.0, 1)
 
 
+def _reseed(source: Any, step: Any) -> None:
+    """A poll that is still on its way has let in samples that have not come yet."""
+    now = step.now + step.rounding
+    source.length = _waiting_at(source, step, source.length, now)
+    source.looked_at = min(source.looked_at, now)
+    if source.upcoming > source.looked_at:
+        source.upcoming = sample_times.beside(source, step, source.looked_at, 1)
+
+
 def _serve(source: Any, step: Any, poll: Any) -> None:
-    _admit(source, step, step.now + step.rounding)
-    source.is_sending = source.length > 0
-    poll.sampled_at = min(step.memory[_place(source, 0)], step.now) if source.length else -math.inf
+    """A poll under way that is drawn anew does not take a sample that came after it."""
+    now = step.now + step.rounding
+    _admit(source, step, now)
+    oldest = step.memory[_place(source, 0)]
+    source.is_sending = source.length > 0 and oldest <= now
+    poll.sampled_at = min(oldest, step.now) if source.is_sending else -math.inf
 
 
 def _finish(source: Any, step: Any, poll: Any) -> None:
     """A sample that comes as another leaves finds its place free."""
-    _admit(source, step, step.now - step.rounding)
     if source.is_sending and poll.delivered:
-        source.head, source.length = (source.head + 1) % source.places, source.length - 1
+        source.head = (source.head + 1) % source.places
+        source.length -= 1
+        source.freed_at = step.now - step.rounding
     source.is_sending = False
 
 
@@ -78,10 +112,9 @@ def _queued(source: Any, step: Any) -> float:
     """Another server may be on its way here, or about to free a place at this very instant."""
     now = step.now + step.rounding
     _admit(source, step, step.now - step.rounding if source.is_sending else now)
+    source.looked_at = max(source.looked_at, now)
     length = min(source.length + (source.upcoming <= now), source.places)
-    while 0 < length <= source.length and step.memory[_place(source, length - 1)] > now:
-        length -= 1
-    return float(length)
+    return float(_waiting_at(source, step, length, now))
 
 
 def _gain(source: Any, step: Any) -> float:
@@ -93,13 +126,14 @@ def _gain(source: Any, step: Any) -> float:
 QUEUE = Feature(
     "queue",
     keys=[Key("queue", parse=_parse)],
-    state=["head", "length", "upcoming", "is_sending"],
+    state=["head", "length", "upcoming", "is_sending", "phase", "looked_at", "freed_at"],
     needs=["arrivals"],
     check=_check,
     prepare=_prepare,
     start=_start,
     serve=_serve,
     finish=_finish,
+    reseed=_reseed,
     fields=[
         Field("gain", _gain, is_time=True, shown=sample_times.are_observed),
         Field("queued", _queued, shown=sample_times.are_observed),

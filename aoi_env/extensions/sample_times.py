@@ -11,10 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aoi_env.extensions import looks
+
 if TYPE_CHECKING:
     from aoi_env import Source, System
 
-STATE = "latest", "upcoming"  # the samples on either side of the last look
+# Of a source that keeps only its newest sample. `latest` and `upcoming` lie on either side of the
+# last look. Up to `kept_until` the samples are those from before a reseed, and `kept` is the last.
+STATE = "phase", "latest", "upcoming", "kept", "kept_until", *looks.STATE
 _PER_CELL = 64  # draws; a cell needs more with a chance below 1e-89
 
 
@@ -34,6 +38,11 @@ def _clock_of(source: Source, tick: float) -> tuple[float, bool, float]:
         return source.arrival_interval or 0.0, source.arrivals == "periodic", 0.0
     gap = poisson_gap(source, tick)
     return gap or tick, not gap, tick
+
+
+def draw_phase(source: Any, step: Any) -> None:
+    """Of periodic samples. It is kept in the state, so that a reseed leaves it alone."""
+    source.phase = 0.0 if source.rounded_to else step.random_at(0)
 
 
 def _poisson_beside(source: Any, step: Any, time: float, direction: int) -> float:
@@ -61,7 +70,7 @@ def beside(source: Any, step: Any, time: float, direction: int) -> float:
     if abs(time) > 2.0**48 * source.gap:  # the clock cannot tell such samples apart
         return time + (direction > 0) * 2.0**-48 * abs(time)
     if source.is_periodic:
-        phase = 0.0 if tick else step.random_at(0)
+        phase = source.phase
         number = np.floor(time / source.gap - phase)
         number += (number + 1 + phase) * source.gap <= time  # the division may have rounded down
         return float((number + (1 if direction > 0 else 0) + phase) * source.gap)
@@ -72,21 +81,44 @@ def beside(source: Any, step: Any, time: float, direction: int) -> float:
     return float(np.ceil(_poisson_beside(source, step, ticks * tick, direction) / tick) * tick)
 
 
-def newest(source: Any, step: Any) -> float:
+def start(source: Any, step: Any) -> None:
+    """The hook `start`, for a source that keeps only its newest sample."""
+    draw_phase(source, step)
+    looks.clear(source)
+    source.kept_until = -math.inf
+
+
+def reseed(source: Any, step: Any) -> None:
+    """The hook `reseed`, likewise."""
+    looks.settle(source, step.now + step.rounding)
+    source.kept = source.known
+    source.kept_until = source.known_at
+    source.upcoming = -math.inf  # so that the next look works both samples out anew
+
+
+def _latest(source: Any, step: Any, time: float) -> float:
+    if not source.latest <= time < source.upcoming:
+        latest = beside(source, step, time, -1)
+        source.latest = latest if latest > source.kept_until else source.kept
+        source.upcoming = beside(source, step, time, 1)
+    return float(source.latest)
+
+
+def observe_newest(source: Any, step: Any) -> float:
     """A sample that is due at this very instant counts."""
     time = step.now + step.rounding
-    if not source.latest <= time < source.upcoming:
-        source.latest, source.upcoming = (
-            beside(source, step, time, -1),
-            beside(source, step, time, 1),
-        )
-    return float(min(source.latest, step.now))
+    latest = _latest(source, step, time)
+    looks.record_observation(source, latest, time)
+    return float(min(latest, step.now))
 
 
 def take_newest(source: Any, step: Any, poll: Any) -> None:
     """The hook `serve`, for a source that keeps only its newest sample."""
     if source.gap:
-        poll.sampled_at = newest(source, step)
+        time = step.now + step.rounding
+        latest = _latest(source, step, time)
+        looks.record_poll(source, latest, time)
+        poll.sampled_at = min(latest, step.now)
 
 
 def gain_of(step: Any, sampled_at: float) -> float:

@@ -43,10 +43,21 @@ def _take_newest(model: Model, state: State, outcome: Outcome) -> Outcome:
         periods = np.floor((now - samples.newest) / source.interval)
         samples.newest += source.interval * max(periods, 0.0)
     else:  # looking back from now, the last arrival lies an exponential time away
+        samples.earlier_newest = samples.newest
+        samples.earlier_look = samples.looked_at
         last = now - source.interval * exponential(state.streams, n)
         samples.newest = last if last > samples.looked_at else samples.newest
         samples.looked_at = now
     return sampled_at(outcome, max(samples.newest, state.born[n]) - state.path.clock)
+
+
+@inlined
+def _reseed(model: Model, state: State, n: int) -> None:
+    """Only a poll that is still on its way to the source has looked ahead."""
+    samples = state.sources[n]
+    if samples.looked_at > state.path.clock:
+        samples.newest = samples.earlier_newest
+        samples.looked_at = samples.earlier_look
 
 
 @inlined
@@ -58,14 +69,17 @@ def only_if_newer(model: Model, state: State, outcome: Outcome) -> Outcome:
     return outcome
 
 
+_INSTANTS = "newest", "looked_at", "earlier_newest", "earlier_look"
+
 ARRIVALS = CoreFeature(
     "arrivals",
     parameters=(("interval", "f8"), ("is_periodic", "?"), ("may_be_old", "?")),
     pack=_pack,
-    state=(("newest", "f8"), ("looked_at", "f8")),
+    state=tuple((name, "f8") for name in _INSTANTS),
     start=_start,
     backdate=_backdate,
-    instants=("newest", "looked_at"),
+    reseed=_reseed,
+    instants=_INSTANTS,
     settle=_take_newest,
     score=only_if_newer,
 )

@@ -65,7 +65,7 @@ class CoreFeature:
     write: Callable[..., None] | None = None  # in place of `observed`: writes fields and the mask
     start: Upkeep | None = None  # at the start of an episode
     backdate: Upkeep | None = None  # after that, if the episode is to start in mid-run
-    reseed: Upkeep | None = None  # when the streams were replaced in mid-episode
+    reseed: Upkeep | None = None  # draws anew all that follows the last look at a source
     shift: Upkeep | None = None  # anything else to do before the clock returns to 0
     allows: Allows | None = None  # whether a source may be polled now
     approach: Upkeep | None = None  # adds to `state.path.poll_time`, for the source to be polled

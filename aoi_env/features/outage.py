@@ -73,20 +73,30 @@ def _start(model: Model, state: State, n: int) -> None:
     if model.sources[n].down_time > 0:
         _take_stream(state, n)
         _begin_anywhere(model.sources[n], state.sources[n], 0.0)
+        state.sources[n].met_at = -np.inf
 
 
 @inlined
 def _reseed(model: Model, state: State, n: int) -> None:
-    """The link stays as it is. What is left of its spell is drawn anew."""
-    if model.sources[n].down_time > 0:
-        down = is_down(model, state, n, state.path.clock)
-        _take_stream(state, n)
-        _begin_spell(model.sources[n], state.sources[n], state.path.clock, down)
+    """The link is as the last poll met it, and goes on from there with new spells."""
+    source = model.sources[n]
+    link = state.sources[n]
+    if source.down_time == 0:
+        return
+    if link.met_at > state.path.clock:  # that poll is still on its way
+        link.down = link.earlier_down
+        link.met_at = link.earlier_met_at
+    _take_stream(state, n)
+    if link.met_at == -np.inf:
+        _begin_anywhere(source, link, state.path.clock)
+    else:
+        _begin_spell(source, link, link.met_at, link.down)
 
 
 @inlined
 def _backdate(model: Model, state: State, n: int) -> None:
     """A link that starts down has been so for an exponential time."""
+    state.sources[n].met_at = 0.0
     if is_down(model, state, n, 0.0):
         state.born[n] -= model.sources[n].down_time * exponential(
             state.sources[n].spell_stream, unsigned(0)
@@ -95,7 +105,11 @@ def _backdate(model: Model, state: State, n: int) -> None:
 
 @inlined
 def _fail_while_down(model: Model, state: State, outcome: Outcome) -> Outcome:
-    if is_down(model, state, outcome.source, state.path.clock + state.path.poll_time):
+    link = state.sources[outcome.source]
+    link.earlier_down = link.down
+    link.earlier_met_at = link.met_at
+    link.met_at = state.path.clock + state.path.poll_time
+    if is_down(model, state, outcome.source, link.met_at):
         return failed(outcome)
     return outcome
 
@@ -104,10 +118,17 @@ OUTAGE = CoreFeature(
     "outage",
     parameters=(("down_time", "f8"), ("up_time", "f8")),
     pack=_pack,
-    state=(("down", "?"), ("spell_end", "f8"), ("spell_stream", "(1,)u8")),
+    state=(
+        ("down", "?"),
+        ("earlier_down", "?"),
+        ("spell_end", "f8"),
+        ("spell_stream", "(1,)u8"),
+        ("met_at", "f8"),
+        ("earlier_met_at", "f8"),
+    ),
     start=_start,
     backdate=_backdate,
     reseed=_reseed,
-    instants=("spell_end",),
+    instants=("spell_end", "met_at", "earlier_met_at"),
     deliver=_fail_while_down,
 )

@@ -128,6 +128,14 @@ def _follow_script(model: Model, state: State, outcome: Outcome) -> Outcome:
 
 
 @inlined
+def step_back(model: Model, state: State, n: int) -> None:
+    """So that a poll which is drawn anew meets the same attempt."""
+    length = model.sources[n].script_length
+    if length:
+        state.sources[n].place = (state.sources[n].place + length - 1) % length
+
+
+@inlined
 def _shift(model: Model, state: State, n: int) -> None:
     period, cursor = model.sources[n].period, state.sources[n]
     if period > 0:

@@ -27,6 +27,7 @@ def _hand_over(model: Model, state: State, outcome: Outcome) -> Outcome:
     now, server = state.path.clock, state.sources[state.path.server]
     server.serving, server.service, _, _, server.delivers = outcome
     server.free_at, server.sampled_at = now + outcome.duration, now + outcome.sampled
+    server.reaches_at = now + state.path.poll_time
     if is_source(state, outcome.source):
         state.sources[outcome.source].busy = True
     first = 0
@@ -41,6 +42,13 @@ def _hand_over(model: Model, state: State, outcome: Outcome) -> Outcome:
 
 
 @inlined
+def is_under_way(model: Model, state: State, k: int, time_left: float) -> bool:
+    """Whether a poll of server k with so much time left would end after the free server's did."""
+    tie = _TIE * model.horizon
+    return time_left > (tie if k < state.path.server else -tie)
+
+
+@inlined
 def _is_free_server(model: Model, state: State, k: int) -> float:
     return 1.0 if k == unsigned(state.path.server) else 0.0
 
@@ -48,14 +56,14 @@ def _is_free_server(model: Model, state: State, k: int) -> float:
 SERVERS = CoreFeature(
     "servers",
     state=(
-        *((name, "f8") for name in ("free_at", "sampled_at", "service")),
+        *((name, "f8") for name in ("free_at", "reaches_at", "sampled_at", "service")),
         ("serving", "i8"),
         ("delivers", "?"),
         ("busy", "?"),
     ),
     observed=(CoreField("server", _is_free_server),),
     start=_start,
-    instants=("free_at", "sampled_at"),
+    instants=("free_at", "reaches_at", "sampled_at"),
     allows=_is_free,
     finish=_hand_over,
 )
