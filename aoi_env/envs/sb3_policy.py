@@ -89,7 +89,8 @@ class SetPolicy(BasePolicy):
         columns = columns_of(self._matrix.space if self._matrix else observation_space) or ()
         self._waited = columns.index("since_poll") if "since_poll" in columns else None
         self._present = columns.index(PRESENT) if PRESENT in columns else None
-        self._is_open = columns.index("is_open") if "is_open" in columns else None
+        # A user's field may have this name too. It comes before ours, so the last place counts.
+        self._is_open = {name: place for place, name in enumerate(columns)}.get("is_open")
         self.register_buffer("centre", torch.zeros(len(columns)))
         self.register_buffer("spread", torch.ones(len(columns)))
         self.register_buffer("is_standardised", torch.tensor(False))
