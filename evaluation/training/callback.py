@@ -4,6 +4,7 @@ import copy
 import math
 import os
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -107,15 +108,16 @@ class AoICallback(BaseCallback):
         normaliser = self.model.get_vec_normalize_env()
         statistics = vars(normaliser).get("obs_rms") if normaliser else None
         self.best, self._kept = result, copy.deepcopy((self.model.policy.state_dict(), statistics))
-        if self._out:
-            with (
-                disk.replacing(self._out / "best_model.zip") as temporary,
-                temporary.open("wb") as file,
-            ):
+        if not self._out:
+            return
+        # Both are written before either takes its place, so a failed write leaves the last pair.
+        with ExitStack() as replacements:
+            temporary = replacements.enter_context(disk.replacing(self._out / "best_model.zip"))
+            with temporary.open("wb") as file:
                 self.model.save(file)
             if normaliser:
-                with disk.replacing(self._out / "best_normalize.pkl") as temporary:
-                    normaliser.save(str(temporary))
+                replacement = disk.replacing(self._out / "best_normalize.pkl")
+                normaliser.save(str(replacements.enter_context(replacement)))
 
 
 def _rank(result: Result) -> tuple[float, int]:
