@@ -57,7 +57,6 @@ class Run:
         plan = plan_run(system, profile, self.rows, steps, warmup, in_stages * _SHORTEST_STAGE)
         self._main = Simulation(driver, plan)
         self._result: Result | None = None
-        self._bound = functools.cache(functools.partial(cross_check.bound_for, system))
         self.earlier_result: Result | None = None  # of the stage before, if it was asked for
         self._keeps_phases = steps_to_mix(system, profile) > plan.stages[-1].steps
         self.depends_on_start = system.replays or self._keeps_phases or profile.meets_offsets
@@ -134,7 +133,6 @@ class Run:
             system,
             checked.totals,
             checked.sources,
-            self._bound(reads_ages, idle_share > 0),
             is_long=_is_long(system, batches, starved),
             is_trusted=not doubts,
         )
