@@ -19,6 +19,7 @@ from evaluation.sweeps.plan import read_plan
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
 FORMAT_3 = FORMAT_1.with_name("format-3")
+FORMAT_4 = FORMAT_1.with_name("format-4")
 
 
 def test_a_system_file():
@@ -87,6 +88,16 @@ def test_a_sweep_file_and_folder_with_a_learner(tmp_path):
     (row,) = evaluation.report(FORMAT_3 / "learners" / "sweep", tmp_path)["learners"].data
     assert row["share"] == pytest.approx((23.25 - 20.375) / (23.25 - 61 / 3))
     assert (row["budget"], row["steps"]) == (50, 2)
+
+
+def test_a_sweep_with_its_best_bounds_and_the_data_that_it_read(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("evaluation.reports.plots.all_figures", lambda scores: [])
+    folder = shutil.copytree(FORMAT_4, tmp_path / "study")
+    with caplog.at_level("INFO"):
+        evaluation.sweep(folder / "plan.toml", folder / "sweep")
+    assert "0 cells to run, 2 already stored" in caplog.text
+    gaps = [row["gap two-source"] for row in evaluation.report(folder / "sweep")["gaps"].data]
+    assert gaps == pytest.approx([20.375 / 18.97 - 1, 23.25 / 18.97 - 1], abs=1e-3)
 
 
 def test_a_system_with_a_cutoff():

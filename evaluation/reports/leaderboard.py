@@ -11,13 +11,21 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.model.objectives import AOI
-from evaluation.output.numbers import figure, interval, percent, supported
+from evaluation.output.numbers import interval, intervals, percent
 from evaluation.output.tables import ReportTable
 from evaluation.output.wording import STARVES, list_ties, marks
-from evaluation.reports.rankings import bound_name, caveats, objectives, places
+from evaluation.reports.rankings import (
+    bound_name,
+    caveats,
+    lacking_gaps,
+    objectives,
+    places,
+    weak_baseline,
+)
 from evaluation.reports.scores import Score, Scores, mean_and_half
 from evaluation.simulation.ranking import Standing, rank_among
 from evaluation.simulation.results import UNKNOWN, Estimate, finite_or_none
+from evaluation.sweeps.bounds import is_thorough
 from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE
 
 _LEAST_OBJECTIVE = 1e-6  # a policy that is never late must not zero a geometric mean
@@ -29,19 +37,21 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
     It is relative to the bounds, or to the policy whose scores on each system are `against`.
     """
     lines, rows, data = _in_order(scores, against), [], []
-    has_gaps = not against or any(s.system["bounds"].get("objective") for s in against)
+    has_gaps = not against or any(is_thorough(score.system) for score in against)
     standings = [_standing(*each) for each in lines]
-    for (overall, line), standing in zip(lines, standings, strict=True):
+    texts = intervals([overall for overall, _ in lines])
+    cells = _cells([line for _, line in lines])
+    for place, (overall, line) in enumerate(lines):
+        standing = standings[place]
         rank, label = rank_among(standing, standings), line[0].label
         starves, remark = any(score.starves for score in line), _why_unranked(overall, line)
-        shown = _score_text(overall, starves) + marks(
-            standing.is_over_budget, starves, overall.mean
-        )
+        shown = texts[place] if math.isfinite(overall.mean) else _lacking_score(overall, starves)
+        shown += marks(standing.is_over_budget, starves, overall.mean)
         shown += f" ({remark})" if remark else ""
         gap = _proven_gap(line, of_all=bool(against and has_gaps))
         is_specialist = bool(line[0].policy.get("specialist"))
         named = [str(rank or "–"), _with_kind(line[0]), shown]
-        rows.append([*named, *[percent(gap, 2)] * has_gaps, *map(_cell, line)])
+        rows.append([*named, *[percent(gap, 2)] * has_gaps, *cells[place]])
         data.append(
             {"rank": rank, "policy": label, "score": finite_or_none(overall.mean)}
             | {"score_half_width": finite_or_none(overall.high - overall.mean)}
@@ -49,6 +59,7 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
             | {f"refined {s.system['label']}": finite_or_none(s.value) for s in line}
             | {"proven_gap": finite_or_none(gap), "specialist": is_specialist}
             | {"over_budget": standing.is_over_budget, "starves": starves, "remark": remark}
+            | {f"half_width {s.system['label']}": finite_or_none(_half_width(s)) for s in line}
         )
     placed = [(s, line[0].label, e) for s, (e, line) in zip(standings, lines, strict=True)]
     ties = (
@@ -62,13 +73,14 @@ def leaderboard(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> Re
 
 def unscored(scores: Scores, sweep: str, against: Sequence[Score] = ()) -> ReportTable:
     """For other systems than a suite's own, whose score could be mistaken for the suite's."""
-    board, rows = leaderboard(scores, sweep, against), []
-    for _, line in _in_order(scores, against):
-        rows.append([_with_kind(line[0]), *map(_cell, line)])
+    board = leaderboard(scores, sweep, against)
+    lines = [line for _, line in _in_order(scores, against)]
+    rows = [[_with_kind(line[0]), *cells] for line, cells in zip(lines, _cells(lines), strict=True)]
     withheld = dict.fromkeys(("rank", "score", "score_half_width", "proven_gap"))
     note = (
         f"On {sweep}, so there is no overall score. Lower is better. Values are exact where a "
-        "formula exists, and otherwise refined. n/a: does not apply. ?: a run is not trusted. "
+        "formula exists, and otherwise refined, with a 95% interval. n/a: does not apply. "
+        "?: a run is not trusted. "
         f"!: it breaks a budget. {STARVES}: it starves a source."
     )
     data = [row | withheld for row in board.data]
@@ -86,16 +98,30 @@ def gaps(scores: Scores, against: Sequence[Score] = ()) -> ReportTable:
     """How far each policy can be from the best possible, on each system."""
     rows, data = [], []
     for _, line in _in_order(scores, against):
-        found = {s.system["label"]: s.value / s.bound_for_any - 1 for s in line}
-        rows.append([line[0].label, *(percent(gap, 2) for gap in found.values())])
+        found = {s.system["label"]: s.gap_to_any for s in line}
+        rows.append([line[0].label, *map(_gap_text, line)])
         columns = {f"gap {system}": finite_or_none(gap) for system, gap in found.items()}
         data.append({"policy": line[0].label} | columns)
     note = (
         f"The exact or refined {'objective' if objectives(scores) else 'AoI'} above the "
-        f"{bound_name(scores)}. The best possible lies between the two. –: no result, or no bound "
-        "holds."
+        f"{bound_name(scores)}, with its 95% interval. The best possible lies between the two, so "
+        "a gap is the most that can be gained, and includes the bound's own slack. –: no result, "
+        "or no bound holds."
     )
-    return ReportTable(["policy", *scores], rows, data, 1, note + caveats(scores))
+    note += lacking_gaps(scores) + caveats(scores)
+    return ReportTable(["policy", *scores], rows, data, 1, note)
+
+
+def _gap_text(score: Score) -> str:
+    gap = score.gap_to_any
+    half = _half_width(score) / score.bound_for_any
+    if not (math.isfinite(gap) and half > 1e-9):
+        return percent(gap, 2)
+    return f"{percent(gap, 2)} ± {percent(max(half, 1e-4), 2)}"
+
+
+def _half_width(score: Score) -> float:
+    return score.best_known.high - score.best_known.mean
 
 
 def _in_order(scores: Scores, against: Sequence[Score]) -> list[tuple[Estimate, Sequence[Score]]]:
@@ -125,11 +151,13 @@ def _note(scores: Scores, sweep: str, against: Sequence[Score], has_gaps: bool) 
     sentences = {
         f"On {sweep}. The score is the geometric mean over the systems of {ratio}, with its 95% "
         "interval over the seeds; lower is better. Values are exact where a formula exists, and "
-        "otherwise refined.": True,
+        "otherwise refined, with their own intervals.": True,
         "An age-aware policy's proven gap is the same mean of its AoI above the "
         f"{bound_name(scores)}.": not against,
-        "The proven gap is the same mean of its objective above the bound for any policy, whose "
-        "grid error is estimated.": against and has_gaps,
+        f"The proven gap is the same mean of its objective above the {bound_name(scores)}.": (
+            against and has_gaps
+        ),
+        lacking_gaps(scores).strip(): has_gaps and lacking_gaps(scores),
         "A policy that lacks a system has no score. n/a: does not apply. ?: a run is not "
         "trusted.": True,
         "Where the age-agnostic bound does not hold, the bound for any policy stands in.": (
@@ -148,7 +176,8 @@ def _note(scores: Scores, sweep: str, against: Sequence[Score], has_gaps: bool) 
             score.policy.get("budget") for score in everyone
         ),
     }
-    return " ".join(text for text, applies in sentences.items() if applies) + caveats(scores)
+    note = " ".join(text for text, applies in sentences.items() if applies)
+    return note + weak_baseline(scores, against[0].label if against else None) + caveats(scores)
 
 
 def _overall(line: Sequence[Score], against: Sequence[Score]) -> Estimate:
@@ -174,25 +203,32 @@ def _by_seed(line: Sequence[Score], seeds: list[int]) -> Floats:
 
 
 def _proven_gap(line: Sequence[Score], of_all: bool) -> float:
-    if not (of_all or any(row["reads_ages"] for score in line for row in score.rows)):
+    if not (of_all or any(score.reads_ages for score in line)):
         return math.nan
-    return float(np.expm1(np.log([score.value / score.bound_for_any for score in line]).mean()))
+    with np.errstate(divide="ignore"):  # a short run may never be late
+        return float(np.expm1(np.log1p([score.gap_to_any for score in line]).mean()))
 
 
-def _score_text(overall: Estimate, starves: bool) -> str:
-    if not math.isfinite(overall.mean):
-        return "–" if math.isnan(overall.mean) else interval(overall, starves)
-    return interval(overall) if overall.high - overall.mean > 1e-9 else f"{overall.mean:.4f}"
+def _lacking_score(overall: Estimate, starves: bool) -> str:
+    return "–" if math.isnan(overall.mean) else interval(overall, starves)
 
 
 def _plain(score: Score) -> float | None:
     return finite_or_none(score.value if score.is_exact else score.estimate("objective").mean)
 
 
-def _cell(score: Score) -> str:
+def _cells(lines: Sequence[Sequence[Score]]) -> list[tuple[str, ...]]:
+    """By line. A system's values are rounded together, so that they read in their true order."""
+    columns = []
+    for on_system in zip(*lines, strict=True):
+        texts = intervals([score.best_known for score in on_system])
+        columns.append(list(map(_cell, on_system, texts)))
+    return list(zip(*columns, strict=True))
+
+
+def _cell(score: Score, shown: str) -> str:
     if not score.runs:
         return {NOT_APPLICABLE: "n/a", FAILED: "failed"}.get(score.rows[0]["status"], "–")
-    shown = figure(score.value) if score.is_exact else supported(score.objective, 5)
     is_doubted = "not trusted" in score.remark and not score.is_exact
     return (
         shown

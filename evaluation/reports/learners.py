@@ -18,7 +18,7 @@ from evaluation.output import figures
 from evaluation.output.tables import ReportTable
 from evaluation.output.terminal import count
 from evaluation.output.wording import STARVES
-from evaluation.reports import shares
+from evaluation.reports import rankings, shares
 from evaluation.reports.scores import Score, Scores, by_system, mean_and_half
 from evaluation.reports.shares import Yardstick
 from evaluation.simulation.results import finite_or_none
@@ -50,9 +50,14 @@ class Entry:
         """The interquartile mean, and the ends of its interval. One seed has none."""
         if not self.is_complete:
             return math.nan, math.nan, math.nan
-        low, high = shares.middle_95(shares.interquartile_mean(shares.resampled(self.shares)))
-        ends = (float(low), float(high)) if self.shares.shape[1] > 1 else (math.nan, math.nan)
-        return float(shares.interquartile_mean(self.shares)), *ends
+        low, high = shares.interval(self.shares, self.has_independent_runs)
+        return float(shares.interquartile_mean(self.shares)), low, high
+
+    @property
+    def has_independent_runs(self) -> bool:
+        """Not if two were trained from one seed, and so from the same first weights."""
+        seeds = self.training("seed")
+        return len(set(seeds)) == len(seeds)
 
     @cached_property
     def ceilings(self) -> Floats:
@@ -95,7 +100,7 @@ def table(sweep: Sweep, entries: Sequence[Entry]) -> ReportTable:
         steps = max(entry.training("steps"), default=None)
         seconds = float(np.median(entry.training("seconds"))) if steps is not None else None
         cost = ["–", "–"] if seconds is None else [f"{steps:,}", f"{seconds:,.0f} s"]
-        cells = [_cell(*pair, is_partial) for pair in zip(entry.line, entry.shares, strict=True)]
+        cells = [_cell(*pair) for pair in zip(entry.line, entry.shares, strict=True)]
         rooms = map(_percent, _rooms(entry))
         if is_partial:
             rows.append(
@@ -142,11 +147,11 @@ def _percent(share: float) -> str:
     return f"{share:z,.{int(abs(share) < 2)}%}"
 
 
-def _cell(score: Score, runs: Floats, with_interval: bool) -> str:
+def _cell(score: Score, runs: Floats) -> str:
     if any(row["status"] == FAILED for row in score.rows):
         return "failed"
-    half = mean_and_half(runs.tolist())[1] if with_interval else math.nan
-    text = _percent(float(runs.mean())) + (f" ± {_percent(half)}" if math.isfinite(half) else "")
+    half = mean_and_half(runs.tolist())[1]
+    text = _percent(float(runs.mean())) + (f" ± {_percent(half)}" if half > 1e-9 else "")
     is_doubted = any(row["warnings"] for row in score.rows)
     return text + "?" * is_doubted + "!" * score.is_over_budget + STARVES * score.starves
 
@@ -164,12 +169,17 @@ def _note(sweep: Sweep, entries: Sequence[Entry], is_partial: bool) -> str:
         f"steps, and each system has {count(len(manifest['seeds']), 'run')}. The table has the "
         "most steps that a run took, and the median time of its training.": True,
         f"A share of the way is 0% at {baseline}, and 100% at the best formula: {named}. Room left "
-        "is how much more the bound allows, whose grid error is estimated and not proven.": best,
+        "is how much more the lower bound allows. It is an upper limit on what can still be won, "
+        "as it includes the bound's own slack.": best,
         "The overall share is the interquartile mean of all runs, with a 95% stratified bootstrap "
-        "interval, which is too narrow when there are few seeds. A learner that lacks a run has "
-        "none.": best and not is_partial,
-        "Intervals are Student's, at 95%. With other systems than its own, a sweep has no overall "
-        "score.": is_partial,
+        "interval, widened for the number of seeds. A learner that lacks a run has none.": (
+            best and not is_partial
+        ),
+        "Runs that share a training seed are resampled together.": (
+            best and not is_partial and not all(entry.has_independent_runs for entry in entries)
+        ),
+        "Each system's interval is Student's, at 95%.": best,
+        "With other systems than its own, a sweep has no overall score.": is_partial,
         "Shares need the sweep's keys score_against and formulas.": not manifest.get("formulas"),
         f"There are no shares on {some(unclear)}, where no formula is clearly ahead of {baseline}, "
         "or not all have run.": unclear and manifest.get("formulas"),
@@ -179,7 +189,9 @@ def _note(sweep: Sweep, entries: Sequence[Entry], is_partial: bool) -> str:
         f"{STARVES}: a run starves a source.": any(score.starves for score in everyone),
         "?: a run is not trusted.": any(row["warnings"] for s in everyone for row in s.rows),
     }
-    return " ".join(text for text, applies in sentences.items() if applies)
+    note = " ".join(text for text, applies in sentences.items() if applies)
+    scores = {score.system["label"]: [score] for score in first.line}
+    return note + rankings.withdrawn_bounds(scores) + rankings.weak_baseline(scores, baseline)
 
 
 def profiles(entries: Sequence[Entry], baseline: str) -> Figure:
@@ -191,7 +203,8 @@ def profiles(entries: Sequence[Entry], baseline: str) -> Figure:
     for entry in entries:
         label = entry.line[0].label
         colour, marker = figures.look(label)
-        low, high = shares.middle_95(shares.profile(shares.resampled(entry.shares), levels))
+        resampled = shares.resampled(entry.shares, entry.has_independent_runs)
+        low, high = shares.middle_95(shares.profile(resampled, levels))
         axes.fill_between(levels, low, high, color=colour, alpha=0.2, lw=0)
         style = {"color": colour, "marker": marker, "markevery": 40, "label": plot_label(label, 36)}
         axes.plot(levels, shares.profile(entry.shares, levels), **style)  # type: ignore[arg-type]

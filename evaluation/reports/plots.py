@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_env._support import specs
@@ -16,7 +17,8 @@ from aoi_env.model.objectives import AOI
 from evaluation.output import charts, figures
 from evaluation.output.charts import Curve, Panel
 from evaluation.output.comparison_plot import Bar, draw_ranking
-from evaluation.reports.scores import Score, Scores, ranked
+from evaluation.reports.scores import AGE_AGNOSTIC, Score, Scores, ranked
+from evaluation.simulation.results import finite_or_none
 from evaluation.sweeps.records import Record
 
 _PANELS_PER_FIGURE, _GAPS_PER_FIGURE = 6, 16
@@ -72,13 +74,24 @@ def _over_systems(key: str, title: str, members: list[Record], scores: Scores) -
     xs, curves = [member["options"][key] for member in members], []
     for line in zip(*(scores[member["label"]] for member in members), strict=True):
         curves += _curve(line[0].label, xs, line)
-    return _panel(title, key, xs, curves, [scores[member["label"]][0] for member in members])
+    return _panel(title, key, xs, curves, [scores[member["label"]] for member in members])
 
 
-def _panel(title: str, key: str, xs: list[float], curves: list[Curve], at: list[Score]) -> Panel:
-    objective = at[0].criterion
-    bounds = charts.bounds(xs, [score.system["bounds"] for score in at]) if objective is AOI else []
-    label = objective.axis_label(at[0].system.get("unit"))
+def _bound_lines(group: list[Score]) -> dict[str, float | None]:
+    """The bound for any policy is one that holds for all those which keep the budgets."""
+    first = group[0]
+    holding = [score.bound_for_any for score in group if not score.is_over_budget]
+    for_any = finite_or_none(np.min(holding or [first.bound_for_any]))
+    name = "any" if first.criterion is AOI else "objective"
+    return {AGE_AGNOSTIC: first.system_bounds.get(AGE_AGNOSTIC), name: for_any}
+
+
+def _panel(
+    title: str, key: str, xs: list[float], curves: list[Curve], at: list[list[Score]]
+) -> Panel:
+    objective = at[0][0].criterion
+    bounds = charts.bounds(xs, [_bound_lines(group) for group in at])
+    label = objective.axis_label(at[0][0].system.get("unit"))
     return Panel(title, key, f"{label}, with 95% band", curves + bounds)
 
 
@@ -90,7 +103,7 @@ def _over_policies(key: str, title: str, swept: set[str], group: list[Score]) ->
     for score in group if curves else []:  # the other policies, as levels to compare with
         if score.policy["family"] != line[0].policy["family"]:
             curves += _curve(score.label, xs, [score] * len(xs))
-    return _panel(group[0].system["label"], f"{key} of {title}", xs, curves, [group[0]] * len(xs))
+    return _panel(group[0].system["label"], f"{key} of {title}", xs, curves, [group] * len(xs))
 
 
 def _rankings(page: list[list[Score]]) -> Figure:
@@ -106,7 +119,7 @@ def _rankings(page: list[list[Score]]) -> Figure:
             for s in group
         ]
         system, objective = group[0].system, group[0].criterion
-        drawn = draw_ranking(axes, bars, system["bounds"], objective, system.get("unit"))
+        drawn = draw_ranking(axes, bars, _bound_lines(group), objective, system.get("unit"))
         keys |= {key.get_label(): key for key in drawn}
         axes.set_title(plot_label(group[0].system["label"], 50))
     if keys:

@@ -7,23 +7,26 @@ from collections import defaultdict
 from aoi_env._support.text import some
 from aoi_env.model.objectives import AOI
 from evaluation.output.data import estimate_columns
-from evaluation.output.numbers import figure, interval, percent, plus_minus
+from evaluation.output.numbers import column_digits, figure, interval, percent, plus_minus
 from evaluation.output.tables import ReportTable
 from evaluation.reports.scores import Scores, ranked
 from evaluation.simulation.ranking import rank_among
 from evaluation.simulation.results import METRICS, finite_or_none
+from evaluation.sweeps.bounds import is_thorough
 
 
 def ranking(scores: Scores) -> ReportTable:
     rows, data = [], []
     for system, on_system in scores.items():
-        for score in ranked(on_system):
+        in_order = ranked(on_system)
+        digits = column_digits([score.objective for score in in_order])
+        for score, least in zip(in_order, digits, strict=True):
             rank = rank_among(score.standing, [other.standing for other in on_system])
             label, remark = score.label, score.remark
             gap, estimates = score.gap, {m: score.estimate(m) for m in METRICS}
             mark = "*" if score.needs_the_bound_for_any and math.isfinite(gap) else ""
             peak, rate = estimates["peak_aoi"].mean, estimates["sampling_rate"].mean
-            shown = [interval(score.objective, score.starves), figure(score.objective.exact)]
+            shown = [interval(score.objective, score.starves, least), figure(score.objective.exact)]
             shown += [percent(gap) + mark, figure(peak, 4), figure(rate, 3)]
             figures = shown if score.runs else ["–"] * len(shown)
             rows.append([system, str(rank or "–"), label, *figures, remark])
@@ -38,13 +41,12 @@ def ranking(scores: Scores) -> ReportTable:
     header = ["system", "rank", "policy", measure, "exact", "gap", "peak AoI", "rate", "remark"]
     note = (
         "Ranked by exact AoI where there is one, and otherwise by the refined estimate. Intervals "
-        "are over the seeds, or with one seed the run's own. The gap is to the age-agnostic bound "
-        "for a policy that reads no ages and never idles, and otherwise (*) to the "
-        f"{bound_name(scores)}."
+        "are over the seeds, or with one seed the run's own. The gap is to the highest bound that "
+        f"holds: the {bound_name(scores)} (*), or the age-agnostic bound for a policy that reads "
+        "no ages and never idles."
     )
-    return ReportTable(
-        header, rows, data, 3, note + places(scores) + objectives(scores) + caveats(scores)
-    )
+    note += lacking_gaps(scores) + places(scores) + objectives(scores) + caveats(scores)
+    return ReportTable(header, rows, data, 3, note)
 
 
 def differences(scores: Scores, baseline: str | None) -> ReportTable:
@@ -76,6 +78,7 @@ def differences(scores: Scores, baseline: str | None) -> ReportTable:
         "Of refined values, paired by seed where both policies ran on as many paths. Each interval "
         "stands alone, with no correction for their number."
     )
+    note += weak_baseline(scores, baseline)
     return ReportTable(header, rows, data, 3, note + caveats(scores))
 
 
@@ -105,8 +108,40 @@ def places(scores: Scores) -> str:
 
 
 def bound_name(scores: Scores) -> str:
-    is_tight = all("tight" in first.system["bounds"] for first, *_ in scores.values())
+    is_tight = all(is_thorough(first.system) for first, *_ in scores.values())
     return f"{'tight ' if is_tight else ''}bound for any policy"
+
+
+def withdrawals(scores: Scores) -> list[str]:
+    notes = (
+        f"on {label}, {note}"
+        for label, (first, *_) in scores.items()
+        for note in first.withdrawn.values()
+    )
+    return list(dict.fromkeys(notes))
+
+
+def withdrawn_bounds(scores: Scores) -> str:
+    return "".join(f" {note[0].upper()}{note[1:]}." for note in withdrawals(scores))
+
+
+def lacking_gaps(scores: Scores) -> str:
+    """Why a result has no gap, where that applies."""
+    text = withdrawn_bounds(scores)
+    if any(score.is_over_budget for score in itertools.chain(*scores.values())):
+        text += " The bounds are for policies that keep the budgets, so others have no gap."
+    return text
+
+
+def weak_baseline(scores: Scores, baseline: str | None) -> str:
+    """With several servers, what a gain over round robin is worth."""
+    shared = [label for label, (first, *_) in scores.items() if first.system.get("servers", 1) > 1]
+    if not shared or baseline != "round-robin":
+        return ""
+    return (
+        f" On {some(shared)}, round-robin gives each server its own sources; shared-queue, which "
+        "lets them share all, may be the better baseline."
+    )
 
 
 def caveats(scores: Scores) -> str:

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -18,7 +19,8 @@ from evaluation.output import figures
 from evaluation.output.tables import SUFFIXES, ReportTable
 from evaluation.reports import leaderboard, learners, plots, rankings
 from evaluation.reports.scores import by_system
-from evaluation.sweeps.table import load_sweep
+from evaluation.sweeps.bounds import with_best_bounds
+from evaluation.sweeps.table import Sweep, load_sweep
 from evaluation.sweeps.tasks import FAILED, PENDING
 from policies import registry
 
@@ -50,7 +52,7 @@ def report(
     Raises:
         InputError: If the folder holds no sweep, or none of a policy that is named.
     """
-    sweep = load_sweep(folder)
+    sweep = _with_best_bounds(load_sweep(folder))
     statuses = Counter(row["status"] for row in sweep.rows)
     if statuses[FAILED] or statuses[PENDING]:
         log.warning(
@@ -63,6 +65,8 @@ def report(
     shown = _shown(known, policies, labels or {})
     scores, unit = by_system(sweep, shown), sweep.manifest.get("score_against", "")
     against = [score for (score,) in by_system(sweep, {unit: unit}).values()] if unit else []
+    for note in rankings.withdrawals(scores):
+        log.warning(note)
     if baseline and baseline not in shown.values():
         baseline = shown[_label(baseline, list(shown), "baseline")]
     board = leaderboard.unscored if sweep.manifest.get("partial") else leaderboard.leaderboard
@@ -94,6 +98,11 @@ def report(
         _remove(target / "performance-profile", (".png", ".pdf"))
     log.info(f"wrote the tables and figures to {target}")
     return tables
+
+
+def _with_best_bounds(sweep: Sweep) -> Sweep:
+    systems = [with_best_bounds(entry, sweep.folder) for entry in sweep.manifest["systems"]]
+    return replace(sweep, manifest=sweep.manifest | {"systems": systems})
 
 
 def _remove(stem: Path, suffixes: Iterable[str]) -> None:

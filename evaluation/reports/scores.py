@@ -4,20 +4,23 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env.model.objectives import AOI, OBJECTIVES, Objective
-from evaluation.simulation.cross_check import is_below
+from evaluation.simulation.cross_check import is_below, is_under_bound, withdrawal
 from evaluation.simulation.ranking import Standing
 from evaluation.simulation.results import UNKNOWN, Estimate, sure
 from evaluation.simulation.statistics import half_width
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.table import Sweep
 from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE, OK
+from policies import registry
+
+AGE_AGNOSTIC, IDLING, NEVER_IDLING = "age_agnostic", "idling", "never_idling"  # the bounds' names
 
 
 class Difference(NamedTuple):
@@ -32,6 +35,7 @@ class Score:
     system: Record  # as in the manifest
     policy: Record
     rows: list[Record]
+    withdrawn: Mapping[str, str] = field(default_factory=dict)  # the system's bounds, with why
 
     @property
     def label(self) -> str:
@@ -47,6 +51,22 @@ class Score:
     def objective(self) -> Estimate:
         """The refined estimate, or the plain one for cells that were stored without it."""
         return self.estimate("refined")
+
+    @cached_property
+    def best_known(self) -> Estimate:
+        """The value with its interval. An exact one has a width only if it differs by seed."""
+        if not self.is_exact:
+            return self.objective
+        values = [run.exact or 0.0 for run in self.runs.values()]
+        half = mean_and_half(values)[1] if len(set(values)) > 1 else 0.0
+        return Estimate(self.value, self.value - half, self.value + half)
+
+    @property
+    def is_of_the_zoo(self) -> bool:
+        """Whether no code of the user's takes part, so that it cannot have foreseen the draws."""
+        family = self.policy["family"]
+        is_users = "constants" in self.policy or "budget" in self.policy or family == "sb3"
+        return family in registry.ZOO and not is_users
 
     @property
     def lacks_refined(self) -> bool:
@@ -70,17 +90,20 @@ class Score:
         return len(self.runs) < len(self.rows)
 
     @cached_property
-    def disagrees(self) -> bool:
-        """As a run found; or with the tight bound, or in a cell that was stored unchecked."""
+    def contradicts_itself(self) -> bool:
+        """As a run found, or in a cell that was stored unchecked."""
         if any(row["disagreements"] for row in self.rows):
             return True
-        bound, trusted = sure(self.bound_for_any), [r for r in self.rows if not r["warnings"]]
-        runs = [self.runs[row["seed"]] for row in trusted if row["status"] == OK]
-        exact = [
-            (sure(run.exact), run) for run in self.runs.values() if self.is_exact and run.exact
+        trusted = [
+            self.runs[r["seed"]] for r in self.rows if r["status"] == OK and not r["warnings"]
         ]
-        pairs = [(run, bound) for run in runs] + [(value, bound) for value, _ in exact]
-        return any(is_below(*pair) for pair in pairs + [p for p in exact if p[1] in runs])
+        return self.is_exact and any(is_below(sure(run.exact or 0.0), run) for run in trusted)
+
+    @cached_property
+    def disagrees(self) -> bool:
+        """With itself, or with a bound that stands."""
+        is_under = any(self.value_under(bound) is not None for bound in self.bounds.values())
+        return self.contradicts_itself or is_under
 
     @property
     def standing(self) -> Standing:
@@ -132,29 +155,65 @@ class Score:
         return "; ".join(remarks)
 
     @property
-    def needs_the_bound_for_any(self) -> bool:
-        """The stored age-agnostic bound need not allow for idling."""
-        bounds = self.system["bounds"]
-        if bounds.get("objective") and not self.criterion.bound(bounds["age_agnostic"]):
-            return True
-        return any(row["reads_ages"] or row["idle_share"] for row in self.rows)
+    def idles(self) -> bool:
+        return any(row["idle_share"] for row in self.rows)
+
+    @property
+    def reads_ages(self) -> bool:
+        return any(row["reads_ages"] for row in self.rows)
+
+    @cached_property
+    def system_bounds(self) -> dict[str, float]:
+        """By name, those on the objective that stand, for policies that keep the budgets."""
+        agnostic = self.criterion.bound(self.system["bounds"][AGE_AGNOSTIC])
+        stored = {AGE_AGNOSTIC: agnostic, **self.system.get("best_bounds", {})}
+        if self.system["replay"]:
+            return {}
+        return {
+            name: bound for name, bound in stored.items() if bound and name not in self.withdrawn
+        }
+
+    @cached_property
+    def bounds(self) -> dict[str, float]:
+        """Those that hold for what this policy did."""
+        if self.is_over_budget:
+            return {}
+        holds = {
+            IDLING: True,
+            NEVER_IDLING: not self.idles,
+            AGE_AGNOSTIC: not (self.idles or self.reads_ages),
+        }
+        return {name: bound for name, bound in self.system_bounds.items() if holds[name]}
 
     @property
     def bound_for_any(self) -> float:
-        """The closest that is stored and allows for what this policy did. NaN if none holds."""
-        bounds, idles = self.system["bounds"], any(row["idle_share"] for row in self.rows)
-        tight = bounds.get("tight") if self.system.get("may_idle") or not idles else None
-        closest = self.criterion.closest(tight or bounds["any"], bounds.get("objective"))
-        return math.nan if self.system["replay"] else closest or math.nan
+        """For every policy that keeps the budgets, and idles only if this one does. Else NaN."""
+        names = [IDLING] if self.idles else [IDLING, NEVER_IDLING]
+        found = (bound for name, bound in self.system_bounds.items() if name in names)
+        return max(found, default=math.nan)
+
+    @property
+    def needs_the_bound_for_any(self) -> bool:
+        return self.bounds.get(AGE_AGNOSTIC, 0.0) < self.bound_for_any
 
     @property
     def gap(self) -> float:
-        """The share by which the value exceeds its bound. NaN where no bound holds."""
-        agnostic = self._if_it_holds(self.system["bounds"]["age_agnostic"])
-        return self.value / (self.bound_for_any if self.needs_the_bound_for_any else agnostic) - 1
+        """The share by which the value exceeds the best bound that holds for it. NaN if none."""
+        return self.value / max(self.bounds.values(), default=math.nan) - 1
 
-    def _if_it_holds(self, bound: float | None) -> float:
-        return math.nan if self.system["replay"] else self.criterion.bound(bound) or math.nan
+    @property
+    def gap_to_any(self) -> float:
+        """The same to the bound for any policy, whether or not this one reads the ages."""
+        return math.nan if self.is_over_budget else self.value / self.bound_for_any - 1
+
+    def value_under(self, bound: float) -> float | None:
+        """That of a run which lies under the bound by more than chance explains, if one does."""
+        for row in (row for row in self.rows if row["status"] == OK):
+            run = self.runs[row["seed"]]
+            known = sure(run.exact) if self.is_exact and run.exact else replace(run, exact=None)
+            if is_under_bound(known, bound, is_sound=not row["warnings"]):
+                return known.mean
+        return None
 
     def minus(self, other: "Score") -> Difference | None:
         """Paired by seed: two policies with as many paths see the same service times."""
@@ -184,14 +243,31 @@ def by_system(sweep: Sweep, shown: Mapping[str, str] | None = None) -> Scores:
     rows = defaultdict(list)
     for row in sweep.rows:
         rows[row["system"], row["policy"]].append(row)
-    return {
-        system["label"]: [
-            Score(system, policy | {"label": shown[label]}, rows[system["label"], label])
+    scores = {}
+    for system in sweep.manifest["systems"]:
+        everyone = [
+            Score(system, policy, rows[system["label"], policy["label"]])
             for policy in sweep.manifest["policies"]
-            if (label := policy["label"]) in shown
         ]
-        for system in sweep.manifest["systems"]
-    }
+        withdrawn = _withdrawn(everyone)
+        scores[system["label"]] = [
+            Score(system, score.policy | {"label": shown[score.label]}, score.rows, withdrawn)
+            for score in everyone
+            if score.label in shown
+        ]
+    return scores
+
+
+def _withdrawn(everyone: list[Score]) -> dict[str, str]:
+    """A bound that a policy of the zoo lies under is false. By its name, the note that says so."""
+    notes: dict[str, str] = {}
+    for score in everyone:
+        if not score.is_of_the_zoo or score.contradicts_itself:
+            continue
+        for name, bound in score.bounds.items():
+            if (value := score.value_under(bound)) is not None:
+                notes.setdefault(name, withdrawal(score.label, value, bound))
+    return notes
 
 
 def ranked(scores: list[Score]) -> list[Score]:

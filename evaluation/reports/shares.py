@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import trim_mean
+from scipy.stats import norm, t, trim_mean
 
 from aoi_env._support.arrays import Floats
 from evaluation.reports.scores import Score
@@ -67,10 +67,34 @@ def interquartile_mean(shares: Floats) -> Floats:
     return np.asarray(trim_mean(shares.reshape(*shares.shape[:-2], -1), 0.25, axis=-1))
 
 
-def resampled(shares: Floats) -> Floats:
-    """The stratified bootstrap: each system's seeds are drawn anew, and the systems stay."""
-    draws = np.random.default_rng(0).integers(shares.shape[1], size=(_RESAMPLES, *shares.shape))
+def resampled(shares: Floats, are_independent: bool = True) -> Floats:
+    """The stratified bootstrap: each system's seeds are drawn anew, and the systems stay.
+
+    If the runs on different systems are not independent, one draw of seeds serves all systems.
+    """
+    systems, seeds = shares.shape
+    size = _RESAMPLES, systems if are_independent else 1, seeds
+    draws = np.random.default_rng(0).integers(seeds, size=size)
     return np.take_along_axis(shares[None], draws, axis=2)
+
+
+def interval(shares: Floats, are_independent: bool = True) -> tuple[float, float]:
+    """The 95% interval of the interquartile mean. One seed has none.
+
+    The bootstrap's own is too narrow with few seeds. It finds only (n − 1) / n of the variance of
+    n seeds, and takes that variance to be known. So it is widened by that factor, and from the
+    normal quantile to Student's.
+    """
+    systems, seeds = shares.shape
+    if seeds == 1:
+        return math.nan, math.nan
+    mean = float(interquartile_mean(shares))
+    low, high = map(float, middle_95(interquartile_mean(resampled(shares, are_independent))))
+    if not math.isfinite(mean):
+        return low, high
+    freedom = (seeds - 1) * (systems if are_independent else 1)
+    widening = math.sqrt(seeds / (seeds - 1)) * float(t.ppf(0.975, freedom) / norm.ppf(0.975))
+    return mean - widening * (mean - low), mean + widening * (high - mean)
 
 
 def middle_95(statistics: Floats) -> tuple[Floats, Floats]:

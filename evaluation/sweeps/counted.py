@@ -8,27 +8,34 @@ from gymnasium.vector import AutoresetMode
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError
 from aoi_env.envs.network import NetworkVectorEnv
+from aoi_env.model.identity import portable_digest
 from aoi_env.model.system import System
 
 _TRAINING, _SEEDED, _UNSEEDED = 0x7EAC4, 1, 2  # keys that part the uses of a cell's seed
 
 
-def training_seed(cell_seed: int) -> int:
-    """It fits in 31 bits, as every library takes those."""
-    return _derived(cell_seed) >> 33
-
-
-def _derived(seed: int, *uses: int) -> int:
-    sequence = np.random.SeedSequence(seed, spawn_key=(_TRAINING, *uses))
-    return int(sequence.generate_state(1, np.uint64)[0])
-
-
 class Budget:
-    """One for each cell. All its environments share it, and so do their copies."""
+    """One for each cell. All its environments share it, and so do their copies.
+
+    Its seeds depend on the system as well as on the cell's seed, since the statistics of the
+    learners' track take the runs on different systems to be independent.
+    """
 
     def __init__(self, system: System, steps: int, cell_seed: int) -> None:
-        self.steps, self.used, self.cell_seed = steps, 0, cell_seed
-        self._system, self._made = system.told, 0
+        self.steps = steps
+        self.used = 0
+        self._system = system.told
+        self._made = 0
+        self._entropy = [int(portable_digest(system), 16), cell_seed]
+
+    @property
+    def training_seed(self) -> int:
+        """For the learner's own draws. It fits in 31 bits, as every library takes those."""
+        return self.seed_for() >> 33
+
+    def seed_for(self, *uses: int) -> int:
+        sequence = np.random.SeedSequence(self._entropy, spawn_key=(_TRAINING, *uses))
+        return int(sequence.generate_state(1, np.uint64)[0])
 
     def make_envs(
         self,
@@ -45,7 +52,7 @@ class Budget:
         envs = _CountedEnvs(*arguments, source_info=source_info)
         self._made += 1
         envs.budget = self
-        envs.np_random = np.random.default_rng(_derived(self.cell_seed, _UNSEEDED, self._made))
+        envs.np_random = np.random.default_rng(self.seed_for(_UNSEEDED, self._made))
         if not checks.flag("sb3", sb3):
             return envs
         if envs.autoreset_mode is not AutoresetMode.NEXT_STEP:
@@ -86,4 +93,4 @@ class _CountedEnvs(NetworkVectorEnv):
     def _own_seed(self, seed: Any) -> int | None:
         if seed is None:
             return None
-        return _derived(self.budget.cell_seed, _SEEDED, checks.whole("seed", seed, 0))
+        return self.budget.seed_for(_SEEDED, checks.whole("seed", seed, 0))

@@ -17,7 +17,7 @@ from aoi_env.envs.source_matrix import SOURCES
 from aoi_env.files import user_files
 from aoi_env.model.system import System
 from evaluation.simulation.wrapped import NETWORK
-from evaluation.sweeps.counted import Budget, training_seed
+from evaluation.sweeps.counted import Budget
 from evaluation.sweeps.inputs import PolicyInput, digest_of
 from evaluation.sweeps.isolation import seeded
 from policies import resolving
@@ -71,7 +71,8 @@ def train_and_score(
 ) -> dict[str, Any]:
     """`score(policy, env)` gives the cell's figures. Steps taken meanwhile count as well."""
     assert learner.budget is not None
-    budget, own_seed = Budget(system, learner.budget, seed), training_seed(seed)
+    budget = Budget(system, learner.budget, seed)
+    own_seed = budget.training_seed
     Budget(system, 1, seed).make_envs().reset()  # so that the time is without compiling
     with _opened(learner) as (train, options), seeded(own_seed), _torch_seeded(own_seed):
         started = time.perf_counter()

@@ -26,7 +26,8 @@ class _System(_Entry):
     objective: Literal["AoI", "late", "cost"] = "AoI"
     unit: str | None = None
     bounds: dict[Literal["age_agnostic", "any", "tight", "objective"], _Bound | None]
-    may_idle: bool = False  # whether the tight bound allows for that
+    best_bounds: dict[Literal["idling", "never_idling"], _Bound | None] = {}
+    servers: int = 1
 
     @pydantic.field_validator("bounds")
     @classmethod

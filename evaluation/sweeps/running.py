@@ -64,7 +64,7 @@ def sweep(
         scheduler: A Dask scheduler's address, in place of `jobs`.
         policies: These join the plan's own.
         steps: These replace the plan's own.
-        tight: Reports then give gaps to `aoi_env.tight_bound` and `aoi_env.objective_bound`.
+        tight: Reports then give gaps to the closest bounds, which take seconds for each system.
         learners: These join the plan's own. Each is `"set-ppo"`, `"file.py:name"` or a function
             `train(make_envs, steps, seed)` that returns a policy.
         budget: The steps that a learner may take in each cell; by default the plan's, or 1,000,000.

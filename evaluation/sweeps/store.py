@@ -7,18 +7,16 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from aoi_env._support import progress, temporaries
+from aoi_env._support import temporaries
 from aoi_env._support.errors import InputError
-from aoi_env.bounds import objective_bound, tight_bound
 from aoi_env.files import disk, locks
 from aoi_env.files.loading import load_system
 from aoi_env.files.saving import save_system
 from aoi_env.model.identity import portable_digest, users_features
-from aoi_env.model.links import may_idle
 from aoi_env.model.system import objective_of
-from aoi_env.theory.bounds import lower_bounds
 from evaluation.provenance import versions
 from evaluation.sweeps import records
+from evaluation.sweeps.bounds import add_bounds
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
 from evaluation.sweeps.plan import Plan
 from evaluation.sweeps.records import Record
@@ -27,7 +25,7 @@ from evaluation.sweeps.tasks import FAILED, CellOutcome
 
 log = logging.getLogger(__name__)
 
-FORMAT = 3  # a manifest has the lowest that holds it
+FORMAT = 4  # of the manifest; 4 adds each system's `best_bounds`
 MANIFEST, RESULTS = "manifest.json", "results.csv"
 
 _REMEDY = "run the sweep again, which writes it anew and keeps the cells"
@@ -53,9 +51,9 @@ class Store:
             temporaries.clear_abandoned(self.folder / folder)
         filed = self._earlier_digests(plan.systems, earlier)
         systems = [self._keep_system(s, filed.get(s.label, s.digest)) for s in plan.systems]
-        _add_tight_bounds(systems, plan.systems, earlier, tight)
+        add_bounds(systems, [given.system for given in plan.systems], earlier, tight)
         manifest = {
-            "format": _format_of(plan, systems),
+            "format": FORMAT,
             "name": plan.name,
             "systems": systems,
             "policies": [self._keep_policy(policy) for policy in plan.policies],
@@ -182,11 +180,11 @@ class Store:
             "digest": digest,
             "copy": copy,
             "sources": len(system),
+            **({"servers": system.servers} if system.servers > 1 else {}),
             "replay": system.replays,
             "objective": objective_of(system).name,
             **({"unit": system.unit} if system.unit else {}),
             **({"constants": constants} if (constants := given.constants) else {}),
-            "bounds": lower_bounds(system)._asdict(),
         }
 
     def _keep_policy(self, given: PolicyInput) -> Record:
@@ -199,28 +197,6 @@ class Store:
         constants = {"constants": given.constants} if given.constants else {}
         budget = {"budget": given.budget} if given.budget else {}
         return {**_described(given), "copies": copies, **constants, **budget}
-
-
-def _format_of(plan: Plan, systems: list[Record]) -> int:
-    has_learners = any(policy.budget for policy in plan.policies)
-    if "objective" in systems[0]["bounds"] or has_learners or plan.is_partial:
-        return 3
-    return 2 if plan.score_against or any(policy.variants for policy in plan.policies) else 1
-
-
-def _add_tight_bounds(
-    entries: list[Record], systems: list[SystemInput], earlier: list[Record], tight: bool
-) -> None:
-    """They take seconds each, so stored ones are reused. All systems get one, or none does."""
-    known = {entry["digest"]: entry["bounds"] for entry in earlier}
-    for name, prove in (("tight", tight_bound), ("objective", objective_bound)):
-        if tight or all(name in known.get(entry["digest"], {}) for entry in entries):
-            with progress.task(f"{name} bounds", len(entries)) as advance:
-                for entry, given in zip(entries, systems, strict=True):
-                    stored = known.get(entry["digest"], {})
-                    bound = stored[name] if name in stored else prove(given.system)
-                    entry["bounds"][name], entry["may_idle"] = bound or None, may_idle(given.system)
-                    advance(1)
 
 
 def _is_newer(error: InputError) -> bool:

@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import pickle
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -102,6 +103,35 @@ def test_the_statistics_against_brute_force():
     low, high = shares.middle_95(shares.interquartile_mean(shares.resampled(runs)))
     assert means[2] <= low <= means[11]
     assert means[-12] <= high <= means[-3]
+
+
+def test_each_system_and_run_has_its_own_seeds(tmp_path):
+    """The systems differ only in a weight, so one seed would give them the same draws."""
+    notes = tmp_path / "notes.txt"
+
+    def noting(make_envs, steps, seed):
+        duration = stepped(make_envs(), 1)[0][4]["duration"][0]
+        with notes.open("a") as file:
+            print(seed, random.random(), duration, file=file)
+        return "round-robin"
+
+    systems = [aoi_env.System.from_moments([1, w], [1, 2], 1, name=f"w={w}") for w in (1, 2)]
+    plan = {"systems": systems, "policies": [], "seeds": [0, 1], "steps": 3200}
+    assert swept(tmp_path / "out", noting, plan=plan).failed == []
+    assert [len(set(column)) for column in np.loadtxt(notes).T] == [4, 4, 4]
+
+
+@pytest.mark.parametrize(("seeds", "shared"), [(2, 0), (5, 0), (5, 0.5)])
+def test_the_interval_covers_the_true_share(seeds, shared, monkeypatch):
+    """`shared` is the part of the variance that comes from a seed which all systems had."""
+    monkeypatch.setattr(shares, "_RESAMPLES", 200)
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(300):
+        own, common = rng.normal(size=(10, seeds)), rng.normal(size=seeds)
+        runs = np.sqrt(1 - shared) * own + np.sqrt(shared) * common
+        low, high = shares.interval(runs, are_independent=not shared)
+        covered.append(low < 0 < high)
+    assert 0.91 < np.mean(covered) < 0.99
 
 
 def test_every_step_counts_but_a_reset():

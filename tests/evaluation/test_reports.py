@@ -5,15 +5,19 @@ import json
 import re
 from pathlib import Path
 
+import hypothesis
 import numpy as np
 import pytest
+from hypothesis import strategies as st
 from matplotlib.colors import to_hex
 from scipy import stats
 
 import aoi_env
 import evaluation
+from evaluation.output import numbers
 from evaluation.output.tables import ReportTable
 from evaluation.reports import plots, scores
+from evaluation.simulation.results import Estimate
 from evaluation.sweeps import plan
 from policies.registry import ZOO
 
@@ -147,3 +151,35 @@ def test_benchmark_scores_a_users_policy_beside_the_zoo(aoi):
     assert float(board["annealed"]["score"]) < float(board["round-robin"]["score"])
     manifest = json.loads(Path("aoi-benchmark/manifest.json").read_text())
     assert manifest["name"] == "suite-v1 at 2,000 steps"
+
+
+def test_a_wide_interval_does_not_round_a_value_past_another(tmp_path, monkeypatch):
+    """The mean of 18.17 and 18.72 is above 18.24, and is uncertain by 3.49."""
+    monkeypatch.setattr(plots, "all_figures", lambda scores: [])
+    given = {"systems": ["lossy:n=2"], "policies": ["whittle", "max-age"], "seeds": [0, 1]}
+    evaluation.sweep(given, tmp_path, steps=20_000)
+    values = {"whittle": [18.17, 18.72], "max-age": [18.2395, 18.2405]}
+    for path in (tmp_path / "cells").iterdir():
+        cell = json.loads(path.read_text())
+        mean = values[cell["policy"]["label"]][cell["seed"]]
+        cell["result"]["refined"] |= {"mean": mean, "low": mean - 0.5, "high": mean + 0.5}
+        path.write_text(json.dumps(cell))
+    evaluation.report(tmp_path)
+    for name in ("leaderboard", "ranking"):
+        for suffix, sign in ((".tex", r"$\pm$"), (".md", "±")):
+            text = (tmp_path / "report" / (name + suffix)).read_text()
+            assert f" 18.4 {sign} 3.5 " in text
+            assert f" 18.240 {sign} 0.006 " in text
+
+
+@hypothesis.given(
+    st.lists(st.tuples(st.floats(9, 11), st.floats(-5, 1)), max_size=6), st.integers(-9, 9)
+)
+def test_a_column_reads_in_its_true_order(drawn, power):
+    estimates = []
+    for mean, log_half in sorted(drawn):
+        value, half = mean * 10.0**power, 10.0 ** (log_half + power)
+        estimates.append(Estimate(value, value - half, value + half))
+    shown = [float(text.split(" ± ")[0]) for text in numbers.intervals(estimates)]
+    assert shown == sorted(shown)
+    assert shown == pytest.approx([estimate.mean for estimate in estimates], rel=0.005, abs=0)
