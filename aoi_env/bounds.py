@@ -1,7 +1,8 @@
 """`tight_bound` and `objective_bound`, for a system given in any way."""
 
 from aoi_env.files.loading import SystemLike, load_system
-from aoi_env.theory.relaxation.bound import relaxed_bound
+from aoi_env.model.identity import users_features
+from aoi_env.theory.best_bound import best_bound
 from aoi_env.theory.tight.bound import best_proof
 
 
@@ -24,17 +25,17 @@ def tight_bound(system: SystemLike) -> float | None:
 
 
 def objective_bound(system: SystemLike) -> float | None:
-    """A lower bound on the system's own objective, for every policy. It takes several seconds.
+    """The best proven lower bound on the system's own objective. It takes up to several seconds.
 
-    Each source gets a server of its own, and pays a price for the time that it uses. The problems
-    are solved on two grids. Twice the difference between them is given up, and 0.2% more.
+    It holds for every policy that keeps the duty cycles, whether or not it idles. It is the
+    highest of the tight bound, the relaxation's, and the optimum of a small slotted system.
 
     Args:
         system: A `System`, or anything that `load_system` takes.
 
     Returns:
-        The bound. `None` under replay, with a `Feature` of your own, or where over 2,000 sources
-        differ in more than weight and no plain bound holds.
+        The bound, in the objective's unit; 0 where nothing more can be proven. `None` under
+        replay, or with a `Feature` of your own.
 
     Raises:
         InputError: If the system cannot be loaded.
@@ -43,4 +44,7 @@ def objective_bound(system: SystemLike) -> float | None:
         >>> round(aoi_env.objective_bound("deadlines"), 2)
         0.06
     """
-    return relaxed_bound(load_system(system))
+    loaded = load_system(system)
+    if loaded.replays or users_features(loaded):
+        return None
+    return best_bound(loaded, thorough=True) or 0.0

@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
-from aoi_env.model.links import idle_slot
-from aoi_env.model.system import System
+import numpy as np
+
+from aoi_env.model.links import idle_slot, may_idle
+from aoi_env.model.system import System, modelled_sources
 from aoi_env.theory.bounds import ANY_POLICY, bound_for_any
 from aoi_env.theory.relaxation.bound import relaxed_bound
 from aoi_env.theory.tight.bound import best_proof
+from aoi_env.theory.tight.slotted import slotted_bound
 
 
 def best_bound(system: System, *, thorough: bool, idles: bool = True) -> float | None:
@@ -24,10 +27,37 @@ def best_bound(system: System, *, thorough: bool, idles: bool = True) -> float |
     if system.replays:
         return None
     bounds: list[float | None] = []
-    if system.scores_aoi and ANY_POLICY.holds(system):
-        bounds.append(bound_for_any(system, keeps_duty=True))
+    if _counts_the_age(system) and ANY_POLICY.holds(system):
+        on_the_aoi = bound_for_any(system, keeps_duty=True)
+        if thorough:
+            allowed = replace(system, idle_time=idle_slot(system)) if idles else system
+            on_the_aoi = max(on_the_aoi, best_proof(allowed) or 0.0)
+        bounds.append(on_the_aoi - _lost_to_ticks(system, idles or may_idle(system)))
     if thorough:
-        bounds.append(relaxed_bound(system))
-    if thorough and system.scores_aoi:
-        bounds.append(best_proof(replace(system, idle_time=idle_slot(system)) if idles else system))
-    return max(filter(None, bounds), default=None)
+        bounds += [relaxed_bound(system), slotted_bound(system)]
+    return max((bound for bound in bounds if bound and bound > 0), default=None)
+
+
+def _counts_the_age(system: System) -> bool:
+    """Whether the objective is the weighted AoI, but for any rounding down to ticks."""
+    return system.objective == "age" and system.features.isdisjoint(("cost", "age_power"))
+
+
+def _lost_to_ticks(system: System, idles: bool) -> float:
+    """The most by which reading the ages in whole ticks lowers their mean.
+
+    That is half a tick if every step lasts whole ticks, as each age then runs through whole ones.
+    """
+    if not system.tick:
+        return 0.0
+    times = [system.poll_time, *np.unique(system.column("timeout"))]
+    if idles:
+        times.append(idle_slot(system))
+    for service in {source.service for source in modelled_sources(system)}:
+        method, numbers = service.sampler()
+        if method not in ("constant", "geometric"):
+            return float(system.tick)
+        times.append(numbers[0])
+    ticks = np.array(times) / system.tick
+    is_slotted = np.allclose(ticks, ticks.round(), rtol=1e-12, atol=0)
+    return float(system.tick / 2 if is_slotted and "travel" not in system.features else system.tick)

@@ -1,5 +1,6 @@
 """The best of the proofs that are practical at a system's size."""
 
+import functools
 import logging
 
 import numpy as np
@@ -21,6 +22,7 @@ _MOST_PAIRS = 1000  # of a source and a kind of action
 _MARGIN = 1e-4  # given up, as the optimum's solver settles its own figure no closer than this
 
 
+@functools.lru_cache(maxsize=2)  # a comparison asks for it alone, and as part of the best bound
 def best_proof(system: System) -> float | None:
     if not ANY_POLICY.gives(system):
         return None
