@@ -38,7 +38,9 @@ class ReportTable:
         cells.insert(1, rule)
         aligns = [str.ljust if k < self.labels else str.rjust for k in range(len(widths))]
         lines = [" | ".join(map(operator.call, aligns, row, widths)) for row in cells]
-        note = f"\n{textwrap.fill(_markdown(self.note), 100)}\n" if self.note else ""
+        # A break after the hyphen in a policy's name would be rendered as a space.
+        wrapped = textwrap.fill(_markdown(self.note), 100, break_on_hyphens=False)
+        note = f"\n{wrapped}\n" if self.note else ""
         return "".join(f"| {line} |\n" for line in lines) + note
 
     def _latex(self) -> str:

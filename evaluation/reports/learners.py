@@ -151,7 +151,9 @@ def _cell(score: Score, runs: Floats) -> str:
     if any(row["status"] == FAILED for row in score.rows):
         return "failed"
     half = mean_and_half(runs.tolist())[1]
-    text = _percent(float(runs.mean())) + (f" ± {_percent(half)}" if half > 1e-9 else "")
+    text = _percent(float(runs.mean()))
+    if half > 1e-9:
+        text += f" ± {_percent(max(half, 0.001))}"
     is_doubted = any(row["warnings"] for row in score.rows)
     return text + "?" * is_doubted + "!" * score.is_over_budget + STARVES * score.starves
 
