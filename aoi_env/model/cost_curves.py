@@ -15,6 +15,8 @@ from aoi_env.model.system import System, objective_of
 
 _LEVEL = 1e-9  # as the power of a cost that has stopped rising
 _FASTEST_POWER = 1.05  # by which a power may seem to rise, while the age doubles
+_FASTEST_RATE = 1.02  # by which a rate may seem to rise, from one of these parts to the next
+_LAST_PARTS = np.array([0.5, 0.25, 0.0])
 
 
 class Growth(NamedTuple):
@@ -22,6 +24,7 @@ class Growth(NamedTuple):
 
     power: float  # 0 for a bounded cost, and infinite for an exponential one
     rate: float  # infinite if no exponential keeps up
+    ceiling_age: float = math.inf  # about where an exponential cost is cut off
 
 
 class CostCurve(NamedTuple):
@@ -57,8 +60,17 @@ class CostCurve(NamedTuple):
             return Growth(0.0, 0.0)
         if levels[-1] < cost_tables.CEILING / 1e3 or far < _FASTEST_POWER * near:
             return Growth(round(float(far), 3), 0.0)
-        is_faster = not far < 2 * _FASTEST_POWER * near
-        return Growth(math.inf, math.inf if is_faster else float(2 * far * math.log(2) / last))
+        return Growth(math.inf, self._rate_below(last), float(last))
+
+    def _rate_below(self, last: float) -> float:
+        """From the end of the rise in the cost's log, which may have begun at any age."""
+        ages, levels = self.rows[self.rows[:, 0] <= last][:, [0, 2]].T
+        logs = np.log(np.maximum(levels, 1e-300))
+        rise = logs[-1] - max(logs[0], 0.0)
+        places = np.minimum(np.searchsorted(logs, logs[-1] - rise * _LAST_PARTS), len(logs) - 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            near, far = np.diff(logs[places]) / np.diff(ages[places])
+        return float(far) if far < _FASTEST_RATE * near else math.inf
 
     def _pieces(self, ages: Any) -> list[Floats]:
         ages = np.maximum(ages, 0.0)

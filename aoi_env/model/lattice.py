@@ -12,6 +12,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Ints
 from aoi_env.model.links import idle_slot, trips_after
+from aoi_env.model.scipy_service import is_discrete
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources
 
@@ -75,8 +76,8 @@ def _lengths(source: Source) -> list[float]:
     """Enough of the times that a poll can take to show their lattice. None for continuous ones."""
     service = getattr(source.service, "whole", source.service)  # a cutoff keeps the lattice
     method, numbers = service.sampler()
-    frozen: Any = getattr(service, "frozen", None)
-    if method == "quantiles" and hasattr(getattr(frozen, "dist", None), "pmf"):
+    if method == "quantiles" and is_discrete(service):
+        frozen: Any = getattr(service, "frozen", None)
         method, numbers = "samples", frozen.ppf([0.01, 0.3, 0.6, 0.99])
     if method not in ("constant", "geometric", "samples"):
         return []

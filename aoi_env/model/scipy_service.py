@@ -177,3 +177,9 @@ def _mean_and_scov(frozen: Any) -> tuple[float, float]:
             "parameters",
         )
     return mean, variance / mean**2
+
+
+def is_discrete(service: Service) -> bool:
+    """Whether it is one of SciPy's discrete distributions."""
+    frozen = getattr(service, "frozen", None)
+    return hasattr(getattr(frozen, "dist", None), "pmf")

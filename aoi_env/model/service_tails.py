@@ -8,10 +8,12 @@ import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Floats
+from aoi_env.model.scipy_service import is_discrete
 from aoi_env.model.service import Service
 
 _FAR_OUT = np.array([1e-8, 1e-10, 1e-12])
 _SAME_SLOPE = 0.02
+_SAME_RATE = 1.06
 
 
 def exceeded_with(service: Service, chances: Floats) -> Floats:
@@ -33,26 +35,43 @@ def tail_exponent(service: Service) -> float:
     return round(float(1 / far), 2) if abs(near - far) < _SAME_SLOPE * far else math.inf
 
 
+def tail_rate(service: Service) -> float:
+    """The rate from which `E[exp(rate · S)]` is infinite: 0 for a heavy tail, and ∞ for none."""
+    method, numbers = service.sampler()
+    if method == "lognormal" or tail_exponent(service) < math.inf:
+        return 0.0
+    if method in ("exponential", "gamma"):
+        return float(1 / numbers[0])
+    if method == "hyperexponential":
+        return float(min(numbers[1], 1 - numbers[1]) / numbers[0])
+    if method == "geometric":
+        return float(numbers[1] / numbers[0])
+    if method != "quantiles" or hasattr(service, "cutoff"):
+        return math.inf
+    # An exponential tail takes equal times to fall by equal factors. Whole numbers hide that.
+    near, far = np.diff(exceeded_with(service, _FAR_OUT))
+    if is_discrete(service) or far <= near / _SAME_RATE:
+        return math.inf
+    return 0.0 if far > _SAME_RATE * near else math.log(_FAR_OUT[1] / _FAR_OUT[2]) / far
+
+
 def log_growth(service: Service, rate: float) -> float:
     """`log E[exp(rate · S)]`, which is infinite if the tail falls more slowly than that rises."""
     method, table = service.sampler()
     numbers = np.asarray(table, float)
-    if method in ("lognormal", "pareto") or tail_exponent(service) < math.inf:
-        return math.inf
-    ratio = rate * numbers[0]
+    if rate * (1 + 1e-12) >= tail_rate(service):
+        return math.inf if rate else 0.0
+    ratio = float(rate * numbers[0])
+    if method == "constant":
+        return ratio
     if method in ("exponential", "gamma"):
         shape = numbers[1] if method == "gamma" else 1.0
-        return float(-shape * np.log1p(-ratio)) if ratio < 1 else math.inf
+        return float(-shape * math.log1p(-ratio))
     if method == "hyperexponential":
         parts = np.array([numbers[1], 1 - numbers[1]])
-        return math.log(parts @ (1 / (1 - ratio / parts))) if ratio < parts.min() else math.inf
+        return math.log(parts @ (1 / (1 - ratio / parts)))
     if method == "geometric":
-        is_finite = ratio < numbers[1]
-        return (
-            ratio + math.log(math.expm1(-numbers[1]) / math.expm1(ratio - numbers[1]))
-            if is_finite
-            else math.inf
-        )
+        return ratio + math.log(math.expm1(-numbers[1]) / math.expm1(ratio - numbers[1]))
     edges = scipy.special.expit(-np.linspace(-20, 30, 2001))
     times = (
         numbers if method == "samples" else exceeded_with(service, np.sqrt(edges[1:] * edges[:-1]))

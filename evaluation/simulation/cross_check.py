@@ -16,15 +16,10 @@ _A_BUCKET = 1e-3  # of a duty cycle, which a small bucket may add by being empti
 Named = tuple[str, Estimate]
 
 
-def bound_for(system: System, reads_ages: bool, idles: bool) -> None:
-    """`bounding.py` checks the bounds. This goes when `Run` has stopped calling it."""
-
-
 def disagreements(
     system: System,
     totals: dict[str, Estimate],
     sources: Sequence[SourceResult],
-    unused: None = None,
     *,
     is_long: bool,
     is_trusted: bool,

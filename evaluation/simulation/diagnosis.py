@@ -51,6 +51,8 @@ def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
     silence = paths.steps - tallies["last_poll"]
     unusual = (2 * silence > paths.steps) | (silence > _OVERDUE * tallies["longest_gap"])
     silent: Flags = unusual & (silence > _OVERDUE * ideal_gaps(system))
+    if system.servers > 1:  # the other servers go on stepping during a source's one long poll
+        silent &= ~paths.state.sources["busy"]
     starved = silent
     if silent.any():
         intervals = plan_turns(equivalent_system(system)).intervals

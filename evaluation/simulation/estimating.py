@@ -12,7 +12,7 @@ from aoi_env.engine.paths import Batch
 from aoi_env.model.objectives import OBJECTIVES
 from aoi_env.model.system import System, objective_of
 from evaluation.simulation import rare_events
-from evaluation.simulation.moments import infinite_costs
+from evaluation.simulation.moments import has_unbounded_cost
 from evaluation.simulation.profile import Profile
 from evaluation.simulation.refining import refine
 from evaluation.simulation.results import METRICS, Estimate, SourceResult
@@ -55,9 +55,17 @@ class Estimates(NamedTuple):
 
 
 def estimates(
-    system: System, profile: Profile, batches: Batch, starved: Flags, samples_phases: bool
+    system: System,
+    profile: Profile,
+    batches: Batch,
+    starved: Flags,
+    samples_phases: bool,
+    is_infinite: bool,
 ) -> Estimates:
-    """With `samples_phases`, each batch is a path that keeps the phases that it began with."""
+    """With `samples_phases`, each batch is a path that keeps the phases that it began with.
+
+    `is_infinite` says that the cost is known to have no mean, whatever the run has met.
+    """
     exact, is_random = profile.exact, profile.draws or rare_events.is_random(system)
     known = {metric: getattr(exact, f"source_{metric}", None) for metric in METRICS}
     known["duty"] = exact and exact.source_sampling_rate * system.means
@@ -71,7 +79,7 @@ def estimates(
         if metric in _ENDLESS_IF_STARVED:
             ratios.values[starved] = np.inf
         if metric == "cost":
-            ratios.values[infinite_costs(system, profile, starved)] = np.inf
+            ratios.values[(starved & has_unbounded_cost(system)) | is_infinite] = np.inf
         total = ratios.combined(weights)
         if np.isinf(ratios.values[weights > 0]).any():  # infinite, whatever else is unknown
             total.values[:] = np.inf

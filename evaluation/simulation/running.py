@@ -17,7 +17,7 @@ from evaluation.simulation.batches import Simulation, stacked
 from evaluation.simulation.budgets import breaches
 from evaluation.simulation.drivers import Setup, make_driver
 from evaluation.simulation.estimating import estimates
-from evaluation.simulation.moments import cut_off, missing_moments
+from evaluation.simulation.moments import Moments, cut_off, missing_moments, without_upper_end
 from evaluation.simulation.profile import Profile
 from evaluation.simulation.results import Result
 from evaluation.simulation.run_length import BATCHES, plan_replications, plan_run, steps_to_mix
@@ -103,8 +103,21 @@ class Run:
     def lasting_doubts(self) -> list[str]:
         """The warnings that no length would remove."""
         locked = diagnosis.locked_phases(self.profile.locked)
-        moments = missing_moments(self.system, self.profile)
+        moments = self._moments.warnings
         return [*self.profile.mismatches, *self._main.driver.doubts, *locked, *moments]
+
+    @functools.cached_property
+    def _moments(self) -> Moments:
+        """It may probe the policy. That comes after a stage, so that a policy which learns has."""
+        is_polled = ~self._silent()[0] | (self._main.batches["polls"].sum(axis=0) > 0)
+        with located(self.profile.name), self.profile.home():
+            return missing_moments(self._setup, is_polled)
+
+    def _silent(self) -> tuple[Flags, Flags]:
+        """The sources that are starved, and those that it is too early to tell of."""
+        if self.profile.rates is None:
+            return diagnosis.find_silent(self.system, self._main.driver.paths)
+        return self.profile.rates == 0, np.zeros(len(self.system), bool)
 
     def result(self) -> Result:
         """Of all that has been simulated."""
@@ -113,19 +126,17 @@ class Run:
 
     def _checked(self) -> Result:
         system, profile, batches, steps = self.system, self.profile, self._main.batches, self.steps
-        if profile.rates is None:
-            starved, undecided = diagnosis.find_silent(system, self._main.driver.paths)
-        else:
-            starved, undecided = profile.rates == 0, np.zeros(len(system), bool)
+        starved, undecided = self._silent()
         keeps_phases = self._keeps_phases
+        is_infinite = self._moments.is_infinite
         found = checked = estimates(
-            system, profile, batches, starved, keeps_phases and self.rows > 1
+            system, profile, batches, starved, keeps_phases and self.rows > 1, is_infinite
         )
         # More steps do not shrink the effect of the start, so it is no sign of too few.
         doubts = diagnosis.of_length(system, batches, found, starved, undecided, steps)
         if self._replications:
             pooled = stacked([replication.batches for replication in self._replications])
-            checked = estimates(system, profile, pooled, starved, keeps_phases)
+            checked = estimates(system, profile, pooled, starved, keeps_phases, is_infinite)
             found = found.covering(checked, system.replays)
         reads_ages = profile.rule.reads_ages if profile.rule else True
         idle_share = max(0.0, 1 - float(batches["polls"].sum()) / steps)
@@ -138,13 +149,16 @@ class Run:
         )
         doubts += diagnosis.undecided_limits(system, found.sources)
         doubts += cut_off(system, found.totals["objective"])
+        objective, refined = found.totals["objective"], found.totals["refined"]
+        if self._moments.warnings:
+            objective, refined = without_upper_end(objective), without_upper_end(refined)
         return Result(
             profile.name,
             found.totals["aoi"],
             found.totals["peak_aoi"],
             found.totals["sampling_rate"],
-            objective=found.totals["objective"],
-            refined=found.totals["refined"],
+            objective=objective,
+            refined=refined,
             paths=self.rows,
             over_budget=sorted({breach.source for breach in breaches(system, found.sources)}),
             sources=found.sources,

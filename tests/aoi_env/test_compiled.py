@@ -60,6 +60,9 @@ def test_without_the_compiler_the_results_are_the_same(aoi, tmp_path):
     (tmp_path / "s.toml").write_text(
         "poll_time = 0.5\n[[sources]]\nmean = 1\nscov = 2\nloss = 0.2\n"
         "[[sources]]\nsamples = [1, 2.5, 6]\nlost = [1]\nreplay = true\n"
+        # `optimal` solves no replay, so the policies are told of independent times.
+        "[assumed]\npoll_time = 0.5\n"
+        "sources = [{ mean = 1, scov = 2, loss = 0.2 }, { samples = [1, 2.5, 6], loss = 0.25 }]\n"
     )
     (tmp_path / "mine.py").write_text(
         "import policies\nindex = policies.index_policy(lambda age, s: age / s.slot)\n"
