@@ -138,10 +138,10 @@ def test_the_index_of_a_slotted_source_is_whittles():
     tables = policies.make(
         "relaxed-index", System.from_moments([1] * 9, 1, 0, loss=0.4, tick=1)
     ).tables
-    source, ages = tables.sources[0], np.arange(1.0, 30)
-    grid, indices = (
-        tables.numbers[int(source[key]) :][: int(source["points"])] for key in ("ages", "indices")
-    )
+    table = tables.indices[0]
+    ages = np.arange(1.0, 30)
+    grid = tables.numbers[int(table["ages"]) :][: int(table["age_count"])]
+    indices = tables.numbers[int(table["indices"]) :][: len(grid)]
     assert np.interp(ages, grid, indices) == pytest.approx(
         0.6 * ages * (ages + 2 / 0.6 - 1) / 2, rel=0.03
     )

@@ -3,8 +3,8 @@
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env.theory.relaxation.chains import Chain
-from aoi_env.theory.relaxation.solver import Solution, Solver
+from policies.indices.relaxed.chains import Chain
+from policies.indices.relaxed.solver import Solution, Solver
 
 _LEAST_RISE = 1.05  # of the price, from one solution to the next
 _MOST_RISE = 1e4  # over as many solutions as there are rungs
@@ -21,7 +21,7 @@ def indices_of(chain: Chain, rungs: int) -> Floats:
     found = solver.solve(price)
     poll_times = chain.times[len(found.polls) : 2 * len(found.polls)]
     indices = np.minimum(found.benefit, 0.0) / poll_times
-    shares = 1 / (np.bincount(chain.places[0])[chain.places[0]] * len(chain.ages))
+    shares = 1 / (np.bincount(chain.points)[chain.points] * len(chain.ages))
     for _ in range(4 * rungs):
         roots = _roots(found, price)
         least = _LEAST_RISE * price + _NOTHING * found.cost

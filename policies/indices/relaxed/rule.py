@@ -1,0 +1,288 @@
+"""The index as a `Rule`: the open source whose index, read from its tables, is highest."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_env._support.arrays import Floats, Records
+from aoi_env._support.compiled import helper, inlined
+from aoi_env._support.intrinsics import pointer_to
+from aoi_env.features.state import record_type
+from aoi_env.model.extended import shown_fields
+from aoi_env.model.links import idle_slot, may_idle
+from aoi_env.model.system import System
+from aoi_env.theory.relaxation.problems import Axis
+from policies.indices.relaxed.beliefs import (
+    AWAITED,
+    HEARD,
+    LOOKED,
+    POLLED_AT,
+    TURN,
+    cell_of,
+    first_memory,
+    forecast,
+    take_result,
+)
+from policies.indices.relaxed.tables import NO_TABLE, HiddenTable, IndexTable, Layout, SourceRow
+from policies.protocol.argmax import first_highest
+from policies.protocol.rule import Memory, Rule, Seen
+
+
+class Follows(IntEnum):
+    """What the rule goes by."""
+
+    INDEX = 0
+    BUSY_INDEX = 1  # the index, without ever choosing to idle
+    ROUND_ROBIN = 2
+    MAX_AGE = 3
+
+
+_INDEX, _ROUND_ROBIN, _MAX_AGE = map(int, (Follows.INDEX, Follows.ROUND_ROBIN, Follows.MAX_AGE))
+_GAIN = float(Axis.GAIN)
+_LEAST = 1e-200
+_ROUNDING = 1e-6  # of an observed age
+
+
+class Tables(NamedTuple):
+    sources: Records  # of `SourceRow`
+    indices: Records  # of `IndexTable`
+    hidden: Records  # of `HiddenTable`
+    numbers: Floats
+    poll_time: float
+    sees_samples: bool
+    idle_time: float  # 0 if it may not idle
+    servers: int
+    follows: int
+
+    @classmethod
+    def of(cls, system: System, layout: Layout, follows: Follows) -> "Tables":
+        return cls(
+            _records(layout.sources, SourceRow._fields),
+            _records(layout.indices, IndexTable._fields),
+            _records(layout.hidden, HiddenTable._fields),
+            layout.numbers,
+            system.poll_time,
+            "samples" in system.observed,
+            idle_slot(system) if may_idle(system) else 0.0,
+            system.servers,
+            int(follows),
+        )
+
+
+def _records(rows: Floats, names: tuple[str, ...]) -> Records:
+    return rows.view(record_type(tuple((name, "f8") for name in names)))[:, 0]
+
+
+def rule_of(system: System, tables: Tables) -> Rule:
+    sources = tables.sources
+    size = len(sources)
+    shown = shown_fields(system)
+    observes = ["ages", "mask", "server"]
+    observes += [name for name in ("channel", "gain", "queued", "travel") if name in shown]
+    hides_samples = not tables.sees_samples and (sources["gap"].any() or sources["places"].any())
+    if hides_samples or (sources["link_table"] != NO_TABLE).any():
+        observes += ["since_poll", "failures"]
+    states = tables.hidden["states"]
+    work = 1 + 5 * size + (states - 1)[sources["hidden"].astype(int)].sum()
+    return Rule(
+        _decide,
+        tables,
+        observes,
+        memory=first_memory(sources, tables.hidden, tables.numbers),
+        scratch_size=max(size, int(states.max())),
+        work=work,
+        idles=tables.idle_time > 0 and tables.follows == _INDEX,
+    )
+
+
+@inlined
+def _or_zero(values: Floats | None, n: int) -> float:
+    if values is None:
+        return 0.0
+    return float(values[n])
+
+
+@inlined
+def _is_given(values: Floats | None) -> bool:
+    return values is not None
+
+
+@inlined
+def _between(numbers: Floats, place: int, step: int, part: float) -> float:
+    return float(numbers[place] + part * (numbers[place + step] - numbers[place]))
+
+
+@inlined
+def _by_age(table: Any, numbers: Floats, age: float, mode: int) -> float:
+    low, part = cell_of(numbers, table.ages, table.age_count, age)
+    modes = int(table.modes)
+    return _between(numbers, int(table.indices) + low * modes + mode, modes, part)
+
+
+@helper
+def _by_earlier_age(table: Any, numbers: Floats, age: float, earlier: float, mode: int) -> float:
+    """The table is a triangle, and so is each half of a cell."""
+    low, part = cell_of(numbers, table.ages, table.age_count, age)
+    side, way = cell_of(numbers, table.ages, table.age_count, min(max(earlier, 0.0), age))
+    modes = int(table.modes)
+    below = int(table.indices) + (low * (low + 1) // 2 + side) * modes + mode
+    above = below + (low + 2) * modes
+    middle = below + modes if way > part else above - modes
+    rest = abs(part - way) * numbers[middle] + min(part, way) * numbers[above]
+    return float((1 - max(part, way)) * numbers[below] + rest)
+
+
+@helper
+def _by_belief(table: Any, numbers: Floats, age: float, success: float) -> float:
+    """At the belief that gives the table's link this chance of success."""
+    low, part = cell_of(numbers, table.ages, table.age_count, min(age, table.trusted))
+    good = max((success - table.worst) / (table.best - table.worst), 0.0)
+    side, way = cell_of(numbers, table.beliefs, table.belief_count, good)
+    width = int(table.belief_count)
+    place = int(table.indices) + low * width + side
+    younger = _between(numbers, place, 1, way)
+    older = _between(numbers, place + width, 1, way)
+    return younger + part * (older - younger)
+
+
+@helper
+def _link_factor(
+    table: Any, numbers: Floats, unheard: float, success: float, usual: float
+) -> float:
+    """By how much a link multiplies the index of a problem that takes its success to be `usual`.
+
+    A link that is probably down counts for less than its chance, since waiting mends it.
+    """
+    factor = success / usual
+    if factor < 1:
+        as_usual = _by_belief(table, numbers, unheard, usual)
+        if as_usual > 0:
+            factor = min(factor, _by_belief(table, numbers, unheard, success) / as_usual)
+    return factor
+
+
+@inlined
+def _has_news(tables: Tables, seen: Seen, kept: Floats, n: int, age: float) -> bool:
+    """Whether a poll may find a sample. Periodic ones come at multiples of the period as an age."""
+    if tables.sees_samples:
+        return _or_zero(seen.queued, n) > 0
+    period = tables.sources[n].period
+    if not period:
+        return True
+    next_sample = period * (np.floor(kept[LOOKED] / period) + 1)
+    return bool(age >= next_sample * (1 - _ROUNDING))
+
+
+@inlined
+def _index(tables: Tables, seen: Seen, kept: Floats, n: int, wait: float) -> float:
+    """After a wait in which nothing happens. It is at most 0 where a poll would bring no news."""
+    source = tables.sources[n]
+    table = tables.indices[int(source.table)]
+    numbers = tables.numbers
+    travel = _or_zero(seen.travel, n)
+    age = seen.ages[n] + tables.poll_time + wait
+    beyond = max(age - table.trusted, 0.0)
+    mode = int(min(_or_zero(seen.channel, n), table.modes - 1))
+    is_backlog = source.is_queued and _or_zero(seen.queued, n) > 0
+    success = 1.0
+    if source.link_table != NO_TABLE:
+        lag = _or_zero(seen.since_poll, n) + tables.poll_time + travel + wait
+        success = forecast(tables.hidden[int(source.hidden)], numbers, kept, lag)
+    is_link_alone = source.link_table == source.table
+    if is_link_alone:
+        index = _by_belief(table, numbers, age, success)
+    elif table.axis == _GAIN:
+        # The head of a queue holds up those behind it, and shares their gain.
+        shared = age / (_or_zero(seen.queued, n) + 1) if is_backlog else 0.0
+        gain = max(_or_zero(seen.gain, n), shared) * (table.trusted / age if beyond else 1.0)
+        index = _by_earlier_age(table, numbers, age - beyond, gain, mode)
+    elif table.axis:
+        index = _by_earlier_age(table, numbers, age - beyond, kept[LOOKED] - beyond, mode)
+    else:
+        index = _by_age(table, numbers, age - beyond, mode)
+    index *= source.weight
+    if not (travel or _has_news(tables, seen, kept, n, age - wait)):
+        return float(min(index, 0.0))
+    if is_backlog or beyond:  # better than to idle, whatever the table says
+        index = max(index * (1 + beyond / table.trusted), _LEAST * age)
+    if index <= 0:
+        return index
+    if source.link_table != NO_TABLE and not is_link_alone:
+        of_link = tables.indices[int(source.link_table)]
+        unheard = max(age - kept[HEARD], 0.0)
+        index *= _link_factor(of_link, numbers, unheard, success, source.usual_success)
+    # The index falls with a poll's length. A trip counts once more, as it can be saved.
+    slot = numbers[int(table.slots) + mode]
+    return float(index * (slot / (slot + travel)) ** 2)
+
+
+@inlined
+def _by_index(tables: Tables, seen: Seen, memory: Memory, indices: Floats) -> int:
+    """A wait is a whole idle slot. It is not taken if some index would, on average, be above 0."""
+    size = len(indices)
+    may_wait = tables.idle_time > 0 and tables.follows == _INDEX and seen.mask[size]
+    for n in range(size):
+        indices[n] = 0.0 if seen.mask[n] else np.nan
+    for wait in (0.0, tables.idle_time):
+        for n in range(size):
+            if seen.mask[n]:
+                indices[n] += _index(tables, seen, memory[n], n, wait)
+        chosen = first_highest(indices)
+        if indices[chosen] > 0 or not may_wait:
+            return chosen
+    return size
+
+
+@inlined
+def _oldest(seen: Seen, ages: Floats) -> int:
+    for n in range(len(ages)):
+        ages[n] = seen.ages[n] if seen.mask[n] else np.nan
+    return first_highest(ages)
+
+
+@inlined
+def _next_in_turn(tables: Tables, seen: Seen, memory: Memory) -> int:
+    """Of K servers, server k has the sources k, k + K, and so on.
+
+    It is −1 at a server's first decision, so that a caller who keeps no memory gets the index.
+    """
+    server = seen.server[0] % tables.servers
+    source = int(memory[server, TURN])
+    following = source + tables.servers
+    memory[server, TURN] = following if source >= 0 and following < len(memory) else server
+    return source
+
+
+@inlined
+def _take_results(tables: Tables, seen: Seen, memory: Memory, scratch: Floats) -> None:
+    """A source that is closed may still be in service."""
+    for n in range(len(memory)):
+        if memory[n, AWAITED] >= 0 and seen.mask[n]:
+            source = tables.sources[n]
+            chain = tables.hidden[int(source.hidden)]
+            age = seen.ages[n]
+            since_poll = _or_zero(seen.since_poll, n)
+            failures = _or_zero(seen.failures, n)
+            take_result(
+                source, chain, tables.numbers, memory[n], age, since_poll, failures, scratch
+            )
+
+
+@inlined
+def _decide(given: Seen, given_tables: Tables, memory: Memory, scratch: Floats) -> int:
+    seen = pointer_to(given)
+    tables = pointer_to(given_tables)
+    size = len(memory)
+    if tables.follows == _MAX_AGE:
+        return _oldest(seen, scratch[:size])
+    if _is_given(seen.failures):
+        _take_results(tables, seen, memory, scratch)
+    chosen = _next_in_turn(tables, seen, memory) if tables.follows == _ROUND_ROBIN else -1
+    if chosen < 0 or not seen.mask[chosen]:
+        chosen = _by_index(tables, seen, memory, scratch[:size])
+    if chosen < size and seen.mask[chosen]:
+        approach = tables.poll_time + _or_zero(seen.travel, chosen)
+        memory[chosen, AWAITED] = _or_zero(seen.since_poll, chosen) + approach
+        memory[chosen, POLLED_AT] = seen.ages[chosen] + approach
+    return chosen
