@@ -111,15 +111,16 @@ class _Builder:
         curve = self.problem.curve
         within = np.clip(self.ages[-1] - ages, 0.0, durations)
         level = curve.at(self.ages[-1] + self.problem.lag)
-        return curve.over(ages + self.problem.lag, within) + (durations - within) * level
+        area = curve.over(ages + self.problem.lag, within)
+        return np.asarray(area + (durations - within) * level)
 
     def _wait_lengths(self) -> Floats:
         """Up to the next age of the grid, or until the channel or the belief may have moved."""
         problem = self.problem
         steps = np.diff(self.ages)
-        lengths = np.append(steps, steps.max())[self.point]
+        lengths: Floats = np.append(steps, steps.max())[self.point]
         if problem.channel:
-            return np.minimum(lengths, problem.channel["period"])
+            return np.minimum(lengths, float(problem.channel["period"]))
         if problem.link:
             rising = self.second_grid[self.second_grid < problem.link.good_share]
             to_next = -problem.link.memory * np.diff(np.log(problem.link.good_share - rising))

@@ -106,7 +106,7 @@ def _chain(
     if channel and len(channel["loss"]) > 1:
         parts.append(_fading(channel, retry_time))
     lasting = []
-    success = np.ones(1)
+    success: Floats = np.ones(1)
     if channel and len(channel["loss"]) == 1:
         success -= channel["loss"][0]
     for part in parts:
@@ -115,7 +115,7 @@ def _chain(
         else:
             success *= part.steady @ part.success
     lags = _lags(lasting)
-    steady = np.ones(1)
+    steady: Floats = np.ones(1)
     moves = np.ones((len(lags), 1, 1))
     for part in lasting:
         steady = np.kron(steady, part.steady)

@@ -207,7 +207,7 @@ def _index(tables: Tables, seen: Seen, kept: Floats, n: int, wait: float) -> flo
     if is_backlog or beyond:  # better than to idle, whatever the table says
         index = max(index * (1 + beyond / table.trusted), _LEAST * age)
     if index <= 0:
-        return index
+        return float(index)
     if source.link_table != NO_TABLE and not is_link_alone:
         of_link = tables.indices[int(source.link_table)]
         unheard = max(age - kept[HEARD], 0.0)
