@@ -55,19 +55,17 @@ def _against_the_baseline(comparison: Comparison, result: Result) -> str:
     gain = comparison.gain(result)
     if (result.policy, own) == (baseline.policy, theirs) or math.isnan(theirs.mean):
         return _amount(own)
-    if abs(gain) < _NO_GAIN or own.mean == theirs.mean:
-        phrase = f"about {baseline.label}'s"
-    elif math.isnan(gain):
-        phrase = f"{_amount(own)}, where {baseline.label}'s is {_amount(theirs)}"
-    elif own.low <= theirs.high and theirs.low <= own.high:
-        phrase = f"{_amount(own)}, within chance of {baseline.label}'s"
-    elif gain < -1:
-        phrase = f"{figure(1 - gain, 2)} times {baseline.label}'s"
-    else:
-        phrase = f"{percent(abs(gain))} {'below' if gain > 0 else 'above'} {baseline.label}'s"
     if baseline.is_over_budget:
-        phrase += f" ({baseline.label} breaks a budget)"
-    return phrase
+        return f"{_amount(own)}, where {baseline.label} has {_amount(theirs)} but breaks a budget"
+    if abs(gain) < _NO_GAIN or own.mean == theirs.mean:
+        return f"about {baseline.label}'s"
+    if math.isnan(gain):
+        return f"{_amount(own)}, where {baseline.label}'s is {_amount(theirs)}"
+    if own.low <= theirs.high and theirs.low <= own.high:
+        return f"{_amount(own)}, within chance of {baseline.label}'s"
+    if gain < -1:
+        return f"{figure(1 - gain, 2)} times {baseline.label}'s"
+    return f"{percent(abs(gain))} {'below' if gain > 0 else 'above'} {baseline.label}'s"
 
 
 def _amount(estimate: Estimate) -> str:
@@ -86,11 +84,7 @@ def notes(comparison: Comparison) -> list[str]:
     for result in (result for result in ranked if result.disagreements):
         found.append(f"{result.policy} is not ranked: {result.disagreements[0]}.")
     found.append(_imprecise(comparison, ranked))
-    for result in (result for result in ranked if result.over_budget):
-        broken = breaches(system, result.sources)
-        worst = max(broken, key=lambda breach: breach.value - breach.limit)
-        budgets = count(len(broken), "budget")
-        found.append(f"! {result.policy} breaks {budgets}: {worst.describe(system)}.")
+    found += _broken_budgets(comparison, ranked)
     found += _replay_notes(ranked) if system.replays else []
     found += _unmodelled(ranked)
     if comparison.optimum:
@@ -112,7 +106,11 @@ def left_out_note(comparison: Comparison) -> str:
             by_name.append(name)
         else:
             refusing.append(name)
-    groups = {"add --all": with_all, "name with -p": by_name, "not for this system": refusing}
+    groups = {
+        "add --all": with_all,
+        "slow, or with options: use -p": by_name,
+        "not for this system": refusing,
+    }
     parts = [
         f"{', '.join(names) if len(names) <= _NAMED else f'{len(names)} policies'} ({how})"
         for how, names in groups.items()
@@ -189,6 +187,21 @@ def _imprecise(comparison: Comparison, ranked: list[Result]) -> str:
     else:
         why = "from the phases or at full length; see --seed and --steps"
     return f"Wider than ±{100 * wanted:g}% {why}: {_named(wide, ranked)}."
+
+
+def _broken_budgets(comparison: Comparison, ranked: list[Result]) -> list[str]:
+    """Policies that break them alike share a note."""
+    names_by_breach: dict[str, list[str]] = {}
+    for result in ranked:
+        if result.over_budget:
+            broken = breaches(comparison.system, result.sources)
+            worst = max(broken, key=lambda breach: breach.value - breach.limit)
+            breach = f"{count(len(broken), 'budget')}: {worst.describe(comparison.system)}"
+            names_by_breach.setdefault(breach, []).append(result.policy)
+    return [
+        f"! {', '.join(names)} {'breaks' if len(names) == 1 else 'break'} {breach}."
+        for breach, names in names_by_breach.items()
+    ]
 
 
 def _unmodelled(ranked: list[Result]) -> list[str]:

@@ -76,6 +76,8 @@ def _against_the_baseline(design: Design) -> str:
         return f"{baseline.label} has {value}, but breaks the budgets"
     if math.isnan(design.gain):
         return f"{baseline.label} has {value}"
+    if round(design.gain, 4) < 0:
+        return f"{percent(-design.gain, 2)} above {baseline.label}'s {value}"
     return f"{percent(design.gain, 2)} saved of {baseline.label}'s {value}"
 
 

@@ -132,7 +132,7 @@ def test_with_several_servers_gains_are_against_the_shared_queue(aoi):
 
 def test_a_design_has_the_same_baseline(aoi):
     text = printed(aoi, modbus(), "-p", "rr", command="design")
-    assert "saved of the shared queue's 0.1" in text
+    assert "% above the shared queue's 0.1" in text
 
 
 def test_round_robin_stays_the_baseline_where_it_is_better():
@@ -168,7 +168,7 @@ def test_round_robin_is_not_set_against_itself(aoi):
     [
         ({"deadline": 9}, "maf", "is about round robin's."),
         ({"deadline": 3}, "pattern:0,0,0,1", ", where round robin's is 0."),
-        ({"duty_cycle": 0.3}, "pattern:0,idle,1,idle", "(round robin breaks a budget)"),
+        ({"duty_cycle": 0.3}, "pattern:0,idle,1,idle", "but breaks a budget."),
         ({}, "pattern:" + "0," * 30 + "1", "is 4.5 times round robin's."),  # 9.02 against 2
         (
             {"cost": ["1.6**x", "x"], "loss": [0.5, 0]},
