@@ -71,7 +71,7 @@ def _against_the_baseline(comparison: Comparison, result: Result) -> str:
 def _amount(estimate: Estimate) -> str:
     if estimate.mean == math.inf:
         return "infinite"
-    return supported(estimate) if estimate.mean else "0"
+    return supported(estimate, least=3) if estimate.mean else "0"
 
 
 def notes(comparison: Comparison) -> list[str]:

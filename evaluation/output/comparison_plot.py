@@ -12,11 +12,10 @@ from aoi_env._support.fonts import plot_label
 from aoi_env.model.objectives import Objective
 from aoi_env.model.system import objective_of
 from evaluation.output.figures import BOUND_LINES, look
-from evaluation.output.numbers import figure as plain_figure
-from evaluation.output.numbers import interval
+from evaluation.output.numbers import column_digits, interval, supported
 from evaluation.output.tail_plot import draw_tails
 from evaluation.simulation.comparison import Comparison
-from evaluation.simulation.results import Estimate
+from evaluation.simulation.results import Estimate, sure
 
 
 class Bar(NamedTuple):
@@ -34,10 +33,13 @@ class Bar(NamedTuple):
         return plot_label(self.policy, 30) + (f" ({', '.join(marks)})" if marks else "")
 
     @property
-    def text(self) -> str:
+    def known(self) -> Estimate:
+        return sure(self.value) if self.value == self.estimate.exact else self.estimate
+
+    def text(self, least_digits: int) -> str:
         if self.value == self.estimate.exact:
-            return f"{plain_figure(self.value)} exact"
-        return interval(self.estimate, self.starves)
+            return f"{supported(self.known, least=least_digits)} exact"
+        return interval(self.estimate, self.starves, least_digits)
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
@@ -87,6 +89,7 @@ def draw_ranking(
     axes.set(xlim=(0, None), ylim=(len(bars) - 0.4, -0.6))
     axes.set_xlabel(f"{objective.axis_label(unit)}, with 95% interval (lower is better)")
     values = axes.secondary_yaxis("right")
-    values.set_ticks(rows, [bar.text for bar in bars])
+    digits = column_digits([bar.known for bar in bars])
+    values.set_ticks(rows, [bar.text(least) for bar, least in zip(bars, digits, strict=True)])
     values.tick_params(length=0)
     return keys

@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_env.model.system import objective_of
 from evaluation.output.comparison_notes import notes, recommendation
-from evaluation.output.numbers import figure, interval, percent, supported
+from evaluation.output.numbers import column_digits, figure, interval, percent, supported
 from evaluation.output.terminal import paragraph, table
 from evaluation.output.wording import describe, marks, source_table
 from evaluation.simulation.bounding import is_held_to_any
@@ -32,9 +32,9 @@ def comparison_text(comparison: Comparison, per_source: bool) -> str:
 
 
 def _value(comparison: Comparison, estimate: Estimate, digits: int = 5) -> str:
-    """A simulated one has no more digits than its interval supports."""
+    """A simulated one has no more digits than its interval supports, or else three."""
     is_exact = comparison.value(estimate) == estimate.exact
-    return figure(estimate.exact, digits) if is_exact else supported(estimate, digits)
+    return figure(estimate.exact, digits) if is_exact else supported(estimate, digits, least=3)
 
 
 def _assuming_table(comparison: Comparison) -> str:
@@ -53,17 +53,19 @@ def _assuming_table(comparison: Comparison) -> str:
 
 
 def _ranking_table(comparison: Comparison) -> str:
-    rows = [_ranking_row(comparison, result) for result in comparison.ranked()]
+    ranked = comparison.ranked()
+    digits = column_digits([result.refined for result in ranked])
+    rows = [_ranking_row(comparison, *pair) for pair in zip(ranked, digits, strict=True)]
     return table(list(rows[0]), [list(row.values()) for row in rows], label=1)
 
 
-def _ranking_row(comparison: Comparison, result: Result) -> dict[str, str]:
+def _ranking_row(comparison: Comparison, result: Result, least_digits: int) -> dict[str, str]:
     """Each cell under its heading."""
     system = comparison.system
     starves = bool(result.starved)
     name = f"{result.policy} {marks(bool(result.over_budget), starves, result.refined.mean)}"
     row = {"#": str(comparison.rank(result) or "–"), "policy": name.rstrip()}
-    row[f"{objective_of(system).name} ± 95%"] = interval(result.refined, starves)
+    row[f"{objective_of(system).name} ± 95%"] = interval(result.refined, starves, least_digits)
     if system.scores_aoi:
         row["exact"] = figure(result.aoi.exact)
     row[f"vs {comparison.baseline.initials}"] = percent(comparison.gain(result))

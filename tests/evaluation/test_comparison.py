@@ -118,7 +118,9 @@ def modbus():
 
 def test_with_several_servers_gains_are_against_the_shared_queue(aoi):
     """A timeout holds up one source of a shared queue, and six or seven of round robin."""
-    arguments = "-p", "rr", "-p", "max-age", "--steps", 400_000
+    alone = evaluation.compare(modbus(), "max-age", 400_000)
+    assert abs(alone.gain(alone.results[0])) < 0.1
+    arguments = "-p", "rr", "--steps", 400_000
     text = printed(aoi, modbus(), *arguments)
     assert "vs SQ" in text
     found = json.loads(printed(aoi, modbus(), *arguments, "--json"))
@@ -186,6 +188,15 @@ def test_the_headline_at_the_edges(aoi, keys, policy, phrase):
 def test_a_difference_within_chance_is_not_called_a_gain(aoi):
     text = printed(aoi, "outages", "-p", "pattern:9,8,7,6,5,4,3,2,1,0", "--steps", 20_000)
     assert "within chance of round robin's" in text
+
+
+def test_rounding_does_not_reverse_the_table():
+    from evaluation.output.comparison_text import comparison_text
+
+    found = evaluation.compare("two-source", ["whittle", "max-age"], 20_000)
+    sharp = replace(found.results[0], refined=evaluation.Estimate(18.24, 18.23, 18.25))
+    vague = replace(found.results[1], refined=evaluation.Estimate(18.44, 14.94, 21.94))
+    assert "18.4 ± 3.5" in comparison_text(replace(found, results=[sharp, vague]), False)
 
 
 # Bounds
