@@ -125,7 +125,8 @@ def test_the_leaderboard_has_what_the_policies_score_today():
     for board, name, system in cells:
         found = short_run(system, name, 300_000).refined
         value, half = (found.exact, 0) if found.exact else (found.mean, found.high - found.mean)
-        assert abs(float(board[name][system]) - value) < 3 * half + 5e-4 * value, (name, system)
+        shown = float(board[name][system].partition(" ± ")[0])
+        assert abs(shown - value) < 3 * half + 5e-4 * value, (name, system)
 
 
 def test_the_headlines_are_the_leaderboards():

@@ -80,3 +80,23 @@ def test_the_bound_that_an_earlier_format_stored_is_not_used():
     assert (row["rank"], row["gap"]) == (1, pytest.approx(row["refined"] / bound - 1))
     plan = {"systems": ["deadlines"], "policies": ["rr"], "steps": 2000}
     assert evaluation.sweep(plan, "out").rows[0]["bound_objective"] == pytest.approx(bound)
+
+
+def test_room_left_is_small_where_a_formula_is_near_the_optimum():
+    """The problem tutorial's system, whose optimum is 18.1253 by value iteration."""
+    sources = [
+        {"mean": 1, "scov": 0, "loss": 0.1, "cost": "13*x"},
+        {"mean": 1, "scov": 0, "loss": 0.5, "cost": "x**2"},
+    ]
+    plan = {"systems": [{"tick": 1, "sources": sources}], "policies": ["rr"], "steps": 400_000}
+    plan |= {"formulas": ["relaxed-index"], "score_against": "rr"}
+
+    def copycat(make_envs, steps, seed):
+        return "relaxed-index"
+
+    done = evaluation.sweep(plan, "out", learners=[copycat], tight=True)
+    start, best, _ = (row["refined_exact"] or row["refined"] for row in done.rows)
+    table = evaluation.report("out")["learners"]
+    true_room = (best - 18.1253) / (start - best)
+    assert true_room - 1e-4 < table.data[0]["room_left"] < true_room + 0.002
+    assert "upper limit" in table.note
