@@ -31,6 +31,7 @@ def advise(
         print(advice_text.advice_text(advice), end="")
     if as_json and (advice.each_cutoff or advice.one_cutoff):
         console.say("note", advice_text.ONLY_WHERE_FREE)
+    console.say_unmodelled(advice.as_it_is.policy, advice.as_it_is.unmodelled)
     runs = advice.each_cutoff, advice.one_cutoff, advice.capacity, advice.one_more_server
     results = [advice.as_it_is, *(run.result for run in runs if run)]
     for doubt in dict.fromkeys(doubt for result in results for doubt in result.warnings):

@@ -45,6 +45,11 @@ def say(kind: str, message: str) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr)
 
 
+def say_unmodelled(policy: str, features: list[str]) -> None:
+    if features:
+        say("warning", f"{policy} is made without {', '.join(features)}: unmodelled")
+
+
 @contextmanager
 def resumable() -> Iterator[None]:
     try:

@@ -159,9 +159,7 @@ def _show_warnings(found: "Design", steps: int | None) -> None:
             f"a duty_cycle is a long-run mean, and in its busiest hour source {hour[0]} transmits "
             f"for {hour[1]:.4g} s of {hour[2]:.4g} s; where each hour counts, lower it",
         )
-    features = {feature.name for feature in found.system.extensions}
-    if blind := sorted(features.intersection(found.result.unmodelled)):
-        console.say("warning", f"{found.name} is made without {', '.join(blind)}: unmodelled")
+    console.say_unmodelled(found.name, found.result.unmodelled)
     for warning in found.result.warnings:
         console.say("warning", f"{found.name}: {warning}")
 
