@@ -88,7 +88,8 @@ def notes(comparison: Comparison) -> list[str]:
     found += _replay_notes(ranked) if system.replays else []
     found += _unmodelled(ranked)
     if comparison.optimum:
-        found.append(f"optimal's solver gives {figure(comparison.optimum)}.")
+        # Its grid supports no more digits than these.
+        found.append(f"optimal's solver gives about {figure(comparison.optimum, 3)}.")
     for result in (result for result in ranked if result.starved):
         mark = marks(False, True, result.refined.mean)
         found.append(f"{mark} {result.policy} starves {name_sources(result.starved)}.".lstrip())

@@ -118,7 +118,9 @@ class Score:
         # A user's maker may design another schedule for each seed.
         known = [run.exact for run in runs if run.exact is not None]
         exact = statistics.mean(known) if len(known) == len(runs) else None
-        return Estimate(mean, mean - half, mean + half, exact)
+        # Without a variance, seeds that agree have only missed the same rare events.
+        high = math.inf if any(run.high == math.inf for run in runs) else mean + half
+        return Estimate(mean, mean - half, high, exact)
 
     @property
     def is_exact(self) -> bool:
@@ -223,6 +225,8 @@ class Score:
         mean, half = mean_and_half([a.mean - b.mean for a, b in pairs])
         if len(pairs) == 1:
             half = math.hypot(*(run.high - run.mean for run in pairs[0]))
+        if any(run.high == math.inf for pair in pairs for run in pair):
+            half = math.inf
         paths = {row["paths"] for row in (*self.rows, *other.rows) if row["status"] == OK}
         is_paired = len(pairs) > 1 and len(paths) == 1 and None not in paths
         return Difference(mean, half, len(pairs), is_paired)
@@ -280,4 +284,6 @@ def _estimate(row: Record, metric: str) -> Estimate:
     unknown = math.inf if is_endless and metric != "sampling_rate" else math.nan
     values = (row[metric + part] for part in ("", "_low", "_high"))
     mean, low, high = (unknown if value is None else value for value in values)
+    if math.isfinite(low) and not math.isfinite(high):  # stored as null, since JSON has no ∞
+        high = math.inf
     return Estimate(mean, low, high, row[f"{metric}_exact"])

@@ -187,6 +187,15 @@ def test_a_cost_without_a_variance_has_no_upper_end_and_is_not_recommended(aoi):
     assert "Use round-robin" in said
     refined = json.loads(aoi(*compare, "--json")[1])["results"][0]["refined"]
     assert (13 < refined["mean"] < 18, refined["high"]) == (True, None)
+    plan = {"systems": ["s.toml"], "policies": ["whittle", "rr"], "steps": 5000, "seeds": [0, 1]}
+    evaluation.sweep(plan, "out", jobs=1)
+    assert "± ∞" in aoi("report", "out")[1]
+
+
+@pytest.mark.parametrize("system", ["costs", "estimation"])
+@pytest.mark.parametrize("policy", ["rr", "shared-queue", "max-age", "whittle", "relaxed-index"])
+def test_the_costs_of_the_suite_are_sound(system, policy):
+    assert short_run(system, policy, 2000).refined.high < math.inf
 
 
 def test_a_policy_that_leaves_the_failing_source_in_time_is_sound():
@@ -202,7 +211,7 @@ def test_a_policy_that_backs_off_without_end_has_no_mean():
     def at_powers_of_two(ages):
         return 0 if math.log2(max(ages[0], 1)).is_integer() else 1
 
-    assert verdict([unit(loss=0.01), unit()], at_powers_of_two, 0.1, tick=1) == "no mean"
+    assert verdict([unit(loss=0.01), unit(weight=0)], at_powers_of_two, 0.1, tick=1) == "no mean"
 
 
 def test_a_policy_that_draws_its_polls_at_random_has_a_geometric_tail():
@@ -248,5 +257,9 @@ def test_a_power_must_allow_for_the_long_polls_of_other_sources(policy, power, e
 
 
 def test_a_source_in_the_middle_of_one_long_poll_is_not_starved():
-    slow = Source(aoi_env.Measured([1.0] * 9 + [1e6], replay=True))
-    assert short_run(System([slow, unit(), unit()], servers=2), "max-age", 5000).starved == []
+    """Its first failure outlasts the run, which the other server goes on with."""
+    system = System([unit(loss=0.002, timeout=20_000), unit(), unit()], servers=2)
+    result = short_run(system, "max-age", 15_000, warmup=0)
+    assert "starves" not in " ".join(result.warnings)
+    assert result.starved == []
+    assert 1000 < result.sources[0].aoi.mean < math.inf
