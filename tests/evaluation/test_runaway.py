@@ -193,7 +193,7 @@ def test_a_cost_without_a_variance_has_no_upper_end_and_is_not_recommended(aoi):
 
 
 @pytest.mark.parametrize("system", ["costs", "estimation"])
-@pytest.mark.parametrize("policy", ["rr", "shared-queue", "max-age", "whittle", "relaxed-index"])
+@pytest.mark.parametrize("policy", ["rr", "max-age", "whittle", "adaptive-index", "relaxed-index"])
 def test_the_costs_of_the_suite_are_sound(system, policy):
     assert short_run(system, policy, 2000).refined.high < math.inf
 
