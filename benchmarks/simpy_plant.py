@@ -18,7 +18,7 @@ from policies.indices.adaptive.tables import IndexTables
 
 def simpy_plant(system: System, tables: IndexTables, steps: int) -> float:
     """The weighted share of time late."""
-    env, rng, (columns, k, _) = simpy.Environment(), random.Random(0), tables
+    env, rng, (columns, k, *_) = simpy.Environment(), random.Random(0), tables
     sources = [
         SimpleNamespace(**dict(zip(columns.dtype.names, map(float, row), strict=True)))
         for row in columns.tolist()

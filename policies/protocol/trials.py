@@ -15,6 +15,7 @@ from policies.protocol.tallied_paths import TalliedPaths
 _SEED = 0x7E57  # no seed that users pick, so that their run is a fresh one
 _LATE_MARGIN, _DUTY_MARGIN = 0.1, 1.005
 _PHASES = 12
+WARM_UP = 4  # polls for each source, at least
 _CALL = 1_000_000  # steps, so that Ctrl-C is answered
 
 
@@ -28,9 +29,9 @@ class Trial(NamedTuple):
     def of(
         cls, system: System, rule: Rule, age_scale: Floats, steps: int, seed: int = 0
     ) -> "Trial":
-        """After a warm-up of a tenth of the steps."""
+        """After a warm-up of a tenth of the steps, or of a few polls for each source."""
         path = TrialPath(system, rule, age_scale, seed)
-        path.run(steps // 10)
+        path.run(max(steps // 10, WARM_UP * len(system)))
         return path.run(steps)
 
     @classmethod

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import short_run
+from support import short_run, slow
 
 import aoi_env
 import policies
@@ -66,12 +66,35 @@ def test_it_learns_what_the_failures_of_a_dead_device_take(seed):
     assert (0 < share < 0.2, ratio < 1) == (True, True)
 
 
-def test_a_pattern_gives_way_when_a_device_dies():
-    assert policies.make("adaptive-index", TINY_DUTY).follows_a_pattern
-    assert dead_share(TINY_DUTY, 1, 300)[0] < 0.2
+@pytest.mark.parametrize("system", [HIGH_LOSS, TINY_DUTY])
+def test_a_plainer_rule_gives_way_when_a_device_dies(system):
+    assert policies.make("adaptive-index", system).follows != "index"
+    assert dead_share(system, 1, 300)[0] < 0.2
 
 
 def test_a_tiny_duty_cycle_overflows_nothing():
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         tables = tables_of(System.from_moments([1, 0], 1, 0, duty_cycle=1e-7))
     assert np.isfinite(tables[0]["weight"]).all()
+
+
+def crowd(size):
+    """A fifth of the sources count for little and have a `max_late`, which round robin keeps."""
+    limited = size * 11 // 51
+    is_limited = np.arange(size) < limited
+    return System.from_moments(
+        np.where(is_limited, 1, 9),
+        1,
+        0.25,
+        deadline=[size * 600 / 510 if each else None for each in is_limited],
+        max_late=[0.05 if each else None for each in is_limited],
+    )
+
+
+@pytest.mark.parametrize("name", ["adaptive-index", *slow("network-ppo")])
+@pytest.mark.parametrize("size", [510, *slow(2000, 6000)])
+def test_it_keeps_a_max_late_at_any_size(size, name):
+    system = crowd(size)
+    result = short_run(system, name, 40 * size, warmup=5 * size)
+    assert max(source.late.mean for source in result.sources[: size * 11 // 51]) <= 0.05
+    assert result.aoi.mean < 1 + size / 2  # round robin's, but for the variance

@@ -1,4 +1,4 @@
-"""The index as a `Rule`: the best open source, or the next slot of a pattern."""
+"""The index as a `Rule`: the best open source, the longest waiting, or a pattern's next slot."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from policies.indices.adaptive.compiled import (
 )
 from policies.indices.adaptive.formulas import BACKED_OFF, IMPOSSIBLE
 from policies.indices.adaptive.memory import first_memory, learn
-from policies.indices.adaptive.tables import Constants, IndexTables
+from policies.indices.adaptive.tables import BY_AGE, BY_INDEX, Constants, IndexTables
 from policies.protocol.argmax import first_highest
 from policies.protocol.rule import Memory, Rule, Seen
 
@@ -30,24 +30,54 @@ def choose(
     seen: Seen, sources: Records, constants: Constants, memory: Memory, indices: Floats
 ) -> int:
     """Fills in `indices`, with NaN for a source that may not be polled."""
-    size = len(indices)
-    for n in range(size):
+    for n in range(len(indices)):
         learn(seen, sources, constants, memory, n)
         source, indices[n] = sources[n], np.nan
         fill = credit_seen(seen, source, constants, memory, n)
         if seen.mask[n] and fill >= 0:
             age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
             indices[n] = index_of(source, constants, memory[n], age, since_poll, failures, fill)
-    best = first_highest(indices)
     # A needless probe would hold up the sources that are only waiting for their budgets.
     least = max(
         constants.idle_below * constants.level, BACKED_OFF / 2 if constants.has_budgets else -np.inf
     )
-    if not indices[best] >= least and seen.mask[size]:
+    return _highest_or_idle(seen, indices, least)
+
+
+@inlined
+def _highest_or_idle(seen: Seen, scores: Floats, least: float) -> int:
+    best, size = first_highest(scores), len(scores)
+    if not scores[best] >= least and seen.mask[size]:
         return size
-    if np.isnan(indices[best]):  # it must poll, and every source has spent its duty
+    if np.isnan(scores[best]):  # it must poll, and every source has spent its duty
         return int(np.argmax(seen.since_poll))
     return best
+
+
+@inlined
+def _has_dead_source(seen: Seen, sources: Records) -> bool:
+    for n in range(len(sources)):
+        failures = seen.failures[n]
+        if failures >= 2:
+            silence = silence_of(sources[n], seen.ages[n], seen.since_poll[n], failures)
+            if chance_of(sources[n], silence, failures) < IMPOSSIBLE:
+                return True
+    return False
+
+
+@inlined
+def _longest_waiting(
+    seen: Seen, sources: Records, constants: Constants, order: int, memory: Memory, waits: Floats
+) -> int:
+    """By age or by turn. It keeps a duty cycle itself only where no credit enforces that."""
+    for n in range(len(waits)):
+        learn(seen, sources, constants, memory, n)
+        is_open = seen.mask[n]
+        if is_open and sources[n].max_credit < 0:
+            is_open = credit_seen(seen, sources[n], constants, memory, n) >= 0
+        wait = seen.ages[n] if order == BY_AGE else seen.since_poll[n]
+        waits[n] = wait if is_open else np.nan
+    return _highest_or_idle(seen, waits, -np.inf)
 
 
 @inlined
@@ -57,12 +87,8 @@ def _by_pattern(seen: Seen, sources: Records, patterns: Patterns, memory: Memory
     if memory[server].position < 0:
         memory[server].position = 0
         return best
-    for n in range(size):
-        failures = seen.failures[n]
-        if failures >= 2:
-            silence = silence_of(sources[n], seen.ages[n], seen.since_poll[n], failures)
-            if chance_of(sources[n], silence, failures) < IMPOSSIBLE:
-                return best
+    if _has_dead_source(seen, sources):
+        return best
     start, position = patterns.starts[server], memory[server].position
     memory[server].position = (position + 1) % (patterns.starts[server + 1] - start)
     slot = int(patterns.polls[start + position])
@@ -72,7 +98,10 @@ def _by_pattern(seen: Seen, sources: Records, patterns: Patterns, memory: Memory
 @inlined
 def decide(given: Seen, tables: IndexTables, memory: Memory, scratch: Floats) -> int:
     seen, sources, constants = pointer_to(given), tables.sources, pointer_to(tables.constants)
-    best = choose(seen, sources, constants, memory, scratch)
+    if tables.order != BY_INDEX and not _has_dead_source(seen, sources):
+        best = _longest_waiting(seen, sources, constants, tables.order, memory, scratch)
+    else:
+        best = choose(seen, sources, constants, memory, scratch)
     if len(tables.patterns.polls):
         best = _by_pattern(seen, sources, tables.patterns, memory, best)
     if best < len(scratch):
@@ -82,7 +111,7 @@ def decide(given: Seen, tables: IndexTables, memory: Memory, scratch: Floats) ->
 
 
 def rule_of(tables: IndexTables) -> Rule:
-    sources, constants, patterns = tables
+    sources, constants, patterns, _ = tables
     waits = constants.idle_below > -np.inf or len(sources) in patterns.polls
     return Rule(
         decide,

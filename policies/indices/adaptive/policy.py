@@ -4,6 +4,7 @@ import copy
 import functools
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.objectives import LATENESS
@@ -11,7 +12,14 @@ from aoi_env.model.schedules import Patterns
 from aoi_env.model.system import System, objective_of
 from policies.design_cache import cached
 from policies.indices.adaptive.index import rule_of
-from policies.indices.adaptive.tables import Constants, IndexTables, tables_of, with_urgency
+from policies.indices.adaptive.tables import (
+    BY_AGE,
+    BY_TURN,
+    Constants,
+    IndexTables,
+    tables_of,
+    with_urgency,
+)
 from policies.indices.adaptive.tuning import tuned
 from policies.protocol.policy import Policy
 from policies.protocol.rule import Rule, lazy_rule
@@ -32,15 +40,14 @@ def _tuned_for(system: System, is_rough: bool) -> IndexTables:
     assumed = as_modelled(system)
     tables = tables_of(assumed)
 
-    def tune() -> list[np.ndarray]:
+    def tune() -> list[ArrayLike]:
         found = tuned(assumed, tables, np.array(age_scale(system)), is_rough)
-        return [found.sources.urgency, np.array(found.constants), *found.patterns]
+        return [found.sources.urgency, np.array(found.constants), found.order, *found.patterns]
 
-    urgency, chosen, *slots = (
-        tune() if is_rough else cached("adaptive-index", system.told, (), tune)
-    )
+    parts = tune() if is_rough else cached("adaptive-index", system.told, (), tune)
+    urgency, chosen, order, *slots = map(np.asarray, parts)
     sources = with_urgency(tables, urgency).sources
-    return IndexTables(sources, Constants(*chosen.tolist()), Patterns(*slots))
+    return IndexTables(sources, Constants(*chosen.tolist()), Patterns(*slots), int(order))
 
 
 class AdaptiveIndex(Policy):
@@ -56,6 +63,13 @@ class AdaptiveIndex(Policy):
     def follows_a_pattern(self) -> bool:
         """Whether a pattern did better in its trial. The index takes over if a source dies."""
         return len(self.tables.patterns.polls) > 0
+
+    @property
+    def follows(self) -> str:
+        """What did best in its trial: "index", "pattern", "max-age" or "shared-queue"."""
+        if self.follows_a_pattern:
+            return "pattern"
+        return {BY_AGE: "max-age", BY_TURN: "shared-queue"}.get(self.tables.order, "index")
 
     @lazy_rule
     def rule(self) -> Rule:

@@ -68,10 +68,15 @@ class Constants(NamedTuple):
     probe_at_most: float = 6.0  # in failures: the least gap between probes, after a long silence
 
 
+# What decides between the open sources: the index, the age alone, or the time since the last poll.
+BY_INDEX, BY_AGE, BY_TURN = range(3)
+
+
 class IndexTables(NamedTuple):
     sources: Records
     constants: Constants
     patterns: Patterns = Patterns(np.empty(0, np.int64), np.zeros(1, np.int64))  # if they do better
+    order: int = BY_INDEX  # likewise
 
 
 def tables_of(system: System) -> IndexTables:

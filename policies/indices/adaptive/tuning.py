@@ -1,34 +1,29 @@
 """Chooses the index's constants by short runs on the assumed system. All runs share one seed."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Records
-from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.objectives import LATENESS
-from aoi_env.model.schedules import Patterns, in_turns
 from aoi_env.model.system import System, objective_of
-from aoi_env.theory.bounds import AGE_AGNOSTIC, age_agnostic_bound
-from policies.indices.adaptive.formulas import DUTY_KEPT
+from policies.indices.adaptive.guard import best_of
 from policies.indices.adaptive.index import rule_of
 from policies.indices.adaptive.tables import IndexTables, with_urgency
 from policies.protocol.rule import Rule
 from policies.protocol.trials import Trial, excesses, starts_needed
-from policies.schedules.annealing.designer import annealed
-from policies.schedules.cyclic import pattern_rule
 
 _STEPS, _WORK = 60_000, 1_500_000  # of a run: its steps, and its steps × sources at most
 _FINAL = 8  # times as many for the last runs
-_LONGEST, _DELIVERIES = 200, 5000  # times as many at most, for so many of a typical source's
 _ROUGH = 12  # times fewer steps
-MOST_SOURCES = 500
+_LEAST_POLLS = 8  # for each source in a run, whatever the work
+_ALL_WORK = 4e8  # steps × sources, of the runs that choose the constants
+_LEAST_TRIALS = 40  # with fewer than these, the constants stay as they are
+_FULL_URGENCY = 8.0
 _PASSES, _URGENCY_ROUNDS = 2, 10
 _WORTH_A_CHANGE = 0.998
 _RACE, _STILL_IN = (0.25, 0.5), 1.01  # shares of a trial's runs, and how far behind one may be
-_WORTH_A_PATTERN = 0.98  # which cannot follow a system that drifts
 _CHOICES = {
     "idle_below": (-np.inf, 0.0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0),
     "thrift": (0.0, 0.3, 1.0, 2.0, 4.0),
@@ -46,15 +41,25 @@ _CHOICES = {
 def tuned(
     system: System, tables: IndexTables, age_scale: Floats, is_rough: bool = False
 ) -> IndexTables:
-    """A rough tuning is for training, which has no use for a pattern."""
-    if len(system) > MOST_SOURCES:
-        return tables
+    """A rough tuning is for training, which has no use for a plainer rule."""
     with progress.task("tuning adaptive-index"):
         search = Search(system, age_scale, is_rough)
+        cautious = fully_urgent(system, tables)
+        if not search.is_affordable:
+            return cautious if is_rough else best_of(system, [cautious], age_scale)
         urged = best = search.urged(tables)
         if names := _worth_tuning(system, tables.sources):
             best = min(search.urged(search.descend(urged, names)), urged, key=search.final_rank)
-        return best if is_rough else search.or_a_pattern(best)
+        if is_rough:
+            return best
+        indices = [best, cautious] if cautious.sources.urgency.any() else [best]
+        return best_of(system, indices, age_scale, search.final_trial(best))
+
+
+def fully_urgent(system: System, tables: IndexTables) -> IndexTables:
+    """Each source with a `max_late` goes ahead of the others as its deadline nears."""
+    is_limited = system.column("max_late", np.inf) < 1
+    return with_urgency(tables, np.where(is_limited, _FULL_URGENCY, 0.0))
 
 
 def _worth_tuning(system: System, sources: Records) -> list[str]:
@@ -73,28 +78,20 @@ def _worth_tuning(system: System, sources: Records) -> list[str]:
     return [name for name in _CHOICES if wanted.get(name, is_urgent)]
 
 
-def _with_kept_duty(system: System, sources: Records) -> System:
-    """A pattern keeps the same margin as the index, so that a simulation confirms its duty."""
-    duties = np.where(sources.is_paced, DUTY_KEPT, 1.0) * sources.duty_cycle
-    keys = ({"duty_cycle": duty} for duty in duties.tolist())
-    paced = tuple(replace(source, **next(keys)) for source in system.sources)
-    return replace(system, sources=paced) if sources.is_paced.any() else system
-
-
-def _typical_interval(system: System, sources: Records) -> float:
-    """The time that averages the objective as well as one delivery does a lone source's."""
-    if "deadline" in system.features:  # any source may be the one that is late
-        return float(sources.interval[system.weights > 0].max())
-    costs = np.maximum(system.weights, sources.weight) * sources.interval
-    return float((costs / costs.sum()) ** 2 @ sources.interval)
-
-
 class Search:
     def __init__(self, system: System, age_scale: Floats, is_rough: bool = False) -> None:
         self.system, self.age_scale, self.is_rough = system, age_scale, is_rough
-        self.steps = min(_STEPS, _WORK // len(system)) // (_ROUGH if is_rough else 1)
+        size = len(system)
+        self.steps = min(_STEPS, _WORK // size) // (_ROUGH if is_rough else 1)
+        self.steps = max(self.steps, _LEAST_POLLS * size)
+        self._most_trials = int(_ALL_WORK / (self.steps * size))
         self._starts = 1 if is_rough else starts_needed(system, self.steps, True)
         self._trials: dict[tuple[object, ...], list[Trial]] = {}
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether enough runs fit into a few seconds. Each takes time as the sources' square."""
+        return self._most_trials >= _LEAST_TRIALS
 
     def trial(self, rule: Rule, factor: int = 1) -> Trial:
         """In several runs where the phases of periodic sources count."""
@@ -109,12 +106,18 @@ class Search:
 
     def rank(self, tables: IndexTables, factor: int = 1, share: float = 1) -> tuple[float, float]:
         """Over a share of the runs. The budgets come first; the index keeps duty cycles itself."""
+        trial = self._kept_trial(tables, factor, share)
+        return self.excess(trial), trial.objective
+
+    def _kept_trial(self, tables: IndexTables, factor: int, share: float = 1) -> Trial:
         key = tables.constants, tables.sources.urgency.tobytes(), factor
         done, count = self._trials.setdefault(key, []), math.ceil(share * self._starts)
         if len(done) < count:
             done += self._some_runs(rule_of(tables), factor, range(len(done), count))
-        trial = Trial.mean_of(done[:count])
-        return self.excess(trial), trial.objective
+        return Trial.mean_of(done[:count])
+
+    def final_trial(self, tables: IndexTables) -> Trial:
+        return self._kept_trial(tables, _FINAL)
 
     def final_rank(self, tables: IndexTables) -> tuple[float, float]:
         return self.rank(tables, _FINAL)
@@ -127,7 +130,7 @@ class Search:
         for name in names * _PASSES:
             for value in _CHOICES[name]:
                 other = tables._replace(constants=tables.constants._replace(**{name: value}))
-                if self._beats(other, tables):
+                if len(self._trials) < self._most_trials and self._beats(other, tables):
                     tables = other
         return tables
 
@@ -154,23 +157,3 @@ class Search:
             raised = np.where(late > 0, np.maximum(2 * urgency, 0.1), urgency)
             tables = with_urgency(tables, raised)
         return min(tried, key=lambda pair: pair[0])[1]
-
-    def or_a_pattern(self, tables: IndexTables) -> IndexTables:
-        """With round robin's or `annealed`'s pattern, if that does clearly better."""
-        system, sources = self.system, tables.sources
-        step = min(tables.constants.slot, idle_slot(system) if may_idle(system) else np.inf)
-        needed = _DELIVERIES * _typical_interval(system, sources) / step
-        factor = int(np.clip(needed / self.steps, _FINAL, _LONGEST))
-        excess, objective = self.rank(tables, factor)
-        best = excess, _WORTH_A_PATTERN * objective
-        is_bounded = system.scores_aoi and not excess and AGE_AGNOSTIC.holds(system)
-        if is_bounded and best[1] <= age_agnostic_bound(system):
-            return tables
-        designed = annealed(_with_kept_duty(system, sources)).orders
-        for orders, keeps_duty in ((in_turns(system), False), (designed, True)):
-            trial = self.trial(pattern_rule(orders, True), factor)
-            is_within = (trial.late <= system.column("max_late", np.inf)).all()
-            rank = 0.0 if is_within else self.excess(trial), trial.objective
-            if rank < best and (keeps_duty or excesses(system, trial)[1].max() <= 0):
-                best, tables = rank, tables._replace(patterns=Patterns.of(orders))
-        return tables

@@ -55,16 +55,16 @@ class NetworkAgent(Policy):
         return index.rule_of(self._prior)
 
     def _does_no_harm(self) -> bool:
-        if len(self.system) > tuning.MOST_SOURCES:
-            return True
         weights = tuple(sorted(self.weights.items()))
         if cached(storage.NETWORK, self.system.told, weights, lambda: [self._wins_a_trial()])[0]:
             return True
-        log.info(f"{self.name} did worse in a trial on {self.system.name}, and follows its index")
+        log.info(f"{self.name} did not pass its trial on {self.system.name}, and follows its index")
         return False
 
     def _wins_a_trial(self) -> bool:
         search = tuning.Search(as_modelled(self.system), np.array(self.age_scale))
+        if not search.is_affordable:
+            return False
         rules = index.rule_of(self._prior), decision.rule_of(self.tables, self.weights)
         with progress.task(f"trying {self.name}"):
             theirs, ours = (search.runs(rule, search.steps // 2, _TRIAL_SEEDS) for rule in rules)

@@ -1,10 +1,12 @@
 """Chooses between schedules: first by the budgets, then by the objective."""
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints
+from aoi_env.model.schedules import Patterns
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import PATTERNS, schedule_figures
 from policies.protocol.trials import Trial, excesses, starts_needed
@@ -34,6 +36,7 @@ class Judge:
         has_limits = np.isfinite(system.column("max_late", np.inf)).any()
         self.is_exact = self._has_formula and system.scores_aoi and not has_limits
         self._finalists: list[Verdict] = []
+        self._verdicts: dict[tuple[int, bytes], Verdict] = {}
 
     def score(self, orders: list[Ints]) -> Verdict:
         verdict = self._verdict(orders, _STEPS, self._seed)
@@ -50,6 +53,13 @@ class Judge:
         return min((v.orders for v in finals if v.rank <= as_good), key=lambda o: sum(map(len, o)))
 
     def _verdict(self, orders: list[Ints], steps: int, seed: int) -> Verdict:
+        """A search offers the same schedule many times, and it is simulated only once."""
+        key = steps, hashlib.sha256(np.concatenate(Patterns.of(orders)).tobytes()).digest()
+        if key not in self._verdicts:
+            self._verdicts[key] = self._new_verdict(orders, steps, seed)._replace(orders=[])
+        return self._verdicts[key]._replace(orders=orders)
+
+    def _new_verdict(self, orders: list[Ints], steps: int, seed: int) -> Verdict:
         system = self.system
         exact = schedule_figures(system, orders) if self._has_formula else None
         if exact and self.is_exact:
