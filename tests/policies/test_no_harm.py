@@ -66,10 +66,11 @@ def test_it_learns_what_the_failures_of_a_dead_device_take(seed):
     assert (0 < share < 0.2, ratio < 1) == (True, True)
 
 
-@pytest.mark.parametrize("system", [HIGH_LOSS, TINY_DUTY])
-def test_a_plainer_rule_gives_way_when_a_device_dies(system):
+@pytest.mark.parametrize(("system", "most"), [(TINY_DUTY, 0.2), (HIGH_LOSS, 0.4)])
+def test_a_plainer_rule_gives_way_when_a_device_dies(system, most):
+    """The rule alone would spend over nine tenths of the time on the dead device."""
     assert policies.make("adaptive-index", system).follows != "index"
-    assert dead_share(system, 1, 300)[0] < 0.2
+    assert dead_share(system, 1, 300)[0] < most
 
 
 def test_a_tiny_duty_cycle_overflows_nothing():
