@@ -14,7 +14,8 @@ On each system of `drawn_systems.py`:
 
 A difference that noise can explain is run for longer, under fresh seeds. Any failure sets the exit
 status. With `--out`, each system adds a line of JSON to that file, and those in it are not run
-again unless `--seeds` names them.
+again unless `--seeds` names them. To settle what is left in doubt, name its seeds and raise
+`--longest`.
 """
 
 import argparse
@@ -61,7 +62,7 @@ MOST_LATER = 0.002
 PRECISION = 0.02
 # Where the default run is longer than the usual million steps, the comparison gets this many.
 CAPPED_STEPS = 300_000
-LONGEST_RUN = 8_000_000
+LONGEST_RUN = 4_000_000
 PATIENCE = 180  # seconds of processor time for one system, which allows for compiling
 
 _ROUNDING = 1e-6
@@ -106,7 +107,11 @@ class Claim:
         return [figure.result for figure in (self.lower, self.upper) if figure.result]
 
     def verdict(self) -> str:
-        """`holds`, `fails`, `undecided` by noise, or `untrusted` for a run that has a warning."""
+        """`holds`, `fails`, or `undecided` by noise.
+
+        Where the run that would be the lower has a warning, the last two are `suspect` and
+        `untrusted`.
+        """
         lower = self.lower.mean
         upper = self.upper.mean
         if upper == math.inf:
@@ -119,10 +124,11 @@ class Claim:
             return "holds"
         if self.may_tie and excess <= min(_TO_HOLD * noise, _RESOLUTION * upper):
             return "holds"
+        is_beyond_noise = excess > _TO_FAIL * noise
         # A run that is too short has missed costly events, and so errs on the low side.
         if self.upper.result and self.upper.result.warnings:
-            return "untrusted"
-        return "fails" if excess > _TO_FAIL * noise else "undecided"
+            return "suspect" if is_beyond_noise else "untrusted"
+        return "fails" if is_beyond_noise else "undecided"
 
     def finding(self, is_lateness: bool) -> "Finding":
         lower = self.lower.mean
@@ -401,21 +407,22 @@ def _in_words(figure: Figure) -> str:
     return f"{figure.name} {figure.mean:.6g}{width}"
 
 
-def _guarded(seed: int) -> Record:
+def _guarded(seed: int, longest: int) -> Record:
     """`check`, with an exception or a hang as a finding."""
 
     def give_up(*_: object) -> None:
-        raise _HangError(f"no answer in {PATIENCE} s of processor time")
+        raise _HangError(f"no answer in {patience:.0f} s of processor time")
 
     # Warnings on the systems themselves are expected, and would bury the findings.
     logging.disable(logging.WARNING)
     signal.signal(signal.SIGPROF, give_up)
-    signal.setitimer(signal.ITIMER_PROF, PATIENCE)
+    patience = PATIENCE * max(1.0, longest / LONGEST_RUN)
+    signal.setitimer(signal.ITIMER_PROF, patience)
     crashed = Record(seed, len(drawn_system(seed)), drawn_features(seed))
     try:
         with crashed.stage("crashes"), warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
-            return check(seed)
+            return check(seed, longest=longest)
     except (Exception, _HangError):
         crashed.findings.append(Finding("crash", "fails", traceback.format_exc(limit=-4)))
         return crashed
@@ -450,14 +457,16 @@ def report(records: list[Record]) -> None:
         f"{counts['untrusted results']} are untrusted and {counts['infinite results']} infinite.\n"
     )
     print(
-        "| check | claims | fail | undecided | untrusted | worst | where |\n" + "| --- " * 7 + "|"
+        "| check | claims | fail | undecided | suspect | untrusted | worst | where |\n"
+        + "| --- " * 8
+        + "|"
     )
     for name in CHECKS:
         found = [(r, finding) for r in records for finding in r.findings if finding.check == name]
         verdicts = Counter(finding.verdict for _, finding in found)
         cells = [name, counts[f"claims of {name}"] or ""]
-        cells += [verdicts[verdict] for verdict in ("fails", "undecided", "untrusted")]
-        trusted = [pair for pair in found if pair[1].verdict != "untrusted"]
+        cells += [verdicts[verdict] for verdict in ("fails", "undecided", "suspect", "untrusted")]
+        trusted = [pair for pair in found if pair[1].verdict not in ("suspect", "untrusted")]
         if trusted and counts[f"claims of {name}"]:
             record, worst = max(trusted, key=lambda pair: pair[1].excess)
             cells += [f"{worst.excess:+.1%}", _described(record, worst)]
@@ -471,6 +480,10 @@ def report(records: list[Record]) -> None:
     for verdict in ("undecided", "untrusted"):
         seeds = [r.seed for r in records if any(f.verdict == verdict for f in r.findings)]
         print(f"Seeds with a claim that is {verdict}:", *seeds or ["none"])
+    for record in records:
+        for finding in record.findings:
+            if finding.verdict == "suspect":
+                print(f"{finding.check} is suspect at {_described(record, finding)}")
     print("Seeds that fail:", *[r.seed for r in records if r.failures] or ["none"])
 
 
@@ -483,13 +496,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--seeds", type=int, nargs="+", help="run just these, even if stored")
     parser.add_argument("--jobs", type=int, default=-1, help="processes; -1 is one for each core")
     parser.add_argument("--out", type=Path, help="a file of JSON lines to resume from and add to")
+    parser.add_argument(
+        "--longest", type=int, default=LONGEST_RUN, help="the most steps of a run to settle a doubt"
+    )
     options = parser.parse_args(arguments)
 
     records = _stored(options.out)
     seeds = options.seeds or range(options.first, options.first + options.systems)
     to_run = [seed for seed in seeds if options.seeds or seed not in records]
     parallel = joblib.Parallel(options.jobs, return_as="generator_unordered", batch_size=1)
-    for record in parallel(joblib.delayed(_guarded)(seed) for seed in to_run):
+    for record in parallel(joblib.delayed(_guarded)(seed, options.longest) for seed in to_run):
         records[record.seed] = record
         if options.out:
             with options.out.open("a") as file:

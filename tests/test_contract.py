@@ -90,7 +90,7 @@ def test_a_difference_is_judged_by_its_interval(mean, half_width, may_tie, verdi
 
 
 def test_the_benchmark_resumes_and_fails_on_a_crash(tmp_path, monkeypatch, capsys):
-    def check(seed):
+    def check(seed, longest):
         if seed == 2:
             raise ZeroDivisionError
         return contract.Record(seed, 1, [], seconds={"bounds": 0.0})
