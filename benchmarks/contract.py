@@ -88,8 +88,13 @@ class Figure:
         return float(self.estimate.mean)
 
     @property
-    def half_width(self) -> float:
+    def above(self) -> float:
+        """How far its interval reaches above it. For a cost with no variance, that has no end."""
         return float(self.estimate.high) - self.mean if math.isfinite(self.mean) else 0.0
+
+    @property
+    def below(self) -> float:
+        return self.mean - float(self.estimate.low) if math.isfinite(self.mean) else 0.0
 
 
 @dataclass(frozen=True)
@@ -106,6 +111,11 @@ class Claim:
     def runs(self) -> list[Result]:
         return [figure.result for figure in (self.lower, self.upper) if figure.result]
 
+    @property
+    def can_be_settled(self) -> bool:
+        """No longer run gives an end to an interval that has none."""
+        return self.lower.above < math.inf and self.upper.above < math.inf
+
     def verdict(self) -> str:
         """`holds`, `fails`, or `undecided` by noise.
 
@@ -119,9 +129,9 @@ class Claim:
         if math.isnan(lower) or math.isnan(upper):
             return "untrusted"
         excess = lower - upper * (1 + _ROUNDING) - self.slack
-        noise = math.hypot(self.lower.half_width, self.upper.half_width)
-        if excess + _TO_HOLD * noise <= 0:
+        if excess + _TO_HOLD * math.hypot(self.lower.above, self.upper.below) <= 0:
             return "holds"
+        noise = math.hypot(self.lower.below, self.upper.above)
         if self.may_tie and excess <= min(_TO_HOLD * noise, _RESOLUTION * upper):
             return "holds"
         is_beyond_noise = excess > _TO_FAIL * noise
@@ -182,8 +192,9 @@ class _HangError(BaseException):
 class _Trial:
     """One system's results and bounds, and the claims that follow from them."""
 
-    def __init__(self, system: System, record: Record) -> None:
+    def __init__(self, system: System, record: Record, judges_harm: bool) -> None:
         self.system = system
+        self.judges_harm = judges_harm
         self.record = record
         self.results: dict[str, Result] = {}
         self.made: dict[str, Any] = {}
@@ -250,7 +261,9 @@ class _Trial:
                 self.fail("coverage", f"{name} is given, and should be withheld")
 
     def claims(self) -> list[Claim]:
-        found = [*self._of_optimal(), *self._of_harm()]
+        found = list(self._of_optimal())
+        if self.judges_harm:
+            found += self._of_harm()
         for name in self.results:
             found += self._of_bounds(name)
             found += self._of_formula(name)
@@ -322,7 +335,7 @@ class _Trial:
         Even a failure is run once more, as among thousands of claims some fail by chance.
         """
         for seed in range(1, 6):
-            doubtful = [claim for claim in self.claims() if claim.check != "textbook"]
+            doubtful = [c for c in self.claims() if c.check != "textbook" and c.can_be_settled]
             settled = ("holds",) if seed == 1 else ("holds", "fails")
             doubtful = [claim for claim in doubtful if claim.verdict() not in settled]
             runs = {run.policy: run for claim in doubtful for run in claim.runs}
@@ -371,13 +384,13 @@ def check(
         seed: As for `drawn_system`.
         features: As for `drawn_system`.
         names: The policies to run beside the baselines, in place of the default comparison and
-            the indices.
+            the indices. Whether they trail the baselines is then not judged.
         steps: Of the first run of each policy that is not in the comparison.
         longest: The most steps of a run that is to settle a doubt, with its warm-ups.
     """
     system = drawn_system(seed, features)
     record = Record(seed, len(system), drawn_features(seed) if features is None else [*features])
-    trial = _Trial(system, record)
+    trial = _Trial(system, record, judges_harm=names is None)
     with warnings.catch_warnings(action="ignore", category=evaluation.UntrustedRunWarning):
         if names is None:
             with record.stage("comparison"):
@@ -403,7 +416,7 @@ def _allowing(system: System, idles: bool) -> System:
 
 
 def _in_words(figure: Figure) -> str:
-    width = f" ± {figure.half_width:.2g}" if figure.half_width > 0 else ""
+    width = f" ± {figure.above:.2g}" if figure.above > 0 else ""
     return f"{figure.name} {figure.mean:.6g}{width}"
 
 

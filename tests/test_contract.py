@@ -19,11 +19,6 @@ COMBINED = range(ALONE.stop, ALONE.stop + 6)
 SHORT = {"steps": 20_000, "longest": 1_000_000}
 
 
-def broken(record):
-    """That an index does no harm takes longer runs, and is left to the slow test."""
-    return [failure for failure in record.failures if failure.check != "index"]
-
-
 def named(seed):
     return "+".join(drawn_features(seed)) or "plain"
 
@@ -35,7 +30,7 @@ def test_no_result_is_under_a_bound_and_each_tool_keeps_its_word(seed):
     record = contract.check(
         seed, names=["adaptive-index" if has_duty else "relaxed-index"], **SHORT
     )
-    assert broken(record) == []
+    assert record.failures == []
     assert record.counts["claims of bound"] > 0
 
 
@@ -44,7 +39,7 @@ def test_nothing_beats_optimal(features):
     seed = next(s for s in range(FIRST, FIRST + 100) if len(drawn_system(s, features)) == 2)
     rivals = ["optimal", "variance-index", "look-ahead", "relaxed-index"]
     record = contract.check(seed, features, rivals, **SHORT)
-    assert (broken(record), record.counts["claims of optimal"]) == ([], 5)
+    assert (record.failures, record.counts["claims of optimal"]) == ([], 5)
 
 
 @pytest.mark.slow
