@@ -1,5 +1,6 @@
 """The contract of benchmarks/contract.py, on a few drawn systems."""
 
+import itertools
 import json
 import math
 
@@ -14,8 +15,6 @@ import aoi_env
 from evaluation import Estimate
 
 FIRST = 10_000  # apart from the benchmark's own seeds
-ALONE = range(FIRST, FIRST + len(FEATURES) + 1)
-COMBINED = range(ALONE.stop, ALONE.stop + 6)
 SHORT = {"steps": 20_000, "longest": 1_000_000}
 
 
@@ -23,22 +22,41 @@ def named(seed):
     return "+".join(drawn_features(seed)) or "plain"
 
 
-@pytest.mark.parametrize("seed", [*ALONE, *COMBINED], ids=named)
-def test_no_result_is_under_a_bound_and_each_tool_keeps_its_word(seed):
-    # The policy that comes closest to a bound is the likeliest to show that it is false.
-    has_duty = "duty_cycle" in drawn_system(seed).features
-    record = contract.check(
-        seed, names=["adaptive-index" if has_duty else "relaxed-index"], **SHORT
-    )
+def first_seed(features, sizes):
+    return next(s for s in itertools.count(FIRST) if len(drawn_system(s, features)) in sizes)
+
+
+def check_quickly(seed, features):
+    """The policy that comes closest to a bound is the likeliest to show that it is false."""
+    has_duty = "duty_cycle" in drawn_system(seed, features).features
+    names = ["adaptive-index" if has_duty else "relaxed-index"]
+    record = contract.check(seed, features, names, **SHORT)
     assert record.failures == []
     assert record.counts["claims of bound"] > 0
 
 
+@pytest.mark.parametrize("feature", FEATURES)
+def test_the_contract_holds_with_each_feature_alone(feature):
+    # Each has a size of its own. The sizes are small, as a bound takes time for each source.
+    size = 2 + FEATURES.index(feature) % 3
+    check_quickly(first_seed([feature], [size]), [feature])
+
+
+@pytest.mark.parametrize("seed", range(FIRST + 29, FIRST + 37), ids=named)
+def test_the_contract_holds_with_features_combined(seed):
+    check_quickly(seed, None)
+
+
+@pytest.mark.parametrize("size", [1, MOST_SOURCES])
+def test_the_contract_holds_at_the_least_and_the_greatest_size(size):
+    features = ["outage", "timeout", "deadline"]
+    check_quickly(first_seed(features, [size]), features)
+
+
 @pytest.mark.parametrize("features", [[], ["loss", "poll_time"], ["idle_time"], ["unit_slots"]])
 def test_nothing_beats_optimal(features):
-    seed = next(s for s in range(FIRST, FIRST + 100) if len(drawn_system(s, features)) == 2)
     rivals = ["optimal", "variance-index", "look-ahead", "relaxed-index"]
-    record = contract.check(seed, features, rivals, **SHORT)
+    record = contract.check(first_seed(features, [2]), features, rivals, **SHORT)
     assert (record.failures, record.counts["claims of optimal"]) == ([], 5)
 
 
