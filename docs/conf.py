@@ -14,7 +14,7 @@ from evaluation.cli.app import app as aoi
 
 project, release = "aoi-env", metadata.version("aoi-env")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md"]
+root_doc, include_patterns = "README", ["README.md", "CHANGELOG.md", "docs/*.md"]
 html_theme, html_title, html_show_copyright = "furo", f"aoi-env {release}", False
 default_role, myst_heading_anchors, smartquotes = "code", 3, False
 autodoc_typehints, autodoc_member_order = "none", "bysource"
@@ -58,7 +58,7 @@ def _commands() -> str:
 
 
 def _contents(readme: str) -> str:
-    pages = dict.fromkeys(re.findall(r"\]\((docs/\w+)\.md\)", readme.partition("## Manual")[2]))
+    pages = dict.fromkeys(re.findall(r"\]\(([\w/]+)\.md\)", readme.partition("## Manual")[2]))
     return "\n```{{toctree}}\n:hidden:\n\n{}\n```\n".format("\n".join(pages))
 
 

@@ -37,10 +37,6 @@ class Objective:
         """What a lower bound on the weighted AoI proves of it."""
         return aoi_bound if self is AOI else None
 
-    def closest(self, aoi_bound: float | None, own_bound: float | None) -> float | None:
-        """The higher of that and a bound on the objective itself, if it is above 0."""
-        return max(self.bound(aoi_bound) or 0.0, own_bound or 0.0) or None
-
     def axis_label(self, unit: str | None) -> str:
         """A share has no unit, and a cost has a power of it."""
         return self.label + (f" ({unit})" if unit and self is AOI else "")
