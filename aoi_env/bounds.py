@@ -25,10 +25,11 @@ def tight_bound(system: SystemLike) -> float | None:
 
 
 def objective_bound(system: SystemLike) -> float | None:
-    """The best proven lower bound on the system's own objective. It takes up to several seconds.
+    """The best proven lower bound on the system's own objective. It takes seconds.
 
-    It holds for every policy that keeps the duty cycles, whether or not it idles. It is the
-    highest of the tight bound, the relaxation's, and the optimum of a small slotted system.
+    It holds for every policy that acts on observations and keeps the duty cycles, whether or not
+    it idles. It is the highest of the tight bound, the relaxation's, and the optimum of a small
+    slotted system. The relaxation is left out if over 2,000 sources differ in more than weight.
 
     Args:
         system: A `System`, or anything that `load_system` takes.

@@ -249,3 +249,18 @@ def test_it_is_zero_where_no_source_need_be_late():
 
 def test_no_bound_is_given_under_replay():
     assert aoi_env.objective_bound(System([Source(aoi_env.Measured([1, 2], replay=True))])) is None
+
+
+def test_too_many_problems_first_lose_their_outages_and_then_the_relaxation(monkeypatch, caplog):
+    system = System.from_moments(1, [1, 2, 3], age_power=2, outage_share=0.2, outage_time=9)
+    monkeypatch.setattr("aoi_env.theory.relaxation.bound._MOST_PROBLEMS", 3)
+    assert relaxed_bound(system) == relaxed_bound(system.without("outage")) > 0
+    monkeypatch.setattr("aoi_env.theory.relaxation.bound._MOST_PROBLEMS", 2)
+    assert aoi_env.objective_bound(system) == 0
+    assert "too many" in caplog.text
+
+
+def test_a_source_of_next_to_no_weight_adds_nothing():
+    alone = relaxed_bound(System.from_moments(age_power=2))
+    beside = relaxed_bound(System.from_moments([1, 1e-300, 0], [1, 2, 3], age_power=2))
+    assert beside == pytest.approx(alone, rel=0.01)

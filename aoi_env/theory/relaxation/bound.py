@@ -25,7 +25,7 @@ _WORK = 3e7  # steps in one pass over all the problems
 _MOST_WORK, _LEAST_WORK = 6e6, 4e4  # in a pass over one of them
 _COARSE = 1 / 25  # of that work, while the price is sought
 _RUNG = 2 ** (1 / 8)  # between the prices at which a problem is solved
-_LEAST_PRICE = 1e-100
+_LEAST_PRICE = 1e-250
 _FARTHEST = 256  # rungs from the first guess
 
 # A problem's least average cost, by the number of a price's rung.
@@ -48,9 +48,14 @@ def relaxed_bound(system: System) -> float | None:
     if system.replays or users_features(system):
         return None
     arms = _arms_of(system)
-    problems = {problem for arm in arms for problem in arm.problems}
+    if len(_problems_in(arms)) > _MOST_PROBLEMS:
+        arms = _at_their_easiest(arms)
+    problems = _problems_in(arms)
     if len(problems) > _MOST_PROBLEMS:
-        log.info(f"{system.name} has too many sources that differ to solve each one's problem")
+        log.warning(
+            f"the bound on {system.name} is a formula's, or 0: over {_MOST_PROBLEMS:,} of its "
+            "sources differ in more than weight, which is too many to solve each one's problem"
+        )
         return None
     work = min(max(_WORK / len(problems), _LEAST_WORK), _MOST_WORK)
     with progress.task("bounding the objective"):
@@ -75,6 +80,18 @@ def _arms_of(system: System) -> Counter[_Arm]:
             eased = eased_problems(system, source, problem)
             arms[_Arm(weight, eased, tuple(most_usage(source, each) for each in eased))] += 1
     return arms
+
+
+def _problems_in(arms: Counter[_Arm]) -> set[Problem]:
+    return {problem for arm in arms for problem in arm.problems}
+
+
+def _at_their_easiest(arms: Counter[_Arm]) -> Counter[_Arm]:
+    """With one problem each, the last, in which every hardship is at its best."""
+    easiest: Counter[_Arm] = Counter()
+    for arm, count in arms.items():
+        easiest[_Arm(arm.weight, arm.problems[-1:], arm.most_usages[-1:])] += count
+    return easiest
 
 
 def _usual_rung(system: System, arms: Counter[_Arm]) -> float:

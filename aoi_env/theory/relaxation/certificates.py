@@ -130,7 +130,8 @@ def _newton_step(
         return fall / nudge
 
     if check.size == 1:
-        return residuals / fall_along(np.ones(1))
+        slope = float(fall_along(np.ones(1))[0])  # 0 if the price leaves it no digits
+        return residuals / slope if slope else np.zeros(1)
     slopes: Any = scipy.sparse.linalg.LinearOperator(
         (check.size, check.size), fall_along, dtype=float
     )

@@ -15,6 +15,9 @@ from aoi_env.theory.relaxation.problems import Axis, Problem
 def eased_problems(system: System, source: Source, problem: Problem) -> tuple[Problem, ...]:
     """Each keeps one of the source's hardships, and has the others at their best.
 
+    A hardship is a channel, outages, random samples or a relay's hidden losses. The last problem
+    has none.
+
     `problem` has the source's cost, service, loss, relay and samples. A queue is a buffer of the
     newest sample in it, and travel takes no time.
     """
