@@ -60,7 +60,22 @@ def as_modelled(source: Source) -> Source:
             raise InputError("cutoff does not go with a channel's slowdown; keep one", "cutoff")
         service, beyond = _truncated(source.service, source.cutoff)
     keys: dict[str, Any] = {"timeout": source.cutoff, "cutoff": None}
+    if source.duty_cycle < 1:
+        keys["duty_cycle"] = source.duty_cycle / airtime_factor(source)
     return replace(source, service=service, loss=source.loss + (1 - source.loss) * beyond, **keys)
+
+
+def airtime_factor(source: Source) -> float:
+    """How many times longer a source transmits than its modelled service times add up to.
+
+    It sends the whole of a reply that the poller abandons, and the model draws one that is in
+    time. A duty is that of the model times this, and the model's duty cycle is lower by as much.
+    With credit it is 1, as the bucket is charged what the model draws.
+    """
+    if source.cutoff is None or source.max_credit is not None:
+        return 1.0
+    in_time, _ = _truncated(source.service, source.cutoff)
+    return source.service.mean / in_time.mean
 
 
 @lru_cache(maxsize=256)  # copies of a source share one table
@@ -119,8 +134,11 @@ def _doubts(source: Source) -> Iterable[str]:
             "the cutoff of {} is longer than the timeout of its log, which shows nothing of slower "
             "replies; they still count as lost"
         )
-    if source.cutoff and source.duty_cycle < 1:
-        yield "the duty of {} counts an abandoned reply as a usual one, so it is understated"
+    if source.cutoff and source.max_credit is not None:
+        yield (
+            "the credit of {} pays for an abandoned reply as for a usual one, so its duty is "
+            "understated"
+        )
 
 
 def _longest(source: Source) -> float:

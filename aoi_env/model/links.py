@@ -104,6 +104,15 @@ def deadlines(system: System) -> Floats:
     return tick * (np.floor(given / tick + 1e-9) + 1) if tick else given
 
 
+def airtime_factors(system: System) -> Floats:
+    """For each source, its time on the air over the sum of its modelled service times."""
+    if modelled_sources(system) is system.sources:
+        return np.ones(len(system))
+    from aoi_env.model.cutoffs import airtime_factor  # it loads SciPy
+
+    return np.array([airtime_factor(source) for source in system.sources])
+
+
 def may_idle(system: System) -> bool:
     """Whether it sets a time to idle for, or has a budget or a server that calls for idling."""
     has_time = bool(system.idle_time or system.told.idle_time)

@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.files.units import SECONDS
+from aoi_env.model.links import airtime_factors
 from aoi_env.model.system import System
 from policies.protocol.policy import Policy
 from policies.protocol.tallied_paths import TalliedPaths
@@ -32,7 +33,7 @@ def busiest_hour(system: System, policy: Policy) -> Floats | None:
         return None
     ends = np.clip(np.concatenate([times, times + hour]), hour, times[-1])
     used = [np.interp(ends, times, a) - np.interp(ends - hour, times, a) for a in airtimes.T]
-    return np.asarray(seconds * np.max(used, axis=1))
+    return np.asarray(seconds * airtime_factors(system) * np.max(used, axis=1))
 
 
 def _readings(system: System, policy: Policy, count: int, steps: int) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
-from aoi_env.model.links import idle_slot
+from aoi_env.model.links import airtime_factors, idle_slot
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds
@@ -103,7 +103,7 @@ class Design:
         """The source nearest its duty cycle in any one hour, its seconds, and those allowed."""
         if self.busiest_hour is None:
             return None
-        allowed = HOUR * self.system.column("duty_cycle")
+        allowed = HOUR * np.array([source.duty_cycle for source in self.system.sources])
         n = int(np.argmax(self.busiest_hour / allowed * (allowed < HOUR)))
         return n, float(self.busiest_hour[n]), float(allowed[n])
 
@@ -165,7 +165,7 @@ def _breaches(system: System, result: Result) -> list[Breach]:
 
 def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
     columns = [getattr(exact, f"source_{metric}").tolist() for metric in METRICS]
-    duties = (exact.source_sampling_rate * system.means).tolist()
+    duties = (exact.source_sampling_rate * system.means * airtime_factors(system)).tolist()
     sources = [
         SourceResult(name, sure(aoi), sure(peak), sure(rate), sure(duty))
         for name, aoi, peak, rate, duty in zip(system.names, *columns, duties, strict=True)

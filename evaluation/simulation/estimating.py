@@ -9,6 +9,7 @@ import numpy as np
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env.engine import costs
 from aoi_env.engine.paths import Batch
+from aoi_env.model.links import airtime_factors
 from aoi_env.model.objectives import OBJECTIVES
 from aoi_env.model.system import System, objective_of
 from evaluation.simulation import rare_events
@@ -68,7 +69,9 @@ def estimates(
     """
     exact, is_random = profile.exact, profile.draws or rare_events.is_random(system)
     known = {metric: getattr(exact, f"source_{metric}", None) for metric in METRICS}
-    known["duty"] = exact and exact.source_sampling_rate * system.means
+    factors = airtime_factors(system)
+    known["duty"] = exact and exact.source_sampling_rate * system.means * factors
+    batches = batches | {"airtime": batches["airtime"] * factors}
     objectives = _COSTS | {objective_of(system).name.lower(): objective_of(system)}
     totals, columns, least, unmet = {}, {}, {}, set()
     for metric in (metric for metric, keys in _SUMS.items() if keys[0] in batches):

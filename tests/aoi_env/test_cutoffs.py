@@ -70,7 +70,11 @@ def test_every_figure_is_that_of_the_model_that_it_stands_for(keys):
         assert_close(bound(cut), bound(same))
     assert_close(aoi_env.source_parameters(cut), aoi_env.source_parameters(same))
     for name in ("rr", "whittle", "look-ahead", "adaptive-index", "relaxed-index", "live"):
-        assert_close(*(short_run(s, name, steps=2000).to_dict() for s in (cut, same)), name)
+        found, expected = (short_run(s, name, steps=2000).to_dict() for s in (cut, same))
+        # But for the duty: the source sends all four of its replies, of mean 6.5 in place of 2.
+        duty = expected["sources"][0]["duty"]
+        duty |= {key: value and value * 6.5 / 2 for key, value in duty.items()}
+        assert_close(found, expected, name)
 
 
 def test_under_replay_a_slow_reply_becomes_a_failure():
@@ -106,7 +110,8 @@ def test_a_table_takes_it_in_any_unit(tmp_path):
         ({"mean": 30, "timeout": 300, "loss": 0.1}, []),
         ({"mean": 30, "timeout": 300, "cutoff": 50}, ["has no effect"]),
         ({"samples": [1, 2], "lost": [1], "failure_times": [3], "cutoff": 9}, ["slower replies"]),
-        ({"mean": 1, "cutoff": 1, "duty_cycle": 0.1}, ["understated"]),
+        ({"mean": 1, "cutoff": 1, "duty_cycle": 0.1}, []),
+        ({"mean": 1, "cutoff": 1, "duty_cycle": 0.1, "max_credit": 2}, ["understated"]),
     ],
 )
 def test_what_would_surprise_is_said(keys, words, caplog):
@@ -124,3 +129,18 @@ def test_a_cutoff_that_nothing_meets_is_refused():
     channel = {"transitions": [[0.5, 0.5]] * 2, "period": 1, "loss": [0, 0], "slowdown": [1, 2]}
     with pytest.raises(InputError, match="slowdown"):
         alone(aoi_env.Exponential(1), cutoff=1, channel=channel)
+
+
+def test_an_abandoned_reply_spends_the_duty_cycle_in_full(aoi):
+    """Each poll makes the source transmit for 1 on average, whenever the poller gives up."""
+    system = alone(aoi_env.Exponential(1), cutoff=0.5, duty_cycle=0.1)
+    for name in ("annealed", "adaptive-index"):
+        result = short_run(system, name, 200_000)
+        (source,) = result.sources
+        assert source.duty.mean == pytest.approx(source.sampling_rate.mean, rel=0.03), name
+        assert 0.09 < source.sampling_rate.mean < 0.101, name
+        assert (result.over_budget, result.disagreements) == ([], []), name
+    aoi_env.save_system(replace(system, unit="s"), "s.toml")
+    designed = json.loads(aoi("design", "s.toml", "--json")[1])
+    assert designed["sources"][0]["duty"] == pytest.approx(designed["sampling_rate"])
+    assert designed["busiest_hour"][0] == pytest.approx(0.1 * 3600, rel=0.15)
