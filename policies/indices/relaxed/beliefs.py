@@ -17,8 +17,9 @@ POLLED_AT = 1  # the age at the sampling instant of that poll
 FAILURES = 2  # those in a row that the belief has taken in
 HEARD = 3  # the age at the sampling instant of the last reply
 LOOKED = 4  # the age up to which no sample is known to have come
-TURN = 5  # under round robin, of the server of this row's number; −1 before any decision
-BELIEF = 6
+OWED = 5  # by how much a remote monitor's age is expected to exceed the station's
+TURN = 6  # under round robin, of the server of this row's number; −1 before any decision
+BELIEF = 7
 
 _SAME_AGE = 1e-5  # as a share; an observation has seven digits
 _MOST_AT_ONCE = 8  # failures, for a memory that starts in the middle of a run
@@ -113,8 +114,11 @@ def take_result(
     if failures == 0:
         kept[HEARD] = max(age - since_poll, 0.0)
         kept[LOOKED] = kept[HEARD]
-        has_news = kept[HEARD] < kept[POLLED_AT] * (1 - _SAME_AGE)
-        if source.places and has_news:
+        gain = kept[POLLED_AT] - kept[HEARD]
+        if gain <= _SAME_AGE * kept[POLLED_AT]:
+            gain = 0.0
+        kept[OWED] = source.resend_chance * (kept[OWED] + gain)
+        if source.places and gain:
             shut = _shut_until(age, source.gap + source.period, source.places)
             kept[LOOKED] = max(shut, 0.0)
     kept[FAILURES] = failures

@@ -62,8 +62,9 @@ def _nearest_sample(spans: Any, gap: float, points: int) -> Iterator[tuple[Float
 class _Builder:
     """A deciding state is an age, a second value and a mode, which is an observed channel's state.
 
-    The second value is an earlier age if the problem has an axis, so that those states form a
-    triangle. Otherwise it is the chance that the link is good, which is 1 without a link.
+    With `Axis.GAIN` the second value is the gain. With `Axis.LOOKED` it is the time in which a
+    sample may have come unseen, so that short waits are told apart at any age. Neither exceeds the
+    age, so those states form a triangle. Otherwise it is the chance that the link is good.
     """
 
     def __init__(self, problem: SeenProblem, ages: Floats, bins: int) -> None:
@@ -84,10 +85,11 @@ class _Builder:
             widths = np.full(len(ages), len(self.second_grid))
         self.starts = np.append(0, np.cumsum(widths))
         points = np.repeat(np.arange(len(ages)), widths)
-        seconds = self.second_grid[np.arange(len(points)) - self.starts[points]]
+        sides = np.arange(len(points)) - self.starts[points]
         self.point = np.repeat(points, self.modes)
         self.age = ages[self.point]
-        self.second = np.repeat(seconds, self.modes)
+        self.side = np.repeat(sides, self.modes)
+        self.second = self.second_grid[self.side]
         self.mode = np.tile(np.arange(self.modes), len(points))
         self.deciding = len(self.mode)
         oldest_sample = np.inf if problem.gap or problem.places else problem.period
@@ -115,10 +117,11 @@ class _Builder:
         return np.asarray(area + (durations - within) * level)
 
     def _wait_lengths(self) -> Floats:
-        """Up to the next age of the grid, or until the channel or the belief may have moved."""
+        """Up to the next point of the grid, or until the channel or the belief may have moved."""
         problem = self.problem
         steps = np.diff(self.ages)
-        lengths: Floats = np.append(steps, steps.max())[self.point]
+        steps = np.append(steps, steps.max())
+        lengths: Floats = steps[self.side if problem.axis is Axis.LOOKED else self.point]
         if problem.channel:
             return np.minimum(lengths, float(problem.channel["period"]))
         if problem.link:
@@ -187,8 +190,8 @@ class _Builder:
 
     def _take_from_queue(self, replies: Floats) -> None:
         """The head is the first sample that came after the last look."""
-        unseen = self.age - self.second
-        self._gain_nothing(replies * np.exp(-unseen / self.problem.gap), self.age)
+        unseen = self.second
+        self._gain_nothing(replies * np.exp(-unseen / self.problem.gap), np.zeros(self.deciding))
         heads = _nearest_sample(unseen, self.problem.gap, _POINTS_AT_A_POLL)
         self._deliver(replies, [(unseen - delay, chance) for delay, chance in heads])
 
@@ -198,7 +201,7 @@ class _Builder:
         if problem.axis is Axis.GAIN:
             return [(self.age - self.second, 1.0)]
         if problem.axis is Axis.LOOKED:
-            unseen = self.age - self.second
+            unseen = self.second
             newest = _nearest_sample(unseen, problem.gap, _POINTS_AT_A_POLL)
             return [(self.age, np.exp(-unseen / problem.gap)), *newest]
         if not problem.period:
@@ -234,9 +237,7 @@ class _Builder:
             good = link.good_share * link.best
             second = good / (good + (1 - link.good_share) * link.worst)
         elif problem.places:
-            second = shut_until(delivered, problem.gap, problem.places)
-        elif problem.axis is Axis.LOOKED:
-            second = sampled
+            second = sampled - np.maximum(shut_until(delivered, problem.gap, problem.places), 0.0)
         elapsed = served + problem.poll_time
         self._land_later(rows, chances[:, None], mode, elapsed, sampled + elapsed, second)
 
@@ -252,7 +253,7 @@ class _Builder:
         self._land(rows, chance, mode, elapsed, age, second)
 
     def _land(self, *given: Any) -> None:
-        """A mode or a belief is given as it was `elapsed` earlier."""
+        """The mode and the second value are given as they were `elapsed` earlier."""
         rows, chance, mode, elapsed, age, second = (a.ravel() for a in np.broadcast_arrays(*given))
         corners = self._corners(elapsed, age, second)
         if not self.problem.channel:
@@ -275,7 +276,8 @@ class _Builder:
         below = self.starts[low]
         above = self.starts[low + 1]
         if self.has_axis:  # on the triangle that holds it, so that no corner is beyond its age
-            side, way = _cell_of(self.ages, np.clip(second, 0.0, age) - beyond)
+            second = second + elapsed if self.problem.axis is Axis.LOOKED else second - beyond
+            side, way = _cell_of(self.ages, np.clip(second, 0.0, age - beyond))
             middle = np.where(way > part, below + side + 1, above + side)
             return [
                 (below + side, 1 - np.maximum(part, way)),

@@ -1,5 +1,6 @@
 """The index as a `Rule`: the open source whose index, read from its tables, is highest."""
 
+import math
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from policies.indices.relaxed.beliefs import (
     AWAITED,
     HEARD,
     LOOKED,
+    OWED,
     POLLED_AT,
     TURN,
     cell_of,
@@ -24,7 +26,15 @@ from policies.indices.relaxed.beliefs import (
     forecast,
     take_result,
 )
-from policies.indices.relaxed.tables import NO_TABLE, HiddenTable, IndexTable, Layout, SourceRow
+from policies.indices.relaxed.tables import (
+    FAR_COUNT,
+    FAR_STEPS,
+    NO_TABLE,
+    HiddenTable,
+    IndexTable,
+    Layout,
+    SourceRow,
+)
 from policies.protocol.argmax import first_highest
 from policies.protocol.rule import Memory, Rule, Seen
 
@@ -81,7 +91,8 @@ def rule_of(system: System, tables: Tables) -> Rule:
     observes = ["ages", "mask", "server"]
     observes += [name for name in ("channel", "gain", "queued", "travel") if name in shown]
     hides_samples = not tables.sees_samples and (sources["gap"].any() or sources["places"].any())
-    if hides_samples or (sources["link_table"] != NO_TABLE).any():
+    has_links = (sources["link_table"] != NO_TABLE).any()
+    if hides_samples or has_links or sources["resend_chance"].any():
         observes += ["since_poll", "failures"]
     states = tables.hidden["states"]
     work = 1 + 5 * size + (states - 1)[sources["hidden"].astype(int)].sum()
@@ -121,10 +132,10 @@ def _by_age(table: Any, numbers: Floats, age: float, mode: int) -> float:
 
 
 @helper
-def _by_earlier_age(table: Any, numbers: Floats, age: float, earlier: float, mode: int) -> float:
-    """The table is a triangle, and so is each half of a cell."""
+def _in_triangle(table: Any, numbers: Floats, age: float, second: float, mode: int) -> float:
+    """By the age and a second time that is no longer. Each half of a cell is a triangle too."""
     low, part = cell_of(numbers, table.ages, table.age_count, age)
-    side, way = cell_of(numbers, table.ages, table.age_count, min(max(earlier, 0.0), age))
+    side, way = cell_of(numbers, table.ages, table.age_count, min(max(second, 0.0), age))
     modes = int(table.modes)
     below = int(table.indices) + (low * (low + 1) // 2 + side) * modes + mode
     above = below + (low + 2) * modes
@@ -174,46 +185,74 @@ def _has_news(tables: Tables, seen: Seen, kept: Floats, n: int, age: float) -> b
     return bool(age >= next_sample * (1 - _ROUNDING))
 
 
+@helper
+def _growth(table: Any, numbers: Floats, age: float) -> float:
+    """Beyond its table an index grows as the age times the cost, as it does for a power."""
+    place = min(FAR_STEPS * math.log2(age / table.trusted), FAR_COUNT - 1.0)
+    low = min(int(place), FAR_COUNT - 2)
+    cost_ratio = math.exp(_between(numbers, int(table.growth) + low, 1, place - low))
+    return float(cost_ratio * age / table.trusted)
+
+
+@inlined
+def _in_table(
+    tables: Tables, seen: Seen, kept: Floats, n: int, age: float, mode: int, success: float
+) -> float:
+    """From the source's main table, and for a weight of 1."""
+    source = tables.sources[n]
+    table = tables.indices[int(source.table)]
+    numbers = tables.numbers
+    monitored = age + kept[OWED] if table.axis else age
+    within = min(monitored, table.trusted)
+    queued = _or_zero(seen.queued, n) if source.is_queued else 0.0
+    if source.link_table == source.table:
+        index = _by_belief(table, numbers, within, success)
+    elif table.axis == _GAIN:
+        gain = _or_zero(seen.gain, n) + kept[OWED]
+        if queued:  # the head of a queue holds up those behind it, and shares their gain
+            gain = max(gain, age / (queued + 1))
+        if within < monitored:
+            gain *= within / monitored
+        index = _in_triangle(table, numbers, within, gain, mode)
+    elif table.axis:
+        unseen = age - kept[LOOKED]
+        index = _in_triangle(table, numbers, within, unseen, mode)
+    else:
+        index = _by_age(table, numbers, within, mode)
+    if within < monitored:
+        index *= _growth(table, numbers, monitored)
+    if queued or within < monitored:  # better than to idle, whatever the table says
+        index = max(index, _LEAST * age)
+    return float(index)
+
+
 @inlined
 def _index(tables: Tables, seen: Seen, kept: Floats, n: int, wait: float) -> float:
     """After a wait in which nothing happens. It is at most 0 where a poll would bring no news."""
     source = tables.sources[n]
     table = tables.indices[int(source.table)]
-    numbers = tables.numbers
     travel = _or_zero(seen.travel, n)
     age = seen.ages[n] + tables.poll_time + wait
-    beyond = max(age - table.trusted, 0.0)
     mode = int(min(_or_zero(seen.channel, n), table.modes - 1))
-    is_backlog = source.is_queued and _or_zero(seen.queued, n) > 0
     success = 1.0
     if source.link_table != NO_TABLE:
         lag = _or_zero(seen.since_poll, n) + tables.poll_time + travel + wait
-        success = forecast(tables.hidden[int(source.hidden)], numbers, kept, lag)
-    is_link_alone = source.link_table == source.table
-    if is_link_alone:
-        index = _by_belief(table, numbers, age, success)
-    elif table.axis == _GAIN:
-        # The head of a queue holds up those behind it, and shares their gain.
-        shared = age / (_or_zero(seen.queued, n) + 1) if is_backlog else 0.0
-        gain = max(_or_zero(seen.gain, n), shared) * (table.trusted / age if beyond else 1.0)
-        index = _by_earlier_age(table, numbers, age - beyond, gain, mode)
-    elif table.axis:
-        index = _by_earlier_age(table, numbers, age - beyond, kept[LOOKED] - beyond, mode)
-    else:
-        index = _by_age(table, numbers, age - beyond, mode)
-    index *= source.weight
-    if not (travel or _has_news(tables, seen, kept, n, age - wait)):
+        success = forecast(tables.hidden[int(source.hidden)], tables.numbers, kept, lag)
+    has_news = travel > 0 or _has_news(tables, seen, kept, n, age - wait)
+    weight = source.weight
+    if not has_news and kept[OWED] > 0 and source.period > age:
+        # The sample may have been lost on its way on. To resend it gains until the next one comes.
+        weight *= kept[OWED] / source.period * (1 - age / source.period)
+        age = source.period
+    index = weight * _in_table(tables, seen, kept, n, age, mode, success)
+    if index <= 0 or not (has_news or kept[OWED] > 0):
         return float(min(index, 0.0))
-    if is_backlog or beyond:  # better than to idle, whatever the table says
-        index = max(index * (1 + beyond / table.trusted), _LEAST * age)
-    if index <= 0:
-        return float(index)
-    if source.link_table != NO_TABLE and not is_link_alone:
+    if source.link_table != NO_TABLE and source.link_table != source.table:
         of_link = tables.indices[int(source.link_table)]
         unheard = max(age - kept[HEARD], 0.0)
-        index *= _link_factor(of_link, numbers, unheard, success, source.usual_success)
+        index *= _link_factor(of_link, tables.numbers, unheard, success, source.usual_success)
     # The index falls with a poll's length. A trip counts once more, as it can be saved.
-    slot = numbers[int(table.slots) + mode]
+    slot = tables.numbers[int(table.slots) + mode]
     return float(index * (slot / (slot + travel)) ** 2)
 
 

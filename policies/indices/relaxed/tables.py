@@ -20,9 +20,11 @@ from policies.indices.relaxed.problems import SeenProblem, age_grid, belief_grid
 from policies.indices.relaxed.whittle import indices_of
 
 NO_TABLE = -1
+FAR_STEPS, FAR_COUNT = 4, 64  # ages beyond the trusted one: in each doubling, and in all
 _MOST_AT_FULL_SIZE = 12  # problems; more share the work that these would take
 _POINTS, _POINTS_WITH_LINK, _POINTS_WITH_AXIS, _RUNGS, _BINS = 240, 90, 56, 32, 3
 _LEAST_POINTS, _LEAST_POINTS_WITH_AXIS, _LEAST_RUNGS = 48, 16, 10
+_LEAST_COST = 1e-110  # over the highest, so that a cost of 0 has a logarithm
 _TRUSTED = 0.4  # of the grid's last age; nearer to it, a problem takes the cost to level off
 
 
@@ -33,11 +35,12 @@ class IndexTable(NamedTuple):
     age_count: float
     beliefs: float
     belief_count: float
-    indices: float  # by age, then by belief or earlier age, and then by mode
+    indices: float  # by age, then by second value, and then by mode
     slots: float  # a poll's mean length in each mode
     modes: float
     axis: float
     trusted: float  # the age beyond which the index is extrapolated
+    growth: float  # the logarithm of the cost at each far age, over the cost at the trusted one
     best: float  # as in its `Link`
     worst: float
 
@@ -65,6 +68,7 @@ class SourceRow(NamedTuple):
     places: float  # of a queue whose samples are not observed
     gap: float  # between its Poisson samples, or 0
     period: float  # of its periodic ones, or 0
+    resend_chance: float  # that the relay lost a sample which another poll would bring again
 
 
 class Layout(NamedTuple):
@@ -107,7 +111,7 @@ def layout_of(system: System) -> Layout:
     chain_numbers = {key: number for number, key in enumerate(chains)}
     rows = [
         SourceRow(
-            weight=weight * _relayed(source),
+            weight=weight * _relayed(source, model.main.axis),
             table=table_numbers[model.main],
             link_table=table_numbers[model.of_link] if model.of_link else NO_TABLE,
             hidden=chain_numbers[id(model.hidden)],
@@ -117,6 +121,7 @@ def layout_of(system: System) -> Layout:
             places=model.main.places,
             gap=model.main.gap,
             period=model.main.period,
+            resend_chance=source.relay_loss if _resends(source) else 0.0,
         )
         for source, weight, model in zip(sources, system.weights, models, strict=True)
     ]
@@ -159,6 +164,10 @@ def _index_table(
 ) -> IndexTable:
     beliefs = belief_grid(problem)
     slowdown = np.array(problem.channel["slowdown"] if problem.channel else [problem.slowdown])
+    trusted = _TRUSTED * ages[-1]
+    far_ages = trusted * 2 ** (np.arange(FAR_COUNT) / FAR_STEPS)
+    far_costs = problem.curve.at(far_ages + problem.lag)
+    far_costs = np.maximum(far_costs, max(_LEAST_COST * far_costs[-1], _LEAST_COST**2))
     return IndexTable(
         ages=numbers.place(ages),
         age_count=len(ages),
@@ -168,7 +177,8 @@ def _index_table(
         slots=numbers.place(problem.poll_time + problem.service.mean * slowdown),
         modes=len(slowdown),
         axis=problem.axis,
-        trusted=_TRUSTED * ages[-1],
+        trusted=trusted,
+        growth=numbers.place(np.log(far_costs / far_costs[0])),
         best=problem.link.best if problem.link else 1.0,
         worst=problem.link.worst if problem.link else 0.0,
     )
@@ -195,6 +205,18 @@ def _usual_travel(system: System) -> float:
     return float(nearest.mean()) if nearest.size else 0.0
 
 
-def _relayed(source: Source) -> float:
-    """Under even gaps, losses that the station does not see multiply the wait by this."""
-    return float((1 + source.relay_loss) / (1 - source.relay_loss))
+def _resends(source: Source) -> bool:
+    return bool(source.arrival_interval and not source.queue)
+
+
+def _relayed(source: Source, axis: Axis) -> float:
+    """Under even gaps, losses that the station does not see multiply the wait by (1 + r) / (1 − r).
+
+    A table of Poisson samples is read at the monitor's expected age, which has a part of that.
+    """
+    lost = source.relay_loss
+    if _resends(source) and axis is Axis.LOOKED:
+        return 1.0
+    if _resends(source) and axis is Axis.GAIN:
+        return 1 - lost**2
+    return (1 + lost) / (1 - lost)
