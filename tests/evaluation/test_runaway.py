@@ -198,6 +198,13 @@ def test_the_costs_of_the_suite_are_sound(system, policy):
     assert short_run(system, policy, 2000).refined.high < math.inf
 
 
+@pytest.mark.parametrize("cost", ["x+2.2**(x-25)", "x+2.2**(x-100)", "exp(x*x/400)"])
+def test_the_relaxed_index_leaves_a_failing_source_for_a_cost_beyond_its_table(cost):
+    system = System.from_moments(1, 1, 0, tick=1, loss=[0, 0.5], cost=[cost, "10*x"])
+    result = short_run(system, "relaxed-index", 50_000)
+    assert result.refined.high < short_run(system, "rr", 50_000).refined.low
+
+
 def test_a_policy_that_leaves_the_failing_source_in_time_is_sound():
     """Up to age 30, which no run meets, it is max-age."""
 

@@ -95,7 +95,9 @@ def rule_of(system: System, tables: Tables) -> Rule:
     if hides_samples or has_links or sources["resend_chance"].any():
         observes += ["since_poll", "failures"]
     states = tables.hidden["states"]
-    work = 1 + 5 * size + (states - 1)[sources["hidden"].astype(int)].sum()
+    axes = np.count_nonzero(tables.indices["axis"][sources["table"].astype(int)])
+    believed = states[sources["hidden"].astype(int)]
+    work = 1 + 5 * size + 4 * axes + (4 + believed[believed > 1]).sum()
     return Rule(
         _decide,
         tables,
@@ -214,6 +216,9 @@ def _in_table(
         if within < monitored:
             gain *= within / monitored
         index = _in_triangle(table, numbers, within, gain, mode)
+        if queued > 1:  # the table may wait for a fresher sample, but a backlog gets none
+            if_fresh = _in_triangle(table, numbers, within, within, mode)
+            index = max(index, if_fresh * (gain / within) ** 2)
     elif table.axis:
         unseen = age - kept[LOOKED]
         index = _in_triangle(table, numbers, within, unseen, mode)

@@ -9,11 +9,12 @@ import numpy as np
 
 from aoi_env._support import progress
 from aoi_env._support.arrays import Floats
+from aoi_env.envs.scaling import age_scale
 from aoi_env.extensions.travel import travel_times
 from aoi_env.model.service import Gamma
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources
-from aoi_env.theory.relaxation.problems import Axis, problems_of, usual_gaps
+from aoi_env.theory.relaxation.problems import Axis, problems_of
 from policies.indices.relaxed.chains import chain_of
 from policies.indices.relaxed.hidden import HiddenChain
 from policies.indices.relaxed.problems import SeenProblem, age_grid, belief_grid, model_of
@@ -136,8 +137,7 @@ def layout_of(system: System) -> Layout:
 def _index_tables(
     system: System, members: dict[SeenProblem, list[int]], numbers: _Numbers
 ) -> Iterable[IndexTable]:
-    gaps = usual_gaps(system)
-    gaps = np.where(gaps > 0, gaps, gaps.max()) * (1 + _usual_travel(system) / system.slots.mean())
+    gaps = _usual_gaps(system)
     round_time = float(system.slots.sum()) / system.servers
     size = min(1.0, _MOST_AT_FULL_SIZE / len(members))
     bins = _BINS if size == 1 else 2
@@ -194,6 +194,12 @@ def _hidden_table(chain: HiddenChain, numbers: _Numbers) -> HiddenTable:
         moves=numbers.place(chain.moves),
         forecasts=numbers.place(chain.forecasts),
     )
+
+
+def _usual_gaps(system: System) -> Floats:
+    """Between each source's deliveries, roughly: as for the AoI, with the travel on top."""
+    trips = 1 + _usual_travel(system) / system.slots.mean()
+    return np.asarray(age_scale(system) * trips / system.servers)
 
 
 def _usual_travel(system: System) -> float:
