@@ -60,8 +60,10 @@ def as_modelled(source: Source) -> Source:
             raise InputError("cutoff does not go with a channel's slowdown; keep one", "cutoff")
         service, beyond = _truncated(source.service, source.cutoff)
     keys: dict[str, Any] = {"timeout": source.cutoff, "cutoff": None}
-    if source.duty_cycle < 1:
+    if source.duty_cycle < 1 or source.max_credit is not None:
         keys["duty_cycle"] = source.duty_cycle / airtime_factor(source)
+    if source.max_credit is not None:
+        keys["max_credit"] = source.max_credit / airtime_factor(source)
     return replace(source, service=service, loss=source.loss + (1 - source.loss) * beyond, **keys)
 
 
@@ -69,10 +71,10 @@ def airtime_factor(source: Source) -> float:
     """How many times longer a source transmits than its modelled service times add up to.
 
     It sends the whole of a reply that the poller abandons, and the model draws one that is in
-    time. A duty is that of the model times this, and the model's duty cycle is lower by as much.
-    With credit it is 1, as the bucket is charged what the model draws.
+    time. A duty is that of the model times this, and the model's duty cycle and credit are lower
+    by as much.
     """
-    if source.cutoff is None or source.max_credit is not None:
+    if source.cutoff is None:
         return 1.0
     in_time, _ = _truncated(source.service, source.cutoff)
     return source.service.mean / in_time.mean
@@ -133,11 +135,6 @@ def _doubts(source: Source) -> Iterable[str]:
         yield (
             "the cutoff of {} is longer than the timeout of its log, which shows nothing of slower "
             "replies; they still count as lost"
-        )
-    if source.cutoff and source.max_credit is not None:
-        yield (
-            "the credit of {} pays for an abandoned reply as for a usual one, so its duty is "
-            "understated"
         )
 
 

@@ -83,7 +83,8 @@ def _digits_to_tell(low: float, high: float) -> int:
 def _of_budgets(system: System, sources: Sequence[SourceResult], is_trusted: bool) -> Iterator[str]:
     if "duty_cycle" not in system.features:
         return
-    duties, limits = [source.duty for source in sources], system.column("duty_cycle")
+    duties = [source.duty for source in sources]
+    limits = np.array([source.duty_cycle for source in system.sources])
     off = [
         n
         for n, duty in enumerate(duties)

@@ -111,7 +111,7 @@ def test_a_table_takes_it_in_any_unit(tmp_path):
         ({"mean": 30, "timeout": 300, "cutoff": 50}, ["has no effect"]),
         ({"samples": [1, 2], "lost": [1], "failure_times": [3], "cutoff": 9}, ["slower replies"]),
         ({"mean": 1, "cutoff": 1, "duty_cycle": 0.1}, []),
-        ({"mean": 1, "cutoff": 1, "duty_cycle": 0.1, "max_credit": 2}, ["understated"]),
+        ({"mean": 1, "cutoff": 1, "duty_cycle": 0.1, "max_credit": 2}, []),
     ],
 )
 def test_what_would_surprise_is_said(keys, words, caplog):
@@ -144,3 +144,11 @@ def test_an_abandoned_reply_spends_the_duty_cycle_in_full(aoi):
     designed = json.loads(aoi("design", "s.toml", "--json")[1])
     assert designed["sources"][0]["duty"] == pytest.approx(designed["sampling_rate"])
     assert designed["busiest_hour"][0] == pytest.approx(0.1 * 3600, rel=0.15)
+
+
+def test_and_the_credit_too():
+    system = alone(aoi_env.Exponential(1), cutoff=0.5, duty_cycle=0.1, max_credit=3)
+    result = short_run(system, "round-robin", 400_000)
+    assert result.sampling_rate.mean == pytest.approx(0.1, rel=0.03)
+    assert result.sources[0].duty.mean == pytest.approx(0.1, rel=0.01)
+    assert result.warnings == []
