@@ -88,7 +88,7 @@ class _Part(NamedTuple):
 
 
 def hidden_chain(source: Source, sees_channel: bool, retry_time: float) -> HiddenChain:
-    """`retry_time` is how soon one attempt can follow another that has failed."""
+    """`retry_time` is how soon one attempt can follow another."""
     channel = None if sees_channel else source.channel
     return _chain(source.outage_share, source.outage_time, channel, retry_time)
 

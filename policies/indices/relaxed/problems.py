@@ -55,7 +55,7 @@ def model_of(system: System, source: Source, plain: Problem) -> SourceModel:
     if source.channel:
         slowdown = float(steady_state(source.channel) @ source.channel["slowdown"])
         problem = replace(problem, slowdown=slowdown)
-    retry_time = problem.poll_time + (problem.timeout or problem.service.mean * problem.slowdown)
+    retry_time = min(problem.slot, problem.poll_time + (problem.timeout or np.inf))
     hidden = hidden_chain(source, sees_channel, retry_time)
     usual_success = hidden.success_after_reply(float(system.slots.sum()) / system.servers)
     channel = source.channel if sees_channel else None

@@ -163,7 +163,7 @@ def _index_table(
     problem: SeenProblem, ages: Floats, indices: Floats, numbers: _Numbers
 ) -> IndexTable:
     beliefs = belief_grid(problem)
-    slowdown = np.array(problem.channel["slowdown"] if problem.channel else [problem.slowdown])
+    slots = _mean_slots(problem)
     trusted = _TRUSTED * ages[-1]
     far_ages = trusted * 2 ** (np.arange(FAR_COUNT) / FAR_STEPS)
     far_costs = problem.curve.at(far_ages + problem.lag)
@@ -174,14 +174,25 @@ def _index_table(
         beliefs=numbers.place(beliefs),
         belief_count=len(beliefs),
         indices=numbers.place(indices),
-        slots=numbers.place(problem.poll_time + problem.service.mean * slowdown),
-        modes=len(slowdown),
+        slots=numbers.place(slots),
+        modes=len(slots),
         axis=problem.axis,
         trusted=trusted,
         growth=numbers.place(np.log(far_costs / far_costs[0])),
         best=problem.link.best if problem.link else 1.0,
         worst=problem.link.worst if problem.link else 0.0,
     )
+
+
+def _mean_slots(problem: SeenProblem) -> Floats:
+    """How long a poll takes in each mode."""
+    channel = problem.channel or {"loss": [0.0], "slowdown": [problem.slowdown]}
+    service = problem.service.mean * np.array(channel["slowdown"])
+    success = (1 - problem.loss) * (1 - np.array(channel["loss"]))
+    if link := problem.link:
+        success *= link.worst + link.good_share * (link.best - link.worst)
+    failure = problem.timeout or service
+    return np.asarray(problem.poll_time + success * service + (1 - success) * failure)
 
 
 def _hidden_table(chain: HiddenChain, numbers: _Numbers) -> HiddenTable:
