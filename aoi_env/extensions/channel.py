@@ -153,6 +153,8 @@ def _reseed(source: Any, step: Any) -> None:
 def _serve(source: Any, step: Any, poll: Any) -> None:
     move = _move_now(source, step)
     if move != source.met_at:  # a poll under way that is drawn anew has met its state already
+        if source.peeks:  # the last poll's instant has passed, though nothing may have observed it
+            _state_at(source, step, source.met_at, True)
         looks.record_poll(source, _state_at(source, step, move, not source.peeks), move)
     row = _row(source, source.met)
     poll.service *= step.table[row + 1]
