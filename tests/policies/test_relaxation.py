@@ -1,4 +1,4 @@
-"""The bound on any objective, `relaxed-index`, and `annealed`'s tours."""
+"""`relaxed-index`, and `annealed`'s tours."""
 
 import itertools
 
@@ -11,7 +11,7 @@ from support import short_run
 import aoi_env
 import evaluation
 import policies
-from aoi_env import Source, System
+from aoi_env import System
 
 # The least sum of costs over unit slots, by value iteration.
 OPTIMA = [
@@ -25,26 +25,11 @@ OPTIMA = [
 
 
 @pytest.mark.parametrize(("costs", "success", "least"), OPTIMA)
-def test_each_slotted_optimum_lies_between_the_bound_and_the_index(costs, success, least):
+def test_the_index_is_close_to_each_slotted_optimum(costs, success, least):
     system = System.from_moments(1, 1, 0, loss=1 - np.array(success), cost=costs, tick=1)
     found, least = short_run(system, "relaxed-index").refined, least / len(costs)
-    assert 0.75 * least < aoi_env.objective_bound(system) <= least <= found.high * (1 + 1e-5)
+    assert least <= found.high * (1 + 1e-5)
     assert found.mean < 1.02 * least
-
-
-@pytest.mark.parametrize(
-    ("name", "floor", "best"),
-    [
-        ("outages", 42, 47.55),
-        ("poisson", 27, 28.35),
-        ("relayed", 22.2, 22.78),
-        ("periodic", 15.5, 18.49),
-        ("deadlines", 0.055, 0.089),
-        ("fading", 16, 20.18),
-    ],
-)
-def test_the_bounds_on_the_suites(name, floor, best):
-    assert floor < aoi_env.objective_bound(name) < best
 
 
 @pytest.mark.parametrize(
@@ -66,71 +51,12 @@ def test_the_index_on_the_third_suite(name, most):
 
 
 @pytest.mark.parametrize(
-    ("keys", "true"),
-    [
-        # Sun et al.: wait until the age is β, where β² = 2 exp(−β); the AoI is 1 + β.
-        ({}, 1.901201),
-        ({"scov": 0, "loss": 0.3, "poll_time": 0.5}, 1 + 1.5 * 1.3 / 1.4),
-        ({"scov": 0, "relay_loss": 0.5, "relay_delay": 2}, 4.5),
-        ({"scov": 0, "arrival_interval": 2.7, "arrivals": "periodic"}, 2.35),
-        ({"scov": 0, "cost": "x**2"}, 7 / 3),
-        ({"scov": 0, "deadline": 1.7, "objective": "deadline"}, 0.3),
-        ({"scov": 0, "duty_cycle": 0.1, "max_credit": 3, "cost": "2*x"}, 12),
-        ({"means": 1e-3, "scov": 0, "arrival_interval": 5}, 5),
-        ({"means": 1e-3, "scov": 0, "outage_share": 0.2, "outage_time": 10}, 2),
-    ],
-)
-def test_for_one_source_the_bound_is_just_under_the_optimum(keys, true):
-    """Polls that take next to no time are far shorter than the grid's steps, which costs margin."""
-    least = 0.85 if "means" in keys else 0.98
-    assert least * true < aoi_env.objective_bound(System.from_moments(**keys)) <= true
-
-
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {"channel": FADING, "observed": "channel", "scov": 0},
-        {"channel": FADING | {"period": 0.3}, "observed": "channel", "timeout": 1},
-        {"arrival_interval": 2, "observed": "samples", "scov": 0.3},
-        {"arrival_interval": 2, "loss": 0.2, "scov": 0.3, "cost": "x**2"},
-        {"outage_share": 0.3, "outage_time": 8, "timeout": 3, "scov": 0},
-    ],
-)
-def test_and_there_the_index_all_but_reaches_it(keys):
-    """So two separate things, the grid's model and the simulator, agree on what can be done."""
-    system = System.from_moments(idle_time=0.05, **keys)
-    found, bound = (
-        short_run(system, "relaxed-index", 1_500_000).refined,
-        aoi_env.objective_bound(system),
-    )
-    assert bound < found.high
-    assert found.low < 1.06 * bound
-
-
-def test_the_bound_is_under_the_optimal_policy_and_free_of_the_unit():
-    for name in ("two-source", "two-source-bursty", "three-mixed", "lossy:n=3"):
-        system = aoi_env.load_system(name)
-        bound = aoi_env.objective_bound(system)
-        assert aoi_env.lower_bounds(system).any <= bound < policies.make("optimal", system).aoi
-    small, large = (
-        System.from_moments([1, 3], [k, 2 * k], arrival_interval=3 * k) for k in (1e-9, 1e9)
-    )
-    assert aoi_env.objective_bound(large) == pytest.approx(
-        1e18 * aoi_env.objective_bound(small), 2e-3
-    )
-
-
-@pytest.mark.parametrize(
     "keys", [{"tick": 1}, {"deadline": 2.5, "objective": "deadline"}, {"scov": 1}]
 )
 def test_it_does_not_idle_for_a_whole_slot_where_a_moment_would_pay(keys):
     system = System.from_moments(**{"scov": 0.1, "idle_time": 2} | keys)
     index, busy = (short_run(system, name, 200_000).refined for name in ("relaxed-index", "rr"))
     assert index.low <= busy.high
-
-
-def test_no_bound_is_given_under_replay():
-    assert aoi_env.objective_bound(System([Source(aoi_env.Measured([1, 2], replay=True))])) is None
 
 
 def test_the_index_of_a_slotted_source_is_whittles():
