@@ -34,7 +34,8 @@ class Lap(NamedTuple):
     most_excess: float
 
     def is_surely_behind(self, other: "Lap") -> bool:
-        if self.least_excess > other.most_excess:
+        """Whether it cannot be ahead of the other by enough to count."""
+        if self.least_excess > (1 - _LEAD_IN_EXCESS) * other.most_excess:
             return True
         if other.most_excess > self.least_excess:  # the budgets may yet decide
             return False

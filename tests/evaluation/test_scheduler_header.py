@@ -269,13 +269,18 @@ def test_it_survives_its_clock_and_a_missed_report(aoi, name):
         assert worst.max() < 1000, upset
 
 
-def test_it_follows_its_pattern_and_learns_as_python_does(aoi):
-    told = aoi_env.System.from_moments([1, 10], 1, 0, loss=[0.99, 0], timeout=[10, None])
+@pytest.mark.parametrize(
+    ("rule", "weights", "keys"),
+    [
+        ("a pattern", [1, 10], {"loss": [0.99, 0], "timeout": [10, None]}),
+        ("max-age", [1, 1], {"loss": [0.7, 0.3], "duty_cycle": [0.7, 1], "age_power": 4}),
+    ],
+)
+def test_it_follows_a_plainer_rule_and_learns_as_python_does(aoi, rule, weights, keys):
+    told = aoi_env.System.from_moments(weights, 1, 0, **keys)
     aoi_env.save_system(told, "s.json")
-    assert (
-        "follows a pattern"
-        in aoi("design", "s.json", "-p", "adaptive-index", "--out", "scheduler.h")[1]
-    )
+    printed = aoi("design", "s.json", "-p", "adaptive-index", "--out", "scheduler.h")[1]
+    assert f"follows {rule}" in printed
     dying = aoi_env.Measured.from_trace([1] * 300 + [-1] * 60, True)
     env = aoi_env.NetworkEnv(
         aoi_env.System([told.sources[0], aoi_env.Source(dying, 10, timeout=77)], assumed=told)

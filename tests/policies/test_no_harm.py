@@ -30,6 +30,29 @@ def test_it_is_near_the_best_that_is_known(system, near):
     assert (result.refined.mean, result.over_budget) == (pytest.approx(near, rel=0.03), [])
 
 
+@pytest.mark.parametrize(
+    ("size", "keys"),
+    [
+        (4, {"loss": 0.5, "age_power": 4}),
+        (6, {"loss": 0.9, "deadline": 110, "objective": "deadline"}),
+        pytest.param(4, {"loss": 0.6, "age_power": 3, "duty_cycle": 0.26}, marks=pytest.mark.slow),
+    ],
+)
+def test_it_does_not_trail_max_age_where_long_runs_of_losses_are_costly(size, keys):
+    system = System.from_moments([1] * size, 1, 0, **keys)
+    ours, theirs = (short_run(system, name, 1_000_000) for name in ("adaptive-index", "max-age"))
+    assert ours.over_budget == theirs.over_budget == []
+    assert ours.refined.mean < 1.05 * theirs.refined.mean
+
+
+@pytest.mark.slow
+def test_it_keeps_a_duty_cycle_that_needs_more_waits_than_a_pattern_holds():
+    """A poll needs 100 million waits, and the longest pattern has a tenth of that."""
+    system = System.from_moments([1], 1, 0, duty_cycle=1e-5, idle_time=1e-3)
+    result = short_run(system, "adaptive-index", 50_000_000, warmup=0)
+    assert (1 - result.idle_share) * result.steps < 1.5
+
+
 def test_a_source_of_no_weight_does_not_make_the_others_late():
     keys = {"loss": [0.05, 0], "deadline": [5.1, None], "objective": "deadline"}
     system = System.from_moments([1, 0], [0.1, 5], [1, 4], **keys)

@@ -27,3 +27,12 @@ def test_a_budget_comes_before_the_objective():
     # With 0,0,1 the second source is above 3.2 for 0.8 of every 3. In turn it never is.
     system = System.from_moments([9, 1], 1, 0, deadline=[None, 3.2], max_late=[None, 0.1])
     assert winning(system, [0, 0, 1], [0, 1]) == 1
+
+
+def test_a_rule_that_idles_is_run_until_the_span_has_passed():
+    """The favourite's ages climb to 1,001, which its first 20,000 steps are far from showing."""
+    system = System.from_moments([1], 1, 0, idle_time=1e-3)
+    patterns = [np.append(0, np.ones(waits, int)) for waits in (1_000_000, 100_000)]
+    rules = [pattern_rule([pattern], True) for pattern in patterns]
+    assert winner(system, rules, system.slots, 6000, 6000) == 0
+    assert winner(system, rules, system.slots, 6000, 4_000_000, span=3000) == 1

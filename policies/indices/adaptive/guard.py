@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Ints, Records
-from aoi_env.model.links import Links
+from aoi_env._support.arrays import Flags, Floats, Ints, Records
+from aoi_env.model.links import Links, idle_slot, overall_success, slot_moments
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.schedules import Patterns, in_turns
-from aoi_env.model.system import System, objective_of
+from aoi_env.model.system import System, modelled_sources, objective_of
 from aoi_env.theory.bounds import AGE_AGNOSTIC, age_agnostic_bound
 from policies.indices.adaptive.formulas import DUTY_KEPT
 from policies.indices.adaptive.index import rule_of
@@ -55,7 +55,7 @@ def best_of(
     steps = max(least_steps, min(_FIRST_LAP, most_steps // 9))
     entrants += _plain_entrants(system, tables, most_steps)
     if trial is None or not _beats_any_pattern(system, tables, trial):
-        entrants.append(_by_pattern(tables, _designed(system, tables.sources)))
+        entrants += _designed_entrants(system, tables)
     rules = [entrant.rule for entrant in entrants]
     place = winner(system, rules, age_scale, steps, most_steps, time_to_judge(system, tables))
     return entrants[place].tables
@@ -73,8 +73,7 @@ def _time_for_outages(system: System) -> float:
 
 def _plain_entrants(system: System, tables: IndexTables, most_steps: int) -> list[Entrant]:
     """Round robin, max-age, and the queue that several servers would share."""
-    sources = tables.sources
-    has_own_duty = ((sources.duty_cycle < 1) & (sources.max_credit < 0)).any()
+    has_own_duty = _has_own_duty(tables.sources).any()
     entrants = [] if has_own_duty else [_by_pattern(tables, in_turns(system))]
     # An outage holds up every source under max-age, so it must not win a race that has met none.
     if _time_for_outages(system) <= most_steps * tables.constants.slot:
@@ -109,17 +108,36 @@ def _without_a_race(system: System, tables: IndexTables, age_scale: Floats) -> I
     is_limited = system.column("max_late", np.inf) < 1
     if not is_limited.any():
         return tables
-    entrant = _by_pattern(tables, _designed(system, tables.sources))
-    steps = _PATTERN_POLLS * len(system)
-    late, _ = excesses(system, Trial.of(system, entrant.rule, age_scale, steps))
-    return entrant.tables if np.maximum(late[is_limited], 0).mean() <= _BY_CHANCE else tables
+    for entrant in _designed_entrants(system, tables):
+        trial = Trial.of(system, entrant.rule, age_scale, _PATTERN_POLLS * len(system))
+        late, _ = excesses(system, trial)
+        if np.maximum(late[is_limited], 0).mean() <= _BY_CHANCE:
+            return entrant.tables
+    return tables
+
+
+def _has_own_duty(sources: Records) -> Flags:
+    """The sources with a duty cycle that no credit enforces."""
+    return np.asarray((sources.duty_cycle < 1) & (sources.max_credit < 0))
+
+
+def _designed_entrants(system: System, tables: IndexTables) -> list[Entrant]:
+    """`annealed`'s pattern, unless a duty cycle needs more waits than a pattern can hold."""
+    orders = _designed(system, tables.sources)
+    slots = np.append(slot_moments(system, overall_success(system))[0], idle_slot(system))
+    limits = np.where(_has_own_duty(tables.sources), tables.sources.duty_cycle, np.inf)
+    for order in orders:
+        counts = np.bincount(order, minlength=len(slots))
+        if (counts[:-1] * system.means > limits * (counts @ slots)).any():
+            return []
+    return [_by_pattern(tables, orders)]
 
 
 def _designed(system: System, sources: Records) -> list[Ints]:
     """`annealed`'s, with the index's margin on a duty cycle, so that a simulation confirms it."""
     if sources.is_paced.any():
         duties = np.where(sources.is_paced, DUTY_KEPT, 1.0) * sources.duty_cycle
-        pairs = zip(system.sources, duties.tolist(), strict=True)
+        pairs = zip(modelled_sources(system), duties.tolist(), strict=True)
         kept = tuple(replace(source, duty_cycle=duty) for source, duty in pairs)
         system = replace(system, sources=kept)
     return annealed(system).orders

@@ -8,7 +8,7 @@ import numpy as np
 from aoi_env._support import checks, progress
 from aoi_env.model.system import System
 from policies.design_cache import cached
-from policies.indices.adaptive import index, tuning
+from policies.indices.adaptive import guard, index, tuning
 from policies.indices.adaptive.policy import as_modelled, prior_of
 from policies.indices.adaptive.tables import IndexTables
 from policies.learned import storage
@@ -33,7 +33,8 @@ class NetworkAgent(Policy):
     """Polls the shortlisted source of highest merit, or idles.
 
     With `check`, a short run on the assumed system sets it beside `adaptive-index`. If it is worse
-    there, or further over a budget, the index decides alone, and `uses_network` is false.
+    there, or further over a budget, the index decides alone, and `uses_network` is false. So it
+    does on a system that is too large or too slow for a short run to judge.
     `record` tells how the weights were made.
     """
 
@@ -68,6 +69,9 @@ class NetworkAgent(Policy):
         rules = index.rule_of(self._prior), decision.rule_of(self.tables, self.weights)
         with progress.task(f"trying {self.name}"):
             theirs, ours = (search.runs(rule, search.steps // 2, _TRIAL_SEEDS) for rule in rules)
+        needed = guard.time_to_judge(search.system, self._prior)
+        if sum(run.time for run in ours) < needed:  # too short to show any harm
+            return False
         prior, network = Trial.mean_of(theirs), Trial.mean_of(ours)
         rises = [a.objective - b.objective for a, b in zip(ours, theirs, strict=True)]
         # The network gets the benefit of the doubt, as outages make short runs noisier than a gain.

@@ -13,6 +13,9 @@ from policies.protocol.trials import Trial, excesses, starts_needed
 from policies.schedules.cyclic import pattern_rule
 
 _STEPS, _FINAL_STEPS, _FINALISTS = 300_000, 3_000_000, 4
+_STEPS_PER_PASS = 30_000  # a longer schedule gets as many passes as one of this length
+_MOST_STRETCH = 10  # of a run, for those passes
+_LEAST_PASSES = 2
 
 
 class Verdict(NamedTuple):
@@ -65,7 +68,7 @@ class Judge:
         if exact and self.is_exact:
             trial = Trial(exact.aoi, np.zeros(len(system)), np.zeros(len(system)))
         else:
-            steps = max(steps, steps // 30_000 * sum(map(len, orders)))
+            steps = _whole_run(steps, sum(map(len, orders)))
             rule, runs = pattern_rule(orders, True), starts_needed(system, steps, False)
             seeds = range(seed * runs, (seed + 1) * runs)
             trials = (Trial.of(system, rule, system.slots, steps // runs, n) for n in seeds)
@@ -76,3 +79,9 @@ class Judge:
         # A duty cycle is a hard limit and can always be kept, so it outweighs any lateness.
         excess = np.maximum(late, 0).sum() + 1e6 * np.maximum(duty - 1e-12, 0).sum()
         return Verdict(float(excess), trial.objective, late, duty, orders)
+
+
+def _whole_run(steps: int, length: int) -> int:
+    """A long schedule gets more steps, so that its run has several passes through it."""
+    passes = min(steps // _STEPS_PER_PASS, _MOST_STRETCH * steps // length)
+    return max(steps, length * max(passes, _LEAST_PASSES))
