@@ -121,9 +121,10 @@ def _schedule(design: Design) -> str:
     elif isinstance(policy, ProbabilisticPolicy):
         title = "Probabilities"
         shown = [f"{chance:.4g}" for chance in policy.probabilities[: _LONGEST_LIST + 1]]
-    elif getattr(policy, "follows_a_pattern", False):
+    elif (followed := getattr(policy, "follows", "index")) != "index":
+        rule = "a pattern" if followed == "pattern" else followed
         return (
-            "An index: here it follows a pattern, which did better in its trial, unless a source "
+            f"An index: here it follows {rule}, which did better in its trial, unless a source "
             "is dead. --out scheduler.h writes both in C."
         )
     else:

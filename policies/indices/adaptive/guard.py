@@ -1,7 +1,7 @@
 """Sets the index beside plainer rules in a race, so that it does no harm where one is better."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -137,8 +137,9 @@ def _designed(system: System, sources: Records) -> list[Ints]:
     """`annealed`'s, with the index's margin on a duty cycle, so that a simulation confirms it."""
     if sources.is_paced.any():
         duties = np.where(sources.is_paced, DUTY_KEPT, 1.0) * sources.duty_cycle
-        pairs = zip(modelled_sources(system), duties.tolist(), strict=True)
-        kept = tuple(replace(source, duty_cycle=duty) for source, duty in pairs)
+        keys: list[dict[str, Any]] = [{"duty_cycle": duty} for duty in duties.tolist()]
+        pairs = zip(modelled_sources(system), keys, strict=True)
+        kept = tuple(replace(source, **key) for source, key in pairs)
         system = replace(system, sources=kept)
     return annealed(system).orders
 
