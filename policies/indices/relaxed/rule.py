@@ -189,11 +189,11 @@ def _has_news(tables: Tables, seen: Seen, kept: Floats, n: int, age: float) -> b
 
 @helper
 def _growth(table: Any, numbers: Floats, age: float) -> float:
-    """Beyond its table an index grows as the age times the cost, as it does for a power."""
+    """Beyond its table an index grows as the cost does, and at least as the age."""
     place = min(FAR_STEPS * math.log2(age / table.trusted), FAR_COUNT - 1.0)
     low = min(int(place), FAR_COUNT - 2)
     cost_ratio = math.exp(_between(numbers, int(table.growth) + low, 1, place - low))
-    return float(cost_ratio * age / table.trusted)
+    return float(max(cost_ratio, age / table.trusted))
 
 
 @inlined
