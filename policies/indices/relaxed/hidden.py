@@ -118,8 +118,8 @@ def _chain(
     steady: Floats = np.ones(1)
     moves = np.ones((len(lags), 1, 1))
     for part in lasting:
-        steady = np.kron(steady, part.steady)
-        success = np.kron(success, part.success)
+        steady = np.outer(steady, part.steady).ravel()
+        success = np.outer(success, part.success).ravel()
         pairs = zip(moves, part.moves_over(lags), strict=True)
         moves = np.array([np.kron(first, second) for first, second in pairs])
     return HiddenChain(steady, success, lags, moves)

@@ -231,7 +231,7 @@ def _relayed(source: Source, axis: Axis) -> float:
 
     A table of Poisson samples is read at the monitor's expected age, which has a part of that.
     """
-    lost = source.relay_loss
+    lost = float(source.relay_loss)
     if _resends(source) and axis is Axis.LOOKED:
         return 1.0
     if _resends(source) and axis is Axis.GAIN:
