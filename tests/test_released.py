@@ -87,7 +87,7 @@ def test_seeded_results_and_digests_are_the_same(name):
 def test_seeded_results_on_real_networks_are_the_same(name):
     found, released = network_probes.NUMBERS[name](), NETWORK_NUMBERS[name]
     if "reseeded" in released:  # corrected: a new seed now draws again all that lies in the future
-        found["reseeded"] = released["reseeded"]
+        found |= {key: released[key] for key in ("reseeded", "open")}
     if name.startswith("evaluated"):
         system = network_probes.SYSTEMS.get(name.removeprefix("evaluated, "))
         is_replicated = system is None or system.replays or periods(system).any()

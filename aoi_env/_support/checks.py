@@ -2,12 +2,11 @@
 
 import itertools
 import math
+import mmap
 import numbers
 import os
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
-
-import numpy as np
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.limits import MAX_SOURCES, MAX_TIME, MIN_TIME
@@ -109,8 +108,9 @@ def fits_in_memory(what: str, size: int) -> None:
             f"{memory / 1e9:,.0f}; use fewer"
         )
     try:
-        np.empty(int(size), np.uint8)  # its pages are never touched, so this takes no time
-    except MemoryError:
+        # Its pages are never touched, so this takes no time.
+        mmap.mmap(-1, int(size) + 1, access=mmap.ACCESS_COPY).close()
+    except OSError:
         raise InputError(
             f"{what} would take about {size / 1e9:,.1f} GB, which is more than this process may "
             "have; use fewer, or raise its limit"

@@ -35,7 +35,7 @@ def best_bound(system: System, *, thorough: bool, idles: bool = True) -> float |
         bounds.append(on_the_aoi - _lost_to_ticks(system, idles or may_idle(system)))
     if thorough:
         bounds += [relaxed_bound(system), slotted_bound(system)]
-    return max((bound for bound in bounds if bound and bound > 0), default=None)
+    return max((float(bound) for bound in bounds if bound and bound > 0), default=None)
 
 
 def _counts_the_age(system: System) -> bool:

@@ -46,7 +46,8 @@ def is_computed(system=SYSTEM, arguments=(1,)):
 def test_a_stored_design_is_the_one_that_was_made(name, work, monkeypatch):
     def tables():
         adaptive._tuned_for.cache_clear()
-        return repr(policies.make(name, SYSTEM).rule.tables)
+        system = SYSTEM.only("loss") if name.startswith("optimal") else SYSTEM
+        return repr(policies.make(name, system).rule.tables)
 
     with np.printoptions(precision=17, threshold=10**6):
         made = tables()
