@@ -17,6 +17,7 @@ from policies.indices.adaptive.tables import BY_AGE, BY_TURN, IndexTables
 from policies.protocol.race import step_work, winner
 from policies.protocol.rule import Rule
 from policies.protocol.trials import Trial, excesses
+from policies.schedules.annealing.budgets import LARGE
 from policies.schedules.annealing.designer import annealed
 from policies.schedules.cyclic import pattern_rule
 
@@ -29,6 +30,7 @@ _OUTAGES = 20  # of each link, likewise
 _AMPLE_SAVINGS = 100.0  # polls, so that a duty cycle which does not bind holds up no retry
 _NEAR_THE_BOUND = 0.98
 _NEVER_LATE = 2e-4
+_SLOTS_PER_SOURCE = 16  # at most, in the pattern for a large system, so that it is soon designed
 _PATTERN_POLLS = 50  # for each source, in the check of a pattern for a very large system
 _BY_CHANCE = 0.1  # of a `max_late`: the mean excess that so short a check may show
 
@@ -141,7 +143,8 @@ def _designed(system: System, sources: Records) -> list[Ints]:
         pairs = zip(modelled_sources(system), keys, strict=True)
         kept = tuple(replace(source, **key) for source, key in pairs)
         system = replace(system, sources=kept)
-    return annealed(system).orders
+    is_large = len(system) > LARGE
+    return annealed(system, _SLOTS_PER_SOURCE * len(system) if is_large else None).orders
 
 
 def _typical_interval(system: System, sources: Records) -> float:

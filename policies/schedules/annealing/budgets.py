@@ -23,6 +23,7 @@ _MOST_UNASKED = 10_000_000  # slots
 _SWAPS = 1_000_000
 _CYCLES = 2.0 ** np.arange(-3, 7.1, 1 / 16)  # in longest gaps
 _PER_RUNG = 16
+LARGE = 300  # sources, above which simulating schedules of several lengths would take minutes
 _LOOSER = 25  # times the tolerance, as rounding down to a duty cycle shrinks slowly with the length
 
 
@@ -126,7 +127,7 @@ class BudgetSearch:
             ladder += [] if ladder and np.array_equal(counts, ladder[-1]) else [counts]
             if cost <= enough:
                 break
-        return ladder[-1:] if self.judge.is_exact else ladder[-6:]
+        return ladder[-1:] if self.judge.is_exact or len(self.system) > LARGE else ladder[-6:]
 
     def _roundings(
         self, pacing: Pacing, group: Ints, gaps: Floats, limit: int
