@@ -16,6 +16,15 @@ from aoi_env import Gamma, Source, System
 
 OLD = ["loss", "timeout", "outage", "arrivals", "relay", "credit"]
 NEW = ["cost", "tick", "channel", "queue", "bernoulli", "position", "switch_time", "observed"]
+# The least sum of costs over unit slots, by value iteration, with each chance of success.
+SLOTTED_OPTIMA = [
+    (["13*x", "x**2"], 1, 22),
+    (["13*x", "x**2"], [0.9, 0.5], 36.2506),
+    (["x**3/2", "10*log(x)"], 1, 5.71574),
+    (["x**3/2", "10*log(x)"], [0.55, 0.75], 21.6044),
+    (["x**2", "3**x", "x**4"], 1, 44.2),
+    (["x**3", "exp(x)", "15*x", "x**2"], 1, 87.7177),
+]
 FADING = {
     "transitions": [[0.8, 0.2, 0], [0.2, 0.6, 0.2], [0, 0.2, 0.8]],
     "period": 2,

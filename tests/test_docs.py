@@ -135,4 +135,5 @@ def test_the_headlines_are_the_leaderboards():
     for name, row in table_by_policy(section).items():
         known = first.get(name, {}) | second.get(name, {})
         shown = {system: cell for system, cell in row.items() if system and cell}
-        assert shown.items() <= known.items()
+        values = {system: cell.partition(" ± ")[0] for system, cell in known.items()}
+        assert shown.items() <= values.items()

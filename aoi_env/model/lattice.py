@@ -52,15 +52,20 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
     return sorted(locked)
 
 
-def lasts_whole_ticks(system: System) -> bool:
-    """Whether the polling time, the idle time and every service time are multiples of the tick."""
-    times = [system.poll_time, system.idle_time or 0.0]
-    for source in modelled_sources(system):
-        method, numbers = source.service.sampler()
+def lasts_whole_ticks(system: System, idles: bool) -> bool:
+    """Whether every step is sure to last a multiple of the tick. Waits count if a policy idles."""
+    if not system.features.isdisjoint(("travel", "channel")):
+        return False
+    times: list[Any] = [
+        [system.poll_time, idle_slot(system) if idles else 0.0],
+        system.column("timeout"),
+    ]
+    for service in {source.service for source in modelled_sources(system)}:
+        method, numbers = service.sampler()
         if method not in ("constant", "geometric", "samples"):
             return False
-        times.extend(numbers[:1] if method == "geometric" else numbers)
-    ticks = np.array(times) / system.tick
+        times.append(numbers[:1] if method == "geometric" else numbers)
+    ticks = np.concatenate(times) / system.tick
     return bool(np.allclose(ticks, np.round(ticks), rtol=1e-9, atol=0))
 
 

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-
+from aoi_env.model.lattice import lasts_whole_ticks
 from aoi_env.model.links import idle_slot, may_idle
-from aoi_env.model.system import System, modelled_sources
+from aoi_env.model.system import System
 from aoi_env.theory.bounds import ANY_POLICY, bound_for_any
 from aoi_env.theory.relaxation.bound import relaxed_bound
 from aoi_env.theory.tight.bound import best_proof
@@ -50,14 +49,4 @@ def _lost_to_ticks(system: System, idles: bool) -> float:
     """
     if not system.tick:
         return 0.0
-    times = [system.poll_time, *np.unique(system.column("timeout"))]
-    if idles:
-        times.append(idle_slot(system))
-    for service in {source.service for source in modelled_sources(system)}:
-        method, numbers = service.sampler()
-        if method not in ("constant", "geometric"):
-            return float(system.tick)
-        times.append(numbers[0])
-    ticks = np.array(times) / system.tick
-    is_slotted = np.allclose(ticks, ticks.round(), rtol=1e-12, atol=0)
-    return float(system.tick / 2 if is_slotted and "travel" not in system.features else system.tick)
+    return float(system.tick / 2 if lasts_whole_ticks(system, idles) else system.tick)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from problems import FADING
+from problems import FADING, SLOTTED_OPTIMA
 from support import short_run
 
 import aoi_env
@@ -32,18 +32,8 @@ def test_it_counts_a_duty_cycle_that_nothing_enforces(loss, duty_cycle, optimum)
     assert 0.98 * optimum < aoi_env.objective_bound(system) <= optimum
 
 
-# The least sum of costs over unit slots, by value iteration.
 @pytest.mark.parametrize(
-    ("costs", "success", "least"),
-    [
-        ([None, None], [0.67, 0.1], 2 * 7.94298),
-        (["13*x", "x**2"], 1, 22),
-        (["13*x", "x**2"], [0.9, 0.5], 36.2506),
-        (["x**3/2", "10*log(x)"], 1, 5.71574),
-        (["x**3/2", "10*log(x)"], [0.55, 0.75], 21.6044),
-        (["x**2", "3**x", "x**4"], 1, 44.2),
-        (["x**3", "exp(x)", "15*x", "x**2"], 1, 87.7177),
-    ],
+    ("costs", "success", "least"), [([None, None], [0.67, 0.1], 2 * 7.94298), *SLOTTED_OPTIMA]
 )
 def test_on_a_small_slotted_system_it_is_the_optimum(costs, success, least):
     bound = aoi_env.objective_bound(unit_slots(loss=1 - np.array(success), cost=costs))

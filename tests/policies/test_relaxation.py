@@ -5,7 +5,7 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
-from problems import FADING
+from problems import FADING, SLOTTED_OPTIMA
 from support import short_run
 
 import aoi_env
@@ -13,18 +13,8 @@ import evaluation
 import policies
 from aoi_env import System
 
-# The least sum of costs over unit slots, by value iteration.
-OPTIMA = [
-    (["13*x", "x**2"], 1, 22),
-    (["13*x", "x**2"], [0.9, 0.5], 36.2506),
-    (["x**3/2", "10*log(x)"], 1, 5.71574),
-    (["x**3/2", "10*log(x)"], [0.55, 0.75], 21.6044),
-    (["x**2", "3**x", "x**4"], 1, 44.2),
-    (["x**3", "exp(x)", "15*x", "x**2"], 1, 87.7177),
-]
 
-
-@pytest.mark.parametrize(("costs", "success", "least"), OPTIMA)
+@pytest.mark.parametrize(("costs", "success", "least"), SLOTTED_OPTIMA)
 def test_the_index_is_close_to_each_slotted_optimum(costs, success, least):
     system = System.from_moments(1, 1, 0, loss=1 - np.array(success), cost=costs, tick=1)
     found, least = short_run(system, "relaxed-index").refined, least / len(costs)

@@ -10,6 +10,7 @@ from aoi_env._support.compiled import inlined
 from aoi_env._support.errors import NotApplicableError
 from aoi_env.extensions.feature import is_built_in
 from aoi_env.model.lattice import lasts_whole_ticks
+from aoi_env.model.links import may_idle
 from aoi_env.model.system import System
 from policies.design_cache import cached
 from policies.planning.optimal import solver
@@ -99,7 +100,7 @@ def _unsolved_features(system: System) -> list[str]:
     if any(source.max_late is not None for source in system.sources):
         unsolved.append("max_late")
     # If each step lasts whole ticks, rounding the ages down takes half a tick off every policy.
-    if system.tick and not unsolved and not lasts_whole_ticks(system):
+    if system.tick and not unsolved and not lasts_whole_ticks(system, may_idle(system)):
         unsolved.append("times that are not whole ticks")
     return unsolved
 
