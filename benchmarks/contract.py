@@ -200,6 +200,7 @@ class _Trial:
         self.made: dict[str, Any] = {}
         self.bounds: dict[str, float | None] = {}
         self.recommended: str | None = None
+        self.is_capped = False  # whether the comparison was shorter than by default
 
     def fail(self, check: str, text: str) -> None:
         self.record.findings.append(Finding(check, "fails", text))
@@ -211,11 +212,23 @@ class _Trial:
         if default_steps <= 1_000_000:
             comparison = evaluation.compare(self.system, precision=PRECISION, jobs=1)
         else:
+            self.is_capped = True
             # Periodic samples bring replications, each with a warm-up as long as the run.
             is_periodic = any(source.arrivals == "periodic" for source in self.system.sources)
             steps = CAPPED_STEPS // 10 if is_periodic else CAPPED_STEPS
             comparison = evaluation.compare(self.system, steps=steps, jobs=1)
-        self.results = {result.policy: result for result in comparison.results}
+        self._take(comparison)
+
+    def compare_in_full_if_misled(self) -> bool:
+        """A capped comparison may recommend by chance what the default one would not."""
+        judged = [claim for claim in self.claims() if claim.check == "recommended"]
+        is_behind = any(claim.lower.mean > claim.upper.mean + claim.slack for claim in judged)
+        if self.is_capped and is_behind:
+            self._take(evaluation.compare(self.system, precision=PRECISION, jobs=1))
+        return self.is_capped and is_behind
+
+    def _take(self, comparison: evaluation.Comparison) -> None:
+        self.results |= {result.policy: result for result in comparison.results}
         self.recommended = comparison.recommended and comparison.recommended.policy
         for note in comparison.withdrawn:
             self.fail("bound", note)
@@ -403,6 +416,8 @@ def check(
             trial.find_bounds()
         with record.stage("longer runs"):
             trial.settle(longest)
+            if trial.compare_in_full_if_misled():
+                trial.settle(longest)
     trial.check_coverage()
     if names is None:
         trial.check_recommendation()
