@@ -133,7 +133,7 @@ class Comparison:
             result: One of `results`.
 
         Returns:
-            The share by which it is above. NaN where no bound holds: under replay, or if it breaks
+            The share by which it is above. NaN where no bound holds, as under replay, or if it breaks
             a budget.
         """
         return gap_of(self.system, result, self.bounds, self.bound)
