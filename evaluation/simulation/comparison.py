@@ -133,8 +133,8 @@ class Comparison:
             result: One of `results`.
 
         Returns:
-            The share by which it is above. NaN where no bound holds, as under replay, or if it breaks
-            a budget.
+            The share by which it is above. NaN where no bound holds, as under replay, or if it
+            breaks a budget.
         """
         return gap_of(self.system, result, self.bounds, self.bound)
 
