@@ -10,7 +10,7 @@ import numpy as np
 from aoi_env._support.errors import InputError
 from aoi_env.extensions.queue import MOST_PLACES
 from aoi_env.model.system import System
-from evaluation.advice import cutoffs
+from evaluation.advice import cutoffs, living
 from evaluation.advice.cutoffs import Cutoffs
 from evaluation.simulation.budgets import breaches, undecided
 from evaluation.simulation.measuring import check_run, measure
@@ -39,7 +39,8 @@ class Capacity(NamedTuple):
 
 @dataclass(frozen=True)
 class Advice:
-    system: System
+    system: System  # without the dead
+    set_aside: list[str]  # their names
     as_it_is: Result
     each_cutoff: Change | None
     one_cutoff: Change | None
@@ -65,6 +66,8 @@ def advise(system: System, policy: str, steps: int | None, seed: int) -> Advice:
     if system.assumed:
         log.warning("the advice is for a scheduler that knows the system, so assumed has no effect")
         system = replace(system, assumed=None)
+    dead = living.dead_sources(system)
+    system = living.without(system, dead)
     runs = _Runs(policy, steps, seed)
     as_it_is, each, common = (
         runs.fresh(system),
@@ -73,6 +76,7 @@ def advise(system: System, policy: str, steps: int | None, seed: int) -> Advice:
     )
     return Advice(
         system,
+        dead,
         as_it_is,
         runs.change(cutoffs.with_cutoffs(system, each)) if any(each) else None,
         runs.change(cutoffs.with_cutoffs(system, [common] * len(system))) if common else None,

@@ -16,12 +16,13 @@ from aoi_env.fitting.histories import Placed, histories
 from aoi_env.fitting.logs import Logs, by_name
 from aoi_env.theory.sawtooth import Sawtooth
 from evaluation.audits import times
-from evaluation.audits.figures import Audit, SourceAudit
+from evaluation.audits.deaths import LONG_SILENCE, Record, which_are_dead
+from evaluation.audits.figures import Audit, SourceAudit, Stretch
 
 log = logging.getLogger(__name__)
 
 _LEVELS = 0.5, 0.9, 0.99, 0.999
-_DEAD_AFTER = 10  # of its usual gaps between deliveries
+_NOTABLE_OUTAGE = 0.05  # of the window
 _CHECK_THE_WINDOW = "check --since and --until, where a date with no offset is in UTC"
 _INTERVALS, _MOST_CELLS = 240, 10**7
 
@@ -102,7 +103,7 @@ class Auditor:
         counts = [sum(len(part.times) for part in h.parts) for h in self._histories.values()]
         busy = np.empty((2, sum(counts)))  # when each poll began and ended, within the window
         by_source = np.split(busy, np.cumsum(counts)[:-1], axis=1)
-        gaps: dict[str, float] = {}
+        records = []
         for n, (name, history) in enumerate(self._histories.items()):
             polls, end = history.attempts(), min(history.end, self._until)
             ages = polls.sawtooth(end, self._since)
@@ -113,11 +114,23 @@ class Auditor:
                 np.clip(instants, self._since, self._until, out=clipped)
             arrived = (polls.times >= 0) & (ends <= end)
             heard = ends[arrived]
-            gaps |= {name: np.ptp(heard) / _renewals(polls, arrived)} if len(heard) > 1 else {}
-            silence = float(end - heard.max()) if len(heard) else None
             took = by_source[n][1] - by_source[n][0]
-            sources.append(self._source(name, polls, ages, took, silence, deadlines.get(name)))
-        sources = _judged(sources, weights, gaps)
+            source = self._source(name, polls, ages, took, deadlines.get(name))
+            failed = (polls.times < 0) & (polls.starts <= end)
+            renewals = _renewals(polls, arrived) if len(heard) > 1 else None
+            record = Record.of(heard, end, polls.waits[failed], renewals)
+            records.append(record)
+            last = heard.max(initial=-np.inf)
+            sources.append(
+                replace(
+                    source,
+                    silent_for=record.silence,
+                    last_heard=float(last - self._start) if len(heard) else None,
+                    unanswered=int(np.count_nonzero(failed & (ends > last))),
+                    outage=self._outage(heard, end, record.mean_gap),
+                )
+            )
+        sources = _judged(sources, weights, which_are_dead(records))
         tick = max(each.tick for each in self._recordings)
         if tick > min(source.aoi for source in sources if source.aoi):
             log.warning(
@@ -128,7 +141,43 @@ class Auditor:
         idle = _uncovered(busy, self._since, self._until) if shows_idling else None
         window = self._since - self._start, self._until - self._start
         head = self._logs.names, self.unit, *window, self._started(), self._has_clock
-        return Audit(*head, idle, sources, edges - self._start, timeline, self._logs.remarks)
+        return Audit(
+            *head,
+            idle,
+            sources,
+            edges - self._start,
+            timeline,
+            self._logs.remarks,
+            stretches=self._stretches(),
+        )
+
+    def _outage(
+        self, heard: Floats, end: float, mean_gap: float | None
+    ) -> tuple[float, float] | None:
+        """A source's longest silence within the window, if it is worth a mention."""
+        if mean_gap is None:
+            return None
+        instants = np.maximum(np.append(np.sort(heard), end), self._since)
+        longest = int(np.diff(instants).argmax())
+        began, ended = (instants[longest : longest + 2] - self._start).tolist()
+        least = max(LONG_SILENCE * mean_gap, _NOTABLE_OUTAGE * (self._until - self._since))
+        return (began, ended) if ended - began > least else None
+
+    def _stretches(self) -> list[Stretch]:
+        """There are none unless one dated clock serves for the whole log."""
+        has_one_axis = len({history.end for history in self._histories.values()}) == 1
+        if self._started() is None or not has_one_axis:
+            return []
+        found: list[Stretch] = []
+        for each in self._recordings:
+            if not each.clock:  # such as a run of ping in which nothing answered
+                continue
+            if not (each.is_dated and each.knows_the_day and each.clock_unit and each.clock_ratio):
+                return []
+            seconds = float(SECONDS[each.clock_unit] / each.clock_ratio)
+            since = float(each.position - self._start)
+            found.append(Stretch(since, float(each.origin * seconds), seconds))
+        return sorted(found)
 
     def _started(self) -> float | None:
         first = self._recordings[0]
@@ -142,7 +191,6 @@ class Auditor:
         polls: Placed,
         ages: Sawtooth,
         took: Floats,
-        silence: float | None,
         deadline: float | None,
     ) -> SourceAudit:
         failed, has_age, length = polls.times < 0, len(ages.spans) > 0, self._until - self._since
@@ -161,7 +209,7 @@ class Auditor:
             loss=float(counted.mean()) if len(counted) and self._shows_losses else None,
             reply_share=float(took[~failed].sum() / length) if self.has_durations else None,
             failure_share=float(took[failed].sum() / length) if times_failures else None,
-            silent_for=silence,
+            silent_for=None,
             dead=False,
         )
 
@@ -176,7 +224,7 @@ def _renewals(polls: Placed, arrived: Flags) -> int:
 
 
 def _judged(
-    sources: list[SourceAudit], weights: dict[str, float], gaps: dict[str, float]
+    sources: list[SourceAudit], weights: dict[str, float], dead: list[bool]
 ) -> list[SourceAudit]:
     """With their weights, and which are dead."""
     if not any(source.aoi for source in sources):
@@ -185,16 +233,14 @@ def _judged(
         raise InputError("every source that delivered has weight 0; give one a positive weight")
     if never := [brief(s.name) for s in sources if s.silent_for is None and s.attempts]:
         log.warning(f"{some(never)} never delivered, so the AoI leaves that age out")
-    usual = float(np.median([*gaps.values()])) if gaps else np.inf
     return [
         replace(
             s,
             weight=weights[s.name] / total if s.aoi else 0.0,
-            dead=s.attempts > 0
-            if s.silent_for is None
-            else bool(s.silent_for > _DEAD_AFTER * gaps.get(s.name, usual)),
+            dead=is_dead,
+            outage=None if is_dead else s.outage,
         )
-        for s in sources
+        for s, is_dead in zip(sources, dead, strict=True)
     ]
 
 

@@ -1,7 +1,7 @@
 """What an audit finds."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,14 @@ from aoi_env._support.arrays import Floats
 from aoi_env.files.remarks import Remark
 
 FORMAT = 1
+
+
+class Stretch(NamedTuple):
+    """A part of a log with no pause left out, which lasts until the next one begins."""
+
+    since: float  # as the time from the start of the log
+    unix_time: float  # at that instant
+    seconds: float  # in one unit of the log's times
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,12 @@ class SourceAudit:
         reply_share: The share of the time that its replies took.
         failure_share: The share of the time that its failures took.
         silent_for: The time from its last delivery to the end.
-        dead: Whether that is over ten of its usual gaps, or it never delivered.
+        dead: Whether it never delivered, or that silence is over ten of its mean gaps, and over
+            twice a timeout and any silence that it came back from.
+        last_heard: When it last delivered, as the time from the start of the log.
+        unanswered: How many of its polls have failed since.
+        outage: When its longest silence began and ended, likewise, if it is not dead and that
+            took over ten of its mean gaps and a twentieth of the audit.
     """
 
     name: str
@@ -44,6 +57,9 @@ class SourceAudit:
     failure_share: float | None
     silent_for: float | None
     dead: bool
+    last_heard: float | None = None
+    unanswered: int = 0
+    outage: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +79,7 @@ class Audit:
         timeline: Each source's mean age in each of them, with NaN before its first delivery.
         remarks: As for a `Fit`.
         against: The audit of the other log, under the same weights.
+        stretches: What `clock_time` goes by; empty if the log has no dates.
     """
 
     files: list[str]
@@ -77,6 +94,25 @@ class Audit:
     timeline: Floats = field(repr=False, compare=False)
     remarks: list[Remark] = field(repr=False, compare=False)
     against: "Audit | None" = None
+    stretches: list[Stretch] = field(default_factory=list, repr=False)
+
+    @property
+    def living(self) -> list[SourceAudit]:
+        """The sources that are not `dead`."""
+        return [source for source in self.sources if not source.dead]
+
+    @property
+    def verdict(self) -> str:
+        """The first that holds of `"dead"`, `"late"`, `"on time"` and `"no deadline"`.
+
+        One source that is dead, or was ever late, is enough.
+        """
+        if any(source.dead for source in self.sources):
+            return "dead"
+        shares = [source.late for source in self.sources if source.late is not None]
+        if not shares:
+            return "no deadline"
+        return "late" if any(shares) else "on time"
 
     @property
     def aoi(self) -> float:
@@ -86,7 +122,7 @@ class Audit:
     @property
     def aoi_without_dead(self) -> float | None:
         """The same, of those that are not `dead`."""
-        return weighted([source for source in self.sources if not source.dead], "aoi")
+        return weighted(self.living, "aoi")
 
     @property
     def late(self) -> float | None:
@@ -94,12 +130,40 @@ class Audit:
         return weighted(self.sources, "late")
 
     @property
+    def late_without_dead(self) -> float | None:
+        """The same, of those that are not `dead`."""
+        return weighted(self.living, "late")
+
+    @property
     def weighted_timeline(self) -> Floats:
         """The weighted mean of `timeline`, over the sources that have delivered by then."""
-        weights = np.array([[source.weight] for source in self.sources]) * ~np.isnan(self.timeline)
+        return self._mean_timeline([source.weight for source in self.sources])
+
+    @property
+    def timeline_without_dead(self) -> Floats:
+        """The same, of those that are not `dead`."""
+        return self._mean_timeline([0.0 if s.dead else s.weight for s in self.sources])
+
+    def _mean_timeline(self, of_sources: list[float]) -> Floats:
+        weights = np.array(of_sources)[:, None] * ~np.isnan(self.timeline)
         total = weights.sum(axis=0)
         sums = (weights * np.nan_to_num(self.timeline)).sum(axis=0)
         return np.asarray(sums / np.where(total > 0, total, np.nan))
+
+    def clock_time(self, time: float) -> float | None:
+        """Read the log's clock, allowing for any pause between files that was left out.
+
+        Args:
+            time: From the start of the log, in its unit.
+
+        Returns:
+            The Unix time, or `None` if the log has no dates.
+        """
+        if not self.stretches:
+            return None
+        begun = [each for each in self.stretches if each.since <= time]
+        stretch = begun[-1] if begun else self.stretches[0]
+        return stretch.unix_time + (time - stretch.since) * stretch.seconds
 
     def change(self, living_only: bool = False) -> float | None:
         """Set it beside the other log.
@@ -118,21 +182,38 @@ class Audit:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `aoi audit --json` prints it."""
-        keys = "files unit aoi aoi_without_dead late idle since until started has_clock"
-        ages = [None if np.isnan(age) else age for age in self.weighted_timeline.tolist()]
+        keys = (
+            "verdict files unit aoi aoi_without_dead late late_without_dead idle since until "
+            "started has_clock"
+        )
+        clock = [self.clock_time(edge) for edge in self.edges.tolist()]
         return {
             "format": FORMAT,
             **{key: getattr(self, key) for key in keys.split()},
-            "sources": [
-                asdict(s)
-                | {"quantiles": {str(q): v for q, v in (s.quantiles or {}).items()} or None}
-                for s in self.sources
-            ],
-            "timeline": {"edges": self.edges.tolist(), "aoi": ages},
+            "sources": [self._source_dict(source) for source in self.sources],
+            "timeline": {
+                "edges": self.edges.tolist(),
+                "clock": clock if self.stretches else None,
+                "aoi": _with_nulls(self.weighted_timeline),
+                "aoi_without_dead": _with_nulls(self.timeline_without_dead),
+            },
             "against": self.against and self.against.to_dict(),
             "change": self.change(),
             "change_without_dead": self.change(living_only=True),
         }
+
+    def _source_dict(self, source: SourceAudit) -> dict[str, Any]:
+        quantiles = {str(level): age for level, age in (source.quantiles or {}).items()}
+        heard = source.last_heard
+        return asdict(source) | {
+            "quantiles": quantiles or None,
+            "outage": list(source.outage) if source.outage else None,
+            "last_heard_clock": None if heard is None else self.clock_time(heard),
+        }
+
+
+def _with_nulls(ages: Floats) -> list[float | None]:
+    return [None if np.isnan(age) else age for age in ages.tolist()]
 
 
 def weighted(sources: list[SourceAudit], key: str) -> float | None:

@@ -10,6 +10,7 @@ from aoi_env.model.source import Source
 from aoi_env.model.system import objective_of
 from evaluation.advice import cutoffs
 from evaluation.advice.advising import Advice, Change
+from evaluation.audits import deaths
 from evaluation.output.numbers import interval, percent
 from evaluation.output.terminal import count, paragraph, table
 from evaluation.simulation.results import finite_or_none
@@ -38,6 +39,7 @@ def advice_dict(advice: Advice) -> dict[str, Any]:
         "system": advice.system.name,
         "unit": advice.system.unit,
         "policy": advice.as_it_is.policy,
+        "set_aside": advice.set_aside,
         "objective": advice.estimate(advice.as_it_is).to_dict(),
         "cutoffs": each and of(each, sources={s.name: s.cutoff for s in each.system.sources}),
         "one_cutoff": one and of(one, cutoff=one.system.sources[0].cutoff),
@@ -60,6 +62,7 @@ def advice_text(advice: Advice) -> str:
     return (
         "\n\n".join(
             [
+                *_set_aside(advice),
                 paragraph(head),
                 *_cutoffs(advice),
                 _capacity(advice),
@@ -69,6 +72,19 @@ def advice_text(advice: Advice) -> str:
         )
         + "\n"
     )
+
+
+def _set_aside(advice: Advice) -> list[str]:
+    if not advice.set_aside:
+        return []
+    names = ", ".join(printable(name, 40) for name in advice.set_aside)
+    living = count(len(advice.system), "living source")
+    return [
+        paragraph(
+            f"Set aside as dead: {names}. Every figure below is for the {living}, with the dead "
+            f"no longer polled. {deaths.RULE}"
+        )
+    ]
 
 
 def _label(advice: Advice) -> str:

@@ -1,21 +1,34 @@
-"""An audit's timeline: the weighted age, above each source's."""
+"""An audit's timeline: the weighted age of the living, above each source's."""
+
+import math
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from aoi_env._support.arrays import Floats
 from aoi_env._support.fonts import plot_label
 from aoi_env._support.text import some
+from aoi_env.fitting.moments import DAY
 from evaluation.audits.figures import Audit
-from evaluation.output.audit_text import by_cost, readable_unit
+from evaluation.output.audit_text import ZONE, by_cost, readable_unit, the_dead, utc_date
 
 _MOST_ROWS = 30
 _WIDE_RANGE = 20
+_MOST_TICKS = 8
+_TICK_SECONDS = (
+    *(0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30),
+    *(60 * minutes for minutes in (1, 2, 5, 10, 15, 30)),
+    *(3600 * hours for hours in (1, 2, 3, 6, 12)),
+)
 
 
 def audit_figure(audit: Audit) -> Figure:
-    shown = by_cost(audit)[:_MOST_ROWS]
+    dead = the_dead(audit)
+    living = by_cost(audit.living)[: max(_MOST_ROWS - len(dead), _MOST_ROWS // 2)]
+    shown = living + dead[: _MOST_ROWS - len(living)]
+    leaves_out_dead = audit.aoi_without_dead is not None
     height = 0.5 + 0.2 * len(shown)
     figure = Figure(figsize=(9, 3.4 + height), layout="constrained")
     (top, corner), (bottom, bar) = figure.subplots(
@@ -27,9 +40,11 @@ def audit_figure(audit: Audit) -> Figure:
     for each, colour in ((audit.against, "#999999"), (audit, "#0072B2")):
         if each:
             middles = (each.edges[1:] + each.edges[:-1]) / 2 / size
-            top.plot(middles, each.weighted_timeline, color=colour, lw=1.3)
+            top.plot(middles, _line(each, leaves_out_dead), color=colour, lw=1.3)
     if audit.against:
         names = [plot_label(some(each.files), 40) for each in (audit.against, audit)]
+        if audit.stretches:
+            names[0] += ", from its own start"
         top.legend(top.lines, names, frameon=False)
     ages = np.concatenate([np.asarray(line.get_ydata()) for line in top.lines])
     if np.nanmax(ages) > _WIDE_RANGE * np.nanmedian(ages):
@@ -38,12 +53,16 @@ def audit_figure(audit: Audit) -> Figure:
     else:
         top.set_ylim(bottom=0)
     top.set(ylabel=f"weighted age{of_ages}")
+    if leaves_out_dead and (dead or (audit.against and the_dead(audit.against))):
+        top.set_title("the living sources", fontsize="medium")
     top.grid(alpha=0.3)
     top.sharex(bottom)
     top.tick_params(labelbottom=False)
     places = {source.name: n for n, source in enumerate(audit.sources)}
     rows = audit.timeline[[places[source.name] for source in shown]]
-    low, high = np.nanquantile(audit.timeline, [0.02, 1])
+    # The ages of the dead would take up the whole scale, and leave the living in one colour.
+    scaled = [places[s.name] for s in audit.sources if not (s.dead and leaves_out_dead)]
+    low, high = np.nanquantile(audit.timeline[scaled], [0.02, 1])
     scale = LogNorm(low, max(high, 4 * low))
     mesh = bottom.pcolormesh(
         audit.edges / size,
@@ -53,13 +72,50 @@ def audit_figure(audit: Audit) -> Figure:
         cmap="YlOrRd",
         rasterized=True,
     )
-    names = [plot_label(source.name, 24) for source in shown]
+    names = [plot_label(s.name, 24) + (" (dead)" if s.dead else "") for s in shown]
     bottom.set_yticks(np.arange(len(shown)) + 0.5, names)
     bottom.invert_yaxis()
-    bottom.set_xlabel("time from the start of the log" + (f" ({time_unit})" if time_unit else ""))
+    if living and dead:
+        bottom.axhline(len(living), color="white", lw=3)
+    if clock := clock_ticks(audit):
+        bottom.set_xticks([time / size for time in clock], list(clock.values()))
+        bottom.set_xlabel(f"clock time ({ZONE})")
+    else:
+        of_times = f" ({time_unit})" if time_unit else ""
+        bottom.set_xlabel(f"time from the start of the log{of_times}")
     if len(shown) < len(audit.sources):
         bottom.set_title(f"the {len(shown)} sources that cost most", fontsize="medium")
     ticks = LogLocator(subs=(1, 3) if high < 300 * low else (1,))
     figure.colorbar(mesh, bar, label=f"age{of_ages}", ticks=ticks, format=plain)
     bar.yaxis.set_minor_formatter(NullFormatter())
     return figure
+
+
+def _line(audit: Audit, leaves_out_dead: bool) -> Floats:
+    return audit.timeline_without_dead if leaves_out_dead else audit.weighted_timeline
+
+
+def clock_ticks(audit: Audit) -> dict[float, str]:
+    """Round clock times, by their time from the start of the log. Each new day has its date."""
+    if not audit.stretches:
+        return {}
+    drawn_until = max(audit.until, audit.against.until) if audit.against else audit.until
+    least = (drawn_until - audit.since) * audit.stretches[0].seconds / _MOST_TICKS
+    step = next((s for s in _TICK_SECONDS if s >= least), DAY * math.ceil(least / DAY))
+    ends = [each.since for each in audit.stretches[1:]] + [audit.until]
+    ticks: dict[float, str] = {}
+    last_time, last_day = -math.inf, None
+    for stretch, end in zip(audit.stretches, ends, strict=True):
+        first = stretch.unix_time + max(audit.since - stretch.since, 0) * stretch.seconds
+        last = stretch.unix_time + (min(end, audit.until) - stretch.since) * stretch.seconds
+        for multiple in range(math.ceil(first / step), math.ceil(last / step)):
+            time = stretch.since + (multiple * step - stretch.unix_time) / stretch.seconds
+            if (time - last_time) * stretch.seconds < 0.9 * least:  # just after a pause
+                continue
+            date = utc_date(multiple * step)
+            precision = "minutes" if step >= 60 else "seconds" if step >= 1 else "milliseconds"
+            ticks[time] = date.time().isoformat(precision)
+            if date.date() != last_day:
+                ticks[time] += f"\n{date:%Y-%m-%d}"
+            last_time, last_day = time, date.date()
+    return ticks

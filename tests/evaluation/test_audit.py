@@ -1,4 +1,4 @@
-"""`aoi audit`, against a plain integration of the sawtooth."""
+"""`aoi audit`, against a plain integration of the sawtooth, and the dead in `aoi advise`."""
 
 import csv
 import json
@@ -17,8 +17,12 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import InputError
+from evaluation.advice import living
+from evaluation.advice.advising import advise
+from evaluation.output import audit_plot, audit_text
 
 EPOCH = 1_900_000_000
+NEVER = np.inf
 HEADER = "timestamp", "device", "duration (ms)", "status"
 
 
@@ -187,7 +191,7 @@ def test_the_report_names_the_dead_and_keeps_names_as_text(aoi):
     status, out, said = aoi("audit", "new.csv", *options)
     text = " ".join(out.split())
     assert (status, "\x1b" in out, "'mute' never delivered" in said) == (0, False, True)
-    assert re.search(r"no longer polled: 泵 .* Without the dead, the AoI is .* idle .* lower", text)
+    assert re.match(r"2 of 4 sources are dead: mute, 泵\. .* live in both .* lower .* idle", text)
     page = Path("page.html").read_text(encoding="utf-8")
     found = Tags(page)
     assert names["a"] in found.texts
@@ -223,7 +227,7 @@ def test_a_short_run_of_the_modbus_example(tmp_path):
     example = Path(__file__).parents[2] / "examples" / "modbus_poller.py"
     out = subprocess.check_output([sys.executable, example, "4", tmp_path], text=True)
     assert out.count("predicted") == 2
-    assert "The weighted AoI is" in out
+    assert "weighted AoI is" in " ".join(out.split())
     for log in ("in-turn.csv", "scheduled.csv"):
         assert len(evaluation.audit(tmp_path / log).sources) == 10
     assert (tmp_path / "audit.html").exists()
@@ -294,7 +298,7 @@ def test_a_window_by_the_clock_allows_for_a_pause_that_is_left_out(tmp_path, cap
 
 
 def test_a_source_is_not_dead_between_its_own_samples():
-    starts = np.append(np.arange(0, 10, 0.02), [15, 20, 24.9])
+    starts = np.append(np.arange(0, 10, 0.02), [14.9])
     frame = pd.DataFrame({"timestamp": EPOCH + starts, "source": "a", "duration (s)": 0.01})
     frame = frame.assign(sampled_at=EPOCH + starts // 5 * 5)
     frame.loc[len(frame) - 1, "source"] = "b"
@@ -340,3 +344,155 @@ def test_runs_in_blocks_by_source_are_no_restarts(tmp_path):
 def test_a_short_log_with_its_newest_rows_first():
     frame = pd.DataFrame({"time (s)": [10, 10, 10, 0, 0, 0], "source": list("abc") * 2})
     assert evaluation.audit(frame).aoi == pytest.approx(5)
+
+
+def in_turn(down, length=60.0, timeout=0.2, names="abc"):
+    """Rows as for `written`. A reply takes 50 ms, and `down` has each device's silences."""
+    now, rows = 0.0, []
+    while now < length:
+        for name in names:
+            ok = not any(since <= now < until for since, until in down.get(name, ()))
+            rows.append((now, name, 0.05 if ok else timeout, ok))
+            now = round(now + rows[-1][2], 4)
+    return rows
+
+
+def told(aoi, *arguments):
+    """The JSON, the terminal's text and the page's texts."""
+    found = json.loads(aoi("audit", *arguments, "--json")[1])
+    status, out, said = aoi("audit", *arguments, "--html", "page.html")
+    assert status == 0, said
+    body = Path("page.html").read_text(encoding="utf-8").partition("<body>")[2]
+    return found, " ".join(out.split()), [text for text in Tags(body).texts if text.strip()]
+
+
+@pytest.mark.parametrize("has_clock", [True, False])
+@pytest.mark.parametrize(
+    ("down", "timeout", "dead"),
+    [
+        ({}, 0.2, ""),
+        ({"c": [(30, NEVER)]}, 0.2, "c"),
+        ({"c": [(20, 40)]}, 0.2, ""),  # it came back
+        ({"c": [(10, 15), (40, NEVER)]}, 0.2, "c"),  # and then died for good
+        ({"c": [(10, 20), (30, 40), (50, NEVER)]}, 0.2, ""),  # an outage that recurs
+        ({"c": [(59.8, NEVER)]}, 5.0, ""),  # the log ends in its first timeout
+        ({name: [(40, NEVER)] for name in "abc"}, 0.2, "abc"),
+        ({name: [(45, NEVER)] for name in "bc"}, 3.0, "bc"),  # `a` only waits for their timeouts
+    ],
+)
+def test_the_audit_and_the_advice_agree_on_who_is_dead(down, timeout, dead, has_clock, tmp_path):
+    frame = pd.read_csv(written(in_turn(down, timeout=timeout), tmp_path / "log.csv"))
+    frame = frame if has_clock else frame.drop(columns="timestamp")
+    assert [s.name for s in evaluation.audit(frame).sources if s.dead] == list(dead)
+    assert living.dead_sources(aoi_env.fit_system(frame).system) == list(dead)
+
+
+def test_the_verdict_comes_first_and_is_that_of_the_living(aoi):
+    rows = in_turn({"c": [(30, NEVER)], "d": [(0, NEVER)]}, names="abcd")
+    log = written(rows, "log.csv")
+    found, text, page = told(aoi, log, "--weights", "a=3", "--deadline", "a=400,b=0.5s,c=9")
+    ages = [ages_on_a_grid(rows, name) for name in "ab"]
+    mean = np.average([each.mean() for each in ages], weights=[3, 1])
+    late = np.average([np.mean(ages[0] > 400), np.mean(ages[1] > 500)], weights=[3, 1])
+    assert found["verdict"] == "dead"
+    assert found["aoi_without_dead"] == pytest.approx(mean, rel=1e-3)
+    assert found["late_without_dead"] == pytest.approx(late, abs=1e-3)
+    assert np.mean(found["timeline"]["aoi_without_dead"]) == pytest.approx(mean, rel=0.01)
+    assert page[1] == "2 of 4 sources are dead: d, c."
+    assert text.startswith(f"{page[1]} {page[2]}")
+    assert f"The living sources' weighted AoI is {mean:.1f} ms" in page[2]
+    share = f"{found['late_without_dead']:.2%}"
+    assert f"deadlines, of 400 to 500 ms, the 2 living sources were late for {share}" in page[2]
+
+    heard = max(start + took for start, name, took, ok in rows if name == "c" and ok)
+    in_vain = sum(name == "c" and not ok for _, name, _, ok in rows)
+    died, mute = found["sources"][2:]
+    assert died["last_heard"] == pytest.approx(1000 * heard, abs=0.01)
+    assert died["last_heard_clock"] == pytest.approx(EPOCH + heard, abs=1e-3)
+    assert (died["unanswered"], mute["last_heard"]) == (in_vain, None)
+    of_dead = page[page.index("The dead") : page.index("The living")]
+    of_living = page[page.index("The living") : page.index("Over time")]
+    assert {"c", "17:47:09", str(in_vain), "d", "never"} <= {*of_dead} - {*of_living}
+    assert {"a", "400", "b", "500"} <= {*of_living} - {*of_dead}
+    assert "from 2030-03-17 17:46:40 to 17:47:40" in text
+
+
+@pytest.mark.parametrize(
+    ("deadline", "word", "opening"),
+    [
+        (None, "no deadline", "No source is dead. The weighted AoI is 125.0 ms. No deadline was"),
+        (201, "on time", "every deadline was kept.* deadline of 201 ms, the 3 sources were never"),
+        (170, "late", r"3 of 3 sources were late.* deadline of 170 ms.* late for (19\.9|20\.0)"),
+        ({"b": 199.999}, "late", "1 of 3 sources was late.* b was late for <0.01% of the time"),
+    ],
+)
+def test_the_verdict_states_its_deadline(deadline, word, opening, tmp_path):
+    """In turn, each age runs from 50 to 200 ms."""
+    found = evaluation.audit(written(in_turn({}), tmp_path / "log.csv"), deadline=deadline)
+    assert found.verdict == word
+    assert re.search(opening, " ".join(audit_text.verdict(found)))
+
+
+def test_outages_are_told_with_their_times(tmp_path):
+    down = {"a": [(20, 40)], "b": [(10, 19), (50, NEVER)]}
+    path = written(in_turn(down), tmp_path / "log.csv")
+    found = evaluation.audit(path, unit="s")
+    spells = [source.outage for source in found.sources]
+    assert spells == [pytest.approx((20, 40), abs=0.4), pytest.approx((50, 60), abs=0.4), None]
+    assert (
+        "Silent at the end, but not for long enough to be dead: b" in audit_text.verdict(found)[-1]
+    )
+    assert re.search(r"came back.*: a \(for 20.\d s from 17:47:00\)", audit_text.findings(found)[0])
+    assert evaluation.audit(path, since="42s").sources[0].outage is None
+    assert [s.dead for s in evaluation.audit(path, until="35s").sources] == [True, False, False]
+
+
+def test_all_are_dead_in_a_log_with_no_wall_clock(aoi):
+    rows = in_turn({name: [(30, NEVER)] for name in "abc"})
+    log = written(moved(rows, -EPOCH), "log.csv")
+    found, text, page = told(aoi, log, "--clock-unit", "s")
+    assert page[1:3] == ["All 3 sources are dead.", "The last answer came at 30.0 s into the log."]
+    assert ("The living" in page, "no clock times" in text) == (False, True)
+    assert (found["aoi_without_dead"], found["timeline"]["clock"]) == (None, None)
+    aoi("fit", log, "--clock-unit", "s", "--out", "s.toml")
+    status, _, said = aoi("advise", "s.toml")
+    assert status != 0
+    assert "every source with a weight is dead" in " ".join(said.split())
+
+
+def test_clock_times_allow_for_a_pause_that_is_left_out(tmp_path):
+    first, second = in_turn({}), moved(in_turn({"c": [(30, NEVER)]}), 86_400)
+    files = [written(second, tmp_path / "2.csv"), written(first, tmp_path / "1.csv")]
+    found = evaluation.audit(files)
+    assert found.clock_time(10_000) == pytest.approx(EPOCH + 10, abs=1e-3)
+    died = found.clock_time(found.sources[2].last_heard)
+    assert died == pytest.approx(EPOCH + 86_430, abs=1e-3)
+    assert audit_text.dead_table(found).rows[0][1] == "2030-03-18 17:47:10"
+    axes = audit_plot.audit_figure(found).axes[2]
+    labels = [label.get_text() for label in axes.get_xticklabels()]
+    assert labels == ["17:47:00\n2030-03-17", "17:47:30", "17:47:00\n2030-03-18", "17:47:30"]
+    assert axes.get_xticks() * 60 == pytest.approx([20, 50, 80, 110], abs=0.2)
+
+
+def test_advice_is_for_the_living(aoi):
+    """In turn, two polls of 50 ms give an AoI of 100 ms, and side by side of 75 ms."""
+    aoi("fit", written(in_turn({"b": [(30, NEVER)]}), "log.csv"), "--out", "s.toml")
+    options = "s.toml", "-p", "rr", "--steps", 20_000
+    found = json.loads(aoi("advise", *options, "--json")[1])
+    assert found["set_aside"] == ["b"]
+    assert found["objective"]["mean"] == pytest.approx(100)
+    assert found["one_more_server"]["gain"] == pytest.approx(0.25)
+    text = " ".join(aoi("advise", *options)[1].split())
+    assert text.startswith("Set aside as dead: b. Every figure below is for the 2 living sources")
+
+
+def test_the_systems_own_keys_follow_the_living():
+    fixed = aoi_env.Source(aoi_env.Measured([1.0]))
+    dead = aoi_env.Measured.from_trace([1.0] * 50 + [-1.0] * 50)
+    sources = [fixed, aoi_env.Source(dead), fixed]
+    switches = [[0, 7, 1], [7, 0, 7], [2, 7, 0]]
+    rest = living.without(aoi_env.System(sources, switch_time=switches), ["s1"])
+    assert np.array_equal(rest.switch_time, [[0, 1], [2, 0]])
+    advice = advise(aoi_env.System(sources, servers=3), "rr", 20_000, 0)
+    assert (advice.system.names, advice.system.servers) == (("s0", "s2"), 2)
+    assert living.dead_sources(aoi_env.System([fixed, aoi_env.Source(dead, loss=0)])) == []
