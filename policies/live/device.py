@@ -35,6 +35,7 @@ class Device:
         self.added_at = self.polled_at = self.sampled_at = self.delivered_at = now
         self.heard_at = self.failing_since = self.charged_at = now
         self.polls = self.deliveries = self.failures = 0
+        self._has_sample = False
         self.credit, self.late_time = keys.max_credit or 0.0, 0.0
         self.urgency = _FIRST_URGENCY * (keys.max_late is not None)
         self.row: Any = None
@@ -143,11 +144,30 @@ class Device:
         if self.settings.keys.deadline:
             self._count_lateness(now, was_outage)
         sampled_at = self.polled_at if sampled_at is None else sampled_at
-        self.sampled_at = max(sampled_at, self.sampled_at) if self.deliveries else sampled_at
+        self._keep_sample(sampled_at)
         self.heard_at, self.delivered_at, self.deliveries = self.polled_at, now, self.deliveries + 1
         station.record_reply(self, True)
         has_changed |= was_outage or bool(period) != bool(self.sampling.period)
         return has_changed or self.deliveries <= 2
+
+    def deliver_late(self, sampled_at: float, now: float) -> None:
+        """Takes the reading of a poll that has counted as failed already."""
+        if self.settings.keys.deadline:
+            self.late_time += self.late_until(now)
+        self._keep_sample(sampled_at)
+        self.delivered_at = now
+
+    def withdraw(self, previous_began: float, now: float) -> None:
+        """Forgets the poll under way, but for its airtime, as the request may have gone out."""
+        self._charge(self.reply.mean if self.reply.count else now - self.polled_at, now)
+        # Savings grow from the last poll on, and those up to this one are in the balance already.
+        rate = formulas.DUTY_KEPT * self.settings.keys.duty_cycle
+        self.kept.balance -= rate * (self.polled_at - previous_began)
+        self.polled_at = previous_began
+
+    def _keep_sample(self, sampled_at: float) -> None:
+        self.sampled_at = max(sampled_at, self.sampled_at) if self._has_sample else sampled_at
+        self._has_sample = True
 
     def _charge(self, airtime: float, now: float) -> None:
         self.kept.balance += self._charged - airtime
@@ -178,7 +198,7 @@ class Device:
         reply, keys, watched = self.reply, self.settings.keys, now - self.added_at
         is_judged = keys.deadline and watched
         return {
-            "age": now - self.sampled_at if self.deliveries else None,
+            "age": now - self.sampled_at if self._has_sample else None,
             "silent": self.is_silent(now),
             "failures": self.failures,
             "polls": self.polls,

@@ -1,7 +1,8 @@
 """`adaptive-index`'s tables for what a live scheduler believes, and when to make them anew."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from types import SimpleNamespace
+from typing import Any
 
 from aoi_env.model.system import System
 from aoi_env.model.time_scales import periods
@@ -24,7 +25,9 @@ def _constants_for(system: System, silent: int) -> dict[str, float]:
 
 
 class Plan:
-    def __init__(self, devices: Sequence[Device], system: System, polls_so_far: int) -> None:
+    def __init__(
+        self, devices: Sequence[Device], system: System, polls_so_far: int, resting: Container[Any]
+    ) -> None:
         tables = tables_of(system)
         chosen = _constants_for(system, sum(device.failures > 1 for device in devices))
         # Here the polling time passes before a decision, and not between it and the sampling.
@@ -38,7 +41,7 @@ class Plan:
         self._places = {device: n for n, device in enumerate(devices)}
         for device, row in zip(devices, self._rows, strict=True):
             device.follow(row)
-        self.shortlist = Shortlist(devices, self.constants)
+        self.shortlist = Shortlist(devices, self.constants, resting)
         # Young estimates move fast, so plans follow each other at doubling intervals at first.
         size = max(len(devices), _AS_IF)
         self._earliest = min(polls_so_far // 2, _LEAST_POLLS * size)

@@ -4,6 +4,7 @@ import csv
 import io
 import logging
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,8 +21,8 @@ _HEADER = (",".join(COLUMNS) + "\n").encode()
 class PollLog:
     """It opens the file for each row, so that it may be rotated, and nothing needs closing."""
 
-    def __init__(self, path: str | os.PathLike[str], epoch: float) -> None:
-        """`epoch` is the stamp of the scheduler's time 0."""
+    def __init__(self, path: str | os.PathLike[str], epoch: Callable[[], float]) -> None:
+        """`epoch` gives the stamp of the scheduler's time 0."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"log must be a file's path, not {brief(path)}", "log")
         self._path, self._epoch, self._lost = Path(path).expanduser().absolute(), epoch, 0
@@ -40,8 +41,9 @@ class PollLog:
     def add(
         self, source: Source, started: float, took: float, ok: bool, sampled_at: float | None
     ) -> None:
-        sampled = "" if sampled_at is None else f"{self._epoch + sampled_at:.6f}"
-        times = f"{self._epoch + started:.6f}", spreadsheet_cell(source.name), f"{took:.6f}"
+        epoch = self._epoch()
+        sampled = "" if sampled_at is None else f"{epoch + sampled_at:.6f}"
+        times = f"{epoch + started:.6f}", spreadsheet_cell(source.name), f"{took:.6f}"
         keys = f"{source.weight:.12g}", source.deadline
         csv.writer(text := io.StringIO(), lineterminator="\n").writerow(
             [*times, "ok" if ok else "failed", sampled, *keys, FORMAT]

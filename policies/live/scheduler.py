@@ -2,12 +2,12 @@
 
 import itertools
 import logging
+import math
 import os
 import statistics
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,17 +15,18 @@ from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.text import some
 from aoi_env.model.system import OBJECTIVE_WORDS, System
+from policies.live.clock import Clock
 from policies.live.device import UNKNOWN_TIMEOUT, Device
 from policies.live.estimates import LEAST_TIME, Duration
+from policies.live.limits import Limits
 from policies.live.plan import Plan
 from policies.live.poll_log import PollLog
+from policies.live.polls import Poll, Polls
 from policies.live.settings import settings_of, told_by
 
 log = logging.getLogger(__name__)
 
-_LATE_REPORTS = 1000  # that are still awaited, of polls that it has given up on
 _SHORT_WAIT = 0.01  # seconds, where nothing tells how long to wait
-_OTHER_CLOCK = 30 * 86400.0  # seconds by which a stamp is off, if it is from another clock
 _LONG_SILENCE = 50  # failures' durations
 _OVERLAP_MEMORY = 64  # decisions
 
@@ -43,6 +44,7 @@ class Scheduler:
         log: A CSV file, to which a row is added for each poll. `aoi audit` and `aoi fit` read it.
         clock: Gives the time in seconds.
         objective: `"age"` or `"deadline"`, as for a system. By default a system's own, or `"age"`.
+        max_rate: The most polls in a second: any two starts are at least its inverse apart.
 
     Raises:
         InputError: For a bad name, weight or key, or a `log` that is some other file.
@@ -62,33 +64,31 @@ class Scheduler:
         log: str | os.PathLike[str] | None = None,
         clock: Callable[[], float] = time.monotonic,
         objective: str | None = None,
+        max_rate: float | None = None,
     ) -> None:
-        if not callable(clock):
-            raise InputError(f"clock must be a function, such as time.time, not {brief(clock)}")
+        self._clock = Clock(clock)
         if objective not in (None, *OBJECTIVE_WORDS):
             raise unknown("objective", objective, OBJECTIVE_WORDS)
         listed, system, seconds = told_by(sources)
         self._timeout = None if timeout is None else checks.duration("timeout", timeout)
         self._objective = objective or (system.objective if system else "age")
-        self._clock, self._reading, self._now = clock, checks.finite("clock()", clock()), 0.0
+        self._limits = Limits(max_rate)
         self._lock = threading.Lock()
         self._devices: dict[Any, Device] = {}
         self._labels: set[str] = set()
         self._untried: dict[Device, None] = {}  # they are polled next
         self._woken: set[Device] = set()
-        self._under_way: dict[Any, Device] = {}  # a removed source's too, until it is reported
-        self._given_up: deque[Any] = deque(maxlen=_LATE_REPORTS)
+        self._unreported = Polls()
+        self._under_way = self._unreported.under_way
         self._excluded: Collection[Any] = ()  # from the last choice
         self._plan: Plan | None = None
         self._polls, self._overlap = 0, float(system.servers if system else 1)
         self._pause = Duration(system.poll_time * seconds if system else 0.0)
         self._reported_at: float | None = None
-        self._has_doubted_stamps = False
         for name, keys in listed:
             self._add(name, keys)
         self._check_as_a_whole(list(self._devices.values()))
-        epoch = time.time() if clock in (time.monotonic, time.perf_counter) else self._reading
-        self._log = None if log is None else PollLog(log, epoch)
+        self._log = None if log is None else PollLog(log, self._clock.epoch)
 
     def add(self, name: Any, weight: float = 1.0, **keys: Any) -> None:
         """Take a source in. It is polled next.
@@ -98,12 +98,13 @@ class Scheduler:
             weight: How much its age counts.
             **keys: Those of `aoi_env.Source` for real networks, such as `deadline` with
                 `max_late`, or `duty_cycle`; and `mean`, `scov` and `loss` as first beliefs.
+                Two polls of it never start within `min_interval` seconds.
 
         Raises:
             InputError: For a name that is taken, or a bad key.
         """
         with self._lock:
-            self._tick()
+            self._clock.tick()
             self._mention_idle_deadlines([self._add(name, {"weight": weight, **keys})])
 
     def remove(self, name: Any) -> None:
@@ -131,25 +132,21 @@ class Scheduler:
 
         Returns:
             Its name; or `None` if nothing may be polled for `wait()` seconds. That happens only
-            with a duty cycle, while other polls are under way, or where there is no source.
+            under a limit or a duty cycle, while other polls are under way, or where there is no
+            source.
         """
         if not isinstance(exclude, Iterable):
             raise InputError(f"exclude must be a list of names, not {brief(exclude)}", "exclude")
-        with self._lock:
-            self._excluded = {exclude} if isinstance(exclude, str) else {*exclude}
-            now, reported_at, self._reported_at = self._tick(), self._reported_at, None
-            if (device := self._best(now)) is None:
-                return None
-            now = self._tick()  # the time to decide is no part of the reply
-            if reported_at is not None:
-                self._pause.add(now - reported_at)
-            self._untried.pop(device, None)
-            self._under_way[device.name], self._polls = device, self._polls + 1
-            self._overlap += (len(self._under_way) - self._overlap) / _OVERLAP_MEMORY
-            device.begin(self._plan.constants if self._plan else None, now)
-            return device.name
+        poll = self._begin([exclude] if isinstance(exclude, str) else exclude)
+        return poll.device.name if poll else None
 
-    def report(self, name: Any, ok: bool, sampled_at: float | None = None) -> None:
+    def report(
+        self,
+        name: Any,
+        ok: bool,
+        sampled_at: float | None = None,
+        retry_after: float | None = None,
+    ) -> None:
         """Say how a poll ended, as soon as it has.
 
         Args:
@@ -157,45 +154,75 @@ class Scheduler:
             ok: Whether a reading came.
             sampled_at: When that reading was taken, on the scheduler's clock. By default, when its
                 poll began.
+            retry_after: For how many seconds from now the source must be left alone.
 
         Raises:
             InputError: For an unknown name, or a poll that is not under way.
         """
         ok = checks.flag("ok", ok)
         stamp = None if sampled_at is None else checks.finite("sampled_at", sampled_at)
+        rest = 0.0 if retry_after is None else checks.non_negative("retry_after", retry_after)
         with self._lock:
-            now = self._tick()
-            if isinstance(name, Hashable) and name in self._under_way:
-                sampled_at = None if stamp is None or not ok else self._instant(stamp)
-                self._end(self._under_way[name], ok, sampled_at, now)
-                self._reported_at = self._now
-            elif isinstance(name, Hashable) and name in self._given_up:
-                self._given_up.remove(name)  # it has counted as failed already
-            else:
-                cause = "was reported already" if self._find(name).polls else "was never chosen"
-                raise InputError(f"{brief(name)} {cause}; report once for each choose()", "name")
+            now = self._clock.tick()
+            poll = self._claim(name, now)
+            self._limits.rest(name, rest, self._clock.steady)
+            sampled_at = None
+            if ok and stamp is not None:
+                sampled_at = self._clock.instant(stamp, self._timeout or UNKNOWN_TIMEOUT)
+            if poll is self._under_way.get(name):
+                self._end(poll.device, ok, sampled_at, now)
+                self._reported_at = self._clock.now
+            elif ok and not poll.is_lost:
+                poll.device.deliver_late(poll.began if sampled_at is None else sampled_at, now)
+                self._put_back(name, now)
+
+    def cancel(self, name: Any) -> None:
+        """End a poll that the poller gave up for its own reasons, in place of `report`.
+
+        Nothing is learned of the source, and nothing is logged. The start still counts for the
+        limits and the duty cycle.
+
+        Args:
+            name: What `choose` returned.
+
+        Raises:
+            InputError: For an unknown name, or a poll that is not under way.
+        """
+        with self._lock:
+            now = self._clock.tick()
+            if (poll := self._claim(name, now)) is self._under_way.get(name):
+                self._withdraw(poll, now)
 
     def wait(self) -> float:
         """How long to sleep when `choose` gave `None`.
 
         Returns:
-            The seconds until a budget allows a poll, or a poll that is under way should have ended.
+            The seconds until the limits and budgets allow a poll, or a poll that is under way
+            should have ended.
         """
-        with self._lock:
-            now = self._tick()
-            self._give_up_on_lost_polls(now)
-            if any(map(self._is_free, self._untried)):
-                return 0.0
-            if not self._devices:
-                return self._timeout or _SHORT_WAIT
-            plan = self._current_plan()
-            least = plan.least_index(bool(self._under_way))
-            return min(
-                device.wait(plan.constants, least, now)
-                if self._is_free(device)
-                else (device.reply.mean or _SHORT_WAIT) / 2
-                for device in self._devices.values()
-            )
+        return self._wait(awaits_reports=True)
+
+    async def run(self, poll: Callable[[Any], Awaitable[bool]], concurrency: int = 1) -> None:
+        """Poll the sources under asyncio, until this is cancelled.
+
+        A poll is cancelled after its source's `timeout`, and has then failed. Cancelling `run`
+        cancels its polls, waits for them to end, and holds them against no source.
+
+        Args:
+            poll: An async function that takes a name, and returns whether a reading came. An
+                exception is a failure. To give `retry_after` or `sampled_at`, it calls `report`
+                itself, and what it returns is then ignored.
+            concurrency: The most polls that are under way at once.
+
+        Raises:
+            InputError: If `poll` is not async, or returns anything but true or false.
+        """
+        from policies.live.running import Runner
+
+        if not callable(poll):
+            raise InputError(f"poll must be an async function, not {brief(poll)}", "poll")
+        concurrency = checks.whole("concurrency", concurrency, 1)
+        await Runner(self._begin, self._wait, self.report, self.cancel, poll, concurrency).run()
 
     def status(self) -> dict[Any, dict[str, Any]]:
         """What it knows of each source, as plain data.
@@ -207,7 +234,7 @@ class Scheduler:
             What is unknown is `None`.
         """
         with self._lock:
-            now = self._tick()
+            now = self._clock.tick()
             return {name: device.status(now) for name, device in self._devices.items()}
 
     def system(self) -> System:
@@ -215,7 +242,7 @@ class Scheduler:
 
         Returns:
             A system in seconds, with gamma reply times. Its `poll_time` is the poller's own pause
-            between a report and the next choice.
+            between a report and the next choice, or its usual wait under `max_rate`.
 
         Raises:
             InputError: If it knows no source's reply time yet. One that has never replied is left
@@ -227,29 +254,94 @@ class Scheduler:
                 raise InputError("no source has replied yet, so there is no system to give")
             if left_out := [brief(name) for name, d in self._devices.items() if not d.reply.count]:
                 log.warning(f"left out {some(left_out)}, which never replied")
-            return self._believed(known, self._tick())
+            return self._believed(known, self._clock.tick())
 
-    def _tick(self) -> float:
-        """Its own time follows the clock's steps forward, and no step back."""
-        reading = self._clock()
-        if reading > self._reading:
-            self._now += float(reading - self._reading)
-        self._reading = reading
-        return self._now
+    def _begin(self, exclude: Iterable[Any]) -> Poll | None:
+        with self._lock:
+            self._excluded = {*exclude}
+            reported_at = self._reported_at
+            self._reported_at = None
+            if (device := self._best(self._catch_up())) is None:
+                return None
+            now = self._clock.tick()  # the time to decide is no part of the reply
+            if reported_at is not None:
+                self._pause.add(now - reported_at)
+            poll = Poll(device, now, device.polled_at, device in self._untried)
+            self._untried.pop(device, None)
+            self._under_way[device.name] = poll
+            self._polls += 1
+            self._overlap += (len(self._under_way) - self._overlap) / _OVERLAP_MEMORY
+            self._limits.note_start(device.name, device.settings.min_interval, self._clock.steady)
+            device.begin(self._plan.constants if self._plan else None, now)
+            return poll
 
-    def _instant(self, stamp: float) -> float:
-        age = self._reading - stamp
-        is_off = abs(age) > _OTHER_CLOCK or -age > (self._timeout or UNKNOWN_TIMEOUT)
-        if is_off and not self._has_doubted_stamps:
-            self._has_doubted_stamps = True
-            log.warning(
-                f"sampled_at is {abs(age):,.1f} s {'behind' if age > 0 else 'ahead of'} the "
-                "scheduler's clock, so ages will be wrong; for Unix times, give clock=time.time"
-            )
-        return self._now - max(age, 0.0)
+    def _wait(self, awaits_reports: bool = False) -> float:
+        """With `awaits_reports`, a source that is busy or excluded is expected to be free soon."""
+        with self._lock:
+            now = self._catch_up()
+            for_rate = self._limits.wait_for_rate(self._clock.steady)
+            seconds = max(for_rate, self._wait_for_a_source(now, for_rate, awaits_reports))
+            if seconds and self._limits.are_in_use:
+                self._reported_at = None  # the sleep that follows is not the poller's own pause
+            return seconds
+
+    def _wait_for_a_source(self, now: float, enough: float, awaits_reports: bool) -> float:
+        """The search ends at the first source that is ready within `enough` seconds."""
+        if any(map(self._is_free, self._untried)):
+            return 0.0
+        if not self._devices:
+            return self._timeout or _SHORT_WAIT
+        plan = self._current_plan()
+        least = self._least_index(plan)
+        steady = self._clock.steady
+        shortest = math.inf
+        for name, device in self._devices.items():
+            if (seconds := self._limits.wait_for(name, steady)) >= shortest:
+                continue
+            if name in self._under_way or name in self._excluded:
+                soon = (device.reply.mean or _SHORT_WAIT) / 2 if awaits_reports else math.inf
+                seconds = max(seconds, soon)
+            elif device not in self._untried:
+                seconds = max(seconds, device.wait(plan.constants, least, now))
+            shortest = min(shortest, seconds)
+            if shortest <= enough:
+                break
+        return shortest
+
+    def _catch_up(self) -> float:
+        """Reads the clock, and ends the polls and the rests whose time is over."""
+        now = self._clock.tick()
+        for poll in self._unreported.give_up(now):
+            device = poll.device
+            if poll.is_lost:  # the report that came meanwhile was probably its own
+                self._withdraw(poll, now)
+            else:
+                timeout = device.settings.keys.timeout or UNKNOWN_TIMEOUT
+                self._end(device, False, None, now, min(timeout, device.failure.mean or timeout))
+        for name in self._limits.release(self._clock.steady):
+            self._put_back(name, now)
+        return now
+
+    def _claim(self, name: Any, now: float) -> Poll:
+        if isinstance(name, Hashable) and (poll := self._unreported.claim(name, now)):
+            return poll
+        cause = "was reported already" if self._find(name).polls else "was never chosen"
+        raise InputError(f"{brief(name)} {cause}; report once for each choose()", "name")
+
+    def _put_back(self, name: Any, now: float) -> None:
+        if self._plan and name in self._devices:
+            self._plan.shortlist.put_back(self._devices[name], now)
+
+    def _withdraw(self, poll: Poll, now: float) -> None:
+        device = poll.device
+        del self._under_way[device.name]
+        device.withdraw(poll.previous_began, now)
+        if poll.was_untried and self._devices.get(device.name) is device:
+            self._untried[device] = None
+        self._put_back(device.name, now)
 
     def _add(self, name: Any, keys: Any) -> Device:
-        device = Device(name, settings_of(name, keys, self._timeout), self._now)
+        device = Device(name, settings_of(name, keys, self._timeout), self._clock.now)
         if name in self._devices or str(name) in self._labels:
             raise InputError(f"there is a source {brief(name)} already; make names unique", "name")
         self._devices[name], self._untried[device], self._plan = device, None, None
@@ -280,21 +372,29 @@ class Scheduler:
         raise unknown("source", name, map(str, itertools.islice(self._devices, 50)))
 
     def _is_free(self, device: Device) -> bool:
-        return device.name not in self._under_way and device.name not in self._excluded
+        name = device.name
+        return not (
+            name in self._under_way or name in self._excluded or name in self._limits.resting
+        )
+
+    def _least_index(self, plan: Plan) -> float:
+        """Under limits a poller is often idle, which is no reason to probe a silent source."""
+        return plan.least_index(bool(self._under_way) or self._limits.are_in_use)
 
     def _best(self, now: float) -> Device | None:
-        self._give_up_on_lost_polls(now)
+        if self._limits.wait_for_rate(self._clock.steady):
+            return None
         if untried := next(filter(self._is_free, self._untried), None):
             return untried
         if not self._devices:
             return None
         plan = self._current_plan()
-        return plan.shortlist.best(now, self._is_free, plan.least_index(bool(self._under_way)))
+        return plan.shortlist.best(now, self._is_free, self._least_index(plan))
 
     def _current_plan(self) -> Plan:
         if self._plan is None or self._plan.is_due:
             devices = list(self._devices.values())
-            self._plan = Plan(devices, self._believed(devices), self._polls)
+            self._plan = Plan(devices, self._believed(devices), self._polls, self._limits.resting)
         return self._plan
 
     def _believed(self, devices: list[Device], now: float | None = None) -> System:
@@ -305,14 +405,9 @@ class Scheduler:
             sources = [replace(source, weight=1.0) for source in sources]
         objective = self._objective if any(s.deadline and s.weight for s in sources) else "age"
         servers = min(round(self._overlap), len(sources))
-        return System(sources, self._pause.mean, "live", None, None, servers, objective, "s")
-
-    def _give_up_on_lost_polls(self, now: float) -> None:
-        for device in [*self._under_way.values()]:
-            if now - device.polled_at > device.longest_poll:
-                timeout = device.settings.keys.timeout or UNKNOWN_TIMEOUT
-                self._given_up.append(device.name)
-                self._end(device, False, None, now, min(timeout, device.failure.mean or timeout))
+        # Under `max_rate` a quick reply saves no time, as its server then waits for the next start.
+        poll_time = max(self._pause.mean, servers * self._limits.gap - usual)
+        return System(sources, poll_time, "live", None, None, servers, objective, "s")
 
     def _wake_those_lost_with(self, device: Device, now: float) -> None:
         """Sources that fell silent together may share a cable, so one's return speaks for all."""
@@ -333,7 +428,7 @@ class Scheduler:
     def _end(
         self, device: Device, ok: bool, sampled_at: float | None, now: float, took: float = 0.0
     ) -> None:
-        self._now = now = max(now, device.polled_at + LEAST_TIME)
+        self._clock.now = now = max(now, device.polled_at + LEAST_TIME)
         took = took or now - device.polled_at
         del self._under_way[device.name]
         if ok and device.failures and device not in self._woken:

@@ -17,13 +17,14 @@ log = logging.getLogger(__name__)
 
 # What no poll can show. The other keys are first beliefs.
 FIXED = "deadline", "max_late", "age_power", "duty_cycle", "max_credit", "relay_loss", "relay_delay"
-_KNOWN = "weight", "mean", "scov", "loss", *KEYS
+_KNOWN = "weight", "mean", "scov", "loss", "min_interval", *KEYS
 
 
 class Settings(NamedTuple):
     keys: Any  # a `Source`, whose service stands for nothing
     mean: float | None  # of its replies, if there is a first belief
     scov: float
+    min_interval: float  # between two starts
 
     @property
     def fixed(self) -> dict[str, Any]:
@@ -39,12 +40,13 @@ def settings_of(name: Any, keys: Mapping[str, Any], timeout: float | None) -> Se
             raise unknown("key", key, _KNOWN)
         given = {key: value for key, value in keys.items() if value is not None}
         mean, scov = given.pop("mean", None), given.pop("scov", None)
+        min_interval = checks.non_negative("min_interval", given.pop("min_interval", 0.0))
         if mean is None and scov is not None:
             raise InputError("scov needs mean, the mean reply time", "scov")
         service = Gamma(1.0 if mean is None else mean, scov or 0.0)
         given["timeout"] = given.pop("cutoff", None) or given.get("timeout", timeout)
         source = Source(service, name=str(name), **given)
-    return Settings(source, mean and service.mean, service.scov)
+    return Settings(source, mean and service.mean, service.scov, min_interval)
 
 
 class Told(NamedTuple):

@@ -2,7 +2,8 @@
 
 import heapq
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Container
+from typing import Any
 
 from policies.indices.adaptive.tables import Constants
 from policies.live.device import Device
@@ -14,9 +15,13 @@ class Shortlist:
     """An index rises while its source waits, so its value at a later time bounds it until then.
 
     A periodic sample loses a little worth as it ages. Its place is then off by as little.
+    A source whose name is `resting` is left out, until it is put back.
     """
 
-    def __init__(self, devices: Collection[Device], constants: Constants) -> None:
+    def __init__(
+        self, devices: Collection[Device], constants: Constants, resting: Container[Any]
+    ) -> None:
+        self._resting = resting
         self._devices, self._constants = devices, constants
         self._heap: list[tuple[float, int, Device]] = []
         self._until = self._filled_at = -math.inf
@@ -40,13 +45,13 @@ class Shortlist:
             if is_free(device) and (index := device.index(constants, now)) > highest:
                 best, highest = device, index
         for entry in tried:
-            if entry[2] is not best:
+            if entry[2] is not best and entry[2].name not in self._resting:
                 heapq.heappush(self._heap, entry)
         return best
 
     def put_back(self, device: Device, now: float) -> None:
-        """After its poll."""
-        if now < self._until:
+        """After its poll, or its rest."""
+        if now < self._until and device.name not in self._resting:
             heapq.heappush(self._heap, self._entry(device))
 
     def _fill(self, now: float) -> None:
@@ -55,7 +60,9 @@ class Shortlist:
         pace = self._constants.slot if is_first else (now - self._filled_at) / self._decisions
         self._until = now + math.sqrt(2 * len(self._devices)) * pace
         self._filled_at, self._decisions = now, 0
-        self._heap = [self._entry(device) for device in self._devices]
+        self._heap = [
+            self._entry(device) for device in self._devices if device.name not in self._resting
+        ]
         heapq.heapify(self._heap)
 
     def _entry(self, device: Device) -> tuple[float, int, Device]:

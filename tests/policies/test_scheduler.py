@@ -85,7 +85,7 @@ for n in range(500):
     if name := scheduler.choose():
         scheduler.report(name, n % 7 > 2)
 scheduler.status(), scheduler.system()
-print([name for name in ("numba", "scipy", "pandas", "torch") if name in sys.modules])
+print([name for name in ("numba", "scipy", "pandas", "torch", "asyncio") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).strip() == b"[]"
 
