@@ -1,5 +1,6 @@
-"""`Scheduler` and `aoi audit`: `python benchmarks/live.py [trial] [suite] [speed] [audit]`."""
+"""`Scheduler` and audits: `python benchmarks/live.py [trial] [suite] [speed] [crowd] [audit]`."""
 
+import heapq
 import itertools
 import os
 import random
@@ -10,6 +11,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -87,6 +89,38 @@ def speed() -> None:
         print(f"{size} sources: mean {statistics.mean(costs):.0f} µs, longest {max(costs):.0f} µs")
 
 
+def crowd() -> None:
+    """The processor time for each poll among 500 devices, with up to 32 under way."""
+    cases = [(0, None), (250, None), (250, 100), (500, None)]
+    for limited, max_rate in cases:
+        sources = {n: {"weight": 1 + n % 8, "min_interval": 0} for n in range(500)}
+        for n in range(limited):
+            sources[n]["min_interval"] = 5
+        cost = _cost_of_a_poll(sources, {"max_rate": max_rate})
+        print(f"min_interval on {limited}, max_rate {max_rate}: {1e6 * cost:.0f} µs")
+
+
+def _cost_of_a_poll(sources: Any, options: dict[str, Any], polls: int = 30_000) -> float:
+    draws = random.Random(0)
+    now = 0.0
+    scheduler = policies.Scheduler(sources, 3, clock=lambda: now, **options)
+    ends: list[tuple[float, int, bool]] = []
+    started = time.process_time()
+    for _ in range(polls):
+        while len(ends) < 32:
+            if (name := scheduler.choose()) is not None:
+                ok = draws.random() > 0.001
+                heapq.heappush(ends, (now + (draws.uniform(0.05, 0.15) if ok else 3), name, ok))
+                continue
+            wake = now + scheduler.wait()
+            if ends and ends[0][0] <= wake:
+                break
+            now = wake
+        now, name, ok = heapq.heappop(ends)
+        scheduler.report(name, ok)
+    return (time.process_time() - started) / polls
+
+
 def audit(rows: int = 10_000_000) -> None:
     rng = np.random.default_rng(0)
     ok = rng.random(rows) > 0.02
@@ -107,6 +141,6 @@ def audit(rows: int = 10_000_000) -> None:
 
 
 if __name__ == "__main__":
-    for part in (trial, suite, speed, audit):
+    for part in (trial, suite, speed, crowd, audit):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -41,7 +41,7 @@ class Plan:
         self._places = {device: n for n, device in enumerate(devices)}
         for device, row in zip(devices, self._rows, strict=True):
             device.follow(row)
-        self.shortlist = Shortlist(devices, self.constants, resting)
+        self.shortlist = Shortlist(devices, self.constants, system.servers, resting)
         # Young estimates move fast, so plans follow each other at doubling intervals at first.
         size = max(len(devices), _AS_IF)
         self._earliest = min(polls_so_far // 2, _LEAST_POLLS * size)

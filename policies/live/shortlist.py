@@ -19,8 +19,13 @@ class Shortlist:
     """
 
     def __init__(
-        self, devices: Collection[Device], constants: Constants, resting: Container[Any]
+        self,
+        devices: Collection[Device],
+        constants: Constants,
+        servers: int,
+        resting: Container[Any],
     ) -> None:
+        self._first_pace = constants.slot / servers  # from one decision to the next
         self._resting = resting
         self._devices, self._constants = devices, constants
         self._heap: list[tuple[float, int, Device]] = []
@@ -57,7 +62,7 @@ class Shortlist:
     def _fill(self, now: float) -> None:
         """A pass over all N sources lasts for about √N decisions, at their recent pace."""
         is_first = self._filled_at == -math.inf
-        pace = self._constants.slot if is_first else (now - self._filled_at) / self._decisions
+        pace = self._first_pace if is_first else (now - self._filled_at) / self._decisions
         self._until = now + math.sqrt(2 * len(self._devices)) * pace
         self._filled_at, self._decisions = now, 0
         self._heap = [
