@@ -77,12 +77,17 @@ def age_agnostic_bound(system: System) -> float:
 
 
 def bound_for_any(system: System, keeps_duty: bool = False) -> float:
-    """`w·s + min Σ w / (2 u f)` over `Σ f s' ≤ servers`, within the duty that credit enforces."""
+    """`w·s + min Σ w / (2 u f)` over `Σ f s' ≤ servers`, within the duty that credit enforces.
+
+    With `keeps_duty`, it is within every duty cycle.
+    """
     polled = system.weights > 0
     waiting = (system.weights / (2 * system.success))[polled]
     slots = slot_moments(system)[0][polled]
-    is_enforced = np.isfinite(system.column("max_credit", np.inf)) | keeps_duty
-    most = np.where(is_enforced, system.column("duty_cycle") / system.means, np.inf)[polled]
+    duty_cycles = system.column("duty_cycle")
+    # A duty cycle of 1 is no budget: a timeout shorter than the replies lets a duty pass it.
+    is_kept = np.isfinite(system.column("max_credit", np.inf)) | (keeps_duty & (duty_cycles < 1))
+    most = np.where(is_kept, duty_cycles / system.means, np.inf)[polled]
     shape, rates, free = np.sqrt(waiting / slots), most.copy(), np.ones(len(most), bool)
     while free.any():  # the time that capped sources cannot use goes to the others
         room = system.servers - most[~free] @ slots[~free]

@@ -254,3 +254,9 @@ def test_a_source_of_next_to_no_weight_adds_nothing():
     alone = relaxed_bound(System.from_moments(age_power=2))
     beside = relaxed_bound(System.from_moments([1, 1e-300, 0], [1, 2, 3], age_power=2))
     assert beside == pytest.approx(alone, rel=0.01)
+
+
+def test_a_source_without_a_budget_may_poll_faster_than_its_replies():
+    system = System.from_moments(1, 1, 0, loss=0.5, timeout=0.01)
+    exact = aoi_env.analyze_pattern(system, [0]).aoi
+    assert 0.99 * exact < aoi_env.objective_bound(system) <= exact
