@@ -1,14 +1,10 @@
 """`Scheduler`: which source a real poller should poll next."""
 
-import itertools
 import logging
-import math
 import os
-import statistics
 import threading
 import time
-from collections.abc import Awaitable, Callable, Collection, Hashable, Iterable
-from dataclasses import replace
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import Any
 
 from aoi_env._support import checks
@@ -16,19 +12,14 @@ from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.text import some
 from aoi_env.model.system import OBJECTIVE_WORDS, System
 from policies.live.clock import Clock
-from policies.live.device import UNKNOWN_TIMEOUT, Device
-from policies.live.estimates import LEAST_TIME, Duration
+from policies.live.device import Device
+from policies.live.dispatcher import Dispatcher
 from policies.live.limits import Limits
-from policies.live.plan import Plan
 from policies.live.poll_log import PollLog
-from policies.live.polls import Poll, Polls
-from policies.live.settings import settings_of, told_by
+from policies.live.polls import Poll
+from policies.live.settings import told_by
 
 log = logging.getLogger(__name__)
-
-_SHORT_WAIT = 0.01  # seconds, where nothing tells how long to wait
-_LONG_SILENCE = 50  # failures' durations
-_OVERLAP_MEMORY = 64  # decisions
 
 
 class Scheduler:
@@ -69,26 +60,15 @@ class Scheduler:
         self._clock = Clock(clock)
         if objective not in (None, *OBJECTIVE_WORDS):
             raise unknown("objective", objective, OBJECTIVE_WORDS)
-        listed, system, seconds = told_by(sources)
-        self._timeout = None if timeout is None else checks.duration("timeout", timeout)
-        self._objective = objective or (system.objective if system else "age")
-        self._limits = Limits(max_rate)
+        told = told_by(sources)
+        timeout = None if timeout is None else checks.duration("timeout", timeout)
+        self._objective = objective or (told.system.objective if told.system else "age")
         self._lock = threading.Lock()
-        self._devices: dict[Any, Device] = {}
-        self._labels: set[str] = set()
-        self._untried: dict[Device, None] = {}  # they are polled next
-        self._woken: set[Device] = set()
-        self._unreported = Polls()
-        self._under_way = self._unreported.under_way
-        self._excluded: Collection[Any] = ()  # from the last choice
-        self._plan: Plan | None = None
-        self._polls, self._overlap = 0, float(system.servers if system else 1)
-        self._pause = Duration(system.poll_time * seconds if system else 0.0)
-        self._reported_at: float | None = None
-        for name, keys in listed:
-            self._add(name, keys)
+        self._dispatcher = Dispatcher(told, timeout, self._objective, self._clock, Limits(max_rate))
+        self._devices = self._dispatcher.devices
         self._check_as_a_whole(list(self._devices.values()))
-        self._log = None if log is None else PollLog(log, self._clock.epoch)
+        if log is not None:  # last, so that bad input leaves no file
+            self._dispatcher.log = PollLog(log, self._clock.epoch)
 
     def add(self, name: Any, weight: float = 1.0, **keys: Any) -> None:
         """Take a source in. It is polled next.
@@ -105,7 +85,8 @@ class Scheduler:
         """
         with self._lock:
             self._clock.tick()
-            self._mention_idle_deadlines([self._add(name, {"weight": weight, **keys})])
+            device = self._dispatcher.add(name, {"weight": weight, **keys})
+            self._mention_idle_deadlines([device])
 
     def remove(self, name: Any) -> None:
         """Take a source out. A poll of it that is under way may still be reported.
@@ -117,12 +98,7 @@ class Scheduler:
             InputError: For an unknown name.
         """
         with self._lock:
-            device = self._find(name)
-            self._untried.pop(device, None)
-            self._woken.discard(device)
-            self._labels.remove(str(device.name))
-            del self._devices[name]
-            self._plan = None
+            self._dispatcher.remove(name)
 
     def choose(self, exclude: Collection[Any] = ()) -> Any:
         """Choose a source, whose poll is under way from now until it is reported.
@@ -163,18 +139,7 @@ class Scheduler:
         stamp = None if sampled_at is None else checks.finite("sampled_at", sampled_at)
         rest = 0.0 if retry_after is None else checks.non_negative("retry_after", retry_after)
         with self._lock:
-            now = self._clock.tick()
-            poll = self._claim(name, now)
-            self._limits.rest(name, rest, self._clock.steady)
-            sampled_at = None
-            if ok and stamp is not None:
-                sampled_at = self._clock.instant(stamp, self._timeout or UNKNOWN_TIMEOUT)
-            if poll is self._under_way.get(name):
-                self._end(poll.device, ok, sampled_at, now)
-                self._reported_at = self._clock.now
-            elif ok and not poll.is_lost:
-                poll.device.deliver_late(poll.began if sampled_at is None else sampled_at, now)
-                self._put_back(name, now)
+            self._dispatcher.report(name, ok, stamp, rest)
 
     def cancel(self, name: Any) -> None:
         """End a poll that the poller gave up for its own reasons, in place of `report`.
@@ -189,9 +154,7 @@ class Scheduler:
             InputError: For an unknown name, or a poll that is not under way.
         """
         with self._lock:
-            now = self._clock.tick()
-            if (poll := self._claim(name, now)) is self._under_way.get(name):
-                self._withdraw(poll, now)
+            self._dispatcher.cancel(name)
 
     def wait(self) -> float:
         """How long to sleep when `choose` gave `None`.
@@ -254,99 +217,15 @@ class Scheduler:
                 raise InputError("no source has replied yet, so there is no system to give")
             if left_out := [brief(name) for name, d in self._devices.items() if not d.reply.count]:
                 log.warning(f"left out {some(left_out)}, which never replied")
-            return self._believed(known, self._clock.tick())
+            return self._dispatcher.believed(known, self._clock.tick())
 
     def _begin(self, exclude: Iterable[Any]) -> Poll | None:
         with self._lock:
-            self._excluded = {*exclude}
-            reported_at = self._reported_at
-            self._reported_at = None
-            if (device := self._best(self._catch_up())) is None:
-                return None
-            now = self._clock.tick()  # the time to decide is no part of the reply
-            if reported_at is not None:
-                self._pause.add(now - reported_at)
-            poll = Poll(device, now, device.polled_at, device in self._untried)
-            self._untried.pop(device, None)
-            self._under_way[device.name] = poll
-            self._polls += 1
-            self._overlap += (len(self._under_way) - self._overlap) / _OVERLAP_MEMORY
-            self._limits.note_start(device.name, device.settings.min_interval, self._clock.steady)
-            device.begin(self._plan.constants if self._plan else None, now)
-            return poll
+            return self._dispatcher.begin(exclude)
 
     def _wait(self, awaits_reports: bool = False) -> float:
-        """With `awaits_reports`, a source that is busy or excluded is expected to be free soon."""
         with self._lock:
-            now = self._catch_up()
-            for_rate = self._limits.wait_for_rate(self._clock.steady)
-            seconds = max(for_rate, self._wait_for_a_source(now, for_rate, awaits_reports))
-            if seconds and self._limits.are_in_use:
-                self._reported_at = None  # the sleep that follows is not the poller's own pause
-            return seconds
-
-    def _wait_for_a_source(self, now: float, enough: float, awaits_reports: bool) -> float:
-        """The search ends at the first source that is ready within `enough` seconds."""
-        if any(map(self._is_free, self._untried)):
-            return 0.0
-        if not self._devices:
-            return self._timeout or _SHORT_WAIT
-        plan = self._current_plan()
-        least = self._least_index(plan)
-        steady = self._clock.steady
-        shortest = math.inf
-        for name, device in self._devices.items():
-            if (seconds := self._limits.wait_for(name, steady)) >= shortest:
-                continue
-            if name in self._under_way or name in self._excluded:
-                soon = (device.reply.mean or _SHORT_WAIT) / 2 if awaits_reports else math.inf
-                seconds = max(seconds, soon)
-            elif device not in self._untried:
-                seconds = max(seconds, device.wait(plan.constants, least, now))
-            shortest = min(shortest, seconds)
-            if shortest <= enough:
-                break
-        return shortest
-
-    def _catch_up(self) -> float:
-        """Reads the clock, and ends the polls and the rests whose time is over."""
-        now = self._clock.tick()
-        for poll in self._unreported.give_up(now):
-            device = poll.device
-            if poll.is_lost:  # the report that came meanwhile was probably its own
-                self._withdraw(poll, now)
-            else:
-                timeout = device.settings.keys.timeout or UNKNOWN_TIMEOUT
-                self._end(device, False, None, now, min(timeout, device.failure.mean or timeout))
-        for name in self._limits.release(self._clock.steady):
-            self._put_back(name, now)
-        return now
-
-    def _claim(self, name: Any, now: float) -> Poll:
-        if isinstance(name, Hashable) and (poll := self._unreported.claim(name, now)):
-            return poll
-        cause = "was reported already" if self._find(name).polls else "was never chosen"
-        raise InputError(f"{brief(name)} {cause}; report once for each choose()", "name")
-
-    def _put_back(self, name: Any, now: float) -> None:
-        if self._plan and name in self._devices:
-            self._plan.shortlist.put_back(self._devices[name], now)
-
-    def _withdraw(self, poll: Poll, now: float) -> None:
-        device = poll.device
-        del self._under_way[device.name]
-        device.withdraw(poll.previous_began, now)
-        if poll.was_untried and self._devices.get(device.name) is device:
-            self._untried[device] = None
-        self._put_back(device.name, now)
-
-    def _add(self, name: Any, keys: Any) -> Device:
-        device = Device(name, settings_of(name, keys, self._timeout), self._clock.now)
-        if name in self._devices or str(name) in self._labels:
-            raise InputError(f"there is a source {brief(name)} already; make names unique", "name")
-        self._devices[name], self._untried[device], self._plan = device, None, None
-        self._labels.add(str(name))
-        return device
+            return self._dispatcher.wait(awaits_reports)
 
     def _check_as_a_whole(self, devices: list[Device]) -> None:
         if devices and not any(device.settings.keys.weight for device in devices):
@@ -363,80 +242,3 @@ class Scheduler:
                 f"the deadline of {some(names)} is only measured; to keep it, give max_late, or "
                 "objective='deadline'"
             )
-
-    def _find(self, name: Any) -> Device:
-        if name is None:
-            raise InputError("the name is None; when choose() gives that, sleep for wait() seconds")
-        if isinstance(name, Hashable) and name in self._devices:
-            return self._devices[name]
-        raise unknown("source", name, map(str, itertools.islice(self._devices, 50)))
-
-    def _is_free(self, device: Device) -> bool:
-        name = device.name
-        return not (
-            name in self._under_way or name in self._excluded or name in self._limits.resting
-        )
-
-    def _least_index(self, plan: Plan) -> float:
-        """Under limits a poller is often idle, which is no reason to probe a silent source."""
-        return plan.least_index(bool(self._under_way) or self._limits.are_in_use)
-
-    def _best(self, now: float) -> Device | None:
-        if self._limits.wait_for_rate(self._clock.steady):
-            return None
-        if untried := next(filter(self._is_free, self._untried), None):
-            return untried
-        if not self._devices:
-            return None
-        plan = self._current_plan()
-        return plan.shortlist.best(now, self._is_free, self._least_index(plan))
-
-    def _current_plan(self) -> Plan:
-        if self._plan is None or self._plan.is_due:
-            devices = list(self._devices.values())
-            self._plan = Plan(devices, self._believed(devices), self._polls, self._limits.resting)
-        return self._plan
-
-    def _believed(self, devices: list[Device], now: float | None = None) -> System:
-        known = [device.reply.mean for device in devices if device.reply.count]
-        usual = max(statistics.median(known), LEAST_TIME) if known else self._timeout or _SHORT_WAIT
-        sources = [device.believed(usual, now) for device in devices]
-        if not any(source.weight for source in sources):
-            sources = [replace(source, weight=1.0) for source in sources]
-        objective = self._objective if any(s.deadline and s.weight for s in sources) else "age"
-        servers = min(round(self._overlap), len(sources))
-        # Under `max_rate` a quick reply saves no time, as its server then waits for the next start.
-        poll_time = max(self._pause.mean, servers * self._limits.gap - usual)
-        return System(sources, poll_time, "live", None, None, servers, objective, "s")
-
-    def _wake_those_lost_with(self, device: Device, now: float) -> None:
-        """Sources that fell silent together may share a cable, so one's return speaks for all."""
-        silence = now - device.failing_since
-        for other in (
-            self._devices.values() if silence > _LONG_SILENCE * device.failure.mean else ()
-        ):
-            is_alike = abs(other.failing_since - device.failing_since) < silence / 4
-            if (
-                other is not device
-                and other.failures
-                and is_alike
-                and other.settings.keys.duty_cycle == 1
-            ):
-                self._untried[other] = None
-                self._woken.add(other)
-
-    def _end(
-        self, device: Device, ok: bool, sampled_at: float | None, now: float, took: float = 0.0
-    ) -> None:
-        self._clock.now = now = max(now, device.polled_at + LEAST_TIME)
-        took = took or now - device.polled_at
-        del self._under_way[device.name]
-        if ok and device.failures and device not in self._woken:
-            self._wake_those_lost_with(device, now)
-        self._woken.discard(device)
-        learned = device.credible(took, ok)
-        has_news = device.deliver(learned, sampled_at, now) if ok else device.fail(learned, now)
-        if self._plan and self._devices.get(device.name) is device:
-            self._plan.note(device, learned, has_news, now)
-        if self._log:
-            self._log.add(device.settings.keys, device.polled_at, took, ok, sampled_at)

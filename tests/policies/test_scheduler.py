@@ -253,9 +253,7 @@ def test_memory_does_not_grow():
     scheduler, sizes = on(bus, ["a", "b"]), []
     for _ in range(2):
         bus.run(scheduler, 60)
-        kept = {
-            key: value for key, value in vars(scheduler).items() if key not in ("_lock", "_clock")
-        }
+        kept = {key: value for key, value in vars(scheduler).items() if key != "_lock"}
         sizes.append(len(pickle.dumps(kept)))
     assert sizes[1] < sizes[0] + 100  # bytes, after 6,000 more polls
 
