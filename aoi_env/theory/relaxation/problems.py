@@ -36,8 +36,8 @@ class Problem:
     loss: float = 0.0
     timeout: float = 0.0
     relay_loss: float = 0.0
-    hides_relay: bool = False  # then the age is the expected one, which needs a linear cost
-    period: float = 0.0  # of periodic samples
+    hides_relay: bool = False  # then the age is the expected one, which needs a convex cost
+    period: float = 0.0  # of periodic samples; beside a gap, the tick of Bernoulli ones
     gap: float = 0.0  # of Poisson ones, which need their axis
     outage_share: float = 0.0
     outage_time: float = 0.0
