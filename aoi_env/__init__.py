@@ -3,8 +3,11 @@
 import gymnasium
 import lazy_loader
 
+from aoi_env._support import errors as _errors
+
 # The public names are listed in __init__.pyi. They load on first use, as numba is slow to import.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = _errors.needing_full_install()(_load)
 
 gymnasium.register(
     id="aoi_env/Polling-v0",

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import Any
 
 from aoi_env._support import specs
-from aoi_env._support.errors import InputError, brief, located, unknown
+from aoi_env._support.errors import InputError, brief, located, needing_full_install, unknown
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.extensions.feature import BUILT_IN
 from aoi_env.files.loading import SystemLike, load_system
@@ -42,7 +42,8 @@ class Entry:
         if callable(self.maker):
             return self.maker
         module, name = self.maker.split(":")
-        found = sys.modules.get(f"policies.{module}") or import_module(f"policies.{module}")
+        with needing_full_install():
+            found = sys.modules.get(f"policies.{module}") or import_module(f"policies.{module}")
         maker: Callable[..., Any] = getattr(found, name)
         return maker
 

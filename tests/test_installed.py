@@ -1,16 +1,21 @@
 """The built wheel, away from the checkout."""
 
+import importlib.metadata
 import json
 import os
+import re
+import shlex
 import shutil
 import subprocess
 import sys
 import sysconfig
 import tarfile
+import tomllib
 import venv
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[1]
 
@@ -117,3 +122,93 @@ def test_a_missing_extra_is_named(installed, tmp_path, arguments, extra):
     command = [installed / "aoi", *arguments.split(), "--out", "out"]
     ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (ended.returncode, f"the extra '{extra}'" in ended.stderr) == (2, True)
+
+
+ON_A_GATEWAY = """
+import asyncio, contextlib, aoi_env, evaluation, policies
+
+sources = {"pressure": 8, 7: {"min_interval": 0.001, "duty_cycle": 0.5, "max_credit": 1}, "dead": 1}
+arguments = {"timeout": 0.3, "max_rate": 5000, "log": "polls.csv"}
+scheduler = policies.Scheduler(sources, **arguments)
+scheduler.add("alarm", deadline=0.5, max_late=0.01, age_power=2, mean=0.001, scov=1)
+
+async def poll(name):
+    if scheduler.status()["pressure"]["polls"] > 20:
+        polling.cancel()
+    return name != "dead"
+
+loop = asyncio.new_event_loop()
+polling = loop.create_task(scheduler.run(poll, concurrency=2))
+with contextlib.suppress(asyncio.CancelledError):
+    loop.run_until_complete(polling)
+aoi_env.save_system(scheduler.system(), "plant.toml")
+print(*policies.Scheduler(scheduler.system()).status())
+
+for needs_more in (
+    lambda: policies.Scheduler("plant.toml"),
+    lambda: policies.make("maf", "two-source"),
+    lambda: aoi_env.fit_system("polls.csv"),
+    lambda: evaluation.audit("polls.csv"),
+):
+    try:
+        needs_more()
+    except aoi_env.InputError as error:
+        print(error)
+"""
+
+
+def packages_for_a_gateway():
+    """As the manual lists them."""
+    section = (ROOT / "docs/scheduler.md").read_text().partition("### On a gateway")[2]
+    packages, project = re.findall(r"^pip install (.*)", section, re.MULTILINE)
+    assert project == "--no-deps ."
+    return shlex.split(packages)
+
+
+def link_packages(requirements, folder):
+    """Puts into a folder what pip would, from the packages that are installed here."""
+    for requirement in map(Requirement, requirements):
+        if requirement.marker and not requirement.marker.evaluate({"extra": ""}):
+            continue
+        package = importlib.metadata.distribution(requirement.name)
+        for name in {file.parts[0] for file in package.files} - {"..", "__pycache__"}:
+            if not (folder / name).exists():
+                (folder / name).symlink_to(package.locate_file(name))
+        link_packages(package.requires or [], folder)
+
+
+def check_a_gateway(python, aoi, folder, **variables):
+    names, *refusals = output(*python, "-c", ON_A_GATEWAY, cwd=folder, **variables).splitlines()
+    assert names == "pressure 7 alarm"
+    assert (folder / "polls.csv").read_text().count(",pressure,") >= 20
+    environment = os.environ | {"PYTHONPATH": ""} | variables
+    ended = subprocess.run(aoi, cwd=folder, env=environment, capture_output=True, text=True)
+    assert ended.returncode == 2
+    refusals += ended.stderr.splitlines()
+    assert len(refusals) == 5
+    assert all(refusal.endswith("run: pip install .") for refusal in refusals)
+
+
+def test_the_packages_for_a_gateway_have_the_projects_own_floors():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert set(packages_for_a_gateway()) < set(project["dependencies"])
+
+
+def test_the_scheduler_needs_only_the_packages_for_a_gateway(tmp_path):
+    (packages := tmp_path / "packages").mkdir()
+    link_packages(packages_for_a_gateway(), packages)
+    python = [sys.executable, "-S"]  # without site-packages
+    aoi = [*python, "-c", "from evaluation.cli.process import run; run()"]
+    check_a_gateway(python, aoi, tmp_path, PYTHONPATH=f"{ROOT}{os.pathsep}{packages}")
+
+
+@pytest.mark.slow
+def test_the_wheel_runs_in_a_gateways_venv(installed, tmp_path):
+    venv.create(tmp_path / "venv")
+    python = tmp_path / "venv" / "bin" / "python"
+    (wheel,) = installed.parents[1].glob("*.whl")
+    pip = [sys.executable, "-m", "pip", "--python", python]
+    output(*pip, "install", "--no-deps", wheel, cwd=tmp_path)
+    (packages,) = tmp_path.glob("venv/lib/*/site-packages")
+    link_packages(packages_for_a_gateway(), packages)
+    check_a_gateway([python], [python.with_name("aoi")], tmp_path)

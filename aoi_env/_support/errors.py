@@ -57,6 +57,17 @@ def require_extra(extra: str, module: str) -> None:
         ) from None
 
 
+@contextmanager
+def needing_full_install() -> Iterator[None]:
+    """For imports of our own modules, whose dependencies a gateway's install leaves out."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"this needs the full install ({error}); in a clone of aoi-env, run: pip install ."
+        ) from None
+
+
 def brief(value: object) -> str:
     """`repr`, cut to fit in a message."""
     text = repr(value)

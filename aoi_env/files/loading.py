@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_env._support import specs
 from aoi_env._support.blame import blamed
-from aoi_env._support.errors import InputError, brief, located, unknown
+from aoi_env._support.errors import InputError, brief, located, needing_full_install, unknown
 from aoi_env.files.named import NAMED_SYSTEMS
 from aoi_env.model.system import System
 
@@ -52,7 +52,8 @@ def load_system(system: SystemLike) -> System:
             error = unknown("system", name, NAMED_SYSTEMS)
             raise InputError(f"{error} Or give the path of a system file.")
     # Imported here because the file readers are slow to load, and named systems need none.
-    from aoi_env.files import schema, system_files, user_files
+    with needing_full_install():
+        from aoi_env.files import schema, system_files, user_files
 
     if isinstance(system, Mapping):
         return schema.system_from_dict(system, find_assumed)

@@ -27,9 +27,7 @@ def run() -> None:
     try:
         if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             _watch_for_ctrl_c(pressed)
-        from evaluation.cli.app import main
-
-        main()
+        _run_command()
     except BaseException:
         if not pressed.is_set():
             raise
@@ -38,6 +36,18 @@ def run() -> None:
         with suppress(OSError):
             os.dup2(2, 1)  # what a user's policy prints at exit must not follow the results
         gc.freeze()  # or Python spends a third of a second freeing numba's objects
+
+
+def _run_command() -> None:
+    from aoi_env._support.errors import MissingExtraError, needing_full_install
+
+    try:
+        with needing_full_install():
+            from evaluation.cli.app import main
+    except MissingExtraError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    main()
 
 
 def _end_now() -> None:
