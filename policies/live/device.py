@@ -9,12 +9,15 @@ from aoi_env.model.service import Gamma
 from aoi_env.model.source import Source
 from policies.indices.adaptive import formulas
 from policies.indices.adaptive.tables import Constants
-from policies.live.estimates import LEAST_TIME, Duration, Link, Sampling
+from policies.live.estimates import LEAST_TIME, Duration, Outages, Sampling
+from policies.live.losses import Loss
 from policies.live.settings import Settings
 
 CLOSED = -math.inf  # the index of a source that has spent its budget
 UNKNOWN_TIMEOUT = 10.0  # seconds
+_SLOW_REFUSAL = 1.0  # seconds, where no timeout is known
 _TIMEOUTS_TO_GIVE_UP, _REPLIES_TO_GIVE_UP = 4, 30
+_FEW_LOSSES = 3  # up to which each may change the pool's rate by much
 _BELIEF_WORTH = 4  # replies
 _FIRST_URGENCY, _LEAST_URGENCY, _MOST_URGENCY = 0.5, 0.02, 32.0
 _AIM, _LEAST_LATE = 0.7, 1e-4  # it aims at this share of a `max_late`, which counts as at least so
@@ -30,33 +33,56 @@ class Device:
         mean, keys = settings.mean, settings.keys
         self.reply = Duration(mean or 0.0, settings.scov, _BELIEF_WORTH if mean else 0)
         self.failure = Duration(keys.timeout or 0.0)
-        self.link = Link(keys.loss, keys.outage_share, keys.outage_time)
+        self.loss = Loss(keys.loss)
+        self.outages = Outages(keys.outage_share, keys.outage_time)
+        self.was_cut_off = False  # with the others, in its present run of failures
         self.sampling = Sampling(keys.arrival_interval, keys.arrivals)
         self.added_at = self.polled_at = self.sampled_at = self.delivered_at = now
-        self.heard_at = self.failing_since = self.charged_at = now
+        self.heard_at = self.first_failure = self.charged_at = now
         self.polls = self.deliveries = self.failures = 0
         self._has_sample = False
         self.credit, self.late_time = keys.max_credit or 0.0, 0.0
         self.urgency = _FIRST_URGENCY * (keys.max_late is not None)
         self.row: Any = None
-        self.kept: Any = SimpleNamespace(balance=0.0, last_failure=0.0, earlier_failure=0.0)
+        self.kept: Any = SimpleNamespace(
+            balance=0.0,
+            last_failure=0.0,
+            earlier_failure=0.0,
+            has_answered=False,
+            refuses=False,
+            is_woken=False,
+        )
         self._was_long = {True: False, False: False}  # its last reply, and its last failure
         self._charged = 0.0  # what the index booked for the poll under way
 
     def believed(self, usual: float, now: float | None = None) -> Source:
-        """`usual` stands for an unknown reply time. With `now`, a silence counts as an outage."""
+        """`usual` stands for an unknown reply time. Outages are included if `now` is given.
+
+        The index does without them, as its back-off serves for any outage.
+        """
         reply, keys = self.reply, self.settings.keys
         mean = max(reply.mean, LEAST_TIME) if reply.count else usual
-        silence = now - self.failing_since if now is not None and self.is_silent(now) else 0.0
+        outages = {}
+        if now is not None:
+            outages = self.outages.keys(now - self._down_since if self.is_silent(now) else 0.0)
         return Source(
             Gamma(mean, reply.variance / mean**2),
             keys.weight,
             name=keys.name,
             timeout=self.failure.mean or None,
+            loss=self.loss.rate,
             **self.settings.fixed,
-            **self.link.keys(silence),
+            **outages,
             **self.sampling.keys(),
         )
+
+    @property
+    def _down_since(self) -> float:
+        return (self.heard_at + self.first_failure) / 2
+
+    @property
+    def is_in_an_outage(self) -> bool:
+        return self.was_cut_off or not self.loss.explains(self.failures)
 
     @property
     def longest_poll(self) -> float:
@@ -85,7 +111,9 @@ class Device:
             if fill < 0 or credit < 0:
                 return CLOSED
         age = now - self.sampled_at
-        return formulas.index_of(row, constants, self.kept, age, since_poll, self.failures, fill)
+        index = formulas.index_of(row, constants, self.kept, age, since_poll, self.failures, fill)
+        # An idle poller may probe early, but not a source that asks to be left alone.
+        return CLOSED if index <= formulas.BACKED_OFF and self.kept.refuses else index
 
     def is_silent(self, now: float) -> bool:
         if self.row is None:
@@ -101,7 +129,8 @@ class Device:
         row, duty = self.row, self.settings.keys.duty_cycle
         rest = -self.kept.balance / (formulas.DUTY_KEPT * duty) if row.is_paced else 0.0
         if self.is_silent(now):
-            rest = max(rest, formulas.backoff(row, constants, self.kept, self._silence(now)))
+            gap = formulas.backoff(row, constants, self.kept, self._silence(now), self.failures)
+            rest = max(rest, gap)
         return float(max(self.polled_at + rest - now, -self._credit_at(now) / duty, 0) + LEAST_TIME)
 
     def _silence(self, now: float) -> float:
@@ -126,8 +155,11 @@ class Device:
     def fail(self, took: float, now: float) -> bool:
         """Returns whether the plan is out of date."""
         self._charge(self.reply.mean if self.reply.count else took, now)
-        if not self.failures:  # its link went down somewhere since it was last heard
-            self.failing_since = (self.heard_at + self.polled_at) / 2
+        if not self.failures:
+            self.first_failure = self.polled_at
+        timeout = self.settings.keys.timeout
+        self.kept.refuses = took < (timeout / 2 if timeout else _SLOW_REFUSAL)
+        self.kept.is_woken = False
         station.record_reply(self, False)
         return self.failure.add(took) or self.failure.count == 1
 
@@ -137,8 +169,8 @@ class Device:
         if self.deliveries == 1 and not self.settings.mean:  # the first may have had to connect
             self.reply = Duration()
         has_changed, period = self.reply.add(took), self.sampling.period
-        down, gap = self.polled_at - self.failing_since, self.polled_at - self.heard_at
-        was_outage = self.link.add(self.failures, down, gap)
+        was_outage = self.is_in_an_outage
+        has_changed |= self._count_failures(was_outage)
         if sampled_at is not None and self.deliveries:
             self.sampling.add(self.polled_at - sampled_at, sampled_at - self.sampled_at)
         if self.settings.keys.deadline:
@@ -149,6 +181,19 @@ class Device:
         station.record_reply(self, True)
         has_changed |= was_outage or bool(period) != bool(self.sampling.period)
         return has_changed or self.deliveries <= 2
+
+    def _count_failures(self, was_outage: bool) -> bool:
+        """At the delivery that ends them. Returns whether they were news."""
+        outage = self.polled_at - self._down_since if was_outage else 0.0
+        self.outages.add(self.polled_at - self.heard_at, outage)
+        if not self.was_cut_off:
+            self.loss.add(self.failures > 0, was_outage)
+        if self.row:
+            self.row.success = 1 - self.loss.rate
+        self.was_cut_off = False
+        self.kept.is_woken = False
+        self.kept.has_answered = True
+        return self.failures > 0 and self.loss.lasting.losses < _FEW_LOSSES
 
     def deliver_late(self, sampled_at: float, now: float) -> None:
         """Takes the reading of a poll that has counted as failed already."""
@@ -206,6 +251,6 @@ class Device:
             "late": (self.late_time + self.late_until(now)) / watched if is_judged else None,
             "mean": reply.mean if reply.count else None,
             "scov": reply.variance / reply.mean**2 if reply.count else None,
-            "loss": self.link.loss if reply.count else None,
+            "loss": self.loss.rate if reply.count else None,
             "timeout": self.failure.mean or None,
         }

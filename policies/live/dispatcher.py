@@ -13,13 +13,14 @@ from policies.live.clock import Clock
 from policies.live.device import UNKNOWN_TIMEOUT, Device
 from policies.live.estimates import LEAST_TIME, Duration
 from policies.live.limits import Limits
+from policies.live.losses import pool
+from policies.live.outages import Cable, Fall
 from policies.live.plan import Plan
 from policies.live.poll_log import PollLog
 from policies.live.polls import Poll, Polls
 from policies.live.settings import Told, settings_of
 
 _SHORT_WAIT = 0.01  # seconds, where nothing tells how long to wait
-_LONG_SILENCE = 50  # failures' durations
 _OVERLAP_MEMORY = 64  # decisions
 
 
@@ -27,17 +28,24 @@ class Dispatcher:
     """It follows each poll from its choice to its end, and keeps the plan up to date."""
 
     def __init__(
-        self, told: Told, timeout: float | None, objective: str, clock: Clock, limits: Limits
+        self,
+        told: Told,
+        timeout: float | None,
+        objective: str,
+        max_backoff: float,
+        clock: Clock,
+        limits: Limits,
     ) -> None:
         self._timeout = timeout
         self._objective = objective
+        self._max_backoff = max_backoff
         self._clock = clock
         self._limits = limits
         self.log: PollLog | None = None
         self.devices: dict[Any, Device] = {}
         self._labels: set[str] = set()
         self._untried: dict[Device, None] = {}  # they are polled next
-        self._woken: set[Device] = set()
+        self._cable = Cable()
         self._unreported = Polls()
         self._under_way = self._unreported.under_way
         self._excluded: Collection[Any] = ()  # from the last choice
@@ -62,7 +70,6 @@ class Dispatcher:
     def remove(self, name: Any) -> None:
         device = self._find(name)
         self._untried.pop(device, None)
-        self._woken.discard(device)
         self._labels.remove(str(device.name))
         del self.devices[name]
         self._plan = None
@@ -211,22 +218,21 @@ class Dispatcher:
     def _current_plan(self) -> Plan:
         if self._plan is None or self._plan.is_due:
             devices = list(self.devices.values())
-            self._plan = Plan(devices, self.believed(devices), self._polls, self._limits.resting)
+            pool([device.loss for device in devices])
+            system = self.believed(devices)
+            self._plan = Plan(devices, system, self._max_backoff, self._polls, self._limits.resting)
         return self._plan
 
-    def _wake_those_lost_with(self, device: Device, now: float) -> None:
-        """Sources that fell silent together may share a cable, so one's return speaks for all."""
-        silence = now - device.failing_since
-        for other in self.devices.values() if silence > _LONG_SILENCE * device.failure.mean else ():
-            is_alike = abs(other.failing_since - device.failing_since) < silence / 4
-            if (
-                other is not device
-                and other.failures
-                and is_alike
-                and other.settings.keys.duty_cycle == 1
-            ):
-                self._untried[other] = None
-                self._woken.add(other)
+    def _wake_after(self, device: Device, now: float) -> None:
+        """Sources that fell silent together may share a cable, so one's reply speaks for all."""
+        cut = self._cable.note_reply()
+        fall = cut
+        if not cut and device.failures and device.is_in_an_outage and not device.kept.is_woken:
+            fall = Fall(device.heard_at, device.first_failure)
+        for other in fall.shared_by(self.devices.values()) if fall else ():
+            other.was_cut_off |= cut is not None
+            other.kept.is_woken = True
+            self._put_back(other.name, now)
 
     def _end(
         self, device: Device, ok: bool, sampled_at: float | None, now: float, took: float = 0.0
@@ -234,9 +240,10 @@ class Dispatcher:
         self._clock.now = now = max(now, device.polled_at + LEAST_TIME)
         took = took or now - device.polled_at
         del self._under_way[device.name]
-        if ok and device.failures and device not in self._woken:
-            self._wake_those_lost_with(device, now)
-        self._woken.discard(device)
+        if ok:
+            self._wake_after(device, now)
+        elif device.deliveries and not device.failures:
+            self._cable.note_failure(device)
         learned = device.credible(took, ok)
         has_news = device.deliver(learned, sampled_at, now) if ok else device.fail(learned, now)
         if self._plan and self.devices.get(device.name) is device:

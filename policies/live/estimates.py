@@ -3,17 +3,13 @@
 import math
 from typing import Any
 
-from policies.indices.adaptive.formulas import UNLIKELY
-
 LEAST_TIME = 1e-6  # a poll lasts at least this, on a coarse clock too
-_MEMORY = 300  # of durations, and of the polls behind a loss rate
+_MEMORY = 300  # observations
 _MOST_GROWTH = 30.0  # a duration counts for at most this many times the mean and spread so far
 # An EWMA chart of the standardised logarithms: its memory, its limit, and the most that one adds.
 _CHART_MEMORY, _CHART_LIMIT, _MOST_SURPRISE = 16, 0.75, 2.0
 _LEAST_SPREAD = 0.02  # of the logarithms
-_MOST_LOSS, _LEAST_OUTAGE = 0.99, 1e-3
-_LOSS_BELIEF_WORTH = 32  # polls, so that one early failure does not pass for a lossy link
-_LOSSES_KEPT, _MOST_MEMORY = 16, 20_000  # a rare loss is measured over more polls
+_MOST_OUTAGE, _LEAST_OUTAGE = 0.99, 1e-3  # as a share of the time
 _OUTAGE_MEMORY = 3000  # deliveries
 _ON_THE_BEAT, _BEATS_TO_TRUST = 0.05, 8
 
@@ -52,35 +48,29 @@ class Duration:
         return has_changed
 
 
-class Link:
-    """Loss and outages. A run of failures that loss would hardly give is an outage."""
+class Outages:
+    """For what share of the time a link is down, and for how long at a time."""
 
-    def __init__(self, loss: float, outage_share: float, outage_time: float | None) -> None:
-        self.loss, self._polls = loss, _LOSS_BELIEF_WORTH
-        # A first belief in outages counts as one of them, with the time up that goes with it.
-        self._outages, self._down = (1.0, outage_time or 0.0) if outage_share else (0.0, 0.0)
-        self._watched = self._down / outage_share if outage_share else 0.0
+    def __init__(self, share: float, time: float | None) -> None:
+        # A first belief counts as one outage, with the time up that goes with it.
+        self.count = 1.0 if share else 0.0
+        self.down = self.count * (time or 0.0)
+        self.watched = self.down / share if share else 0.0
 
-    def add(self, failures: int, silence: float, gap: float) -> bool:
-        """At a delivery, `gap` after the last. Returns whether the failures were an outage."""
-        is_outage = failures >= 2 and self.loss**failures < UNLIKELY
+    def add(self, gap: float, outage: float) -> None:
+        """At a delivery, `gap` after the last. The link was down for `outage` of that."""
         kept = 1 - 1 / _OUTAGE_MEMORY
-        self._watched = kept * self._watched + gap
-        self._down = kept * self._down + is_outage * silence
-        self._outages = kept * self._outages + is_outage
-        # Only a run's first failure counts, so that a dead source does not pass for a lossy one.
-        memory = min(max(_MEMORY, _LOSSES_KEPT / (self.loss or 1e-9)), _MOST_MEMORY)
-        self._polls = min(self._polls + 1, int(memory))
-        self.loss = min(self.loss + ((failures > 0) - self.loss) / self._polls, _MOST_LOSS)
-        return is_outage
+        self.watched = kept * self.watched + gap
+        self.down = kept * self.down + outage
+        self.count = kept * self.count + (outage > 0)
 
-    def keys(self, silence: float = 0.0) -> dict[str, float]:
+    def keys(self, silence: float) -> dict[str, float]:
         """As `Source` takes them. `silence` is the length of an outage that has not ended."""
-        down, outages = self._down + silence, self._outages + (silence > 0)
-        if down <= _LEAST_OUTAGE * self._watched:
-            return {"loss": self.loss}
-        share = min(down / (self._watched + silence), _MOST_LOSS)
-        return {"loss": self.loss, "outage_share": share, "outage_time": down / outages}
+        down = self.down + silence
+        if down <= _LEAST_OUTAGE * self.watched:
+            return {}
+        share = min(down / (self.watched + silence), _MOST_OUTAGE)
+        return {"outage_share": share, "outage_time": down / (self.count + (silence > 0))}
 
 
 class Sampling:

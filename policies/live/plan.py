@@ -12,13 +12,21 @@ from policies.live.device import CLOSED, Device
 from policies.live.shortlist import Shortlist
 
 _LEAST_POLLS, _MOST_POLLS = 4, 40  # for each source, from one plan to the next
+_PROBE_SPACING = 30.0  # so that sources which stay dead cost the others 3%
+_MOST_PROBING = 0.5  # of the link's time, beyond which it has no room for `max_backoff`
 _AS_IF = 10  # the least number of sources in that reckoning
 
 
-def _constants_for(system: System, silent: int) -> dict[str, float]:
+def _constants_for(
+    system: System, devices: Sequence[Device], max_backoff: float
+) -> dict[str, float]:
     """`adaptive-index` tunes these by simulation. These did best over random systems."""
-    # A real device may stay dead, and then takes 3% of the time. Many take no more than four do.
-    chosen = {"probe_at_most": 30.0 * max(1, silent / 4)}
+    failing = [device for device in devices if device.failures > 1]
+    round_of_probes = sum(device.failure.mean for device in failing) / system.servers
+    chosen = {
+        "probe_spacing": _PROBE_SPACING * max(1, len(failing) / system.servers),
+        "max_backoff": max(max_backoff, round_of_probes / _MOST_PROBING),
+    }
     if system.objective == "deadline":
         return chosen | {"lead": 0.0, "ramp": 1.5 if periods(system).any() else 1.0}
     return chosen | {"idle_below": 0.3} if "credit" in system.features else chosen
@@ -26,10 +34,15 @@ def _constants_for(system: System, silent: int) -> dict[str, float]:
 
 class Plan:
     def __init__(
-        self, devices: Sequence[Device], system: System, polls_so_far: int, resting: Container[Any]
+        self,
+        devices: Sequence[Device],
+        system: System,
+        max_backoff: float,
+        polls_so_far: int,
+        resting: Container[Any],
     ) -> None:
         tables = tables_of(system)
-        chosen = _constants_for(system, sum(device.failures > 1 for device in devices))
+        chosen = _constants_for(system, devices, max_backoff)
         # Here the polling time passes before a decision, and not between it and the sampling.
         self.constants = tables.constants._replace(poll_time=0.0, **chosen)
         self._poll_time = system.poll_time

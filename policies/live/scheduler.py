@@ -36,6 +36,7 @@ class Scheduler:
         clock: Gives the time in seconds.
         objective: `"age"` or `"deadline"`, as for a system. By default a system's own, or `"age"`.
         max_rate: The most polls in a second: any two starts are at least its inverse apart.
+        max_backoff: A silent source is probed at least so often, where the link has room.
 
     Raises:
         InputError: For a bad name, weight or key, or a `log` that is some other file.
@@ -56,6 +57,7 @@ class Scheduler:
         clock: Callable[[], float] = time.monotonic,
         objective: str | None = None,
         max_rate: float | None = None,
+        max_backoff: float = 300.0,
     ) -> None:
         self._clock = Clock(clock)
         if objective not in (None, *OBJECTIVE_WORDS):
@@ -64,7 +66,10 @@ class Scheduler:
         timeout = None if timeout is None else checks.duration("timeout", timeout)
         self._objective = objective or (told.system.objective if told.system else "age")
         self._lock = threading.Lock()
-        self._dispatcher = Dispatcher(told, timeout, self._objective, self._clock, Limits(max_rate))
+        max_backoff = checks.duration("max_backoff", max_backoff)
+        self._dispatcher = Dispatcher(
+            told, timeout, self._objective, max_backoff, self._clock, Limits(max_rate)
+        )
         self._devices = self._dispatcher.devices
         self._check_as_a_whole(list(self._devices.values()))
         if log is not None:  # last, so that bad input leaves no file

@@ -14,12 +14,18 @@ from policies.indices.blocking import THETA
 
 LONGER = 3.0  # outages count as this much longer, as backing off from a true one costs dearly
 BACKED_OFF = -1e200  # below any index that a time of up to 1e30 can give
-# In levels, under deadlines: the worth of one interval's wait for any source, and for a silent one.
+# In levels, under deadlines: the worth of one interval's wait for any source, and of a due probe.
 NEGLECT, PROBE = 1e-3, 0.1
+# In levels, under ages: a due probe goes ahead of any source but one that a timeout has held up.
+DUE = 4.0
 # A run of failures rarer than the first shows that the model is wrong. The second ends a pattern.
 UNLIKELY, IMPOSSIBLE = 0.003, 1e-9
-# The longest gap between probes, in what one costs the others by its length and by holding them up.
-PROBE_BY_LENGTH, PROBE_BY_HOLDING = 8.0, 12.0
+# A back-off doubles only as its run of failures gets so much rarer. Its cost grows by 4, so plain
+# losses that pass for a silence cost little, however heavy the loss.
+RARER = 8.0
+# In failures' durations. Most outages end soon, so after one begins the back-off doubles slowly.
+DOUBLING_TIME = 20.0
+MOST_DOUBLINGS = 60.0
 DUTY_KEPT = 0.99  # of a duty cycle that the index keeps itself
 SURPRISE = 4.0  # standard errors between measured failures and the model, at which it yields
 JITTER = 1e-3  # of a failure's duration, as its least standard deviation
@@ -45,22 +51,38 @@ def chance_of(source: Records, silence: float, failures: float) -> float:
     return float(chance)
 
 
-def is_silent(source: Records, kept: Records, silence: float, failures: float) -> bool:
-    if failures < 2:
-        return False
+def _rarity(source: Records, kept: Records, silence: float, failures: float) -> float:
+    """How many times rarer its run of failures is than the rarest that passes for chance."""
     false_alarm = max(1.0, source.alarm_scale * kept.probe_cost)
-    return bool(chance_of(source, silence, failures) < UNLIKELY / false_alarm)
+    return float(UNLIKELY / false_alarm / (chance_of(source, silence, failures) + 1e-300))
 
 
-def _probe_gap(source: Records, kept: Records, silence: float) -> float:
-    longest = PROBE_BY_LENGTH * kept.failed + PROBE_BY_HOLDING * (kept.probe_cost - kept.failed)
-    return float(max(math.sqrt(source.probe_scale * kept.probe_cost), min(silence / 2, longest)))
+def is_silent(source: Records, kept: Records, silence: float, failures: float) -> bool:
+    return failures >= 2 and _rarity(source, kept, silence, failures) > 1
 
 
-def backoff(source: Records, constants: Constants, kept: Records, silence: float) -> float:
-    """For how long after its last poll a silent source is left alone."""
-    gap = _probe_gap(source, kept, silence)
-    return float(max(gap / 2, min(silence / 16, constants.probe_at_most * kept.failed)))
+def backoff(
+    source: Records, constants: Constants, kept: Records, silence: float, failures: float
+) -> float:
+    """The time from one probe of a silent source to the next.
+
+    It doubles with each failure, up to `max_backoff`. It begins at the gap that balances the
+    source's loss against the others', and a source that only times out is probed sooner where
+    that costs the others little.
+    """
+    if kept.is_woken:
+        return float(kept.failed)
+    rarity = _rarity(source, kept, silence, failures)
+    doublings = min(failures - 2.0, math.log(rarity) / math.log(RARER), MOST_DOUBLINGS)
+    first = max(math.sqrt(source.probe_scale * kept.probe_cost), source.interval)
+    if kept.has_answered:
+        doublings = min(doublings, silence / (DOUBLING_TIME * kept.failed))
+    else:
+        first = max(first, kept.failed)
+    gap = kept.failed + first * power(2.0, doublings)
+    if not kept.refuses:
+        gap = min(gap, constants.probe_spacing * kept.probe_cost)
+    return float(min(gap, constants.max_backoff))
 
 
 def belief(
@@ -122,41 +144,39 @@ def index_of(
 ) -> float:
     """`fill` is the share of its credit that is left."""
     silence = silence_of(source, age, since_poll, failures)
-    unheard = since_poll + silence
-    up, waited, is_probe = 1.0, unheard, False
     if is_silent(source, kept, silence, failures):
-        gap = _probe_gap(source, kept, silence)
-        rest = backoff(source, constants, kept, silence)
-        if since_poll < rest:
-            return float(BACKED_OFF * (2 - since_poll / max(gap, rest)))
-        unheard = waited = source.interval * since_poll / gap  # due when the gap has passed
-        is_probe = True
-    elif source.outage_share > 0:
+        due = since_poll / backoff(source, constants, kept, silence, failures)
+        if due < 1:
+            return float(BACKED_OFF * (2 - due))
+        return float((PROBE if constants.by_deadline else DUE) * constants.level * due * due)
+    unheard = since_poll + silence
+    up, waited = 1.0, unheard
+    if source.outage_share > 0:
         up, waited = belief(source, since_poll, silence, failures)
-    gain, worth = (unheard, unheard) if is_probe else gain_of(source, constants, age, unheard)
+    gain, worth = gain_of(source, constants, age, unheard)
     success, served, failed = up * source.success, source.served, kept.failed
     slot = success * served + (1 - success) * failed
     weight = source.weight * power(min(fill, 1.0), constants.thrift)
     if constants.patience and failures > 0:
         weight *= power(up, constants.patience)
     urgency = index = 0.0
-    if source.deadline > 0 and not is_probe:
+    if source.deadline > 0:
         urgency = _urgency(source, constants, age) * (gain > 0)
         index = source.urgency * constants.level * urgency * up
     if constants.by_deadline:
         in_time = max(source.deadline - (age - gain) - served, 0.0)
         if constants.reach and in_time > 0:
             in_time *= power(in_time / (10 * constants.slot), constants.reach)
-        overdue = (unheard if is_probe else since_poll) / source.interval
+        overdue = since_poll / source.interval
         index += weight * success * (1 - source.relay_loss) * in_time * urgency / slot
-        return float(index + (PROBE if is_probe else NEGLECT) * constants.level * overdue * overdue)
-    if source.age_power != 1 and not is_probe:
+        return float(index + NEGLECT * constants.level * overdue * overdue)
+    if source.age_power != 1:
         fresh = source.arrival + source.period / 2 + source.relay_delay + served
         weight *= power((waited + fresh) / (source.interval + fresh), source.age_power - 1)
     # Waiting avoids no outage, so a link that last answered is not charged for the risk of one.
     sure = success if failures > 0 else source.success
     variance = sure * source.served_variance + (1 - sure) * kept.failed_variance
-    variance += sure * (1 - sure) * (served - failed) * (served - failed)
+    variance += source.stalled_weight * sure * (1 - sure) * (served - failed) * (served - failed)
     retries = (2 - (2 - THETA) * source.success) * slot * up
     waited *= worth / (unheard + 1e-300)
     return float(index + (weight * waited * (success * gain + retries) - variance) / slot)

@@ -12,6 +12,10 @@ _FIELDS = (
     *((name, "f8") for name in _PRICES),
     ("last_failure", "f8"),  # how long it took
     ("earlier_failure", "f8"),
+    # These three matter to a real poller. In a simulation they keep their first values.
+    ("has_answered", "?"),
+    ("refuses", "?"),  # it fails at once, where others time out
+    ("is_woken", "?"),  # a source that fell silent with it has returned
     ("awaited", "f8"),  # its count of failures if the poll under way fails, or −1
     ("balance", "f8"),  # of airtime, after its last poll
     ("position", "i8"),  # in the pattern of the server of this number; −1 before any decision
@@ -24,6 +28,7 @@ def first_memory(sources: Records) -> Memory:
         memory[name] = sources[name]
     memory["last_failure"] = memory["earlier_failure"] = sources["failed"]
     memory["awaited"], memory["balance"], memory["position"] = -1, -sources["airtime"], -1
+    memory["has_answered"] = True
     return memory
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Records
-from aoi_env.model.links import Links, forwarding, lag
+from aoi_env.model.links import Links, forwarding, lag, overall_success
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.schedules import Patterns
 from aoi_env.model.system import System, objective_of
@@ -29,7 +29,8 @@ class Columns(NamedTuple):
     probe_scale: Floats  # times that cost, the square of the best gap between probes
     alarm_scale: Floats  # times that cost, what a false alarm costs against a usual cycle
     spare_time: Floats  # for how long another's poll may last without holding it up
-    share: Floats  # its weight over the servers
+    share: Floats  # its weight, times the share of a long poll for which no server is free
+    stalled_weight: Floats  # of the sources that a long poll of it holds up, itself included
     outage_share: Floats
     outage_time: Floats
     interval: Floats  # the usual time between its deliveries
@@ -65,7 +66,8 @@ class Constants(NamedTuple):
     reach: float = 0.0  # the further power of the time in hand after a success, in slots
     patience: float = 0.0  # the further power of the belief that a link is up
     lateness: float = 1.0  # the urgency of a source that is late already
-    probe_at_most: float = 6.0  # in failures: the least gap between probes, after a long silence
+    probe_spacing: float = 10.0  # in what one costs the others: the longest gap between probes
+    max_backoff: float = np.inf  # the longest in any case
 
 
 # What decides between the open sources: the index, the age alone, or the time since the last poll.
@@ -85,7 +87,8 @@ def tables_of(system: System) -> IndexTables:
     turns = plan_turns(plain)
     failed = np.where(timeout > 0, system.poll_time + timeout, system.slots)
     failed_variance = np.where(timeout > 0, 0.0, system.variances)
-    blocked = held_up(system.weights, turns, failed) / system.servers
+    jam = _jam(system, failed, turns.intervals)
+    blocked = held_up(system.weights, turns, failed) * jam
     # A probe every g costs the others `price · cost / g`, and the source `weight · g / 2`.
     cost = failed + (failed_variance + blocked) / (2 * turns.aoi)
     price = max(turns.aoi - float(system.weights @ plain.means), 0.0) / system.servers**2
@@ -111,7 +114,8 @@ def tables_of(system: System) -> IndexTables:
         probe_scale=probe_scale,
         alarm_scale=system.weights * probe_scale / (2 * turns.aoi * interval),
         spare_time=turns.intervals - turns.means,
-        share=system.weights / system.servers,
+        share=system.weights * jam,
+        stalled_weight=system.weights + (1 - system.weights) * jam,
         outage_share=share,
         outage_time=time,
         interval=interval,
@@ -134,6 +138,18 @@ def tables_of(system: System) -> IndexTables:
         np.rec.fromarrays(sources, [(name, float) for name in Columns._fields]),
         Constants(level, slot, system.poll_time, turns.aoi, by_deadline, has_budgets),
     )
+
+
+def _jam(system: System, failed: Floats, intervals: Floats) -> float:
+    """The share of a failed poll for which it holds up the other sources.
+
+    They wait only while every other server is stalled too, and then for the first to come free.
+    """
+    success = overall_success(system)
+    rates = np.divide(1, intervals * success, out=np.zeros(len(system)), where=intervals > 0)
+    stalled = rates @ ((1 - success) * failed)
+    stalled_share = stalled / (stalled + rates @ (success * system.slots))
+    return float(stalled_share ** (system.servers - 1) / system.servers)
 
 
 def with_urgency(tables: IndexTables, urgency: Floats) -> IndexTables:
