@@ -48,6 +48,7 @@ class Device:
             balance=0.0,
             last_failure=0.0,
             earlier_failure=0.0,
+            suspected_loss=0.0,
             has_answered=False,
             refuses=False,
             is_woken=False,
@@ -187,7 +188,8 @@ class Device:
         outage = self.polled_at - self._down_since if was_outage else 0.0
         self.outages.add(self.polled_at - self.heard_at, outage)
         if not self.was_cut_off:
-            self.loss.add(self.failures > 0, was_outage)
+            self.loss.add(self.failures)
+        self.kept.suspected_loss = self.loss.recent.rate
         if self.row:
             self.row.success = 1 - self.loss.rate
         self.was_cut_off = False

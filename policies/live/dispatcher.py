@@ -140,7 +140,7 @@ class Dispatcher:
         if not self.devices:
             return self._timeout or _SHORT_WAIT
         plan = self._current_plan()
-        least = self._least_index(plan)
+        least = plan.least_index(self._limits.are_in_use)
         steady = self._clock.steady
         shortest = math.inf
         for name, device in self.devices.items():
@@ -201,10 +201,6 @@ class Dispatcher:
             name in self._under_way or name in self._excluded or name in self._limits.resting
         )
 
-    def _least_index(self, plan: Plan) -> float:
-        """Under limits a poller is often idle, which is no reason to probe a silent source."""
-        return plan.least_index(bool(self._under_way) or self._limits.are_in_use)
-
     def _best(self, now: float) -> Device | None:
         if self._limits.wait_for_rate(self._clock.steady):
             return None
@@ -213,7 +209,7 @@ class Dispatcher:
         if not self.devices:
             return None
         plan = self._current_plan()
-        return plan.shortlist.best(now, self._is_free, self._least_index(plan))
+        return plan.shortlist.best(now, self._is_free, plan.least_index(self._limits.are_in_use))
 
     def _current_plan(self) -> Plan:
         if self._plan is None or self._plan.is_due:

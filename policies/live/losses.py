@@ -10,13 +10,13 @@ from policies.indices.adaptive.formulas import UNLIKELY
 
 MOST_LOSS = 0.99
 EVIDENCE = 5.0  # the log-likelihood ratio at which counts contradict a rate
-RECENT_POLLS, LASTING_POLLS = 100, 5000  # the two memories
+RECENT, LASTING = 100, 5000  # the two memories, in replies
 LEAST_RATE = 1e-6  # with which counts are compared
 _POOLING_ROUNDS = 3
 
 
 class Counts:
-    """Of polls and losses. They fade by e in `memory` polls."""
+    """Of polls and losses. They fade by e in `memory` replies."""
 
     def __init__(self, memory: float) -> None:
         self.kept = 1 - 1 / memory
@@ -25,11 +25,13 @@ class Counts:
 
     @property
     def rate(self) -> float:
-        return self.losses / self.polls
+        """With one reply more, as a few counts are read only when they look bad."""
+        return self.losses / (self.polls + 1)
 
-    def add(self, is_lost: bool) -> None:
-        self.polls = self.kept * self.polls + 1
-        self.losses = self.kept * self.losses + is_lost
+    def add(self, losses: int) -> None:
+        """So many losses, and then a reply."""
+        self.polls = self.kept * self.polls + losses + 1
+        self.losses = self.kept * self.losses + losses
 
     def contradict(self, rate: float) -> bool:
         """By the likelihood ratio. One loss more or less than the rate gives is always let pass."""
@@ -45,24 +47,26 @@ class Counts:
 
 
 class Loss:
-    """One source's. Only the first failure of a run counts, so a dead source is not a lossy one."""
+    """One source's. An outage is not loss, so that a dead source does not pass for a lossy one."""
 
     def __init__(self, belief: float) -> None:
         self.belief = belief  # what the scheduler was told
         self.pooled = belief  # the same, corrected by what all sources in the pool have shown
-        self.recent = Counts(RECENT_POLLS)
-        self.lasting = Counts(LASTING_POLLS)
+        self.recent = Counts(RECENT)
+        self.lasting = Counts(LASTING)
         self.rate = belief
 
     def explains(self, failures: int) -> bool:
         """Whether so many failures in a row may be plain losses, and not an outage."""
-        return failures < 2 or self.rate**failures >= UNLIKELY
+        return failures < 2 or max(self.rate, self.recent.rate) ** failures >= UNLIKELY
 
-    def add(self, is_lost: bool, is_outage: bool) -> None:
-        """Polling less would avoid no outage, so those count only where they keep coming."""
-        self.recent.add(is_lost)
-        if not is_outage:
-            self.lasting.add(is_lost)
+    def add(self, failures: int) -> None:
+        """Counts a reply, and the failures that led up to it."""
+        if self.explains(failures):
+            self.recent.add(failures)
+            self.lasting.add(failures)
+        else:  # polling less would avoid no outage, so they count only where they keep coming
+            self.recent.add(1)
         if self.recent.contradict(self.rate):  # the link has changed
             self.lasting.polls = self.recent.polls
             self.lasting.losses = self.recent.losses

@@ -65,10 +65,10 @@ class Plan:
     def is_due(self) -> bool:
         return self._polls >= (self._earliest if self._has_news else self._latest)
 
-    def least_index(self, is_busy: bool) -> float:
-        """Below it, waiting is better. A needless probe would hold up a source soon to be free."""
+    def least_index(self, has_limits: bool) -> float:
+        """Below it, waiting is better. An early probe would hold up a source that is resting."""
         constants = self.constants
-        probe = formulas.BACKED_OFF / 2 if constants.has_budgets or is_busy else CLOSED
+        probe = formulas.BACKED_OFF / 2 if constants.has_budgets or has_limits else CLOSED
         return max(constants.idle_below * constants.level, probe)
 
     def note(self, device: Device, took: float, has_news: bool, now: float) -> None:

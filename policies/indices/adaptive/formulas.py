@@ -54,7 +54,8 @@ def chance_of(source: Records, silence: float, failures: float) -> float:
 def _rarity(source: Records, kept: Records, silence: float, failures: float) -> float:
     """How many times rarer its run of failures is than the rarest that passes for chance."""
     false_alarm = max(1.0, source.alarm_scale * kept.probe_cost)
-    return float(UNLIKELY / false_alarm / (chance_of(source, silence, failures) + 1e-300))
+    chance = max(chance_of(source, silence, failures), power(kept.suspected_loss, failures))
+    return float(UNLIKELY / false_alarm / (chance + 1e-300))
 
 
 def is_silent(source: Records, kept: Records, silence: float, failures: float) -> bool:
@@ -66,20 +67,20 @@ def backoff(
 ) -> float:
     """The time from one probe of a silent source to the next.
 
-    It doubles with each failure, up to `max_backoff`. It begins at the gap that balances the
-    source's loss against the others', and a source that only times out is probed sooner where
-    that costs the others little.
+    The rest between them doubles with each failure, up to `max_backoff`. A source that only times
+    out is probed sooner where that costs the others little.
     """
     if kept.is_woken:
         return float(kept.failed)
     rarity = _rarity(source, kept, silence, failures)
     doublings = min(failures - 2.0, math.log(rarity) / math.log(RARER), MOST_DOUBLINGS)
-    first = max(math.sqrt(source.probe_scale * kept.probe_cost), source.interval)
+    # It balances the source's loss against the others', if a return is likely.
+    least_rest = max(math.sqrt(source.probe_scale * kept.probe_cost), source.interval)
+    rest = max(least_rest, kept.failed * power(2.0, doublings))
     if kept.has_answered:
-        doublings = min(doublings, silence / (DOUBLING_TIME * kept.failed))
-    else:
-        first = max(first, kept.failed)
-    gap = kept.failed + first * power(2.0, doublings)
+        doublings = min(silence / (DOUBLING_TIME * kept.failed), MOST_DOUBLINGS)
+        rest = min(rest, least_rest * power(2.0, doublings))
+    gap = kept.failed + rest
     if not kept.refuses:
         gap = min(gap, constants.probe_spacing * kept.probe_cost)
     return float(min(gap, constants.max_backoff))
@@ -179,7 +180,12 @@ def index_of(
     variance += source.stalled_weight * sure * (1 - sure) * (served - failed) * (served - failed)
     retries = (2 - (2 - THETA) * source.success) * slot * up
     waited *= worth / (unheard + 1e-300)
-    return float(index + (weight * waited * (success * gain + retries) - variance) / slot)
+    index += (weight * waited * (success * gain + retries) - variance) / slot
+    if failures > 0 and failed > source.interval:
+        # It may be dead, so those that its timeout has held up go ahead of the retry.
+        due = since_poll / failed
+        index = min(index, DUE * constants.level * due * due)
+    return float(index)
 
 
 def price_as_modelled(source: Records, kept: Records) -> None:

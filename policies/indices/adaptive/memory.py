@@ -12,7 +12,8 @@ _FIELDS = (
     *((name, "f8") for name in _PRICES),
     ("last_failure", "f8"),  # how long it took
     ("earlier_failure", "f8"),
-    # These three matter to a real poller. In a simulation they keep their first values.
+    # These four matter to a real poller. In a simulation they keep their first values.
+    ("suspected_loss", "f8"),  # as its own last polls suggest, on too little evidence to price
     ("has_answered", "?"),
     ("refuses", "?"),  # it fails at once, where others time out
     ("is_woken", "?"),  # a source that fell silent with it has returned
