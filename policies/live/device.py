@@ -39,6 +39,7 @@ class Device:
         self.sampling = Sampling(keys.arrival_interval, keys.arrivals)
         self.added_at = self.polled_at = self.sampled_at = self.delivered_at = now
         self.heard_at = self.first_failure = self.charged_at = now
+        self.woken_at = -math.inf
         self.polls = self.deliveries = self.failures = 0
         self._has_sample = False
         self.credit, self.late_time = keys.max_credit or 0.0, 0.0
@@ -160,7 +161,7 @@ class Device:
             self.first_failure = self.polled_at
         timeout = self.settings.keys.timeout
         self.kept.refuses = took < (timeout / 2 if timeout else _SLOW_REFUSAL)
-        self.kept.is_woken = False
+        self.kept.is_woken = self.polled_at < self.woken_at  # such a poll came too early to tell
         station.record_reply(self, False)
         return self.failure.add(took) or self.failure.count == 1
 
@@ -196,6 +197,11 @@ class Device:
         self.kept.is_woken = False
         self.kept.has_answered = True
         return self.failures > 0 and self.loss.lasting.losses < _FEW_LOSSES
+
+    def wake(self, now: float) -> None:
+        """Makes its next probe due."""
+        self.woken_at = now
+        self.kept.is_woken = True
 
     def deliver_late(self, sampled_at: float, now: float) -> None:
         """Takes the reading of a poll that has counted as failed already."""

@@ -227,7 +227,7 @@ class Dispatcher:
             fall = Fall(device.heard_at, device.first_failure)
         for other in fall.shared_by(self.devices.values()) if fall else ():
             other.was_cut_off |= cut is not None
-            other.kept.is_woken = True
+            other.wake(now)
             self._put_back(other.name, now)
 
     def _end(

@@ -16,6 +16,7 @@ from policies.live.scheduler import Scheduler
 from policies.protocol.policy import Policy, State, check_values
 
 _CONFIGURED = "timeout", "deadline", "max_late", "age_power", "duty_cycle", "max_credit"
+_USUAL_AGES, _TIMEOUTS = 2, 30  # the longer of the two is its `max_backoff`
 
 
 class LivePolicy(Policy):
@@ -50,6 +51,7 @@ class LivePolicy(Policy):
             recalled = self._recall(ages, state, episode_start)
             since_poll, failures = recalled.since_poll, recalled.failures
             masks, servers = np.ones((rows, size + 1)), np.zeros(rows, int)
+            masks[:, size] = 0  # `Polling-v0` cannot idle
         starting = np.broadcast_to(False if episode_start is None else episode_start, rows)
         pollers = [
             _Poller(self.system, self.age_scale) if state is None or starting[k] else state[0][k]
@@ -70,7 +72,11 @@ class _Poller:
         self._serving: dict[int, int] = {}
         self._stamps = [bool(source.arrival_interval) for source in system.sources]
         sources = {n: self._keys(each, system) for n, each in enumerate(modelled_sources(system))}
-        self.scheduler = Scheduler(sources, clock=self._now, objective=system.objective)
+        # A simulated source counts while it is down, and minds no probe, so it is never left long.
+        longest = max(_USUAL_AGES * age_scale.max(), _TIMEOUTS * system.column("timeout").max())
+        self.scheduler = Scheduler(
+            sources, clock=self._now, objective=system.objective, max_backoff=longest / self._unit
+        )
 
     def _keys(self, source: Any, system: System) -> dict[str, Any]:
         keys = {key: getattr(source, key) for key in _CONFIGURED}
@@ -91,11 +97,15 @@ class _Poller:
         if (ended := self._serving.pop(server, size)) < size:
             stamp = (self._clock - float(ages[ended])) / self._unit if self._stamps[ended] else None
             self.scheduler.report(ended, bool(failures[ended] == 0), stamp)
-        closed = [] if mask.all() else np.flatnonzero(mask[:size] == 0).tolist()
+        closed = [] if mask[:size].all() else np.flatnonzero(mask[:size] == 0).tolist()
         chosen = self.scheduler.choose(closed)
         self._since_poll = since_poll
-        if chosen is None:
+        if chosen is not None:
+            self._serving[server] = chosen
+        elif mask[size]:
             return size
-        self._serving[server], self._since_poll = chosen, since_poll.copy()
+        else:  # all are backed off, and the scheduler need not hear of a poll made to pass the time
+            chosen = np.argmax(np.where(mask[:size], since_poll, -np.inf))
+        self._since_poll = since_poll.copy()
         self._since_poll[chosen] = -self._poll_time
         return int(chosen)

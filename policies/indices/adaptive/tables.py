@@ -66,7 +66,7 @@ class Constants(NamedTuple):
     reach: float = 0.0  # the further power of the time in hand after a success, in slots
     patience: float = 0.0  # the further power of the belief that a link is up
     lateness: float = 1.0  # the urgency of a source that is late already
-    probe_spacing: float = 10.0  # in what one costs the others: the longest gap between probes
+    probe_spacing: float = 7.0  # in what one costs the others: the longest gap between probes
     max_backoff: float = np.inf  # the longest in any case
 
 
