@@ -73,13 +73,14 @@ def _index(s: Any, k: Any, now: float) -> float:
     if s.failures >= 2:
         chance = (1 - s.success * (1 - share)) ** s.failures
         chance += share * math.exp(-silence / (formulas.LONGER * s.outage_time))
-        if chance < formulas.UNLIKELY / max(1, s.alarm_scale * s.probe_cost):
-            holding = formulas.PROBE_BY_HOLDING * (s.probe_cost - s.failed)
-            longest = formulas.PROBE_BY_LENGTH * s.failed + holding
-            gap = max(math.sqrt(s.probe_scale * s.probe_cost), min(silence / 2, longest))
-            if since_poll < max(gap / 2, min(silence / 16, k.probe_at_most * s.failed)):
-                return formulas.BACKED_OFF * (2 - since_poll / gap)
-            return formulas.PROBE * k.level * (since_poll / gap) ** 2
+        rarity = formulas.UNLIKELY / max(1, s.alarm_scale * s.probe_cost) / chance
+        if rarity > 1:
+            doublings = min(s.failures - 2, math.log(rarity, formulas.RARER))
+            least = max(math.sqrt(s.probe_scale * s.probe_cost), s.interval)
+            slowly = least * 2 ** (silence / (formulas.DOUBLING_TIME * s.failed))
+            rest = min(max(least, s.failed * 2**doublings), slowly)
+            due = since_poll / min(s.failed + rest, k.probe_spacing * s.probe_cost)
+            return formulas.BACKED_OFF * (2 - due) if due < 1 else formulas.PROBE * k.level * due**2
     value = formulas.NEGLECT * k.level * (since_poll / s.interval) ** 2
     gain = s.period * math.floor(age / s.period + 1e-6)
     if gain == 0:

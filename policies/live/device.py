@@ -58,15 +58,10 @@ class Device:
         self._charged = 0.0  # what the index booked for the poll under way
 
     def believed(self, usual: float, now: float | None = None) -> Source:
-        """`usual` stands for an unknown reply time. Outages are included if `now` is given.
-
-        The index does without them, as its back-off serves for any outage.
-        """
+        """`usual` stands for an unknown reply time. With `now`, a silence counts as an outage."""
         reply, keys = self.reply, self.settings.keys
         mean = max(reply.mean, LEAST_TIME) if reply.count else usual
-        outages = {}
-        if now is not None:
-            outages = self.outages.keys(now - self._down_since if self.is_silent(now) else 0.0)
+        silence = now - self._down_since if now is not None and self.is_in_an_outage else 0.0
         return Source(
             Gamma(mean, reply.variance / mean**2),
             keys.weight,
@@ -74,7 +69,7 @@ class Device:
             timeout=self.failure.mean or None,
             loss=self.loss.rate,
             **self.settings.fixed,
-            **outages,
+            **self.outages.keys(silence),
             **self.sampling.keys(),
         )
 
@@ -117,11 +112,6 @@ class Device:
         # An idle poller may probe early, but not a source that asks to be left alone.
         return CLOSED if index <= formulas.BACKED_OFF and self.kept.refuses else index
 
-    def is_silent(self, now: float) -> bool:
-        if self.row is None:
-            return False
-        return formulas.is_silent(self.row, self.kept, self._silence(now), self.failures)
-
     def wait(self, constants: Constants, least: float, now: float) -> float:
         """The time until its index may be above `least`."""
         if (index := self.index(constants, now)) > least:
@@ -130,14 +120,12 @@ class Device:
             return float(self.row.interval * _LOOK_AGAIN)
         row, duty = self.row, self.settings.keys.duty_cycle
         rest = -self.kept.balance / (formulas.DUTY_KEPT * duty) if row.is_paced else 0.0
-        if self.is_silent(now):
-            gap = formulas.backoff(row, constants, self.kept, self._silence(now), self.failures)
+        age = now - self.sampled_at
+        silence = formulas.silence_of(row, age, now - self.polled_at, self.failures)
+        if formulas.is_silent(row, self.kept, silence, self.failures):
+            gap = formulas.backoff(row, constants, self.kept, silence, self.failures)
             rest = max(rest, gap)
         return float(max(self.polled_at + rest - now, -self._credit_at(now) / duty, 0) + LEAST_TIME)
-
-    def _silence(self, now: float) -> float:
-        since_poll = now - self.polled_at
-        return formulas.silence_of(self.row, now - self.sampled_at, since_poll, self.failures)
 
     def _credit_at(self, now: float) -> float:
         keys = self.settings.keys
@@ -252,7 +240,7 @@ class Device:
         is_judged = keys.deadline and watched
         return {
             "age": now - self.sampled_at if self._has_sample else None,
-            "silent": self.is_silent(now),
+            "silent": not self.loss.explains(self.failures),
             "failures": self.failures,
             "polls": self.polls,
             "weight": keys.weight,

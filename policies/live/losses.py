@@ -10,13 +10,13 @@ from policies.indices.adaptive.formulas import UNLIKELY
 
 MOST_LOSS = 0.99
 EVIDENCE = 5.0  # the log-likelihood ratio at which counts contradict a rate
-RECENT, LASTING = 100, 5000  # the two memories, in replies
+RECENT, LASTING = 100, 5000  # the two memories, in polls
 LEAST_RATE = 1e-6  # with which counts are compared
 _POOLING_ROUNDS = 3
 
 
 class Counts:
-    """Of polls and losses. They fade by e in `memory` replies."""
+    """Of polls and losses. They fade by e in `memory` polls."""
 
     def __init__(self, memory: float) -> None:
         self.kept = 1 - 1 / memory
@@ -28,10 +28,9 @@ class Counts:
         """With one reply more, as a few counts are read only when they look bad."""
         return self.losses / (self.polls + 1)
 
-    def add(self, losses: int) -> None:
-        """So many losses, and then a reply."""
-        self.polls = self.kept * self.polls + losses + 1
-        self.losses = self.kept * self.losses + losses
+    def add(self, is_lost: bool) -> None:
+        self.polls = self.kept * self.polls + 1
+        self.losses = self.kept * self.losses + is_lost
 
     def contradict(self, rate: float) -> bool:
         """By the likelihood ratio. One loss more or less than the rate gives is always let pass."""
@@ -47,7 +46,7 @@ class Counts:
 
 
 class Loss:
-    """One source's. An outage is not loss, so that a dead source does not pass for a lossy one."""
+    """One source's. Only a poll that follows a reply counts, so an outage is not heavy loss."""
 
     def __init__(self, belief: float) -> None:
         self.belief = belief  # what the scheduler was told
@@ -61,12 +60,11 @@ class Loss:
         return failures < 2 or max(self.rate, self.recent.rate) ** failures >= UNLIKELY
 
     def add(self, failures: int) -> None:
-        """Counts a reply, and the failures that led up to it."""
+        """At a reply, with the failures since the last."""
+        # Polling less would avoid no outage, so those count only where they keep coming.
         if self.explains(failures):
-            self.recent.add(failures)
-            self.lasting.add(failures)
-        else:  # polling less would avoid no outage, so they count only where they keep coming
-            self.recent.add(1)
+            self.lasting.add(failures > 0)
+        self.recent.add(failures > 0)
         if self.recent.contradict(self.rate):  # the link has changed
             self.lasting.polls = self.recent.polls
             self.lasting.losses = self.recent.losses
@@ -87,6 +85,6 @@ def pool(losses: Sequence[Loss]) -> None:
         excess = sum(loss.lasting.losses - loss.belief * loss.lasting.polls for loss in members)
         for loss in losses:
             loss.pooled = max(loss.belief + excess / polls, 0.0)
-        members = [loss for loss in losses if not loss.lasting.contradict(loss.pooled)]
-    for loss in losses:
-        loss.update()
+            loss.update()
+        # One bad link can lift the pool above all the others, so only those above it leave.
+        members = [loss for loss in losses if loss.rate <= loss.pooled]

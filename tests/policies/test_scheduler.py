@@ -376,7 +376,8 @@ def test_many_dead_devices_leave_the_bus_to_the_living(size):
         counts = polls_until(
             end, scheduler, now, lambda n: (0.3, False) if n < 20 else (0.05, True)
         )
-    assert 0.05 < 0.3 * sum(counts[name] for name in range(20)) / 300 < 0.15
+    assert min(counts[name] for name in range(20)) >= 1  # in `max_backoff`
+    assert 0.3 * sum(counts[name] for name in range(20)) / 300 < 0.05
     round_robin = 20 * 0.3 + (size - 20) * 0.05
     assert max(scheduler.status()[name]["age"] for name in range(20, size)) < round_robin / 2
 

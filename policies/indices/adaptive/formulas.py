@@ -54,7 +54,9 @@ def chance_of(source: Records, silence: float, failures: float) -> float:
 def _rarity(source: Records, kept: Records, silence: float, failures: float) -> float:
     """How many times rarer its run of failures is than the rarest that passes for chance."""
     false_alarm = max(1.0, source.alarm_scale * kept.probe_cost)
-    chance = max(chance_of(source, silence, failures), power(kept.suspected_loss, failures))
+    chance = power(max(1 - source.success, kept.suspected_loss), failures)
+    if source.outage_share > 0 and not kept.refuses:  # no known outage excuses hammering
+        chance = max(chance, chance_of(source, silence, failures))
     return float(UNLIKELY / false_alarm / (chance + 1e-300))
 
 
@@ -77,13 +79,12 @@ def backoff(
     # It balances the source's loss against the others', if a return is likely.
     least_rest = max(math.sqrt(source.probe_scale * kept.probe_cost), source.interval)
     rest = max(least_rest, kept.failed * power(2.0, doublings))
-    if kept.has_answered:
-        doublings = min(silence / (DOUBLING_TIME * kept.failed), MOST_DOUBLINGS)
-        rest = min(rest, least_rest * power(2.0, doublings))
-    gap = kept.failed + rest
     if not kept.refuses:
-        gap = min(gap, constants.probe_spacing * kept.probe_cost)
-    return float(min(gap, constants.max_backoff))
+        rest = min(rest, constants.probe_spacing * kept.probe_cost - kept.failed)
+        if kept.has_answered:
+            doublings = min(silence / (DOUBLING_TIME * kept.failed), MOST_DOUBLINGS)
+            rest = min(rest, least_rest * power(2.0, doublings))
+    return float(min(kept.failed + rest, constants.max_backoff))
 
 
 def belief(
@@ -134,6 +135,13 @@ def _urgency(source: Records, constants: Constants, age: float) -> float:
     return float(constants.lateness * ramp if slack < 0 else ramp)
 
 
+def _probe(constants: Constants, due: float) -> float:
+    """The index of a probe. `due` is the share of its gap that has passed."""
+    if due < 1:
+        return float(BACKED_OFF * (2 - due))
+    return float((PROBE if constants.by_deadline else DUE) * constants.level * due * due)
+
+
 def index_of(
     source: Records,
     constants: Constants,
@@ -146,10 +154,10 @@ def index_of(
     """`fill` is the share of its credit that is left."""
     silence = silence_of(source, age, since_poll, failures)
     if is_silent(source, kept, silence, failures):
-        due = since_poll / backoff(source, constants, kept, silence, failures)
-        if due < 1:
-            return float(BACKED_OFF * (2 - due))
-        return float((PROBE if constants.by_deadline else DUE) * constants.level * due * due)
+        return _probe(constants, since_poll / backoff(source, constants, kept, silence, failures))
+    longest = kept.failed if kept.is_woken else constants.max_backoff
+    if failures >= 2 and since_poll >= longest:  # in an outage that the model knows of
+        return _probe(constants, since_poll / longest)
     unheard = since_poll + silence
     up, waited = 1.0, unheard
     if source.outage_share > 0:
@@ -183,8 +191,7 @@ def index_of(
     index += (weight * waited * (success * gain + retries) - variance) / slot
     if failures > 0 and failed > source.interval:
         # It may be dead, so those that its timeout has held up go ahead of the retry.
-        due = since_poll / failed
-        index = min(index, DUE * constants.level * due * due)
+        index = min(index, _probe(constants, max(since_poll / failed, 1.0)))
     return float(index)
 
 
