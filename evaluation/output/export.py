@@ -21,7 +21,7 @@ def c_header(design: Design, prefix: str) -> str:
             f"a C header holds a pattern or an index, and {design.name} has neither; use annealed"
         )
     if not isinstance(design.policy, CyclicPolicy):
-        return index_header(design, prefix)
+        return index_header(design.system, design.policy, design.result.aoi.mean, prefix)
     if len(design.policy.patterns) != design.system.servers:
         raise InputError(f"{design.name} has no pattern for each server; use annealed")
     size, upper, patterns = len(design.system), prefix.upper(), design.policy.patterns
