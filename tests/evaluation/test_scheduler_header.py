@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from c_scheduler import STRICT
 from networks import every_key
 
 import aoi_env
 import policies
 
-STRICT = ["-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-pedantic", "-Werror", "-O2"]
+C, CPP = ("cc", "-std=c99"), ("c++", "-x", "c++")
+NO_LEARNING = "-DAOI_LEARNING=0"  # for a wrong model, which Python's policy never revises
 # Reads a poll's outcome and duration for each choice that it prints.
 STATION = """
 #include <stdio.h>
@@ -37,7 +39,7 @@ int main(void) {
 TEN_YEARS = 3.2e8  # in seconds
 
 
-def compiled(source, compiler=("cc", "-std=c99")):
+def compiled(source, compiler=C):
     Path("main.c").write_text(source)
     subprocess.run([*compiler, *STRICT, "main.c", "-o", "main", "-lm"], check=True)
     return lambda text="": subprocess.check_output(["./main"], input=text, text=True).split()
@@ -62,7 +64,8 @@ def test_it_decides_as_python_does_on_a_new_clock_and_an_old_one(aoi, name, syst
         actions.append(int(policy.predict(seen)[0]))
         seen, *_, info = env.step(actions[-1])
         outcomes.append(f"{info['delivered']:d} {info['duration']!r}")
-    run = compiled(STATION, ("c++", "-x", "c++") if name == "whittle" else ("cc", "-std=c99"))
+    compilers = {("whittle", "outages"): CPP, ("adaptive-index", "surprise"): (*CPP, NO_LEARNING)}
+    run = compiled(STATION, compilers.get((name, system), C))
     for start in (0, TEN_YEARS):
         chosen = list(map(int, run("\n".join([str(start), *outcomes]))))
         assert chosen[:5000] == actions
@@ -87,7 +90,8 @@ def test_a_source_that_has_been_dead_for_years_is_still_probed(aoi):
             }
         }""")
     polls = np.bincount(list(map(int, run()[500:])), minlength=10)
-    assert 5 < polls[3] < 30 < np.delete(polls, [0, 2, 3]).min()
+    assert 0.01 < 8 * polls[3] / (2 * 500) < 0.06  # its share of the time, which should be 3%
+    assert np.delete(polls, [0, 2, 3]).min() > 30
 
 
 def test_only_an_unedited_header_is_replaced_unasked(aoi):
@@ -213,7 +217,7 @@ def on_the_bus(clock="(t)", suffix="", dies=0, missed=0):
     }
     macros = calls | {"CLOCK(t)": clock, "DIES": dies, "MISSED": missed}
     head = "".join(f"#define {name} {text}\n" for name, text in macros.items())
-    printed = compiled(head + BUS, ("cc", "-std=c99"))()
+    printed = compiled(head + BUS)()
     return np.array(printed, float).reshape(3, 2).T
 
 
@@ -293,7 +297,8 @@ def test_it_follows_a_plainer_rule_and_learns_as_python_does(aoi, rule, weights,
         actions.append(int(action))
         outcomes.append(f"{info['delivered']:d} {info['duration']!r}")
     assert state[0]["failed"][0, 1] == pytest.approx(77, rel=1e-4)
-    assert list(map(int, compiled(STATION)("\n".join(["0", *outcomes]))))[:5000] == actions
+    run = compiled(STATION, (*C, NO_LEARNING))
+    assert list(map(int, run("\n".join(["0", *outcomes]))))[:5000] == actions
 
 
 def test_an_ending_that_names_no_format_is_refused(aoi):
