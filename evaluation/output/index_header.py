@@ -19,7 +19,7 @@ from policies.protocol.index import QuadraticIndexPolicy
 from policies.protocol.policy import Policy
 
 # The parts of `adaptive-index`, each of which calls only those before it.
-_PARTS = "silence", "times", "losses", "waking", "plan", "learning", "index"
+_PARTS = "silence", "times", "losses", "outages", "waking", "plan", "learning", "index"
 _CONSTANTS = {
     **{name.lower(): getattr(formulas, name) for name in dir(formulas) if name.isupper()},
     "evidence": losses.EVIDENCE,
@@ -33,6 +33,9 @@ _CONSTANTS = {
     "live_probe_spacing": plan._PROBE_SPACING,
     "most_probing": plan._MOST_PROBING,
     "most_growth": estimates._MOST_GROWTH,
+    "outage_memory": estimates._OUTAGE_MEMORY,
+    "least_outage": estimates._LEAST_OUTAGE,
+    "most_outage": estimates._MOST_OUTAGE,
     "reply_memory": 50.0,  # replies
     "tolerance": 0.1,  # the share by which a mean time may be off, and the model still stand
 }

@@ -286,8 +286,8 @@ def test_it_follows_a_plainer_rule_and_learns_as_python_does(aoi, rule, weights,
     printed = aoi("design", "s.json", "-p", "adaptive-index", "--out", "scheduler.h")[1]
     assert f"follows {rule}" in printed
     dying = aoi_env.Measured.from_trace([1] * 300 + [-1] * 60, True)
-    env = aoi_env.NetworkEnv(
-        aoi_env.System([told.sources[0], aoi_env.Source(dying, 10, timeout=77)], assumed=told)
+    env = aoi_env.NetworkEnv(  # With a whole timeout, rounding would decide when a probe is due.
+        aoi_env.System([told.sources[0], aoi_env.Source(dying, 10, timeout=77.3)], assumed=told)
     )
     policy, state, actions, outcomes = policies.make("adaptive-index", told), None, [], []
     seen = env.reset(seed=0, options={"ages": [0, 0]})[0]
@@ -296,7 +296,7 @@ def test_it_follows_a_plainer_rule_and_learns_as_python_does(aoi, rule, weights,
         seen, *_, info = env.step(action)
         actions.append(int(action))
         outcomes.append(f"{info['delivered']:d} {info['duration']!r}")
-    assert state[0]["failed"][0, 1] == pytest.approx(77, rel=1e-4)
+    assert state[0]["failed"][0, 1] == pytest.approx(77.3, rel=1e-4)
     run = compiled(STATION, (*C, NO_LEARNING))
     assert list(map(int, run("\n".join(["0", *outcomes]))))[:5000] == actions
 
