@@ -12,10 +12,8 @@ from pathlib import Path
 
 import joblib
 
-import aoi_env
-
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from c_scheduler import CScheduler, library_for
+from c_scheduler import designed_for
 from deployments import USUAL
 from virtual_poller import Deployment, scheduler, weighted_aoi
 
@@ -23,19 +21,7 @@ _FLOOR = 1.1
 
 
 def header_aoi(deployment: Deployment, loss: float, seed: int) -> float:
-    devices = deployment.devices(seed)
-    system = aoi_env.System.from_moments(
-        [device.weight for device in devices],
-        [device.mean for device in devices],
-        loss=loss,
-        timeout=deployment.timeout,
-        servers=deployment.servers,
-        unit="s",
-    )
-    library = library_for(system)
-    return weighted_aoi(
-        lambda weights, timeout, clock: CScheduler(library, weights, clock), deployment, [seed]
-    )
+    return weighted_aoi(designed_for(deployment, loss, seed), deployment, [seed])
 
 
 def over_python(deployment: Deployment, seeds: range) -> tuple[float, float]:

@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import aoi_env
 import policies
 from evaluation.output.index_header import index_header
 
@@ -57,6 +58,21 @@ def library_for(system, *flags, is_short=False):
     library.report.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_double, ctypes.c_double]
     library.idle_time.restype = ctypes.c_double
     return library
+
+
+def designed_for(deployment, loss, seed):
+    """A poller for `virtual_poller`. It is told neither the replies' spread nor who is sick."""
+    devices = deployment.devices(seed)
+    system = aoi_env.System.from_moments(
+        [device.weight for device in devices],
+        [device.mean for device in devices],
+        loss=loss,
+        timeout=deployment.timeout,
+        servers=deployment.servers,
+        unit="s",
+    )
+    library = library_for(system)
+    return lambda weights, timeout, clock: CScheduler(library, weights, clock)
 
 
 class CScheduler:

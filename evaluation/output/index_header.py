@@ -28,14 +28,14 @@ _CONSTANTS = {
     "lasting_polls": losses.LASTING,
     "least_rate": losses.LEAST_RATE,
     "most_loss": losses.MOST_LOSS,
-    "pooling_rounds": losses._POOLING_ROUNDS,
-    "least_run": outages._LEAST_RUN,
-    "live_probe_spacing": plan._PROBE_SPACING,
-    "most_probing": plan._MOST_PROBING,
-    "most_growth": estimates._MOST_GROWTH,
-    "outage_memory": estimates._OUTAGE_MEMORY,
-    "least_outage": estimates._LEAST_OUTAGE,
-    "most_outage": estimates._MOST_OUTAGE,
+    "pooling_rounds": losses.POOLING_ROUNDS,
+    "least_run": outages.LEAST_RUN,
+    "live_probe_spacing": plan.PROBE_SPACING,
+    "most_probing": plan.MOST_PROBING,
+    "most_growth": estimates.MOST_GROWTH,
+    "outage_memory": estimates.OUTAGE_MEMORY,
+    "least_outage": estimates.LEAST_OUTAGE,
+    "most_outage": estimates.MOST_OUTAGE,
     "reply_memory": 50.0,  # replies
     "tolerance": 0.1,  # the share by which a mean time may be off, and the model still stand
 }
@@ -125,13 +125,13 @@ def _quick_failures(assumed: System, unit: str | None) -> Floats:
     timeout = Links.of(assumed).timeout
     otherwise = _QUICK_FAILURE * assumed.means
     if unit in SECONDS:
-        otherwise = np.full(len(assumed), device._SLOW_REFUSAL / SECONDS[str(unit)])
+        otherwise = np.full(len(assumed), device.SLOW_REFUSAL / SECONDS[str(unit)])
     return assumed.poll_time + np.where(timeout > 0, timeout / 2, otherwise)
 
 
 def _max_backoff(unit: str | None) -> str:
     if unit in SECONDS:
-        return repr(300.0 / SECONDS[str(unit)])
+        return repr(plan.MAX_BACKOFF / SECONDS[str(unit)])
     return "INFINITY /* the system names no unit */"
 
 

@@ -15,7 +15,7 @@ from policies.live.settings import Settings
 
 CLOSED = -math.inf  # the index of a source that has spent its budget
 UNKNOWN_TIMEOUT = 10.0  # seconds
-_SLOW_REFUSAL = 1.0  # seconds, where no timeout is known
+SLOW_REFUSAL = 1.0  # seconds, where no timeout is known
 _TIMEOUTS_TO_GIVE_UP, _REPLIES_TO_GIVE_UP = 4, 30
 _FEW_LOSSES = 3  # up to which each may change the pool's rate by much
 _BELIEF_WORTH = 4  # replies
@@ -148,7 +148,7 @@ class Device:
         if not self.failures:
             self.first_failure = self.polled_at
         timeout = self.settings.keys.timeout
-        self.kept.refuses = took < (timeout / 2 if timeout else _SLOW_REFUSAL)
+        self.kept.refuses = took < (timeout / 2 if timeout else SLOW_REFUSAL)
         self.kept.is_woken = self.polled_at < self.woken_at  # such a poll came too early to tell
         station.record_reply(self, False)
         return self.failure.add(took) or self.failure.count == 1

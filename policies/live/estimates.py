@@ -5,12 +5,12 @@ from typing import Any
 
 LEAST_TIME = 1e-6  # a poll lasts at least this, on a coarse clock too
 _MEMORY = 300  # observations
-_MOST_GROWTH = 30.0  # a duration counts for at most this many times the mean and spread so far
+MOST_GROWTH = 30.0  # a duration counts for at most this many times the mean and spread so far
 # An EWMA chart of the standardised logarithms: its memory, its limit, and the most that one adds.
 _CHART_MEMORY, _CHART_LIMIT, _MOST_SURPRISE = 16, 0.75, 2.0
 _LEAST_SPREAD = 0.02  # of the logarithms
-_MOST_OUTAGE, _LEAST_OUTAGE = 0.99, 1e-3  # as a share of the time
-_OUTAGE_MEMORY = 3000  # deliveries
+MOST_OUTAGE, LEAST_OUTAGE = 0.99, 1e-3  # as a share of the time
+OUTAGE_MEMORY = 3000  # deliveries
 _ON_THE_BEAT, _BEATS_TO_TRUST = 0.05, 8
 
 
@@ -28,7 +28,7 @@ class Duration:
         """Returns whether it started anew."""
         if self.count:  # so that one stall of the station does not starve a source
             usual = max(self.mean, LEAST_TIME) + math.sqrt(self.variance)
-            time = min(time, _MOST_GROWTH * usual)
+            time = min(time, MOST_GROWTH * usual)
         log_error = math.log(max(time, LEAST_TIME)) - self._log_mean
         has_changed = self.count >= _CHART_MEMORY and self._charts_a_change(log_error)
         self.count = 1 if has_changed else min(self.count + 1, _MEMORY)
@@ -59,7 +59,7 @@ class Outages:
 
     def add(self, gap: float, outage: float) -> None:
         """At a delivery, `gap` after the last. The link was down for `outage` of that."""
-        kept = 1 - 1 / _OUTAGE_MEMORY
+        kept = 1 - 1 / OUTAGE_MEMORY
         self.watched = kept * self.watched + gap
         self.down = kept * self.down + outage
         self.count = kept * self.count + (outage > 0)
@@ -67,9 +67,9 @@ class Outages:
     def keys(self, silence: float) -> dict[str, float]:
         """As `Source` takes them. `silence` is the length of an outage that has not ended."""
         down = self.down + silence
-        if down <= _LEAST_OUTAGE * self.watched:
+        if down <= LEAST_OUTAGE * self.watched:
             return {}
-        share = min(down / (self.watched + silence), _MOST_OUTAGE)
+        share = min(down / (self.watched + silence), MOST_OUTAGE)
         return {"outage_share": share, "outage_time": down / (self.count + (silence > 0))}
 
 

@@ -12,7 +12,7 @@ MOST_LOSS = 0.99
 EVIDENCE = 5.0  # the log-likelihood ratio at which counts contradict a rate
 RECENT, LASTING = 100, 5000  # the two memories, in polls
 LEAST_RATE = 1e-6  # with which counts are compared
-_POOLING_ROUNDS = 3
+POOLING_ROUNDS = 3
 
 
 class Counts:
@@ -78,7 +78,7 @@ class Loss:
 def pool(losses: Sequence[Loss]) -> None:
     """Shifts all first beliefs by as much as the sources in the pool have lost beyond them."""
     members = losses
-    for _ in range(_POOLING_ROUNDS):
+    for _ in range(POOLING_ROUNDS):
         polls = sum(loss.lasting.polls for loss in members)
         if not polls:
             break

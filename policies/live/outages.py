@@ -6,7 +6,7 @@ from typing import NamedTuple
 from policies.indices.adaptive.formulas import UNLIKELY
 from policies.live.device import Device
 
-_LEAST_RUN = 3  # failures
+LEAST_RUN = 3  # failures
 
 
 class Fall(NamedTuple):
@@ -42,7 +42,7 @@ class Cable:
 
     def note_reply(self) -> Fall | None:
         """When it was cut, if this reply shows that it is mended."""
-        was_cut = self._failures >= _LEAST_RUN and self._chance < UNLIKELY**2
+        was_cut = self._failures >= LEAST_RUN and self._chance < UNLIKELY**2
         self._failures = 0
         self._chance = 1.0
         return self._fall if was_cut else None

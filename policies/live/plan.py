@@ -11,9 +11,10 @@ from policies.indices.adaptive.tables import Columns, tables_of
 from policies.live.device import CLOSED, Device
 from policies.live.shortlist import Shortlist
 
+MAX_BACKOFF = 300.0  # seconds, by default
 _LEAST_POLLS, _MOST_POLLS = 4, 40  # for each source, from one plan to the next
-_PROBE_SPACING = 30.0  # so that sources which stay dead cost the others 3%
-_MOST_PROBING = 0.5  # of the link's time, beyond which it has no room for `max_backoff`
+PROBE_SPACING = 30.0  # so that sources which stay dead cost the others 3%
+MOST_PROBING = 0.5  # of the link's time, beyond which it has no room for `max_backoff`
 _AS_IF = 10  # the least number of sources in that reckoning
 
 
@@ -24,8 +25,8 @@ def _constants_for(
     failing = [device for device in devices if device.failures > 1]
     round_of_probes = sum(device.failure.mean for device in failing) / system.servers
     chosen = {
-        "probe_spacing": _PROBE_SPACING * max(1, len(failing) / system.servers),
-        "max_backoff": max(max_backoff, round_of_probes / _MOST_PROBING),
+        "probe_spacing": PROBE_SPACING * max(1, len(failing) / system.servers),
+        "max_backoff": max(max_backoff, round_of_probes / MOST_PROBING),
     }
     if system.objective == "deadline":
         return chosen | {"lead": 0.0, "ramp": 1.5 if periods(system).any() else 1.0}

@@ -15,6 +15,7 @@ from policies.live.clock import Clock
 from policies.live.device import Device
 from policies.live.dispatcher import Dispatcher
 from policies.live.limits import Limits
+from policies.live.plan import MAX_BACKOFF
 from policies.live.poll_log import PollLog
 from policies.live.polls import Poll
 from policies.live.settings import told_by
@@ -57,7 +58,7 @@ class Scheduler:
         clock: Callable[[], float] = time.monotonic,
         objective: str | None = None,
         max_rate: float | None = None,
-        max_backoff: float = 300.0,
+        max_backoff: float = MAX_BACKOFF,
     ) -> None:
         self._clock = Clock(clock)
         if objective not in (None, *OBJECTIVE_WORDS):

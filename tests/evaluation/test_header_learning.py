@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 import pytest
-from c_scheduler import CScheduler, library_for
+from c_scheduler import CScheduler, designed_for, library_for
 from live_trial import LOSS, MEANS, SIGMA, TIMEOUT, WEIGHTS, Bus, phases
-from virtual_poller import Deployment, over_the_baselines
+from virtual_poller import Deployment, over_the_baselines, weighted_aoi
+from virtual_poller import scheduler as python_scheduler
 
 import aoi_env
 import policies
@@ -102,21 +103,15 @@ def test_while_the_model_holds_learning_changes_no_decision():
 
 def test_with_several_servers_a_timeout_is_not_priced_as_if_it_held_up_all():
     deployment = Deployment(0.01, 3.0, 50, 8, 8, loss=0.001)
-    devices = deployment.devices(0)
-    system = aoi_env.System.from_moments(
-        [device.weight for device in devices],
-        [device.mean for device in devices],
-        0.1,
-        loss=deployment.loss,
-        timeout=deployment.timeout,
-        servers=deployment.servers,
-        unit="s",
-    )
-    library = library_for(system)
-    ratios = over_the_baselines(
-        deployment, [0], lambda weights, timeout, clock: CScheduler(library, weights, clock)
-    )
-    assert max(ratios) < 1.1
+    header = designed_for(deployment, deployment.loss, seed=0)
+    assert max(over_the_baselines(deployment, [0], header)) < 1.1
+
+
+def test_it_learns_that_some_devices_flap():
+    deployment = Deployment(0.01, 3.0, 50, 1, 150, trouble="flapping")
+    header = designed_for(deployment, 0.0, seed=0)
+    python = weighted_aoi(python_scheduler, deployment, [0])
+    assert weighted_aoi(header, deployment, [0]) < 1.1 * python
 
 
 @pytest.mark.parametrize("refusing", [{"d0"}, set(WEIGHTS)], ids=["one", "all"])
