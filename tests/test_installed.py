@@ -128,7 +128,7 @@ ON_A_GATEWAY = """
 import asyncio, contextlib, aoi_env, evaluation, policies
 
 sources = {"pressure": 8, 7: {"min_interval": 0.001, "duty_cycle": 0.5, "max_credit": 1}, "dead": 1}
-arguments = {"timeout": 0.3, "max_rate": 5000, "log": "polls.csv"}
+arguments = {"timeout": 0.3, "max_rate": 5000, "log": "polls.csv", "state": "poller.json"}
 scheduler = policies.Scheduler(sources, **arguments)
 scheduler.add("alarm", deadline=0.5, max_late=0.01, age_power=2, mean=0.001, scov=1)
 
@@ -143,6 +143,7 @@ with contextlib.suppress(asyncio.CancelledError):
     loop.run_until_complete(polling)
 aoi_env.save_system(scheduler.system(), "plant.toml")
 print(*policies.Scheduler(scheduler.system()).status())
+assert policies.Scheduler([7], state="poller.json").status()[7]["mean"]
 
 for needs_more in (
     lambda: policies.Scheduler("plant.toml"),

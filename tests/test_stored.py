@@ -146,3 +146,22 @@ def test_a_network_agents_training_resumes(tmp_path):
     with np.load(folder / "checkpoint.npz") as resumed:
         # Adam counts its updates, of which each rollout has two.
         assert {int(resumed[key]) for key in resumed if key.endswith("/step")} == {4}
+
+
+def test_a_schedulers_state(tmp_path, caplog):
+    """It was written when the clock read 5600, after ten minutes with replies of 10 to 30 ms."""
+    path = shutil.copy(FORMAT_1 / "state" / "poller.json", tmp_path)
+    sources = {7: {"min_interval": 3600}, ("bus", 2): 1, "clock": 1, "busy": 1, "dead": 1}
+    scheduler = policies.Scheduler(sources, timeout=1, clock=lambda: 5700.0, state=path)
+    assert not caplog.text
+    status = scheduler.status()
+    assert [name for name in status if status[name]["silent"]] == ["dead"]
+    assert status["bus", 2]["mean"] == pytest.approx(0.02, rel=0.2)
+    assert status["busy"]["loss"] == pytest.approx(0.01, rel=0.3)
+    assert scheduler.system().sources[2].arrival_interval == pytest.approx(2)
+    assert scheduler.choose(exclude=[("bus", 2), "clock", "dead"]) is None
+    for name in (("bus", 2), "clock", "dead"):
+        scheduler.remove(name)
+    assert scheduler.wait() == pytest.approx(700, abs=1)  # "busy" asked for 900 s at about 5500
+    scheduler.remove("busy")
+    assert scheduler.wait() == pytest.approx(2900, abs=1)

@@ -49,11 +49,13 @@ def clear_abandoned(folder: Path) -> None:
             with suppress(OSError):
                 path = folder / match[0]
                 is_old = time.time() - path.stat().st_mtime > _ABANDONED_AFTER
-                if is_old or (match["host"] == _HOST and _has_ended(int(match["process"]))):
+                if is_old or (match["host"] == _HOST and _is_unused(path, int(match["process"]))):
                     path.unlink()
 
 
-def _has_ended(process: int) -> bool:
+def _is_unused(path: Path, process: int) -> bool:
+    if process == os.getpid():  # as that of a service often is, from one start to the next
+        return all(path.name != each.name for each in list(_open))
     try:
         if os.name == "posix":  # on Windows this call would end the process
             os.kill(process, 0)

@@ -20,7 +20,8 @@ class Clock:
         if not callable(read):
             raise InputError(f"clock must be a function, such as time.time, not {brief(read)}")
         self._read = read
-        self._reading = checks.finite("clock()", read())
+        self.counts_from_boot = read in (time.monotonic, time.perf_counter)
+        self.reading = checks.finite("clock()", read())
         self._stepped_back = 0.0
         self._has_doubted_stamps = False
         self.now = 0.0  # since the start; it is put forward so that every poll takes some time
@@ -29,21 +30,21 @@ class Clock:
     @property
     def steady(self) -> float:
         """The time that limits go by. Unlike `now`, it never gains on the clock."""
-        return self._reading + self._stepped_back
+        return self.reading + self._stepped_back
 
     def tick(self) -> float:
         """Reads the clock, and returns `now`."""
         reading = float(self._read())
-        if reading > self._reading:
-            self.now += reading - self._reading
-        elif reading < self._reading:
-            self._stepped_back += self._reading - reading
-        self._reading = reading
+        if reading > self.reading:
+            self.now += reading - self.reading
+        elif reading < self.reading:
+            self._stepped_back += self.reading - reading
+        self.reading = reading
         return self.now
 
     def instant(self, stamp: float, most_ahead: float) -> float:
         """A reading of the clock, on the scale of `now`."""
-        age = self._reading - stamp
+        age = self.reading - stamp
         is_off = abs(age) > _OTHER_CLOCK or -age > most_ahead
         if is_off and not self._has_doubted_stamps:
             self._has_doubted_stamps = True
@@ -61,7 +62,7 @@ class Clock:
         return self._epoch
 
     def _present_epoch(self) -> float:
-        if self._read not in (time.monotonic, time.perf_counter):
-            return self._reading - self.now
-        since_tick = self._read() - self._reading
+        if not self.counts_from_boot:
+            return self.reading - self.now
+        since_tick = self._read() - self.reading
         return time.time() - since_tick - self.now

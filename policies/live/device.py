@@ -103,7 +103,7 @@ class Device:
     def index(self, constants: Constants, now: float) -> float:
         row, since_poll, fill = self.row, now - self.polled_at, 1.0
         if constants.has_budgets:
-            credit = self._credit_at(now)
+            credit = self.credit_at(now)
             fill = formulas.credit_left(row, constants, self.kept, since_poll, credit)
             if fill < 0 or credit < 0:
                 return CLOSED
@@ -125,9 +125,9 @@ class Device:
         if formulas.is_silent(row, self.kept, silence, self.failures):
             gap = formulas.backoff(row, constants, self.kept, silence, self.failures)
             rest = max(rest, gap)
-        return float(max(self.polled_at + rest - now, -self._credit_at(now) / duty, 0) + LEAST_TIME)
+        return float(max(self.polled_at + rest - now, -self.credit_at(now) / duty, 0) + LEAST_TIME)
 
-    def _credit_at(self, now: float) -> float:
+    def credit_at(self, now: float) -> float:
         keys = self.settings.keys
         if keys.max_credit is None:
             return 0.0
@@ -161,7 +161,7 @@ class Device:
         has_changed, period = self.reply.add(took), self.sampling.period
         was_outage = self.is_in_an_outage
         has_changed |= self._count_failures(was_outage)
-        if sampled_at is not None and self.deliveries:
+        if sampled_at is not None and self._has_sample:
             self.sampling.add(self.polled_at - sampled_at, sampled_at - self.sampled_at)
         if self.settings.keys.deadline:
             self._count_lateness(now, was_outage)
@@ -213,7 +213,7 @@ class Device:
     def _charge(self, airtime: float, now: float) -> None:
         self.kept.balance += self._charged - airtime
         if self.settings.keys.max_credit is not None:
-            self.credit, self.charged_at = self._credit_at(now) - airtime, now
+            self.credit, self.charged_at = self.credit_at(now) - airtime, now
 
     def late_until(self, now: float) -> float:
         """The time late since its last delivery."""

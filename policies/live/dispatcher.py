@@ -67,6 +67,10 @@ class Dispatcher:
         self._labels.add(str(name))
         return device
 
+    def take_as_tried(self, device: Device) -> None:
+        """A source that was just added waits for its index, in place of being polled next."""
+        del self._untried[device]
+
     def remove(self, name: Any) -> None:
         device = self._find(name)
         self._untried.pop(device, None)

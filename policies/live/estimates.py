@@ -20,8 +20,8 @@ class Duration:
     def __init__(self, mean: float = 0.0, scov: float = 0.0, worth: int = 0) -> None:
         """The first belief is worth so many observations."""
         self.mean, self.variance, self.count = mean, scov * mean * mean, worth
-        self._log_variance = math.log1p(scov)
-        self._log_mean = math.log(max(mean, LEAST_TIME)) - self._log_variance / 2
+        self.log_variance = math.log1p(scov)
+        self.log_mean = math.log(max(mean, LEAST_TIME)) - self.log_variance / 2
         self._chart = 0.0
 
     def add(self, time: float) -> bool:
@@ -29,18 +29,18 @@ class Duration:
         if self.count:  # so that one stall of the station does not starve a source
             usual = max(self.mean, LEAST_TIME) + math.sqrt(self.variance)
             time = min(time, MOST_GROWTH * usual)
-        log_error = math.log(max(time, LEAST_TIME)) - self._log_mean
+        log_error = math.log(max(time, LEAST_TIME)) - self.log_mean
         has_changed = self.count >= _CHART_MEMORY and self._charts_a_change(log_error)
         self.count = 1 if has_changed else min(self.count + 1, _MEMORY)
         share, error = 1 / self.count, time - self.mean
         self.mean += share * error
         self.variance = (1 - share) * (self.variance + share * error * error)
-        self._log_mean += share * log_error
-        self._log_variance = (1 - share) * (self._log_variance + share * log_error * log_error)
+        self.log_mean += share * log_error
+        self.log_variance = (1 - share) * (self.log_variance + share * log_error * log_error)
         return has_changed
 
     def _charts_a_change(self, log_error: float) -> bool:
-        surprise = log_error / max(math.sqrt(self._log_variance), _LEAST_SPREAD)
+        surprise = log_error / max(math.sqrt(self.log_variance), _LEAST_SPREAD)
         surprise = max(-_MOST_SURPRISE, min(surprise, _MOST_SURPRISE))
         self._chart += (surprise - self._chart) / _CHART_MEMORY
         if has_changed := abs(self._chart) > _CHART_LIMIT:

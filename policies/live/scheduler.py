@@ -4,6 +4,7 @@ import logging
 import os
 import threading
 import time
+import weakref
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import Any
 
@@ -19,6 +20,8 @@ from policies.live.plan import MAX_BACKOFF
 from policies.live.poll_log import PollLog
 from policies.live.polls import Poll
 from policies.live.settings import told_by
+from policies.live.state import Keeper
+from policies.live.state_file import StateFile
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +41,12 @@ class Scheduler:
         objective: `"age"` or `"deadline"`, as for a system. By default a system's own, or `"age"`.
         max_rate: The most polls in a second: any two starts are at least its inverse apart.
         max_backoff: A silent source is probed at least so often, where the link has room.
+        state: A JSON file that keeps what it has learned, and the limits that are running, over
+            a restart. It is read now, and written every few minutes and at the end.
 
     Raises:
-        InputError: For a bad name, weight or key, or a `log` that is some other file.
+        InputError: For a bad name, weight or key, a `log` that is some other file, or a `log` or
+            `state` in a folder that does not exist.
 
     Example:
         >>> scheduler = policies.Scheduler({"pressure": 8, "level": 1}, timeout=0.3)
@@ -59,6 +65,7 @@ class Scheduler:
         objective: str | None = None,
         max_rate: float | None = None,
         max_backoff: float = MAX_BACKOFF,
+        state: str | os.PathLike[str] | None = None,
     ) -> None:
         self._clock = Clock(clock)
         if objective not in (None, *OBJECTIVE_WORDS):
@@ -68,16 +75,22 @@ class Scheduler:
         self._objective = objective or (told.system.objective if told.system else "age")
         self._lock = threading.Lock()
         max_backoff = checks.duration("max_backoff", max_backoff)
+        limits = Limits(max_rate)
         self._dispatcher = Dispatcher(
-            told, timeout, self._objective, max_backoff, self._clock, Limits(max_rate)
+            told, timeout, self._objective, max_backoff, self._clock, limits
         )
         self._devices = self._dispatcher.devices
         self._check_as_a_whole(list(self._devices.values()))
+        state_file = None if state is None else StateFile(state)
         if log is not None:  # last, so that bad input leaves no file
             self._dispatcher.log = PollLog(log, self._clock.epoch)
+        self._keeper: Keeper | None = None
+        if state_file:
+            self._keeper = Keeper(state_file, self._dispatcher, limits, self._clock, self._lock)
+            weakref.finalize(self, self._keeper.retire)  # which runs at the exit, too
 
     def add(self, name: Any, weight: float = 1.0, **keys: Any) -> None:
-        """Take a source in. It is polled next.
+        """Take a source in. It is polled next, unless the `state` has a reason to wait.
 
         Args:
             name: Text, or anything else that can be a dict's key.
@@ -92,6 +105,8 @@ class Scheduler:
         with self._lock:
             self._clock.tick()
             device = self._dispatcher.add(name, {"weight": weight, **keys})
+            if self._keeper:
+                self._keeper.note_addition(device)
             self._mention_idle_deadlines([device])
 
     def remove(self, name: Any) -> None:
@@ -146,6 +161,8 @@ class Scheduler:
         rest = 0.0 if retry_after is None else checks.non_negative("retry_after", retry_after)
         with self._lock:
             self._dispatcher.report(name, ok, stamp, rest)
+            if rest and self._keeper:
+                self._keeper.note_retry_after(name, rest)
 
     def cancel(self, name: Any) -> None:
         """End a poll that the poller gave up for its own reasons, in place of `report`.
@@ -191,7 +208,11 @@ class Scheduler:
         if not callable(poll):
             raise InputError(f"poll must be an async function, not {brief(poll)}", "poll")
         concurrency = checks.whole("concurrency", concurrency, 1)
-        await Runner(self._begin, self._wait, self.report, self.cancel, poll, concurrency).run()
+        try:
+            await Runner(self._begin, self._wait, self.report, self.cancel, poll, concurrency).run()
+        finally:
+            if self._keeper:
+                self._keeper.close()
 
     def status(self) -> dict[Any, dict[str, Any]]:
         """What it knows of each source, as plain data.
@@ -227,7 +248,12 @@ class Scheduler:
 
     def _begin(self, exclude: Iterable[Any]) -> Poll | None:
         with self._lock:
-            return self._dispatcher.begin(exclude)
+            if self._keeper:
+                self._keeper.write_if_due()
+            poll = self._dispatcher.begin(exclude)
+            if poll and self._keeper:
+                self._keeper.note_start(poll.device.name)
+            return poll
 
     def _wait(self, awaits_reports: bool = False) -> float:
         with self._lock:
