@@ -28,13 +28,19 @@ class Runner:
     _tasks: dict[asyncio.Task[None], Poll] = field(default_factory=dict)
     _errors_seen: set[type] = field(default_factory=set)
     _is_stopping: bool = False
+    _task: asyncio.Task[Any] | None = field(default_factory=asyncio.current_task)
+    _earlier_cancellations: int = 0
 
     async def run(self) -> NoReturn:
+        self._earlier_cancellations = self._cancellations()
         try:
             while True:
                 await self._step()
         finally:
             await self._stop()
+
+    def _cancellations(self) -> int:
+        return self._task.cancelling() if self._task else 0
 
     async def _step(self) -> None:
         for task in [task for task in self._tasks if task.done()]:
@@ -67,7 +73,8 @@ class Runner:
                 if is_async := inspect.isawaitable(reply):
                     ok = await reply
         except (Exception, asyncio.CancelledError) as error:
-            if self._is_stopping:
+            # At an exit asyncio cancels every task at once, and a poll may hear of it first.
+            if self._is_stopping or self._cancellations() > self._earlier_cancellations:
                 return
             self._mention(name, error)
         if not is_async:

@@ -192,6 +192,8 @@ def test_a_dead_source_keeps_its_back_off(site, end, step):
     site.start(max_backoff=20)
     probes = site.poll_for(65)["dead"]
     assert probes[0] - began <= 21
+    if end is Site.stop:  # else its last probe may have gone unsaved
+        assert probes[0] - step - last == pytest.approx(20, abs=1)
     assert [b - a for a, b in itertools.pairwise(probes)][:2] == pytest.approx([20, 20], abs=1)
 
 
@@ -341,6 +343,22 @@ def test_cancelling_run_saves(tmp_path):
             loop.run_until_complete(task)
     (tmp_path / "copy.json").write_bytes((tmp_path / "poller.json").read_bytes())
     assert Scheduler(["a"], state=tmp_path / "copy.json").status()["a"]["polls"] == 5
+
+
+def test_an_exit_under_asyncio_is_held_against_no_source(tmp_path, caplog):
+    """As from a handler of SIGTERM. `asyncio.run` then cancels every task at once."""
+
+    async def poll(name):
+        if name == 19:
+            asyncio.get_running_loop().call_soon(sys.exit)
+        await asyncio.sleep(10)
+
+    scheduler = Scheduler(range(20), state=tmp_path / "poller.json")
+    with pytest.raises(SystemExit):
+        asyncio.run(scheduler.run(poll, concurrency=20))
+    status = Scheduler(range(20), state=tmp_path / "poller.json").status()
+    assert [(each["polls"], each["failures"]) for each in status.values()] == [(1, 0)] * 20
+    assert not caplog.text
 
 
 def test_an_earlier_scheduler_leaves_the_file_to_a_later_one(site):
