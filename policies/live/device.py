@@ -174,9 +174,9 @@ class Device:
 
     def _count_failures(self, was_outage: bool) -> bool:
         """At the delivery that ends them. Returns whether they were news."""
-        outage = self.polled_at - self._down_since if was_outage else 0.0
-        self.outages.add(self.polled_at - self.heard_at, outage)
-        if not self.was_cut_off:
+        if not self.was_cut_off:  # which says nothing of its own link
+            outage = self.polled_at - self._down_since if was_outage else 0.0
+            self.outages.add(self.polled_at - self.heard_at, outage)
             self.loss.add(self.failures)
         self.kept.suspected_loss = self.loss.recent.rate
         if self.row:

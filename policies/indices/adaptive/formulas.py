@@ -81,9 +81,9 @@ def backoff(
     rest = max(least_rest, kept.failed * power(2.0, doublings))
     if not kept.refuses:
         rest = min(rest, constants.probe_spacing * kept.probe_cost - kept.failed)
-        if kept.has_answered:
-            doublings = min(silence / (DOUBLING_TIME * kept.failed), MOST_DOUBLINGS)
-            rest = min(rest, least_rest * power(2.0, doublings))
+        doubling_time = kept.failed * (DOUBLING_TIME if kept.has_answered else 1.0)
+        doublings = min(silence / doubling_time, MOST_DOUBLINGS)
+        rest = min(rest, least_rest * power(2.0, doublings))
     return float(min(kept.failed + rest, constants.max_backoff))
 
 

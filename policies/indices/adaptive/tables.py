@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Records
-from aoi_env.model.links import Links, forwarding, lag, overall_success
+from aoi_env.model.links import Links, forwarding, lag
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.schedules import Patterns
 from aoi_env.model.system import System, objective_of
@@ -145,7 +145,7 @@ def _jam(system: System, failed: Floats, intervals: Floats) -> float:
 
     They wait only while every other server is stalled too, and then for the first to come free.
     """
-    success = overall_success(system)
+    success = system.success  # a source in an outage is seldom polled
     rates = np.divide(1, intervals * success, out=np.zeros(len(system)), where=intervals > 0)
     stalled = rates @ ((1 - success) * failed)
     stalled_share = stalled / (stalled + rates @ (success * system.slots))
