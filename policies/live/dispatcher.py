@@ -14,7 +14,7 @@ from policies.live.device import UNKNOWN_TIMEOUT, Device
 from policies.live.estimates import LEAST_TIME, Duration
 from policies.live.limits import Limits
 from policies.live.losses import pool
-from policies.live.outages import Cable, Fall
+from policies.live.outages import Cable, fallen_with
 from policies.live.plan import Plan
 from policies.live.poll_log import PollLog
 from policies.live.polls import Poll, Polls
@@ -225,12 +225,12 @@ class Dispatcher:
 
     def _wake_after(self, device: Device, now: float) -> None:
         """Sources that fell silent together may share a cable, so one's reply speaks for all."""
-        cut = self._cable.note_reply()
-        fall = cut
-        if not cut and device.failures and device.is_in_an_outage and not device.kept.is_woken:
-            fall = Fall(device.heard_at, device.first_failure)
-        for other in fall.shared_by(self.devices.values()) if fall else ():
-            other.was_cut_off |= cut is not None
+        woken = self._cable.note_reply()
+        for other in woken:
+            other.was_cut_off = True
+        if not woken and device.is_in_an_outage and not device.kept.is_woken:
+            woken = fallen_with(device, self.devices.values())
+        for other in woken:
             other.wake(now)
             self._put_back(other.name, now)
 
@@ -242,7 +242,7 @@ class Dispatcher:
         del self._under_way[device.name]
         if ok:
             self._wake_after(device, now)
-        elif device.deliveries and not device.failures:
+        else:
             self._cable.note_failure(device)
         learned = device.credible(took, ok)
         has_news = device.deliver(learned, sampled_at, now) if ok else device.fail(learned, now)
