@@ -145,6 +145,16 @@ def test_those_that_fell_silent_together_are_woken_and_no_others():
     assert np.abs(np.array(starts[0]) - max(returns)).min() > 1
 
 
+def test_a_cut_cable_is_not_taken_for_loss_though_a_loss_came_just_before():
+    poller = Poller(range(30), 0.5)
+    poller.run(5)
+    poller.run(REPLY / 2, lambda name, now: 0.5)
+    poller.run(0.05)
+    poller.run(10, lambda name, now: 0.5)
+    poller.run(5)
+    assert poller.scheduler.system().column("loss").max() < 0.002
+
+
 def test_a_loop_that_never_waits_gets_a_name_while_all_time_out():
     now = [0.0]
     scheduler = Scheduler(["a", "b"], timeout=0.3, clock=lambda: now[0])
