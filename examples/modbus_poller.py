@@ -45,7 +45,9 @@ def poll(client: ModbusTcpClient) -> bool:
 def poll_with_the_scheduler(clients: dict[str, ModbusTcpClient], end: float, log: Path) -> None:
     scheduler = policies.Scheduler(WEIGHTS, timeout=TIMEOUT, log=log)
     while time.monotonic() < end:
-        name = scheduler.choose()
+        if (name := scheduler.choose()) is None:
+            time.sleep(scheduler.wait())
+            continue
         scheduler.report(name, poll(clients[name]))
 
 

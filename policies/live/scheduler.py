@@ -129,8 +129,8 @@ class Scheduler:
 
         Returns:
             Its name; or `None` if nothing may be polled for `wait()` seconds. That happens only
-            under a limit or a duty cycle, while other polls are under way, or where there is no
-            source.
+            under a limit or a duty cycle, while other polls are under way, while every source is
+            refusing, or where there is none.
         """
         if not isinstance(exclude, Iterable):
             raise InputError(f"exclude must be a list of names, not {brief(exclude)}", "exclude")
