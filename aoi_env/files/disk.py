@@ -9,26 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env._support import checks
-from aoi_env._support.errors import InputError, brief, located
-from aoi_env._support.limits import MAX_FILE_BYTES
+from aoi_env._support.errors import InputError, located
+from aoi_env._support.reading import opened
 from aoi_env._support.temporaries import temporary_in
 
 
 def read_bytes(path: Path) -> bytes:
-    try:
-        if path.is_char_device():
-            raise InputError(f"{path} is a device; give a file")
-        if (size := path.stat().st_size) > MAX_FILE_BYTES:
-            raise InputError(
-                f"{path} has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}; use a part of it"
-            )
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    except InputError:
-        raise
-    except ValueError as error:  # such as a null byte
-        raise InputError(f"cannot read {brief(str(path))}: {error}") from None
+    with opened(path) as file:
+        return file.read()
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env._support.errors import InputError, brief
-from aoi_env.files.decoding import decode
+from aoi_env.tables.content import decode
 
 SUFFIXES = (".toml", ".json")
 _TOKEN = re.compile(r'"(?:[^"\\\n]|\\.)*"|#.*|[{}]')

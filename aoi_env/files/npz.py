@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_env._support.errors import InputError
-from aoi_env._support.limits import MAX_FILE_BYTES
 from aoi_env.files import disk
+from aoi_env.tables.content import check_unpacked_size
 
 _DAMAGE = (TypeError, ValueError, EOFError, MemoryError, RuntimeError, OSError, tokenize.TokenError)
 
@@ -31,9 +31,3 @@ def read(path: Path) -> dict[str, NDArray[Any]]:
             return {key: np.asarray(array) for key, array in arrays.items()}
     except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} does not hold plain arrays ({error}); make it again") from None
-
-
-def check_unpacked_size(archive: bytes) -> None:
-    parts = zipfile.ZipFile(io.BytesIO(archive)).infolist()
-    if sum(part.file_size for part in parts) > MAX_FILE_BYTES:
-        raise InputError(f"it unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes")

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, located, pointing_at
-from aoi_env.files import documents, packing, schema, system_tables
-from aoi_env.files.remarks import Remarks
-from aoi_env.files.tables.options import TableOptions
-from aoi_env.files.tables.table import Table, open_content
-from aoi_env.files.units import Units
+from aoi_env.files import documents, schema, system_tables
 from aoi_env.model.system import System
+from aoi_env.tables.cells import TableOptions
+from aoi_env.tables.content import plain_name, read_unpacked
+from aoi_env.tables.remarks import Remarks
+from aoi_env.tables.table import Table, open_content
+from aoi_env.tables.units import Units
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ def read_system(
     sheet: str | None = None,
 ) -> System:
     """The keywords are the options that may follow a path, as in `plant.csv:decimal=comma`."""
-    content, plain = packing.read_unpacked(path), packing.plain_name(path)
+    content, plain = read_unpacked(path), plain_name(path)
     with located(str(path)):
         options = TableOptions(delimiter, decimal, encoding, sheet)
         if plain.suffix.lower() not in documents.SUFFIXES:
@@ -56,7 +57,7 @@ def _read_table(content: bytes, path: Path, options: TableOptions, find: schema.
     opened = open_content(content, str(path), options)
     table = Table(opened, remarks, options, system_tables.EXPECTED)
     system = system_tables.read(
-        table, packing.plain_name(path).stem, units, lambda name: find(name, path.resolve().parent)
+        table, plain_name(path).stem, units, lambda name: find(name, path.resolve().parent)
     )
     for remark in remarks:
         if remark.reason != "empty":

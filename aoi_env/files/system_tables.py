@@ -10,12 +10,11 @@ from aoi_env._support.errors import InputError, brief, located, pointing_at
 from aoi_env._support.limits import MAX_SOURCES
 from aoi_env.extensions.network_keys import KEYS
 from aoi_env.files import schema
-from aoi_env.files.remarks import KEPT, SKIPPED
-from aoi_env.files.tables.cell_values import NO_TIME, NO_VALUE, NumberReader, is_number
-from aoi_env.files.tables.headings import Heading
-from aoi_env.files.tables.table import Expected, Table
-from aoi_env.files.units import Units, time_unit
 from aoi_env.model.system import OBJECTIVE_WORDS, System
+from aoi_env.tables.cells import NO_TIME, NO_VALUE, Heading, NumberReader, is_number
+from aoi_env.tables.remarks import KEPT, SKIPPED
+from aoi_env.tables.table import Expected, Table
+from aoi_env.tables.units import Units, time_unit
 
 log = logging.getLogger(__name__)
 

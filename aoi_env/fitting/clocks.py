@@ -10,12 +10,12 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
-from aoi_env.files.tables.cell_values import UNCOMPUTED
-from aoi_env.files.tables.table import Table
-from aoi_env.files.units import SECONDS
 from aoi_env.fitting.durations import likeness, unix_unit
 from aoi_env.fitting.meanings import names_a_time
 from aoi_env.fitting.moments import DAY, Moments
+from aoi_env.tables.cells import UNCOMPUTED
+from aoi_env.tables.table import Table
+from aoi_env.tables.units import SECONDS
 
 _EVENT = re.compile(
     r"(start|end|send|sent|rx|receive|received|recv|gen)time"

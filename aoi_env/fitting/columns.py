@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.errors import InputError, NoDataError, brief
-from aoi_env.files.tables import cell_values
-from aoi_env.files.tables.headings import Heading
-from aoi_env.files.tables.table import Expected, Table
 from aoi_env.fitting import clocks, counters, outcomes, scheduler_logs
 from aoi_env.fitting.meanings import is_other, names_a_time
 from aoi_env.fitting.options import LogOptions
 from aoi_env.fitting.time_columns import TimeColumns, is_numeric, numeric
+from aoi_env.tables import cells as cell_values
+from aoi_env.tables.cells import Heading
+from aoi_env.tables.table import Expected, Table
 
 _SOURCE = re.compile(
     r"(end|source|src|sender|tx|remote)?(source|src|device|dev|node|sensor|host|station|client"

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env.files.tables.table import Table
 from aoi_env.fitting.sequences import mostly_fall, unwind
+from aoi_env.tables.table import Table
 
 log = logging.getLogger(__name__)
 

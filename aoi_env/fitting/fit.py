@@ -12,7 +12,6 @@ from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.limits import MAX_TIME
 from aoi_env._support.text import some
-from aoi_env.files.remarks import Remark
 from aoi_env.fitting import timeouts
 from aoi_env.fitting.links import LinkFit, measured_sources
 from aoi_env.fitting.logs import Logs, by_name
@@ -20,6 +19,7 @@ from aoi_env.fitting.options import LogOptions
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
 from aoi_env.model.system import System
+from aoi_env.tables.remarks import Remark
 
 log = logging.getLogger(__name__)
 

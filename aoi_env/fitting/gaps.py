@@ -8,10 +8,10 @@ import itertools
 
 import numpy as np
 
-from aoi_env.files.tables.table import Table
-from aoi_env.files.units import SECONDS
 from aoi_env.fitting import clocks
 from aoi_env.fitting.meanings import GAP, has_a_unit, names_a_time
+from aoi_env.tables.table import Table
+from aoi_env.tables.units import SECONDS
 
 SURE, PERHAPS = "sure", "perhaps"
 _EXACT, _NEAR = 5e-4, 0.02

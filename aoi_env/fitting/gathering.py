@@ -15,14 +15,14 @@ from aoi_env._support import progress
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import NoDataError, brief
 from aoi_env._support.text import from_spreadsheet_cell, some
-from aoi_env.files.tables.splitting import Row
-from aoi_env.files.tables.table import Table
 from aoi_env.fitting import counters
 from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice
 from aoi_env.fitting.outcomes import UNKNOWN, Outcomes
 from aoi_env.fitting.time_cells import BLANK, Kinds, TimeCells
 from aoi_env.fitting.traces import check_source_count
+from aoi_env.tables.layout import Row
+from aoi_env.tables.table import Table
 
 log = logging.getLogger(__name__)
 

@@ -11,17 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env._support.errors import InputError, NoDataError, brief, located, unknown
-from aoi_env.files import packing, system_tables
-from aoi_env.files.decoding import Text
+from aoi_env.files import system_tables
 from aoi_env.files.loading import find_assumed
-from aoi_env.files.remarks import Remark, Remarks
-from aoi_env.files.tables.table import Table, open_content
-from aoi_env.files.units import Units
 from aoi_env.fitting import columns, trace_tables
 from aoi_env.fitting.options import LogOptions
 from aoi_env.fitting.ping import reading as ping
 from aoi_env.fitting.traces import Recording
 from aoi_env.model.system import System
+from aoi_env.tables.content import Text, plain_name, read_unpacked
+from aoi_env.tables.remarks import Remark, Remarks
+from aoi_env.tables.table import Table, open_content
+from aoi_env.tables.units import Units
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ class Logs:
         has_times = options.time_column or options.start_column or options.end_column
         if _is_frame(file):
             options = replace(options, delimiter=",", decimal=".", header=True, encoding=None)
-        content = _as_csv(file) if _is_frame(file) else packing.read_unpacked(Path(file))
+        content = _as_csv(file) if _is_frame(file) else read_unpacked(Path(file))
         with located(name):
             opened = open_content(content, name, options)
             del content
@@ -134,7 +134,7 @@ def _is_a_stub(file: Any) -> bool:
     """What an aborted run leaves: a few short lines, or a file of nulls."""
     if _is_frame(file) or not Path(file).is_file() or Path(file).stat().st_size > _STUB_BYTES:
         return False
-    content = packing.read_unpacked(Path(file)).strip(b"\0")
+    content = read_unpacked(Path(file)).strip(b"\0")
     return len(content) < 300 and len(content.splitlines()) <= 3
 
 
@@ -159,6 +159,6 @@ def _stems(files: list[Any]) -> list[str]:
     repeated, uses = Counter(os.path.realpath(path) for path in paths).most_common(1)[0]
     if uses > 1:
         raise InputError(f"{repeated} is given twice, and would count twice; give it once")
-    stems = [packing.plain_name(path).stem for path in paths]
+    stems = [plain_name(path).stem for path in paths]
     taken = Counter(stems)
     return [s if taken[s] == 1 else path.as_posix() for s, path in zip(stems, paths, strict=True)]

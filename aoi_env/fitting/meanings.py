@@ -2,10 +2,10 @@
 
 import re
 
-from aoi_env.files.tables import cell_values
-from aoi_env.files.tables.headings import Heading
-from aoi_env.files.tables.table import Table
-from aoi_env.files.units import time_unit
+from aoi_env.tables import cells as cell_values
+from aoi_env.tables.cells import Heading
+from aoi_env.tables.table import Table
+from aoi_env.tables.units import time_unit
 
 TIME = re.compile(
     r"\b(rtts?|laten(cy|cies|z)|delay|air ?time|toa|time ?on ?air|duration|elapsed|round ?trip|ping"

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from dateutil.parser import parse
 
-from aoi_env.files.tables.cell_values import MONTHS
+from aoi_env.tables.cells import MONTHS
 
 DAY = 86_400
 _FIRST_DAY = datetime.date(1970, 1, 1).toordinal()

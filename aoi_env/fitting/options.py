@@ -6,8 +6,8 @@ from typing import Any
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env.files.tables.options import TableOptions
-from aoi_env.files.units import SECONDS, time_unit
+from aoi_env.tables.cells import TableOptions
+from aoi_env.tables.units import SECONDS, time_unit
 
 
 @dataclass(frozen=True)

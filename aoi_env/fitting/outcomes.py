@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.text import some
-from aoi_env.files.tables import cell_values
-from aoi_env.files.tables.splitting import Row
-from aoi_env.files.tables.table import Table
+from aoi_env.tables import cells as cell_values
+from aoi_env.tables.layout import Row
+from aoi_env.tables.table import Table
 
 log = logging.getLogger(__name__)
 

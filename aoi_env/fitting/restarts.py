@@ -5,9 +5,9 @@ import logging
 import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env.files.units import SECONDS
 from aoi_env.fitting.sequences import mostly_fall
 from aoi_env.fitting.traces import Attempts, Recording
+from aoi_env.tables.units import SECONDS
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from aoi_env._support import checks
 from aoi_env._support.text import from_spreadsheet_cell
 from aoi_env.files.poll_logs import COLUMNS, FORMAT
-from aoi_env.files.tables.headings import Heading
-from aoi_env.files.tables.table import Table
-from aoi_env.files.units import Units
+from aoi_env.tables.cells import Heading
+from aoi_env.tables.table import Table
+from aoi_env.tables.units import Units
 
 
 def columns_in(table: Table) -> dict[str, int]:

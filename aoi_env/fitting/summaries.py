@@ -8,9 +8,9 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
-from aoi_env.files.tables.headings import Heading
-from aoi_env.files.tables.table import Table
 from aoi_env.fitting import durations
+from aoi_env.tables.cells import Heading
+from aoi_env.tables.table import Table
 
 log = logging.getLogger(__name__)
 

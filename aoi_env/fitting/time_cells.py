@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.limits import MAX_TIME
-from aoi_env.files.tables import cell_values
-from aoi_env.files.tables.splitting import Row
-from aoi_env.files.tables.table import Table
-from aoi_env.files.units import SECONDS, Units
 from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.moments import DAY
+from aoi_env.tables import cells as cell_values
+from aoi_env.tables.layout import Row
+from aoi_env.tables.table import Table
+from aoi_env.tables.units import SECONDS, Units
 
 # What a cell holds. The words for a failure follow, in the order of `MARKS`.
 NUMBER, JUNK, BACKWARD, BLANK, NO_VALUE, FIRST_MARK = range(6)

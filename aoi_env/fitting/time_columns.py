@@ -8,9 +8,6 @@ import numpy as np
 
 from aoi_env._support.errors import InputError, NoDataError
 from aoi_env._support.text import some
-from aoi_env.files.tables import cell_values
-from aoi_env.files.tables.cell_values import NO_TIME
-from aoi_env.files.tables.table import Table
 from aoi_env.fitting import clocks, counters, durations, gaps, summaries
 from aoi_env.fitting.meanings import (
     OTHER_TIME,
@@ -20,6 +17,9 @@ from aoi_env.fitting.meanings import (
     is_other,
     names_a_time,
 )
+from aoi_env.tables import cells as cell_values
+from aoi_env.tables.cells import NO_TIME
+from aoi_env.tables.table import Table
 
 log = logging.getLogger(__name__)
 

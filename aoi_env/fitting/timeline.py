@@ -8,11 +8,11 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.limits import MAX_TIME
-from aoi_env.files.units import SECONDS
 from aoi_env.fitting import restarts
 from aoi_env.fitting.clocks import are_whole
 from aoi_env.fitting.sequences import mostly_fall
 from aoi_env.fitting.traces import Attempts, Recording
+from aoi_env.tables.units import SECONDS
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,6 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints
 from aoi_env._support.errors import NoDataError
-from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
-from aoi_env.files.tables.table import Table
-from aoi_env.files.units import Units
 from aoi_env.fitting import clocks, columns, durations, scheduler_logs, time_cells, unused, verdicts
 from aoi_env.fitting.clocks import Clock
 from aoi_env.fitting.columns import Choice
@@ -22,6 +19,9 @@ from aoi_env.fitting.time_cells import Arrivals, Spans, TimeCells
 from aoi_env.fitting.time_columns import no_duration
 from aoi_env.fitting.traces import Attempts, Recording
 from aoi_env.model.measured import LOST_MARK
+from aoi_env.tables.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
+from aoi_env.tables.table import Table
+from aoi_env.tables.units import Units
 
 log = logging.getLogger(__name__)
 

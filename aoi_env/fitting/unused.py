@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env.files.tables import cell_values
-from aoi_env.files.tables.table import Table
 from aoi_env.fitting import columns, outcomes
 from aoi_env.fitting.meanings import names_a_time
+from aoi_env.tables import cells as cell_values
+from aoi_env.tables.table import Table
 
 log = logging.getLogger(__name__)
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from aoi_env._support.arrays import Flags, Floats, Ints
 from aoi_env._support.errors import InputError
-from aoi_env.files.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
 from aoi_env.fitting import time_cells
 from aoi_env.fitting.gathering import Gathered
 from aoi_env.fitting.outcomes import DELIVERED, LOST, UNKNOWN
 from aoi_env.fitting.time_cells import Kinds, Spans, TimeCells
 from aoi_env.fitting.traces import Attempts
 from aoi_env.model.measured import LOST_MARK
+from aoi_env.tables.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
 
 log = logging.getLogger(__name__)
 

@@ -11,9 +11,9 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.text import some
-from aoi_env.files.units import SECONDS
 from aoi_env.fitting.histories import Placed, histories
 from aoi_env.fitting.logs import Logs, by_name
+from aoi_env.tables.units import SECONDS
 from aoi_env.theory.sawtooth import Sawtooth
 from evaluation.audits import times
 from evaluation.audits.deaths import LONG_SILENCE, Record, which_are_dead

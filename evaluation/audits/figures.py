@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env.files.remarks import Remark
+from aoi_env.tables.remarks import Remark
 
 FORMAT = 1
 

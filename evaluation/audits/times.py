@@ -7,11 +7,10 @@ import numpy as np
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief
-from aoi_env.files.tables.cell_values import NumberReader, is_date
-from aoi_env.files.tables.options import TableOptions
-from aoi_env.files.units import SECONDS
 from aoi_env.fitting.moments import DAY, Moments
 from aoi_env.fitting.traces import Recording
+from aoi_env.tables.cells import NumberReader, TableOptions, is_date
+from aoi_env.tables.units import SECONDS
 
 
 def _quantity(what: str, given: Any) -> tuple[float, str | None]:

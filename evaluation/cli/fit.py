@@ -54,8 +54,9 @@ def fit(
 ) -> None:
     """Make a system file from measured service times."""
     given = dict(locals())
-    from aoi_env.files import packing, saving
+    from aoi_env.files import saving
     from aoi_env.fitting.fit import fit_system
+    from aoi_env.tables.content import plain_name
     from evaluation.output import data, fits
 
     if out:
@@ -69,7 +70,7 @@ def fit(
         poll_time=None if poll_time is None else specs.parse_value(poll_time),
         timeout=None if timeout is None else specs.parse_value(timeout),
         independent=independent,
-        name=packing.plain_name(out or files[0]).stem,
+        name=plain_name(out or files[0]).stem,
     )
     for remark in found.remarks:
         console.say("note", remark.describe(list_rows))

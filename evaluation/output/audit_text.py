@@ -4,7 +4,7 @@ import datetime
 from typing import NamedTuple
 
 from aoi_env._support.text import printable, some
-from aoi_env.files.units import SECONDS
+from aoi_env.tables.units import SECONDS
 from evaluation.audits import deaths
 from evaluation.audits.figures import Audit, SourceAudit
 from evaluation.output.numbers import figure, percent

@@ -6,10 +6,10 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.features.credit import ROUNDING
-from aoi_env.files.units import SECONDS
 from aoi_env.model.links import Links, idle_slot
 from aoi_env.model.schedules import Patterns
 from aoi_env.model.system import System
+from aoi_env.tables.units import SECONDS
 from evaluation.output.c_text import filled, listed, sealed, source_names
 from policies.indices.adaptive import formulas
 from policies.indices.adaptive.tables import BY_AGE, BY_INDEX, IndexTables

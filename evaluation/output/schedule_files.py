@@ -13,13 +13,13 @@ from typing import Any
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief, located
 from aoi_env.files import disk
-from aoi_env.files.decoding import Text, decode
-from aoi_env.files.remarks import Remarks
-from aoi_env.files.tables.options import TableOptions
-from aoi_env.files.tables.table import Expected, Table
 from aoi_env.model.links import idle_slot
 from aoi_env.model.schedules import IDLE
 from aoi_env.model.system import System
+from aoi_env.tables.cells import TableOptions
+from aoi_env.tables.content import Text, decode
+from aoi_env.tables.remarks import Remarks
+from aoi_env.tables.table import Expected, Table
 from evaluation.output.design_text import CUT_SHORT
 from evaluation.simulation.comparison import FORMAT
 from policies.schedules.cyclic import CyclicPolicy

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from aoi_env._support.arrays import Floats
-from aoi_env.files.units import SECONDS
 from aoi_env.model.links import airtime_factors
 from aoi_env.model.system import System
+from aoi_env.tables.units import SECONDS
 from policies.protocol.policy import Policy
 from policies.protocol.tallied_paths import TalliedPaths
 

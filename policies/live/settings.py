@@ -72,7 +72,7 @@ def told_by(sources: Any) -> Told:
 
 def _told_by_system(given: Any) -> Told:
     from aoi_env.files.loading import load_system
-    from aoi_env.files.units import SECONDS
+    from aoi_env.tables.units import SECONDS
 
     whole = load_system(given)
     system, unit = whole.told, whole.unit or whole.told.unit

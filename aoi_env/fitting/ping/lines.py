@@ -7,7 +7,7 @@ import math
 import re
 from typing import NamedTuple
 
-from aoi_env.files.units import time_unit
+from aoi_env.tables.units import time_unit
 
 
 class Start(NamedTuple):

@@ -10,15 +10,15 @@ import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError
-from aoi_env.files.decoding import Text
-from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
-from aoi_env.files.units import Units
 from aoi_env.fitting.moments import Moments
 from aoi_env.fitting.ping import lines
 from aoi_env.fitting.ping.lines import Closing, Counts, Reply, Sentence, Series, Silence, Start
 from aoi_env.fitting.ping.runs import Run
 from aoi_env.fitting.traces import Attempts, Recording
 from aoi_env.model.measured import LOST_MARK
+from aoi_env.tables.content import Text
+from aoi_env.tables.remarks import KEPT, SKIPPED, Remarks
+from aoi_env.tables.units import Units
 
 log = logging.getLogger(__name__)
 

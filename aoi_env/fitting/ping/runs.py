@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from aoi_env._support.arrays import Floats, Ints
-from aoi_env.files.remarks import COUNTED_AS_LOST, SKIPPED, Remarks
 from aoi_env.fitting import sequences
 from aoi_env.fitting.ping.lines import Counts, Start
 from aoi_env.model.measured import LOST_MARK
+from aoi_env.tables.remarks import COUNTED_AS_LOST, SKIPPED, Remarks
 
 _WRAP = 65_536
 

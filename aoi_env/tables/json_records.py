@@ -10,10 +10,10 @@ from typing import Any
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.text import some
-from aoi_env.files.decoding import Text
-from aoi_env.files.remarks import SKIPPED, Remarks
-from aoi_env.files.tables.headings import Heading
-from aoi_env.files.tables.splitting import Row
+from aoi_env.tables.cells import Heading
+from aoi_env.tables.content import Text
+from aoi_env.tables.layout import Row
+from aoi_env.tables.remarks import SKIPPED, Remarks
 
 log = logging.getLogger(__name__)
 

@@ -14,13 +14,11 @@ from aoi_env._support.arrays import Floats
 from aoi_env._support.errors import InputError, NoDataError, brief
 from aoi_env._support.limits import MAX_TIME
 from aoi_env._support.text import some
-from aoi_env.files.decoding import Text, decode
-from aoi_env.files.remarks import KEPT, SKIPPED, Remarks
-from aoi_env.files.tables import layout, records, workbooks
-from aoi_env.files.tables.cell_values import UNCOMPUTED, NumberReader
-from aoi_env.files.tables.headings import Heading
-from aoi_env.files.tables.options import TableOptions
-from aoi_env.files.tables.splitting import ALIGNED, Row, is_comment, split, trimmed
+from aoi_env.tables import json_records, layout, xlsx
+from aoi_env.tables.cells import UNCOMPUTED, Heading, NumberReader, TableOptions
+from aoi_env.tables.content import Text, decode
+from aoi_env.tables.layout import ALIGNED, Row, is_comment, split, trimmed
+from aoi_env.tables.remarks import KEPT, SKIPPED, Remarks
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +40,11 @@ _BESIDE_SUMMARY = re.compile(r"(min(imum)?|max(imum)?|count|n|sd|var|range|p\d\d
 
 def open_content(content: bytes, name: str, options: TableOptions) -> Text | Iterator[Row]:
     """A workbook's rows, or else the file's text."""
-    if workbooks.is_workbook(content):
+    if xlsx.is_workbook(content):
         for key in ("delimiter", "encoding"):
             if getattr(options, key) is not None:
                 log.warning(f"{name} is a workbook, so {key} has no effect on it")
-        return workbooks.sheet_rows(content, name, options)
+        return xlsx.sheet_rows(content, name, options)
     if options.sheet is not None:
         log.warning(f"{name} is not a workbook, so sheet has no effect on it")
     return decode(content, name, options.encoding, options.spell("encoding", "cp1250"))
@@ -90,8 +88,12 @@ class Table:
         self._blanked: set[int] = set()  # lines that look empty only because they are not data
         self.bare_lines = array("q")
         fields = None
-        if isinstance(content, Text) and options.delimiter is None and records.is_json(content):
-            fields, content = records.table_of(content, remarks, expected.is_measure)
+        if (
+            isinstance(content, Text)
+            and options.delimiter is None
+            and json_records.is_json(content)
+        ):
+            fields, content = json_records.table_of(content, remarks, expected.is_measure)
         rows = self._split(content) if isinstance(content, Text) else content
         self.has_fields = bool(fields)
         whole = list(itertools.islice(self._filled(rows), _HEAD_ROWS))

@@ -1,1 +1,0 @@
-"""The one table reader, which serves traces and system tables."""
