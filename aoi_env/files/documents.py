@@ -23,7 +23,7 @@ _OVERLONG_KEY = re.compile(rf"(?m)(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}\.){{
 @contextmanager
 def parsed(content: bytes, path: Path, encoding: str | None = None) -> Iterator[Any]:
     """Yields the data. An `InputError` in the block gets the place of its field, if it has one."""
-    text = decode(content, str(path), encoding, "FILE:encoding=cp1250").open().read()
+    text = decode(content, str(path), encoding, "FILE:encoding=cp1250").read()
     is_json = path.suffix.lower() == ".json"
     if not is_json and (key := _OVERLONG_KEY.search(text)):
         line = text.count("\n", 0, key.start()) + 1

@@ -9,7 +9,7 @@ from aoi_env._support.errors import InputError, located, pointing_at
 from aoi_env.files import documents, schema, system_tables
 from aoi_env.model.system import System
 from aoi_env.tables.cells import TableOptions
-from aoi_env.tables.content import plain_name, read_unpacked
+from aoi_env.tables.content import Content, plain_name
 from aoi_env.tables.remarks import Remarks
 from aoi_env.tables.table import Table, open_content
 from aoi_env.tables.units import Units
@@ -33,7 +33,8 @@ def read_system(
     sheet: str | None = None,
 ) -> System:
     """The keywords are the options that may follow a path, as in `plant.csv:decimal=comma`."""
-    content, plain = read_unpacked(path), plain_name(path)
+    content = Content.at(path)
+    plain = plain_name(path)
     with located(str(path)):
         options = TableOptions(delimiter, decimal, encoding, sheet)
         if plain.suffix.lower() not in documents.SUFFIXES:
@@ -41,7 +42,7 @@ def read_system(
         elif delimiter or decimal or sheet:
             raise InputError("delimiter, decimal and sheet are for tables; leave them out")
         else:
-            with documents.parsed(content, plain, encoding) as data:
+            with documents.parsed(content.read(), plain, encoding) as data:
                 system = schema.system_from_dict(data, find, plain.stem, path.resolve().parent)
         if poll_time is not None:
             system = replace(system, poll_time=poll_time)
@@ -52,7 +53,7 @@ def read_system(
         return system.replaying() if checks.flag("replay", replay) else system
 
 
-def _read_table(content: bytes, path: Path, options: TableOptions, find: schema.Find) -> System:
+def _read_table(content: Content, path: Path, options: TableOptions, find: schema.Find) -> System:
     remarks, units = Remarks(str(path)), Units()
     opened = open_content(content, str(path), options)
     table = Table(opened, remarks, options, system_tables.EXPECTED)

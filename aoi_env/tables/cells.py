@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ FAILURES = frozenset(
     ["*", "inf", "lost", "loss", "timeout", "time out", "timed out", "fail", "failed", "drop"]
 ) | {"dropped", "unreachable", "request timed out", "request timed out."}
 NO_TIME = NO_VALUE | FAILURES
-UNCOMPUTED = "=\0"  # stands for a formula with no stored value; no file's text holds a null
+UNCOMPUTED = "=\uffff"  # stands for a formula with no stored value; no workbook can hold this
 
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _GROUPERS = " '’\u00a0\u202f\u2009"
@@ -52,6 +52,7 @@ _NUMBER = re.compile(
     r"(?P<exponent>[eE][-+]?[0-9]+)?\s*(?P<unit>%|[^\W\d_]*)"
 )
 _ADDRESS = re.compile(r"([12]?\d?\d\.){3}[12]?\d?\d")
+_STAMP_IN_BRACKETS = re.compile(r"\(((?:0\d+|\d{9,})\.\d+)\)")  # as candump writes one
 _ACCOUNTANTS_NEGATIVE = re.compile(r"\(([0-9.,]+)\)|([0-9.,]+)-")
 _WRITTEN_WITH = {
     mark: re.compile(
@@ -69,6 +70,8 @@ _DURATIONS = (
     re.compile(r"(?:(\d{1,6}) days?,? )?(?:(\d{1,6}):)?(\d\d?):(\d\d(?:[.,]\d{1,12})?)"),
     re.compile(r"P(?:(\d{1,6})D)?T(?:(\d{1,6})H)?(?:(\d{1,6})M)?(\d{1,9}(?:[.,]\d{1,12})?)S"),
 )
+_CELLS_SAMPLED = 1000
+_MOST_GROUPED = 0.9
 
 
 class Quantity(NamedTuple):
@@ -80,7 +83,9 @@ class Quantity(NamedTuple):
 def _readings(cell: str) -> dict[str, Quantity]:
     """The cell's value under each decimal mark that makes it a number."""
     cell = cell if cell.isascii() else cell.translate(FULL_WIDTH)
-    if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(cell):
+    if stamp := _STAMP_IN_BRACKETS.fullmatch(cell):
+        cell = stamp[1]
+    elif negative := _ACCOUNTANTS_NEGATIVE.fullmatch(cell):
         cell = f"-{negative[1] or negative[2]}"
     match = _NUMBER.fullmatch(cell.removeprefix("'")) if len(cell) < 400 else None
     if match is None or _ADDRESS.fullmatch(cell):
@@ -127,16 +132,60 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
     return {next(iter(found)) for cell in cells if len(found := _readings(cell)) == 1}
 
 
+def _spread(cells: list[str]) -> list[str]:
+    """Some of them, from the first to the last."""
+    return cells[:: len(cells) // _CELLS_SAMPLED + 1]
+
+
+def _is_ambiguous(cell: str) -> bool:
+    return len(set(_readings(cell).values())) > 1
+
+
 class NumberReader:
-    """Reads cells. A sample of them settles whether `1,234` has decimals or thousands."""
+    """Reads cells. A sample of them settles whether `1,234` has decimals or thousands.
+
+    Attributes:
+        mark: The decimal mark of a cell that could have either, if that is settled.
+    """
 
     def __init__(self, sample: list[str], options: TableOptions, delimiter: str | None) -> None:
         self._options = options
-        self._marks = {options.decimal} if options.decimal else marks_shown(sample)
-        if not self._marks and delimiter == ";":  # semicolons are there to free the comma
+        marks = {options.decimal} if options.decimal else marks_shown(sample)
+        if not marks and delimiter == ";":  # semicolons are there to free the comma
             doubtful = "".join(cell for cell in sample if is_number(cell))
-            self._marks = {","} if "," in doubtful and "." not in doubtful else set()
-        self.is_plain = "," not in self._marks  # whatever `float` takes, it reads rightly
+            marks = {","} if "," in doubtful and "." not in doubtful else set()
+        self.is_plain = "," not in marks  # whatever `float` takes, it reads rightly
+        self.mark = next(iter(marks)) if len(marks) == 1 else None
+        self._is_point_decimal = not marks
+
+    @classmethod
+    def for_column(
+        cls, cells: list[str], options: TableOptions, delimiter: str | None, marks: Collection[str]
+    ) -> "NumberReader":
+        """For all the cells of a column, in a table whose columns show the decimal `marks`.
+
+        Neither other columns nor a stray cell can show that a mark parts thousands, since programs
+        mix their ways of writing numbers, and the error would be a thousandfold.
+        """
+        with_comma = _spread([cell for cell in cells if "," in cell])
+        with_point = _spread([cell for cell in cells if "." in cell])
+        reader = cls(with_comma + with_point, options, delimiter)
+        if options.decimal:
+            return reader
+        has_comma = any(map(is_number, with_comma))
+        if reader._is_point_decimal:  # the column itself shows no mark
+            shows_commas = set(marks) == {","}
+            reader._is_point_decimal = not (shows_commas or has_comma)
+            if reader._is_point_decimal:
+                reader.mark = "."
+            elif shows_commas and not any(map(is_number, with_point)):
+                reader.mark = ","
+        elif reader.mark:
+            numbers = list(filter(is_number, _spread(cells)))
+            grouped = [cell for cell in numbers if reader.mark not in cell and _is_ambiguous(cell)]
+            if len(grouped) > _MOST_GROUPED * len(numbers):
+                reader.mark = None
+        return reader
 
     def read(self, cell: str) -> Quantity | None:
         if not (found := _readings(cell)):
@@ -145,9 +194,9 @@ class NumberReader:
             return found.get(self._options.decimal)
         if len(set(found.values())) < 2:
             return next(iter(found.values()), None)
-        if len(self._marks) == 1:
-            return found[next(iter(self._marks))]
-        if not self._marks and "." in cell:
+        if self.mark:
+            return found[self.mark]
+        if self._is_point_decimal and "." in cell:
             return found["."]
         spell = self._options.spell
         raise InputError(
@@ -159,7 +208,10 @@ class NumberReader:
 
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SQUARED = re.compile(r"(\^|\*\*)?[2²]$")
-_RATE = re.compile(r"([ _]per[ _]|[ _][kcm]?m[ _/]|(its|ytes|ets|pkts|msgs|req|[kM][Bb])/)[a-z]+$")
+# A rate such as bytes/s, or a word that ends in a capital, such as QoS.
+_NO_UNIT = re.compile(
+    r"([ _]per[ _]|[ _][kcm]?m[ _/]|(its|ytes|ets|pkts|msgs|req|[kM][Bb])/)[a-z]+$|[a-z][A-Z]$"
+)
 _STATISTIC = re.compile(
     r"min(imum)?|max(imum)?|mean|average|avg|median|st(an)?d(ard)?(dev(iation)?)?|stdev|sd|mdev"
     r"|var|variance|p\d{2,3}|\d\d(th|%)(line|pct|percentile)?|count"
@@ -211,7 +263,7 @@ class Heading(NamedTuple):
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETS.sub(" ", text))
         words = re.findall(r"[^\W_]+|%", re.sub(r"\^2\b", "²", spaced).lower())
         unit = unit_of(bracketed)
-        may_end_in_unit = len(words) > 1 and words[-1] != "min" and not _RATE.search(text)
+        may_end_in_unit = len(words) > 1 and words[-1] != "min" and not _NO_UNIT.search(text)
         if may_end_in_unit and (last := unit_of(words[-1])) and unit in (None, last):
             unit, words = last, words[: -2 if len(words) > 2 and words[-2] == "in" else -1]
         return cls(text, tuple(words), unit, " ".join(above.split()))

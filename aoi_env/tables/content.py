@@ -1,92 +1,166 @@
-"""From a file to its text, however it was packed and encoded."""
+"""From a file to its text, however it was packed and encoded. A long text is never held whole."""
 
 import gzip
 import io
+import itertools
 import json
 import logging
 import re
 import zipfile
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import Any
 
-from aoi_env._support.errors import InputError, brief
+from aoi_env._support.errors import InputError, brief, located
 from aoi_env._support.limits import MAX_FILE_BYTES
 from aoi_env._support.reading import opened
 
 log = logging.getLogger(__name__)
 
-_MARK, _SUFFIX = b"\x1f\x8b", ".gz"
-_BEST_RATIO = 1032  # of deflate
-_BLOCK = 1 << 18
+_GZIP_MARK = b"\x1f\x8b"
+_BLOCK = 1 << 21
+_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # left by a terminal
 
 
 def plain_name(path: Path) -> Path:
     """The path without a `.gz` suffix."""
-    return path.with_suffix("") if path.suffix.lower() == _SUFFIX else path
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+class Content:
+    """A file's bytes, unpacked if they are gzip. They can be read any number of times."""
+
+    def __init__(self, stored: Path | bytes) -> None:
+        self._stored = stored
+
+    @classmethod
+    def at(cls, path: Path) -> "Content":
+        """A long file stays on the disk. A pipe cannot be read twice, and so is kept."""
+        with opened(path) as file:
+            is_long = path.is_file() and path.stat().st_size > _BLOCK
+            content = cls(path if is_long else file.read())
+        with located(str(path)):
+            content._check_size()
+        return content
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with self._open_stored() as file:
+            if not self._is_packed():
+                yield file
+                return
+            try:
+                with gzip.open(file) as unpacked:
+                    yield unpacked
+            except (OSError, EOFError, zlib.error) as error:
+                raise InputError(f"its gzip is damaged or cut short ({error})") from None
+
+    def read(self, size: int = -1) -> bytes:
+        """The first `size` bytes, or all of them."""
+        try:
+            with self.open() as file:
+                return bytes(file.read(size))
+        except MemoryError:
+            raise InputError("it is more than fits in memory; use a part of it") from None
+
+    def _open_stored(self) -> Any:
+        return opened(self._stored) if isinstance(self._stored, Path) else io.BytesIO(self._stored)
+
+    def _is_packed(self) -> bool:
+        with self._open_stored() as file:
+            return bool(file.read(len(_GZIP_MARK)) == _GZIP_MARK)
+
+    def _check_size(self) -> None:
+        """The size that gzip states may be false, so this unpacks it, and keeps nothing."""
+        if self._is_packed():
+            with self.open() as file:
+                _check_unpacked(file.seek(MAX_FILE_BYTES + 1))
 
 
 def read_unpacked(path: Path) -> bytes:
-    with opened(path) as file:
-        content = file.read()
-    if not content.startswith(_MARK):
-        return content
-    try:
-        if not _is_too_large(content):
-            return gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: its gzip is damaged or cut short ({error})") from None
-    except MemoryError:
-        raise InputError(f"{path} unpacks to more than fits in memory; use a part of it") from None
-    raise InputError(
-        f"{path} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes; use a part of it"
-    )
-
-
-def _is_too_large(content: bytes) -> bool:
-    """Counts the unpacked bytes without keeping them, since the stated size may be false."""
-    if len(content) * _BEST_RATIO <= MAX_FILE_BYTES:
-        return False
-    size = 0
-    with gzip.open(io.BytesIO(content)) as stream:
-        while size <= MAX_FILE_BYTES and (block := stream.read(_BLOCK)):
-            size += len(block)
-    return size > MAX_FILE_BYTES
-
-
-_COLOUR = re.compile(rb"\x1b\[[\d;]*[mK]")  # left by a terminal
-
-
-@dataclass(frozen=True)
-class Text:
-    """Kept as UTF-8, which for a large file is up to four times smaller than a `StringIO`."""
-
-    utf8: bytes
-
-    def open(self) -> TextIO:
-        """Every kind of line ending reads as a newline."""
-        return io.TextIOWrapper(io.BytesIO(self.utf8), "utf-8")
-
-
-def decode(content: bytes, name: str, encoding: str | None, option: str) -> Text:
-    """`option` is how the user would name another encoding."""
-    chosen = encoding or json.detect_encoding(content)  # UTF-8, 16 or 32, with a BOM or without
-    try:
-        text = content.decode(chosen)
-    except LookupError:
-        raise InputError(f"unknown encoding {brief(encoding)}; try utf-8 or cp1252") from None
-    except ValueError as error:
-        if encoding or chosen != "utf-8":
-            raise InputError(f"it is not {chosen} ({error}); name it, as in {option}") from None
-        if "\0" not in (text := content.decode("cp1252", "replace")):  # as Excel saves a CSV
-            log.warning(f"{name} is not UTF-8: reading it as Windows-1252; else give {option}")
-    if "\0" in text:
-        raise InputError("it is not text; save it as CSV, TOML, JSON or xlsx")
-    return Text(_COLOUR.sub(b"", text.lstrip("\ufeff").rstrip("\x1a").encode()))
+    content = Content.at(path)
+    with located(str(path)):
+        return content.read()
 
 
 def check_unpacked_size(archive: bytes) -> None:
+    """Refuse a zip archive that holds too much."""
     parts = zipfile.ZipFile(io.BytesIO(archive)).infolist()
-    if sum(part.file_size for part in parts) > MAX_FILE_BYTES:
-        raise InputError(f"it unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes")
+    _check_unpacked(sum(part.file_size for part in parts))
+
+
+def _check_unpacked(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"it unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes; use a part of it"
+        )
+
+
+class Text:
+    """A file's text, in which every kind of line ending reads as a newline.
+
+    Making one checks all of the file against the encoding, and counts its lines. What is appended
+    to the file after that is not read.
+    """
+
+    def __init__(self, content: Content, encoding: str, errors: str = "strict") -> None:
+        self._content = content
+        self._encoding = encoding
+        self._errors = errors
+        self.length = 0
+        self.line_count = 0
+        for block in self._decoded():
+            if "\0" in block:
+                raise InputError("it is not text; save it as CSV, TOML, JSON or xlsx")
+            self.length += len(block)
+            self.line_count += block.count("\n")
+
+    def blocks(self) -> Iterator[str]:
+        """The text in parts of whole lines."""
+        left = self.length
+        for decoded in self._decoded():
+            block = decoded[:left]
+            left -= len(block)
+            if "\x1b" in block:
+                block = _COLOUR.sub("", block)
+            # Files that were joined each bring their byte-order mark, and DOS ends one with ^Z.
+            yield block.replace("\ufeff", "").rstrip("\x1a")
+            if not left:
+                return
+
+    def open(self) -> Iterator[str]:
+        """The lines, from the first."""
+        return itertools.chain.from_iterable(map(io.StringIO, self.blocks()))
+
+    def read(self) -> str:
+        return "".join(self.blocks())
+
+    def _decoded(self) -> Iterator[str]:
+        with (
+            self._content.open() as file,
+            io.TextIOWrapper(file, self._encoding, self._errors) as stream,
+        ):
+            while block := stream.read(_BLOCK):
+                yield block + stream.readline()
+
+
+def decode(content: Content | bytes, name: str, encoding: str | None, option: str) -> Text:
+    """`option` is how the user would name another encoding."""
+    if isinstance(content, bytes):
+        content = Content(content)
+    detected = json.detect_encoding(content.read(4))  # UTF-8, 16 or 32, with a BOM or without
+    # With no BOM, the name "utf-16" leaves the order of the bytes open.
+    chosen = encoding if encoding and not detected.startswith(encoding.lower()) else detected
+    try:
+        return Text(content, chosen)
+    except LookupError:
+        raise InputError(f"unknown encoding {brief(encoding)}; try utf-8 or cp1252") from None
+    except UnicodeError as error:
+        if encoding or chosen != "utf-8":
+            reason = getattr(error, "reason", error)
+            raise InputError(f"it is not {chosen} ({reason}); name it, as in {option}") from None
+    text = Text(content, "cp1252", "replace")  # as Excel saves a CSV
+    log.warning(f"{name} is not UTF-8: reading it as Windows-1252; else give {option}")
+    return text

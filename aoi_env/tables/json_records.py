@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from aoi_env._support.errors import InputError, brief
-from aoi_env._support.text import some
 from aoi_env.tables.cells import Heading
 from aoi_env.tables.content import Text
 from aoi_env.tables.layout import Row
@@ -22,22 +21,29 @@ Records = Iterator[tuple[int, Record]]
 IsMeasure = Callable[[str], bool]
 
 # A bracket that closes before other text is a time stamp's, or a unit's.
-_START = re.compile(rb'\s*+(?:\{\s*+"|\[(?![^\[\]{"]*+\][ \t]*+\S)\s*+[\[{"\dnN-])')
+_START = re.compile(r'\s*+(?:\{\s*+"|\[(?![^\[\]{"]*+\][ \t]*+\S)\s*+[\[{"\dnN-])')
 _REMARK = r"(?:#|//|```).*"
-_PREAMBLE = re.compile(rf"(?:\s*+{_REMARK})*+".encode())
+_PREAMBLE = re.compile(rf"(?:\s*+{_REMARK})*+")
 _SPACE = re.compile(rf"(?:[\s,]|{_REMARK})*+")
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
-_HEAD, _ITEMS_KEPT, _DEEPEST = 5000, 4, 50
+_HEAD = 5000
+_ITEMS_KEPT = 4
+_DEEPEST = 50
+_MOST_LATE_FIELDS = 100
 
 
 def is_json(text: Text) -> bool:
-    return bool(_START.match(text.utf8, _PREAMBLE.match(text.utf8).end()))  # type: ignore[union-attr]
+    start = next(text.blocks(), "")
+    return bool(_START.match(start, _PREAMBLE.match(start).end()))  # type: ignore[union-attr]
 
 
 def table_of(
     text: Text, remarks: Remarks, is_measure: Callable[[Heading], bool]
 ) -> tuple[list[str] | None, Iterator[Row]]:
-    """The columns' names, and the rows. Plain lists have no names, as their first may be those."""
+    """The columns' names, and the rows. A field that comes up late is added to the names.
+
+    Plain lists have no names, as their first may be those.
+    """
     measures = functools.cache(lambda name: is_measure(Heading.of(name)))
     values, is_whole = _values(text, remarks)
     first = list(itertools.islice(values, 1))
@@ -51,16 +57,19 @@ def table_of(
     head = [(line, _cells(record)) for line, record in itertools.islice(records, _HEAD)]
     names = list(dict.fromkeys(name for _, cells in head for name in cells))
     rest = ((line, _cells(record)) for line, record in records)
-    return names, _rows(itertools.chain(head, rest), names, remarks.file)
+    return names, _rows(itertools.chain(head, rest), names)
 
 
 def _values(text: Text, remarks: Remarks) -> tuple[Iterator[tuple[int, Any]], bool]:
     """Each record, and whether there is only one, which then holds the others."""
-    lines = ((n, line) for n, line in enumerate(text.open(), 1) if not _SPACE.fullmatch(line))
+    numbered = enumerate(text.open(), 1)
+    lines = ((n, line) for n, line in numbered if line[0] == "{" or not _SPACE.fullmatch(line))
     first = list(itertools.islice(lines, 2))
     if len(first) == 2 and next(_parsed(iter(first[:1]), Remarks("")), None):
         return _parsed(itertools.chain(first, lines), remarks), False
-    whole, values, at = text.utf8.decode(), [], 0
+    whole = text.read()
+    values = []
+    at = 0
     while (at := _SPACE.match(whole, at).end()) < len(whole):  # type: ignore[union-attr]
         try:
             value, at = _DECODER.raw_decode(whole, at)
@@ -77,15 +86,22 @@ def _values(text: Text, remarks: Remarks) -> tuple[Iterator[tuple[int, Any]], bo
 
 def _parsed(lines: Iterator[tuple[int, str]], remarks: Remarks) -> Iterator[tuple[int, Any]]:
     for number, line in lines:
+        line = line.strip()
         try:
-            yield number, _DECODER.decode(line)
+            value, end = _DECODER.raw_decode(line)
         except (ValueError, RecursionError):
+            end = 0
+        if end == len(line):
+            yield number, value
+        else:
             remarks.add(SKIPPED, "not JSON", number)
 
 
 def _flat(value: Any, name: str = "", depth: int = 0) -> Record:
     if not isinstance(value, dict):
         return {name: value if isinstance(value, list) else _text(value)}
+    if not name and set(map(type, value.values())) == {str}:
+        return value
     if name and "0" in value and all(map(str.isdecimal, value)):  # a column, as pandas writes it
         return {name: list(value.values())}
     if depth > _DEEPEST:
@@ -148,6 +164,8 @@ def _items(record: Record, chosen: set[str], is_measure: IsMeasure) -> Iterator[
 
 def _cells(record: Record) -> dict[str, str]:
     """A list that was not unfolded gives a numbered column for each of its first items."""
+    if list not in map(type, record.values()):
+        return record
     cells: dict[str, str] = {}
     for name, value in record.items():
         if isinstance(value, list):
@@ -158,14 +176,17 @@ def _cells(record: Record) -> dict[str, str]:
     return cells
 
 
-def _rows(records: Records, names: list[str], file: str) -> Iterator[Row]:
-    known, late = set(names), set()
+def _rows(records: Records, names: list[str]) -> Iterator[Row]:
+    known = set(names)
+    most = len(names) + _MOST_LATE_FIELDS
+    blanks = itertools.repeat("")
     for line, cells in records:
         if not known.issuperset(cells):
-            late |= cells.keys() - known
-        yield line, [cells.get(name, "") for name in names]
-    if late:
-        log.warning(
-            f"{file}: ignored {some(sorted(map(brief, late)))}, which the first {_HEAD:,} records "
-            "lack; to use such a field, add it to the first"
-        )
+            names += [name for name in cells if name not in known]
+            known.update(cells)
+            if len(names) > most:
+                raise InputError(
+                    f"line {line}: its records keep bringing new fields, such as "
+                    f"{brief(names[-1])}; give them all the same fields"
+                )
+        yield line, list(map(cells.get, names, blanks))

@@ -1,12 +1,13 @@
-"""Splits lines into cells, and finds a table's delimiter and header in its first lines."""
+"""How a table is laid out: its cells, delimiter and header, and the rows that are not data."""
 
 import csv
+import io
 import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env.tables.cells import (
@@ -22,21 +23,45 @@ from aoi_env.tables.cells import (
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 ALIGNED = "  "  # columns two or more spaces apart, whose cells may hold single spaces
-COMMENT_MARKS = ("#", "//")
-_BATCH = 200
+SPACES = (ALIGNED, " ")
+EMPTY = "empty"
+_COMMENT_MARKS = ("#", "//")
 _CELL = {
     " ": re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+(?: [(\[][^)\]]{0,20}[)\]])?)'),
     ALIGNED: re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+(?: \S+)*)'),
 }
+IsKnown = Callable[[Heading], bool]
+
+_CANDIDATES = ("\t", ";", "|", "", ",", ALIGNED, " ")  # the first wins a tie
+_LINES_TRIED = 200
+_LONGEST_PREAMBLE = 60
+_RULE = re.compile(r"[-=_+|:─\s]*[-=─]{3}[-=_+|:─\s]*|```\w*")
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|mean|average|avg|median|variance|st(an)?d(ard)?\W*(dev(iation)?)?|stdev"
+    r"|summe|gesamt|mittelwert|durchschnitt|standardabweichung|moyenne|promedio)\W*(\(.*\))?"
+)
+# These could be sources' names, so they count only beside one of the others.
+_BESIDE_SUMMARY = re.compile(r"(min(imum)?|max(imum)?|count|n|sd|var|range|p\d\d|anzahl)\W*")
+_ROWS_TO_SHOW_WIDTH = 5
+_ROWS_TO_SHOW_FORMS = 100
+_DIGITS_OF_A_STAMP = 8
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """With no delimiter, each line is one cell. Cells may keep spaces around them."""
+def lines_in(text: str) -> list[str]:
+    """Unlike `splitlines`, this breaks at newlines only."""
+    return io.StringIO(text).readlines()
+
+
+def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
+    """The rows in lines that are numbered from `first`. Cells may keep spaces around them.
+
+    With no delimiter, each line is one cell.
+    """
     if delimiter == " ":
-        return enumerate(map(_words, lines), 1)
+        return enumerate(map(_words, lines), first)
     if delimiter == ALIGNED:
-        return enumerate((_spaced_cells(line, ALIGNED) for line in lines), 1)
-    return itertools.chain.from_iterable(_csv_batches(lines, delimiter))
+        return enumerate((_spaced_cells(line, ALIGNED) for line in lines), first)
+    return _csv_rows(lines, delimiter, first)
 
 
 def _words(line: str) -> list[str]:
@@ -47,27 +72,34 @@ def _spaced_cells(line: str, delimiter: str) -> list[str]:
     return [bare or quoted.replace('""', '"') for quoted, bare in _CELL[delimiter].findall(line)]
 
 
-def _csv_batches(lines: Iterable[str], delimiter: str) -> Iterator[Iterable[Row]]:
-    """In batches, since Python's work on each row would cost more than the parsing."""
-    reader = csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True)
-    while True:
-        start, failure = reader.line_num + 1, None
-        rows: list[list[str]] = []
-        try:
-            rows.extend(itertools.islice(reader, _BATCH))
-        except csv.Error as error:
-            failure = error
-        if not failure and reader.line_num + 1 == start + len(rows):
-            if not rows:
-                return
-            yield enumerate(rows, start)
-            continue
-        for cells in rows:
-            _check_quotes(cells, start, delimiter)
-            yield [(start, cells)]
-            start += 1 + sum(cell.count("\n") for cell in cells)
-        if failure:
-            raise InputError(f"line {start}: {failure}; look for a quote that is not closed")
+def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
+    return csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True)
+
+
+def _csv_rows(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Row]:
+    reader = _csv_reader(lines, delimiter)
+    line = first
+    try:
+        for cells in reader:
+            following = first + reader.line_num
+            if following > line + 1:
+                _check_quotes(cells, line, delimiter)
+            yield line, cells
+            line = following
+    except csv.Error as error:
+        raise InputError(f"line {line}: {error}; look for a quote that is not closed") from None
+
+
+def ends_in_quote(text: str, delimiter: str) -> bool:
+    """Whether the last line leaves a quoted cell open, which then goes on in the next."""
+    if delimiter in SPACES or '"' not in text:
+        return False
+    lines = [line for line in lines_in(text) if '"' in line and not is_comment(line)]
+    try:
+        # An empty line is a row with no cells, unless it is within a quote.
+        return bool(list(_csv_reader([*lines, "\n"], delimiter))[-1])
+    except csv.Error:  # splitting the text will say where
+        return False
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -79,7 +111,7 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(COMMENT_MARKS) and not line.lstrip().startswith("#N/A")
+    return line.lstrip().startswith(_COMMENT_MARKS) and not line.lstrip().startswith("#N/A")
 
 
 def _check_quotes(cells: list[str], line: int, delimiter: str) -> None:
@@ -93,20 +125,12 @@ def _check_quotes(cells: list[str], line: int, delimiter: str) -> None:
             )
 
 
-IsKnown = Callable[[Heading], bool]
-
-_CANDIDATES = ("\t", ";", "|", "", ",", ALIGNED, " ")  # the first wins a tie
-_SPACES = (ALIGNED, " ")
-_LINES_TRIED = 200
-_LONGEST_PREAMBLE = 60
-
-
 def find_delimiter(lines: list[str], options: TableOptions) -> str:
     """The one that leaves a header as wide as the data, and then the most digits in numbers."""
     lines = [line for line in lines if line.strip()]
     tried = lines[: max(2, min(_LINES_TRIED, 200_000 // max(map(len, lines), default=1)))]
     if options.delimiter == " ":
-        return max(_SPACES, key=lambda candidate: _score(tried, candidate))
+        return max(SPACES, key=lambda candidate: _score(tried, candidate))
     if options.delimiter is not None:
         return options.delimiter
     best = max(_CANDIDATES, key=lambda candidate: _score(tried, candidate))
@@ -128,10 +152,10 @@ def _score(lines: list[str], delimiter: str) -> tuple[int, int]:
     # Read as one number, "100 200" would outdo the two columns that it far more likely is.
     digits = sum(len(re.findall(r"\d", c)) for c in numbers if not re.search(r"\d \d", c))
     width = _usual_width(rows)
-    if delimiter in _SPACES and width < 2:  # a few words do not make columns
+    if delimiter in SPACES and width < 2:  # a few words do not make columns
         return 0, 0
     headed = width > 1 and any(len(row) >= width and not is_data(row) for row in rows)
-    return (1 if delimiter in _SPACES else 2) if headed else 0, digits
+    return (1 if delimiter in SPACES else 2) if headed else 0, digits
 
 
 def _refuse_doubtful_commas(lines: list[str], options: TableOptions) -> None:
@@ -248,3 +272,47 @@ def _is_units(row: list[str]) -> bool:
     is_unit = [cell == "-" or bool(unit_of(cell)) for cell in filled]
     has_enough_units = 2 * sum(is_unit) >= len(filled) + ("-" in filled)
     return bool(filled) and has_enough_units and not _has_values(row)
+
+
+def filler_in(cells: list[str]) -> str | None:
+    """What a row is, if it is empty or a ruled line."""
+    joined = "".join(cells)
+    if not joined or joined.isspace():
+        return EMPTY
+    if joined[0] in "-=─|+:`" and len(joined) < 400 and _RULE.fullmatch(joined):
+        return "a ruled line"
+    return None
+
+
+def count_summaries(rows: list[list[str]]) -> int:
+    """How many of the last rows sum up the others."""
+    labels = [next(filter(str.strip, row), "").strip().lower() for row in rows]
+    found = []
+    while len(labels) > 1 and (last := labels.pop()) not in labels and len(last) < 60:
+        if not (_SUMMARY.fullmatch(last) or _BESIDE_SUMMARY.fullmatch(last)):
+            break
+        found.append(last)
+    return len(found) if any(map(_SUMMARY.fullmatch, found)) else 0
+
+
+def is_cut_short(last: list[str], earlier: list[list[str]]) -> bool:
+    """Whether a last row, which no newline follows, is only the start of one like the others.
+
+    It is if it has fewer cells than any of them, or if its last cell has a form that none of theirs
+    has, and that some of theirs begin with.
+    """
+    if len(earlier) >= _ROWS_TO_SHOW_WIDTH and len(last) < min(map(len, earlier)):
+        return True
+    column = len(last) - 1
+    form = _form(last[column])
+    forms = {_form(row[column]) for row in earlier if column < len(row)}
+    if len(earlier) < _ROWS_TO_SHOW_FORMS or form in forms:
+        return False
+    longer = [other for other in forms if other.startswith(form)]
+    if form.isdecimal():  # a number may well be the first that is so small, but not a stamp
+        return any(other.startswith("0" * _DIGITS_OF_A_STAMP) for other in longer)
+    return bool(longer)
+
+
+def _form(cell: str) -> str:
+    return re.sub(r"\d", "0", cell.strip())

@@ -49,4 +49,4 @@ class Remarks:
 
     def __iter__(self) -> Iterator[Remark]:
         for (action, reason), lines in self._lines.items():
-            yield Remark(self.file, action, reason, np.array(lines, np.int64))
+            yield Remark(self.file, action, reason, np.sort(np.array(lines, np.int64)))

@@ -1,67 +1,58 @@
-"""A table: its headings, and its rows in chunks, so that a long file is never held as cells."""
+"""A table: its headings, its first rows, and the others in chunks."""
 
 import itertools
 import logging
 import re
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import InputError, NoDataError, brief
+from aoi_env._support import progress
+from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.errors import InputError, NoDataError, brief, located
 from aoi_env._support.limits import MAX_TIME
 from aoi_env._support.text import some
-from aoi_env.tables import json_records, layout, xlsx
+from aoi_env.tables import json_records, layout
 from aoi_env.tables.cells import UNCOMPUTED, Heading, NumberReader, TableOptions
-from aoi_env.tables.content import Text, decode
-from aoi_env.tables.layout import ALIGNED, Row, is_comment, split, trimmed
+from aoi_env.tables.content import Content, Text, decode
+from aoi_env.tables.layout import SPACES, Row, is_comment, split, trimmed
 from aoi_env.tables.remarks import KEPT, SKIPPED, Remarks
+from aoi_env.tables.xlsx import Workbook, is_workbook
 
 log = logging.getLogger(__name__)
 
 _HEAD_ROWS = 1000
-_CHUNK_CELLS = 12_000
 _LAST_ROWS = 100  # these stay in one chunk, as they may be summaries
-_BLOCK_BYTES = 1 << 16
-_WORDLESS_CELL = re.compile(r"\n(?:`|[^\w\n]*+[\n_])")
-_LINE_WITH_DIGIT = re.compile(rb"[\r\n][ \t]*+(?!#|//)[^\r\n0-9]*+[0-9]")
+_BATCH_ROWS = 500
+_END_LENGTH = 1 << 16  # so much of a text's start and of its end is always read row by row
+_LINE_WITH_DIGIT = re.compile(r"^[ \t]*+(?!#|//)[^\n0-9]*+[0-9]", re.MULTILINE)
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
-_RULE = re.compile(r"[-=_+|:─\s]*[-=─]{3}[-=_+|:─\s]*|```\w*")
-_SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|mean|average|avg|median|variance|st(an)?d(ard)?\W*(dev(iation)?)?|stdev"
-    r"|summe|gesamt|mittelwert|durchschnitt|standardabweichung|moyenne|promedio)\W*(\(.*\))?"
-)
-# These could be sources' names, so they count only beside one of the others.
-_BESIDE_SUMMARY = re.compile(r"(min(imum)?|max(imum)?|count|n|sd|var|range|p\d\d|anzahl)\W*")
+
+Parsed = TypeVar("Parsed")
 
 
-def open_content(content: bytes, name: str, options: TableOptions) -> Text | Iterator[Row]:
-    """A workbook's rows, or else the file's text."""
-    if xlsx.is_workbook(content):
+def open_file(path: Path, options: TableOptions) -> Text | Workbook:
+    """The workbook at a path, or else the file's text. An error names the file."""
+    content = Content.at(path)
+    with located(str(path)):
+        return open_content(content, str(path), options)
+
+
+def open_content(content: Content | bytes, name: str, options: TableOptions) -> Text | Workbook:
+    if isinstance(content, bytes):
+        content = Content(content)
+    if is_workbook(content.read(4)):
         for key in ("delimiter", "encoding"):
             if getattr(options, key) is not None:
                 log.warning(f"{name} is a workbook, so {key} has no effect on it")
-        return xlsx.sheet_rows(content, name, options)
+        return Workbook(content.read(), name, options)
     if options.sheet is not None:
         log.warning(f"{name} is not a workbook, so sheet has no effect on it")
     return decode(content, name, options.encoding, options.spell("encoding", "cp1250"))
-
-
-def _summary_rows(labels: list[str]) -> int:
-    """How many of the last rows sum up the others."""
-    found = []
-    while len(labels) > 1 and (last := labels.pop()) not in labels and len(last) < 60:
-        if not (_SUMMARY.fullmatch(last) or _BESIDE_SUMMARY.fullmatch(last)):
-            break
-        found.append(last)
-    return len(found) if any(map(_SUMMARY.fullmatch, found)) else 0
-
-
-def _plain(cell: str) -> str:
-    return re.sub(r"(?<=\d)\.0*$", "", cell.strip())
 
 
 class Expected(NamedTuple):
@@ -71,99 +62,41 @@ class Expected(NamedTuple):
     is_measure: layout.IsKnown  # headings that show which lists of a JSON file hold the rows
 
 
-class Table:
-    """`bare_lines` gathers the lines whose cells are there, and all empty."""
+class Block(NamedTuple):
+    """Whole lines of a text."""
 
-    def __init__(
-        self,
-        content: Text | Iterator[Row],
-        remarks: Remarks,
-        options: TableOptions,
-        expected: Expected,
-    ) -> None:
-        self.remarks, self.options = remarks, options
-        self.delimiter: str | None = None
-        self._text = content if isinstance(content, Text) else None
-        self._comments: dict[int, str] = {}
-        self._blanked: set[int] = set()  # lines that look empty only because they are not data
-        self.bare_lines = array("q")
-        fields = None
-        if (
-            isinstance(content, Text)
-            and options.delimiter is None
-            and json_records.is_json(content)
-        ):
-            fields, content = json_records.table_of(content, remarks, expected.is_measure)
-        rows = self._split(content) if isinstance(content, Text) else content
-        self.has_fields = bool(fields)
-        whole = list(itertools.islice(self._filled(rows), _HEAD_ROWS))
-        head = [(line, trimmed(row)) for line, row in whole]
-        if not head:
-            raise NoDataError("it holds no rows; give a file with data")
-        if fields and options.header is not None:
-            log.warning(f"{remarks.file} names its fields, so header has no effect on it")
-        names, header, start, above = (
-            layout.Header(fields, 0, 0, [])
-            if fields
-            else layout.find_header(head, expected.is_known, options.header)
-        )
-        self.header_line = head[header][0] if names and not fields else None
-        for line, _ in head[:header]:
-            remarks.add(SKIPPED, "above the data", line)
-        self.head = head[start:]
-        self._filled_columns = {
-            c for _, row in self.head for c in itertools.compress(range(len(row)), row)
-        }
-        width = max((len(row) for _, row in self.head), default=0)
-        if names and self.delimiter not in (" ", ALIGNED):  # the last columns may have no name
-            names = names + [""] * (min(width, len(whole[header][1])) - len(names))
-        if not names and options.header is not False and self.head:
-            names = self._commented_header(width)
-        self.has_header = bool(names)
-        pairs = itertools.zip_longest(names or [""] * width, above, fillvalue="")
-        self.headings = list(itertools.starmap(Heading.of, pairs))
-        self._names, self._rest, self.whole_head = names, rows, self.head
+    first: int  # the number of its first line
+    text: str
+    is_last: bool = False
 
-    def keep_rows(self, column: int, values: list[str]) -> None:
-        """Only those that have one of these values. As numbers, 7 and 7.0 are one."""
-        wanted, seen = {_plain(value) for value in values}, self.sample(column)
-        rows = self._even(itertools.chain(self.head, self._filled(self._rest)))
-        self._rest = (row for row in rows if _plain(row[1][column]) in wanted)
-        self.head = [
-            (n, [*map(str.strip, row)]) for n, row in itertools.islice(self._rest, _HEAD_ROWS)
-        ]
-        self._filled_columns = set(range(len(self.headings)))
-        if not self.head:
-            held = some([brief(cell) for cell in dict.fromkeys(seen)])
-            raise NoDataError(f"--where leaves no row: {self.label(column)} holds {held}")
 
-    def sample(self, column: int) -> list[str]:
-        """A column's cells in the first rows."""
-        if column not in self._filled_columns:
-            return [""] * len(self.head)
-        return [row[column] if column < len(row) else "" for _, row in self.head]
+def blocks_of(text: Text) -> Iterator[Block]:
+    """A text in blocks, of which the first and the last are short."""
+    blocks = text.blocks()
+    start = next(blocks, "")
+    cut = start.find("\n", _END_LENGTH) + 1
+    if cut:
+        yield Block(1, start[:cut])
+    held = start[cut:]
+    line = 1 + start.count("\n", 0, cut)
+    for following in blocks:
+        if len(following) < _END_LENGTH or not held:
+            held += following
+            continue
+        yield Block(line, held)
+        line += held.count("\n")
+        held = following
+    data_length = len(held.rstrip("\n\t ,;|"))
+    cut = held.rfind("\n", 0, max(0, data_length - _END_LENGTH)) + 1
+    if cut:
+        yield Block(line, held[:cut])
+    yield Block(line + held.count("\n", 0, cut), held[cut:], is_last=True)
 
-    def values(self, column: int) -> Floats:
-        """Those cells as numbers, or NaN."""
-        numbers, found = self.number_reader([column]), np.full(len(self.head), np.nan)
-        for row, cell in enumerate(self.sample(column)):
-            with suppress(InputError):  # it comes up again, with its place, if the column is used
-                found[row] = (numbers.read(cell) or [np.nan])[0]
-        return np.where(np.abs(found) <= MAX_TIME, found, np.nan)
 
-    def cells(self, rows: list[Row], column: int) -> list[str]:
-        """The cells of a column that is used. A formula with no stored value is refused."""
-        cells = [row[column] for _, row in rows]
-        if self._text is None and UNCOMPUTED in cells:
-            raise InputError(
-                f"{self.place(rows[cells.index(UNCOMPUTED)][0], column)}: its formula has no "
-                "stored value; open the workbook in a spreadsheet, and save it"
-            )
-        return cells
+class Headed:
+    """Something with headings, whose columns and cells a message can name."""
 
-    def number_reader(self, columns: Iterable[int]) -> NumberReader:
-        cells = [cell for column in columns for cell in self.sample(column)]
-        return NumberReader(cells, self.options, self.delimiter)
+    headings: list[Heading]
 
     def label(self, column: int) -> str:
         text = self.headings[column].full_text
@@ -182,115 +115,315 @@ class Table:
             f"{doubt}; give {option}, by name or number. Columns: {', '.join(listed)}"
         )
 
-    def chunks(self) -> Iterator[list[Row]]:
-        """The rows of data, each with a cell for every heading. They can be read once."""
-        size = max(_LAST_ROWS, _CHUNK_CELLS // max(1, len(self.headings)))
-        chunk = list(self._even(self.head))
-        while following := list(itertools.islice(self._rest, size)):
-            if not self._are_regular(following):
-                following = list(self._even(self._filled(following)))
-            if len(following) < _LAST_ROWS or not chunk:
-                chunk += following
-            else:
-                yield chunk
-                chunk = following
-        labels = [next(filter(str.strip, row), "").strip().lower() for _, row in chunk]
-        for _ in range(_summary_rows(labels)):
-            self.remarks.add(SKIPPED, "a summary below the data", chunk.pop()[0])
-        if chunk:
-            yield chunk
-
-    def holds_more_than(self, rows: int) -> bool:
-        """Whether that is plain from a quick count of the text's lines that hold a digit."""
-        text = self._text.utf8 if self._text else b""
-        if text.count(b"\n") + text.count(b"\r") <= rows:
-            return False
-        found = _LINE_WITH_DIGIT.finditer(text)
-        return next(itertools.islice(found, rows + _HEAD_ROWS, None), None) is not None
-
-    def _are_regular(self, rows: list[Row]) -> bool:
-        """A quick sign that none of them is empty, ruled, uneven or the header again."""
-        cells = [row for _, row in rows]
-        if set(map(len, cells)) != {len(self.headings)}:
-            return False
-        firsts = "\n".join(["", *[row[0] for row in cells], ""])
-        is_headed = self._names and f"\n{self._names[0]}\n" in firsts
-        return not (is_headed or _WORDLESS_CELL.search(firsts))
-
-    def _split(self, text: Text) -> Iterator[Row]:
-        lines = text.open()
-        first = next(lines, "\n")
-        stated = _SEPARATOR_LINE.fullmatch(first)
-        self._blanked |= {1} if stated else set()
-        blocks = iter(lambda: lines.readlines(_BLOCK_BYTES), [])
-        kept = itertools.chain.from_iterable(
-            self._uncommented(itertools.chain([["\n" if stated else first]], blocks))
+    def uncomputed(self, line: int, column: int) -> InputError:
+        return InputError(
+            f"{self.place(line, column)}: its formula has no stored value; open the workbook in a "
+            "spreadsheet, and save it"
         )
-        head = list(itertools.islice(kept, _HEAD_ROWS))
+
+
+class Table(Headed):
+    """A table whose dialect and header have been found in its first rows.
+
+    Attributes:
+        text: The text that its rows are split from. A workbook and JSON have none.
+        delimiter: What parts the cells of that text.
+        head: The first rows of data, with their cells trimmed.
+        header_rows: The header's cells, row by row, as they stand in the file.
+        bare_lines: The lines read so far whose cells are there, and all empty.
+    """
+
+    def __init__(
+        self, content: Text | Workbook, remarks: Remarks, options: TableOptions, expected: Expected
+    ) -> None:
+        self.remarks = remarks
+        self.options = options
+        self.bare_lines = array("q")
+        self.text: Text | None = None
+        self.delimiter: str | None = None
+        self._line_count = content.line_count
+        self._fields: list[str] | None = None  # JSON's, which grow as its records are read
+        self._comments: dict[int, str] = {}
+        self._unended_line: int | None = None
+        self._parts = self._parts_of(content, expected)
+        rows: list[Row] = []
+        for part in self._parts:
+            rows += self._filled_rows(part)
+            if len(rows) >= _HEAD_ROWS:
+                break
+        if not rows:
+            raise NoDataError("it holds no rows; give a file with data")
+        self._read_header(rows, expected)
+        self.whole_head = self.head
+
+    def _parts_of(
+        self, content: Text | Workbook, expected: Expected
+    ) -> Iterator[Block | list[Row]]:
+        if isinstance(content, Workbook):
+            return _batches(content.rows())
+        if self.options.delimiter is None and json_records.is_json(content):
+            self._fields, rows = json_records.table_of(content, self.remarks, expected.is_measure)
+            return _batches(rows)
+        self.text = content
+        lines = (line for line in content.open() if not is_comment(line))
+        head = list(itertools.islice(lines, _HEAD_ROWS))
+        stated = _SEPARATOR_LINE.fullmatch(head[0]) if head else None
         if stated and self.options.delimiter is None and stated[1] != '"':
             self.delimiter = stated[1]
         else:
-            self.delimiter = layout.find_delimiter(head, self.options)
-        return split(itertools.chain(head, kept), self.delimiter)
+            self.delimiter = layout.find_delimiter(head[1:] if stated else head, self.options)
+        return blocks_of(content)
 
-    def _uncommented(self, blocks: Iterable[list[str]]) -> Iterator[list[str]]:
-        first = 1
-        for lines in blocks:
-            joined = "".join(lines)
-            if "#" in joined or "//" in joined or " \n" in joined:
-                lines = [self._unless_comment(*numbered) for numbered in enumerate(lines, first)]
-            first += len(lines)
-            yield lines
-
-    def _unless_comment(self, number: int, line: str) -> str:
-        if line[0] in "#/ \t" and is_comment(line):
-            self.remarks.add(SKIPPED, "a comment", number)
-            if number < _HEAD_ROWS:
-                self._comments[number] = line
-            self._blanked.add(number)
-            return "\n"
-        return line if line.strip(" \n") else "\n"
-
-    def _filled(self, rows: Iterable[Row]) -> Iterator[Row]:
-        for row in rows:
-            joined = "".join(row[1])
-            if self.has_fields:
-                yield row
-            elif not joined and row[0] in self._blanked:
-                self._blanked.remove(row[0])
-            elif not joined or joined.isspace():
-                self.remarks.add(SKIPPED, "empty", row[0])
-                if row[1] or self._text is None:
-                    self.bare_lines.append(row[0])
-            elif joined[0] in "-=─|+:`" and len(joined) < 400 and _RULE.fullmatch(joined):
-                self.remarks.add(SKIPPED, "a ruled line", row[0])
-            else:
-                yield row
+    def _read_header(self, rows: list[Row], expected: Expected) -> None:
+        head = [(line, trimmed(row)) for line, row in rows[:_HEAD_ROWS]]
+        if self._fields:
+            if self.options.header is not None:
+                log.warning(f"{self.remarks.file} names its fields, so header has no effect on it")
+            header = layout.Header(list(self._fields), 0, 0, [])
+        else:
+            header = layout.find_header(head, expected.is_known, self.options.header)
+        for line, _ in head[: header.begins]:
+            self.remarks.add(SKIPPED, "above the data", line)
+        self.header_rows = [row for _, row in head[header.begins : header.ends]]
+        self.header_line = head[header.begins][0] if self.header_rows else None
+        self.head = head[header.ends :]
+        self._unread = rows[header.ends :]
+        names = header.names
+        width = max((len(row) for _, row in self.head), default=0)
+        if names and self.delimiter not in SPACES:  # the last columns may have no name
+            names = names + [""] * (min(width, len(rows[header.begins][1])) - len(names))
+        if not names and self.options.header is not False and self.head:
+            names = self._commented_header(width)
+            self.header_rows = [names] if names else []
+        self.has_header = bool(names)
+        pairs = itertools.zip_longest(names or [""] * width, header.above, fillvalue="")
+        self.headings = list(itertools.starmap(Heading.of, pairs))
+        self._header_cells = {cell for row in self.header_rows for cell in row}
+        self._filled_columns = {
+            c for _, row in self.head for c in itertools.compress(range(len(row)), row)
+        }
 
     def _commented_header(self, width: int) -> list[str]:
         """NumPy and gnuplot put the header in a comment, and some tables head a column with #."""
         line = self._comments.get(self.head[0][0] - 1, "").strip()
         for text in (line.lstrip("#/ "), line):
-            names = trimmed(next(split([text], self.delimiter or ""), (0, []))[1])
+            names = trimmed(self._cells_in(text))
             if len(names) == width and not layout.is_data(names):
                 self.remarks.add(KEPT, "a comment, as the header", self.head[0][0] - 1)
                 return names
         return []
 
-    def _even(self, rows: Iterable[Row]) -> Iterator[Row]:
-        width, names = len(self.headings), self._names
-        for line, row in rows:
-            if len(row) > width and len(row := trimmed(row)) > width:
-                raise InputError(
-                    f"line {line}, column {width + 1}: the row has {len(row)} cells, and the table "
-                    f"has {width} columns; quote a cell that holds the delimiter, or give "
-                    f"{self.options.spell('delimiter', 'NAME')}"
-                )
-            if len(row) < width:
-                if self.delimiter in (" ", ALIGNED):
-                    self.remarks.add(KEPT, "short, so taken to lack its last cells", line)
-                row = row + [""] * (width - len(row))
-            if row == names:
+    @property
+    def has_fields(self) -> bool:
+        return bool(self._fields)
+
+    def keep_rows(self, column: int, values: list[str]) -> None:
+        """Only those that have one of these values. As numbers, 7 and 7.0 are one."""
+        wanted = {_plain(value) for value in values}
+        rows = itertools.chain.from_iterable(self.chunks())
+        self._unread = [(line, row) for line, row in rows if _plain(row[column]) in wanted]
+        if not self._unread:
+            held = some([brief(cell) for cell in dict.fromkeys(self.sample(column))])
+            raise NoDataError(f"--where leaves no row: {self.label(column)} holds {held}")
+        self.head = [(line, trimmed(row)) for line, row in self._unread[:_HEAD_ROWS]]
+        self._filled_columns = set(range(len(self.headings)))
+
+    def sample(self, column: int) -> list[str]:
+        """A column's cells in the first rows."""
+        if column not in self._filled_columns:
+            return [""] * len(self.head)
+        return [row[column] if column < len(row) else "" for _, row in self.head]
+
+    def values(self, column: int) -> Floats:
+        """Those cells as numbers, or NaN."""
+        numbers, found = self.number_reader([column]), np.full(len(self.head), np.nan)
+        for row, cell in enumerate(self.sample(column)):
+            with suppress(InputError):  # it comes up again, with its place, if the column is used
+                found[row] = (numbers.read(cell) or [np.nan])[0]
+        return np.where(np.abs(found) <= MAX_TIME, found, np.nan)
+
+    def cells(self, rows: list[Row], column: int) -> list[str]:
+        """The cells of a column that is used. A formula with no stored value is refused."""
+        cells = [row[column] for _, row in rows]
+        if UNCOMPUTED in cells:
+            raise self.uncomputed(rows[cells.index(UNCOMPUTED)][0], column)
+        return cells
+
+    def number_reader(self, columns: Iterable[int]) -> NumberReader:
+        cells = [cell for column in columns for cell in self.sample(column)]
+        return NumberReader(cells, self.options, self.delimiter)
+
+    def holds_more_than(self, rows: int) -> bool:
+        """Whether that is plain from a quick count of the text's lines that hold a digit."""
+        if self.text is None or self.text.line_count <= rows:
+            return False
+        lines = itertools.chain.from_iterable(map(_LINE_WITH_DIGIT.finditer, self.text.blocks()))
+        return next(itertools.islice(lines, rows + _HEAD_ROWS, None), None) is not None
+
+    def chunks(self) -> Iterator[list[Row]]:
+        """The rows of data, each with a cell for every heading. They can be read once."""
+        width = len(self.headings)
+        for chunk in self.read(lambda block: None):
+            if chunk:
+                yield [(line, cells[:width]) for line, cells in chunk]
+        if late := [brief(heading.text) for heading in self.headings[width:]]:
+            log.warning(
+                f"{self.remarks.file}: ignored {some(late)}, which the first records lack; to use "
+                "such a field, add it to the first"
+            )
+            del self.headings[width:]
+
+    def read(
+        self, parse: Callable[[Block], Parsed | None], may_be_cut: bool = False
+    ) -> Iterator[Parsed | list[Row]]:
+        """The data in order, once.
+
+        Args:
+            parse: A quicker way to read a block in the middle of a text. Where it gives `None`,
+                the block comes as rows, like the start and the end.
+            may_be_cut: Whether the writer may have been stopped in the middle of the last line.
+        """
+        held = self._unread
+        self._unread = []
+        done = 0
+        with progress.task(f"reading {self.remarks.file}", self._line_count or None) as advance:
+            for part in self._parts:
+                line = part.first if isinstance(part, Block) else part[0][0]
+                advance(line - done)
+                done = line
+                parsed = parse(part) if isinstance(part, Block) and not part.is_last else None
+                if parsed is not None:
+                    yield self._even(held)
+                    yield parsed
+                    held = []
+                elif len(rows := self._filled_rows(part)) < _LAST_ROWS:
+                    held += rows
+                else:
+                    yield self._even(held)
+                    held = rows
+        self._trim_end(held, may_be_cut)
+        yield self._even(held)
+
+    def _trim_end(self, rows: list[Row], may_be_cut: bool) -> None:
+        last_rows = [row for _, row in rows[-_HEAD_ROWS:]]
+        for _ in range(layout.count_summaries(last_rows)):
+            self.remarks.add(SKIPPED, "a summary below the data", rows.pop()[0])
+        is_unended = bool(rows) and rows[-1][0] == self._unended_line
+        if may_be_cut and is_unended and layout.is_cut_short(last_rows[-1], last_rows[:-1]):
+            self.remarks.add(SKIPPED, "cut short, at the end of the file", rows.pop()[0])
+
+    def holds_data(self, line: str) -> bool:
+        """Whether a line of the text, taken alone, is a row of data."""
+        if is_comment(line):
+            return False
+        cells = self._cells_in(line)
+        return not (layout.filler_in(cells) or self._is_header_again(cells))
+
+    def skip(self, number: int, line: str) -> None:
+        """Make the remark on a line that holds no data."""
+        self._even(self._filled(self._split(Block(number, line))))
+
+    def skip_empty(self, numbers: Ints) -> None:
+        self.remarks.add_all(SKIPPED, layout.EMPTY, numbers)
+
+    def _cells_in(self, line: str) -> list[str]:
+        return next(split([line], self.delimiter or ""), (0, []))[1]
+
+    def _filled_rows(self, part: Block | list[Row]) -> list[Row]:
+        if not isinstance(part, Block):
+            return part if self._fields else self._filled(part)
+        while layout.ends_in_quote(part.text, self.delimiter or ""):
+            following = next(self._parts, None)
+            if not isinstance(following, Block):
+                break
+            part = Block(part.first, part.text + following.text, following.is_last)
+        if part.is_last and not part.text.endswith("\n"):
+            self._unended_line = part.first + part.text.count("\n")
+        return self._filled(self._split(part))
+
+    def _split(self, block: Block) -> Iterable[Row]:
+        """A block's rows, without its comments."""
+        lines = layout.lines_in(block.text)
+        left_out = set()
+        for place, line in enumerate(lines):
+            if line[0] not in '#/ \t"sS':
+                continue
+            number = block.first + place
+            if is_comment(line):
+                self.remarks.add(SKIPPED, "a comment", number)
+                if number < _HEAD_ROWS:
+                    self._comments[number] = line
+                left_out.add(number)
+            elif number == len(left_out) + 1 and _SEPARATOR_LINE.fullmatch(line):
+                left_out.add(number)
+            if number in left_out or not line.strip(" \n"):
+                lines[place] = "\n"
+        rows = split(lines, self.delimiter or "", block.first)
+        return (row for row in rows if row[0] not in left_out) if left_out else rows
+
+    def _filled(self, rows: Iterable[Row]) -> list[Row]:
+        filled = []
+        for row in rows:
+            line, cells = row
+            filler = layout.filler_in(cells)
+            if not filler:
+                filled.append(row)
+                continue
+            self.remarks.add(SKIPPED, filler, line)
+            if filler == layout.EMPTY and (cells or self.text is None):
+                self.bare_lines.append(line)
+        return filled
+
+    def _even(self, rows: list[Row]) -> list[Row]:
+        """Those that are not the header again, each with a cell for every heading."""
+        if self._fields:
+            self.headings += map(Heading.of, self._fields[len(self.headings) :])
+        width = len(self.headings)
+        even = []
+        for row in rows:
+            if len(row[1]) != width:
+                row = self._with_width(row, width)
+            line, cells = row
+            if cells[0].strip() not in self._header_cells:
+                even.append(row)
+                continue
+            with located(f"line {line}"):
+                is_header = self._is_header_again(cells)
+            if is_header:
                 self.remarks.add(SKIPPED, "the header again", line)
             else:
-                yield line, row
+                even.append(row)
+        return even
+
+    def _with_width(self, row: Row, width: int) -> Row:
+        line, cells = row
+        if len(cells) > width:
+            cells = trimmed(cells)
+        if len(cells) > width:
+            raise InputError(
+                f"line {line}, column {width + 1}: the row has {len(cells)} cells, and the table "
+                f"has {width} columns; quote a cell that holds the delimiter, or give "
+                f"{self.options.spell('delimiter', 'NAME')}"
+            )
+        if len(cells) < width and self.delimiter in SPACES:
+            self.remarks.add(KEPT, "short, so taken to lack its last cells", line)
+        return line, cells + [""] * (width - len(cells))
+
+    def _is_header_again(self, cells: list[str]) -> bool:
+        cells = trimmed(cells)
+        if cells in self.header_rows:
+            return True
+        if any(sorted(cells) == sorted(row) for row in self.header_rows[:1]):
+            raise InputError(
+                "the header comes again with its columns in another order; split the file there"
+            )
+        return False
+
+
+def _batches(rows: Iterator[Row]) -> Iterator[list[Row]]:
+    while batch := list(itertools.islice(rows, _BATCH_ROWS)):
+        yield batch
+
+
+def _plain(cell: str) -> str:
+    return re.sub(r"(?<=\d)\.0*$", "", cell.strip())

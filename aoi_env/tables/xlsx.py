@@ -1,142 +1,323 @@
-"""The rows of an xlsx sheet, as the text that its user sees."""
+"""The rows of an xlsx sheet, as the text that its user sees.
+
+openpyxl finds the sheets and their styles. The cells are streamed from the XML here, since openpyxl
+takes several times as long over them, and leaves out merged cells and which cells are formulas.
+"""
 
 import datetime
 import functools
 import io
+import itertools
 import logging
 import re
+import statistics
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element, iterparse
 
-import numpy as np
-
+from aoi_env._support import progress
 from aoi_env._support.errors import InputError, unknown
+from aoi_env._support.limits import MAX_SHEET_ROWS
 from aoi_env.tables.cells import UNCOMPUTED, TableOptions, is_number, unit_of
 from aoi_env.tables.content import check_unpacked_size
 from aoi_env.tables.layout import Row
 
 log = logging.getLogger(__name__)
 
+_ROWS_TRIED = 200
+_WIDEST_MERGE = 1024
+_BLOCK = 1 << 22
+_DAY = 86_400
+_ELAPSED = "[h]:mm:ss"
 
-_ROWS_TRIED, _COLUMNS_TRIED = 200, 256
+_NAMESPACE = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
+_ROW = _NAMESPACE + "row"
+_VALUE = _NAMESPACE + "v"
+_FORMULA = _NAMESPACE + "f"
+_STRING = _NAMESPACE + "si"
+_TEXT = _NAMESPACE + "t"
+_RUN = _NAMESPACE + "r"
+
+_ROW_END = re.compile(rb"</(?:\w+:)?row>")
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d+):([A-Z]{1,3})(\d+)"')
+_HIDDEN = re.compile(rb'row [^<>]*hidden="(?:1|true)"')
+_FORMULA_VALUE = re.compile(
+    rb"<(?:\w+:)?f\b[^<>]*+>[^<]*+(?:</(?:\w+:)?f>)?\s*+(?:<(?:\w+:)?v>([^<]*+))?"
+)
+_LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[(?![hms]+\])[^\]]*\]', re.IGNORECASE)
+_THOUSANDS = re.compile(r"[0#?](,+)(?![0#?,])")
 
 
-def is_workbook(content: bytes) -> bool:
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+def is_workbook(start: bytes) -> bool:
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or protected Excel file; save it as xlsx or CSV")
-    return content.startswith(b"PK\x03\x04")
+    return start.startswith(b"PK\x03\x04")
 
 
-def sheet_rows(content: bytes, name: str, options: TableOptions) -> Iterator[Row]:
-    import openpyxl
-    from openpyxl.cell.read_only import EMPTY_CELL
-
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
     try:
-        check_unpacked_size(content)
-        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-            book: Any = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets: dict[str, Any] = {sheet.title: sheet for sheet in book.worksheets}
-        for sheet in sheets.values():
-            sheet.reset_dimensions()  # some writers state them wrongly
-        title = options.sheet or _only_table(sheets, name, options)
-        if title not in sheets:
-            raise unknown("sheet", title, sheets)
-        book._date_formats = set()  # or openpyxl would round each duration to a millisecond
-        sheet = sheets[title]
-        with sheet._get_source() as source:
-            markup = Markup(source.read(), name)
-        in_days = _columns_in_days(sheet, name)
-        for number, row in enumerate(sheet.iter_rows(), 1):
-            # One stray cell makes a row 16,384 wide, so the empty ones must cost next to nothing.
-            cells = ["" if c is EMPTY_CELL else _text(c, in_days, book.epoch) for c in row]
-            yield number, markup.applied(number, cells)
+        yield
     except InputError:
         raise
-    except Exception as error:  # openpyxl lets its parsers' many errors through
+    except Exception as error:  # zipfile, the XML parser and openpyxl each have many errors
         raise InputError(f"it is not a readable xlsx file ({error}); save it again") from None
 
 
-def _columns_in_days(sheet: Any, name: str) -> set[int]:
-    """Pandas writes a time delta as a fraction of a day, in a format that shows it as 0."""
-    columns = defaultdict(list)
-    for row in sheet.iter_rows(max_row=_ROWS_TRIED, max_col=_COLUMNS_TRIED):
-        for cell in row:
-            if cell.value and _is_number(cell.value) and cell.number_format == "0":
-                columns[cell.column].append(cell.value)
-    found = {
-        column
-        for column, values in columns.items()
-        if np.median(np.abs(values)) < 0.5
-        and 2 * sum(float(f"{value:.9g}") != value for value in values) > len(values)
-    }
-    for column in sorted(found):
-        log.info(f"{name}: column {column} is read as pandas' time deltas, in days")
-    return found
+class Workbook:
+    """The sheet of a workbook that holds the table.
+
+    Attributes:
+        line_count: How many rows the sheet stores. Its own statement of its size is not believed.
+    """
+
+    def __init__(self, content: bytes, name: str, options: TableOptions) -> None:
+        from openpyxl.reader.excel import ExcelReader
+        from openpyxl.styles.stylesheet import apply_stylesheet
+
+        self._name = name
+        with _refusing_damage(), warnings.catch_warnings(action="ignore"):  # about styles
+            check_unpacked_size(content)
+            self._package: Any = ExcelReader(io.BytesIO(content), read_only=True, keep_links=False)
+            self._package.read_manifest()
+            self._package.read_workbook()
+            apply_stylesheet(self._package.archive, self._package.wb)
+            self._codes = _number_formats(self._package.wb)
+            self._sheet = self._chosen_sheet(options)
+            self.line_count = self._count_rows()
+
+    def rows(self) -> Iterator[Row]:
+        with _refusing_damage():
+            merges = _Merges()
+            is_zeroed = self._read_markup(merges)
+            cells = _Cells(self._strings(), self._codes, self._package.wb.epoch)
+            cells.in_days = self._columns_in_days()
+            cells.is_zeroed = is_zeroed
+            last = 0
+            for row in self._elements(self._sheet, _ROW):
+                number = int(float(row.get("r") or last + 1))
+                _check_rows(number)
+                for missing in range(last + 1, number):
+                    yield missing, merges.applied(missing, [])
+                yield number, merges.applied(number, cells.of(row))
+                last = number
+
+    def _elements(self, part: str, tag: str) -> Iterator[Element]:
+        with self._package.archive.open(part) as source:
+            for _, element in iterparse(source):
+                if element.tag == tag:
+                    yield element
+                    element.clear()
+
+    def _blocks(self) -> Iterator[bytes]:
+        """The sheet's XML, in parts that each end with a row, but for the last."""
+        rest = b""
+        with self._package.archive.open(self._sheet) as source:
+            while block := source.read(_BLOCK):
+                rows, end, later = block.rpartition(b"row>")
+                if end:
+                    yield rest + rows + end
+                    rest = b""
+                rest += later
+        yield rest
+
+    def _chosen_sheet(self, options: TableOptions) -> str:
+        sheets: dict[str, str] = {
+            sheet.name: link.target
+            for sheet, link in self._package.parser.find_sheets()
+            if link.target in self._package.valid_files and "chartsheet" not in link.Type
+        }
+        if options.sheet:
+            if options.sheet not in sheets:
+                raise unknown("sheet", options.sheet, sheets)
+            return sheets[options.sheet]
+        titles = [title for title, part in sheets.items() if any(self._first_numbers(part))]
+        if len(titles) > 1:
+            raise InputError(
+                f"several sheets hold numbers ({', '.join(titles)}); "
+                f"choose one with {options.spell('sheet', 'NAME')}"
+            )
+        title = (titles or list(sheets))[0]
+        if len(sheets) > 1:
+            log.info(f"{self._name}: reading the sheet {title!r}")
+        return sheets[title]
+
+    def _first_numbers(self, part: str) -> Iterator[tuple[int, float, str]]:
+        """The column, value and format of each number in a sheet's first rows that is no date."""
+        for row in itertools.islice(self._elements(part, _ROW), _ROWS_TRIED):
+            for column, cell in _placed(row):
+                value = cell.findtext(_VALUE)
+                code = self._codes.get(cell.get("s", "0"), "General")
+                is_instant = _parsed(code).kind in ("date", "time")
+                if value and cell.get("t", "n") in ("n", "b") and not is_instant:
+                    yield column, float(value), code
+
+    def _count_rows(self) -> int:
+        count = 0
+        for block in self._blocks():
+            if end := _ROW_END.search(block):
+                count += block.count(end[0])
+                _check_rows(count)
+        return count
+
+    def _read_markup(self, merges: "_Merges") -> bool:
+        """Gather the merged ranges, and tell whether all formulas hold a 0 that was not computed.
+
+        XlsxWriter stores that, until a spreadsheet computes them.
+        """
+        hidden = 0
+        formulas = 0
+        is_all_zero = True
+        for block in self._blocks():
+            for first, top, last, bottom in _MERGED.findall(block):
+                columns = range(_column(first.decode()), _column(last.decode()) + 1)
+                merges.add(columns[:_WIDEST_MERGE], int(top), int(bottom))
+            if b"hidden=" in block:
+                hidden += len(_HIDDEN.findall(block))
+            if is_all_zero and b"f>" in block:
+                values = _FORMULA_VALUE.findall(block)
+                formulas += len(values)
+                is_all_zero = set(values) <= {b"0"}
+        if hidden:
+            log.warning(
+                f"{self._name}: its hidden rows ({hidden:,}) are read too; else delete them"
+            )
+        return is_all_zero and formulas > 1
+
+    def _strings(self) -> list[str]:
+        """The texts that cells refer to by number."""
+        from openpyxl.xml.constants import SHARED_STRINGS
+
+        part = self._package.package.find(SHARED_STRINGS)
+        if part is None:
+            return []
+        strings = []
+        with progress.task(f"opening {self._name}") as advance:
+            for string in self._elements(part.PartName[1:], _STRING):
+                strings.append(_text_in(string).replace("x005F_", ""))
+                if len(strings) % 10_000 == 0:
+                    advance(10_000)
+        return strings
+
+    def _columns_in_days(self) -> set[int]:
+        """Pandas writes a time delta as a fraction of a day, in a format that shows it as 0."""
+        columns = defaultdict(list)
+        for column, value, code in self._first_numbers(self._sheet):
+            if value and code == "0":
+                columns[column].append(abs(value))
+        found = set()
+        for column, values in sorted(columns.items()):
+            with_many_digits = sum(float(f"{value:.9g}") != value for value in values)
+            if statistics.median(values) < 0.5 and 2 * with_many_digits > len(values):
+                log.info(
+                    f"{self._name}: column {column + 1} is read as pandas' time deltas, in days"
+                )
+                found.add(column)
+        return found
 
 
-def _only_table(sheets: dict[str, Any], name: str, options: TableOptions) -> str:
-    def holds_numbers(sheet: Any) -> bool:
-        rows = sheet.iter_rows(max_row=_ROWS_TRIED, values_only=True)
-        return any(isinstance(v, int | float | datetime.timedelta) for row in rows for v in row)
-
-    tables = [title for title, sheet in sheets.items() if holds_numbers(sheet)] or [*sheets][:1]
-    if len(tables) > 1:
+def _check_rows(count: int) -> None:
+    if count > MAX_SHEET_ROWS:
         raise InputError(
-            f"several sheets hold numbers ({', '.join(tables)}); "
-            f"choose one with {options.spell('sheet', 'NAME')}"
+            f"its sheet has more than the limit of {MAX_SHEET_ROWS:,} rows; save it as CSV, or use "
+            "a part of it"
         )
-    if len(sheets) > 1:
-        log.info(f"{name}: reading the sheet {tables[0]!r}")
-    return tables[0]
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+def _number_formats(book: Any) -> dict[str, str]:
+    """The code of each style's number format, by the style's number as a cell spells it."""
+    from openpyxl.styles.numbers import BUILTIN_FORMATS, BUILTIN_FORMATS_MAX_SIZE
+
+    codes = BUILTIN_FORMATS | dict(enumerate(book._number_formats, BUILTIN_FORMATS_MAX_SIZE))
+    return {
+        str(number): codes.get(style.numFmtId) or "General"
+        for number, style in enumerate(book._cell_styles)
+    }
 
 
-def _text(cell: Any, in_days: set[int], epoch: datetime.datetime) -> str:
-    if not _is_number(cell.value):
-        return "" if cell.value is None else str(cell.value)
-    code = "[h]:mm:ss" if cell.column in in_days else cell.number_format or "General"
-    return shown(cell.value, code, epoch)
+@functools.lru_cache(maxsize=1 << 14)
+def _column(letters: str) -> int:
+    from openpyxl.utils import column_index_from_string
+
+    return column_index_from_string(letters) - 1
 
 
-_MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d+):([A-Z]{1,3})(\d+)"')
-_FORMULA = re.compile(
-    rb"<(?:\w+:)?c (?P<keys>[^<>]*+)>\s*+<(?:\w+:)?f\b[^<>]*+>[^<]*+(?:</(?:\w+:)?f>)?\s*+"
-    rb"(?:<(?:\w+:)?v>(?P<value>[^<]*+))?"
-)
-_PLACE = re.compile(rb'\br="([A-Z]{1,3})(\d+)"')
-_HIDDEN = re.compile(rb'row [^<>]*hidden="(?:1|true)"')
-_WIDEST_MERGE = 1024
+def _placed(row: Element) -> Iterator[tuple[int, Element]]:
+    """Each cell with its column. One that does not name its place follows the one before."""
+    column = -1
+    for cell in row:
+        place = cell.get("r")
+        column = _column(place.rstrip("0123456789")) if place else column + 1
+        yield column, cell
 
 
-class Markup:
-    def __init__(self, sheet: bytes, name: str) -> None:
-        self._merges: dict[int, list[tuple[range, int]]] = defaultdict(list)  # by their first row
-        for first, top, last, bottom in _MERGED.findall(sheet):
-            columns = range(_column(first), _column(last) + 1)[:_WIDEST_MERGE]
-            self._merges[int(top)].append((columns, int(bottom)))
+def _text_in(string: Element) -> str:
+    """A string's text, which may come in runs of different fonts."""
+    plain = string.findtext(_TEXT) or ""
+    return plain + "".join([run.findtext(_TEXT) or "" for run in string.findall(_RUN)])
+
+
+class _Cells:
+    """Turns a row's XML into texts."""
+
+    def __init__(self, strings: list[str], codes: dict[str, str], epoch: datetime.datetime) -> None:
+        self._strings = strings
+        self._codes = codes
+        self._epoch = epoch
+        self.in_days: set[int] = set()
+        self.is_zeroed = False
+
+    def of(self, row: Element) -> list[str]:
+        texts: list[str] = []
+        for column, cell in _placed(row):
+            if text := self._text(cell, column):
+                if column != len(texts):
+                    texts += [""] * (column - len(texts))
+                texts[column : column + 1] = [text]
+        return texts or [""]
+
+    def _text(self, cell: Element, column: int) -> str:
+        kind = cell.get("t", "n")
+        value = cell.findtext(_VALUE)
+        if kind == "inlineStr":
+            return "".join(map(_text_in, cell))
+        may_be_uncomputed = self.is_zeroed or (not value and kind != "str")
+        if may_be_uncomputed and cell.find(_FORMULA) is not None:
+            return UNCOMPUTED
+        if not value:
+            return ""
+        if kind == "n":
+            code = self._codes.get(cell.get("s", "0"), "General")
+            return _shown(value, _ELAPSED if column in self.in_days else code, self._epoch)
+        if kind == "s":
+            return self._strings[int(value)]
+        if kind == "b":
+            return str(bool(int(value)))
+        if kind == "d":
+            from openpyxl.utils.datetime import from_ISO8601
+
+            return str(from_ISO8601(value))
+        return value
+
+
+class _Merges:
+    """Merged text fills its range, and a merged number its column of that range."""
+
+    def __init__(self) -> None:
+        self._by_top: dict[int, list[tuple[range, int]]] = defaultdict(list)
         self._open: list[tuple[range, int, str]] = []
-        self._uncomputed: dict[int, list[int]] = defaultdict(list)
-        formulas = _FORMULA.findall(sheet) if b"f>" in sheet else []
-        # XlsxWriter stores 0 for every formula, until a spreadsheet computes them.
-        is_zeroed = len(formulas) > 1 and all(value == b"0" for _, value in formulas)
-        for keys, value in formulas:
-            is_blank = not value and b't="str"' not in keys
-            if (is_blank or is_zeroed) and (place := _PLACE.search(keys)):
-                self._uncomputed[int(place[2])].append(_column(place[1]))
-        if hidden := len(_HIDDEN.findall(sheet)):
-            log.warning(f"{name}: its hidden rows ({hidden:,}) are read too; else delete them")
+
+    def add(self, columns: range, top: int, bottom: int) -> None:
+        self._by_top[top].append((columns, bottom))
 
     def applied(self, row: int, cells: list[str]) -> list[str]:
-        """Rows must come in order. Merged text fills its range, and a number its column of it."""
-        for column in self._uncomputed.get(row, ()):
-            cells += [""] * (column + 1 - len(cells))
-            cells[column] = UNCOMPUTED
-        for columns, bottom in self._merges.get(row, ()):
+        """Rows must come in order."""
+        if not self._by_top:
+            return cells
+        for columns, bottom in self._by_top.get(row, ()):
             if text := "".join(cells[columns.start : columns.start + 1]):
                 self._open.append((columns[:1] if is_number(text) else columns, bottom, text))
         self._open = [merge for merge in self._open if merge[1] >= row]
@@ -144,17 +325,6 @@ class Markup:
             cells += [""] * (columns.stop - len(cells))
             cells[columns.start : columns.stop] = [text] * len(columns)
         return cells
-
-
-def _column(letters: bytes) -> int:
-    from openpyxl.utils import column_index_from_string
-
-    return column_index_from_string(letters.decode()) - 1
-
-
-_LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[(?![hms]+\])[^\]]*\]', re.IGNORECASE)
-_THOUSANDS = re.compile(r"[0#?](,+)(?![0#?,])")
-_DAY = 86_400
 
 
 class _Format(NamedTuple):
@@ -184,10 +354,15 @@ def _parsed(code: str) -> _Format:
     return _Format("number", 1e-3 ** len(scale[1]) if scale and unit else 1.0, unit or "")
 
 
-def shown(value: float, code: str, epoch: datetime.datetime) -> str:
+def _shown(stored: str, code: str, epoch: datetime.datetime) -> str:
+    """A stored number as text: with the unit that its format shows, and with all its digits."""
     kind, factor, unit = _parsed(code)
+    value = int(stored) if stored.lstrip("-").isdecimal() else float(stored)
     if kind != "number" and 0 <= value < 2e6:
-        delta = datetime.timedelta(seconds=round(value * _DAY, 6))
+        seconds = value * _DAY
+        # A date's number is good to some microseconds, and 8:00:00 must not become 7:59:59.999998.
+        is_round = kind == "date" and abs(seconds - round(seconds, 3)) < 5e-6
+        delta = datetime.timedelta(seconds=round(seconds, 3 if is_round else 6))
         if kind == "elapsed":
             return str(delta) if delta.days else f"0 days {delta}"
         return str(epoch + delta) if kind == "date" or delta.days else str(delta)

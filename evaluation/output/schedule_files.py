@@ -53,7 +53,7 @@ def read_schedule(path: Path, system: System) -> CyclicPolicy | ProbabilisticPol
 
 
 def _parsed(content: Text, file: str) -> Schedule:
-    text = content.open().read()
+    text = content.read()
     if text.lstrip().startswith("{"):
         return _from_json(json.loads(text))
     if "_SOURCE_COUNT" in text and "#define" in text:

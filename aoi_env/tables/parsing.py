@@ -1,0 +1,318 @@
+"""A table's columns as arrays, read by pandas' own parser.
+
+The parser gets the middle of a text block by block, less the lines that hold no data. A block of
+which it does not make exactly one row for each line is split by `Table`, which knows every special
+case. Such rows, and those of workbooks and JSON, reach the same parser as CSV.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from aoi_env._support.arrays import Ints
+from aoi_env._support.errors import InputError
+from aoi_env.tables.cells import is_number
+from aoi_env.tables.layout import ALIGNED, SPACES, Row
+from aoi_env.tables.table import Block, Table, blocks_of
+
+_NEWLINE = ord("\n")
+_SPACE = ord(" ")
+_ANY_SPACES = r"\s+"
+_NO_DELIMITER = "\x1f"
+_NOT_IN_WORD = rb"[^0-9A-Za-z\n]"
+_LARGEST_NUMBER = 2.0**63  # an integer beyond this is a name, such as a SIM card's
+_MOST_ODD_LINES = 0.2  # of a block, beyond which judging each is no quicker than splitting all
+_ROWS_AT_ONCE = 20_000
+
+
+class _Lines(NamedTuple):
+    """A block, ready for the parser."""
+
+    text: bytes  # in which the lines that hold no data are empty
+    numbers: Ints | range  # of the lines that hold data
+    empty: Ints  # the numbers of those that were empty
+    others: list[tuple[int, str]]  # the number and the text of each of the rest
+
+
+class _Part(NamedTuple):
+    """Some rows, parsed."""
+
+    lines: Ints | range
+    columns: dict[int, Any]  # an array for each
+    source: bytes | int  # to parse them again: their CSV, or the first line of their block
+
+
+class Parser:
+    """Reads all of a table.
+
+    Args:
+        table: The table, of which only the first rows have been read.
+        texts: The columns to read as text. Another becomes one if some cell of it is no number.
+        decimal: The decimal mark of the others.
+
+    Attributes:
+        with_words: The columns that turned out to hold words among their numbers.
+    """
+
+    def __init__(self, table: Table, texts: Collection[int], decimal: str) -> None:
+        self._table = table
+        self._decimal = decimal
+        self._texts: set[int] = set()
+        self._repetitive: set[int] = set()
+        self._add_texts(texts)
+        self.with_words: set[int] = set()
+        self._separator = {" ": _ANY_SPACES, ALIGNED: "\t", "": _NO_DELIMITER}.get(
+            table.delimiter or "", table.delimiter or ""
+        )
+        self._odd_line = _odd_line_pattern(table.header_rows)
+        self._usual_starts = _usual_starts(table.header_rows)
+
+    def read(self) -> tuple[pd.Index, dict[int, Any]]:
+        """Each row's line, and an array for each column."""
+        parts = list(self._parts())
+        self._parse_again_as_text(parts)
+        columns = {}
+        for column in range(len(self._table.headings)):
+            columns[column] = _joined([part.columns.pop(column) for part in parts])
+        return _index([part.lines for part in parts]), columns
+
+    def _add_texts(self, columns: Iterable[int]) -> None:
+        for column in columns:
+            self._texts.add(column)
+            sample = self._table.sample(column)
+            if 2 * len(set(sample)) <= len(sample):
+                self._repetitive.add(column)
+
+    def _parts(self) -> Iterator[_Part]:
+        rows: list[Row] = []
+        for part in self._table.read(self._parse_block, may_be_cut=True):
+            if isinstance(part, _Part):
+                yield from self._parse_rows(rows)
+                yield part
+                rows = []
+                continue
+            rows += part
+            if len(rows) >= _ROWS_AT_ONCE:
+                yield from self._parse_rows(rows)
+                rows = []
+        yield from self._parse_rows(rows)
+
+    def _parse_rows(self, rows: list[Row]) -> Iterator[_Part]:
+        if not rows:
+            return
+        written = io.StringIO()
+        csv.writer(written).writerows([cells for _, cells in rows])
+        text = written.getvalue().replace("\0", "").encode(errors="replace")
+        frame = self._parse(text, ",")
+        if unfit := self._unfit_columns(frame):
+            self._add_texts(unfit)
+            frame = self._parse(text, ",")
+        for column in unfit:
+            cells = frame[column].dropna().unique()
+            if not all(is_number(cell.strip()) for cell in cells):
+                self.with_words.add(column)
+        yield _Part(np.array([line for line, _ in rows]), self._arrays(frame), text)
+
+    def _parse_block(self, block: Block) -> _Part | None:
+        lines = self._prepared(block)
+        if lines is None:
+            return None
+        try:
+            frame = self._parse(lines.text, self._separator, is_block=True)
+        except (pd.errors.ParserError, pd.errors.EmptyDataError):
+            return None
+        if len(frame) != len(lines.numbers) or not self._has_width(frame):
+            return None
+        if self._unfit_columns(frame):
+            return None
+        self._table.skip_empty(lines.empty)
+        for number, line in lines.others:
+            self._table.skip(number, line)
+        return _Part(lines.numbers, self._arrays(frame), block.first)
+
+    def _parse(self, text: bytes, separator: str, is_block: bool = False) -> pd.DataFrame:
+        """There are more columns than headings only if the first row has more cells."""
+        width = len(self._table.headings)
+        first_line = re.search(rb"[^\n]*", text.lstrip(b"\n"))[0]  # type: ignore[index]
+        # Given names, pandas would take the first cells of a longer row for an index.
+        may_be_longer = separator == _ANY_SPACES or first_line.count(separator.encode()) >= width
+        return pd.read_csv(
+            io.BytesIO(text),
+            sep=separator,
+            header=None,
+            names=None if is_block and may_be_longer else range(width),
+            # Asked for categories, pandas would turn "007" into 7.
+            dtype=dict.fromkeys(self._texts, object),
+            dtype_backend="numpy_nullable",  # so that integers beside blanks keep their digits
+            decimal=self._decimal,
+            keep_default_na=False,
+            na_values=[""],
+            skipinitialspace=True,
+            skip_blank_lines=is_block,
+            low_memory=False,
+        )
+
+    def _arrays(self, frame: pd.DataFrame) -> dict[int, Any]:
+        return {
+            number: _categories(column) if number in self._repetitive else _array(column)
+            for number, column in frame.items()
+        }
+
+    def _has_width(self, frame: pd.DataFrame) -> bool:
+        width = len(self._table.headings)
+        if frame.shape[1] < width or frame.iloc[:, width:].notna().any(axis=None):
+            return False
+        # Among spaces, a blank last cell is a short row, which gets a remark.
+        return self._table.delimiter not in SPACES or not frame[width - 1].hasnans
+
+    def _unfit_columns(self, frame: pd.DataFrame) -> list[int]:
+        """Those that were read as numbers, and hold something else."""
+        columns = range(len(self._table.headings))
+        return [c for c in columns if c not in self._texts and not _holds_numbers(frame[c])]
+
+    def _prepared(self, block: Block) -> _Lines | None:
+        text = self._as_pandas_splits_it(block.text.encode())
+        if text is None:
+            return None
+        codes = np.frombuffer(text, np.uint8)
+        starts = np.append(0, np.flatnonzero(codes[:-1] == _NEWLINE) + 1)
+        initials = codes[starts]
+        has_data = initials != _NEWLINE
+        empty = block.first + np.flatnonzero(~has_data)
+        odd = [] if self._usual_starts[initials].all() else self._odd_lines(text, starts)
+        if len(odd) > _MOST_ODD_LINES * len(starts):
+            return None
+        others = []
+        if odd:
+            lines = block.text.split("\n")
+            codes = codes.copy()
+            ends = np.append(starts[1:], len(text))
+            for place in odd:
+                try:
+                    holds_data = self._table.holds_data(lines[place])
+                except InputError:  # it comes up again, with its line
+                    return None
+                if not holds_data:
+                    has_data[place] = False
+                    codes[starts[place] : ends[place]] = _NEWLINE
+                    others.append((block.first + place, lines[place] + "\n"))
+            text = codes.tobytes()
+        if has_data.all():
+            return _Lines(text, range(block.first, block.first + len(starts)), empty, others)
+        return _Lines(text, block.first + np.flatnonzero(has_data), empty, others)
+
+    def _odd_lines(self, text: bytes, starts: Ints) -> list[int]:
+        """The places of the lines that may hold no data."""
+        offsets = [match.start() for match in self._odd_line.finditer(b"\n" + text)]
+        return list(np.searchsorted(starts, offsets).tolist())
+
+    def _as_pandas_splits_it(self, text: bytes) -> bytes | None:
+        """The text in a form that pandas splits as `Table` would, if there is one."""
+        delimiter = self._table.delimiter or ""
+        if not delimiter.isascii():
+            return None
+        if delimiter == " " and (b" (" in text or b" [" in text):  # these join the word before
+            return None
+        if delimiter != ALIGNED:
+            return text
+        if b"\t" in text or b'"' in text:
+            return None
+        codes = np.frombuffer(text, np.uint8).copy()
+        begins_gap = (codes[:-2] > _SPACE) & (codes[1:-1] == _SPACE) & (codes[2:] == _SPACE)
+        codes[1:-1][begins_gap] = ord("\t")
+        return codes.tobytes()
+
+    def _parse_again_as_text(self, parts: list[_Part]) -> None:
+        """Give the earlier parts the text of each column that only later turned out to be text."""
+        blocks = blocks_of(self._table.text) if self._table.text else iter(())
+        for part in parts:
+            for column in range(len(self._table.headings)):
+                if column not in part.columns:  # a field of JSON that came up late
+                    part.columns[column] = _blanks(len(part.lines))
+            late = [c for c in self._texts if part.columns[c].dtype.kind != "O"]
+            if not late:
+                continue
+            if isinstance(part.source, bytes):
+                frame = self._parse(part.source, ",")
+            else:
+                lines = self._prepared(next(b for b in blocks if b.first == part.source))
+                assert lines is not None
+                frame = self._parse(lines.text, self._separator, is_block=True)
+            part.columns.update(self._arrays(frame[late]))
+
+
+def _words_of(row: list[str]) -> list[bytes]:
+    return re.findall(rb"[0-9A-Za-z]+", " ".join(row).encode())
+
+
+def _odd_line_pattern(header_rows: list[list[str]]) -> re.Pattern[bytes]:
+    """It finds the newline before a comment, a line with no word, or one that begins as the header.
+
+    Such a line may still be data.
+    """
+    beginnings = [(_NOT_IN_WORD + b"++").join(_words_of(row)[:3]) for row in header_rows]
+    ends = b"|".join([rb"\n", *filter(None, beginnings)])
+    return re.compile(rb"\n(?!\n)(?=[ \t]*+(?:#|//|```)|%s*+(?:%s))" % (_NOT_IN_WORD, ends))
+
+
+def _usual_starts(header_rows: list[list[str]]) -> Any:
+    """For each byte, whether a line that begins with it is sure not to be an odd one."""
+    is_usual = np.array([bytes([code]).isalnum() for code in range(256)])
+    is_usual[_NEWLINE] = True
+    for row in header_rows:
+        for word in _words_of(row)[:1]:
+            is_usual[word[0]] = False
+    return is_usual
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    if column.dtype == "Float64":
+        values = column.to_numpy(float, na_value=0.0)
+        return bool(np.abs(values).max() < _LARGEST_NUMBER)
+    return bool(column.dtype == "Int64")
+
+
+def _blanks(count: int) -> Any:
+    return pd.arrays.IntegerArray(np.zeros(count, np.int64), np.ones(count, bool))
+
+
+def _categories(column: pd.Series) -> pd.Categorical:
+    codes, texts = pd.factorize(column.to_numpy())
+    return pd.Categorical.from_codes(codes, pd.Index(texts, object), validate=False)
+
+
+def _array(column: pd.Series) -> Any:
+    """A plain NumPy array where one will do."""
+    if column.dtype == "Float64":
+        return column.to_numpy(float, na_value=np.nan)
+    if column.dtype == "Int64" and not column.hasnans:
+        return column.to_numpy(np.int64)
+    return column.to_numpy() if column.dtype == object else column.array
+
+
+def _joined(arrays: list[Any]) -> Any:
+    if not arrays:
+        return np.array([], float)
+    if isinstance(arrays[0], pd.Categorical):
+        return pd.api.types.union_categoricals(arrays)
+    if all(isinstance(array, np.ndarray) for array in arrays):
+        return np.concatenate(arrays)
+    if any(array.dtype.kind == "f" for array in arrays):
+        return np.concatenate([pd.Series(a).to_numpy(float, na_value=np.nan) for a in arrays])
+    return pd.concat([pd.Series(array, dtype="Int64") for array in arrays]).array
+
+
+def _index(parts: list[Ints | range]) -> pd.Index:
+    """A range where no line was skipped. The records of JSON may share a line."""
+    if parts and all(isinstance(p, range) or (np.diff(p) == 1).all() for p in parts):
+        firsts = np.array([part[0] for part in parts])
+        lasts = np.array([part[-1] for part in parts])
+        if (firsts[1:] == lasts[:-1] + 1).all():
+            return pd.RangeIndex(firsts[0], lasts[-1] + 1)
+    arrays = [np.arange(p.start, p.stop) if isinstance(p, range) else p for p in parts]
+    return pd.Index(np.concatenate([[], *arrays], dtype=np.int32, casting="unsafe"), copy=False)
