@@ -1,7 +1,7 @@
 """The index of one source, and the books that it keeps, as plain functions of plain attributes.
 
 `Scheduler` runs them as they are, and `compiled.py` compiles them for the simulator.
-`evaluation/output/c/adaptive_index.h.in` is their twin in C.
+`adaptive_index.h.in` and `adaptive_silence.h.in` in `evaluation/output/c/` are their twins in C.
 """
 
 import math
