@@ -79,7 +79,7 @@ def test_a_timeout_is_not_priced_as_if_it_held_up_every_server():
     means = np.tile([0.5, 1, 2], 10)
     system = aoi_env.System.from_moments(1, means, 0.1, loss=0.001, timeout=300, servers=8)
     index = short_run(system, "adaptive-index", 400_000)
-    assert index.aoi.mean < 1.05 * short_run(system, "shared-queue", 400_000).aoi.mean
+    assert index.aoi.mean < 0.97 * short_run(system, "shared-queue", 400_000).aoi.mean
 
 
 @pytest.mark.parametrize("healthy", [0, 9])
