@@ -8,7 +8,7 @@ case. Such rows, and those of workbooks and JSON, reach the same parser as CSV.
 import csv
 import io
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,11 +40,78 @@ class _Lines(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """Some rows, parsed."""
+    """Some rows that have been parsed."""
 
+    start: int  # the place of the first among all rows
     lines: Ints | range
-    columns: dict[int, Any]  # an array for each
     source: bytes | int  # to parse them again: their CSV, or the first line of their block
+    texts: frozenset[int]  # the columns that were then known to be text
+
+
+class _Column:
+    """A column of texts that is filled part by part.
+
+    It is one array from the start, since parts that were kept apart until the end would fragment
+    the heap, and treble its size.
+    """
+
+    def __init__(self, room: int, dtype: Any = object, blank: Any = np.nan) -> None:
+        self._cells = np.empty(room, dtype)
+        self._blank = blank
+        self._filled = 0
+
+    def put(self, start: int, cells: pd.Series) -> None:
+        self._write(start, cells.to_numpy())
+
+    def finished(self) -> Any:
+        return self._cells[: self._filled]
+
+    def _write(self, start: int, cells: Any) -> None:
+        stop = start + len(cells)
+        if stop > len(self._cells):  # a line of JSON may hold many rows
+            self._cells = np.concatenate([self._cells, np.empty(stop, self._cells.dtype)])
+        self._cells[self._filled : start] = self._blank
+        self._cells[start:stop] = cells
+        self._filled = max(self._filled, stop)
+
+
+class _CategoryColumn(_Column):
+    def __init__(self, room: int) -> None:
+        super().__init__(room, np.int32, -1)
+        self._codes: dict[str, int] = {}
+
+    def put(self, start: int, cells: pd.Series) -> None:
+        if cells.dtype == object:
+            codes, texts = pd.factorize(cells.to_numpy())
+        else:
+            codes = cells.array.codes
+            texts = cells.array.categories
+        own_codes = [self._codes.setdefault(text, len(self._codes)) for text in texts.tolist()]
+        self._write(start, np.array([*own_codes, -1], np.int32).take(codes))
+
+    def finished(self) -> Any:
+        categories = pd.Index(list(self._codes), object)
+        return pd.Categorical.from_codes(super().finished(), categories, validate=False)
+
+
+class _NumberColumn(_Column):
+    """It holds integers until the first fraction comes."""
+
+    def __init__(self, room: int) -> None:
+        super().__init__(room, np.int64, np.iinfo(np.int64).min)
+
+    def put(self, start: int, cells: pd.Series) -> None:
+        if cells.dtype.kind == "f" and self._cells.dtype.kind == "i":
+            integers = super().finished()
+            self._cells = np.empty(len(self._cells))
+            self._cells[: self._filled] = np.where(integers == self._blank, np.nan, integers)
+            self._blank = np.nan
+        self._write(start, cells.to_numpy(self._cells.dtype, na_value=self._blank))
+
+    def finished(self) -> Any:
+        cells = super().finished()
+        is_blank = cells == self._blank  # which NaN never is
+        return pd.arrays.IntegerArray(cells, is_blank) if is_blank.any() else cells
 
 
 class Parser:
@@ -62,9 +129,14 @@ class Parser:
     def __init__(self, table: Table, texts: Collection[int], decimal: str) -> None:
         self._table = table
         self._decimal = decimal
+        self._room = table.line_count + 1
+        self._rows = 0
+        self._waiting: list[Row] = []
+        self._parts: list[_Part] = []
+        self._columns: dict[int, _Column] = {}
         self._texts: set[int] = set()
-        self._repetitive: set[int] = set()
-        self._add_texts(texts)
+        self._categorical: set[int] = set()  # the texts of which pandas itself makes categories
+        self._make_text(texts)
         self.with_words: set[int] = set()
         self._separator = {" ": _ANY_SPACES, ALIGNED: "\t", "": _NO_DELIMITER}.get(
             table.delimiter or "", table.delimiter or ""
@@ -74,66 +146,72 @@ class Parser:
 
     def read(self) -> tuple[pd.Index, dict[int, Any]]:
         """Each row's line, and an array for each column."""
-        parts = list(self._parts())
-        self._parse_again_as_text(parts)
-        columns = {}
-        for column in range(len(self._table.headings)):
-            columns[column] = _joined([part.columns.pop(column) for part in parts])
-        return _index([part.lines for part in parts]), columns
+        for rows in self._table.read(self._take_block, may_be_cut=True):
+            self._waiting += rows
+            if len(self._waiting) >= _ROWS_AT_ONCE:
+                self._take_waiting_rows()
+        self._take_waiting_rows()
+        self._parse_again_as_text()
+        arrays = {c: self._column(c).finished() for c in range(len(self._table.headings))}
+        return _index([part.lines for part in self._parts]), arrays
 
-    def _add_texts(self, columns: Iterable[int]) -> None:
+    def _column(self, column: int) -> _Column:
+        if column not in self._columns:
+            self._columns[column] = _NumberColumn(self._room)
+        return self._columns[column]
+
+    def _make_text(self, columns: Iterable[int]) -> None:
         for column in columns:
             self._texts.add(column)
             sample = self._table.sample(column)
             if 2 * len(set(sample)) <= len(sample):
-                self._repetitive.add(column)
+                self._columns[column] = _CategoryColumn(self._room)
+                self._categorical.add(column)
+            else:
+                self._columns[column] = _Column(self._room)
 
-    def _parts(self) -> Iterator[_Part]:
-        rows: list[Row] = []
-        for part in self._table.read(self._parse_block, may_be_cut=True):
-            if isinstance(part, _Part):
-                yield from self._parse_rows(rows)
-                yield part
-                rows = []
-                continue
-            rows += part
-            if len(rows) >= _ROWS_AT_ONCE:
-                yield from self._parse_rows(rows)
-                rows = []
-        yield from self._parse_rows(rows)
+    def _keep(self, frame: pd.DataFrame, lines: Ints | range, source: bytes | int) -> None:
+        for column in range(len(self._table.headings)):
+            self._column(column).put(self._rows, frame[column])
+        self._parts.append(_Part(self._rows, lines, source, frozenset(self._texts)))
+        self._rows += len(lines)
 
-    def _parse_rows(self, rows: list[Row]) -> Iterator[_Part]:
+    def _take_waiting_rows(self) -> None:
+        rows = self._waiting
         if not rows:
             return
+        self._waiting = []
         written = io.StringIO()
         csv.writer(written).writerows([cells for _, cells in rows])
         text = written.getvalue().replace("\0", "").encode(errors="replace")
         frame = self._parse(text, ",")
         if unfit := self._unfit_columns(frame):
-            self._add_texts(unfit)
+            self._make_text(unfit)
             frame = self._parse(text, ",")
         for column in unfit:
             cells = frame[column].dropna().unique()
             if not all(is_number(cell.strip()) for cell in cells):
                 self.with_words.add(column)
-        yield _Part(np.array([line for line, _ in rows]), self._arrays(frame), text)
+        self._keep(frame, np.array([line for line, _ in rows]), text)
 
-    def _parse_block(self, block: Block) -> _Part | None:
+    def _take_block(self, block: Block) -> bool:
+        """Read a block, unless it needs splitting row by row."""
+        self._take_waiting_rows()
         lines = self._prepared(block)
         if lines is None:
-            return None
+            return False
         try:
             frame = self._parse(lines.text, self._separator, is_block=True)
         except (pd.errors.ParserError, pd.errors.EmptyDataError):
-            return None
-        if len(frame) != len(lines.numbers) or not self._has_width(frame):
-            return None
-        if self._unfit_columns(frame):
-            return None
+            return False
+        is_regular = len(frame) == len(lines.numbers) and self._has_width(frame)
+        if not is_regular or self._unfit_columns(frame):
+            return False
         self._table.skip_empty(lines.empty)
         for number, line in lines.others:
             self._table.skip(number, line)
-        return _Part(lines.numbers, self._arrays(frame), block.first)
+        self._keep(frame, lines.numbers, block.first)
+        return True
 
     def _parse(self, text: bytes, separator: str, is_block: bool = False) -> pd.DataFrame:
         """There are more columns than headings only if the first row has more cells."""
@@ -141,13 +219,12 @@ class Parser:
         first_line = re.search(rb"[^\n]*", text.lstrip(b"\n"))[0]  # type: ignore[index]
         # Given names, pandas would take the first cells of a longer row for an index.
         may_be_longer = separator == _ANY_SPACES or first_line.count(separator.encode()) >= width
-        return pd.read_csv(
+        frame = pd.read_csv(
             io.BytesIO(text),
             sep=separator,
             header=None,
             names=None if is_block and may_be_longer else range(width),
-            # Asked for categories, pandas would turn "007" into 7.
-            dtype=dict.fromkeys(self._texts, object),
+            dtype=dict.fromkeys(self._texts, object) | dict.fromkeys(self._categorical, "category"),
             dtype_backend="numpy_nullable",  # so that integers beside blanks keep their digits
             decimal=self._decimal,
             keep_default_na=False,
@@ -156,12 +233,11 @@ class Parser:
             skip_blank_lines=is_block,
             low_memory=False,
         )
-
-    def _arrays(self, frame: pd.DataFrame) -> dict[int, Any]:
-        return {
-            number: _categories(column) if number in self._repetitive else _array(column)
-            for number, column in frame.items()
-        }
+        # Where all of a column's categories look like numbers, pandas turns "007" into 7.
+        if converted := {c for c in self._categorical if c in frame and not _has_texts(frame[c])}:
+            self._categorical -= converted
+            return self._parse(text, separator, is_block)
+        return frame
 
     def _has_width(self, frame: pd.DataFrame) -> bool:
         width = len(self._table.headings)
@@ -227,23 +303,21 @@ class Parser:
         codes[1:-1][begins_gap] = ord("\t")
         return codes.tobytes()
 
-    def _parse_again_as_text(self, parts: list[_Part]) -> None:
+    def _parse_again_as_text(self) -> None:
         """Give the earlier parts the text of each column that only later turned out to be text."""
         blocks = blocks_of(self._table.text) if self._table.text else iter(())
-        for part in parts:
-            for column in range(len(self._table.headings)):
-                if column not in part.columns:  # a field of JSON that came up late
-                    part.columns[column] = _blanks(len(part.lines))
-            late = [c for c in self._texts if part.columns[c].dtype.kind != "O"]
+        for part in self._parts:
+            late = self._texts - part.texts
             if not late:
-                continue
+                return
             if isinstance(part.source, bytes):
                 frame = self._parse(part.source, ",")
             else:
                 lines = self._prepared(next(b for b in blocks if b.first == part.source))
                 assert lines is not None
                 frame = self._parse(lines.text, self._separator, is_block=True)
-            part.columns.update(self._arrays(frame[late]))
+            for column in late:
+                self._columns[column].put(part.start, frame[column])
 
 
 def _words_of(row: list[str]) -> list[bytes]:
@@ -277,34 +351,8 @@ def _holds_numbers(column: pd.Series) -> bool:
     return bool(column.dtype == "Int64")
 
 
-def _blanks(count: int) -> Any:
-    return pd.arrays.IntegerArray(np.zeros(count, np.int64), np.ones(count, bool))
-
-
-def _categories(column: pd.Series) -> pd.Categorical:
-    codes, texts = pd.factorize(column.to_numpy())
-    return pd.Categorical.from_codes(codes, pd.Index(texts, object), validate=False)
-
-
-def _array(column: pd.Series) -> Any:
-    """A plain NumPy array where one will do."""
-    if column.dtype == "Float64":
-        return column.to_numpy(float, na_value=np.nan)
-    if column.dtype == "Int64" and not column.hasnans:
-        return column.to_numpy(np.int64)
-    return column.to_numpy() if column.dtype == object else column.array
-
-
-def _joined(arrays: list[Any]) -> Any:
-    if not arrays:
-        return np.array([], float)
-    if isinstance(arrays[0], pd.Categorical):
-        return pd.api.types.union_categoricals(arrays)
-    if all(isinstance(array, np.ndarray) for array in arrays):
-        return np.concatenate(arrays)
-    if any(array.dtype.kind == "f" for array in arrays):
-        return np.concatenate([pd.Series(a).to_numpy(float, na_value=np.nan) for a in arrays])
-    return pd.concat([pd.Series(array, dtype="Int64") for array in arrays]).array
+def _has_texts(column: pd.Series) -> bool:
+    return column.array.categories.inferred_type in ("string", "empty")
 
 
 def _index(parts: list[Ints | range]) -> pd.Index:

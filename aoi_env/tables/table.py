@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from aoi_env._support.limits import MAX_TIME
 from aoi_env._support.text import some
 from aoi_env.tables import json_records, layout
 from aoi_env.tables.cells import UNCOMPUTED, Heading, NumberReader, TableOptions
-from aoi_env.tables.content import Content, Text, decode
+from aoi_env.tables.content import Content, Text, count_lines, decode
 from aoi_env.tables.layout import SPACES, Row, is_comment, split, trimmed
 from aoi_env.tables.remarks import KEPT, SKIPPED, Remarks
 from aoi_env.tables.xlsx import Workbook, is_workbook
@@ -31,8 +31,6 @@ _BATCH_ROWS = 500
 _END_LENGTH = 1 << 16  # so much of a text's start and of its end is always read row by row
 _LINE_WITH_DIGIT = re.compile(r"^[ \t]*+(?!#|//)[^\n0-9]*+[0-9]", re.MULTILINE)
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
-
-Parsed = TypeVar("Parsed")
 
 
 def open_file(path: Path, options: TableOptions) -> Text | Workbook:
@@ -84,7 +82,7 @@ def blocks_of(text: Text) -> Iterator[Block]:
             held += following
             continue
         yield Block(line, held)
-        line += held.count("\n")
+        line += count_lines(held)
         held = following
     data_length = len(held.rstrip("\n\t ,;|"))
     cut = held.rfind("\n", 0, max(0, data_length - _END_LENGTH)) + 1
@@ -128,6 +126,7 @@ class Table(Headed):
     Attributes:
         text: The text that its rows are split from. A workbook and JSON have none.
         delimiter: What parts the cells of that text.
+        line_count: About how many lines the file has.
         head: The first rows of data, with their cells trimmed.
         header_rows: The header's cells, row by row, as they stand in the file.
         bare_lines: The lines read so far whose cells are there, and all empty.
@@ -141,7 +140,7 @@ class Table(Headed):
         self.bare_lines = array("q")
         self.text: Text | None = None
         self.delimiter: str | None = None
-        self._line_count = content.line_count
+        self.line_count = content.line_count
         self._fields: list[str] | None = None  # JSON's, which grow as its records are read
         self._comments: dict[int, str] = {}
         self._unended_line: int | None = None
@@ -263,7 +262,7 @@ class Table(Headed):
     def chunks(self) -> Iterator[list[Row]]:
         """The rows of data, each with a cell for every heading. They can be read once."""
         width = len(self.headings)
-        for chunk in self.read(lambda block: None):
+        for chunk in self.read(lambda block: False):
             if chunk:
                 yield [(line, cells[:width]) for line, cells in chunk]
         if late := [brief(heading.text) for heading in self.headings[width:]]:
@@ -273,34 +272,32 @@ class Table(Headed):
             )
             del self.headings[width:]
 
-    def read(
-        self, parse: Callable[[Block], Parsed | None], may_be_cut: bool = False
-    ) -> Iterator[Parsed | list[Row]]:
-        """The data in order, once.
+    def read(self, take: Callable[[Block], bool], may_be_cut: bool = False) -> Iterator[list[Row]]:
+        """The rows of data in order, once.
 
         Args:
-            parse: A quicker way to read a block in the middle of a text. Where it gives `None`,
-                the block comes as rows, like the start and the end.
+            take: A quicker way to read a block in the middle of a text. It is offered each, after
+                all the rows before it have come. A block that it turns down comes as rows.
             may_be_cut: Whether the writer may have been stopped in the middle of the last line.
         """
         held = self._unread
         self._unread = []
         done = 0
-        with progress.task(f"reading {self.remarks.file}", self._line_count or None) as advance:
+        with progress.task(f"reading {self.remarks.file}", self.line_count or None) as advance:
             for part in self._parts:
                 line = part.first if isinstance(part, Block) else part[0][0]
                 advance(line - done)
                 done = line
-                parsed = parse(part) if isinstance(part, Block) and not part.is_last else None
-                if parsed is not None:
+                if isinstance(part, Block) and not part.is_last:
                     yield self._even(held)
-                    yield parsed
                     held = []
-                elif len(rows := self._filled_rows(part)) < _LAST_ROWS:
-                    held += rows
-                else:
+                    if take(part):
+                        continue
+                rows = self._filled_rows(part)
+                if len(rows) >= _LAST_ROWS:
                     yield self._even(held)
-                    held = rows
+                    held = []
+                held += rows
         self._trim_end(held, may_be_cut)
         yield self._even(held)
 
@@ -413,7 +410,8 @@ class Table(Headed):
         cells = trimmed(cells)
         if cells in self.header_rows:
             return True
-        if any(sorted(cells) == sorted(row) for row in self.header_rows[:1]):
+        is_shuffled = any(sorted(cells) == sorted(row) for row in self.header_rows)
+        if is_shuffled and not layout.is_data(cells):
             raise InputError(
                 "the header comes again with its columns in another order; split the file there"
             )
