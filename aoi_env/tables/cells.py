@@ -71,7 +71,22 @@ _DURATIONS = (
     re.compile(r"P(?:(\d{1,6})D)?T(?:(\d{1,6})H)?(?:(\d{1,6})M)?(\d{1,9}(?:[.,]\d{1,12})?)S"),
 )
 _CELLS_SAMPLED = 1000
-_MOST_GROUPED = 0.9
+_MOST_GROUPED = 0.9  # of a column's numbers, beyond which the others may be strays
+_SMALL_INTEGER = re.compile(r"\d{1,3}(?![\d.,]).*")
+_INTEGERS_TO_SHOW_GROUPS = 3  # as one or two may stand for a loss or a timeout
+
+
+class OpenDialectError(InputError):
+    """A file can be read in several ways.
+
+    Args:
+        message: What is open, and how to settle it.
+        answers: For each way, the key of `TableOptions` and the value that choose it.
+    """
+
+    def __init__(self, message: str, answers: Iterable[tuple[str, str]] = ()) -> None:
+        super().__init__(message)
+        self.answers = list(answers)
 
 
 class Quantity(NamedTuple):
@@ -132,6 +147,45 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
     return {next(iter(found)) for cell in cells if len(found := _readings(cell)) == 1}
 
 
+def _decimal_mark(cells: list[str], delimiter: str | None) -> str | None:
+    """The decimal mark of these cells, where they show one or custom settles it."""
+    if marks := marks_shown(cells):
+        return marks.pop() if len(marks) == 1 else None
+    doubtful = "".join(filter(is_number, cells))
+    if "," not in doubtful:
+        return "."
+    # Semicolons are there to free the comma.
+    return "," if delimiter == ";" and "." not in doubtful else None
+
+
+def _column_mark(
+    cells: list[str], delimiter: str | None, table_marks: Collection[str]
+) -> str | None:
+    """The decimal mark of a whole column, in a table whose columns show `table_marks`.
+
+    Programs mix their ways of writing numbers, and a mark that is wrongly taken to part thousands
+    makes a thousandfold error. So neither a stray cell nor another column is enough to show that.
+    """
+    with_comma = _spread([cell for cell in cells if "," in cell])
+    with_point = _spread([cell for cell in cells if "." in cell])
+    marked = list(filter(is_number, with_comma + with_point))
+    mark = _decimal_mark(marked, delimiter)
+    numbers = list(filter(is_number, _spread(cells)))
+    if marks_shown(marked):
+        grouped = [cell for cell in numbers if mark and mark not in cell and _is_ambiguous(cell)]
+        return mark if len(grouped) <= _MOST_GROUPED * len(numbers) else None
+    if len(table_marks) != 1 or not marked:
+        return mark
+    (table_mark,) = table_marks
+    small_integers = {cell for cell in numbers if _SMALL_INTEGER.fullmatch(cell)}
+    if (
+        all(table_mark in cell for cell in marked)
+        or len(small_integers) >= _INTEGERS_TO_SHOW_GROUPS
+    ):
+        return table_mark
+    return mark if table_mark == "." else None
+
+
 def _spread(cells: list[str]) -> list[str]:
     """Some of them, from the first to the last."""
     return cells[:: len(cells) // _CELLS_SAMPLED + 1]
@@ -144,48 +198,32 @@ def _is_ambiguous(cell: str) -> bool:
 class NumberReader:
     """Reads cells. A sample of them settles whether `1,234` has decimals or thousands.
 
+    Args:
+        sample: Some of the cells.
+        options: What the user has said of the table.
+        delimiter: The table's.
+        table_marks: If the sample is a whole column, the decimal marks that all columns show.
+
     Attributes:
-        mark: The decimal mark of a cell that could have either, if that is settled.
+        mark: The decimal mark of a cell that could have either. With none, that is refused.
     """
 
-    def __init__(self, sample: list[str], options: TableOptions, delimiter: str | None) -> None:
+    def __init__(
+        self,
+        sample: list[str],
+        options: TableOptions,
+        delimiter: str | None,
+        table_marks: Collection[str] | None = None,
+    ) -> None:
         self._options = options
-        marks = {options.decimal} if options.decimal else marks_shown(sample)
-        if not marks and delimiter == ";":  # semicolons are there to free the comma
-            doubtful = "".join(cell for cell in sample if is_number(cell))
-            marks = {","} if "," in doubtful and "." not in doubtful else set()
-        self.is_plain = "," not in marks  # whatever `float` takes, it reads rightly
-        self.mark = next(iter(marks)) if len(marks) == 1 else None
-        self._is_point_decimal = not marks
-
-    @classmethod
-    def for_column(
-        cls, cells: list[str], options: TableOptions, delimiter: str | None, marks: Collection[str]
-    ) -> "NumberReader":
-        """For all the cells of a column, in a table whose columns show the decimal `marks`.
-
-        Neither other columns nor a stray cell can show that a mark parts thousands, since programs
-        mix their ways of writing numbers, and the error would be a thousandfold.
-        """
-        with_comma = _spread([cell for cell in cells if "," in cell])
-        with_point = _spread([cell for cell in cells if "." in cell])
-        reader = cls(with_comma + with_point, options, delimiter)
-        if options.decimal:
-            return reader
-        has_comma = any(map(is_number, with_comma))
-        if reader._is_point_decimal:  # the column itself shows no mark
-            shows_commas = set(marks) == {","}
-            reader._is_point_decimal = not (shows_commas or has_comma)
-            if reader._is_point_decimal:
-                reader.mark = "."
-            elif shows_commas and not any(map(is_number, with_point)):
-                reader.mark = ","
-        elif reader.mark:
-            numbers = list(filter(is_number, _spread(cells)))
-            grouped = [cell for cell in numbers if reader.mark not in cell and _is_ambiguous(cell)]
-            if len(grouped) > _MOST_GROUPED * len(numbers):
-                reader.mark = None
-        return reader
+        self._may_have_groups = True
+        self.mark = options.decimal
+        if self.mark is None and table_marks is not None:
+            self.mark = _column_mark(sample, delimiter, table_marks)
+        elif self.mark is None:
+            self.mark = _decimal_mark(sample, delimiter)
+            self._may_have_groups = bool(marks_shown(sample))
+        self.is_plain = self.mark == "."
 
     def read(self, cell: str) -> Quantity | None:
         if not (found := _readings(cell)):
@@ -194,15 +232,14 @@ class NumberReader:
             return found.get(self._options.decimal)
         if len(set(found.values())) < 2:
             return next(iter(found.values()), None)
-        if self.mark:
+        if self.mark and (self.mark in cell or self._may_have_groups):
             return found[self.mark]
-        if self._is_point_decimal and "." in cell:
-            return found["."]
         spell = self._options.spell
-        raise InputError(
+        raise OpenDialectError(
             f"{brief(cell)} is ambiguous: {found[','].value:g} with a decimal comma, or "
             f"{found['.'].value:g} with a decimal point; settle it with "
-            f"{spell('decimal', 'comma')} or {spell('decimal', 'point')}"
+            f"{spell('decimal', 'comma')} or {spell('decimal', 'point')}",
+            [("decimal", "comma"), ("decimal", "point")],
         )
 
 
@@ -210,7 +247,7 @@ _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SQUARED = re.compile(r"(\^|\*\*)?[2²]$")
 # A rate such as bytes/s, or a word that ends in a capital, such as QoS.
 _NO_UNIT = re.compile(
-    r"([ _]per[ _]|[ _][kcm]?m[ _/]|(its|ytes|ets|pkts|msgs|req|[kM][Bb])/)[a-z]+$|[a-z][A-Z]$"
+    r"([ _]per[ _]|[ _][kcm]?m[ _/]|(s|bit|pkt|msg|req|[kM][Bb])/)[a-z]+$|[a-z][A-Z]$"
 )
 _STATISTIC = re.compile(
     r"min(imum)?|max(imum)?|mean|average|avg|median|st(an)?d(ard)?(dev(iation)?)?|stdev|sd|mdev"

@@ -128,7 +128,7 @@ class Frame(Headed):
     def _read_distinct(self, texts: pd.Categorical, column: int) -> tuple[Floats, str | None]:
         """The number in each distinct text, or NaN, and their unit."""
         cells: list[str] = texts.categories.tolist()
-        reader = NumberReader.for_column(cells, self.options, self.delimiter, self.marks)
+        reader = NumberReader(cells, self.options, self.delimiter, self.marks)
         first_cells = (cells[code] for code in texts.codes[:_CELLS_SAMPLED] if code >= 0)
         example = next(filter(is_number, first_cells), "")
         suffix = re.sub(r"^.*\d|^.*", "", example, count=1) if unit_in(example) else ""
@@ -190,7 +190,7 @@ def read_frame(table: Table, as_text: Collection[int] = ()) -> Frame:
     }
     marks = marks_shown(itertools.chain.from_iterable(numeric.values()))
     mark_of = {
-        column: NumberReader.for_column(sample, table.options, table.delimiter, marks).mark
+        column: NumberReader(sample, table.options, table.delimiter, marks).mark
         for column, sample in numeric.items()
     }
     with_commas = (c for c, sample in numeric.items() if "," in "".join(sample))

@@ -13,6 +13,7 @@ from aoi_env._support.errors import InputError, brief
 from aoi_env.tables.cells import (
     NO_TIME,
     Heading,
+    OpenDialectError,
     TableOptions,
     is_date,
     is_number,
@@ -164,11 +165,12 @@ def _refuse_doubtful_commas(lines: list[str], options: TableOptions) -> None:
     could_be_pairs = all(re.fullmatch(r"-?\d+(,(0|[1-9][\d.]*))+", line) for line in numbers)
     has_heading = not is_number(lines[0])
     if doubtful and (not marks_shown(numbers) or (could_be_pairs and not has_heading)):
-        raise InputError(
+        raise OpenDialectError(
             f"{brief(doubtful[0])} alone on a line is ambiguous: the comma may mark decimals "
             f"({options.spell('decimal', 'comma')}), thousands "
             f"({options.spell('decimal', 'point')}) or columns "
-            f"({options.spell('delimiter', 'comma')}); say which"
+            f"({options.spell('delimiter', 'comma')}); say which",
+            [("decimal", "comma"), ("decimal", "point"), ("delimiter", "comma")],
         )
 
 

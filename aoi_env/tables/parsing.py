@@ -23,7 +23,8 @@ from aoi_env.tables.table import Block, Table, blocks_of
 _NEWLINE = ord("\n")
 _SPACE = ord(" ")
 _ANY_SPACES = r"\s+"
-_NO_DELIMITER = "\x1f"
+# What pandas splits at, where that is not the delimiter. Aligned columns are given tabs.
+_SEPARATORS = {" ": _ANY_SPACES, ALIGNED: "\t", "": "\x1f"}
 _NOT_IN_WORD = rb"[^0-9A-Za-z\n]"
 _LARGEST_NUMBER = 2.0**63  # an integer beyond this is a name, such as a SIM card's
 _MOST_ODD_LINES = 0.2  # of a block, beyond which judging each is no quicker than splitting all
@@ -138,9 +139,8 @@ class Parser:
         self._categorical: set[int] = set()  # the texts of which pandas itself makes categories
         self._make_text(texts)
         self.with_words: set[int] = set()
-        self._separator = {" ": _ANY_SPACES, ALIGNED: "\t", "": _NO_DELIMITER}.get(
-            table.delimiter or "", table.delimiter or ""
-        )
+        delimiter = table.delimiter or ""
+        self._separator = _SEPARATORS.get(delimiter, delimiter)
         self._odd_line = _odd_line_pattern(table.header_rows)
         self._usual_starts = _usual_starts(table.header_rows)
 
@@ -198,7 +198,7 @@ class Parser:
         """Read a block, unless it needs splitting row by row."""
         self._take_waiting_rows()
         lines = self._prepared(block)
-        if lines is None:
+        if lines is None or not len(lines.numbers):
             return False
         try:
             frame = self._parse(lines.text, self._separator, is_block=True)
@@ -216,7 +216,7 @@ class Parser:
     def _parse(self, text: bytes, separator: str, is_block: bool = False) -> pd.DataFrame:
         """There are more columns than headings only if the first row has more cells."""
         width = len(self._table.headings)
-        first_line = re.search(rb"[^\n]*", text.lstrip(b"\n"))[0]  # type: ignore[index]
+        first_line = io.BytesIO(text.lstrip(b"\n")).readline()
         # Given names, pandas would take the first cells of a longer row for an index.
         may_be_longer = separator == _ANY_SPACES or first_line.count(separator.encode()) >= width
         frame = pd.read_csv(
@@ -357,10 +357,12 @@ def _has_texts(column: pd.Series) -> bool:
 
 def _index(parts: list[Ints | range]) -> pd.Index:
     """A range where no line was skipped. The records of JSON may share a line."""
-    if parts and all(isinstance(p, range) or (np.diff(p) == 1).all() for p in parts):
+    if not parts:
+        return pd.RangeIndex(0)
+    if all(isinstance(p, range) or (np.diff(p) == 1).all() for p in parts):
         firsts = np.array([part[0] for part in parts])
         lasts = np.array([part[-1] for part in parts])
         if (firsts[1:] == lasts[:-1] + 1).all():
             return pd.RangeIndex(firsts[0], lasts[-1] + 1)
     arrays = [np.arange(p.start, p.stop) if isinstance(p, range) else p for p in parts]
-    return pd.Index(np.concatenate([[], *arrays], dtype=np.int32, casting="unsafe"), copy=False)
+    return pd.Index(np.concatenate(arrays), copy=False)

@@ -286,6 +286,7 @@ class Table(Headed):
         with progress.task(f"reading {self.remarks.file}", self.line_count or None) as advance:
             for part in self._parts:
                 line = part.first if isinstance(part, Block) else part[0][0]
+                line = min(line, self.line_count)  # a line of JSON may hold many rows
                 advance(line - done)
                 done = line
                 if isinstance(part, Block) and not part.is_last:

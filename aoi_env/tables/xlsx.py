@@ -21,7 +21,7 @@ from xml.etree.ElementTree import Element, iterparse
 from aoi_env._support import progress
 from aoi_env._support.errors import InputError, unknown
 from aoi_env._support.limits import MAX_SHEET_ROWS
-from aoi_env.tables.cells import UNCOMPUTED, TableOptions, is_number, unit_of
+from aoi_env.tables.cells import UNCOMPUTED, OpenDialectError, TableOptions, is_number, unit_of
 from aoi_env.tables.content import check_unpacked_size
 from aoi_env.tables.layout import Row
 
@@ -136,9 +136,10 @@ class Workbook:
             return sheets[options.sheet]
         titles = [title for title, part in sheets.items() if any(self._first_numbers(part))]
         if len(titles) > 1:
-            raise InputError(
+            raise OpenDialectError(
                 f"several sheets hold numbers ({', '.join(titles)}); "
-                f"choose one with {options.spell('sheet', 'NAME')}"
+                f"choose one with {options.spell('sheet', 'NAME')}",
+                [("sheet", title) for title in titles],
             )
         title = (titles or list(sheets))[0]
         if len(sheets) > 1:

@@ -167,10 +167,18 @@ def test_a_column_settles_its_own_marks(cells, values):
     ids=["a point in another column", "a comma in another column", "one stray comma"],
 )
 def test_thousands_are_not_taken_on_weak_evidence(written):
-    with pytest.raises(InputError, match=r"line 2, column 2 \(rtt\): .*ambiguous.*decimal=comma"):
+    with pytest.raises(InputError, match=r"line 2, column 2 \(rtt\): .*ambiguous") as open_question:
         read(written).numbers(1)
-    first = [read(written, decimal=mark).numbers(1).values[0] for mark in ("comma", "point")]
+    answers = open_question.value.answers
+    first = [read(written, **{key: value}).numbers(1).values[0] for key, value in answers]
     assert max(first) / min(first) == pytest.approx(1000)
+
+
+@pytest.mark.parametrize(("point", "comma"), [".,", ",."])
+def test_small_integers_and_another_column_together_show_thousands(point, comma):
+    cells = ["970", f"1{comma}067", "12", f"2{comma}500", "403"]
+    frame = read("time;rtt\n" + "".join(f"{k}{point}5;{cell}\n" for k, cell in enumerate(cells)))
+    assert frame.data[1].tolist() == [970, 1067, 12, 2500, 403]
 
 
 def test_names_and_long_integers_keep_every_digit():
@@ -223,6 +231,10 @@ def test_a_late_row_that_cannot_be_read_is_refused(rows, message):
         read(with_late(*rows))
 
 
+def test_a_block_of_nothing_but_empty_lines():
+    assert len(read(with_late(*[[""]] * 20_000), as_text=[0, 1, 2]).data) == len(ROWS)
+
+
 def test_totals_at_the_end():
     frame = read(text([*ROWS, ["Total", "", "99"], ["Mean", "", "4"], *[["", "", ""]] * 1200]))
     assert_holds_the_rows(frame)
@@ -271,7 +283,15 @@ def test_a_header_with_no_rows():
 
 @pytest.mark.parametrize(
     ("heading", "unit"),
-    [("rtt_s", "s"), ("RTT_MS", "ms"), ("rttMs", "ms"), ("QoS", None), ("kWh", None)],
+    [
+        ("rtt_s", "s"),
+        ("RTT_MS", "ms"),
+        ("rttMs", "ms"),
+        ("QoS", None),
+        ("kWh", None),
+        ("t/s", "s"),
+        ("Requests/s", None),
+    ],
 )
 def test_a_unit_is_a_whole_word_of_a_heading(heading, unit):
     assert Heading.of(heading).unit == unit

@@ -94,6 +94,11 @@ def test_an_ambiguous_number_is_named_with_the_option_that_settles_it(content):
     assert load(content, ":decimal=point").means.tolist() == [1234, 2500]
 
 
+def test_a_late_comma_is_not_taken_to_part_thousands():
+    with pytest.raises(aoi_env.InputError, match=r"line 1202, .*'1,234' is ambiguous"):
+        load("weight\tmean\n" + "1\t2\n" * 1200 + "1\t1,234\n")
+
+
 def test_an_ignored_column_and_a_skipped_row_are_mentioned(caplog):
     load("mean,wieght\n5,4\n#6,1\n")
     assert "ignored column 2, 'wieght'; did you mean 'weight'?" in caplog.text
