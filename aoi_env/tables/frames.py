@@ -102,7 +102,7 @@ class Frame(Headed):
 
     def text(self, column: int) -> pd.Categorical:
         """A column's cells as stripped texts. A blank has the code -1."""
-        texts = _as_texts(self.data[column].array)
+        texts = _as_texts(self.data[column])
         if UNCOMPUTED in texts.categories:
             rows = np.flatnonzero(texts == UNCOMPUTED)
             if len(rows):
@@ -201,7 +201,7 @@ def read_frame(table: Table, as_text: Collection[int] = ()) -> Frame:
     lines, arrays = parser.read()
     for column, cells in arrays.items():
         if isinstance(cells, pd.Categorical):
-            arrays[column] = _as_texts(cells)
+            arrays[column] = _as_texts(pd.Series(cells, copy=False))
     frame = Frame(
         _data(arrays, lines),
         table.headings,
@@ -233,7 +233,7 @@ def _are_plain(sample: list[str], mark: str | None, decimal: str) -> bool:
 
 def _as_numbers_if_all(frame: Frame, column: int) -> Any:
     """For numbers that pandas cannot read, such as those with grouped thousands."""
-    cells = frame.data[column].array
+    cells = frame.data[column].values
     try:
         values, unit, words = frame.numbers(column)
     except InputError:  # it comes up again if the column is used
@@ -266,15 +266,15 @@ def _without_words(values: Floats, unit: str | None) -> Numbers:
     return Numbers(values, unit, pd.Categorical.from_codes(codes, [], validate=False))
 
 
-def _as_texts(cells: Any) -> pd.Categorical:
-    if isinstance(cells, pd.Categorical):
-        codes = cells.codes
-        distinct = cells.categories
+def _as_texts(cells: pd.Series) -> pd.Categorical:
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        codes = cells.array.codes
+        distinct = cells.array.categories
     else:
         try:
-            codes, distinct = pd.factorize(cells)
+            codes, distinct = pd.factorize(cells.to_numpy() if cells.dtype == object else cells)
         except TypeError:  # lists or dictionaries, in a user's DataFrame
-            codes, distinct = pd.factorize(pd.Series(cells).map(str, na_action="ignore"))
+            codes, distinct = pd.factorize(cells.map(str, na_action="ignore"))
     texts = np.array([_text(cell) or None for cell in distinct.tolist()], object)
     new_codes, categories = pd.factorize(texts)
     return _categorical(new_codes, codes, categories)

@@ -14,6 +14,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from openpyxl.xml.constants import SHEET_MAIN_NS
 
 from aoi_env import InputError
 from aoi_env._support import progress
@@ -363,6 +364,21 @@ def test_a_workbooks_dates_strings_and_formulas():
     assert frame.text(1).categories.tolist() == ["007"]
     with pytest.raises(InputError, match=r"line 2, column 3 \(rtt\): its formula has no stored"):
         frame.numbers(2)
+
+
+def test_strings_that_cells_share_as_in_excels_own_files():
+    def edit(sheet):
+        return re.sub(rb't="n"><v>10(\d)', rb't="s"><v>\1', sheet)
+
+    strings = "<si><t>pump</t><rPh><t>sound</t></rPh></si><si><r><t>T</t></r><r><t>ür</t></r></si>"
+    kind = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    entry = b'<Override PartName="/xl/strings.xml" ContentType="%s"/><Override' % kind
+    written = io.BytesIO(workbook([HEADER, [1, 101, 2], [2, 100, 3]], edit))
+    with zipfile.ZipFile(written) as old, zipfile.ZipFile("t", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"<Override", entry, 1))
+        new.writestr("xl/strings.xml", f'<sst xmlns="{SHEET_MAIN_NS}">{strings}</sst>')
+    assert read(None).text(1).tolist() == ["Tür", "pump"]
 
 
 def test_a_sheet_whose_xml_has_prefixes_runs_and_no_places():
