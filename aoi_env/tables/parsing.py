@@ -28,7 +28,7 @@ _SEPARATORS = {" ": _ANY_SPACES, ALIGNED: "\t", "": "\x1f"}
 _NOT_IN_WORD = rb"[^0-9A-Za-z\n]"
 _LARGEST_NUMBER = 2.0**63  # an integer beyond this is a name, such as a SIM card's
 _MOST_ODD_LINES = 0.2  # of a block, beyond which judging each is no quicker than splitting all
-_ROWS_AT_ONCE = 20_000
+_ROWS_AT_ONCE = 4000
 
 
 class _Lines(NamedTuple):

@@ -267,12 +267,12 @@ def test_a_pipe():
 
 
 def test_a_field_of_json_that_comes_late_is_a_column():
-    records = [{"rtt": k, "source": 'a,\n"b'} for k in range(21_000)]
+    records = [{"rtt": k, "source": 'a,\n"b'} for k in range(6000)]
     records += [{"rtt": None, "error": "timeout", "tries": 2}]
     frame = read("\n".join(map(json.dumps, records)))
     assert [heading.text for heading in frame.headings] == ["rtt", "source", "error", "tries"]
-    assert frame.data.count().tolist() == [21_000, 21_000, 1, 1]
-    assert frame.data.loc[21_001, [2, 3]].tolist() == ["timeout", 2]
+    assert frame.data.count().tolist() == [6000, 6000, 1, 1]
+    assert frame.data.loc[6001, [2, 3]].tolist() == ["timeout", 2]
     assert frame.data.loc[8, [0, 1]].tolist() == [7, 'a,\n"b']
 
 
