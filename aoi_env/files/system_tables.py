@@ -123,7 +123,7 @@ def read(
                     entry[key] = [_number(key, part, heading, numbers, units) for part in parts]
                 elif key in _TEXT_KEYS:
                     entry[key] = cell
-                elif cell.lower() not in NO_VALUE - {"nan"}:
+                elif cell.lower() not in NO_VALUE - {"nan", "-nan"}:
                     entry[key] = _number(key, cell, heading, numbers, units)
         for key in {"weight", "loss"} & columns.keys() - entry.keys():
             table.remarks.add(KEPT, f"no {key}, so the default", line)

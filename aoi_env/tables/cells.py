@@ -39,6 +39,7 @@ class TableOptions:
 
 
 NO_VALUE = frozenset(["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none"])
+NO_VALUE |= {"-nan"}  # as C prints it
 FAILURES = frozenset(
     ["*", "inf", "lost", "loss", "timeout", "time out", "timed out", "fail", "failed", "drop"]
 ) | {"dropped", "unreachable", "request timed out", "request timed out."}
@@ -174,16 +175,14 @@ def _column_mark(
     if marks_shown(marked):
         grouped = [cell for cell in numbers if mark and mark not in cell and _is_ambiguous(cell)]
         return mark if len(grouped) <= _MOST_GROUPED * len(numbers) else None
-    if len(table_marks) != 1 or not marked:
-        return mark
-    (table_mark,) = table_marks
+    table_mark = next(iter(table_marks)) if len(table_marks) == 1 else None
+    if not marked or (table_mark and all(table_mark in cell for cell in marked)):
+        return table_mark if marked else mark
+    # Beside 970, 12 and 403, cells such as 1,067 that all have three decimals are likely grouped.
     small_integers = {cell for cell in numbers if _SMALL_INTEGER.fullmatch(cell)}
-    if (
-        all(table_mark in cell for cell in marked)
-        or len(small_integers) >= _INTEGERS_TO_SHOW_GROUPS
-    ):
-        return table_mark
-    return mark if table_mark == "." else None
+    if len(small_integers) >= _INTEGERS_TO_SHOW_GROUPS:
+        return table_mark or ("." if delimiter == "," else None)
+    return None if table_mark == "," else mark
 
 
 def _spread(cells: list[str]) -> list[str]:

@@ -144,7 +144,7 @@ class Text:
         return "".join(self.blocks())
 
     @contextmanager
-    def _stream(self) -> Iterator[io.TextIOWrapper]:
+    def _stream(self) -> Iterator["io.TextIOWrapper[Any]"]:
         with (
             self._content.open() as file,
             io.TextIOWrapper(file, self._encoding, self._errors) as stream,

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env.tables.cells import (
+    MONTHS,
     NO_TIME,
     Heading,
     OpenDialectError,
@@ -34,7 +35,16 @@ _CELL = {
 IsKnown = Callable[[Heading], bool]
 
 _CANDIDATES = ("\t", ";", "|", "", ",", ALIGNED, " ")  # the first wins a tie
+_HEADED = 2
+_HEADED_AMONG_SPACES = 1  # a title has spaces too
 _LINES_TRIED = 200
+_HOUR = r" +\d\d?:\d\d(:\d\d(\.\d+)?)?(\s?([ap]\.?m\.?|z|utc|(?-i:[A-Z]{1,3}T)|[-+]\d\d:?\d\d))*"
+_STAMP = re.compile(
+    rf"\d+[-/.]\d+[-/.]\d+{_HOUR}"
+    rf"|([a-z]+,? )?(\d\d?[ -])?({'|'.join(MONTHS)})[a-z]*"
+    rf"([ -]+\d+,?){{1,2}}{_HOUR}( (19|20)\d\d)?",
+    re.IGNORECASE,
+)
 _LONGEST_PREAMBLE = 60
 _RULE = re.compile(r"[-=_+|:─\s]*[-=─]{3}[-=_+|:─\s]*|```\w*")
 _SUMMARY = re.compile(
@@ -134,8 +144,21 @@ def find_delimiter(lines: list[str], options: TableOptions) -> str:
         return max(SPACES, key=lambda candidate: _score(tried, candidate))
     if options.delimiter is not None:
         return options.delimiter
-    best = max(_CANDIDATES, key=lambda candidate: _score(tried, candidate))
-    if not _score(tried, best)[1]:  # there are no numbers to go by
+    scores = {candidate: _score(tried, candidate) for candidate in _CANDIDATES}
+    best = max(scores, key=scores.__getitem__)
+    heading, digits = scores[best]
+    if heading == _HEADED:
+        return best
+    if _lists_stamps(tried) and not (heading and digits):
+        return ""
+    if not digits or (best in SPACES and not heading):
+        spaces = [space for space in SPACES if scores[space][0]]
+        if not spaces and tried and is_data(tried[0].split()):  # there is no header to go by
+            spaces = list(SPACES)
+        for candidate in ("\t", ";", "|", ",", *spaces):
+            if _parts_evenly(tried, candidate):
+                return candidate
+    if not digits:
         return max(",;\t", key="".join(tried).count)
     if best in ("\t", ";", "|") and not any(best in line for line in tried):
         best = ""
@@ -144,11 +167,45 @@ def find_delimiter(lines: list[str], options: TableOptions) -> str:
     return best
 
 
-def _score(lines: list[str], delimiter: str) -> tuple[int, int]:
+def _rows_in(lines: list[str], delimiter: str) -> list[list[str]]:
     rows = []
     with suppress(InputError):
         for _, row in split(lines, delimiter):
             rows.append(trimmed(row))
+    return rows
+
+
+def _parts_evenly(lines: list[str], delimiter: str) -> bool:
+    """Whether it makes the same columns of nearly all lines of data, and leaves no numbers joined.
+
+    This decides where the digits cannot: there are none, or spaces may only have cut up a date.
+    """
+    rows = [row for row in _rows_in(lines, delimiter) if is_data(row)]
+    width = _usual_width(rows)
+    if width < 2 or sum(len(row) == width for row in rows) < 0.9 * len(rows):
+        return False
+    cells = [cell for row in rows for cell in row]
+    if delimiter == "," and any(re.search(r"\d,\d", line) for line in lines):
+        return False
+    return not any(map(_hides_numbers, cells))
+
+
+def _hides_numbers(cell: str) -> bool:
+    """Whether spaces part numbers within it. One whole number may belong to a name."""
+    if is_date(cell) or is_number(cell):
+        return False
+    numbers = list(filter(is_number, cell.split()))
+    return len(numbers) > 1 or not all(map(str.isdecimal, numbers))
+
+
+def _lists_stamps(lines: list[str]) -> bool:
+    """Whether each line of data is a date and its time, and nothing else."""
+    data = [line.strip() for line in lines if is_data(line.split())]
+    return 2 * len(data) >= len(lines) > 0 and all(map(_STAMP.fullmatch, data))
+
+
+def _score(lines: list[str], delimiter: str) -> tuple[int, int]:
+    rows = _rows_in(lines, delimiter)
     numbers = (c for row in rows for c in row if is_number(c))
     # Read as one number, "100 200" would outdo the two columns that it far more likely is.
     digits = sum(len(re.findall(r"\d", c)) for c in numbers if not re.search(r"\d \d", c))
@@ -156,7 +213,7 @@ def _score(lines: list[str], delimiter: str) -> tuple[int, int]:
     if delimiter in SPACES and width < 2:  # a few words do not make columns
         return 0, 0
     headed = width > 1 and any(len(row) >= width and not is_data(row) for row in rows)
-    return (1 if delimiter in SPACES else 2) if headed else 0, digits
+    return (_HEADED_AMONG_SPACES if delimiter in SPACES else _HEADED) if headed else 0, digits
 
 
 def _refuse_doubtful_commas(lines: list[str], options: TableOptions) -> None:

@@ -182,6 +182,37 @@ def test_small_integers_and_another_column_together_show_thousands(point, comma)
     assert frame.data[1].tolist() == [970, 1067, 12, 2500, 403]
 
 
+def test_small_integers_alone_show_thousands_only_among_commas():
+    cells = ["970", "1,067", "12", "2,500", "403"]
+    written = "time,rtt\n" + "".join(f'{k},"{cell}"\n' for k, cell in enumerate(cells))
+    assert read(written).data[1].tolist() == [970, 1067, 12, 2500, 403]
+    with pytest.raises(InputError, match=r"'1\.067' is ambiguous"):
+        column([cell.replace(",", ".") for cell in cells]).numbers(2)
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "cells"),
+    [
+        ("Date|Sensor", "2023-04-12 18:34:39|192.0.2.10", ["2023-04-12 18:34:39", "192.0.2.10"]),
+        ("start topic", '"2024-08-19 05:52:55" boiler', ["2024-08-19 05:52:55", "boiler"]),
+        ("time source", "2024-08-19T05:52:55Z boiler", ["2024-08-19T05:52:55Z", "boiler"]),
+        ("time        source", "2024-08-19 05:52  hall b", ["2024-08-19 05:52", "hall b"]),
+        ("", "75 ms\tMon Oct 02 01:39:53 2023", ["75 ms", "Mon Oct 02 01:39:53 2023"]),
+        ("", "pump,Mon Oct 02 01:39:53 2023", ["pump", "Mon Oct 02 01:39:53 2023"]),
+        ("received at", "2024-08-19 05:52:55", ["2024-08-19 05:52:55"]),
+        ("time of arrival", "6/21/2025 8:00:00 AM", ["6/21/2025 8:00:00 AM"]),
+        ("time", "Mon Oct  2 01:39:53 2023", ["Mon Oct  2 01:39:53 2023"]),
+        ("", "2024-08-19 05:52:55 12", ["2024-08-19", "05:52:55", "12"]),
+        ("", "1.5 2.5\t3.5", ["1.5", "2.5", "3.5"]),
+        ("", "12,5 pump", ["12,5", "pump"]),
+    ],
+)
+def test_the_delimiter_where_digits_are_no_guide(header, line, cells):
+    head = opened("\n".join([header, line, line, line]))
+    assert head.has_header == bool(header)
+    assert [row for _, row in head.head] == [cells] * 3
+
+
 def test_names_and_long_integers_keep_every_digit():
     names = ["1.10", "1.1", "1e3", "1000"] * 500 + ["007", "7", "NA"]
     assert column(names, as_text=[2]).text(2).tolist() == names
