@@ -112,6 +112,21 @@ def test_a_dead_device_is_probed_at_least_every_max_backoff(timeout, answered_fo
     assert 200 < gaps.max() < 300.2
 
 
+@pytest.mark.parametrize(
+    ("keys", "options"),
+    [
+        ({"deadline": 0.3}, {"objective": "deadline"}),
+        ({"deadline": 0.3, "max_late": 0.01}, {}),
+        ({}, {"max_rate": 2}),
+    ],
+)
+def test_max_backoff_holds_while_the_others_are_urgent(keys, options):
+    poller = Poller(dict.fromkeys(range(8), keys), max_backoff=30, **options)
+    poller.run(20, reply=0.1)
+    starts = poller.run(200, lambda name, now: 3 * (name == 0), reply=0.1)[0]
+    assert np.diff([*starts, poller.now]).max() < 30.6
+
+
 def test_max_backoff_holds_in_an_outage_that_it_has_seen_before():
     poller = Poller(range(4), 3, max_backoff=30)
     for _ in range(2):

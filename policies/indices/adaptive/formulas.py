@@ -18,6 +18,7 @@ BACKED_OFF = -1e200  # below any index that a time of up to 1e30 can give
 NEGLECT, PROBE = 1e-3, 0.1
 # In levels, under ages: a due probe goes ahead of any source but one that a timeout has held up.
 DUE = 4.0
+OVERDUE = 100.0  # likewise at `max_backoff`, where it goes ahead of a near deadline too
 # A run of failures rarer than the first shows that the model is wrong. The second ends a pattern.
 UNLIKELY, IMPOSSIBLE = 0.003, 1e-9
 # A back-off doubles only as its run of failures gets so much rarer. Its cost grows by 4, so plain
@@ -153,11 +154,11 @@ def index_of(
 ) -> float:
     """`fill` is the share of its credit that is left."""
     silence = silence_of(source, age, since_poll, failures)
+    longest = kept.failed if kept.is_woken else constants.max_backoff
+    if failures >= 2 and since_poll >= longest:
+        return float(OVERDUE * constants.level * power(since_poll / longest, 2.0))
     if is_silent(source, kept, silence, failures):
         return _probe(constants, since_poll / backoff(source, constants, kept, silence, failures))
-    longest = kept.failed if kept.is_woken else constants.max_backoff
-    if failures >= 2 and since_poll >= longest:  # in an outage that the model knows of
-        return _probe(constants, since_poll / longest)
     unheard = since_poll + silence
     up, waited = 1.0, unheard
     if source.outage_share > 0:
