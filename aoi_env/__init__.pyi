@@ -15,8 +15,8 @@ from .extensions.feature import Field as Field
 from .extensions.key import Key as Key
 from .files.loading import load_system as load_system
 from .files.saving import save_system as save_system
-from .fitting.fit import Fit as Fit
-from .fitting.fit import fit_system as fit_system
+from .logs.fit import Fit as Fit
+from .logs.fit import fit_system as fit_system
 from .model.measured import Measured as Measured
 from .model.random_systems import random_systems as random_systems
 from .model.scipy_service import ScipyService as ScipyService

@@ -158,7 +158,7 @@ def column_table(rng, traces):
     rows = [["n"][:is_numbered] + list(traces)]
     for k, times in enumerate(zip(*traces.values(), strict=True)):
         rows.append([k][:is_numbered] + [time if time > 0 else blank for time in times])
-    return _as_table(rng, rows), {}
+    return _as_table(rng, rows), {"time_column": list(traces)}
 
 
 # Those that can tell of a loss at the very start or end, and those that cannot.

@@ -203,8 +203,9 @@ def printed(command):
 
 def output_keys():
     compare = "compare two-source -p rr -p optimal --steps 5000"
+    answers = {"fit SAMPLES/uplinks.csv": " --clock-column none"}  # its durations have no unit
     found = {
-        command: key_paths(json.loads(printed(f"{command} --json")))
+        command: key_paths(json.loads(printed(f"{command} --json{answers.get(command, '')}")))
         for command in (
             compare,
             "design two-source",

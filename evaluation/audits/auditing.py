@@ -7,8 +7,8 @@ from typing import Any
 
 from aoi_env._support.errors import InputError, brief, unknown
 from aoi_env._support.text import some
-from aoi_env.fitting.logs import Logs
-from aoi_env.fitting.options import LogOptions
+from aoi_env.logs.options import LogOptions
+from aoi_env.logs.read import Logs
 from evaluation.audits.auditor import Auditor
 from evaluation.audits.figures import Audit
 
@@ -28,7 +28,8 @@ def audit(
     r"""Measure the age that a log really had, as `aoi audit` does. Doubts go to `logging`.
 
     Args:
-        log: What `aoi_env.fit_system` takes, or a log that holds only the stamps of arrivals.
+        log: What `aoi_env.fit_system` takes, or a log that holds only the stamps of arrivals, such
+            as a pandas Series with dates for its index.
         weights: By name, or one for each source, sorted by name. By default, those in a
             `Scheduler`'s log, and otherwise 1.
         deadline: One for all, or by name: a number in the log's unit, or a text such as `"2s"`.
@@ -42,7 +43,8 @@ def audit(
         The figures.
 
     Raises:
-        InputError: If the log cannot be read, or holds no delivery.
+        InputError: If the log cannot be read, holds no delivery, or can be read in more than one
+            way. It then lists the keyword arguments that settle it, and has them in `choices`.
 
     Example:
         >>> with open("log.csv", "w") as log:

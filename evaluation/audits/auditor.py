@@ -11,41 +11,35 @@ from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.text import some
-from aoi_env.fitting.histories import Placed, histories
-from aoi_env.fitting.logs import Logs, by_name
+from aoi_env.logs.polls import Polls
+from aoi_env.logs.read import Logs, by_name
 from aoi_env.tables.units import SECONDS
 from aoi_env.theory.sawtooth import Sawtooth
 from evaluation.audits import times
 from evaluation.audits.deaths import LONG_SILENCE, Record, which_are_dead
-from evaluation.audits.figures import Audit, SourceAudit, Stretch
+from evaluation.audits.figures import Audit, SourceAudit
 
 log = logging.getLogger(__name__)
 
 _LEVELS = 0.5, 0.9, 0.99, 0.999
 _NOTABLE_OUTAGE = 0.05  # of the window
-_CHECK_THE_WINDOW = "check --since and --until, where a date with no offset is in UTC"
+_CHECK_THE_WINDOW = "check --since and --until, where a date with no offset is in UTC or --timezone"
 _INTERVALS, _MOST_CELLS = 240, 10**7
 
 
 class Auditor:
     def __init__(self, logs: Logs, since: Any, until: Any) -> None:
-        self._logs, self.logged = logs, logs.keys
-        self.units, self.unit = logs.units, logs.units.target
-        self._histories = histories(logs.recordings, 0.0, self.unit, logging.WARNING)
-        if not self._histories:
+        self._logs, self._timeline = logs, logs.timeline()
+        self.logged, self.units, self.unit = logs.keys, logs.units, logs.units.target
+        self.names, self.has_durations = self._timeline.names, logs.has_durations
+        if not self.names:
             raise InputError(f"there is no poll in {some(logs.names)}; check the files")
-        self.names = [*self._histories]
-        parts = [part for history in self._histories.values() for part in history.parts]
-        self._has_clock = all(part.has_clock for part in parts)
-        self.has_durations = all(each.has_durations for each in logs.recordings)
-        if not (self._has_clock or self.has_durations):
-            raise InputError("it has neither a clock nor a duration; check --clock-column")
-        self._recordings = sorted(logs.recordings, key=lambda each: each.origin or np.inf)
+        polls = self._timeline.polls
+        self._has_clock = bool(self._timeline.has_clock.all())
         self._mention_assumptions()
-        self._start = float(min(part.start + part.instants[0] for part in parts))
-        self._shows_losses = self.has_durations or any((p.times < 0).any() for p in parts)
-        end = max(history.end for history in self._histories.values())
-        clock = self._recordings, self._start, self.unit
+        self._start, end = float(polls.start.min()), float(self._timeline.ends.max())
+        self._shows_losses = self.has_durations or not polls.delivered.all()
+        clock = logs, self._timeline, self._start
         first = self._start if since is None else times.instant("since", since, *clock)
         last = end if until is None else times.instant("until", until, *clock)
         self._since, self._until = float(max(first, self._start)), float(min(last, end))
@@ -63,28 +57,22 @@ class Auditor:
                 )
 
     def _mention_assumptions(self) -> None:
-        names, histories = some(self._logs.names), self._histories.values()
         if not self._has_clock:
             log.warning(
-                f"{names} has no clock, so its polls are taken to run back to back; any pause "
-                "between them would add to these ages"
+                f"{some(self._logs.names)} has no clock, so its polls are taken to run back to "
+                "back; any pause between them would add to these ages"
             )
-        elif not all(each.is_dated for each in self._recordings) and len(self._logs.names) > 1:
-            log.warning(
-                f"{names} have no dates, so each is taken for a run of its own; if they share a "
-                "clock, merge them into one table"
-            )
-        if len({history.end for history in histories}) > 1:
+        if np.ptp(self._timeline.ends):
             log.info("these logs share no source and no date, so each is timed from its start")
 
     def rename(self, name: str) -> None:
-        self._histories, self.names = {name: self._histories[self.names[0]]}, [name]
+        self.names = [name]
 
     def keys(
         self, weights: Any, deadline: Any, names: list[str]
     ) -> tuple[dict[str, float], dict[str, float]]:
         """Each source's weight, and any deadline."""
-        given = {name: keys["weight"] for name, keys in self.logged.items()}
+        given = {name: keys.get("weight", 1.0) for name, keys in self.logged.items()}
         given |= by_name("weights", weights, names)
         limits = {n: keys["deadline"] for n, keys in self.logged.items() if "deadline" in keys}
         if isinstance(deadline, Mapping | list | tuple):
@@ -100,56 +88,46 @@ class Auditor:
         intervals = max(1, min(_INTERVALS, _MOST_CELLS // len(self.names)))
         edges = np.linspace(self._since, self._until, intervals + 1)
         timeline, sources = np.full((len(self.names), intervals), np.nan), []
-        counts = [sum(len(part.times) for part in h.parts) for h in self._histories.values()]
-        busy = np.empty((2, sum(counts)))  # when each poll began and ended, within the window
-        by_source = np.split(busy, np.cumsum(counts)[:-1], axis=1)
         records = []
-        for n, (name, history) in enumerate(self._histories.items()):
-            polls, end = history.attempts(), min(history.end, self._until)
+        for n, polls in enumerate(self._timeline.polls.per_source()):
+            name, end = self.names[n], min(float(self._timeline.ends[n]), self._until)
             ages = polls.sawtooth(end, self._since)
             if len(ages.spans):
                 timeline[n] = ages.means_between(np.minimum(edges, end))
-            ends = polls.starts + np.maximum(polls.times, polls.waits)
-            for instants, clipped in zip((polls.starts, ends), by_source[n], strict=True):
-                np.clip(instants, self._since, self._until, out=clipped)
-            arrived = (polls.times >= 0) & (ends <= end)
+            ends = polls.end
+            arrived = polls.delivered & (ends <= end)
             heard = ends[arrived]
-            took = by_source[n][1] - by_source[n][0]
-            source = self._source(name, polls, ages, took, deadlines.get(name))
-            failed = (polls.times < 0) & (polls.starts <= end)
+            source = self._source(name, polls, ages, deadlines.get(name))
+            failed = ~polls.delivered & (polls.start <= end)
             renewals = _renewals(polls, arrived) if len(heard) > 1 else None
-            record = Record.of(heard, end, polls.waits[failed], renewals)
+            # While no file was written, its silence says nothing of a source.
+            logged = self._timeline.while_logging
+            record = Record.of(
+                logged(heard), logged(np.array([end]))[0], polls.duration[failed], renewals
+            )
             records.append(record)
             last = heard.max(initial=-np.inf)
             sources.append(
                 replace(
                     source,
-                    silent_for=record.silence,
+                    silent_for=float(end - last) if len(heard) else None,
                     last_heard=float(last - self._start) if len(heard) else None,
                     unanswered=int(np.count_nonzero(failed & (ends > last))),
                     outage=self._outage(heard, end, record.mean_gap),
                 )
             )
         sources = _judged(sources, weights, which_are_dead(records))
-        tick = max(each.tick for each in self._recordings)
+        tick = self._timeline.tick
         if tick > min(source.aoi for source in sources if source.aoi):
             log.warning(
                 f"many rows share a stamp, and the clock's least step is {tick:.3g} "
                 f"{self.unit or 'units'}; if it is so coarse, the ages and the idle time are rough"
             )
         shows_idling = self._has_clock and all(s.failure_share is not None for s in sources)
-        idle = _uncovered(busy, self._since, self._until) if shows_idling else None
+        idle = _uncovered(self._timeline.polls, self._since, self._until) if shows_idling else None
         window = self._since - self._start, self._until - self._start
         head = self._logs.names, self.unit, *window, self._started(), self._has_clock
-        return Audit(
-            *head,
-            idle,
-            sources,
-            edges - self._start,
-            timeline,
-            self._logs.remarks,
-            stretches=self._stretches(),
-        )
+        return Audit(*head, idle, sources, edges - self._start, timeline, self._logs.remarks)
 
     def _outage(
         self, heard: Floats, end: float, mean_gap: float | None
@@ -163,39 +141,19 @@ class Auditor:
         least = max(LONG_SILENCE * mean_gap, _NOTABLE_OUTAGE * (self._until - self._since))
         return (began, ended) if ended - began > least else None
 
-    def _stretches(self) -> list[Stretch]:
-        """There are none unless one dated clock serves for the whole log."""
-        has_one_axis = len({history.end for history in self._histories.values()}) == 1
-        if self._started() is None or not has_one_axis:
-            return []
-        found: list[Stretch] = []
-        for each in self._recordings:
-            if not each.clock:  # such as a run of ping in which nothing answered
-                continue
-            if not (each.is_dated and each.knows_the_day and each.clock_unit and each.clock_ratio):
-                return []
-            seconds = float(SECONDS[each.clock_unit] / each.clock_ratio)
-            since = float(each.position - self._start)
-            found.append(Stretch(since, float(each.origin * seconds), seconds))
-        return sorted(found)
-
     def _started(self) -> float | None:
-        first = self._recordings[0]
-        if not (first.is_dated and first.knows_the_day and first.clock_unit and first.clock_ratio):
+        if self._timeline.origin is None or not self._timeline.is_dated:
             return None
-        return float((first.origin + self._start) / first.clock_ratio * SECONDS[first.clock_unit])
+        return self._timeline.origin + self._start * SECONDS[self.unit or "s"]
 
     def _source(
-        self,
-        name: str,
-        polls: Placed,
-        ages: Sawtooth,
-        took: Floats,
-        deadline: float | None,
+        self, name: str, polls: Polls, ages: Sawtooth, deadline: float | None
     ) -> SourceAudit:
-        failed, has_age, length = polls.times < 0, len(ages.spans) > 0, self._until - self._since
-        counted = failed[(polls.starts >= self._since) & (polls.starts <= self._until)]
-        times_failures = self.has_durations and polls.waits[failed].all()
+        failed, has_age, length = ~polls.delivered, len(ages.spans) > 0, self._until - self._since
+        counted = failed[(polls.start >= self._since) & (polls.start <= self._until)]
+        window = self._since, self._until
+        took = polls.end.clip(*window) - polls.start.clip(*window)
+        times_failures = self.has_durations and polls.duration[failed].all()
         levels = ages.quantiles(np.array(_LEVELS)).tolist() if has_age else []
         return SourceAudit(
             name,
@@ -214,12 +172,12 @@ class Auditor:
         )
 
 
-def _renewals(polls: Placed, arrived: Flags) -> int:
+def _renewals(polls: Polls, arrived: Flags) -> int:
     """How often a newer sample came. A source that samples by itself may give one many times."""
-    if np.isnan(polls.lags).all():
+    if polls.lag is None or not polls.lag.any():
         return int(arrived.sum()) - 1
-    starts = polls.starts[arrived]
-    born = np.maximum.accumulate(starts - np.nan_to_num(polls.lags[arrived]))
+    starts = polls.start[arrived]
+    born = np.maximum.accumulate(starts - polls.lag[arrived])
     return max(int(np.count_nonzero(np.diff(born) > 0.01 * np.diff(starts))), 1)
 
 
@@ -244,10 +202,12 @@ def _judged(
     ]
 
 
-def _uncovered(intervals: Floats, since: float, until: float) -> float:
-    """The share of the window that lies in none of these intervals. It overwrites them."""
-    intervals.sort()
-    starts, ends = intervals
+def _uncovered(polls: Polls, since: float, until: float) -> float:
+    """The share of the window in which no poll was under way."""
+    starts, ends = polls.start.copy(), polls.end
+    for instants in (starts, ends):
+        instants.clip(since, until, out=instants)
+        instants.sort()
     outside, gaps = starts[0] - since + until - ends[-1], starts[1:]
     gaps -= ends[:-1]
     return float(outside + np.maximum(gaps, 0, out=gaps).sum()) / (until - since)

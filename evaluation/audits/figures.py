@@ -1,22 +1,15 @@
 """What an audit finds."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from aoi_env._support.arrays import Floats
 from aoi_env.tables.remarks import Remark
+from aoi_env.tables.units import SECONDS
 
 FORMAT = 1
-
-
-class Stretch(NamedTuple):
-    """A part of a log with no pause left out, which lasts until the next one begins."""
-
-    since: float  # as the time from the start of the log
-    unix_time: float  # at that instant
-    seconds: float  # in one unit of the log's times
 
 
 @dataclass(frozen=True)
@@ -79,7 +72,6 @@ class Audit:
         timeline: Each source's mean age in each of them, with NaN before its first delivery.
         remarks: As for a `Fit`.
         against: The audit of the other log, under the same weights.
-        stretches: What `clock_time` goes by; empty if the log has no dates.
     """
 
     files: list[str]
@@ -94,7 +86,6 @@ class Audit:
     timeline: Floats = field(repr=False, compare=False)
     remarks: list[Remark] = field(repr=False, compare=False)
     against: "Audit | None" = None
-    stretches: list[Stretch] = field(default_factory=list, repr=False)
 
     @property
     def living(self) -> list[SourceAudit]:
@@ -151,7 +142,7 @@ class Audit:
         return np.asarray(sums / np.where(total > 0, total, np.nan))
 
     def clock_time(self, time: float) -> float | None:
-        """Read the log's clock, allowing for any pause between files that was left out.
+        """Read the log's clock.
 
         Args:
             time: From the start of the log, in its unit.
@@ -159,11 +150,7 @@ class Audit:
         Returns:
             The Unix time, or `None` if the log has no dates.
         """
-        if not self.stretches:
-            return None
-        begun = [each for each in self.stretches if each.since <= time]
-        stretch = begun[-1] if begun else self.stretches[0]
-        return stretch.unix_time + (time - stretch.since) * stretch.seconds
+        return None if self.started is None else self.started + time * SECONDS[self.unit or "s"]
 
     def change(self, living_only: bool = False) -> float | None:
         """Set it beside the other log.
@@ -193,7 +180,7 @@ class Audit:
             "sources": [self._source_dict(source) for source in self.sources],
             "timeline": {
                 "edges": self.edges.tolist(),
-                "clock": clock if self.stretches else None,
+                "clock": None if self.started is None else clock,
                 "aoi": _with_nulls(self.weighted_timeline),
                 "aoi_without_dead": _with_nulls(self.timeline_without_dead),
             },

@@ -1,14 +1,17 @@
 """Durations and instants as users give them, in a log's unit."""
 
-import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, brief
-from aoi_env.fitting.moments import DAY, Moments
-from aoi_env.fitting.traces import Recording
+from aoi_env.logs import dates
+from aoi_env.logs.dates import DAY
+from aoi_env.logs.read import Logs
+from aoi_env.logs.timeline import Timeline
 from aoi_env.tables.cells import NumberReader, TableOptions, is_date
 from aoi_env.tables.units import SECONDS
 
@@ -35,37 +38,49 @@ def duration(what: str, given: Any, unit: str | None) -> float:
     return checks.duration(what, _converted(what, *_quantity(what, given), unit))
 
 
-def instant(
-    what: str, given: Any, recordings: list[Recording], start: float, unit: str | None
-) -> float:
-    """On the log's axis, which begins at `start`. `recordings` are in the order of their clocks.
+def instant(what: str, given: Any, logs: Logs, timeline: Timeline, start: float) -> float:
+    """On the log's axis, where the log begins at `start`.
 
     A date or a bare number is a reading of its clock. A time with a unit counts from the start,
     and so does a number that is too small for a clock of Unix times.
     """
     given = given.isoformat() if hasattr(given, "isoformat") else given
-    first = recordings[0]
-    ratio = first.clock_ratio or 1.0
+    unit, origin = logs.units.target, timeline.origin
+    per_second = 1 / SECONDS[unit or "s"]
     if isinstance(given, str) and is_date(given):
-        seconds = Moments().seconds(given if ":" in given else f"{given} 00:00")
-        if math.isnan(seconds) or not first.clock_unit or (seconds > DAY and not first.is_dated):
+        seconds = _seconds(given, timeline, start / per_second, logs.options.timezone)
+        if seconds is None:
             raise InputError(
-                f"{what} {brief(given)} is not on the log's clock; give a time such as 90s"
+                f"{what} {brief(given)} is not on the log's clock; give a date such as "
+                "2025-06-21 08:00, or a time from its start such as 90s"
             )
-        origin = first.origin / ratio * SECONDS[first.clock_unit]
-        seconds += DAY * np.floor(origin / DAY) * (seconds < DAY)  # a time of its first day
-        return _placed(seconds / SECONDS[first.clock_unit] * ratio, recordings)
+        return seconds * per_second
     value, stated = _quantity(what, given)
     if stated:
         return start + _converted(what, value, stated, unit)
-    is_elapsed = first.is_dated and value * ratio < first.origin / 2
-    return start + value * ratio if is_elapsed else _placed(value * ratio, recordings)
+    if not timeline.has_clock.all():
+        return start + value
+    seconds = value * SECONDS[logs.clock_unit]
+    if origin is None or (timeline.is_dated and seconds < origin / 2):
+        return start + seconds * per_second
+    return (seconds - origin) * per_second
 
 
-def _placed(reading: float, recordings: list[Recording]) -> float:
-    """The axis leaves out long pauses between recordings, and a reading in one falls on its end."""
-    dated = [each for each in recordings if each.is_dated and each.origin] or recordings[:1]
-    begun = sum(each.origin <= reading for each in dated)
-    last, later = dated[max(begun - 1, 0)], dated[begun:] if begun else []
-    ends = [each.position for each in later if each.position > last.position]
-    return float(min([reading - last.origin + last.position, *ends]))
+def _seconds(text: str, timeline: Timeline, start: float, zone: str | None) -> float | None:
+    """From the log's origin to a date, or to a time on its first day."""
+    if timeline.origin is None:
+        return None
+    with suppress(ValueError):
+        stamps = dates.read(np.array([text], object), "")
+        reading = stamps.origin + float(stamps.seconds[0])
+        if stamps.period == DAY and not timeline.is_dated:
+            return reading + (timeline.origin + start) // DAY * DAY - timeline.origin
+        if timeline.is_dated and (stamps.is_dated or stamps.period == DAY):
+            moment = pd.Timestamp(reading, unit="s")
+            if stamps.period:
+                first = pd.Timestamp(timeline.origin + start, unit="s", tz=zone or "UTC")
+                moment = first.tz_localize(None).normalize() + pd.Timedelta(seconds=reading)
+            is_local = stamps.is_local or bool(stamps.period)
+            moment = moment.tz_localize(zone if zone and is_local else "UTC", ambiguous=True)
+            return float(moment.timestamp()) - timeline.origin
+    return None

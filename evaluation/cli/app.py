@@ -7,6 +7,8 @@ from typing import Annotated
 import typer
 
 from aoi_env._support.errors import InputError
+from aoi_env._support.text import printable
+from aoi_env.logs.questions import Question
 from evaluation.cli import (
     advise,
     audit,
@@ -64,6 +66,12 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with stdout.checked(), console.reporting():
             app(arguments, prog_name="aoi")
+    except Question as question:
+        doubt, *lines = question.lines_for(sys.argv[1:] if arguments is None else arguments)
+        console.say("error", doubt)
+        for line in lines:
+            print(printable(line), file=sys.stderr)
+        sys.exit(2)
     except InputError as error:
         console.say("error", str(error))
         sys.exit(2)

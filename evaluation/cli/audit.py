@@ -1,5 +1,6 @@
 """`aoi audit`."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -43,9 +44,15 @@ def audit(
     success: logs.Success = None,
     clock_column: logs.ClockColumn = None,
     clock_unit: logs.ClockUnit = None,
+    date_column: logs.DateColumn = None,
+    time_format: logs.TimeFormat = None,
+    timezone: logs.Timezone = None,
+    clock_steps: logs.ClockSteps = None,
+    overlap: logs.Overlap = None,
     unit: logs.Unit = None,
     input_unit: logs.InputUnit = None,
     missing: logs.Missing = "loss",
+    zero: logs.Zero = None,
     delimiter: logs.Delimiter = None,
     decimal: logs.Decimal = None,
     encoding: logs.Encoding = None,
@@ -56,7 +63,7 @@ def audit(
     """Measure the age that a log really had."""
     reading = logs.for_reading(locals())
     from evaluation.audits import auditing
-    from evaluation.output import audit_text, data
+    from evaluation.output import audit_text
 
     if plot:
         from evaluation.output import audit_plot, figures
@@ -78,7 +85,10 @@ def audit(
         )
     for remark in found.remarks + (found.against.remarks if found.against else []):
         console.say("note", remark.describe(list_rows))
-    print(data.json_text(found.to_dict()) if as_json else audit_text.audit_text(found), end="")
+    if as_json:
+        print(json.dumps(found.to_dict(), indent=2, allow_nan=False))
+    else:
+        print(audit_text.audit_text(found), end="")
     if plot:
         figures.save(audit_plot.audit_figure(found), plot)
     if html:

@@ -30,6 +30,11 @@ def fit(
     success: logs.Success = None,
     clock_column: logs.ClockColumn = None,
     clock_unit: logs.ClockUnit = None,
+    date_column: logs.DateColumn = None,
+    time_format: logs.TimeFormat = None,
+    timezone: logs.Timezone = None,
+    clock_steps: logs.ClockSteps = None,
+    overlap: logs.Overlap = None,
     independent: Annotated[
         bool, flag("--independent", "Fit no timeouts or outages, and keep no clock.")
     ] = False,
@@ -43,6 +48,7 @@ def fit(
     unit: logs.Unit = None,
     input_unit: logs.InputUnit = None,
     missing: logs.Missing = "loss",
+    zero: logs.Zero = None,
     delimiter: logs.Delimiter = None,
     decimal: logs.Decimal = None,
     encoding: logs.Encoding = None,
@@ -55,7 +61,7 @@ def fit(
     """Make a system file from measured service times."""
     given = dict(locals())
     from aoi_env.files import saving
-    from aoi_env.fitting.fit import fit_system
+    from aoi_env.logs.fit import fit_system
     from aoi_env.tables.content import plain_name
     from evaluation.output import data, fits
 

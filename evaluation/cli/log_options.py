@@ -11,7 +11,7 @@ SourceColumn = Annotated[
     str | None, option("C", "Names each row's source: a heading, a number from 1, or none.")
 ]
 TimeColumn = Annotated[
-    list[str] | None, option("C", "Holds the service times. Repeat for a column per source.")
+    list[str] | None, option("C", "Holds the durations, or none. Repeat for a column per source.")
 ]
 StartColumn = Annotated[
     str | None, option("C", "A clock at each start. With --end-column, it gives the times.")
@@ -22,7 +22,7 @@ SequenceColumn = Annotated[
     str | None, option("C", "Numbers each source's packets, so that gaps are losses; or none.")
 ]
 OutcomeColumn = Annotated[
-    str | None, option("C", "Says whether each packet arrived: ok or lost, true or false.")
+    str | None, option("C", "Says whether each packet arrived: ok or lost, true or false; or none.")
 ]
 Success = Annotated[
     list[str] | None, option("WORD", "An outcome that means arrival; any other is a loss.")
@@ -31,6 +31,20 @@ ClockColumn = Annotated[
     str | None, option("C", "Says when each attempt began: dates, numbers, or none.")
 ]
 ClockUnit = Annotated[str | None, option("U", "The unit of a clock that states none.")]
+DateColumn = Annotated[str | None, option("C", "Holds the dates, beside times of day; or none.")]
+TimeFormat = Annotated[
+    str | None, option("FORMAT", "Of the clock, as in '%d/%m/%Y %H:%M:%S'; or excel.")
+]
+Timezone = Annotated[
+    str | None, option("ZONE", "Of dates that state none, such as Europe/Berlin or UTC.")
+]
+ClockSteps = Annotated[
+    str | None, option("keep|join", "Where the clock falls back: believe it, or join it up.")
+]
+Overlap = Annotated[
+    str | None, option("merge|apart", "For files with the same sources at the same time.")
+]
+Zero = Annotated[str | None, option("loss|time", "What a duration of 0 means.")]
 Weights = Annotated[
     str | None, option("LIST", "boiler=4,valve=2 (the rest get 1), or 4,2,1 by sorted name.")
 ]
@@ -48,7 +62,7 @@ Where = Annotated[list[str] | None, option("C=VALUE", "Keep only such rows. Repe
 
 def for_reading(given: dict[str, Any]) -> dict[str, Any]:
     """From a command's arguments to the keywords of `fit_system` and `audit`."""
-    from aoi_env.fitting.options import LogOptions
+    from aoi_env.logs.options import LogOptions
 
     where: dict[str, list[str]] = {}
     for condition in given["where"] or ():

@@ -10,7 +10,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from aoi_env._support.arrays import Floats
 from aoi_env._support.fonts import plot_label
 from aoi_env._support.text import some
-from aoi_env.fitting.moments import DAY
+from aoi_env.logs.dates import DAY
+from aoi_env.tables.units import SECONDS
 from evaluation.audits.figures import Audit
 from evaluation.output.audit_text import ZONE, by_cost, readable_unit, the_dead, utc_date
 
@@ -43,7 +44,7 @@ def audit_figure(audit: Audit) -> Figure:
             top.plot(middles, _line(each, leaves_out_dead), color=colour, lw=1.3)
     if audit.against:
         names = [plot_label(some(each.files), 40) for each in (audit.against, audit)]
-        if audit.stretches:
+        if audit.started is not None:
             names[0] += ", from its own start"
         top.legend(top.lines, names, frameon=False)
     ages = np.concatenate([np.asarray(line.get_ydata()) for line in top.lines])
@@ -97,25 +98,21 @@ def _line(audit: Audit, leaves_out_dead: bool) -> Floats:
 
 def clock_ticks(audit: Audit) -> dict[float, str]:
     """Round clock times, by their time from the start of the log. Each new day has its date."""
-    if not audit.stretches:
+    if audit.started is None:
         return {}
     drawn_until = max(audit.until, audit.against.until) if audit.against else audit.until
-    least = (drawn_until - audit.since) * audit.stretches[0].seconds / _MOST_TICKS
+    seconds = SECONDS[audit.unit or "s"]
+    least = (drawn_until - audit.since) * seconds / _MOST_TICKS
     step = next((s for s in _TICK_SECONDS if s >= least), DAY * math.ceil(least / DAY))
-    ends = [each.since for each in audit.stretches[1:]] + [audit.until]
+    first, last = (audit.started + time * seconds for time in (audit.since, audit.until))
+    precision = "minutes" if step >= 60 else "seconds" if step >= 1 else "milliseconds"
     ticks: dict[float, str] = {}
-    last_time, last_day = -math.inf, None
-    for stretch, end in zip(audit.stretches, ends, strict=True):
-        first = stretch.unix_time + max(audit.since - stretch.since, 0) * stretch.seconds
-        last = stretch.unix_time + (min(end, audit.until) - stretch.since) * stretch.seconds
-        for multiple in range(math.ceil(first / step), math.ceil(last / step)):
-            time = stretch.since + (multiple * step - stretch.unix_time) / stretch.seconds
-            if (time - last_time) * stretch.seconds < 0.9 * least:  # just after a pause
-                continue
-            date = utc_date(multiple * step)
-            precision = "minutes" if step >= 60 else "seconds" if step >= 1 else "milliseconds"
-            ticks[time] = date.time().isoformat(precision)
-            if date.date() != last_day:
-                ticks[time] += f"\n{date:%Y-%m-%d}"
-            last_time, last_day = time, date.date()
+    last_day = None
+    for multiple in range(math.ceil(first / step), math.ceil(last / step)):
+        date = utc_date(multiple * step)
+        label = date.time().isoformat(precision)
+        if date.date() != last_day:
+            label += f"\n{date:%Y-%m-%d}"
+        ticks[(multiple * step - audit.started) / seconds] = label
+        last_day = date.date()
     return ticks

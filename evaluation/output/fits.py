@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from aoi_env.extensions.network_keys import KEYS_BY_FEATURE
-from aoi_env.fitting.fit import Fit
-from aoi_env.fitting.links import LinkFit
+from aoi_env.logs.fit import Fit
+from aoi_env.logs.links import LinkFit
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
 from evaluation.output.numbers import figure

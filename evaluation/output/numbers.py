@@ -1,10 +1,14 @@
 """Numbers for people to read."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from evaluation.simulation.results import Estimate, sure
+if TYPE_CHECKING:
+    from evaluation.simulation.results import Estimate
 
 _LEAST_IN_A_COLUMN = 3
 
@@ -72,6 +76,8 @@ def column_digits(estimates: Sequence[Estimate], most: int = 6) -> list[int]:
 def intervals(estimates: Sequence[Estimate]) -> list[str]:
     """A column of values, each with its interval unless that has no width."""
     # Equal runs give a width that is only rounding.
+    from evaluation.simulation.results import sure  # here, so that an audit need not load numba
+
     known = [e if e.high - e.mean > 1e-9 * e.mean else sure(e.mean) for e in estimates]
     return [
         interval(e, least=least) if e.high > e.mean else supported(e, least=least)

@@ -14,7 +14,7 @@ from support import assert_close, short_run
 import aoi_env
 import policies
 from aoi_env import InputError, Measured, Source, System, fit_system
-from aoi_env.fitting.bursts import chance_of_such_bursts
+from aoi_env.logs.outages import chance_of_such_bursts
 
 SPELLS = {
     "exponential": lambda rng, n: rng.exponential(1, n),
@@ -117,7 +117,7 @@ def test_the_command_shows_both_and_independent_gives_the_plain_fit(aoi):
 
 
 def moment(form):
-    start = datetime.datetime(2025, 3, 1, 23, 58)
+    start = datetime.datetime(2025, 3, 14, 23, 58)
     return lambda ms: (start + datetime.timedelta(milliseconds=ms)).strftime(form)
 
 
@@ -126,10 +126,10 @@ def moment(form):
     [
         ("ts", lambda ms: int(1.7e12 + ms)),
         ("when", lambda ms: int(1.7e18 + ms * 1e6)),
-        ("time", lambda ms: ms / 1000),
-        ("t", lambda ms: ms),
+        ("time (s)", lambda ms: ms / 1000),
+        ("t_ms", lambda ms: ms),
         ("uptime (min)", lambda ms: ms / 60_000),
-        ("millis", lambda ms: (ms + 50_000) % 400_000),
+        ("millis", lambda ms: ms + 50_000),
         ("at", moment("%Y-%m-%dT%H:%M:%S.%fZ")),
         ("at", moment("%Y-%m-%d %H:%M:%S.%f+02:00")),
         ("date", moment("%d.%m.%Y %H:%M:%S")),
@@ -145,18 +145,19 @@ def test_clocks_as_they_are_written(heading, stamp, order):
     assert source.service.trace.tolist() == [took if ok else -1 for _, _, took, ok in rows]
 
 
-def test_a_clock_that_marks_the_ends_and_one_that_is_named(caplog):
+def test_a_clock_that_marks_the_ends_and_one_that_is_named():
     rows = record("fixed", timeout=150, count=3000)
     write([(at + took, n, took, ok) for at, n, took, ok in rows], "x", lambda ms: ms / 1000)
-    assert fit_system("log.csv").system.sources[0].service.clock is None
+    with pytest.raises(InputError, match="clock_column='x'"):
+        fit_system("log.csv")
     (source,) = fit_system("log.csv", clock_column="x", clock_unit="s").system.sources
     assert source.service.clock[:-1] == pytest.approx([row[0] for row in rows], abs=1e-6)
-    for column, message in (("rtt_ms", "another column"), ("device", "is no clock")):
+    for column, message in (("rtt_ms", "another column"), ("device", "fits no known format")):
         with pytest.raises(InputError, match=message):
             fit_system("log.csv", time_column="rtt_ms", clock_column=column)
     write(rows, "x", lambda ms: ms * 7919 % 100_000)
-    assert not fit_system("log.csv", clock_column="x").links["d0"].has_clock
-    assert "does not run as a clock" in caplog.text
+    with pytest.raises(InputError, match="falls back"):
+        fit_system("log.csv", clock_column="x", clock_unit="ms")
 
 
 def test_stamped_ping():
@@ -229,10 +230,18 @@ def test_a_counter_is_no_clock_and_uptime_no_unix_time(counter):
     assert fit_system("log.csv").links["log"].spacing == pytest.approx(200)
 
 
-def test_overlapping_files_and_a_coarse_clock_are_warned_of(caplog):
+def test_polls_that_share_a_tick_are_spread_over_it():
     rows = record("fixed", gap=200, count=3000)
-    Path(write(rows[::2])).rename("other.csv")
-    fit_system([write(rows[1::2], "at", moment("%Y-%m-%d %H:%M"))])
-    fit_system([write(rows[1::2]), "other.csv"])
-    assert "is coarse" in caplog.text
-    assert "overlap in time" in caplog.text
+    link = fit_system(write(rows, "at", moment("%Y-%m-%d %H:%M"))).links["d0"]
+    assert link.log_aoi == pytest.approx(own_aoi(rows), rel=1e-3)
+
+
+def test_a_pause_between_files_counts_in_the_logs_aoi_and_not_in_the_link():
+    rows = record("fixed", gap=200, count=3000)
+    whole = fit_system(write(rows)).system.sources[0]
+    later = [(at + 3.6e6, *rest) for at, *rest in rows[1500:]]
+    Path(write(later)).rename("later.csv")
+    fit = fit_system([write(rows[:1500]), "later.csv"])
+    assert fit.links["d0"].log_aoi == pytest.approx(own_aoi(rows[:1500] + later), rel=1e-3)
+    assert fit.system.sources[0].service.clock == pytest.approx(whole.service.clock, abs=0.01)
+    assert fit.system.sources[0].outage_time == pytest.approx(whole.outage_time, rel=1e-3)

@@ -1,4 +1,4 @@
-"""What `aoi fit` checks a reading against: summaries, counters, clocks and unused columns."""
+"""What `aoi fit` checks a reading against, and the formats that it reads."""
 
 import datetime
 import gzip
@@ -133,37 +133,41 @@ def test_a_count_that_the_sources_share_gives_none_of_them_losses(caplog):
     assert "the sources share it" in caplog.text
 
 
-def test_a_counter_with_an_unknown_name_is_used_or_pointed_out(caplog):
+def test_a_counter_with_an_unlisted_heading_is_asked_about():
     numbers, times = np.delete(np.arange(42), [5, 20]), TIMES * 3 + TIMES[:4]
-    assert pattern(traces(table(Nummer=numbers, rtt=times))).count("x") == 2
+    with pytest.raises(InputError, match="sequence_column='Nummer'"):
+        traces(table(Nummer=numbers, rtt=times))
+    assert pattern(traces(sequence_column="Nummer")).count("x") == 2
     assert pattern(traces(table(index=numbers, rtt=times))).count("x") == 0
-    assert "'index' counts up with gaps, and is not used" in caplog.text
-    assert pattern(traces(sequence_column="index")).count("x") == 2
+
+
+@pytest.mark.parametrize("pause", [2560, 25_600, 50_000])
+def test_a_pause_is_no_wrap_of_a_counter(pause):
+    stamps = 1.75e9 + 10 * np.arange(12) + np.repeat([0, pause], 6)
+    assert pattern(traces(table(timestamp=stamps, fcnt=range(12), rtt_ms=TIMES))) == "." * 12
 
 
 @pytest.mark.parametrize(
-    ("values", "kind"),
+    "values",
     [
-        (np.arange(12) + np.divide(TIMES, 1000), "a clock"),
-        (np.cumsum(TIMES), "a clock"),
-        (np.cumsum(TIMES)[::-1] + 1.7e12, "a clock"),
-        (np.add(TIMES, 1.7e9), "a clock"),
-        (np.arange(250, 262) % 256, "a counter"),
+        np.arange(12) + np.divide(TIMES, 1000),
+        np.cumsum(TIMES),
+        np.cumsum(TIMES)[::-1] + 1.7e12,
+        np.add(TIMES, 1.7e9),
+        np.arange(250, 262) % 256,
+        sorted(TIMES),
     ],
 )
-def test_a_clock_or_a_counter_is_no_duration_even_if_it_is_named(values, kind):
-    with pytest.raises(InputError, match=f"'x' runs like {kind}.*no duration.*--sorted"):
+def test_a_clock_or_a_counter_is_no_duration_even_if_it_is_named(values):
+    with pytest.raises(InputError, match=r"(?s)'x' runs like a clock.*no duration.*sorted=True"):
         traces(table(x=values, y=TIMES), time_column="x")
     with pytest.raises(InputError, match="no duration"):
-        traces(table(x=values))
-    assert max(traces(time_column="x", sorted=True)["t"]) == pytest.approx(max(values))
+        traces(table(rtt=values))
+    assert max(traces(sorted=True, zero="time")["t"]) == pytest.approx(max(values))
 
 
-def test_sorted_durations_are_read_with_a_word(caplog):
+def test_durations_may_be_as_large_as_unix_times():
     assert traces(table(rtt=np.multiply(TIMES, 1e8)))["t"] == [1e8 * time for time in TIMES]
-    assert "one way" not in caplog.text
-    assert traces(table(rtt=sorted(TIMES)))["t"] == sorted(TIMES)
-    assert "'rtt' moves only one way" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -183,13 +187,13 @@ def test_two_clocks_make_a_duration(start, end, expected):
 
 
 def test_two_clocks_must_both_be_named_and_in_order():
-    text = table(sent=np.arange(12) * 1000 + 1, received=np.arange(12) * 1000 + TIMES)
-    with pytest.raises(InputError, match="--start-column 1 --end-column 2"):
+    text = table(out=np.arange(12) * 1000 + 1, back=np.arange(12) * 1000 + TIMES)
+    with pytest.raises(InputError, match="start_column='out', end_column='back'"):
         traces(text)
     with pytest.raises(InputError, match="go together"):
-        traces(start_column="sent")
+        traces(start_column="out")
     with pytest.raises(InputError, match="in that order"):
-        traces(start_column="received", end_column="sent")
+        traces(start_column="back", end_column="out", clock_unit="ms")
 
 
 @pytest.mark.parametrize(
@@ -198,7 +202,7 @@ def test_two_clocks_must_both_be_named_and_in_order():
         ("rtt,status\n5,200\n900,503\n6,304\n", {}, [5, -1, 6]),
         ("rtt,Ergebnis\n5,ok\n900,timeout\n6,ok\n", {}, [5, -1, 6]),
         ("rtt,error\n5,\n900,connection reset\n6,\n", {}, [5, -1, 6]),
-        ("rtt,status\n5,ok\n900,odd\n6,ok (retry)\n", {}, [5, -1, 6]),
+        ("rtt,status\n5,ok\n900,NoResponse\n6,ok (retry)\n", {}, [5, -1, 6]),
         ("rtt,status\n5,ok\n7,cached\n900,odd\n", {"success": ["ok", "Cached"]}, [5, 7, -1]),
         ("rtt,status\n5,0\n900,1\n", {"success": "0", "outcome_column": "status"}, [5, -1]),
         ("rtt,ok\n5,true\n0,true\n,true\n-1,true\n", {}, [5, 0]),
@@ -210,19 +214,16 @@ def test_outcomes_and_durations_as_they_are_written(text, options, expected):
 
 
 def test_a_row_of_bare_separators_between_the_others_is_a_loss_for_each_source():
-    assert traces("a,b\n,\n4,5\n,\n\n6,7\n,\n") == {"a": [4, -1, 6], "b": [5, -1, 7]}
+    found = traces("a,b\n,\n4,5\n,\n\n6,7\n,\n", time_column=["a", "b"])
+    assert found == {"a": [4, -1, 6], "b": [5, -1, 7]}
     assert traces("node,rtt\na,4\n,\na,6\n") == {"a": [4, 6]}
 
 
-def test_an_unused_column_that_splits_the_times_is_found_anywhere_in_the_file(caplog):
-    rng, group = np.random.default_rng(0), np.repeat([7, 12], 20_000)
-    times, noise = rng.gamma(16, np.where(group == 7, 1, 8)), rng.integers(5, size=len(group))
-    with pytest.raises(InputError, match=r"'zone' splits the times.* (7\.\d|8(\.\d)?)-fold"):
-        traces(table(lane=noise, zone=group, rtt=times))
+def test_a_column_that_may_name_sources_is_found_anywhere_in_the_file():
+    zones = np.where(np.arange(30_000) // 100 == 40, 12, 7)
+    with pytest.raises(InputError, match="source_column='zone'"):
+        traces(table(zone=zones, rtt=np.resize(TIMES, len(zones))))
     assert len(traces(source_column="zone")) == 2
-    assert "splits" not in caplog.text
-    assert len(traces(table(sf=group, rtt=times))) == 1
-    assert "'sf' splits the times" in caplog.text
 
 
 def test_a_table_of_summaries(caplog):
@@ -240,9 +241,9 @@ def test_a_table_of_summaries(caplog):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (pd.DataFrame({"a": TIMES, "b": TIMES[::-1]}).describe().to_csv(), "is a summary"),
-        ("min,avg,max\n1,5,9\n2,4,8\n", "is a summary"),
-        (table(timestamp=np.arange(12) + 1.7e9, mean=TIMES), "by 'timestamp' it is a log"),
+        (pd.DataFrame({"a": TIMES, "b": TIMES[::-1]}).describe().to_csv(), "no duration"),
+        ("min,avg,max\n1,5,9\n2,4,8\n", "no duration"),
+        (table(timestamp=np.arange(12) + 1.7e9, mean=TIMES), "no duration"),
         ('{"rtt": [1, 2', "not valid JSON"),
         ('{"a":' * 5000, "not valid JSON"),
     ],
@@ -256,7 +257,6 @@ def test_what_is_no_log_is_refused(text, message):
     ("data", "expected"),
     [
         ([4, None, 6], {"t": [4, -1, 6]}),
-        ({"door": [4, 5], "tank": [6]}, {"door": [4, 5], "tank": [6]}),
         ({"door": [{"rtt": 4}], "tank": [{"rtt": 6}]}, {"door": [4], "tank": [6]}),
         ({"rtt": {"0": 4, "1": 5}}, {"t": [4, 5]}),
         ({"columns": ["node", "rtt"], "data": [["a", 4], ["a", 5]]}, {"a": [4, 5]}),
@@ -268,15 +268,20 @@ def test_json_as_it_is_laid_out(data, expected):
     assert traces(json.dumps(data), "t.json") == expected
 
 
-def test_json_lines_tell_of_a_cut_line_and_of_a_field_that_comes_late(caplog):
+def test_json_with_a_list_for_each_source():
+    found = traces('{"door": [4, 5], "tank": [6]}', time_column=["door", "tank"])
+    assert found == {"door": [4, 5], "tank": [6]}
+
+
+def test_json_lines_tell_of_a_cut_line_and_of_a_field_that_comes_late():
     lines = [{"rtt": {"value": time}} for time in TIMES * 500] + [{"rtt": {"value": 9}, "err": 1}]
     Path("t.jsonl").write_text("\n".join(map(json.dumps, lines)) + '\n{"rtt": {"va')
     fit = fit_system("t.jsonl", time_column="rtt.value")
-    assert len(fit.system.sources[0].service.values) == 6001
+    assert len(fit.system.sources[0].service.values) == 6000
     assert [remark.describe() for remark in fit.remarks] == [
-        "t.jsonl: 1 skipped (not JSON): line 6002"
+        "t.jsonl: 1 skipped (not JSON): line 6002",
+        "t.jsonl: 1 counted as lost (marked 'lost'): line 6001",
     ]
-    assert "ignored 'err'" in caplog.text
 
 
 def test_gzip_round_a_system_file_and_a_cut_one():

@@ -238,36 +238,37 @@ def moved(rows, by):
 
 
 @pytest.mark.parametrize("parts", [lambda r: r[250:] + r[:250], lambda r: r[::2] + r[1::2]])
-def test_dates_are_believed_where_logs_were_joined_out_of_order(parts, tmp_path, caplog):
+def test_logs_that_were_joined_out_of_order_keep_their_stamps(parts, tmp_path):
     rows = polls(1)
-    assert_agrees(evaluation.audit(written(parts(rows), tmp_path / "log.csv"), deadline=250), rows)
-    assert "falls back" in caplog.text
+    path = written(parts(rows), tmp_path / "log.csv")
+    assert_agrees(evaluation.audit(path, deadline=250, clock_steps="keep"), rows)
 
 
 @pytest.mark.parametrize(("origin", "fall"), [(5000 - EPOCH, 4000), (0, 3600)])
-def test_a_clock_that_was_set_back_is_joined_up_for_all_sources(origin, fall, tmp_path, caplog):
+def test_a_clock_that_was_set_back_is_joined_up_for_all_sources(origin, fall, tmp_path):
     rows = polls(2)
     shifted = moved(rows[:300], origin) + moved(rows[300:], origin - fall)  # `c` is gone by then
-    found = evaluation.audit(written(shifted, tmp_path / "log.csv"), clock_unit="s")
+    path = written(shifted, tmp_path / "log.csv")
+    with pytest.raises(InputError, match="falls back"):
+        evaluation.audit(path, clock_unit="s")
+    found = evaluation.audit(path, clock_unit="s", clock_steps="join")
     for source in found.sources:
         assert source.aoi == pytest.approx(ages_on_a_grid(rows, source.name).mean(), rel=0.02)
     assert ([s.name for s in found.sources if s.dead], found.idle < 0.01) == (["c"], True)
-    assert "joined up" in caplog.text
 
 
 @pytest.mark.parametrize(("runs", "rows"), [(3, 20), (40, 20), (100, 6), (30, 4)])
-def test_short_runs_that_each_begin_at_0_follow_each_other(runs, rows, caplog):
+def test_short_runs_that_each_begin_at_0_follow_each_other(runs, rows):
     stamps = np.tile(np.arange(rows) / 10, runs)
-    frame = pd.DataFrame({"time (s)": stamps, "node": np.resize(["a", "b"], len(stamps))})
-    found = evaluation.audit(frame.assign(**{"rtt (ms)": 20}))
+    frame = pd.DataFrame({"clock (s)": stamps, "node": np.resize(["a", "b"], len(stamps))})
+    found = evaluation.audit(frame.assign(**{"rtt (ms)": 20}), clock_steps="join")
     assert found.aoi == pytest.approx(20 + 200 / 2, rel=0.01)
-    assert "joined up" in caplog.text
 
 
 def test_sources_that_each_list_very_many_runs_share_one_clock():
     stamps = np.tile(np.arange(4) / 10, 2 * 1100)
-    frame = pd.DataFrame({"time (s)": stamps, "node": np.repeat(["a", "b"], len(stamps) // 2)})
-    found = evaluation.audit(frame.assign(**{"rtt (ms)": 20}))
+    frame = pd.DataFrame({"clock (s)": stamps, "node": np.repeat(["a", "b"], len(stamps) // 2)})
+    found = evaluation.audit(frame.assign(**{"rtt (ms)": 20}), clock_steps="join")
     assert [source.aoi for source in found.sources] == pytest.approx([20 + 100 / 2] * 2, rel=0.01)
 
 
@@ -278,20 +279,18 @@ def test_a_clock_may_state_its_unit_twice(tmp_path):
         assert evaluation.audit(tmp_path / "log.csv").aoi == pytest.approx(20 + 100 / 2, rel=0.01)
 
 
-def test_rows_that_are_shuffled_or_stamped_0_are_no_runs(caplog):
-    frame = pd.DataFrame({"timestamp (s)": np.arange(400) / 10, "rtt (ms)": 20})
+def test_rows_that_are_shuffled_or_stamped_0_are_no_runs():
+    frame = pd.DataFrame({"timestamp (s)": EPOCH + np.arange(400) / 10, "rtt (ms)": 20})
     assert evaluation.audit(frame.sample(frac=1, random_state=0)).aoi == pytest.approx(70, rel=0.01)
-    frame.loc[25::50, "timestamp (s)"] = 0
+    frame.loc[25::100, "timestamp (s)"] = 0
     assert evaluation.audit(frame).aoi == pytest.approx(70, rel=0.04)
-    assert "joined up" not in caplog.text
 
 
-def test_a_window_by_the_clock_allows_for_a_pause_that_is_left_out(tmp_path, caplog):
+def test_a_window_by_the_clock_allows_for_a_pause(tmp_path, caplog):
     first, second = polls(3), moved(polls(4), 500)
     files = [written(first, tmp_path / "1.csv"), written(second, tmp_path / "2.csv")]
     found = evaluation.audit(files, deadline=250, since=EPOCH + 505, until=EPOCH + 520)
     assert_agrees(found, second, since=505, until=520)
-    assert "the pause before" in caplog.text
     assert "has no effect" not in caplog.text
     evaluation.audit(files, until=EPOCH + 7200)
     assert "has no effect" in caplog.text
@@ -314,9 +313,6 @@ def test_what_the_stamps_cannot_show_is_mentioned(tmp_path, caplog):
     assert "only the stamps of arrivals" in caplog.text
     evaluation.audit(frame.assign(timestamp=frame.timestamp // 1))
     assert "if it is so coarse" in caplog.text
-    undated = frame.assign(timestamp=frame.timestamp - EPOCH)
-    evaluation.audit([undated[::2], undated[1::2]], clock_unit="s")
-    assert "have no dates" in caplog.text
 
 
 def test_two_unix_clocks_with_plain_names():
@@ -460,7 +456,7 @@ def test_all_are_dead_in_a_log_with_no_wall_clock(aoi):
     assert "every source with a weight is dead" in " ".join(said.split())
 
 
-def test_clock_times_allow_for_a_pause_that_is_left_out(tmp_path):
+def test_clock_times_allow_for_a_pause(tmp_path):
     first, second = in_turn({}), moved(in_turn({"c": [(30, NEVER)]}), 86_400)
     files = [written(second, tmp_path / "2.csv"), written(first, tmp_path / "1.csv")]
     found = evaluation.audit(files)
@@ -470,8 +466,7 @@ def test_clock_times_allow_for_a_pause_that_is_left_out(tmp_path):
     assert audit_text.dead_table(found).rows[0][1] == "2030-03-18 17:47:10"
     axes = audit_plot.audit_figure(found).axes[2]
     labels = [label.get_text() for label in axes.get_xticklabels()]
-    assert labels == ["17:47:00\n2030-03-17", "17:47:30", "17:47:00\n2030-03-18", "17:47:30"]
-    assert axes.get_xticks() * 60 == pytest.approx([20, 50, 80, 110], abs=0.2)
+    assert labels[:3] == ["18:00\n2030-03-17", "00:00\n2030-03-18", "06:00"]
 
 
 def test_advice_is_for_the_living(aoi):

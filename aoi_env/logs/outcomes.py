@@ -1,0 +1,160 @@
+"""A column that says whether each poll delivered. A word counts only if it is listed."""
+
+import itertools
+import logging
+import re
+from collections.abc import Sequence
+from http import HTTPStatus
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_env._support.errors import brief
+from aoi_env._support.text import some
+from aoi_env.logs.headings import has_role, name_for
+from aoi_env.logs.questions import Choice, Question
+from aoi_env.tables.cells import NO_VALUE, is_number
+from aoi_env.tables.frames import Frame
+
+log = logging.getLogger(__name__)
+
+UNSAID, DELIVERED, LOST, UNKNOWN = range(4)
+Verdicts = NDArray[np.int8]
+
+_ARRIVAL_WORDS = """ok okay success successful succeeded good pass passed delivered received ack
+    acked up online alive available reachable connected healthy done completed"""
+_LOSS_WORDS = """lost loss timeout timedout fail failed failure error err exception bad nok nack
+    drop dropped down offline dead unavailable unreachable disconnected unhealthy unknown refused
+    fehler"""
+ARRIVAL_WORDS, LOSS_WORDS = tuple(_ARRIVAL_WORDS.split()), tuple(_LOSS_WORDS.split())
+YES = {"true", "t", "yes", "y", "1", "wahr", "ja", "vrai"}
+NO = {"false", "f", "no", "n", "0", "falsch", "nein", "faux"}
+_DENIED = re.compile(r"\b(?:no|not) (\w+)")
+HTTP_CODES = {str(code) for code in (*map(int, HTTPStatus), 444, 499, *range(520, 531), 599)}
+_NO_RESPONSE = {"0", "000", "-1"}
+_MOST_CODES = 20  # a column with more distinct numbers holds readings
+_MOST_OFFERED = 8
+
+
+def by_its_words(cell: str) -> int:
+    """What a cell such as `echo OK!`, `Request timed out` or `NoResponse` says."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", cell).lower()
+    spaced = re.sub(r"\b(timed?) out\b", r"\1out", spaced)
+    denied = set(_DENIED.findall(spaced))
+    words = set(_DENIED.sub("", spaced).split())
+    arrives = not words.isdisjoint(ARRIVAL_WORDS) or bool(denied & {"error", "errors", "loss"})
+    fails = not words.isdisjoint(LOSS_WORDS) or cell == "*"
+    fails |= not denied.isdisjoint((*ARRIVAL_WORDS, "reply", "response", "answer", "data", "route"))
+    if arrives == fails:
+        return UNKNOWN
+    return DELIVERED if arrives else LOST
+
+
+class Outcomes:
+    """What each distinct cell of a column means, by the user's `successes` or else by the lists."""
+
+    def __init__(self, frame: Frame, column: int, successes: Sequence[str]) -> None:
+        self._frame, self._column = frame, column
+        self._heading = frame.headings[column]
+        self._successes = {_plain(word) for word in successes}
+        text = frame.text(column)
+        self._codes = text.codes
+        self._cells = [*map(str, text.categories), ""]  # a blank has the code -1
+        self._is_used = np.zeros(len(self._cells), bool)
+        self._is_used[self._codes] = True
+        self._words = [_plain(cell) for cell in self._cells]
+        numbers = set(filter(is_number, itertools.compress(self._words, self._is_used)))
+        self._may_be_http = self._heading.key != "state" and numbers <= HTTP_CODES | _NO_RESPONSE
+        self._has_http_codes = self._may_be_http and not numbers <= _NO_RESPONSE
+        self.holds_readings = self._are_readings(numbers)
+        pairs = zip(self._cells, self._words, strict=True)
+        self._meanings = np.array([self._meaning(*pair) for pair in pairs], np.int8)
+
+    def _are_readings(self, numbers: set[str]) -> bool:
+        """A sensor's `state` is its reading, or else a word for why there is none."""
+        if has_role(self._heading, "success", "failure", "error") or self._may_be_http:
+            return False
+        if self._heading.key == "state":
+            return any(len(number) > 1 for number in numbers)
+        has_fractions = any("." in number or "," in number for number in numbers)
+        return has_fractions or len(numbers) > _MOST_CODES
+
+    def _meaning(self, cell: str, word: str) -> int:
+        names_errors = has_role(self._heading, "error")
+        yes_is_lost = names_errors or has_role(self._heading, "failure")
+        if word in self._successes or (self.holds_readings and is_number(word)):
+            return DELIVERED
+        if word in NO_VALUE:
+            return LOST if self.holds_readings else UNSAID
+        if self._successes:
+            return LOST
+        # In a status, 0 is as often a return code for success as it is false.
+        asks_yes_or_no = yes_is_lost or has_role(self._heading, "success")
+        if (word in YES or word in NO) and (asks_yes_or_no or len(word) > 1):
+            return LOST if (word in YES) == yes_is_lost else DELIVERED
+        if self._may_be_http and not yes_is_lost and word.partition(" ")[0] in HTTP_CODES:
+            return DELIVERED if word[0] < "4" else LOST
+        if self._has_http_codes and word in _NO_RESPONSE:
+            return LOST
+        meaning = by_its_words(cell)
+        return LOST if meaning == UNKNOWN and names_errors else meaning
+
+    def _cells_that_are(self, meaning: int) -> list[str]:
+        return list(itertools.compress(self._cells, self._is_used & (self._meanings == meaning)))
+
+    @property
+    def says_nothing(self) -> bool:
+        """Whether it is empty, or holds readings alone."""
+        if self._cells_that_are(LOST) or self._cells_that_are(UNKNOWN):
+            return False
+        return self.holds_readings or not self._cells_that_are(DELIVERED)
+
+    def stands_for(self, other: "Outcomes") -> bool:
+        """Whether all its words are known, and the other column says nothing against it."""
+        own, theirs = self._meanings[self._codes], other._meanings[other._codes]
+        is_contradicted = (theirs == LOST) & (own != LOST) | (theirs == DELIVERED) & (own == LOST)
+        return not (self._cells_that_are(UNKNOWN) or is_contradicted.any())
+
+    def verdicts(self, has_durations: bool) -> Verdicts:
+        """For each row. A blank is `UNSAID` where the duration can decide."""
+        unknown = self._cells_that_are(UNKNOWN)
+        blank_is_well = has_role(self._heading, "failure", "error")
+        blank_is_open = has_role(self._heading, "success") or not (has_durations or blank_is_well)
+        meanings = self._meanings
+        if self._successes and blank_is_open:
+            meanings = np.where(meanings == UNSAID, LOST, meanings).astype(np.int8)
+        elif blank_is_open:
+            unknown += self._cells_that_are(UNSAID)
+        if unknown:
+            raise self._question(unknown)
+        if self._successes and not (
+            self._cells_that_are(DELIVERED) or self._cells_that_are(UNSAID)
+        ):
+            label = f"{self._frame.remarks.file}: {self._frame.label(self._column)}"
+            log.warning(f"{label} holds none of the words in --success, so every poll is lost")
+        return np.asarray(meanings[self._codes])
+
+    def _question(self, unknown: list[str]) -> Question:
+        known = [] if self.holds_readings else self._cells_that_are(DELIVERED)
+        if len(unknown) <= 3:
+            sizes = range(len(unknown) + 1)
+            subsets = [list(each) for n in sizes for each in itertools.combinations(unknown, n)]
+        else:
+            subsets = [[], *([word] for word in unknown[:_MOST_OFFERED])]
+            subsets += [unknown] if len(unknown) <= 3 * _MOST_OFFERED else []
+        name = name_for(self._column, self._frame.headings)
+        choices = []
+        for words in subsets:
+            meaning = f"of these, {some([*map(brief, words)]) or 'none'} means an arrival"
+            keywords = {"outcome_column": name, "success": known + words or ["ok"]}
+            choices.append(Choice(meaning, keywords))
+        choices.append(Choice("it does not tell of losses", {"outcome_column": "none"}))
+        return Question(
+            f"{self._frame.label(self._column)} holds {some([*map(brief, unknown)])}, which may "
+            "mean an arrival or a loss; give --success once for each word that means an arrival",
+            choices,
+        )
+
+
+def _plain(word: str) -> str:
+    return re.sub(r"(?<=\d)\.0*$", "", word.strip().lower())
