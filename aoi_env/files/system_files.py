@@ -54,7 +54,8 @@ def read_system(
 
 
 def _read_table(content: Content, path: Path, options: TableOptions, find: schema.Find) -> System:
-    remarks, units = Remarks(str(path)), Units()
+    remarks = Remarks(str(path))
+    units = Units()
     opened = open_content(content, str(path), options)
     table = Table(opened, remarks, options, system_tables.EXPECTED)
     system = system_tables.read(

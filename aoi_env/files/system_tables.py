@@ -110,7 +110,7 @@ def read(
             continue
         entry: dict[str, Any] = {}
         for key in filled:
-            cell = table.cells([(line, row)], columns[key])[0].strip()
+            cell = table.cell(line, row, columns[key])
             with located(table.place(line, columns[key])):
                 heading = table.headings[columns[key]]
                 if key in _WORDS:

@@ -222,7 +222,6 @@ class NumberReader:
         elif self.mark is None:
             self.mark = _decimal_mark(sample, delimiter)
             self._may_have_groups = bool(marks_shown(sample))
-        self.is_plain = self.mark == "."
 
     def read(self, cell: str) -> Quantity | None:
         if not (found := _readings(cell)):
@@ -286,12 +285,6 @@ class Heading(NamedTuple):
     def is_statistic(self) -> bool:
         return any(map(_STATISTIC.fullmatch, (self.key, *self.words)))
 
-    def is_called(self, names: re.Pattern[str]) -> bool:
-        return bool(names.fullmatch(self.key) or names.fullmatch(self.leaf.key))
-
-    def mentions(self, words: re.Pattern[str]) -> bool:
-        return bool(words.search(" ".join(self.words)))
-
     @classmethod
     def of(cls, text: str, above: str = "") -> "Heading":
         text = " ".join(text.translate(FULL_WIDTH).split())
@@ -301,7 +294,10 @@ class Heading(NamedTuple):
         unit = unit_of(bracketed)
         may_end_in_unit = len(words) > 1 and words[-1] != "min" and not _NO_UNIT.search(text)
         if may_end_in_unit and (last := unit_of(words[-1])) and unit in (None, last):
-            unit, words = last, words[: -2 if len(words) > 2 and words[-2] == "in" else -1]
+            unit = last
+            words.pop()
+            if len(words) > 1 and words[-1] == "in":
+                words.pop()
         return cls(text, tuple(words), unit, " ".join(above.split()))
 
 

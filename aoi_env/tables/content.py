@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._support.errors import InputError, brief, located
+from aoi_env._support.errors import InputError, brief
 from aoi_env._support.limits import MAX_FILE_BYTES
 from aoi_env._support.reading import opened
 
@@ -73,12 +73,6 @@ class Content:
     def _is_packed(self) -> bool:
         with self._open_stored() as file:
             return bool(file.read(len(_GZIP_MARK)) == _GZIP_MARK)
-
-
-def read_unpacked(path: Path) -> bytes:
-    content = Content.at(path)
-    with located(str(path)):
-        return content.read()
 
 
 def check_unpacked_size(archive: bytes) -> None:

@@ -275,7 +275,8 @@ def find_header(head: list[Row], is_known: IsKnown, wanted: bool | None) -> Head
     named = [i for i in pool if i < _LONGEST_PREAMBLE and score(i)[0] > is_data(rows[i]) * (i > 0)]
     named = [i for i in named if not is_date(rows[i][0])]
     if width == 1 and above:  # free text, unless it is the last line before the numbers
-        named, above = [i for i in named if i == above[-1]], above[-1:]
+        above = above[-1:]
+        named = [i for i in named if i in above]
     if named or above:
         place = max(named or above, key=score)
     elif wanted and first_data < len(rows):
@@ -310,7 +311,8 @@ def _in_two_rows(head: list[Row], place: int) -> Header | None:
 
 
 def _with_units(header: Header, rows: list[list[str]]) -> Header:
-    names, below = header.names, rows[header.ends] if header.ends < len(rows) else []
+    names = header.names
+    below = rows[header.ends] if header.ends < len(rows) else []
     if not _is_units(below) or len(below) > len(names):
         return header
     units = [f" ({unit.strip('()[]')})" if unit.strip("()[]-") else "" for unit in below]

@@ -9,7 +9,9 @@ import numpy as np
 
 from aoi_env._support.arrays import Ints
 
-COUNTED_AS_LOST, SKIPPED, KEPT = "counted as lost", "skipped", "kept"
+COUNTED_AS_LOST = "counted as lost"
+SKIPPED = "skipped"
+KEPT = "kept"
 _RANGES_SHOWN = 12
 
 
@@ -22,7 +24,8 @@ class Remark(NamedTuple):
     def describe(self, in_full: bool = False) -> str:
         lines = np.unique(self.lines)
         breaks = np.flatnonzero(np.diff(lines) > 1)
-        starts, ends = lines[np.append(0, breaks + 1)], lines[np.append(breaks, -1)]
+        starts = lines[np.append(0, breaks + 1)]
+        ends = lines[np.append(breaks, -1)]
         shown = len(starts) if in_full else _RANGES_SHOWN
         pairs = zip(starts[:shown].tolist(), ends[:shown].tolist(), strict=True)
         ranges = ", ".join(f"{a}" if a == b else f"{a}-{b}" for a, b in pairs)

@@ -5,16 +5,12 @@ import logging
 import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from aoi_env._support import progress
-from aoi_env._support.arrays import Floats, Ints
+from aoi_env._support.arrays import Ints
 from aoi_env._support.errors import InputError, NoDataError, brief, located
-from aoi_env._support.limits import MAX_TIME
 from aoi_env._support.text import some
 from aoi_env.tables import json_records, layout
 from aoi_env.tables.cells import UNCOMPUTED, Heading, NumberReader, TableOptions
@@ -104,15 +100,6 @@ class Headed:
         name = self.headings[column].full_text
         return f"line {line}, column {column + 1}" + (f" ({name})" if name else "")
 
-    def question(self, doubt: str, option: str) -> InputError:
-        listed = [
-            f"{column + 1} {brief(h.full_text)}" if h.text else f"{column + 1} (no name)"
-            for column, h in enumerate(self.headings[:40])
-        ]
-        return InputError(
-            f"{doubt}; give {option}, by name or number. Columns: {', '.join(listed)}"
-        )
-
     def uncomputed(self, line: int, column: int) -> InputError:
         return InputError(
             f"{self.place(line, column)}: its formula has no stored value; open the workbook in a "
@@ -153,7 +140,6 @@ class Table(Headed):
         if not rows:
             raise NoDataError("it holds no rows; give a file with data")
         self._read_header(rows, expected)
-        self.whole_head = self.head
 
     def _parts_of(
         self, content: Text | Workbook, expected: Expected
@@ -212,10 +198,6 @@ class Table(Headed):
                 return names
         return []
 
-    @property
-    def has_fields(self) -> bool:
-        return bool(self._fields)
-
     def keep_rows(self, column: int, values: list[str]) -> None:
         """Only those that have one of these values. As numbers, 7 and 7.0 are one."""
         wanted = {_plain(value) for value in values}
@@ -233,20 +215,11 @@ class Table(Headed):
             return [""] * len(self.head)
         return [row[column] if column < len(row) else "" for _, row in self.head]
 
-    def values(self, column: int) -> Floats:
-        """Those cells as numbers, or NaN."""
-        numbers, found = self.number_reader([column]), np.full(len(self.head), np.nan)
-        for row, cell in enumerate(self.sample(column)):
-            with suppress(InputError):  # it comes up again, with its place, if the column is used
-                found[row] = (numbers.read(cell) or [np.nan])[0]
-        return np.where(np.abs(found) <= MAX_TIME, found, np.nan)
-
-    def cells(self, rows: list[Row], column: int) -> list[str]:
-        """The cells of a column that is used. A formula with no stored value is refused."""
-        cells = [row[column] for _, row in rows]
-        if UNCOMPUTED in cells:
-            raise self.uncomputed(rows[cells.index(UNCOMPUTED)][0], column)
-        return cells
+    def cell(self, line: int, row: list[str], column: int) -> str:
+        """A cell that is used, stripped. A formula with no stored value is refused."""
+        if row[column] == UNCOMPUTED:
+            raise self.uncomputed(line, column)
+        return row[column].strip()
 
     def number_reader(self, columns: Iterable[int]) -> NumberReader:
         cells = [cell for column in columns for cell in self.sample(column)]
