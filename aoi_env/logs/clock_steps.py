@@ -1,5 +1,6 @@
 """Clocks that step: for summer time, at midnight, or because they were set."""
 
+import datetime
 from dataclasses import replace
 
 import numpy as np
@@ -25,8 +26,10 @@ _ZONES = (
 _SHUFFLED = 0.1  # with so many of its steps falling, a log's rows are in no order
 _LEAST_SETTING = 0.09  # seconds; a scheduler's stamps follow no smaller step
 _LOOKED_AT = 20_000
+_YEARS_OFFERED = 12
 
-KEEP_OR_JOIN = (
+_NO_SUMMER_TIME = Choice("this clock has no summer time", {"timezone": "UTC"})
+_KEEP_OR_JOIN = (
     Choice("the stamps are right, and the rows are out of order", {"clock_steps": "keep"}),
     Choice("the clock was set or began anew, and no time passed there", {"clock_steps": "join"}),
 )
@@ -45,6 +48,8 @@ def on_one_axis(stamps: Stamps, sources: Ints, label: str, options: LogOptions) 
         stamps = replace(stamps, seconds=_unwound(stamps, sources))
     if stamps.is_dated:
         stamps = replace(stamps, seconds=_without_strays(stamps.seconds))
+    if stamps.period > DAY and not stamps.is_dated and options.timezone != "UTC":
+        _ask_for_the_year(stamps, sources, label)
     if not stamps.is_local:
         return stamps
     if options.timezone:
@@ -99,7 +104,32 @@ def _moments(origin: int, seconds: Floats) -> pd.DatetimeIndex:
 
 
 def _ask_about_summer_time(stamps: Stamps, sources: Ints, label: str) -> None:
-    """Ask if the log skips an hour that some zone skips, or repeats one that it repeats."""
+    if found := _zones_that_step(stamps, sources):
+        choices = [Choice(f"it is the time of {zone}", {"timezone": zone}) for zone in found]
+        raise Question(
+            f"{label} has no zone, and skips or repeats the hour from "
+            f"{min(found.values()):%Y-%m-%d %H:%M}, when summer time began or ended in some "
+            "places; name its zone with --timezone",
+            [*choices, _NO_SUMMER_TIME],
+        )
+
+
+def _ask_for_the_year(stamps: Stamps, sources: Ints, label: str) -> None:
+    """Only the year tells whether a step of an hour is one of summer time."""
+    origin, this_year = pd.Timestamp(stamps.origin, unit="s"), datetime.date.today().year
+    choices = []
+    for year in range(this_year, this_year - _YEARS_OFFERED, -1):
+        moved = origin + pd.DateOffset(years=year - origin.year)
+        if _zones_that_step(replace(stamps, origin=int(moved.timestamp())), sources):
+            time_format = f"{year} {stamps.time_format}"
+            choices.append(Choice(f"it begins in {year}", {"time_format": time_format}))
+    if choices:
+        doubt = f"{label} has no year, and skips or repeats an hour, as summer time would"
+        raise Question(doubt, [*choices, _NO_SUMMER_TIME])
+
+
+def _zones_that_step(stamps: Stamps, sources: Ints) -> dict[str, pd.Timestamp]:
+    """Each zone that skips an hour which the log skips, or repeats one that it repeats."""
     seconds = stamps.seconds
     first = np.nanmin(seconds) - (stamps.origin + np.nanmin(seconds)) % _HOUR
     hours = np.arange(first, min(np.nanmax(seconds) + 1, first + 40 * _YEAR), _HOUR)
@@ -119,14 +149,7 @@ def _ask_about_summer_time(stamps: Stamps, sources: Ints, label: str) -> None:
                 verdicts[hour, is_repeated] = check(seconds, sources, hour)
             if verdicts[hour, is_repeated]:
                 found.setdefault(zone, moment)
-    if found:
-        choices = [Choice(f"it is the time of {zone}", {"timezone": zone}) for zone in found]
-        choices.append(Choice("this clock has no summer time", {"timezone": "UTC"}))
-        raise Question(
-            f"{label} has no zone, and steps near {min(found.values()):%Y-%m-%d %H:%M}, when "
-            "summer time began or ended in some places; name its zone with --timezone",
-            choices,
-        )
+    return found
 
 
 def _skips(seconds: Floats, sources: Ints, hour: float) -> bool:
@@ -222,7 +245,7 @@ def settled(
     raise Question(
         f"{label} {'leaps' if size > 0 else 'falls back'} by {abs(size):,.6g} s after "
         f"{rows[first + 1]:,} rows",
-        KEEP_OR_JOIN,
+        _KEEP_OR_JOIN,
     )
 
 

@@ -98,11 +98,21 @@ def read(frame: Frame, column: int, options: LogOptions, date: int | None = None
 
 def _of_text(frame: Frame, column: int, time_format: str | None) -> Stamps:
     cells, label = frame.data[column], frame.label(column)
+    if _has_its_offset_beside(frame, column):
+        text, offsets = (pd.Series(frame.text(c), dtype=object) for c in (column, column + 1))
+        return dates.read(text.str.cat(offsets, sep=" ").to_numpy(object), label, time_format)
     if pd.api.types.is_string_dtype(cells.dtype) and isinstance(cells.iloc[0], str):
         return dates.read(np.asarray(cells, object), label, time_format)
     text = frame.text(column).remove_unused_categories()
     stamps = dates.read(np.asarray(text.categories, object), label, time_format)
     return replace(stamps, seconds=np.append(stamps.seconds, np.nan)[text.codes])
+
+
+def _has_its_offset_beside(frame: Frame, column: int) -> bool:
+    """Spaces split a web server's `[21/Jun/2025:10:00:00 +0200]` in two."""
+    is_split = not frame.has_header and column + 1 < len(frame.headings)
+    cells = examples(frame, column + 1) if is_split else []
+    return bool(cells) and all(re.fullmatch(r"[-+]\d{4}\]", cell) for cell in cells)
 
 
 def _with_its_dates(frame: Frame, column: int, date: int, options: LogOptions) -> Stamps:
@@ -146,6 +156,8 @@ def _of_numbers(frame: Frame, column: int, options: LogOptions) -> Stamps:
         if formats or not epoch:
             raise _unit_question(frame.label(column), formats, may_be_serial, epoch)
         unit = epoch
+    if epoch and frame.data[column].dtype == np.float32:
+        raise InputError(f"{frame.label(column)} is float32, which rounds Unix times to minutes")
     distinct = np.unique(spread)
     if (
         unit == epoch

@@ -33,6 +33,7 @@ _WORDING = {
     "outcome": ("outcome_column", "tells of losses", "no column tells of losses"),
     "sequence": ("sequence_column", "numbers the packets", "no column numbers the packets"),
 }
+_DEVICES = "dev", "sensor", "meter", "mote", "station"
 _PARTS_OF_A_DAY = "hour", "hr", "minute", "stunde"
 
 
@@ -152,7 +153,7 @@ class _Chooser:
 
     def _question(self, role: str, columns: Sequence[int], or_none: bool = True) -> Question:
         labels = [self._frame.label(column) for column in columns[:_MOST_OFFERED]]
-        doubt = f"it is not plain whether {' or '.join(labels)} {_WORDING[role][1]}"
+        doubt = f"which column {_WORDING[role][1]}? It may be {' or '.join(labels)}"
         return Question(doubt, self._choices(role, columns, or_none))
 
     def _take_one(self, role: str, columns: list[int], stands_for: Callable[..., bool]) -> None:
@@ -193,7 +194,10 @@ class _Chooser:
                 if self._evidence.may_be_a_clock(column, self._likely_source, must_run):
                     found[role].append(column)
         if not any(found.values()):
-            found["clock"] = self._of_type("M")
+            elapsed = [c for c in self._of_type("m") if self._evidence.runs_like_a_clock(c, None)]
+            found["clock"] = self._of_type("M") or [
+                c for c in elapsed if c not in self._listed("duration")
+            ]
         return found
 
     def _of_type(self, kind: str) -> list[int]:
@@ -204,7 +208,8 @@ class _Chooser:
         if not (self._found.durations or self._settled & {"duration"} or "end" in self._roles):
             above = [c for c in self._free() if has_role(headings[c].upper, "duration")]
             listed = [c for c in self._listed("duration") if c not in clock_columns["clock"]]
-            listed = listed or above or self._of_type("m")
+            typed = [c for c in self._of_type("m") if c not in clock_columns["clock"]]
+            listed = listed or above or typed
             listed = [c for c in listed if evidence.is_numeric(c) or not evidence.holds_dates(c)]
             listed = [c for c in listed if evidence.is_numeric(c)] or listed
             listed = [c for c in listed if not evidence.is_empty(c)] or listed
@@ -248,6 +253,7 @@ class _Chooser:
             plain = candidates["clock"] + timed
             plain = [c for c in plain if not evidence.holds_whole_days(c)] or plain
             found = starts if self._found.durations and starts else plain + starts + ends
+            found = [c for c in found if evidence.is_dated(c)] or found
             try:
                 self._take_one("clock", found or candidates["sampled"], evidence.tell_the_same_time)
             except Question as question:
@@ -279,7 +285,9 @@ class _Chooser:
         has_hours = any(self._frame.headings[c].key in _PARTS_OF_A_DAY for c in others)
         has_durations = bool(self._found.durations)
         if (hidden or (days and has_hours)) and (has_durations or self._for_audit):
-            raise self._question("clock", hidden + days, has_durations)
+            question = self._question("clock", hidden + days, has_durations)
+            question.choices += [] if has_durations else self._span_choices(hidden)
+            raise question
         if days:
             roles["clock"] = days[0]
 
@@ -325,11 +333,11 @@ class _Chooser:
         choices = self._duration_question(possible).choices + self._span_choices(stamps)
         choices = [each for each in choices if each.keywords != {"time_column": "none"}]
         lacks = "no clock and no duration" if self._for_audit else "no duration"
-        if stamps:
+        if stamps and self._frame.has_header:
             cure = "for the age in a log of arrivals, use aoi audit"
         else:
-            cure = "log how long each poll took, or name its column with --time-column"
-        raise Question(f"by its headings it has {lacks}; {cure}", choices)
+            cure = "name the column with --time-column, or log how long each poll took"
+        raise Question(f"it has {lacks} under a known heading; {cure}", choices)
 
     def _duration_question(self, columns: list[int]) -> Question:
         columns = sorted(columns, key=lambda c: not self._evidence.looks_like_durations(c))
@@ -358,13 +366,24 @@ class _Chooser:
         listed = [c for c in self._free() if has_role(self._frame.headings[c], "source")]
         listed = [c for c in listed if evidence.may_name_sources(c)]
         listed.sort(key=lambda column: "name" not in self._frame.headings[column].key)
-        if not any(map(evidence.varies, listed)):
-            others = "sequence", *OUTCOME_ROLES
-            hidden = [c for c in self._free() if evidence.looks_like_sources(c)]
-            hidden = [c for c in hidden if not has_role(self._frame.headings[c], *others)]
-            if hidden:
-                raise self._question("source", hidden + listed, or_none=not listed)
+        varying = [c for c in listed if evidence.varies(c)]
+        if not varying:
+            self._ask_about_hidden_sources(listed)
+        listed = varying or listed
         self._take_one("source", listed, evidence.name_the_same)
+
+    def _ask_about_hidden_sources(self, constant: list[int]) -> None:
+        evidence, headings = self._evidence, self._frame.headings
+        is_of_one_device = any(headings[c].leaf.key.startswith(_DEVICES) for c in constant)
+        others = [c for c in self._free() if not has_role(headings[c], "sequence", *OUTCOME_ROLES)]
+        if hidden := [c for c in others if evidence.looks_like_sources(c, is_of_one_device)]:
+            raise self._question("source", hidden + constant, or_none=not constant)
+        if not (constant or self._found.durations) and (wide := evidence.readings_in_turn(others)):
+            raise Question(
+                f"{some([*map(self._frame.label, wide)])} have readings in different rows; if each "
+                "is a source, give a row to each reading, as pandas' melt and dropna do",
+                self._choices("source", []),
+            )
 
     def _choose_sequence(self) -> None:
         if "sequence" not in self._settled:
@@ -379,7 +398,7 @@ class _Chooser:
         free = self._free()
         statistics = [c for c in free if headings[c].is_statistic and len(headings[c].words) < 3]
         counts = [c for c in free if self._evidence.sums_up_packets(c)]
-        if counts or len(statistics) > 2:
+        if counts or len(statistics) > 1:
             labels = some([self._frame.label(column) for column in counts + statistics])
             raise Question(
                 f"by {labels}, each row may sum up several packets; give a log with a row for "

@@ -56,6 +56,7 @@ class Stamps:
     period: int = 0  # after so many seconds it comes round, as it lacks the date or the year
     unit: str = "s"  # in which it was written
     tick: int = 1  # the seconds of its smallest field, at most a minute
+    time_format: str = ""  # without a year that stood in for a missing one
     doubt: Question | None = None  # what must be answered before it can be dated
 
 
@@ -180,9 +181,10 @@ def _parsed(texts: list[str], time_format: str) -> Stamps:
         year = int(stated[1]) if stated else _COMMON_YEAR
         period = (366 if calendar.isleap(year) else 365) * DAY
         texts = [f"{year} {text}" for text in texts]
-        time_format = f"%Y {time_format[5:] if stated else time_format}"
+        time_format = time_format[5:] if stated else time_format
     try:
-        moments = pd.to_datetime(texts, format=time_format, utc=True, errors="coerce")
+        full_format = f"%Y {time_format}" if period > DAY else time_format
+        moments = pd.to_datetime(texts, format=full_format, utc=True, errors="coerce")
     except (ValueError, re.error) as error:
         raise InputError(f"--time-format cannot be used: {error}") from None
     stamps = of_datetimes(moments, is_local=has_day and "%z" not in time_format.lower())
@@ -191,7 +193,14 @@ def _parsed(texts: list[str], time_format: str) -> Stamps:
     is_dated = not period or bool(stated and int(stated[1]) > _COMMON_YEAR)
     tick = 1 if "%S" in time_format else 60
     is_local = stamps.is_local and is_dated
-    return replace(stamps, is_dated=is_dated, is_local=is_local, period=period, tick=tick)
+    return replace(
+        stamps,
+        is_dated=is_dated,
+        is_local=is_local,
+        period=period,
+        tick=tick,
+        time_format=time_format,
+    )
 
 
 class _Tidied:

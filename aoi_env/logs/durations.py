@@ -24,6 +24,7 @@ from aoi_env.tables.units import SECONDS, Units, time_unit
 
 log = logging.getLogger(__name__)
 
+BY_ITS_OUTCOME = "by its outcome"
 _LOOKED_AT = 100_000
 _ONE_WAY = 0.9  # of the steps
 _ENOUGH_STEPS = 7  # shuffled values go one way for so long once in 20,000 times
@@ -104,7 +105,7 @@ def judge(
     is_odd = ~delivered & ~skipped
     if stated is not None:
         failed = stated == LOST
-        frame.remarks.add_all(COUNTED_AS_LOST, "marked 'lost'", lines[failed].to_numpy(np.int64))
+        frame.remarks.add_all(COUNTED_AS_LOST, BY_ITS_OUTCOME, lines[failed].to_numpy(np.int64))
         delivered &= ~failed
         is_odd &= ~failed
     rows = np.flatnonzero(is_odd)
@@ -140,7 +141,7 @@ def judge(
     settle(is_missing, action, "no value; see --missing")
     for code in marks[:20]:
         settle(codes == code, COUNTED_AS_LOST, f"marked {brief(words[code])}")
-    settle(~is_junk, COUNTED_AS_LOST, "marked 'lost'")
+    settle(~is_junk, COUNTED_AS_LOST, "a word for a loss")
     settle(is_junk, SKIPPED, "not a time")
     return delivered, skipped
 

@@ -28,6 +28,7 @@ _READING = re.compile(
     r"|rssi|snr|sinr|sf|dr|bw|freq|frequency|ttl|qos|retain|retained|size|bytes|len|length|count"
     r"|retries|hops|dbm?|hz|mhz|ppm|lux"
 )
+_TWO_STATES = {"true", "false", "yes", "no", "on", "off", "open", "closed"}
 _SETTING = re.compile(
     r"interval|period|timeout|deadline|uptime|jitter|gap|delta|dt|diff|spacing|keepalive|ttl|age"
 )
@@ -95,6 +96,9 @@ class Evidence:
             return clocks.holds_dates(self._sample, column)
         return False
 
+    def is_dated(self, column: int) -> bool:
+        return self.holds_dates(column) or durations.are_unix_times(self._values(column))
+
     def holds_whole_days(self, column: int) -> bool:
         if not self.holds_dates(column):
             return False
@@ -135,11 +139,10 @@ class Evidence:
         values, words = self._values(column), self._frame.headings[column].words
         if words and (_READING.fullmatch(words[-1]) or _IDENTIFIER.fullmatch(words[-1])):
             return False
-        is_fine = 2 * len(np.unique(values)) > len(values) or durations.are_unix_times(values)
         is_index = self._frame.has_header and _ROW_NUMBER.fullmatch("".join(words))
         is_counter = self.counts_rows(column) or (is_index and not durations.are_unix_times(values))
         is_clock = durations.run_like_a_clock(values) and len(set(self._texts(column))) > 1
-        return is_clock and is_fine and not is_counter
+        return is_clock and not is_counter
 
     def counts_rows(self, column: int) -> bool:
         values = self._values(column)
@@ -163,7 +166,7 @@ class Evidence:
 
     def may_be_durations(self, column: int) -> bool:
         """Whether naming it as the durations would be accepted."""
-        has_positive = bool((self._values(column) > 0).any())
+        has_positive = bool(np.mean(self._values(column) > 0) > 0.1)
         is_measure = has_positive and self.is_numeric(column) and self._unit(column) != "%"
         return is_measure and not self.runs_like_a_clock(column, None)
 
@@ -175,16 +178,19 @@ class Evidence:
         is_series = self._frame.data[0].dtype.kind == "M"  # whose values are readings
         return bool(is_timed or not (self._frame.has_header or is_series))
 
-    def looks_like_sources(self, column: int) -> bool:
-        """Whether it has few values, which recur, and its heading names no reading."""
+    def looks_like_sources(self, column: int, is_of_one_device: bool) -> bool:
+        """Whether it has few values, which recur, and its heading names no reading.
+
+        Where another column names one device, a number is a reading unless it is called an ID.
+        """
         heading = self._frame.headings[column]
         last = heading.words[-1] if heading.words else ""
-        if _READING.fullmatch(last) or _SETTING.fullmatch(last) or self._unit(column):
+        if _names_a_reading(heading) or _SETTING.fullmatch(last) or self._unit(column):
             return False
         cells = self._texts(column)
         if (self._values(column) % 1 > 0).any() or 2 * len(cells) < len(self._sample.data):
             return False
-        if {cell.lower() for cell in cells} <= {"true", "false"} or self.holds_dates(column):
+        if {cell.lower() for cell in cells} <= _TWO_STATES or self.holds_dates(column):
             return False
         codes = self.codes(column)
         sizes = np.bincount(codes[codes >= 0])
@@ -197,7 +203,7 @@ class Evidence:
             return True
         # Whole readings have rare values in their tails, and a source comes more than once.
         are_readings = np.count_nonzero(sizes == 1) > max(2, len(sizes) / 5)
-        return not are_readings and not (self._values(column) < 0).any()
+        return not (are_readings or is_of_one_device or (self._values(column) < 0).any())
 
     def name_the_same(self, first: int, second: int) -> bool:
         """Whether the columns match one to one, as a device's name and its address do."""
@@ -260,8 +266,10 @@ class Evidence:
         is_named = has_role(Heading.of(last), *OUTCOME_ROLES) or bool(_OF_OUTCOMES.fullmatch(last))
         is_flag = has_durations and distinct <= outcomes.YES | outcomes.NO
         is_flag &= not (self._frame.has_header and _ROW_NUMBER.fullmatch(heading.key))
-        is_named = is_named or ("200" in distinct and distinct <= outcomes.HTTP_CODES)
-        is_code = len(distinct) <= 12 and not (self._unit(column) or _READING.fullmatch(last))
+        is_named = (
+            is_named or "ok" in distinct or ("200" in distinct and distinct <= outcomes.HTTP_CODES)
+        )
+        is_code = len(distinct) <= 12 and not (self._unit(column) or _names_a_reading(heading))
         if (is_named or is_flag) and is_code and not (self._values(column) % 1 > 0).any():
             codes = self.codes(column)
             if codes.min() < codes.max():
@@ -298,9 +306,9 @@ class Evidence:
 
     def readings_with_holes(self, columns: list[int]) -> list[int]:
         """The columns of readings, if in some row none has one, as after a read that failed."""
-        readings = [c for c in columns if np.mean(~np.isnan(self._values(c))) > 0.5]
-        readings = [c for c in readings if not self.counts_rows(c)]
-        is_hole = np.full(len(self._frame.data), bool(readings))
+        shares = {c: np.mean(~np.isnan(self._values(c))) for c in columns}
+        readings = [c for c in columns if shares[c] and not self.counts_rows(c)]
+        is_hole = np.full(len(self._frame.data), any(shares[c] > 0.5 for c in readings))
         for column in readings:
             with suppress(InputError):
                 values, _, words = self._frame.numbers(column)
@@ -309,6 +317,21 @@ class Evidence:
             if not is_hole.any():
                 return []
         return readings
+
+    def readings_in_turn(self, columns: list[int]) -> list[int]:
+        """The columns of readings, if they often have theirs in different rows, as a pivot does."""
+        is_filled = {c: ~np.isnan(self._values(c)) for c in columns if not self.counts_rows(c)}
+        is_filled = {c: rows for c, rows in is_filled.items() if rows.any()}
+        if len(is_filled) < 2:
+            return []
+        rows = np.array(list(is_filled.values()))
+        return list(is_filled) if rows.mean(axis=1).max() < 0.9 and not rows.all(0).all() else []
+
+    def tells_rows_apart(self, column: int, keys: list[int]) -> bool:
+        """Whether it is a label, such as a field's name, that rows with the same keys differ in."""
+        distinct = len(set(self._texts(column)))
+        is_label = distinct <= _FEW_WORDS and not (self._values(column) % 1 > 0).any()
+        return is_label and self._sample.data.duplicated([*keys, column]).mean() < 0.02
 
     def counts_with_gaps(self, column: int, source: int | None) -> bool:
         heading = self._frame.headings[column]
@@ -328,6 +351,10 @@ class Evidence:
         heading = self._frame.headings[column]
         is_count = _PACKET_COUNT.fullmatch(heading.key) and not self.counts_rows(column)
         return bool(is_count and pd.Series(self._values(column)).median() > 1)
+
+
+def _names_a_reading(heading: Heading) -> bool:
+    return any(map(_READING.fullmatch, (heading.key, *heading.words[-1:])))
 
 
 def _tells_of_loss(cell: str) -> bool:

@@ -84,6 +84,7 @@ def fit_system(
     timezone: str | None = None,
     clock_steps: str | None = None,
     overlap: str | None = None,
+    same_stamp: str | None = None,
     zero: str | None = None,
 ) -> Fit:
     r"""Make a system from logs, as `aoi fit` does. What it read goes to `logging`.
@@ -124,8 +125,10 @@ def fit_system(
         timezone: Of dates that state none, such as `"Europe/Berlin"` or `"UTC"`.
         clock_steps: Where the clock falls back: `"keep"` believes the stamps, and `"join"` takes
             it to have been set, with no time passing.
-        overlap: Files that have the same names at the same time: `"merge"` takes them for the same
+        overlap: Where that is open, `"merge"` takes several files to tell of the same
             sources, and `"apart"` gives each file its own.
+        same_stamp: For the audit of arrivals that share a tick of the clock: `"one"` takes them for
+            one sample, and `"spread"` for several.
         zero: What a duration of 0 means where no column gives the outcome: `"loss"` or `"time"`.
 
     Returns:

@@ -9,7 +9,8 @@ from aoi_env.tables.cells import Heading
 from aoi_env.tables.table import Expected
 
 _LISTS = {
-    "source": """source source_id source_name source_node src src_addr sender device device_id
+    "source": """source source_id source_name source_node src src_addr remote_addr sender
+        device device_id
         device_name dev dev_id dev_eui dev_addr node node_id node_name sensor sensor_id sensor_name
         host hostname host_name station station_id client client_id target destination server
         endpoint url instance monitor monitor_id topic entity_id tag tag_name meter meter_id slave
@@ -17,13 +18,14 @@ _LISTS = {
         gerät""",
     "duration": """duration poll_duration request_duration probe_duration rtt round_trip
         round_trip_time latency delay one_way_delay elapsed elapsed_time took time time_taken
-        total_time response response_time resp_time reply_time service_time transfer_time
+        total_time request_time
+        response response_time resp_time reply_time service_time transfer_time
         transmission_time airtime time_on_air toa consumed_airtime ping ping_time dauer latenz
         antwortzeit""",
     "clock": """timestamp ts time t datetime date_time_utc timestamp_utc time_utc utc_time utc
         local_time unix_time unix_timestamp unix epoch epoch_time time_epoch clock stamp when at
         logged_at recorded_at event_time log_time sim_time last_changed last_updated uptime millis
-        micros zeit uhrzeit zeitstempel""",
+        micros tst time_iso8601 source_timestamp zeit uhrzeit zeitstempel""",
     "date": "date day datum",
     "start": """start start_time started started_at t_start sent sent_at sent_time send_time t_send
         tx_time created_at generated_at gen_time polled_at requested_at""",
@@ -65,6 +67,8 @@ def stated_unit(heading: Heading) -> str | None:
 def _key_and_unit(heading: Heading) -> tuple[str, str | None]:
     """In one letter case, `latencyMs` is a single word."""
     joined = _JOINED_UNIT.fullmatch(heading.key)
+    if heading.words[-1:] == ("s",) and heading.key[:-1] in _KEYS["duration"]:
+        return heading.key[:-1], "s"  # `rttS`, unlike `QoS`
     if joined and not heading.unit and joined[1] in _KEYS["duration"] | _KEYS["clock"] - {"t"}:
         return joined[1], "s" if joined[2] == "sec" else joined[2]
     return heading.key, heading.unit

@@ -14,6 +14,7 @@ _WORDS = {
     "missing": ("loss", "skip"),
     "zero": ("loss", "time"),
     "clock_steps": ("keep", "join"),
+    "same_stamp": ("one", "spread"),
     "overlap": ("merge", "apart"),
 }
 _ROLES = "source", "outcome", "clock", "date", "start", "end", "sequence"
@@ -41,6 +42,7 @@ class LogOptions(TableOptions):
     timezone: str | None = None
     clock_steps: str | None = None
     overlap: str | None = None
+    same_stamp: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

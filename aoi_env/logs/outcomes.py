@@ -142,10 +142,12 @@ class Outcomes:
         else:
             subsets = [[], *([word] for word in unknown[:_MOST_OFFERED])]
             subsets += [unknown] if len(unknown) <= 3 * _MOST_OFFERED else []
+        if not (known or self.holds_readings or self._cells_that_are(UNSAID)):
+            subsets.remove([])  # which would leave no arrival at all
         name = name_for(self._column, self._frame.headings)
         choices = []
         for words in subsets:
-            meaning = f"of these, {some([*map(brief, words)]) or 'none'} means an arrival"
+            meaning = f"arrivals among these: {some([*map(brief, words)]) or 'none'}"
             keywords = {"outcome_column": name, "success": known + words or ["ok"]}
             choices.append(Choice(meaning, keywords))
         choices.append(Choice("it does not tell of losses", {"outcome_column": "none"}))

@@ -76,6 +76,8 @@ class Recording:
     tick: float = 0.0  # the clock's resolution in seconds, where polls may share a reading
     has_durations: bool = True
     keys: dict[str, dict[str, float]] = field(default_factory=dict)  # as a scheduler logged them
+    is_named_after_file: bool = False  # its one source, as no column names any
+    counts: dict[str, tuple[int, int]] = field(default_factory=dict)  # first and last number
 
     def __post_init__(self) -> None:
         if self.stamps:

@@ -118,7 +118,7 @@ class Logs:
         try:
             recording = TableReader(frame, stem, self.options, self.units, self._for_audit).read()
             if recording.clock and self.units.assumed:
-                question = _unit_question("its durations state no unit, and its clock has one")
+                question = _unit_question("what is the unit of its durations? Its clock has one")
                 question.choices.append(Choice("do without the clock", {"clock_column": "none"}))
                 raise question
         except Question as question:
@@ -231,7 +231,9 @@ def _is_pandas(file: Any) -> bool:
 
 
 def _listed(files: Any) -> list[Any]:
-    is_one = isinstance(files, str) or _is_pandas(files) or not isinstance(files, Iterable)
+    is_one = (
+        isinstance(files, str | Mapping) or _is_pandas(files) or not isinstance(files, Iterable)
+    )
     listed = [files] if is_one else list(files)
     for file in listed:
         if not (isinstance(file, str | os.PathLike) or _is_pandas(file)):

@@ -17,9 +17,11 @@ from aoi_env.logs import clock_steps, clocks, columns, durations, sources
 from aoi_env.logs.columns import Columns
 from aoi_env.logs.counters import Counter, numbers_in
 from aoi_env.logs.dates import Stamps
+from aoi_env.logs.evidence import Evidence
 from aoi_env.logs.options import LogOptions
 from aoi_env.logs.outcomes import LOST, Outcomes
 from aoi_env.logs.polls import Polls, Recording, source_order
+from aoi_env.logs.questions import Choice, Question
 from aoi_env.tables.cells import Heading
 from aoi_env.tables.frames import Frame
 from aoi_env.tables.remarks import COUNTED_AS_LOST, KEPT, SKIPPED
@@ -28,6 +30,7 @@ from aoi_env.tables.units import SECONDS, Units
 log = logging.getLogger(__name__)
 
 _LOOKED_AT = 100_000
+_MANY_TIES = 0.3  # of the rows
 _DESCRIBED = {
     "outcome": "losses",
     "sequence": "sequence numbers",
@@ -53,11 +56,12 @@ class TableReader:
         if self._own:
             self._skip(frame.data[self._own["format"]].isna().to_numpy(), "cut short")
         if self._frame.data.empty:
-            raise NoDataError("it has a header but no rows of times")
+            raise NoDataError("it has no rows of data")
         self._columns = columns.choose(self._frame, options, for_audit, bool(self._own))
         self._roles = self._columns.roles
         self._has_durations = bool(self._columns.durations) or "end" in self._roles
         self._clock: Stamps | None = None
+        self._counts: dict[int, tuple[int, int]] = {}
 
     def read(self) -> Recording:
         names, source = self._sources()
@@ -75,9 +79,11 @@ class TableReader:
         tick = _tick(self._clock) if self._clock else 0.0
         keys = self._logged_keys(names, source) if self._own else {}
         marks = self._columns.marks
-        return Recording(
-            self._file, names, polls, self._clock, marks, tick, self._has_durations, keys
-        )
+        recording = Recording(self._file, names, polls, self._clock, marks, tick, keys=keys)
+        recording.has_durations = self._has_durations
+        recording.is_named_after_file = len(names) == 1 and "source" not in self._roles
+        recording.counts = {names[n]: numbers for n, numbers in self._counts.items()}
+        return recording
 
     def _lines(self, rows: Flags | Ints) -> Ints:
         return np.asarray(self._frame.data.index[rows], np.int64)
@@ -125,7 +131,9 @@ class TableReader:
             took = np.where((cells.values > 0) & (cells.values <= MAX_TIME), cells.values, 0.0)
         else:
             delivered = np.ones(len(source), bool) if stated is None else stated != LOST
-            frame.remarks.add_all(COUNTED_AS_LOST, "marked 'lost'", self._lines(~delivered))
+            frame.remarks.add_all(
+                COUNTED_AS_LOST, durations.BY_ITS_OUTCOME, self._lines(~delivered)
+            )
             skipped, took = np.zeros(len(source), bool), np.zeros(len(source))
             self._units.factor(self._clock.unit if self._clock else None)
         polls = Polls(source, self._starts(source, took), took, delivered, self._lags(source))
@@ -184,7 +192,7 @@ class TableReader:
         """Oldest first, without the skipped rows, and with the losses that have no row."""
         is_reversed = self._clock and clock_steps.is_newest_first(polls.start, polls.source)
         order: slice | Ints = slice(None, None, -1 if is_reversed else 1)
-        if not self._has_durations:
+        if not self._has_durations and self._options.same_stamp != "spread":
             skipped = _share_a_stamp(polls)
         counter = None
         if "sequence" in self._roles:
@@ -198,16 +206,30 @@ class TableReader:
         if not self._has_durations:
             reason = "the stamp of its source's row before, so the same sample"
             self._frame.remarks.add_all(SKIPPED, reason, self._lines(skipped))
-            if self._clock and skipped.mean() > 0.1 and (tick := _tick(self._clock)):
-                log.warning(
-                    f"{self._file}: many rows share a stamp, and count as one arrival; if they are "
-                    f"several, the ages are too high by up to half of the clock's {tick:.3g} s"
-                )
+            self._ask_about_shared_stamps(skipped)
         if counter is None:
             polls = polls.take(order)
             return polls.take(~skipped[order]) if skipped.any() else polls
         rows = np.arange(len(skipped))[order][:: -1 if counter.is_reversed else 1]
         return self._with_losses(polls.take(rows), rows, skipped[rows], numbers[rows], counter)
+
+    def _ask_about_shared_stamps(self, is_repeat: Flags) -> None:
+        """Rows in one tick may be a message's fields, or come quicker than the clock counts."""
+        if self._options.same_stamp or not self._clock or is_repeat.mean() < _MANY_TIES:
+            return
+        evidence = Evidence(self._frame, self._options)
+        keys = [self._roles[role] for role in ("source", "clock", "date") if role in self._roles]
+        are_fields = any(
+            evidence.tells_rows_apart(c, keys) for c in self._columns.unused(self._frame)
+        )
+        if not are_fields and (tick := _tick(self._clock)):
+            raise Question(
+                f"many rows of a source share a stamp, as its clock counts only each {tick:.3g} s",
+                [
+                    Choice("they are one sample", {"same_stamp": "one"}),
+                    Choice("they are several, spread over that time", {"same_stamp": "spread"}),
+                ],
+            )
 
     def _counter(self, numbers: Floats, source: Ints) -> Counter | None:
         """`None` where the numbers can show no source's losses."""
@@ -222,6 +244,8 @@ class TableReader:
         elif counter.is_shared and counter.has_gaps:
             doubt = "has gaps, but the sources share it"
         else:
+            if counter.by_ones > 0.5 and not counter.is_shared:
+                self._counts = _first_and_last(numbers, source, counter.is_reversed)
             return None if counter.is_shared or counter.is_plain else counter
         log.warning(f"{label} {doubt}, so losses that have no row are not counted")
         return None
@@ -297,6 +321,15 @@ def _with_bare_rows(frame: Frame) -> Frame:
         return frame
     frame.remarks.withdraw(SKIPPED, "empty", bare)
     return replace(frame, data=frame.data.reindex(lines.union(pd.Index(bare))))
+
+
+def _first_and_last(numbers: Floats, source: Ints, is_reversed: bool) -> dict[int, tuple[int, int]]:
+    """Each source's numbers in its first and its last row, where both have one."""
+    groups = pd.Series(numbers[:: -1 if is_reversed else 1]).groupby(
+        source[:: -1 if is_reversed else 1]
+    )
+    ends = pd.concat([groups.first(skipna=False), groups.last(skipna=False)], axis=1).dropna()
+    return {int(n): (int(first), int(last)) for n, first, last in ends.itertuples()}
 
 
 def _share_a_stamp(polls: Polls) -> Flags:

@@ -20,6 +20,11 @@ log = logging.getLogger(__name__)
 
 _LOOKED_AT = 10_000
 _LONGER, _BEYOND_CHANCE = 1.5, 5.0  # the gap at a failure against a success's; in standard errors
+_LONGEST_GAP = 1000  # in a counter, between files
+_MERGE_OR_APART = (
+    Choice("they tell of the same sources", {"overlap": "merge"}),
+    Choice("each file has sources of its own", {"overlap": "apart"}),
+)
 
 
 @dataclass
@@ -74,6 +79,7 @@ class _Seen:
     axis: _Axis
     has_clock: bool = True
     pace: float = 0.0
+    last_number: int | None = None
     spans: list[tuple[str, float, float]] = field(
         default_factory=list
     )  # file, first and last start
@@ -83,8 +89,7 @@ def timeline(
     recordings: list[Recording], options: LogOptions, unit: str | None, poll_time: float
 ) -> Timeline:
     recordings = [each for each in recordings if len(each.polls.start)]
-    if options.overlap == "apart":
-        _name_by_file(recordings)
+    _rename(recordings, options.overlap)
     per_second = 1 / SECONDS[unit or "s"]
     ticks = [_place(recording, per_second, poll_time) for recording in recordings]
     seen: dict[str, _Seen] = {}
@@ -97,8 +102,12 @@ def timeline(
         if earlier:
             resumptions.append(recording.polls.start.min())
             pauses.append(max(resumptions[-1] - ended, 0.0) if axis is earlier else 0.0)
+        _add_losses_between_files(recording, seen)
     names = sorted(seen, key=_natural)
     axes = {each.axis for each in seen.values()}
+    are_unnamed = all(each.is_named_after_file and each.clock == DATED for each in recordings)
+    if len(axes) > 1 and are_unnamed and not options.overlap:
+        raise Question("the files follow each other in time, and name no sources", _MERGE_OR_APART)
     only = axes.pop() if len(axes) == 1 else _Axis(None, 0.0)
     return Timeline(
         names,
@@ -117,10 +126,19 @@ def _natural(name: str) -> list[str]:
     return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
-def _name_by_file(recordings: list[Recording]) -> None:
+def _rename(recordings: list[Recording], overlap: str | None) -> None:
+    """Make the files' sources the same, or keep them apart, as the user said."""
+    unnamed = [each for each in recordings if each.is_named_after_file]
+    if overlap == "merge":
+        for each in unnamed:
+            if each.counts:
+                each.counts = {unnamed[0].names[0]: each.counts[each.names[0]]}
+            each.names = unnamed[0].names
+    if overlap != "apart":
+        return
     stems = {each.file: plain_name(Path(each.file)).stem for each in recordings}
     are_distinct = len(set(stems.values())) == len(stems)
-    for each in recordings:
+    for each in (each for each in recordings if not each.is_named_after_file):
         prefix = stems[each.file] if are_distinct else each.file
         each.names = [f"{prefix}/{name}" for name in each.names]
         each.keys = {f"{prefix}/{name}": keys for name, keys in each.keys.items()}
@@ -195,12 +213,25 @@ def _check_for_overlap(
         overlap = min(last, part.start[-1]) - max(first, part.start[0])
         if other != file and overlap > _pace(part):
             raise Question(
-                f"{other} and {file} both have {brief(name)}, and overlap in time",
-                [
-                    Choice("they tell of the same sources", {"overlap": "merge"}),
-                    Choice("each file has sources of its own", {"overlap": "apart"}),
-                ],
+                f"{other} and {file} both have {brief(name)}, and overlap in time", _MERGE_OR_APART
             )
+
+
+def _add_losses_between_files(recording: Recording, seen: dict[str, _Seen]) -> None:
+    """A counter that goes on from the file before may have a gap just where this one begins."""
+    parts = [recording.polls]
+    for name, (first, last) in recording.counts.items():
+        if name not in seen:
+            continue
+        source = seen[name]
+        missing = 0 if source.last_number is None else first - source.last_number - 1
+        source.last_number = last
+        if 0 < missing <= _LONGEST_GAP and source.spans[-2][2] < source.spans[-1][1]:
+            starts = np.linspace(source.spans[-2][2], source.spans[-1][1], missing + 2)[1:-1]
+            sources = np.full(missing, recording.names.index(name))
+            parts.append(Polls(sources, starts, np.zeros(missing), np.zeros(missing, bool)))
+            log.info(f"{recording.file}: {brief(name)} lost {missing:,} since the file before")
+    recording.polls = Polls.joined(parts)
 
 
 def _one_table(recordings: list[Recording], names: list[str], options: LogOptions) -> Polls:

@@ -49,6 +49,7 @@ def audit(
     timezone: logs.Timezone = None,
     clock_steps: logs.ClockSteps = None,
     overlap: logs.Overlap = None,
+    same_stamp: logs.SameStamp = None,
     unit: logs.Unit = None,
     input_unit: logs.InputUnit = None,
     missing: logs.Missing = "loss",

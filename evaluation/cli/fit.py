@@ -35,6 +35,7 @@ def fit(
     timezone: logs.Timezone = None,
     clock_steps: logs.ClockSteps = None,
     overlap: logs.Overlap = None,
+    same_stamp: logs.SameStamp = None,
     independent: Annotated[
         bool, flag("--independent", "Fit no timeouts or outages, and keep no clock.")
     ] = False,

@@ -42,7 +42,10 @@ ClockSteps = Annotated[
     str | None, option("keep|join", "Where the clock falls back: believe it, or join it up.")
 ]
 Overlap = Annotated[
-    str | None, option("merge|apart", "For files with the same sources at the same time.")
+    str | None, option("merge|apart", "Whether several files tell of the same sources.")
+]
+SameStamp = Annotated[
+    str | None, option("one|spread", "Whether arrivals in one tick are one sample, or several.")
 ]
 Zero = Annotated[str | None, option("loss|time", "What a duration of 0 means.")]
 Weights = Annotated[

@@ -121,7 +121,7 @@ def test_tables_of_times(traces, text, options, expected):
         ("1,5\n2,7\n", "ambiguous"),
         ("node,delay,airtime\na,1,2\n", "time_column='delay'.*\n.*time_column='airtime'"),
         ("rssi,snr,foo\n-80,7,1\n", "--time-column"),
-        ("src,host,rtt\na,b,1\na,c,2\n", "'src' or 'host' names the sources"),
+        ("src,host,rtt\na,b,1\na,c,2\nd,c,2\n", "It may be 'src' or 'host'"),
         ("wer,rtt\na,1\nb,2\na,3\n", "source_column='wer'"),
         ("rtt\n1\n" + "fast\n" * 5, r"line 3, column 1 \(rtt\): 'fast' is not a time"),
         ("rtt,received\n5,yes\n6,\n", "'received' holds ''"),

@@ -190,3 +190,29 @@ def test_files_without_dates_are_asked_about():
     assert answers(files) == [{"clock_steps": "join"}, {"clock_steps": "keep"}]
     assert audit(files, clock_steps="keep").aoi == sawtooth(seconds)
     assert audit(files, clock_steps="join").aoi == pytest.approx(0.5)
+
+
+def test_dates_without_a_year_are_asked_for_it_across_summer_time():
+    year = datetime.date.today().year - 1
+    last_sunday = pd.Timestamp(year, 4, 1, 9, tz="UTC") - pd.offsets.Week(weekday=6)
+    frame = log(moments(last_sunday - pd.Timedelta(days=1), zone=BERLIN), "%b %d %H:%M:%S")
+    told = {"time_format": f"{year} %b %d %H:%M:%S"}
+    assert told in answers(frame)
+    assert {"timezone": "Europe/Berlin"} in answers(frame, **told)
+    assert audit(frame, **told, timezone="Europe/Berlin").aoi == sawtooth(SECONDS)
+
+
+def test_arrivals_quicker_than_the_clock_are_asked_about():
+    frame = log(moments(seconds=np.arange(0, 3600, 10)), "%Y-%m-%d %H:%M", temp=np.arange(360) / 7)
+    assert answers(frame) == [{"same_stamp": "one"}, {"same_stamp": "spread"}]
+    assert audit(frame, same_stamp="spread").aoi == pytest.approx(5)
+    assert audit(frame.assign(field=[*"uvwxyz"] * 60)).aoi == pytest.approx(30)
+
+
+def test_rotated_files_of_one_device_and_a_loss_between_them():
+    frame = log(moments(), seq=range(400))
+    files = [frame[:200], frame[201:]]
+    assert answers(files) == [{"overlap": "merge"}, {"overlap": "apart"}]
+    (source,) = audit(files, overlap="merge").sources
+    assert (source.aoi, source.loss) == (sawtooth(np.delete(SECONDS, 200)), 1 / 400)
+    assert len(audit(files, overlap="apart").sources) == 2

@@ -71,7 +71,11 @@ NAMES, FAILED = np.resize(["a", "b", "c"], 60), np.arange(60) % 7 == 3
 @pytest.mark.parametrize(
     ("columns", "answer"),
     [
-        ({"host": "pi", "topic": NAMES}, {"source_column": "topic"}),
+        ({"host": "pi", "location": NAMES}, {"source_column": "location"}),
+        (
+            {"a": np.where(FAILED, TIMES, np.nan), "b": np.where(FAILED, np.nan, TIMES)},
+            {"source_column": "none"},
+        ),
         ({"host": "pi", "cell": np.resize([4, 9], 60)}, {"source_column": "cell"}),
         ({"node": NAMES, "client": np.resize(["x", "y"], 60)}, {"source_column": "client"}),
         ({"rtt_ms": TIMES, "delay_ms": TIMES / 2}, {"time_column": "delay_ms"}),
@@ -113,6 +117,12 @@ def test_outcomes_count_by_their_words(heading, good, bad):
     gaps = np.diff(STAMPS[~FAILED], append=STAMPS[-1])
     (source,) = evaluation.audit(frame).sources
     assert (source.aoi, source.loss) == pytest.approx((gaps @ gaps / 2 / gaps.sum(), FAILED.mean()))
+
+
+def test_a_constant_host_yields_to_a_source_and_an_uptime_to_dates():
+    columns = {"host": "pi", "topic": NAMES, "uptime (s)": 2 * (STAMPS - STAMPS[0])}
+    found = evaluation.audit(pd.DataFrame({"timestamp": STAMPS, **columns}))
+    assert ([s.name for s in found.sources], found.started) == (["a", "b", "c"], STAMPS[0])
 
 
 @pytest.mark.parametrize("heading", ["QoS", "rangeLoS", "kWh", "value", "distance (m)"])

@@ -280,7 +280,7 @@ def test_json_lines_tell_of_a_cut_line_and_of_a_field_that_comes_late():
     assert len(fit.system.sources[0].service.values) == 6000
     assert [remark.describe() for remark in fit.remarks] == [
         "t.jsonl: 1 skipped (not JSON): line 6002",
-        "t.jsonl: 1 counted as lost (marked 'lost'): line 6001",
+        "t.jsonl: 1 counted as lost (by its outcome): line 6001",
     ]
 
 
