@@ -253,6 +253,7 @@ class _Chooser:
             plain = candidates["clock"] + timed
             plain = [c for c in plain if not evidence.holds_whole_days(c)] or plain
             found = starts if self._found.durations and starts else plain + starts + ends
+            found = [c for c in found if self._frame.headings[c].key != "uptime"] or found
             found = [c for c in found if evidence.is_dated(c)] or found
             try:
                 self._take_one("clock", found or candidates["sampled"], evidence.tell_the_same_time)

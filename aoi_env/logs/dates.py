@@ -20,6 +20,7 @@ _COMMON_YEAR, _LEAP_YEAR = 2001, 2000  # stand in where the dates have none
 _MOST_UNREADABLE = 0.01
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?( ?Z| ?[-+]\d\d(:?\d\d)?)?)?")
+_NEARLY_ISO = {",": ".", " UTC": "Z"}
 _ORNAMENT = re.compile(
     r" m=[-+][\d.]+$| \([^()]*\)$|(?<=\d)\[[\w/+-]+\]$|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ",
     re.IGNORECASE,
@@ -90,7 +91,11 @@ def fits(texts: list[str], time_format: str) -> bool:
 
 
 def _as_iso(cells: Any, examples: list[str]) -> Stamps | None:
-    """The quick way, which makes no string anew."""
+    """The quick way, which seldom makes a string anew."""
+    for written, standard in _NEARLY_ISO.items():
+        if examples and all(written in cell and cell[4:5] == "-" for cell in examples):
+            examples = [cell.replace(written, standard) for cell in examples]
+            cells = pd.Series(cells, dtype=object).str.replace(written, standard).to_numpy(object)
     shapes = [_ISO.fullmatch(cell) for cell in examples]
     has_zone = {bool(shape[4]) for shape in shapes if shape}
     if len(has_zone) != 1 or not all(shapes):

@@ -18,7 +18,7 @@ from aoi_env.logs.polls import source_order
 from aoi_env.tables.cells import NO_TIME, Heading, is_number
 from aoi_env.tables.frames import Frame
 
-_BLOCKS, _BLOCK_ROWS = 5, 1000
+_BLOCKS, _BLOCK_ROWS = 5, 500
 _FEW_WORDS = 50
 
 # These spare a question about a column that is not used. They never give one a role.
@@ -26,7 +26,7 @@ _READING = re.compile(
     r"value|val|reading|payload|data|field|measurement|metric|message|msg|note|comment|units"
     r"|temp|temperature|hum|humidity|pressure|power|voltage|current|energy|level|battery|speed"
     r"|rssi|snr|sinr|sf|dr|bw|freq|frequency|ttl|qos|retain|retained|size|bytes|len|length|count"
-    r"|retries|hops|dbm?|hz|mhz|ppm|lux"
+    r"|retries|hops|dbm?|hz|mhz|ppm|lux|wh|kwh|total"
 )
 _TWO_STATES = {"true", "false", "yes", "no", "on", "off", "open", "closed"}
 _SETTING = re.compile(
@@ -50,6 +50,7 @@ class Evidence:
         rows = np.unique(firsts[:, None] + np.arange(min(count, _BLOCK_ROWS)))
         self._sample = replace(frame, data=frame.data.iloc[rows])
         self._values = cache(self._read_values)
+        self._texts = cache(self._read_texts)
         self.codes = cache(self._read_codes)
 
     def _read_values(self, column: int) -> Floats:
@@ -64,9 +65,9 @@ class Evidence:
             return np.asarray(self._frame.text(column).codes)
         return np.full(len(self._frame.data), -1)
 
-    def _texts(self, column: int) -> list[str]:
+    def _read_texts(self, column: int) -> list[str]:
         with suppress(InputError):
-            return list(self._sample.text(column).dropna())
+            return np.asarray(self._sample.text(column).dropna()).tolist()
         return ["0"]  # a formula with no value, which is refused if its column is used
 
     def shown(self, column: int) -> list[str]:
@@ -137,7 +138,9 @@ class Evidence:
         if self.holds_dates(column):
             return self.may_be_a_clock(column, None, must_run=True)
         values, words = self._values(column), self._frame.headings[column].words
-        if words and (_READING.fullmatch(words[-1]) or _IDENTIFIER.fullmatch(words[-1])):
+        if words and (
+            _names_a_reading(self._frame.headings[column]) or _IDENTIFIER.fullmatch(words[-1])
+        ):
             return False
         is_index = self._frame.has_header and _ROW_NUMBER.fullmatch("".join(words))
         is_counter = self.counts_rows(column) or (is_index and not durations.are_unix_times(values))

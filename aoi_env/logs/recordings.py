@@ -334,13 +334,19 @@ def _first_and_last(numbers: Floats, source: Ints, is_reversed: bool) -> dict[in
 
 def _share_a_stamp(polls: Polls) -> Flags:
     """The arrivals that only repeat an earlier one, as the fields of one message do."""
-    order = source_order(polls.source)
-    if not ((np.diff(polls.start[order]) > 0) | (np.diff(polls.source[order]) != 0)).all():
-        columns = {"source": polls.source, "start": polls.start, "delivered": polls.delivered}
-        columns |= {} if polls.lag is None else {"lag": polls.lag}
-        is_repeat = pd.DataFrame(columns, copy=False).duplicated().to_numpy()
-        return np.asarray(is_repeat & ~np.isnan(polls.start))
-    return np.zeros(len(order), bool)
+    groups = 2 * polls.source.astype(np.int32) + polls.delivered
+    order = source_order(groups)
+    is_same_group = np.diff(groups[order]) == 0
+    steps = np.diff(polls.start[order])
+    if (steps[is_same_group] < 0).any():
+        order = np.lexsort((polls.start, groups))
+        steps = np.diff(polls.start[order])
+    is_same = is_same_group & (steps == 0)
+    if polls.lag is not None:
+        is_same &= np.nan_to_num(np.diff(polls.lag[order])) == 0
+    is_repeat = np.zeros(len(order), bool)
+    is_repeat[order[1:][is_same]] = True
+    return is_repeat
 
 
 def _tick(stamps: Stamps) -> float:

@@ -150,9 +150,11 @@ class Auditor:
         self, name: str, polls: Polls, ages: Sawtooth, deadline: float | None
     ) -> SourceAudit:
         failed, has_age, length = ~polls.delivered, len(ages.spans) > 0, self._until - self._since
-        counted = failed[(polls.start >= self._since) & (polls.start <= self._until)]
-        window = self._since, self._until
-        took = polls.end.clip(*window) - polls.start.clip(*window)
+        first = np.searchsorted(polls.start, self._since)
+        counted = failed[first : np.searchsorted(polls.start, self._until, "right")]
+        took = np.minimum(polls.duration, self._until - polls.start)
+        took[:first] -= self._since - polls.start[:first]
+        np.maximum(took, 0, out=took)
         times_failures = self.has_durations and polls.duration[failed].all()
         levels = ages.quantiles(np.array(_LEVELS)).tolist() if has_age else []
         return SourceAudit(
@@ -165,7 +167,7 @@ class Auditor:
             late=ages.share_above(deadline) if deadline and has_age else None,
             attempts=len(counted),
             loss=float(counted.mean()) if len(counted) and self._shows_losses else None,
-            reply_share=float(took[~failed].sum() / length) if self.has_durations else None,
+            reply_share=float(took @ polls.delivered / length) if self.has_durations else None,
             failure_share=float(took[failed].sum() / length) if times_failures else None,
             silent_for=None,
             dead=False,

@@ -81,6 +81,6 @@ def _seconds(text: str, timeline: Timeline, start: float, zone: str | None) -> f
                 first = pd.Timestamp(timeline.origin + start, unit="s", tz=zone or "UTC")
                 moment = first.tz_localize(None).normalize() + pd.Timedelta(seconds=reading)
             is_local = stamps.is_local or bool(stamps.period)
-            moment = moment.tz_localize(zone if zone and is_local else "UTC", ambiguous=True)
+            moment = moment.tz_localize(zone if zone and is_local else "UTC", True, "shift_forward")
             return float(moment.timestamp()) - timeline.origin
     return None
