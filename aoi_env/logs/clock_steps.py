@@ -44,6 +44,12 @@ def on_one_axis(stamps: Stamps, sources: Ints, label: str, options: LogOptions) 
     """Count on past midnight or New Year, and turn local time into UTC."""
     if np.isnan(stamps.seconds).all():
         return stamps
+    if stamps.doubt and not stamps.period:
+        # The date matters after all if summer time may have changed on it.
+        steps = steps_within(stamps.seconds, sources)
+        goes_both_ways = (steps < -60).any() and (steps > 60).any()
+        if options.timezone or goes_both_ways or (np.diff(np.sort(stamps.seconds)) > _HOUR).any():
+            raise stamps.doubt
     if stamps.period:
         stamps = replace(stamps, seconds=_unwound(stamps, sources))
     if stamps.is_dated:

@@ -98,9 +98,8 @@ def read(frame: Frame, column: int, options: LogOptions, date: int | None = None
 
 def _of_text(frame: Frame, column: int, time_format: str | None) -> Stamps:
     cells, label = frame.data[column], frame.label(column)
-    if _has_its_offset_beside(frame, column):
-        text, offsets = (pd.Series(frame.text(c), dtype=object) for c in (column, column + 1))
-        return dates.read(text.str.cat(offsets, sep=" ").to_numpy(object), label, time_format)
+    if _goes_on_beside(frame, column):
+        return dates.read(_whole_texts(frame, column).to_numpy(object), label, time_format)
     if pd.api.types.is_string_dtype(cells.dtype) and isinstance(cells.iloc[0], str):
         return dates.read(np.asarray(cells, object), label, time_format)
     text = frame.text(column).remove_unused_categories()
@@ -108,11 +107,17 @@ def _of_text(frame: Frame, column: int, time_format: str | None) -> Stamps:
     return replace(stamps, seconds=np.append(stamps.seconds, np.nan)[text.codes])
 
 
-def _has_its_offset_beside(frame: Frame, column: int) -> bool:
-    """Spaces split a web server's `[21/Jun/2025:10:00:00 +0200]` in two."""
-    is_split = not frame.has_header and column + 1 < len(frame.headings)
-    cells = examples(frame, column + 1) if is_split else []
-    return bool(cells) and all(re.fullmatch(r"[-+]\d{4}\]", cell) for cell in cells)
+def _goes_on_beside(frame: Frame, column: int) -> bool:
+    """Spaces split `10:00:00 PM`, or a web server's `[21/Jun/2025:10:00:00 +0200]`, in two."""
+    cells = examples(frame, column + 1) if column + 1 < len(frame.headings) else []
+    return bool(cells) and all(re.fullmatch(r"[AP]M|[-+]\d{4}\]", cell) for cell in cells)
+
+
+def _whole_texts(frame: Frame, column: int) -> pd.Series:
+    texts = pd.Series(np.asarray(frame.text(column), object), dtype=object)
+    if _goes_on_beside(frame, column):
+        return texts.str.cat(_whole_texts(frame, column + 1), sep=" ")
+    return texts
 
 
 def _with_its_dates(frame: Frame, column: int, date: int, options: LogOptions) -> Stamps:
@@ -120,7 +125,7 @@ def _with_its_dates(frame: Frame, column: int, date: int, options: LogOptions) -
     # A workbook and a DataFrame write a date as its midnight.
     bare_days = days.categories.str.replace(r"[ T]00:00(:00)?$", "", regex=True)
     day_texts = pd.Series(np.array([*bare_days, None], object)[days.codes], dtype=object)
-    times = pd.Series(np.asarray(frame.text(column), object), dtype=object)
+    times = _whole_texts(frame, column)
     time_format = options.time_format
     if time_format == "%H%M%S":
         times = times.str.zfill(6).str.replace(r"^(\d\d)(\d\d)", r"\1:\2:", regex=True)
@@ -153,6 +158,8 @@ def _of_numbers(frame: Frame, column: int, options: LogOptions) -> Stamps:
         if digits in _PACKED and shown[0].startswith(("19", "20")):
             return _of_text(frame, column, _PACKED[digits])
         formats = [each for each in _DIGITS_ALONE if dates.fits(shown, each)]
+        if formats[:1] == ["%Y%m%d%H%M"] and shown[0].startswith("20"):
+            return _of_text(frame, column, formats[0])
         if formats or not epoch:
             raise _unit_question(frame.label(column), formats, may_be_serial, epoch)
         unit = epoch

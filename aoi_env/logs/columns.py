@@ -119,7 +119,6 @@ class _Chooser:
         self._ask_about_statistics()
         self._ask_about_doubtful_durations()
         self._choose_sequence()
-        self._ask_about_the_unused()
         return self._found
 
     def _of_a_scheduler(self) -> Columns:
@@ -270,10 +269,10 @@ class _Chooser:
             self._choose_date()
 
     def _has_times_of_day(self, column: int) -> bool:
-        evidence = self._evidence
-        if evidence.holds_dates(column):
-            return not evidence.holds_whole_days(column)
-        return self._frame.headings[column].key != "day"
+        is_a_count_of_days = self._frame.headings[
+            column
+        ].key == "day" and not self._evidence.holds_dates(column)
+        return not (is_a_count_of_days or self._evidence.holds_whole_days(column))
 
     def _ask_about_a_hidden_clock(self, dates: list[int]) -> None:
         """With none, or one of whole days, another column may be the real one."""
@@ -359,6 +358,20 @@ class _Chooser:
         read = {c: Outcomes(self._frame, c, self._options.success) for c in listed}
         telling = [c for c in listed if not read[c].says_nothing]
         self._take_one("outcome", telling, lambda one, other: read[one].stands_for(read[other]))
+        if "outcome" not in self._roles:
+            self._ask_about_hidden_outcomes()
+
+    def _ask_about_hidden_outcomes(self) -> None:
+        evidence, durations = self._evidence, self._found.durations
+        has_durations = bool(durations) or "end" in self._roles
+        free = [c for c in self._free() if not has_role(self._frame.headings[c], "source")]
+        telling = [c for c in free if evidence.may_tell_of_losses(c, has_durations)]
+        if durations:
+            telling = [c for c in telling if not evidence.only_explains(c, durations[0])]
+        elif not (telling or has_durations):
+            telling = evidence.readings_with_holes(free)
+        if telling:
+            raise self._question("outcome", telling)
 
     def _choose_source(self) -> None:
         if "source" in self._settled:
@@ -376,7 +389,9 @@ class _Chooser:
     def _ask_about_hidden_sources(self, constant: list[int]) -> None:
         evidence, headings = self._evidence, self._frame.headings
         is_of_one_device = any(headings[c].leaf.key.startswith(_DEVICES) for c in constant)
-        others = [c for c in self._free() if not has_role(headings[c], "sequence", *OUTCOME_ROLES)]
+        others = [
+            c for c in self._free() if not has_role(headings[c], "sequence", "date", *OUTCOME_ROLES)
+        ]
         if hidden := [c for c in others if evidence.looks_like_sources(c, is_of_one_device)]:
             raise self._question("source", hidden + constant, or_none=not constant)
         if not (constant or self._found.durations) and (wide := evidence.readings_in_turn(others)):
@@ -387,9 +402,15 @@ class _Chooser:
             )
 
     def _choose_sequence(self) -> None:
-        if "sequence" not in self._settled:
-            listed = [c for c in self._listed("sequence") if self._evidence.may_count(c)]
-            self._take_one("sequence", listed, self._evidence.name_the_same)
+        if "sequence" in self._settled:
+            return
+        evidence, source = self._evidence, self._roles.get("source")
+        listed = [c for c in self._listed("sequence") if evidence.may_count(c)]
+        self._take_one("sequence", listed, evidence.name_the_same)
+        if not listed and (
+            hidden := [c for c in self._free() if evidence.counts_with_gaps(c, source)]
+        ):
+            raise self._question("sequence", hidden)
 
     def _ask_about_statistics(self) -> None:
         """A row that sums up several packets shows neither their spread nor their losses."""
@@ -421,23 +442,6 @@ class _Chooser:
             choices = self._choices("duration", [column], False)
             choices += self._choices("clock", [column], False)
             raise Question(f"{self._frame.label(column)} may be a clock or a duration", choices)
-
-    def _ask_about_the_unused(self) -> None:
-        evidence, source = self._evidence, self._roles.get("source")
-        is_open = {"outcome", "sequence"} - self._settled - self._roles.keys()
-        if "outcome" in is_open and len(self._found.durations) < 2:
-            has_durations = bool(self._found.durations) or "end" in self._roles
-            telling = [c for c in self._free() if evidence.may_tell_of_losses(c, has_durations)]
-            for column in self._found.durations:
-                telling = [c for c in telling if not evidence.only_explains(c, column)]
-            if not (telling or has_durations):
-                telling = evidence.readings_with_holes(self._free())
-            if telling:
-                raise self._question("outcome", telling)
-        if "sequence" in is_open:
-            counting = [c for c in self._free() if evidence.counts_with_gaps(c, source)]
-            if counting:
-                raise self._question("sequence", counting)
 
 
 def _has_two_meanings(heading: Heading) -> bool:

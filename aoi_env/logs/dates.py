@@ -74,7 +74,7 @@ def of_datetimes(moments: pd.DatetimeIndex, is_local: bool) -> Stamps:
 
 def read(cells: Any, label: str, time_format: str | None = None) -> Stamps:
     """Read an array of texts, in which a blank is no `str`."""
-    spread = cells[:: max(1, len(cells) // 200)]
+    spread = [*cells[:: max(1, len(cells) // 200)], *cells[-2:-1]]
     examples = [cell for cell in spread if isinstance(cell, str)]
     if time_format is None and (stamps := _as_iso(cells, examples)):
         return stamps
@@ -113,6 +113,8 @@ def _read_distinct(texts: list[str], label: str, time_format: str | None) -> Sta
         tidied, readings = None, {}
     else:
         tidied = _Tidied(texts)
+        if tidied.mixes_zones:
+            raise InputError(f"{label} states a zone in only some rows; split the log there")
         formats = [time_format] if time_format else tidied.formats()
         readings = {each: tidied.read(each) for each in formats}
     if time_format and (tidied is None or _unread(readings[time_format])):
@@ -135,6 +137,11 @@ def _read_distinct(texts: list[str], label: str, time_format: str | None) -> Sta
 
 def _the_one_reading(readings: dict[str, Stamps], label: str, texts: list[str]) -> Stamps:
     """Formats that give the same intervals give the same ages, and leave only the date open."""
+    # With the day taken for the year, each midnight would bring a leap of a year.
+    steady = {
+        key: each for key, each in readings.items() if not (np.abs(_steps(each)) > 364 * DAY).any()
+    }
+    readings = steady or readings
     first, *others = readings.values()
     if not others:
         return first
@@ -219,6 +226,7 @@ class _Tidied:
         hours = {zone: _hours_east(zone, known) for zone in set(zones)}
         offsets = np.array([hours[zone] for zone in zones], float) * 3600
         has_zones = _are_few(int(np.isnan(offsets).sum()), len(texts))
+        self.mixes_zones = not has_zones and "" in zones and not np.isnan(offsets).all()
         self._offsets = offsets if has_zones else None
 
     def _add(self, text: str) -> str:

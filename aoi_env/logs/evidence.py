@@ -28,9 +28,11 @@ _READING = re.compile(
     r"|rssi|snr|sinr|sf|dr|bw|freq|frequency|ttl|qos|retain|retained|size|bytes|len|length|count"
     r"|retries|hops|dbm?|hz|mhz|ppm|lux|wh|kwh|total"
 )
-_TWO_STATES = {"true", "false", "yes", "no", "on", "off", "open", "closed"}
+_PACKED_DATE = re.compile(r"20\d\d[01]\d[0-3]\d")
+_TWO_STATES = {"true", "false", "yes", "no", "on", "off", "open", "closed", "am", "pm"}
 _SETTING = re.compile(
     r"interval|period|timeout|deadline|uptime|jitter|gap|delta|dt|diff|spacing|keepalive|ttl|age"
+    r"|speed|velocity"  # in m/s, which is often written as ms
 )
 _OF_OUTCOMES = re.compile(r"quality|valid|crc|rc|code|health|reason|fault")
 _OF_TIME = re.compile(r"duration|rtt|latency|delay|elapsed|airtime|took|toa|time")
@@ -101,6 +103,9 @@ class Evidence:
         return self.holds_dates(column) or durations.are_unix_times(self._values(column))
 
     def holds_whole_days(self, column: int) -> bool:
+        cells = self._texts(column)
+        if cells and all(map(_PACKED_DATE.fullmatch, cells)):
+            return has_role(self._frame.headings[column], "date")
         if not self.holds_dates(column):
             return False
         if self._frame.headings[column].key == "time" and clocks.is_time_of_day(

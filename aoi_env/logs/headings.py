@@ -33,9 +33,9 @@ _LISTS = {
         receive_time recv_time t_recv rx_time arrival arrival_time arrived_at delivered_at""",
     "sampled": "sampled_at sample_time measured_at",
     "status": """status state result outcome status_code http_status http_code response_code
-        result_code crc_status ergebnis""",
+        result_code crc_status availability ergebnis""",
     "success": """success successful succeeded is_success probe_success ok is_ok crc_ok delivered
-        received acked up is_up alive online reachable available""",
+        received acked up is_up alive online reachable available connected""",
     "failure": "lost is_lost loss packet_loss dropped failed failure timeout timed_out",
     "error": "error err errors error_code error_message error_msg exception exception_code",
     "sequence": """seq seq_no seq_nr seq_num seq_id sequence sequence_no sequence_number icmp_seq sn

@@ -45,7 +45,7 @@ def by_its_words(cell: str) -> int:
     arrives = not words.isdisjoint(ARRIVAL_WORDS) or bool(denied & {"error", "errors", "loss"})
     fails = not words.isdisjoint(LOSS_WORDS) or cell == "*"
     fails |= not denied.isdisjoint((*ARRIVAL_WORDS, "reply", "response", "answer", "data", "route"))
-    if arrives == fails:
+    if arrives == fails or "%" in cell:  # as in 0% loss
         return UNKNOWN
     return DELIVERED if arrives else LOST
 
@@ -84,7 +84,7 @@ class Outcomes:
         yes_is_lost = names_errors or has_role(self._heading, "failure")
         if word in self._successes or (self.holds_readings and is_number(word)):
             return DELIVERED
-        if word in NO_VALUE:
+        if word in NO_VALUE or word in ("nil", "<nil>"):
             return LOST if self.holds_readings else UNSAID
         if self._successes:
             return LOST

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 _LEVELS = 0.5, 0.9, 0.99, 0.999
 _NOTABLE_OUTAGE = 0.05  # of the window
 _CHECK_THE_WINDOW = "check --since and --until, where a date with no offset is in UTC or --timezone"
+_YEAR_9999 = 2.5e11  # as a Unix time; no later date can be written
 _INTERVALS, _MOST_CELLS = 240, 10**7
 
 
@@ -142,9 +143,11 @@ class Auditor:
         return (began, ended) if ended - began > least else None
 
     def _started(self) -> float | None:
-        if self._timeline.origin is None or not self._timeline.is_dated:
+        origin, seconds = self._timeline.origin, SECONDS[self.unit or "s"]
+        if origin is None or not self._timeline.is_dated:
             return None
-        return self._timeline.origin + self._start * SECONDS[self.unit or "s"]
+        started, ended = origin + self._start * seconds, origin + self._until * seconds
+        return started if started >= 0 and ended < _YEAR_9999 else None
 
     def _source(
         self, name: str, polls: Polls, ages: Sawtooth, deadline: float | None

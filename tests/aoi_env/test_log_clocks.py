@@ -44,6 +44,7 @@ def answers(*arguments, **options):
         "%Y/%m/%d %H:%M:%S",
         "%d.%m.%Y %H:%M:%S",
         "%d/%m/%Y %H.%M.%S",
+        "%d.%m.%y %H:%M:%S",
         "%m/%d/%Y %I:%M:%S\u202f%p",
         "%m/%d/%y %I:%M:%S %p",
         "[%d/%b/%Y:%H:%M:%S %z]",
@@ -79,6 +80,10 @@ def test_the_order_of_day_and_month_is_asked_where_it_matters():
     assert audit(log(stamps, form), time_format=form).aoi == sawtooth(SECONDS)
     within_a_day = audit(log(stamps[:99], form))
     assert (within_a_day.aoi, within_a_day.started) == (sawtooth(SECONDS[:99]), None)
+    spring = moments(
+        datetime.datetime(2025, 3, 9, 5, tzinfo=datetime.UTC), zone=ZoneInfo("America/New_York")
+    )
+    assert {"time_format": "%m/%d/%Y %H:%M:%S"} in answers(log(spring[:99], "%m/%d/%Y %H:%M:%S"))
 
 
 def test_any_other_spelling_takes_a_format():
@@ -88,6 +93,12 @@ def test_any_other_spelling_takes_a_format():
     assert audit(frame, time_format="day %j of %Y, %Hh%Mm%Ss").aoi == sawtooth(SECONDS)
     with pytest.raises(InputError, match="does not fit"):
         audit(frame, time_format="%d.%m.%Y")
+
+
+def test_a_zone_in_only_some_rows_is_refused():
+    texts = [at.isoformat()[: 19 if n < 100 else None] for n, at in enumerate(moments(zone=BERLIN))]
+    with pytest.raises(InputError, match="only some rows"):
+        audit(log(texts))
 
 
 def test_digits_alone_are_asked_about():

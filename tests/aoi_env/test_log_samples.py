@@ -28,7 +28,6 @@ ANSWERS = {
     "clock_unit_provable.csv": ["--clock-unit s", "--input-unit s"],
     "hidden_sources_flux.csv": ["--source-column room"],
     "no_year_february.csv": ["--time-format '2001 %b %d %H:%M:%S'"],
-    "short_year_first.csv": ["--time-format '%y/%m/%d %H:%M:%S'"],
     "stamp_in_brackets.log": ["--clock-column 1", "--source-column none"],
     "zero_with_ok.txt": ["--time-column 3", "--clock-column 1", "--zero time", "--input-unit ms"],
 }
