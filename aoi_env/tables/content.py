@@ -22,7 +22,7 @@ from aoi_env._support.reading import opened
 log = logging.getLogger(__name__)
 
 _GZIP_MARK = b"\x1f\x8b"
-_BLOCK = 1 << 21
+_BLOCK = 1 << 18
 _COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # left by a terminal
 
 
@@ -107,12 +107,15 @@ class Text:
         self._errors = errors
         self.length = 0
         self.line_count = 0
+        self.last_filled_line = 0
         with self._stream() as stream:
             while block := stream.read(_BLOCK):
                 if "\0" in block:
                     raise InputError("it is not text; save it as CSV, TOML, JSON or xlsx")
                 self.length += len(block)
                 self.line_count += count_lines(block)
+                if filled := block.rstrip("\n\t ,;|"):
+                    self.last_filled_line = 1 + self.line_count - block.count("\n", len(filled))
                 _check_unpacked(stream.buffer.tell())
 
     def blocks(self) -> Iterator[str]:

@@ -22,7 +22,7 @@ from aoi_env.tables.cells import (
     marks_shown,
     unit_in,
 )
-from aoi_env.tables.parsing import Parser
+from aoi_env.tables.parsing import read_columns
 from aoi_env.tables.remarks import Remarks
 from aoi_env.tables.table import Headed, Table
 from aoi_env.tables.units import SECONDS
@@ -197,11 +197,11 @@ def read_frame(table: Table, as_text: Collection[int] = ()) -> Frame:
     decimal = "," if any(mark_of[column] == "," for column in with_commas) else "."
     decimal = table.options.decimal or decimal
     plain = {c for c, sample in numeric.items() if _are_plain(sample, mark_of[c], decimal)}
-    parser = Parser(table, set(range(len(samples))) - plain, decimal)
-    lines, arrays = parser.read()
-    for column, cells in arrays.items():
-        if isinstance(cells, pd.Categorical):
-            arrays[column] = _as_texts(pd.Series(cells, copy=False))
+    lines, arrays = read_columns(table, set(range(len(samples))) - plain, decimal)
+    for column in arrays:
+        sample = table.sample(column)
+        if arrays[column].dtype == object and 2 * len(set(sample)) <= len(sample):
+            arrays[column] = _as_texts(pd.Series(arrays[column], dtype=object, copy=False))
     frame = Frame(
         _data(arrays, lines),
         table.headings,
@@ -213,7 +213,7 @@ def read_frame(table: Table, as_text: Collection[int] = ()) -> Frame:
         table.delimiter,
         marks,
     )
-    for column in numeric.keys() - parser.with_words:
+    for column in numeric:
         if arrays[column].dtype.kind == "O":
             arrays[column] = _as_numbers_if_all(frame, column)
     return replace(frame, data=_data(arrays, lines))

@@ -105,7 +105,7 @@ def ends_in_quote(text: str, delimiter: str) -> bool:
     """Whether the last line leaves a quoted cell open, which then goes on in the next."""
     if delimiter in SPACES or '"' not in text:
         return False
-    lines = [line for line in lines_in(text) if '"' in line and not is_comment(line)]
+    lines = [line for line in lines_in(text) if not is_comment(line)]
     try:
         # An empty line is a row with no cells, unless it is within a quote.
         return bool(list(_csv_reader([*lines, "\n"], delimiter))[-1])

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from aoi_env._support import progress
-from aoi_env._support.arrays import Ints
 from aoi_env._support.errors import InputError, NoDataError, brief, located
 from aoi_env._support.text import some
 from aoi_env.tables import json_records, layout
@@ -22,9 +21,8 @@ from aoi_env.tables.xlsx import Workbook, is_workbook
 log = logging.getLogger(__name__)
 
 _HEAD_ROWS = 1000
-_LAST_ROWS = 100  # these stay in one chunk, as they may be summaries
+_LAST_ROWS = 1000  # these are always split, as they show summaries and a line that was cut short
 _BATCH_ROWS = 500
-_END_LENGTH = 1 << 16  # so much of a text's start and of its end is always read row by row
 _LINE_WITH_DIGIT = re.compile(r"^[ \t]*+(?!#|//)[^\n0-9]*+[0-9]", re.MULTILINE)
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
 
@@ -59,32 +57,16 @@ class Expected(NamedTuple):
 class Block(NamedTuple):
     """Whole lines of a text."""
 
-    first: int  # the number of its first line
+    lines: range  # their numbers
     text: str
-    is_last: bool = False
 
 
-def blocks_of(text: Text) -> Iterator[Block]:
-    """A text in blocks, of which the first and the last are short."""
-    blocks = text.blocks()
-    start = next(blocks, "")
-    cut = start.find("\n", _END_LENGTH) + 1
-    if cut:
-        yield Block(1, start[:cut])
-    held = start[cut:]
-    line = 1 + start.count("\n", 0, cut)
-    for following in blocks:
-        if len(following) < _END_LENGTH or not held:
-            held += following
-            continue
-        yield Block(line, held)
-        line += count_lines(held)
-        held = following
-    data_length = len(held.rstrip("\n\t ,;|"))
-    cut = held.rfind("\n", 0, max(0, data_length - _END_LENGTH)) + 1
-    if cut:
-        yield Block(line, held[:cut])
-    yield Block(line + held.count("\n", 0, cut), held[cut:], is_last=True)
+def _blocks(text: Text) -> Iterator[Block]:
+    first = 1
+    for block in text.blocks():
+        lines = range(first, first + count_lines(block))
+        yield Block(lines, block)
+        first = lines.stop
 
 
 class Headed:
@@ -130,7 +112,6 @@ class Table(Headed):
         self.line_count = content.line_count
         self._fields: list[str] | None = None  # JSON's, which grow as its records are read
         self._comments: dict[int, str] = {}
-        self._unended_line: int | None = None
         self._parts = self._parts_of(content, expected)
         rows: list[Row] = []
         for part in self._parts:
@@ -157,7 +138,7 @@ class Table(Headed):
             self.delimiter = stated[1]
         else:
             self.delimiter = layout.find_delimiter(head[1:] if stated else head, self.options)
-        return blocks_of(content)
+        return _blocks(content)
 
     def _read_header(self, rows: list[Row], expected: Expected) -> None:
         head = [(line, trimmed(row)) for line, row in rows[:_HEAD_ROWS]]
@@ -184,9 +165,6 @@ class Table(Headed):
         pairs = itertools.zip_longest(names or [""] * width, header.above, fillvalue="")
         self.headings = list(itertools.starmap(Heading.of, pairs))
         self._header_cells = {cell for row in self.header_rows for cell in row}
-        self._filled_columns = {
-            c for _, row in self.head for c in itertools.compress(range(len(row)), row)
-        }
 
     def _commented_header(self, width: int) -> list[str]:
         """NumPy and gnuplot put the header in a comment, and some tables head a column with #."""
@@ -207,12 +185,9 @@ class Table(Headed):
             held = some([brief(cell) for cell in dict.fromkeys(self.sample(column))])
             raise NoDataError(f"--where leaves no row: {self.label(column)} holds {held}")
         self.head = [(line, trimmed(row)) for line, row in self._unread[:_HEAD_ROWS]]
-        self._filled_columns = set(range(len(self.headings)))
 
     def sample(self, column: int) -> list[str]:
         """A column's cells in the first rows."""
-        if column not in self._filled_columns:
-            return [""] * len(self.head)
         return [row[column] if column < len(row) else "" for _, row in self.head]
 
     def cell(self, line: int, row: list[str], column: int) -> str:
@@ -256,46 +231,31 @@ class Table(Headed):
         held = self._unread
         self._unread = []
         done = 0
+        end = self.text.last_filled_line - _LAST_ROWS if self.text else 0
         with progress.task(f"reading {self.remarks.file}", self.line_count or None) as advance:
             for part in self._parts:
-                line = part.first if isinstance(part, Block) else part[0][0]
+                line = part.lines.start if isinstance(part, Block) else part[0][0]
                 line = min(line, self.line_count)  # a line of JSON may hold many rows
                 advance(line - done)
                 done = line
-                if isinstance(part, Block) and not part.is_last:
+                if isinstance(part, Block) and part.lines.stop < end:
                     yield self._even(held)
                     held = []
                     if take(part):
                         continue
-                rows = self._filled_rows(part)
-                if len(rows) >= _LAST_ROWS:
-                    yield self._even(held)
-                    held = []
-                held += rows
+                held += self._filled_rows(part)
+                yield self._even(held[:-_LAST_ROWS])
+                held = held[-_LAST_ROWS:]
         self._trim_end(held, may_be_cut)
         yield self._even(held)
 
     def _trim_end(self, rows: list[Row], may_be_cut: bool) -> None:
-        last_rows = [row for _, row in rows[-_HEAD_ROWS:]]
+        last_rows = [row for _, row in rows[-_LAST_ROWS:]]
         for _ in range(layout.count_summaries(last_rows)):
             self.remarks.add(SKIPPED, "a summary below the data", rows.pop()[0])
-        is_unended = bool(rows) and rows[-1][0] == self._unended_line
+        is_unended = bool(self.text and rows) and rows[-1][0] > self.line_count
         if may_be_cut and is_unended and layout.is_cut_short(last_rows[-1], last_rows[:-1]):
             self.remarks.add(SKIPPED, "cut short, at the end of the file", rows.pop()[0])
-
-    def holds_data(self, line: str) -> bool:
-        """Whether a line of the text, taken alone, is a row of data."""
-        if is_comment(line):
-            return False
-        cells = self._cells_in(line)
-        return not (layout.filler_in(cells) or self._is_header_again(cells))
-
-    def skip(self, number: int, line: str) -> None:
-        """Make the remark on a line that holds no data."""
-        self._even(self._filled(self._split(Block(number, line))))
-
-    def skip_empty(self, numbers: Ints) -> None:
-        self.remarks.add_all(SKIPPED, layout.EMPTY, numbers)
 
     def _cells_in(self, line: str) -> list[str]:
         return next(split([line], self.delimiter or ""), (0, []))[1]
@@ -303,23 +263,22 @@ class Table(Headed):
     def _filled_rows(self, part: Block | list[Row]) -> list[Row]:
         if not isinstance(part, Block):
             return part if self._fields else self._filled(part)
-        while layout.ends_in_quote(part.text, self.delimiter or ""):
+        text = part.text
+        while layout.ends_in_quote(text, self.delimiter or ""):
             following = next(self._parts, None)
             if not isinstance(following, Block):
                 break
-            part = Block(part.first, part.text + following.text, following.is_last)
-        if part.is_last and not part.text.endswith("\n"):
-            self._unended_line = part.first + part.text.count("\n")
-        return self._filled(self._split(part))
+            text += following.text
+        return self._filled(self._split(text, part.lines.start))
 
-    def _split(self, block: Block) -> Iterable[Row]:
-        """A block's rows, without its comments."""
-        lines = layout.lines_in(block.text)
+    def _split(self, text: str, first: int) -> Iterable[Row]:
+        """The rows of a text whose lines are numbered from `first`, without its comments."""
+        lines = layout.lines_in(text)
         left_out = set()
         for place, line in enumerate(lines):
             if line[0] not in '#/ \t"sS':
                 continue
-            number = block.first + place
+            number = first + place
             if is_comment(line):
                 self.remarks.add(SKIPPED, "a comment", number)
                 if number < _HEAD_ROWS:
@@ -329,7 +288,7 @@ class Table(Headed):
                 left_out.add(number)
             if number in left_out or not line.strip(" \n"):
                 lines[place] = "\n"
-        rows = split(lines, self.delimiter or "", block.first)
+        rows = split(lines, self.delimiter or "", first)
         return (row for row in rows if row[0] not in left_out) if left_out else rows
 
     def _filled(self, rows: Iterable[Row]) -> list[Row]:

@@ -26,14 +26,14 @@ from aoi_env.tables.remarks import Remarks
 EXPECTED = table.Expected(lambda h: h.key in ("time", "source"), lambda h: h.key == "rtt")
 HEADER = ["time", "source", "rtt"]
 ROWS = [[f"{1750000000 + k}.25", ["pump", "Tür"][k % 2], f"{k % 97}.5"] for k in range(2400)]
-LATE = 1700  # a row that pandas' parser gets to see
+LATE = 1700  # a row that is neither among the first nor among the last
 
 
 @pytest.fixture(autouse=True)
 def _small_blocks_in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(content, "_BLOCK", 8000)
-    monkeypatch.setattr(table, "_END_LENGTH", 3000)
+    monkeypatch.setattr(table, "_LAST_ROWS", 200)
 
 
 def opened(written, **options):
@@ -79,7 +79,8 @@ DIALECTS = {
     "spaces": text(delimiter=" "),
     "aligned": text(delimiter="    ", end="  \n"),
     "decimal commas": text(delimiter=";").replace(".", ","),
-    "quoted": '"' + text(delimiter='","', end='"\n"')[:-1].replace(".", ","),
+    "quoted": '"' + text(delimiter='","', end='"\n"')[:-1],
+    "quoted commas": '"' + text(delimiter='","', end='"\n"')[:-1].replace(".", ","),
     "trailing": text(end=",,\n"),
     "utf-16": text().encode("utf-16"),
     "windows": text().encode("cp1252"),
@@ -93,12 +94,12 @@ def test_each_dialect_is_read_by_pandas_with_its_lines(dialect, monkeypatch):
     head = opened(DIALECTS[dialect])
     split = []
     by_rows = table.Table._split
-    monkeypatch.setattr(table.Table, "_split", lambda t, b: split.append(b) or by_rows(t, b))
+    monkeypatch.setattr(table.Table, "_split", lambda t, s, n: split.append(n) or by_rows(t, s, n))
     frame = read_frame(head)
     assert_holds_the_rows(frame)
     assert frame.data.index.equals(pd.RangeIndex(2, len(ROWS) + 2))
     assert remarks(frame) == {}
-    assert [block.is_last for block in split] == [True]
+    assert (min(split) > LATE) == (dialect != "quoted commas")
 
 
 @pytest.mark.parametrize(
