@@ -197,11 +197,11 @@ def read_frame(table: Table, as_text: Collection[int] = ()) -> Frame:
     decimal = "," if any(mark_of[column] == "," for column in with_commas) else "."
     decimal = table.options.decimal or decimal
     plain = {c for c, sample in numeric.items() if _are_plain(sample, mark_of[c], decimal)}
-    lines, arrays = read_columns(table, set(range(len(samples))) - plain, decimal)
-    for column in arrays:
-        sample = table.sample(column)
-        if arrays[column].dtype == object and 2 * len(set(sample)) <= len(sample):
-            arrays[column] = _as_texts(pd.Series(arrays[column], dtype=object, copy=False))
+    texts = {c: _text_type(sample) for c, sample in enumerate(samples) if c not in plain}
+    lines, arrays = read_columns(table, texts, decimal)
+    for column, cells in arrays.items():
+        if cells.dtype.kind == "O" and _repeats(table.sample(column)):
+            arrays[column] = _as_texts(pd.Series(cells, dtype=cells.dtype, copy=False))
     frame = Frame(
         _data(arrays, lines),
         table.headings,
@@ -217,6 +217,17 @@ def read_frame(table: Table, as_text: Collection[int] = ()) -> Frame:
         if arrays[column].dtype.kind == "O":
             arrays[column] = _as_numbers_if_all(frame, column)
     return replace(frame, data=_data(arrays, lines))
+
+
+def _repeats(sample: list[str]) -> bool:
+    return 2 * len(set(sample)) <= len(sample)
+
+
+def _text_type(sample: list[str]) -> str:
+    """Categories are quicker, but pandas converts those that are all numbers or truth values."""
+    words = (cell for cell in sample if not is_number(cell))
+    has_word = any(word.lower() not in ("true", "false") for word in words)
+    return "category" if has_word and _repeats(sample) else "object"
 
 
 def _is_bare_number(cell: str) -> bool:

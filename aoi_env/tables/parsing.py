@@ -10,12 +10,12 @@ import io
 import re
 import tempfile
 import warnings
-from collections.abc import Collection
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
+from aoi_env._support.arrays import Ints
 from aoi_env._support.errors import InputError
 from aoi_env.tables.layout import ALIGNED, SPACES, Row
 from aoi_env.tables.table import Block, Table
@@ -26,24 +26,25 @@ _MOST_IN_MEMORY = 1 << 25  # bytes of the copy; a longer one goes to a temporary
 
 
 def read_columns(
-    table: Table, texts: Collection[int], decimal: str
+    table: Table, texts: dict[int, str], decimal: str
 ) -> tuple[pd.Index, dict[int, Any]]:
     """Each row's line, and an array for each column.
 
     Args:
         table: The table, of which only the first rows have been read.
-        texts: The columns to read as text. Another becomes one if some cell of it is no number.
+        texts: The type, "object" or "category", of each column to read as text. Another column
+            becomes text if some cell of it is no number.
         decimal: The decimal mark of the others.
     """
     with tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY) as file:
         copy = _Copy(table, file)
         for rows in table.read(copy.add_if_plain, may_be_cut=True):
             copy.add_rows(rows)
-        data = copy.parse(texts, decimal)
-        if late := [c for c in data if c not in texts and not _holds_numbers(data[c])]:
-            del data  # to make room
-            data = copy.parse([*texts, *late], decimal)
-    return copy.lines(), {column: _array(cells) for column, cells in data.items()}
+        arrays = copy.parse(texts, decimal)
+        if unfit := [c for c in arrays if not _is_as_written(arrays[c], texts.get(c))]:
+            del arrays  # to make room
+            arrays = copy.parse(texts | dict.fromkeys(unfit, "object"), decimal)
+    return copy.lines(), arrays
 
 
 class _Copy:
@@ -54,7 +55,7 @@ class _Copy:
         self._file = file
         self._separator = table.delimiter if table.delimiter in _SEPARATORS else "\t"
         self._odd_line = _odd_line_pattern(table.header_rows, table.delimiter or "")
-        self._lines: list[Any] = []
+        self._lines: list[Ints | range] = []
 
     def add_rows(self, rows: list[Row]) -> None:
         written = io.StringIO()
@@ -82,11 +83,12 @@ class _Copy:
                 text = text.replace(separator * trailing + b"\n", b"\n")
         if not _fits(text, separator, width):
             return False
-        self._add(text, np.arange(block.lines.start, block.lines.stop))
+        self._add(text, block.lines)
         return True
 
-    def _add(self, text: bytes, lines: Any) -> None:
-        self._lines.append(lines)
+    def _add(self, text: bytes, lines: Ints | range) -> None:
+        if len(lines):
+            self._lines.append(lines)
         try:
             self._file.write(text)
         except OSError as error:
@@ -97,19 +99,24 @@ class _Copy:
 
     def lines(self) -> pd.Index:
         """A range where no line was skipped. The records of JSON may share a line."""
-        lines = np.concatenate(self._lines)
-        if len(lines) and (np.diff(lines) == 1).all():
-            return pd.RangeIndex(lines[0], lines[-1] + 1)
-        return pd.Index(lines, copy=False)
+        parts = self._lines
+        first = parts[0][0] if parts else 0
+        stop = first
+        for part in parts:
+            if part[0] != stop or not (isinstance(part, range) or (np.diff(part) == 1).all()):
+                arrays = [np.arange(p.start, p.stop) if isinstance(p, range) else p for p in parts]
+                return pd.Index(np.concatenate(arrays), copy=False)
+            stop += len(part)
+        return pd.RangeIndex(first, stop)
 
-    def parse(self, texts: Collection[int], decimal: str) -> pd.DataFrame:
+    def parse(self, texts: dict[int, str], decimal: str) -> dict[int, Any]:
         self._file.seek(0)
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            return pd.read_csv(
+            data = pd.read_csv(
                 self._file,
                 sep=self._separator,
                 names=range(len(self._table.headings)),
-                dtype=dict.fromkeys(texts, object),
+                dtype=texts,
                 dtype_backend="numpy_nullable",  # so that integers beside blanks keep their digits
                 decimal=decimal,
                 keep_default_na=False,
@@ -117,6 +124,7 @@ class _Copy:
                 skipinitialspace=True,
                 skip_blank_lines=False,
             )
+        return {column: _array(cells) for column, cells in data.items()}
 
 
 def _odd_line_pattern(header_rows: list[list[str]], delimiter: str) -> re.Pattern[str]:
@@ -151,16 +159,19 @@ def _fits(text: bytes, separator: bytes, width: int) -> bool:
     return b'"' not in marks and separator * width not in marks
 
 
-def _holds_numbers(cells: pd.Series) -> bool:
-    if cells.dtype == "Float64":
-        return bool(np.abs(cells.to_numpy(float, na_value=0.0)).max() < _LARGEST_NUMBER)
-    return bool(cells.dtype == "Int64")
-
-
 def _array(cells: pd.Series) -> Any:
-    """NumPy's own kind, but for integers with blanks."""
+    """Numbers become NumPy's own, but for integers with blanks."""
     if cells.dtype == "Float64":
         return cells.to_numpy(float, na_value=np.nan)
-    if cells.dtype == "Int64":
-        return cells.array if cells.hasnans else cells.to_numpy(np.int64)
-    return cells.to_numpy()
+    if cells.dtype == "Int64" and not cells.hasnans:
+        return cells.to_numpy(np.int64)
+    return cells.values
+
+
+def _is_as_written(cells: Any, text_type: str | None) -> bool:
+    """Whether a column came out as the texts or the numbers that were expected."""
+    if text_type == "category":  # if all look like numbers, pandas turns "007" into 7
+        return bool(cells.categories.inferred_type == "string")
+    if cells.dtype.kind == "f":
+        return bool(-_LARGEST_NUMBER < np.nanmin(cells) and np.nanmax(cells) < _LARGEST_NUMBER)
+    return bool(text_type or cells.dtype.kind == "i")
