@@ -10,8 +10,8 @@ from typing import Any
 
 from aoi_env._support import checks
 from aoi_env._support.errors import InputError, located
-from aoi_env._support.reading import opened
 from aoi_env._support.temporaries import temporary_in
+from aoi_env.tables.content import opened
 
 
 def read_bytes(path: Path) -> bytes:

@@ -100,7 +100,7 @@ def read(
     numbers = table.number_reader(c for key, c in columns.items() if key not in _TEXT_KEYS)
     entries = []
     shared: dict[str, Any] = {}
-    for line, row in (row for chunk in table.chunks() for row in chunk):
+    for line, row in table.rows():
         filled = [key for key, column in columns.items() if row[column].strip()]
         if not filled or (len(columns) > 1 and _is_one_text(row)):
             table.remarks.add(SKIPPED, "only a remark", line)

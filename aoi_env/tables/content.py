@@ -11,19 +11,42 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.limits import MAX_FILE_BYTES
-from aoi_env._support.reading import opened
 
 log = logging.getLogger(__name__)
 
 _GZIP_MARK = b"\x1f\x8b"
 _BLOCK = 1 << 18
 _COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # left by a terminal
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[BinaryIO]:
+    """The file for reading. A failure to read it, within the block too, is an `InputError`."""
+    try:
+        with _open(path) as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+
+
+def _open(path: Path) -> BinaryIO:
+    try:
+        size = path.stat().st_size
+    except ValueError as error:  # such as a null byte
+        raise InputError(f"cannot read {brief(str(path))}: {error}") from None
+    if path.is_char_device():
+        raise InputError(f"{path} is a device; give a file")
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path} has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}; use a part of it"
+        )
+    return path.open("rb")
 
 
 def plain_name(path: Path) -> Path:
@@ -99,20 +122,24 @@ class Text:
 
     Making one checks all of the file against the encoding, and counts its lines. What is appended
     to the file after that is not read.
+
+    Attributes:
+        line_count: How many newlines it has.
+        last_filled_line: The last line that holds more than spaces and delimiters.
     """
 
     def __init__(self, content: Content, encoding: str, errors: str = "strict") -> None:
         self._content = content
         self._encoding = encoding
         self._errors = errors
-        self.length = 0
+        self._length = 0
         self.line_count = 0
         self.last_filled_line = 0
         with self._stream() as stream:
             while block := stream.read(_BLOCK):
                 if "\0" in block:
                     raise InputError("it is not text; save it as CSV, TOML, JSON or xlsx")
-                self.length += len(block)
+                self._length += len(block)
                 self.line_count += count_lines(block)
                 if filled := block.rstrip("\n\t ,;|"):
                     self.last_filled_line = 1 + self.line_count - block.count("\n", len(filled))
@@ -120,7 +147,7 @@ class Text:
 
     def blocks(self) -> Iterator[str]:
         """The text in parts of whole lines."""
-        left = self.length
+        left = self._length
         with self._stream() as stream:
             while left:
                 block = stream.read(min(left, _BLOCK))

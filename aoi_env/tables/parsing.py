@@ -10,6 +10,8 @@ import io
 import re
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
@@ -36,7 +38,7 @@ def read_columns(
             becomes text if some cell of it is no number.
         decimal: The decimal mark of the others.
     """
-    with tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY) as file:
+    with _temporary_file() as file:
         copy = _Copy(table, file)
         for rows in table.read(copy.add_if_plain, may_be_cut=True):
             copy.add_rows(rows)
@@ -45,6 +47,18 @@ def read_columns(
             del arrays  # to make room
             arrays = copy.parse(texts | dict.fromkeys(unfit, "object"), decimal)
     return copy.lines(), arrays
+
+
+@contextmanager
+def _temporary_file() -> Iterator[IO[bytes]]:
+    try:
+        with tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY) as file:
+            yield file
+    except OSError as error:
+        raise InputError(
+            f"cannot make a temporary copy of it: {error.strerror}; set TMPDIR to a folder with "
+            "room for one"
+        ) from None
 
 
 class _Copy:
@@ -72,8 +86,8 @@ class _Copy:
             return False
         text = block.text.encode()
         if delimiter in SPACES:
-            if b'"' in text or (delimiter == " " and (b" (" in text or b" [" in text)):
-                return False  # a cell may hold spaces
+            if not _has_plain_gaps(block.text, delimiter):
+                return False
             text = _with_tabs(text, delimiter)
             if text.count(separator) != len(block.lines) * (width - 1):
                 return False  # a short row gets a remark
@@ -89,13 +103,7 @@ class _Copy:
     def _add(self, text: bytes, lines: Ints | range) -> None:
         if len(lines):
             self._lines.append(lines)
-        try:
-            self._file.write(text)
-        except OSError as error:
-            raise InputError(
-                f"cannot make a temporary copy of it: {error.strerror}; set TMPDIR to a folder "
-                "with room for one"
-            ) from None
+        self._file.write(text)
 
     def lines(self) -> pd.Index:
         """A range where no line was skipped. The records of JSON may share a line."""
@@ -124,6 +132,7 @@ class _Copy:
                 skipinitialspace=True,
                 skip_blank_lines=False,
             )
+        assert len(data) == sum(map(len, self._lines))
         return {column: _array(cells) for column, cells in data.items()}
 
 
@@ -133,13 +142,21 @@ def _odd_line_pattern(header_rows: list[list[str]], delimiter: str) -> re.Patter
     Such a line may still be data.
     """
     cells = {cell for row in header_rows for cell in row if cell}
-    headings = "|".join(re.escape(cell).replace('"', '"+') for cell in cells) or "(?!)"
+    with_any_quotes = ['"*'.join(map(re.escape, cell)) for cell in cells]
+    headings = "|".join(with_any_quotes) or "(?!)"
     cell_end = r"\s" if delimiter in SPACES else rf"\s*[{re.escape(delimiter)}\n]"
     # Most lines begin with a digit, and this turns those down at once.
     shortcut = "" if any(cell[0].isdigit() for cell in cells) else "(?![0-9])"
     return re.compile(
-        rf'\n{shortcut}(?:[^\w\n]*+[\n_]|[^\w\n]*?(?:#|//|```|(?:{headings})\s*"?{cell_end}))'
+        rf'\n{shortcut}(?:[^\w\n]*+[\n_]|[^\w\n]*?(?:#|//|```|(?:{headings})\s*"*{cell_end}))'
     )
+
+
+def _has_plain_gaps(text: str, delimiter: str) -> bool:
+    """Whether no quote or bracket joins two words, and no rare kind of space parts them."""
+    has_brackets = delimiter == " " and (" (" in text or " [" in text)
+    is_printable = text.replace("\n", " ").replace("\t", " ").isprintable()
+    return is_printable and not has_brackets and '"' not in text
 
 
 def _with_tabs(text: bytes, delimiter: str) -> bytes:
@@ -173,5 +190,5 @@ def _is_as_written(cells: Any, text_type: str | None) -> bool:
     if text_type == "category":  # if all look like numbers, pandas turns "007" into 7
         return bool(cells.categories.inferred_type == "string")
     if cells.dtype.kind == "f":
-        return bool(-_LARGEST_NUMBER < np.nanmin(cells) and np.nanmax(cells) < _LARGEST_NUMBER)
+        return bool(np.nanmin(cells) > -_LARGEST_NUMBER and np.nanmax(cells) < _LARGEST_NUMBER)
     return bool(text_type or cells.dtype.kind == "i")

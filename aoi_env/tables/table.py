@@ -1,4 +1,4 @@
-"""A table: its headings, its first rows, and the others in chunks."""
+"""A table: its headings, its first rows, and a way to read all the others."""
 
 import itertools
 import logging
@@ -170,7 +170,8 @@ class Table(Headed):
         """NumPy and gnuplot put the header in a comment, and some tables head a column with #."""
         line = self._comments.get(self.head[0][0] - 1, "").strip()
         for text in (line.lstrip("#/ "), line):
-            names = trimmed(self._cells_in(text))
+            _, cells = next(split([text], self.delimiter or ""), (0, []))
+            names = trimmed(cells)
             if len(names) == width and not layout.is_data(names):
                 self.remarks.add(KEPT, "a comment, as the header", self.head[0][0] - 1)
                 return names
@@ -179,8 +180,7 @@ class Table(Headed):
     def keep_rows(self, column: int, values: list[str]) -> None:
         """Only those that have one of these values. As numbers, 7 and 7.0 are one."""
         wanted = {_plain(value) for value in values}
-        rows = itertools.chain.from_iterable(self.chunks())
-        self._unread = [(line, row) for line, row in rows if _plain(row[column]) in wanted]
+        self._unread = [(line, row) for line, row in self.rows() if _plain(row[column]) in wanted]
         if not self._unread:
             held = some([brief(cell) for cell in dict.fromkeys(self.sample(column))])
             raise NoDataError(f"--where leaves no row: {self.label(column)} holds {held}")
@@ -207,12 +207,11 @@ class Table(Headed):
         lines = itertools.chain.from_iterable(map(_LINE_WITH_DIGIT.finditer, self.text.blocks()))
         return next(itertools.islice(lines, rows + _HEAD_ROWS, None), None) is not None
 
-    def chunks(self) -> Iterator[list[Row]]:
+    def rows(self) -> Iterator[Row]:
         """The rows of data, each with a cell for every heading. They can be read once."""
         width = len(self.headings)
         for chunk in self.read(lambda block: False):
-            if chunk:
-                yield [(line, cells[:width]) for line, cells in chunk]
+            yield from ((line, cells[:width]) for line, cells in chunk)
         if late := [brief(heading.text) for heading in self.headings[width:]]:
             log.warning(
                 f"{self.remarks.file}: ignored {some(late)}, which the first records lack; to use "
@@ -256,9 +255,6 @@ class Table(Headed):
         is_unended = bool(self.text and rows) and rows[-1][0] > self.line_count
         if may_be_cut and is_unended and layout.is_cut_short(last_rows[-1], last_rows[:-1]):
             self.remarks.add(SKIPPED, "cut short, at the end of the file", rows.pop()[0])
-
-    def _cells_in(self, line: str) -> list[str]:
-        return next(split([line], self.delimiter or ""), (0, []))[1]
 
     def _filled_rows(self, part: Block | list[Row]) -> list[Row]:
         if not isinstance(part, Block):
@@ -313,14 +309,8 @@ class Table(Headed):
         for row in rows:
             if len(row[1]) != width:
                 row = self._with_width(row, width)
-            line, cells = row
-            if cells[0].strip() not in self._header_cells:
-                even.append(row)
-                continue
-            with located(f"line {line}"):
-                is_header = self._is_header_again(cells)
-            if is_header:
-                self.remarks.add(SKIPPED, "the header again", line)
+            if self._is_header_again(*row):
+                self.remarks.add(SKIPPED, "the header again", row[0])
             else:
                 even.append(row)
         return even
@@ -339,14 +329,17 @@ class Table(Headed):
             self.remarks.add(KEPT, "short, so taken to lack its last cells", line)
         return line, cells + [""] * (width - len(cells))
 
-    def _is_header_again(self, cells: list[str]) -> bool:
+    def _is_header_again(self, line: int, cells: list[str]) -> bool:
+        if cells[0].strip() not in self._header_cells:
+            return False
         cells = trimmed(cells)
         if cells in self.header_rows:
             return True
         is_shuffled = any(sorted(cells) == sorted(row) for row in self.header_rows)
         if is_shuffled and not layout.is_data(cells):
             raise InputError(
-                "the header comes again with its columns in another order; split the file there"
+                f"line {line}: the header comes again with its columns in another order; split "
+                "the file there"
             )
         return False
 

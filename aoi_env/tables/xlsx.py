@@ -12,7 +12,7 @@ import logging
 import re
 import statistics
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -78,7 +78,9 @@ class Workbook:
         from openpyxl.reader.excel import ExcelReader
         from openpyxl.styles.stylesheet import apply_stylesheet
 
+        self.line_count = 0
         self._name = name
+        self._merges = _Merges()
         with _refusing_damage(), warnings.catch_warnings(action="ignore"):  # about styles
             check_unpacked_size(content)
             self._package: Any = ExcelReader(io.BytesIO(content), read_only=True, keep_links=False)
@@ -87,23 +89,53 @@ class Workbook:
             apply_stylesheet(self._package.archive, self._package.wb)
             self._codes = _number_formats(self._package.wb)
             self._sheet = self._chosen_sheet(options)
-            self.line_count = self._count_rows()
+            self._scan()
 
     def rows(self) -> Iterator[Row]:
         with _refusing_damage():
-            merges = _Merges()
-            is_zeroed = self._read_markup(merges)
-            cells = _Cells(self._strings(), self._codes, self._package.wb.epoch)
-            cells.in_days = self._columns_in_days()
-            cells.is_zeroed = is_zeroed
+            self._shared_strings = self._read_strings()
+            self._in_days = self._columns_in_days()
             last = 0
             for row in self._elements(self._sheet, _ROW):
                 number = int(float(row.get("r") or last + 1))
                 _check_rows(number)
                 for missing in range(last + 1, number):
-                    yield missing, merges.applied(missing, [])
-                yield number, merges.applied(number, cells.of(row))
+                    yield missing, self._merges.applied(missing, [])
+                yield number, self._merges.applied(number, self._texts(row))
                 last = number
+
+    def _texts(self, row: Element) -> list[str]:
+        texts: list[str] = []
+        for column, cell in _placed(row):
+            if text := self._text(cell, column):
+                if column != len(texts):
+                    texts += [""] * (column - len(texts))
+                texts[column : column + 1] = [text]
+        return texts or [""]
+
+    def _text(self, cell: Element, column: int) -> str:
+        kind = cell.get("t", "n")
+        value = cell.findtext(_VALUE)
+        if kind == "inlineStr":
+            return "".join(map(_text_in, cell))
+        may_be_uncomputed = self._is_zeroed or (not value and kind != "str")
+        if may_be_uncomputed and cell.find(_FORMULA) is not None:
+            return UNCOMPUTED
+        if not value:
+            return ""
+        if kind == "n":
+            code = self._codes.get(cell.get("s", "0"), "General")
+            code = _ELAPSED if column in self._in_days else code
+            return _shown(value, code, self._package.wb.epoch)
+        if kind == "s":
+            return self._shared_strings[int(value)]
+        if kind == "b":
+            return str(bool(int(value)))
+        if kind == "d":
+            from openpyxl.utils.datetime import from_ISO8601
+
+            return str(from_ISO8601(value))
+        return value
 
     def _elements(self, part: str, tag: str) -> Iterator[Element]:
         with self._package.archive.open(part) as source:
@@ -156,39 +188,29 @@ class Workbook:
                 if value and cell.get("t", "n") in ("n", "b") and not is_instant:
                     yield column, float(value), code
 
-    def _count_rows(self) -> int:
-        count = 0
+    def _scan(self) -> None:
+        """Count the rows, and find what is merged, hidden or not computed, without parsing."""
+        hidden = 0
+        formulas: Counter[bytes] = Counter()  # by their stored values
         for block in self._blocks():
             if end := _ROW_END.search(block):
-                count += block.count(end[0])
-                _check_rows(count)
-        return count
-
-    def _read_markup(self, merges: "_Merges") -> bool:
-        """Gather the merged ranges, and tell whether all formulas hold a 0 that was not computed.
-
-        XlsxWriter stores that, until a spreadsheet computes them.
-        """
-        hidden = 0
-        formulas = 0
-        is_all_zero = True
-        for block in self._blocks():
+                self.line_count += block.count(end[0])
+                _check_rows(self.line_count)
             for first, top, last, bottom in _MERGED.findall(block):
                 columns = range(_column(first.decode()), _column(last.decode()) + 1)
-                merges.add(columns[:_WIDEST_MERGE], int(top), int(bottom))
+                self._merges.add(columns[:_WIDEST_MERGE], int(top), int(bottom))
             if b"hidden=" in block:
                 hidden += len(_HIDDEN.findall(block))
-            if is_all_zero and b"f>" in block:
-                values = _FORMULA_VALUE.findall(block)
-                formulas += len(values)
-                is_all_zero = set(values) <= {b"0"}
+            if b"f>" in block and formulas.keys() <= {b"0"}:
+                formulas.update(_FORMULA_VALUE.findall(block))
+        # XlsxWriter stores 0 for every formula, until a spreadsheet computes them.
+        self._is_zeroed = formulas[b"0"] == formulas.total() > 1
         if hidden:
             log.warning(
                 f"{self._name}: its hidden rows ({hidden:,}) are read too; else delete them"
             )
-        return is_all_zero and formulas > 1
 
-    def _strings(self) -> list[str]:
+    def _read_strings(self) -> list[str]:
         """The texts that cells refer to by number."""
         from openpyxl.xml.constants import SHARED_STRINGS
 
@@ -259,49 +281,6 @@ def _text_in(string: Element) -> str:
     """A string's text, which may come in runs of different fonts."""
     plain = string.findtext(_TEXT) or ""
     return plain + "".join([run.findtext(_TEXT) or "" for run in string.findall(_RUN)])
-
-
-class _Cells:
-    """Turns a row's XML into texts."""
-
-    def __init__(self, strings: list[str], codes: dict[str, str], epoch: datetime.datetime) -> None:
-        self._strings = strings
-        self._codes = codes
-        self._epoch = epoch
-        self.in_days: set[int] = set()
-        self.is_zeroed = False
-
-    def of(self, row: Element) -> list[str]:
-        texts: list[str] = []
-        for column, cell in _placed(row):
-            if text := self._text(cell, column):
-                if column != len(texts):
-                    texts += [""] * (column - len(texts))
-                texts[column : column + 1] = [text]
-        return texts or [""]
-
-    def _text(self, cell: Element, column: int) -> str:
-        kind = cell.get("t", "n")
-        value = cell.findtext(_VALUE)
-        if kind == "inlineStr":
-            return "".join(map(_text_in, cell))
-        may_be_uncomputed = self.is_zeroed or (not value and kind != "str")
-        if may_be_uncomputed and cell.find(_FORMULA) is not None:
-            return UNCOMPUTED
-        if not value:
-            return ""
-        if kind == "n":
-            code = self._codes.get(cell.get("s", "0"), "General")
-            return _shown(value, _ELAPSED if column in self.in_days else code, self._epoch)
-        if kind == "s":
-            return self._strings[int(value)]
-        if kind == "b":
-            return str(bool(int(value)))
-        if kind == "d":
-            from openpyxl.utils.datetime import from_ISO8601
-
-            return str(from_ISO8601(value))
-        return value
 
 
 class _Merges:

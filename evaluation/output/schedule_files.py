@@ -125,7 +125,7 @@ def _from_table(text: Text, file: str) -> Schedule:
             raise InputError(f"{table.place(line, columns[key])}: {brief(cell)} is not a number")
         return found.value / 100 if found.unit == "%" else found.value
 
-    rows = [{key: value(key, *row) for key in columns} for chunk in table.chunks() for row in chunk]
+    rows = [{key: value(key, *row) for key in columns} for row in table.rows()]
     key = "source" if "probability" in columns else "position"
     servers: dict[float, list[Any]] = defaultdict(list)
     for row in sorted(rows, key=lambda row: (row.get("server", 0), row[key])):

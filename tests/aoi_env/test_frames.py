@@ -18,7 +18,7 @@ from openpyxl.xml.constants import SHEET_MAIN_NS
 
 from aoi_env import InputError
 from aoi_env._support import progress
-from aoi_env.tables import content, table
+from aoi_env.tables import content, parsing, table
 from aoi_env.tables.cells import Heading, TableOptions
 from aoi_env.tables.frames import Frame, read_frame
 from aoi_env.tables.remarks import Remarks
@@ -135,6 +135,53 @@ def test_a_late_word_is_neither_a_number_nor_a_blank(word):
     assert frame.data[2].isna().sum() == 2
     assert frame.text(2)[1500] == ROWS[1500][2]
     assert unit is None
+
+
+@pytest.mark.parametrize("late", ["True", "timeout", "1e400", "18446744073709551615", "007x"])
+def test_a_word_that_fills_whole_chunks_of_pandas_parser(late, monkeypatch):
+    monkeypatch.setattr(parsing, "_MOST_IN_MEMORY", 1000)
+    rest = "," * 255 + "1\n"  # pandas reads 2,048 rows of this width at once
+    cells = ["1"] * 2048 + [""] * 2048 + [late] * 2048
+    frame = read("".join(cell + rest for cell in cells), header=False)
+    assert frame.text(0).dropna().tolist() == list(filter(None, cells))
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "   "])
+def test_a_block_that_is_copied_reads_as_if_it_were_split(delimiter, monkeypatch):
+    def outcome(written):
+        try:
+            frame = read(written)
+        except InputError as error:
+            return str(error)
+        cells = [frame.text(c).tolist() for c in range(3)]
+        return cells, frame.data.index.tolist(), remarks(frame)
+
+    odd_rows = [
+        ["1", "a"],
+        ["", "1", "a", "2", ""],
+        ["1", "a", "2", "3"],
+        ["1", f'"a{delimiter}b"', "2"],
+        ["1", '5" disk', '7" disk'],
+        ["1", "a (b)", "2"],
+        ["#N/A", "a", "2"],
+        [" time ", "source", "rtt"],
+        ["time", "a", "2"],
+        ["1", "\u00a0", "2"],
+        ["```"],
+    ]
+    for row in odd_rows:
+        written = text([*ROWS[:LATE], row, *ROWS[LATE:]], delimiter)
+        quick = outcome(written)
+        with monkeypatch.context() as patch:
+            patch.setattr(parsing._Copy, "add_if_plain", lambda copy, block: False)
+            assert outcome(written) == quick, row
+
+
+def test_a_long_table_with_nowhere_to_copy_it(monkeypatch):
+    monkeypatch.setattr(parsing, "_MOST_IN_MEMORY", 1000)
+    monkeypatch.setattr("tempfile.tempdir", "missing")
+    with pytest.raises(InputError, match="set TMPDIR"):
+        read(text())
 
 
 def test_a_late_decimal_comma_and_a_late_unit():
