@@ -118,6 +118,8 @@ class _Copy:
         return pd.RangeIndex(first, stop)
 
     def parse(self, texts: dict[int, str], decimal: str) -> dict[int, Any]:
+        if not self._table.headings:
+            return {}
         self._file.seek(0)
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             data = pd.read_csv(

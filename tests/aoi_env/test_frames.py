@@ -359,6 +359,7 @@ def test_a_header_with_no_rows():
     frame = read("time,source\n")
     assert frame.data.shape == (0, 2)
     assert len(frame.numbers(0).values) == len(frame.text(1)) == 0
+    assert read("%").data.empty
 
 
 @pytest.mark.parametrize(
