@@ -1,20 +1,17 @@
-"""`Scheduler` and audits: `python benchmarks/live.py [trial] [suite] [speed] [crowd] [audit]`."""
+"""`Scheduler`: `python benchmarks/live.py [trial] [suite] [speed] [crowd]`."""
 
 import heapq
 import itertools
-import os
 import random
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import evaluation
 import policies
@@ -23,7 +20,6 @@ from evaluation.sweeps.plan import read_plan
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from live_trial import TIMEOUT, WEIGHTS, Bus, phases
 
-_AOI = Path(sys.executable).with_name("aoi")
 _START = """
 import time
 started = time.perf_counter()
@@ -121,26 +117,7 @@ def _cost_of_a_poll(sources: Any, options: dict[str, Any], polls: int = 30_000) 
     return (time.process_time() - started) / polls
 
 
-def audit(rows: int = 10_000_000) -> None:
-    rng = np.random.default_rng(0)
-    ok = rng.random(rows) > 0.02
-    took = np.where(ok, rng.gamma(4, 5, rows), 300).round(2)
-    columns = {"timestamp": (1.9e9 + (took.cumsum() - took) / 1000).round(5)}
-    columns |= {"device": rng.integers(0, 10, rows), "duration (ms)": took, "ok": ok}
-    with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame(columns).to_csv(path := Path(folder, "log.csv"), index=False)
-        seconds: dict[str, list[float]] = {"fit": [], "audit": []}
-        for command in ("fit", "audit", "audit", "fit") * 4:
-            before = os.times()
-            subprocess.run([_AOI, command, path, "--json"], check=True, capture_output=True)
-            seconds[command].append(sum(os.times()[2:4]) - sum(before[2:4]))
-    ratios = np.divide(seconds["audit"], seconds["fit"])
-    for command, times in seconds.items():
-        print(f"aoi {command}: median {statistics.median(times):.1f} s")
-    print(f"audit over fit: median {np.median(ratios):.2f}, {min(ratios):.2f} to {max(ratios):.2f}")
-
-
 if __name__ == "__main__":
-    for part in (trial, suite, speed, crowd, audit):
+    for part in (trial, suite, speed, crowd):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
