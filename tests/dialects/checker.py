@@ -134,9 +134,7 @@ class _Checker:
             unit = case.clock.unit
         if unit is None:
             raise Fault("wrong", arguments, "the unit is lost")
-        figures = {}
-        if case.shape != "readings":
-            figures["loss"] = (true_losses, 1)
+        figures = {"loss": (true_losses, 1)}
         if arguments[0] == "audit":
             figures["aoi"] = (true_ages, _SECONDS[unit])
         else:
@@ -145,7 +143,8 @@ class _Checker:
                 figures["log_aoi"] = (true_ages, _SECONDS[unit])
         for key, (truth, scale) in figures.items():
             right = np.sort(truth(case.polls))
-            found = np.sort(np.array([source[key] for source in result["sources"]], float)) * scale
+            # The loss is null where nothing in the log tells of one.
+            found = np.sort([source[key] or 0 for source in result["sources"]]) * scale
             if found.shape != right.shape or not np.allclose(found, right, _TOLERANCE, 0):
                 raise Fault("wrong", arguments, f"{key} is {found}, and should be {right}")
         if arguments[0] == "audit":
