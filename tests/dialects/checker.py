@@ -113,7 +113,7 @@ class _Checker:
             answer = self._run(suggestion)
             if answer.result is None and not answer.suggestions:
                 raise Fault("a suggested command fails", suggestion, answer.messages)
-            added = list(_options(suggestion[len(arguments) :]))
+            added = set(_options(suggestion)) - set(_options(arguments))
             offered.update(option for option, _ in added)
             if all(is_true(self.case, option, value) for option, value in added):
                 truthful.append(suggestion)
