@@ -151,7 +151,7 @@ class _Checker:
             self._judge_date(arguments, result["started"])
 
     def _judge_date(self, arguments, started):
-        """The log must begin when it did. Stamps that state no zone may stand as logged."""
+        """The log must begin when it did. Stamps that state no offset may stand as logged."""
         case = self.case
         if started is None or case.clock.kind == "relative" or "y" not in case.clock.order:
             return
@@ -159,7 +159,7 @@ class _Checker:
             return
         first = min(poll.start for poll in case.polls)
         right = [first / SECOND]
-        if case.clock.kind == "local":
+        if case.clock.kind == "local" or case.clock.name == "ISO with a zone's name":
             right.append(case.moment(first).replace(tzinfo=UTC).timestamp())
         if not any(abs(started - moment) < 1 for moment in right):
             raise Fault("wrong", arguments, f"it begins at {started}, and should at {right[0]}")
