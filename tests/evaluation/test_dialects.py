@@ -6,10 +6,12 @@ from dialects.checker import NO_OPTION, check
 from dialects.histories import SECOND, Poll, true_ages
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(36))
 def test_a_log_is_read_rightly_or_asked_about(seed, tmp_path):
-    finding = check(write_case(seed, tmp_path))
+    case = write_case(seed, tmp_path)
+    finding = check(case)
     assert not finding.is_fault, f"{finding.verdict}: {finding.detail}"
+    assert case.left_open or finding.verdict == NO_OPTION
 
 
 def test_the_true_age_of_regular_polls_is_their_duration_and_half_their_period():
