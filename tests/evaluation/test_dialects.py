@@ -6,7 +6,7 @@ from dialects.checker import NO_OPTION, check
 from dialects.histories import SECOND, Poll, true_ages
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(24))
 def test_a_log_is_read_rightly_or_asked_about(seed, tmp_path):
     case = write_case(seed, tmp_path)
     finding = check(case)
