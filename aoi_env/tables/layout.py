@@ -45,6 +45,7 @@ _STAMP = re.compile(
     rf"([ -]+\d+,?){{1,2}}{_HOUR}( (19|20)\d\d)?",
     re.IGNORECASE,
 )
+_COMMA_IN_NUMBER = re.compile(r"\d,\d+(\.\d+)?(?![\d.:/-])")  # not before a date or an address
 _LONGEST_PREAMBLE = 60
 _RULE = re.compile(r"[-=_+|:─\s]*[-=─]{3}[-=_+|:─\s]*|```\w*")
 _SUMMARY = re.compile(
@@ -83,12 +84,12 @@ def _spaced_cells(line: str, delimiter: str) -> list[str]:
     return [bare or quoted.replace('""', '"') for quoted, bare in _CELL[delimiter].findall(line)]
 
 
-def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
+def csv_reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True)
 
 
 def _csv_rows(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Row]:
-    reader = _csv_reader(lines, delimiter)
+    reader = csv_reader(lines, delimiter)
     line = first
     try:
         for cells in reader:
@@ -108,7 +109,7 @@ def ends_in_quote(text: str, delimiter: str) -> bool:
     lines = [line for line in lines_in(text) if not is_comment(line)]
     try:
         # An empty line is a row with no cells, unless it is within a quote.
-        return bool(list(_csv_reader([*lines, "\n"], delimiter))[-1])
+        return bool(list(csv_reader([*lines, "\n"], delimiter))[-1])
     except csv.Error:  # splitting the text will say where
         return False
 
@@ -185,7 +186,7 @@ def _parts_evenly(lines: list[str], delimiter: str) -> bool:
     if width < 2 or sum(len(row) == width for row in rows) < 0.9 * len(rows):
         return False
     cells = [cell for row in rows for cell in row]
-    if delimiter == "," and any(re.search(r"\d,\d", line) for line in lines):
+    if delimiter == "," and any(map(_COMMA_IN_NUMBER.search, lines)):
         return False
     return not any(map(_hides_numbers, cells))
 
@@ -273,7 +274,7 @@ def find_header(head: list[Row], is_known: IsKnown, wanted: bool | None) -> Head
     above = [i for i in above if len(set(rows[i])) > 1] or above  # a merged title is one text
     pool = [i for i in full if i in above or i >= first_data] if above else range(len(rows))
     named = [i for i in pool if i < _LONGEST_PREAMBLE and score(i)[0] > is_data(rows[i]) * (i > 0)]
-    named = [i for i in named if not is_date(rows[i][0])]
+    named = [i for i in named if not is_date(rows[i][0]) and not _is_like_others(i, rows)]
     if width == 1 and above:  # free text, unless it is the last line before the numbers
         above = above[-1:]
         named = [i for i in named if i in above]
@@ -285,6 +286,15 @@ def find_header(head: list[Row], is_known: IsKnown, wanted: bool | None) -> Head
         return find_header(head, is_known, False)
     names = rows[place][1:] if rows[place][0] == "%" and len(rows[place]) > width else rows[place]
     return _with_units(Header(names, place, place + 1, []), rows)
+
+
+def _is_like_others(place: int, rows: list[list[str]]) -> bool:
+    """Whether a row has numbers, and each of its words stands in the same column of other data."""
+    row = rows[place]
+    others = [other for other in rows if other != row and is_data(other)]
+    held = {pair for other in others for pair in enumerate(other)}
+    words = {pair for pair in enumerate(row) if pair[1] and not _has_values([pair[1]])}
+    return is_data(row) and words <= held
 
 
 def _in_two_rows(head: list[Row], place: int) -> Header | None:

@@ -19,7 +19,7 @@ import pandas as pd
 
 from aoi_env._support.arrays import Ints
 from aoi_env._support.errors import InputError
-from aoi_env.tables.layout import ALIGNED, SPACES, Row
+from aoi_env.tables.layout import ALIGNED, SPACES, Row, csv_reader, lines_in
 from aoi_env.tables.table import Block, Table
 
 _SEPARATORS = (",", ";", "|", "\t")
@@ -172,10 +172,17 @@ def _with_tabs(text: bytes, delimiter: str) -> bytes:
 
 
 def _fits(text: bytes, separator: bytes, width: int) -> bool:
-    """Whether no line has too many cells, and no quote holds a separator or a newline."""
+    """Whether each line is one row, with no more cells than the table has columns."""
     others = bytes(set(range(256)) - set(separator + b'"\n'))
     marks = text.translate(None, others).replace(b'""', b"")
-    return b'"' not in marks and separator * width not in marks
+    if b'"' not in marks:  # so no quote holds a separator or a newline
+        return separator * width not in marks
+    lines = [*lines_in(text.decode()), "\n"]  # a quote that is left open takes in the last
+    try:
+        widths = list(map(len, csv_reader(lines, separator.decode())))
+    except csv.Error:  # splitting the text will say where
+        return False
+    return len(widths) == len(lines) and max(widths) <= width
 
 
 def _array(cells: pd.Series) -> Any:

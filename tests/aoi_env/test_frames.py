@@ -99,7 +99,7 @@ def test_each_dialect_is_read_by_pandas_with_its_lines(dialect, monkeypatch):
     assert_holds_the_rows(frame)
     assert frame.data.index.equals(pd.RangeIndex(2, len(ROWS) + 2))
     assert remarks(frame) == {}
-    assert (min(split) > LATE) == (dialect != "quoted commas")
+    assert min(split) > LATE
 
 
 @pytest.mark.parametrize(
@@ -252,6 +252,8 @@ def test_small_integers_alone_show_thousands_only_among_commas():
         ("time", "Mon Oct  2 01:39:53 2023", ["Mon Oct  2 01:39:53 2023"]),
         ("", "2024-08-19 05:52:55 12", ["2024-08-19", "05:52:55", "12"]),
         ("", "1.5 2.5\t3.5", ["1.5", "2.5", "3.5"]),
+        ("", "2023-06-01 03:35:00.9,192.0.2.1,a", ["2023-06-01 03:35:00.9", "192.0.2.1", "a"]),
+        ("", "1,234.5 pump", ["1,234.5", "pump"]),
         ("", "12,5 pump", ["12,5", "pump"]),
     ],
 )
@@ -259,6 +261,11 @@ def test_the_delimiter_where_digits_are_no_guide(header, line, cells):
     head = opened("\n".join([header, line, line, line]))
     assert head.has_header == bool(header)
     assert [row for _, row in head.head] == [cells] * 3
+
+
+def test_a_known_word_that_its_column_repeats_is_no_heading():
+    assert not opened("source,780\npump,781\nsource,782\n").has_header
+    assert opened("source,780\npump,781\nsource,780\ndoor,782\n").has_header
 
 
 def test_names_and_long_integers_keep_every_digit():
