@@ -13,7 +13,7 @@ from aoi_env._support.errors import brief
 from aoi_env._support.text import some
 from aoi_env.logs.headings import has_role, name_for
 from aoi_env.logs.questions import Choice, Question
-from aoi_env.tables.cells import NO_VALUE, is_number
+from aoi_env.tables.cells import FULL_WIDTH, NO_VALUE, is_number
 from aoi_env.tables.frames import Frame
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ _MOST_OFFERED = 8
 
 def by_its_words(cell: str) -> int:
     """What a cell such as `echo OK!`, `Request timed out` or `NoResponse` says."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", cell).lower()
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", cell.translate(FULL_WIDTH)).lower()
     spaced = re.sub(r"\b(timed?) out\b", r"\1out", spaced)
     denied = set(_DENIED.findall(spaced))
     words = set(_DENIED.sub("", spaced).split())
@@ -159,4 +159,4 @@ class Outcomes:
 
 
 def _plain(word: str) -> str:
-    return re.sub(r"(?<=\d)\.0*$", "", word.strip().lower())
+    return re.sub(r"(?<=\d)\.0*$", "", word.translate(FULL_WIDTH).strip().lower())
