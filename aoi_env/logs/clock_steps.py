@@ -52,8 +52,6 @@ def on_one_axis(stamps: Stamps, sources: Ints, label: str, options: LogOptions) 
             raise stamps.doubt
     if stamps.period:
         stamps = replace(stamps, seconds=_unwound(stamps, sources))
-    if stamps.is_dated:
-        stamps = replace(stamps, seconds=_without_strays(stamps.seconds))
     if stamps.period > DAY and not stamps.is_dated and options.timezone != "UTC":
         _ask_for_the_year(stamps, sources, label)
     if not stamps.is_local:
@@ -92,18 +90,6 @@ def _unwound(stamps: Stamps, sources: Ints) -> Floats:
     return seconds
 
 
-def _without_strays(seconds: Floats) -> Floats:
-    """A few stamps that are decades from the rest are those of a clock that was not yet set."""
-    if np.nanmax(seconds) - np.nanmin(seconds) < 10 * _YEAR:
-        return seconds
-    is_far = np.abs(seconds - np.nanmedian(seconds)) > 10 * _YEAR
-    near = seconds[~is_far]
-    are_strays = is_far.sum() <= max(1, len(seconds) / 100) and len(near) > 2
-    if are_strays and np.nanmax(near) - np.nanmin(near) < 5 * _YEAR:
-        return np.where(is_far, np.nan, seconds)
-    return seconds
-
-
 def _moments(origin: int, seconds: Floats) -> pd.DatetimeIndex:
     whole = np.floor(np.nan_to_num(seconds)).astype(np.int64) + origin
     return pd.DatetimeIndex(whole.astype("datetime64[s]"))
@@ -113,7 +99,7 @@ def _ask_about_summer_time(stamps: Stamps, sources: Ints, label: str) -> None:
     if found := _zones_that_step(stamps, sources):
         choices = [Choice(f"it is the time of {zone}", {"timezone": zone}) for zone in found]
         raise Question(
-            f"{label} has no zone, and skips or repeats the hour from "
+            f"{label} has no zone, and steps or pauses at "
             f"{min(found.values()):%Y-%m-%d %H:%M}, when summer time began or ended in some "
             "places; name its zone with --timezone",
             [*choices, _NO_SUMMER_TIME],
@@ -151,32 +137,28 @@ def _zones_that_step(stamps: Stamps, sources: Ints) -> dict[str, pd.Timestamp]:
         are_repeated = odd.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
         for hour, moment, is_repeated in zip(hours[is_odd], odd, are_repeated, strict=True):
             if (hour, is_repeated) not in verdicts:
-                check = _repeats if is_repeated else _skips
-                verdicts[hour, is_repeated] = check(seconds, sources, hour)
+                verdicts[hour, is_repeated] = _steps_at(hour, is_repeated, seconds, sources)
             if verdicts[hour, is_repeated]:
                 found.setdefault(zone, moment)
     return found
 
 
-def _skips(seconds: Floats, sources: Ints, hour: float) -> bool:
-    before, after = seconds[seconds < hour], seconds[seconds >= hour]
-    if not (len(before) and len(after)) or after.min() < hour + _HOUR:
-        return False
-    steps = np.diff(np.unique(seconds[:_LOOKED_AT]))
-    # A log with a row every day, or every third hour, has such a gap as a matter of course.
-    is_usual = np.count_nonzero(steps == after.min() - before.max()) > max(1, len(steps) / 2)
-    return not is_usual
-
-
-def _repeats(seconds: Floats, sources: Ints, hour: float) -> bool:
-    """A sorted log shows the repeated hour only by having more rows in it than beside it."""
+def _steps_at(hour: float, is_repeated: bool, seconds: Floats, sources: Ints) -> bool:
+    """Whether the log pauses over that hour, or shows it twice if it was repeated."""
     before, within, after = np.histogram(seconds, hour - 1e-6 + _HOUR * np.arange(-1, 3))[0]
-    if not within:
-        return bool(np.nanmin(seconds) < hour) and _skips(seconds, sources, hour)
+    if within and not is_repeated:
+        return False
     rows = (seconds >= hour - _HOUR) & (seconds < hour + 2 * _HOUR)
     steps = steps_within(seconds[rows], sources[rows])
-    goes_both_ways = steps.min(initial=0) < -60 and steps.max(initial=0) > 0
-    return bool(goes_both_ways or (within > 1.4 * max(before, after) and before and after))
+    # A sorted log shows the repeated hour only by having more rows in it than beside it.
+    is_dense = within > 1.4 * max(before, after) and before and after
+    if is_dense or (steps.min(initial=0) < -60 and steps.max(initial=0) > 0):
+        return True
+    instants = np.unique(seconds[~np.isnan(seconds)])
+    gaps = np.diff(instants)
+    pauses = gaps[(instants[1:] >= hour) & (instants[:-1] < hour + _HOUR) & (gaps >= _HOUR)]
+    # A log with a row every day, or every third hour, has such a gap as a matter of course.
+    return any(np.count_nonzero(gaps == pause) <= max(1, len(gaps) / 2) for pause in pauses)
 
 
 def _in_utc(stamps: Stamps, sources: Ints, label: str, zone: str) -> Stamps:
@@ -217,11 +199,19 @@ def _in_the_repeated_hour(early: Floats, late: Floats, rows: Ints, sources: Ints
     if len(_blocks(sources)) > 1 or not split_at_the_fall(np.arange(len(rows))):
         for source in np.unique(sources):
             split_at_the_fall(np.flatnonzero(sources == source))
-    if np.isnan(found).all() and np.nanmax(early) <= early[rows].max():
-        return early[rows]  # the log ends in the first pass
-    if np.isnan(found).all() and np.nanmin(late) >= late[rows].min():
-        return late[rows]
+    # With rows on only one side of that hour, the log stopped in one pass or began in the other.
+    first, last = early[rows].min(), late[rows].max()
+    has_before = ((early < first) & (early > first - _HOUR)).any()
+    has_after = ((late > last) & (late < last + _HOUR)).any()
+    if np.isnan(found).all() and has_before != has_after:
+        return early[rows] if has_before else late[rows]
     return found
+
+
+def was_set(ends: Floats) -> bool:
+    """Whether a clock stepped between instants that were written in their true order."""
+    steps = np.diff(ends)
+    return bool((steps < -_LEAST_SETTING).any() or (steps > _YEAR).any())
 
 
 def settled(

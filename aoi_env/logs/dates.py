@@ -29,7 +29,7 @@ _HALF_DAY = re.compile(r"(?<=\d) ?([ap])\.? ?m\b\.?", re.IGNORECASE)
 _TIME = re.compile(
     r"(?:(?<=\d{4}:)|(?<![\d:]))(?P<hour>\d\d?):\d\d(?P<seconds>:\d\d)?"
     r"|(?<=\d[ T_|])\d\d?(?P<mark>[.-])\d\d(?P=mark)\d\d(?![ T_|]\d)"
-    r"|(?:(?<=\d{8}[ T_-])\d{6}|^\d{14}|^\d{5,6}(?=[.,]\d+$))(?P<packed>)(?!\d)"
+    r"|(?:(?<=\d[ T_-])\d{6}|^\d{14}|^\d{5,6}(?=[.,]\d+$))(?P<packed>)(?!\d)"
 )
 _AFTER_THE_TIME = re.compile(
     r"(?:[.,:](?P<fraction>\d+))?(?P<half> [AP]M)?"
@@ -59,6 +59,9 @@ class Stamps:
     tick: int = 1  # the seconds of its smallest field, at most a minute
     time_format: str = ""  # without a year that stood in for a missing one
     doubt: Question | None = None  # what must be answered before it can be dated
+
+    def since(self, earlier: "Stamps") -> Floats:
+        return self.seconds - earlier.seconds + (self.origin - earlier.origin)
 
 
 def of_datetimes(moments: pd.DatetimeIndex, is_local: bool) -> Stamps:
@@ -109,18 +112,14 @@ def _as_iso(cells: Any, examples: list[str]) -> Stamps | None:
 
 
 def _read_distinct(texts: list[str], label: str, time_format: str | None) -> Stamps:
-    if time_format and "%z" in time_format.lower():
-        tidied, readings = None, {}
+    tidied = _Tidied(texts)
+    if tidied.mixes_zones:
+        raise InputError(f"{label} states a zone in only some rows; split the log there")
+    if time_format:
+        both = tidied.read(time_format), _parsed(texts, time_format)
+        readings = {time_format: min(both, key=_unread)}
     else:
-        tidied = _Tidied(texts)
-        if tidied.mixes_zones:
-            raise InputError(f"{label} states a zone in only some rows; split the log there")
-        formats = [time_format] if time_format else tidied.formats()
-        readings = {each: tidied.read(each) for each in formats}
-    if time_format and (tidied is None or _unread(readings[time_format])):
-        as_written = _parsed(texts, time_format)
-        if tidied is None or _unread(as_written) < _unread(readings[time_format]):
-            readings = {time_format: as_written}
+        readings = {each: tidied.read(each) for each in tidied.formats()}
     least = min(map(_unread, readings.values()), default=len(texts))
     best = {each: stamps for each, stamps in readings.items() if _unread(stamps) == least}
     if least == len(texts) or not _are_few(least, len(texts)):
@@ -129,8 +128,7 @@ def _read_distinct(texts: list[str], label: str, time_format: str | None) -> Sta
         fault = f"does not fit {time_format!r}" if time_format else "fits no known format"
         raise InputError(
             f"{label} holds {example}, which {fault}; give --time-format, as in "
-            "'%d/%m/%Y %H:%M:%S', or another --clock-column",
-            "time_format",
+            "'%d/%m/%Y %H:%M:%S', or another --clock-column"
         )
     return _the_one_reading(best, label, texts)
 
@@ -246,7 +244,7 @@ class _Tidied:
         return after["offset"] or after["zone"] or ""
 
     def formats(self) -> list[str]:
-        examples = self._texts[:: max(1, len(self._texts) // 3)][:4]
+        examples = self._texts[:: max(1, len(self._texts) // 8)]
         return list(dict.fromkeys(each for text in examples for each in _formats_of(text)))
 
     def read(self, time_format: str) -> Stamps:
@@ -318,6 +316,4 @@ def _date_orders(fields: list[str], is_dotted: bool) -> list[str]:
         "nb": [f"%d {month}"],
         "bn": [f"{month} %d"],
     }.get(kinds.replace("B", "b"), [])
-    if "May" in fields:  # which does not show whether the other months are written out
-        orders += [order.replace("%b", "%B") for order in orders]
     return [order for order in orders if not (is_dotted and order.startswith("%m"))]

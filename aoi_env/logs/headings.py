@@ -1,10 +1,7 @@
 """The headings that give a column its role, and the names by which users give one."""
 
 import re
-from collections.abc import Sequence
-from operator import attrgetter
 
-from aoi_env._support.text import printable
 from aoi_env.tables.cells import Heading
 from aoi_env.tables.table import Expected
 
@@ -24,7 +21,7 @@ _LISTS = {
         antwortzeit""",
     "clock": """timestamp ts time t datetime date_time_utc timestamp_utc time_utc utc_time utc
         local_time unix_time unix_timestamp unix epoch epoch_time time_epoch clock stamp when at
-        logged_at recorded_at event_time log_time sim_time last_changed last_updated uptime millis
+        logged_at recorded_at event_time log_time sim_time last_changed last_updated millis
         micros tst time_iso8601 source_timestamp zeit uhrzeit zeitstempel""",
     "date": "date day datum",
     "start": """start start_time started started_at t_start sent sent_at sent_time send_time t_send
@@ -47,6 +44,7 @@ OUTCOME_ROLES = "status", "success", "failure", "error"
 CLOCK_ROLES = "clock", "date", "start", "end", "sampled"
 
 _KEYS = {role: {name.replace("_", "") for name in names} for role, names in HEADINGS.items()}
+_TIMED = set().union(*(_KEYS[role] for role in ("duration", "clock", "start", "end"))) - {"t"}
 _JOINED_UNIT = re.compile(r"(.+?)(ms|us|ns|sec)")
 
 
@@ -67,9 +65,9 @@ def stated_unit(heading: Heading) -> str | None:
 def _key_and_unit(heading: Heading) -> tuple[str, str | None]:
     """In one letter case, `latencyMs` is a single word."""
     joined = _JOINED_UNIT.fullmatch(heading.key)
-    if heading.words[-1:] == ("s",) and heading.key[:-1] in _KEYS["duration"]:
+    if heading.words[-1:] == ("s",) and heading.key[:-1] in _TIMED:
         return heading.key[:-1], "s"  # `rttS`, unlike `QoS`
-    if joined and not heading.unit and joined[1] in _KEYS["duration"] | _KEYS["clock"] - {"t"}:
+    if joined and not heading.unit and joined[1] in _TIMED:
         return joined[1], "s" if joined[2] == "sec" else joined[2]
     return heading.key, heading.unit
 
@@ -83,23 +81,3 @@ def _names_a_duration(heading: Heading) -> bool:
 
 
 EXPECTED = Expected(_helps_to_find_the_header, _names_a_duration)
-
-
-def columns_called(name: str, headings: Sequence[Heading]) -> list[int]:
-    """The columns that a user may mean by a heading, or by a number from 1."""
-    for part in map(attrgetter, ("full_text", "text", "key", "leaf.key")):
-        wanted = part(Heading.of(name))
-        found = [c for c, heading in enumerate(headings) if wanted and part(heading) == wanted]
-        if "." in name and len(found) > 1:  # a list's name is left out of its items' fields
-            found = [c for c in found if name.endswith(headings[c].text)] or found
-        if found:
-            return found
-    is_number = name.isdecimal() and 1 <= float(name) <= len(headings)
-    return [int(name) - 1] if is_number else []
-
-
-def name_for(column: int, headings: Sequence[Heading]) -> str:
-    """How an option names a column."""
-    text = headings[column].full_text
-    is_usable = text == printable(text, 60) and text.lower() != "none"
-    return text if is_usable and columns_called(text, headings) == [column] else str(column + 1)

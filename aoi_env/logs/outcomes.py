@@ -1,7 +1,6 @@
 """A column that says whether each poll delivered. A word counts only if it is listed."""
 
 import itertools
-import logging
 import re
 from collections.abc import Sequence
 from http import HTTPStatus
@@ -11,12 +10,9 @@ from numpy.typing import NDArray
 
 from aoi_env._support.errors import brief
 from aoi_env._support.text import some
-from aoi_env.logs.headings import has_role, name_for
+from aoi_env.logs.columns import Column
 from aoi_env.logs.questions import Choice, Question
 from aoi_env.tables.cells import FULL_WIDTH, NO_VALUE, is_number
-from aoi_env.tables.frames import Frame
-
-log = logging.getLogger(__name__)
 
 UNSAID, DELIVERED, LOST, UNKNOWN = range(4)
 Verdicts = NDArray[np.int8]
@@ -53,16 +49,15 @@ def by_its_words(cell: str) -> int:
 class Outcomes:
     """What each distinct cell of a column means, by the user's `successes` or else by the lists."""
 
-    def __init__(self, frame: Frame, column: int, successes: Sequence[str]) -> None:
-        self._frame, self._column = frame, column
-        self._heading = frame.headings[column]
-        self._successes = {_plain(word) for word in successes}
-        text = frame.text(column)
+    def __init__(self, column: Column, successes: Sequence[str]) -> None:
+        self._column, self._heading = column, column.heading
+        self._successes = {plain(word).lower() for word in successes}
+        text = column.frame.text(column.position)
         self._codes = text.codes
         self._cells = [*map(str, text.categories), ""]  # a blank has the code -1
         self._is_used = np.zeros(len(self._cells), bool)
         self._is_used[self._codes] = True
-        self._words = [_plain(cell) for cell in self._cells]
+        self._words = [plain(cell).lower() for cell in self._cells]
         numbers = set(filter(is_number, itertools.compress(self._words, self._is_used)))
         self._may_be_http = self._heading.key != "state" and numbers <= HTTP_CODES | _NO_RESPONSE
         self._has_http_codes = self._may_be_http and not numbers <= _NO_RESPONSE
@@ -72,7 +67,7 @@ class Outcomes:
 
     def _are_readings(self, numbers: set[str]) -> bool:
         """A sensor's `state` is its reading, or else a word for why there is none."""
-        if has_role(self._heading, "success", "failure", "error") or self._may_be_http:
+        if self._column.has_role("success", "failure", "error") or self._may_be_http:
             return False
         if self._heading.key == "state":
             return any(len(number) > 1 for number in numbers)
@@ -80,8 +75,8 @@ class Outcomes:
         return has_fractions or len(numbers) > _MOST_CODES
 
     def _meaning(self, cell: str, word: str) -> int:
-        names_errors = has_role(self._heading, "error")
-        yes_is_lost = names_errors or has_role(self._heading, "failure")
+        names_errors = self._column.has_role("error")
+        yes_is_lost = names_errors or self._column.has_role("failure")
         if word in self._successes or (self.holds_readings and is_number(word)):
             return DELIVERED
         if word in NO_VALUE or word in ("nil", "<nil>"):
@@ -89,7 +84,7 @@ class Outcomes:
         if self._successes:
             return LOST
         # In a status, 0 is as often a return code for success as it is false.
-        asks_yes_or_no = yes_is_lost or has_role(self._heading, "success")
+        asks_yes_or_no = yes_is_lost or self._column.has_role("success")
         if (word in YES or word in NO) and (asks_yes_or_no or len(word) > 1):
             return LOST if (word in YES) == yes_is_lost else DELIVERED
         if self._may_be_http and not yes_is_lost and word.partition(" ")[0] in HTTP_CODES:
@@ -118,8 +113,8 @@ class Outcomes:
     def verdicts(self, has_durations: bool) -> Verdicts:
         """For each row. A blank is `UNSAID` where the duration can decide."""
         unknown = self._cells_that_are(UNKNOWN)
-        blank_is_well = has_role(self._heading, "failure", "error")
-        blank_is_open = has_role(self._heading, "success") or not (has_durations or blank_is_well)
+        blank_is_well = self._column.has_role("failure", "error")
+        blank_is_open = self._column.has_role("success") or not (has_durations or blank_is_well)
         meanings = self._meanings
         if self._successes and blank_is_open:
             meanings = np.where(meanings == UNSAID, LOST, meanings).astype(np.int8)
@@ -127,11 +122,6 @@ class Outcomes:
             unknown += self._cells_that_are(UNSAID)
         if unknown:
             raise self._question(unknown)
-        if self._successes and not (
-            self._cells_that_are(DELIVERED) or self._cells_that_are(UNSAID)
-        ):
-            label = f"{self._frame.remarks.file}: {self._frame.label(self._column)}"
-            log.warning(f"{label} holds none of the words in --success, so every poll is lost")
         return np.asarray(meanings[self._codes])
 
     def _question(self, unknown: list[str]) -> Question:
@@ -144,19 +134,19 @@ class Outcomes:
             subsets += [unknown] if len(unknown) <= 3 * _MOST_OFFERED else []
         if not (known or self.holds_readings or self._cells_that_are(UNSAID)):
             subsets.remove([])  # which would leave no arrival at all
-        name = name_for(self._column, self._frame.headings)
         choices = []
         for words in subsets:
             meaning = f"arrivals among these: {some([*map(brief, words)]) or 'none'}"
-            keywords = {"outcome_column": name, "success": known + words or ["ok"]}
+            keywords = {"outcome_column": self._column.name, "success": known + words or ["ok"]}
             choices.append(Choice(meaning, keywords))
         choices.append(Choice("it does not tell of losses", {"outcome_column": "none"}))
         return Question(
-            f"{self._frame.label(self._column)} holds {some([*map(brief, unknown)])}, which may "
+            f"{self._column.label} holds {some([*map(brief, unknown)])}, which may "
             "mean an arrival or a loss; give --success once for each word that means an arrival",
             choices,
         )
 
 
-def _plain(word: str) -> str:
-    return re.sub(r"(?<=\d)\.0*$", "", word.translate(FULL_WIDTH).strip().lower())
+def plain(word: str) -> str:
+    """As numbers, 7 and 7.0 are one."""
+    return re.sub(r"(?<=\d)\.0*$", "", word.translate(FULL_WIDTH).strip())

@@ -13,9 +13,9 @@ import pandas as pd
 
 from aoi_env._support.errors import InputError, NoDataError, brief, unknown
 from aoi_env._support.text import printable
-from aoi_env.logs import clock_steps, columns, timeline
-from aoi_env.logs.evidence import Evidence
-from aoi_env.logs.headings import EXPECTED, columns_called, has_role
+from aoi_env.logs import clock_steps, timeline
+from aoi_env.logs.columns import called, columns_of, find
+from aoi_env.logs.headings import EXPECTED, has_role
 from aoi_env.logs.options import LogOptions
 from aoi_env.logs.ping import reading as ping
 from aoi_env.logs.polls import Recording
@@ -111,18 +111,18 @@ class Logs:
         headings, options = table.headings, self.options
         found = {c for c, each in enumerate(headings) if has_role(each, "source")}
         for name in (options.columns.get("source"), *(options.where or {})):
-            found.update(columns_called(name, headings) if name else [])
+            found.update(called(name, headings) if name else [])
         return found
 
     def _read_polls(self, frame: Frame, stem: str) -> None:
         try:
-            recording = TableReader(frame, stem, self.options, self.units, self._for_audit).read()
+            recording = TableReader(frame, self.options, self.units, self._for_audit).read(stem)
             if recording.clock and self.units.assumed:
                 question = _unit_question("what is the unit of its durations? Its clock has one")
                 question.choices.append(Choice("do without the clock", {"clock_column": "none"}))
                 raise question
         except Question as question:
-            question.columns = _shown(frame, self.options)
+            question.columns = _shown(frame)
             raise
         self._recordings.append(recording)
 
@@ -141,12 +141,12 @@ class Logs:
         if self._for_audit:
             raise InputError("it has a column 'mean', so it lists sources, and is no log")
         for heading, values in (self.options.where or {}).items():
-            table.keep_rows(columns.find(table, heading, "where"), values)
+            table.keep_rows(find(heading, table.headings, "where"), values)
         name = table.remarks.file
         log.info(f"{name} has a column 'mean', so each row is a source")
         self._warn_unused(f"{name} lists sources", "clock_column")
-        find = partial(find_assumed, folder=Path(name).parent)
-        self.described.append(system_tables.read(table, stem, self.units, find, True))
+        assumed = partial(find_assumed, folder=Path(name).parent)
+        self.described.append(system_tables.read(table, stem, self.units, assumed, True))
         return True
 
     def _warn_unused(self, because: str, *keys: str) -> None:
@@ -203,18 +203,14 @@ def _unit_question(doubt: str) -> Question:
     return Question(doubt, [Choice(f"they are in {unit}", {"input_unit": unit}) for unit in units])
 
 
-def _shown(frame: Frame, options: LogOptions) -> list[str]:
+def _shown(frame: Frame) -> list[str]:
     """A line for each column, with a few of its values."""
-    evidence = Evidence(frame, options)
-    names = [printable(each.full_text, 30) or "(no name)" for each in frame.headings]
-    names = names[:_MOST_COLUMNS_SHOWN]
-    width = max(map(len, names), default=0)
+    columns = columns_of(frame)[:_MOST_COLUMNS_SHOWN]
+    names = [printable(column.heading.full_text, 30) or "(no name)" for column in columns]
     lines = []
-    for column, name in enumerate(names):
-        cells = ", ".join(printable(cell, 36) for cell in evidence.shown(column))
-        lines.append(f"{column + 1:>4} {name:{width}}  {cells}".rstrip())
-    if len(frame.headings) > len(names):
-        lines.append(f"     and {len(frame.headings) - len(names):,} more")
+    for column, name in zip(columns, names, strict=True):
+        cells = ", ".join(printable(cell, 36) for cell in [*dict.fromkeys(column.texts)][:3])
+        lines.append(f"{column.position + 1:>4} {name:{max(map(len, names))}}  {cells}".rstrip())
     return lines
 
 

@@ -9,15 +9,15 @@ import numpy as np
 from aoi_env._support.arrays import Ints
 from aoi_env._support.errors import InputError, brief
 from aoi_env._support.text import from_spreadsheet_cell, some
+from aoi_env.logs.columns import Column
 from aoi_env.logs.polls import check_source_count
-from aoi_env.tables.frames import Frame
 
 log = logging.getLogger(__name__)
 
 
-def of_column(frame: Frame, column: int) -> tuple[list[str], Ints]:
+def of_column(column: Column) -> tuple[list[str], Ints]:
     """The names, and each row's index among them, which is −1 for a row that names none."""
-    text = frame.text(column)
+    text = column.frame.text(column.position)
     is_used = np.zeros(len(text.categories) + 1, bool)
     is_used[text.codes] = True
     used = np.flatnonzero(is_used[:-1]).tolist()
@@ -32,7 +32,7 @@ def of_column(frame: Frame, column: int) -> tuple[list[str], Ints]:
     for look, codes in by_look.items():
         numbers[codes] = len(names)
         names.append(look if len(codes) > 1 else from_spreadsheet_cell(cells[codes[0]]))
-    _mention_likenesses(by_look, frame.remarks.file)
+    _mention_likenesses(by_look, column.frame.remarks.file)
     return names, numbers[text.codes]
 
 
@@ -51,14 +51,14 @@ def _mention_likenesses(by_look: dict[str, list[int]], file: str) -> None:
         log.warning(f"{file}: {some(alike)} may be one source, but are kept apart")
 
 
-def of_headings(frame: Frame, columns: list[int]) -> list[str]:
+def of_headings(columns: list[Column]) -> list[str]:
     """The names of sources that have a column each: the part of the headings that differs."""
-    headings = [frame.headings[column] for column in columns]
+    headings = [column.heading for column in columns]
     lower = [heading.bare_text for heading in headings]
     upper = [heading.upper.bare_text for heading in headings]
     both = [f"{above} {below}".strip() for above, below in zip(upper, lower, strict=True)]
     for names in (lower, upper, both):
-        names = [name or f"column-{c + 1}" for name, c in zip(names, columns, strict=True)]
+        names = [name or f"column-{c.position + 1}" for name, c in zip(names, columns, strict=True)]
         if len(set(names)) == len(names) and (names == lower or all(upper) or not all(lower)):
             return names
-    raise InputError(f"line {frame.header_line}: two columns have one name; rename one")
+    raise InputError("two columns have one name; rename one")

@@ -128,7 +128,7 @@ def moment(form):
         ("when", lambda ms: int(1.7e18 + ms * 1e6)),
         ("time (s)", lambda ms: ms / 1000),
         ("t_ms", lambda ms: ms),
-        ("uptime (min)", lambda ms: ms / 60_000),
+        ("clock (min)", lambda ms: ms / 60_000),
         ("millis", lambda ms: ms + 50_000),
         ("at", moment("%Y-%m-%dT%H:%M:%S.%fZ")),
         ("at", moment("%Y-%m-%d %H:%M:%S.%f+02:00")),

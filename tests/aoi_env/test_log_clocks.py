@@ -178,6 +178,27 @@ def test_a_schedulers_log_in_which_the_clock_was_set(step, tmp_path):
     assert audit(frame, clock_steps="join").aoi == pytest.approx(expected)
 
 
+def test_a_poll_that_a_scheduler_gave_up_on_is_no_step(tmp_path):
+    now = [0.0]
+    scheduler = policies.Scheduler(
+        [*"abc"], timeout=1, clock=lambda: now[0], log=tmp_path / "log.csv"
+    )
+    for turn in range(300):
+        name = scheduler.choose()
+        now[0] += 0.5
+        if turn != 40:
+            scheduler.report(name, True)
+    assert sum(source.loss > 0 for source in audit(tmp_path / "log.csv").sources) == 1
+
+
+def test_a_pause_that_begins_in_the_repeated_hour():
+    seconds = np.arange(0, 12_000, 60) + np.repeat([0, 180_000], 100)
+    start = datetime.datetime(2025, 10, 25, 23, tzinfo=datetime.UTC)
+    frame = log(moments(start, seconds, BERLIN), "%Y-%m-%d %H:%M:%S")
+    assert {"timezone": "Europe/Berlin"} in answers(frame)
+    assert audit(frame, timezone="Europe/Berlin").aoi == sawtooth(seconds)
+
+
 def test_a_pause_between_dated_files_counts():
     seconds = SECONDS + np.repeat([0, 20_000], 200)
     frame = log(moments(seconds=seconds), device="a")

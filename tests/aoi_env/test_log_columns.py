@@ -55,7 +55,11 @@ def test_a_question_shows_the_columns_and_whole_commands(aoi):
     assert re.search(r"3 the room's name +a, b\n", said)
     commands = [shlex.split(line)[1:] for line in said.splitlines() if line.startswith("aoi ")]
     found = [json.loads(aoi(*command)[1])["sources"] for command in commands]
-    assert [[source["name"] for source in each] for each in found] == [["a", "b"], ["pi"]]
+    assert [[source["name"] for source in each] for each in found] == [
+        ["a", "b"],
+        ["pi"],
+        ["my log"],
+    ]
     assert found[0][0]["deadline"] == 3
 
 

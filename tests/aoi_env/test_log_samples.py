@@ -23,7 +23,7 @@ ANSWERS = {
     "peak_ages.txt": ["--time-column 2", "--clock-column none"],
     "odd-status.csv": ["--outcome-column status --success ok"],
     "per-user-stats.txt": ["--time-column delay", "--clock-unit s", "--input-unit s"],
-    "probes_unordered.json": ["--input-unit ms"],
+    "probes_unordered.json": ["--outcome-column none", "--input-unit ms"],
     "nodes_unordered.csv": ["--clock-unit s", "--input-unit s", "--clock-steps keep"],
     "clock_unit_provable.csv": ["--clock-unit s", "--input-unit s"],
     "hidden_sources_flux.csv": ["--source-column room"],

@@ -260,7 +260,7 @@ def test_what_is_no_log_is_refused(text, message):
         ({"door": [{"rtt": 4}], "tank": [{"rtt": 6}]}, {"door": [4], "tank": [6]}),
         ({"rtt": {"0": 4, "1": 5}}, {"t": [4, 5]}),
         ({"columns": ["node", "rtt"], "data": [["a", 4], ["a", 5]]}, {"a": [4, 5]}),
-        ([{"host": "a", "result": [{"rtt": 4}, {"x": "*"}]}] * 2, {"a": [4, -1, 4, -1]}),
+        ([{"host": "a", "result": [{"rtt": 4}, {"rtt": None}]}] * 2, {"a": [4, -1, 4, -1]}),
         ([{"ids": {"device_id": "a"}, "up": {"airtime": "0.25s"}}], {"a": [0.25]}),
     ],
 )
@@ -280,7 +280,7 @@ def test_json_lines_tell_of_a_cut_line_and_of_a_field_that_comes_late():
     assert len(fit.system.sources[0].service.values) == 6000
     assert [remark.describe() for remark in fit.remarks] == [
         "t.jsonl: 1 skipped (not JSON): line 6002",
-        "t.jsonl: 1 counted as lost (by its outcome): line 6001",
+        "t.jsonl: 1 counted as lost (by 'err'): line 6001",
     ]
 
 

@@ -151,11 +151,11 @@ def test_logs_that_went_through_a_spreadsheet():
     assert evaluation.audit(days).aoi == pytest.approx(3.5, abs=1e-4)
 
 
-def test_a_stamp_of_1970_is_named_and_set_aside():
-    found = evaluation.audit(
-        pd.DataFrame({"timestamp": [EPOCH + n if n != 3 else 0 for n in range(9)]})
-    )
-    assert (found.aoi, found.remarks[0].lines.tolist()) == (0.5, [5])
+def test_a_stamp_of_1970_is_asked_about():
+    frame = pd.DataFrame({"timestamp": [EPOCH + n if n != 3 else 0 for n in range(9)]})
+    with pytest.raises(InputError, match="after 4 rows"):
+        evaluation.audit(frame)
+    assert evaluation.audit(frame, clock_steps="join").aoi == pytest.approx(0.5)
 
 
 def test_a_devices_own_stamps_count(tmp_path):
@@ -279,11 +279,9 @@ def test_a_clock_may_state_its_unit_twice(tmp_path):
         assert evaluation.audit(tmp_path / "log.csv").aoi == pytest.approx(20 + 100 / 2, rel=0.01)
 
 
-def test_rows_that_are_shuffled_or_stamped_0_are_no_runs():
+def test_rows_that_are_shuffled_are_no_runs():
     frame = pd.DataFrame({"timestamp (s)": EPOCH + np.arange(400) / 10, "rtt (ms)": 20})
     assert evaluation.audit(frame.sample(frac=1, random_state=0)).aoi == pytest.approx(70, rel=0.01)
-    frame.loc[25::100, "timestamp (s)"] = 0
-    assert evaluation.audit(frame).aoi == pytest.approx(70, rel=0.04)
 
 
 def test_a_window_by_the_clock_allows_for_a_pause(tmp_path, caplog):
