@@ -57,7 +57,7 @@ def on_one_axis(stamps: Stamps, sources: Ints, label: str, options: LogOptions) 
     if not stamps.is_local:
         return stamps
     if options.timezone:
-        return _in_utc(stamps, sources, label, options.timezone)
+        return _in_utc(stamps, sources, label, options.timezone, options.repeated_hour)
     _ask_about_summer_time(stamps, sources, label)
     return stamps
 
@@ -161,7 +161,7 @@ def _steps_at(hour: float, is_repeated: bool, seconds: Floats, sources: Ints) ->
     return any(np.count_nonzero(gaps == pause) <= max(1, len(gaps) / 2) for pause in pauses)
 
 
-def _in_utc(stamps: Stamps, sources: Ints, label: str, zone: str) -> Stamps:
+def _in_utc(stamps: Stamps, sources: Ints, label: str, zone: str, told: str | None) -> Stamps:
     local = _moments(stamps.origin, stamps.seconds)
 
     def read_as(is_summer: bool) -> Floats:
@@ -181,12 +181,14 @@ def _in_utc(stamps: Stamps, sources: Ints, label: str, zone: str) -> Stamps:
         rows = np.flatnonzero(is_twice & (local.normalize() == day))
         if is_newest_first(stamps.seconds, sources):
             rows = rows[::-1]
-        early[rows] = _in_the_repeated_hour(early, late, rows, sources[rows])
+        early[rows] = _in_the_repeated_hour(early, late, rows, sources[rows], told)
     return replace(stamps, seconds=early, is_local=False)
 
 
-def _in_the_repeated_hour(early: Floats, late: Floats, rows: Ints, sources: Ints) -> Floats:
-    """The second pass begins where the clock falls. Where nothing shows it, a stamp is NaN."""
+def _in_the_repeated_hour(
+    early: Floats, late: Floats, rows: Ints, sources: Ints, told: str | None
+) -> Floats:
+    """The second pass begins where the clock falls. In a sorted log, those stamps become NaN."""
     found = np.full(len(rows), np.nan)
 
     def split_at_the_fall(own: Ints) -> bool:
@@ -203,9 +205,12 @@ def _in_the_repeated_hour(early: Floats, late: Floats, rows: Ints, sources: Ints
     first, last = early[rows].min(), late[rows].max()
     has_before = ((early < first) & (early > first - _HOUR)).any()
     has_after = ((late > last) & (late < last + _HOUR)).any()
-    if np.isnan(found).all() and has_before != has_after:
-        return early[rows] if has_before else late[rows]
-    return found
+    if not np.isnan(found).all() or (has_before and has_after):
+        return found
+    if not (has_before or has_after or told):
+        choices = [Choice(f"the {n} time", {"repeated_hour": n}) for n in ("first", "second")]
+        raise Question("some rows lie in an hour that came twice; which time was it?", choices)
+    return early[rows] if has_before or (told == "first" and not has_after) else late[rows]
 
 
 def was_set(ends: Floats) -> bool:

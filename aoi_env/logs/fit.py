@@ -82,6 +82,7 @@ def fit_system(
     date_column: str | None = None,
     time_format: str | None = None,
     timezone: str | None = None,
+    repeated_hour: str | None = None,
     clock_steps: str | None = None,
     overlap: str | None = None,
     same_stamp: str | None = None,
@@ -123,6 +124,8 @@ def fit_system(
         date_column: Holds the dates, where the clock has only times of day.
         time_format: Of the clock, as for `strptime`; or `"excel"` for a spreadsheet's days.
         timezone: Of dates that state none, such as `"Europe/Berlin"` or `"UTC"`.
+        repeated_hour: `"first"` or `"second"`, where the rows do not show in which pass of the
+            hour that comes twice they lie.
         clock_steps: Where the clock falls back: `"keep"` believes the stamps, and `"join"` takes
             it to have been set, with no time passing.
         overlap: Where that is open, `"merge"` takes several files to tell of the same

@@ -73,6 +73,8 @@ def _key_and_unit(heading: Heading) -> tuple[str, str | None]:
 
 
 def _helps_to_find_the_header(heading: Heading) -> bool:
+    if heading.key in ("meter", "server", "monitor"):  # as often a source's name, in a row of data
+        return False
     return heading.key in ("timestamp", "mean") or has_role(heading, "source", "duration")
 
 

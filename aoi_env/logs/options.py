@@ -15,6 +15,7 @@ _WORDS = {
     "zero": ("loss", "time"),
     "clock_steps": ("keep", "join"),
     "same_stamp": ("one", "spread"),
+    "repeated_hour": ("first", "second"),
     "overlap": ("merge", "apart"),
 }
 _ROLES = "source", "outcome", "clock", "date", "start", "end", "sequence"
@@ -40,6 +41,7 @@ class LogOptions(TableOptions):
     clock_unit: str | None = None
     time_format: str | None = None
     timezone: str | None = None
+    repeated_hour: str | None = None
     clock_steps: str | None = None
     overlap: str | None = None
     same_stamp: str | None = None

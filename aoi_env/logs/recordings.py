@@ -2,9 +2,11 @@
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from aoi_env._support import checks
 from aoi_env._support.arrays import Flags, Floats, Ints
@@ -69,7 +71,8 @@ class TableReader:
     def read(self, name: str) -> Recording:
         """`name` is its source's, if no column names any."""
         roles = self._roles
-        names, source = [name], np.zeros(len(self._frame.data), np.int8)
+        names = [name]
+        source: NDArray[Any] = np.zeros(len(self._frame.data), np.int8)
         if "source" in roles:
             names, source = sources.of_column(roles["source"])
             self._note(SKIPPED, "no source", source < 0)
@@ -193,7 +196,11 @@ class TableReader:
 
     def _repeats(self, polls: Polls, numbers: Floats | None) -> Flags:
         """Rows in one tick may be a message's fields, or come quicker than the clock counts."""
-        keys = {"source": polls.source, "start": polls.start, "delivered": polls.delivered}
+        keys: dict[str, Any] = {
+            "source": polls.source,
+            "start": polls.start,
+            "delivered": polls.delivered,
+        }
         keys |= {"lag": polls.lag, "number": numbers, "is nameless": self._is_nameless}
         rows = np.flatnonzero(_are_tied(polls.start))
         tied = pd.DataFrame({key: each[rows] for key, each in keys.items() if each is not None})

@@ -67,7 +67,7 @@ def may_be_durations(column: Column) -> bool:
 def may_be_sources(column: Column) -> bool:
     """Whether it has a few values, which recur."""
     is_other = column.has_role("sequence", "date", *OUTCOME_ROLES) or _is_a_reading(column)
-    is_other = is_other or column.unit or _SETTING.fullmatch(column.last_word)
+    is_other = is_other or bool(column.unit or _SETTING.fullmatch(column.last_word))
     if is_other or column.has_fractions or column.holds_dates or column.distinct <= _TWO_STATES:
         return False
     sizes = np.bincount(column.codes[column.codes >= 0])
@@ -77,7 +77,8 @@ def may_be_sources(column: Column) -> bool:
     if not column.is_numeric or _IDENTIFIER.fullmatch(column.last_word):
         return column.last_word != "unit"
     # Whole readings have rare values in their tails, and a source comes more than once.
-    return np.count_nonzero(sizes == 1) <= max(2, len(sizes) / 5) and not (column.values < 0).any()
+    has_rare_values = np.count_nonzero(sizes == 1) > max(2, len(sizes) / 5)
+    return not (has_rare_values or (column.values < 0).any())
 
 
 def may_be_outcomes(column: Column, has_durations: bool) -> bool:
@@ -96,7 +97,9 @@ def may_be_outcomes(column: Column, has_durations: bool) -> bool:
         return True
     if column.cells.dtype.kind != "O":
         return False
-    cells = column.cells.dropna().unique()
+    cells = (
+        column.cells.astype(str).unique() if column.cells.dtype == object else column.cells.unique()
+    )
     if len(words) <= _FEW_WORDS:
         return outcomes.LOST in map(outcomes.by_its_words, map(str, cells))
     return not {str(cell).lower() for cell in cells}.isdisjoint(outcomes.LOSS_WORDS)

@@ -47,6 +47,7 @@ def audit(
     date_column: logs.DateColumn = None,
     time_format: logs.TimeFormat = None,
     timezone: logs.Timezone = None,
+    repeated_hour: logs.RepeatedHour = None,
     clock_steps: logs.ClockSteps = None,
     overlap: logs.Overlap = None,
     same_stamp: logs.SameStamp = None,

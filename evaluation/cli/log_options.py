@@ -38,6 +38,9 @@ TimeFormat = Annotated[
 Timezone = Annotated[
     str | None, option("ZONE", "Of dates that state none, such as Europe/Berlin or UTC.")
 ]
+RepeatedHour = Annotated[
+    str | None, option("first|second", "Which pass of the hour that comes twice, if that is open.")
+]
 ClockSteps = Annotated[
     str | None, option("keep|join", "Where the clock falls back: believe it, or join it up.")
 ]

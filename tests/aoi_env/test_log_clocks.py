@@ -197,6 +197,9 @@ def test_a_pause_that_begins_in_the_repeated_hour():
     frame = log(moments(start, seconds, BERLIN), "%Y-%m-%d %H:%M:%S")
     assert {"timezone": "Europe/Berlin"} in answers(frame)
     assert audit(frame, timezone="Europe/Berlin").aoi == sawtooth(seconds)
+    assert {"repeated_hour": "first"} in answers(frame[70:], timezone="Europe/Berlin")
+    found = audit(frame[70:], timezone="Europe/Berlin", repeated_hour="first")
+    assert found.aoi == sawtooth(seconds[70:])
 
 
 def test_a_pause_between_dated_files_counts():
