@@ -26,6 +26,8 @@ def is_true(case, option, value):
         return _is_format(case, value)
     if option == "--timezone":
         return _keeps_the_gaps(case, value)
+    if option == "--repeated-hour":
+        return _is_the_repeated_hour(case, value)
     if option == "--success":
         return value.casefold() == str(case.arrival_word).casefold()
     right = {
@@ -50,9 +52,26 @@ def own_value(case, option):
 def _is_column(case, role, value):
     heading = case.roles.get(role)
     if value == "none":
-        is_needless = role == "source" and len(by_source(case.polls)) == len(case.paths) == 1
+        is_needless = role == "source" and _has_a_source_per_file(case)
         return heading is None or is_needless
     return heading is not None and value in (heading, str(case.headings.index(heading) + 1))
+
+
+def _has_a_source_per_file(case):
+    is_one_each = all(len(by_source(polls)) == 1 for polls in case.polls_by_file)
+    return is_one_each and len(by_source(case.polls)) == len(case.paths)
+
+
+def _is_the_repeated_hour(case, value):
+    """Whether some file has rows in an hour that came twice, and all of them at that time."""
+    for polls in case.polls_by_file:
+        moments = [case.moment(poll.start) for poll in polls]
+        repeated = [
+            m for m in moments if m.replace(fold=0).utcoffset() != m.replace(fold=1).utcoffset()
+        ]
+        if {["first", "second"][moment.fold] for moment in repeated} == {value}:
+            return True
+    return False
 
 
 def _is_format(case, time_format):

@@ -36,6 +36,7 @@ class Case:
     zone: str
     polls: list = field(default_factory=list)
     paths: list = field(default_factory=list)
+    polls_by_file: list = field(default_factory=list)
     headings: list = field(default_factory=list)
     roles: dict = field(default_factory=dict)
     unit: str | None = None
@@ -289,6 +290,7 @@ class _Author:
             rows = self._rows(polls, spare, fields)
             if order == "newest first":
                 rows.reverse()
+            case.polls_by_file.append(polls)
             case.paths.append(case.dialect.save(folder / name, case.headings, rows))
 
     def _parts(self):

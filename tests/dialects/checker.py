@@ -128,7 +128,7 @@ class _Checker:
     def _judge(self, arguments, result):
         case = self.case
         unit = result["unit"]
-        if unit is None and "no unit of the durations" in case.left_open:
+        if unit is None and {"no unit of the durations", "no headings"} & set(case.left_open):
             unit = case.unit  # the figures stand as they were logged
         if unit is None and "no unit of the clock" in case.left_open:
             unit = case.clock.unit
