@@ -34,6 +34,7 @@ def is_true(case, option, value):
         "--input-unit": case.unit,
         "--clock-unit": case.clock.unit,
         "--clock-steps": "keep",
+        "--same-stamp": "one",
         "--overlap": "apart" if case.layout in ("two sites", "file per source") else "merge",
         "--delimiter": DELIMITER_NAMES[case.dialect.delimiter],
         "--decimal": "comma" if case.dialect.decimal == "," else "point",
