@@ -55,10 +55,11 @@ def _texts(column: Column) -> pd.Series:
 
 
 def _of_numbers(column: Column, options: LogOptions) -> Stamps:
+    values = column.frame.numbers(column.position).values  # which may ask for the decimal mark
     known, label = column.values[np.isfinite(column.values)], column.label
     if not len(known):
         raise InputError(f"{label} is no clock; give numbers, or dates with times")
-    values, usual = column.frame.numbers(column.position).values, float(np.median(known))
+    usual = float(np.median(known))
     # A gateway that boots without a clock begins in 1970.
     epoch = unix_unit(usual) or unix_unit(known[-1])
     unit = options.clock_unit or (column.unit if column.unit in SECONDS else None)

@@ -125,7 +125,8 @@ def readings_in_turn(columns: list[Column]) -> list[Column]:
 
 def may_be_a_counter(column: Column, source: Column | None) -> bool:
     """Whether it counts up with gaps."""
-    if _is_a_row_number(column) or _is_a_reading(column) or column.unit or column.has_fractions:
+    is_an_index = _is_a_row_number(column) and column.heading.key not in ("n", "no", "nr", "id")
+    if is_an_index or _is_a_reading(column) or column.unit or column.has_fractions:
         return False
     if not np.isfinite(column.values).any():
         return False

@@ -101,6 +101,12 @@ def test_a_zone_in_only_some_rows_is_refused():
         audit(log(texts))
 
 
+def test_a_clock_that_leaves_the_decimal_mark_open(tmp_path):
+    (tmp_path / "log.tsv").write_text("timestamp_s\tnode\n35,628\ta\n37,628\ta\n39,628\ta\n")
+    assert {"decimal": "comma"} in answers(tmp_path / "log.tsv")
+    assert audit(tmp_path / "log.tsv", decimal="comma").aoi == pytest.approx(1)
+
+
 def test_digits_alone_are_asked_about():
     frame = log([int(stamp.strftime("%y%m%d%H%M%S")) for stamp in moments()])
     assert {"time_format": "%y%m%d%H%M%S"} in answers(frame)

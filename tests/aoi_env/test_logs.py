@@ -138,6 +138,8 @@ def test_a_counter_with_an_unlisted_heading_is_asked_about():
     with pytest.raises(InputError, match="sequence_column='Nummer'"):
         traces(table(Nummer=numbers, rtt=times))
     assert pattern(traces(sequence_column="Nummer")).count("x") == 2
+    with pytest.raises(InputError, match="sequence_column='nr'"):
+        traces(table(nr=numbers, rtt=times))
     assert pattern(traces(table(index=numbers, rtt=times))).count("x") == 0
 
 
