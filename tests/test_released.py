@@ -34,9 +34,11 @@ each_release = pytest.mark.parametrize(
 )
 # Defaults that gave a wrong result, and what they are now.
 CORRECTED_DEFAULTS = {("aoi_env.Source", "loss"): "None"}
-# Corrected, and so only no worse: what a paced source may save, and patterns fitted to one phase.
+# Corrected, and so only no worse: what a paced source may save, patterns fitted to one phase,
+# and the back-off from a source that fails.
 INDEXED = "adaptive-index", "network-ppo"
 REDESIGNED = dict.fromkeys(["duty alone", "every key", "told of credit"], INDEXED)
+REDESIGNED |= dict.fromkeys(["surprise", "deadlines", "control"], INDEXED)
 REDESIGNED["every key, by deadline, two servers"] = "annealed", *INDEXED
 TRUNCATED = "TimeLimit.truncated"
 SETTINGS = {"hidden": 4, "systems_at_once": 1, "batch_size": 256, "validation_steps": 5000}
@@ -160,8 +162,8 @@ def test_the_stored_cells_are_what_a_new_sweep_gives(study):
     keys = ["system", "policy", "aoi", "aoi_exact", "peak_aoi", "bound_any", "objective"]
     stored, new = evaluation.load_sweep("sweep"), evaluation.sweep("plan.toml", "new")
     for now, before in zip(new.rows, stored.rows, strict=True):
-        # Corrected: the index saves credit, and measures the failures that its model has wrong.
-        if now["policy"].startswith(INDEXED) and now["system"].startswith(("every-key", "links")):
+        # Corrected: the index saves credit, measures its failures, and backs off by another rule.
+        if now["policy"].startswith(INDEXED):
             assert now["aoi_low"] <= before["aoi"] <= now["aoi_high"]
         else:
             assert_close(*([row[key] for key in keys] for row in (now, before)))
