@@ -47,8 +47,11 @@ def on_one_axis(stamps: Stamps, sources: Ints, label: str, options: LogOptions) 
     if stamps.doubt and not stamps.period:
         # The date matters after all if summer time may have changed on it.
         steps = steps_within(stamps.seconds, sources)
-        goes_both_ways = (steps < -60).any() and (steps > 60).any()
-        if options.timezone or goes_both_ways or (np.diff(np.sort(stamps.seconds)) > _HOUR).any():
+        if (
+            options.timezone
+            or _turns_back(steps)
+            or (np.diff(np.sort(stamps.seconds)) > _HOUR).any()
+        ):
             raise stamps.doubt
     if stamps.period:
         stamps = replace(stamps, seconds=_unwound(stamps, sources))
@@ -143,6 +146,12 @@ def _zones_that_step(stamps: Stamps, sources: Ints) -> dict[str, pd.Timestamp]:
     return found
 
 
+def _turns_back(steps: Floats) -> bool:
+    """Whether a step goes against the others by over a minute, whichever row comes first."""
+    against = steps if mostly_fall(steps) else -steps
+    return bool((against > 60).any())
+
+
 def _steps_at(hour: float, is_repeated: bool, seconds: Floats, sources: Ints) -> bool:
     """Whether the log pauses over that hour, or shows it twice if it was repeated."""
     before, within, after = np.histogram(seconds, hour - 1e-6 + _HOUR * np.arange(-1, 3))[0]
@@ -152,7 +161,7 @@ def _steps_at(hour: float, is_repeated: bool, seconds: Floats, sources: Ints) ->
     steps = steps_within(seconds[rows], sources[rows])
     # A sorted log shows the repeated hour only by having more rows in it than beside it.
     is_dense = within > 1.4 * max(before, after) and before and after
-    if is_dense or (steps.min(initial=0) < -60 and steps.max(initial=0) > 0):
+    if is_dense or _turns_back(steps):
         return True
     instants = np.unique(seconds[~np.isnan(seconds)])
     gaps = np.diff(instants)
@@ -241,6 +250,8 @@ def settled(
         return stamps
     if options.clock_steps == "join":
         return replace(stamps, seconds=_joined(seconds, sources, slack))
+    if stamps.doubt:  # its date may show that summer time ended
+        raise stamps.doubt
     first = np.flatnonzero(is_step)[rows[1:][is_step].argmin()]
     size = seconds[rows[first + 1]] - seconds[rows[first]]
     raise Question(

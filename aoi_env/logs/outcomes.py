@@ -84,8 +84,9 @@ class Outcomes:
         if self._successes:
             return LOST
         # In a status, 0 is as often a return code for success as it is false.
+        is_status = self._column.has_role("status")  # under any other heading, yes may mean failed
         asks_yes_or_no = yes_is_lost or self._column.has_role("success")
-        if (word in YES or word in NO) and (asks_yes_or_no or len(word) > 1):
+        if (word in YES or word in NO) and (asks_yes_or_no or (is_status and len(word) > 1)):
             return LOST if (word in YES) == yes_is_lost else DELIVERED
         if self._may_be_http and not yes_is_lost and word.partition(" ")[0] in HTTP_CODES:
             return DELIVERED if word[0] < "4" else LOST

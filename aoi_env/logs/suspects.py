@@ -86,10 +86,11 @@ def may_be_outcomes(column: Column, has_durations: bool) -> bool:
     words = column.distinct
     if column.has_role("source") or column.holds_dates or _is_a_row_number(column):
         return False
+    may_be_a_flag = has_durations or not column.frame.has_header
     last = Heading.of(column.last_word)
     is_telling = has_role(last, *OUTCOME_ROLES) or _OF_OUTCOMES.fullmatch(last.key) or "ok" in words
     is_telling = is_telling or ("200" in words and words <= outcomes.HTTP_CODES)
-    is_telling = is_telling or (has_durations and words <= outcomes.YES | outcomes.NO)
+    is_telling = is_telling or (may_be_a_flag and words <= outcomes.YES | outcomes.NO)
     is_code = len(words) <= 12 and not (
         column.unit or column.has_fractions or _is_a_reading(column)
     )

@@ -95,7 +95,11 @@ def test_ping_output(traces, text, expected):
         ("rtt,Status\n5000,Timeout\n20,OK\n", {}, {"t": [-1, 20]}),
         ("rtt,status\n5000,1\n20,0\n", {"success": 0}, {"t": [-1, 20]}),
         ("rtt,lost\n5000,1\n20,0\n", {"outcome_column": "none"}, {"t": [5000, 20]}),
-        ("rtt,heard\n5000,no\n20,yes\n", {"outcome_column": "heard"}, {"t": [-1, 20]}),
+        (
+            "rtt,heard\n5000,no\n20,yes\n",
+            {"outcome_column": "heard", "success": "yes"},
+            {"t": [-1, 20]},
+        ),
         ("1,234\n2,500\n", {"decimal": "comma"}, {"t": [1.234, 2.5]}),
         ("1,234\n2,500\n", {"decimal": "point"}, {"t": [1234, 2500]}),
         ("1,234\n2,500\n", {"delimiter": "comma", "time_column": "2"}, {"t": [234, 500]}),

@@ -150,6 +150,14 @@ def test_summer_time_is_asked_about_unless_the_stamps_show_it(zone, day, order):
     assert audit(log(in_utc, "%Y-%m-%d %H:%M:%S")).aoi == sawtooth(SECONDS)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_short_log_of_quick_polls_across_the_end_of_summer_time(order):
+    start = datetime.datetime(2025, 10, 26, 0, 50, tzinfo=datetime.UTC)
+    frame = log(moments(start, np.arange(0, 2000, 10), BERLIN)[::order], "%Y-%m-%d %H:%M:%S")
+    assert {"timezone": "Europe/Berlin"} in answers(frame)
+    assert audit(frame, timezone="Europe/Berlin").aoi == pytest.approx(5)
+
+
 def test_a_zone_is_checked_and_serves_the_window_too():
     frame = log(moments(zone=BERLIN), "%Y-%m-%d %H:%M:%S")
     found = audit(frame, timezone="Europe/Berlin", since="2025-06-22 01:00", until="03:00")

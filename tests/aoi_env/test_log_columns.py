@@ -90,7 +90,7 @@ NAMES, FAILED = np.resize(["a", "b", "c"], 60), np.arange(60) % 7 == 3
         ({"status": np.where(FAILED, "busy", "ok")}, {"outcome_column": "none"}),
         ({"value": np.where(FAILED, "unavailable", TIMES)}, {"outcome_column": "value"}),
         ({"temp": np.where(FAILED, np.nan, TIMES)}, {"outcome_column": "temp"}),
-        ({"rtt_ms": TIMES, "heard": ~FAILED}, {"outcome_column": "heard"}),
+        ({"rtt_ms": TIMES, "heard": ~FAILED}, {"outcome_column": "none"}),
         ({"rtt_ms": np.resize([3, 0, 1, 2, 1], 60)}, {"zero": "time"}),
         ({"delay_ms": TIMES, "txPkts": 80}, {"time_column": "delay_ms"}),
     ],
@@ -121,6 +121,13 @@ def test_outcomes_count_by_their_words(heading, good, bad):
     gaps = np.diff(STAMPS[~FAILED], append=STAMPS[-1])
     (source,) = evaluation.audit(frame).sources
     assert (source.aoi, source.loss) == pytest.approx((gaps @ gaps / 2 / gaps.sum(), FAILED.mean()))
+
+
+def test_true_and_false_have_no_direction_under_an_unlisted_heading():
+    frame = pd.DataFrame({"timestamp": STAMPS, "missed": FAILED})
+    told = {"outcome_column": "missed", "success": ["False"]}
+    assert told in answers(evaluation.audit, frame, outcome_column="missed")
+    assert evaluation.audit(frame, **told).sources[0].loss == FAILED.mean()
 
 
 def test_a_constant_host_yields_to_a_source_and_an_uptime_to_dates():
