@@ -174,7 +174,7 @@ def _put_on_an_axis(
     first = polls.start.min()
     shift = (recording.origin - axis.origin) * per_second if axis else 0.0
     is_same_clock = bool(axis and clock and axis.clock == clock)
-    if axis and shared and clock and axis.clock and not is_same_clock:
+    if axis and (shared or options.clock_steps) and clock and axis.clock and not is_same_clock:
         is_same_clock = _shares_an_undated_clock(recording, axis, options)
     if axis is None or not (shared or (is_same_clock and first + shift <= axis.end)):
         axis, shift = _Axis(clock, recording.origin), 0.0

@@ -239,6 +239,8 @@ def test_files_without_dates_are_asked_about():
     assert answers(files) == [{"clock_steps": "join"}, {"clock_steps": "keep"}]
     assert audit(files, clock_steps="keep").aoi == sawtooth(seconds)
     assert audit(files, clock_steps="join").aoi == pytest.approx(0.5)
+    sites = audit([frame[:50], frame[:40]], clock_steps="keep", overlap="apart").sources
+    assert sites[1].aoi == sawtooth([*range(40), 49])
 
 
 def test_dates_without_a_year_are_asked_for_it_across_summer_time():
