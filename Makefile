@@ -22,7 +22,7 @@ lint: .venv/installed
 # TorchRL is large, so it goes into a folder that only this target reads.
 test-torchrl: .venv/installed
 	.venv/bin/pip install --quiet --upgrade --no-deps --target build/torchrl torchrl tensordict pyvers orjson
-	PYTHONPATH=build/torchrl .venv/bin/pytest tests/evaluation/test_torchrl.py
+	PYTHONPATH=build/torchrl .venv/bin/pytest tests/evaluation/sweeps/test_torchrl.py
 
 # Old typer and matplotlib call what their own newer dependencies deprecate.
 test-floors: .venv-floors/installed

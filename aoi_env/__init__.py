@@ -3,7 +3,7 @@
 import gymnasium
 import lazy_loader
 
-from aoi_env._support import errors as _errors
+from aoi_env._util import errors as _errors
 
 # The public names are listed in __init__.pyi. They load on first use, as numba is slow to import.
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,9 +1,9 @@
 """`tight_bound` and `objective_bound`, for a system given in any way."""
 
-from aoi_env.files.loading import SystemLike, load_system
+from aoi_env.files.load import SystemLike, load_system
 from aoi_env.model.identity import users_features
 from aoi_env.theory.best_bound import best_bound
-from aoi_env.theory.tight.bound import best_proof
+from aoi_env.theory.tight import best_proof
 
 
 def tight_bound(system: SystemLike) -> float | None:

@@ -1,6 +1,5 @@
 """Saved environment specs name this module."""
 
-from aoi_env.envs.network import NetworkEnv
-from aoi_env.envs.polling import PollingEnv
+from aoi_env.envs.env import NetworkEnv, PollingEnv
 
 __all__ = ["NetworkEnv", "PollingEnv"]

@@ -1,6 +1,5 @@
 """Saved environment specs name this module."""
 
-from aoi_env.envs.network import NetworkVectorEnv
-from aoi_env.envs.polling import PollingVectorEnv
+from aoi_env.envs.env import NetworkVectorEnv, PollingVectorEnv
 
 __all__ = ["NetworkVectorEnv", "PollingVectorEnv"]

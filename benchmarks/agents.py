@@ -7,7 +7,7 @@ import numpy as np
 import aoi_env
 import evaluation
 import policies
-from evaluation.simulation.statistics import half_width
+from evaluation.simulation.estimate import half_width
 from evaluation.sweeps.plan import read_plan
 
 SEEDS = range(1000, 1010)

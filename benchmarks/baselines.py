@@ -8,7 +8,7 @@ import numpy as np
 import simpy
 
 from aoi_env import System
-from aoi_env._support.arrays import Floats, Ints
+from aoi_env._util.arrays import Floats, Ints
 
 
 def simpy_pattern(system: System, pattern: list[int], steps: int) -> float:

@@ -45,12 +45,11 @@ import policies
 from aoi_env import System
 from aoi_env.model.links import idle_slot
 from evaluation import Estimate, Result
-from evaluation.simulation import stopping
-from evaluation.simulation.budgets import breaches
-from evaluation.simulation.profile import Profile
-from evaluation.simulation.results import best_known, sure
-from evaluation.simulation.run_length import plan_run
-from policies.resolving import resolve
+from evaluation.simulation import comparison as stopping
+from evaluation.simulation.diagnose import breaches
+from evaluation.simulation.plan import Profile, plan_run
+from evaluation.simulation.result import best_known, sure
+from policies.registry import resolve
 
 BASELINES = ("round-robin", "max-age")
 INDICES = ("adaptive-index", "relaxed-index")

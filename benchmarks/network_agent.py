@@ -9,7 +9,7 @@ import numpy as np
 import aoi_env
 import evaluation
 import policies
-from evaluation.simulation.statistics import half_width
+from evaluation.simulation.estimate import half_width
 from evaluation.sweeps.plan import read_plan
 
 SEEDS, STEPS = range(3000, 3012), 500_000

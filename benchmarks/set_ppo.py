@@ -12,8 +12,7 @@ import numpy as np
 import aoi_env
 import evaluation
 from evaluation.reports.learners import entries_of
-from evaluation.reports.scores import by_system, mean_and_half
-from evaluation.reports.shares import by_seed
+from evaluation.reports.scores import by_seed, by_system, mean_and_half
 
 FEATURES = [
     "loss outage timeout",

@@ -12,8 +12,8 @@ from typing import Any
 import simpy
 
 from aoi_env import System
-from policies.indices.adaptive import formulas
-from policies.indices.adaptive.tables import IndexTables
+from policies.indices import formulas
+from policies.indices.tables import IndexTables
 
 
 def simpy_plant(system: System, tables: IndexTables, steps: int) -> float:

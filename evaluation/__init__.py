@@ -8,7 +8,7 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 def __getattr__(name: str) -> object:
     # Not imported above, as the command must take over Ctrl-C before NumPy loads.
-    from aoi_env._support.errors import needing_full_install
+    from aoi_env._util.errors import needing_full_install
 
     with needing_full_install():
         return _load(name)

@@ -20,11 +20,11 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 import aoi_env
-from aoi_env._support import IMPORTED_AT, cache_entries
-from aoi_env._support.code_cache import compiler_and_processor
-from aoi_env._support.errors import InputError
-from aoi_env._support.intrinsics import IS_COMPILING
-from aoi_env._support.references import spell
+from aoi_env._jit.cache import compiler_and_processor
+from aoi_env._jit.intrinsics import IS_COMPILING
+from aoi_env._util import IMPORTED_AT, temporaries
+from aoi_env._util.errors import InputError
+from aoi_env._util.user_code import spell
 from aoi_env.model.identity import cache_key
 from aoi_env.model.system import System
 
@@ -44,8 +44,8 @@ def cached(
     folder = os.environ.get("AOI_CACHE_DIR", platformdirs.user_cache_dir("aoi-env"))
     if not folder or (key := _key(label, system, arguments)) is None:
         return [np.asarray(part) for part in design()]
-    path = Path(folder, cache_entries.file_name(label, key, _SUFFIX))
-    if (stored := cache_entries.read(path, key)) is not None:
+    path = Path(folder, temporaries.file_name(label, key, _SUFFIX))
+    if (stored := temporaries.read(path, key)) is not None:
         with np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
             return list(arrays.values())
     started = time.perf_counter()
@@ -53,7 +53,7 @@ def cached(
     is_costly = time.perf_counter() - started > _WORTH_KEEPING
     if is_costly and sum(part.nbytes for part in parts) < _MOST_BYTES / 2:
         np.savez(content := io.BytesIO(), *parts)
-        cache_entries.write(path, key, content.getvalue())
+        temporaries.write(path, key, content.getvalue())
         _drop_oldest(path.parent)
     return parts
 

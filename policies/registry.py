@@ -1,20 +1,33 @@
-"""The zoo by name. A policy's module loads when the policy is first made."""
+"""The zoo by name, and from any way of giving a policy to one that runs."""
 
+import functools
 import inspect
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
-from aoi_env._support import specs
-from aoi_env._support.errors import InputError, brief, located, needing_full_install, unknown
-from aoi_env._support.limits import MAX_SOURCES
-from aoi_env.extensions.feature import BUILT_IN
-from aoi_env.files.loading import SystemLike, load_system
-from aoi_env.model.feature_keys import FEATURE_KEYS
+from aoi_env._util import checks, specs
+from aoi_env._util.errors import (
+    MAX_SOURCES,
+    InputError,
+    blamed,
+    brief,
+    located,
+    needing_full_install,
+    unknown,
+)
+from aoi_env.features.feature import BUILT_IN
+from aoi_env.files import user_files
+from aoi_env.files.load import SystemLike, load_system
+from aoi_env.model.source import FEATURE_KEYS
+from aoi_env.model.system import System
+
+# The zoo by name. A policy's module loads when the policy is first made.
 
 _REAL_NETWORKS = frozenset([*FEATURE_KEYS, "servers"]) - {"replay"}
 _WITH_SERVERS = frozenset(["loss", "servers"])
@@ -62,7 +75,7 @@ ZOO = {
         accounts_for=_WITH_SERVERS,
     ),
     "shared-queue": _cyclic(
-        "schedules.shared_queue:shared_queue",
+        "schedules.cyclic:shared_queue",
         "the next free source in turn",
         quick_up_to=_PLAIN_SCAN,
         accounts_for=_WITH_SERVERS,
@@ -74,9 +87,7 @@ ZOO = {
         quick_up_to=0,
         accounts_for=None,
     ),
-    "closed-form": _cyclic(
-        "schedules.closed_form:closed_form", "the paper's pattern for two sources"
-    ),
+    "closed-form": _cyclic("schedules.cyclic:closed_form", "the paper's pattern for two sources"),
     "insertion-search": _cyclic(
         "schedules.insertion_search:insertion_search",
         "the paper's search; y, max_length",
@@ -84,10 +95,10 @@ ZOO = {
         quick_up_to=400,
     ),
     "spms-2": _cyclic(
-        "schedules.spms:spms_2", "spms-1's frequencies as a pattern", quick_up_to=10_000
+        "schedules.probabilistic:spms_2", "spms-1's frequencies as a pattern", quick_up_to=10_000
     ),
     "annealed": _cyclic(
-        "schedules.annealing.designer:annealed",
+        "schedules.annealed:annealed",
         "near the bound; max_length, effort, seed",
         quick_up_to=10_000,
         accounts_for=_REAL_NETWORKS | {"travel", "cost", "tick", "observed"},
@@ -98,25 +109,25 @@ ZOO = {
         "the paper's probabilities, or your own",
         alias="p-gaw",
     ),
-    "spms-1": _random("schedules.spms:spms_1", "the paper's probabilities for peak AoI"),
+    "spms-1": _random("schedules.probabilistic:spms_1", "the paper's probabilities for peak AoI"),
     "max-age": _index(
-        "indices.classic:max_age", "the oldest source", alias="maf", quick_up_to=_PLAIN_SCAN
+        "indices.index:max_age", "the oldest source", alias="maf", quick_up_to=_PLAIN_SCAN
     ),
-    "max-weight": _index("indices.classic:max_weight", "the highest weighted age"),
+    "max-weight": _index("indices.index:max_weight", "the highest weighted age"),
     "whittle": _index(
-        "indices.classic:whittle", "the highest Whittle index", quick_up_to=_PLAIN_SCAN
+        "indices.index:whittle", "the highest Whittle index", quick_up_to=_PLAIN_SCAN
     ),
     "variance-index": _index(
-        "indices.variance:variance_index", "prices variance too; theta, blocking", quick_up_to=5000
+        "indices.index:variance_index", "prices variance too; theta, blocking", quick_up_to=5000
     ),
     "edf": _index(
-        "indices.classic:edf",
+        "indices.index:edf",
         "the earliest deadline",
         quick_up_to=5000,
         accounts_for=_WITH_SERVERS | {"deadline"},
     ),
     "adaptive-index": _index(
-        "indices.adaptive.policy:AdaptiveIndex",
+        "indices.adaptive:AdaptiveIndex",
         "that index, for real networks",
         quick_up_to=_COSTLY_SCAN,
         is_for_networks=True,
@@ -136,10 +147,10 @@ ZOO = {
         accounts_for=(_REAL_NETWORKS - {"credit", "duty_cycle"}) | {*BUILT_IN},
     ),
     "look-ahead": _planner(
-        "planning.look_ahead:LookAhead", "the index, played ahead; depth, width", quick_up_to=60
+        "indices.look_ahead:LookAhead", "the index, played ahead; depth, width", quick_up_to=60
     ),
     "optimal": _planner(
-        "planning.optimal.policy:OptimalPolicy",
+        "indices.optimal:OptimalPolicy",
         "the true optimum, for up to 4 sources",
         quick_up_to=3,
         accounts_for=frozenset(["loss", "deadline", "tick"]),
@@ -148,14 +159,14 @@ ZOO = {
     "ppo": _learned("learned.agent:ppo", "the shipped agent, or yours at path"),
     "dqn": _learned("learned.agent:dqn", "the shipped agent, or yours at path"),
     "network-ppo": _learned(
-        "learned.network.agent:NetworkAgent",
+        "learned.network_agent:NetworkAgent",
         "the agent for real networks; path, check",
         quick_up_to=200,
         is_for_networks=True,
         accounts_for=_REAL_NETWORKS,
     ),
     "sb3": _learned(
-        "learned.sb3_models:sb3",
+        "learned.sb3:sb3",
         "your .zip at path, which runs code",
         quick_up_to=0,
         accounts_for=None,
@@ -217,7 +228,7 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
         modelled = modelled.only(*entry.accounts_for)
     with located(name):
         made = specs.call_with_options(entry.load(), modelled, options=options)
-    from policies.protocol.policy import Policy
+    from policies.policy import Policy
 
     if isinstance(made, Policy):
         made.name = specs.format_spec(name, options)
@@ -262,3 +273,75 @@ def parse(policy: str) -> tuple[str, dict[str, Any]]:
 def _spellings() -> Mapping[str, str]:
     aliases = {entry.alias: name for name, entry in ZOO.items() if entry.alias}
     return {name.lower(): name for name in ZOO} | aliases
+
+
+# From any way of giving a policy to something that can be run on a system.
+
+
+class Resolved(NamedTuple):
+    name: str
+    policy: Any  # has `predict`, or is a function from the ages to a source
+    home: Callable[[], AbstractContextManager[None]] = nullcontext  # to run it in
+
+
+def resolve(policy: Any, system: System) -> Resolved:
+    """Takes a name, `file.py:name`, an object with `predict`, a function of the ages, or a maker.
+
+    A maker is a class, or a function whose first parameter is called `system`.
+    """
+    if not isinstance(policy, str):
+        made = build(policy, system, {})
+        return Resolved(name_of(made, policy), made)
+    if reference := user_files.parse_reference(policy):
+        home = user_files.neighbours_of(reference.path).importable
+        with home():
+            found = user_files.load(reference)
+            with located(policy):
+                return Resolved(policy, build(found, system, reference.options), home)
+    made = make(policy, system)
+    return Resolved(specs.format_spec(*parse(policy)), made)
+
+
+def policy_list(given: Any) -> list[Any]:
+    """One policy may stand where a list of them is expected."""
+    is_one = isinstance(given, str) or hasattr(given, "predict") or callable(given)
+    is_one = is_one or not isinstance(given, Iterable)
+    return [given] if is_one else checks.listed("policies", given)
+
+
+def build(policy: Any, system: System, options: dict[str, Any]) -> Any:
+    system = system.told
+    is_ready = hasattr(policy, "predict") and not inspect.isclass(policy)
+    parameters = _parameters(policy) if callable(policy) and not is_ready else []
+    if inspect.isclass(policy) or parameters[:1] == ["system"]:
+        arguments = [system] if parameters[:1] == ["system"] else []
+        with blamed("making the policy"):
+            policy = specs.call_with_options(policy, *arguments, options=options)
+        policy = make(policy, system) if isinstance(policy, str) else policy
+    elif is_ready and options:
+        raise InputError("an object takes no options; name its class instead")
+    elif parameters == ["age", "source"]:
+        raise InputError("a formula of an age and a source needs @policies.index_policy above it")
+    elif callable(policy) and (options or "system" in parameters):
+        extra = {"system": system} if "system" in parameters else {}
+        policy = functools.partial(policy, **extra, **options)
+    if not (hasattr(policy, "predict") or callable(policy)):
+        raise InputError(
+            "policy must be a name, an object with predict, or a function from the ages to a "
+            f"source, not {brief(policy)}"
+        )
+    return policy
+
+
+def _parameters(function: Any) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # some built-in functions have no signature
+        return []
+
+
+def name_of(made: Any, given: Any) -> str:
+    for name in (getattr(given, "__name__", None), getattr(made, "name", None)):
+        if isinstance(name, str):
+            return name
+    return type(made).__name__

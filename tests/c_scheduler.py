@@ -7,7 +7,7 @@ from pathlib import Path
 
 import aoi_env
 import policies
-from evaluation.output.index_header import index_header
+from evaluation.field.export import index_header
 
 STRICT = ["-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-pedantic", "-Werror", "-O2"]
 LIBRARY = """

@@ -9,11 +9,11 @@ from support import short_run, slow
 import aoi_env
 import policies
 from aoi_env import InputError, NotApplicableError, System
-from aoi_env.engine import control_variates
-from aoi_env.extensions.feature import BUILT_IN
-from aoi_env.model.feature_keys import FEATURE_KEYS
-from evaluation.simulation.profile import unmodelled
-from evaluation.training import trainer
+from aoi_env.engine import measures
+from aoi_env.features.feature import BUILT_IN
+from aoi_env.model.source import FEATURE_KEYS
+from evaluation.simulation.plan import unmodelled
+from evaluation.training import train
 
 CELLS = coverage_page.cells()
 YOUR_OWN = {"pattern", "sb3"}
@@ -91,7 +91,7 @@ FIGURES = {
     "any": lambda s: aoi_env.lower_bounds(s).any,
     "tight_bound": aoi_env.tight_bound,
     "objective_bound": aoi_env.objective_bound,
-    "control variates": lambda s: control_variates.observers_of(s) or None,
+    "control variates": lambda s: measures.variate_observers(s) or None,
 }
 ENVIRONMENTS = {"Polling-v0": aoi_env.PollingEnv, "Network-v0": aoi_env.NetworkEnv}
 TRAINERS = {"aoi train": "ppo", "aoi train --algo dqn": "dqn"}
@@ -150,7 +150,7 @@ def test_learning_has_a_feature_or_says_that_it_does_not(tool, caplog):
             if tool in ENVIRONMENTS:
                 ENVIRONMENTS[tool](system)
             else:
-                trainer._task(TRAINERS[tool], system)  # all that `train` decides before it learns
+                train._task(TRAINERS[tool], system)  # all that `train` decides before it learns
         except InputError as error:
             return of_a_refusal(feature, error)
         is_warned = any(record.levelname == "WARNING" for record in caplog.records)

@@ -5,15 +5,16 @@ import re
 import shutil
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from support import assert_close
 
 import aoi_env
 import evaluation
 import policies
-from evaluation.output.recognition import is_written_design
-from evaluation.output.schedule_files import read_schedule
+from evaluation.field.schedule_files import is_written_design, read_schedule
 from evaluation.sweeps.plan import read_plan
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
@@ -165,3 +166,26 @@ def test_a_schedulers_state(tmp_path, caplog):
     assert scheduler.wait() == pytest.approx(700, abs=1)  # "busy" asked for 900 s at about 5500
     scheduler.remove("busy")
     assert scheduler.wait() == pytest.approx(2900, abs=1)
+
+
+RELEASE = FORMAT_1.with_name("aff4beb")
+
+
+def test_a_saved_model_with_set_policy_decides_as_it_did():
+    import torch
+    from stable_baselines3 import PPO
+
+    policy = PPO.load(RELEASE / "set-policy.zip", device="cpu").policy
+    with np.load(RELEASE / "set-policy.npz") as stored, torch.no_grad():
+        seen = {key: stored[key] for key in ("sources", "action_mask")}
+        found = policy.get_distribution(policy.obs_to_tensor(seen)[0]).distribution.probs
+        assert found.numpy() == pytest.approx(stored["chances"], abs=1e-5)
+
+
+@pytest.mark.parametrize(("name", "size"), [("polling", 2), ("wrapped", 10)])
+def test_a_saved_environment_spec_is_made_again(name, size):
+    spec = EnvSpec.from_json((RELEASE / f"{name}-spec.json").read_text())
+    env = gymnasium.make(spec)
+    assert len(env.unwrapped.system) == size
+    assert env.reset(seed=0)[0] in env.observation_space
+    assert env.spec.additional_wrappers == spec.additional_wrappers

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.compiled import helper, inlined, kernel, signed, unsigned
-from aoi_env._support.intrinsics import call_at, count_ones, pointer_to
-from aoi_env._support.streams import uniform_at
+from aoi_env._jit.compiled import helper, inlined, kernel, signed, unsigned
+from aoi_env._jit.intrinsics import call_at, count_ones, pointer_to
+from aoi_env._jit.streams import uniform_at
+from aoi_env._util.arrays import Floats
 from aoi_env.engine.forwarding import (
     ALLOWS,
     APPROACH,
@@ -26,8 +26,8 @@ from aoi_env.engine.forwarding import (
     ask,
 )
 from aoi_env.engine.observation import Observed
+from aoi_env.engine.state import Model, Outcome, State, one_path
 from aoi_env.engine.step import World
-from aoi_env.features.state import Model, Outcome, State, one_path
 from aoi_env.model.objectives import AGE_POWER
 
 # The header. The first four are the record `poll`, and NOW is when the step began.

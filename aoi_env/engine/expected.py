@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.compiled import inlined, vectorised
-from aoi_env.engine.observers import compiled_area_under
+from aoi_env._jit.compiled import inlined, vectorised
+from aoi_env._util.arrays import Floats
+from aoi_env.engine.step import compiled_area_under
 from aoi_env.model.links import turn_moments
-from aoi_env.model.quadrature import service_nodes
+from aoi_env.model.service_maths import service_nodes
 from aoi_env.model.system import System, modelled_sources
 
 

@@ -5,13 +5,11 @@ So the step is the same for every system, and one that has none of them compiles
 
 from typing import Any
 
-from aoi_env._support.compiled import helper, inlined, signed, unsigned
-from aoi_env._support.intrinsics import call_at
-from aoi_env.features.arrivals import only_if_newer
-from aoi_env.features.core import CoreFeature, Numbers, Upkeep
-from aoi_env.features.state import Model, Outcome, State
-from aoi_env.model.extended import have_hooks
-from aoi_env.model.system import System
+from aoi_env._jit.compiled import helper, inlined, signed, unsigned
+from aoi_env._jit.intrinsics import call_at
+from aoi_env.engine.links import only_if_newer
+from aoi_env.engine.state import CoreFeature, Model, Numbers, Outcome, State, Upkeep
+from aoi_env.model.system import System, have_hooks
 
 START, ALLOWS, APPROACH, SERVE, FINISH, COST, READ, RESEED, STEP_COST, COUNT_COST = range(10)
 

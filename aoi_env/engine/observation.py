@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_env._support.arrays import Floats, Observation
-from aoi_env._support.compiled import each_enabled, helper, inlined, specialise, unsigned
-from aoi_env._support.intrinsics import count_ones, pointer_to, trailing_zeros
+from aoi_env._jit.compiled import each_enabled, helper, inlined, specialise, unsigned
+from aoi_env._jit.intrinsics import count_ones, pointer_to, trailing_zeros
+from aoi_env._util.arrays import Floats, Observation
+from aoi_env.engine.state import Allows, CoreFeature, CoreField, Model, State, one_path
 from aoi_env.engine.step import World, always
-from aoi_env.features.core import Allows, CoreFeature, CoreField
-from aoi_env.features.state import Model, State, one_path
 
 MAX_OBSERVATION = float(np.finfo(np.float32).max)
 # Compressed values are linear up to the knee, and logarithmic from there. So the bound is low
@@ -47,7 +46,7 @@ def _age(model: Model, state: State, n: int) -> float:
     return float(state.path.clock - state.born[n])
 
 
-AGE = CoreField("age", _age, is_time=True)
+AGE: CoreField = CoreField("age", _age, is_time=True)
 
 
 def fields_of(features: tuple[CoreFeature, ...]) -> tuple[CoreField, ...]:

@@ -1,34 +1,52 @@
 """Independent sample paths of one system: their model, state and tallies."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, cast
 
 import numpy as np
 
-from aoi_env._support import checks
-from aoi_env._support.arrays import Flags, Floats, Records, Streams
-from aoi_env._support.compiled import bits_of, each_enabled, kernel, specialise, unsigned
-from aoi_env._support.intrinsics import pointer_to, resident
-from aoi_env._support.streams import branch
-from aoi_env.engine import costs, sampling
+from aoi_env._jit.compiled import bits_of, each_enabled, kernel, specialise, unsigned
+from aoi_env._jit.intrinsics import pointer_to, resident
+from aoi_env._jit.streams import branch
+from aoi_env._util import checks
+from aoi_env._util.arrays import Flags, Floats, Records, Streams
+from aoi_env._util.errors import InputError
+from aoi_env.engine import measures, step
 from aoi_env.engine.dispatch import HOOK_FIELDS, count_costs
-from aoi_env.engine.extension import Extension
-from aoi_env.engine.foresight import check_polls_can_be_redrawn
 from aoi_env.engine.forwarding import EXTENSIONS
-from aoi_env.engine.memory import Memory
+from aoi_env.engine.hooks import Extension
 from aoi_env.engine.observation import Observe, Observed
-from aoi_env.engine.observers import Observer, Tally, one_tally
-from aoi_env.engine.polls_under_way import poll_redrawer
-from aoi_env.engine.step import FixedFlags, Step, World
+from aoi_env.engine.reseeding import check_polls_can_be_redrawn, poll_redrawer
+from aoi_env.engine.state import CoreFeature, Model, Numbers, Pack, State, Upkeep, one_path, records
+from aoi_env.engine.station import RELAY
+from aoi_env.engine.step import FixedFlags, Observer, Step, Tally, World, one_tally
 from aoi_env.engine.variants import FEATURES, LEAN, OBSERVERS, Variant
-from aoi_env.features.core import CoreFeature, Numbers, Pack, Upkeep
-from aoi_env.features.relay import RELAY
-from aoi_env.features.state import Model, State, one_path, records
 from aoi_env.model.links import idle_slot
 from aoi_env.model.objectives import FEATURE_COST
 from aoi_env.model.system import System
+
+# Some arrays as one run of bytes, which is much quicker to save and restore than each array.
+
+
+class Memory:
+    def __init__(self, arrays: Iterable[Any]) -> None:
+        distinct = {id(array): array for array in arrays if array.size}.values()
+        self._parts = [array.reshape(-1).view(np.uint8).data for array in distinct]
+        ends = itertools.pairwise(itertools.accumulate(map(len, self._parts), initial=0))
+        self._places = list(zip(self._parts, itertools.starmap(slice, ends), strict=True))
+
+    def snapshot(self) -> bytes:
+        return b"".join(self._parts)
+
+    def restore(self, snapshot: bytes) -> None:
+        if len(snapshot) != self._places[-1][1].stop:
+            raise InputError("the state is of an environment with other arguments")
+        for part, place in self._places:
+            part[:] = snapshot[place]
+
 
 Batch = dict[str, Floats]  # the observers' sums over a stretch of one path
 
@@ -189,10 +207,10 @@ class Paths:
     def copy_features(self, row: int, other: "Paths") -> None:
         """Give a row the features' state of another's first. It keeps the costs that it counted."""
         if self.extension:
-            costs = self.extension.run_costs(self.state.extension[row])
-            counted = costs.copy()
+            run_costs = self.extension.run_costs(self.state.extension[row])
+            counted = run_costs.copy()
             self.state.extension[row] = other.state.extension[0]
-            costs[:] = counted
+            run_costs[:] = counted
 
     @functools.cached_property
     def _summed_columns(self) -> dict[str, Any]:
@@ -219,12 +237,12 @@ def _model_of(
     paths: State,
 ) -> Model:
     parameters = (field for feature in FEATURES for field in feature.parameters)
-    sources = records(len(system), (*sampling.PARAMETERS, *costs.PARAMETERS, *parameters))
-    packs: list[Pack] = [sampling.pack, costs.pack, *(feature.pack for feature in features)]
+    sources = records(len(system), (*step.PARAMETERS, *measures.PARAMETERS, *parameters))
+    packs: list[Pack] = [step.pack, measures.pack, *(feature.pack for feature in features)]
     for pack in packs:
         for key, column in pack(system, numbers).items():
             sources[key] = column
-    arrays = sources, numbers.joined(), system.weights.copy(), costs.cost_parameters(system)
+    arrays = sources, numbers.joined(), system.weights.copy(), measures.cost_parameters(system)
     horizon = 64 * float(system.slots.sum())
     times = system.poll_time, idle_slot(system)
     return Model(*arrays, hooks, paths, *times, system.servers, horizon, enabled)

@@ -5,30 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.compiled import bits_of, linked
-from aoi_env.engine import control_variates as variates
-from aoi_env.engine import costs
+from aoi_env._jit.compiled import bits_of, linked
+from aoi_env.engine import measures
+from aoi_env.engine import measures as variates
 from aoi_env.engine.forwarding import EXTENSIONS
+from aoi_env.engine.links import ARRIVALS, CREDIT, LOSS, OUTAGE, TIMEOUT
 from aoi_env.engine.observation import Observe, Observed, fields_of, writer_with
-from aoi_env.engine.observers import AGES, GAPS, POLLS, Observer
-from aoi_env.engine.step import Step, World, step_with
-from aoi_env.features.arrivals import ARRIVALS
-from aoi_env.features.core import CoreFeature, CoreField
-from aoi_env.features.credit import CREDIT
-from aoi_env.features.history import HISTORY
-from aoi_env.features.loss import LOSS
-from aoi_env.features.outage import OUTAGE
-from aoi_env.features.relay import RELAY
-from aoi_env.features.replay import REPLAY
-from aoi_env.features.servers import SERVERS
-from aoi_env.features.timeout import TIMEOUT
+from aoi_env.engine.replay import REPLAY
+from aoi_env.engine.state import CoreFeature, CoreField
+from aoi_env.engine.station import HISTORY, RELAY, SERVERS
+from aoi_env.engine.step import AGES, GAPS, POLLS, Observer, Step, World, step_with
 from aoi_env.model.objectives import AOI
 
 # Within a stage, hooks run in this order. It fixes the order of the draws, and so seeded results.
 FEATURES = [REPLAY, LOSS, OUTAGE, RELAY, ARRIVALS, SERVERS, EXTENSIONS, TIMEOUT, CREDIT, HISTORY]
 _ON_EVERY_RUN = AGES, POLLS, variates.SERVICE, variates.SERVICE_BY_AGES, GAPS
 _OF_FEATURES = variates.OUTAGE, variates.FAILURE, variates.RELAY, variates.ARRIVAL
-_OF_COSTS = *costs.STEP_COSTS.values(), *costs.RUN_COSTS.values(), costs.TAILS
+_OF_COSTS = *measures.STEP_COSTS.values(), *measures.RUN_COSTS.values(), measures.TAILS
 OBSERVERS = *_ON_EVERY_RUN, *_OF_FEATURES, variates.POLL_TIMES, *_OF_COSTS
 
 
@@ -70,5 +63,5 @@ def shown_bits(names: Collection[str], further: Collection[str] = ()) -> int:
 
 
 LEAN = Variant(
-    (LOSS,), (*_ON_EVERY_RUN, variates.FAILURE, variates.POLL_TIMES, costs.STEP_COSTS[AOI])
+    (LOSS,), (*_ON_EVERY_RUN, variates.FAILURE, variates.POLL_TIMES, measures.STEP_COSTS[AOI])
 )

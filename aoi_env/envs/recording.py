@@ -6,8 +6,8 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from aoi_env._support.arrays import Flags
-from aoi_env._support.errors import InputError, brief
+from aoi_env._util.arrays import Flags
+from aoi_env._util.errors import InputError, brief
 from aoi_env.model.system import System
 
 SUMMED = "duration", "area", "cost"

@@ -5,12 +5,11 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, require_extra
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError, require_extra
 from aoi_env.engine.observation import KNEE
-from aoi_env.envs.network_view import MASK
-from aoi_env.envs.padding import PRESENT
-from aoi_env.envs.source_matrix import SOURCES, SourceMatrix, columns_of
+from aoi_env.envs.source_features import SOURCES, SourceMatrix, columns_of
+from aoi_env.envs.spaces import MASK, PRESENT
 
 require_extra("rl", "stable_baselines3")
 

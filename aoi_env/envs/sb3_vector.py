@@ -7,16 +7,15 @@ from typing import Any, cast
 import numpy as np
 from gymnasium import Space
 
-from aoi_env._support.arrays import Flags, Floats
-from aoi_env._support.attributes import Fixed
-from aoi_env._support.errors import InputError, require_extra
-from aoi_env.envs import network, polling
+from aoi_env._util.arrays import Flags, Floats
+from aoi_env._util.checks import Fixed
+from aoi_env._util.errors import InputError, require_extra
+from aoi_env.envs import env
 from aoi_env.envs.recording import SUMMED, EpisodeSums
-from aoi_env.envs.separate import SeparateEnvs
 from aoi_env.envs.simulator import one_row
-from aoi_env.envs.source_matrix import SourceMatrix
-from aoi_env.envs.vector import NativeVectorEnv
-from aoi_env.files.loading import SystemLike
+from aoi_env.envs.source_features import SourceMatrix
+from aoi_env.envs.vector import NativeVectorEnv, SeparateEnvs
+from aoi_env.files.load import SystemLike
 from aoi_env.model.system import System
 
 require_extra("rl", "stable_baselines3")
@@ -236,11 +235,11 @@ class PollingVecEnv(_WrappedVecEnv):
     def __init__(
         self,
         num_envs: int = 16,
-        system: SystemLike = polling.DEFAULT_SYSTEM,
+        system: SystemLike = env.POLLING_DEFAULT_SYSTEM,
         reward: str = "expected",
         max_episode_steps: int | None = 1000,
     ) -> None:
-        super().__init__(polling.PollingVectorEnv(num_envs, system, reward, max_episode_steps))
+        super().__init__(env.PollingVectorEnv(num_envs, system, reward, max_episode_steps))
 
 
 class NetworkVecEnv(_WrappedVecEnv):
@@ -262,14 +261,14 @@ class NetworkVecEnv(_WrappedVecEnv):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         system = args[1] if len(args) > 1 else kwargs.get("system")
-        if network.is_padded(system, kwargs.get("max_sources")):
+        if env.is_padded(system, kwargs.get("max_sources")):
             return _SeparateVecEnv(*args, **kwargs)
         return super().__new__(cls)
 
     def __init__(
         self,
         num_envs: int = 16,
-        system: Any = network.DEFAULT_SYSTEM,
+        system: Any = env.NETWORK_DEFAULT_SYSTEM,
         reward: str = "sampled",
         max_episode_steps: int | None = 1000,
         *,
@@ -277,14 +276,14 @@ class NetworkVecEnv(_WrappedVecEnv):
         source_info: bool = False,
     ) -> None:
         arguments = num_envs, system, reward, max_episode_steps
-        super().__init__(network.NetworkVectorEnv(*arguments, source_info=source_info))
+        super().__init__(env.NetworkVectorEnv(*arguments, source_info=source_info))
 
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""
-        return cast(network.NetworkVectorEnv, self._envs).action_masks()
+        return cast(env.NetworkVectorEnv, self._envs).action_masks()
 
 
-def as_vec_env(envs: network.NetworkVectorEnv) -> NetworkVecEnv:
+def as_vec_env(envs: env.NetworkVectorEnv) -> NetworkVecEnv:
     wrapped = object.__new__(NetworkVecEnv)
     _WrappedVecEnv.__init__(wrapped, envs)
     return wrapped
@@ -292,7 +291,7 @@ def as_vec_env(envs: network.NetworkVectorEnv) -> NetworkVecEnv:
 
 class _SeparateVecEnv(DummyVecEnv):
     def __init__(self, num_envs: int = 16, *args: Any, **kwargs: Any) -> None:
-        self._copies = SeparateEnvs(network.PaddedNetworkEnv, num_envs, *args, **kwargs).copies
+        self._copies = SeparateEnvs(env.PaddedNetworkEnv, num_envs, *args, **kwargs).copies
         super().__init__(self._copies.makers)
 
     def step_wait(self) -> VecEnvStepReturn:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, read_only
+from aoi_env._util.arrays import Floats, read_only
 from aoi_env.model.system import System
 from aoi_env.theory.rates import rates_at_bound
 

@@ -8,11 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import gymnasium
 import numpy as np
 
-from aoi_env._support import checks
-from aoi_env._support.arrays import Flags, Floats, Ints, Observation
-from aoi_env._support.compiled import inlined, kernel, specialise, unchecked, unsigned
-from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env._support.intrinsics import (
+from aoi_env._jit.compiled import inlined, kernel, specialise, unchecked, unsigned
+from aoi_env._jit.intrinsics import (
     addresses_of,
     loaded,
     pointer_in,
@@ -21,15 +18,16 @@ from aoi_env._support.intrinsics import (
     resident,
     usually,
 )
-from aoi_env._support.limits import MAX_TIME
-from aoi_env.engine.costs import RUN_COSTS, step_observers
+from aoi_env._util import checks
+from aoi_env._util.arrays import Flags, Floats, Ints, Observation
+from aoi_env._util.errors import MAX_TIME, InputError, brief, unknown
+from aoi_env.engine.measures import RUN_COSTS, step_observers
 from aoi_env.engine.observation import Observe, Observed
-from aoi_env.engine.observers import POLLS
 from aoi_env.engine.paths import Paths
-from aoi_env.engine.step import FixedFlags, Step, World, flag_setter
+from aoi_env.engine.state import CoreFeature
+from aoi_env.engine.step import POLLS, FixedFlags, Step, World, flag_setter
 from aoi_env.envs.rewards import Reward, reward_of
 from aoi_env.envs.scaling import age_scale
-from aoi_env.features.core import CoreFeature
 from aoi_env.model.objectives import LATENESS, Objective
 from aoi_env.model.system import System
 
@@ -261,3 +259,33 @@ def _steppers(step: Step, observe: Observe, is_network: bool, flags: FixedFlags)
             write(task, world, steps.values[row], steps.mask[row])
 
     return {"first": step_first, "rows": step_rows, "apart": step_apart}
+
+
+# What `get_state` returns.
+
+
+class EnvState(NamedTuple):
+    """It never changes, so it may be set any number of times."""
+
+    system: System
+    kind: str  # two simulators can have snapshots of one size, which mean other things
+    paths: bytes
+    extra: Any = None  # what its kind of environment keeps beside the paths
+
+
+def state_of(simulator: Simulator, extra: Any = None) -> EnvState:
+    return EnvState(simulator.system, type(simulator).__name__, simulator.memory.snapshot(), extra)
+
+
+def checked_state(state: Any) -> EnvState:
+    if not isinstance(state, EnvState):
+        raise InputError(f"set_state takes what get_state returned, not {brief(state)}")
+    return state
+
+
+def restore(simulator: Simulator, state: Any) -> None:
+    if not (checked_state(state).system is simulator.system or state.system == simulator.system):
+        raise InputError(f"the state is of another system, {state.system.name}")
+    if state.kind != type(simulator).__name__:
+        raise InputError("the state is of another kind of environment")
+    simulator.memory.restore(state.paths)

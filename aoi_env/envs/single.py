@@ -7,16 +7,15 @@ from typing import Any, ClassVar, SupportsIndex
 import gymnasium
 import numpy as np
 
-from aoi_env._support import checks
-from aoi_env._support.arrays import Floats
-from aoi_env._support.attributes import Fixed
-from aoi_env._support.streams import new_streams
-from aoi_env.engine.foresight import check_nothing_is_foreseen
-from aoi_env.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
-from aoi_env.envs.simulator import bad_action, check_generator, one_row
-from aoi_env.envs.simulators import NetworkSimulator, PollingSimulator
-from aoi_env.envs.snapshots import EnvState, restore, state_of
-from aoi_env.files.loading import SystemLike, load_system
+from aoi_env._jit.streams import new_streams
+from aoi_env._util import checks
+from aoi_env._util.arrays import Floats
+from aoi_env._util.checks import Fixed
+from aoi_env.engine.reseeding import check_nothing_is_foreseen
+from aoi_env.envs.render import RENDER_FPS, RENDER_MODES, Renderer
+from aoi_env.envs.simulator import EnvState, bad_action, check_generator, one_row, restore, state_of
+from aoi_env.envs.tasks import NetworkSimulator, PollingSimulator
+from aoi_env.files.load import SystemLike, load_system
 from aoi_env.model.system import System
 
 _NO_MASK, _ONLY_ROW = np.empty(0, np.int8), np.ones(1, bool)

@@ -1,1 +1,1 @@
-"""What a system may have beyond the paper's model: one file each, with its state and hooks."""
+"""The public `Feature`, and the features that are written against it. Nothing here needs numba."""

@@ -1,17 +1,24 @@
 """Reads with clear errors, and writes that are all or nothing."""
 
+import io
 import json
 import os
 import shutil
-from collections.abc import Iterator
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, located
-from aoi_env._support.temporaries import temporary_in
-from aoi_env.tables.content import opened
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError, located
+from aoi_env._util.temporaries import temporary_in
+from aoi_env.tables.content import check_unpacked_size, opened
 
 
 def read_bytes(path: Path) -> bytes:
@@ -86,3 +93,23 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as temporary:
         temporary.write_bytes(text.encode())
+
+
+# Named arrays in one file. Reading never unpickles.
+
+_DAMAGE = (TypeError, ValueError, EOFError, MemoryError, RuntimeError, OSError, tokenize.TokenError)
+
+
+def write(path: Path, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read(path: Path) -> dict[str, NDArray[Any]]:
+    content = read_bytes(path)
+    try:
+        check_unpacked_size(content)
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+            return {key: np.asarray(array) for key, array in arrays.items()}
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} does not hold plain arrays ({error}); make it again") from None

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from aoi_env._support.errors import InputError, brief
+from aoi_env._util.errors import InputError, brief
 from aoi_env.tables.content import decode
 
 SUFFIXES = (".toml", ".json")

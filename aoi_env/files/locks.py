@@ -10,7 +10,7 @@ from pathlib import Path
 
 import filelock
 
-from aoi_env._support.errors import InputError
+from aoi_env._util.errors import InputError
 
 log = logging.getLogger(__name__)
 

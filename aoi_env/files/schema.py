@@ -9,12 +9,20 @@ from typing import Annotated, Any, TypeVar
 
 import pydantic
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, brief, located, pointing_at, unknown
-from aoi_env._support.limits import MAX_PATTERN_LENGTH, MAX_SOURCES, MAX_TIME
-from aoi_env.extensions.network_keys import KEYS
-from aoi_env.extensions.settings import OF_SOURCE, OF_SYSTEM, keys_of
-from aoi_env.files import npz
+from aoi_env._util import checks
+from aoi_env._util.errors import (
+    MAX_PATTERN_LENGTH,
+    MAX_SOURCES,
+    MAX_TIME,
+    InputError,
+    brief,
+    located,
+    pointing_at,
+    unknown,
+)
+from aoi_env.features.feature import OF_SOURCE, OF_SYSTEM, keys_of
+from aoi_env.features.keys import KEYS
+from aoi_env.files import disk
 from aoi_env.model import service
 from aoi_env.model.cutoffs import mention_timeouts
 from aoi_env.model.identity import FORMAT
@@ -223,7 +231,7 @@ def assemble(
 def _traces(given: object, folder: Path) -> Mapping[str, Any]:
     if isinstance(given, str):
         with located("traces must stay beside the system file"):
-            return npz.read(folder / given)
+            return disk.read(folder / given)
     if not isinstance(given, Mapping | None):
         raise InputError(f"traces must be lists by name, or a file, not {brief(given)}", "traces")
     return given or {}

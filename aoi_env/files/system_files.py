@@ -4,8 +4,8 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, located, pointing_at
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError, located, pointing_at
 from aoi_env.files import documents, schema, system_tables
 from aoi_env.model.system import System
 from aoi_env.tables.cells import TableOptions

@@ -6,9 +6,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from aoi_env._support.errors import InputError, brief, located, pointing_at
-from aoi_env._support.limits import MAX_SOURCES
-from aoi_env.extensions.network_keys import KEYS
+from aoi_env._util.errors import MAX_SOURCES, InputError, brief, located, pointing_at
+from aoi_env.features.keys import KEYS
 from aoi_env.files import schema
 from aoi_env.model.system import OBJECTIVE_WORDS, System
 from aoi_env.tables.cells import NO_TIME, NO_VALUE, Heading, NumberReader, is_number

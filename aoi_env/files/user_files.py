@@ -9,10 +9,9 @@ from importlib.util import module_from_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aoi_env._support import specs
-from aoi_env._support.blame import blamed
-from aoi_env._support.errors import InputError, located, unknown
-from aoi_env._support.neighbours import Neighbours
+from aoi_env._util import specs
+from aoi_env._util.errors import InputError, blamed, located, unknown
+from aoi_env._util.user_code import Neighbours
 from aoi_env.files import disk
 
 _ZOO_WITH_OPTIONS = re.compile(r"[\w-]+:\w+=")  # whose value may end in .py

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env._support.errors import InputError
+from aoi_env._util.arrays import Flags, Floats, Ints
+from aoi_env._util.errors import InputError
 from aoi_env.logs.dates import DAY, Stamps, of_datetimes
 from aoi_env.logs.options import LogOptions
 from aoi_env.logs.polls import mostly_fall, source_order, steps_within

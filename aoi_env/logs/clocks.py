@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import InputError
+from aoi_env._util.arrays import Floats
+from aoi_env._util.errors import InputError
 from aoi_env.logs import dates
 from aoi_env.logs.columns import Column, unix_unit
 from aoi_env.logs.dates import DAY, Stamps

@@ -10,9 +10,9 @@ from operator import attrgetter
 import numpy as np
 import pandas as pd
 
-from aoi_env._support.arrays import Floats, Ints
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.text import printable
+from aoi_env._util.arrays import Floats, Ints
+from aoi_env._util.errors import InputError, brief
+from aoi_env._util.text import printable
 from aoi_env.logs.headings import has_role, stated_unit
 from aoi_env.logs.questions import Choice, Question
 from aoi_env.tables.cells import NO_TIME, Heading, is_date, is_number

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support import checks
-from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env._support.errors import InputError
+from aoi_env._util import checks
+from aoi_env._util.arrays import Flags, Floats, Ints
+from aoi_env._util.errors import InputError
 from aoi_env.logs.polls import mostly_fall, source_order, steps_within
 from aoi_env.tables.frames import Frame
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import InputError, brief
+from aoi_env._util.arrays import Floats
+from aoi_env._util.errors import InputError, brief
 from aoi_env.logs.questions import Choice, Question
 
 DAY = 86_400

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.limits import MAX_TIME
-from aoi_env._support.text import some
+from aoi_env._util.arrays import Flags, Floats, Ints
+from aoi_env._util.errors import MAX_TIME, InputError, brief
+from aoi_env._util.text import some
 from aoi_env.logs.columns import Column
 from aoi_env.logs.dates import DAY, Stamps
 from aoi_env.logs.headings import stated_unit

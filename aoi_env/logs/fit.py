@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.limits import MAX_TIME
-from aoi_env._support.text import some
+from aoi_env._util import checks
+from aoi_env._util.errors import MAX_TIME, InputError, brief
+from aoi_env._util.text import some
 from aoi_env.logs.links import LinkFit, measured_sources
 from aoi_env.logs.options import LogOptions
 from aoi_env.logs.read import Logs, by_name

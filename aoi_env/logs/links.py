@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support import progress
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import brief, located
-from aoi_env._support.text import some
+from aoi_env._util import progress
+from aoi_env._util.arrays import Floats
+from aoi_env._util.errors import brief, located
+from aoi_env._util.text import some
 from aoi_env.logs.outages import Outages, Polling, Trace, chance_of_such_bursts, fit_outages
 from aoi_env.logs.polls import Polls
 from aoi_env.logs.timeline import Timeline

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, brief, unknown
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError, brief, unknown
 from aoi_env.tables.cells import TableOptions
 from aoi_env.tables.units import SECONDS, time_unit
 

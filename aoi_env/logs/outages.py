@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from aoi_env._support.arrays import Flags, Floats
+from aoi_env._util.arrays import Flags, Floats
 
 _BINS_PER_E = 40  # gaps within 2.5% of each other count as one
 _ONE = 1 + 1e-13  # so that an outage ends even where retries take no time

@@ -8,8 +8,8 @@ from http import HTTPStatus
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_env._support.errors import brief
-from aoi_env._support.text import some
+from aoi_env._util.errors import brief
+from aoi_env._util.text import some
 from aoi_env.logs.columns import Column
 from aoi_env.logs.questions import Choice, Question
 from aoi_env.tables.cells import FULL_WIDTH, NO_VALUE, is_number

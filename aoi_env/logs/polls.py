@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env._support.errors import InputError
-from aoi_env._support.limits import MAX_SOURCES
+from aoi_env._util.arrays import Flags, Floats, Ints
+from aoi_env._util.errors import MAX_SOURCES, InputError
 from aoi_env.logs.dates import Stamps
 from aoi_env.theory.sawtooth import Sawtooth
 

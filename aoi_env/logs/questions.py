@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from aoi_env._support.errors import InputError
+from aoi_env._util.errors import InputError
 
 
 class Choice(NamedTuple):

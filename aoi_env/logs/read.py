@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from aoi_env._support.errors import InputError, NoDataError, brief, unknown
-from aoi_env._support.text import printable
+from aoi_env._util.errors import InputError, NoDataError, brief, unknown
+from aoi_env._util.text import printable
 from aoi_env.logs import clock_steps, timeline
 from aoi_env.logs.columns import called, columns_of, find
 from aoi_env.logs.headings import EXPECTED, has_role
@@ -134,7 +134,7 @@ class Logs:
     def _read_sources(self, table: Table, stem: str) -> bool:
         """Read it as a table with a row for each source, if it is one."""
         from aoi_env.files import system_tables
-        from aoi_env.files.loading import find_assumed
+        from aoi_env.files.load import find_assumed
 
         if not system_tables.describes_sources(table) or _has_means_over_time(table):
             return False

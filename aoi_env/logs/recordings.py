@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from aoi_env._support import checks
-from aoi_env._support.arrays import Flags, Floats, Ints
-from aoi_env._support.errors import NoDataError, brief
-from aoi_env._support.limits import MAX_TIME
-from aoi_env._support.text import some
+from aoi_env._util import checks
+from aoi_env._util.arrays import Flags, Floats, Ints
+from aoi_env._util.errors import MAX_TIME, NoDataError, brief
+from aoi_env._util.text import some
 from aoi_env.files import poll_logs
 from aoi_env.logs import clock_steps, clocks, durations, sources
 from aoi_env.logs.columns import Column, find

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from aoi_env._support.errors import InputError
-from aoi_env._support.text import some
+from aoi_env._util.errors import InputError
+from aoi_env._util.text import some
 from aoi_env.logs import clocks, suspects
 from aoi_env.logs.columns import Column, columns_of, find
 from aoi_env.logs.dates import Stamps

@@ -6,9 +6,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from aoi_env._support.arrays import Ints
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.text import from_spreadsheet_cell, some
+from aoi_env._util.arrays import Ints
+from aoi_env._util.errors import InputError, brief
+from aoi_env._util.text import from_spreadsheet_cell, some
 from aoi_env.logs.columns import Column
 from aoi_env.logs.polls import check_source_count
 

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aoi_env._support.arrays import Flags, Floats
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.limits import MAX_TIME
+from aoi_env._util.arrays import Flags, Floats
+from aoi_env._util.errors import MAX_TIME, InputError, brief
 from aoi_env.logs.options import LogOptions
 from aoi_env.logs.polls import DATED, Polls, Recording, check_source_count
 from aoi_env.logs.questions import Choice, Question

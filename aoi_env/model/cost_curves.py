@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Flags, Floats
-from aoi_env.extensions import cost_tables
-from aoi_env.extensions.feature import is_built_in
-from aoi_env.model.extended import applies_to
+from aoi_env._util.arrays import Flags, Floats
+from aoi_env.features import cost
+from aoi_env.features.feature import is_built_in
 from aoi_env.model.objectives import FEATURE_COST
 from aoi_env.model.source import Source
-from aoi_env.model.system import System, objective_of
+from aoi_env.model.system import System, applies_to, objective_of
 
 _LEVEL = 1e-9  # as the power of a cost that has stopped rising
 _FASTEST_POWER = 1.05  # by which a power may seem to rise, while the age doubles
@@ -32,7 +31,7 @@ class CostCurve(NamedTuple):
 
     @classmethod
     def of(cls, system: System, source: Source) -> "CostCurve":
-        return cls(cost_tables.table_of(system, source))
+        return cls(cost.table_of(system, source))
 
     @classmethod
     def late_from(cls, deadline: float) -> "CostCurve":
@@ -45,7 +44,7 @@ class CostCurve(NamedTuple):
     def up_to(self, ages: Any) -> Floats:
         span, before, *coefficients = self._pieces(ages)
         level, slope, bend = coefficients
-        return np.asarray(before + cost_tables.area_of_piece(level, slope, bend, span))
+        return np.asarray(before + cost.area_of_piece(level, slope, bend, span))
 
     def over(self, ages: Any, durations: Any) -> Floats:
         return np.asarray(np.maximum(self.up_to(ages + durations) - self.up_to(ages), 0.0))
@@ -53,12 +52,12 @@ class CostCurve(NamedTuple):
     def growth(self) -> Growth:
         """As it is over the last doublings of the age in which it is below the ceiling."""
         ages, levels = self.rows[:, 0], self.rows[:, 2]
-        last = ages[levels < cost_tables.CEILING / 1e3][-1]
+        last = ages[levels < cost.CEILING / 1e3][-1]
         with np.errstate(divide="ignore", invalid="ignore"):
             near, far = np.diff(np.log(self.at(last * np.array([0.25, 0.5, 1.0])))) / math.log(2)
         if not far > _LEVEL:
             return Growth(0.0, 0.0)
-        if levels[-1] < cost_tables.CEILING / 1e3 or far < _FASTEST_POWER * near:
+        if levels[-1] < cost.CEILING / 1e3 or far < _FASTEST_POWER * near:
             return Growth(round(float(far), 3), 0.0)
         return Growth(math.inf, self._rate_below(last), float(last))
 
@@ -89,9 +88,7 @@ def growths(system: System) -> list[Growth]:
     """Of each source's cost. A user's counts as bounded, since nothing is known of it."""
     if objective_of(system) is not FEATURE_COST:
         return [Growth(source.age_power, 0.0) for source in system.sources]
-    alike = {cost_tables.cost_key(source): source for source in system.sources}
+    alike = {cost.cost_key(source): source for source in system.sources}
     found = {key: CostCurve.of(system, source).growth() for key, source in alike.items()}
     pairs = zip(system.sources, has_users_cost(system), strict=True)
-    return [
-        Growth(0.0, 0.0) if is_users else found[cost_tables.cost_key(s)] for s, is_users in pairs
-    ]
+    return [Growth(0.0, 0.0) if is_users else found[cost.cost_key(s)] for s, is_users in pairs]

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import InputError, brief, located
-from aoi_env._support.text import some
-from aoi_env.model.capped import parts_at
+from aoi_env._util.arrays import Floats
+from aoi_env._util.errors import InputError, brief, located
+from aoi_env._util.text import some
 from aoi_env.model.measured import LOST_MARK, Measured
-from aoi_env.model.quantile_table import tabulate
-from aoi_env.model.service import Service
-from aoi_env.model.service_tails import exceeded_with
+from aoi_env.model.service import Service, tabulate
+from aoi_env.model.service_maths import exceeded_with, parts_at
 from aoi_env.model.source import Source
 
 log = logging.getLogger(__name__)

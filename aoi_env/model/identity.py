@@ -6,8 +6,8 @@ import hashlib
 import json
 from typing import TYPE_CHECKING, Any
 
-from aoi_env._support.errors import InputError
-from aoi_env.extensions.feature import Feature, digest_of, is_built_in
+from aoi_env._util.errors import InputError
+from aoi_env.features.feature import Feature, digest_of, is_built_in
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 

@@ -1,15 +1,19 @@
-"""What timeouts and outages make of a poll, on average."""
+"""What timeouts and outages make of a poll on average, and which features a formula covers."""
 
+import logging
+import weakref
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Ints
-from aoi_env.extensions.channel import steady_state
-from aoi_env.extensions.travel import travel_times
-from aoi_env.model.extended import have_hooks
-from aoi_env.model.system import System, modelled_sources
+from aoi_env._util.arrays import Floats, Ints
+from aoi_env.features.channel import steady_state
+from aoi_env.features.travel import travel_times
+from aoi_env.model.system import System, have_hooks, modelled_sources
+
+# What timeouts and outages make of a poll, on average.
 
 
 class Links(NamedTuple):
@@ -130,3 +134,35 @@ def paper_model(system: System) -> System:
     plain = system.only("loss", "replay")
     has_more = plain.idle_time or plain.assumed
     return replace(plain, idle_time=None, assumed=None) if has_more else plain
+
+
+# The features that a formula accounts for. Outside them it is withheld.
+
+log = logging.getLogger(__name__)
+
+_warned: weakref.WeakValueDictionary[int, System] = weakref.WeakValueDictionary()
+
+
+class Scope:
+    """`where` is a further condition on how a system combines the features."""
+
+    def __init__(self, *features: str, where: Callable[[System], bool] = lambda system: True):
+        self.features, self._where = frozenset(features), where
+
+    def holds(self, system: System) -> bool:
+        return system.features <= self.features and self._where(system)
+
+    def gives(self, system: System) -> bool:
+        """Whether the formula's figure is given: where it holds, and as a prediction under replay.
+
+        A replay shows how far that prediction is off, so the figure is given, with a warning.
+        """
+        if not (system.features <= self.features | {"replay"} and self._where(system)):
+            return False
+        if not self.holds(system) and _warned.get(id(system)) is not system:
+            _warned[id(system)] = system
+            log.warning(
+                f"{system.name} replays traces: its exact figures and bounds are the prediction "
+                "for independent times, and need not hold"
+            )
+        return True

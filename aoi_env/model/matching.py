@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from aoi_env._support.errors import brief
+from aoi_env._util.errors import brief
 from aoi_env.model.system import System
 
 

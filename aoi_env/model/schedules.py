@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aoi_env._support import checks
-from aoi_env._support.arrays import Floats, Ints
-from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env._support.limits import MAX_PATTERN_LENGTH
+from aoi_env._util import checks
+from aoi_env._util.arrays import Floats, Ints
+from aoi_env._util.errors import MAX_PATTERN_LENGTH, InputError, brief, unknown
 from aoi_env.model.system import System
 
 IDLE = "idle"

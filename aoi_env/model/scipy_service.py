@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env.model.quantile_table import TAIL, Quantile, tabulate
-from aoi_env.model.service import Service
+from aoi_env._util.arrays import Floats
+from aoi_env._util.errors import InputError, brief, unknown
+from aoi_env.model.service import TAIL, Quantile, Service, tabulate
 
 PREFIX = "scipy.stats."
 _ROUNDING = 1e-12  # of the mean: a support that starts at `loc + a * scale` can miss 0 by this much

@@ -1,17 +1,22 @@
-"""One source: its service time, its weight and its link."""
+"""One source: its service time, its weight, its link, and the features that it has."""
 
 import inspect
 import math
-from dataclasses import dataclass
-from typing import Any, TypeVar
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, NamedTuple, TypeVar, cast
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError
-from aoi_env.extensions.network_keys import DEFAULTS, KEYS, NEEDS
-from aoi_env.extensions.settings import NO_SETTINGS, OF_SOURCE, Settings, with_added_words
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError
+from aoi_env.features.feature import NO_SETTINGS, OF_SOURCE, Settings, with_added_words
+from aoi_env.features.keys import DEFAULTS, IDLE_ALONE, KEYS, KEYS_BY_FEATURE, NEEDS, Key
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
+
+# One source: its service time, its weight and its link.
 
 T = TypeVar("T")
 _WITH_WORDS = [name for name, key in KEYS.items() if key.words]
@@ -161,3 +166,32 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
     return values | {
         "extra_keys": settings.changed(further, OF_SOURCE, KEYS) if further else settings
     }
+
+
+# For each feature of a source: how to tell that it has it, and the same source without it.
+
+
+class FeatureKeys(NamedTuple):
+    is_set: Callable[[Source], bool]
+    unset: Callable[[Source], Source]
+
+
+def _drawn_at_random(source: Source) -> Source:
+    return replace(source, service=cast(Measured, source.service).taken(in_order=False))
+
+
+def _set_by(keys: list[Key]) -> FeatureKeys:
+    telling = [key for key in keys if key.name not in IDLE_ALONE]
+    read = operator.attrgetter(*(key.name for key in telling))
+    unset = read(SimpleNamespace(**DEFAULTS))
+    defaults: dict[str, Any] = {key.name: key.default for key in keys}
+    return FeatureKeys(lambda s: read(s) != unset, lambda source: replace(source, **defaults))
+
+
+FEATURE_KEYS = {
+    "loss": FeatureKeys(lambda source: source.loss > 0, lambda source: replace(source, loss=0.0)),
+    "replay": FeatureKeys(lambda source: source.replays, _drawn_at_random),
+    **{feature: _set_by(keys) for feature, keys in KEYS_BY_FEATURE.items()},
+}
+# These change how a run is judged, and not the run.
+JUDGING = ("deadline", "age_power", "duty_cycle", "cost", "tick")

@@ -1,29 +1,188 @@
-"""The system: what is polled, and what each poll costs."""
+"""The system: what is polled, what each poll costs, and the features that it has."""
+
+from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence, Set
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support import checks
-from aoi_env._support.arrays import Floats, read_only
-from aoi_env._support.errors import InputError, brief, located, unknown
-from aoi_env._support.limits import MAX_SOURCES, MAX_TIME
-from aoi_env.extensions.feature import defined
-from aoi_env.extensions.settings import NO_SETTINGS, OF_SYSTEM, Settings, keys_of
-from aoi_env.model import extended
+from aoi_env._util import checks
+from aoi_env._util.arrays import Floats, read_only
+from aoi_env._util.errors import (
+    MAX_SOURCES,
+    MAX_TIME,
+    InputError,
+    NotApplicableError,
+    blamed,
+    brief,
+    located,
+    unknown,
+)
+from aoi_env.features.feature import (
+    NO_SETTINGS,
+    OF_SYSTEM,
+    Feature,
+    Field,
+    Settings,
+    defined,
+    digest_of,
+    keys_of,
+    place_in_order,
+)
+from aoi_env.features.keys import KEYS_BY_FEATURE
+from aoi_env.features.observed import SHOWS
 from aoi_env.model import service as services
-from aoi_env.model.broadcasting import broadcast
-from aoi_env.model.feature_keys import FEATURE_KEYS
 from aoi_env.model.identity import DEFAULTS, head_of, keys_digest, with_code
 from aoi_env.model.measured import Measured
 from aoi_env.model.objectives import AGE_POWER, AOI, FEATURE_COST, LATENESS, Objective
 from aoi_env.model.service import Service
-from aoi_env.model.source import Source
+from aoi_env.model.source import FEATURE_KEYS, Source
+
+# Columns of values for the sources, of which each is a list or one value for all.
+
+
+def _column(given: Any) -> Any:
+    """A value for a source may be a list itself, as a position is."""
+    if callable(given):  # such as a NumPy polynomial, which looks like a list too
+        return np.fromiter([given], object).reshape(())
+    if not isinstance(given, list | tuple):
+        return np.asarray(given, dtype=object)
+    return np.fromiter(given, object, len(given))
+
+
+def broadcast(**columns: Any) -> list[list[Any]]:
+    arrays = {key: _column(checks.listable(key, value)) for key, value in columns.items()}
+    lengths = {key: len(array) for key, array in arrays.items() if array.ndim}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
+        raise InputError(f"give one value per source, or one for all: {found}")
+    size = checks.whole("the number of sources", max(lengths.values(), default=1), 1, MAX_SOURCES)
+    return [array.tolist() if array.ndim else [array.item()] * size for array in arrays.values()]
+
+
+# The `Feature`s that a system has: finding them, checking them, and taking them away.
+
+
+def features_of(system: System) -> tuple[Feature, ...]:
+    """In the order in which their hooks run."""
+    owners: tuple[Any, ...] = system, *system.sources
+    held: set[Feature] = {each for owner in owners for each in owner.extra_keys.features}
+    by_name = {feature.name: feature for feature in held}
+    for feature in held - {*by_name.values()}:
+        if digest_of(feature) != digest_of(by_name[feature.name]):
+            raise InputError(
+                f"its sources were made with two definitions of the feature {feature.name!r}; "
+                "make them all anew"
+            )
+    return tuple(sorted(by_name.values(), key=place_in_order))
+
+
+def applies_to(feature: Feature, system: System, source: Source) -> bool:
+    """Unless its `prepare` says otherwise."""
+    held = *system.extra_keys.features, *source.extra_keys.features
+    return any(each.name == feature.name for each in held)
+
+
+def check(system: System) -> None:
+    for feature in system.extensions:
+        for name in (name for name in feature.needs if name not in system.features):
+            raise InputError(f"{feature.name} needs {_first_key(name)}", _first_key(feature.name))
+    _check_costs(system)
+    for feature in system.extensions:
+        if feature.check:
+            with blamed(f"the check of the feature {feature.name!r}"):
+                feature.check(system)
+
+
+def _first_key(name: str) -> str:
+    feature = defined().get(name)
+    keys = (*feature.keys, *feature.system_keys) if feature else KEYS_BY_FEATURE.get(name)
+    return keys[0].name if keys else name
+
+
+def _check_costs(system: System) -> None:
+    """A tick only rounds whatever other cost there is."""
+    if not (costs := [each for each in system.extensions if each.cost and each.name != "tick"]):
+        return
+    if system.objective == "deadline":
+        raise InputError(
+            f"{costs[0].name} has no effect under the objective 'deadline'; remove one", "objective"
+        )
+    for source in system.sources:
+        found = [each.name for each in costs if applies_to(each, system, source)]
+        if len(found := found + ["age_power"] * (source.age_power != 1)) > 1:
+            raise InputError(
+                f"{found[0]} and {found[1]} both set the cost of {brief(source.name)}; keep one",
+                _first_key(found[0]),
+            )
+
+
+def keys_to_unset(system: System, names: Set[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Of the sources and of the system, to take away these features and those that need them."""
+    gone = set(names)
+    for _ in system.extensions:
+        gone |= {each.name for each in system.extensions if not gone.isdisjoint(each.needs)}
+    leaving = [feature for feature in system.extensions if feature.name in gone]
+    of_sources = dict.fromkeys(key.name for feature in leaving for key in feature.keys)
+    of_system = dict.fromkeys(key.name for feature in leaving for key in feature.system_keys)
+    if len(seen := [w for w in system.observed if SHOWS[w] not in gone]) < len(system.observed):
+        of_system.setdefault("observed", seen)
+    return of_sources, of_system
+
+
+class Shown(NamedTuple):
+    is_time: bool = False
+    is_signed: bool = False
+
+
+def shown_fields(system: System) -> dict[str, Shown]:
+    """What its features add to the observation, in the order in which it is written."""
+    found: dict[str, Shown] = {}
+    for feature in system.told.extensions:
+        with blamed(f"a field of the feature {feature.name!r}"):
+            shown = (f for f in feature.fields if not f.shown or f.shown(system.told))
+            found |= {field.name: Shown(field.is_time, field.is_signed) for field in shown}
+    return dict(sorted(found.items()))
+
+
+def fields_to_read(system: System, names: Collection[str]) -> dict[str, Shown]:
+    """Those of the names that it shows. Any other must be a field that is 0 without its feature."""
+    shown = shown_fields(system)
+    for name in sorted({*names} - shown.keys()):
+        if any(field.shown for field in known_fields().get(name, [])):
+            word = {"channel": "channel", "gain": "samples", "queued": "samples"}.get(name)
+            cure = f"; set observed = {word!r}" if word else ""
+            raise NotApplicableError(f"it reads {name}, which {system.name} does not show{cure}")
+    return {name: field for name, field in shown.items() if name in names}
+
+
+def known_fields() -> dict[str, list[Field]]:
+    """Of all features that are defined."""
+    found: dict[str, list[Field]] = {}
+    for feature in defined().values():
+        for shown in feature.fields:
+            found.setdefault(shown.name, []).append(shown)
+    return found
+
+
+def features_behind(system: System, names: Collection[str]) -> set[str]:
+    """Those of its features that a policy accounts for by reading these fields."""
+    found = {f.name for f in system.extensions if any(field.name in names for field in f.fields)}
+    found |= {"observed"} if "channel" in found else set()
+    return found | ({"arrivals", "bernoulli"} if {"gain", "queued"} & {*names} else set())
+
+
+def have_hooks(system: System, *hooks: str) -> list[str]:
+    """The names of its features that have any of these."""
+    return [each.name for each in system.extensions if any(getattr(each, hook) for hook in hooks)]
+
+
+# The system: what is polled, and what each poll costs.
 
 OBJECTIVE_WORDS = ("age", "deadline")
 UNITS = ("ns", "us", "ms", "s", "min", "h")
@@ -65,7 +224,7 @@ class System:
     poll_time: float
     name: str
     idle_time: float | None
-    assumed: "System | None"
+    assumed: System | None
     servers: int
     objective: str
     unit: str | None = field(compare=False)
@@ -77,7 +236,7 @@ class System:
         poll_time: float = 0.0,
         name: str = "custom",
         idle_time: float | None = None,
-        assumed: "System | None" = None,
+        assumed: System | None = None,
         servers: int = 1,
         objective: str = "age",
         unit: str | None = None,
@@ -121,8 +280,8 @@ class System:
             extra_keys=extra_keys.changed(keys, OF_SYSTEM, DEFAULTS) if keys else extra_keys,
         )
         vars(self)["_modelled"] = _without_cutoffs(named)
-        vars(self)["extensions"] = extended.features_of(self)
-        extended.check(self)
+        vars(self)["extensions"] = features_of(self)
+        check(self)
 
     def __getattr__(self, key: str) -> Any:
         return vars(self).get("extra_keys", NO_SETTINGS).value_of(key, OF_SYSTEM)
@@ -140,12 +299,12 @@ class System:
         names: Sequence[str] | None = None,
         name: str = "custom",
         idle_time: float | None = None,
-        assumed: "System | None" = None,
+        assumed: System | None = None,
         servers: int = 1,
         objective: str = "age",
         unit: str | None = None,
         **keys: Any,
-    ) -> "System":
+    ) -> System:
         """A system from columns. Each argument for the sources is a list, or one value for all.
 
         Args:
@@ -198,7 +357,7 @@ class System:
         # Leaves the cached arrays behind, which would come back writeable.
         return type(self), tuple(getattr(self, member.name) for member in fields(self))
 
-    def __deepcopy__(self, memo: object) -> "System":
+    def __deepcopy__(self, memo: object) -> System:
         return self
 
     @cached_property
@@ -278,7 +437,7 @@ class System:
         return np.where(np.isnan(values), unset, values)
 
     @property
-    def told(self) -> "System":
+    def told(self) -> System:
         """What policies are made for, which is `assumed` or else the system itself."""
         return self.assumed or self
 
@@ -292,7 +451,7 @@ class System:
         listed = [s.to_dict(trace=getattr(s.service, "digest", None)) for s in self.sources]
         return keys_digest(self, listed, self.assumed and self.assumed._digest_of_keys)
 
-    def replaying(self) -> "System":
+    def replaying(self) -> System:
         """The same system, with measured samples taken in their order in place of at random."""
         measured = {s.service for s in self.sources if isinstance(s.service, Measured)}
         if not measured:
@@ -301,7 +460,7 @@ class System:
         sources = (replace(s, service=ordered.get(s.service, s.service)) for s in self.sources)
         return replace(self, sources=tuple(sources))
 
-    def without(self, *features: str) -> "System":
+    def without(self, *features: str) -> System:
         """Take features away.
 
         Args:
@@ -321,7 +480,7 @@ class System:
         _check_features(self, features)
         if not (gone := self.features.intersection(features)):
             return self
-        of_sources, changes = extended.keys_to_unset(self, gone)
+        of_sources, changes = keys_to_unset(self, gone)
         sources: Iterable[Source] = self.sources
         if not gone.isdisjoint(("loss", "timeout")):
             sources = modelled_sources(self)
@@ -338,7 +497,7 @@ class System:
                 changes["assumed"] = replace(changes["assumed"], observed=seen)
         return replace(self, sources=tuple(sources), **changes)
 
-    def only(self, *features: str) -> "System":
+    def only(self, *features: str) -> System:
         """Keep some features.
 
         Args:

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, brief, unknown
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError, brief, unknown
 from aoi_env.tables.units import time_unit
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " ", "none": ""}

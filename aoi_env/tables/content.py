@@ -15,8 +15,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.limits import MAX_FILE_BYTES
+from aoi_env._util.errors import MAX_FILE_BYTES, InputError, brief
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import InputError, located
+from aoi_env._util.arrays import Floats
+from aoi_env._util.errors import InputError, located
 from aoi_env.tables.cells import (
     UNCOMPUTED,
     Heading,

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from aoi_env._support.errors import InputError, brief
+from aoi_env._util.errors import InputError, brief
 from aoi_env.tables.cells import Heading
 from aoi_env.tables.content import Text
 from aoi_env.tables.layout import Row

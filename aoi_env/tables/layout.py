@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from aoi_env._support.errors import InputError, brief
+from aoi_env._util.errors import InputError, brief
 from aoi_env.tables.cells import (
     MONTHS,
     NO_TIME,

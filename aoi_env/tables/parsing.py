@@ -17,8 +17,8 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from aoi_env._support.arrays import Ints
-from aoi_env._support.errors import InputError
+from aoi_env._util.arrays import Ints
+from aoi_env._util.errors import InputError
 from aoi_env.tables.layout import ALIGNED, SPACES, Row, csv_reader, lines_in
 from aoi_env.tables.table import Block, Table
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Ints
+from aoi_env._util.arrays import Ints
 
 COUNTED_AS_LOST = "counted as lost"
 SKIPPED = "skipped"

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from aoi_env._support import progress
-from aoi_env._support.errors import InputError, NoDataError, brief, located
-from aoi_env._support.text import some
+from aoi_env._util import progress
+from aoi_env._util.errors import InputError, NoDataError, brief, located
+from aoi_env._util.text import some
 from aoi_env.tables import json_records, layout
 from aoi_env.tables.cells import UNCOMPUTED, Heading, NumberReader, TableOptions
 from aoi_env.tables.content import Content, Text, count_lines, decode

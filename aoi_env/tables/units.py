@@ -1,6 +1,6 @@
 """Units of time, as files spell them."""
 
-from aoi_env._support.errors import unknown
+from aoi_env._util.errors import unknown
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _SPELLINGS = {

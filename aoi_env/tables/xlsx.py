@@ -18,9 +18,8 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, iterparse
 
-from aoi_env._support import progress
-from aoi_env._support.errors import InputError, unknown
-from aoi_env._support.limits import MAX_SHEET_ROWS
+from aoi_env._util import progress
+from aoi_env._util.errors import MAX_SHEET_ROWS, InputError, unknown
 from aoi_env.tables.cells import UNCOMPUTED, OpenDialectError, TableOptions, is_number, unit_of
 from aoi_env.tables.content import check_unpacked_size
 from aoi_env.tables.layout import Row

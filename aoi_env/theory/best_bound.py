@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 
-from aoi_env.model.lattice import lasts_whole_ticks
 from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.system import System
+from aoi_env.model.time_scales import lasts_whole_ticks
 from aoi_env.theory.bounds import ANY_POLICY, bound_for_any
 from aoi_env.theory.relaxation.bound import relaxed_bound
-from aoi_env.theory.tight.bound import best_proof
-from aoi_env.theory.tight.slotted import slotted_bound
+from aoi_env.theory.tight import best_proof, slotted_bound
 
 
 def best_bound(system: System, *, thorough: bool, idles: bool = True) -> float | None:

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
-from aoi_env.model.feature_keys import JUDGING
-from aoi_env.model.links import forwarding, lag, slot_moments
-from aoi_env.model.scope import Scope
+from aoi_env._util.arrays import Floats
+from aoi_env.model.links import Scope, forwarding, lag, slot_moments
+from aoi_env.model.source import JUDGING
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import PROBABILITIES
 from aoi_env.theory.rates import best_rates, staleness_costs

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
+from aoi_env._util.arrays import Floats
 
 
 class Sawtooth(NamedTuple):

@@ -39,7 +39,7 @@ def run() -> None:
 
 
 def _run_command() -> None:
-    from aoi_env._support.errors import MissingExtraError, needing_full_install
+    from aoi_env._util.errors import MissingExtraError, needing_full_install
 
     try:
         with needing_full_install():
@@ -51,7 +51,7 @@ def _run_command() -> None:
 
 
 def _end_now() -> None:
-    if temporaries := sys.modules.get("aoi_env._support.temporaries"):
+    if temporaries := sys.modules.get("aoi_env._util.temporaries"):
         temporaries.remove_open()
     if os.isatty(2):
         os.write(2, _SHOW_CURSOR)  # a progress bar hides it

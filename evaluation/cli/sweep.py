@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 import evaluation
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError
-from evaluation.cli import console, stdout
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError
+from evaluation.cli import console
 from evaluation.cli.console import argument, flag, option
 
 SWEEP_EXAMPLES = console.examples(
@@ -56,7 +56,7 @@ def sweep(
 
     A sweep file runs the Python files that it names, so use only one that you trust.
     """
-    with console.resumable(), stdout.users_prints_aside():
+    with console.resumable(), console.users_prints_aside():
         done = evaluation.sweep(
             file, out, jobs, scheduler, policies=policy or (), steps=steps, tight=tight
         )
@@ -128,7 +128,7 @@ def benchmark(
     changes: dict[str, Any] = {"policies": policy or (), "learners": learner or (), "steps": steps}
     changes |= {"budget": budget, "systems": system or None}
     changes["seeds"] = None if seeds is None else range(checks.whole("seeds", seeds, 1, 10_000))
-    with console.resumable(), stdout.users_prints_aside():
+    with console.resumable(), console.users_prints_aside():
         done = evaluation.sweep(name, out, jobs, scheduler, tight=tight is not False, **changes)
     tables = evaluation.report(out)
     shown = [tables[key].text(style) for key in ("leaderboard", "learners") if key in tables]

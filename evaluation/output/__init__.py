@@ -1,1 +1,1 @@
-"""Results as terminal text, data files and figures."""
+"""Results as terminal text, tables, data files and figures."""

@@ -6,10 +6,10 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from aoi_env._support.text import spreadsheet_cell
-from evaluation.simulation.budgets import judged
+from aoi_env._util.text import spreadsheet_cell
 from evaluation.simulation.comparison import Comparison
-from evaluation.simulation.results import METRICS, UNKNOWN, Estimate, SourceResult, finite_or_none
+from evaluation.simulation.diagnose import judged
+from evaluation.simulation.result import METRICS, UNKNOWN, Estimate, SourceResult, finite_or_none
 
 
 def json_text(data: Any) -> str:

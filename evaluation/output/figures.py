@@ -1,14 +1,30 @@
-"""What all figures share: one look per policy, the bounds, and atomic saving."""
+"""Figures of results: one look for each policy, line charts, bars and tails."""
 
+import math
 import zlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
-from aoi_env._support import fonts
-from aoi_env._support.errors import InputError
+from aoi_env._util import text
+from aoi_env._util.errors import InputError
+from aoi_env._util.text import plot_label
 from aoi_env.files import disk
+from aoi_env.model.objectives import Objective
+from aoi_env.model.system import System, objective_of
+from evaluation.output.wording import column_digits, interval, supported
+from evaluation.simulation.comparison import Comparison
+from evaluation.simulation.result import Estimate, Result, sure
+
+# What all figures share: one look per policy, the bounds, and atomic saving.
 
 _FORMATS = ("png", "pdf", "svg")
 # Colours that colour-blind readers can tell apart, from Okabe and Ito's and Paul Tol's palettes.
@@ -71,7 +87,7 @@ def check_path(path: Path) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     check_path(path)
-    fonts.add_fallbacks(figure)
+    text.add_fallbacks(figure)
     with disk.replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
 
@@ -79,3 +95,211 @@ def save(figure: Figure, path: Path) -> None:
 def save_for_print(figure: Figure, stem: Path) -> None:
     for suffix in (".png", ".pdf"):
         save(figure, stem.with_name(stem.name + suffix))
+
+
+# Line charts with interval bands, which read in black and white too.
+
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
+_MOST_MARKERS = 10
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    policy: str | None  # sets the colour; `None` for a bound, whose label is its key
+    x: Sequence[float]
+    y: Sequence[float]
+    half: Sequence[float] | None = None  # of the 95% interval, where `y` is simulated
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    x_label: str
+    y_label: str
+    curves: list[Curve]
+
+
+def bounds(x: Sequence[float], values: Sequence[Mapping[str, float | None]]) -> list[Curve]:
+    known = [key for key in BOUND_LINES if any(value.get(key) for value in values)]
+    return [Curve(key, None, x, [value.get(key) or math.nan for value in values]) for key in known]
+
+
+def draw(panels: Sequence[Panel]) -> Figure:
+    """The panels share one legend."""
+    columns = len(panels) if len(panels) <= 3 else math.ceil(len(panels) / 2)
+    rows, styles = math.ceil(len(panels) / columns), _styles(panels)
+    per_line = len(styles) if len(styles) <= 2 + columns else 1 + columns
+    size = max(6, 4.2 * columns), 3.4 * rows + 0.25 * math.ceil(len(styles) / per_line)
+    figure, lines = Figure(figsize=size, layout="constrained"), {}
+    for place, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        for number, curve in enumerate(panel.curves):
+            lines[curve.label] = _draw_curve(axes, curve, styles[curve.label], number)
+        _format_axes(axes, panel)
+    keys = [lines[label] for label in styles], [style["label"] for style in styles.values()]
+    figure.legend(*keys, loc="outside lower center", ncols=per_line, frameon=False, handlelength=3)
+    return figure
+
+
+def _styles(panels: Sequence[Panel]) -> dict[str, dict[str, Any]]:
+    """Curves of one colour, such as a policy with different options, get different dashes."""
+    curves = {curve.label: curve for panel in panels for curve in panel.curves}
+    styles: dict[str, dict[str, Any]] = {}
+    uses: dict[str, int] = defaultdict(int)
+    for label, curve in curves.items():
+        if curve.policy is not None:
+            colour, marker = look(curve.policy)
+            styles[label] = {
+                "label": plot_label(label, 36),
+                "color": colour,
+                "marker": marker,
+                "ls": _DASHES[uses[colour] % len(_DASHES)],
+                "mfc": "white" if uses[colour] % 2 else colour,
+                "ms": 10 if marker.isdigit() else 5,  # those are thin strokes
+                "lw": 1.3,
+            }
+            uses[colour] += 1
+    return styles | {key: style for key, style in BOUND_LINES.items() if key in curves}
+
+
+def _draw_curve(axes: Axes, curve: Curve, style: dict[str, Any], number: int) -> Any:
+    y = np.where(np.isfinite(curve.y), curve.y, np.nan)
+    if curve.half is not None:
+        low, high = y - np.array(curve.half), y + np.array(curve.half)
+        axes.fill_between(curve.x, np.maximum(low, 0), high, color=style["color"], alpha=0.2, lw=0)
+    every = math.ceil(len(y) / _MOST_MARKERS)
+    # Markers are staggered, so that curves which coincide can all be seen.
+    return axes.plot(curve.x, y, markevery=(number % every, every), **style)[0]
+
+
+def _format_axes(axes: Axes, panel: Panel) -> None:
+    axes.set(xlabel=plot_label(panel.x_label, 50), ylabel=plot_label(panel.y_label, 50))
+    axes.set_title(plot_label(panel.title, 44), fontsize="medium")
+    axes.grid(color="0.92")
+    axes.set_axisbelow(True)
+    xs = np.unique(np.concatenate([curve.x for curve in panel.curves]))
+    if xs[0] > 0 and xs[-1] >= 30 * xs[0] and np.median(xs) < xs[-1] / 4:
+        axes.set_xscale("log")
+    elif (xs % 1 == 0).all():
+        axes.xaxis.set_major_locator(_whole_ticks())
+    if all(float(y).is_integer() for curve in panel.curves for y in curve.y):
+        axes.yaxis.set_major_locator(_whole_ticks())
+
+
+def _whole_ticks() -> MaxNLocator:
+    return MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
+
+
+# Policies on one system, as bars.
+
+
+class Bar(NamedTuple):
+    policy: str
+    value: float  # what ranks it: exact where that holds, and otherwise the estimate's mean
+    estimate: Estimate
+    is_over_budget: bool
+    starves: bool
+    is_ranked: bool
+
+    @property
+    def label(self) -> str:
+        marks = ["over budget"] * self.is_over_budget + ["not ranked"] * (not self.is_ranked)
+        marks += ["starves"] * (self.starves and math.isfinite(self.value))
+        return plot_label(self.policy, 30) + (f" ({', '.join(marks)})" if marks else "")
+
+    @property
+    def known(self) -> Estimate:
+        return sure(self.value) if self.value == self.estimate.exact else self.estimate
+
+    def text(self, least_digits: int) -> str:
+        if self.value == self.estimate.exact:
+            return f"{supported(self.known, least=least_digits)} exact"
+        return interval(self.estimate, self.starves, least_digits)
+
+
+def comparison_figure(comparison: Comparison) -> Figure:
+    ranked, system, value = comparison.ranked(), comparison.system, comparison.value
+    marks = (map(bool, (r.over_budget, r.starved, comparison.rank(r))) for r in ranked)
+    bars = [Bar(r.policy, value(r.refined), r.refined, *next(marks)) for r in ranked]
+    heights = [1.7 + 0.32 * len(bars), *([3.6] if ranked[0].sources[0].tail else [])]
+    figure = Figure(figsize=(8, sum(heights)), layout="constrained")
+    top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    axes = top.subplots()
+    keys = draw_ranking(axes, bars, _bounds_to_draw(comparison), objective_of(system), system.unit)
+    axes.set_title(plot_label(system.name, 60))
+    if keys:
+        top.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    for panel in below:
+        draw_tails(panel.subplots(), system, ranked)
+    return figure
+
+
+def _bounds_to_draw(comparison: Comparison) -> dict[str, float | None]:
+    """Those that the gaps are to, under the keys of `BOUND_LINES`."""
+    if not comparison.system.scores_aoi:
+        return {"objective": comparison.bound}
+    if comparison.system.replays:
+        return comparison.bounds._asdict()
+    for_any = "tight" if comparison.proves else "any"
+    return {"age_agnostic": comparison.bounds.age_agnostic, for_any: comparison.bound}
+
+
+def draw_ranking(
+    axes: Axes,
+    bars: Sequence[Bar],
+    bounds: Mapping[str, float | None],
+    objective: Objective,
+    unit: str | None,
+) -> list[Line2D]:
+    """Returns the keys for a legend. The bounds on the AoI are drawn for that alone."""
+    bounds = {k: v or None if k == "objective" else objective.bound(v) for k, v in bounds.items()}
+    for row, (policy, value, estimate, *_) in enumerate(bars):
+        if math.isfinite(value):
+            axes.barh(row, value, height=0.66, color=look(policy).color, alpha=0.8)
+        if math.isfinite(value) and value != estimate.exact:
+            axes.errorbar(value, row, xerr=estimate.high - value, color="k", capsize=3, lw=1)
+    keys = [axes.axvline(x, **BOUND_LINES[key]) for key, x in bounds.items() if x is not None]
+    rows = range(len(bars))
+    axes.set_yticks(rows, [bar.label for bar in bars])
+    axes.set(xlim=(0, None), ylim=(len(bars) - 0.4, -0.6))
+    axes.set_xlabel(f"{objective.axis_label(unit)}, with 95% interval (lower is better)")
+    values = axes.secondary_yaxis("right")
+    digits = column_digits([bar.known for bar in bars])
+    values.set_ticks(rows, [bar.text(least) for bar, least in zip(bars, digits, strict=True)])
+    values.tick_params(length=0)
+    return keys
+
+
+# The share of the time that is spent above each age.
+
+_RAREST = 1e-4
+_SOURCES_SHOWN = 10
+
+
+def draw_tails(axes: Axes, system: System, results: list[Result]) -> None:
+    """A curve for each policy, weighted over the sources; or for one policy, for each source."""
+    tails = [[source.tail for source in result.sources if source.tail] for result in results]
+    every = [tail for by_source in tails for tail in by_source]
+    youngest = min(max(tail.ages[1], tail.quantile(0.05)) for tail in every)
+    ages = np.geomspace(youngest, max(tail.ages[-1] for tail in every), 800)
+    lines: list[Any] = []
+    labels: list[str] = []
+
+    def draw(name: str, shares: Any, **style: Any) -> None:
+        lines.extend(axes.loglog(ages, np.maximum(shares, _RAREST / 10), **style))
+        labels.append(plot_label(name, 20))
+
+    if len(results) == 1:
+        for n in np.sort(np.argsort(-system.weights, kind="stable")[:_SOURCES_SHOWN]):
+            draw(system.names[n], tails[0][n].above(ages))
+    else:
+        for result, by_source in zip(results, tails, strict=True):
+            shares = sum(w * t.above(ages) for w, t in zip(system.weights, by_source, strict=True))
+            style = look(result.policy)._asdict()
+            draw(result.policy, shares, markevery=0.15, markersize=4, **style)
+    axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+    weighted = "weighted " if len(results) > 1 else ""
+    age = f"age ({system.unit})" if system.unit else "age"
+    axes.set(xlabel=age, ylabel=f"{weighted}share of time above it", ylim=(_RAREST, 1.3))
+    axes.grid(alpha=0.3)

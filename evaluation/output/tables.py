@@ -1,15 +1,79 @@
-"""One table as Markdown, LaTeX or CSV. Users' text stays text in each."""
+"""One table as terminal text, Markdown, LaTeX or CSV. Users' text stays text in each."""
 
+import itertools
 import operator
 import re
 import textwrap
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from aoi_env._support.text import printable
+from rich.cells import cell_len, chop_cells
+
+from aoi_env._util.text import printable
 from evaluation.output.data import csv_text
-from evaluation.output.latex import latex
+
+# Any text as LaTeX that needs no package.
+
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
+    "varsigma sigma tau upsilon varphi chi psi omega"
+)
+_MATHS = {
+    **{chr(ord("α") + n): name for n, name in enumerate(_GREEK.split()) if name != "omicron"},
+    **dict(zip("ΓΔΘΛΞΠ", ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi"), strict=True)),
+    **dict(zip("ΣΦΨΩµ", ("Sigma", "Phi", "Psi", "Omega", "mu"), strict=True)),
+    **dict(zip("±∞×≤≥≠", ("pm", "infty", "times", "le", "ge", "ne"), strict=True)),
+    **dict(zip("≈·→←∑√", ("approx", "cdot", "to", "gets", "sum", "surd"), strict=True)),
+}
+_SPELLED = (
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {sign: f"{{{sign}}}" for sign in "[]*"}  # after a line break they would be its arguments
+    | {sign: f"$\\{name}$" for sign, name in _MATHS.items()}
+    | {sign: f"$_{n}$" for n, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+    | {sign: f"$^{n}$" for n, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "°": r"$^\circ$",
+        "−": "$-$",
+        "–": "--",
+        "—": "---",
+        "…": r"\dots{}",
+    }
+)
+_BUILT_IN_LETTERS = "ßæÆøØœŒłŁ‘’“”"
+_OGONEK = "\u0328"  # the one accent that the default fonts lack
+
+
+def latex(text: str) -> str:
+    """Other scripts stay as they are under XeLaTeX and LuaLaTeX, and pdfLaTeX spells them out."""
+    runs = itertools.groupby(unicodedata.normalize("NFC", printable(text)), _is_known)
+    return "".join(
+        _spelled(run) if is_known else _by_engine("".join(run)) for is_known, run in runs
+    )
+
+
+def _is_known(sign: str) -> bool:
+    parts = unicodedata.normalize("NFD", sign)
+    is_latin = sign < "\u0180" and parts[0].isascii() and _OGONEK not in parts
+    return is_latin or sign in _SPELLED or sign in _BUILT_IN_LETTERS
+
+
+def _spelled(signs: Iterable[str]) -> str:
+    return "".join(_SPELLED.get(sign, sign) for sign in signs)
+
+
+def _by_engine(text: str) -> str:
+    return rf"\ifdefined\Umathchar {text}\else {_spelled(ascii(text)[1:-1])}\fi{{}}"
+
+
+# One table as Markdown, LaTeX or CSV. Users' text stays text in each.
 
 SUFFIXES = {"markdown": ".md", "latex": ".tex", "csv": ".csv"}
 
@@ -53,3 +117,37 @@ class ReportTable:
 
 def _markdown(text: str) -> str:
     return _MARKDOWN_SIGNS.sub(r"\\\g<0>", printable(text))
+
+
+# Results as plain text that fits 80 columns. Nothing in it is read as markup.
+
+WIDTH = 80
+_NARROWEST_LABEL = 12
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], label: int = 0) -> str:
+    """Numbers align right and are never cut. The `label` column aligns left, and folds to fit."""
+    cells = [list(header), *([*r[:label], printable(r[label], 120), *r[label + 1 :]] for r in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    fixed = sum(widths) - widths[label]
+    roomy = fixed + min(widths[label], 16) + 2 * (len(widths) - 1) <= WIDTH
+    gutter = "  " if roomy else " "
+    room = WIDTH - fixed - len(gutter) * (len(widths) - 1)
+    widths[label] = min(widths[label], max(room, _NARROWEST_LABEL))
+    lines = []
+    for row in cells:
+        first, *rest = chop_cells(row[label], widths[label]) or [""]
+        padded = [cell.rjust(width) for cell, width in zip(row, widths, strict=True)]
+        padded[label] = first + " " * (widths[label] - cell_len(first))
+        indent = " " * (sum(widths[:label]) + len(gutter) * label)
+        lines += [gutter.join(padded).rstrip(), *(indent + piece for piece in rest)]
+    lines.insert(1, "─" * (sum(widths) + len(gutter) * (len(widths) - 1)))
+    return "\n".join(lines)
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(printable(text), WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

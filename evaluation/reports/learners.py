@@ -11,17 +11,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.fonts import plot_label
-from aoi_env._support.text import some
+from aoi_env._util.arrays import Floats
+from aoi_env._util.text import plot_label, some
 from evaluation.output import figures
-from evaluation.output.tables import ReportTable
-from evaluation.output.terminal import count
+from evaluation.output.tables import ReportTable, count
 from evaluation.output.wording import STARVES
-from evaluation.reports import rankings, shares
-from evaluation.reports.scores import Score, Scores, by_system, mean_and_half
-from evaluation.reports.shares import Yardstick
-from evaluation.simulation.results import finite_or_none
+from evaluation.reports import boards
+from evaluation.reports import scores as shares
+from evaluation.reports.scores import Score, Scores, Yardstick, by_system, mean_and_half
+from evaluation.simulation.result import finite_or_none
 from evaluation.sweeps.table import Sweep
 from evaluation.sweeps.tasks import FAILED
 
@@ -193,7 +191,7 @@ def _note(sweep: Sweep, entries: Sequence[Entry], is_partial: bool) -> str:
     }
     note = " ".join(text for text, applies in sentences.items() if applies)
     scores = {score.system["label"]: [score] for score in first.line}
-    return note + rankings.withdrawn_bounds(scores) + rankings.weak_baseline(scores, baseline)
+    return note + boards.withdrawn_bounds(scores) + boards.weak_baseline(scores, baseline)
 
 
 def profiles(entries: Sequence[Entry], baseline: str) -> Figure:

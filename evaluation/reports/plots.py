@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from aoi_env._support import specs
-from aoi_env._support.fonts import plot_label
+from aoi_env._util import specs
+from aoi_env._util.text import plot_label
 from aoi_env.model.objectives import AOI
-from evaluation.output import charts, figures
-from evaluation.output.charts import Curve, Panel
-from evaluation.output.comparison_plot import Bar, draw_ranking
+from evaluation.output import figures
+from evaluation.output.figures import Bar, Curve, Panel, draw_ranking
 from evaluation.reports.scores import AGE_AGNOSTIC, Score, Scores, ranked
-from evaluation.simulation.results import finite_or_none
+from evaluation.simulation.result import finite_or_none
 from evaluation.sweeps.records import Record
 
 _PANELS_PER_FIGURE, _GAPS_PER_FIGURE = 6, 16
@@ -37,7 +36,7 @@ def all_figures(scores: Scores) -> Iterator[tuple[str, Figure]]:
             panels[f"aoi-over-policy-{key}"].append(_over_policies(key, title, swept, group))
     for name, listed in panels.items():
         drawn = [panel for panel in listed if any(curve.policy for curve in panel.curves)]
-        yield from ((name + suffix, charts.draw(page)) for suffix, page in _pages(drawn))
+        yield from ((name + suffix, figures.draw(page)) for suffix, page in _pages(drawn))
     for suffix, page in _pages([group for group in scores.values() if any(s.runs for s in group)]):
         yield f"ranking{suffix}", _rankings(page)
     with_gaps = [group for group in scores.values() if _gaps_to_best(group)]
@@ -90,7 +89,7 @@ def _panel(
     title: str, key: str, xs: list[float], curves: list[Curve], at: list[list[Score]]
 ) -> Panel:
     objective = at[0][0].criterion
-    bounds = charts.bounds(xs, [_bound_lines(group) for group in at])
+    bounds = figures.bounds(xs, [_bound_lines(group) for group in at])
     label = objective.axis_label(at[0][0].system.get("unit"))
     return Panel(title, key, f"{label}, with 95% band", curves + bounds)
 

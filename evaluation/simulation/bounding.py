@@ -16,10 +16,9 @@ from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System
 from aoi_env.theory.best_bound import best_bound
 from aoi_env.theory.bounds import Bounds, lower_bounds
-from evaluation.simulation.budgets import undecided
-from evaluation.simulation.cross_check import is_under_bound, says_below, withdrawal
-from evaluation.simulation.profile import Profile
-from evaluation.simulation.results import Estimate, Result, best_known, sure
+from evaluation.simulation.diagnose import is_under_bound, says_below, undecided, withdrawal
+from evaluation.simulation.plan import Profile
+from evaluation.simulation.result import Estimate, Result, best_known, sure
 from policies.live.policy import LivePolicy
 
 log = logging.getLogger(__name__)

@@ -6,10 +6,10 @@ A system's `best_bounds` are what `best_bound` gave, and reports use no others f
 
 from pathlib import Path
 
-from aoi_env._support import progress
-from aoi_env._support.errors import InputError
+from aoi_env._util import progress
+from aoi_env._util.errors import InputError
 from aoi_env.bounds import tight_bound
-from aoi_env.files.loading import load_system
+from aoi_env.files.load import load_system
 from aoi_env.model.links import may_idle
 from aoi_env.model.system import System
 from aoi_env.theory.best_bound import best_bound

@@ -1,30 +1,233 @@
-"""A sweep's systems and policies, each with a digest that changes when its content does."""
+"""A sweep's systems and policies, each with its files and a digest of its content."""
 
+import ast
+import functools
 import hashlib
+import inspect
+import io
 import json
 import os
 import sys
+import tempfile
+import types
 import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from argparse import Namespace
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
+from numba.extending import is_jitted
 
-from aoi_env._support import specs
-from aoi_env._support.blame import blamed
-from aoi_env._support.errors import InputError, NotApplicableError, brief, located
-from aoi_env.files import user_files
-from aoi_env.files.loading import load_system, split_path
-from aoi_env.files.named import NAMED_SYSTEMS
+from aoi_env._util import specs
+from aoi_env._util.errors import (
+    InputError,
+    NotApplicableError,
+    blamed,
+    brief,
+    is_users_file,
+    is_users_module,
+    located,
+)
+from aoi_env._util.user_code import references, spell
+from aoi_env.files import disk, user_files
+from aoi_env.files.load import load_system, split_path
+from aoi_env.model.catalogue import NAMED_SYSTEMS
+from aoi_env.model.identity import users_features
 from aoi_env.model.system import System
-from evaluation.sweeps.bundles import AGENT_FILES, Bundle
-from evaluation.sweeps.contents import constants_of, content_digests, prepared_for, steady_pickle
-from policies import registry, resolving
+from policies import registry
 from policies.learned import storage
+
+# The files that a policy needs, held as bytes, so that workers need no shared disk.
+
+AGENT_FILES = ("agent.json", "weights.npz")
+
+
+@dataclass(frozen=True)
+class Bundle:
+    folder: Path
+    main: str  # the file within `folder` that was named, or "" for the folder itself
+    files: dict[str, bytes] = field(repr=False)
+
+    @classmethod
+    def of(cls, path: Path) -> "Bundle":
+        """A file, with the neighbours that it imports; or an agent's folder."""
+        if path.is_dir():
+            files = {name: disk.read_bytes(path / name) for name in AGENT_FILES}
+            return cls(path.resolve(), "", files)
+        files = {path.name: disk.read_bytes(path)}
+        folder = path.absolute().parent.resolve()
+        waiting = [path.name] if path.suffix == ".py" else []
+        while waiting:
+            for found in _imported(files[waiting.pop()], folder):
+                if (name := found.relative_to(folder).as_posix()) not in files:
+                    files[name] = disk.read_bytes(found)
+                    waiting.append(name)
+        return cls(folder, path.name, files)
+
+    @property
+    def digests(self) -> dict[str, str]:
+        return {name: hashlib.sha256(content).hexdigest() for name, content in self.files.items()}
+
+    def write(self, folder: Path) -> None:
+        for name, content in self.files.items():
+            disk.make_folder((folder / name).parent)
+            with disk.replacing(folder / name) as temporary:
+                temporary.write_bytes(content)
+
+    @contextmanager
+    def on_disk(self) -> Iterator[Path]:
+        """The original if this machine has it unchanged, since it may read data beside it."""
+        with tempfile.TemporaryDirectory(prefix="aoi-") as scratch:
+            folder = self.folder if self._is_in_place() else Path(scratch).resolve()
+            if folder != self.folder:
+                self.write(folder)
+            yield folder / self.main
+
+    def _is_in_place(self) -> bool:
+        with suppress(InputError):
+            return all(disk.read_bytes(self.folder / n) == c for n, c in self.files.items())
+        return False
+
+
+def _imported(source: bytes, folder: Path) -> Iterator[Path]:
+    try:
+        nodes = list(ast.walk(ast.parse(source)))
+    except (SyntaxError, ValueError):  # loading the file reports it
+        return
+    names = {alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names}
+    names |= {n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.module}
+    for top in sorted({name.partition(".")[0] for name in names}):
+        if top not in ("aoi_env", "policies", "evaluation"):  # these are always the installed ones
+            yield from folder.glob(f"{top}.py")
+            yield from sorted(folder.glob(f"{top}/**/*.py"))
+
+
+# Digests of what a policy may read besides its own files: folders, and values set at run time.
+
+_MOST_FILES = 100_000
+
+
+def content_digests(path: Path, left_out: Collection[str] = ()) -> dict[str, str]:
+    """The digest of a file, or of each in a folder except hidden files, caches and sweeps."""
+    if not path.is_dir():
+        return {path.name: file_digest(path)}
+    found = {}
+    for top, folders, files in os.walk(path):
+        if "cells" in folders and ("manifest.json" in files or ".lock" in files):
+            folders[:], files = [], []
+        folders[:] = [name for name in folders if not name.startswith((".", "__pycache__"))]
+        for file in (Path(top, name) for name in files if not name.startswith(".")):
+            name = file.relative_to(path).as_posix()
+            if name not in left_out and file.is_file():
+                found[name] = file_digest(file)
+        if len(found) > _MOST_FILES:
+            raise InputError(f"{path} holds more than {_MOST_FILES:,} files; give a smaller folder")
+    return found
+
+
+def constants_of(policy: Any) -> str:
+    """The data that a function, an object's methods and their helpers find in a user's modules."""
+    seen: dict[int, Any] = {}
+
+    def other(value: Any) -> str:
+        if id(value) in seen:
+            return ""
+        seen[id(value)] = value
+        return ",".join(filter(None, (spell(part, other) for part in _parts(value))))
+
+    return other(policy)
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    value = getattr(value, "py_func", value) if is_jitted(value) else value
+    if isinstance(value, dict):
+        return value.items()
+    if isinstance(value, list):
+        return value
+    if isinstance(value, set | frozenset):
+        return sorted(spell(item, lambda other: "") for item in value)
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, types.MethodType | staticmethod | classmethod):
+        return value.__func__, getattr(value, "__self__", None)
+    if isinstance(value, types.FunctionType):
+        if is_users_file(value.__code__.co_filename):
+            return references(value)
+        held = (cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType())
+        return [each for each in held if callable(each)]  # as behind a decorator
+    if inspect.isclass(value):
+        kinds = [kind for kind in value.__mro__ if _is_users_kind(kind)]
+        members = (item for kind in kinds for item in sorted(vars(kind).items()))
+        return [v for key, v in members if not key.startswith("__") or inspect.isfunction(v)]
+    if (numbers := _numbers_in(value)) is not None:
+        return [numbers]
+    if _is_users_kind(type(value)) or isinstance(value, types.SimpleNamespace | Namespace):
+        return type(value), getattr(value, "__dict__", None)
+    return ()
+
+
+def _numbers_in(value: Any) -> Any:
+    """Of a table, a tensor or a network, such as a module loads from a file when it is imported."""
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(value).__mro__}
+    if ("pandas", "NDFrame") in kinds:
+        return value.to_csv()
+    if ("torch", "Tensor") in kinds:
+        return value.detach().cpu().double().numpy()
+    if ("torch", "Module") in kinds and not _is_users_kind(type(value)):
+        return value.state_dict()
+    if ("stable_baselines3", "BaseAlgorithm") in kinds:
+        return value.policy
+    return None
+
+
+def prepared_for(system: System) -> list[str]:
+    """What the `prepare` of each of the user's features gives, whichever files it reads."""
+    spelled = []
+    for feature in users_features(system):
+        for owner in (system, system.assumed):
+            if feature.prepare and owner and feature in owner.extensions:
+                with suppress(Exception):  # each cell reports the fault
+                    columns = sorted(feature.prepare(owner).items())
+                    spelled += [spell((key, np.asarray(v, float)), repr) for key, v in columns]
+    return spelled
+
+
+def _is_users_kind(kind: type) -> bool:
+    return is_users_module(sys.modules.get(kind.__module__))
+
+
+def steady_pickle(policy: Any) -> bytes:
+    """For a digest: without numba's random id for each function, or a set's random order."""
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, value: Any) -> Any:
+            is_words = isinstance(value, set | frozenset) and all(isinstance(v, str) for v in value)
+            return sorted(value) if is_words else None
+
+        def reducer_override(self, value: Any) -> Any:
+            if is_jitted(value):
+                return tuple, ([getattr(value, "stamp", None) or value.py_func],)
+            return super().reducer_override(value)
+
+    content = io.BytesIO()
+    Pickler(content).dump(policy)
+    return content.getvalue()
+
+
+def file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+# A sweep's systems and policies, each with a digest that changes when its content does.
 
 _FILE = ""  # the key of a policy's own Python file among its bundles
 _BESIDE_AN_AGENT = (*AGENT_FILES, "checkpoint.npz", "curve.csv", "curve.png")
@@ -109,7 +312,7 @@ class PolicyInput:
         if not isinstance(given, str):
             if not (callable(given) or hasattr(given, "predict")):
                 raise InputError(f"a policy must be a name, such as 'whittle', not {brief(given)}")
-            return cls._from_python(given, resolving.name_of(given, given), {}, folder)
+            return cls._from_python(given, registry.name_of(given, given), {}, folder)
         return cls.named(given, parts_of(given)[1], folder)
 
     @classmethod
@@ -171,7 +374,7 @@ class PolicyInput:
             if found is None:
                 yield registry.make(self.family, system, **options)
             else:
-                yield resolving.build(found, system, options)
+                yield registry.build(found, system, options)
 
     @contextmanager
     def opened(self) -> Iterator[tuple[Any, dict[str, Any]]]:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
-from aoi_env._support import progress
-from aoi_env._support.copies import global_generators_restored
+from aoi_env._util import progress
+from aoi_env._util.user_code import global_generators_restored
 
 _ONE_AT_A_TIME = threading.Lock()  # a Dask worker has threads, and what is set here is process-wide
 

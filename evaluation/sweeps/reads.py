@@ -19,10 +19,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple
 
-from aoi_env._support.errors import InputError
-from aoi_env._support.origins import is_users_file
-from evaluation.sweeps.contents import file_digest
-from evaluation.sweeps.inputs import PolicyInput
+from aoi_env._util.errors import InputError, is_users_file
+from evaluation.sweeps.inputs import PolicyInput, file_digest
 from evaluation.sweeps.records import Record
 
 _LISTINGS = "os.listdir", "os.scandir"
@@ -36,9 +34,8 @@ _HOUSEKEEPERS = (
     "importlib.metadata",
     "linecache",
     "numba",
-    "aoi_env._support.cache_entries",
-    "aoi_env._support.code_cache",
-    "aoi_env._support.temporaries",
+    "aoi_env._jit.cache",
+    "aoi_env._util.temporaries",
     "policies.design_cache",
 )
 

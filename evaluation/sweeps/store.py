@@ -7,20 +7,19 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from aoi_env._support import temporaries
-from aoi_env._support.errors import InputError
+from aoi_env._util import temporaries
+from aoi_env._util.errors import InputError
 from aoi_env.files import disk, locks
-from aoi_env.files.loading import load_system
-from aoi_env.files.saving import save_system
+from aoi_env.files.load import load_system
+from aoi_env.files.save import save_system
 from aoi_env.model.identity import portable_digest, users_features
 from aoi_env.model.system import objective_of
 from evaluation.provenance import versions
 from evaluation.sweeps import records
 from evaluation.sweeps.bounds import add_bounds
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
-from evaluation.sweeps.plan import Plan
+from evaluation.sweeps.plan import Plan, cell_key
 from evaluation.sweeps.records import Record
-from evaluation.sweeps.specialists import cell_key
 from evaluation.sweeps.tasks import FAILED, CellOutcome
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from evaluation.output.data import worst_quantiles
-from evaluation.simulation.results import METRICS
-from evaluation.simulation.tails import LEVELS
+from evaluation.simulation.result import LEVELS, METRICS
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.store import Store, cell_inputs
 from evaluation.sweeps.tasks import FAILED, PENDING

@@ -8,17 +8,17 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-from aoi_env._support.errors import InputError, NotApplicableError
+from aoi_env._util.errors import InputError, NotApplicableError
 from aoi_env.model.system import System
 from evaluation.provenance import versions
-from evaluation.simulation.measuring import measure
+from evaluation.simulation.evaluate import measure
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.isolation import isolated, seeded
 from evaluation.sweeps.learners import train_and_score
 from evaluation.sweeps.reads import recorded
 from evaluation.sweeps.records import Record
-from policies.protocol.policy import Policy
-from policies.resolving import Resolved
+from policies.policy import Policy
+from policies.registry import Resolved
 from policies.schedules.cyclic import CyclicPolicy
 
 OK, FAILED, NOT_APPLICABLE, PENDING = "ok", "failed", "not-applicable", "pending"

@@ -8,13 +8,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from aoi_env._support import checks
-from aoi_env._support.errors import require_extra
+from aoi_env._util import checks
+from aoi_env._util.errors import require_extra
 from aoi_env.files import disk
-from aoi_env.files.loading import SystemLike, load_system
-from evaluation.simulation.measuring import check_run, evaluate
-from evaluation.simulation.results import Result, UntrustedRunWarning
-from evaluation.simulation.wrapped import Wrap
+from aoi_env.files.load import SystemLike, load_system
+from evaluation.simulation.drivers import Wrap
+from evaluation.simulation.evaluate import check_run, evaluate
+from evaluation.simulation.result import Result, UntrustedRunWarning
 
 require_extra("rl", "stable_baselines3")
 

@@ -1,4 +1,4 @@
-"""A training run's whole state, in one file, so that it is replaced all at once."""
+"""What a training run stores: its whole state in one file, and its learning curve."""
 
 import json
 from dataclasses import dataclass, field
@@ -6,11 +6,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, located
-from aoi_env.files import npz
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError, located
+from aoi_env._util.text import plot_label
+from aoi_env.files import disk
+from evaluation.output import data, figures
 from policies.learned.storage import Weights
+
+# A training run's whole state, in one file, so that it is replaced all at once.
 
 FORMAT = 1
 KEPT_FROM = "kept_from"  # the steps before which no stage is kept
@@ -45,11 +50,11 @@ class Checkpoint:
         arrays = {"notes": np.array(json.dumps(notes)), "curve": np.array(self.curve)}
         arrays |= {f"state/{key}": value for key, value in self.state.items()}
         arrays |= {f"best/{key}": value for key, value in self.best_weights.items()}
-        npz.write(folder / FILE, arrays)
+        disk.write(folder / FILE, arrays)
 
     @classmethod
     def load(cls, folder: Path) -> "Checkpoint":
-        arrays = npz.read(folder / FILE)
+        arrays = disk.read(folder / FILE)
         with located(str(folder / FILE)):
             try:
                 notes = json.loads(str(arrays["notes"]))
@@ -65,3 +70,36 @@ class Checkpoint:
             for part in ("state/", "best/")
         )
         return cls(run, references, [start, *stages], state, best)
+
+
+# The learning curve, as `curve.csv` and `curve.png`.
+
+
+def write(folder: Path, saved: Checkpoint, title: str, measure: str) -> None:
+    references = {
+        f"bound_{key}" if key in figures.BOUND_LINES else key: v
+        for key, v in saved.references.items()
+    }
+    rows = (point._asdict() | references for point in saved.curve)
+    disk.write_text(folder / "curve.csv", data.csv_text(rows))
+    figures.save(_figure(saved, title, measure), folder / "curve.png")
+
+
+def _figure(saved: Checkpoint, title: str, measure: str) -> Figure:
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    whole, close = figure.subplots(1, 2)
+    steps, scores, _ = zip(*saved.curve, strict=True)
+    for axes in (close, whole):
+        axes.plot(steps, scores, label="agent", ms=4, **figures.look(saved.run["algo"])._asdict())
+        axes.plot(*saved.best[:2], "o", ms=11, mfc="none", mec="k", label="kept")
+        axes.axhline(scores[0], color="0.4", ls="-.", lw=1, label="untrained prior")
+        if axes is close:  # its range is the agent's own, before the other lines widen it
+            axes.set_ylim(axes.get_ylim())
+        for name, score in saved.references.items():
+            plain = {"label": name, "color": figures.look(name).color, "lw": 1}
+            axes.axhline(score, **figures.BOUND_LINES.get(name, plain))
+        axes.set_xlabel("training steps")
+    whole.set(title=plot_label(title, 50), ylabel=f"{measure} (validation, refined)")
+    close.set_title("close up")
+    figure.legend(*whole.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError
 from aoi_env.envs.sb3_policy import SetPolicy
 from aoi_env.envs.source_features import SourceFeatures
-from evaluation.training.buffer import summed_ahead
+from evaluation.training.learner import summed_ahead
 
 # isort: split
 from stable_baselines3 import PPO

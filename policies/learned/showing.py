@@ -5,17 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Ints, Observation
-from aoi_env._support.compiled import kernel
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.intrinsics import pointer_to
-from aoi_env.envs.network_view import FIELDS
-from aoi_env.envs.padding import PRESENT, unpadded
-from policies.learned import shortlist
+from aoi_env._jit.compiled import kernel
+from aoi_env._jit.intrinsics import pointer_to
+from aoi_env._util.arrays import Ints, Observation
+from aoi_env._util.errors import InputError, brief
+from aoi_env.envs.spaces import FIELDS, PRESENT, unpadded
+from policies.learned import age_inputs, network_inputs
 from policies.learned.agent import Agent
-from policies.learned.network import fields, inputs
-from policies.learned.network.agent import NetworkAgent
-from policies.protocol.rule_input import Rows, RuleInput, fields_in, load_row
+from policies.learned.network_agent import NetworkAgent
+from policies.rule import Rows, RuleInput, fields_in, load_row
 
 
 class AgentInputs(NamedTuple):
@@ -50,18 +48,20 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
     if observed[0].shape != (size,) or not (is_view or isinstance(agent, Agent)):
         raise InputError(f"give one observation of {size} sources; for network-ppo, of Network-v0")
     if isinstance(agent, Agent):
-        rows = np.zeros(shortlist.SHORTLIST * shortlist.INPUTS, np.float32)
-        listed = shortlist.describe_rows(agent.rule.tables[0], observed[0][None], rows[None])[0]
-        return _named(shortlist, listed[:size], rows, {})
+        rows = np.zeros(age_inputs.SHORTLIST * age_inputs.INPUTS, np.float32)
+        listed = age_inputs.describe_rows(agent.rule.tables[0], observed[0][None], rows[None])[0]
+        return _named(age_inputs, listed[:size], rows, {})
     given = RuleInput.blank(agent.rule, agent.system, agent.age_scale)
     by_name = dict(zip(FIELDS, np.stack(observed)[:, None], strict=True))
     row = Rows.of(agent.rule, agent.system, observation, by_name)
     balances = (agent.initial_memory(1, 0) if state is None else state[0])[0]
-    listed, rows = np.zeros(fields.SHORTLIST), np.zeros(fields.WIDTH, np.float32)
-    scratch = np.empty(size + inputs.SCRATCH)
+    listed, rows = np.zeros(network_inputs.SHORTLIST), np.zeros(network_inputs.WIDTH, np.float32)
+    scratch = np.empty(size + network_inputs.SCRATCH)
     _describe_links(given, row, agent.tables, balances, scratch, listed, rows)
-    overall = dict(zip(fields.Overall._fields, rows[-fields.OVERALL :].tolist(), strict=True))
-    return _named(fields, listed[:size], rows, overall)
+    overall = dict(
+        zip(network_inputs.Overall._fields, rows[-network_inputs.OVERALL :].tolist(), strict=True)
+    )
+    return _named(network_inputs, listed[:size], rows, overall)
 
 
 def _named(module: Any, listed: Any, rows: Observation, overall: dict[str, float]) -> AgentInputs:
@@ -75,4 +75,6 @@ def _describe_links(
     given: RuleInput, row: Rows, tables: Any, balances: Any, scratch: Any, listed: Any, rows: Any
 ) -> None:
     load_row(given, row, 0)
-    inputs.describe(pointer_to(given.seen), pointer_to(tables), balances, scratch, listed, rows)
+    network_inputs.describe(
+        pointer_to(given.seen), pointer_to(tables), balances, scratch, listed, rows
+    )

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_env._support.errors import InputError, brief, located
-from aoi_env.files import disk, npz
-from policies.learned.network import fields
-from policies.learned.shortlist import INPUTS
+from aoi_env._util.errors import InputError, brief, located
+from aoi_env.files import disk
+from policies.learned import network_inputs
+from policies.learned.age_inputs import INPUTS
 
 FORMAT = 3  # ppo and dqn are written as format 1
 NETWORK = "network-ppo"
@@ -27,7 +27,7 @@ def stamped(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def write_agent(folder: Path, weights: Weights, record: Mapping[str, Any]) -> None:
-    npz.write(folder / "weights.npz", weights)
+    disk.write(folder / "weights.npz", weights)
     disk.write_text(folder / "agent.json", json.dumps(stamped(record), indent=2) + "\n")
 
 
@@ -40,7 +40,7 @@ def read_agent(folder: Path) -> tuple[Weights, dict[str, Any]]:
     record = disk.read_json(folder / "agent.json", FORMAT)
     if not isinstance(record.get("algo"), str):
         raise InputError(f"{folder / 'agent.json'} names no algo; give a folder from aoi train")
-    weights = npz.read(folder / "weights.npz")
+    weights = disk.read(folder / "weights.npz")
     with located(str(folder / "weights.npz")):
         is_network = record["algo"] == NETWORK
         if is_network and record.get("format") == 2:
@@ -72,12 +72,14 @@ def _from_format_2(weights: Weights) -> Weights:
     stored = "links", "age", "deadline"
     taken_from = {"samples": "age", "harsh": "deadline"}
     widened: Weights = {}
-    for place, kind in enumerate(fields.KINDS):
+    for place, kind in enumerate(network_inputs.KINDS):
         origin = taken_from.get(kind, kind)
         keys = [key for key in weights if key.startswith(f"{origin}.")]
         layers = {key.partition(".")[2]: weights[key] for key in keys}
         try:
-            shift = layers["overall.weight"][:, fields.KIND] * (stored.index(origin) - place)
+            shift = layers["overall.weight"][:, network_inputs.KIND] * (
+                stored.index(origin) - place
+            )
             layers["overall.bias"] = layers["overall.bias"] + shift  # a kind's number is an input
             layers["overall.weight"] = np.pad(layers["overall.weight"], ((0, 0), (0, 9)))
             layers["embed.weight"] = np.insert(layers["embed.weight"], [22] * 3, 0, axis=1)
@@ -93,12 +95,16 @@ def _check_layers(weights: Weights, is_network: bool) -> None:
     shapes = (hidden, INPUTS), (hidden,), square, (hidden,), square, (1, hidden)
     wanted = dict(zip(LAYERS, shapes, strict=True))
     if is_network:
-        widths = {"embed": fields.INPUTS, "overall": fields.OVERALL, "context": 3 * hidden}
+        widths = {
+            "embed": network_inputs.INPUTS,
+            "overall": network_inputs.OVERALL,
+            "context": 3 * hidden,
+        }
         wanted = {f"{name}.weight": (hidden, width) for name, width in widths.items()}
         wanted |= {f"{name}.bias": (hidden,) for name in widths}
         wanted |= {"own.weight": square, "head.weight": (1, hidden)}
         wanted |= {"idle.weight": square, "idle_head.weight": (1, hidden)}
-        wanted = {f"{part}.{key}": wanted[key] for part in fields.KINDS for key in wanted}
+        wanted = {f"{part}.{key}": wanted[key] for part in network_inputs.KINDS for key in wanted}
     for key, shape in wanted.items():
         layer = weights.get(key, np.empty(0))
         if layer.shape != shape or layer.dtype.kind != "f" or not np.isfinite(layer).all():

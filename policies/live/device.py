@@ -7,10 +7,9 @@ from typing import Any
 from aoi_env.model import station
 from aoi_env.model.service import Gamma
 from aoi_env.model.source import Source
-from policies.indices.adaptive import formulas
-from policies.indices.adaptive.tables import Constants
-from policies.live.estimates import LEAST_TIME, Duration, Outages, Sampling
-from policies.live.losses import Loss
+from policies.indices import formulas
+from policies.indices.tables import Constants
+from policies.live.estimates import LEAST_TIME, Duration, Loss, Outages, Sampling
 from policies.live.settings import Settings
 
 CLOSED = -math.inf  # the index of a source that has spent its budget

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import InputError
-from aoi_env.envs.network_view import MASK, SERVER
-from aoi_env.envs.padding import PRESENT, unpadded
-from aoi_env.extensions.network_keys import KEYS
+from aoi_env._util.arrays import Floats
+from aoi_env._util.errors import InputError
+from aoi_env.envs.spaces import MASK, PRESENT, SERVER, unpadded
+from aoi_env.features.keys import KEYS
 from aoi_env.model.system import System, modelled_sources
 from policies.live.scheduler import Scheduler
-from policies.protocol.policy import Policy, State, check_values
+from policies.policy import Policy, State, check_values
 
 _CONFIGURED = "timeout", "deadline", "max_late", "age_power", "duty_cycle", "max_credit"
 _USUAL_AGES, _TIMEOUTS = 2, 30  # the longer of the two is its `max_backoff`

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from aoi_env._support.errors import InputError, brief
-from aoi_env._support.text import spreadsheet_cell
+from aoi_env._util.errors import InputError, brief
+from aoi_env._util.text import spreadsheet_cell
 from aoi_env.files.poll_logs import COLUMNS, FORMAT
 from aoi_env.model.source import Source
 

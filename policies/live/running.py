@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from aoi_env._support.errors import InputError, brief
-from policies.live.polls import Poll
+from aoi_env._util.errors import InputError, brief
+from policies.live.dispatcher import Poll
 
 log = logging.getLogger(__name__)
 

@@ -8,17 +8,15 @@ import weakref
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import Any
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, brief, unknown
-from aoi_env._support.text import some
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError, brief, unknown
+from aoi_env._util.text import some
 from aoi_env.model.system import OBJECTIVE_WORDS, System
-from policies.live.clock import Clock
+from policies.live.clock import Clock, Limits
 from policies.live.device import Device
-from policies.live.dispatcher import Dispatcher
-from policies.live.limits import Limits
+from policies.live.dispatcher import Dispatcher, Poll
 from policies.live.plan import MAX_BACKOFF
 from policies.live.poll_log import PollLog
-from policies.live.polls import Poll
 from policies.live.settings import told_by
 from policies.live.state import Keeper
 from policies.live.state_file import StateFile

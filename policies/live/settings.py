@@ -5,10 +5,10 @@ import os
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from aoi_env._support import checks
-from aoi_env._support.errors import InputError, brief, located, unknown
-from aoi_env._support.text import some
-from aoi_env.extensions.network_keys import KEYS
+from aoi_env._util import checks
+from aoi_env._util.errors import InputError, brief, located, unknown
+from aoi_env._util.text import some
+from aoi_env.features.keys import KEYS
 from aoi_env.model.service import Gamma
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources
@@ -71,7 +71,7 @@ def told_by(sources: Any) -> Told:
 
 
 def _told_by_system(given: Any) -> Told:
-    from aoi_env.files.loading import load_system
+    from aoi_env.files.load import load_system
     from aoi_env.tables.units import SECONDS
 
     whole = load_system(given)

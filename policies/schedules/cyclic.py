@@ -1,19 +1,21 @@
 """Cyclic policies: a fixed pattern of polls, repeated."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support.arrays import Floats, Ints, read_only
-from aoi_env._support.compiled import inlined
-from aoi_env._support.errors import NotApplicableError
+from aoi_env._jit.compiled import inlined
+from aoi_env._util.arrays import Floats, Ints, read_only
+from aoi_env._util.errors import MAX_PATTERN_LENGTH, NotApplicableError
+from aoi_env.model.links import masks_actions
 from aoi_env.model.schedules import IDLE, Patterns, check_patterns, in_turns, name_sources
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis, analyze_pattern
-from policies.protocol.policy import Policy, analysed_system
-from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
+from policies.policy import Policy, analysed_system
+from policies.rule import Memory, Rule, Seen, lazy_rule
 
 
 class CyclicPolicy(Policy):
@@ -128,3 +130,72 @@ def _next_for_server(seen: Seen, patterns: Patterns, memory: Memory, scratch: Fl
     position = memory[server] % (patterns.starts[server + 1] - patterns.starts[server])
     memory[server] = position + 1
     return int(patterns.polls[patterns.starts[server] + position])
+
+
+# The best pattern for two sources (Theorem 1 of Gamgam, Akar and Ulukus, errata corrected).
+
+
+def closed_form(system: System) -> CyclicPolicy:
+    """A run of polls of one source, then one poll of the other."""
+    if len(system) != 2:
+        raise NotApplicableError(
+            f"it is for two sources, not {len(system)}; use annealed for any number"
+        )
+    require_no_loss(system)
+    require_positive_weights(system)
+    counts = [best_run(system, 0), best_run(system, 1)]  # the theorem: at most one exceeds 1
+    if sum(counts) > MAX_PATTERN_LENGTH:
+        raise NotApplicableError(
+            f"the best pattern has {sum(counts):.3g} polls, and the limit is "
+            f"{MAX_PATTERN_LENGTH:,}; use annealed with max_length"
+        )
+    return CyclicPolicy(system, np.repeat([0, 1], counts))
+
+
+def best_run(system: System, source: int) -> int:
+    """The best number of polls of `source` for each poll of the other."""
+    # Polling time lengthens both slots, and otherwise only shifts AoI by a constant.
+    order = [source, 1 - source]
+    (w1, w2), (s1, s2) = system.weights[order], system.slots[order]
+    q1, q2 = (system.variances + system.slots**2)[order]
+    psi = (s1 * q2 - q1 * s2 + (w1 + 1) * s1**2 * s2 - w2 * s2**2 * s1) / (s1 * w2)
+    if psi <= (s1 + s2) ** 2:
+        return 1
+    # AoI is w2 (T + ψ/T) / 2 plus a constant, with T the length of a cycle.
+    run = max(1, math.floor((math.sqrt(psi) - s2) / s1))
+    cycle = run * s1 + s2
+    return run + 1 if psi > cycle * (cycle + s1) * (1 + 1e-13) else run
+
+
+# Round robin as a pool of pollers runs it: all the servers take their turns from one queue.
+
+
+class SharedQueue(Policy):
+    """Whichever server is free polls the next source in turn that is open.
+
+    A source that is closed, because it is being polled or is in debt, loses its turn. If all are
+    closed, the server waits and the turn stays where it is.
+    """
+
+    @lazy_rule
+    def rule(self) -> Rule:
+        # The search is short, but the mask is written for every source at every step.
+        work = 1 + len(self.system) / 8
+        return Rule(_next_open, observes=["mask"], memory=np.zeros(1, np.int64), work=work)
+
+
+def shared_queue(system: System) -> Policy:
+    """Where no source is ever closed this is round robin, with its pattern and exact figures."""
+    return SharedQueue(system) if masks_actions(system) else round_robin(system)
+
+
+@inlined
+def _next_open(seen: Seen, tables: tuple[()], memory: Memory, scratch: Floats) -> int:
+    size = len(seen.mask) - 1
+    turn = int(memory[0] % size)
+    for skipped in range(size):
+        source = (turn + skipped) % size
+        if seen.mask[source]:
+            memory[0] = source + 1
+            return source
+    return turn  # to choose a closed source is to wait

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support import checks, progress
-from aoi_env._support.arrays import Floats, Ints
-from aoi_env._support.compiled import helper, kernel
-from aoi_env._support.limits import MAX_PATTERN_LENGTH
+from aoi_env._jit.compiled import helper, kernel
+from aoi_env._util import checks, progress
+from aoi_env._util.arrays import Floats, Ints
+from aoi_env._util.errors import MAX_PATTERN_LENGTH
 from aoi_env.model.system import System
 from policies.design_cache import cached
 from policies.schedules.cyclic import CyclicPolicy, require_no_loss

@@ -1,18 +1,24 @@
-"""Probabilistic policies: each poll is an independent draw."""
+"""Probabilistic policies, in which each poll is an independent draw, and the paper's SPMS."""
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._support import checks
-from aoi_env._support.arrays import Floats, Ints, Streams, read_only
-from aoi_env._support.compiled import inlined, unsigned
-from aoi_env._support.streams import new_streams, uniform
+from aoi_env._jit.compiled import inlined, unsigned
+from aoi_env._jit.streams import new_streams, uniform
+from aoi_env._util import checks, progress
+from aoi_env._util.arrays import Floats, Ints, Streams, read_only
+from aoi_env._util.errors import NotApplicableError
 from aoi_env.model.schedules import check_probabilities
 from aoi_env.model.system import System
-from aoi_env.theory.analysis import Analysis, analyze_probabilities
+from aoi_env.theory.analysis import Analysis, analyze_probabilities, pattern_figures
 from aoi_env.theory.rates import best_rates
-from policies.protocol.policy import Policy, State, analysed_system
-from policies.protocol.rule import Memory, Rule, Seen, lazy_rule
+from policies.policy import Policy, State, analysed_system
+from policies.rule import Memory, Rule, Seen, lazy_rule
+from policies.schedules.cyclic import CyclicPolicy, require_positive_weights
+
+# Probabilistic policies: each poll is an independent draw.
 
 
 class ProbabilisticPolicy(Policy):
@@ -93,3 +99,57 @@ def _draw_source(seen: Seen, tables: tuple[Floats, Ints], memory: Memory, scratc
     while cumulative[source] <= chance:
         source += 1
     return source
+
+
+# The paper's two benchmarks that minimise peak AoI.
+#
+# SPMS-2 is reconstructed from the paper's summary of Akar, Liyanaarachchi and Ulukus (2024).
+
+_LONGEST = 10_000_000
+
+
+def spms_1(system: System, seed: int = 0) -> ProbabilisticPolicy:
+    return ProbabilisticPolicy(system, _least_peak_probabilities(system), seed)
+
+
+def spms_2(system: System) -> CyclicPolicy:
+    """The pattern of least AoI among eleven whose frequencies are close to SPMS-1's."""
+    require_positive_weights(system)
+    probabilities = _least_peak_probabilities(system)
+    shortest = 1 / probabilities.min()
+    if 2 * shortest > _LONGEST:
+        raise NotApplicableError(
+            f"its patterns would have up to {2 * shortest:.3g} polls, and its limit is "
+            f"{_LONGEST:,}; use annealed"
+        )
+    best, best_aoi = np.arange(len(system)), math.inf
+    with progress.task("spms-2", 11) as advance:
+        for tenths in range(11):
+            length = math.ceil((1 + tenths / 10) * shortest * (1 - 1e-12))
+            pattern = _spread(largest_remainder(probabilities, length))
+            if (aoi := pattern_figures(system, pattern).aoi) < best_aoi * (1 - 1e-12):
+                best, best_aoi = pattern, aoi
+            advance(1)
+    return CyclicPolicy(system, best)
+
+
+def largest_remainder(shares: Floats, total: int) -> Ints:
+    """Whole counts in proportion to `shares`, which sum to 1. Ties go to the lowest source."""
+    quotas = shares * total
+    counts = np.floor(quotas + 1e-9).astype(np.int64)
+    remainders = np.round(quotas - counts, 7)  # so that the time unit cannot break a tie
+    counts[np.argsort(-remainders, kind="stable")[: total - counts.sum()]] += 1
+    return counts
+
+
+def _least_peak_probabilities(system: System) -> Floats:
+    roots = np.sqrt(system.weights / (system.success * system.slots))
+    probabilities: Floats = roots / roots.sum()
+    return probabilities
+
+
+def _spread(counts: Ints) -> Ints:
+    """Order the polls by the keys j/count, for j from 1 to each source's count."""
+    sources = np.repeat(np.arange(len(counts)), counts)
+    turns = np.arange(1, len(sources) + 1) - (np.cumsum(counts) - counts)[sources]
+    return sources[np.argsort(turns / counts[sources], kind="stable")]

@@ -56,13 +56,13 @@ def test_a_cap_on_the_process_is_named_in_place_of_a_memory_error():
 
 COUNTING = """
 import aoi_env
-from aoi_env.envs import reference
+from aoi_env.envs import rewards
 
 def counted(paths, world, chosen, patterns, steps):
     assert steps < 10_000, f"{steps} steps in plain Python"
     run_patterns(paths, world, chosen, patterns, steps)
 
-run_patterns, reference.run_patterns = reference.run_patterns, counted
+run_patterns, rewards.run_patterns = rewards.run_patterns, counted
 env = aoi_env.NetworkEnv("plant")
 env.reset(seed=0)
 print(env.step(0)[4]["duration"])

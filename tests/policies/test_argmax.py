@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from policies.protocol.argmax import first_highest, plain_first_highest
+from policies.argmax import first_highest, plain_first_highest
 
 
 @numba.njit

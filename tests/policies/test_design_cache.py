@@ -10,9 +10,9 @@ from scipy import stats
 import aoi_env
 import policies
 from aoi_env import Gamma, Source, System
-from evaluation.paper.age_agnostic import computing_time
+from evaluation.paper.studies import computing_time
 from policies import design_cache
-from policies.indices.adaptive import policy as adaptive
+from policies.indices import adaptive
 
 SYSTEM = System.from_moments([3, 1], [1, 2], deadline=[6, 9], objective="deadline")
 
@@ -36,11 +36,11 @@ def is_computed(system=SYSTEM, arguments=(1,)):
 @pytest.mark.parametrize(
     ("name", "work"),
     [
-        ("annealed:effort=0.05", "policies.schedules.annealing.designer._design"),
+        ("annealed:effort=0.05", "policies.schedules.annealed._design"),
         ("insertion-search", "policies.schedules.insertion_search.search"),
-        ("optimal:points=16", "policies.planning.optimal.solver.solve"),
-        ("adaptive-index", "policies.indices.adaptive.policy.tuned"),
-        ("network-ppo", "policies.learned.network.agent.NetworkAgent._wins_a_trial"),
+        ("optimal:points=16", "policies.indices.optimal.solve"),
+        ("adaptive-index", "policies.indices.adaptive.tuned"),
+        ("network-ppo", "policies.learned.network_agent.NetworkAgent._wins_a_trial"),
     ],
 )
 def test_a_stored_design_is_the_one_that_was_made(name, work, monkeypatch):

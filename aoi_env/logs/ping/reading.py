@@ -8,8 +8,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats
-from aoi_env._support.errors import InputError
+from aoi_env._util.arrays import Floats
+from aoi_env._util.errors import InputError
 from aoi_env.logs import clock_steps, dates
 from aoi_env.logs.dates import Stamps
 from aoi_env.logs.options import LogOptions

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Ints
+from aoi_env._util.arrays import Floats, Ints
 from aoi_env.logs import counters
 from aoi_env.logs.ping.lines import Counts, Start
 from aoi_env.tables.remarks import COUNTED_AS_LOST, SKIPPED, Remarks

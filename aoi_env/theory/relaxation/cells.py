@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Ints
-from aoi_env.extensions.channel import steady_state, transitions_of
-from aoi_env.model.capped import parts_at
+from aoi_env._util.arrays import Floats, Ints
+from aoi_env.features.channel import steady_state, transitions_of
 from aoi_env.model.service import Service
-from aoi_env.model.service_tails import exceeded_with
+from aoi_env.model.service_maths import exceeded_with, parts_at
 from aoi_env.theory.relaxation.problems import Problem
 
 _AGES_TRIED: Floats = 2.0 ** np.arange(4, 14.1, 0.125)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support.arrays import Floats, Ints
-from aoi_env._support.compiled import inlined, kernel
+from aoi_env._jit.compiled import inlined, kernel
+from aoi_env._util.arrays import Floats, Ints
 from aoi_env.theory.relaxation.cells import Cells, cells_in, channel_moves
 from aoi_env.theory.relaxation.problems import Axis, Problem
 

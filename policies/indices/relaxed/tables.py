@@ -7,18 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._support import progress
-from aoi_env._support.arrays import Floats
+from aoi_env._util import progress
+from aoi_env._util.arrays import Floats
 from aoi_env.envs.scaling import age_scale
-from aoi_env.extensions.travel import travel_times
+from aoi_env.features.travel import travel_times
 from aoi_env.model.service import Gamma
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources
 from aoi_env.theory.relaxation.problems import Axis, problems_of
-from policies.indices.relaxed.chains import chain_of
-from policies.indices.relaxed.hidden import HiddenChain
-from policies.indices.relaxed.problems import SeenProblem, age_grid, belief_grid, model_of
-from policies.indices.relaxed.whittle import indices_of
+from policies.indices.relaxed.problems import (
+    HiddenChain,
+    SeenProblem,
+    age_grid,
+    belief_grid,
+    model_of,
+)
+from policies.indices.relaxed.solver import chain_of, indices_of
 
 NO_TABLE = -1
 FAR_STEPS, FAR_COUNT = 4, 64  # ages beyond the trusted one: in each doubling, and in all

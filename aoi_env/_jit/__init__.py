@@ -1,0 +1,1 @@
+"""How code is compiled with numba, cached, and given its random numbers."""

@@ -1,1 +1,0 @@
-"""The public `Feature`, and the features that are written against it. Nothing here needs numba."""

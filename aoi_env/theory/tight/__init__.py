@@ -1,1 +1,0 @@
-"""Bounds on every policy that take the whole distribution of each service time into account."""

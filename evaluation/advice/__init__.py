@@ -1,1 +1,0 @@
-"""What `aoi advise` answers: cutoffs, how many copies fit, and what a server gains."""

@@ -1,1 +1,0 @@
-"""The age that a log really had, with no model."""

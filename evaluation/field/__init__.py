@@ -1,0 +1,1 @@
+"""Tools for a real network: its audit, advice on it, and a schedule to run on it."""

@@ -1,1 +1,0 @@
-"""Training `network-ppo`."""

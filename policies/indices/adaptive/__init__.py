@@ -1,1 +1,0 @@
-"""`adaptive-index`: one index for real networks."""

@@ -1,0 +1,202 @@
+"""`adaptive-index` as a compiled `Rule`, with what it remembers of each source."""
+
+import math
+
+import numpy as np
+
+from aoi_env._jit.compiled import compiled_twins, helper, inlined, vectorised
+from aoi_env._jit.intrinsics import pointer_to
+from aoi_env._util.arrays import Floats, Records
+from aoi_env.engine.state import records
+from aoi_env.model.schedules import Patterns
+from policies.argmax import first_highest
+from policies.indices import formulas
+from policies.indices.formulas import BACKED_OFF, IMPOSSIBLE
+from policies.indices.tables import BY_AGE, BY_INDEX, Constants, IndexTables
+from policies.rule import Memory, Rule, Seen
+
+# `formulas.py` as compiled code, with quicker powers and exponentials.
+
+
+@inlined
+def _power(base: float, exponent: float) -> float:
+    """Most exponents here are small multiples of a half, which need no call."""
+    if exponent == 2:
+        return base * base
+    halves = int(2 * exponent)
+    if halves != 2 * exponent or not -4 <= halves <= 16:
+        return float(base**exponent)
+    result = math.sqrt(base) if halves & 1 else 1.0
+    for _ in range(abs(halves) >> 1):
+        result *= base
+    return result if halves >= 0 else 1 / result
+
+
+@vectorised
+def _decay(x: float) -> float:
+    """`exp(−x)` for x ≥ 0, to seven digits where it counts. A call would cost a third more."""
+    y = min(x, 64.0) * (1 / 64)
+    square = y * y
+    rest = 1 / 24 - y * (1 / 120) + square * (1 / 720)
+    value = 1 - y + square * (1 / 2 - y * (1 / 6) + square * rest)
+    for _ in range(6):
+        value *= value
+    return value
+
+
+_twins = compiled_twins(
+    formulas, {"power": _power, "decay": _decay, "floor": np.floor}, {"price_failures": helper}
+)
+belief = _twins["belief"]
+capacity = _twins["capacity"]
+chance_of = _twins["chance_of"]
+credit_left = _twins["credit_left"]
+gain_of = _twins["gain_of"]
+index_of = _twins["index_of"]
+price_failures = _twins["price_failures"]
+record_choice = _twins["record_choice"]
+savings = _twins["savings"]
+silence_of = _twins["silence_of"]
+
+
+# What the index remembers of each source: what its failures take, and its spare airtime.
+
+_PRICES = "failed", "failed_variance", "probe_cost"  # the model's, or as measured
+_FIELDS = (
+    *((name, "f8") for name in _PRICES),
+    ("last_failure", "f8"),  # how long it took
+    ("earlier_failure", "f8"),
+    # These four matter to a real poller. In a simulation they keep their first values.
+    ("suspected_loss", "f8"),  # as its own last polls suggest, on too little evidence to price
+    ("has_answered", "?"),
+    ("refuses", "?"),  # it fails at once, where others time out
+    ("is_woken", "?"),  # a source that fell silent with it has returned
+    ("awaited", "f8"),  # its count of failures if the poll under way fails, or −1
+    ("balance", "f8"),  # of airtime, after its last poll
+    ("position", "i8"),  # in the pattern of the server of this number; −1 before any decision
+)
+
+
+def first_memory(sources: Records) -> Memory:
+    memory: Memory = records(len(sources), _FIELDS)
+    for name in _PRICES:
+        memory[name] = sources[name]
+    memory["last_failure"] = memory["earlier_failure"] = sources["failed"]
+    memory["awaited"], memory["balance"], memory["position"] = -1, -sources["airtime"], -1
+    memory["has_answered"] = True
+    return memory
+
+
+@inlined
+def learn(seen: Seen, sources: Records, constants: Constants, memory: Memory, n: int) -> None:
+    """A decision follows the end of each poll, so a new failure has lasted since that began."""
+    if seen.failures[n] == memory[n].awaited:
+        memory[n].awaited, took = -1.0, seen.since_poll[n] + constants.poll_time
+        price_failures(sources, constants, memory, n, took, seen.failures[n])
+
+
+# The index as a `Rule`: the best open source, the longest waiting, or a pattern's next slot.
+
+
+@inlined
+def credit_seen(seen: Seen, source: Records, constants: Constants, memory: Memory, n: int) -> float:
+    return float(credit_left(source, constants, memory[n], seen.since_poll[n], seen.credit[n]))
+
+
+@inlined
+def choose(
+    seen: Seen, sources: Records, constants: Constants, memory: Memory, indices: Floats
+) -> int:
+    """Fills in `indices`, with NaN for a source that may not be polled."""
+    for n in range(len(indices)):
+        learn(seen, sources, constants, memory, n)
+        source, indices[n] = sources[n], np.nan
+        fill = credit_seen(seen, source, constants, memory, n)
+        if seen.mask[n] and fill >= 0:
+            age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
+            indices[n] = index_of(source, constants, memory[n], age, since_poll, failures, fill)
+    # A needless probe would hold up the sources that are only waiting for their budgets.
+    least = max(
+        constants.idle_below * constants.level, BACKED_OFF / 2 if constants.has_budgets else -np.inf
+    )
+    return _highest_or_idle(seen, indices, least)
+
+
+@inlined
+def _highest_or_idle(seen: Seen, scores: Floats, least: float) -> int:
+    best, size = first_highest(scores), len(scores)
+    if not scores[best] >= least and seen.mask[size]:
+        return size
+    if np.isnan(scores[best]):  # it must poll, and every source has spent its duty
+        return int(np.argmax(seen.since_poll))
+    return best
+
+
+@inlined
+def _has_dead_source(seen: Seen, sources: Records) -> bool:
+    for n in range(len(sources)):
+        failures = seen.failures[n]
+        if failures >= 2:
+            silence = silence_of(sources[n], seen.ages[n], seen.since_poll[n], failures)
+            if chance_of(sources[n], silence, failures) < IMPOSSIBLE:
+                return True
+    return False
+
+
+@inlined
+def _longest_waiting(
+    seen: Seen, sources: Records, constants: Constants, order: int, memory: Memory, waits: Floats
+) -> int:
+    """By age or by turn. It keeps a duty cycle itself only where no credit enforces that."""
+    for n in range(len(waits)):
+        learn(seen, sources, constants, memory, n)
+        is_open = seen.mask[n]
+        if is_open and sources[n].max_credit < 0:
+            is_open = credit_seen(seen, sources[n], constants, memory, n) >= 0
+        wait = seen.ages[n] if order == BY_AGE else seen.since_poll[n]
+        waits[n] = wait if is_open else np.nan
+    return _highest_or_idle(seen, waits, -np.inf)
+
+
+@inlined
+def _by_pattern(seen: Seen, sources: Records, patterns: Patterns, memory: Memory, best: int) -> int:
+    """The next slot; or `best` while a source is plainly dead, or if the memory is not kept."""
+    server, size = seen.server[0] % (len(patterns.starts) - 1), len(sources)
+    if memory[server].position < 0:
+        memory[server].position = 0
+        return best
+    if _has_dead_source(seen, sources):
+        return best
+    start, position = patterns.starts[server], memory[server].position
+    memory[server].position = (position + 1) % (patterns.starts[server + 1] - start)
+    slot = int(patterns.polls[start + position])
+    return slot if seen.mask[slot] else size if seen.mask[size] else best
+
+
+@inlined
+def decide(given: Seen, tables: IndexTables, memory: Memory, scratch: Floats) -> int:
+    seen, sources, constants = pointer_to(given), tables.sources, pointer_to(tables.constants)
+    if tables.order != BY_INDEX and not _has_dead_source(seen, sources):
+        best = _longest_waiting(seen, sources, constants, tables.order, memory, scratch)
+    else:
+        best = choose(seen, sources, constants, memory, scratch)
+    if len(tables.patterns.polls):
+        best = _by_pattern(seen, sources, tables.patterns, memory, best)
+    if best < len(scratch):
+        since_poll, failures = seen.since_poll[best], seen.failures[best]
+        record_choice(sources[best], constants, memory[best], since_poll, failures)
+    return best
+
+
+def rule_of(tables: IndexTables) -> Rule:
+    sources, constants, patterns, _ = tables
+    waits = constants.idle_below > -np.inf or len(sources) in patterns.polls
+    return Rule(
+        decide,
+        tables,
+        ["ages", "since_poll", "failures", "mask", "credit", "server"],
+        memory=first_memory(sources),
+        scratch_size=len(sources),
+        work=1 + 2 * len(sources),
+        idles=bool(constants.has_budgets or waits),
+    )

@@ -1,1 +1,0 @@
-"""`network-ppo`: an agent for real networks, which starts from `adaptive-index`."""

@@ -1,1 +1,0 @@
-"""Policies that look at what follows a poll."""

@@ -1,1 +1,0 @@
-"""The `optimal` policy: dynamic programming over the ages of a few sources."""

@@ -1,1 +1,0 @@
-"""What a policy is: `Policy`, `Rule`, and the machinery of indices."""
