@@ -181,7 +181,8 @@ def test_a_stored_network_its_designs_and_its_agent_open(aoi, study):
     assert_close(
         *([own[key] for key in ("system", "patterns", "aoi")] for own in (json.loads(out), stored))
     )
-    assert aoi("design", "table.csv", "-p", "adaptive-index", "--out", "scheduler.h")[0] == 0
+    design = "design", "table.csv", "-p", "adaptive-index", "--out", "scheduler.h", "--force"
+    assert aoi(*design)[0] == 0
     settings = SETTINGS | {"paths_per_system": 16, "fit_steps": 2048}
     assert evaluation.train("every-key.toml", "ppo", "agent", 1024, 0, settings)["steps"] == 1024
     with np.load("agent/checkpoint.npz") as resumed:

@@ -14,7 +14,7 @@ from support import assert_close
 import aoi_env
 import evaluation
 import policies
-from evaluation.field.schedule_files import is_written_design, read_schedule
+from evaluation.field.schedule_files import read_schedule
 from evaluation.sweeps.plan import read_plan
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
@@ -123,11 +123,21 @@ DESIGNS = sorted(FORMAT_1.parent.glob("format-*/designs/*"))
 
 
 @pytest.mark.parametrize("path", DESIGNS, ids=lambda path: f"{path.parts[-3]}/{path.name}")
-def test_a_design_is_recognised_and_read_back(path):
-    assert is_written_design(path)
-    if path.stem != "scheduler":
-        found = read_schedule(path, aoi_env.load_system("two-source")).pattern
+def test_a_design_is_read_back(path):
+    system = aoi_env.load_system("two-source")
+    if path.stem == "scheduler":
+        with pytest.raises(aoi_env.InputError, match="holds an index"):
+            read_schedule(path, system)
+    else:
+        found = read_schedule(path, system).pattern
         assert found == ([0, 0, "idle", 1] if path.stem == "idle" else [0, 0, 1])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "h", "json", "txt"])
+def test_a_pattern_of_the_first_release_is_read_back(suffix):
+    path = FORMAT_1.with_name("88d1e07") / "designs" / f"pattern.{suffix}"
+    found = read_schedule(path, aoi_env.load_system("three-mixed")).pattern
+    assert found == [0, 1, 0] * 4 + [0, 1] * 4 + [0, 2]
 
 
 def test_training_on_three_networks_is_refused_by_name(tmp_path):

@@ -154,9 +154,7 @@ def design(
     prefix: Annotated[str, option("NAME", "Begins each name in C.")] = "aoi",
     per_source: console.PerSourceFlag = False,
     as_json: console.JsonFlag = False,
-    force: Annotated[
-        bool, flag("--force", "Replace an --out file that this command did not write.")
-    ] = False,
+    force: Annotated[bool, flag("--force", "Replace the --out file.")] = False,
     steps: Steps = None,
 ) -> None:
     """Design a schedule, and give its figures: exact, unless marked as simulated.
@@ -238,8 +236,8 @@ def analyze(
 
 
 def _check_target(out: Path, system: str, policy: str, force: bool) -> None:
+    """Refuse an `--out` that is one of the inputs, or that exists while `force` is off."""
     from aoi_env.files.user_files import parse_reference
-    from evaluation.field.schedule_files import is_written_design
 
     disk.check_writable(out)
     if not out.is_file():
@@ -249,11 +247,8 @@ def _check_target(out: Path, system: str, policy: str, force: bool) -> None:
     for kind, file in inputs.items():
         if file.exists() and out.samefile(file):
             raise InputError(f"--out would overwrite the {kind} file {file}; choose another name")
-    if not (force or is_written_design(out)):
-        raise InputError(
-            f"{out} exists, and is not as aoi design writes it; choose another name, or replace "
-            "it with --force"
-        )
+    if not force:
+        raise InputError(f"{out} exists; choose another name, or replace it with --force")
 
 
 def _show_warnings(found: "Design", steps: int | None) -> None:
@@ -277,12 +272,12 @@ def _breaches(found: "Design") -> str:
 
 
 def _render(found: "Design", chosen: Format, per_source: bool, prefix: str = "") -> str:
-    from evaluation.field import design as design_text
     from evaluation.field import export
+    from evaluation.field.design import design_text
     from evaluation.output import data
 
     return {
-        Format.TEXT: lambda: design_text.design_text(found, per_source),
+        Format.TEXT: lambda: design_text(found, per_source),
         Format.C: lambda: export.c_header(found, prefix),
         Format.JSON: lambda: data.json_text(found.to_dict()),
         Format.CSV: lambda: export.schedule_csv(found),
@@ -307,18 +302,17 @@ def advise(
 ) -> None:
     """Say what timeout to set, how many devices fit, and what another server gains."""
     loaded = load_system(system)
-    from evaluation.field import advise as advice_text
     from evaluation.field import advise as advising
     from evaluation.output import data
 
     with console.users_prints_aside():
         advice = advising.advise(loaded, policy, steps, seed)
     if as_json:
-        print(data.json_text(advice_text.advice_dict(advice)), end="")
+        print(data.json_text(advising.advice_dict(advice)), end="")
     else:
-        print(advice_text.advice_text(advice), end="")
+        print(advising.advice_text(advice), end="")
     if as_json and (advice.each_cutoff or advice.one_cutoff):
-        console.say("note", advice_text.ONLY_WHERE_FREE)
+        console.say("note", advising.ONLY_WHERE_FREE)
     console.say_unmodelled(advice.as_it_is.policy, advice.as_it_is.unmodelled)
     runs = advice.each_cutoff, advice.one_cutoff, advice.capacity, advice.one_more_server
     results = [advice.as_it_is, *(run.result for run in runs if run)]

@@ -1,6 +1,5 @@
 """A schedule or an index as a file for a base station: a C header, or CSV."""
 
-import hashlib
 import itertools
 import re
 import textwrap
@@ -28,7 +27,7 @@ from policies.policy import Policy
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
-# What the C headers share: their templates, the sources' names, and a seal.
+# What the C headers share: their templates and the sources' names.
 
 _PLAIN = re.compile(rb"[A-Za-z0-9 _.,:+=-]")
 
@@ -53,15 +52,6 @@ def source_names(system: System, prefix: str) -> str:
     """Names go into escaped string literals only: a comment can be closed from inside."""
     literals = ",\n".join(map(_c_string, system.names))
     return filled("source_names", prefix, names=textwrap.indent(literals, " " * 8))
-
-
-def sealed(header: str) -> str:
-    """With a last line by which `aoi design` can tell that nobody has edited it."""
-    return f"{header}/* aoi-env {hashlib.sha256(header.encode()).hexdigest()[:16]} */\n"
-
-
-def is_sealed(text: str) -> bool:
-    return text == sealed(text[: text.rfind("/* aoi-env ")])
 
 
 def _c_string(text: str) -> str:
@@ -124,7 +114,7 @@ def index_header(system: System, policy: Policy, aoi: float, prefix: str) -> str
         **index.columns,
     }
     rows = np.column_stack(list(columns.values())).tolist()
-    header = filled(
+    return filled(
         "scheduler",
         prefix,
         aoi=f"{aoi:.4g}",
@@ -143,7 +133,6 @@ def index_header(system: System, policy: Policy, aoi: float, prefix: str) -> str
         tie=TIE,
         names=source_names(system, prefix),
     )
-    return sealed(header)
 
 
 def _quadratic(policy: QuadraticIndexPolicy, prefix: str) -> _Index:
@@ -221,7 +210,7 @@ def _pattern(patterns: Patterns, prefix: str) -> str:
     )
 
 
-# A schedule as a file for a base station: a C header, or CSV.
+# A fixed schedule as a C header, or as CSV.
 
 _LARGEST_AVR_ARRAY = 32_767  # bytes
 
@@ -249,10 +238,9 @@ def c_header(design: Design, prefix: str) -> str:
     reader = f"#define {upper}_SLOT(k) {prefix}_pattern[k]\n"
     if len(slots) * bits // 8 <= _LARGEST_AVR_ARRAY:
         reader = filled("from_flash", prefix, pattern=array, width="byte" if bits == 8 else "word")
-    header = filled(
+    return filled(
         "pattern",
         prefix,
-        format=2 if more else 1,
         aoi=f"{design.value(aoi):.7g}{unit}" + (" (simulated)" if design.is_simulated(aoi) else ""),
         server="server, " if is_shared else "",
         sources=size,
@@ -264,7 +252,6 @@ def c_header(design: Design, prefix: str) -> str:
         next=filled("next_for_server" if is_shared else "next_source", prefix, starts=starts),
         names=source_names(design.system, prefix),
     )
-    return sealed(header)
 
 
 def schedule_csv(design: Design) -> str:

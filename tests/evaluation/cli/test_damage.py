@@ -12,14 +12,13 @@ from pathlib import Path
 import pytest
 from support import run_aoi
 
-RELEASED = Path(__file__).parents[2] / "stored" / "88d1e07" / "designs"
 MINE = "import policies\ndef make(system): return policies.make('rr', system)\n"
 
 
-def test_design_replaces_only_what_it_could_have_written(aoi):
+def test_design_replaces_a_file_only_with_force(aoi):
     design = "design", "two-source", "-p", "rr", "--out"
-    header = (RELEASED / "pattern.h").read_text()
-    for text in ("my notes\n", '{"format": 1}', "source,name\n0,a\n", header + "int mine;\n"):
+    assert aoi(*design, "out.h")[0] == 0
+    for text in (Path("out.h").read_text(), "my notes\n", ""):
         Path("out.h").write_text(text)
         status, _, message = aoi(*design, "out.h")
         assert (status, "--force" in message, Path("out.h").read_text()) == (2, True, text)
@@ -29,15 +28,14 @@ def test_design_replaces_only_what_it_could_have_written(aoi):
     assert Path("mine.py").read_text() == MINE
 
 
-@pytest.mark.parametrize("name", [path.name for path in sorted(RELEASED.iterdir())])
-def test_its_own_output_of_any_release_needs_no_force_and_keeps_its_mode(aoi, name):
+@pytest.mark.parametrize("name", ["out.h", "out.csv", "out.json", "out.txt"])
+def test_a_replaced_design_keeps_its_mode(aoi, name):
     Path("s.json").write_text('{"sources": [{"samples": [1, 2], "replay": true}]}')
-    for before in (b"", (RELEASED / name).read_bytes(), None, None):
-        if before is not None:
-            Path(name).write_bytes(before)
-        Path(name).chmod(0o640)
-        assert aoi("design", "s.json", "-p", "rr", "--out", name)[0] == 0
-        assert stat.S_IMODE(Path(name).stat().st_mode) == 0o640
+    Path(name).touch()
+    Path(name).chmod(0o640)
+    assert aoi("design", "s.json", "-p", "rr", "--out", name, "--force")[0] == 0
+    assert Path(name).read_text()
+    assert stat.S_IMODE(Path(name).stat().st_mode) == 0o640
 
 
 @pytest.mark.parametrize("arguments", ["list", "--help", "design mcs-b -p rr --format c"])

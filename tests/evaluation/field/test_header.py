@@ -94,20 +94,13 @@ def test_a_source_that_has_been_dead_for_years_is_still_probed(aoi):
     assert np.delete(polls, [0, 2, 3]).min() > 30
 
 
-def test_only_an_unedited_header_is_replaced_unasked(aoi):
-    design = "design", "two-source", "-p", "whittle", "--out", "scheduler.h"
-    assert (aoi(*design)[0], aoi(*design)[0]) == (0, 0)
-    Path("scheduler.h").write_text(Path("scheduler.h").read_text().replace("1e-06", "1e-03"))
-    assert "--force" in aoi(*design)[2]
-    assert "no rows" in aoi(*design[:4], "--format", "csv")[2]
+def test_an_index_has_no_csv(aoi):
+    assert "no rows" in aoi("design", "two-source", "-p", "whittle", "--format", "csv")[2]
 
 
 def test_a_pattern_carries_its_idle_slots(aoi):
     design = "design", "slotted:n=2", "-p", "pattern:s1,idle,0"
-    assert (aoi(*design, "--out", "schedule.h")[0], aoi(*design, "--out", "schedule.h")[0]) == (
-        0,
-        0,
-    )
+    assert aoi(*design, "--out", "schedule.h")[0] == 0
     run = compiled("""
         #include <stdio.h>
         #include "schedule.h"

@@ -98,8 +98,7 @@ def test_analyze_reads_what_design_wrote(aoi, suffix, policy):
     if (policy, suffix) == ("uniform", "h"):
         policy = "pattern:c/d,0,1"
     designed = json.loads(aoi("design", saved(system), "-p", policy, "--json")[1])
-    for _ in range(2):
-        assert aoi("design", "s.toml", "-p", policy, "--out", f"out.{suffix}")[0] == 0
+    assert aoi("design", "s.toml", "-p", policy, "--out", f"out.{suffix}")[0] == 0
     if suffix != "txt":  # the others carry the names
         saved(replace(system, sources=system.sources[::-1]))
     analysed = json.loads(aoi("analyze", "s.toml", "--schedule", f"out.{suffix}", "--json")[1])
