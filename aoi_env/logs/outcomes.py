@@ -8,6 +8,7 @@ from http import HTTPStatus
 import numpy as np
 from numpy.typing import NDArray
 
+from aoi_env._util.arrays import Flags
 from aoi_env._util.errors import brief
 from aoi_env._util.text import some
 from aoi_env.logs.columns import Column
@@ -111,8 +112,11 @@ class Outcomes:
         is_contradicted = (theirs == LOST) & (own != LOST) | (theirs == DELIVERED) & (own == LOST)
         return not (self._cells_that_are(UNKNOWN) or is_contradicted.any())
 
-    def verdicts(self, has_durations: bool) -> Verdicts:
-        """For each row. A blank is `UNSAID` where the duration can decide."""
+    def verdicts(self, has_durations: bool, can_arrive: Flags) -> Verdicts:
+        """For each row. A blank is `UNSAID` where the duration can decide.
+
+        A question offers only the answers that deliver one of the rows in `can_arrive`.
+        """
         unknown = self._cells_that_are(UNKNOWN)
         blank_is_well = self._column.has_role("failure", "error")
         blank_is_open = self._column.has_role("success") or not (has_durations or blank_is_well)
@@ -122,10 +126,10 @@ class Outcomes:
         elif blank_is_open:
             unknown += self._cells_that_are(UNSAID)
         if unknown:
-            raise self._question(unknown)
+            raise self._question(unknown, has_durations, can_arrive)
         return np.asarray(meanings[self._codes])
 
-    def _question(self, unknown: list[str]) -> Question:
+    def _question(self, unknown: list[str], has_durations: bool, can_arrive: Flags) -> Question:
         known = [] if self.holds_readings else self._cells_that_are(DELIVERED)
         if len(unknown) <= 3:
             sizes = range(len(unknown) + 1)
@@ -133,12 +137,14 @@ class Outcomes:
         else:
             subsets = [[], *([word] for word in unknown[:_MOST_OFFERED])]
             subsets += [unknown] if len(unknown) <= 3 * _MOST_OFFERED else []
-        if not (known or self.holds_readings or self._cells_that_are(UNSAID)):
-            subsets.remove([])  # which would leave no arrival at all
         choices = []
         for words in subsets:
+            successes = known + words or ["ok"]
+            verdicts = Outcomes(self._column, successes).verdicts(has_durations, can_arrive)
+            if (verdicts[can_arrive] == LOST).all():
+                continue
             meaning = f"arrivals among these: {some([*map(brief, words)]) or 'none'}"
-            keywords = {"outcome_column": self._column.name, "success": known + words or ["ok"]}
+            keywords = {"outcome_column": self._column.name, "success": successes}
             choices.append(Choice(meaning, keywords))
         choices.append(Choice("it does not tell of losses", {"outcome_column": "none"}))
         return Question(

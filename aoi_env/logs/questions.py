@@ -27,6 +27,10 @@ class Choice(NamedTuple):
         for option, value in options.items():
             if value is True:
                 words.append(option)
+            elif isinstance(value, dict):
+                for column, cells in value.items():
+                    for cell in cells:
+                        words += [option, f"{column}={cell}"]
             else:
                 for each in value if isinstance(value, list) else [value]:
                     words += [option, each]

@@ -18,7 +18,7 @@ from aoi_env.logs.columns import Column, find
 from aoi_env.logs.counters import Counter, numbers_in
 from aoi_env.logs.dates import Stamps
 from aoi_env.logs.options import LogOptions
-from aoi_env.logs.outcomes import LOST, Outcomes, plain
+from aoi_env.logs.outcomes import LOST, Outcomes, Verdicts, plain
 from aoi_env.logs.polls import Polls, Recording
 from aoi_env.logs.questions import Choice, Question
 from aoi_env.logs.roles import Roles
@@ -125,18 +125,17 @@ class TableReader:
     def _polls(self, column: Column | None) -> Polls:
         """The polls of the whole table, or of one source's column of durations."""
         roles, options, count = self._roles, self._options, len(self._source)
-        stated = None
-        if "outcome" in roles:
-            stated = Outcomes(roles["outcome"], options.success).verdicts(roles.has_durations)
-            self._note(COUNTED_AS_LOST, f"by {roles['outcome'].label}", stated == LOST)
-        elif options.success:
-            log.warning(f"{self._file} has no --outcome-column, so --success has no effect on it")
         if column:
             cells = durations.of_column(column, self._units, options.input_unit)
         elif "end" in roles:
             first = self._stamps(roles["start"])
             last = self._second_clock(roles["end"], first)
             cells = durations.between(first, last, roles["end"], self._units)
+        stated = None
+        if "outcome" in roles:
+            stated = self._verdicts(cells.values if roles.has_durations else np.zeros(count))
+        elif options.success:
+            log.warning(f"{self._file} has no --outcome-column, so --success has no effect on it")
         if roles.has_durations:
             length = count
             if column and len(roles.durations) > 1:  # it may only end sooner than the others
@@ -154,6 +153,19 @@ class TableReader:
                 lag=self._clock.since(self._second_clock(roles["sampled"], self._clock))
             )
         return self._in_order(polls, skipped | self._is_nameless)
+
+    def _verdicts(self, took: Floats) -> Verdicts:
+        """What the column of outcomes says of each row."""
+        column = self._roles["outcome"]
+        can_arrive = (took >= 0) & ~self._is_nameless
+        if self._clock:  # an arrival at the log's very end leaves no age to measure
+            is_early = self._clock.seconds < np.fmax.reduce(self._clock.seconds)
+            if is_early.any():
+                can_arrive &= is_early
+        outcomes = Outcomes(column, self._options.success)
+        stated = outcomes.verdicts(self._roles.has_durations, can_arrive)
+        self._note(COUNTED_AS_LOST, f"by {column.label}", stated == LOST)
+        return stated
 
     def _starts(self, took: Floats, delivered: Flags) -> Floats:
         if self._clock is None:

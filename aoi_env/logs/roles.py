@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aoi_env._util.errors import InputError
+from aoi_env._util.errors import InputError, brief
 from aoi_env._util.text import some
 from aoi_env.logs import clocks, suspects
 from aoi_env.logs.columns import Column, columns_of, find
@@ -189,6 +189,8 @@ class Roles(dict[str, Column]):
     def ask_about_the_rest(self) -> None:
         """Ask wherever an unused column may have a role that is open, or undo a reading."""
         unused, clock, source = self.unused, self.get("clock"), self.get("source")
+        if not self.has_durations and self._is_open("duration"):
+            self._ask_whether_rows_are_polls()
         if not self.has_durations and not (self._for_audit and clock):
             self._refuse_without_durations()
         if "clock" not in self._settled and (clock is None or clock.holds_whole_days):
@@ -217,6 +219,32 @@ class Roles(dict[str, Column]):
                 )
         if self._is_open("sequence"):
             self._ask("sequence", [c for c in unused if suspects.may_be_a_counter(c, source)])
+
+    def _ask_whether_rows_are_polls(self) -> None:
+        """With no duration, a row may be one metric of a poll, or a summary of many polls."""
+        named = [column for column in self.values() if column.heading.leaf.key == "name"]
+        metrics = [
+            metric
+            for metric in suspects.metrics_among(self.unused + named)
+            if metric.role == "duration" or (self._for_audit and "outcome" not in self._settled)
+        ]
+        if metrics:
+            choices = [self._metric_choice(metric) for metric in metrics[:_MOST_OFFERED]]
+            raise Question(
+                f"{metrics[0].names.label} holds {brief(metrics[0].name)}, so each row may be one "
+                "metric of a poll; keep one metric with --where, and name the column of its values",
+                choices + self._choices("duration", []),
+            )
+        if summaries := suspects.summaries_among(self.unused):
+            found = [*filter(suspects.may_be_durations, self.unused)]
+            doubt = f"it has no duration under a known heading, and {_sums_up(summaries)}"
+            raise Question(doubt, self._choices("duration", found))
+
+    def _metric_choice(self, metric: suspects.Metric) -> Choice:
+        key, verb, _ = _WORDING[metric.role]
+        where = {**(self._options.where or {}), metric.names.name: [metric.name]}
+        meaning = f"in the rows of {brief(metric.name)}, {metric.values.label} {verb}"
+        return Choice(meaning, {"where": where, key: metric.values.name})
 
     def _refuse_without_durations(self) -> None:
         stamps = [c for role, c in self.items() if role in ("clock", "sampled")]
@@ -256,12 +284,15 @@ class Roles(dict[str, Column]):
                 doubt = f"{column.label} is the time since the row before, so no duration"
                 self._ask("duration", [column], doubt)
             if statistics := suspects.statistics_among(self.unused):
-                doubt = (
-                    f"by {some([c.label for c in statistics])}, each row may sum up several "
-                    "packets; give a log with a row for each, or a table with a row per source "
-                    "and the columns name, mean, std and loss"
-                )
-                self._ask("duration", [column], doubt)
+                self._ask("duration", [column], _sums_up(statistics))
+
+
+def _sums_up(statistics: list[Column]) -> str:
+    return (
+        f"by {some([column.label for column in statistics])}, each row may sum up several "
+        "packets; give a log with a row for each, or a table with a row per source "
+        "and the columns name, mean, std and loss"
+    )
 
 
 def _can_be_a_clock(column: Column) -> bool:

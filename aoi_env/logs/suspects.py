@@ -1,6 +1,8 @@
 """Whether a column with no role looks as if it had one. If so it is asked about, and not used."""
 
 import re
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +30,16 @@ _OF_OUTCOMES = re.compile(r"quality|valid|crc|rc|code|health|reason|fault")
 _OF_TIME = re.compile(r"duration|rtt|latency|delay|elapsed|airtime|took|toa|time")
 _IDENTIFIER = re.compile(r"id|no|nr|number|addr|address|eui|mac|serial")
 _PACKET_COUNT = re.compile(r"(?=.*(pkts|packets|pdus)).*(tx|rx|sent|transmit|rec|rcvd|lost).*")
+_SHARE_LOST = re.compile(r"(?=.*(loss|lost)).*(%|percent|pct|rate|ratio).*")
+
+
+class Metric(NamedTuple):
+    """The rows of a long table in which `names` holds `name`, and the role of their `values`."""
+
+    names: Column
+    name: str
+    values: Column
+    role: str
 
 
 def _is_a_reading(column: Column) -> bool:
@@ -142,3 +154,36 @@ def statistics_among(columns: list[Column]) -> list[Column]:
     counts = [c for c in columns if _PACKET_COUNT.fullmatch(c.heading.key) and not c.counts_rows]
     counts = [column for column in counts if np.mean(column.values > 1) > 0.5]
     return counts + statistics if counts or len(statistics) > 1 else []
+
+
+def summaries_among(columns: list[Column]) -> list[Column]:
+    """The same among a message's readings, where a mean temperature or a running total is usual."""
+    bare = [c for c in columns if Heading.of(c.heading.leaf.key).is_statistic]
+    counts = [c for c in columns if _PACKET_COUNT.fullmatch(c.heading.key) and not c.runs_one_way()]
+    shares = [c for c in columns if _SHARE_LOST.fullmatch(c.heading.text.lower())]
+    return list(dict.fromkeys(statistics_among(bare + counts) + shares))
+
+
+def metrics_among(columns: list[Column]) -> Iterator[Metric]:
+    """A long table has in its cells what others have as headings, such as `http_req_duration`."""
+    numbers = [c for c in columns if c.is_numeric and not c.has_role("source", "sequence")]
+    numbers = [c for c in numbers if not (c.has_role(*OUTCOME_ROLES) or _is_a_row_number(c))]
+    for names in columns:
+        if names.is_numeric or names.holds_dates or 2 * len(names.distinct) > len(names.texts):
+            continue
+        cells = names.sample.text(names.position)
+        for name in dict.fromkeys(names.texts):
+            heading = Heading.of(name)
+            for column in numbers if _names_a_time(heading) else ():
+                if np.mean(column.values[cells == name] > 0) > 0.5:
+                    yield Metric(names, name, column, "duration")
+            for column in numbers if has_role(heading, "success", "failure") else ():
+                if set(column.values[cells == name]) == {0, 1}:
+                    yield Metric(names, name, column, "outcome")
+
+
+def _names_a_time(heading: Heading) -> bool:
+    is_timed = heading.unit in ("ms", "us", "ns") or any(
+        map(_OF_TIME.fullmatch, heading.words[-1:])
+    )
+    return is_timed and heading.key != "time" and not any(map(_SETTING.fullmatch, heading.words))

@@ -93,6 +93,9 @@ NAMES, FAILED = np.resize(["a", "b", "c"], 60), np.arange(60) % 7 == 3
         ({"rtt_ms": TIMES, "heard": ~FAILED}, {"outcome_column": "none"}),
         ({"rtt_ms": np.resize([3, 0, 1, 2, 1], 60)}, {"zero": "time"}),
         ({"delay_ms": TIMES, "txPkts": 80}, {"time_column": "delay_ms"}),
+        ({"Avg": TIMES, "StDev": TIMES / 9}, {"time_column": "none"}),
+        ({"Loss%": TIMES}, {"time_column": "none"}),
+        ({"txPkts": 80}, {"time_column": "none"}),
     ],
 )
 def test_what_is_open_is_asked_and_the_answer_settles_it(columns, answer):
@@ -121,6 +124,65 @@ def test_outcomes_count_by_their_words(heading, good, bad):
     gaps = np.diff(STAMPS[~FAILED], append=STAMPS[-1])
     (source,) = evaluation.audit(frame).sources
     assert (source.aoi, source.loss) == pytest.approx((gaps @ gaps / 2 / gaps.sum(), FAILED.mean()))
+
+
+def long_table(heading, metrics):
+    """A row for each metric of each poll."""
+    wide = pd.DataFrame({"timestamp": STAMPS, "host": NAMES, **metrics})
+    return wide.melt(["timestamp", "host"], var_name=heading).sort_values("timestamp")
+
+
+@pytest.mark.parametrize("command", ["fit", "audit"])
+@pytest.mark.parametrize(
+    ("heading", "metric"),
+    [("metric_name", "http_req_duration"), ("name", "ICMP response time"), ("_field", "dns_ms")],
+)
+def test_a_long_table_is_asked_about_and_then_read_as_its_wide_form(aoi, command, heading, metric):
+    long_table(heading, {"requests": 1, metric: TIMES}).to_csv("long.csv", index=False)
+    wide = pd.DataFrame({"timestamp": STAMPS, "host": NAMES, "rtt": TIMES})
+    wide.to_csv("wide.csv", index=False)
+    options = shlex.split("--input-unit ms --json --source-column host --where host=a")
+    status, _, said = aoi(command, "long.csv", *options)
+    assert (status, "one metric of a poll" in said) == (2, True)
+    answer = next(line for line in said.splitlines() if line.startswith("aoi "))
+    found = json.loads(aoi(*shlex.split(answer)[1:])[1])
+    assert found["sources"] == json.loads(aoi(command, "wide.csv", *options)[1])["sources"]
+
+
+def test_a_long_table_may_hold_the_outcomes():
+    frame = long_table("metric", {"up": 1 - FAILED, "load": TIMES})
+    told = {"where": {"metric": ["up"]}, "outcome_column": "value"}
+    assert answers(evaluation.audit, frame) == [told, {"time_column": "none"}]
+    found = evaluation.audit(frame, **told, success="1")
+    assert [source.loss for source in found.sources] == [FAILED[n::3].mean() for n in range(3)]
+
+
+def test_the_fields_of_a_message_are_no_metrics_or_statistics_of_polls():
+    fields = {
+        "temp_avg": TIMES,
+        "temp_max": TIMES + 1,
+        "uptime": STAMPS - STAMPS[0],
+        "interval_ms": 1000,
+        "packets_total_sent": np.cumsum(TIMES).round(),
+    }
+    stamps = pd.DataFrame({"timestamp": STAMPS, "host": NAMES})
+    for frame in (long_table("_field", fields), stamps.assign(**fields)):
+        assert evaluation.audit(frame).aoi == evaluation.audit(stamps).aoi
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"status": np.where(FAILED, "raté", "bon"), "rtt_ms": np.where(FAILED, np.nan, TIMES)},
+        {"status": ["bon"] * 59 + ["raté"]},
+        {"status": np.where(FAILED, "", "bon")},
+    ],
+)
+def test_no_answer_is_offered_that_delivers_nothing(columns):
+    frame = pd.DataFrame({"timestamp": STAMPS, **columns})
+    offered = answers(evaluation.audit, frame)
+    assert {"outcome_column": "status", "success": ["bon"]} in offered
+    assert all(evaluation.audit(frame, **answer).aoi > 0 for answer in offered)
 
 
 def test_true_and_false_have_no_direction_under_an_unlisted_heading():
