@@ -30,6 +30,13 @@ def test_a_system_file():
     assert [*system.weights, *system.loss] == pytest.approx([0.75, 0.25, 1 / 3, 0])
 
 
+def test_a_system_of_the_first_format_is_written_in_the_newest(tmp_path):
+    system = aoi_env.load_system(FORMAT_1 / "system.toml")
+    (path,) = aoi_env.save_system(system, tmp_path / "again.json")
+    assert json.loads(path.read_text())["format"] == 3
+    assert aoi_env.load_system(path).digest == system.digest
+
+
 def test_a_sweep_folder(tmp_path):
     done = evaluation.load_sweep(FORMAT_1 / "sweep")
     assert [row["status"] for row in done.rows] == ["ok", "not-applicable"]

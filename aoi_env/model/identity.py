@@ -14,28 +14,27 @@ from aoi_env.model.scipy_service import ScipyService
 if TYPE_CHECKING:
     from aoi_env.model.system import System
 
-FORMAT = 3  # a system is written in the lowest format that has its keys
+FORMAT = 3  # each format has only added keys, so an earlier file needs no upgrade
 DEFAULTS = {"idle_time": None, "servers": 1, "objective": "age"}
 
 
 def head_of(system: System) -> dict[str, Any]:
     """The plain keys with which a system is written."""
-    has_timing = any(getattr(source.service, "timing", None) for source in system.sources)
-    keys = _keys_set(system) | ({"unit": system.unit} if system.unit else {})
-    needs_format_2 = keys or system.assumed or has_timing or any(s.link for s in system.sources)
-    both = system, system.told
-    needs_format_3 = any(each.extensions or each.column("cutoff").any() for each in both)
-    version = 3 if needs_format_3 else 2 if needs_format_2 else 1
-    return {"format": version, "name": system.name, "poll_time": system.poll_time} | keys
+    head = {"format": FORMAT, "name": system.name, "poll_time": system.poll_time}
+    head |= _keys_set(system)
+    if system.unit:
+        head["unit"] = system.unit
+    return head
 
 
 def _keys_set(system: System) -> dict[str, Any]:
+    """The system's own keys that differ from their defaults, and those of its features."""
     keys = {key: value for key in DEFAULTS if (value := getattr(system, key)) != DEFAULTS[key]}
     return keys | system.extra_keys.described()
 
 
 def users_features(system: System) -> list[Feature]:
-    """Of the system, and of the assumed one."""
+    """The features that are not built in, of the system and of the assumed one."""
     both = dict.fromkeys((*system.extensions, *system.told.extensions))
     return [feature for feature in both if not is_built_in(feature)]
 
