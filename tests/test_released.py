@@ -196,6 +196,7 @@ def test_the_stored_agent_resumes():
     curve = Path("agent/curve.csv").read_text().splitlines()
     record = evaluation.train("plant.toml", "ppo", "agent", 3072, hyperparameters=SETTINGS)
     assert (before.record["steps"], record["steps"]) == (2048, 3072)
+    assert (before.record["format"], record["format"]) == (1, 3)
     assert Path("agent/curve.csv").read_text().splitlines()[:-1] == curve
     with (
         np.load("agent/checkpoint.npz") as resumed,

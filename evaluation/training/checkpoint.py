@@ -1,6 +1,8 @@
 """What a training run stores: its whole state in one file, and its learning curve."""
 
 import json
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +15,11 @@ from aoi_env._util.errors import InputError, located
 from aoi_env._util.text import plot_label
 from aoi_env.files import disk
 from evaluation.output import data, figures
-from policies.learned.storage import Weights
-
-# A training run's whole state, in one file, so that it is replaced all at once.
+from policies.learned.storage import NETWORK, Weights
 
 FORMAT = 1
 KEPT_FROM = "kept_from"  # the steps before which no stage is kept
+REFINED_FROM = "refined_from"  # the steps from which a run's scores are refined, not plain
 FILE = "checkpoint.npz"
 
 
@@ -30,6 +31,8 @@ class Point(NamedTuple):
 
 @dataclass
 class Checkpoint:
+    """A training run's whole state. It is one file, so that it is replaced all at once."""
+
     run: dict[str, Any]  # what a resumed run must have in common with this one
     references: dict[str, float]
     curve: list[Point] = field(default_factory=list)
@@ -39,11 +42,18 @@ class Checkpoint:
     @property
     def best(self) -> Point:
         """The best trained point. Point 0, the untrained prior, is there for comparison."""
-        first = max(self.run.get("refined_from", 0), self.run.get(KEPT_FROM, 0))
+        first = max(self.run.get(REFINED_FROM, 0), self.run.get(KEPT_FROM, 0))
         trained = [point for point in self.curve[1:] if point.steps >= first]
         if kept := self.run.get("kept"):  # the best of the earlier ones, scored anew
             trained.insert(0, Point(kept[0], kept[1], 0.0))
         return min(trained or self.curve, key=lambda point: np.nan_to_num(point.score, nan=np.inf))
+
+    def differences(self, run: dict[str, Any]) -> list[str]:
+        """What another run does not have in common with this one, so that it cannot resume it."""
+        keys = ["algo", "system", "seed", "hyperparameters"]
+        if self.run.get("portable_system") == run["portable_system"]:
+            keys.remove("system")  # another processor's rounding may have changed its digest
+        return [key for key in keys if self.run.get(key) != run[key]]
 
     def save(self, folder: Path) -> None:
         notes = {"format": FORMAT, "run": self.run, "references": self.references}
@@ -72,10 +82,30 @@ class Checkpoint:
         return cls(run, references, [start, *stages], state, best)
 
 
-# The learning curve, as `curve.csv` and `curve.png`.
+def upgrade(saved: Checkpoint, run: dict[str, Any], score: Callable[[Weights], float]) -> None:
+    """Add what an earlier release left out of a checkpoint, from the `run` that resumes it."""
+    if saved.run.get("algo") == run["algo"] == NETWORK:
+        if not any(".harsh." in key for key in saved.state):
+            raise InputError(
+                "it holds an agent of format 2, which runs but cannot be trained further; "
+                "choose another --out"
+            )
+        # A run that was stored without a fit takes it up: shaping leaves the objective as it is.
+        with suppress(LookupError, TypeError, AttributeError):
+            stored = saved.run["hyperparameters"]["algorithm"]
+            stored.setdefault("fit_steps", run["hyperparameters"]["algorithm"]["fit_steps"])
+    if saved.differences(run):
+        return
+    saved.run["portable_system"] = run["portable_system"]
+    if REFINED_FROM not in saved.run:
+        # A plain score holds the noise of the validation seed, so it cannot meet refined ones.
+        saved.run[REFINED_FROM] = saved.curve[-1].steps + 1
+        if saved.best_weights:
+            saved.run["kept"] = saved.best.steps, score(saved.best_weights)
 
 
 def write(folder: Path, saved: Checkpoint, title: str, measure: str) -> None:
+    """Write the learning curve, as `curve.csv` and `curve.png`."""
     references = {
         f"bound_{key}" if key in figures.BOUND_LINES else key: v
         for key, v in saved.references.items()

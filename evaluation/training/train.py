@@ -6,7 +6,6 @@ import os
 import shlex
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 
 from aoi_env._util import checks, progress, specs
 from aoi_env._util.arrays import Floats
-from aoi_env._util.errors import MAX_STEPS, InputError, require_extra, unknown
+from aoi_env._util.errors import MAX_STEPS, InputError, located, require_extra, unknown
 from aoi_env.engine import measures
 from aoi_env.engine.measures import objective_sums
 from aoi_env.envs.scaling import age_scale
@@ -99,7 +98,6 @@ log = logging.getLogger(__name__)
 RANDOM, RANDOM_NETWORKS = AgeInputs.family, FAMILY
 _LEAST_STAGES = 8
 _AVERAGED_FROM = 0.6  # of the steps
-_REFINED_FROM = "refined_from"  # the steps from which a run's scores are refined, not plain
 
 
 def train(
@@ -245,21 +243,17 @@ class _Run:
             "system": self.system.digest if self.system else drawn,
             "seed": self.seed,
             "hyperparameters": asdict(self.settings),
+            "portable_system": portable_digest(self.system) if self.system else drawn,
         }
-        portable = {"portable_system": portable_digest(self.system) if self.system else drawn}
         if (self.folder / checkpoint.FILE).exists():
             saved = Checkpoint.load(self.folder)
-            self._check_network(saved)
-            changed = [key for key in run if saved.run.get(key) != run[key]]
-            if portable.items() <= saved.run.items():
-                changed = [key for key in changed if key != "system"]
-            if changed:
+            with located(str(self.folder)):
+                checkpoint.upgrade(saved, run, self.validation.score)
+            if changed := saved.differences(run):
                 raise InputError(
                     f"{self.folder} holds a run with another {' and '.join(changed)}; "
                     "repeat its command to resume it, or choose another --out"
                 )
-            saved.run |= portable
-            self._refine(saved)
             return saved
         if (self.folder / "agent.json").exists():
             raise InputError(
@@ -267,28 +261,8 @@ class _Run:
             )
         untrained = self._learner(0, self.settings.learning_rate)
         start = Point(0, self.validation.score(untrained.weights()), 0.0)
-        run |= portable | {_REFINED_FROM: 0}
+        run[checkpoint.REFINED_FROM] = 0
         return Checkpoint(run, self.validation.references(), [start], untrained.state())
-
-    def _check_network(self, saved: Checkpoint) -> None:
-        if not saved.run.get("algo") == self.algo == storage.NETWORK:
-            return
-        if not any(".harsh." in key for key in saved.state):
-            raise InputError(
-                f"{self.folder} holds an agent of format 2, which runs but cannot be trained "
-                "further; choose another --out"
-            )
-        # A run that was stored without a fit takes it up: shaping leaves the objective as it is.
-        with suppress(LookupError, TypeError, AttributeError):
-            stored = saved.run["hyperparameters"]["algorithm"]
-            stored.setdefault("fit_steps", self.settings.algorithm["fit_steps"])
-
-    def _refine(self, saved: Checkpoint) -> None:
-        """A plain score holds the noise of the validation seed, so it cannot meet refined ones."""
-        if _REFINED_FROM not in saved.run:
-            saved.run[_REFINED_FROM] = saved.curve[-1].steps + 1
-            if saved.best_weights:
-                saved.run["kept"] = saved.best.steps, self.validation.score(saved.best_weights)
 
     def _learner(self, stage: int, learning_rate: float) -> Any:
         from evaluation.training.learner import Learner
@@ -341,6 +315,6 @@ class _Run:
             "hyperparameters": saved.run["hyperparameters"],
             "versions": versions("stable-baselines3", "torch"),
         }
-        storage.write_agent(self.folder, saved.best_weights, record)
+        written = storage.write_agent(self.folder, saved.best_weights, record)
         checkpoint.write(self.folder, saved, f"{self.algo} on {name}", self._measure)
-        return storage.stamped(record)
+        return written

@@ -14,7 +14,7 @@ from aoi_env.files import disk
 from policies.learned import network_inputs
 from policies.learned.age_inputs import INPUTS
 
-FORMAT = 3  # ppo and dqn are written as format 1
+FORMAT = 3
 NETWORK = "network-ppo"
 SHIPPED = Path(__file__).parent / "agents"
 LAYERS = ("embed.weight", "embed.bias", "own.weight", "own.bias", "context.weight", "head.weight")
@@ -22,13 +22,12 @@ LAYERS = ("embed.weight", "embed.bias", "own.weight", "own.bias", "context.weigh
 Weights = dict[str, NDArray[Any]]
 
 
-def stamped(record: Mapping[str, Any]) -> dict[str, Any]:
-    return {"format": FORMAT if record["algo"] == NETWORK else 1, **record}
-
-
-def write_agent(folder: Path, weights: Weights, record: Mapping[str, Any]) -> None:
+def write_agent(folder: Path, weights: Weights, record: Mapping[str, Any]) -> dict[str, Any]:
+    """Write an agent in the newest format, and return what its `agent.json` holds."""
+    written = {"format": FORMAT, **record}
     disk.write(folder / "weights.npz", weights)
-    disk.write_text(folder / "agent.json", json.dumps(stamped(record), indent=2) + "\n")
+    disk.write_text(folder / "agent.json", json.dumps(written, indent=2) + "\n")
+    return written
 
 
 def read_agent(folder: Path) -> tuple[Weights, dict[str, Any]]:
@@ -42,10 +41,8 @@ def read_agent(folder: Path) -> tuple[Weights, dict[str, Any]]:
         raise InputError(f"{folder / 'agent.json'} names no algo; give a folder from aoi train")
     weights = disk.read(folder / "weights.npz")
     with located(str(folder / "weights.npz")):
-        is_network = record["algo"] == NETWORK
-        if is_network and record.get("format") == 2:
-            weights = _from_format_2(weights)
-        _check_layers(weights, is_network)
+        weights = upgrade(weights, record)
+        _check_layers(weights, is_network=record["algo"] == NETWORK)
     return weights, record
 
 
@@ -67,8 +64,14 @@ def holds_network_agent(path: object) -> bool:
         return False
 
 
-def _from_format_2(weights: Weights) -> Weights:
-    """Format 2 has three networks, and fewer inputs. The inputs that it lacks get no weight."""
+def upgrade(weights: Weights, record: Mapping[str, Any]) -> Weights:
+    """An agent's weights as the newest format has them.
+
+    Only a network agent of format 2 differs. It has three networks, and fewer inputs. The inputs
+    that it lacks get no weight.
+    """
+    if record["algo"] != NETWORK or record["format"] != 2:
+        return weights
     stored = "links", "age", "deadline"
     taken_from = {"samples": "age", "harsh": "deadline"}
     widened: Weights = {}
