@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import norm, t, trim_mean
 
 from aoi_env._util.arrays import Floats
-from aoi_env.model.objectives import AOI, OBJECTIVES, Objective
+from aoi_env.model.objectives import OBJECTIVES, Objective
 from evaluation.simulation.diagnose import is_below, is_under_bound, withdrawal
 from evaluation.simulation.estimate import half_width
 from evaluation.simulation.result import UNKNOWN, Estimate, Standing, sure
@@ -78,7 +78,7 @@ class Score:
     @property
     def criterion(self) -> Objective:
         """The system's objective, of which `objective` is the estimate."""
-        return OBJECTIVES[self.system.get("objective", AOI.name)]
+        return OBJECTIVES[self.system["objective"]]
 
     @property
     def is_over_budget(self) -> bool:
@@ -171,7 +171,7 @@ class Score:
     def system_bounds(self) -> dict[str, float]:
         """By name, those on the objective that stand, for policies that keep the budgets."""
         agnostic = self.criterion.bound(self.system["bounds"][AGE_AGNOSTIC])
-        stored = {AGE_AGNOSTIC: agnostic, **self.system.get("best_bounds", {})}
+        stored = {AGE_AGNOSTIC: agnostic, **(self.system["best_bounds"] or {})}
         if self.system["replay"]:
             return {}
         return {

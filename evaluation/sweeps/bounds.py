@@ -26,7 +26,7 @@ def add_bounds(
     with progress.task("bounds", len(entries)) as advance:
         for entry, system in zip(entries, systems, strict=True):
             stored = known.get(entry["digest"], {})
-            if thorough and "best_bounds" in stored:
+            if thorough and stored.get("best_bounds"):
                 entry |= {"bounds": stored["bounds"], "best_bounds": stored["best_bounds"]}
             else:
                 entry |= _bounds_of(system, thorough)
@@ -34,11 +34,8 @@ def add_bounds(
 
 
 def with_best_bounds(entry: Record, folder: Path) -> Record:
-    """Formats before 4 have none, so they are worked out from the folder's copy of the system.
-
-    The bound on the objective that those formats hold is not always valid.
-    """
-    if "best_bounds" in entry:
+    """A system's entry, with any missing best bounds worked out from the folder's copy of it."""
+    if entry["best_bounds"] is not None:
         return entry
     try:
         system = load_system(folder / "inputs" / f"{entry['digest']}.json")

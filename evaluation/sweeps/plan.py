@@ -57,7 +57,7 @@ def policy_input(
     return replace(whole, is_specialist=is_specialist)
 
 
-FORMAT = 3  # format 2 adds `score_against`, and 3 adds the keys for learners
+FORMAT = 3  # each format has only added keys, so an earlier sweep file needs no upgrade
 SUITES = "suite-v1", "suite-v2", "suite-v3"
 MAX_CELLS = 1_000_000
 

@@ -72,7 +72,7 @@ class Contents:
         self._digest = functools.cache(_digest)
 
     def are_those_of(self, policy: PolicyInput, cell: Record) -> bool:
-        reads = cell.get("reads", [])
+        reads = cell["reads"]
         starts = {"policy": policy.home, "working folder": Path.cwd()}
         places = (_absolute(starts[read["from"]] / read["path"]) for read in reads)
         return [self._digest(place) for place in places] == [read["digest"] for read in reads]

@@ -1,9 +1,14 @@
-"""The shapes of a sweep's stored JSON, against which it is checked when it is read."""
+"""A sweep's stored JSON: the shapes against which it is checked when it is read, and its upgrade.
+
+The shapes admit what any release wrote. After the upgrade, a record is as this release writes it.
+"""
 
 from typing import Annotated, Any, Literal
 
 import pydantic
 from pydantic import Field, FiniteFloat
+
+FORMAT = 4  # of the manifest and of the cells
 
 Record = dict[str, Any]
 _Bound = Annotated[FiniteFloat, Field(gt=0)]
@@ -128,9 +133,35 @@ class Cell(_Strict):
 
 
 def fault_in(shape: type[pydantic.BaseModel], record: Record) -> str | None:
-    """The place of the first fault."""
+    """The place of the record's first fault, or `None` if it has the shape."""
     try:
         shape.model_validate(record)
     except pydantic.ValidationError as error:
         return ".".join(map(str, error.errors()[0]["loc"])) or "its top"
     return None
+
+
+def upgrade_manifest(manifest: Record) -> None:
+    """Add the keys that an earlier release left out of a manifest.
+
+    Before format 4 the bound on the objective was not always valid, so the best bounds of such a
+    folder are `None`. Working them out takes time, and is left to what needs them.
+    """
+    for system in manifest["systems"]:
+        system.setdefault("objective", "AoI")
+        system.setdefault("best_bounds", None)
+
+
+def upgrade_cell(cell: Record, inputs: Record) -> None:
+    """Add the keys that an earlier release left out of the cell that has these inputs."""
+    cell.setdefault("reads", [])
+    for part in ("system", "policy"):
+        cell[part].setdefault("constants", inputs[part].get("constants"))
+    if result := cell["result"]:
+        # Among the policies of the first release, only those with a formula ignore the ages.
+        result.setdefault("reads_ages", result["aoi"]["exact"] is None)
+        result["objective"] = result.get("objective") or result["aoi"]
+        result.setdefault("paths", 1 if result.get("compiled") else None)
+        result.setdefault("idle_share", 0.0)
+        for key in ("unmodelled", "over_budget", "disagreements"):
+            result.setdefault(key, [])

@@ -19,16 +19,15 @@ from evaluation.sweeps import records
 from evaluation.sweeps.bounds import add_bounds
 from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
 from evaluation.sweeps.plan import Plan, cell_key
-from evaluation.sweeps.records import Record
+from evaluation.sweeps.records import FORMAT, Record
 from evaluation.sweeps.tasks import FAILED, CellOutcome
 
 log = logging.getLogger(__name__)
 
-FORMAT = 4  # of the manifest; 4 adds each system's `best_bounds`
-MANIFEST, RESULTS = "manifest.json", "results.csv"
+MANIFEST = "manifest.json"
+RESULTS = "results.csv"
 
 _REMEDY = "run the sweep again, which writes it anew and keeps the cells"
-_RESULTS_BEGIN = b"system,policy,seed,aoi,"
 
 
 class Store:
@@ -79,6 +78,7 @@ class Store:
         if place := records.fault_in(records.Manifest, manifest):
             remedy = _REMEDY if self._holds_a_sweep() else "choose another folder"
             raise InputError(f"{path} is not a sweep's, or is damaged at {place}; {remedy}")
+        records.upgrade_manifest(manifest)
         return manifest
 
     def read(self, inputs: Record) -> Record | None:
@@ -96,7 +96,7 @@ class Store:
         if (cell := self.read(inputs)) and cell["status"] != FAILED:
             if is_current(cell):
                 return cell
-            disk.move(path, shelf / f"{digest_of(cell.get('reads'))}.json")
+            disk.move(path, shelf / f"{digest_of(cell['reads'])}.json")
         for shelved in sorted(shelf.glob("*.json")):
             if (cell := self._read(shelved, inputs)) and is_current(cell):
                 disk.move(shelved, path)
@@ -115,16 +115,16 @@ class Store:
         if records.fault_in(records.Cell, cell) or self._path(cell) != self._path(inputs):
             log.warning(f"{path} is damaged, and counts as missing")
             return None
+        records.upgrade_cell(cell, inputs)
         if inputs.get("tails") and not cell.get("tails"):
             return None
         for part in ("system", "policy"):
-            constants = inputs[part].get("constants")
-            if cell[part].get("constants", constants) != constants:
+            if cell[part]["constants"] != inputs[part].get("constants"):
                 return None
         return cell
 
     def write(self, inputs: Record, outcome: CellOutcome) -> None:
-        cell = {"format": 1, **inputs, **outcome._asdict()}
+        cell = {"format": FORMAT, **inputs, **outcome._asdict()}
         cell["versions"] = outcome.versions or versions()
         disk.write_text(self._path(inputs), json.dumps(cell, allow_nan=False, default=str) + "\n")
 
@@ -137,10 +137,11 @@ class Store:
         return any(self.folder.glob(f"inputs/{'[0-9a-f]' * 24}.json"))
 
     def _earlier_systems(self) -> list[Record]:
-        """Refuses a folder whose manifest or results are not a sweep's."""
-        manifest, results = self.folder / MANIFEST, self.folder / RESULTS
+        """The systems of the folder's last sweep. A folder with other work in it is refused."""
+        manifest = self.folder / MANIFEST
+        results = self.folder / RESULTS
         if not manifest.exists():
-            if results.exists() and not disk.read_bytes(results).startswith(_RESULTS_BEGIN):
+            if results.exists() and not self._holds_a_sweep():
                 raise InputError(f"{results} is not a sweep's; choose another folder")
             return []
         try:

@@ -66,7 +66,9 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
         for part, listed in (("system", manifest["systems"]), ("policy", manifest["policies"]))
         for key in dict.fromkeys(key for entry in listed for key in entry["options"])
     ]
-    rows, versions, learns = [], [], any(policy.get("budget") for policy in manifest["policies"])
+    learns = any(policy.get("budget") for policy in manifest["policies"])
+    rows = []
+    versions = []
     for inputs in cell_inputs(manifest):
         cell = store.read(inputs) or {"status": PENDING}
         options = {f"{p}_{key}": _plain(inputs[p]["options"].get(key)) for p, key in parameters}
@@ -79,7 +81,7 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
 def _row(inputs: Record, cell: Record) -> Record:
     result = cell.get("result") or {}
     values = [result.get(m, {}).get(part) for m in METRICS for part in _PARTS]
-    objective = result.get("objective") or result.get("aoi", {})
+    objective = result.get("objective", {})
     return {
         "system": inputs["system"]["label"],
         "policy": inputs["policy"]["label"],
@@ -93,17 +95,16 @@ def _row(inputs: Record, cell: Record) -> Record:
         "pattern_length": result.get("length"),
         "sources": inputs["system"]["sources"],
         **{f"bound_{key}": value for key, value in inputs["system"]["bounds"].items()},
-        # Older cells lack this key. Among their policies, only those with a formula ignore ages.
-        "reads_ages": result.get("reads_ages", result["aoi"]["exact"] is None) if result else None,
+        "reads_ages": result.get("reads_ages"),
         "unmodelled": " ".join(result.get("unmodelled", [])) or None,
-        "idle_share": result.get("idle_share", 0.0) if result else None,
+        "idle_share": result.get("idle_share"),
         **dict(zip(_OBJECTIVE, map(objective.get, _PARTS), strict=True)),
-        "over_budget": len(result.get("over_budget", [])) if result else None,
+        "over_budget": len(result["over_budget"]) if result else None,
         **dict(zip(_REFINED, map((result.get("refined") or {}).get, _PARTS), strict=True)),
-        "paths": result.get("paths", 1 if result.get("compiled") else None),
+        "paths": result.get("paths"),
         "unit": inputs["system"].get("unit"),
         "disagreements": "; ".join(result.get("disagreements", [])) or None,
-        "infinite": result.get("infinite") if result else None,
+        "infinite": result.get("infinite"),
         **(_NO_TAILS | worst_quantiles(result.get("sources", [])) if inputs.get("tails") else {}),
     }
 

@@ -62,7 +62,7 @@ def test_a_cell_holds_its_inputs():
     Path("mine.py").write_text(OLDEST)
     sweep(policies=["mine.py:choose"], seeds=[7])
     (cell,) = (json.loads(path.read_text()) for path in Path("out/cells").iterdir())
-    assert (cell["format"], cell["seed"], cell["steps"]) == (1, 7, 2000)
+    assert (cell["format"], cell["seed"], cell["steps"]) == (4, 7, 2000)
     assert {"aoi-env", "numpy", "python"} <= cell["versions"].keys()
     copy = aoi_env.load_system(Path("out", cell["system"]["copy"]))
     assert copy == aoi_env.load_system("two-source")
