@@ -1,6 +1,7 @@
 """A `cutoff` in the model's own terms: a truncated service time, more loss, and a timeout."""
 
 import logging
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -13,7 +14,7 @@ from aoi_env._util.errors import InputError, brief, located
 from aoi_env._util.text import some
 from aoi_env.model.measured import LOST_MARK, Measured
 from aoi_env.model.service import Service, tabulate
-from aoi_env.model.service_maths import exceeded_with, parts_at
+from aoi_env.model.service_maths import exceeded_up_to, parts_at
 from aoi_env.model.source import Source
 
 log = logging.getLogger(__name__)
@@ -39,14 +40,13 @@ class Truncated(Service):
         return tabulate(self._quantile, self.mean)
 
     def _quantile(self, chances: Floats) -> Floats:
+        """The time t at which `P(whole ≤ t) = chance · P(whole ≤ cutoff)`."""
         passed_with = self.beyond + (1 - chances) * (1 - self.beyond)
-        if self.whole.distribution != "hyperexponential":
-            return np.minimum(exceeded_with(self.whole, passed_with), self.cutoff)
-        low, width = np.zeros(len(chances)), self.cutoff  # no formula inverts a mixture
-        for _ in range(60):
-            width /= 2
-            low += width * (parts_at(self.whole, low + width).beyond > passed_with)
-        return low
+        return exceeded_up_to(self.whole, passed_with, self.cutoff)
+
+    def _tail_rate(self) -> float:
+        """No time passes the cutoff."""
+        return math.inf
 
 
 def as_modelled(source: Source) -> Source:

@@ -1,6 +1,7 @@
 """Measured samples as a service time, with when they were taken."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,9 +12,9 @@ import numpy as np
 from aoi_env._util import checks
 from aoi_env._util.arrays import Floats, read_only
 from aoi_env._util.errors import MAX_FILE_BYTES, MAX_TIME, InputError
-from aoi_env.model.service import Service
+from aoi_env.model.service import Parts, Service
 
-# When a measured trace's attempts took place, and how long its failures lasted.
+LOST_MARK = -1.0  # in a trace, an update that never arrived
 
 Times = Sequence[float] | Floats
 
@@ -52,11 +53,6 @@ def _times(key: str, given: Times, most: float) -> Floats:
     if times.ndim != 1 or not (np.isfinite(times) & (times >= 0) & (times <= most)).all():
         raise InputError(f"{key} must be a list of finite times of 0 or more", key)
     return times
-
-
-# Measured samples as a service time.
-
-LOST_MARK = -1.0  # in a trace, an update that never arrived
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -231,6 +227,44 @@ class Measured(Service):
 
     def _random_sampler(self) -> tuple[str, Floats]:
         return "samples", self.values
+
+    def _drawn_moments(self) -> tuple[float, float]:
+        return self.mean, self.second_moment
+
+    def _parts_at(self, caps: Floats) -> Parts:
+        edges, places = np.unique(caps, return_inverse=True)
+        bins = np.searchsorted(edges, self.values)
+
+        def moment_below(order: int) -> Any:
+            sums = np.bincount(bins, self.values**order, len(edges)).cumsum()
+            return sums[places] / len(self.values)
+
+        return Parts(1 - moment_below(0), moment_below(1), moment_below(2))
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        return np.quantile(self.values, 1 - chances, method="higher")
+
+    def _tail_exponent(self) -> float:
+        return math.inf
+
+    def _tail_rate(self) -> float:
+        return math.inf
+
+    def _log_growth(self, rate: float) -> float:
+        import scipy
+
+        chances = np.full(len(self.values), 1 / len(self.values))
+        return float(scipy.special.logsumexp(rate * self.values, b=chances))
+
+    def _forgotten_during(self, memory: float) -> float:
+        return float(-np.expm1(-self.values / memory).mean())
+
+    def _atoms_at(self, tails: Floats, widths: Floats) -> tuple[Floats, Floats]:
+        """The samples themselves, each with the same weight."""
+        return self.values, np.ones(len(self.values))
+
+    def _lattice_times(self) -> Floats:
+        return self.values
 
 
 def _tuple(times: Any) -> tuple[float, ...] | None:

@@ -136,6 +136,19 @@ class ScipyService(Service):
                 ) from None
             return tabulate(_by_listing(self.frozen), self.mean)
 
+    @property
+    def _is_discrete(self) -> bool:
+        return hasattr(getattr(self.frozen, "dist", None), "pmf")
+
+    def _tail_rate(self) -> float:
+        """Whole numbers hide the rate of a discrete tail from the table."""
+        return math.inf if self._is_discrete else super()._tail_rate()
+
+    def _common_times(self) -> Floats:
+        if self._is_discrete:
+            return np.asarray(self.frozen.ppf([0.01, 0.3, 0.6, 0.99]), float)
+        return super()._common_times()
+
 
 def _is_random_variable(value: Any) -> bool:
     """Whether it has scipy's random variable interface, as has `stats.Uniform(a=1, b=2)`."""
@@ -176,9 +189,3 @@ def _mean_and_scov(frozen: Any) -> tuple[float, float]:
             "parameters",
         )
     return mean, variance / mean**2
-
-
-def is_discrete(service: Service) -> bool:
-    """Whether it is one of SciPy's discrete distributions."""
-    frozen = getattr(service, "frozen", None)
-    return hasattr(getattr(frozen, "dist", None), "pmf")

@@ -1,11 +1,15 @@
-"""Service-time distributions. Each is given by its moments, and knows them exactly."""
+"""Service-time distributions. Each is given by its moments, and its class has its formulas.
+
+The formulas are private methods, which `service_maths` calls and describes. SciPy is imported
+where it is used, because a gateway's `Scheduler` loads this file without it.
+"""
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,6 +18,17 @@ from aoi_env._util.arrays import Floats
 from aoi_env._util.errors import MAX_SCOV, InputError, unknown
 
 _ROUNDING = 1e-9  # a scov computed from a variance misses its exact value by about this much
+_FAR_OUT = np.array([1e-8, 1e-10, 1e-12])  # the chances at which a table shows its tail
+_SAME_SLOPE = 0.02  # a power law's slopes between those chances differ by less than this share
+_SAME_RATE = 1.06  # and an exponential tail's rates by less than this factor
+
+
+class Parts(NamedTuple):
+    """For a time S and a cap c, `P(S > c)`, `E[S; S ≤ c]` and `E[S²; S ≤ c]`."""
+
+    beyond: Any
+    mean_below: Any
+    second_below: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +94,9 @@ class Service:
 
     def sampler(self) -> tuple[str, Sequence[float] | Floats]:
         """The name of the compiled method that draws this time, and the numbers that it takes."""
-        if self._is_user_defined:
-            return "quantiles", self._user_table
-        return ("constant", [self.mean]) if self.scov < 1e-30 else self._random_sampler()
+        if self.scov < 1e-30 and not self._is_user_defined:
+            return "constant", [self.mean]
+        return self._random_sampler()
 
     def to_dict(self) -> dict[str, Any]:
         """Its keys in a system file. A distribution of your own has none, and is refused."""
@@ -93,6 +108,8 @@ class Service:
         return {"distribution": self.distribution, "mean": self.mean, "scov": self.scov}
 
     def _random_sampler(self) -> tuple[str, Sequence[float] | Floats]:
+        if self._is_user_defined:
+            return "quantiles", self._user_table
         raise InputError(
             f"{type(self).__name__} has no shape to draw from; use aoi_env.Gamma, or a subclass "
             "with a method quantile(self, chances)"
@@ -105,7 +122,8 @@ class Service:
 
     @cached_property
     def _user_table(self) -> Floats:
-        name, quantile = type(self).__name__, cast(Any, self).quantile
+        name = type(self).__name__
+        quantile = cast(Any, self).quantile
         trial = np.linspace(0.001, 0.999, 999)
         times = np.asarray(quantile(trial), float)
         if times.shape != trial.shape or not (np.diff(times, prepend=0) >= 0).all():
@@ -124,6 +142,118 @@ class Service:
             )
         return table
 
+    @property
+    def _sampler_numbers(self) -> Floats:
+        return np.asarray(self._random_sampler()[1], float)
+
+    # The formulas for a table of quantiles. A class that is drawn otherwise has its own.
+
+    def _drawn_moments(self) -> tuple[float, float]:
+        return moments_of(self._sampler_numbers)
+
+    def _parts_at(self, caps: Floats) -> Parts:
+        """The time is uniform between two knots, so add up the intervals below each cap."""
+        chances, times = self._sampler_numbers.reshape(2, -1)
+        widths = np.diff(chances)
+        whole_means, whole_seconds = _uniform_moments(widths, times[:-1], times[1:])
+        last = np.clip(np.searchsorted(times, caps) - 1, 0, len(widths) - 1)
+        low = times[last]
+        high = times[last + 1]
+        end = np.clip(caps, low, high)
+        rises = high > low
+        share = np.where(rises, (end - low) / np.where(rises, high - low, 1), caps > low)
+        last_chance = share * widths[last]
+        last_mean, last_second = _uniform_moments(last_chance, low, end)
+        return Parts(
+            beyond=1 - chances[last] - last_chance,
+            mean_below=np.append(0, whole_means.cumsum())[last] + last_mean,
+            second_below=np.append(0, whole_seconds.cumsum())[last] + last_second,
+        )
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        knots, times = self._sampler_numbers.reshape(2, -1)
+        return np.interp(1 - chances, knots, times)
+
+    def _exceeded_up_to(self, chances: Floats, longest: float) -> Any:
+        return np.minimum(self._exceeded_with(chances), longest)
+
+    def _tail_exponent(self) -> float:
+        """A power law shows as a slope that stays the same, on logarithmic scales."""
+        times = self._exceeded_with(_FAR_OUT)
+        if not times.all():
+            return math.inf
+        near, far = np.diff(np.log(times)) / -np.diff(np.log(_FAR_OUT))
+        if abs(near - far) < _SAME_SLOPE * far:
+            return round(float(1 / far), 2)
+        return math.inf
+
+    def _tail_rate(self) -> float:
+        """An exponential tail takes equal times to fall by equal factors.
+
+        `tail_rate` has already ruled out a power law.
+        """
+        near, far = np.diff(self._exceeded_with(_FAR_OUT))
+        if far <= near / _SAME_RATE:
+            return math.inf
+        if far > _SAME_RATE * near:
+            return 0.0
+        return float(math.log(_FAR_OUT[1] / _FAR_OUT[2]) / far)
+
+    def _log_growth(self, rate: float) -> float:
+        import scipy
+
+        edges = scipy.special.expit(-np.linspace(-20, 30, 2001))
+        times = self._exceeded_with(np.sqrt(edges[1:] * edges[:-1]))
+        chances = -np.diff(edges)
+        return float(scipy.special.logsumexp(rate * times, b=chances / chances.sum()))
+
+    def _forgotten_during(self, memory: float) -> float:
+        chances, times = self._sampler_numbers.reshape(2, -1)
+        middles = (times[1:] + times[:-1]) / 2
+        return float(-np.diff(chances) @ np.expm1(-middles / memory))
+
+    def _atoms_at(self, tails: Floats, widths: Floats) -> tuple[Floats, Floats]:
+        """Times and their weights, for slices of probability with these tails and widths."""
+        return self._exceeded_with(tails), widths
+
+    def _lattice_times(self) -> Floats:
+        return np.empty(0)
+
+    def _common_times(self) -> Floats:
+        return self._lattice_times()
+
+
+class Family(Service):
+    """A service time whose shape follows from its two moments, with formulas in closed form."""
+
+    @classmethod
+    def _usual_scov(cls, mean: float) -> float:
+        """The scov where none is given: 1, or the nearest that the family allows."""
+        return min(1.0, cls._scov_range[1])
+
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        """From the sampler's numbers. With a column for each cap, it serves many services."""
+        raise NotImplementedError
+
+    def _parts_at(self, caps: Floats) -> Parts:
+        return self._parts_given(caps, self._sampler_numbers)
+
+    def _drawn_moments(self) -> tuple[float, float]:
+        return self.mean, self.second_moment
+
+    def _tail_exponent(self) -> float:
+        return math.inf
+
+    def _forgotten_during(self, memory: float) -> float:
+        """The trapezoid rule on the log-odds converges fast for a smooth quantile function."""
+        import scipy
+
+        odds, step = np.linspace(-36, 36, 1441, retstep=True)
+        tails = scipy.special.expit(-odds)
+        chances = step * tails * scipy.special.expit(odds)
+        return float(-chances @ np.expm1(-self._exceeded_with(tails) / memory))
+
 
 def _named(distribution: str) -> Any:
     # A field, so that the name survives `dataclasses.asdict`, which Gymnasium's specs use.
@@ -131,7 +261,7 @@ def _named(distribution: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Deterministic(Service):
+class Deterministic(Family):
     """A service time that never varies.
 
     Args:
@@ -146,9 +276,34 @@ class Deterministic(Service):
     def _random_sampler(self) -> tuple[str, list[float]]:
         return "constant", [self.mean]
 
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        time = numbers[0]
+        is_within = time <= caps
+        return Parts(
+            beyond=np.where(time > caps, 1.0, 0.0),
+            mean_below=np.where(is_within, time, 0.0),
+            second_below=np.where(is_within, time**2, 0.0),
+        )
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        return np.full(chances.shape, self.mean)
+
+    def _tail_rate(self) -> float:
+        return math.inf
+
+    def _log_growth(self, rate: float) -> float:
+        return float(rate * self.mean)
+
+    def _forgotten_during(self, memory: float) -> float:
+        return float(-np.expm1(-self.mean / memory))
+
+    def _lattice_times(self) -> Floats:
+        return np.array([self.mean])
+
 
 @dataclass(frozen=True)
-class Exponential(Service):
+class Exponential(Family):
     """A service time without memory.
 
     Args:
@@ -163,9 +318,26 @@ class Exponential(Service):
     def _random_sampler(self) -> tuple[str, list[float]]:
         return "exponential", [self.mean]
 
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        return _gamma_parts(caps, scale=numbers[0], shape=1.0)
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        return -self.mean * np.log(chances)
+
+    def _tail_rate(self) -> float:
+        return 1 / self.mean
+
+    def _log_growth(self, rate: float) -> float:
+        return -math.log1p(-rate * self.mean)
+
+    def _forgotten_during(self, memory: float) -> float:
+        ratio = self.mean / memory
+        return float(ratio / (1 + ratio))
+
 
 @dataclass(frozen=True)
-class Gamma(Service):
+class Gamma(Family):
     """The default shape of a service time.
 
     Args:
@@ -180,11 +352,49 @@ class Gamma(Service):
     distribution: str = _named("gamma")
 
     def _random_sampler(self) -> tuple[str, list[float]]:
-        return "gamma", [self.mean * self.scov, 1 / self.scov]
+        scale = self.mean * self.scov
+        shape = 1 / self.scov
+        return "gamma", [scale, shape]
+
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        scale, shape = numbers
+        return _gamma_parts(caps, scale, shape)
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        import scipy
+
+        scale, shape = self._sampler_numbers
+        return scale * scipy.special.gammainccinv(shape, chances)
+
+    def _tail_rate(self) -> float:
+        scale, _ = self._sampler_numbers
+        return float(1 / scale)
+
+    def _log_growth(self, rate: float) -> float:
+        scale, shape = self._sampler_numbers
+        return float(-shape * math.log1p(-rate * scale))
+
+    def _forgotten_during(self, memory: float) -> float:
+        scale, shape = self._sampler_numbers
+        return float(-np.expm1(-shape * np.log1p(scale / memory)))
+
+
+def _gamma_parts(caps: Floats, scale: Any, shape: Any) -> Parts:
+    """A gamma density times the time is a gamma density again, with a shape greater by 1."""
+    import scipy
+
+    mean = scale * shape
+    reach = caps / scale
+    return Parts(
+        beyond=scipy.special.gammaincc(shape, reach),
+        mean_below=mean * scipy.special.gammainc(shape + 1, reach),
+        second_below=mean * (mean + scale) * scipy.special.gammainc(shape + 2, reach),
+    )
 
 
 @dataclass(frozen=True)
-class Lognormal(Service):
+class Lognormal(Family):
     """A service time whose logarithm is normal.
 
     Args:
@@ -195,11 +405,34 @@ class Lognormal(Service):
     distribution: str = _named("lognormal")
 
     def _random_sampler(self) -> tuple[str, list[float]]:
-        return "lognormal", [self.mean / math.sqrt(1 + self.scov), math.sqrt(math.log1p(self.scov))]
+        median = self.mean / math.sqrt(1 + self.scov)
+        sigma = math.sqrt(math.log1p(self.scov))
+        return "lognormal", [median, sigma]
+
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        from scipy.special import ndtr
+
+        median, sigma = numbers
+        score = np.log(caps / median) / sigma
+        return Parts(
+            beyond=ndtr(-score),
+            mean_below=median * np.exp(sigma**2 / 2) * ndtr(score - sigma),
+            second_below=median**2 * np.exp((2 * sigma) ** 2 / 2) * ndtr(score - 2 * sigma),
+        )
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        import scipy
+
+        median, sigma = self._sampler_numbers
+        return median * np.exp(-sigma * scipy.special.ndtri(chances))
+
+    def _tail_rate(self) -> float:
+        return 0.0
 
 
 @dataclass(frozen=True)
-class Uniform(Service):
+class Uniform(Family):
     """A service time that is uniform about its mean.
 
     Args:
@@ -215,9 +448,30 @@ class Uniform(Service):
         reach = self.mean * min(1.0, math.sqrt(3 * self.scov))
         return "uniform", [self.mean - reach, 2 * reach]
 
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        low, width = numbers
+        share = np.clip((caps - low) / width, 0, 1)
+        mean_below, second_below = _uniform_moments(share, low, low + share * width)
+        return Parts(1 - share, mean_below, second_below)
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        low, width = self._sampler_numbers
+        return low + width * (1 - chances)
+
+    def _tail_rate(self) -> float:
+        return math.inf
+
+
+def _uniform_moments(chance: Any, low: Any, high: Any) -> tuple[Floats, Floats]:
+    """What a part that is uniform from `low` to `high` adds to the mean and the second moment."""
+    mean = chance * (low + high) / 2
+    second = chance * (low**2 + low * high + high**2) / 3
+    return mean, second
+
 
 @dataclass(frozen=True)
-class Pareto(Service):
+class Pareto(Family):
     """Pareto type I, with tail exponent `1 + sqrt(1 + 1/scov)`.
 
     Args:
@@ -234,11 +488,33 @@ class Pareto(Service):
 
     def _random_sampler(self) -> tuple[str, list[float]]:
         exponent = 1 + math.sqrt(1 + 1 / self.scov)
-        return "pareto", [self.mean * (exponent - 1) / exponent, exponent]
+        least = self.mean * (exponent - 1) / exponent
+        return "pareto", [least, exponent]
+
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        least, exponent = numbers
+        reach = np.log(np.maximum(caps / least, 1))
+        return Parts(
+            beyond=np.exp(-exponent * reach),
+            mean_below=least * exponent * np.expm1((1 - exponent) * reach) / (1 - exponent),
+            second_below=least**2 * exponent * np.expm1((2 - exponent) * reach) / (2 - exponent),
+        )
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        least, exponent = self._sampler_numbers
+        return least * chances ** float(-1 / exponent)
+
+    def _tail_exponent(self) -> float:
+        _, exponent = self._sampler_numbers
+        return float(exponent)
+
+    def _tail_rate(self) -> float:
+        return 0.0
 
 
 @dataclass(frozen=True)
-class Hyperexponential(Service):
+class Hyperexponential(Family):
     """One of two exponentials, each of which contributes half of the mean.
 
     Args:
@@ -253,9 +529,58 @@ class Hyperexponential(Service):
         slow_chance = (1 - math.sqrt(max(0.0, self.scov - 1) / (self.scov + 1))) / 2
         return "hyperexponential", [self.mean / 2, slow_chance]
 
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        half_mean, slow_chance = numbers
+        fast_chance = 1 - slow_chance
+        slow = np.array(_gamma_parts(caps, half_mean / slow_chance, shape=1.0))
+        fast = np.array(_gamma_parts(caps, half_mean / fast_chance, shape=1.0))
+        return Parts._make(slow_chance * slow + fast_chance * fast)
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        """The time of whichever branch is the longer, which far out is that of the mixture."""
+        half_mean, slow_chance = self._sampler_numbers
+        fast_chance = 1 - slow_chance
+        slow = half_mean / slow_chance * np.log(slow_chance / chances)
+        fast = half_mean / fast_chance * np.log(fast_chance / chances)
+        return np.maximum(np.maximum(slow, fast), 0.0)
+
+    def _exceeded_up_to(self, chances: Floats, longest: float) -> Any:
+        """No formula inverts a mixture, so this bisects."""
+        low = np.zeros(len(chances))
+        width = longest
+        for _ in range(60):
+            width /= 2
+            middle = low + width
+            low = np.where(self._parts_at(middle).beyond > chances, middle, low)
+        return low
+
+    def _tail_rate(self) -> float:
+        half_mean, slow_chance = self._sampler_numbers
+        return float(slow_chance / half_mean)
+
+    def _log_growth(self, rate: float) -> float:
+        half_mean, slow_chance = self._sampler_numbers
+        branches = np.array([slow_chance, 1 - slow_chance])
+        return math.log(branches @ (1 / (1 - rate * half_mean / branches)))
+
+    def _forgotten_during(self, memory: float) -> float:
+        half_mean, slow_chance = self._sampler_numbers
+        branches = np.array([slow_chance, 1 - slow_chance])
+        ratio = half_mean / memory
+        return float(np.sum(ratio / (1 + ratio / branches)))
+
+    def _atoms_at(self, tails: Floats, widths: Floats) -> tuple[Floats, Floats]:
+        """Each branch is sliced by itself, as its quantiles are known exactly."""
+        half_mean, slow_chance = self._sampler_numbers
+        branches = np.array([slow_chance, 1 - slow_chance])
+        times = np.outer(-half_mean / branches, np.log(tails))
+        chances = np.outer(branches, widths)
+        return times.ravel(), chances.ravel()
+
 
 @dataclass(frozen=True)
-class Geometric(Service):
+class Geometric(Family):
     """Retransmission until it succeeds (ARQ), in attempts of length `mean * (1 - scov)`.
 
     Args:
@@ -285,12 +610,60 @@ class Geometric(Service):
             raise InputError("success must be greater than 0", "success")
         return cls(checks.duration("slot", slot) / success, 1 - success)
 
+    @classmethod
+    def _usual_scov(cls, mean: float) -> float:
+        """The scov at which an attempt lasts one unit of time."""
+        if checks.duration("mean", mean) < 1:
+            raise InputError(
+                "a geometric mean below one slot needs scov, the chance that an attempt fails",
+                "mean",
+            )
+        return 1 - 1 / mean
+
     def _random_sampler(self) -> tuple[str, list[float]]:
-        return "geometric", [self.mean * (1 - self.scov), -math.log(self.scov)]
+        slot = self.mean * (1 - self.scov)
+        decay = -math.log(self.scov)  # k attempts in a row fail with chance exp(−k · decay)
+        return "geometric", [slot, decay]
+
+    @staticmethod
+    def _parts_given(caps: Floats, numbers: Floats) -> Parts:
+        from scipy.special import betainc
+
+        slot, decay = numbers
+        attempts = np.floor(caps / slot)
+        success = -np.expm1(-decay)
+        # k p (1 − p)^(k−1) and k (k + 1) p (1 − p)^(k−1) are negative binomial terms.
+        first_sum = np.where(attempts > 0, betainc(2, np.maximum(attempts, 1), success), 0.0)
+        second_sum = np.where(attempts > 0, betainc(3, np.maximum(attempts, 1), success), 0.0)
+        mean = first_sum / success
+        second = 2 * second_sum / success**2 - mean
+        return Parts(np.exp(-decay * attempts), slot * mean, slot**2 * second)
+
+    def _exceeded_with(self, chances: Floats) -> Any:
+        slot, decay = self._sampler_numbers
+        return slot * (1 + np.floor(-np.log(chances) / decay))
+
+    def _tail_rate(self) -> float:
+        slot, decay = self._sampler_numbers
+        return float(decay / slot)
+
+    def _log_growth(self, rate: float) -> float:
+        slot, decay = self._sampler_numbers
+        per_slot = float(rate * slot)
+        return per_slot + math.log(math.expm1(-decay) / math.expm1(per_slot - decay))
+
+    def _forgotten_during(self, memory: float) -> float:
+        slot, decay = self._sampler_numbers
+        ratio = slot / memory
+        return float(np.expm1(-ratio) / np.expm1(-ratio - decay))
+
+    def _lattice_times(self) -> Floats:
+        slot, _ = self._sampler_numbers
+        return np.array([slot, 2 * slot])
 
 
 # The classes above, in their order. A subclass that is defined elsewhere is not among them.
-FAMILIES = {family.distribution: family for family in Service.__subclasses__()}
+FAMILIES = {family.distribution: family for family in Family.__subclasses__()}
 
 
 def from_moments(
@@ -306,19 +679,13 @@ def from_moments(
     if distribution not in FAMILIES:
         error = unknown("distribution", distribution, [*FAMILIES, "measured", "scipy.stats.NAME"])
         raise InputError(str(error), "distribution")
-    if scov is None and distribution == "geometric":
-        if checks.duration("mean", mean) < 1:
-            raise InputError(
-                "a geometric mean below one slot needs scov, the chance that an attempt fails",
-                "mean",
-            )
-        scov = 1 - 1 / mean
-    elif scov is None:
-        scov = {"deterministic": 0.0, "uniform": 1 / 3}.get(distribution, 1.0)
-    return FAMILIES[distribution](mean, scov)
+    family = FAMILIES[distribution]
+    if scov is None:
+        scov = family._usual_scov(mean)
+    return family(mean, scov)
 
 
-# A quantile function as a table that compiled code can invert.
+# Tables of quantiles, from which compiled code draws any other distribution.
 
 TAIL = 1e-13  # the probability beyond the table's last knot
 _TOLERANCE = 1e-10  # of the moments, for each interval between knots
@@ -355,5 +722,9 @@ def tabulate(quantile: Quantile, mean: float) -> Floats:
 def moments_of(table: Floats) -> tuple[float, float]:
     """The mean and the second moment of what is drawn from a table."""
     chances, times = table.reshape(2, -1)
-    widths, low, high = np.diff(chances), times[:-1], times[1:]
-    return float(widths @ (low + high) / 2), float(widths @ (low**2 + low * high + high**2) / 3)
+    widths = np.diff(chances)
+    low = times[:-1]
+    high = times[1:]
+    mean = widths @ (low + high) / 2
+    second = widths @ (low**2 + low * high + high**2) / 3
+    return float(mean), float(second)

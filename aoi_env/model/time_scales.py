@@ -10,7 +10,7 @@ import numpy as np
 from aoi_env._util.arrays import Flags, Floats, Ints
 from aoi_env.features.channel import moves_to_forget, steady_state, transitions_of
 from aoi_env.model.links import idle_slot, trips_after
-from aoi_env.model.scipy_service import is_discrete
+from aoi_env.model.service_maths import common_times, lattice_times
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources
 
@@ -63,10 +63,10 @@ def lasts_whole_ticks(system: System, idles: bool) -> bool:
         system.column("timeout"),
     ]
     for service in {source.service for source in modelled_sources(system)}:
-        method, numbers = service.sampler()
-        if method not in ("constant", "geometric", "samples"):
+        values = lattice_times(service)
+        if not values.size:
             return False
-        times.append(numbers[:1] if method == "geometric" else numbers)
+        times.append(values)
     ticks = np.concatenate(times) / system.tick
     return bool(np.allclose(ticks, np.round(ticks), rtol=1e-9, atol=0))
 
@@ -82,15 +82,9 @@ def _is_periodic(source: Source) -> bool:
 def _lengths(source: Source) -> list[float]:
     """Enough of the times that a poll can take to show their lattice. None for continuous ones."""
     service = getattr(source.service, "whole", source.service)  # a cutoff keeps the lattice
-    method, numbers = service.sampler()
-    if method == "quantiles" and is_discrete(service):
-        frozen: Any = getattr(service, "frozen", None)
-        method, numbers = "samples", frozen.ppf([0.01, 0.3, 0.6, 0.99])
-    if method not in ("constant", "geometric", "samples"):
+    times = list(np.unique(common_times(service))[:_FINEST])
+    if not times:
         return []
-    times = list(np.unique(numbers)[:_FINEST])
-    if method == "geometric":
-        times = [numbers[0], 2 * numbers[0]]
     if source.channel:
         times = list(np.unique(np.outer(times, source.channel["slowdown"])))
     can_time_out = source.timeout and (source.loss or source.outage_share or source.channel)

@@ -13,8 +13,8 @@ import scipy
 from aoi_env._util import progress
 from aoi_env._util.arrays import Floats
 from aoi_env.model.links import Scope, idle_slot, may_idle
-from aoi_env.model.service import Deterministic, Service, moments_of
-from aoi_env.model.service_maths import Atoms, capped_moments, time_grid
+from aoi_env.model.service import Deterministic, Service
+from aoi_env.model.service_maths import Atoms, capped_moments, drawn_moments, is_constant, time_grid
 from aoi_env.model.system import System, modelled_sources
 from aoi_env.theory.bounds import ANY_POLICY, bound_for_any
 from aoi_env.theory.rates import equivalent_system, rates_at_bound
@@ -77,14 +77,6 @@ def actions_of(system: System) -> list[Action]:
         if source.outage_share > 0 and source.timeout:
             waits[Way(1.0, system.poll_time, failure)] = True
     return polls + [Action((way,)) for way, is_possible in waits.items() if is_possible]
-
-
-def drawn_moments(service: Service) -> tuple[float, float]:
-    """A table of quantiles may miss the stated moments a little, so a proof uses the table's."""
-    method, numbers = service.sampler()
-    if method == "quantiles":
-        return moments_of(np.asarray(numbers))
-    return service.mean, service.second_moment
 
 
 # A bound from the ages of a few sources together, on a grid.
@@ -200,7 +192,7 @@ def _rounding(grid: Floats, ages: Floats) -> Floats:
 def _spread(service: Service, oldest: float, size: int) -> Atoms:
     """The service time, rounded. From `oldest` on all is linear, so one value stands for that."""
     mean = drawn_moments(service)[0]
-    if service.sampler()[0] == "constant":
+    if is_constant(service):
         return Atoms(np.array([mean]), np.ones(1))
     times = time_grid(size, mean, oldest)
     capped = capped_moments(service, times).mean
@@ -387,7 +379,7 @@ _ROUNDING = 1e-6
 def _has_equal_slots(system: System) -> bool:
     """Whether each poll, failed or not, takes one slot, and a wait takes whole ones."""
     service = system.means[0]
-    is_steady = all(s.service.sampler()[0] == "constant" for s in modelled_sources(system))
+    is_steady = all(is_constant(s.service) for s in modelled_sources(system))
     is_equal = (system.means == service).all() and (
         system.column("timeout", service) == service
     ).all()

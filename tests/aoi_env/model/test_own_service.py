@@ -12,6 +12,7 @@ from support import assert_close
 import aoi_env
 import policies
 from aoi_env import InputError, Source, System
+from aoi_env.model import service_maths
 from evaluation import evaluate
 
 
@@ -61,6 +62,35 @@ def test_a_familys_subclass_keeps_its_shape_beside_a_helper_of_that_name():
     own, plain = (System([Source(kind(2, 3))]) for kind in (Handy, aoi_env.Gamma))
     assert own.to_dict() == plain.to_dict()
     assert_close(evaluate(own, "rr").aoi, evaluate(plain, "rr").aoi)
+
+
+@pytest.mark.parametrize(
+    ("family", "frozen"),
+    [
+        (aoi_env.Exponential, stats.expon(scale=2)),
+        (aoi_env.Gamma, stats.gamma(3, scale=0.5)),
+        (aoi_env.Lognormal, stats.lognorm(0.5)),
+        (aoi_env.Uniform, stats.uniform(1, 2)),
+        (aoi_env.Pareto, stats.pareto(5)),
+        (aoi_env.Geometric, stats.geom(0.4)),
+    ],
+)
+def test_a_familys_formulas_agree_with_those_of_its_table_of_quantiles(family, frozen):
+    def figures(service):
+        return [
+            *service_maths.drawn_moments(service),
+            *np.ravel(service_maths.parts_at(service, np.array([1.2, 2.5]))),
+            *service_maths.exceeded_with(service, np.array([0.5, 0.01])),
+            service_maths.log_growth(service, -0.3),
+            service_maths.forgotten_during(service, 4.0),
+        ]
+
+    table = aoi_env.ScipyService(frozen)
+    exact = family(table.mean, table.scov)
+    assert figures(exact) == pytest.approx(figures(table), rel=2e-3)
+    # A table only estimates the exponent, from two slopes that may differ by 2%.
+    estimate = service_maths.tail_exponent(table)
+    assert service_maths.tail_exponent(exact) == pytest.approx(estimate, rel=0.02)
 
 
 def test_equal_moments_do_not_make_two_shapes_equal():
