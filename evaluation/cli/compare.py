@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from evaluation.field.design import Design
 
 
-# `aoi compare`.
-
 COMPARE_EXAMPLES = console.examples(
     "aoi compare mcs-b",
     "aoi compare mcs-b:n=10,scov=0 -p rr -p is:y=2 -p whittle --plot aoi.png",
@@ -119,8 +117,6 @@ def _share(text: str) -> float:
     except ValueError:
         raise InputError(f"precision must be such as 0.005 or 0.5%, not {brief(text)}") from None
 
-
-# `aoi design` and `aoi analyze`: a schedule, and its figures.
 
 Format = StrEnum("Format", "TEXT C JSON CSV")
 _SUFFIXES = {".json": Format.JSON, ".csv": Format.CSV}
@@ -283,8 +279,6 @@ def _render(found: "Design", chosen: Format, per_source: bool, prefix: str = "")
         Format.CSV: lambda: export.schedule_csv(found),
     }[chosen]()
 
-
-# `aoi advise`.
 
 ADVISE_EXAMPLES = console.examples(
     "aoi advise plant.toml", "aoi advise plant.toml -p round-robin --json"

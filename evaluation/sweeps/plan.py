@@ -18,9 +18,13 @@ from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of, parts_
 from evaluation.sweeps.learners import DEFAULT_BUDGET, learner_input
 from policies import registry
 
-# Specialists: a policy whose options name a file for each system, training seed, or both.
+SYSTEM = "{system}"
+SEED = "{seed}"
+FORMAT = 3  # each format has only added keys, so an earlier sweep file needs no upgrade
+SUITES = "suite-v1", "suite-v2", "suite-v3"
+MAX_CELLS = 1_000_000
 
-SYSTEM, SEED = "{system}", "{seed}"
+PlanLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def cell_key(system: str, seed: int) -> str:
@@ -30,7 +34,10 @@ def cell_key(system: str, seed: int) -> str:
 def policy_input(
     given: Any, folder: Path, systems: Sequence[SystemInput], seeds: Sequence[int]
 ) -> PolicyInput:
-    """A cell's seed is the training seed too. A cell whose file is missing has no variant."""
+    """A policy of the plan, with a variant for each cell if its options hold `SYSTEM` or `SEED`.
+
+    A cell's seed is the training seed too. A cell whose file is missing has no variant.
+    """
     family, options = parts_of(given) if isinstance(given, str) else ("", {})
     texts = {key: value for key, value in options.items() if isinstance(value, str)}
     templates = {key: text for key, text in texts.items() if SYSTEM in text or SEED in text}
@@ -55,13 +62,6 @@ def policy_input(
     home = next(iter(variants.values())).home
     whole = PolicyInput(label, family, options, digest_of([label]), variants=variants, home=home)
     return replace(whole, is_specialist=is_specialist)
-
-
-FORMAT = 3  # each format has only added keys, so an earlier sweep file needs no upgrade
-SUITES = "suite-v1", "suite-v2", "suite-v3"
-MAX_CELLS = 1_000_000
-
-PlanLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class _Keys(schema.Keys):
