@@ -28,8 +28,7 @@ def read(column: Column, options: LogOptions, date: Column | None = None) -> Sta
     """`date` is the column of the dates, if this one holds only times of day."""
     cells, time_format = column.cells, options.time_format
     if date:
-        # A workbook and a DataFrame write a date as its midnight.
-        days = _texts(date).str.replace(r"[ T]00:00(:00)?$", "", regex=True).ffill()
+        days = _days(date).ffill()
         times = _texts(column)
         if time_format == "%H%M%S":
             times, time_format = times.str.zfill(6), None
@@ -40,6 +39,21 @@ def read(column: Column, options: LogOptions, date: Column | None = None) -> Sta
     if column.is_numeric and not column.holds_dates and time_format in (None, "excel"):
         return _of_numbers(column, options)
     return dates.read(np.asarray(_texts(column), object), column.label, time_format)
+
+
+def _days(date: Column) -> pd.Series:
+    """Its cells as texts that a time of day can follow."""
+    known = date.values[np.isfinite(date.values)]
+    if len(known) and _may_be_serial(known) and not date.has_fractions:
+        since_1970 = date.frame.numbers(date.position).values - _SERIAL_DAY_OF_1970
+        moments = pd.to_datetime(since_1970, unit="D", errors="coerce")
+        return pd.Series(moments.strftime("%Y-%m-%d"), dtype=object)
+    # A workbook and a DataFrame write a date as its midnight.
+    return _texts(date).str.replace(r"[ T]00:00(:00)?$", "", regex=True)
+
+
+def _may_be_serial(values: Floats) -> bool:
+    return bool(_SERIAL_DAYS[0] < values.min() and values.max() < _SERIAL_DAYS[1])
 
 
 def _texts(column: Column) -> pd.Series:
@@ -65,7 +79,7 @@ def _of_numbers(column: Column, options: LogOptions) -> Stamps:
     unit = options.clock_unit or (column.unit if column.unit in SECONDS else None)
     if column.heading.key in _SINCE_BOOT:
         unit, epoch = unit or _SINCE_BOOT[column.heading.key], None
-    may_be_serial = _SERIAL_DAYS[0] < known.min() and known.max() < _SERIAL_DAYS[1]
+    may_be_serial = _may_be_serial(known)
     is_serial = may_be_serial and not unit and ("date" in column.heading.key or _are_days(known))
     if is_serial or options.time_format == "excel":
         seconds = np.round((values - _SERIAL_DAY_OF_1970) * DAY, 3)

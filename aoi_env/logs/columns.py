@@ -15,7 +15,7 @@ from aoi_env._util.errors import InputError, brief
 from aoi_env._util.text import printable
 from aoi_env.logs.headings import has_role, stated_unit
 from aoi_env.logs.questions import Choice, Question
-from aoi_env.tables.cells import NO_TIME, Heading, is_date, is_number
+from aoi_env.tables.cells import MONTHS, NO_TIME, Heading, is_date, is_number
 from aoi_env.tables.frames import Frame
 
 _BLOCKS, _BLOCK_ROWS = 5, 400
@@ -24,6 +24,8 @@ _ONE_WAY = 0.9  # of the steps
 _ENOUGH_STEPS = 7  # shuffled values go one way for so long once in 20,000 times
 _MOMENT = re.compile(r"(?!.*(::|(:\w*){5})).{0,40}(\d:\d\d|\d[T_ -]\d{6}|\d\d-\d\d-\d\d).{0,50}")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d[^/]{0,20}|\d\d?\.\d\d\.\d\d")
+_MONTH = rf"(?i:{'|'.join(MONTHS)})\w*"
+_DAY_ALONE = re.compile(rf"20\d{{6}}|(\w+,? )?(\d\d?\W+{_MONTH}|{_MONTH} \d\d?)\W+(\d\d){{1,2}}")
 _PAST_MIDNIGHT = re.compile(r"[1-9]\d?:|:\d?[1-9]|\d[ T_][\d.-]*[1-9][\d.-]*$")
 
 
@@ -103,7 +105,7 @@ class Column:
 
     @property
     def holds_whole_days(self) -> bool:
-        if self.has_role("date") and all(re.fullmatch(r"20\d{6}", text) for text in self.examples):
+        if self.has_role("date") and all(map(_DAY_ALONE.fullmatch, self.examples)):
             return bool(self.examples)
         has_times = self.holds_times_of_day or any(map(_PAST_MIDNIGHT.search, self.examples))
         return self.holds_dates and not has_times

@@ -267,3 +267,19 @@ def test_rotated_files_of_one_device_and_a_loss_between_them():
     (source,) = audit(files, overlap="merge").sources
     assert (source.aoi, source.loss) == (sawtooth(np.delete(SECONDS, 200)), 1 / 400)
     assert len(audit(files, overlap="apart").sources) == 2
+
+
+@pytest.mark.parametrize(
+    ("days", "options"),
+    [
+        (["21 Jun 2025", "23 Jun 2025"], {}),
+        (["June 21, 2025", "June 23, 2025"], {}),
+        (["21-Jun-2025", "23-Jun-2025"], {}),
+        ([45829, 45831], {"date_column": "Date"}),
+    ],
+)
+def test_a_column_of_dates_may_name_the_month_or_count_a_spreadsheets_days(days, options):
+    frame = pd.DataFrame({"Date": days, "Time": ["08:00:00", "08:00:30"]})
+    found = audit(frame, **options)
+    assert found.started == pd.Timestamp("2025-06-21 08:00Z").timestamp()
+    assert found.aoi == pytest.approx((2 * 86_400 + 30) / 2)
