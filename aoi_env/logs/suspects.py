@@ -28,6 +28,7 @@ _TWO_STATES = {"true", "false", "yes", "no", "on", "off", "open", "closed", "am"
 # Words that raise a doubt.
 _OF_OUTCOMES = re.compile(r"quality|valid|crc|rc|code|health|reason|fault")
 _OF_TIME = re.compile(r"duration|rtt|latency|delay|elapsed|airtime|took|toa|time")
+_IN_SECONDS = re.compile(r"[a-z](?<![A-Z]o)S$")  # `waitS`, unlike `QoS` or `rangeLoS`
 _IDENTIFIER = re.compile(r"id|no|nr|number|addr|address|eui|mac|serial")
 _PACKET_COUNT = re.compile(r"(?=.*(pkts|packets|pdus)).*(tx|rx|sent|transmit|rec|rcvd|lost).*")
 _SHARE_LOST = re.compile(r"(?=.*(loss|lost)).*(%|percent|pct|rate|ratio).*")
@@ -72,6 +73,7 @@ def may_be_durations(column: Column) -> bool:
     words = column.heading.words
     is_series = column.frame.data[0].dtype.kind == "M"  # whose values are readings
     is_timed = column.unit or any(map(_OF_TIME.search, words))
+    is_timed = is_timed or _IN_SECONDS.search(column.heading.text)
     is_open = is_timed or not (column.frame.has_header or is_series)
     return bool(is_open) and can_be_durations(column) and not any(map(_SETTING.fullmatch, words))
 

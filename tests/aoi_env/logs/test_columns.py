@@ -84,6 +84,7 @@ NAMES, FAILED = np.resize(["a", "b", "c"], 60), np.arange(60) % 7 == 3
         ({"node": NAMES, "client": np.resize(["x", "y"], 60)}, {"source_column": "client"}),
         ({"rtt_ms": TIMES, "delay_ms": TIMES / 2}, {"time_column": "delay_ms"}),
         ({"modbus_ms": TIMES}, {"time_column": "none"}),
+        ({"waitS": TIMES}, {"time_column": "none"}),
         ({"rtt": TIMES}, {"input_unit": "ms"}),
         ({"received_at": STAMPS + TIMES / 1000}, {"clock_column": "received_at"}),
         ({"status": np.where(FAILED, 4, 0)}, {"outcome_column": "status", "success": ["0"]}),
