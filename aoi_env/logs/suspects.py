@@ -72,8 +72,8 @@ def can_be_durations(column: Column) -> bool:
 def may_be_durations(column: Column) -> bool:
     words = column.heading.words
     is_series = column.frame.data[0].dtype.kind == "M"  # whose values are readings
-    is_timed = column.unit or any(map(_OF_TIME.search, words))
-    is_timed = is_timed or _IN_SECONDS.search(column.heading.text)
+    has_unit = column.unit or _IN_SECONDS.search(column.heading.text)
+    is_timed = has_unit or any(map(_OF_TIME.search, words))
     is_open = is_timed or not (column.frame.has_header or is_series)
     return bool(is_open) and can_be_durations(column) and not any(map(_SETTING.fullmatch, words))
 
