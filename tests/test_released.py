@@ -90,6 +90,11 @@ def test_seeded_results_on_real_networks_are_the_same(name):
     found, released = network_probes.NUMBERS[name](), NETWORK_NUMBERS[name]
     if "reseeded" in released:  # corrected: a new seed now draws again all that lies in the future
         found |= {key: released[key] for key in ("reseeded", "open")}
+    if name == "systems":  # changed: a system is written in the newest format, whatever it holds
+        for key, system in released.items():
+            if isinstance(system, dict) and "format" in system:
+                assert found[key]["format"] == 3
+                found[key]["format"] = system["format"]
     if name.startswith("evaluated"):
         system = network_probes.SYSTEMS.get(name.removeprefix("evaluated, "))
         is_replicated = system is None or system.replays or periods(system).any()
