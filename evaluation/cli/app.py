@@ -94,7 +94,7 @@ def train(
 ) -> None:
     """Train an agent, and keep the checkpoint that scores best."""
     hyperparameters = specs.parse_values(specs.parse_options(",".join(overrides or [])))
-    from evaluation.output.wording import figure
+    from evaluation.output.numbers import figure
     from evaluation.training import train as trainer
 
     with console.resumable():

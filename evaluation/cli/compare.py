@@ -63,7 +63,7 @@ def compare(
         from evaluation.output import figures
 
         figures.check_path(plot)
-    from evaluation.output import comparison, data
+    from evaluation.output import comparison, data, tables
     from evaluation.output.comparison import left_out_note
     from evaluation.output.wording import list_breaches
     from evaluation.simulation import compare as comparing
@@ -90,7 +90,7 @@ def compare(
     if as_json:
         print(data.json_text(compared.to_dict()), end="")
     elif as_csv:
-        print(data.csv_text(data.comparison_rows(compared, per_source)), end="")
+        print(tables.csv_text(data.comparison_rows(compared, per_source)), end="")
     else:
         print(comparison.comparison_text(compared, per_source), end="")
     if as_json or as_csv:

@@ -18,8 +18,8 @@ from aoi_env.model.source import Source
 from aoi_env.model.system import System, objective_of
 from evaluation.field import audit_figures
 from evaluation.field.audit_figures import Record, which_are_dead
+from evaluation.output.numbers import interval, percent
 from evaluation.output.tables import count, paragraph, table
-from evaluation.output.wording import interval, percent
 from evaluation.simulation.diagnose import breaches, undecided
 from evaluation.simulation.evaluate import check_run, measure
 from evaluation.simulation.result import Estimate, Result, best_known, finite_or_none

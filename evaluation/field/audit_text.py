@@ -7,8 +7,8 @@ from aoi_env._util.text import printable, some
 from aoi_env.tables.units import SECONDS
 from evaluation.field import audit_figures
 from evaluation.field.audit_figures import Audit, SourceAudit
+from evaluation.output.numbers import figure, percent
 from evaluation.output.tables import count, paragraph, table
-from evaluation.output.wording import figure, percent
 
 _NAMED, _MOSTLY = 3, 0.5
 _UNKNOWN = "–"

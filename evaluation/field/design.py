@@ -18,8 +18,9 @@ from aoi_env.model.system import System, objective_of
 from aoi_env.tables.units import SECONDS
 from aoi_env.theory.analysis import Analysis
 from aoi_env.theory.bounds import Bounds
+from evaluation.output.numbers import figure, interval, percent
 from evaluation.output.tables import count, paragraph
-from evaluation.output.wording import describe, figure, interval, percent, source_table
+from evaluation.output.wording import describe, source_table
 from evaluation.simulation.bounding import (
     check_bounds,
     gap_of,

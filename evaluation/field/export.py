@@ -17,7 +17,7 @@ from aoi_env.model.schedules import IDLE, Patterns
 from aoi_env.model.system import System
 from aoi_env.tables.units import SECONDS
 from evaluation.field.design import Design
-from evaluation.output.data import csv_text
+from evaluation.output.tables import csv_text
 from policies.argmax import TIE
 from policies.indices import formulas
 from policies.indices.index import QuadraticIndexPolicy

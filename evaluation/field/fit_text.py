@@ -8,8 +8,8 @@ from aoi_env.logs.fit import Fit
 from aoi_env.logs.links import LinkFit
 from aoi_env.model.measured import Measured
 from aoi_env.model.source import Source
+from evaluation.output.numbers import figure
 from evaluation.output.tables import paragraph, table
-from evaluation.output.wording import figure
 
 FORMAT = 1
 _FITTED = *KEYS_BY_FEATURE["timeout"], *KEYS_BY_FEATURE["outage"]

@@ -7,18 +7,9 @@ import numpy as np
 from aoi_env._util.text import some
 from aoi_env.model.schedules import name_sources
 from aoi_env.model.system import objective_of
+from evaluation.output.numbers import column_digits, figure, interval, percent, supported
 from evaluation.output.tables import count, paragraph, table
-from evaluation.output.wording import (
-    column_digits,
-    describe,
-    figure,
-    interval,
-    list_ties,
-    marks,
-    percent,
-    source_table,
-    supported,
-)
+from evaluation.output.wording import describe, list_ties, marks, source_table
 from evaluation.simulation import compare
 from evaluation.simulation import comparison as stopping
 from evaluation.simulation.bounding import is_held_to_any, may_have_a_tight_bound

@@ -1,12 +1,9 @@
 """Results as JSON and CSV."""
 
-import csv
-import io
 import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from aoi_env._util.text import spreadsheet_cell
 from evaluation.simulation.comparison import Comparison
 from evaluation.simulation.diagnose import judged
 from evaluation.simulation.result import METRICS, UNKNOWN, Estimate, SourceResult, finite_or_none
@@ -14,17 +11,6 @@ from evaluation.simulation.result import METRICS, UNKNOWN, Estimate, SourceResul
 
 def json_text(data: Any) -> str:
     return json.dumps(data, indent=2, allow_nan=False) + "\n"
-
-
-def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
-    """Every row has the first one's keys, in the same order."""
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    for number, row in enumerate(rows):
-        if number == 0:
-            writer.writerow(map(spreadsheet_cell, row))
-        writer.writerow(map(spreadsheet_cell, row.values()))
-    return out.getvalue()
 
 
 def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:

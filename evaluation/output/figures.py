@@ -20,7 +20,7 @@ from aoi_env._util.text import plot_label
 from aoi_env.files import disk
 from aoi_env.model.objectives import Objective
 from aoi_env.model.system import System, objective_of
-from evaluation.output.wording import column_digits, interval, supported
+from evaluation.output.numbers import column_digits, interval, supported
 from evaluation.simulation.comparison import Comparison
 from evaluation.simulation.result import Estimate, Result, sure
 

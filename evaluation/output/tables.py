@@ -1,18 +1,19 @@
 """One table as terminal text, Markdown, LaTeX or CSV. Users' text stays text in each."""
 
+import csv
+import io
 import itertools
 import operator
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from rich.cells import cell_len, chop_cells
 
-from aoi_env._util.text import printable
-from evaluation.output.data import csv_text
+from aoi_env._util.text import printable, spreadsheet_cell
 
 # Any text as LaTeX that needs no package.
 
@@ -151,3 +152,14 @@ def paragraph(text: str) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
+    """Every row has the first one's keys, in the same order."""
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    for number, row in enumerate(rows):
+        if number == 0:
+            writer.writerow(map(spreadsheet_cell, row))
+        writer.writerow(map(spreadsheet_cell, row.values()))
+    return out.getvalue()

@@ -12,9 +12,8 @@ from typing import Any
 from aoi_env._util import checks, progress
 from aoi_env.files import disk
 from evaluation.output import figures
-from evaluation.output.data import csv_text
 from evaluation.output.figures import Panel
-from evaluation.output.tables import WIDTH, ReportTable, paragraph, table
+from evaluation.output.tables import WIDTH, ReportTable, csv_text, paragraph, table
 from evaluation.paper import studies
 from evaluation.paper.studies import Claims, Runs
 

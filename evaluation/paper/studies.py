@@ -16,8 +16,8 @@ from aoi_env.files.load import load_system
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
 from evaluation.output.figures import Curve, Panel
+from evaluation.output.numbers import figure
 from evaluation.output.tables import ReportTable
-from evaluation.output.wording import figure
 from evaluation.simulation.evaluate import measure
 from evaluation.simulation.result import METRICS
 from policies import registry

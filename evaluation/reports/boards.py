@@ -12,18 +12,16 @@ from aoi_env._util.arrays import Floats
 from aoi_env._util.text import some
 from aoi_env.model.objectives import AOI
 from evaluation.output.data import estimate_columns
-from evaluation.output.tables import ReportTable
-from evaluation.output.wording import (
-    STARVES,
+from evaluation.output.numbers import (
     column_digits,
     figure,
     interval,
     intervals,
-    list_ties,
-    marks,
     percent,
     plus_minus,
 )
+from evaluation.output.tables import ReportTable
+from evaluation.output.wording import STARVES, list_ties, marks
 from evaluation.reports.scores import Score, Scores, mean_and_half, ranked
 from evaluation.simulation.result import (
     METRICS,

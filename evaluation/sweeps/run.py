@@ -14,7 +14,7 @@ from aoi_env._util import checks, progress
 from aoi_env._util.errors import InputError, require_extra
 from aoi_env.files import disk
 from aoi_env.model.system import System
-from evaluation.output.data import csv_text
+from evaluation.output.tables import csv_text
 from evaluation.sweeps import tasks
 from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.plan import Plan, PlanLike, cell_key, read_plan

@@ -14,7 +14,7 @@ from aoi_env._util import checks
 from aoi_env._util.errors import InputError, located
 from aoi_env._util.text import plot_label
 from aoi_env.files import disk
-from evaluation.output import data, figures
+from evaluation.output import figures, tables
 from policies.learned.storage import NETWORK, Weights
 
 FORMAT = 1
@@ -111,7 +111,7 @@ def write(folder: Path, saved: Checkpoint, title: str, measure: str) -> None:
         for key, v in saved.references.items()
     }
     rows = (point._asdict() | references for point in saved.curve)
-    disk.write_text(folder / "curve.csv", data.csv_text(rows))
+    disk.write_text(folder / "curve.csv", tables.csv_text(rows))
     figures.save(_figure(saved, title, measure), folder / "curve.png")
 
 

@@ -183,6 +183,15 @@ def test_help_and_list_load_nothing_heavy(arguments):
     assert not loaded & {"numba", "torch", "matplotlib", "pandas"}
 
 
+def test_an_audit_loads_no_compiler():
+    log = Path(__file__).parents[2] / "stored" / "format-1" / "live" / "polls.csv"
+    started = [sys.executable, "-X", "importtime", Path(sys.executable).with_name("aoi")]
+    ended = subprocess.run([*started, "audit", log], capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
+    assert "pandas" in loaded
+    assert not loaded & {"numba", "torch", "matplotlib"}
+
+
 def test_an_index_takes_a_parameter_and_near_misses_get_their_cure(aoi):
     Path("mine.py").write_text(
         "import policies\ndef bare(age, source): return age * source.parameter\n"

@@ -14,7 +14,7 @@ from scipy import stats
 
 import aoi_env
 import evaluation
-from evaluation.output import wording
+from evaluation.output import numbers
 from evaluation.output.tables import ReportTable
 from evaluation.reports import plots, scores
 from evaluation.simulation.result import Estimate
@@ -180,6 +180,6 @@ def test_a_column_reads_in_its_true_order(drawn, power):
     for mean, log_half in sorted(drawn):
         value, half = mean * 10.0**power, 10.0 ** (log_half + power)
         estimates.append(Estimate(value, value - half, value + half))
-    shown = [float(text.split(" ± ")[0]) for text in wording.intervals(estimates)]
+    shown = [float(text.split(" ± ")[0]) for text in numbers.intervals(estimates)]
     assert shown == sorted(shown)
     assert shown == pytest.approx([estimate.mean for estimate in estimates], rel=0.005, abs=0)

@@ -15,7 +15,8 @@ import policies
 from aoi_env import Measured, Source, System
 from aoi_env.engine import measures
 from evaluation import Estimate
-from evaluation.output.wording import interval, list_ties
+from evaluation.output.numbers import interval
+from evaluation.output.wording import list_ties
 from policies.rollout import TalliedPaths
 
 PATTERN = "pattern:2,0,1,2,0,2,1"
