@@ -1,24 +1,20 @@
-"""`Network-v0` and every feature, seen through public names alone, for `released_probes.py`."""
+"""What `released_probes.py` has, for the releases with `Network-v0`."""
 
 import contextlib
-import functools
 import inspect
 import json
+import sys
 import tempfile
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 import released_probes as probes
-from support import short_run
 
 import aoi_env
 import aoi_env.sb3
 import evaluation
-import policies
 from aoi_env import Measured, Source, System
 
-ENV_ID = "aoi_env/Network-v0"
 SUITE = """outages surprise deadlines batteries periodic poisson relayed radios control
 plant""".split()  # noqa: SIM905
 EVERY_KEY = {
@@ -62,102 +58,15 @@ SYSTEMS = {
         [Source(CLOCKED, 2), Source(probes.REPLAYED, timeout=4), Source(probes.SERVICES[1])], 0.5
     ),
 }
-POLICIES = "round-robin uniform whittle look-ahead ppo annealed adaptive-index network-ppo".split()  # noqa: SIM905
-
-
-def actions(count, *shape):
-    """Source 0 is left alone for a while, so that its values pass the observation's knee."""
-    chosen = probes.actions(range(count), *shape)
-    chosen[len(chosen) // 2 :] = np.maximum(chosen[len(chosen) // 2 :], 1)
-    return chosen
-
-
-def figures_of(steps):
-    return {
-        "observations": [steps[len(steps) // 3][0], steps[-1][0]],
-        "masks": sum(step[0]["action_mask"].astype(int) for step in steps),
-        "rewards": sum(np.abs(step[1]) for step in steps),
-    }
-
-
-def sums_of(infos):
-    return {key: sum(info[key] for info in infos) for key in ("duration", "area", "cost")}
-
-
-def single(system, **options):
-    found, plain = {}, not callable(system) and system.scores_aoi and system.servers == 1
-    for reward in ("sampled", "area", "expected")[: 2 + plain]:
-        env = gym.make(ENV_ID, system=system, reward=reward, max_episode_steps=-1, **options)
-        starts = [{"seed": 3}, {} if callable(system) else {"options": {"ages": system.means}}]
-        for episode, start in enumerate(starts):
-            first = env.reset(**start)[0]
-            steps = [env.step(action) for action in actions(env.action_space.n, 1500)]
-            path = figures_of(steps) | sums_of([step[4] for step in steps])
-            found[f"{reward} rewards {episode}"] = path.pop("rewards")
-            found[f"path {episode}"] = path | {"first": first, "info": steps[7][4]}
-    env.unwrapped.np_random = np.random.default_rng(1)
-    found["reseeded"] = figures_of([env.step(action) for action in actions(2, 300)])
-    return found | {"open": env.unwrapped.action_masks()}
-
-
-def vector(system, **options):
-    found = {}
-    for mode, seed in (("NextStep", 5), ("SameStep", [7, 8])):
-        envs = gym.make_vec(
-            ENV_ID, 2, system=system, max_episode_steps=400, autoreset_mode=mode, **options
-        )
-        envs.reset(seed=seed)
-        steps = [envs.step(row) for row in actions(envs.single_action_space.n, 790, 2)]
-        found[mode] = figures_of(steps) | sums_of([s[4].get("final_info", s[4]) for s in steps])
-    envs = aoi_env.sb3.NetworkVecEnv(2, system, max_episode_steps=6, **options)
-    envs.seed(11)
-    envs.reset()
-    steps = [envs.step(row) for row in actions(envs.action_space.n, 8, 2)]
-    return found | {"sb3": figures_of(steps) | {"info": steps[5][3][1]}}
-
-
-def summary(result):
-    last = result.sources[-1]
-    figures = [result.aoi, result.objective, result.peak_aoi, last.duty, last.late or last.aoi]
-    return {
-        "figures": [estimate.to_dict() for estimate in figures],
-        "refined": result.refined.to_dict(),
-        "quantiles": list((last.quantiles or {}).values()),
-        "run": [result.steps, result.warmup, result.paths, result.idle_share],
-        "marks": [result.starved, result.over_budget, result.unmodelled],
-    }
-
-
-def evaluated(system):
-    """Short runs, since a last bit that turned one decision would change all after it."""
-    return {
-        name: summary(short_run(system, name, 1600, 4, warmup=100, tails=name == "whittle"))
-        for name in POLICIES
-    }
-
-
-def evaluated_in_python():
-    class Overdue:
-        def predict(self, observation, state=None, episode_start=None, deterministic=True):
-            urgency = observation["age"] / (1 + observation["failures"]) + observation["credit"]
-            return (urgency * observation["action_mask"][..., :-1]).argmax(axis=-1), None
-
-    index = policies.index_policy(lambda age, s: s.weight * s.since_poll / (1 + s.failures))
-    given = {
-        "predict": (Overdue(), {"env": ENV_ID}),
-        "wrapped": (Overdue(), {"env": ENV_ID, "wrap": gym.Wrapper}),
-        "function": (np.argmax, {}),
-        "index": (index, {}),
-    }
-    return {
-        f"{key}, {name}": summary(short_run(SYSTEMS[name], policy, 1600, 4, warmup=50, **options))
-        for key, (policy, options) in given.items()
-        for name in ("plant", "every key, by deadline, two servers")
-    }
+PADDED = {
+    "padded": (SYSTEMS["every key, by deadline, two servers"], 6),
+    "padded, no feature": (SYSTEMS["no feature"], 5),
+}
 
 
 def systems():
-    rng, samplers = np.random.default_rng(2), [None, ["credit", "servers"], ["relay", "age_power"]]
+    rng = np.random.default_rng(2)
+    samplers = [None, ["credit", "servers"], ["relay", "age_power"]]
     drawn = [aoi_env.random_systems(4, features)(rng) for features in samplers]
     found = {name: [own.digest, sorted(own.features)] for name, own in SYSTEMS.items()}
     found |= {f"drawn {n}": own.to_dict() for n, own in enumerate(drawn)}
@@ -175,7 +84,8 @@ def signatures():
 
 
 def output_keys():
-    found, system = probes.output_keys(), probes.SAMPLES.parent / "stored/format-2/keys.toml"
+    found = probes.output_keys()
+    system = probes.SAMPLES.parent / "stored/format-2/keys.toml"
     compare = f"compare {system} -p rr -p adaptive-index --steps 5000 --tails --tight"
     commands = {
         "compare keys.toml": compare,
@@ -195,23 +105,7 @@ def output_keys():
     return found | {"cell of a network": sorted(probes.key_paths(cell))}
 
 
-PADDED = {
-    "padded": (SYSTEMS["every key, by deadline, two servers"], 6),
-    "padded, no feature": (SYSTEMS["no feature"], 5),
-    "sampled": (aoi_env.random_systems((3, 5)), None),
-}
-NUMBERS = {
-    **{
-        f"{form.__name__}, {key}": functools.partial(form, system)
-        for form in (single, vector, evaluated)
-        for key, system in SYSTEMS.items()
-    },
-    **{
-        f"{form.__name__}, {key}": functools.partial(form, system, max_sources=size)
-        for form in (single, vector)
-        for key, (system, size) in PADDED.items()
-    },
-    "evaluated in Python": evaluated_in_python,
-    "systems": systems,
-}
-INTERFACE = {"signatures": signatures, "flags": probes.flags, "keys": output_keys}
+if __name__ == "__main__":
+    print("recording", Path(aoi_env.__file__).parent)
+    interface = {"signatures": signatures(), "flags": probes.flags(), "keys": output_keys()}
+    Path(sys.argv[1], "interface.json").write_text(json.dumps(interface, indent=1))

@@ -1,16 +1,14 @@
-"""What a release does, seen through public names alone. `test_released.py` holds us to it.
+"""The systems and the interface on which `test_released.py` holds the code to each release.
 
-To record a release, put its checkout first on the path:
+To record a release's interface, put its checkout first on the path:
 
-    PYTHONPATH=CHECKOUT python tests/released_probes.py tests/stored/COMMIT
+    PYTHONPATH=CHECKOUT python tests/network_probes.py tests/stored/COMMIT
 """
 
 import contextlib
-import functools
 import inspect
 import io
 import json
-import sys
 import tempfile
 from pathlib import Path
 
@@ -19,7 +17,6 @@ import numpy as np
 import typer
 from scipy import stats
 from stable_baselines3.common.vec_env import VecEnv
-from support import ENV_ID, short_run
 
 import aoi_env
 import aoi_env.sb3
@@ -57,81 +54,6 @@ SYSTEMS = {
     ),
 }
 LOSSY = System.from_moments([3, 1, 2], [1, 2, 4], [1, 0.5, 3], loss=[0.5, 0, 0.2], poll_time=0.25)
-ZOO = """round-robin pattern closed-form insertion-search spms-2 annealed uniform probabilistic
-spms-1 max-age max-weight whittle variance-index variance-index:blocking=true look-ahead optimal
-ppo dqn""".split()  # noqa: SIM905
-
-
-def actions(system, *shape):
-    """Not drawn, as NumPy does not promise to keep its distributions' streams."""
-    k = np.arange(np.prod(shape)).reshape(shape)
-    return (k + k * k // 7) % len(system)
-
-
-def single(system):
-    """Two episodes, long enough to leave every sampler's usual branch. The rewards share a path."""
-    found = {}
-    for reward in ("expected", "sampled", "area"):
-        env = gym.make(ENV_ID, system=system, reward=reward, max_episode_steps=-1)
-        for episode, start in enumerate([{"seed": 3}, {"options": {"ages": system.means}}]):
-            first = env.reset(**start)[0]
-            steps = [env.step(action) for action in actions(system, 6000)]
-            rewards = np.array([step[1] for step in steps])
-            found[f"{reward} rewards {episode}"] = [*rewards[:8], np.abs(rewards).sum()]
-            found[f"path {episode}"] = {
-                "observations": [first, steps[20][0], steps[-1][0]],
-                "first": [step[4] for step in steps[:16]],
-                "sums": {key: sum(step[4][key] for step in steps) for key in steps[0][4]},
-            }
-    return found
-
-
-def vector(system):
-    found = {}
-    for mode, seed in (("NextStep", 5), ("SameStep", [7, 8, 9])):
-        envs = gym.make_vec(ENV_ID, 3, system=system, max_episode_steps=6, autoreset_mode=mode)
-        envs.reset(seed=seed)
-        steps = [envs.step(row) for row in actions(system, 15, 3)]
-        found[mode] = {
-            "observations": steps[-1][0],
-            "rewards": [step[1] for step in steps],
-            "truncated": [step[3].all() for step in steps],
-            # Under SameStep, an episode's last step is told of in `final_info`.
-            **{
-                key: [step[4].get("final_info", step[4])[key] for step in steps]
-                for key in ("duration", "area", "delivered")
-            },
-        }
-    envs = aoi_env.sb3.PollingVecEnv(2, system, max_episode_steps=6)
-    envs.seed(11)
-    envs.reset()
-    steps = [envs.step(row) for row in actions(system, 8, 2)]
-    return found | {"sb3": {"observations": steps[-1][0], "infos": [step[3] for step in steps]}}
-
-
-def evaluated(name):
-    """Short runs, since a last bit that turned one decision would change all after it."""
-    found = {}
-    for system in ("two-source", "mcs-b:n=10", LOSSY, SYSTEMS["replay"]):
-        loaded = aoi_env.load_system(system)
-        options = {"pattern": [0, *range(len(loaded))]} if name == "pattern" else {}
-        if name == "optimal" and len(loaded) > 3:
-            continue
-        with contextlib.suppress(aoi_env.NotApplicableError):
-            result = short_run(loaded, policies.make(name, loaded, **options), 1500, 4, warmup=100)
-            figures = [result.aoi, result.peak_aoi, result.sampling_rate, result.sources[1].aoi]
-            found[f"{len(loaded)} sources"] = [estimate.to_dict() for estimate in figures]
-    return found
-
-
-def evaluated_in_python():
-    class Overdue:
-        def predict(self, observation, state=None, episode_start=None, deterministic=True):
-            return observation.argmax(axis=-1), None
-
-    index = policies.index_policy(lambda age, source: source.weight * age**2 / source.slot)
-    given = {"predict": Overdue(), "function": np.argmax, "index": index}
-    return {key: short_run(LOSSY, policy, 3200, 4).aoi.to_dict() for key, policy in given.items()}
 
 
 def digests():
@@ -222,33 +144,3 @@ def output_keys():
         found |= {"rows": done.rows[0], "manifest": key_paths(done.manifest)}
         found["cell"] = key_paths(json.loads(cell.read_text()))
     return {key: sorted(keys) for key, keys in found.items()}
-
-
-NUMBERS = {
-    **{f"single, {key}": functools.partial(single, system) for key, system in SYSTEMS.items()},
-    **{f"vector, {key}": functools.partial(vector, system) for key, system in SYSTEMS.items()},
-    **{f"evaluate, {name}": functools.partial(evaluated, name) for name in ZOO},
-    "evaluate, in Python": evaluated_in_python,
-    "digests": digests,
-}
-INTERFACE = {"signatures": signatures, "flags": flags, "keys": output_keys}
-
-
-def record(probes, path):
-    """A line for each entry, so that a difference can be read."""
-    blocks = []
-    for name, probe in probes.items():
-        lines = [
-            f"  {json.dumps(key)}: {json.dumps(value, default=lambda array: array.tolist())}"
-            for key, value in probe().items()
-        ]
-        blocks.append(f" {json.dumps(name)}: {{\n" + ",\n".join(lines) + "\n }")
-    path.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
-
-
-if __name__ == "__main__":
-    import network_probes
-
-    print("recording", Path(aoi_env.__file__).parent)
-    record(network_probes.NUMBERS, Path(sys.argv[1], "numbers.json"))
-    record(network_probes.INTERFACE, Path(sys.argv[1], "interface.json"))

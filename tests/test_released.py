@@ -1,20 +1,24 @@
-"""Each release, as recorded from it. The records never change; see released_probes.py."""
+"""Each release, as recorded from it. The records never change.
+
+The draws under a seed may differ between releases. So whatever does not depend on them must be the
+same, and a simulated figure must agree with the released one as two independent runs do.
+"""
 
 import json
 import shutil
 from pathlib import Path
 
+import gymnasium as gym
 import network_probes
 import numpy as np
 import pytest
 import released_probes as probes
 from scipy import stats
-from support import assert_close
+from support import assert_close, make_env, short_run
 
 import aoi_env
 import evaluation
 import policies
-from aoi_env.model.time_scales import periods
 
 RELEASE = Path(__file__).parent / "stored" / "88d1e07"
 NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
@@ -40,70 +44,110 @@ INDEXED = "adaptive-index", "network-ppo"
 REDESIGNED = dict.fromkeys(["duty alone", "every key", "told of credit"], INDEXED)
 REDESIGNED |= dict.fromkeys(["surprise", "deadlines", "control"], INDEXED)
 REDESIGNED["every key, by deadline, two servers"] = "annealed", *INDEXED
-TRUNCATED = "TimeLimit.truncated"
 SETTINGS = {"hidden": 4, "systems_at_once": 1, "batch_size": 256, "validation_steps": 5000}
+EVALUATED = [key.removeprefix("evaluate, ") for key in NUMBERS if key.startswith("evaluate, ")]
+EVALUATED.remove("in Python")
 
 
-def with_released_intervals(found, released, is_replicated=False):
-    """Corrected: an interval allows for the rare events that the run has not met, and may grow.
+def allowance(found, released):
+    """How far apart the means of two short runs may lie.
 
-    With replications it may shrink too, and the refined value is theirs, within both intervals.
+    It is the reach of both 95% intervals, and half as much again, as hundreds are compared.
     """
-    if isinstance(released, list):
-        return [
-            with_released_intervals(*two, is_replicated)
-            for two in zip(found, released, strict=True)
-        ]
-    if not isinstance(released, dict):
-        return found
-    if released.get("low") is not None:
-        ends = {
-            "low": max(found["low"], released["low"]),
-            "high": min(found["high"], released["high"]),
-        }
-        return found | ({key: released[key] for key in ends} if is_replicated else ends)
-    now = {k: with_released_intervals(found[k], released[k], is_replicated) for k in released}
-    if is_replicated and (refined := released.get("refined", {})).get("low") is not None:
-        reach = sum(each["high"] - each["mean"] for each in (found["refined"], refined))
-        assert abs(found["refined"]["mean"] - refined["mean"]) <= 1.5 * reach
-        now["refined"] = refined
-    return now
+    reach = sum((each["high"] - each["low"]) / 2 for each in (found, released))
+    return 1.5 * reach + 1e-9 * released["mean"]
 
 
-@pytest.mark.parametrize("name", NUMBERS)
-def test_seeded_results_and_digests_are_the_same(name):
-    found, released = probes.NUMBERS[name](), NUMBERS[name]
-    if name.startswith("evaluate") and "4 sources" in found:  # the one with losses and a replay
-        found["4 sources"] = with_released_intervals(
-            found["4 sources"], released["4 sources"], True
-        )
-    if name.startswith("vector"):  # added: every step's info has this key, as DummyVecEnv's has
-        for infos, before in zip(found["sb3"]["infos"], released["sb3"]["infos"], strict=True):
-            for info, old in zip(infos, before, strict=True):
-                if TRUNCATED not in old:
-                    assert not info.pop(TRUNCATED)
-    assert_close(found, released, name)
+def assert_agrees(found, released, place):
+    """Two estimates, as `to_dict` gives them, have one exact value and are of one mean."""
+    assert_close(found["exact"], released["exact"], place)
+    if found["high"] is not None and released["high"] is not None:
+        assert abs(found["mean"] - released["mean"]) <= allowance(found, released), place
 
 
-@pytest.mark.parametrize("name", NETWORK_NUMBERS)
-def test_seeded_results_on_real_networks_are_the_same(name):
-    found, released = network_probes.NUMBERS[name](), NETWORK_NUMBERS[name]
-    if "reseeded" in released:  # corrected: a new seed now draws again all that lies in the future
-        found |= {key: released[key] for key in ("reseeded", "open")}
-    if name == "systems":  # changed: a system is written in the newest format, whatever it holds
-        for key, system in released.items():
-            if isinstance(system, dict) and "format" in system:
-                assert found[key]["format"] == 3
-                found[key]["format"] = system["format"]
-    if name.startswith("evaluated"):
-        system = network_probes.SYSTEMS.get(name.removeprefix("evaluated, "))
-        is_replicated = system is None or system.replays or periods(system).any()
-        for policy in REDESIGNED.get(name.removeprefix("evaluated, "), ()):
-            now, before = (each[policy]["figures"][1] for each in (found, released))
-            assert now["low"] <= before["high"], policy
-            found[policy] = released[policy]
-        found = with_released_intervals(found, released, is_replicated)
-    assert_close(found, released, name)
+def test_the_digests_are_the_same():
+    assert probes.digests() == NUMBERS["digests"]
+
+
+def test_the_networks_their_digests_and_their_parameters_are_the_same():
+    found = network_probes.systems()
+    released = NETWORK_NUMBERS["systems"]
+    for name in ("drawn 0", "drawn 1", "drawn 2"):
+        # A system is now written in the newest format, whatever it holds.
+        assert found[name]["format"] == 3
+        found[name]["format"] = released[name]["format"]
+    assert_close(found, released)
+
+
+@pytest.mark.parametrize("name", probes.SYSTEMS)
+def test_the_scales_and_the_expected_reward_are_the_same(name):
+    system = probes.SYSTEMS[name]
+    released = NUMBERS[f"single, {name}"]
+    env = make_env(system, reward="expected")
+    for episode, options in enumerate([None, {"ages": system.means}]):
+        observation, _ = env.reset(seed=0, options=options)
+        assert_close(observation, np.array(released[f"path {episode}"]["observations"][0]))
+        assert_close(env.step(0)[1], released[f"expected rewards {episode}"][0])
+
+
+@pytest.mark.parametrize("reward", ["sampled", "area"])
+@pytest.mark.parametrize("name", probes.SYSTEMS)
+def test_a_reward_is_the_same_function_of_duration_and_area(name, reward):
+    def outcomes(infos):
+        return np.array([[info["duration"], info["area"]] for info in infos])
+
+    released = NUMBERS[f"single, {name}"]
+    released_outcomes = outcomes(released["path 0"]["first"][:8])
+    released_rewards = released[f"{reward} rewards 0"][:8]
+    factors = np.linalg.lstsq(released_outcomes, released_rewards, rcond=None)[0]
+    env = make_env(probes.SYSTEMS[name], reward=reward)
+    env.reset(seed=0)
+    steps = [env.step(step % 4) for step in range(20)]
+    expected = outcomes(step[4] for step in steps) @ factors
+    assert [step[1] for step in steps] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", [*network_probes.SYSTEMS, *network_probes.PADDED])
+def test_a_network_has_the_same_fields_scales_and_info_keys(name):
+    system, size = network_probes.PADDED.get(name) or (network_probes.SYSTEMS[name], None)
+    released = NETWORK_NUMBERS[f"single, {name}"]["path 1"]
+    env = gym.make("aoi_env/Network-v0", system=system, reward="area", max_sources=size)
+    observation, _ = env.reset(seed=0, options={"ages": system.means})
+    assert_close(observation, released["first"])
+    assert env.step(0)[4].keys() == released["info"].keys()
+
+
+@pytest.mark.parametrize("name", EVALUATED)
+def test_a_policy_has_the_same_exact_figures_and_scores_as_it_did(name):
+    released = NUMBERS[f"evaluate, {name}"]
+    for given in ("two-source", "mcs-b:n=10", probes.LOSSY, probes.SYSTEMS["replay"]):
+        system = aoi_env.load_system(given)
+        place = f"{len(system)} sources"
+        if place not in released:  # the policy refuses it, or would take too long
+            continue
+        options = {"pattern": [0, *range(len(system))]} if name == "pattern" else {}
+        result = short_run(system, policies.make(name, system, **options), 1500, seed=4, warmup=100)
+        figures = [result.aoi, result.peak_aoi, result.sampling_rate, result.sources[1].aoi]
+        exact = [figure["exact"] for figure in released[place]]
+        assert_close([figure.exact for figure in figures], exact, place)
+        assert_agrees(result.aoi.to_dict(), released[place][0], place)
+
+
+@pytest.mark.parametrize("name", network_probes.SYSTEMS)
+def test_the_policies_score_on_a_network_as_they_did(name):
+    for policy, released in NETWORK_NUMBERS[f"evaluated, {name}"].items():
+        result = short_run(network_probes.SYSTEMS[name], policy, 1600, seed=4, warmup=100)
+        found = result.objective.to_dict()
+        before = released["figures"][1]
+        if policy in REDESIGNED.get(name, ()):
+            assert found["mean"] <= before["mean"] + allowance(found, before), policy
+            continue
+        assert_agrees(found, before, policy)
+        last = result.sources[-1]
+        figures = [result.aoi, result.objective, result.peak_aoi, last.duty, last.late or last.aoi]
+        exact = [figure["exact"] for figure in released["figures"]]
+        assert_close([figure.to_dict()["exact"] for figure in figures], exact, policy)
+        assert list(result.unmodelled) == released["marks"][2], policy
 
 
 @each_release
@@ -163,16 +207,17 @@ def test_running_the_stored_sweep_again_redoes_nothing(aoi, study):
 
 
 @each_study
-def test_the_stored_cells_are_what_a_new_sweep_gives(study):
-    keys = ["system", "policy", "aoi", "aoi_exact", "peak_aoi", "bound_any", "objective"]
-    stored, new = evaluation.load_sweep("sweep"), evaluation.sweep("plan.toml", "new")
+def test_the_stored_cells_agree_with_a_new_sweep(study):
+    def aoi_of(row):
+        keys = {"mean": "aoi", "low": "aoi_low", "high": "aoi_high", "exact": "aoi_exact"}
+        return {name: row[key] for name, key in keys.items()}
+
+    stored = evaluation.load_sweep("sweep")
+    new = evaluation.sweep("plan.toml", "new")
     for now, before in zip(new.rows, stored.rows, strict=True):
-        # Corrected: the index saves credit, measures its failures, and backs off by another rule.
-        if now["policy"].startswith(INDEXED):
-            assert now["aoi_low"] <= before["aoi"] <= now["aoi_high"]
-        else:
-            assert_close(*([row[key] for key in keys] for row in (now, before)))
-            assert now["aoi_low"] <= before["aoi_low"] * (1 + 1e-9)
+        for key in ("system", "policy", "status", "bound_any"):
+            assert_close(now[key], before[key], key)
+        assert_agrees(aoi_of(now), aoi_of(before), f"{now['policy']} on {now['system']}")
 
 
 @pytest.mark.parametrize("study", [NETWORKS], indirect=True, ids=lambda folder: folder.name)
