@@ -21,15 +21,14 @@ from aoi_env._util.errors import (
     needing_full_install,
     unknown,
 )
-from aoi_env.features.feature import BUILT_IN
+from aoi_env.features.feature import OF_NETWORKS, OF_PROBLEMS
 from aoi_env.files import user_files
 from aoi_env.files.load import SystemLike, load_system
-from aoi_env.model.source import FEATURE_KEYS
 from aoi_env.model.system import System
 
 # The zoo by name. A policy's module loads when the policy is first made.
 
-_REAL_NETWORKS = frozenset([*FEATURE_KEYS, "servers"]) - {"replay"}
+_REAL_NETWORKS = frozenset(["loss", "servers", *OF_NETWORKS]) - {"cutoff", "replay"}
 _WITH_SERVERS = frozenset(["loss", "servers"])
 # Where each step looks at every source, a run's time grows with the square of their number. These
 # are the sizes at which it takes up to about half a minute: for a few operations on each source,
@@ -144,7 +143,7 @@ ZOO = {
         "for costs, channels, queues, travel",
         quick_up_to=_COSTLY_SCAN,
         is_for_networks=True,
-        accounts_for=(_REAL_NETWORKS - {"credit", "duty_cycle"}) | {*BUILT_IN},
+        accounts_for=(_REAL_NETWORKS - {"credit", "duty_cycle"}) | {*OF_PROBLEMS},
     ),
     "look-ahead": _planner(
         "indices.look_ahead:LookAhead", "the index, played ahead; depth, width", quick_up_to=60

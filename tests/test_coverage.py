@@ -11,7 +11,6 @@ import policies
 from aoi_env import InputError, NotApplicableError, System
 from aoi_env.engine import measures
 from aoi_env.features.feature import BUILT_IN
-from aoi_env.model.source import FEATURE_KEYS
 from evaluation.simulation.plan import unmodelled
 from evaluation.training import train
 
@@ -102,7 +101,7 @@ COMMANDS = {
 
 
 def test_each_feature_and_each_tool_has_its_cells():
-    features = {*FEATURE_KEYS, "servers", *BUILT_IN}
+    features = {"loss", "servers", *BUILT_IN} - {"cutoff"}
     assert SYSTEMS.keys() == features
     assert all(feature in system.features for feature, system in SYSTEMS.items())
     zoo = {name for name, entry in policies.registry.ZOO.items() if entry.kind != "yours"}

@@ -36,7 +36,7 @@ from aoi_env.engine.step import World
 from aoi_env.engine.variants import observable
 from aoi_env.features.feature import HOOKS, READ, Feature, hooks_of, is_built_in
 from aoi_env.model.objectives import FEATURE_COST
-from aoi_env.model.system import System, applies_to, objective_of, shown_fields
+from aoi_env.model.system import System, applies_to, further_features, objective_of, shown_fields
 
 # Compiles a `Feature`'s hook, behind an entry that `dispatch.py` can call by its address.
 
@@ -257,7 +257,7 @@ class Extension:
         self._rows: list[dict[str, Any]] = []
         self._hooks: list[tuple[Feature, str, Any, tuple[str, ...]]] = []
         memory = 0
-        for feature in system.extensions:
+        for feature in further_features(system):
             columns, applies, table, size = _prepared(system, feature)
             kept = np.zeros((len(system), dispatch.PER_RECORD))
             kept[:, dispatch.APPLIES], start = applies, sum(part.size for part in parts)
@@ -341,7 +341,7 @@ def _prepared(system: System, feature: Feature) -> tuple[dict[str, Any], Any, Fl
         raise InputError(f"{what} must return a dict, not {brief(given)}")
     columns = _key_columns(system, feature) | dict.fromkeys(feature.state, 0.0) | dict(given)
     if "applies" not in columns:
-        columns["applies"] = [applies_to(feature, system, source) for source in system.sources]
+        columns["applies"] = applies_to(feature, system)
     table, memory = columns.pop("table", ()), columns.pop("memory", 0)
     name = "table"
     try:

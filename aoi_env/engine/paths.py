@@ -26,7 +26,7 @@ from aoi_env.engine.step import FixedFlags, Observer, Step, Tally, World, one_ta
 from aoi_env.engine.variants import FEATURES, LEAN, OBSERVERS, Variant
 from aoi_env.model.links import idle_slot
 from aoi_env.model.objectives import FEATURE_COST
-from aoi_env.model.system import System
+from aoi_env.model.system import System, further_features
 
 # Some arrays as one run of bytes, which is much quicker to save and restore than each array.
 
@@ -223,7 +223,8 @@ class Paths:
 
 
 def _extension_of(system: System, numbers: Numbers) -> Extension | None:
-    extension = Extension(system, numbers) if system.extensions or system.told.extensions else None
+    has_any = further_features(system) or further_features(system.told)
+    extension = Extension(system, numbers) if has_any else None
     return extension if extension and len(extension.hooks) else None
 
 

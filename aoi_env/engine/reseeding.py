@@ -14,7 +14,7 @@ from aoi_env.engine.state import CoreFeature, Model, State, is_source, one_path,
 from aoi_env.engine.station import is_under_way
 from aoi_env.engine.step import World, draw_service, poll_reviser
 from aoi_env.features.feature import hooks_of, is_built_in
-from aoi_env.model.system import System
+from aoi_env.model.system import System, features_of
 
 # Whether a reseed can replace all that a user's `Feature`s have drawn ahead.
 
@@ -25,7 +25,7 @@ def check_polls_can_be_redrawn(system: System) -> None:
     """The built-in `serve` hooks may run twice for one poll. A user's might count it twice."""
     if system.servers == 1:
         return
-    for feature in system.extensions:
+    for feature in features_of(system):
         if is_built_in(feature):
             continue
         if feature.serve or _DRAWS & _names_in(feature.approach):
@@ -39,7 +39,7 @@ def check_polls_can_be_redrawn(system: System) -> None:
 
 def check_nothing_is_foreseen(system: System) -> None:
     """A feature that draws as an episode begins, or by place, may hold a part of the future."""
-    for feature in system.extensions:
+    for feature in features_of(system):
         if is_built_in(feature) or feature.reseed:
             continue
         hooks = [*hooks_of(feature).values(), *(field.read for field in feature.fields)]

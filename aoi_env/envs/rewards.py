@@ -20,7 +20,7 @@ from aoi_env.engine.step import AGES, Step, World, compiled_area_under
 from aoi_env.model.identity import cache_key
 from aoi_env.model.links import Links, idle_slot, masks_actions, overall_success, slot_moments
 from aoi_env.model.schedules import Patterns, in_turns, spread
-from aoi_env.model.system import System, have_hooks, modelled_sources
+from aoi_env.model.system import System, further_features, have_hooks, modelled_sources
 from aoi_env.theory.analysis import PATTERNS, pattern_figures
 from aoi_env.theory.rates import equivalent_system, rates_at_bound
 
@@ -75,7 +75,7 @@ def _judged_as(system: System) -> System:
     """The assumed system, with the true one's aims: ρ must be a value of the true objective."""
     if not system.assumed or (system.scores_aoi and system.assumed.scores_aoi):
         return system.told
-    costly = [feature for feature in system.extensions if feature.cost]
+    costly = [feature for feature in further_features(system) if feature.cost]
     aims = "deadline", "max_late", "age_power", "weight", *(k.name for f in costly for k in f.keys)
     assumed = system.assumed.without(*{*have_hooks(system.assumed, "cost")} - {"tick"})
     sources = tuple(

@@ -17,11 +17,12 @@ from aoi_env.engine.variants import FEATURES, observable, shown_bits
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.simulator import SOURCE_INFO
 from aoi_env.features.cost import cost_key
-from aoi_env.features.keys import KEYS, KEYS_BY_FEATURE, MODEL_KEYS, Key
+from aoi_env.features.feature import network_keys
+from aoi_env.features.keys import Key
 from aoi_env.model.cost_curves import CostCurve
 from aoi_env.model.links import idle_slot
 from aoi_env.model.objectives import LATENESS
-from aoi_env.model.system import Shown, System, objective_of, shown_fields
+from aoi_env.model.system import Shown, System, features_of, objective_of, shown_fields
 
 # `Network-v0`'s observation: its space, its views, and how it is read back.
 
@@ -119,6 +120,8 @@ def linear(values: Observation, are_counts: bool = False) -> Observation:
 # `Network-v0`'s observation for any system of up to `max_sources` sources.
 
 PRESENT = "present"
+# An agent is shown a cutoff as the loss and the timeout that it makes.
+MODEL_KEYS = {name: key for name, key in network_keys().items() if name != "cutoff"}
 TIMES = [name for name, key in MODEL_KEYS.items() if key.is_time]
 _RATIOS = ["loss", *(name for name, key in MODEL_KEYS.items() if not (key.is_time or key.words))]
 PARAMETERS = "weight", "mean", "scov", "age_scale", "periodic", *TIMES, *_RATIOS
@@ -248,12 +251,12 @@ def declaration_of(space: Any) -> Declaration | None:
 
 def parameters_of(assumed: System, scale: Floats) -> dict[str, Floats]:
     """Those of its own features alone, so systems with the same features have the same names."""
-    keys = [key.name for name in assumed.features for key in KEYS_BY_FEATURE.get(name, [])]
-    values = linear_parameters(assumed, scale, keys)
-    for key in (key for feature in assumed.extensions for key in feature.keys):
+    keys = [key for feature in features_of(assumed) for key in feature.keys]
+    values = linear_parameters(assumed, scale, [key.name for key in keys])
+    for key in keys:
         if key.name == "cost":
             values |= _cost_levels(assumed, scale)
-        elif key.name not in KEYS:
+        elif key.name not in MODEL_KEYS:
             values |= {f"key_{name}": column for name, column in _as_numbers(assumed, key)}
     return values
 

@@ -1,1 +1,1 @@
-"""The public `Feature`, and the features that are written against it. Nothing here needs numba."""
+"""`Feature`, with the registry of keys, and every built-in feature. Nothing here needs numba."""

@@ -8,13 +8,13 @@ import keyword
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from aoi_env._util import user_code
 from aoi_env._util.checks import FrozenDict, plain
 from aoi_env._util.errors import InputError, brief, place_of, unknown
 from aoi_env._util.user_code import code_digest
-from aoi_env.features.keys import KEYS, KEYS_BY_FEATURE, Key
+from aoi_env.features.keys import Key
 
 if TYPE_CHECKING:
     from aoi_env import System
@@ -32,12 +32,31 @@ HOOKS = {
 }
 READ = "source", "step"
 
-_CORE_FEATURES = {*KEYS_BY_FEATURE, "loss", "replay", "servers", "history", "extensions"}
+# The built-in features are of two groups. The first makes the paper's model a real network, and the
+# formulas, the indices and the padded observation know each of it by name. Its keys are written and
+# digested in this order. The second poses other problems, and most tools treat it as a user's.
+OF_NETWORKS = (
+    *("timeout", "outage", "arrivals", "relay", "deadline", "age_power", "duty_cycle", "credit"),
+    *("cutoff", "replay"),
+)
+OF_PROBLEMS = "tick", "cost", "channel", "queue", "bernoulli", "observed", "travel"
+# All of them, in the order in which their hooks run. Each is defined in a module of its name.
+BUILT_IN = (
+    *("cutoff", "timeout", "replay", "outage", "arrivals", "credit", "relay"),
+    *("deadline", "age_power", "duty_cycle", *OF_PROBLEMS),
+)
+
+# Whose a key is. Each is the name of the attribute of `Feature` that lists such keys.
+OF_SOURCE = "keys"
+OF_SYSTEM = "system_keys"
+_OPEN_KEY = "arrivals"  # the one key to which several features give words
+
+_TAKEN_NAMES = "loss", "servers", "history", *BUILT_IN
 _TAKEN_KEYS = """service weight loss name extra_keys mean scov variance std second_moment
 distribution parameters samples lost trace replay count clock failure_times link replays
 replays_losses replays_outages replays_waits to_dict format sources traces poll_time idle_time
 assumed servers objective unit names weights means variances success slots features scores_aoi
-column told digest replaying without only weighted from_moments extensions"""
+column told digest replaying without only weighted from_moments"""
 _TAKEN_FIELDS = """age ages scaled_ages since_poll failures mask action_mask credit server present
 weight mean variance success slot interval parameter scov age_scale periodic loss poll_time
 idle_time by_deadline count index start allows approach serve finish cost reseed"""
@@ -126,8 +145,11 @@ class Feature:
     def __post_init__(self) -> None:
         kinds = {"keys": Key, "system_keys": Key, "state": str, "needs": str, "fields": Field}
         try:
-            vars(self).update({name: _listed(self, name, kind) for name, kind in kinds.items()})
+            for name, kind in kinds.items():
+                object.__setattr__(self, name, _listed(self, name, kind))
             _check_names(self)
+            if not _is_being_built_in(self):
+                _check_names_are_free(self)
             _check_hooks(self)
         except InputError as error:
             error.args = (f"the feature {brief(self.name)}{place_of()}: {error}",)
@@ -148,7 +170,6 @@ class Feature:
 
 
 _defined: dict[str, Feature] = {}
-BUILT_IN = "tick", "cost", "channel", "queue", "bernoulli", "observed", "travel"  # as they run
 
 
 @functools.cache
@@ -158,24 +179,29 @@ def _define_built_in() -> None:
 
 
 def defined() -> Mapping[str, Feature]:
+    """The registry: every feature by its name, whether built in or a user's."""
     _define_built_in()
     return _defined
 
 
 def is_built_in(feature: Feature) -> bool:
+    """Whether the feature is part of aoi-env, and not a user's."""
     return feature.name in BUILT_IN
 
 
 def place_in_order(feature: Feature) -> tuple[int, str]:
-    """A user's hooks run last, and so see what the others have made of a poll."""
-    return BUILT_IN.index(feature.name) if is_built_in(feature) else len(BUILT_IN), feature.name
+    """A key to sort by. A user's hooks run last, and so see what the others have made of a poll."""
+    place = BUILT_IN.index(feature.name) if is_built_in(feature) else len(BUILT_IN)
+    return place, feature.name
 
 
 def hooks_of(feature: Feature) -> dict[str, Callable[..., Any]]:
+    """The hooks that the feature has, by name."""
     return {name: hook for name in HOOKS if (hook := getattr(feature, name)) is not None}
 
 
 def functions_of(feature: Feature) -> Iterator[Callable[..., Any]]:
+    """Every function that was given to the feature, to its keys or to its fields."""
     parsers = (key.parse for key in (*feature.keys, *feature.system_keys))
     of_fields = (each for field in feature.fields for each in (field.read, field.shown))
     yield from hooks_of(feature).values()
@@ -183,7 +209,7 @@ def functions_of(feature: Feature) -> Iterator[Callable[..., Any]]:
 
 
 def digest_of(feature: Feature) -> str:
-    """Changes with a user's code, and with the constants that it reads."""
+    """A text that changes with a user's code, and with the constants that it reads."""
     defaults = [key.default for key in (*feature.keys, *feature.system_keys)]
     return f"{feature.name} {defaults} {[code_digest(each) for each in functions_of(feature)]}"
 
@@ -199,7 +225,7 @@ def _rebuilt_feature(pickled: bytes) -> Feature:
 
 
 def _own_keys(feature: Feature) -> set[str]:
-    return {key.name for key in (*feature.keys, *feature.system_keys)} - KEYS.keys()
+    return {key.name for key in (*feature.keys, *feature.system_keys)} - {_OPEN_KEY}
 
 
 def _register(feature: Feature) -> None:
@@ -208,6 +234,8 @@ def _register(feature: Feature) -> None:
         if _own_keys(other) & _own_keys(feature):
             del _defined[other.name]
     _defined[feature.name] = feature
+    keys_of.cache_clear()
+    _arranged.cache_clear()
 
 
 def _listed(feature: Feature, name: str, kind: type) -> tuple[Any, ...]:
@@ -220,27 +248,41 @@ def _listed(feature: Feature, name: str, kind: type) -> tuple[Any, ...]:
 
 
 def _check_names(feature: Feature) -> None:
-    keys = *feature.keys, *feature.system_keys
-    names = [*(key.name for key in keys), *feature.state]
+    names = [key.name for key in (*feature.keys, *feature.system_keys)] + list(feature.state)
     shown = [field.name for field in feature.fields]
     for name in (feature.name, *names, *shown):
         is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
         if not is_name or name.startswith("_"):
             raise InputError(f"{brief(name)} must be a Python name that starts with a letter")
-    if not keys:
+    for name in (*names, *shown):
+        if names.count(name) > 1 or shown.count(name) > 1:
+            raise InputError(f"it has the name {name!r} twice; choose another for one")
+    for keys in (feature.keys, feature.system_keys):
+        for key in keys:
+            if key.needs and all(other.name != key.needs for other in keys):
+                raise InputError(f"{key.name} needs {brief(key.needs)}; list that key beside it")
+
+
+def _is_being_built_in(feature: Feature) -> bool:
+    """Whether this is our own definition, and not a user's under the same name."""
+    is_loading = f"{__package__}.{feature.name}" in sys.modules and feature.name not in _defined
+    return is_built_in(feature) and is_loading
+
+
+def _check_names_are_free(feature: Feature) -> None:
+    if not any(key.enables for key in (*feature.keys, *feature.system_keys)):
         raise InputError("it needs a key, by which a source or a system gets it")
-    for name in (name for each in (names, shown) for name in each if each.count(name) > 1):
-        raise InputError(f"it has the name {name!r} twice; choose another for one")
-    is_ours = feature.name not in _defined and f"{__package__}.{feature.name}" in sys.modules
-    built_in = [] if is_ours and is_built_in(feature) else [defined()[name] for name in BUILT_IN]
-    added_to = {key.name for key in feature.keys if key.words and KEYS.get(key.name, key).words}
-    taken_keys = {*_TAKEN_KEYS.split(), *KEYS.keys() - added_to}.union(*map(_own_keys, built_in))
-    taken_fields = {*_TAKEN_FIELDS.split(), *KEYS}
-    taken_fields |= {field.name for each in built_in for field in each.fields}
+    keys = {key.name for key in feature.keys if not (key.name == _OPEN_KEY and key.words)}
+    keys |= {key.name for key in feature.system_keys}
+    taken_keys = {*_TAKEN_KEYS.split(), _OPEN_KEY}
+    taken_fields = {*_TAKEN_FIELDS.split(), *network_keys()}
+    for name in BUILT_IN:
+        taken_keys |= _own_keys(_named(name))
+        taken_fields |= {field.name for field in _named(name).fields}
     for what, taken in (
-        ("name", {feature.name} & {*_CORE_FEATURES, *(each.name for each in built_in)}),
-        ("key", {key.name for key in keys} & taken_keys),
-        ("field", {*shown} & taken_fields),
+        ("name", {feature.name}.intersection(_TAKEN_NAMES)),
+        ("key", keys & taken_keys),
+        ("field", {field.name for field in feature.fields} & taken_fields),
     ):
         if taken:
             raise InputError(f"aoi-env has the {what} {min(taken)!r} already; choose another")
@@ -258,22 +300,56 @@ def _check_hooks(feature: Feature) -> None:
             )
 
 
-# The values that a source or a system gives to the keys of features.
+class Declared(NamedTuple):
+    """A key in the registry. A word that another feature has added to it belongs to that one."""
 
-OF_SOURCE, OF_SYSTEM = "keys", "system_keys"
+    key: Key
+    feature: Feature
+    added_words: Mapping[str, Feature]
+
+
+@functools.lru_cache(maxsize=256)
+def keys_of(owner: str, held: tuple[Feature, ...] = ()) -> Mapping[str, Declared]:
+    """Each key of a source or of a system. The `held` features prevail over later definitions."""
+    found: dict[str, Declared] = {}
+    users = [feature for feature in (*defined().values(), *held) if not is_built_in(feature)]
+    for feature in (*map(_named, BUILT_IN), *users):
+        for key in getattr(feature, owner):
+            if key.name == _OPEN_KEY and key.name in found:
+                first = found[key.name]
+                words = tuple(dict.fromkeys([*first.key.words, *key.words]))
+                new = [word for word in key.words if word not in network_keys()[key.name].words]
+                added = {**first.added_words, **dict.fromkeys(new, feature)}
+                found[key.name] = Declared(replace(first.key, words=words), first.feature, added)
+            else:
+                found[key.name] = Declared(key, feature, {})
+    return found
+
+
+@functools.cache
+def network_keys() -> Mapping[str, Key]:
+    """A source's keys for real networks, in the order in which they are written."""
+    return {key.name: key for name in OF_NETWORKS for key in _named(name).keys}
 
 
 class Settings(FrozenDict):
-    """The keys that are set. It holds their features, which a later definition cannot change."""
+    """The keys that a source or a system has set, with the features that they give it.
+
+    It holds those features, so a later definition cannot change them.
+    """
+
+    __slots__ = ("features",)
 
     def __init__(self, values: Any = (), features: Iterable[Feature] = ()) -> None:
         super().__init__(values)
         self.features = tuple(features)
 
     def __eq__(self, other: object) -> bool:
-        ours, theirs = self.features, getattr(other, "features", self.features)
-        is_same_code = ours == theirs or [*map(digest_of, ours)] == [*map(digest_of, theirs)]
-        return dict.__eq__(self, other) is True and is_same_code
+        if dict.__eq__(self, other) is not True:
+            return False
+        ours = self.features
+        theirs = getattr(other, "features", ours)
+        return ours == theirs or [*map(digest_of, ours)] == [*map(digest_of, theirs)]
 
     def __ne__(self, other: object) -> bool:
         return not self == other
@@ -285,61 +361,81 @@ class Settings(FrozenDict):
             return _rebuilt_settings, (user_code.dumps(dict(self), functions), self.features)
         return Settings, (dict(self), self.features)
 
-    def changed(self, given: Mapping[str, Any], owner: str, others: Iterable[str]) -> Settings:
-        """`None` unsets a key. `others` are the further keywords that a message may suggest."""
-        values, known = dict(self), keys_of(owner, self.features)
+    def changed(self, given: Mapping[str, Any], owner: str, others: Iterable[str] = ()) -> Settings:
+        """These settings with the given values, which are checked. `None` unsets a key.
+
+        `others` are the further keywords that a message may suggest.
+        """
+        values = dict(self)
+        known = keys_of(owner, self.features)
         for name, value in given.items():
             if name not in known:
                 raise TypeError(_unknown_keyword(name, owner, [*others, *known]))
-            key = known[name][1]
-            values[name] = key.default if value is None else key.check(value)
-            if values[name] == key.default:
-                del values[name]
-        features = {known[name][0].name: known[name][0] for name in values}
-        return Settings(sorted(values.items()), map(features.__getitem__, sorted(features)))
+            key = known[name].key
+            if value is None or (checked := key.check(value)) == key.default:
+                values.pop(name, None)
+            else:
+                values[name] = checked
+        if not values:
+            return NO_SETTINGS
+        names, features = _arranged(owner, self.features, tuple(values), values.get(_OPEN_KEY))
+        return Settings({name: values[name] for name in names}, features)
 
     def value_of(self, name: str, owner: str) -> Any:
-        """For `__getattr__`: the key's value, or its default."""
+        """The key's value or its default, as `__getattr__` gives it."""
         if name in self:
             return self[name]
         if name.startswith("_") or name not in (known := keys_of(owner, self.features)):
             raise AttributeError(f"there is no attribute or key {name!r}")
-        return known[name][1].default
+        return known[name].key.default
 
     def described(self) -> dict[str, Any]:
-        """As plain data, in which a function is its name."""
-        named = {k: getattr(v, "__name__", "function") for k, v in self.items() if callable(v)}
-        return {name: plain(value) for name, value in self.items()} | named
+        """The values as plain data, in which a function is its name."""
+        return {
+            name: getattr(value, "__name__", "function") if callable(value) else plain(value)
+            for name, value in self.items()
+        }
 
     def check_storable(self) -> None:
-        for name in (name for name, value in self.items() if callable(value)):
-            raise InputError(
-                f"a {name} that is a Python function cannot be stored; write it as a formula", name
-            )
+        """Refuse a value that no file could hold."""
+        for name, value in self.items():
+            if callable(value):
+                raise InputError(
+                    f"a {name} that is a Python function cannot be stored; write it as a formula",
+                    name,
+                )
 
 
 NO_SETTINGS = Settings()
 
 
-def keys_of(owner: str, held: tuple[Feature, ...] = ()) -> Mapping[str, tuple[Feature, Key]]:
-    """Each key of a source or of a system, with its feature."""
-    return _keys_of(owner, *defined().values(), *held)
-
-
-@functools.lru_cache(maxsize=256)
-def _keys_of(owner: str, *features: Feature) -> Mapping[str, tuple[Feature, Key]]:
-    return {key.name: (each, key) for each in features for key in getattr(each, owner)}
-
-
-def with_added_words(key: Key) -> Key:
-    """One of the network's own keys, which also takes the words that features add."""
-    added = keys_of(OF_SOURCE).get(key.name)
-    return replace(key, words=(*key.words, *added[1].words)) if added else key
+@functools.lru_cache(maxsize=1024)  # many sources set the same few keys
+def _arranged(
+    owner: str, held: tuple[Feature, ...], names: tuple[str, ...], open_word: Any
+) -> tuple[list[str], tuple[Feature, ...]]:
+    """The names of keys that are set, in their written order, and the features that they give."""
+    known = keys_of(owner, held)
+    ordered = [name for name in network_keys() if name in names]
+    ordered += sorted({*names} - {*ordered})
+    features = {}
+    for name in ordered:
+        if name not in known:  # it enables nothing, and its feature is no longer defined
+            continue
+        key, feature, added_words = known[name]
+        if key.needs and key.needs not in names:
+            needed = filter(None, [key.needs, known[key.needs].key.meaning])
+            raise InputError(f"{name} needs {', '.join(needed)}", name)
+        if key.enables:
+            feature = added_words.get(open_word, feature)
+            features[feature.name] = feature
+    return ordered, tuple(sorted(features.values(), key=place_in_order))
 
 
 def _unknown_keyword(name: str, owner: str, choices: list[str]) -> str:
-    if name in keys_of(OF_SYSTEM if owner == OF_SOURCE else OF_SOURCE).keys() - KEYS.keys():
-        return f"{name} is a key of {'the System' if owner == OF_SOURCE else 'each Source'}"
+    if owner == OF_SOURCE and name in keys_of(OF_SYSTEM):
+        return f"{name} is a key of the System"
+    if owner == OF_SYSTEM and name in keys_of(OF_SOURCE):
+        return f"{name} is a key of each Source"
     return str(unknown("keyword", name, dict.fromkeys(choices)))
 
 

@@ -1,5 +1,6 @@
 """Checks of the lists and tables of numbers that some keys hold."""
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_env import InputError
+
+BELOW_ONE = math.nextafter(1.0, 0.0)
 
 Floats = NDArray[np.float64]
 _LARGEST = 1e30

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Mapping, Sized
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -21,7 +22,7 @@ from aoi_env._util.errors import (
     unknown,
 )
 from aoi_env.features.feature import OF_SOURCE, OF_SYSTEM, keys_of
-from aoi_env.features.keys import KEYS
+from aoi_env.features.keys import Key
 from aoi_env.files import disk
 from aoi_env.model import service
 from aoi_env.model.cutoffs import mention_timeouts
@@ -62,13 +63,9 @@ class Keys(pydantic.BaseModel):
 KeysT = TypeVar("KeysT", bound=Keys)
 
 
-_OPTIONAL: dict[str, Any] = {
-    name: ((str if key.words else Number) | None, None) for name, key in KEYS.items()
-}
-_NetworkKeys: Any = pydantic.create_model("_NetworkKeys", __base__=Keys, **_OPTIONAL)
+class SourceKeys(Keys):
+    """The keys of a source in a file, other than those of features."""
 
-
-class SourceKeys(_NetworkKeys):  # type: ignore[misc]
     name: str = ""
     weight: Number = 1.0
     mean: Number | None = None
@@ -89,6 +86,8 @@ class SourceKeys(_NetworkKeys):  # type: ignore[misc]
 
 
 class SystemKeys(Keys):
+    """The keys of a system in a file, other than those of features."""
+
     format: Whole = FORMAT
     name: str | None = None
     poll_time: Number = 0.0
@@ -107,7 +106,7 @@ def validate(keys: type[KeysT], data: object, others: Iterable[str] = ()) -> Key
     `others` are keys that the caller has taken out, and that a message may suggest.
     """
     if not isinstance(data, Mapping):
-        known = ", ".join(keys.model_fields)
+        known = ", ".join([*keys.model_fields, *others])
         raise InputError(f"expected keys and values ({known}), not {brief(data)}")
     for key in data:
         if key not in keys.model_fields:
@@ -172,14 +171,22 @@ def with_keys(system: System, **keys: Any) -> System:
 
 def _validated(keys: type[KeysT], data: object, owner: str) -> tuple[KeysT, dict[str, Any]]:
     """The model's keys, and those of features, which check their own values."""
-    names = [name for name in keys_of(owner) if name not in keys.model_fields]
+    known = keys_of(owner)
     if not isinstance(data, Mapping):
-        return validate(keys, data), {}
-    nested = data.get("extra_keys")  # as Gymnasium's `spec.to_json()` writes them
-    if isinstance(nested, Mapping):
-        data = {key: value for key, value in data.items() if key != "extra_keys"} | dict(nested)
-    further = {name: data[name] for name in names if name in data}
-    return validate(keys, {k: v for k, v in data.items() if k not in further}, names), further
+        return validate(keys, data, known), {}
+    given = dict(data)
+    if isinstance(given.get("extra_keys"), Mapping):  # as Gymnasium's `spec.to_json()` writes them
+        given.update(given.pop("extra_keys"))
+    further = {name: _as_meant(known[name].key, given.pop(name)) for name in known if name in given}
+    return validate(keys, given, known), further
+
+
+def _as_meant(key: Key, value: object) -> object:
+    """A number may be written as text, which is how YAML reads 1e3."""
+    if isinstance(value, str) and not (key.parse or key.words or key.default is False):
+        with suppress(ValueError):  # the key's own check names the fault
+            return float(value)
+    return value
 
 
 def _system_keys(data: object) -> tuple[SystemKeys, dict[str, Any]]:
@@ -197,8 +204,8 @@ def read_source(
         entry = {key: value for key, value in entry.items() if key != "service"} | entry["service"]
     keys, further = _validated(SourceKeys, entry, OF_SOURCE)
     checks.whole("count", keys.count, 1, MAX_SOURCES)
-    link = {key: getattr(keys, key) for key in KEYS} | further
-    return Source(_service(keys, traces or {}), keys.weight, keys.loss, keys.name, **link), keys
+    source = Source(_service(keys, traces or {}), keys.weight, keys.loss, keys.name, **further)
+    return source, keys
 
 
 def assemble(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from aoi_env._util.errors import MAX_SOURCES, InputError, brief, located, pointing_at
-from aoi_env.features.keys import KEYS
+from aoi_env.features.feature import network_keys
 from aoi_env.files import schema
 from aoi_env.model.system import OBJECTIVE_WORDS, System
 from aoi_env.tables.cells import NO_TIME, NO_VALUE, Heading, NumberReader, is_number
@@ -28,7 +28,7 @@ _BESIDE = {
     "observed": ("arrival_interval",),
 }
 _FURTHER = "tick", "speed", "observed"  # of the system
-_OPTIONAL = (*KEYS, *schema.SHARED, "assumed", *_BESIDE)
+_OPTIONAL = (*network_keys(), *schema.SHARED, "assumed", *_BESIDE)
 _OTHER_NAMES = {
     "name": "source sourcename device devicename sensor sensorname",
     "weight": "weights",
@@ -49,19 +49,19 @@ _KEYS = {
     for name in (key.replace("_", ""), *others.split())
 }
 _WORDS = {"objective": set(OBJECTIVE_WORDS)}
-_WORDS |= {name: set(key.words) for name, key in KEYS.items() if key.words}
+_WORDS |= {name: set(key.words) for name, key in network_keys().items() if key.words}
 _WORDS |= {"arrivals": {*_WORDS["arrivals"], "bernoulli"}, "observed": {"samples"}}
 _TEXT_KEYS = ("name", "distribution", "assumed", "cost", "position", *_WORDS)
 _SYSTEM_KEYS = ("poll_time", *schema.SHARED, "assumed", *_FURTHER)
 _DURATIONS = (
     "idle_time",
-    *(name for name, key in KEYS.items() if key.is_time and not key.may_be_zero),
+    *(name for name, key in network_keys().items() if key.is_time and not key.may_be_zero),
 )
 _POWER_OF_TIME = dict.fromkeys(("mean", "std", "poll_time", "idle_time", "tick"), 1)
-_POWER_OF_TIME |= {name: 1 for name, key in KEYS.items() if key.is_time}
+_POWER_OF_TIME |= {name: 1 for name, key in network_keys().items() if key.is_time}
 _POWER_OF_TIME |= {"variance": 2, "second_moment": 2}
 _NEVER_PERCENT = {*_POWER_OF_TIME, "count", "servers", "queue", "speed"}
-_NEVER_PERCENT |= {name for name, key in KEYS.items() if not key.is_share}
+_NEVER_PERCENT |= {name for name, key in network_keys().items() if not key.is_share}
 
 # A summary of measurements has no other keys than these.
 _SUMMARY_KEYS = {"name", "count", "mean", "std", "variance", "loss"}

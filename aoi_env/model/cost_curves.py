@@ -10,7 +10,7 @@ from aoi_env.features import cost
 from aoi_env.features.feature import is_built_in
 from aoi_env.model.objectives import FEATURE_COST
 from aoi_env.model.source import Source
-from aoi_env.model.system import System, applies_to, objective_of
+from aoi_env.model.system import System, applies_to, features_of, objective_of
 
 _LEVEL = 1e-9  # as the power of a cost that has stopped rising
 _FASTEST_POWER = 1.05  # by which a power may seem to rise, while the age doubles
@@ -80,8 +80,11 @@ class CostCurve(NamedTuple):
 
 def has_users_cost(system: System) -> Flags:
     """The sources whose cost a user's `Feature` sets. It need not be a function of the age."""
-    costs = [each for each in system.extensions if each.cost and not is_built_in(each)]
-    return np.array([any(applies_to(each, system, s) for each in costs) for s in system.sources])
+    found = np.zeros(len(system), bool)
+    for feature in features_of(system):
+        if feature.cost and not is_built_in(feature):
+            found |= applies_to(feature, system)
+    return found
 
 
 def growths(system: System) -> list[Growth]:

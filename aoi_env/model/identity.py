@@ -35,7 +35,7 @@ def _keys_set(system: System) -> dict[str, Any]:
 
 def users_features(system: System) -> list[Feature]:
     """The features that are not built in, of the system and of the assumed one."""
-    both = dict.fromkeys((*system.extensions, *system.told.extensions))
+    both = dict.fromkeys((*system._features, *system.told._features))
     return [feature for feature in both if not is_built_in(feature)]
 
 

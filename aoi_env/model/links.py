@@ -13,11 +13,11 @@ from aoi_env.features.channel import steady_state
 from aoi_env.features.travel import travel_times
 from aoi_env.model.system import System, have_hooks, modelled_sources
 
-# What timeouts and outages make of a poll, on average.
+log = logging.getLogger(__name__)
 
 
 class Links(NamedTuple):
-    """Per source. A key that is not set is 0."""
+    """Each source's timeout and outages. A key that is not set is 0."""
 
     timeout: Floats
     outage_share: Floats
@@ -99,12 +99,14 @@ def masks_actions(system: System) -> bool:
 
 
 def closing_features(system: System) -> list[str]:
+    """The names of its features that can close a source to a poll."""
     return [*sorted(system.features & {"servers", "credit"}), *have_hooks(system, "allows")]
 
 
 def deadlines(system: System) -> Floats:
     """The age from which each source is late, or infinity. With ticks it is read rounded down."""
-    given, tick = system.column("deadline", np.inf), system.tick
+    given = system.column("deadline", np.inf)
+    tick = system.tick
     return tick * (np.floor(given / tick + 1e-9) + 1) if tick else given
 
 
@@ -136,20 +138,21 @@ def paper_model(system: System) -> System:
     return replace(plain, idle_time=None, assumed=None) if has_more else plain
 
 
-# The features that a formula accounts for. Outside them it is withheld.
-
-log = logging.getLogger(__name__)
-
 _warned: weakref.WeakValueDictionary[int, System] = weakref.WeakValueDictionary()
 
 
 class Scope:
-    """`where` is a further condition on how a system combines the features."""
+    """The features that a formula accounts for. Outside them it is withheld.
+
+    `where` is a further condition on how a system combines the features.
+    """
 
     def __init__(self, *features: str, where: Callable[[System], bool] = lambda system: True):
-        self.features, self._where = frozenset(features), where
+        self.features = frozenset(features)
+        self._where = where
 
     def holds(self, system: System) -> bool:
+        """Whether the formula is exact for the system."""
         return system.features <= self.features and self._where(system)
 
     def gives(self, system: System) -> bool:

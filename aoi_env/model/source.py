@@ -2,41 +2,49 @@
 
 import inspect
 import math
-import operator
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import Any, NamedTuple, TypeVar, cast
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
 from aoi_env._util import checks
 from aoi_env._util.errors import InputError
-from aoi_env.features.feature import NO_SETTINGS, OF_SOURCE, Settings, with_added_words
-from aoi_env.features.keys import DEFAULTS, IDLE_ALONE, KEYS, KEYS_BY_FEATURE, NEEDS, Key
+from aoi_env.features.feature import (
+    NO_SETTINGS,
+    OF_SOURCE,
+    Settings,
+    is_built_in,
+    keys_of,
+    network_keys,
+)
 from aoi_env.model.measured import Measured
 from aoi_env.model.scipy_service import ScipyService
 from aoi_env.model.service import Service
 
-# One source: its service time, its weight and its link.
-
 T = TypeVar("T")
-_WITH_WORDS = [name for name, key in KEYS.items() if key.words]
+
+# These features change how a run is judged, and not the run.
+JUDGING = ("deadline", "age_power", "duty_cycle", "cost", "tick")
 
 
 def _with_keys(kind: type[T]) -> type[T]:
-    """Makes each key a field of the class, and shows it in the constructor's signature."""
+    """Show a network's keys in the signature, and give the class each built-in key's default.
+
+    A key that is not set is then read as quickly as any attribute.
+    """
+    for name, declared in keys_of(OF_SOURCE).items():
+        if is_built_in(declared.feature):
+            setattr(kind, name, declared.key.default)
     *named, further = inspect.signature(kind.__init__).parameters.values()
-    for name, key in KEYS.items():
+    for name, key in network_keys().items():
         plain = str if key.words else float
-        kind.__annotations__[name] = typed = plain if key.default is not None else plain | None
+        typed = plain if key.default is not None else plain | None
         keyword = inspect.Parameter.KEYWORD_ONLY
         named.append(inspect.Parameter(name, keyword, default=key.default, annotation=typed))
-    kind.__annotations__["extra_keys"] = Settings
     kind.__init__.__signature__ = inspect.Signature([*named, further])  # type: ignore[attr-defined]
     return kind
 
 
-@dataclass(frozen=True, init=False)
 @_with_keys
+@dataclass(frozen=True, init=False, repr=False)
 class Source:
     """One source, with its link.
 
@@ -75,6 +83,7 @@ class Source:
     weight: float
     loss: float
     name: str
+    extra_keys: Settings
 
     def __init__(
         self,
@@ -93,17 +102,30 @@ class Source:
                 "remove a source that never delivers",
                 "loss",
             )
-        self.__dict__.update(
-            service=service if isinstance(service, Service) else ScipyService(service),
-            weight=checks.non_negative("weight", weight, most=1e300),
-            loss=loss,
-            name=checks.text("name", name),
-            **_checked(keys),
-        )
+        state = {
+            "service": service if isinstance(service, Service) else ScipyService(service),
+            "weight": checks.non_negative("weight", weight, most=1e300),
+            "loss": loss,
+            "name": checks.text("name", name),
+        }
+        settings = keys.pop("extra_keys", NO_SETTINGS)  # as `dataclasses.replace` passes it on
+        state["extra_keys"] = settings.changed(keys, OF_SOURCE) if keys else settings
+        self.__setstate__(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {member.name: getattr(self, member.name) for member in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Each key that is set becomes an attribute too."""
+        self.__dict__.update(state, **state["extra_keys"])
 
     def __getattr__(self, key: str) -> Any:
-        settings = vars(self).get("extra_keys", NO_SETTINGS)
-        return settings if key == "extra_keys" else settings.value_of(key, OF_SOURCE)
+        return self.__dict__.get("extra_keys", NO_SETTINGS).value_of(key, OF_SOURCE)
+
+    def __repr__(self) -> str:
+        shown = self.__getstate__() | self.extra_keys
+        del shown["extra_keys"]
+        return f"Source({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     @property
     def replays(self) -> bool:
@@ -145,53 +167,4 @@ class Source:
     @property
     def link(self) -> dict[str, Any]:
         """Those of its keys for real networks and for features that are set, as plain data."""
-        keys = {key: value for key in DEFAULTS if (value := getattr(self, key)) != DEFAULTS[key]}
-        return keys | self.extra_keys.described() if self.extra_keys else keys
-
-
-def _checked(given: dict[str, Any]) -> dict[str, Any]:
-    """Every key of a network, with its default where it is `None`, and `extra_keys`."""
-    settings, values = given.pop("extra_keys", NO_SETTINGS), dict(DEFAULTS)
-    further = {name: given.pop(name) for name in given.keys() - KEYS.keys()}
-    for name, value in given.items():
-        if value is not None and value is not DEFAULTS[name]:
-            key = KEYS[name]
-            values[name] = (with_added_words(key) if key.words else key).check(value)
-    for name in _WITH_WORDS:
-        if (is_added := values[name] not in KEYS[name].words) or name in settings:
-            further[name] = values[name] if is_added else None
-    for name, (needed, meaning) in NEEDS.items():
-        if values[name] != DEFAULTS[name] and values[needed] is None:
-            raise InputError(f"{name} needs {needed}, {meaning}", name)
-    return values | {
-        "extra_keys": settings.changed(further, OF_SOURCE, KEYS) if further else settings
-    }
-
-
-# For each feature of a source: how to tell that it has it, and the same source without it.
-
-
-class FeatureKeys(NamedTuple):
-    is_set: Callable[[Source], bool]
-    unset: Callable[[Source], Source]
-
-
-def _drawn_at_random(source: Source) -> Source:
-    return replace(source, service=cast(Measured, source.service).taken(in_order=False))
-
-
-def _set_by(keys: list[Key]) -> FeatureKeys:
-    telling = [key for key in keys if key.name not in IDLE_ALONE]
-    read = operator.attrgetter(*(key.name for key in telling))
-    unset = read(SimpleNamespace(**DEFAULTS))
-    defaults: dict[str, Any] = {key.name: key.default for key in keys}
-    return FeatureKeys(lambda s: read(s) != unset, lambda source: replace(source, **defaults))
-
-
-FEATURE_KEYS = {
-    "loss": FeatureKeys(lambda source: source.loss > 0, lambda source: replace(source, loss=0.0)),
-    "replay": FeatureKeys(lambda source: source.replays, _drawn_at_random),
-    **{feature: _set_by(keys) for feature, keys in KEYS_BY_FEATURE.items()},
-}
-# These change how a run is judged, and not the run.
-JUDGING = ("deadline", "age_power", "duty_cycle", "cost", "tick")
+        return self.extra_keys.described()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence, Set
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_env._util import checks
-from aoi_env._util.arrays import Floats, read_only
+from aoi_env._util.arrays import Flags, Floats, read_only
 from aoi_env._util.errors import (
     MAX_SOURCES,
     MAX_TIME,
@@ -25,6 +25,7 @@ from aoi_env._util.errors import (
 )
 from aoi_env.features.feature import (
     NO_SETTINGS,
+    OF_NETWORKS,
     OF_SYSTEM,
     Feature,
     Field,
@@ -34,158 +35,19 @@ from aoi_env.features.feature import (
     keys_of,
     place_in_order,
 )
-from aoi_env.features.keys import KEYS_BY_FEATURE
 from aoi_env.features.observed import SHOWS
+from aoi_env.features.replay import REPLAY
 from aoi_env.model import service as services
 from aoi_env.model.identity import DEFAULTS, head_of, keys_digest, with_code
 from aoi_env.model.measured import Measured
 from aoi_env.model.objectives import AGE_POWER, AOI, FEATURE_COST, LATENESS, Objective
 from aoi_env.model.service import Service
-from aoi_env.model.source import FEATURE_KEYS, Source
-
-# Columns of values for the sources, of which each is a list or one value for all.
-
-
-def _column(given: Any) -> Any:
-    """A value for a source may be a list itself, as a position is."""
-    if callable(given):  # such as a NumPy polynomial, which looks like a list too
-        return np.fromiter([given], object).reshape(())
-    if not isinstance(given, list | tuple):
-        return np.asarray(given, dtype=object)
-    return np.fromiter(given, object, len(given))
-
-
-def broadcast(**columns: Any) -> list[list[Any]]:
-    arrays = {key: _column(checks.listable(key, value)) for key, value in columns.items()}
-    lengths = {key: len(array) for key, array in arrays.items() if array.ndim}
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
-        raise InputError(f"give one value per source, or one for all: {found}")
-    size = checks.whole("the number of sources", max(lengths.values(), default=1), 1, MAX_SOURCES)
-    return [array.tolist() if array.ndim else [array.item()] * size for array in arrays.values()]
-
-
-# The `Feature`s that a system has: finding them, checking them, and taking them away.
-
-
-def features_of(system: System) -> tuple[Feature, ...]:
-    """In the order in which their hooks run."""
-    owners: tuple[Any, ...] = system, *system.sources
-    held: set[Feature] = {each for owner in owners for each in owner.extra_keys.features}
-    by_name = {feature.name: feature for feature in held}
-    for feature in held - {*by_name.values()}:
-        if digest_of(feature) != digest_of(by_name[feature.name]):
-            raise InputError(
-                f"its sources were made with two definitions of the feature {feature.name!r}; "
-                "make them all anew"
-            )
-    return tuple(sorted(by_name.values(), key=place_in_order))
-
-
-def applies_to(feature: Feature, system: System, source: Source) -> bool:
-    """Unless its `prepare` says otherwise."""
-    held = *system.extra_keys.features, *source.extra_keys.features
-    return any(each.name == feature.name for each in held)
-
-
-def check(system: System) -> None:
-    for feature in system.extensions:
-        for name in (name for name in feature.needs if name not in system.features):
-            raise InputError(f"{feature.name} needs {_first_key(name)}", _first_key(feature.name))
-    _check_costs(system)
-    for feature in system.extensions:
-        if feature.check:
-            with blamed(f"the check of the feature {feature.name!r}"):
-                feature.check(system)
-
-
-def _first_key(name: str) -> str:
-    feature = defined().get(name)
-    keys = (*feature.keys, *feature.system_keys) if feature else KEYS_BY_FEATURE.get(name)
-    return keys[0].name if keys else name
-
-
-def _check_costs(system: System) -> None:
-    """A tick only rounds whatever other cost there is."""
-    if not (costs := [each for each in system.extensions if each.cost and each.name != "tick"]):
-        return
-    if system.objective == "deadline":
-        raise InputError(
-            f"{costs[0].name} has no effect under the objective 'deadline'; remove one", "objective"
-        )
-    for source in system.sources:
-        found = [each.name for each in costs if applies_to(each, system, source)]
-        if len(found := found + ["age_power"] * (source.age_power != 1)) > 1:
-            raise InputError(
-                f"{found[0]} and {found[1]} both set the cost of {brief(source.name)}; keep one",
-                _first_key(found[0]),
-            )
-
-
-def keys_to_unset(system: System, names: Set[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Of the sources and of the system, to take away these features and those that need them."""
-    gone = set(names)
-    for _ in system.extensions:
-        gone |= {each.name for each in system.extensions if not gone.isdisjoint(each.needs)}
-    leaving = [feature for feature in system.extensions if feature.name in gone]
-    of_sources = dict.fromkeys(key.name for feature in leaving for key in feature.keys)
-    of_system = dict.fromkeys(key.name for feature in leaving for key in feature.system_keys)
-    if len(seen := [w for w in system.observed if SHOWS[w] not in gone]) < len(system.observed):
-        of_system.setdefault("observed", seen)
-    return of_sources, of_system
-
-
-class Shown(NamedTuple):
-    is_time: bool = False
-    is_signed: bool = False
-
-
-def shown_fields(system: System) -> dict[str, Shown]:
-    """What its features add to the observation, in the order in which it is written."""
-    found: dict[str, Shown] = {}
-    for feature in system.told.extensions:
-        with blamed(f"a field of the feature {feature.name!r}"):
-            shown = (f for f in feature.fields if not f.shown or f.shown(system.told))
-            found |= {field.name: Shown(field.is_time, field.is_signed) for field in shown}
-    return dict(sorted(found.items()))
-
-
-def fields_to_read(system: System, names: Collection[str]) -> dict[str, Shown]:
-    """Those of the names that it shows. Any other must be a field that is 0 without its feature."""
-    shown = shown_fields(system)
-    for name in sorted({*names} - shown.keys()):
-        if any(field.shown for field in known_fields().get(name, [])):
-            word = {"channel": "channel", "gain": "samples", "queued": "samples"}.get(name)
-            cure = f"; set observed = {word!r}" if word else ""
-            raise NotApplicableError(f"it reads {name}, which {system.name} does not show{cure}")
-    return {name: field for name, field in shown.items() if name in names}
-
-
-def known_fields() -> dict[str, list[Field]]:
-    """Of all features that are defined."""
-    found: dict[str, list[Field]] = {}
-    for feature in defined().values():
-        for shown in feature.fields:
-            found.setdefault(shown.name, []).append(shown)
-    return found
-
-
-def features_behind(system: System, names: Collection[str]) -> set[str]:
-    """Those of its features that a policy accounts for by reading these fields."""
-    found = {f.name for f in system.extensions if any(field.name in names for field in f.fields)}
-    found |= {"observed"} if "channel" in found else set()
-    return found | ({"arrivals", "bernoulli"} if {"gain", "queued"} & {*names} else set())
-
-
-def have_hooks(system: System, *hooks: str) -> list[str]:
-    """The names of its features that have any of these."""
-    return [each.name for each in system.extensions if any(getattr(each, hook) for hook in hooks)]
-
-
-# The system: what is polled, and what each poll costs.
+from aoi_env.model.source import Source
 
 OBJECTIVE_WORDS = ("age", "deadline")
 UNITS = ("ns", "us", "ms", "s", "min", "h")
+# Every padded observation has these fields of features, and every rule may read them.
+STANDARD_FIELDS = frozenset(["credit"])
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -250,8 +112,8 @@ class System:
         if not any(source.weight for source in listed):
             raise InputError("every weight is 0; give at least one source a positive weight")
         named = tuple(s if s.name else replace(s, name=f"s{n}") for n, s in enumerate(listed))
-        repeated, uses = Counter(source.name for source in named).most_common(1)[0]
-        if uses > 1:
+        if len({source.name for source in named}) < len(named):
+            repeated, uses = Counter(source.name for source in named).most_common(1)[0]
             raise InputError(f"{uses} sources have the name {brief(repeated)}; make names unique")
         if checks.whole("servers", servers, 1) > len(named):
             raise InputError(
@@ -279,12 +141,12 @@ class System:
             unit=unit,
             extra_keys=extra_keys.changed(keys, OF_SYSTEM, DEFAULTS) if keys else extra_keys,
         )
-        vars(self)["_modelled"] = _without_cutoffs(named)
-        vars(self)["extensions"] = features_of(self)
-        check(self)
+        self.__dict__["_modelled"] = _without_cutoffs(named)
+        self.__dict__["_features"] = _find_features(self)
+        _check_features(self)
 
     def __getattr__(self, key: str) -> Any:
-        return vars(self).get("extra_keys", NO_SETTINGS).value_of(key, OF_SYSTEM)
+        return self.__dict__.get("extra_keys", NO_SETTINGS).value_of(key, OF_SYSTEM)
 
     @classmethod
     def from_moments(
@@ -337,14 +199,17 @@ class System:
         """
         shared = {key: keys.pop(key) for key in keys.keys() & keys_of(OF_SYSTEM).keys()}
         shape = {"means": means, "scov": scov, "distribution": distribution}
-        named = "" if names is None else names
-        columns = broadcast(**shape, weights=weights, loss=loss, names=named, **keys)
-        sources = []
-        for n, (mean, spread, family, *rest) in enumerate(zip(*columns, strict=True)):
-            rest[2] = f"s{n}" if names is None else rest[2]  # or each would be made twice
-            with located(f"source {n}"):
+        columns = _broadcast(**shape, weights=weights, loss=loss, names=names, **keys)
+        sources: list[Source] = []
+        try:
+            for mean, spread, family, weight, lost, label, *values in zip(*columns, strict=True):
                 service = services.from_moments(mean, spread, family)
-                sources.append(Source(service, *rest[:3], **dict(zip(keys, rest[3:], strict=True))))
+                own_name = f"s{len(sources)}" if names is None else label
+                own_keys = dict(zip(keys, values, strict=True))
+                sources.append(Source(service, weight, lost, own_name, **own_keys))
+        except InputError:
+            with located(f"source {len(sources)}"):  # too slow to enter for every source
+                raise
         return cls(sources, poll_time, name, idle_time, assumed, servers, objective, unit, **shared)
 
     def __len__(self) -> int:
@@ -409,13 +274,12 @@ class System:
     @cached_property
     def features(self) -> frozenset[str]:
         """What it has beyond the paper's model, such as `"loss"`, `"outage"` or `"servers"`."""
-        found = [
-            name
-            for name, keys in FEATURE_KEYS.items()
-            if any(map(keys.is_set, modelled_sources(self)))
-        ]
-        found += [feature.name for feature in self.extensions]
-        return frozenset([*found, "servers"] if self.servers > 1 else found)
+        found = {feature.name for feature in features_of(self)}
+        if any(source.loss for source in modelled_sources(self)):
+            found.add("loss")
+        if self.servers > 1:
+            found.add("servers")
+        return frozenset(found)
 
     @property
     def scores_aoi(self) -> bool:
@@ -477,25 +341,15 @@ class System:
             unset: dict[str, Any] = {"cutoff": None}
             whole = replace(self, sources=tuple(replace(s, **unset) for s in self.sources))
             return whole.without(*{*features} - {"cutoff"})
-        _check_features(self, features)
-        if not (gone := self.features.intersection(features)):
+        _check_are_known(self, features)
+        if self.features.isdisjoint(features):
             return self
-        of_sources, changes = keys_to_unset(self, gone)
-        sources: Iterable[Source] = self.sources
-        if not gone.isdisjoint(("loss", "timeout")):
-            sources = modelled_sources(self)
-        if of_sources:
-            sources = [replace(s, **of_sources) if s.extra_keys else s for s in sources]
-        for keys in (FEATURE_KEYS[name] for name in FEATURE_KEYS if name in gone):
-            sources = [keys.unset(source) if keys.is_set(source) else source for source in sources]
-        changes |= {"objective": "age"} if "deadline" in gone else {}
-        changes |= {"servers": 1} if "servers" in gone else {}
-        if self.assumed and ("servers" in gone or "observed" in changes):
-            changes["assumed"] = self.assumed.without(*gone & {"servers"})
-            if "observed" in changes:
-                seen = {*self.assumed.observed} & {*(changes["observed"] or ())}
-                changes["assumed"] = replace(changes["assumed"], observed=seen)
-        return replace(self, sources=tuple(sources), **changes)
+        gone = _with_dependants(self, self.features.intersection(features))
+        # A cutoff is both loss and a timeout, so it must be spelled out for one of them to go.
+        is_spelled_out = "loss" in gone or "timeout" in gone
+        sources = modelled_sources(self) if is_spelled_out else self.sources
+        bare = tuple(_source_without(source, gone) for source in sources)
+        return replace(self, sources=bare, **_system_keys_without(self, gone))
 
     def only(self, *features: str) -> System:
         """Keep some features.
@@ -506,7 +360,7 @@ class System:
         Returns:
             The same system, less all others.
         """
-        _check_features(self, features)
+        _check_are_known(self, features)
         if self.features.issubset(features):
             return self
         return self.without(*self.features.difference(features))
@@ -531,9 +385,122 @@ class System:
 
 
 def modelled_sources(system: System) -> tuple[Source, ...]:
-    """What formulas and the simulator read for a service time, a loss or a timeout."""
-    modelled: tuple[Source, ...] = vars(system)["_modelled"]
+    """The sources with each cutoff as loss and a timeout, as formulas and the engine read them."""
+    modelled: tuple[Source, ...] = system._modelled
     return modelled
+
+
+def features_of(system: System) -> tuple[Feature, ...]:
+    """Every `Feature` that the system has, in the order in which their hooks run."""
+    features: tuple[Feature, ...] = system._features
+    return features
+
+
+def further_features(system: System) -> list[Feature]:
+    """Its features beyond those of a real network: those of other problems, and a user's."""
+    return [feature for feature in features_of(system) if feature.name not in OF_NETWORKS]
+
+
+def have_hooks(system: System, hook: str) -> list[str]:
+    """The names of those of its `further_features` that have this hook."""
+    return [feature.name for feature in further_features(system) if getattr(feature, hook)]
+
+
+def applies_to(feature: Feature, system: System) -> Flags:
+    """Whether each source has the feature, unless the feature's `prepare` says otherwise."""
+    if any(each.name == feature.name for each in system.extra_keys.features):
+        return np.ones(len(system), bool)
+    held = [_features_of_source(source) for source in modelled_sources(system)]
+    is_among = {group: any(each.name == feature.name for each in group) for group in set(held)}
+    return np.array([is_among[group] for group in held])
+
+
+def objective_of(system: System) -> Objective:
+    """What a run on the system is scored by."""
+    if system.objective == "deadline":
+        return LATENESS
+    if have_hooks(system, "cost"):
+        return FEATURE_COST
+    return AGE_POWER if "age_power" in system.features else AOI
+
+
+class Shown(NamedTuple):
+    """How a feature's field is scaled and bounded in the observation."""
+
+    is_time: bool = False
+    is_signed: bool = False
+
+
+def _further_fields(feature: Feature) -> list[Field]:
+    return [each for each in feature.fields if each.name not in STANDARD_FIELDS]
+
+
+def shown_fields(system: System) -> dict[str, Shown]:
+    """What its features add to the standard observation, in the order in which it is written."""
+    found: dict[str, Shown] = {}
+    for feature in features_of(system.told):
+        for each in _further_fields(feature):
+            with blamed(f"a field of the feature {feature.name!r}"):
+                if each.shown is None or each.shown(system.told):
+                    found[each.name] = Shown(each.is_time, each.is_signed)
+    return dict(sorted(found.items()))
+
+
+def fields_to_read(system: System, names: Collection[str]) -> dict[str, Shown]:
+    """Those of the names that it shows. Any other must be a field that is 0 without its feature."""
+    shown = shown_fields(system)
+    for name in sorted({*names} - shown.keys()):
+        if any(field.shown for field in known_fields().get(name, [])):
+            word = {"channel": "channel", "gain": "samples", "queued": "samples"}.get(name)
+            cure = f"; set observed = {word!r}" if word else ""
+            raise NotApplicableError(f"it reads {name}, which {system.name} does not show{cure}")
+    return {name: field for name, field in shown.items() if name in names}
+
+
+def known_fields() -> dict[str, list[Field]]:
+    """The fields that any defined feature adds to the standard observation, by name."""
+    found: dict[str, list[Field]] = {}
+    for feature in defined().values():
+        for each in _further_fields(feature):
+            found.setdefault(each.name, []).append(each)
+    return found
+
+
+def features_behind(system: System, names: Collection[str]) -> set[str]:
+    """Those of its features that a policy accounts for by reading these fields."""
+    found = set()
+    for feature in features_of(system):
+        if any(each.name in names for each in _further_fields(feature)):
+            found.add(feature.name)
+    if "channel" in found:
+        found.add("observed")
+    if "gain" in names or "queued" in names:
+        found |= {"arrivals", "bernoulli"}
+        found |= system.features & {"observed"}
+    return found
+
+
+def _column(given: Any) -> Any:
+    """An array with a value for each source, or with no dimension for one value for all.
+
+    The value for a source may be a list itself, as a position is.
+    """
+    if callable(given):  # such as a NumPy polynomial, which looks like a list too
+        return np.fromiter([given], object).reshape(())
+    if not isinstance(given, list | tuple):
+        return np.asarray(given, dtype=object)
+    return np.fromiter(given, object, len(given))
+
+
+def _broadcast(**columns: Any) -> list[list[Any]]:
+    """Lists of one length, from columns of which each is a list or one value for all."""
+    arrays = {key: _column(checks.listable(key, value)) for key, value in columns.items()}
+    lengths = {key: len(array) for key, array in arrays.items() if array.ndim}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
+        raise InputError(f"give one value per source, or one for all: {found}")
+    size = checks.whole("the number of sources", max(lengths.values(), default=1), 1, MAX_SOURCES)
+    return [array.tolist() if array.ndim else [array.item()] * size for array in arrays.values()]
 
 
 def _without_cutoffs(sources: tuple[Source, ...]) -> tuple[Source, ...]:
@@ -544,18 +511,110 @@ def _without_cutoffs(sources: tuple[Source, ...]) -> tuple[Source, ...]:
     return tuple(map(as_modelled, sources))
 
 
-def objective_of(system: System) -> Objective:
+def _features_of_source(source: Source) -> tuple[Feature, ...]:
+    """Those that its keys give it, and replay, which its service does."""
+    features = source.extra_keys.features
+    return (*features, REPLAY) if source.replays else features
+
+
+def _find_features(system: System) -> tuple[Feature, ...]:
+    groups = {_features_of_source(source) for source in modelled_sources(system)}
+    by_name: dict[str, Feature] = {}
+    for feature in set(system.extra_keys.features).union(*groups):
+        first = by_name.setdefault(feature.name, feature)
+        if first is not feature and digest_of(first) != digest_of(feature):
+            raise InputError(
+                f"its sources were made with two definitions of the feature {feature.name!r}; "
+                "make them all anew"
+            )
+    return tuple(sorted(by_name.values(), key=place_in_order))
+
+
+def _check_features(system: System) -> None:
+    for feature in features_of(system):
+        for name in feature.needs:
+            if name not in system.features:
+                message = f"{feature.name} needs {_first_key(name)}"
+                raise InputError(message, _first_key(feature.name))
+    _check_costs(system)
+    for feature in features_of(system):
+        if feature.check:
+            with blamed(f"the check of the feature {feature.name!r}"):
+                feature.check(system)
+
+
+def _first_key(name: str) -> str:
+    """The key by which a message names a feature."""
+    feature = defined().get(name)
+    keys = (*feature.keys, *feature.system_keys) if feature else ()
+    return keys[0].name if keys else name
+
+
+def _check_costs(system: System) -> None:
+    """Each source may have one cost. A tick only rounds whatever other cost there is."""
+    costs = [each for each in further_features(system) if each.cost and each.name != "tick"]
+    if not costs:
+        return
     if system.objective == "deadline":
-        return LATENESS
-    if any(feature.cost for feature in system.extensions):
-        return FEATURE_COST
-    return AGE_POWER if "age_power" in system.features else AOI
+        raise InputError(
+            f"{costs[0].name} has no effect under the objective 'deadline'; remove one", "objective"
+        )
+    costs.append(defined()["age_power"])
+    applies = np.array([applies_to(each, system) for each in costs])
+    has_several = applies.sum(axis=0) > 1
+    if has_several.any():
+        n = int(has_several.argmax())
+        first, second, *_ = (costs[k].name for k in np.flatnonzero(applies[:, n]))
+        raise InputError(
+            f"{first} and {second} both set the cost of {brief(system.names[n])}; keep one",
+            _first_key(first),
+        )
 
 
-def _check_features(system: System, features: Iterable[str]) -> None:
+def _check_are_known(system: System, features: Iterable[str]) -> None:
+    # A cutoff counts as loss and a timeout, so it is not a feature that could be kept alone.
+    known = {"loss", "servers", *defined(), *system.features} - {"cutoff"}
     for name in features:
-        if name not in (known := [*FEATURE_KEYS, "servers", *defined(), *system.features]):
-            raise unknown("feature", name, dict.fromkeys(known))
+        if not isinstance(name, str) or name not in known:
+            raise unknown("feature", name, sorted(known))
+
+
+def _with_dependants(system: System, names: frozenset[str]) -> frozenset[str]:
+    """These features, and those of the system that need any of them, directly or not."""
+    more = names.union(f.name for f in features_of(system) if not names.isdisjoint(f.needs))
+    return names if more == names else _with_dependants(system, more)
+
+
+def _source_without(source: Source, gone: frozenset[str]) -> Source:
+    changes: dict[str, Any] = {}
+    for feature in source.extra_keys.features:
+        if feature.name in gone:
+            changes |= {key.name: None for key in feature.keys}
+    if "loss" in gone and source.loss:
+        changes["loss"] = 0.0
+    if "replay" in gone and isinstance(source.service, Measured) and source.replays:
+        changes["service"] = source.service.taken(in_order=False)
+    return replace(source, **changes) if changes else source
+
+
+def _system_keys_without(system: System, gone: frozenset[str]) -> dict[str, Any]:
+    """What changes in the system itself, and in the assumed one, as these features go."""
+    changes: dict[str, Any] = {}
+    for feature in features_of(system):
+        if feature.name in gone:
+            changes |= {key.name: None for key in feature.system_keys}
+    if "deadline" in gone:
+        changes["objective"] = "age"
+    assumed = system.assumed
+    if "servers" in gone:
+        changes["servers"] = 1
+        assumed = assumed and assumed.without("servers")
+    seen = {word for word in system.observed if gone.isdisjoint(("observed", SHOWS[word]))}
+    if len(seen) < len(system.observed):
+        changes["observed"] = seen
+        told: dict[str, Any] = {"observed": seen.intersection(system.told.observed)}
+        assumed = assumed and replace(assumed, **told)
+    return changes | {"assumed": assumed}
 
 
 def _matched(assumed: Any, sources: tuple[Source, ...], servers: int) -> System:

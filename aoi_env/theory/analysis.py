@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from aoi_env._jit.compiled import helper, kernel
 from aoi_env._util.arrays import Floats, Ints
-from aoi_env.features.feature import BUILT_IN
+from aoi_env.features.feature import OF_PROBLEMS
 from aoi_env.model.links import (
     Links,
     Scope,
@@ -202,7 +202,7 @@ def schedule_figures(system: System, orders: list[Ints]) -> Analysis:
     if len(orders) == 1:
         return pattern_figures(system, orders[0])
     aoi, rates = np.empty((2, len(system)))
-    plain = system.without(*BUILT_IN)
+    plain = system.without(*OF_PROBLEMS)
     for order in orders:
         members, local_order = np.unique(order, return_inverse=True)
         if len(members := members[members < len(system)]):

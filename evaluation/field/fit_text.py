@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from aoi_env.features.keys import KEYS_BY_FEATURE
+from aoi_env.features.outage import OUTAGE
+from aoi_env.features.timeout import TIMEOUT
 from aoi_env.logs.fit import Fit
 from aoi_env.logs.links import LinkFit
 from aoi_env.model.measured import Measured
@@ -12,7 +13,7 @@ from evaluation.output.numbers import figure
 from evaluation.output.tables import paragraph, table
 
 FORMAT = 1
-_FITTED = *KEYS_BY_FEATURE["timeout"], *KEYS_BY_FEATURE["outage"]
+_FITTED = *TIMEOUT.keys, *OUTAGE.keys
 _NO_LOG = dict.fromkeys(LinkFit._fields)
 
 

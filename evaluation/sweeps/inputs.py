@@ -38,7 +38,7 @@ from aoi_env.files import disk, user_files
 from aoi_env.files.load import load_system, split_path
 from aoi_env.model.catalogue import NAMED_SYSTEMS
 from aoi_env.model.identity import users_features
-from aoi_env.model.system import System
+from aoi_env.model.system import System, features_of
 from policies import registry
 from policies.learned import storage
 
@@ -190,7 +190,7 @@ def prepared_for(system: System) -> list[str]:
     spelled = []
     for feature in users_features(system):
         for owner in (system, system.assumed):
-            if feature.prepare and owner and feature in owner.extensions:
+            if feature.prepare and owner and feature in features_of(owner):
                 with suppress(Exception):  # each cell reports the fault
                     columns = sorted(feature.prepare(owner).items())
                     spelled += [spell((key, np.asarray(v, float)), repr) for key, v in columns]

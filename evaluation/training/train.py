@@ -22,7 +22,7 @@ from aoi_env.files import disk, locks
 from aoi_env.files.load import SystemLike, load_system
 from aoi_env.model.identity import portable_digest
 from aoi_env.model.links import paper_model
-from aoi_env.model.system import System, objective_of
+from aoi_env.model.system import System, further_features, objective_of
 from evaluation.provenance import versions
 from evaluation.simulation.estimate import refine
 from evaluation.simulation.plan import BATCHES
@@ -175,7 +175,8 @@ def _task(algo: str, given: SystemLike) -> tuple[str, System | None]:
     system = load_system(given)
     plain = paper_model(system.told)
     if algo == storage.NETWORK or (algo == "ppo" and plain != system):
-        if further := sorted({f.name for f in (*system.extensions, *system.told.extensions)}):
+        both = *further_features(system), *further_features(system.told)
+        if further := sorted({feature.name for feature in both}):
             raise InputError(
                 f"network-ppo does not model {', '.join(further)}; train on the system without "
                 "that, or train a learner of your own on aoi_env/Network-v0"

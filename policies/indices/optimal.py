@@ -15,7 +15,7 @@ from aoi_env._util.arrays import Floats, Ints
 from aoi_env._util.errors import NotApplicableError
 from aoi_env.engine.expected import Move, poll_moves
 from aoi_env.envs.scaling import age_scale
-from aoi_env.features.feature import is_built_in
+from aoi_env.features.feature import OF_PROBLEMS
 from aoi_env.model.links import may_idle, paper_model
 from aoi_env.model.objectives import area_under
 from aoi_env.model.service_maths import Atoms, fine_atoms, time_grid
@@ -334,7 +334,7 @@ def _unsolved_features(system: System) -> list[str]:
 
 
 def _alternative(system: System) -> str:
-    return "relaxed-index" if any(map(is_built_in, system.extensions)) else "adaptive-index"
+    return "adaptive-index" if system.features.isdisjoint(OF_PROBLEMS) else "relaxed-index"
 
 
 @inlined

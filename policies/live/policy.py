@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from aoi_env._util.arrays import Floats
 from aoi_env._util.errors import InputError
 from aoi_env.envs.spaces import MASK, PRESENT, SERVER, unpadded
-from aoi_env.features.keys import KEYS
+from aoi_env.features.feature import network_keys
 from aoi_env.model.system import System, modelled_sources
 from policies.live.scheduler import Scheduler
 from policies.policy import Policy, State, check_values
@@ -79,7 +79,9 @@ class _Poller:
 
     def _keys(self, source: Any, system: System) -> dict[str, Any]:
         keys = {key: getattr(source, key) for key in _CONFIGURED}
-        keys |= {key: keys[key] / self._unit for key in keys if KEYS[key].is_time and keys[key]}
+        for key in _CONFIGURED:
+            if network_keys()[key].is_time and keys[key]:
+                keys[key] /= self._unit
         if system.objective == "age" and source.max_late is None:
             del keys["deadline"]
         return keys | {"weight": source.weight}

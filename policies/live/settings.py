@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 from aoi_env._util import checks
 from aoi_env._util.errors import InputError, brief, located, unknown
 from aoi_env._util.text import some
-from aoi_env.features.keys import KEYS
+from aoi_env.features.feature import network_keys
 from aoi_env.model.service import Gamma
 from aoi_env.model.source import Source
-from aoi_env.model.system import System, modelled_sources
+from aoi_env.model.system import System, further_features, modelled_sources
 
 log = logging.getLogger(__name__)
 
 # What no poll can show. The other keys are first beliefs.
 FIXED = "deadline", "max_late", "age_power", "duty_cycle", "max_credit", "relay_loss", "relay_delay"
-_KNOWN = "weight", "mean", "scov", "loss", "min_interval", *KEYS
+_KNOWN = "weight", "mean", "scov", "loss", "min_interval", *network_keys()
 
 
 class Settings(NamedTuple):
@@ -78,12 +78,14 @@ def _told_by_system(given: Any) -> Told:
     system, unit = whole.told, whole.unit or whole.told.unit
     if unit is None:
         log.warning(f"{whole.name} states no unit, so its times are taken to be in seconds")
-    if ignored := [feature.name for feature in system.extensions]:
+    if ignored := [feature.name for feature in further_features(system)]:
         log.warning(f"the scheduler takes no account of {some(ignored)} in {whole.name}")
     seconds, sources = SECONDS[unit or "s"], []
     for source in modelled_sources(system.without(*ignored)):
-        keys = {key: getattr(source, key) for key in KEYS}
-        keys |= {key: keys[key] * seconds for key in KEYS if KEYS[key].is_time and keys[key]}
+        keys = {key: getattr(source, key) for key in network_keys()}
+        for name, key in network_keys().items():
+            if key.is_time and keys[name]:
+                keys[name] *= seconds
         keys |= {"mean": source.service.mean * seconds, "scov": source.service.scov}
         sources.append((source.name, keys | {"weight": source.weight, "loss": source.loss}))
     return Told([*sources], system, seconds)

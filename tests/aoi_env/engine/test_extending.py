@@ -14,7 +14,6 @@ from aoi_env.engine import variants
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.state import CoreFeature, Outcome
 from aoi_env.engine.step import Observer
-from aoi_env.model.source import FEATURE_KEYS, FeatureKeys
 
 
 def test_a_system_knows_its_features_and_can_do_without_them():
@@ -56,8 +55,12 @@ def resting(monkeypatch):
     feature = CoreFeature(
         "rest", (("rest", "f8"),), pack, (("polls", "i8"),), settle=rest_every_second_poll
     )
-    keys = FeatureKeys(lambda s: s.name == "tired", lambda s: Source(s.service, s.weight))
-    monkeypatch.setitem(FEATURE_KEYS, "rest", keys)
+    usual = System.features.func
+
+    def features(system):
+        return usual(system) | {"rest"} if "tired" in system.names else usual(system)
+
+    monkeypatch.setattr(System, "features", property(features))
     variants.FEATURES.insert(0, feature)
     yield System.from_moments(1, 1, 0, names=["tired"])
     variants.FEATURES.pop(0)

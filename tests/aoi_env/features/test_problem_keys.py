@@ -16,7 +16,7 @@ from support import short_run
 
 import aoi_env
 from aoi_env import InputError, System
-from aoi_env.features.feature import BUILT_IN
+from aoi_env.features.feature import OF_PROBLEMS
 
 PLANT = {"A": 1.1, "C": 1, "Q": 1, "R": 1}
 NETWORK = "aoi_env/Network-v0"
@@ -157,7 +157,7 @@ def test_taking_a_feature_away_takes_those_that_need_it():
     assert (system.only().tick, system.only().sources[0].queue) == (None, None)
 
 
-@pytest.mark.parametrize("feature", BUILT_IN)
+@pytest.mark.parametrize("feature", OF_PROBLEMS)
 def test_random_systems_have_one_only_when_asked(feature):
     rng = np.random.default_rng(0)
     assert all(feature in aoi_env.random_systems(4, [feature])(rng).features for _ in range(10))
