@@ -39,6 +39,19 @@ def assert_close(found, expected, place=""):
         np.testing.assert_equal(found, expected, place)
 
 
+def assert_same(found, expected):
+    """Nested data is exactly equal. This is much quicker than `np.testing.assert_equal`."""
+    assert _plain(found) == _plain(expected)
+
+
+def _plain(data):
+    if isinstance(data, dict):
+        return {key: _plain(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_plain(each) for each in data]
+    return data.tolist() if isinstance(data, np.ndarray) else data
+
+
 def slow(*cases):
     """Further cases of a test, which `make test` leaves to `make test-all`."""
     return [pytest.param(case, marks=pytest.mark.slow) for case in cases]

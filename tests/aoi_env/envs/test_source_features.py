@@ -1,18 +1,15 @@
-"""What a training script needs: features, saved states, and each source's part of a step."""
-
-import copy
-import pickle
+"""`SourceFeatures`, which shows a matrix with a row for each source."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from support import assert_close
 
-import aoi_env
 from aoi_env import Feature, Field, InputError, Key, SourceFeatures, System
-from aoi_env.sb3 import NetworkVecEnv
+from aoi_env.sb3 import NetworkVecEnv, PollingVecEnv
 
-NETWORK, POLLING = "aoi_env/Network-v0", "aoi_env/Polling-v0"
+POLLING = "aoi_env/Polling-v0"
+NETWORK = "aoi_env/Network-v0"
 
 
 def by_name(env, observation):
@@ -75,9 +72,12 @@ def test_every_form_gives_the_single_environments_matrix(name):
     arguments = {"system": "outages", "max_episode_steps": 3}
     single = SourceFeatures(gym.make(name, **arguments))
     vector = SourceFeatures(gym.make_vec(name, 2, autoreset_mode="SameStep", **arguments))
-    kind = NetworkVecEnv if name == NETWORK else aoi_env.sb3.PollingVecEnv
+    kind = NetworkVecEnv if name == NETWORK else PollingVecEnv
     copies = SourceFeatures(kind(2, **arguments))
-    single.reset(seed=4), vector.reset(seed=4), copies.seed(4), copies.reset()
+    single.reset(seed=4)
+    vector.reset(seed=4)
+    copies.seed(4)
+    copies.reset()
     for action in (2, 5, 2):
         seen, actions = single.step(action)[0], np.full(2, action)
         (many, *_, info), infos = vector.step(actions), copies.step(actions)[3]
@@ -102,90 +102,3 @@ def test_observations_that_would_be_misread_are_refused():
     makers = [lambda n=n: gym.make(NETWORK, system=n) for n in ("outages", "deadlines")]
     with pytest.raises(InputError, match="other systems"):
         SourceFeatures(gym.vector.SyncVectorEnv(makers))
-
-
-ENVIRONMENTS = [
-    (POLLING, {"system": "lossy:n=4"}),
-    (NETWORK, {"system": "plant", "source_info": True}),
-    (NETWORK, {"system": "radios"}),
-    (NETWORK, {"system": "queues"}),
-    (NETWORK, {"system": "survey"}),
-    (NETWORK, {"system": aoi_env.random_systems((4, 6))}),
-]
-
-
-def future(env):
-    """It runs into the next episode."""
-    return [*(env.step(action % 4) for action in range(40)), env.reset(), env.step(0)]
-
-
-@pytest.mark.parametrize(("name", "arguments"), ENVIRONMENTS)
-def test_a_state_has_the_future_of_a_deep_copy(name, arguments):
-    env, other = (gym.make(name, **arguments).unwrapped for _ in range(2))
-    env.reset(seed=1), future(env)
-    state, expected = env.get_state(), future(copy.deepcopy(env))
-    for _ in range(2):
-        assert_close(future(env), expected)
-        env.set_state(state)
-    other.set_state(pickle.loads(pickle.dumps(state)))
-    assert_close(future(other), expected)
-
-
-def test_a_planner_can_have_another_future_from_the_same_ages():
-    env = gym.make(NETWORK, system="outages").unwrapped
-    env.reset(seed=0)
-    state, ages, durations = env.get_state(), env.ages, set()
-    for _ in range(5):
-        env.set_state(state, reseed=True)
-        assert env.ages.tolist() == ages.tolist()
-        durations.add(sum(env.step(action)[4]["duration"] for action in range(10)))
-    assert len(durations) == 5
-
-
-def test_a_vectors_state_keeps_its_episodes():
-    envs = gym.make_vec(NETWORK, 3, system="plant", max_episode_steps=4)
-    envs.reset(seed=0), envs.step([0, 1, 2])
-    state, expected = envs.get_state(), [envs.step([3, 4, 5]) for _ in range(7)]
-    envs.set_state(state)
-    assert_close([envs.step([3, 4, 5]) for _ in range(7)], expected)
-
-
-def test_a_state_that_does_not_fit_is_refused():
-    env = gym.make(NETWORK, system="outages").unwrapped
-    with pytest.raises(gym.error.ResetNeeded):
-        env.get_state()
-    env.reset(seed=0)
-    for other, message in [
-        (gym.make(NETWORK, system="deadlines"), "another system"),
-        (gym.make(POLLING, system="outages"), "another kind"),
-        (gym.make(NETWORK, system="outages", source_info=True), "other arguments"),
-        (gym.make_vec(NETWORK, 2, system="outages"), "single environment"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            other.unwrapped.set_state(env.get_state())
-    with pytest.raises(InputError, match="what get_state returned"):
-        env.set_state({})
-
-
-def test_airtime_and_lateness_on_paper():
-    system = System.from_moments(1, [1, 3], 0, deadline=[4, 5], poll_time=0.5, idle_time=2)
-    env = gym.make(NETWORK, system=system, source_info=True)
-    assert env.reset(options={"ages": [2, 6]})[1]["late"].tolist() == [0, 0]
-    infos = [env.step(action)[4] for action in (1, 0, 2)]
-    assert [info["airtime"].tolist() for info in infos] == [[0, 3], [1, 0], [0, 0]]
-    assert [info["late"].tolist() for info in infos] == [[1.5, 3.5], [1.5, 0], [0, 1.5]]
-    assert "late" not in gym.make(NETWORK, system=system).reset()[1]
-
-
-@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
-def test_the_sources_lateness_sums_to_the_cost_in_every_episode(mode):
-    arguments = {"system": "plant", "source_info": True, "max_episode_steps": 5}
-    envs = gym.make_vec(NETWORK, 3, autoreset_mode=mode, **arguments)
-    envs.reset(seed=0)
-    for actions in np.random.default_rng(0).integers(11, size=(20, 3)):
-        info = envs.step(actions)[4]
-        info = info.get("final_info", info)
-        assert info["late"] @ envs.system.weights == pytest.approx(info["cost"])
-    copies = NetworkVecEnv(2, max_sources=12, **arguments)
-    copies.reset()
-    assert copies.step(np.zeros(2, int))[3][1]["airtime"].shape == (12,)

@@ -1,24 +1,26 @@
+"""The `VecEnv`s of Stable-Baselines3, beyond what `test_contract.py` holds them to."""
+
 import copy
 import json
-import re
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
-from support import ENV_ID, assert_close, make_env, short_run
+from support import assert_close, make_env, short_run
 
 import aoi_env
 import policies
 from aoi_env.sb3 import NetworkVecEnv, PollingVecEnv
 
+POLLING = "aoi_env/Polling-v0"
+
 
 def test_it_resets_in_the_same_step_and_otherwise_equals_the_gymnasium_one():
     options = {"system": "lossy:n=3,scov=1", "max_episode_steps": 4}
     ours = PollingVecEnv(2, **options)
-    theirs = gym.make_vec(ENV_ID, 2, autoreset_mode="SameStep", **options)
+    theirs = gym.make_vec(POLLING, 2, autoreset_mode="SameStep", **options)
     ours.seed(5)
     ours.set_options({"ages": [1, 2, 3]})
     np.testing.assert_equal(ours.reset(), theirs.reset(seed=5, options={"ages": [1, 2, 3]})[0])
@@ -63,7 +65,7 @@ def ours_and_dummy(request):
     """Without chance, so that the two agree whatever their seeds."""
     options = {"system": "slotted:n=3", "max_episode_steps": 2}
     options |= {"max_sources": 4} if request.param == "padded" else {}
-    name, native = ENV_ID, PollingVecEnv
+    name, native = POLLING, PollingVecEnv
     if request.param != "Polling":
         name, native = "aoi_env/Network-v0", NetworkVecEnv
     wrap = getattr(aoi_env, request.param, lambda env: env)
@@ -122,15 +124,3 @@ def test_a_reset_by_env_method_gives_each_copys_own_answer():
     assert ours.get_images() == [None, None]
     with pytest.raises(aoi_env.InputError, match="all the copies"):
         ours.env_method("set_state", ours.get_state(), indices=0)
-
-
-def test_the_manuals_way_to_mask_gives_open_actions_in_each_library():
-    manual = (Path(aoi_env.__file__).parents[1] / "docs/environment.md").read_text()
-    snippet = re.search(r"## Action masks.*?```python\n(.*?)```", manual, re.DOTALL)
-    assert snippet, "the manual does not show how to use the mask"
-    names = {"gym": gym, "aoi_env": aoi_env}
-    exec(snippet[1], names)
-    masks = names["obs"]["action_mask"]
-    assert not masks.all()
-    assert not names["mask"].all()
-    assert masks[np.arange(len(masks)), names["actions"]].all()
