@@ -206,3 +206,17 @@ def test_a_saved_environment_spec_is_made_again(name, size):
     assert len(env.unwrapped.system) == size
     assert env.reset(seed=0)[0] in env.observation_space
     assert env.spec.additional_wrappers == spec.additional_wrappers
+
+
+def test_a_system_file_and_a_comparison_of_the_release():
+    system = aoi_env.load_system(RELEASE / "study" / "system.toml")
+    stored = json.loads((RELEASE / "study" / "compare.json").read_text())["results"]
+    round_robin, whittle = map(evaluation.Result.from_dict, stored)
+    assert round_robin.aoi.exact == pytest.approx(aoi_env.analyze_pattern(system, [0, 1]).aoi)
+    assert whittle.to_dict().items() <= stored[1].items()
+
+
+def test_a_sweep_whose_cells_have_two_versions_of_the_draws():
+    rows = evaluation.load_sweep(FORMAT_4 / "resumed").rows
+    versions = {row["policy"]: row["draws_version"] for row in rows}
+    assert versions == {"round-robin": 1, "whittle": 2}

@@ -1,9 +1,13 @@
-"""A policy's figures over a sweep's seeds, and a learner's share of the best formula's gain."""
+"""A policy's figures over a sweep's seeds, and a learner's share of the best formula's gain.
+
+The interquartile mean, the stratified bootstrap and the performance profile follow Agarwal and
+others, "Deep Reinforcement Learning at the Edge of the Statistical Precipice" (2021).
+"""
 
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,26 +19,33 @@ from aoi_env._util.arrays import Floats
 from aoi_env.model.objectives import OBJECTIVES, Objective
 from evaluation.simulation.diagnose import is_below, is_under_bound, withdrawal
 from evaluation.simulation.estimate import half_width
-from evaluation.simulation.result import UNKNOWN, Estimate, Standing, sure
+from evaluation.simulation.result import UNKNOWN, Estimate, Standing, estimate_in_row, sure
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.table import Sweep
 from evaluation.sweeps.tasks import FAILED, NOT_APPLICABLE, OK
 from policies import registry
 
-# A policy's figures on a system, over a sweep's seeds.
+# The names of the bounds.
+AGE_AGNOSTIC = "age_agnostic"
+IDLING = "idling"
+NEVER_IDLING = "never_idling"
 
-AGE_AGNOSTIC, IDLING, NEVER_IDLING = "age_agnostic", "idling", "never_idling"  # the bounds' names
+_RESAMPLES = 2000
 
 
 class Difference(NamedTuple):
+    """One policy's objective minus another's, with the half width of its 95% interval."""
+
     mean: float
     half: float
-    seeds: int  # those that both ran; with one, the interval combines the two runs' intervals
-    is_paired: bool  # whether the two met the same draws, at more than one seed
+    seeds: int  # the number that both ran; with one, the interval combines the two runs' intervals
+    why_unpaired: str  # empty if the two met the same draws, at more than one seed
 
 
 @dataclass(frozen=True)
 class Score:
+    """One policy's figures on one system, over the seeds of a sweep."""
+
     system: Record  # as in the manifest
     policy: Record
     rows: list[Record]
@@ -46,9 +57,14 @@ class Score:
         return str(self.policy["label"])
 
     @cached_property
+    def finished(self) -> list[Record]:
+        """The rows of the cells that have a result."""
+        return [row for row in self.rows if row["status"] == OK]
+
+    @cached_property
     def runs(self) -> dict[int, Estimate]:
         """The refined objective at each seed that finished."""
-        return {row["seed"]: _estimate(row, "refined") for row in self.rows if row["status"] == OK}
+        return {row["seed"]: _estimate(row, "refined") for row in self.finished}
 
     @cached_property
     def objective(self) -> Estimate:
@@ -89,22 +105,24 @@ class Score:
         return any(row["starved"] for row in self.rows)
 
     @property
+    def is_doubted(self) -> bool:
+        return any(row["warnings"] for row in self.rows)
+
+    @property
     def lacks_seeds(self) -> bool:
         return len(self.runs) < len(self.rows)
 
     @cached_property
     def contradicts_itself(self) -> bool:
-        """As a run found, or in a cell that was stored unchecked."""
+        """Whether its exact and simulated figures disagree. Not every stored cell was checked."""
         if any(row["disagreements"] for row in self.rows):
             return True
-        trusted = [
-            self.runs[r["seed"]] for r in self.rows if r["status"] == OK and not r["warnings"]
-        ]
+        trusted = [self.runs[row["seed"]] for row in self.finished if not row["warnings"]]
         return self.is_exact and any(is_below(sure(run.exact or 0.0), run) for run in trusted)
 
     @cached_property
     def disagrees(self) -> bool:
-        """With itself, or with a bound that stands."""
+        """Whether it contradicts itself, or lies under a bound that has not been withdrawn."""
         is_under = any(self.value_under(bound) is not None for bound in self.bounds.values())
         return self.contradicts_itself or is_under
 
@@ -114,7 +132,7 @@ class Score:
 
     def estimate(self, metric: str) -> Estimate:
         """The mean over seeds with Student's interval. One seed has its run's own."""
-        runs = [_estimate(row, metric) for row in self.rows if row["status"] == OK]
+        runs = [_estimate(row, metric) for row in self.finished]
         if len(runs) < 2:
             return runs[0] if runs else UNKNOWN
         mean, half = mean_and_half([run.mean for run in runs])
@@ -127,6 +145,7 @@ class Score:
 
     @property
     def is_exact(self) -> bool:
+        """Whether a formula gives its objective, and holds for the system."""
         return self.objective.exact is not None and not self.system["replay"]
 
     @property
@@ -137,6 +156,7 @@ class Score:
 
     @property
     def remark(self) -> str:
+        """What a reader of the ranking should know about these runs."""
         statuses = [row["status"] for row in self.rows]
         if NOT_APPLICABLE in statuses and not self.runs:
             return "does not apply"
@@ -149,7 +169,7 @@ class Score:
             remarks.append("starves a source")
         if self.is_over_budget:
             remarks.append("breaks a budget")
-        if any(row["warnings"] for row in self.rows):
+        if self.is_doubted:
             remarks.append("not trusted")
         if self.lacks_refined and not self.is_exact:
             remarks.append("not refined")
@@ -169,18 +189,21 @@ class Score:
 
     @cached_property
     def system_bounds(self) -> dict[str, float]:
-        """By name, those on the objective that stand, for policies that keep the budgets."""
-        agnostic = self.criterion.bound(self.system["bounds"][AGE_AGNOSTIC])
-        stored = {AGE_AGNOSTIC: agnostic, **(self.system["best_bounds"] or {})}
+        """The system's bounds on the objective by name, without those that are withdrawn.
+
+        They are for policies that keep the budgets.
+        """
         if self.system["replay"]:
             return {}
+        agnostic = self.criterion.bound(self.system["bounds"][AGE_AGNOSTIC])
+        stored = {AGE_AGNOSTIC: agnostic, **(self.system["best_bounds"] or {})}
         return {
             name: bound for name, bound in stored.items() if bound and name not in self.withdrawn
         }
 
     @cached_property
     def bounds(self) -> dict[str, float]:
-        """Those that hold for what this policy did."""
+        """The system's bounds that hold for what this policy did."""
         if self.is_over_budget:
             return {}
         holds = {
@@ -192,7 +215,10 @@ class Score:
 
     @property
     def bound_for_any(self) -> float:
-        """For every policy that keeps the budgets, and idles only if this one does. Else NaN."""
+        """The best bound on policies that may read the ages, and idle only if this one does.
+
+        It is NaN if there is none.
+        """
         names = [IDLING] if self.idles else [IDLING, NEVER_IDLING]
         found = (bound for name, bound in self.system_bounds.items() if name in names)
         return max(found, default=math.nan)
@@ -208,12 +234,12 @@ class Score:
 
     @property
     def gap_to_any(self) -> float:
-        """The same to the bound for any policy, whether or not this one reads the ages."""
+        """The share by which the value exceeds `bound_for_any`. NaN if it breaks a budget."""
         return math.nan if self.is_over_budget else self.value / self.bound_for_any - 1
 
     def value_under(self, bound: float) -> float | None:
-        """That of a run which lies under the bound by more than chance explains, if one does."""
-        for row in (row for row in self.rows if row["status"] == OK):
+        """The value of a run that is further under the bound than chance explains, if any is."""
+        for row in self.finished:
             run = self.runs[row["seed"]]
             known = sure(run.exact) if self.is_exact and run.exact else replace(run, exact=None)
             if is_under_bound(known, bound, is_sound=not row["warnings"]):
@@ -221,27 +247,64 @@ class Score:
         return None
 
     def minus(self, other: "Score") -> Difference | None:
-        """Paired by seed: two policies with as many paths see the same service times."""
-        pairs = [(run, other.runs[seed]) for seed, run in self.runs.items() if seed in other.runs]
-        if not pairs or not all(math.isfinite(a.mean + b.mean) for a, b in pairs):
+        """Its difference from another policy, over the seeds that both ran, if it is finite."""
+        seeds = [seed for seed in self.runs if seed in other.runs]
+        ours = [self.runs[seed] for seed in seeds]
+        theirs = [other.runs[seed] for seed in seeds]
+        if not seeds or not all(math.isfinite(run.mean) for run in ours + theirs):
             return None
-        mean, half = mean_and_half([a.mean - b.mean for a, b in pairs])
-        if len(pairs) == 1:
-            half = math.hypot(*(run.high - run.mean for run in pairs[0]))
-        if any(run.high == math.inf for pair in pairs for run in pair):
+        our_means = np.array([run.mean for run in ours])
+        their_means = np.array([run.mean for run in theirs])
+        mean, half = mean_and_half((our_means - their_means).tolist())
+        paths = {row["paths"] for row in self.finished + other.finished}
+        why_unpaired = ""
+        if len(seeds) == 1:
+            why_unpaired = "one seed"
+            half = math.hypot(*(run.high - run.mean for run in ours + theirs))
+        elif not have_the_same_draws([self, other]):
+            why_unpaired = "other draws"
+            half = unpaired_half(our_means, their_means)
+        elif len(paths) > 1 or None in paths:
+            why_unpaired = "other paths"
+        if any(run.high == math.inf for run in ours + theirs):
             half = math.inf
-        paths = {row["paths"] for row in (*self.rows, *other.rows) if row["status"] == OK}
-        is_paired = len(pairs) > 1 and len(paths) == 1 and None not in paths
-        return Difference(mean, half, len(pairs), is_paired)
+        return Difference(mean, half, len(seeds), why_unpaired)
 
 
 Scores = dict[str, list[Score]]  # by the system's label
 
 
 def mean_and_half(values: list[float]) -> tuple[float, float]:
+    """The mean, and the half width of Student's 95% interval for it."""
     if not all(map(math.isfinite, values)):
         return math.inf if math.inf in values else math.nan, math.nan
     return float(np.mean(values)), float(half_width(np.array(values)))
+
+
+def unpaired_half(first: Floats, second: Floats) -> float:
+    """Half of Welch's 95% interval for the difference of the means of two equally long samples."""
+    if len(first) < 2:
+        return math.nan
+    variances = np.var([first, second], axis=1, ddof=1) / len(first)
+    if not variances.any():
+        return 0.0
+    parts = variances / variances.sum()
+    freedom = (len(first) - 1) / np.sum(parts**2)
+    return float(t.ppf(0.975, freedom) * np.sqrt(variances.sum()))
+
+
+def have_the_same_draws(scores: Iterable[Score]) -> bool:
+    """Whether, at each seed, all these runs were made with one version of the simulator's draws."""
+    versions = defaultdict(set)
+    for score in scores:
+        for row in score.finished:
+            versions[row["seed"]].add(row["draws_version"])
+    return all(len(found) == 1 for found in versions.values())
+
+
+def can_be_paired(*scores: Score) -> bool:
+    """Whether their values `by_seed` may be paired. An exact value depends on no draws."""
+    return have_the_same_draws(score for score in scores if not score.is_exact)
 
 
 def by_system(sweep: Sweep, shown: Mapping[str, str] | None = None) -> Scores:
@@ -266,7 +329,7 @@ def by_system(sweep: Sweep, shown: Mapping[str, str] | None = None) -> Scores:
 
 
 def _withdrawn(everyone: list[Score]) -> dict[str, str]:
-    """A bound that a policy of the zoo lies under is false. By its name, the note that says so."""
+    """A note on each bound that a policy of the zoo lies under, and that is therefore false."""
     notes: dict[str, str] = {}
     for score in everyone:
         if not score.is_of_the_zoo or score.contradicts_itself:
@@ -281,27 +344,15 @@ def ranked(scores: list[Score]) -> list[Score]:
     return sorted(scores, key=lambda score: score.standing.order)
 
 
-def _estimate(row: Record, metric: str) -> Estimate:
-    metric = "objective" if metric == "refined" and row["refined"] is None else metric
-    is_endless = row["starved"] or (row["infinite"] and metric in ("objective", "refined"))
-    unknown = math.inf if is_endless and metric != "sampling_rate" else math.nan
-    values = (row[metric + part] for part in ("", "_low", "_high"))
-    mean, low, high = (unknown if value is None else value for value in values)
-    if math.isfinite(low) and not math.isfinite(high):  # stored as null, since JSON has no ∞
-        high = math.inf
-    return Estimate(mean, low, high, row[f"{metric}_exact"])
-
-
-# A learner's share of the way from a baseline to the best formula, and its statistics.
-#
-# The interquartile mean, the stratified bootstrap and the performance profile follow Agarwal and
-# others, "Deep Reinforcement Learning at the Edge of the Statistical Precipice" (2021).
-
-_RESAMPLES = 2000
+def _estimate(row: Record, name: str) -> Estimate:
+    """The plain objective stands in where a cell has no refined one."""
+    if name == "refined" and row["refined"] is None:
+        name = "objective"
+    return estimate_in_row(row, name)
 
 
 class Yardstick(NamedTuple):
-    """One system's two ends, at which a share is 0 and 1."""
+    """The two policies on one system at which a learner's share of the way is 0 and 1."""
 
     baseline: Score
     best: Score
@@ -310,32 +361,63 @@ class Yardstick(NamedTuple):
     def of(cls, baseline: Score, formulas: Sequence[Score]) -> "Yardstick | None":
         """`None` unless all have run, and the best is ahead at each seed and beyond the noise."""
         statuses = {row["status"] for score in (baseline, *formulas) for row in score.rows}
-        standings = [(score.standing, score) for score in formulas]
-        fit = [s for place, s in standings if place.is_ranked and not place.is_over_budget]
-        if statuses - {OK, NOT_APPLICABLE} or not fit or not baseline.standing.is_ranked:
+        eligible = [s for s in formulas if s.standing.is_ranked and not s.is_over_budget]
+        if statuses - {OK, NOT_APPLICABLE} or not eligible or not baseline.standing.is_ranked:
             return None
-        best = min(fit, key=lambda score: score.value)
+        best = min(eligible, key=lambda score: score.value)
         if not math.isfinite(baseline.value + best.value):
             return None
-        gains, noise = by_seed(baseline) - by_seed(best), math.hypot(_noise(baseline), _noise(best))
+        yardstick = cls(baseline, best)
+        start, end = yardstick._ends(can_be_paired(baseline, best))
+        gains = start - end
+        noise = math.hypot(_noise(baseline), _noise(best))
         is_clear = gains.min() > 1e-9 * baseline.value and gains.mean() > noise
-        return cls(baseline, best) if is_clear else None
+        return yardstick if is_clear else None
 
-    def share(self, values: Floats | float) -> Floats:
-        """Paired by seed, so a learner that returns one of the two ends gets exactly 0 or 1."""
-        start = by_seed(self.baseline)
-        return (start - values) / (start - by_seed(self.best))
+    def is_paired_with(self, learner: Score) -> bool:
+        return can_be_paired(self.baseline, self.best, learner)
 
     def shares_of(self, learner: Score) -> Floats:
-        """A run that breaks a budget counts as one with an infinite objective."""
+        """The share at each seed. A run that breaks a budget counts as an infinite objective."""
         breaks = np.array([bool(row["over_budget"]) for row in learner.rows])
-        return np.where(breaks, -np.inf, self.share(by_seed(learner)))
+        return np.where(breaks, -np.inf, self._share(by_seed(learner), learner))
+
+    def ceilings_of(self, learner: Score) -> Floats:
+        """The share of the lower bound at each seed, which no policy can pass."""
+        return self._share(learner.bound_for_any, learner)
+
+    def unshown_noise(self, learner: Score) -> float:
+        """What the ends add to the half width of a mean share, beyond the spread of the shares.
+
+        Paired shares have the noise of the ends in them. Unpaired ones all have the same ends.
+        """
+        if self.is_paired_with(learner):
+            return 0.0
+        share = float(self.shares_of(learner).mean())
+        start, start_half = mean_and_half(by_seed(self.baseline).tolist())
+        end, end_half = mean_and_half(by_seed(self.best).tolist())
+        return (abs(1 - share) * start_half + abs(share) * end_half) / (start - end)
+
+    def _share(self, values: Floats | float, learner: Score) -> Floats:
+        start, end = self._ends(self.is_paired_with(learner))
+        return (start - values) / (start - end)
+
+    def _ends(self, is_paired: bool) -> tuple[Floats, Floats]:
+        """Each seed's own if paired, so that a learner that returns an end gets exactly 0 or 1.
+
+        Otherwise every seed has their means over the seeds.
+        """
+        start = by_seed(self.baseline)
+        end = by_seed(self.best)
+        if is_paired:
+            return start, end
+        return np.full_like(start, start.mean()), np.full_like(end, end.mean())
 
 
 def by_seed(score: Score) -> Floats:
-    """NaN where a seed has no result."""
-    runs = (score.runs.get(row["seed"]) for row in score.rows)
-    return np.array([run and (run.exact if score.is_exact else run.mean) for run in runs], float)
+    """The exact or else the simulated objective at each seed, with NaN where there is no result."""
+    values = {seed: run.exact if score.is_exact else run.mean for seed, run in score.runs.items()}
+    return np.array([values.get(row["seed"]) for row in score.rows], float)
 
 
 def _noise(score: Score) -> float:
@@ -345,7 +427,7 @@ def _noise(score: Score) -> float:
 
 
 def interquartile_mean(shares: Floats) -> Floats:
-    """Over the last two axes, which are the systems and the seeds."""
+    """The mean of the middle half over the last two axes, which are the systems and the seeds."""
     return np.asarray(trim_mean(shares.reshape(*shares.shape[:-2], -1), 0.25, axis=-1))
 
 
@@ -379,10 +461,10 @@ def interval(shares: Floats, are_independent: bool = True) -> tuple[float, float
     return mean - widening * (mean - low), mean + widening * (high - mean)
 
 
-def middle_95(statistics: Floats) -> tuple[Floats, Floats]:
-    """Without interpolating, as some may be infinite."""
-    low = np.quantile(statistics, 0.025, axis=0, method="lower")
-    return low, np.quantile(statistics, 0.975, axis=0, method="higher")
+def middle_95(samples: Floats) -> tuple[Floats, Floats]:
+    """The quantiles at 2.5% and 97.5%. They are not interpolated, as samples may be infinite."""
+    low = np.quantile(samples, 0.025, axis=0, method="lower")
+    return low, np.quantile(samples, 0.975, axis=0, method="higher")
 
 
 def profile(shares: Floats, levels: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """A sweep's stored JSON: the shapes against which it is checked when it is read, and its upgrade.
 
-The shapes admit what any release wrote. After the upgrade, a record is as this release writes it.
+The shapes admit what any release wrote, and only the upgrades know how releases differ. A cell's
+result has no shape here, as `Result.from_dict` checks it.
 """
 
 from typing import Annotated, Any, Literal
@@ -8,10 +9,14 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import Field, FiniteFloat
 
+from aoi_env._util.errors import InputError
+from evaluation.simulation.result import Result, column_names
+
 FORMAT = 4  # of the manifest and of the cells
+_FIRST_DRAWS = 1  # the version of the draws in cells that do not name theirs
 
 Record = dict[str, Any]
-_Bound = Annotated[FiniteFloat, Field(gt=0)]
+_Positive = Annotated[FiniteFloat, Field(gt=0)]
 
 
 class _Strict(pydantic.BaseModel, strict=True):
@@ -30,13 +35,13 @@ class _System(_Entry):
     replay: bool
     objective: Literal["AoI", "late", "cost"] = "AoI"
     unit: str | None = None
-    bounds: dict[Literal["age_agnostic", "any", "tight", "objective"], _Bound | None]
-    best_bounds: dict[Literal["idling", "never_idling"], _Bound | None] = {}
+    bounds: dict[Literal["age_agnostic", "any", "tight", "objective"], _Positive | None]
+    best_bounds: dict[Literal["idling", "never_idling"], _Positive | None] = {}
     servers: int = 1
 
     @pydantic.field_validator("bounds")
     @classmethod
-    def _has_both(cls, bounds: Record) -> Record:
+    def _has_both_quick_bounds(cls, bounds: Record) -> Record:
         if not {"age_agnostic", "any"} <= bounds.keys():
             raise ValueError("a bound is missing")
         return bounds
@@ -49,6 +54,8 @@ class _Policy(_Entry):
 
 
 class Manifest(_Strict):
+    """The shape of `manifest.json`, which describes the folder's latest sweep."""
+
     name: str
     systems: list[_System] = Field(min_length=1)
     policies: list[_Policy] = Field(min_length=1)
@@ -60,25 +67,15 @@ class Manifest(_Strict):
 
     @pydantic.model_validator(mode="after")
     def _scores_against_a_listed_policy(self) -> "Manifest":
-        if {self.score_against, *self.formulas} - {None, *(p.label for p in self.policies)}:
+        named = {self.score_against, *self.formulas} - {None}
+        if not named <= {policy.label for policy in self.policies}:
             raise ValueError("score_against or a formula is not among the policies")
         return self
 
 
-class _Estimate(_Strict):
-    mean: FiniteFloat | None
-    low: FiniteFloat | None
-    high: FiniteFloat | None
-    exact: FiniteFloat | None
-
-
-class _Age(_Estimate):
-    mean: _Bound | None
-    exact: _Bound | None
-
-
-class _Source(_Strict):
-    quantiles: dict[str, FiniteFloat | None] = {}
+class _Age(_Strict):
+    mean: _Positive | None
+    exact: _Positive | None
 
 
 class _Training(_Strict):
@@ -88,23 +85,10 @@ class _Training(_Strict):
 
 
 class _Result(_Strict):
+    """What a sweep adds to `Result.to_dict`, and the age by which its reports divide."""
+
     aoi: _Age
-    peak_aoi: _Estimate
-    sampling_rate: _Estimate
-    starved: list[int]
-    warnings: list[str]
-    steps: int
     length: int | None
-    reads_ages: bool = True
-    unmodelled: list[str] = []
-    objective: _Estimate | None = None
-    refined: _Estimate | None = None
-    paths: int | None = None
-    over_budget: list[int] = []
-    sources: list[_Source] = []
-    idle_share: FiniteFloat = 0.0
-    disagreements: list[str] = []
-    infinite: bool = False
     training: _Training | None = None
 
 
@@ -115,6 +99,8 @@ class _Read(_Strict):
 
 
 class Cell(_Strict):
+    """The shape of a file in `cells/`, which holds one policy's run on one system and seed."""
+
     status: Literal["ok", "failed", "not-applicable"]
     error: str | None
     result: _Result | None
@@ -124,6 +110,7 @@ class Cell(_Strict):
     seed: int
     steps: int | None
     reads: list[_Read] = []
+    draws_version: int = _FIRST_DRAWS
 
     @pydantic.model_validator(mode="after")
     def _has_figures_if_ok(self) -> "Cell":
@@ -152,16 +139,34 @@ def upgrade_manifest(manifest: Record) -> None:
         system.setdefault("best_bounds", None)
 
 
-def upgrade_cell(cell: Record, inputs: Record) -> None:
-    """Add the keys that an earlier release left out of the cell that has these inputs."""
+def read_cell(cell: Record, inputs: Record) -> Record | None:
+    """A stored cell, upgraded and with a `Result` as its `"measured"`. `None` if it is damaged."""
+    if fault_in(Cell, cell):
+        return None
+    _upgrade_cell(cell, inputs)
+    try:
+        cell["measured"] = Result.from_dict(cell["result"]) if cell["result"] else None
+    except InputError:
+        return None
+    return cell
+
+
+def _upgrade_cell(cell: Record, inputs: Record) -> None:
+    """Add the keys that an earlier release left out of the cell that has these inputs.
+
+    Where nothing can stand in for a figure, its columns are listed as `"unknown"`.
+    """
     cell.setdefault("reads", [])
+    cell.setdefault("draws_version", _FIRST_DRAWS)
     for part in ("system", "policy"):
         cell[part].setdefault("constants", inputs[part].get("constants"))
+    cell["unknown"] = []
     if result := cell["result"]:
         # Among the policies of the first release, only those with a formula ignore the ages.
         result.setdefault("reads_ages", result["aoi"]["exact"] is None)
-        result["objective"] = result.get("objective") or result["aoi"]
-        result.setdefault("paths", 1 if result.get("compiled") else None)
-        result.setdefault("idle_share", 0.0)
-        for key in ("unmodelled", "over_budget", "disagreements"):
-            result.setdefault(key, [])
+        if not result.get("refined"):
+            cell["unknown"] += column_names("refined")
+        if "paths" not in result and not result.get("compiled"):
+            cell["unknown"].append("paths")
+        if "infinite" not in result:
+            cell["unknown"].append("infinite")

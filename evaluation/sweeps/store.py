@@ -107,15 +107,14 @@ class Store:
         if not path.exists():
             return None
         try:
-            cell = disk.read_json(path, FORMAT)
+            cell = records.read_cell(disk.read_json(path, FORMAT), inputs)
         except InputError as error:
             if _is_newer(error):
                 raise
-            cell = {}
-        if records.fault_in(records.Cell, cell) or self._path(cell) != self._path(inputs):
+            cell = None
+        if cell is None or self._path(cell) != self._path(inputs):
             log.warning(f"{path} is damaged, and counts as missing")
             return None
-        records.upgrade_cell(cell, inputs)
         if inputs.get("tails") and not cell.get("tails"):
             return None
         for part in ("system", "policy"):

@@ -5,17 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from evaluation.output.data import worst_quantiles
-from evaluation.simulation.result import LEVELS, METRICS
+from evaluation.simulation.result import ESTIMATES, METRICS, WORST_QUANTILES, column_names
 from evaluation.sweeps.records import Record
 from evaluation.sweeps.store import Store, cell_inputs
 from evaluation.sweeps.tasks import FAILED, PENDING
 
-_FIGURES = [f"{m}{part}" for m in METRICS for part in ("", "_low", "_high", "_exact")]
-_PARTS = "mean", "low", "high", "exact"
-_OBJECTIVE = ["objective", *(f"objective_{part}" for part in _PARTS[1:])]
-_REFINED = [key.replace("objective", "refined") for key in _OBJECTIVE]
-_NO_TAILS = dict.fromkeys(f"worst_quantile_{level}" for level in LEVELS)
+_AXES = {"system": "systems", "policy": "policies"}  # a cell's key, and the manifest's
 
 
 @dataclass(frozen=True)
@@ -24,8 +19,8 @@ class Sweep:
 
     Attributes:
         folder: Where it is stored.
-        manifest: The latest sweep that was run there.
-        rows: Those of `results.csv`, as dicts. What is unknown, or infinite, is `None`.
+        manifest: The description of the latest sweep that was run there.
+        rows: The rows of `results.csv`, as dicts. What is unknown, or infinite, is `None`.
         versions: Each set of package versions that made some cell.
     """
 
@@ -43,7 +38,7 @@ class Sweep:
         """The rows as a `DataFrame`."""
         import pandas
 
-        types = dict.fromkeys(_FIGURES + _OBJECTIVE + _REFINED, float)
+        types = dict.fromkeys(column_names(*ESTIMATES), float)
         return pandas.DataFrame(self.rows).astype(types)
 
 
@@ -61,59 +56,62 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     """
     store = Store(Path(folder))
     manifest = store.manifest()
-    parameters = [
-        (part, key)
-        for part, listed in (("system", manifest["systems"]), ("policy", manifest["policies"]))
-        for key in dict.fromkeys(key for entry in listed for key in entry["options"])
-    ]
-    learns = any(policy.get("budget") for policy in manifest["policies"])
+    options = {part: _option_names(manifest[axis]) for part, axis in _AXES.items()}
+    has_learner = any(policy.get("budget") for policy in manifest["policies"])
     rows = []
     versions = []
     for inputs in cell_inputs(manifest):
         cell = store.read(inputs) or {"status": PENDING}
-        options = {f"{p}_{key}": _plain(inputs[p]["options"].get(key)) for p, key in parameters}
-        rows.append(_row(inputs, cell) | (_training(inputs, cell) if learns else {}) | options)
+        row = _row(inputs, cell)
+        if has_learner:
+            row |= _training_columns(inputs, cell)
+        for part, names in options.items():
+            for name in names:
+                row[f"{part}_{name}"] = _as_one_value(inputs[part]["options"].get(name))
+        rows.append(row)
         if cell.get("versions") and cell["versions"] not in versions:
             versions.append(cell["versions"])
     return Sweep(store.folder, manifest, rows, versions)
 
 
+def _option_names(entries: list[Record]) -> list[str]:
+    return list(dict.fromkeys(name for entry in entries for name in entry["options"]))
+
+
 def _row(inputs: Record, cell: Record) -> Record:
-    result = cell.get("result") or {}
-    values = [result.get(m, {}).get(part) for m in METRICS for part in _PARTS]
-    objective = result.get("objective", {})
-    return {
-        "system": inputs["system"]["label"],
+    """A cell's row of `results.csv`. One without a result has `None` for its figures."""
+    system = inputs["system"]
+    known = {}
+    if measured := cell.get("measured"):
+        known = measured.to_row() | dict.fromkeys(cell["unknown"])
+        known["pattern_length"] = cell["result"]["length"]
+        known["draws_version"] = cell["draws_version"]
+    bounds = {f"bound_{name}": value for name, value in system["bounds"].items()}
+    known |= {
+        "system": system["label"],
         "policy": inputs["policy"]["label"],
         "seed": inputs["seed"],
-        **dict(zip(_FIGURES, values, strict=True)),
         "status": cell["status"],
         "error": cell.get("error"),
-        "starved": len(result["starved"]) if result else None,
-        "warnings": "; ".join(result.get("warnings", [])) or None,
-        "steps": result.get("steps"),
-        "pattern_length": result.get("length"),
-        "sources": inputs["system"]["sources"],
-        **{f"bound_{key}": value for key, value in inputs["system"]["bounds"].items()},
-        "reads_ages": result.get("reads_ages"),
-        "unmodelled": " ".join(result.get("unmodelled", [])) or None,
-        "idle_share": result.get("idle_share"),
-        **dict(zip(_OBJECTIVE, map(objective.get, _PARTS), strict=True)),
-        "over_budget": len(result["over_budget"]) if result else None,
-        **dict(zip(_REFINED, map((result.get("refined") or {}).get, _PARTS), strict=True)),
-        "paths": result.get("paths"),
-        "unit": inputs["system"].get("unit"),
-        "disagreements": "; ".join(result.get("disagreements", [])) or None,
-        "infinite": result.get("infinite"),
-        **(_NO_TAILS | worst_quantiles(result.get("sources", [])) if inputs.get("tails") else {}),
+        "sources": system["sources"],
+        "unit": system.get("unit"),
+        **bounds,
     }
+    columns = ["system", "policy", "seed", *column_names(*METRICS), "status", "error", "starved"]
+    columns += ["warnings", "steps", "pattern_length", "sources", *bounds, "reads_ages"]
+    columns += ["unmodelled", "idle_share", *column_names("objective"), "over_budget"]
+    columns += [*column_names("refined"), "paths", "unit", "disagreements", "infinite"]
+    columns.append("draws_version")
+    if inputs.get("tails"):
+        columns += WORST_QUANTILES
+    return {column: known.get(column) for column in columns}
 
 
-def _training(inputs: Record, cell: Record) -> Record:
+def _training_columns(inputs: Record, cell: Record) -> Record:
     training = (cell.get("result") or {}).get("training") or {}
     figures = {f"training_{key}": training.get(key) for key in ("steps", "seconds", "seed")}
     return {"budget": inputs["policy"].get("budget"), **figures}
 
 
-def _plain(value: Any) -> Any:
-    return " ".join(map(str, value)) if isinstance(value, list) else value
+def _as_one_value(option: Any) -> Any:
+    return " ".join(map(str, option)) if isinstance(option, list) else option

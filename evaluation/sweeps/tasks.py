@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+from aoi_env._util.draws import DRAWS_VERSION
 from aoi_env._util.errors import InputError, NotApplicableError
 from aoi_env.model.system import System
 from evaluation.provenance import versions
@@ -35,6 +36,7 @@ class CellOutcome(NamedTuple):
     versions: dict[str, str] | None = None
     seconds: float = 0.0
     reads: Sequence[Record] = ()  # the data files that a user's code read
+    draws_version: int = DRAWS_VERSION  # that of the process which did the work
 
 
 def _task(work: Callable[..., Any]) -> Callable[..., CellOutcome]:

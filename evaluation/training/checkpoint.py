@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_env._util import checks
+from aoi_env._util.draws import DRAWS_VERSION
 from aoi_env._util.errors import InputError, located
 from aoi_env._util.text import plot_label
 from aoi_env.files import disk
@@ -19,7 +20,8 @@ from policies.learned.storage import NETWORK, Weights
 
 FORMAT = 1
 KEPT_FROM = "kept_from"  # the steps before which no stage is kept
-REFINED_FROM = "refined_from"  # the steps from which a run's scores are refined, not plain
+REFINED_FROM = "refined_from"  # the steps from which a run's scores are refined, on today's draws
+DRAWS = "draws_version"  # that of those scores
 FILE = "checkpoint.npz"
 
 
@@ -44,7 +46,8 @@ class Checkpoint:
         """The best trained point. Point 0, the untrained prior, is there for comparison."""
         first = max(self.run.get(REFINED_FROM, 0), self.run.get(KEPT_FROM, 0))
         trained = [point for point in self.curve[1:] if point.steps >= first]
-        if kept := self.run.get("kept"):  # the best of the earlier ones, scored anew
+        kept = self.run.get("kept")  # the best of the earlier ones, scored anew
+        if kept and kept[0] >= self.run.get(KEPT_FROM, 0):
             trained.insert(0, Point(kept[0], kept[1], 0.0))
         return min(trained or self.curve, key=lambda point: np.nan_to_num(point.score, nan=np.inf))
 
@@ -97,11 +100,13 @@ def upgrade(saved: Checkpoint, run: dict[str, Any], score: Callable[[Weights], f
     if saved.differences(run):
         return
     saved.run["portable_system"] = run["portable_system"]
-    if REFINED_FROM not in saved.run:
-        # A plain score holds the noise of the validation seed, so it cannot meet refined ones.
-        saved.run[REFINED_FROM] = saved.curve[-1].steps + 1
+    if saved.run.get(DRAWS) != DRAWS_VERSION:
+        # Stages are compared on the same draws. So an earlier release's scores cannot meet new
+        # ones, and the best of its stages is scored anew.
         if saved.best_weights:
             saved.run["kept"] = saved.best.steps, score(saved.best_weights)
+        saved.run[REFINED_FROM] = saved.curve[-1].steps + 1
+        saved.run[DRAWS] = DRAWS_VERSION
 
 
 def write(folder: Path, saved: Checkpoint, title: str, measure: str) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from aoi_env._util import checks, progress, specs
 from aoi_env._util.arrays import Floats
+from aoi_env._util.draws import DRAWS_VERSION
 from aoi_env._util.errors import MAX_STEPS, InputError, located, require_extra, unknown
 from aoi_env.engine import measures
 from aoi_env.engine.measures import objective_sums
@@ -262,7 +263,7 @@ class _Run:
             )
         untrained = self._learner(0, self.settings.learning_rate)
         start = Point(0, self.validation.score(untrained.weights()), 0.0)
-        run[checkpoint.REFINED_FROM] = 0
+        run[checkpoint.DRAWS] = DRAWS_VERSION
         return Checkpoint(run, self.validation.references(), [start], untrained.state())
 
     def _learner(self, stage: int, learning_rate: float) -> Any:

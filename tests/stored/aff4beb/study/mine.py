@@ -1,0 +1,2 @@
+def train(make_envs, steps, seed):
+    return "whittle"
