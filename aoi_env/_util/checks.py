@@ -15,10 +15,11 @@ from aoi_env._util.errors import MAX_SOURCES, MAX_TIME, MIN_TIME, InputError, br
 # Checks of single values. Each returns the value in its plain Python type.
 
 T = TypeVar("T")
+_REAL = float, numbers.Real  # float comes first, as the test for an abstract class is slow
 
 
 def finite(field: str, value: object) -> float:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, _REAL) and not isinstance(value, bool):
         try:
             if math.isfinite(value):
                 return float(value)

@@ -199,6 +199,7 @@ def _system_keys(data: object) -> tuple[SystemKeys, dict[str, Any]]:
 def read_source(
     entry: object, traces: Mapping[str, Any] | None = None
 ) -> tuple[Source, SourceKeys]:
+    """The source that an entry of a file describes, and the entry's checked keys."""
     if isinstance(entry, Mapping) and isinstance(entry.get("service"), Mapping):
         # The nested form is what Gymnasium's `spec.to_json()` makes of a System.
         entry = {key: value for key, value in entry.items() if key != "service"} | entry["service"]
@@ -211,6 +212,7 @@ def read_source(
 def assemble(
     entries: list[tuple[Source, SourceKeys]], poll_time: float, name: str, **further: Any
 ) -> System:
+    """The system of the entries, each repeated by its count. It warns of keys without effect."""
     checks.whole("the number of sources", sum(keys.count for _, keys in entries), 1, MAX_SOURCES)
     sources = []
     for source, keys in entries:

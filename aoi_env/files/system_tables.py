@@ -50,7 +50,8 @@ _KEYS = {
 }
 _WORDS = {"objective": set(OBJECTIVE_WORDS)}
 _WORDS |= {name: set(key.words) for name, key in network_keys().items() if key.words}
-_WORDS |= {"arrivals": {*_WORDS["arrivals"], "bernoulli"}, "observed": {"samples"}}
+_WORDS["arrivals"].add("bernoulli")
+_WORDS["observed"] = {"samples"}
 _TEXT_KEYS = ("name", "distribution", "assumed", "cost", "position", *_WORDS)
 _SYSTEM_KEYS = ("poll_time", *schema.SHARED, "assumed", *_FURTHER)
 _DURATIONS = (
@@ -113,7 +114,8 @@ def read(
             with located(table.place(line, columns[key])):
                 heading = table.headings[columns[key]]
                 if key in _WORDS:
-                    entry |= {} if cell.lower() in NO_VALUE else {key: cell.lower()}
+                    if cell.lower() not in NO_VALUE:
+                        entry[key] = cell.lower()
                 elif key in ("cost", "position") and cell.lower() in NO_VALUE:
                     continue
                 elif key == "position":

@@ -9,12 +9,11 @@ import numpy as np
 from aoi_env._util import checks
 from aoi_env._util.arrays import Floats
 from aoi_env._util.errors import MAX_SOURCES, InputError, brief, unknown
+from aoi_env.features.feature import OF_PROBLEMS
 from aoi_env.features.observed import SHOWS
 from aoi_env.model.service import Geometric
 from aoi_env.model.source import Source
 from aoi_env.model.system import System
-
-# Systems drawn at random, to train on and to test with.
 
 # The chance of each feature, where none are named.
 _CHANCES = {
@@ -29,12 +28,13 @@ _CHANCES = {
     "credit": 0.25,
     "servers": 0.12,
 }
-_WHEN_ASKED = "cost", "tick", "channel", "queue", "bernoulli", "travel", "observed"
 _AT_ODDS = ("cost", "age_power"), ("cost", "deadline")
 
 
 @dataclass(frozen=True)
 class RandomSystems:
+    """The sampler that `random_systems` returns."""
+
     sources: tuple[int, int]
     features: tuple[str, ...] | None
 
@@ -46,7 +46,8 @@ class RandomSystems:
         features = {name for name, chance in _CHANCES.items() if generator.random() < chance}
         if "outage" in features and generator.random() < 0.7:
             features.add("timeout")
-        features -= {"servers"} if size < 3 else set()
+        if size < 3:
+            features.discard("servers")
         return _drawn(generator, size, features, generator.random() < 0.2)
 
 
@@ -78,14 +79,17 @@ def random_systems(
     ends = list(sources) if isinstance(sources, tuple | list) else [sources, sources]
     if len(ends) != 2:
         raise InputError(f"sources must be a number, or the least and most; not {brief(sources)}")
-    listed = None if features is None else [features] if isinstance(features, str) else [*features]
-    for name in (name for name in listed or [] if name not in (*_CHANCES, *_WHEN_ASKED)):
-        raise unknown("feature", name, [*_CHANCES, *_WHEN_ASKED])
-    for pair in (pair for pair in _AT_ODDS if {*pair} <= {*(listed or [])}):
-        raise InputError(f"{pair[0]} and {pair[1]} both set the objective; keep one")
-    least = checks.whole("sources", ends[0], 2 if "servers" in (listed or []) else 1, MAX_SOURCES)
+    listed = [features] if isinstance(features, str) else [*(() if features is None else features)]
+    known = [*_CHANCES, *OF_PROBLEMS]
+    for name in listed:
+        if name not in known:
+            raise unknown("feature", name, known)
+    for first, second in _AT_ODDS:
+        if first in listed and second in listed:
+            raise InputError(f"{first} and {second} both set the objective; keep one")
+    least = checks.whole("sources", ends[0], 2 if "servers" in listed else 1, MAX_SOURCES)
     most = checks.whole("the most sources", ends[1], least, MAX_SOURCES)
-    return RandomSystems((least, most), None if listed is None else tuple(listed))
+    return RandomSystems((least, most), None if features is None else tuple(listed))
 
 
 def _with_needs(features: set[str]) -> set[str]:
@@ -97,18 +101,25 @@ def _with_needs(features: set[str]) -> set[str]:
 
 def _spread(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
     """A log-uniform draw."""
-    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+    start = np.log(low)
+    return np.exp(start + (np.log(high) - start) * rng.random(size))
+
+
+def _one_of(rng: np.random.Generator, *values: Any) -> Any:
+    """The same draw as `rng.choice` makes, without the time that it takes to build an array."""
+    return values[rng.integers(len(values))]
 
 
 def _some(rng: np.random.Generator, size: int) -> Any:
     """All of the sources, or a part of them that is not empty."""
-    chosen = rng.random(size) < rng.choice([1.0, 1.0, 0.5])
+    chosen = rng.random(size) < _one_of(rng, 1.0, 1.0, 0.5)
     chosen[rng.integers(size)] = True
     return chosen
 
 
 def _drawn(rng: np.random.Generator, size: int, features: set[str], hides_outages: bool) -> System:
-    weights, means = (_spread(rng, 1, _spread(rng, 1.5, most), size) for most in (30, 16))
+    weights = _spread(rng, 1, _spread(rng, 1.5, 30), size)
+    means = _spread(rng, 1, _spread(rng, 1.5, 16), size)
     scovs = 0.0, rng.uniform(0.05, 0.6), rng.uniform(0.05, 0.6), 1.0, _spread(rng, 0.1, 4, size)
     servers = int(rng.integers(2, max(2, min(4, size // 2)) + 1)) if "servers" in features else 1
     poll_time = float(means.min() * rng.random() * (rng.random() < 0.15))
@@ -116,21 +127,25 @@ def _drawn(rng: np.random.Generator, size: int, features: set[str], hides_outage
     system = System.from_moments(
         weights,
         means,
-        scovs[rng.integers(len(scovs))],
+        _one_of(rng, *scovs),
         poll_time=poll_time,
         name="random",
         idle_time=float(means.min() * rng.uniform(0.4, 1)) if rng.random() < 0.85 else None,
         servers=servers,
         objective="deadline" if "deadline" in features else "age",
-        **_with_extensions(rng, means, cycle, features, _keys(rng, means, cycle, features)),
+        **_with_problem_keys(
+            rng, means, cycle, features, _network_keys(rng, means, cycle, features)
+        ),
     )
     is_hidden = hides_outages and "outage" in features
     return replace(system, assumed=system.without("outage")) if is_hidden else system
 
 
-def _keys(rng: np.random.Generator, means: Floats, cycle: float, features: set[str]) -> Any:
+def _network_keys(rng: np.random.Generator, means: Floats, cycle: float, features: set[str]) -> Any:
     """Times are in proportion to the cycle in which every source could be polled once."""
-    size, keys, lag = len(means), {}, np.zeros(len(means))
+    size = len(means)
+    keys = {}
+    lag = np.zeros(size)
 
     def varied(low: float, high: float, factor: float = 2.0) -> Any:
         return _spread(rng, low, high) * _spread(rng, 1 / factor, factor, size)
@@ -144,8 +159,9 @@ def _keys(rng: np.random.Generator, means: Floats, cycle: float, features: set[s
         keys["outage_share"] = down * varied(0.02, 0.25)
         keys["outage_time"] = np.where(down, cycle * varied(0.7, 20, 1.5), None)
     if "arrivals" in features:
-        intervals, has_arrivals = cycle * varied(0.3, 1.8), _some(rng, size)
-        is_periodic = rng.random(size) < rng.choice([0.0, 1.0, 1.0, 0.5])
+        intervals = cycle * varied(0.3, 1.8)
+        has_arrivals = _some(rng, size)
+        is_periodic = rng.random(size) < _one_of(rng, 0.0, 1.0, 1.0, 0.5)
         keys["arrival_interval"] = np.where(has_arrivals, intervals, None)
         keys["arrivals"] = np.where(has_arrivals & is_periodic, "periodic", "poisson")
         lag += has_arrivals * intervals * rng.uniform(0.3, 1)
@@ -156,20 +172,22 @@ def _keys(rng: np.random.Generator, means: Floats, cycle: float, features: set[s
     if "deadline" in features:
         keys["deadline"] = lag + 2 * means + cycle * varied(0.5, 1.6, _spread(rng, 1.3, 3))
     if "age_power" in features:
-        keys["age_power"] = rng.choice([0.5, 1.5, 2.0])
+        keys["age_power"] = _one_of(rng, 0.5, 1.5, 2.0)
     if not features.isdisjoint(("duty_cycle", "credit")):
         usual = means if rng.random() < 0.4 else means.mean()
         keys["duty_cycle"] = np.minimum(usual / cycle * varied(0.5, 1.5, 1.3), 0.9)
-        keys |= {"max_credit": usual * varied(1, 8, 1.3)} if "credit" in features else {}
+        if "credit" in features:
+            keys["max_credit"] = usual * varied(1, 8, 1.3)
     return keys
 
 
-def _with_extensions(
+def _with_problem_keys(
     rng: np.random.Generator, means: Floats, cycle: float, features: set[str], keys: Any
 ) -> Any:
+    """The keys of a network, with those of the features that are drawn only when named."""
     size = len(means)
     if "tick" in features:
-        keys["tick"] = float(means.min() * rng.choice([0.5, 1.0]))
+        keys["tick"] = float(means.min() * _one_of(rng, 0.5, 1.0))
     if "cost" in features:
         shapes = (
             "(x/{:.3g})**2",
@@ -202,7 +220,8 @@ def _with_extensions(
 
 def _channel(rng: np.random.Generator, mean: float) -> dict[str, Any]:
     """It moves to a neighbouring state, and each is worse than the one before."""
-    states, moving = int(rng.integers(2, 5)), rng.uniform(0.05, 0.4)
+    states = int(rng.integers(2, 5))
+    moving = rng.uniform(0.05, 0.4)
     moves = moving * (np.eye(states, k=1) + np.eye(states, k=-1))
     return {
         "transitions": moves + np.diag(1 - moves.sum(axis=1)),
@@ -212,10 +231,9 @@ def _channel(rng: np.random.Generator, mean: float) -> dict[str, Any]:
     }
 
 
-# The named systems: the paper's scenarios, and a few small ones.
-
-
 class NamedSystem(NamedTuple):
+    """One of the paper's scenarios or a small network: how to make it, and a line on it."""
+
     build: Callable[..., System]
     summary: str
 

@@ -27,6 +27,8 @@ class Growth(NamedTuple):
 
 
 class CostCurve(NamedTuple):
+    """A source's cost as a function of its age, in quadratic pieces."""
+
     rows: Floats  # of `cost_tables`
 
     @classmethod
@@ -42,8 +44,7 @@ class CostCurve(NamedTuple):
         return np.asarray(level + span * (slope + span * bend))
 
     def up_to(self, ages: Any) -> Floats:
-        span, before, *coefficients = self._pieces(ages)
-        level, slope, bend = coefficients
+        span, before, level, slope, bend = self._pieces(ages)
         return np.asarray(before + cost.area_of_piece(level, slope, bend, span))
 
     def over(self, ages: Any, durations: Any) -> Floats:
@@ -51,7 +52,8 @@ class CostCurve(NamedTuple):
 
     def growth(self) -> Growth:
         """As it is over the last doublings of the age in which it is below the ceiling."""
-        ages, levels = self.rows[:, 0], self.rows[:, 2]
+        ages = self.rows[:, 0]
+        levels = self.rows[:, 2]
         last = ages[levels < cost.CEILING / 1e3][-1]
         with np.errstate(divide="ignore", invalid="ignore"):
             near, far = np.diff(np.log(self.at(last * np.array([0.25, 0.5, 1.0])))) / math.log(2)

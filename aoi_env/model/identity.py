@@ -35,12 +35,16 @@ def _keys_set(system: System) -> dict[str, Any]:
 
 def users_features(system: System) -> list[Feature]:
     """The features that are not built in, of the system and of the assumed one."""
+    # `features_of` cannot be imported here, as its module imports this one.
     both = dict.fromkeys((*system._features, *system.told._features))
     return [feature for feature in both if not is_built_in(feature)]
 
 
 def cache_key(system: System) -> str | None:
-    """`None` for a user's own distribution, feature or cost, whose code may read anything."""
+    """A key under which results for the system may be kept.
+
+    It is `None` for a user's own distribution, feature or cost, whose code may read anything.
+    """
     kinds = {type(source.service) for source in (*system.sources, *system.told.sources)}
     if users_features(system) or not all(kind.__module__.startswith("aoi_env.") for kind in kinds):
         return None
@@ -51,6 +55,7 @@ def cache_key(system: System) -> str | None:
 
 
 def with_code(system: System, digest: str) -> str:
+    """The digest, changed by the code of any features of a user's that the system has."""
     code = [digest_of(feature) for feature in users_features(system)]
     return hashlib.sha256(f"{digest} {code}".encode()).hexdigest() if code else digest
 
@@ -68,6 +73,7 @@ def portable_digest(system: System) -> str:
 
 
 def keys_digest(system: System, sources: list[dict[str, Any]], assumed: object) -> str:
+    """A hash of the system's own keys, of its sources' and of the assumed system's digest."""
     system.extra_keys.check_storable()
     more = [_keys_set(system), assumed] if _keys_set(system) or assumed else []
     return hashlib.sha256(json.dumps([system.poll_time, sources, *more]).encode()).hexdigest()
