@@ -12,15 +12,15 @@ import sys
 import tempfile
 import time
 import timeit
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import baselines
 import gymnasium as gym
 import numpy as np
 import responsiveness
 import scaling
+from simpy_plant import simpy_plant
+from step_jobs import Job, env_steps, vector_steps
 
 import aoi_env
 import evaluation
@@ -29,53 +29,22 @@ import policies
 ROUNDS = 7
 
 
-class Job(NamedTuple):
-    run: Callable[[], object]
-    units: int  # the steps, or searches, in one run
-
-
-def env_steps(env: gym.Env[Any, Any], steps: int = 20_000) -> Job:
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    actions = [int(env.action_space.sample()) for _ in range(steps)]
-
-    def run() -> None:
-        for action in actions:
-            _, _, terminated, truncated, _ = env.step(action)
-            if terminated or truncated:
-                env.reset()
-
-    return Job(run, steps)
-
-
-def vector_steps(envs: gym.vector.VectorEnv[Any, Any, Any], steps: int = 2000) -> Job:
-    envs.reset(seed=0)
-    envs.action_space.seed(0)
-    actions = [envs.action_space.sample() for _ in range(steps)]
-
-    def run() -> None:
-        for action in actions:
-            envs.step(action)
-
-    return Job(run, steps * envs.num_envs)
-
-
 def contests() -> dict[str, tuple[Job, Job]]:
-    from simpy_plant import (
-        simpy_plant,
-    )  # not above, as `against.py` imports this in other checkouts
-
     """Ours and theirs. Each baseline is first checked to give our answer."""
-    system, wide = aoi_env.load_system("mcs-b"), aoi_env.load_system("mcs-wide:n=10")
-    searched, whittle = policies.make("is", system), policies.make("whittle", system)
-    pattern, env_id = searched.pattern, "aoi_env/Polling-v0"
+    system = aoi_env.load_system("mcs-b")
+    wide = aoi_env.load_system("mcs-wide:n=10")
+    searched = policies.make("is", system)
+    whittle = policies.make("whittle", system)
+    pattern = searched.pattern
+    env_id = "aoi_env/Polling-v0"
     for policy, theirs in (
         (searched, baselines.simpy_pattern(system, pattern, 300_000)),
         (whittle, baselines.simpy_whittle(system, 300_000)),
     ):
         assert math.isclose(evaluation.evaluate(system, policy).aoi.mean, theirs, rel_tol=0.02)
     assert baselines.literal_insertion_search(wide) == policies.make("is", wide).pattern
-    plant, network = aoi_env.load_system("plant"), "aoi_env/Network-v0"
+    plant = aoi_env.load_system("plant")
+    network = "aoi_env/Network-v0"
     adaptive = policies.make("adaptive-index", plant)
     late = evaluation.evaluate(plant, adaptive).refined.mean
     assert math.isclose(late, simpy_plant(plant, adaptive.tables, 300_000), rel_tol=0.02)
