@@ -1,1 +1,1 @@
-"""Measuring policies on simulated paths: drivers, statistics and diagnosis."""
+"""Measuring policies on simulated paths: plans, drivers, statistics and diagnosis."""

@@ -21,9 +21,10 @@ from evaluation.simulation.comparison import (
     baselines_of,
     better_of,
 )
-from evaluation.simulation.evaluate import Job, Run, check_run, checked_alone, run_jobs, to_run
+from evaluation.simulation.evaluate import check_run, checked_alone, to_run
 from evaluation.simulation.plan import unmodelled
 from evaluation.simulation.result import Result
+from evaluation.simulation.run import Job, Run, run_jobs
 from policies import registry
 from policies.indices.optimal import OptimalPolicy
 from policies.registry import Entry, Resolved, policy_list, resolve

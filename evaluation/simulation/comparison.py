@@ -17,7 +17,6 @@ from aoi_env.theory.analysis import PATTERNS, schedule_figures
 from aoi_env.theory.bounds import Bounds
 from evaluation.simulation.bounding import gap_of
 from evaluation.simulation.diagnose import undecided
-from evaluation.simulation.evaluate import Run
 from evaluation.simulation.result import (
     UNKNOWN,
     Estimate,
@@ -28,6 +27,7 @@ from evaluation.simulation.result import (
     rank_among,
     sure,
 )
+from evaluation.simulation.run import Run
 from policies import registry
 
 # What gains are measured against: round robin, or with several servers a shared queue too.

@@ -23,8 +23,7 @@ from aoi_env.model.service_maths import log_growth, tail_exponent, tail_rate
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources, objective_of
 from evaluation.simulation import stalls
-from evaluation.simulation.drivers import Setup
-from evaluation.simulation.plan import Profile
+from evaluation.simulation.plan import Profile, Setup
 from evaluation.simulation.result import Estimate
 from evaluation.simulation.stalls import ROUNDING, Spacing, failure_odds, is_outgrown, spell_decay
 

@@ -1,4 +1,4 @@
-"""How long a policy's run lasts, from what the evaluator asks of that policy."""
+"""What the evaluator knows of a policy, how long its run lasts, and where the batches end."""
 
 import math
 import warnings
@@ -26,13 +26,21 @@ from aoi_env.model.time_scales import (
     steps_to_forget,
 )
 from aoi_env.theory.analysis import Analysis
+from evaluation.simulation.wrapped import Wrap
 from policies.policy import Policy, follows_its_formula, is_compiled, rule_of
 from policies.registry import Resolved
 from policies.rule import Rule
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
-# What the evaluator needs to know of a policy on a system. The policy is asked once, here.
+BATCHES = 32
+TRUSTED_DELIVERIES = 5 * BATCHES  # of every source; with fewer, the batches are not independent
+_DEFAULT_GAPS = 20 * BATCHES
+_WARMUP_GAPS = 20
+_SHORTEST_STAGE = 10_000
+_STEP_WORK = 9  # what the step itself costs, in the units of a rule's `work`
+_MOST_DRAINING_WORK = 2e8  # in compiled code
+_MOST_DRAINING_STEPS = 1e6  # in Python, over all paths
 
 # Calls a user's code, with the arguments that follow it. It decides what becomes of a failure.
 Ask = Callable[..., Any]
@@ -40,6 +48,8 @@ Ask = Callable[..., Any]
 
 @dataclass(frozen=True)
 class Profile:
+    """What the evaluator needs to know of a policy on a system. The policy is asked only once."""
+
     name: str
     policy: Any
     home: Callable[[], AbstractContextManager[None]]  # the context to run it in
@@ -60,35 +70,58 @@ class Profile:
     @classmethod
     def of(cls, system: System, resolved: Resolved, ask: Ask) -> "Profile":
         name, policy, home = resolved
-        found, has_formula = _mismatches(system, policy), follows_its_formula(policy)
+        found = _mismatches(system, policy)
+        has_formula = follows_its_formula(policy)
         with warnings.catch_warnings(action="ignore", category=MismatchWarning):  # they are `found`
             exact = policy.analyze(system) if has_formula else None
-        is_ours, rule = type(policy).__module__.startswith("policies."), None
+        is_ours = type(policy).__module__.startswith("policies.")
+        rule = None
         if is_compiled(policy):
             rule = rule_of(policy) if is_ours else ask(rule_of, policy)
+        has_our_rule = is_ours and rule is not None and not is_foreign(rule.decide)
         is_fixed = has_formula and isinstance(policy, CyclicPolicy | ProbabilisticPolicy)
         is_pattern = is_fixed and isinstance(policy, CyclicPolicy)
         # A debt makes a pattern skip polls, so that its cycle varies.
         orders = policy.orders if is_pattern and "credit" not in system.features else []
-        locked = locked_sources(system, orders if len(orders) == system.servers else None)
+        shares = policy.shares if is_fixed else None
         return cls(
-            name,
-            policy,
-            home,
-            rule,
-            bool(is_ours and rule and not is_foreign(rule.decide) and home is nullcontext),
-            exact,
-            exact.source_sampling_rate if exact else policy.shares if is_fixed else None,
-            policy.shares if is_fixed else None,
-            is_fixed,
-            is_pattern,
-            isinstance(policy, ProbabilisticPolicy) and bool(policy.shares.max() < 1),
-            policy.length if isinstance(policy, CyclicPolicy) else 1,
-            locked,
-            keeps_offsets(system) and (rule is None or rule.reads_ages),
-            unmodelled(system, policy),
-            found,
+            name=name,
+            policy=policy,
+            home=home,
+            rule=rule,
+            is_of_the_zoo=has_our_rule and home is nullcontext,
+            exact=exact,
+            rates=exact.source_sampling_rate if exact else shares,
+            shares=shares,
+            is_fixed=is_fixed,
+            is_pattern=is_pattern,
+            draws=isinstance(policy, ProbabilisticPolicy) and bool(policy.shares.max() < 1),
+            cycle=policy.length if isinstance(policy, CyclicPolicy) else 1,
+            locked=locked_sources(system, orders if len(orders) == system.servers else None),
+            meets_offsets=keeps_offsets(system) and (rule is None or rule.reads_ages),
+            unmodelled=unmodelled(system, policy),
+            mismatches=found,
         )
+
+
+class Setup(NamedTuple):
+    """All that a driver is made from."""
+
+    system: System
+    profile: Profile
+    ask: Ask
+    env: str | None  # whose observation an object with `predict` meets
+    wrap: Wrap | None
+    tails: bool
+    seed: int
+    first_row: int = 0  # of the seed's paths; a replication is one of the later ones
+
+    @property
+    def policy_seed(self) -> int:
+        """The seed of the policy's own draws."""
+        if not self.first_row:
+            return self.seed
+        return int(np.random.SeedSequence([self.seed, self.first_row]).generate_state(1)[0])
 
 
 def unmodelled(system: System, policy: Any) -> list[str]:
@@ -109,16 +142,6 @@ def _mismatches(system: System, policy: Any) -> list[str]:
     return mismatches(made_for, system)
 
 
-# How long a run lasts, and where it is cut into batches.
-
-BATCHES = 32
-TRUSTED_DELIVERIES = 5 * BATCHES  # of every source; with fewer, the batches are not independent
-_DEFAULT_GAPS = 20 * BATCHES
-_WARMUP_GAPS = 20
-_SHORTEST_STAGE = 10_000
-_MOST_DRAINING = 2e8, 1e6  # compiled steps of the least work, and steps in Python
-
-
 class Cut(NamedTuple):
     """After `step` steps, end a batch of `row`. What ends a warm-up is not `kept`."""
 
@@ -135,9 +158,16 @@ class Stage(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """The steps that a simulation takes, and where its batches end."""
+
     warmup: int  # on each path
     stages: list[Stage]  # each is twice as long as the one before
     draining: int = 0  # the most steps before all that, while a large bucket of credit empties
+
+    @property
+    def last_step(self) -> int:
+        """The length of each path, with its warm-up."""
+        return self.stages[-1].cuts[-1].step
 
 
 def ideal_gaps(system: System) -> Floats:
@@ -146,7 +176,8 @@ def ideal_gaps(system: System) -> Floats:
     pace = float(np.sum(1 / (age_scale(system) * system.success)))
     intervals = ideal_intervals(system)
     if (waits := longest_waits(system)).any():  # the time to spare may pass in idle steps
-        intervals, pace = np.maximum(intervals, waits), max(pace, 1 / idle_slot(system))
+        intervals = np.maximum(intervals, waits)
+        pace = max(pace, 1 / idle_slot(system))
     return np.maximum(intervals * pace, len(system))
 
 
@@ -156,15 +187,12 @@ def _worth_a_turn(system: System, intervals: Floats) -> Floats:
         return intervals
     turns = np.sqrt(2 * (system.variances + system.slots**2)) / system.success
     grid = np.geomspace(turns.min(), turns.max(), 8)
-    harms = system.weights[:, None] * integrals(
-        system, AGE_POWER, intervals, grid + 0 * turns[:, None]
-    )
+    every_turn = np.tile(grid, (len(system), 1))
+    harms = system.weights[:, None] * integrals(system, AGE_POWER, intervals, every_turn)
     own = system.weights * integrals(system, AGE_POWER, intervals, turns[:, None])[:, 0]
     harm = np.maximum(np.interp(turns, grid, harms.sum(axis=0)) - own, 0.0)
-    power, weights = (
-        system.column("age_power"),
-        np.where(system.weights > 0, system.weights, np.inf),
-    )
+    power = system.column("age_power")
+    weights = np.where(system.weights > 0, system.weights, np.inf)
     return np.asarray((harm * (power + 1) / (power * weights)) ** (1 / (power + 1)))
 
 
@@ -198,79 +226,93 @@ def plan_run(
     warmup: int | None,
     shortest_batch: int = 0,
 ) -> Plan:
-    """Defaults are multiples of the steps between deliveries of the rarest source.
+    """Plan a run on `rows` paths. Defaults go by the rarest source's gap between deliveries.
 
     With `shortest_batch`, in such gaps, there are earlier stages. The last has the same batches
     either way.
     """
-    cycle, rule, draining = profile.cycle, profile.rule, 0
+    cycle = profile.cycle
+    rule = profile.rule
     gap = max(_longest_gap(system, profile.rates), _outage_steps(system, with_time_up=True))
     gap = max(gap, math.ceil(channel_cycle(system) / system.slots.mean()))
     if steps is None:
-        least, most = (10**6, 1e9 / (9 + rule.work)) if rule else (320_000, 5e6)
+        least = 1_000_000 if rule else 320_000
+        most = 1e9 / (_STEP_WORK + rule.work) if rule else 5e6
         steps = int(max(least, min(most, max(_DEFAULT_GAPS * gap, BATCHES * cycle))))
+    draining = 0.0
     if warmup is None:
         warmup = _warmup(system, gap, steps)
         if "credit" in system.features and large_buckets(system).any():
-            draining = int(
-                _MOST_DRAINING[0] / (9 + rule.work) if rule else _MOST_DRAINING[1] / rows
-            )
+            draining = _MOST_DRAINING_STEPS / rows
+            if rule:
+                draining = _MOST_DRAINING_WORK / (_STEP_WORK + rule.work)
     mixing = steps_to_mix(system, profile)
     shortest = max(_SHORTEST_STAGE, shortest_batch * BATCHES * max(gap, cycle))
-    shortest = max(shortest, math.ceil(mixing) if mixing <= steps else 0)
-    first = max((steps // shortest).bit_length() - 1, 0) if shortest_batch else 0
+    if mixing <= steps:
+        shortest = max(shortest, math.ceil(mixing))
+    doublings = max((steps // shortest).bit_length() - 1, 0) if shortest_batch else 0
     if rows > 1:
-        return Plan(warmup, _side_by_side(rows, steps, warmup, gap, first), draining)
-    stages: list[Stage] = []
-    for halvings in range(first, -1, -1):
-        ends = _batch_ends(steps, cycle, halvings)
-        cuts = [Cut(warmup + end, 0, kept=end > 0) for end in ends]
-        stages.append(Stage(ends[-1], cuts[BATCHES // 2 + 1 :] if stages else cuts))
-    return Plan(warmup, stages, draining)
+        stages = _side_by_side(rows, steps, warmup, gap, doublings)
+    else:
+        stages = _along_one_path(steps, warmup, doublings, cycle)
+    return Plan(warmup, stages, int(draining))
 
 
 def plan_replications(
     system: System, profile: Profile, main: Plan, warmup: int | None
 ) -> list[Plan]:
-    """One for each path that an object with `predict` would have, with the stages of `main`."""
-    steps, gap = main.stages[-1].steps, _longest_gap(system, profile.rates)
+    """A plan for each path that an object with `predict` would have, with `main`'s stages."""
+    steps = main.stages[-1].steps
+    gap = _longest_gap(system, profile.rates)
     if warmup is None:  # links start in their steady state
         warmup = _warmup(system, max(gap, _outage_steps(system, with_time_up=False)), steps)
     cycle = profile.cycle if profile.cycle <= steps else 1
     stages = _side_by_side(BATCHES, steps, warmup, gap, len(main.stages) - 1, cycle)
-    return [
-        Plan(
-            warmup,
-            [
-                Stage(n, [cut._replace(row=0) for cut in cuts if cut.row == row])
-                for n, cuts in stages
-            ],
-            main.draining // 8,
-        )
-        for row in range(BATCHES)
-    ]
+    plans = []
+    for row in range(BATCHES):
+        own_stages = []
+        for stage in stages:
+            cuts = [cut._replace(row=0) for cut in stage.cuts if cut.row == row]
+            own_stages.append(Stage(stage.steps, cuts))
+        plans.append(Plan(warmup, own_stages, main.draining // 8))
+    return plans
 
 
 def _warmup(system: System, gap: int, steps: int) -> int:
     return min(max(1000, _WARMUP_GAPS * gap), max(steps, _WARMUP_GAPS * len(system)))
 
 
-def _side_by_side(
-    rows: int, steps: int, warmup: int, gap: int, first: int, cycle: int = 1
-) -> list[Stage]:
-    """Starts are staggered, so that paths in lockstep do not all share one edge effect."""
+def _along_one_path(steps: int, warmup: int, doublings: int, cycle: int) -> list[Stage]:
+    """Stages whose batches are stretches of one path. Each later one adds the second half."""
     stages: list[Stage] = []
+    for halvings in range(doublings, -1, -1):
+        ends = _batch_ends(steps, cycle, halvings)
+        cuts = [Cut(warmup + end, 0, kept=end > 0) for end in ends]
+        stages.append(Stage(ends[-1], cuts[BATCHES // 2 + 1 :] if stages else cuts))
+    return stages
+
+
+def _side_by_side(
+    rows: int, steps: int, warmup: int, gap: int, doublings: int, cycle: int = 1
+) -> list[Stage]:
+    """Stages in which each path is a batch.
+
+    Their starts are staggered, so that paths in lockstep do not all share one edge effect.
+    """
     stagger = math.ceil(min(gap, math.ceil(steps / rows)) / rows)
-    for halvings in range(first, -1, -1):
-        each = cycle * math.ceil(math.ceil(steps / rows) / 2**halvings / cycle)
-        parts = (True,) if stages else (False, True)
-        starts = enumerate(range(warmup, warmup + rows * stagger, stagger))
-        cuts = [Cut(start + each * kept, row, kept) for row, start in starts for kept in parts]
-        stages.append(Stage(each * rows, sorted(cuts)))
+    starts = [warmup + row * stagger for row in range(rows)]
+    stages: list[Stage] = []
+    for halvings in range(doublings, -1, -1):
+        length = cycle * math.ceil(math.ceil(steps / rows) / 2**halvings / cycle)
+        cuts = [Cut(start + length, row, kept=True) for row, start in enumerate(starts)]
+        if not stages:
+            cuts += [Cut(start, row, kept=False) for row, start in enumerate(starts)]
+        stages.append(Stage(length * rows, sorted(cuts)))
     return stages
 
 
 def _longest_gap(system: System, rates: Floats | None) -> int:
+    """The steps between deliveries of the rarest source, at these rates or else the ideal ones."""
     if rates is None:
         gap = math.ceil(max(ideal_gaps(system).max(), len(system) / system.success.min()))
     else:
@@ -283,7 +325,7 @@ def _longest_gap(system: System, rates: Floats | None) -> int:
 
 
 def _outage_steps(system: System, with_time_up: bool) -> int:
-    """Of the longest mean outage. With the time up between two, it is one long gap."""
+    """The steps in the longest mean outage, or `with_time_up` in a cycle of down and up."""
     _, share, time = Links.of(system)
     if not share.any():
         return 0
@@ -292,6 +334,7 @@ def _outage_steps(system: System, with_time_up: bool) -> int:
 
 
 def _batch_ends(steps: int, cycle: int, halvings: int) -> list[int]:
+    """The steps at which batches begin and end, in a run that is halved so many times."""
     # Batches of whole cycles differ by chance alone, not by which part of the pattern they hold.
     unit = cycle if steps >= BATCHES * cycle else 1
     ends = [unit * (steps // unit * k // (BATCHES << halvings)) for k in range(BATCHES + 1)]

@@ -18,7 +18,8 @@ from aoi_env.model.service import Deterministic
 from aoi_env.model.service_maths import log_growth, tail_rate
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources
-from evaluation.simulation.drivers import Driver, Setup, make_driver
+from evaluation.simulation.drivers import Driver, make_driver
+from evaluation.simulation.plan import Setup
 
 # The ways in which a source can go without a delivery for long, and how unlikely each is.
 #

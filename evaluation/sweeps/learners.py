@@ -20,7 +20,7 @@ from aoi_env.envs.source_features import SOURCES
 from aoi_env.files import user_files
 from aoi_env.model.identity import portable_digest
 from aoi_env.model.system import System
-from evaluation.simulation.drivers import NETWORK
+from evaluation.simulation.wrapped import NETWORK
 from evaluation.sweeps.inputs import PolicyInput, digest_of
 from evaluation.sweeps.isolation import seeded
 from policies import registry

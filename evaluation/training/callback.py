@@ -12,9 +12,9 @@ from aoi_env._util import checks
 from aoi_env._util.errors import require_extra
 from aoi_env.files import disk
 from aoi_env.files.load import SystemLike, load_system
-from evaluation.simulation.drivers import Wrap
 from evaluation.simulation.evaluate import check_run, evaluate
 from evaluation.simulation.result import Result, UntrustedRunWarning
+from evaluation.simulation.wrapped import Wrap
 
 require_extra("rl", "stable_baselines3")
 

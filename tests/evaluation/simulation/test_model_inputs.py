@@ -11,7 +11,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common import vec_env
 from support import assert_close, make_env, short_run
 
-from aoi_env import InputError
+from aoi_env import InputError, SourceFeatures
 from aoi_env.env import PollingEnv
 from aoi_env.sb3 import NetworkVecEnv, PollingVecEnv
 
@@ -22,7 +22,7 @@ def trained(env, steps=128):
     return PPO("MlpPolicy", env, n_steps=64, batch_size=64, n_epochs=1, seed=0).learn(steps)
 
 
-def inputs_seen(model, statistics=None):
+def inputs_seen(model, statistics=None, **options):
     """Scores it as if it polled the source whose input, undone by the statistics, is highest."""
 
     def predict(observation, **options):
@@ -32,7 +32,7 @@ def inputs_seen(model, statistics=None):
         return Overdue().predict(ages)
 
     model.predict = predict
-    return short_run(SYSTEM, model, 3200)
+    return short_run(SYSTEM, model, 3200, **options)
 
 
 class Overdue:
@@ -95,11 +95,40 @@ class DoublingEnv(PollingEnv):
         return 2 * observation, *rest
 
 
-def test_an_unknown_wrapper_in_another_process_is_a_doubt(caplog):
+class DoublingVecEnv(PollingVecEnv):
+    def step_wait(self):
+        observations, *rest = super().step_wait()
+        return 2 * observations, *rest
+
+
+class Counting(gym.Wrapper):
+    steps = 0
+
+    def step(self, action):
+        self.steps += 1
+        return self.env.step(action)
+
+
+class Tenths(gym.RewardWrapper):
+    def reward(self, reward):
+        return reward / 10
+
+
+class Monitor(Doubling):
+    """It has the name of a harmless wrapper."""
+
+
+class PresetEnv(PollingEnv):
+    def __init__(self):
+        super().__init__(SYSTEM)
+
+
+def test_an_unknown_wrapper_in_another_process_is_refused(caplog):
     envs = vec_env.SubprocVecEnv([lambda: Doubling(make_env(SYSTEM))], "fork")
     try:
         model = trained(envs)
-        assert "through Doubling in another" in short_run(SYSTEM, model, 3200).warnings[0]
+        with pytest.raises(InputError, match="trained through Doubling, "):
+            short_run(SYSTEM, model, 3200)
     finally:
         envs.close()
     short_run(SYSTEM, model, 3200)
@@ -128,7 +157,9 @@ def test_a_network_model_meets_its_own_normalised_observation(aoi):
     "wrap",
     [
         Doubling,
+        Monitor,
         lambda env: DoublingEnv(SYSTEM),
+        lambda env: DoublingVecEnv(1, SYSTEM),
         lambda env: wrappers.TransformObservation(env, np.sqrt, env.observation_space),
         lambda env: wrappers.TransformAction(env, lambda action: 1 - action, env.action_space),
         lambda env: vec_env.VecFrameStack(vec_env.DummyVecEnv([lambda: env]), 2),
@@ -145,6 +176,8 @@ def test_a_wrapper_that_cannot_be_reproduced_is_named(wrap):
     [
         wrappers.FlattenObservation,
         wrappers.NormalizeReward,
+        Tenths,
+        lambda env: PresetEnv(),
         lambda env: vec_env.VecCheckNan(vec_env.DummyVecEnv([lambda: env])),
         lambda env: vec_env.VecNormalize(vec_env.DummyVecEnv([lambda: env]), norm_obs=False),
     ],
@@ -153,6 +186,27 @@ def test_one_that_leaves_the_inputs_alone_is_no_obstacle(wrap, right):
     result = inputs_seen(trained(wrap(make_env(SYSTEM))))
     assert_close(result.aoi, right)
     assert result.warnings == []
+
+
+def test_an_unknown_wrapper_is_never_run_and_the_refusal_has_the_cure(right):
+    model = trained(env := Counting(make_env(SYSTEM)))
+    with pytest.raises(InputError, match=r"through Counting.*wrap=lambda env: env"):
+        short_run(SYSTEM, model, 3200)
+    result = inputs_seen(model, wrap=lambda env: env, warmup=1000)
+    assert_close(result.aoi, right)
+    assert (result.warnings, env.steps) == ([], 128)
+
+
+def test_source_features_as_the_wrap_vouches_for_the_other_wrappers():
+    bare, counted = (
+        PPO("MultiInputPolicy", SourceFeatures(env), seed=0)
+        for env in (make_env(SYSTEM), Counting(make_env(SYSTEM)))
+    )
+    with pytest.raises(InputError, match="through Counting"):
+        short_run(SYSTEM, counted, 320)
+    expected = short_run(SYSTEM, bare, 320, warmup=10)
+    found = short_run(SYSTEM, counted, 320, warmup=10, wrap=SourceFeatures)
+    assert_close(found.to_dict(), expected.to_dict())
 
 
 def test_a_saved_model_shows_what_it_saw(tmp_path):
