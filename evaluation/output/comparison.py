@@ -17,14 +17,13 @@ from evaluation.simulation.comparison import SHARED_QUEUE, Comparison, baseline_
 from evaluation.simulation.diagnose import breaches
 from evaluation.simulation.result import LEVELS, Estimate, Result, SourceResult, best_known
 
-# The sentences round the table of `aoi compare`: which policy to use, and what qualifies that.
-
 _LISTED = 3  # policies; for more, a note names those that it is not about
 _NAMED = 4  # policies that are left out for one reason; more are counted
 _NO_GAIN = 0.0005  # it would show as 0.0%
 
 
 def recommendation(comparison: Comparison) -> str:
+    """The sentence that says which policy to use."""
     ranked = comparison.ranked()
     if not comparison.contenders:
         return (
@@ -79,17 +78,19 @@ def _amount(estimate: Estimate) -> str:
 
 
 def notes(comparison: Comparison) -> list[str]:
-    system, ranked = comparison.system, comparison.ranked()
+    """The lines under the table, which explain its columns and qualify its results."""
+    system = comparison.system
+    ranked = comparison.ranked()
     found = [_legend(comparison)]
     found += [f"{note[0].upper()}{note[1:]}." for note in comparison.withdrawn]
     for is_over in (False, True):
         alike = [r for r in ranked if comparison.rank(r) and bool(r.over_budget) == is_over]
         found.append(list_ties([(r.policy, best_known(system, r.refined)) for r in alike]))
-    for result in (result for result in ranked if result.disagreements):
-        found.append(f"{result.policy} is not ranked: {result.disagreements[0]}.")
+    found += [f"{r.policy} is not ranked: {r.disagreements[0]}." for r in ranked if r.disagreements]
     found.append(_imprecise(comparison, ranked))
     found += _broken_budgets(comparison, ranked)
-    found += _replay_notes(ranked) if system.replays else []
+    if system.replays:
+        found += _replay_notes(ranked)
     found += _unmodelled(ranked)
     if comparison.optimum:
         # Its grid supports no more digits than these.
@@ -98,29 +99,27 @@ def notes(comparison: Comparison) -> list[str]:
         mark = marks(False, True, result.refined.mean)
         found.append(f"{mark} {result.policy} starves {name_sources(result.starved)}.".lstrip())
     found.append(left_out_note(comparison))
-    return [*filter(None, found)]
+    return [note for note in found if note]
 
 
 def left_out_note(comparison: Comparison) -> str:
     """Which policies did not run, and how to get them. The JSON has each one's reason."""
-    with_all, by_name, refusing = [], [], []
+    with_all = "add --all"
+    by_name = "slow, or with options: use -p"
+    refusing = "not for this system"
+    groups: dict[str, list[str]] = {with_all: [], by_name: [], refusing: []}
     for name, reason in comparison.left_out.items():
         if reason in (compare.MODELS_LESS, compare.FOR_OTHER_SYSTEMS):
-            with_all.append(name)
+            groups[with_all].append(name)
         elif reason == compare.ONLY_WHEN_NAMED or reason.startswith(compare.SLOW):
-            by_name.append(name)
+            groups[by_name].append(name)
         else:
-            refusing.append(name)
-    groups = {
-        "add --all": with_all,
-        "slow, or with options: use -p": by_name,
-        "not for this system": refusing,
-    }
-    parts = [
-        f"{', '.join(names) if len(names) <= _NAMED else f'{len(names)} policies'} ({how})"
-        for how, names in groups.items()
-        if names
-    ]
+            groups[refusing].append(name)
+    parts = []
+    for how, names in groups.items():
+        if names:
+            listed = ", ".join(names) if len(names) <= _NAMED else f"{len(names)} policies"
+            parts.append(f"{listed} ({how})")
     return f"Left out: {'; '.join(parts)}." if parts else ""
 
 
@@ -173,6 +172,7 @@ def _gap_note(comparison: Comparison) -> str:
 
 
 def _named(chosen: list[Result], ranked: list[Result]) -> str:
+    """The shortest way to say which of the ranked policies are the chosen ones."""
     others = [r.policy for r in ranked if not any(r is each for each in chosen)]
     if not others and len(ranked) > 1:
         return "every policy"
@@ -182,6 +182,7 @@ def _named(chosen: list[Result], ranked: list[Result]) -> str:
 
 
 def _imprecise(comparison: Comparison, ranked: list[Result]) -> str:
+    """A note on the contenders whose intervals are wider than was asked for."""
     wanted = comparison.precision or math.inf
     leading = comparison.contenders
     wide = [r for r in leading if wanted < stopping.relative_width(r.refined) < math.inf]
@@ -195,7 +196,7 @@ def _imprecise(comparison: Comparison, ranked: list[Result]) -> str:
 
 
 def _broken_budgets(comparison: Comparison, ranked: list[Result]) -> list[str]:
-    """Policies that break them alike share a note."""
+    """A note for each way of breaking the budgets, with the policies that break them so."""
     names_by_breach: dict[str, list[str]] = {}
     for result in ranked:
         if result.over_budget:
@@ -212,7 +213,9 @@ def _broken_budgets(comparison: Comparison, ranked: list[Result]) -> list[str]:
 def _unmodelled(ranked: list[Result]) -> list[str]:
     """Of many policies, only what they all leave out is told. The JSON has each one's list."""
     blind = [result for result in ranked if result.unmodelled]
-    groups = {(*r.unmodelled,): [s for s in blind if s.unmodelled == r.unmodelled] for r in blind}
+    groups: dict[tuple[str, ...], list[Result]] = {}
+    for result in blind:
+        groups.setdefault(tuple(result.unmodelled), []).append(result)
     if len(blind) > _LISTED and (shared := set.intersection(*map(set, groups))):
         groups = {tuple(sorted(shared)): blind}
     return [
@@ -228,19 +231,17 @@ def _either(names: tuple[str, ...]) -> str:
 def _replay_notes(ranked: list[Result]) -> list[str]:
     errors = [(r.policy, r.aoi.mean / r.aoi.exact - 1) for r in ranked if r.aoi.exact]
     listed = ", ".join(f"{name} {error:+z.1%}" for name, error in errors if math.isfinite(error))
-    return [
-        "Traces are replayed in order, while exact assumes independent times.",
-        *([f"Replayed AoI against the prediction: {listed}."] if listed else []),
-    ]
-
-
-# What `aoi compare` prints.
+    found = ["Traces are replayed in order, while exact assumes independent times."]
+    if listed:
+        found.append(f"Replayed AoI against the prediction: {listed}.")
+    return found
 
 
 def comparison_text(comparison: Comparison, per_source: bool) -> str:
+    """All that `aoi compare` prints as text."""
     ranked = comparison.ranked()
-    steps = [f"{extreme(r.steps for r in ranked):,}" for extreme in (min, max)]
-    length = steps[0] if steps[0] == steps[1] else " to ".join(steps)
+    steps = sorted({result.steps for result in ranked})
+    length = f"{steps[0]:,}" if len(steps) == 1 else f"{steps[0]:,} to {steps[-1]:,}"
     title = f"{describe(comparison.system)}, {length} steps, seed {ranked[0].seed}"
     blocks = [paragraph(recommendation(comparison)), paragraph(title), _ranking_table(comparison)]
     blocks.append("\n".join(map(paragraph, notes(comparison))))
@@ -254,22 +255,19 @@ def comparison_text(comparison: Comparison, per_source: bool) -> str:
 
 
 def _value(comparison: Comparison, estimate: Estimate, digits: int = 5) -> str:
-    """A simulated one has no more digits than its interval supports, or else three."""
+    """A figure as text. A simulated one has the digits that its interval supports, or three."""
     is_exact = comparison.value(estimate) == estimate.exact
     return figure(estimate.exact, digits) if is_exact else supported(estimate, digits, least=3)
 
 
 def _assuming_table(comparison: Comparison) -> str:
-    rows = [
-        [
-            result.policy,
-            _value(comparison, result.refined),
-            _value(comparison, informed.refined) if informed else figure(None),
-            percent(comparison.cost_of_assuming(result)),
-        ]
-        for result in comparison.ranked()
-        for informed in [comparison.told_the_truth(result)]
-    ]
+    """What the assumed model costs each policy."""
+    rows = []
+    for result in comparison.ranked():
+        informed = comparison.told_the_truth(result)
+        told = _value(comparison, informed.refined) if informed else figure(None)
+        rise = percent(comparison.cost_of_assuming(result))
+        rows.append([result.policy, _value(comparison, result.refined), told, rise])
     name = objective_of(comparison.system).name
     return table(["policy", f"{name} as assumed", "told the truth", "rise"], rows)
 
@@ -282,7 +280,7 @@ def _ranking_table(comparison: Comparison) -> str:
 
 
 def _ranking_row(comparison: Comparison, result: Result, least_digits: int) -> dict[str, str]:
-    """Each cell under its heading."""
+    """A policy's row of the ranking, from each heading to its text."""
     system = comparison.system
     starves = bool(result.starved)
     name = f"{result.policy} {marks(bool(result.over_budget), starves, result.refined.mean)}"

@@ -24,12 +24,11 @@ from evaluation.output.numbers import column_digits, interval, supported
 from evaluation.simulation.comparison import Comparison
 from evaluation.simulation.result import Estimate, Result, sure
 
-# What all figures share: one look per policy, the bounds, and atomic saving.
-
 _FORMATS = ("png", "pdf", "svg")
-# Colours that colour-blind readers can tell apart, from Okabe and Ito's and Paul Tol's palettes.
-_BLUE, _ORANGE, _GREEN, _RED, _PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
-_SKY, _INDIGO, _WINE, _OLIVE, _GREY = "#56B4E9", "#332288", "#882255", "#999933", "#666666"
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
+_MOST_MARKERS = 10  # on one curve
+_RAREST = 1e-4  # the least share of the time that a tail shows
+_SOURCES_SHOWN = 10  # in the tails of one policy
 
 
 class Look(NamedTuple):
@@ -37,25 +36,26 @@ class Look(NamedTuple):
     marker: str  # tells policies apart in black and white
 
 
+# Colours that colour-blind readers can tell apart, from Okabe and Ito's and Paul Tol's palettes.
 _LOOKS = {
-    "round-robin": Look(_GREY, "s"),
+    "round-robin": Look("#666666", "s"),
     "shared-queue": Look("#333333", "D"),
     "pattern": Look("#663333", "p"),
     "closed-form": Look("#225555", "d"),
-    "insertion-search": Look(_BLUE, "o"),
-    "spms-2": Look(_SKY, "^"),
-    "annealed": Look(_GREEN, "P"),
+    "insertion-search": Look("#0072B2", "o"),
+    "spms-2": Look("#56B4E9", "^"),
+    "annealed": Look("#009E73", "P"),
     "uniform": Look("#AAAAAA", "x"),
-    "probabilistic": Look(_ORANGE, "v"),
-    "spms-1": Look(_PINK, "<"),
-    "max-age": Look(_OLIVE, "+"),
+    "probabilistic": Look("#E69F00", "v"),
+    "spms-1": Look("#CC79A7", "<"),
+    "max-age": Look("#999933", "+"),
     "max-weight": Look("#EE8866", ">"),
-    "whittle": Look(_RED, "D"),
-    "variance-index": Look(_WINE, "X"),
+    "whittle": Look("#D55E00", "D"),
+    "variance-index": Look("#882255", "X"),
     "relaxed-index": Look("#5588AA", "d"),
     "adaptive-index": Look("#DDAA33", "o"),
     "edf": Look("#BB5566", "v"),
-    "look-ahead": Look(_INDIGO, "h"),
+    "look-ahead": Look("#332288", "h"),
     "optimal": Look("#000000", "*"),
     "ppo": Look("#AA4499", "H"),
     "network-ppo": Look("#117733", "*"),
@@ -73,7 +73,7 @@ BOUND_LINES: dict[str, dict[str, Any]] = {
 
 
 def look(policy: str) -> Look:
-    """The same for a policy in every figure, whatever its options."""
+    """A policy's colour and marker, which are the same in every figure, whatever its options."""
     digest = zlib.crc32(policy.encode())
     spare = Look(_SPARE[digest % len(_SPARE)], "1234"[digest // len(_SPARE) % 4])
     return _LOOKS.get(policy.partition(":")[0], spare)
@@ -97,14 +97,10 @@ def save_for_print(figure: Figure, stem: Path) -> None:
         save(figure, stem.with_name(stem.name + suffix))
 
 
-# Line charts with interval bands, which read in black and white too.
-
-_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
-_MOST_MARKERS = 10
-
-
 @dataclass(frozen=True)
 class Curve:
+    """One line of a chart, with a band round it if it is simulated."""
+
     label: str
     policy: str | None  # sets the colour; `None` for a bound, whose label is its key
     x: Sequence[float]
@@ -114,6 +110,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class Panel:
+    """One line chart of a figure."""
+
     title: str
     x_label: str
     y_label: str
@@ -121,17 +119,20 @@ class Panel:
 
 
 def bounds(x: Sequence[float], values: Sequence[Mapping[str, float | None]]) -> list[Curve]:
+    """A curve for each bound in `BOUND_LINES` that is known at some `x`."""
     known = [key for key in BOUND_LINES if any(value.get(key) for value in values)]
     return [Curve(key, None, x, [value.get(key) or math.nan for value in values]) for key in known]
 
 
 def draw(panels: Sequence[Panel]) -> Figure:
-    """The panels share one legend."""
+    """A figure of line charts that share one legend, and read in black and white too."""
     columns = len(panels) if len(panels) <= 3 else math.ceil(len(panels) / 2)
-    rows, styles = math.ceil(len(panels) / columns), _styles(panels)
+    rows = math.ceil(len(panels) / columns)
+    styles = _styles(panels)
     per_line = len(styles) if len(styles) <= 2 + columns else 1 + columns
     size = max(6, 4.2 * columns), 3.4 * rows + 0.25 * math.ceil(len(styles) / per_line)
-    figure, lines = Figure(figsize=size, layout="constrained"), {}
+    figure = Figure(figsize=size, layout="constrained")
+    lines = {}
     for place, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, place)
         for number, curve in enumerate(panel.curves):
@@ -166,8 +167,9 @@ def _styles(panels: Sequence[Panel]) -> dict[str, dict[str, Any]]:
 def _draw_curve(axes: Axes, curve: Curve, style: dict[str, Any], number: int) -> Any:
     y = np.where(np.isfinite(curve.y), curve.y, np.nan)
     if curve.half is not None:
-        low, high = y - np.array(curve.half), y + np.array(curve.half)
-        axes.fill_between(curve.x, np.maximum(low, 0), high, color=style["color"], alpha=0.2, lw=0)
+        half = np.array(curve.half)
+        low = np.maximum(y - half, 0)
+        axes.fill_between(curve.x, low, y + half, color=style["color"], alpha=0.2, lw=0)
     every = math.ceil(len(y) / _MOST_MARKERS)
     # Markers are staggered, so that curves which coincide can all be seen.
     return axes.plot(curve.x, y, markevery=(number % every, every), **style)[0]
@@ -191,10 +193,9 @@ def _whole_ticks() -> MaxNLocator:
     return MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
 
 
-# Policies on one system, as bars.
-
-
 class Bar(NamedTuple):
+    """One policy in the bar chart of a ranking."""
+
     policy: str
     value: float  # what ranks it: exact where that holds, and otherwise the estimate's mean
     estimate: Estimate
@@ -204,9 +205,14 @@ class Bar(NamedTuple):
 
     @property
     def label(self) -> str:
-        marks = ["over budget"] * self.is_over_budget + ["not ranked"] * (not self.is_ranked)
-        marks += ["starves"] * (self.starves and math.isfinite(self.value))
-        return plot_label(self.policy, 30) + (f" ({', '.join(marks)})" if marks else "")
+        remarks = {
+            "over budget": self.is_over_budget,
+            "not ranked": not self.is_ranked,
+            "starves": self.starves and math.isfinite(self.value),
+        }
+        said = ", ".join(remark for remark, applies in remarks.items() if applies)
+        name = plot_label(self.policy, 30)
+        return f"{name} ({said})" if said else name
 
     @property
     def known(self) -> Estimate:
@@ -219,10 +225,23 @@ class Bar(NamedTuple):
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
-    ranked, system, value = comparison.ranked(), comparison.system, comparison.value
-    marks = (map(bool, (r.over_budget, r.starved, comparison.rank(r))) for r in ranked)
-    bars = [Bar(r.policy, value(r.refined), r.refined, *next(marks)) for r in ranked]
-    heights = [1.7 + 0.32 * len(bars), *([3.6] if ranked[0].sources[0].tail else [])]
+    """A comparison's ranking as bars, with the tails below them if the runs kept any."""
+    ranked = comparison.ranked()
+    system = comparison.system
+    bars = [
+        Bar(
+            result.policy,
+            comparison.value(result.refined),
+            result.refined,
+            is_over_budget=bool(result.over_budget),
+            starves=bool(result.starved),
+            is_ranked=comparison.rank(result) is not None,
+        )
+        for result in ranked
+    ]
+    heights = [1.7 + 0.32 * len(bars)]
+    if ranked[0].sources[0].tail:
+        heights.append(3.6)
     figure = Figure(figsize=(8, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     axes = top.subplots()
@@ -230,13 +249,13 @@ def comparison_figure(comparison: Comparison) -> Figure:
     axes.set_title(plot_label(system.name, 60))
     if keys:
         top.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
-    for panel in below:
-        draw_tails(panel.subplots(), system, ranked)
+    if below:
+        draw_tails(below[0].subplots(), system, ranked)
     return figure
 
 
 def _bounds_to_draw(comparison: Comparison) -> dict[str, float | None]:
-    """Those that the gaps are to, under the keys of `BOUND_LINES`."""
+    """The bounds that the gaps are to, under the keys of `BOUND_LINES`."""
     if not comparison.system.scores_aoi:
         return {"objective": comparison.bound}
     if comparison.system.replays:
@@ -252,14 +271,21 @@ def draw_ranking(
     objective: Objective,
     unit: str | None,
 ) -> list[Line2D]:
-    """Returns the keys for a legend. The bounds on the AoI are drawn for that alone."""
-    bounds = {k: v or None if k == "objective" else objective.bound(v) for k, v in bounds.items()}
-    for row, (policy, value, estimate, *_) in enumerate(bars):
-        if math.isfinite(value):
-            axes.barh(row, value, height=0.66, color=look(policy).color, alpha=0.8)
-        if math.isfinite(value) and value != estimate.exact:
-            axes.errorbar(value, row, xerr=estimate.high - value, color="k", capsize=3, lw=1)
-    keys = [axes.axvline(x, **BOUND_LINES[key]) for key, x in bounds.items() if x is not None]
+    """Draw the bars and the bounds, and return the bounds' lines for a legend.
+
+    A bound on the AoI is drawn only where the AoI is the objective.
+    """
+    for row, bar in enumerate(bars):
+        if not math.isfinite(bar.value):
+            continue
+        axes.barh(row, bar.value, height=0.66, color=look(bar.policy).color, alpha=0.8)
+        if bar.value != bar.estimate.exact:
+            half = bar.estimate.high - bar.value
+            axes.errorbar(bar.value, row, xerr=half, color="k", capsize=3, lw=1)
+    keys = []
+    for name, bound in bounds.items():
+        if x := bound if name == "objective" else objective.bound(bound):
+            keys.append(axes.axvline(x, **BOUND_LINES[name]))
     rows = range(len(bars))
     axes.set_yticks(rows, [bar.label for bar in bars])
     axes.set(xlim=(0, None), ylim=(len(bars) - 0.4, -0.6))
@@ -271,14 +297,11 @@ def draw_ranking(
     return keys
 
 
-# The share of the time that is spent above each age.
-
-_RAREST = 1e-4
-_SOURCES_SHOWN = 10
-
-
 def draw_tails(axes: Axes, system: System, results: list[Result]) -> None:
-    """A curve for each policy, weighted over the sources; or for one policy, for each source."""
+    """Draw the share of the time above each age.
+
+    Each policy gets a curve, weighted over the sources. A single policy gets one for each source.
+    """
     tails = [[source.tail for source in result.sources if source.tail] for result in results]
     every = [tail for by_source in tails for tail in by_source]
     youngest = min(max(tail.ages[1], tail.quantile(0.05)) for tail in every)

@@ -26,11 +26,12 @@ def figure(value: float | None, digits: int = 5) -> str:
 
 
 def interval(estimate: Estimate, starves: bool = True, least: int = 1) -> str:
-    """`mean ± half the interval`, to the digits that this supports, and at `least` so many.
+    """The text `mean ± half`, with the digits that the interval supports, and `least` or more.
 
-    `starves` is why it is ∞.
+    `starves` says whether starvation is the cause, should the mean be infinite.
     """
-    mean, width = estimate.mean, estimate.high - estimate.mean
+    mean = estimate.mean
+    width = estimate.high - mean
     if not math.isfinite(mean):
         return ("starves" if starves else "infinite") if mean > 0 else "too short"
     shown = supported(estimate, least=least)
@@ -39,12 +40,15 @@ def interval(estimate: Estimate, starves: bool = True, least: int = 1) -> str:
     if "e" in shown or not math.isfinite(width):
         return f"{shown} ± {figure(width, 2)}"
     decimals = len(shown.partition(".")[2])
-    return f"{shown} ± {max(width, 10.0**-decimals * (width > 1e-8 * mean)):.{decimals}f}"
+    if width > 1e-8 * mean:  # more than rounding, so it must not show as 0
+        width = max(width, 10.0**-decimals)
+    return f"{shown} ± {width:.{decimals}f}"
 
 
 def supported(estimate: Estimate, most: int = 6, least: int = 1) -> str:
     """The mean, down to the first digit of its half width, or the second after a 1 or a 2."""
-    mean, width = estimate.mean, estimate.high - estimate.mean
+    mean = estimate.mean
+    width = estimate.high - mean
     if not (0 < mean < math.inf and 0 < width < math.inf):
         return figure(mean, max(least, min(most, 5)))
     digits = 1 + math.floor(math.log10(mean)) - math.floor(math.log10(width / 2.95))
@@ -75,9 +79,9 @@ def column_digits(estimates: Sequence[Estimate], most: int = 6) -> list[int]:
 
 def intervals(estimates: Sequence[Estimate]) -> list[str]:
     """A column of values, each with its interval unless that has no width."""
-    # Equal runs give a width that is only rounding.
     from evaluation.simulation.result import sure  # here, so that an audit need not load numba
 
+    # Equal runs give a width that is only rounding.
     known = [e if e.high - e.mean > 1e-9 * e.mean else sure(e.mean) for e in estimates]
     return [
         interval(e, least=least) if e.high > e.mean else supported(e, least=least)
@@ -86,7 +90,7 @@ def intervals(estimates: Sequence[Estimate]) -> list[str]:
 
 
 def plus_minus(mean: float, half: float) -> str:
-    """Both to the second digit of `half`, for a difference, whose own size says little."""
+    """A difference and its half width, both down to the second digit of the half width."""
     decimals = _decimals(max(half, 1e-4 * abs(mean)), 2) if math.isfinite(half) else 99
     if decimals > 7 or abs(mean) + half >= 1e7:
         return f"{figure(mean, 3)} ± {figure(half, 2)}"
@@ -94,6 +98,7 @@ def plus_minus(mean: float, half: float) -> str:
 
 
 def percent(fraction: float, decimals: int = 1) -> str:
+    """A fraction as a percentage, or from ten up as a factor."""
     if not math.isfinite(fraction):
         return "–"
     return f"{fraction:z.{decimals}%}" if abs(fraction) < 10 else f"{figure(fraction, 2)}×"

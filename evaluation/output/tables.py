@@ -15,8 +15,13 @@ from rich.cells import cell_len, chop_cells
 
 from aoi_env._util.text import printable, spreadsheet_cell
 
-# Any text as LaTeX that needs no package.
+SUFFIXES = {"markdown": ".md", "latex": ".tex", "csv": ".csv"}
+WIDTH = 80  # of terminal text
+_NARROWEST_LABEL = 12
 
+_MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]<>|~$&#]|(?<![^\W_])_|_(?![^\W_])")
+
+# How LaTeX spells each sign without a package.
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
     "varsigma sigma tau upsilon varphi chi psi omega"
@@ -53,7 +58,10 @@ _OGONEK = "\u0328"  # the one accent that the default fonts lack
 
 
 def latex(text: str) -> str:
-    """Other scripts stay as they are under XeLaTeX and LuaLaTeX, and pdfLaTeX spells them out."""
+    """Any text as LaTeX that needs no package.
+
+    Other scripts stay as they are under XeLaTeX and LuaLaTeX, and pdfLaTeX spells them out.
+    """
     runs = itertools.groupby(unicodedata.normalize("NFC", printable(text)), _is_known)
     return "".join(
         _spelled(run) if is_known else _by_engine("".join(run)) for is_known, run in runs
@@ -74,16 +82,12 @@ def _by_engine(text: str) -> str:
     return rf"\ifdefined\Umathchar {text}\else {_spelled(ascii(text)[1:-1])}\fi{{}}"
 
 
-# One table as Markdown, LaTeX or CSV. Users' text stays text in each.
-
-SUFFIXES = {"markdown": ".md", "latex": ".tex", "csv": ".csv"}
-
-_MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]<>|~$&#]|(?<![^\W_])_|_(?![^\W_])")
-
-
 @dataclass(frozen=True)
 class ReportTable:
-    """People read `rows`, whose first `labels` columns are text. CSV gets `data`, unrounded."""
+    """A table of a report, which `text` gives as `"markdown"`, `"latex"` or `"csv"`.
+
+    People read `rows`, whose first `labels` columns are text. CSV gets `data`, which is unrounded.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -120,15 +124,14 @@ def _markdown(text: str) -> str:
     return _MARKDOWN_SIGNS.sub(r"\\\g<0>", printable(text))
 
 
-# Results as plain text that fits 80 columns. Nothing in it is read as markup.
-
-WIDTH = 80
-_NARROWEST_LABEL = 12
-
-
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], label: int = 0) -> str:
-    """Numbers align right and are never cut. The `label` column aligns left, and folds to fit."""
-    cells = [list(header), *([*r[:label], printable(r[label], 120), *r[label + 1 :]] for r in rows)]
+    """A table as plain text that fits the terminal's 80 columns.
+
+    Numbers align right and are never cut. The `label` column aligns left, and folds to fit.
+    """
+    cells = [list(row) for row in (header, *rows)]
+    for row in cells[1:]:
+        row[label] = printable(row[label], 120)
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     fixed = sum(widths) - widths[label]
     roomy = fixed + min(widths[label], 16) + 2 * (len(widths) - 1) <= WIDTH
@@ -155,7 +158,7 @@ def count(number: int, noun: str) -> str:
 
 
 def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
-    """Every row has the first one's keys, in the same order."""
+    """Rows as CSV. Every row must have the first one's keys, in the same order."""
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     for number, row in enumerate(rows):

@@ -13,11 +13,16 @@ STARVES = "†"
 
 
 def describe(system: System) -> str:
+    """A system's name and size, for the title of a table."""
     parts = [count(len(system), "source")]
-    parts += [f"{system.servers} servers"] if system.servers > 1 else []
-    parts += [f"polling time {system.poll_time:g}"] if system.poll_time else []
-    parts += [f"times in {system.unit}"] if system.unit else []
-    parts += [f"assumed to be {system.assumed.name!r}"] if system.assumed else []
+    if system.servers > 1:
+        parts.append(f"{system.servers} servers")
+    if system.poll_time:
+        parts.append(f"polling time {system.poll_time:g}")
+    if system.unit:
+        parts.append(f"times in {system.unit}")
+    if system.assumed:
+        parts.append(f"assumed to be {system.assumed.name!r}")
     return f"{system.name}: {', '.join(parts)}"
 
 
@@ -30,7 +35,8 @@ def source_table(
 ) -> str:
     """Each source's `figures`, and then what its budgets are about."""
     budgeted = ["duty", "late"] if "deadline" in system.features else ["duty"]
-    rows, marked = [], set(result.over_budget)
+    marked = set(result.over_budget)
+    rows = []
     for n, source in enumerate(result.sources):
         shares = (judged(system, source, key).mean for key in budgeted)
         name = source.name + (" !" if n in marked else "")
@@ -39,12 +45,13 @@ def source_table(
 
 
 def marks(is_over_budget: bool, starves: bool, value: float) -> str:
-    """An infinite value shows starvation by itself."""
-    return "!" * is_over_budget + STARVES * (starves and value != math.inf)
+    """The signs for a broken budget and for starvation. An infinite value needs none for that."""
+    text = "!" if is_over_budget else ""
+    return text + STARVES if starves and value != math.inf else text
 
 
 def list_breaches(system: System, breaches: Sequence[Breach]) -> str:
-    """The worst first."""
+    """The broken budgets in one phrase, the worst first."""
     worst = sorted(breaches, key=lambda breach: breach.limit / breach.value)
     return some([breach.describe(system) for breach in worst])
 
@@ -52,10 +59,14 @@ def list_breaches(system: System, breaches: Sequence[Breach]) -> str:
 def list_ties(ranked: Sequence[tuple[str, Estimate]]) -> str:
     """Names the largest groups in which every two intervals overlap, given the best first."""
     known = [(name, e.low, e.high) for name, e in ranked if math.isfinite(e.low + e.high)]
-    groups = {
-        tuple(k for k, (_, low, high) in enumerate(known) if low * (1 - 1e-12) <= end <= high)
-        for _, _, end in known
-    }
-    largest = [g for g in sorted(groups) if len(g) > 1 and not any({*g} < {*h} for h in groups)]
+    groups = set()  # each holds the places of the intervals that contain one upper end
+    for _, _, end in known:
+        around = [k for k, (_, low, high) in enumerate(known) if low * (1 - 1e-12) <= end <= high]
+        groups.add(tuple(around))
+    largest = [
+        group
+        for group in sorted(groups)
+        if len(group) > 1 and not any(set(group) < set(other) for other in groups)
+    ]
     tied = "; ".join(" ≈ ".join(known[k][0] for k in group) for group in largest)
     return f"Tied, as their intervals overlap: {tied}." if tied else ""

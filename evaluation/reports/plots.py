@@ -20,11 +20,12 @@ from evaluation.reports.scores import AGE_AGNOSTIC, Score, Scores, ranked
 from evaluation.simulation.result import finite_or_none
 from evaluation.sweeps.records import Record
 
-_PANELS_PER_FIGURE, _GAPS_PER_FIGURE = 6, 16
+_PANELS_PER_FIGURE = 6
+_GAPS_PER_FIGURE = 16
 
 
 def all_figures(scores: Scores) -> Iterator[tuple[str, Figure]]:
-    """Each with a name for its file."""
+    """Every figure of a report but the learners', each with a name for its file."""
     systems = [group[0].system for group in scores.values()]
     policies = [score.policy for score in next(iter(scores.values()))]
     panels = defaultdict(list)
@@ -45,6 +46,7 @@ def all_figures(scores: Scores) -> Iterator[tuple[str, Figure]]:
 
 
 def _pages(items: list[Any], size: int = _PANELS_PER_FIGURE) -> Iterator[tuple[str, list[Any]]]:
+    """The items for each figure, with what tells its file's name from the first one's."""
     for page, start in enumerate(range(0, len(items), size), 1):
         yield f"-{page}" if page > 1 else "", items[start : start + size]
 
@@ -63,21 +65,23 @@ def _series(entries: Iterable[Record]) -> Iterator[tuple[str, str, list[Record]]
 
 
 def _curve(label: str, xs: list[float], points: Sequence[Score]) -> list[Curve]:
-    """No curve, if nothing on it is finite."""
+    """A list with the curve through these points, or an empty one if none of them is finite."""
     means = [score.objective.mean for score in points]
     halves = [score.objective.high - score.objective.mean for score in points]
     return [Curve(label, label, xs, means, halves)] if any(map(math.isfinite, means)) else []
 
 
 def _over_systems(key: str, title: str, members: list[Record], scores: Scores) -> Panel:
-    xs, curves = [member["options"][key] for member in members], []
+    """A curve for each policy, over systems that differ in the option `key`."""
+    xs = [member["options"][key] for member in members]
+    curves = []
     for line in zip(*(scores[member["label"]] for member in members), strict=True):
         curves += _curve(line[0].label, xs, line)
     return _panel(title, key, xs, curves, [scores[member["label"]] for member in members])
 
 
 def _bound_lines(group: list[Score]) -> dict[str, float | None]:
-    """The bound for any policy is one that holds for all those which keep the budgets."""
+    """The bounds to draw. That for any policy holds for all those which keep the budgets."""
     first = group[0]
     holding = [score.bound_for_any for score in group if not score.is_over_budget]
     for_any = finite_or_none(np.min(holding or [first.bound_for_any]))
@@ -95,20 +99,23 @@ def _panel(
 
 
 def _over_policies(key: str, title: str, swept: set[str], group: list[Score]) -> Panel:
+    """One policy's curve over its option `key`, with the other policies as level lines."""
     line = [score for score in group if score.label in swept]
     line.sort(key=lambda score: score.policy["options"][key])
     xs = [score.policy["options"][key] for score in line]
     curves = _curve(title, xs, line)
-    for score in group if curves else []:  # the other policies, as levels to compare with
-        if score.policy["family"] != line[0].policy["family"]:
-            curves += _curve(score.label, xs, [score] * len(xs))
+    if curves:
+        for score in group:
+            if score.policy["family"] != line[0].policy["family"]:
+                curves += _curve(score.label, xs, [score] * len(xs))
     return _panel(group[0].system["label"], f"{key} of {title}", xs, curves, [group] * len(xs))
 
 
 def _rankings(page: list[list[Score]]) -> Figure:
     listed = [[score for score in ranked(group) if score.runs] for group in page]
     columns = min(2, len(page))
-    rows, height = math.ceil(len(page) / columns), 1.1 + 0.24 * max(map(len, listed))
+    rows = math.ceil(len(page) / columns)
+    height = 1.1 + 0.24 * max(map(len, listed))
     figure = Figure(figsize=(6.5 * columns, 0.4 + rows * height), layout="constrained")
     keys: dict[object, Any] = {}
     for place, group in enumerate(listed, 1):
@@ -117,8 +124,10 @@ def _rankings(page: list[list[Score]]) -> Figure:
             Bar(s.label, s.value, s.objective, s.is_over_budget, s.starves, s.standing.is_ranked)
             for s in group
         ]
-        system, objective = group[0].system, group[0].criterion
-        drawn = draw_ranking(axes, bars, _bound_lines(group), objective, system.get("unit"))
+        system = group[0].system
+        drawn = draw_ranking(
+            axes, bars, _bound_lines(group), group[0].criterion, system.get("unit")
+        )
         keys |= {key.get_label(): key for key in drawn}
         axes.set_title(plot_label(group[0].system["label"], 50))
     if keys:
@@ -130,19 +139,21 @@ def _gaps_to_best(group: list[Score]) -> dict[str, tuple[float, float]]:
     """Each finite value above the least, and half its interval, in percent."""
     finite = [score for score in group if math.isfinite(score.value)]
     best = min((score.value for score in finite), default=0.0)
+    if best <= 0:
+        return {}
     highs = [score.value if score.is_exact else score.objective.high for score in finite]
     return {
         score.label: (100 * (score.value / best - 1), 100 * (high - score.value) / best)
         for score, high in zip(finite, highs, strict=True)
-        if best > 0
     }
 
 
 def _gaps(page: list[list[Score]]) -> Figure:
-    """Logarithmic above 1%, so that close cases show beside far ones."""
+    """Each policy above the best. The scale is logarithmic from 1%, to show close cases too."""
     height = 1.6 + max(0.6 * len(page), 0.22 * len(page[0]))
     figure = Figure(figsize=(10, height), layout="constrained")
-    axes, gaps = figure.subplots(), list(map(_gaps_to_best, page))
+    axes = figure.subplots()
+    gaps = list(map(_gaps_to_best, page))
     labels = [score.label for score in page[0] if any(score.label in gap for gap in gaps)]
     for place, label in enumerate(labels):
         shift = 0.7 * ((place + 0.5) / len(labels) - 0.5)

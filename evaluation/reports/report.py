@@ -53,17 +53,11 @@ def report(
         InputError: If the folder holds no sweep, or none of a policy that is named.
     """
     sweep = _with_best_bounds(load_sweep(folder))
-    statuses = Counter(row["status"] for row in sweep.rows)
-    if statuses[FAILED] or statuses[PENDING]:
-        log.warning(
-            f"the report lacks {statuses[FAILED]:,} cells that failed and {statuses[PENDING]:,} "
-            "that have not run; run the sweep again"
-        )
-    if len(sweep.versions) > 1:
-        log.warning(f"the cells were made under {len(sweep.versions)} sets of package versions")
+    _warn_of_its_state(sweep)
     known = [policy["label"] for policy in sweep.manifest["policies"]]
     shown = _shown(known, policies, labels or {})
-    scores, unit = by_system(sweep, shown), sweep.manifest.get("score_against", "")
+    scores = by_system(sweep, shown)
+    unit = sweep.manifest.get("score_against", "")  # the policy whose score is 1
     against = [score for (score,) in by_system(sweep, {unit: unit}).values()] if unit else []
     for note in boards.withdrawals(scores):
         log.warning(note)
@@ -100,6 +94,17 @@ def report(
     return tables
 
 
+def _warn_of_its_state(sweep: Sweep) -> None:
+    statuses = Counter(row["status"] for row in sweep.rows)
+    if statuses[FAILED] or statuses[PENDING]:
+        log.warning(
+            f"the report lacks {statuses[FAILED]:,} cells that failed and {statuses[PENDING]:,} "
+            "that have not run; run the sweep again"
+        )
+    if len(sweep.versions) > 1:
+        log.warning(f"the cells were made under {len(sweep.versions)} sets of package versions")
+
+
 def _with_best_bounds(sweep: Sweep) -> Sweep:
     systems = [with_best_bounds(entry, sweep.folder) for entry in sweep.manifest["systems"]]
     return replace(sweep, manifest=sweep.manifest | {"systems": systems})
@@ -114,7 +119,9 @@ def _shown(
     known: list[str], policies: Iterable[str] | str | None, labels: Mapping[str, str]
 ) -> dict[str, str]:
     """From the label of each policy to show, to its name in the report."""
-    listed = known if policies is None else [policies] if isinstance(policies, str) else policies
+    if isinstance(policies, str):
+        policies = [policies]
+    listed = known if policies is None else policies
     shown = {label: label for label in (_label(policy, known, "policy") for policy in listed)}
     if not shown:
         raise InputError("policies is empty; name at least one, or leave it out for all")

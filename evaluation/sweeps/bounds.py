@@ -20,7 +20,10 @@ from evaluation.sweeps.records import Record
 def add_bounds(
     entries: list[Record], systems: list[System], earlier: list[Record], tight: bool
 ) -> None:
-    """Thorough ones take seconds, so stored ones are reused. All systems get them, or none does."""
+    """Give each system's entry its bounds. Either all systems get thorough ones, or none does.
+
+    Thorough ones take seconds, so those in the `earlier` entries are used again.
+    """
     known = {entry["digest"]: entry for entry in earlier if is_thorough(entry)}
     thorough = tight or all(entry["digest"] in known for entry in entries)
     with progress.task("bounds", len(entries)) as advance:
@@ -45,6 +48,7 @@ def with_best_bounds(entry: Record, folder: Path) -> Record:
 
 
 def is_thorough(entry: Record) -> bool:
+    """Whether a system's bounds were worked out as under `--tight`."""
     return "tight" in entry["bounds"]
 
 

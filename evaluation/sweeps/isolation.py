@@ -19,6 +19,7 @@ _ONE_AT_A_TIME = threading.Lock()  # a Dask worker has threads, and what is set 
 
 @contextmanager
 def isolated() -> Iterator[None]:
+    """Run one task at a time, on one thread, with no progress bars and nothing on stdout."""
     with (
         _ONE_AT_A_TIME,
         _thread_pools().limit(limits=1),
@@ -39,5 +40,5 @@ def seeded(seed: int) -> Iterator[None]:
 
 @functools.cache
 def _thread_pools() -> Any:
-    """Long sums round differently on different numbers of threads."""
+    """The numerical libraries' pools. Long sums round differently on other numbers of threads."""
     return threadpoolctl.ThreadpoolController()

@@ -5,7 +5,7 @@ import inspect
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
@@ -21,19 +21,27 @@ from aoi_env.files import user_files
 from aoi_env.model.identity import portable_digest
 from aoi_env.model.system import System
 from evaluation.simulation.wrapped import NETWORK
-from evaluation.sweeps.inputs import PolicyInput, digest_of
+from evaluation.sweeps.digests import digest_of
+from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.isolation import seeded
 from policies import registry
 from policies.learned.sb3 import torch_borrowed
 from policies.policy import Policy
 
-# A learner's environments: their steps count against a budget, and their seeds are its own.
+log = logging.getLogger(__name__)
 
-_TRAINING, _SEEDED, _UNSEEDED = 0x7EAC4, 1, 2  # keys that part the uses of a cell's seed
+DEFAULT_BUDGET = 1_000_000
+_BUILT_IN = {"set-ppo": "evaluation.training.set_ppo"}
+_ARGUMENTS = "make_envs", "steps", "seed"
+
+# These keys give each use of a cell's seed a stream of its own.
+_TRAINING = 0x7EAC4
+_SEEDED = 1
+_UNSEEDED = 2
 
 
 class Budget:
-    """One for each cell. All its environments share it, and so do their copies.
+    """The steps that a learner may take in one cell, shared by its environments and their copies.
 
     Its seeds depend on the system as well as on the cell's seed, since the statistics of the
     learners' track take the runs on different systems to be independent.
@@ -48,7 +56,7 @@ class Budget:
 
     @property
     def training_seed(self) -> int:
-        """For the learner's own draws. It fits in 31 bits, as every library takes those."""
+        """The seed of the learner's own draws. It fits in 31 bits, as every library takes those."""
         return self.seed_for() >> 33
 
     def seed_for(self, *uses: int) -> int:
@@ -94,6 +102,8 @@ class Budget:
 
 
 class _CountedEnvs(NetworkVectorEnv):
+    """Environments whose steps count against a budget, and whose seeds are derived from it."""
+
     budget: Budget
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
@@ -112,13 +122,6 @@ class _CountedEnvs(NetworkVectorEnv):
         if seed is None:
             return None
         return self.budget.seed_for(_SEEDED, checks.whole("seed", seed, 0))
-
-
-log = logging.getLogger(__name__)
-
-DEFAULT_BUDGET = 1_000_000
-_BUILT_IN = {"set-ppo": "evaluation.training.set_ppo"}
-_ARGUMENTS = "make_envs", "steps", "seed"
 
 
 def learner_input(given: Any, folder: Path, budget: int) -> PolicyInput:
@@ -159,7 +162,10 @@ def _opened(learner: PolicyInput) -> Iterator[tuple[Callable[..., Any], dict[str
 def train_and_score(
     system: System, learner: PolicyInput, seed: int, score: Callable[..., dict[str, Any]]
 ) -> dict[str, Any]:
-    """`score(policy, env)` gives the cell's figures. Steps taken meanwhile count as well."""
+    """Train a policy for one cell, and return the figures that `score(policy, env)` gives it.
+
+    Steps that the learner's environments take during the scoring count as well.
+    """
     assert learner.budget is not None
     budget = Budget(system, learner.budget, seed)
     own_seed = budget.training_seed
@@ -197,9 +203,12 @@ def _scored(score: Callable[..., dict[str, Any]], policy: Any) -> dict[str, Any]
 
 @contextmanager
 def _torch_seeded(seed: int) -> Iterator[None]:
-    """It is loaded first, as a learner may import it only once it runs."""
-    torch = importlib.util.find_spec("torch") and importlib.import_module("torch")
-    with torch_borrowed() if torch else nullcontext():
-        if torch:
-            torch.manual_seed(seed)
+    """Seed torch if it is installed. It is loaded here, as a learner may import it late."""
+    if not importlib.util.find_spec("torch"):
+        yield
+        return
+    import torch
+
+    with torch_borrowed():
+        torch.manual_seed(seed)
         yield

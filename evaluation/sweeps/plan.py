@@ -14,7 +14,8 @@ from aoi_env._util.errors import MAX_STEPS, InputError, brief, located, pointing
 from aoi_env.files import disk, documents, schema
 from evaluation.output.tables import count
 from evaluation.simulation.evaluate import check_run
-from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of, parts_of
+from evaluation.sweeps.digests import digest_of
+from evaluation.sweeps.inputs import PolicyInput, SystemInput, parts_of
 from evaluation.sweeps.learners import DEFAULT_BUDGET, learner_input
 from policies import registry
 
@@ -28,6 +29,7 @@ PlanLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def cell_key(system: str, seed: int) -> str:
+    """The key of a cell among a policy's variants."""
     return f"{system} {seed}"
 
 
@@ -38,12 +40,16 @@ def policy_input(
 
     A cell's seed is the training seed too. A cell whose file is missing has no variant.
     """
-    family, options = parts_of(given) if isinstance(given, str) else ("", {})
+    if not isinstance(given, str):
+        return PolicyInput.of(given, folder)
+    family, options = parts_of(given)
     texts = {key: value for key, value in options.items() if isinstance(value, str)}
     templates = {key: text for key, text in texts.items() if SYSTEM in text or SEED in text}
     if not templates:
         return PolicyInput.of(given, folder)
-    label, variants, known = specs.format_spec(family, options), {}, {}
+    label = specs.format_spec(family, options)
+    variants = {}
+    known = {}  # by their files, which several cells may share
     for system, seed in itertools.product(systems, seeds):
         filled = {
             key: text.replace(SYSTEM, system.label).replace(SEED, str(seed))
@@ -65,6 +71,8 @@ def policy_input(
 
 
 class _Keys(schema.Keys):
+    """The keys of a sweep file."""
+
     format: schema.Whole = FORMAT
     name: str | None = None
     systems: list[Any]
@@ -80,6 +88,8 @@ class _Keys(schema.Keys):
 
 @dataclass(frozen=True)
 class Plan:
+    """A checked sweep, with its systems loaded and its policies' files read."""
+
     name: str
     systems: list[SystemInput]
     policies: list[PolicyInput]
@@ -102,11 +112,11 @@ class Changes(NamedTuple):
     seeds: Sequence[int] | None = None
 
 
-def read_plan(given: PlanLike, *changes: Any, **named: Any) -> Plan:
-    """With the fields of `Changes`. Paths in a file count from its folder; others, from here."""
-    changed = Changes(*changes, **named)
+def read_plan(given: PlanLike, changes: Changes = Changes()) -> Plan:  # noqa: B008
+    """Read and check a sweep. Paths in a file count from its folder, and others from here."""
     if isinstance(given, Mapping):
-        return _changed(*_plan(given, "sweep", Path(), changed), changed)
+        plan, budget = _plan(given, "sweep", Path(), changes)
+        return _changed(plan, budget, changes)
     path = Path(__file__).with_name(f"{given}.toml") if given in SUITES else Path(given)
     if path.suffix.lower() not in documents.SUFFIXES:
         raise InputError(
@@ -114,11 +124,12 @@ def read_plan(given: PlanLike, *changes: Any, **named: Any) -> Plan:
         )
     content = disk.read_bytes(path)
     with located(str(path)), documents.parsed(content, path) as data:
-        found = _plan(data, path.stem, path.parent, changed)
-    return _changed(*found, changed)
+        plan, budget = _plan(data, path.stem, path.parent, changes)
+    return _changed(plan, budget, changes)
 
 
 def _changed(plan: Plan, budget: int | None, changes: Changes) -> Plan:
+    """The plan with the caller's systems, policies and learners, which are not the file's."""
     if changes.systems is not None:
         systems = [SystemInput.of(system, Path()) for system in _expand([*changes.systems])]
         _check_labels("systems", [system.label for system in systems])
@@ -134,9 +145,12 @@ def _changed(plan: Plan, budget: int | None, changes: Changes) -> Plan:
     policies = plan.policies + [policy for policy in formulas if policy not in plan.policies]
     policies += [policy for policy in added if policy not in policies]
     _check_labels("policies", [policy.label for policy in policies])
-    cells = len(plan.systems) * len(policies) * len(plan.seeds)
-    checks.whole("the number of cells", cells, 0, MAX_CELLS)
+    _check_size(len(plan.systems), len(policies), len(plan.seeds))
     return replace(plan, policies=policies, formulas=formulas)
+
+
+def _check_size(systems: int, policies: int, seeds: int) -> None:
+    checks.whole("the number of cells", systems * policies * seeds, 0, MAX_CELLS)
 
 
 def _check_labels(key: str, listed: list[Any]) -> None:
@@ -148,30 +162,14 @@ def _check_labels(key: str, listed: list[Any]) -> None:
 
 
 def _plan(data: Any, name: str, folder: Path, changes: Changes) -> tuple[Plan, int | None]:
-    """With the learners' budget, if one is set."""
-    more, steps = len(changes.policies) + len(changes.learners), changes.steps
-    checks.file_format(data, FORMAT)
-    if isinstance(data, Mapping):
-        axes = "systems", "policies", "seeds"
-        lists = [key for key in axes if isinstance(data.get(key), range | Iterator)]
-        data = {**data, **{key: checks.listed(key, data[key], MAX_CELLS) for key in lists}}
-    keys = schema.validate(_Keys, data)
-    name = keys.name or name
-    if steps not in (None, keys.steps):
-        name += f" at {steps:,} steps"  # so that it cannot pass for the sweep that the file names
-    steps = keys.steps if steps is None else steps
-    if changes.seeds is not None and (seeds := [*changes.seeds]) != keys.seeds:
-        name, keys.seeds = f"{name} with {count(len(seeds), 'seed')}", seeds
-    for seed in keys.seeds:
-        check_run(steps, seed)
-    if (budget := keys.budget if changes.budget is None else changes.budget) is not None:
-        budget = checks.whole("budget", budget, 1, MAX_STEPS)
+    """The plan that a file's keys describe, and the learners' budget if one is set."""
+    keys = _checked_keys(data, name, changes)
+    added = len(changes.policies) + len(changes.learners)
     with pointing_at("systems"):
         systems = _expand(keys.systems)
     with pointing_at("policies"):
         policies = _expand(keys.policies)
-    cells = len(systems) * (len(policies) + more) * len(keys.seeds)
-    checks.whole("the number of cells", cells, 0, MAX_CELLS)
+    _check_size(len(systems), len(policies) + added, len(keys.seeds))
     with pointing_at("systems"):
         loaded = [SystemInput.of(system, folder) for system in systems]
     _check_labels("systems", [system.label for system in loaded])
@@ -179,19 +177,52 @@ def _plan(data: Any, name: str, folder: Path, changes: Changes) -> tuple[Plan, i
     with pointing_at("policies"):
         made = [policy_input(policy, folder, loaded, keys.seeds) for policy in policies]
     with pointing_at("learners"):
-        made += [learner_input(e, folder, budget or DEFAULT_BUDGET) for e in _expand(keys.learners)]
-    if made or not more:
-        _check_labels("policies", [policy.label for policy in made])
+        for learner in _expand(keys.learners):
+            made.append(learner_input(learner, folder, keys.budget or DEFAULT_BUDGET))
+    labels = [policy.label for policy in made]
+    if made or not added:
+        _check_labels("policies", labels)
     against = keys.score_against
-    if against is not None and against not in (labels := [policy.label for policy in made]):
+    if against is not None and against not in labels:
         with pointing_at("score_against"):
-            if (against := specs.format_spec(*registry.parse(against))) not in labels:
+            against = specs.format_spec(*registry.parse(against))  # an alias will do
+            if against not in labels:
                 raise InputError(f"score_against must be one of the policies, not {brief(against)}")
     with pointing_at("formulas"):
         if keys.formulas and against is None:
             raise InputError("formulas needs score_against, the policy at which a share is 0")
         formulas = tuple(PolicyInput.of(formula, folder) for formula in keys.formulas)
-    return Plan(name, loaded, made, keys.seeds, steps, keys.tails, against, formulas), budget
+    name = keys.name or name
+    plan = Plan(name, loaded, made, keys.seeds, keys.steps, keys.tails, against, formulas)
+    return plan, keys.budget
+
+
+def _checked_keys(data: Any, name: str, changes: Changes) -> _Keys:
+    """A file's keys, with the caller's steps, seeds and budget in place of its own.
+
+    Other steps or seeds change the name, so that the sweep cannot pass for the file's own.
+    """
+    checks.file_format(data, FORMAT)
+    if isinstance(data, Mapping):
+        data = dict(data)
+        for key in ("systems", "policies", "seeds"):
+            if isinstance(data.get(key), range | Iterator):
+                data[key] = checks.listed(key, data[key], MAX_CELLS)
+    keys = schema.validate(_Keys, data)
+    keys.name = keys.name or name
+    if changes.steps not in (None, keys.steps):
+        keys.steps = changes.steps
+        keys.name += f" at {keys.steps:,} steps"
+    if changes.seeds is not None and list(changes.seeds) != keys.seeds:
+        keys.seeds = list(changes.seeds)
+        keys.name += f" with {count(len(keys.seeds), 'seed')}"
+    for seed in keys.seeds:
+        check_run(keys.steps, seed)
+    if changes.budget is not None:
+        keys.budget = changes.budget
+    if keys.budget is not None:
+        keys.budget = checks.whole("budget", keys.budget, 1, MAX_STEPS)
+    return keys
 
 
 def _expand(entries: list[Any]) -> list[Any]:
@@ -205,17 +236,16 @@ def _expand(entries: list[Any]) -> list[Any]:
             raise InputError(
                 f'a grid needs a name, as in {{name = "is", y = [1, 2]}}: {brief(entry)}'
             )
-        axes = {
-            key: checks.listed(key, value, MAX_CELLS)
-            if isinstance(value, list | tuple | range)
-            else [value]
-            for key, value in entry.items()
-            if key != "name"
-        }
+        axes = {key: _values_of(key, value) for key, value in entry.items() if key != "name"}
         size = math.prod(map(len, axes.values()))
         checks.whole(f"the size of the grid of {entry['name']}", size, 1, MAX_CELLS - len(expanded))
         for values in itertools.product(*axes.values()):
             spelled = specs.format_spec("", dict(zip(axes, values, strict=True)))
-            joined = spelled.replace(":", ",", 1) if "=" in entry["name"] else spelled
-            expanded.append(entry["name"] + joined)
+            if "=" in entry["name"]:  # it has options already, which these follow
+                spelled = spelled.replace(":", ",", 1)
+            expanded.append(entry["name"] + spelled)
     return expanded
+
+
+def _values_of(key: str, axis: Any) -> list[Any]:
+    return checks.listed(key, axis, MAX_CELLS) if isinstance(axis, list | tuple | range) else [axis]

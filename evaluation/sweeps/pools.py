@@ -24,14 +24,13 @@ from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.tasks import FAILED, CellOutcome
 from policies import registry
 
-# A process that runs one task at a time, so that whatever a task does to it costs only that task.
-#
-# It is a plain subprocess, since Dask's workers may not start the children of `multiprocessing`.
-# Its
-# input closes when its parent ends, on any platform and however that happens, and then it ends too.
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Work = Callable[..., CellOutcome]
 
+_TRIES = 3  # on a cluster, for a user's code whose process dies
+_thread = threading.local()  # each of Dask's threads keeps a `worker` for users' code
 _START = (
     f"import json, sys; sys.path[:] = json.loads(sys.argv[1]); import {__name__} as w; w.serve()"
 )
@@ -42,10 +41,17 @@ if sys.platform == "win32":
 
 
 class WorkerDiedError(Exception):
-    pass
+    """A worker's process ended before it answered."""
 
 
 class Worker:
+    """A process that runs one task at a time, so that whatever a task does to it costs only that.
+
+    It is a plain subprocess, since Dask's workers may not start the children of `multiprocessing`.
+    Its input closes when its parent ends, on any platform and however that happens, and then it
+    ends too.
+    """
+
     def __init__(self) -> None:
         command = [sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))]
         pipe = subprocess.PIPE
@@ -74,7 +80,10 @@ class Worker:
 
 
 def serve() -> None:
-    inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    """A worker's main loop: it reads tasks from its input, and writes their answers."""
+    inbox = os.fdopen(os.dup(0), "rb")
+    outbox = os.fdopen(os.dup(1), "wb")
+    # What a task itself reads or prints must not touch those two pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()
@@ -114,12 +123,9 @@ def _how_it_ended(status: int) -> str:
     return f"the process exited with status {status}"
 
 
-# Cells on this machine. With one job, only a user's file gets a worker process.
-
-Work = Callable[..., CellOutcome]
-
-
 class LocalPool:
+    """Runs cells on this machine. With one job, only a user's file gets a worker process."""
+
     def __init__(self, jobs: int) -> None:
         self.capacity = jobs  # the tasks to keep under way
         self._threads = ThreadPoolExecutor(jobs)  # each only waits for its worker
@@ -142,8 +148,9 @@ class LocalPool:
     def collect(self, future: Future[CellOutcome]) -> CellOutcome:
         worker = self._busy.pop(future, None)
         if isinstance(error := future.exception(), WorkerDiedError):
-            return worker_failure(error)
-        self._idle += [worker] if worker else []
+            return _worker_failure(error)
+        if worker:
+            self._idle.append(worker)
         return future.result()
 
     def close(self) -> None:
@@ -162,20 +169,14 @@ def _needs_a_process(policy: PolicyInput) -> bool:
     return policy.is_users and not (policy.pickled or has_registered)
 
 
-def worker_failure(error: BaseException) -> CellOutcome:
+def _worker_failure(error: BaseException) -> CellOutcome:
     reason = " ".join(str(error).split())[:300]
     return CellOutcome(FAILED, f"its worker failed: {reason or type(error).__name__}")
 
 
-# Cells on a Dask cluster, which gives the task of a worker that dies to another.
-
-log = logging.getLogger(__name__)
-
-_TRIES = 3
-_thread = threading.local()
-
-
 class ClusterPool:
+    """Runs cells on a Dask cluster, which gives the task of a worker that dies to another."""
+
     capacity = 2000  # tasks under way; a fixed number, since workers may join at any time
 
     def __init__(self, address: str) -> None:
@@ -209,14 +210,14 @@ class ClusterPool:
                     f"lost the scheduler at {self._address}; finished cells are saved, so run "
                     "the same command to go on"
                 ) from None
-            return worker_failure(error)
+            return _worker_failure(error)
 
     def close(self) -> None:
         self._sent.clear()
         self._client.close()
 
     def _shared(self, value: Any) -> Any:
-        """Sent once, as a task of its own, so that the scheduler can replace a lost copy."""
+        """A large argument is sent once, as a task of its own, so that a lost copy is replaced."""
         if value is None or isinstance(value, int):
             return value
         if id(value) not in self._sent:
@@ -234,11 +235,12 @@ def _run(work: Work, *sent: Any) -> CellOutcome:
     if not policy.is_users:
         return work(system, policy, *more)
     for _ in range(_TRIES):
-        worker: Worker = vars(_thread).pop("worker", None) or Worker()
+        worker: Worker = getattr(_thread, "worker", None) or Worker()
+        _thread.worker = None
         try:
             outcome = worker.run(work, system, policy, *more)
         except WorkerDiedError as error:
-            outcome = worker_failure(error)
+            outcome = _worker_failure(error)
         else:
             _thread.worker = worker
             break

@@ -5,7 +5,6 @@ that compiled code or another process opens by itself is not reported.
 """
 
 import functools
-import hashlib
 import importlib.util
 import inspect
 import os
@@ -20,7 +19,8 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 from aoi_env._util.errors import InputError, is_users_file
-from evaluation.sweeps.inputs import PolicyInput, file_digest
+from evaluation.sweeps.digests import NOT_DATA, content_digest
+from evaluation.sweeps.inputs import PolicyInput
 from evaluation.sweeps.records import Record
 
 _LISTINGS = "os.listdir", "os.scandir"
@@ -41,6 +41,8 @@ _HOUSEKEEPERS = (
 
 
 class _Read(NamedTuple):
+    """A file or folder as a cell found it."""
+
     digest: str | None
     is_relative: bool  # whether it was named from the working folder
     is_listing: bool
@@ -72,6 +74,7 @@ class Contents:
         self._digest = functools.cache(_digest)
 
     def are_those_of(self, policy: PolicyInput, cell: Record) -> bool:
+        """Whether every file that the cell read still has the content that it had then."""
         reads = cell["reads"]
         starts = {"policy": policy.home, "working folder": Path.cwd()}
         places = (_absolute(starts[read["from"]] / read["path"]) for read in reads)
@@ -79,6 +82,8 @@ class Contents:
 
 
 class _Watch:
+    """Collects what the user's code reads while one cell runs."""
+
     def __init__(self, policy: PolicyInput) -> None:
         self._policy = policy
         self._started = time.time()
@@ -87,6 +92,7 @@ class _Watch:
         self._left_out = {b.folder / name for b in policy.bundles.values() for name in b.files}
 
     def notice(self, event: str, arguments: tuple[Any, ...], frame: FrameType) -> None:
+        """Take in one audit event, which the code in `frame` has raised."""
         if isinstance(arguments[0], int):  # a descriptor, which was opened by name before
             return
         name = os.fsdecode(arguments[0] or ".")
@@ -114,7 +120,7 @@ class _Watch:
             self._kept[path] = self._reads[path]
 
     def records(self) -> list[Record]:
-        """Paths are relative, so that a study can be moved or copied."""
+        """The reads as a cell stores them, with relative paths so that a study can be moved."""
         found = []
         for path, read in sorted((self._kept | self._reads).items()):
             if path in self._left_out or _was_scratch(path, read):
@@ -130,7 +136,10 @@ class _Watch:
         return path.exists() and self._started < path.stat().st_mtime <= time.time()
 
     def _may_be_kept(self, imported: list[str], frame: FrameType) -> bool:
-        """Only a policy's file and the modules beside it are loaded anew in each cell."""
+        """Whether a module that outlives the cell may have made this read.
+
+        Only a policy's file and the modules beside it are loaded anew in each cell.
+        """
         if self._policy.pickled:
             return True
         files = imported + [caller.f_code.co_filename for caller in _callers(frame)]
@@ -159,7 +168,7 @@ def _hook(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _callers(frame: FrameType | None) -> Iterator[FrameType]:
-    """From the innermost to the start of the cell."""
+    """The frames from the innermost to the start of the cell."""
     while frame and _module_of(frame) != "evaluation.sweeps.tasks":
         yield frame
         frame = frame.f_back
@@ -200,18 +209,17 @@ def _was_scratch(path: Path, read: _Read) -> bool:
 
 
 def _digest(path: Path) -> str | None:
-    """Of a file's bytes, or of the names in a folder. `None` if there is nothing to read."""
+    """The digest of a file's bytes or of the names in a folder, or `None` if there is neither."""
     with suppress(OSError, InputError):
         if path.is_file():
-            return file_digest(path)
-        names = sorted(os.fsencode(entry.name) for entry in path.iterdir())
-        shown = (name for name in names if not name.startswith((b".", b"__pycache__")))
-        return hashlib.sha256(b"/".join(shown)).hexdigest()
+            return content_digest(path)
+        names = (entry.name for entry in path.iterdir() if not entry.name.startswith(NOT_DATA))
+        return content_digest(b"/".join(sorted(map(os.fsencode, names))))
     return None
 
 
 def _absolute(name: str | Path) -> Path:
-    """Links are not followed, since one may be pointed at another file later."""
+    """The absolute path with its links, since a link may be pointed at another file later."""
     return Path(os.path.abspath(name))  # noqa: PTH100
 
 

@@ -17,7 +17,7 @@ from aoi_env.model.system import System
 from evaluation.output.tables import csv_text
 from evaluation.sweeps import tasks
 from evaluation.sweeps.inputs import PolicyInput
-from evaluation.sweeps.plan import Plan, PlanLike, cell_key, read_plan
+from evaluation.sweeps.plan import Changes, Plan, PlanLike, cell_key, read_plan
 from evaluation.sweeps.pools import ClusterPool, LocalPool
 from evaluation.sweeps.reads import Contents
 from evaluation.sweeps.records import Record
@@ -33,6 +33,8 @@ _NO_FILE = CellOutcome(tasks.NOT_APPLICABLE, "it has no file for this cell")
 
 
 class _Pair(NamedTuple):
+    """A system and a policy that lack some cells."""
+
     system: System
     policy: PolicyInput
     missing: list[Record]  # the inputs of its cells that are still to do
@@ -85,9 +87,8 @@ def sweep(
         is_one = isinstance(systems, str | os.PathLike | Mapping | System)
         systems = [systems] if is_one else checks.listed("systems", systems)
     seeds = None if seeds is None else checks.listed("seeds", seeds)
-    checked = read_plan(
-        plan, policy_list(policies), steps, policy_list(learners), budget, systems, seeds
-    )
+    changes = Changes(policy_list(policies), steps, policy_list(learners), budget, systems, seeds)
+    checked = read_plan(plan, changes)
     store = Store(Path(out))
     with store.locked():
         pairs = _missing(checked, store, store.begin(checked, checks.flag("tight", tight)))
@@ -102,7 +103,7 @@ def sweep(
 
 
 def _write_results(store: Store) -> Sweep:
-    """Until this has succeeded, the table of the last run stays."""
+    """Replace `results.csv`. Until this has succeeded, the table of the last run stays."""
     table = load_sweep(store.folder)
     disk.write_text(store.folder / RESULTS, csv_text(table.rows))
     return table
@@ -122,7 +123,10 @@ def _choose_pool(jobs: int, scheduler: str | None) -> Callable[[], Pool]:
 
 
 def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
-    listed, pairs, stored = cell_inputs(manifest), [], 0
+    """The cells that the folder lacks, by system and policy."""
+    listed = cell_inputs(manifest)
+    pairs = []
+    stored = 0
     contents = Contents()
     for system in plan.systems:
         for policy in plan.policies:
@@ -130,8 +134,8 @@ def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
             is_current = functools.partial(contents.are_those_of, policy)
             todo = [cell for cell in cells if not store.current(cell, is_current)]
             stored += len(cells) - len(todo)
-            if not policy.variants:
-                pairs += [_Pair(system.system, policy, todo)] if todo else []
+            if todo and not policy.variants:
+                pairs.append(_Pair(system.system, policy, todo))
                 continue
             for cell in todo:
                 if variant := policy.variants.get(cell_key(system.label, cell["seed"])):
@@ -143,28 +147,39 @@ def _missing(plan: Plan, store: Store, manifest: Record) -> list[_Pair]:
 
 
 def _run(pairs: list[_Pair], pool: Pool, write: Callable[[Record, CellOutcome], None]) -> None:
-    """Cells go before further designs, so that few designs are held at once."""
+    """Design each pair's policy, simulate its cells, and `write` each outcome as it arrives.
+
+    Cells go before further designs, so that few designs are held at once.
+    """
     undesigned = deque(pairs)
-    ready: deque[tuple[_Pair, Record, Any]] = deque()
-    under_way: dict[Future[CellOutcome], tuple[_Pair, Record | None]] = {}
+    ready: deque[tuple[_Pair, Record, Any]] = deque()  # cells, each with its designed policy
+    under_way: dict[Future[CellOutcome], tuple[_Pair, Record | None]] = {}  # no cell for a design
+
+    def start_one() -> None:
+        if ready:
+            pair, cell, designed = ready.popleft()
+            run = cell["steps"], cell["seed"], cell.get("tails", False)
+            future = pool.submit(tasks.simulate, pair.system, pair.policy, designed, *run)
+            under_way[future] = pair, cell
+            return
+        pair = undesigned.popleft()
+        if pair.policy.is_users:  # it is made anew in each cell
+            ready.extend((pair, cell, None) for cell in pair.missing)
+        else:
+            under_way[pool.submit(tasks.design, pair.system, pair.policy)] = pair, None
+
     with progress.task("cells", sum(len(pair.missing) for pair in pairs)) as advance:
         while undesigned or ready or under_way:
             while (ready or undesigned) and len(under_way) < pool.capacity:
-                if ready:
-                    pair, cell, designed = ready.popleft()
-                    run = cell["steps"], cell["seed"], cell.get("tails", False)
-                    work = pair.system, pair.policy, designed, *run
-                    under_way[pool.submit(tasks.simulate, *work)] = pair, cell
-                elif (pair := undesigned.popleft()).policy.is_users:
-                    ready.extend((pair, cell, None) for cell in pair.missing)
-                else:
-                    under_way[pool.submit(tasks.design, pair.system, pair.policy)] = pair, None
+                start_one()
             wait(under_way, timeout=1, return_when=FIRST_COMPLETED)
             for future in [future for future in under_way if future.done()]:
-                (pair, inputs), outcome = under_way.pop(future), pool.collect(future)
+                pair, inputs = under_way.pop(future)
+                outcome = pool.collect(future)
                 if inputs is None and outcome.status == tasks.OK:
                     ready.extend((pair, cell, outcome.result) for cell in pair.missing)
                     continue
-                for cell in [inputs] if inputs else pair.missing:
+                settled = [inputs] if inputs else pair.missing  # a failed design fails every seed
+                for cell in settled:
                     write(cell, outcome)
                     advance(1)

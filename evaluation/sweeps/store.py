@@ -17,7 +17,8 @@ from aoi_env.model.system import objective_of
 from evaluation.provenance import versions
 from evaluation.sweeps import records
 from evaluation.sweeps.bounds import add_bounds
-from evaluation.sweeps.inputs import PolicyInput, SystemInput, digest_of
+from evaluation.sweeps.digests import digest_of, prepared_digest
+from evaluation.sweeps.inputs import PolicyInput, SystemInput
 from evaluation.sweeps.plan import Plan, cell_key
 from evaluation.sweeps.records import FORMAT, Record
 from evaluation.sweeps.tasks import FAILED, CellOutcome
@@ -31,10 +32,13 @@ _REMEDY = "run the sweep again, which writes it anew and keeps the cells"
 
 
 class Store:
+    """Reads and writes one sweep's folder. A cell is looked up by its `cell_inputs`."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
     def locked(self) -> AbstractContextManager[None]:
+        """Make the folder and hold its lock, after waiting for any other run there."""
         disk.make_folder(self.folder / "cells")
         disk.check_writable(self.folder / MANIFEST)
         waiting = f"another run is working in {self.folder}; waiting for it to end"
@@ -57,15 +61,18 @@ class Store:
             "policies": [self._keep_policy(policy) for policy in plan.policies],
             "seeds": plan.seeds,
             "steps": plan.steps,
-            **({"tails": True} if plan.tails else {}),
-            **({"score_against": plan.score_against} if plan.score_against else {}),
-            **({"formulas": [each.label for each in plan.formulas]} if plan.formulas else {}),
-            **({"partial": True} if plan.is_partial else {}),
+            **_if_set(
+                tails=plan.tails,
+                score_against=plan.score_against,
+                formulas=[formula.label for formula in plan.formulas],
+                partial=plan.is_partial,
+            ),
         }
         disk.write_text(self.folder / MANIFEST, json.dumps(manifest, indent=2, default=str) + "\n")
         return manifest
 
     def manifest(self) -> Record:
+        """The folder's manifest, checked and upgraded."""
         path = self.folder / MANIFEST
         if not path.exists():
             raise InputError(f"{self.folder} holds no sweep; give the --out folder of aoi sweep")
@@ -128,8 +135,8 @@ class Store:
         disk.write_text(self._path(inputs), json.dumps(cell, allow_nan=False, default=str) + "\n")
 
     def _path(self, inputs: Record) -> Path:
-        digests = inputs["system"]["digest"], inputs["policy"]["digest"]
-        key = *digests, inputs["seed"], inputs["steps"]
+        key = [inputs["system"]["digest"], inputs["policy"]["digest"]]
+        key += [inputs["seed"], inputs["steps"]]
         return self.folder / "cells" / f"{digest_of(key)}.json"
 
     def _holds_a_sweep(self) -> bool:
@@ -161,16 +168,20 @@ class Store:
         """
         stored = {entry["label"]: entry["digest"] for entry in earlier}
         found = {}
-        for given in (each for each in systems if not users_features(each.system)):
-            if (digest := stored.get(given.label, given.digest)) != given.digest:
-                with suppress(InputError):
-                    copy = load_system(self.folder / f"inputs/{digest}.json")
-                    if portable_digest(copy) == portable_digest(given.system):
-                        found[given.label] = digest
+        for given in systems:
+            digest = stored.get(given.label, given.digest)
+            if digest == given.digest or users_features(given.system):
+                continue
+            with suppress(InputError):
+                copy = load_system(self.folder / f"inputs/{digest}.json")
+                if portable_digest(copy) == portable_digest(given.system):
+                    found[given.label] = digest
         return found
 
     def _keep_system(self, given: SystemInput, digest: str) -> Record:
-        system, copy = given.system, f"inputs/{digest}.json"
+        """Copy a system into the folder, and return its entry for the manifest."""
+        system = given.system
+        copy = f"inputs/{digest}.json"
         if not (self.folder / copy).exists():
             disk.make_folder(self.folder / "inputs")
             save_system(system, self.folder / copy)
@@ -179,23 +190,26 @@ class Store:
             "digest": digest,
             "copy": copy,
             "sources": len(system),
-            **({"servers": system.servers} if system.servers > 1 else {}),
             "replay": system.replays,
             "objective": objective_of(system).name,
-            **({"unit": system.unit} if system.unit else {}),
-            **({"constants": constants} if (constants := given.constants) else {}),
+            "servers": system.servers,
+            **_if_set(unit=system.unit, constants=prepared_digest(system)),
         }
 
     def _keep_policy(self, given: PolicyInput) -> Record:
+        """Copy a policy's files into the folder, and return its entry for the manifest."""
         if given.variants:
             variants = {key: self._keep_policy(each) for key, each in given.variants.items()}
             return {**_described(given), "specialist": given.is_specialist, "variants": variants}
         copies = {key or "file": f"inputs/{given.digest}/{key or 'file'}" for key in given.bundles}
         for bundle, copy in zip(given.bundles.values(), copies.values(), strict=True):
             bundle.write(self.folder / copy)
-        constants = {"constants": given.constants} if given.constants else {}
-        budget = {"budget": given.budget} if given.budget else {}
-        return {**_described(given), "copies": copies, **constants, **budget}
+        optional = _if_set(constants=given.constants, budget=given.budget)
+        return {**_described(given), "copies": copies, **optional}
+
+
+def _if_set(**values: object) -> Record:
+    return {key: value for key, value in values.items() if value}
 
 
 def _is_newer(error: InputError) -> bool:
@@ -209,7 +223,7 @@ def _described(given: SystemInput | PolicyInput) -> Record:
 def cell_inputs(manifest: Record) -> Iterator[Record]:
     """Each cell's inputs, in order: the seed changes fastest, and the system slowest."""
     axes = manifest["systems"], manifest["policies"], manifest["seeds"]
-    more = {"tails": True} if manifest.get("tails") else {}
+    more = _if_set(tails=manifest.get("tails"))
     for system, policy, seed in itertools.product(*axes):
         entry = {key: value for key, value in policy.items() if key != "variants"}
         if variant := policy.get("variants", {}).get(cell_key(system["label"], seed)):

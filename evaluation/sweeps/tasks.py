@@ -22,7 +22,12 @@ from policies.policy import Policy
 from policies.registry import Resolved
 from policies.schedules.cyclic import CyclicPolicy
 
-OK, FAILED, NOT_APPLICABLE, PENDING = "ok", "failed", "not-applicable", "pending"
+# The statuses of a cell.
+OK = "ok"
+FAILED = "failed"
+NOT_APPLICABLE = "not-applicable"
+PENDING = "pending"
+
 _OTHER_VALUES = (
     "the worker found other values in the policy's modules than the sweep did, and ran with those; "
     "pass what you set at run time as options, or use one job"
@@ -30,6 +35,8 @@ _OTHER_VALUES = (
 
 
 class CellOutcome(NamedTuple):
+    """What a task gives back: its result, or the reason why it has none."""
+
     status: str
     error: str | None = None
     result: Any = None  # a cell's figures, or a designed policy
@@ -45,11 +52,13 @@ def _task(work: Callable[..., Any]) -> Callable[..., CellOutcome]:
     @functools.wraps(work)
     def attempt(system: System, policy: PolicyInput, *more: Any) -> CellOutcome:
         with isolated():
-            started, error, result = time.perf_counter(), None, None
+            started = time.perf_counter()
+            status = OK
+            error = result = None
             reads: list[Record] = []
             try:
                 with recorded(policy, reads) if policy.is_users else nullcontext():
-                    status, result = OK, work(system, policy, *more)
+                    result = work(system, policy, *more)
             except InputError as fault:
                 status = NOT_APPLICABLE if isinstance(fault, NotApplicableError) else FAILED
                 error = str(fault)
@@ -67,7 +76,7 @@ def _task(work: Callable[..., Any]) -> Callable[..., CellOutcome]:
 def design(system: System, policy: PolicyInput) -> Any:
     """Make a policy of the zoo once for all seeds. A user's own is made anew in each cell."""
     with policy.made_for(system) as made:
-        del vars(made)["system"]  # it may be large, and each cell gets it anyway
+        del made.system  # it may be large, and each cell gets it anyway
         return made
 
 
@@ -80,6 +89,8 @@ def simulate(
     seed: int,
     tails: bool,
 ) -> dict[str, Any]:
+    """Run one cell, and return its result as it is stored. `designed` is what `design` gave."""
+
     def measured(made: Any, env: str | None = None) -> dict[str, Any]:
         resolved = Resolved(policy.label, made)
         result = measure(system, resolved, steps, seed, blame_user=True, tails=tails, env=env)

@@ -9,7 +9,7 @@ import pytest
 import aoi_env
 import evaluation
 from aoi_env import InputError
-from evaluation.sweeps.plan import read_plan
+from evaluation.sweeps.plan import Changes, read_plan
 
 SYSTEMS = ["two-source", "three-mixed"]
 MINE = "mine.py:make:path=runs/{system}/{seed}.json"
@@ -81,6 +81,6 @@ def test_reports_filter_and_label(study, aoi):
 
 def test_a_pattern_that_names_no_file_is_refused():
     with pytest.raises(InputError, match="names no file"):
-        read_plan("suite-v2", ["sb3:path=nowhere/{system}/{seed}.zip"])
+        read_plan("suite-v2", Changes(["sb3:path=nowhere/{system}/{seed}.zip"]))
     with pytest.raises(InputError, match="score_against must be one of the policies"):
         read_plan({"systems": SYSTEMS, "policies": ["whittle"], "score_against": "rr"})

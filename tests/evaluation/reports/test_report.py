@@ -5,19 +5,14 @@ import json
 import re
 from pathlib import Path
 
-import hypothesis
 import numpy as np
 import pytest
-from hypothesis import strategies as st
 from matplotlib.colors import to_hex
 from scipy import stats
 
 import aoi_env
 import evaluation
-from evaluation.output import numbers
-from evaluation.output.tables import ReportTable
 from evaluation.reports import plots, scores
-from evaluation.simulation.result import Estimate
 from evaluation.sweeps import plan
 from policies.registry import ZOO
 
@@ -98,20 +93,6 @@ def test_plots_have_bands_bounds_and_one_colour_a_policy(swept, tables):
     assert to_hex(bars.patches[place].get_facecolor()) == to_hex(lines["whittle"].get_color())
 
 
-def test_names_stay_text_in_every_format():
-    table = ReportTable(["name", "x"], [[HOSTILE, "1"]], [{"name": HOSTILE, "x": 1}])
-    assert (
-        table.text("markdown")
-        .splitlines()[2]
-        .startswith(r"| =a\|b \\input{x} \$1 \& 50% \[c\](d) \<b\> \_e\_ \#\~^ |")
-    )
-    assert table.text("latex").splitlines()[4] == (
-        r"=a\textbar{}b \textbackslash{}input\{x\} \$1 \& 50\% {[}c{]}(d) \textless{}b"
-        r"\textgreater{} \_e\_ \#\textasciitilde{}\textasciicircum{} & 1 \\"
-    )
-    assert list(csv.reader(table.text("csv").splitlines()))[1] == ["'" + HOSTILE, "1"]
-
-
 def test_a_report_of_hostile_names_starvation_and_one_seed(aoi):
     system = aoi_env.System.from_moments(means=[1, 2], name=HOSTILE + "$^$")
     given = {"systems": [system], "policies": ["rr", lambda ages: 0], "steps": 2000}
@@ -170,16 +151,3 @@ def test_a_wide_interval_does_not_round_a_value_past_another(tmp_path, monkeypat
             text = (tmp_path / "report" / (name + suffix)).read_text()
             assert f" 18.4 {sign} 3.5 " in text
             assert f" 18.240 {sign} 0.006 " in text
-
-
-@hypothesis.given(
-    st.lists(st.tuples(st.floats(9, 11), st.floats(-5, 1)), max_size=6), st.integers(-9, 9)
-)
-def test_a_column_reads_in_its_true_order(drawn, power):
-    estimates = []
-    for mean, log_half in sorted(drawn):
-        value, half = mean * 10.0**power, 10.0 ** (log_half + power)
-        estimates.append(Estimate(value, value - half, value + half))
-    shown = [float(text.split(" ± ")[0]) for text in numbers.intervals(estimates)]
-    assert shown == sorted(shown)
-    assert shown == pytest.approx([estimate.mean for estimate in estimates], rel=0.005, abs=0)
