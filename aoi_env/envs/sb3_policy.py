@@ -83,7 +83,8 @@ class SetPolicy(BasePolicy):
         )
         if max_wait is not None and not 0 < checks.finite("max_wait", max_wait) <= KNEE:
             raise InputError(f"max_wait must be above 0 and at most {KNEE:g}, or None")
-        self.width, self.max_wait = checks.whole("width", width, 1), max_wait
+        self.width = checks.whole("width", width, 1)
+        self.max_wait = max_wait
         self._matrix = None if columns_of(observation_space) else SourceMatrix(observation_space)
         columns = columns_of(self._matrix.space if self._matrix else observation_space) or ()
         self._waited = columns.index("since_poll") if "since_poll" in columns else None
@@ -93,9 +94,12 @@ class SetPolicy(BasePolicy):
         self.register_buffer("centre", torch.zeros(len(columns)))
         self.register_buffer("spread", torch.ones(len(columns)))
         self.register_buffer("is_standardised", torch.tensor(False))
-        self.first, self.second = nn.Linear(len(columns), width), nn.Linear(width, width)
+        self.first = nn.Linear(len(columns), width)
+        self.second = nn.Linear(width, width)
         self.context = nn.Linear(width, width, bias=False)
-        self.poll, self.idle, self.value = (nn.Linear(width, 1) for _ in range(3))
+        self.poll = nn.Linear(width, 1)
+        self.idle = nn.Linear(width, 1)
+        self.value = nn.Linear(width, 1)
         for head in (self.poll, self.idle, self.value):  # so that it starts out near uniform
             head.weight.data.mul_(0.05)
             head.bias.data.zero_()
@@ -118,11 +122,11 @@ class SetPolicy(BasePolicy):
         return self._value(pooled), taken, entropies
 
     def predict_values(self, obs: Any) -> Tensor:
-        """The critic's, as a column."""
+        """The critic's value of each observation, as a column."""
         return self._value(self._outputs(obs)[1])
 
     def get_distribution(self, obs: Any) -> CategoricalDistribution:
-        """Of the actions."""
+        """The distribution of the action, for each observation."""
         logits = self._outputs(obs)[0]
         return CategoricalDistribution(logits.shape[1]).proba_distribution(logits)
 
@@ -153,12 +157,14 @@ class SetPolicy(BasePolicy):
             self.is_standardised.fill_(True)
         hidden = self.first((rows - self.centre) / self.spread).relu()
         hidden = (self.second(hidden) + self.context(_mean(hidden, present))[:, None]).relu_()
-        logits, pooled = self.poll(hidden)[..., 0], _mean(hidden, present)
+        logits = self.poll(hidden)[..., 0]
+        pooled = _mean(hidden, present)
         if mask.shape[1] > logits.shape[1]:
             logits = torch.cat([logits, self.idle(pooled)], dim=1)
         return torch.where(self._with_ageing(rows, mask), logits, _CLOSED), pooled
 
     def _inputs(self, obs: Any) -> tuple[Tensor, Tensor]:
+        """The matrix and the mask, from either kind of observation."""
         if self._matrix:
             is_dict = isinstance(obs, dict)
             given = {k: v.cpu().numpy() for k, v in obs.items()} if is_dict else obs.cpu().numpy()
@@ -183,6 +189,7 @@ class SetPolicy(BasePolicy):
         return not _are_flags(rows[..., self._is_open]) or bool(rows[..., self._waited].min() < 0)
 
     def _with_ageing(self, rows: Tensor, mask: Tensor) -> Tensor:
+        """The mask, narrowed to the open sources that have waited too long if there are any."""
         if self._waited is None or self.max_wait is None:
             return mask
         if not (overdue := rows[..., self._waited] > self.max_wait).any():
@@ -197,15 +204,19 @@ class SetPolicy(BasePolicy):
 
 
 def _are_flags(values: Tensor) -> bool:
-    """Only 0 and 1 are their own squares."""
+    """Whether all values are 0 or 1, which alone are their own squares."""
     return torch.equal(values, values * values)
 
 
 def _mean(hidden: Tensor, present: Tensor | None) -> Tensor:
+    """The mean over the sources that are present."""
     return hidden.mean(dim=1) if present is None else (hidden * present).sum(1) / present.sum(1)
 
 
 def _chosen(logits: Tensor, deterministic: bool) -> Tensor:
-    """A draw is the highest logit after adding Gumbel noise."""
-    noise = 0.0 if deterministic else -(-torch.rand_like(logits).clamp_(min=1e-30).log()).log()
-    return (logits + noise).argmax(dim=1)
+    """The likeliest action, or else a draw, as the highest logit after adding Gumbel noise."""
+    if deterministic:
+        return logits.argmax(dim=1)
+    uniform = torch.rand_like(logits).clamp_(min=1e-30)
+    gumbel = -(-uniform.log()).log()
+    return (logits + gumbel).argmax(dim=1)

@@ -24,8 +24,6 @@ from aoi_env.envs.spaces import (
     linear,
 )
 
-# From an observation to a matrix with a row for each source.
-
 SOURCES = "sources"
 _COLUMNS = "aoi_env_columns"  # the attribute of the matrix's space that names them
 _LEAST = 1e-3  # under a logarithm
@@ -35,7 +33,10 @@ Parameters = Mapping[str, Observation]
 
 
 class SourceMatrix:
-    """A function of one observation of this space, or of many. `SourceFeatures` describes it."""
+    """The function from an observation of this space, or a batch of them, to the matrix.
+
+    `SourceFeatures` describes the columns.
+    """
 
     def __init__(self, space: Any) -> None:
         if (declared := declaration_of(space)) is None:
@@ -43,7 +44,8 @@ class SourceMatrix:
                 "the observation space is not Network-v0's or Polling-v0's own; put "
                 "SourceFeatures inside any wrapper that changes the observation"
             )
-        self._times, self.is_network = declared["times"], isinstance(space, gymnasium.spaces.Dict)
+        self._times = declared["times"]
+        self.is_network = isinstance(space, gymnasium.spaces.Dict)
         names = [*space] if self.is_network else [AGE.name]
         self._is_padded = PRESENT in names
         fixed = {*PARAMETERS, *OF_THE_SYSTEM, PRESENT} if self._is_padded else set()
@@ -56,14 +58,16 @@ class SourceMatrix:
         if not self._is_padded:
             self._stretch = self._parameters["age_scale"] * self._size
             self._fixed = _of_parameters(self._parameters, self._stretch)
-        blank = {name: np.ones(space[name].shape) for name in names if self.is_network}
-        found = self._columns(blank or {AGE.name: np.ones(self._size)})
-        self.columns = tuple(name for name, _ in found)
+        blank = {AGE.name: np.ones(self._size)}
+        if self.is_network:
+            blank = {name: np.ones(space[name].shape) for name in names}
+        self.columns = tuple(name for name, _ in self._columns(blank))
 
     @classmethod
     def of_copies(cls, space: Any, own_spaces: Iterable[Any]) -> "SourceMatrix":
-        """For a vector, whose copies must have the same parameters or show their own."""
-        matrix, first = cls(space), declaration_of(space)
+        """The matrix of a vector, whose copies must have the same parameters or show their own."""
+        matrix = cls(space)
+        first = declaration_of(space)
         for other in filter(None, map(declaration_of, own_spaces)):
             if first is not other and not data_equivalence(first, other, exact=True):
                 raise InputError("the copies have other systems; put SourceFeatures round each one")
@@ -71,9 +75,11 @@ class SourceMatrix:
 
     @property
     def space(self) -> gymnasium.spaces.Dict:
+        """The space of the matrix and the mask. It carries the names of the columns."""
         box = gymnasium.spaces.Box
         matrix = box(-HIGHEST, HIGHEST, (self._size, len(self.columns)), np.float32)
-        mask = box(0, 1, (self._size + self.is_network,), np.bool_)  # type: ignore[arg-type]
+        actions = self._size + 1 if self.is_network else self._size
+        mask = box(0, 1, (actions,), np.bool_)  # type: ignore[arg-type]
         space = gymnasium.spaces.Dict({SOURCES: matrix, MASK: mask})
         setattr(space, _COLUMNS, self.columns)
         return space
@@ -90,13 +96,16 @@ class SourceMatrix:
         return {MASK: mask, SOURCES: matrix.clip(-HIGHEST, HIGHEST, out=matrix)}
 
     def _columns(self, view: Mapping[str, Any]) -> Columns:
+        """Each column's name and values, in the order of the matrix."""
         if self._is_padded:
             parameters = {name: linear(view[name]) for name in PARAMETERS}
             stretch = parameters["age_scale"] * view[PRESENT].sum(axis=-1, keepdims=True)
             fixed = _of_parameters(parameters, stretch)
             fixed += [(name, view[name]) for name in (*OF_THE_SYSTEM, PRESENT)]
         else:
-            parameters, stretch, fixed = self._parameters, self._stretch, self._fixed
+            parameters = self._parameters
+            stretch = self._stretch
+            fixed = self._fixed
         columns = [
             (name, view[name] if name in self._times else np.arcsinh(view[name]))
             for name in self._fields
@@ -104,22 +113,27 @@ class SourceMatrix:
         times = {name: linear(view[name]) for name in self._fields if name in self._times}
         timed = [*times.items(), *_timers(times[AGE.name], parameters)]
         columns += [_in_polls(name, time, stretch) for name, time in timed]
-        return columns + ([("is_open", view[MASK][..., :-1])] if self.is_network else []) + fixed
+        if self.is_network:
+            columns.append(("is_open", view[MASK][..., :-1]))
+        return columns + fixed
 
 
 def _in_polls(name: str, time: Observation, stretch: Observation) -> tuple[str, Observation]:
-    """`stretch` is each source's `age_scale` in mean polls."""
+    """The column of a time in mean polls. `stretch` is each source's `age_scale` in those."""
     return f"{name}_in_polls", np.arcsinh(time * stretch)
 
 
 def _of_parameters(parameters: Parameters, stretch: Observation) -> Columns:
+    """The columns of the assumed parameters."""
     positive = {name: parameters[name] for name in ("weight", "age_scale")}
     positive["mean"] = parameters["mean"] * stretch
-    return [(f"log_{name}", np.log(value + _LEAST)) for name, value in positive.items()] + [
-        _in_polls(name, value, stretch) if name in TIMES else (name, np.arcsinh(value))
-        for name, value in parameters.items()
-        if name not in positive
-    ]
+    columns = [(f"log_{name}", np.log(value + _LEAST)) for name, value in positive.items()]
+    for name, value in parameters.items():
+        if name in positive:
+            continue
+        is_time = name in TIMES
+        columns.append(_in_polls(name, value, stretch) if is_time else (name, np.arcsinh(value)))
+    return columns
 
 
 def _timers(age: Observation, parameters: Parameters) -> Columns:
@@ -136,11 +150,8 @@ def _timers(age: Observation, parameters: Parameters) -> Columns:
 
 
 def columns_of(space: Any) -> tuple[str, ...] | None:
-    """If it is the space of a matrix."""
+    """The names of a matrix's columns, or `None` if this is not the space of one."""
     return getattr(space, _COLUMNS, None)
-
-
-# `SourceFeatures`: observations for a network that the sources share.
 
 
 class SourceFeatures(
@@ -190,7 +201,8 @@ class SourceFeatures(
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self._matrix = SourceMatrix(env.observation_space)
-        self.observation_space, self.columns = self._matrix.space, self._matrix.columns
+        self.observation_space = self._matrix.space
+        self.columns = self._matrix.columns
 
     def observation(self, observation: Any) -> Any:
         """The matrix and the mask, for one of the environment's own observations."""
@@ -198,13 +210,16 @@ class SourceFeatures(
 
 
 class _FeaturesOfCopies(VectorWrapper):
+    """`SourceFeatures` for a Gymnasium vector environment."""
+
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         super().__init__(env)
         self.autoreset_mode = env.metadata.get("autoreset_mode")  # TorchRL reads it here
         base: Any = env.unwrapped
         own = base.get_attr("observation_space") if hasattr(base, "get_attr") else []
         self.observation = matrix = SourceMatrix.of_copies(env.single_observation_space, own)
-        self.single_observation_space, self.columns = matrix.space, matrix.columns
+        self.single_observation_space = matrix.space
+        self.columns = matrix.columns
         self.observation_space = batch_space(matrix.space, env.num_envs)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
@@ -213,6 +228,7 @@ class _FeaturesOfCopies(VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         observations, *rest, info = super().step(actions)
-        for copy in np.flatnonzero(info["_final_obs"]) if "final_obs" in info else ():
-            info["final_obs"][copy] = self.observation(info["final_obs"][copy])
+        if "final_obs" in info:
+            for copy in np.flatnonzero(info["_final_obs"]):
+                info["final_obs"][copy] = self.observation(info["final_obs"][copy])
         return self.observation(observations), *rest, info

@@ -49,7 +49,10 @@ class Checked(NamedTuple):
 def check_bounds(
     system: System, results: Sequence[Result], profiles: Sequence[Profile], *, thorough: bool
 ) -> Checked:
-    """The bounds allow for idling if a policy idled, even where the system has no `idle_time`."""
+    """Find the bounds, and hold the results against them.
+
+    The bounds allow for idling if a policy idled, even where the system has no `idle_time`.
+    """
     idles = any(result.idle_share > 0 for result in results)
     schedule_idles = any(result.idle_share > 0 and not result.reads_ages for result in results)
     quick = lower_bounds(_allowing(system, schedule_idles))
@@ -76,7 +79,7 @@ def bound_for(system: System, result: Result, quick: Bounds, best: float | None)
 
 
 def is_held_to_any(system: System, result: Result, quick: Bounds, best: float | None) -> bool:
-    """Whether its gap is to the bound for any policy, and not to the age-agnostic one."""
+    """Whether a result's gap is to the bound for any policy, and not the age-agnostic one."""
     return best is not None and bound_for(system, result, quick, best) == best
 
 
@@ -96,6 +99,8 @@ def _allowing(system: System, idling: bool) -> System:
 
 
 class _Check:
+    """Holds results against one bound after another, and keeps what it finds."""
+
     def __init__(self, system: System, results: Sequence[Result], profiles: Sequence[Profile]):
         self._system = system
         self._results = results
@@ -131,7 +136,7 @@ class _Check:
         return bound
 
     def results(self) -> list[Result]:
-        """With a disagreement for each that lies under a bound which stands."""
+        """The results, with a disagreement for each that lies under a bound which stands."""
         results = list(self._results)
         for place, objection in self._objections.items():
             result = results[place]
@@ -147,5 +152,5 @@ class _Check:
         return best_known(self._system, result.refined if is_objective else result.aoi)
 
     def _keeps_budgets(self, result: Result) -> bool:
-        """A duty that may be a little over its limit may buy a little less than the bound."""
+        """Whether it surely does. A duty a little over its limit may buy a little more."""
         return not (result.over_budget or undecided(self._system, result.sources))

@@ -29,8 +29,6 @@ from policies import registry
 from policies.indices.optimal import OptimalPolicy
 from policies.registry import Entry, Resolved, policy_list, resolve
 
-# Which policies of the zoo a comparison runs when none is named.
-
 # Reasons to leave a policy out. Any other is the policy's own refusal.
 ONLY_WHEN_NAMED = "it runs only when named"
 SLOW = "it is slow above"
@@ -101,10 +99,9 @@ class Choice:
         return self._modelled(other) > self._modelled(entry)
 
 
-# Simulates the policies of a comparison: to fixed lengths, or as a race to a precision.
-
-
 class Sampler(NamedTuple):
+    """Simulates the policies of a comparison, to fixed lengths or as a race to a precision."""
+
     steps: int | None
     seed: int
     precision: float | None
@@ -113,9 +110,13 @@ class Sampler(NamedTuple):
     def start(
         self, system: System, policies: Iterable[Resolved], count: int, tails: bool = False
     ) -> list[Run]:
-        """Each one's first stage, while the next are still being made. Without a precision, all."""
+        """Run each policy's first stage, while the next ones are still being made.
+
+        Without a precision, the first stage is the whole run.
+        """
         # A short run would meet only a part of a replayed log.
-        in_stages, runs = self.precision is not None and not system.replays, []
+        in_stages = self.precision is not None and not system.replays
+        runs = []
         make = functools.partial(Run, in_stages=in_stages, blame_user=True, tails=tails)
 
         def job(policy: Resolved) -> Job:
@@ -127,7 +128,7 @@ class Sampler(NamedTuple):
         return runs
 
     def race(self, system: System, runs: Sequence[Run], informed: Sequence[Run | None]) -> None:
-        """It goes in rounds, so that the lengths do not depend on the threads.
+        """Lengthen the runs in rounds, so that their lengths do not depend on the threads.
 
         `informed` has each run's twin under `assumed`, or `None`.
         """
@@ -154,9 +155,6 @@ class Sampler(NamedTuple):
     def _simulate(self, jobs: Iterable[Job], count: int) -> None:
         with progress.task("policies", count) as advance:
             run_jobs(jobs, self.threads, advance)
-
-
-# `compare`: several policies on one system, side by side.
 
 
 def compare(
@@ -265,6 +263,7 @@ def _start_the_zoo(
 
 
 def _checked(policies: Any) -> list[Any]:
+    """The user's policies as a list, in which every name is known."""
     listed = policy_list(policies)
     if not listed:
         raise InputError("policies is empty; name at least one, or leave it out for the default")
@@ -275,6 +274,7 @@ def _checked(policies: Any) -> list[Any]:
 
 
 def _informed(system: System, policy: Any, sampler: Sampler) -> Run | None:
+    """A policy's run when it is told the true system, if it applies to that."""
     truth = replace(system, assumed=None, idle_time=system.idle_time or system.told.idle_time)
     try:
         return sampler.start(truth, [resolve(policy, truth)], 1)[0]
@@ -283,7 +283,11 @@ def _informed(system: System, policy: Any, sampler: Sampler) -> Run | None:
 
 
 def _optimum(system: System, policies: list[Any]) -> float | None:
+    """The optimal objective, if one of the policies has solved this very system."""
     if system.assumed:  # the solver solves what it is told
         return None
-    solved = (p for p in policies if isinstance(p, OptimalPolicy) and p.system == system)
-    return next((policy.objective for policy in solved if not unmodelled(system, policy)), None)
+    for policy in policies:
+        has_solved = isinstance(policy, OptimalPolicy) and policy.system == system
+        if has_solved and not unmodelled(system, policy):
+            return float(policy.objective)
+    return None

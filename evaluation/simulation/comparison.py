@@ -30,8 +30,6 @@ from evaluation.simulation.result import (
 from evaluation.simulation.run import Run
 from policies import registry
 
-# What gains are measured against: round robin, or with several servers a shared queue too.
-
 ROUND_ROBIN = "round-robin"
 SHARED_QUEUE = "shared-queue"
 
@@ -88,7 +86,7 @@ def baselines_of(system: System, simulated: Callable[[str], Result]) -> list[Bas
 
 
 def better_of(baselines: Sequence[Baseline]) -> Baseline:
-    """As in a ranking: by keeping the budgets, and then by the objective."""
+    """The best baseline, as in a ranking: by keeping the budgets, and then by the objective."""
 
     def order(baseline: Baseline) -> tuple[bool, bool, float]:
         return Standing(baseline.objective.mean, baseline.is_over_budget, True).order
@@ -107,15 +105,14 @@ def _baseline(system: System, name: str, simulated: Callable[[str], Result]) -> 
     return Baseline(name, aoi, objective, bool(result.over_budget))
 
 
-# Sequential sampling: when a run has gone on for long enough, and which may still be first.
-
 DEFAULT_PRECISION = 0.005
-_OF_THE_DISTANCE = 0.05
+_OF_THE_DISTANCE = 0.05  # to the leader, as the half width that suffices far behind it
 _COARSEST = 0.1  # a wider interval earns a warning
 _NO_NARROWER = 0.9  # of the width before; twice the steps should make it 0.71
 
 
 def check_precision(precision: float | None, steps: int | None) -> None:
+    """Refuse a precision that is out of range, or that comes with a number of steps."""
     if precision is None:
         return
     if steps is not None:
@@ -129,7 +126,7 @@ def check_precision(precision: float | None, steps: int | None) -> None:
 
 
 def relative_width(estimate: Estimate) -> float:
-    """Infinite at a mean of 0, as the run may only have missed what it measures."""
+    """The half width over the mean. At a mean of 0 it is infinite, as a run may miss events."""
     is_known = 0 < estimate.mean < math.inf and math.isfinite(estimate.high)
     return (estimate.high - estimate.mean) / estimate.mean if is_known else math.inf
 
@@ -139,7 +136,8 @@ def settle(run: Run, target: float) -> Iterator[float]:
     while _can_gain(run):
         # Stopping at the first narrow interval would favour those that are narrow by chance. So
         # the width that the stage before predicts counts too.
-        width, earlier = relative_width(run.result().refined), run.earlier_result
+        width = relative_width(run.result().refined)
+        earlier = run.earlier_result
         predicted = relative_width(earlier.refined) / math.sqrt(2) if earlier else 1.5 * width
         is_narrow = width <= target and math.hypot(width, predicted) <= math.sqrt(2) * target
         if is_narrow and _is_settled(run):
@@ -148,20 +146,22 @@ def settle(run: Run, target: float) -> Iterator[float]:
 
 
 def _can_gain(run: Run) -> bool:
-    """An interval that comes from the phases stays as wide in a longer run.
+    """Whether a run has a further stage, and that could narrow its interval.
 
-    So does one without an upper end.
+    An interval that comes from the phases stays as wide, and so does one without an upper end.
     """
-    if run.result().refined.high == math.inf > run.result().refined.mean and _is_settled(run):
+    refined = run.result().refined
+    if refined.high == math.inf and refined.mean < math.inf and _is_settled(run):
         return False
     if not (run.stages_left and run.depends_on_start and run.earlier_result):
         return run.stages_left > 0
-    width, before = (relative_width(r.refined) for r in (run.result(), run.earlier_result))
+    width = relative_width(refined)
+    before = relative_width(run.earlier_result.refined)
     return not (_NO_NARROWER * before < width < math.inf and _is_settled(run))
 
 
 def targets(system: System, results: Sequence[Result], precision: float) -> list[float]:
-    """A policy that is far behind needs only to be known to a small part of that distance."""
+    """The relative half width that each result needs. One far behind the best may be coarse."""
     usable = [*filter(is_usable, results)] or results
     lead = np.nanmin([math.inf, *(best_known(system, r.refined).high for r in usable)])
     lows = (best_known(system, result.refined).low for result in results)
@@ -170,17 +170,19 @@ def targets(system: System, results: Sequence[Result], precision: float) -> list
 
 
 def _is_settled(run: Run) -> bool:
+    """Whether a run has no warning that more steps would remove, and no budget in doubt."""
     result = run.result()
     return result.warnings == run.lasting_doubts and not undecided(run.system, result.sources)
 
 
 def is_usable(result: Result) -> bool:
+    """Whether a policy could be recommended: its objective is finite, and nothing marks it."""
     is_marked = result.over_budget or result.starved or result.disagreements
     return math.isfinite(result.refined.mean) and not is_marked
 
 
 def leaders(system: System, results: Sequence[Result]) -> list[Result]:
-    """Those that may be first: no other's interval lies wholly below theirs."""
+    """The results that may be first, as no other's interval lies wholly below theirs."""
     known = [(result, best_known(system, result.refined)) for result in results]
     best = min((each.high for _, each in known if not math.isnan(each.high)), default=math.nan)
     return [result for result, each in known if each.low <= best * (1 + 1e-12)]
@@ -196,14 +198,12 @@ def in_contention(system: System, runs: Sequence[Run]) -> list[Run]:
 
 
 def shorter_of(pairs: Sequence[tuple[Run, Run]]) -> list[Run]:
-    """Runs that are compared with each other should meet the same draws."""
+    """The runs that lag far behind their twins. The two should meet the same draws."""
     ordered = (sorted(pair, key=lambda run: run.steps) for pair in pairs)
     return [run for run, longer in ordered if run.stages_left and 1.5 * run.steps < longer.steps]
 
 
-# What a comparison found: each policy's result, its rank, its gain and its gap.
-
-FORMAT = 1
+FORMAT = 1  # of the JSON output
 
 
 @dataclass(frozen=True)
@@ -259,9 +259,11 @@ class Comparison:
 
     @property
     def all_bounds(self) -> dict[str, float | None]:
-        """By name, with the tight one and the objective's if they were asked for."""
-        proven = {"tight": self.tight, "objective": self.objective_bound}
-        return self.bounds._asdict() | (proven if self.proves or self.tight else {})
+        """The bounds by name, with the tight one and the objective's if they were asked for."""
+        bounds = self.bounds._asdict()
+        if self.proves or self.tight:
+            bounds |= {"tight": self.tight, "objective": self.objective_bound}
+        return bounds
 
     @property
     def closest_bound(self) -> float | None:
@@ -364,7 +366,8 @@ class Comparison:
         """
         if self.informed is None:
             return {}
-        informed, values = self.told_the_truth(result), {}
+        informed = self.told_the_truth(result)
+        values = {}
         for key in ("aoi", "objective", "refined"):
             values[f"informed_{key}"] = self.value(getattr(informed, key)) if informed else None
         values["cost_of_assuming"] = self.cost_of_assuming(result)
@@ -407,6 +410,7 @@ def heading(system: System, bounds: Bounds) -> dict[str, Any]:
 
 
 def _described(system: System) -> dict[str, Any]:
+    """A system as the JSON output gives it."""
     sources = [
         {"name": s.name, "weight": weight, "mean": s.service.mean, "scov": s.service.scov}
         | {"loss": s.loss, **s.link}

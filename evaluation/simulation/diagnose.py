@@ -29,13 +29,9 @@ from evaluation.simulation.result import UNKNOWN, Estimate, SourceResult, best_k
 from policies.indices.tables import plan_turns
 from policies.rollout import TalliedPaths
 
-# Whether a run can be believed: starved sources, too few deliveries, heavy tails.
-
-_OVERDUE = 10
-_LEAST_BATCHES, _ALIKE = (
-    20,
-    0.6,
-)  # a correlation of neighbours that 32 independent ones hardly reach
+_OVERDUE = 10  # times a source's usual gap, as a silence that suggests starvation
+_LEAST_BATCHES = 20  # for the correlation of neighbouring batches to mean anything
+_ALIKE = 0.6  # a correlation of neighbours that 32 independent batches hardly reach
 _NEGLIGIBLE = 1e-4  # of a slot, as what outages add to the AoI
 _IN_RARE_DRAWS = 0.05  # of the half width; above it, intervals cover less than about 90%
 _WIDEST = 0.1  # of the mean, for half of a trusted interval
@@ -66,16 +62,16 @@ def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
 
 
 def _longest_outage(system: System) -> float:
-    """A policy may spend all of an outage on the link that is down, and come back after it."""
+    """For how long a policy may stay on a link that is down, and still come back to the others."""
     links = Links.of(system)
     clocks = (getattr(s.service, "instants", None) for s in system.sources if s.replays)
     logs = [clock[-1] / _OVERDUE for clock in clocks if clock is not None]
-    return float(
-        max([channel_cycle(system), *(2 * links.outage_time[links.outage_share > 0]), *logs])
-    )
+    outages = 2 * links.outage_time[links.outage_share > 0]
+    return float(max([channel_cycle(system), *outages, *logs]))
 
 
 def locked_phases(locked: list[int]) -> list[str]:
+    """The warning for periodic sources whose samples keep in step with the polls, if any do."""
     if not locked:
         return []
     return [
@@ -88,8 +84,10 @@ def of_length(
     system: System, batches: Batch, found: Estimates, starved: Flags, silent: Flags, steps: int
 ) -> list[str]:
     """The warnings that depend on how long the run was. `silent` sources may yet be polled."""
-    deliveries, polls = (batches[key].sum(axis=0) for key in ("deliveries", "polls"))
-    time, aoi = float(batches["time"].sum()), found.totals["aoi"]
+    deliveries = batches["deliveries"].sum(axis=0)
+    polls = batches["polls"].sum(axis=0)
+    time = float(batches["time"].sum())
+    aoi = found.totals["aoi"]
     return [
         *_maybe_starved(system, silent, steps),
         *(_few_deliveries(system, deliveries, starved, steps) or _too_wide(system, found, steps)),
@@ -100,7 +98,9 @@ def of_length(
 
 
 def undecided_limits(system: System, sources: Sequence[SourceResult]) -> list[str]:
-    if not (near := [b.source for b in undecided(system, sources) if b.key == "max_late"]):
+    """The warning for each `max_late` that lies within its interval, if any does."""
+    near = [budget.source for budget in undecided(system, sources) if budget.key == "max_late"]
+    if not near:
         return []
     return [f"the run cannot tell whether it keeps the max_late of {name_sources(near)}"]
 
@@ -109,11 +109,14 @@ def _few_outages(system: System, time: float, steps: int) -> list[str]:
     """A few long outages can carry much of the AoI, and then the interval is too narrow."""
     if "outage" not in system.features:
         return []
-    links, drawn = Links.of(system), [not s.replays_outages for s in system.sources]
+    links = Links.of(system)
+    drawn = [not s.replays_outages for s in system.sources]
     counted = (links.outage_share > 0) & (system.weights > 0) & drawn
     if not counted.any():
         return []
-    weights, share, length = (c[counted] for c in (system.weights, *links[1:]))
+    weights = system.weights[counted]
+    share = links.outage_share[counted]
+    length = links.outage_time[counted]
     # Each source's outages, counted in proportion to what they add to the variance of the AoI.
     spread = scipy.special.softmax(2 * np.log(weights) + np.log(share) + 3 * np.log(length))
     expected = time / (spread**2 * length / share).sum()
@@ -128,16 +131,19 @@ def _few_outages(system: System, time: float, steps: int) -> list[str]:
 def _slow_state(system: System, batches: Batch, found: Estimates, steps: int) -> list[str]:
     """A channel, a backlog or a user's feature may outlast a batch, which should be independent."""
     times = batches["time"][:, 0]
-    if (cycles := times.sum() / max(channel_cycle(system), 1e-200)) < TRUSTED_DELIVERIES:
+    cycles = times.sum() / max(channel_cycle(system), 1e-200)
+    if cycles < TRUSTED_DELIVERIES:
         why = f"it spans about {cycles:.0f} of the {TRUSTED_DELIVERIES} cycles of a channel needed"
         return [_untrusted(why, steps * 2 * TRUSTED_DELIVERIES / max(cycles, 1e-6))]
-    for n, source in enumerate(system.sources if "queue" in system.features else ()):
-        age = found.sources[n].aoi.mean  # a backlog of k samples lasts about k² of their gaps
+    for n, source in enumerate(system.sources):
+        age = found.sources[n].aoi.mean
         if source.queue and source.weight and math.isfinite(age):
-            batch = times.mean() / (age * min(age / source.arrival_interval, source.queue))
-            if batch < 1:
+            # A backlog of k samples lasts about k² of their gaps.
+            backlog_time = age * min(age / source.arrival_interval, source.queue)
+            backlogs_per_batch = times.mean() / backlog_time
+            if backlogs_per_batch < 1:
                 why = f"the backlog of source {n} outlasts a batch, and may still be growing"
-                return [_untrusted(why, steps * 10 / max(batch, 0.01))]
+                return [_untrusted(why, steps * 10 / max(backlogs_per_batch, 0.01))]
     if users_features(system) and len(times) > _LEAST_BATCHES and times.all():
         values = objective_sums(system, batches) @ system.weights / times
         off = values - values.mean()
@@ -147,6 +153,7 @@ def _slow_state(system: System, batches: Batch, found: Estimates, steps: int) ->
 
 
 def _untrusted(why: str, enough: float) -> str:
+    """The warning for a short run, which suggests `enough` steps."""
     return f"the run is too short to trust: {why}; try {_round_up(enough):,} steps"
 
 
@@ -171,7 +178,8 @@ def _few_deliveries(system: System, deliveries: Floats, starved: Flags, steps: i
 def _too_wide(system: System, found: Estimates, steps: int) -> list[str]:
     objective = objective_of(system)
     for key, label in (("objective", objective.label), ("aoi", "weighted AoI")):
-        mean, width = found.totals[key].mean, found.totals[key].high - found.totals[key].mean
+        mean = found.totals[key].mean
+        width = found.totals[key].high - found.totals[key].mean
         is_narrow = key == "objective" and objective.is_share and width < _NEVER_LATE
         if width > _WIDEST * mean > 0 and not is_narrow:
             why = f"for the plain average of the {label}, its interval is ±{width / mean:.0%}"
@@ -205,17 +213,16 @@ def _heavy_tails(system: System, polls: Floats, doubt: float) -> list[str]:
 
 
 def _round_up(steps: float) -> int:
+    """Round up to one significant digit."""
     unit: int = 10 ** int(math.log10(steps))
     return math.ceil(steps / unit) * unit
 
-
-# Whether a result's simulation and its refined and exact values agree, and what a bound says.
 
 _BEYOND_CHANCE = 3.0  # half widths, or about six standard errors
 _ROUNDING = 1e-6
 _A_BUCKET = 1e-3  # of a duty cycle, which a small bucket may add by being emptier at the end
 
-Named = tuple[str, Estimate]
+Named = tuple[str, Estimate]  # a figure, after what a sentence calls it
 
 
 def disagreements(
@@ -226,22 +233,30 @@ def disagreements(
     is_long: bool,
     is_trusted: bool,
 ) -> list[str]:
-    """No formula holds under replay.
+    """Where a result's simulated, refined and exact values contradict each other, in words.
 
     A simulation counts only if it `is_long`. Unless it `is_trusted` too, it may have missed costly
-    events, and so only a value that is too high counts.
+    events, and so only a value that is too high counts. No formula holds under replay.
     """
-    aoi, objective, refined = (totals[key] for key in ("aoi", "objective", "refined"))
-    simulated = [("the simulated AoI", aoi)] + [("the refined AoI", refined)] * system.scores_aoi
-    exact = [] if aoi.exact is None else [("the exact AoI", sure(aoi.exact))]
+    aoi = totals["aoi"]
     ordered: list[tuple[Named, Named]] = []  # the first may not lie below the second
-    if not system.replays:
-        ordered += [(low, high) for low in exact for high in simulated * is_long]
-        ordered += [(low, high) for low in simulated * is_trusted for high in exact]
+    if aoi.exact is not None and not system.replays:
+        exact = ("the exact AoI", sure(aoi.exact))
+        measured = [("the simulated AoI", aoi)]
+        if system.scores_aoi:
+            measured.append(("the refined AoI", totals["refined"]))
+        if is_long:
+            ordered += [(exact, each) for each in measured]
+        if is_trusted:
+            ordered += [(each, exact) for each in measured]
     name = "AoI" if system.scores_aoi else "objective"
-    both = (f"the refined {name}", refined), (f"the simulated {name}", objective)
-    ordered += [both] * is_long + [both[::-1]] * is_trusted
-    found = [says_below(*pair) for pair in ordered if is_below(pair[0][1], pair[1][1])]
+    refined = (f"the refined {name}", totals["refined"])
+    simulated = (f"the simulated {name}", totals["objective"])
+    if is_long:
+        ordered.append((refined, simulated))
+    if is_trusted:
+        ordered.append((simulated, refined))
+    found = [says_below(low, high) for low, high in ordered if is_below(low[1], high[1])]
     return found + list(_of_budgets(system, sources, is_trusted))
 
 
@@ -268,12 +283,13 @@ def withdrawal(policy: str, value: float, bound: float) -> str:
 
 
 def is_below(low: Estimate, high: Estimate) -> bool:
-    """By more than chance and rounding explain."""
+    """Whether one figure is below another by more than chance and rounding explain."""
     margin = _BEYOND_CHANCE * math.hypot(low.high - low.mean, high.high - high.mean)
     return bool(math.isfinite(high.mean) and low.mean + margin < high.mean * (1 - _ROUNDING))
 
 
 def says_below(low: Named, high: Named) -> str:
+    """The sentence that says so, with enough digits to tell the two apart."""
     digits = _digits_to_tell(low[1].mean, high[1].mean)
     return f"{low[0]}, {low[1].mean:.{digits}g}, is below {high[0]}, {high[1].mean:.{digits}g}"
 
@@ -283,6 +299,7 @@ def _digits_to_tell(low: float, high: float) -> int:
 
 
 def _of_budgets(system: System, sources: Sequence[SourceResult], is_trusted: bool) -> Iterator[str]:
+    """The duties that contradict their exact values, or a limit that credit enforces."""
     if "duty_cycle" not in system.features:
         return
     duties = [source.duty for source in sources]
@@ -306,12 +323,12 @@ def _of_budgets(system: System, sources: Sequence[SourceResult], is_trusted: boo
         )
 
 
-# Which budgets a result breaks.
-
 _BUDGET_ROUNDING = 1e-9
 
 
 class Breach(NamedTuple):
+    """A source's figure, and the limit of the budget under `key` that it is held against."""
+
     source: int
     key: str
     value: float
@@ -323,7 +340,7 @@ class Breach(NamedTuple):
 
 
 def breaches(system: System, sources: Sequence[SourceResult]) -> list[Breach]:
-    """A budget is broken when the exact value, or else the interval's low end, is above it."""
+    """The broken budgets: those under the exact value, or else under the interval's low end."""
     return [
         Breach(n, key, figure.mean, limit)
         for n, key, figure, limit in _budgets(system, sources)
@@ -341,7 +358,7 @@ def undecided(system: System, sources: Sequence[SourceResult]) -> list[Breach]:
 
 
 def judged(system: System, source: SourceResult, key: str) -> Estimate:
-    """The best that is known of its `duty` or `late`."""
+    """The best that is known of a source's `duty` or `late`."""
     return best_known(system, (source.pooled or {}).get(key) or getattr(source, key) or UNKNOWN)
 
 
@@ -352,12 +369,12 @@ def _is_above(value: float, limit: float) -> bool:
 def _budgets(
     system: System, sources: Sequence[SourceResult]
 ) -> Iterator[tuple[int, str, Estimate, float]]:
+    """Each budget that a policy could break: its source, key, figure and limit."""
     if system.features.isdisjoint(("duty_cycle", "deadline")):
         return
     for n, (source, result) in enumerate(zip(system.sources, sources, strict=True)):
         # Credit enforces a duty cycle. A run can pass it only by the credit that it began with.
-        duty = source.duty_cycle if source.duty_cycle < 1 and source.max_credit is None else None
-        if duty is not None:
-            yield n, "duty_cycle", judged(system, result, "duty"), duty
+        if source.duty_cycle < 1 and source.max_credit is None:
+            yield n, "duty_cycle", judged(system, result, "duty"), source.duty_cycle
         if source.max_late is not None and source.max_late < 1 and result.late:
             yield n, "max_late", judged(system, result, "late"), source.max_late

@@ -1,7 +1,11 @@
 """Whether a cost has a mean, and the variance that its interval needs.
 
-A poll of length S adds about S^(p+1) to the integral of age^p. So the cost needs that moment, and
-an interval needs the moment of twice the order. `divergence.py` is for costs that no power bounds.
+A poll of length S adds about S^(p+1) to the integral of age^p. So a power needs that moment of the
+service times, and its interval needs the moment of twice the order.
+
+A cost that grows as `exp(rate · age)` has a mean only if the age's tail falls faster than that, and
+a variance only if it falls twice as fast. Some tails hold under any policy, and those of patterns
+and probabilities follow from their shares. Any other policy is probed, by `stalls.py`.
 """
 
 import functools
@@ -27,15 +31,10 @@ from evaluation.simulation.plan import Profile, Setup
 from evaluation.simulation.result import Estimate
 from evaluation.simulation.stalls import ROUNDING, Spacing, failure_odds, is_outgrown, spell_decay
 
-# Costs that grow exponentially, against the decay of each source's age under a policy.
-#
-# A cost that grows as `exp(rate · age)` has a mean only if the age's tail falls faster than that,
-# and a variance only if it falls twice as fast. Some tails hold under any policy, and those of
-# patterns and probabilities follow from their shares. Any other policy is probed.
-
 _FASTEST = 1e12  # in one poll; it stands for a rate that has no end
 _GENTLE = 1e-7  # in one poll, as a rate at which the growth shows the mean time
-_HIGHEST_LOG = 700
+_HIGHEST_LOG = 700  # whose exponential is still a float
+_EXPONENT_ROUNDING = 1 + 1e-9  # just at its tail's exponent, a moment is infinite
 
 
 class Runaway(NamedTuple):
@@ -58,27 +57,38 @@ class Runaway(NamedTuple):
 
 
 def gravest(setup: Setup, is_polled: Flags) -> Runaway | None:
-    """Nothing is sure under replay or a user's feature, whose times may not be the model's."""
-    system, profile = setup.system, setup.profile
+    """The gravest infinite moment of an exponential cost, or `None`.
+
+    Nothing is sure under replay or a user's feature, whose times may not be the model's.
+    """
+    system = setup.system
+    profile = setup.profile
     of_costs = growths(system)
     rates = np.array([growth.rate for growth in of_costs])
     rates = np.where(system.weights > 0, np.minimum(rates, _FASTEST / system.means.min()), 0.0)
     if not rates.any():
         return None
     is_modelled = not (system.replays or users_features(system))
-    found = []
-    for order, surely in ((1, True), (1, False), (2, False)):
-        tails = _Tails(system, profile, is_polled, order, surely)
-        causes = ((n, tails.cause(n, rates[n])) for n in np.flatnonzero(rates).tolist())
-        if first := next((each for each in causes if each[1]), None):
-            found.append(Runaway(order, not (surely and is_modelled), *first))
-            break
-    is_settled = bool(found) and found[0].order == 1 and not found[0].is_unsure
+    derived = _derived(system, profile, rates, is_polled, is_modelled)
+    found = [derived] if derived else []
+    is_settled = derived is not None and derived.order == 1 and not derived.is_unsure
     follows_shares = profile.is_fixed and not (profile.is_pattern and "credit" in system.features)
     if not (is_settled or follows_shares or system.replays):
         costs = stalls.Costs(rates, np.array([growth.ceiling_age for growth in of_costs]))
         found += _probed(setup, costs, is_polled, is_modelled)
     return min(found, key=lambda each: (each.order, each.is_unsure), default=None)
+
+
+def _derived(
+    system: System, profile: Profile, rates: Floats, is_polled: Flags, is_modelled: bool
+) -> Runaway | None:
+    """The gravest that follows from the model, without a probe."""
+    for order, surely in ((1, True), (1, False), (2, False)):
+        tails = _Tails(system, profile, is_polled, order, surely)
+        for n in np.flatnonzero(rates).tolist():
+            if why := tails.cause(n, rates[n]):
+                return Runaway(order, not (surely and is_modelled), n, why)
+    return None
 
 
 def slowest_wait(system: System, profile: Profile, is_polled: Flags, decays: Floats) -> Floats:
@@ -100,7 +110,9 @@ def slowest_wait(system: System, profile: Profile, is_polled: Flags, decays: Flo
 def _probed(
     setup: Setup, costs: stalls.Costs, is_polled: Flags, is_modelled: bool
 ) -> Iterator[Runaway]:
-    system, profile = setup.system, setup.profile
+    """The infinite moments that show when the policy meets staged stalls."""
+    system = setup.system
+    profile = setup.profile
     try:
         for escape in stalls.escapes(setup, costs, _sees_channel(system, profile)):
             stalled = [stall.source for stall in escape.stalls]
@@ -152,7 +164,8 @@ class _Tails:
 
     def cause(self, n: int, rate: float) -> str:
         """Why source n's cost lacks the moment, or `""`."""
-        system, profile = self._system, self._profile
+        system = self._system
+        profile = self._profile
         source = modelled_sources(system)[n]
         for decay, what in ((self._long_polls[n], "service times"), spell_decay(system, source)):
             if self._order * rate * ROUNDING >= decay:
@@ -167,7 +180,10 @@ class _Tails:
         spacings.append(self._at_once(n))  # no policy tries again sooner than these
         if source.max_credit is not None and source.duty_cycle < 1:
             spacings.append(self._on_credit(source))
-        return next(filter(None, (self.of_attempts(n, rate, each) for each in spacings)), "")
+        for spacing in spacings:
+            if why := self.of_attempts(n, rate, spacing):
+                return why
+        return ""
 
     def of_attempts(self, n: int, rate: float, growth: Callable[[float], float]) -> str:
         """Why failed attempts leave it without the moment. `growth` is that of their `Spacing`."""
@@ -186,7 +202,10 @@ class _Tails:
         return f"grows {factor:.3g}-fold with each attempt, of which {percent:.3g}% fail"
 
     def at_random(self, n: int, shares: Floats) -> Callable[[float], float]:
-        """Every server must draw other sources throughout, so each takes a part of the rate."""
+        """The growth between source n's attempts, where polls are drawn with these shares.
+
+        Every server must draw other sources throughout, so each takes a part of the rate.
+        """
         others = np.flatnonzero((shares > 0) & (np.arange(len(shares)) != n))
         own = self._at_once(n)
 
@@ -199,6 +218,7 @@ class _Tails:
         return growth
 
     def _in_pattern(self, n: int, order: Ints) -> Callable[[float], float]:
+        """The growth between source n's attempts in one server's pattern."""
         system = self._system
         polls = np.bincount(order, minlength=len(system) + 1)
         waits = polls[-1] * idle_slot(system) + trips_after(system, order).sum()
@@ -212,23 +232,23 @@ class _Tails:
         return growth
 
     def _at_once(self, n: int) -> Callable[[float], float]:
+        """The growth between source n's attempts, if each follows the last at once."""
         source = modelled_sources(self._system)[n]
         lost = self._loss(source)
         dropped = (1 - lost) * source.relay_loss
         return lambda rate: self._poll(source, rate, lost / (lost + dropped) if dropped else 1.0)
 
     def _on_credit(self, source: Source) -> Callable[[float], float]:
-        """Each attempt's service must be earned back."""
+        """The growth between attempts, where each one's service must be earned back."""
         stretch = self._slowdown(source) / source.duty_cycle
         return lambda rate: self._served(source.service, rate * stretch)
 
     def _growth_of_steps(self, rate: float) -> Floats:
-        """Over the choice of each source, which is a wait if the source is closed."""
+        """The log of the growth over a step that chooses each source, or waits if it is closed."""
         system = self._system
         polls = np.array([self._poll(s, rate, self._loss(s)) for s in modelled_sources(system)])
-        may_skip = (
-            "credit" in system.features if self._profile.is_pattern else masks_actions(system)
-        )
+        is_pattern = self._profile.is_pattern
+        may_skip = "credit" in system.features if is_pattern else masks_actions(system)
         if self._surely and may_skip:
             return np.asarray(np.minimum(polls, rate * idle_slot(system)))
         return polls
@@ -262,9 +282,6 @@ class _Tails:
         return tail_rate(source.service) / float(slowdown)
 
 
-_ROUNDING = 1 + 1e-9
-
-
 class Moments(NamedTuple):
     """What the objective lacks under a policy. With any warning, no interval has an upper end."""
 
@@ -273,6 +290,7 @@ class Moments(NamedTuple):
 
 
 def missing_moments(setup: Setup, is_polled: Flags) -> Moments:
+    """The moments that the objective lacks, under a policy that polls these sources."""
     if objective_of(setup.system) not in (AGE_POWER, FEATURE_COST):
         return Moments(False, [])
     of_powers = _of_powers(setup.system, setup.profile, is_polled)
@@ -283,6 +301,7 @@ def missing_moments(setup: Setup, is_polled: Flags) -> Moments:
 
 
 def has_unbounded_cost(system: System) -> Flags:
+    """For each source, whether its cost grows without bound as its age does."""
     return np.array([growth.power > 0 for growth in growths(system)])
 
 
@@ -293,16 +312,21 @@ def without_upper_end(estimate: Estimate) -> Estimate:
 
 
 def cut_off(system: System, objective: Estimate) -> list[str]:
+    """The warning for an objective so high that the ceiling on costs may have lowered it."""
     if objective_of(system) is not FEATURE_COST or not CEILING * 1e-20 < objective.mean < np.inf:
         return []
     return [f"a cost is cut off at {CEILING:g}, so the true objective may be far higher"]
 
 
 def _of_powers(system: System, profile: Profile, is_polled: Flags) -> Moments:
-    """A poll whose moments end at the order a has outlasted x for a share x^(1−a) of the time."""
+    """The moments that costs lack which grow as a power of the age.
+
+    A poll whose moments end at the order a has outlasted x for a share x^(1−a) of the time.
+    """
     distinct = {id(source.service): source.service for source in modelled_sources(system)}
     found = {key: tail_exponent(service) for key, service in distinct.items()}
-    own = np.array([found[id(source.service)] for source in modelled_sources(system)]) / _ROUNDING
+    own = np.array([found[id(source.service)] for source in modelled_sources(system)])
+    own = own / _EXPONENT_ROUNDING
     waited_for = 1 + slowest_wait(system, profile, is_polled, own - 1)
     powers = np.array([0.0 if growth.rate else growth.power for growth in growths(system)])
     for moment, so in ((1, "is infinite"), (2, "has no variance, and its interval no upper end")):

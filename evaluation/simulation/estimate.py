@@ -1,4 +1,8 @@
-"""From a run's batches to its estimates, with 95% intervals."""
+"""From a run's batches to its estimates, with 95% intervals.
+
+Each figure is a ratio of sums over the batches. The objective is also refined, by a regression on
+control variates. No interval is narrower than what the rare events that a run missed could add.
+"""
 
 import functools
 import math
@@ -24,20 +28,18 @@ from evaluation.simulation.divergence import has_unbounded_cost
 from evaluation.simulation.plan import BATCHES, TRUSTED_DELIVERIES, Profile
 from evaluation.simulation.result import LEVELS, METRICS, Estimate, SourceResult, Tail
 
-# Ratio estimates with 95% intervals, from batch sums.
-
 ROUNDING = 1e-9  # no interval is narrower than the arithmetic that made it
 
 
 class Ratios(NamedTuple):
-    """Per source: total over total, and each batch's first-order pull on that ratio."""
+    """A ratio of two sums for each source, and each batch's first-order effect on it."""
 
     values: Floats
     residuals: Floats
 
     @classmethod
     def of(cls, numerators: Floats, denominators: Floats) -> "Ratios":
-        """Both have a row per batch."""
+        """From the sums of each batch, which have a row per batch and a column per source."""
         with np.errstate(divide="ignore", invalid="ignore"):
             values = numerators.sum(axis=0) / denominators.sum(axis=0)
             return cls(values, (numerators - values * denominators) / denominators.mean(axis=0))
@@ -61,14 +63,14 @@ def half_width(samples: Floats) -> Floats:
     return np.asarray(scipy.special.stdtrit(count - 1, 0.975) * error)
 
 
-# The refined objective: a regression on the control variates of `engine/measures.py`.
-
-_LEAST_FREEDOM = 12
-_COLLINEAR = 1e-6
+_LEAST_FREEDOM = 12  # degrees of freedom that the regression must leave
+_COLLINEAR = 1e-6  # a term that adds less to the earlier ones is left out
 _UNSAMPLED = 4.5  # standard errors between a term's mean and 0, as when a rare loss never came
 
 
 class Refined(NamedTuple):
+    """The objective as the regression on the control variates gives it."""
+
     value: float
     error: float  # its standard error
     freedom: int
@@ -84,18 +86,21 @@ def takes_expected_area(system: System) -> bool:
 
 
 def refine(system: System, batches: Batch) -> Refined | None:
-    """`None` where no term holds."""
+    """The refined objective, or `None` if no control variate can be used."""
     if measures.AREA not in batches:
         return None
-    times, costs = batches["time"][:, 0], objective_sums(system, batches) @ system.weights
+    times = batches["time"][:, 0]
+    costs = objective_sums(system, batches) @ system.weights
     if takes_expected_area(system):
         costs = costs - batches[measures.AREA][:, 0]
     drawn = np.hstack([batches[key] for key in measures.TERMS if key in batches]).T
     if not (np.isfinite(costs).all() and np.isfinite(drawn).all() and drawn.any()):
         return None
-    if not len(terms := _usable(np.vstack([drawn, batches[measures.EDGES].T]))):
+    terms = _usable(np.vstack([drawn, batches[measures.EDGES].T]))
+    if not len(terms):
         return None
-    centred, means = terms - terms.mean(axis=1, keepdims=True), terms.mean(axis=1)
+    centred = terms - terms.mean(axis=1, keepdims=True)
+    means = terms.mean(axis=1)
     shares = 1 / len(times) - means @ centred  # of each batch in the intercept
     if not (shares @ times > 0 and shares @ costs > 0):
         return None
@@ -114,13 +119,15 @@ def refine(system: System, batches: Batch) -> Refined | None:
 
 
 def _usable(terms: Floats) -> Floats:
-    """What each adds to those before it, scaled so that their centred parts are orthonormal."""
+    """The terms that a regression can use, made orthonormal in their centred parts."""
     terms = terms[terms.any(axis=1)]
-    terms, count = terms / np.abs(terms).max(axis=1, keepdims=True), terms.shape[1]
+    terms = terms / np.abs(terms).max(axis=1, keepdims=True)
+    count = terms.shape[1]
     kept: list[int] = []
     leverage = 1 / count
     for k, term in enumerate(terms):
-        freedom, mean = count - 1 - len(kept), term.sum() / count
+        freedom = count - 1 - len(kept)
+        mean = term.sum() / count
         centred = term - mean
         spread = math.sqrt(centred @ centred)
         if freedom <= _LEAST_FREEDOM or spread < _COLLINEAR:
@@ -133,11 +140,8 @@ def _usable(terms: Floats) -> Floats:
     return np.asarray(terms[kept])
 
 
-# What a run may not have met: the costliest losses, outages and long polls that it could expect.
-#
-# Batches show only the events that came. One run in forty meets none of a kind of which it expects
-# 3.7, so no interval is narrower than what the 3.7 costliest events would add.
-
+# By the rule of three for a two-sided interval: one run in forty meets no event of a kind of which
+# it expects this many, about 3.7.
 _MISSED = math.log(40)
 # An event's size is taken at each of these expected counts of larger ones, for a share of _MISSED.
 _COUNTS = _MISSED * 0.5 ** np.concatenate([np.arange(1, 17) / 2, np.arange(9, 45)])
@@ -145,7 +149,10 @@ _SHARES = -np.diff(_COUNTS, prepend=_MISSED)
 
 
 class _Events(NamedTuple):
-    """Of one kind. The sizes have a row for each source, and a column for each of `_COUNTS`."""
+    """The costliest events of one kind, such as outages.
+
+    The sizes have a row for each source, and a column for each of `_COUNTS`.
+    """
 
     expected: Floats  # of the rarest case that a regression must meet
     own_wait: NDArray[Any]  # what it adds to the wait for that source's next update
@@ -153,12 +160,14 @@ class _Events(NamedTuple):
 
 
 class LeastWidths(NamedTuple):
+    """The narrowest half widths that the weighted total and each source's figure may have."""
+
     total: float
     sources: Floats
 
 
 def is_random(system: System) -> bool:
-    """A user's feature may be."""
+    """Whether a system draws anything at random. A user's feature is taken to."""
     is_drawn = system.variances.any() or np.any(forwarding(system) < 1) or users_features(system)
     return bool(is_drawn or system.features & {"loss", "outage", "arrivals", "channel"})
 
@@ -166,36 +175,44 @@ def is_random(system: System) -> bool:
 def least_widths(
     system: System, batches: Batch, objective: Objective, samples_phases: bool
 ) -> LeastWidths:
-    """Of a random run. With `samples_phases`, each batch has kept one phase of each source."""
-    time, size = float(batches["time"].sum()), len(system)
-    polls, deliveries = (batches[key].sum(axis=0) for key in ("polls", "deliveries"))
+    """What the costliest events that a random run may have missed would add to a cost.
+
+    With `samples_phases`, each batch has kept one phase of each source.
+    """
+    time = float(batches["time"].sum())
+    size = len(system)
+    polls = batches["polls"].sum(axis=0)
+    deliveries = batches["deliveries"].sum(axis=0)
     peaks = batches["peaks"].sum(axis=0) / np.maximum(deliveries, 1)
-    sources, total, weights = np.zeros(size), 0.0, system.weights
-    if objective.is_share and time > 0:  # a source may be late in any one gap, whatever the cause
+    sources = np.zeros(size)
+    total = 0.0
+    weights = system.weights
+    if not time > 0:
+        return LeastWidths(total, sources)
+    if objective.is_share:  # a source may be late in any one gap, whatever the cause
         sources = np.minimum(_MISSED / np.maximum(deliveries, 1), 1.0) * (deliveries > 0)
         sources *= system.column("deadline") > 0
-        total = float((weights * sources).max())
         if samples_phases:  # or at the phases that no batch has, by up to their range
             unseen = periods(system) * deliveries / time * (_MISSED / BATCHES) ** 2 / 2
             sources = np.maximum(sources, np.minimum(unseen, _MISSED / BATCHES) * (sources > 0))
-            total = float((weights * sources).max())
+        total = float((weights * sources).max())
     # The batches and the control variates allow for what the AoI has met often.
     most = TRUSTED_DELIVERIES if objective is AOI else math.inf
-    for events in _kinds(system, polls, time, most) if time > 0 else ():
+    for events in _kinds(system, polls, time, most):
         is_counted = (events.expected < most)[:, None]
         own = integrals(system, objective, peaks, events.own_wait * is_counted) / time
         delay = np.tile(_largest(events.delay * is_counted), (size, 1))
         shared = integrals(system, objective, peaks, delay) @ _SHARES / time
         sources = np.maximum.reduce([sources, own @ _SHARES, shared])
-        total = max(
-            total, float(_largest(weights[:, None] * own) @ _SHARES), float(weights @ shared)
-        )
+        of_own_waits = float(_largest(weights[:, None] * own) @ _SHARES)
+        total = max(total, of_own_waits, float(weights @ shared))
     return LeastWidths(float(total), sources)
 
 
 def _largest(sizes: Floats) -> Floats:
-    """The same for the events of all sources together."""
-    if not len(rows := sizes[sizes.any(axis=1)]):
+    """The size at each of `_COUNTS`, when the events of all sources are taken together."""
+    rows = sizes[sizes.any(axis=1)]
+    if not len(rows):
         return np.zeros(len(_COUNTS))
     order = np.argsort(-rows, axis=None)
     counts = np.tile(_SHARES, len(rows))[order].cumsum() + _COUNTS[-1]
@@ -204,8 +221,9 @@ def _largest(sizes: Floats) -> Floats:
 
 
 def _kinds(system: System, polls: Floats, time: float, most: float) -> Iterator[_Events]:
-    """Those of which some source expects fewer than `most`."""
-    links, gaps = Links.of(system), time / np.maximum(polls, 1)
+    """The kinds of event of which some source expects fewer than `most` in the run."""
+    links = Links.of(system)
+    gaps = time / np.maximum(polls, 1)
     overrun = np.maximum(links.timeout - system.means, 0.0)[:, None]
 
     def rarity(count: Floats) -> Floats:
@@ -214,9 +232,11 @@ def _kinds(system: System, polls: Floats, time: float, most: float) -> Iterator[
     def is_wanted(expected: Floats) -> bool:
         return bool(((expected > 0) & (expected < most)).any())
 
-    losses = 1 - system.success * (1 - channel_losses(system))
-    losses = losses if "channel" in system.features else system.loss
-    for chance, lost in ((losses, overrun), (1 - forwarding(system) + 0 * gaps, 0.0)):
+    losses = system.loss
+    if "channel" in system.features:
+        losses = 1 - system.success * (1 - channel_losses(system))
+    relay_losses = np.broadcast_to(1 - forwarding(system), len(system))
+    for chance, lost in ((losses, overrun), (relay_losses, 0.0)):
         twice = polls * chance**2  # single losses do not show what two in a row cost
         if is_wanted(twice):
             with np.errstate(divide="ignore"):
@@ -228,13 +248,16 @@ def _kinds(system: System, polls: Floats, time: float, most: float) -> Iterator[
         yield _Events(outages, lengths + (lengths > 0) * overrun, (lengths > 0) * overrun)
     # A run with few polls of a source that counts is warned of anyway.
     is_rare = (polls < TRUSTED_DELIVERIES) & (system.weights == 0)
-    if is_wanted(expected := np.where(is_rare, polls, TRUSTED_DELIVERIES)):
+    expected = np.where(is_rare, polls, TRUSTED_DELIVERIES)
+    if is_wanted(expected):
         usual = np.where(is_rare, 0.0, system.means)  # the peaks have that already
         delays = np.maximum(_longest_services(system, polls) - usual[:, None], 0.0)
-        yield _Events(expected, 0 * delays, delays)
+        yield _Events(expected, np.zeros_like(delays), delays)
 
 
 def _longest_services(system: System, polls: Floats) -> Floats:
+    """The service time that each source's polls are expected to exceed `_COUNTS` times."""
+
     @functools.cache
     def longest(service: int, count: float) -> Floats:
         chances = np.minimum(_COUNTS / count, 1.0)
@@ -248,8 +271,7 @@ def _longest_services(system: System, polls: Floats) -> Floats:
     )
 
 
-# From a run's batches to its estimates.
-
+# The numerator and the denominator of each figure.
 _SUMS = {
     "aoi": ("area", "time"),
     "peak_aoi": ("peaks", "deliveries"),
@@ -264,6 +286,8 @@ _SOME_CHANCE = 1e-7  # of a cost, as its least half width in a random run, which
 
 
 class Estimates(NamedTuple):
+    """A run's figures, for the whole system and for each source."""
+
     totals: dict[str, Estimate]  # of `METRICS`, the objective, and its refined value
     sources: list[SourceResult]
     unmet: frozenset[str] = frozenset()  # the totals whose width is that of events not met
@@ -293,8 +317,9 @@ def estimates(
     samples_phases: bool,
     is_infinite: bool,
 ) -> Estimates:
-    """With `samples_phases`, each batch is a path that keeps the phases that it began with.
+    """Estimate every figure from a run's batches.
 
+    With `samples_phases`, each batch is a path that keeps the phases that it began with.
     `is_infinite` says that the cost is known to have no mean, whatever the run has met.
     """
     exact = profile.exact
@@ -304,9 +329,14 @@ def estimates(
     known["duty"] = exact and exact.source_sampling_rate * system.means * factors
     batches = batches | {"airtime": batches["airtime"] * factors}
     objectives = _COSTS | {objective_of(system).name.lower(): objective_of(system)}
-    totals, columns, least, unmet = {}, {}, {}, set()
-    for metric in (metric for metric, keys in _SUMS.items() if keys[0] in batches):
-        ratios = Ratios.of(*(batches[key] for key in _SUMS[metric]))
+    totals: dict[str, Estimate] = {}
+    columns: dict[str, list[Estimate]] = {}
+    least: dict[str, float] = {}
+    unmet: set[str] = set()
+    for metric, (numerator, denominator) in _SUMS.items():
+        if numerator not in batches:
+            continue
+        ratios = Ratios.of(batches[numerator], batches[denominator])
         weights = np.ones(len(system)) if metric == "sampling_rate" else system.weights
         if metric in ("aoi", "peak_aoi"):
             ratios.values[batches["deliveries"].sum(axis=0) == 0] = np.nan
@@ -317,26 +347,36 @@ def estimates(
         total = ratios.combined(weights)
         if np.isinf(ratios.values[weights > 0]).any():  # infinite, whatever else is unknown
             total.values[:] = np.inf
-        least[metric], each = 0.0, np.zeros(len(system))
+        least[metric] = 0.0
+        each = np.zeros(len(system))
         if has_draws and metric in _COSTS and not system.replays:
             least[metric], each = least_widths(system, batches, objectives[metric], samples_phases)
-            unmet |= {metric} if least[metric] > total.half_widths()[0] else set()
+            if least[metric] > total.half_widths()[0]:
+                unmet.add(metric)
             least[metric] = max(least[metric], _SOME_CHANCE * float(np.nan_to_num(total.values[0])))
         value = np.array([getattr(exact, metric)]) if getattr(exact, metric, None) else None
         (totals[metric],) = _listed(total, least[metric], value)
         columns[metric] = _listed(ratios, each, known.get(metric))
-    sources = []
+    scored = objective_of(system).name.lower()
+    found = {metric: totals[metric] for metric in METRICS}
+    found["objective"] = totals[scored]
+    found["refined"] = _refined(system, totals[scored], batches, least[scored])
+    if scored in unmet:
+        unmet.add("objective")
+    return Estimates(found, _source_results(system, batches, columns, starved), frozenset(unmet))
+
+
+def _source_results(
+    system: System, batches: Batch, columns: dict[str, list[Estimate]], starved: Flags
+) -> list[SourceResult]:
+    """From each figure's estimates for all sources to each source's figures."""
+    results = []
     for n, (source, tail) in enumerate(zip(system.sources, _tails(system, batches), strict=True)):
         figures: dict[str, Any] = {metric: columns[metric][n] for metric in (*METRICS, "duty")}
         late = columns["late"][n] if source.deadline else None
         ages = {q: math.inf if starved[n] else tail.quantile(q) for q in LEVELS} if tail else None
-        sources.append(SourceResult(source.name, **figures, late=late, quantiles=ages, tail=tail))
-    scored = objective_of(system).name.lower()
-    found = {metric: totals[metric] for metric in METRICS} | {"objective": totals[scored]}
-    found["refined"] = _refined(system, totals[scored], batches, least[scored])
-    return Estimates(
-        found, sources, frozenset(unmet | ({"objective"} if scored in unmet else set()))
-    )
+        results.append(SourceResult(source.name, **figures, late=late, quantiles=ages, tail=tail))
+    return results
 
 
 def _around(mean: float, width: float, exact: float | None) -> Estimate:
@@ -344,6 +384,7 @@ def _around(mean: float, width: float, exact: float | None) -> Estimate:
 
 
 def _reaching(own: Estimate, other: Estimate) -> Estimate:
+    """An estimate, widened if need be so that its interval covers the other's."""
     reach = abs(own.mean - other.mean) + other.high - other.mean
     is_wider = own.high - own.mean < reach < math.inf
     return _around(own.mean, reach, own.exact) if is_wider else own
@@ -364,6 +405,7 @@ def _tails(system: System, batches: Batch) -> list[Tail] | list[None]:
 
 
 def _listed(ratios: Ratios, least: Floats | float, exact: Floats | None) -> list[Estimate]:
+    """An estimate for each ratio, whose half width is no less than `least`."""
     widths = np.maximum(ratios.half_widths(), least)
     widths = np.where(ratios.values == math.inf, 0.0, widths)
     known = [None] * len(widths) if exact is None else exact.tolist()

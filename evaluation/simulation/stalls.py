@@ -1,4 +1,14 @@
-"""The ways in which a source can go without a delivery for long, and what a policy does in them."""
+"""Stalls: the ways in which a source can go long without a delivery, and what a policy then does.
+
+In a stall of k attempts and length t, the log of the chance is about `k·per_attempt − t·per_time`.
+A cost that grows as `exp(rate·t)` has no mean if it makes up for that.
+
+No run would meet the long stalls that matter, so a policy is probed in one that is staged never to
+end. Its real chance falls as `exp(−θt)`, where θ follows from how often the policy then polls the
+stalled source. If some age grows as `c·t` meanwhile, that age has a tail no lighter than
+`exp(−θx/c)`. So a cost of the rate r has no mean if `c·r ≥ θ`, and no variance if `2c·r ≥ θ`. The
+age may be the stalled source's own, or that of one which waits for it.
+"""
 
 import functools
 import math
@@ -21,19 +31,17 @@ from aoi_env.model.system import System, modelled_sources
 from evaluation.simulation.drivers import Driver, make_driver
 from evaluation.simulation.plan import Setup
 
-# The ways in which a source can go without a delivery for long, and how unlikely each is.
-#
-# In a stall of k attempts and length t, the log of the chance is about `k·per_attempt −
-# t·per_time`.
-# A cost that grows as `exp(rate·t)` has no mean if it makes up for that.
-
 ROUNDING = 1 + 1e-5  # of a cost's rate. Just at the threshold, the mean is infinite.
 _NEVER = 1e-12  # as the chance that a staged stall ends
-_NO_SAMPLE, _ENDLESS_POLL = 1e12, 1e7  # in the longest slots
+_NO_SAMPLE = 1e12  # in the longest slots, as a staged wait for a sample
+_ENDLESS_POLL = 1e7  # likewise, as a staged service time
+_BISECTIONS = 30
 _LONGER = 1.01  # by which a spacing is stretched, to see how the chance of a failure moves
 
 
 class Odds(NamedTuple):
+    """How the log of a stall's chance falls with its attempts, and with its length."""
+
     per_attempt: float  # the log of the chance that an attempt brings nothing
     per_time: float  # the rate at which the stall ends, whether or not it is polled
 
@@ -46,6 +54,8 @@ class Spacing(NamedTuple):
 
 
 class Stall(NamedTuple):
+    """One way in which one source can go without a delivery."""
+
     source: int
     what: str  # in the plural, for a warning
     odds: Callable[[float], Odds]  # by the mean time between attempts
@@ -53,6 +63,7 @@ class Stall(NamedTuple):
 
     @classmethod
     def of_failures(cls, system: System, n: int, sees_channel: bool) -> "Stall":
+        """The stall in which every poll of source n fails."""
         source = modelled_sources(system)[n]
         odds = functools.partial(failure_odds, source, sees_channel=sees_channel)
         return cls(n, "runs of failures", odds, {"loss": 1 - _NEVER})
@@ -62,7 +73,9 @@ class Stall(NamedTuple):
         odds = self.odds(spacing.mean)
         low = odds.per_time
         high = odds.per_time - odds.per_attempt / spacing.mean  # if the spacing did not vary
-        for _ in range(30 if high < math.inf else 0):
+        if not high < math.inf:
+            return high
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             if is_outgrown(odds, spacing, middle):
                 high = middle
@@ -72,6 +85,7 @@ class Stall(NamedTuple):
 
 
 def is_outgrown(odds: Odds, spacing: Spacing, rate: float) -> bool:
+    """Whether a cost that grows at this rate makes up for how rare long stalls are."""
     excess = rate * ROUNDING - odds.per_time
     if excess < 0 or odds.per_attempt == -math.inf:
         return False
@@ -79,8 +93,9 @@ def is_outgrown(odds: Odds, spacing: Spacing, rate: float) -> bool:
 
 
 def stalls_of(system: System, n: int, sees_channel: bool) -> list[Stall]:
-    """Those that source n can have. A long poll is one only if other servers go on meanwhile."""
-    source, slot = modelled_sources(system)[n], float(system.slots.max())
+    """The stalls that source n can have. A long poll is one only if other servers go on."""
+    source = modelled_sources(system)[n]
+    slot = float(system.slots.max())
     found = list(_of_the_link(system, n, sees_channel))
     if gap := _random_gap(system, source):
         keys = {"arrival_interval": min(_NO_SAMPLE * max(slot, gap), MAX_TIME)}
@@ -104,7 +119,7 @@ def staged(system: System, stalls: list[Stall]) -> System:
 
 
 def spell_decay(system: System, source: Source) -> tuple[float, str]:
-    """Of the slowest spells in which no policy can get an update: their decay, and their name."""
+    """The decay rate and the name of the slowest spells in which no policy gets an update."""
     spells = [(math.inf, "")]
     if gap := _random_gap(system, source):
         spells.append((1 / gap, "waits for a sample"))
@@ -118,13 +133,13 @@ def spell_decay(system: System, source: Source) -> tuple[float, str]:
 
 
 def failure_odds(source: Source, spacing: float, sees_channel: bool, dropped: float = 0.0) -> Odds:
-    """Of a run of failures: the tangent to the log of the chance of each, against the spacing.
+    """The odds of a run of failures, whose attempts are about `spacing` apart.
 
+    They are the tangent to the log of each failure's chance, as a function of the spacing.
     `dropped` is the chance that an update which does get through is lost afterwards.
     """
-    here, further = (
-        _log_failure(source, time, sees_channel, dropped) for time in (spacing, _LONGER * spacing)
-    )
+    here = _log_failure(source, spacing, sees_channel, dropped)
+    further = _log_failure(source, _LONGER * spacing, sees_channel, dropped)
     if here == -math.inf:
         return Odds(-math.inf, 0.0)
     slope = (here - further) / ((_LONGER - 1) * spacing)
@@ -133,6 +148,7 @@ def failure_odds(source: Source, spacing: float, sees_channel: bool, dropped: fl
 
 
 def _of_the_link(system: System, n: int, sees_channel: bool) -> Iterator[Stall]:
+    """Runs of failures, and for a policy that sees the channel, spells in its worst state."""
     source = modelled_sources(system)[n]
     channel = source.channel
     losses = np.array(channel["loss"] if channel else [0.0])
@@ -140,7 +156,8 @@ def _of_the_link(system: System, n: int, sees_channel: bool) -> Iterator[Stall]:
         yield Stall.of_failures(system, n, sees_channel)
     if not (sees_channel and losses.any()):
         return
-    worst, moves = int(losses.argmax()), transitions_of(channel)
+    worst = int(losses.argmax())
+    moves = transitions_of(channel)
     if stays := moves[worst, worst]:
         pinned = _NEVER * moves
         pinned[:, worst] += 1 - _NEVER
@@ -207,14 +224,6 @@ def _log_radius(matrix: Floats) -> float:
     return math.log(radius) if radius else -math.inf
 
 
-# Shows a policy the stalls that no run would meet, and watches which ages it lets grow.
-#
-# A stall is staged so that it never ends. Its real chance falls as `exp(−θt)`, where θ follows from
-# how often the policy then polls the stalled source. If some age grows as `c·t` meanwhile, that age
-# has a tail no lighter than `exp(−θx/c)`. So a cost of the rate r has no mean if `c·r ≥ θ`, and no
-# variance if `2c·r ≥ θ`. The age may be the stalled source's own, or that of one which waits for
-# it.
-
 _MOST_STALLS = 12
 _ROW = 1000  # of the seed's paths, beyond those of a run and its replications
 _LOOKS = 32  # at the ages, while a probe's length doubles
@@ -226,7 +235,7 @@ _ROUNDS_TO_SHOW_DRAWS = 400
 
 
 class Costs(NamedTuple):
-    """Of each source."""
+    """How each source's cost grows with its age."""
 
     rates: Floats  # 0 unless its cost counts, and grows exponentially
     ceiling_ages: Floats  # at which that cost is cut off
@@ -242,7 +251,7 @@ class Escape(NamedTuple):
 
 
 class _Window(NamedTuple):
-    """The last doubling of a probe."""
+    """What a probe found while its length last doubled."""
 
     decay: float  # θ
     time: float  # since the probe began
@@ -251,17 +260,19 @@ class _Window(NamedTuple):
 
 
 class PolicyFailedError(Exception):
-    """It raised an error before a probe could tell anything."""
+    """The policy raised an error before a probe could tell anything."""
 
 
 def escapes(setup: Setup, costs: Costs, sees_channel: bool) -> Iterator[Escape]:
+    """Stage the likeliest stalls in turn, and yield the costs that outgrow them."""
     for stalls in _worth_staging(setup.system, costs, sees_channel):
         window = _probe(setup, stalls, costs)
         slopes = np.where(window.slopes >= _RISING, window.slopes, 0.0)
         for order in (1, 2):
             for is_seen, known in ((True, window.proven), (False, slopes)):
-                for n in np.flatnonzero(_outgrow(order * costs.rates * known, window.decay))[:1]:
-                    yield Escape(int(n), order, is_seen, stalls)
+                outgrows = _outgrow(order * costs.rates * known, window.decay)
+                if outgrows.any():
+                    yield Escape(int(outgrows.argmax()), order, is_seen, stalls)
 
 
 def shares_at_random(setup: Setup, costs: Costs) -> Iterator[tuple[int, Floats]]:
@@ -314,13 +325,14 @@ def _worth_staging(system: System, costs: Costs, sees_channel: bool) -> list[lis
 
 
 def _decay_at_once(system: System, stall: Stall) -> float:
+    """A stall's decay rate if each attempt follows the last at once."""
     slot = float(system.slots[stall.source])
     odds = stall.odds(slot)
     return odds.per_time - odds.per_attempt / slot
 
 
 def _probe(setup: Setup, stalls: list[Stall], costs: Costs) -> _Window:
-    """Goes on until the stall is less likely than the ceiling is high, and no age is in doubt."""
+    """Run until the stall is less likely than the ceiling is high, and no age is in doubt."""
     driver = _driver(setup, stalls)
     _advance(driver, max(4 * len(setup.system), 2 * _LOOKS))
     window = _doubled(setup.system, driver, stalls, costs, np.zeros(len(setup.system)))
@@ -341,9 +353,11 @@ def _probe(setup: Setup, stalls: list[Stall], costs: Costs) -> _Window:
 def _doubled(
     system: System, driver: Driver, stalls: list[Stall], costs: Costs, proven: Floats
 ) -> _Window:
+    """Double a probe's length, and look at the ages on the way."""
     paths = driver.paths
     began, before = float(paths.tally.path["time"][0]), paths.tally.sources[0].copy()
-    slopes, stride = np.zeros(len(system)), paths.steps // _LOOKS
+    slopes = np.zeros(len(system))
+    stride = paths.steps // _LOOKS
     for _ in range(_LOOKS):
         _advance(driver, stride)
         time = float(paths.tally.path["time"][0])
@@ -362,7 +376,7 @@ def _doubled(
 
 
 def _spacing(source: Source, between: float, airtime: float) -> Spacing:
-    """Only the attempt's own service is taken to vary, since a policy may go by the clock."""
+    """The spacing of attempts. Only their own service varies, as a policy may go by the clock."""
     if source.timeout or source.channel:
         return Spacing(between, lambda rate: rate * between)
     rest = max(between - airtime, 0.0)
