@@ -78,6 +78,9 @@ class AoICallback(BaseCallback):
                 vars(self.model.get_vec_normalize_env())["obs_rms"] = copy.deepcopy(self._kept[1])
 
     def _on_training_start(self) -> None:
+        # A model that cannot be scored, as behind an unknown wrapper, is refused before it trains.
+        with warnings.catch_warnings(action="ignore", category=UntrustedRunWarning):
+            evaluate(self._system, self.model, **self._run | {"steps": 1, "warmup": 0})
         self._last_scored = self.model.num_timesteps
 
     def _on_step(self) -> bool:

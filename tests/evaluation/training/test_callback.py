@@ -1,10 +1,10 @@
-"""What `AoICallback` leaves on the disk."""
+"""What `AoICallback` refuses, and what it leaves on the disk."""
 
 import errno
 
 import pytest
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import evaluation
 from aoi_env import InputError
@@ -24,3 +24,10 @@ def test_a_failed_write_leaves_the_last_model_beside_its_statistics(tmp_path, mo
     with pytest.raises(InputError, match="No space left"):
         model.learn(64, callback)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == earlier
+
+
+def test_an_unknown_wrapper_is_refused_before_any_training():
+    model = PPO("MlpPolicy", VecFrameStack(PollingVecEnv(2, "two-source"), 2), n_steps=32)
+    with pytest.raises(InputError, match="through VecFrameStack"):
+        model.learn(64, evaluation.AoICallback("two-source"))
+    assert model.num_timesteps == 0
