@@ -158,7 +158,7 @@ ZOO = {
     "ppo": _learned("learned.agent:ppo", "the shipped agent, or yours at path"),
     "dqn": _learned("learned.agent:dqn", "the shipped agent, or yours at path"),
     "network-ppo": _learned(
-        "learned.network_agent:NetworkAgent",
+        "learned.agent:network_ppo",
         "the agent for real networks; path, check",
         quick_up_to=200,
         is_for_networks=True,

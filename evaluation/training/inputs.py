@@ -22,8 +22,8 @@ from aoi_env.theory.bounds import AGE_AGNOSTIC, age_agnostic_bound, bound_for_an
 from policies import registry
 from policies.indices.look_ahead import cost_to_go
 from policies.indices.tables import Turns, plan_turns
+from policies.learned import age_inputs, network
 from policies.learned.age_inputs import INPUTS, SHORTLIST, SystemTables, describe_rows
-from policies.learned.agent import Agent
 from policies.learned.storage import NETWORK, Weights
 from policies.rule import Rule
 
@@ -188,8 +188,7 @@ class AgeInputs(Inputs):
         return AgeCopies(case, settings.paths_per_system, rng)
 
     def rule(self, case: Case, weights: Weights) -> Rule:
-        rule: Rule = Agent(case.system, weights).rule
-        return rule
+        return network.rule_of(case.system, age_inputs.AgeRows(), weights)
 
     def references(self, case: Case) -> dict[str, Rule | float]:
         system = case.system

@@ -29,9 +29,15 @@ from evaluation.training.inputs import Case, Copies, Inputs, Settings
 from policies.indices import adaptive_rule
 from policies.indices.adaptive import as_modelled, prior_of
 from policies.indices.adaptive_rule import record_choice, savings
-from policies.learned import network_agent, network_inputs
-from policies.learned.network_agent import tables_over
-from policies.learned.network_inputs import KINDS, SHORTLIST, WIDTH, NetworkTables, kind_of
+from policies.learned import network, network_inputs
+from policies.learned.network_inputs import (
+    KINDS,
+    SHORTLIST,
+    WIDTH,
+    NetworkTables,
+    kind_of,
+    tables_over,
+)
 from policies.learned.storage import Weights
 from policies.rule import Memory, Rows, Rule, RuleInput, Seen, load_row
 
@@ -338,7 +344,7 @@ class NetworkInputs(Inputs):
         return NetworkCopies(case, settings.paths_per_system, rng, fitted)
 
     def rule(self, case: Case, weights: Weights) -> Rule:
-        return network_agent.rule_of(case.tables, weights)
+        return network.rule_of(case.system, network_inputs.NetworkRows(case.tables), weights)
 
     def references(self, case: Case) -> dict[str, Rule | float]:
         return {"adaptive-index": adaptive_rule.rule_of(case.tables.prior)}

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from evaluation.training.network_env import PRIVATE_EACH, PRIVATE_OVERALL
 from evaluation.training.networks import ActorAndCritic, SharedPPOPolicy
 from policies.learned import network_inputs
-from policies.learned.network_agent import LEARNED_LIMIT
+from policies.learned.network import LEARNED_LIMIT
 from policies.learned.network_inputs import INPUTS, OVERALL, SHORTLIST, WIDTH
 
 

@@ -8,8 +8,8 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
-from policies.learned.age_inputs import INPUTS, PRESENT, PRIOR, SHORTLIST
-from policies.learned.agent import LEARNED_LIMIT, PRIOR_GAIN
+from policies.learned.age_inputs import INPUTS, PRESENT, PRIOR, PRIOR_GAIN, SHORTLIST
+from policies.learned.network import LEARNED_LIMIT
 
 
 class SourceNetwork(nn.Module):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from aoi_env._util import progress
 from aoi_env._util.arrays import Flags, Floats, Ints, Records
 from aoi_env.envs.scaling import age_scale
-from aoi_env.model.links import Links, idle_slot, overall_success, slot_moments
+from aoi_env.model.links import idle_slot, overall_success, slot_moments
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.schedules import Patterns, in_turns
 from aoi_env.model.system import System, modelled_sources, objective_of
@@ -21,20 +21,19 @@ from policies.design_cache import cached
 from policies.indices.adaptive_rule import rule_of
 from policies.indices.formulas import DUTY_KEPT
 from policies.indices.tables import BY_AGE, BY_TURN, Constants, IndexTables, tables_of, with_urgency
+from policies.paired_runs import contenders, time_for_outages
 from policies.policy import Policy
 from policies.rollout import Trial, excesses, starts_needed, step_work, winner
 from policies.rule import Rule, lazy_rule
 from policies.schedules.annealed import LARGE, annealed
 from policies.schedules.cyclic import pattern_rule
 
-# Sets the index beside plainer rules in a race, so that it does no harm where one is better.
-
+# The race between the index and plainer rules, which keeps it from doing harm.
 _FIRST_LAP = 60_000  # steps
 _LEAST_LAP_POLLS = 12  # for each source in a lap
 _LAP_WORK = 1e8  # up to which laps grow, in the units of `Rule.work`
 _MOST_WORK = 8e8  # of the one lap that a large system gets
 _DELIVERIES = 300  # of a typical source, in the first lap
-_OUTAGES = 20  # of each link, likewise
 _AMPLE_SAVINGS = 100.0  # polls, so that a duty cycle which does not bind holds up no retry
 _NEAR_THE_BOUND = 0.98
 _NEVER_LATE = 2e-4
@@ -73,12 +72,7 @@ def best_of(
 
 def time_to_judge(system: System, tables: IndexTables) -> float:
     """For how long a run must last to show what a rule does with slow sources and rare outages."""
-    return max(_DELIVERIES * _typical_interval(system, tables.sources), _time_for_outages(system))
-
-
-def _time_for_outages(system: System) -> float:
-    _, share, time = Links.of(system)
-    return _OUTAGES * float(np.max(time[share > 0] / share[share > 0], initial=0.0))
+    return max(_DELIVERIES * _typical_interval(system, tables.sources), time_for_outages(system))
 
 
 def _plain_entrants(system: System, tables: IndexTables, most_steps: int) -> list[Entrant]:
@@ -86,7 +80,7 @@ def _plain_entrants(system: System, tables: IndexTables, most_steps: int) -> lis
     has_own_duty = _has_own_duty(tables.sources).any()
     entrants = [] if has_own_duty else [_by_pattern(tables, in_turns(system))]
     # An outage holds up every source under max-age, so it must not win a race that has met none.
-    if _time_for_outages(system) <= most_steps * tables.constants.slot:
+    if time_for_outages(system) <= most_steps * tables.constants.slot:
         entrants.append(_by_order(tables, BY_AGE))
     if has_own_duty or system.servers > 1:
         entrants.append(_by_order(tables, BY_TURN))
@@ -163,18 +157,20 @@ def _typical_interval(system: System, sources: Records) -> float:
     return float((costs / costs.sum()) ** 2 @ sources.interval)
 
 
-# Chooses the index's constants by short runs on the assumed system. All runs share one seed.
-
-_STEPS, _WORK = 60_000, 1_500_000  # of a run: its steps, and its steps × sources at most
-_FINAL = 8  # times as many for the last runs
+# The search for the index's constants, by short runs on the assumed system.
+_STEPS = 60_000  # of a trial
+_WORK = 1_500_000  # its steps × sources, at most
+_FINAL = 8  # times as many for the last runs, at most
 _ROUGH = 12  # times fewer steps
 _LEAST_POLLS = 8  # for each source in a run, whatever the work
 _ALL_WORK = 2e8  # steps × sources, of the runs that choose the constants
 _LEAST_TRIALS = 40  # with fewer than these, the constants stay as they are
 _FULL_URGENCY = 8.0
-_PASSES, _URGENCY_ROUNDS = 2, 10
-_WORTH_A_CHANGE = 0.998
-_RACE, _STILL_IN = (0.25, 0.5), 1.01  # shares of a trial's runs, and how far behind one may be
+_PASSES = 2
+_URGENCY_ROUNDS = 10
+# After each share of a trial's runs, a change must be under this multiple of the objective.
+_STAGES = (1 / 12, 1.03), (1 / 4, 1.005), (1 / 2, 1.0), (1.0, 0.998)
+_HOPELESS = 1.05  # a value that is so far behind is not tried again
 _CHOICES = {
     "idle_below": (-np.inf, 0.0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0),
     "thrift": (0.0, 0.3, 1.0, 2.0, 4.0),
@@ -200,11 +196,14 @@ def tuned(
             return cautious if is_rough else best_of(system, [cautious], age_scale)
         urged = best = search.urged(tables)
         if names := _worth_tuning(system, tables.sources):
-            best = min(search.urged(search.descend(urged, names)), urged, key=search.final_rank)
+            best = search.urged(search.descend(urged, names))
+        if is_rough and best is urged:
+            return best
+        best, trial = search.final_choice([best] if best is urged else [best, urged])
         if is_rough:
             return best
         indices = [best, cautious] if cautious.sources.urgency.any() else [best]
-        return best_of(system, indices, age_scale, search.final_trial(best))
+        return best_of(system, indices, age_scale, trial)
 
 
 def fully_urgent(system: System, tables: IndexTables) -> IndexTables:
@@ -230,13 +229,19 @@ def _worth_tuning(system: System, sources: Records) -> list[str]:
 
 
 class Search:
+    """Short runs on one system, which set the index's constants and urgencies beside each other."""
+
     def __init__(self, system: System, age_scale: Floats, is_rough: bool = False) -> None:
-        self.system, self.age_scale, self.is_rough = system, age_scale, is_rough
+        self.system = system
+        self.age_scale = age_scale
         size = len(system)
         self.steps = min(_STEPS, _WORK // size) // (_ROUGH if is_rough else 1)
         self.steps = max(self.steps, _LEAST_POLLS * size)
         self._most_trials = int(_ALL_WORK / (self.steps * size))
+        # A trial is several runs where the phases of periodic sources count.
         self._starts = 1 if is_rough else starts_needed(system, self.steps, True)
+        self._run_steps = self.steps // max(self._starts // 2, 1)
+        self._has_limits = np.isfinite(system.column("max_late", np.inf)).any()
         self._trials: dict[tuple[object, ...], list[Trial]] = {}
 
     @property
@@ -244,63 +249,72 @@ class Search:
         """Whether enough runs fit into a few seconds. Each takes time as the sources' square."""
         return self._most_trials >= _LEAST_TRIALS
 
-    def trial(self, rule: Rule, factor: int = 1) -> Trial:
-        """In several runs where the phases of periodic sources count."""
-        return Trial.mean_of(self._some_runs(rule, factor, range(self._starts)))
+    def trial(self, tables: IndexTables, share: float = 1) -> Trial:
+        """The mean over a share of a trial's runs. All trials have the same seeds."""
+        runs = self._trials.setdefault((tables.constants, tables.sources.urgency.tobytes()), [])
+        count = math.ceil(share * self._starts)
+        for number in range(len(runs), count):
+            seed = self._starts + number
+            runs.append(
+                Trial.of(self.system, rule_of(tables), self.age_scale, self._run_steps, seed)
+            )
+        return Trial.mean_of(runs[:count])
 
-    def _some_runs(self, rule: Rule, factor: int, numbers: range) -> list[Trial]:
-        first, steps = factor * self._starts, factor * self.steps // max(self._starts // 2, 1)
-        return self.runs(rule, steps, range(first + numbers.start, first + numbers.stop))
-
-    def runs(self, rule: Rule, steps: int, seeds: range) -> list[Trial]:
-        return [Trial.of(self.system, rule, self.age_scale, steps, seed) for seed in seeds]
-
-    def rank(self, tables: IndexTables, factor: int = 1, share: float = 1) -> tuple[float, float]:
-        """Over a share of the runs. The budgets come first; the index keeps duty cycles itself."""
-        trial = self._kept_trial(tables, factor, share)
+    def rank(self, trial: Trial) -> tuple[float, float]:
+        """Lower is better. Each `max_late` comes first; the index keeps duty cycles itself."""
         return self.excess(trial), trial.objective
 
-    def _kept_trial(self, tables: IndexTables, factor: int, share: float = 1) -> Trial:
-        key = tables.constants, tables.sources.urgency.tobytes(), factor
-        done, count = self._trials.setdefault(key, []), math.ceil(share * self._starts)
-        if len(done) < count:
-            done += self._some_runs(rule_of(tables), factor, range(len(done), count))
-        return Trial.mean_of(done[:count])
-
-    def final_trial(self, tables: IndexTables) -> Trial:
-        return self._kept_trial(tables, _FINAL)
-
-    def final_rank(self, tables: IndexTables) -> tuple[float, float]:
-        return self.rank(tables, _FINAL)
-
     def excess(self, trial: Trial) -> float:
+        """The sum of the shares by which a trial passes each `max_late`."""
         return float(np.maximum(excesses(self.system, trial)[0], 0).sum())
 
+    def contenders(
+        self, rules: list[Rule], steps: int, seeds: range, tables: IndexTables
+    ) -> dict[int, list[Trial]]:
+        """The runs of the rules that are not surely behind another, by their places."""
+        rivals = [
+            functools.partial(Trial.of, self.system, rule, self.age_scale, steps) for rule in rules
+        ]
+        least_time = math.inf if self._has_limits else time_to_judge(self.system, tables)
+        return contenders(rivals, seeds, least_time)
+
+    def final_choice(self, rivals: list[IndexTables]) -> tuple[IndexTables, Trial]:
+        """The best on fresh seeds, as the search flatters what it found, and its figures there."""
+        count = max(self._starts, _FINAL)
+        steps = _FINAL * self._run_steps * self._starts // count
+        seeds = range(_FINAL * self._starts, _FINAL * self._starts + count)
+        left = self.contenders([rule_of(each) for each in rivals], steps, seeds, rivals[0])
+        place = min(left, key=lambda place: self.rank(Trial.mean_of(left[place])))
+        time = sum(run.time for run in left[place])
+        return rivals[place], Trial.mean_of(left[place])._replace(time=time)
+
     def descend(self, tables: IndexTables, names: list[str]) -> IndexTables:
-        """One constant at a time."""
+        """Tries each value of one constant at a time, and keeps every change that helps."""
+        hopeless = set()
         for name in names * _PASSES:
             for value in _CHOICES[name]:
+                if (name, value) in hopeless or len(self._trials) >= self._most_trials:
+                    continue
                 other = tables._replace(constants=tables.constants._replace(**{name: value}))
-                if len(self._trials) < self._most_trials and self._beats(other, tables):
+                # One run says too little about a `max_late`.
+                for share, most in _STAGES[1:] if self._has_limits else _STAGES:
+                    excess, objective = self.rank(self.trial(tables, share))
+                    theirs = self.rank(self.trial(other, share))
+                    if theirs == (excess, objective) or not theirs < (excess, most * objective):
+                        break
+                else:
                     tables = other
+                if theirs[1] > _HOPELESS * objective and not self._has_limits:
+                    hopeless.add((name, value))
         return tables
-
-    def _beats(self, other: IndexTables, tables: IndexTables) -> bool:
-        """A change that has no effect, or is clearly behind, is dropped before all runs are in."""
-        for share in _RACE:
-            (excess, objective), theirs = (self.rank(t, share=share) for t in (tables, other))
-            if theirs == (excess, objective) or theirs > (excess, _STILL_IN * objective):
-                return False
-        excess, objective = self.rank(tables)
-        return self.rank(other) < (excess, _WORTH_A_CHANGE * objective)
 
     def urged(self, tables: IndexTables) -> IndexTables:
         """Raises the urgency of each source that misses its `max_late`, while that helps."""
-        if np.isinf(self.system.column("max_late", np.inf)).all():
+        if not self._has_limits:
             return tables
         tried = []
         for _ in range(_URGENCY_ROUNDS):
-            late, _ = excesses(self.system, self.trial(rule_of(tables)))
+            late, _ = excesses(self.system, self.trial(tables))
             tried.append((np.maximum(late, 0).sum(), tables))
             if (late <= 0).all():
                 break
@@ -308,9 +322,6 @@ class Search:
             raised = np.where(late > 0, np.maximum(2 * urgency, 0.1), urgency)
             tables = with_urgency(tables, raised)
         return min(tried, key=lambda pair: pair[0])[1]
-
-
-# The policy: the index, with constants that a short simulation has chosen.
 
 
 def as_modelled(system: System) -> System:

@@ -8,14 +8,11 @@ from aoi_env._jit.compiled import compiled_twins, helper, inlined, vectorised
 from aoi_env._jit.intrinsics import pointer_to
 from aoi_env._util.arrays import Floats, Records
 from aoi_env.engine.state import records
-from aoi_env.model.schedules import Patterns
 from policies.argmax import first_highest
 from policies.indices import formulas
 from policies.indices.formulas import BACKED_OFF, IMPOSSIBLE
 from policies.indices.tables import BY_AGE, BY_INDEX, Constants, IndexTables
 from policies.rule import Memory, Rule, Seen
-
-# `formulas.py` as compiled code, with quicker powers and exponentials.
 
 
 @inlined
@@ -44,6 +41,7 @@ def _decay(x: float) -> float:
     return value
 
 
+# `formulas.py` as compiled code, with quicker powers and exponentials.
 _twins = compiled_twins(
     formulas, {"power": _power, "decay": _decay, "floor": np.floor}, {"price_failures": helper}
 )
@@ -60,7 +58,6 @@ silence_of = _twins["silence_of"]
 
 
 # What the index remembers of each source: what its failures take, and its spare airtime.
-
 _PRICES = "failed", "failed_variance", "probe_cost"  # the model's, or as measured
 _FIELDS = (
     *((name, "f8") for name in _PRICES),
@@ -78,11 +75,14 @@ _FIELDS = (
 
 
 def first_memory(sources: Records) -> Memory:
+    """What the index remembers before any poll."""
     memory: Memory = records(len(sources), _FIELDS)
     for name in _PRICES:
         memory[name] = sources[name]
     memory["last_failure"] = memory["earlier_failure"] = sources["failed"]
-    memory["awaited"], memory["balance"], memory["position"] = -1, -sources["airtime"], -1
+    memory["awaited"] = -1
+    memory["balance"] = -sources["airtime"]
+    memory["position"] = -1
     memory["has_answered"] = True
     return memory
 
@@ -91,11 +91,9 @@ def first_memory(sources: Records) -> Memory:
 def learn(seen: Seen, sources: Records, constants: Constants, memory: Memory, n: int) -> None:
     """A decision follows the end of each poll, so a new failure has lasted since that began."""
     if seen.failures[n] == memory[n].awaited:
-        memory[n].awaited, took = -1.0, seen.since_poll[n] + constants.poll_time
+        memory[n].awaited = -1.0
+        took = seen.since_poll[n] + constants.poll_time
         price_failures(sources, constants, memory, n, took, seen.failures[n])
-
-
-# The index as a `Rule`: the best open source, the longest waiting, or a pattern's next slot.
 
 
 @inlined
@@ -105,30 +103,40 @@ def credit_seen(seen: Seen, source: Records, constants: Constants, memory: Memor
 
 @inlined
 def choose(
-    seen: Seen, sources: Records, constants: Constants, memory: Memory, indices: Floats
+    seen: Seen, sources: Records, constants: Constants, order: int, memory: Memory, scores: Floats
 ) -> int:
-    """Fills in `indices`, with NaN for a source that may not be polled."""
-    for n in range(len(indices)):
+    """The open source of highest index, age or wait, as `order` says; or N, to idle.
+
+    It fills in `scores`, with NaN for a source that may not be polled. By age or by turn, it keeps
+    a duty cycle itself only where no credit enforces that.
+    """
+    size = len(scores)
+    for n in range(size):
         learn(seen, sources, constants, memory, n)
-        source, indices[n] = sources[n], np.nan
+        source = sources[n]
+        age = seen.ages[n]
+        since_poll = seen.since_poll[n]
         fill = credit_seen(seen, source, constants, memory, n)
-        if seen.mask[n] and fill >= 0:
-            age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
-            indices[n] = index_of(source, constants, memory[n], age, since_poll, failures, fill)
-    # A needless probe would hold up the sources that are only waiting for their budgets.
-    least = max(
-        constants.idle_below * constants.level, BACKED_OFF / 2 if constants.has_budgets else -np.inf
-    )
-    return _highest_or_idle(seen, indices, least)
-
-
-@inlined
-def _highest_or_idle(seen: Seen, scores: Floats, least: float) -> int:
-    best, size = first_highest(scores), len(scores)
+        may_spend = fill >= 0 or (order != BY_INDEX and source.max_credit >= 0)
+        if not (seen.mask[n] and may_spend):
+            scores[n] = np.nan
+        elif order == BY_INDEX:
+            failures = seen.failures[n]
+            scores[n] = index_of(source, constants, memory[n], age, since_poll, failures, fill)
+        else:
+            scores[n] = age if order == BY_AGE else since_poll
+    least = constants.idle_below * constants.level if order == BY_INDEX else -np.inf
+    if order == BY_INDEX and constants.has_budgets:
+        # A needless probe would hold up the sources that are only waiting for their budgets.
+        least = max(least, BACKED_OFF / 2)
+    best = first_highest(scores)
     if not scores[best] >= least and seen.mask[size]:
         return size
-    if np.isnan(scores[best]):  # it must poll, and every source has spent its duty
-        return int(np.argmax(seen.since_poll))
+    if math.isnan(scores[best]):  # it must poll, and every source has spent its duty
+        best = 0
+        for n in range(size):
+            if seen.since_poll[n] > seen.since_poll[best]:
+                best = n
     return best
 
 
@@ -144,51 +152,36 @@ def _has_dead_source(seen: Seen, sources: Records) -> bool:
 
 
 @inlined
-def _longest_waiting(
-    seen: Seen, sources: Records, constants: Constants, order: int, memory: Memory, waits: Floats
-) -> int:
-    """By age or by turn. It keeps a duty cycle itself only where no credit enforces that."""
-    for n in range(len(waits)):
-        learn(seen, sources, constants, memory, n)
-        is_open = seen.mask[n]
-        if is_open and sources[n].max_credit < 0:
-            is_open = credit_seen(seen, sources[n], constants, memory, n) >= 0
-        wait = seen.ages[n] if order == BY_AGE else seen.since_poll[n]
-        waits[n] = wait if is_open else np.nan
-    return _highest_or_idle(seen, waits, -np.inf)
-
-
-@inlined
-def _by_pattern(seen: Seen, sources: Records, patterns: Patterns, memory: Memory, best: int) -> int:
-    """The next slot; or `best` while a source is plainly dead, or if the memory is not kept."""
-    server, size = seen.server[0] % (len(patterns.starts) - 1), len(sources)
-    if memory[server].position < 0:
-        memory[server].position = 0
-        return best
-    if _has_dead_source(seen, sources):
-        return best
-    start, position = patterns.starts[server], memory[server].position
-    memory[server].position = (position + 1) % (patterns.starts[server + 1] - start)
-    slot = int(patterns.polls[start + position])
-    return slot if seen.mask[slot] else size if seen.mask[size] else best
-
-
-@inlined
 def decide(given: Seen, tables: IndexTables, memory: Memory, scratch: Floats) -> int:
-    seen, sources, constants = pointer_to(given), tables.sources, pointer_to(tables.constants)
-    if tables.order != BY_INDEX and not _has_dead_source(seen, sources):
-        best = _longest_waiting(seen, sources, constants, tables.order, memory, scratch)
-    else:
-        best = choose(seen, sources, constants, memory, scratch)
-    if len(tables.patterns.polls):
-        best = _by_pattern(seen, sources, tables.patterns, memory, best)
-    if best < len(scratch):
-        since_poll, failures = seen.since_poll[best], seen.failures[best]
-        record_choice(sources[best], constants, memory[best], since_poll, failures)
+    """The index takes over from a plainer order or a pattern while a source is plainly dead."""
+    seen = pointer_to(given)
+    sources = tables.sources
+    constants = pointer_to(tables.constants)
+    polls, starts = tables.patterns
+    size = len(scratch)
+    is_plain = (tables.order != BY_INDEX or len(polls) > 0) and not _has_dead_source(seen, sources)
+    best = choose(seen, sources, constants, tables.order if is_plain else BY_INDEX, memory, scratch)
+    if len(polls):
+        server = seen.server[0] % (len(starts) - 1)
+        position = memory[server].position
+        if position < 0:  # the index decides first, in case the caller does not keep the memory
+            memory[server].position = 0
+        elif is_plain:
+            memory[server].position = (position + 1) % (starts[server + 1] - starts[server])
+            slot = polls[starts[server] + position]
+            if seen.mask[slot]:
+                best = slot
+            elif seen.mask[size]:
+                best = size
+    if best < size:
+        record_choice(
+            sources[best], constants, memory[best], seen.since_poll[best], seen.failures[best]
+        )
     return best
 
 
 def rule_of(tables: IndexTables) -> Rule:
+    """The rule that follows these tables."""
     sources, constants, patterns, _ = tables
     waits = constants.idle_below > -np.inf or len(sources) in patterns.polls
     return Rule(

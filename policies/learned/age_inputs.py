@@ -1,4 +1,4 @@
-"""What an agent sees. All of it is free of the time unit and of the number of sources.
+"""What `ppo` and `dqn` see. All of it is free of the time unit and of the number of sources.
 
 The variance index shortlists the most urgent sources. The network gets a row for each: its age and
 parameters, and sums over all the sources. Stored weights depend on these rows, so a change here
@@ -16,9 +16,14 @@ from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
 from policies.argmax import first_highest
 from policies.indices.index import coefficients, score_quadratic
-from policies.indices.tables import THETA, Turns
+from policies.indices.tables import THETA, Turns, plan_turns
+from policies.learned.network import LEARNED_LIMIT, InputRows, Layers, Weights
+from policies.rule import Decide, Memory, Rule, Seen, overwrite_closed
 
 SHORTLIST = 5
+# The prior's range times this exceeds twice `LEARNED_LIMIT`, so a source that is left waiting
+# always wins in the end.
+PRIOR_GAIN = 12.0
 
 
 class Changing(NamedTuple):
@@ -192,3 +197,44 @@ def _describe_rows(
 ) -> None:
     for row in range(len(ages)):
         describe(tables, ages[row], scratch, sources[row], shown[row])
+
+
+class AgeRows(InputRows):
+    """The inputs of `ppo` and `dqn`, which need only the ages and remember nothing."""
+
+    shortlist = SHORTLIST
+    per_source = Changing._fields + Fixed._fields
+
+    @staticmethod
+    @inlined
+    def describe(
+        seen: Seen,
+        tables: SystemTables,
+        memory: Memory,
+        scratch: Floats,
+        listed: Floats,
+        rows: Observation,
+    ) -> None:
+        overwrite_closed(seen.scaled_ages, seen.mask, 0.0)
+        describe(tables, seen.scaled_ages, scratch, listed, rows)
+
+    @staticmethod
+    @inlined
+    def merit(prior: float, score: float) -> float:
+        return PRIOR_GAIN * prior + LEARNED_LIMIT * math.tanh(score / LEARNED_LIMIT)
+
+    @staticmethod
+    @inlined
+    def remember(seen: Seen, tables: SystemTables, memory: Memory, source: int) -> None:
+        pass
+
+    def layers(self, system: System, weights: Weights) -> Weights:
+        """These agents learnt with the mean over the sources present, not over a full list."""
+        context = weights["context.weight"] * (SHORTLIST / min(len(system), SHORTLIST))
+        return weights | {"context.weight": context, "context.bias": weights["own.bias"]}
+
+    def rule(self, system: System, decide: Decide, layers: Layers, room: int) -> Rule:
+        tables = SystemTables.of(system.told, plan_turns(system.told)), layers
+        size = len(system)
+        work = 150 + size / 2
+        return Rule(decide, tables, ["scaled_ages"], scratch_size=room + 2 * size, work=work)

@@ -1,25 +1,26 @@
-"""What `network-ppo` sees. All of it is free of the time unit and of the number of sources."""
+"""What `network-ppo` sees. All of it is free of the time unit and of the number of sources.
+
+`adaptive-index` shortlists the most urgent sources. The network gets a row for each, and then one
+for the whole system. Stored weights depend on these, so a change to one needs a new agent format.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, inlined
+from aoi_env._jit.compiled import helper, inlined, signed
 from aoi_env._util.arrays import Floats, Observation, Records
 from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import System, objective_of
 from policies.argmax import first_highest
 from policies.indices import adaptive_rule
+from policies.indices.adaptive import as_modelled
 from policies.indices.formulas import BACKED_OFF
-from policies.indices.tables import Constants, IndexTables
-from policies.rule import Memory, Seen
-
-# What the agent sees. All of it is free of the time unit and of the number of sources.
-#
-# `adaptive-index` shortlists the most urgent sources. The network gets a row for each, and then one
-# for the whole system. Stored weights depend on these, so a change to one needs a new agent format.
+from policies.indices.tables import BY_INDEX, Constants, IndexTables
+from policies.learned.network import LEARNED_LIMIT, InputRows, Layers, Weights
+from policies.rule import Decide, Memory, Rule, Seen
 
 SHORTLIST = 10
 KINDS = "links", "samples", "age", "deadline", "harsh"  # of system; each has a network of its own
@@ -104,20 +105,18 @@ class Overall(NamedTuple):
     lateness: float
 
 
-INPUTS, OVERALL = len(Changing._fields) + len(Fixed._fields), len(Overall._fields)
+INPUTS = len(Changing._fields) + len(Fixed._fields)
+OVERALL = len(Overall._fields)
 WIDTH = SHORTLIST * INPUTS + OVERALL
 PRESENT, OPEN, PRIOR = map(Changing._fields.index, ("present", "is_open", "prior"))
 MAY_IDLE, IDLE_PRIOR = map(Overall._fields.index, ("may_idle", "idle_prior"))
 KIND = Overall._fields.index("kind")
 PRIOR_GAIN = 4.0
-
-
-# The inputs that a system fixes, and what else the agent needs of it.
-
 _OVERDUE = 6.0  # usual waits, after which the index's choice stands
 
 
 def kind_of(system: System) -> str:
+    """Which of `KINDS` a system is."""
     troubles = system.features - {"loss", "deadline"}
     if objective_of(system) is LATENESS:
         return "deadline" if troubles <= {"arrivals"} else "harsh"
@@ -204,17 +203,21 @@ class NetworkTables(NamedTuple):
         )
 
 
-# The compiled code that writes what the agent sees, as `fields` lays it out.
+def tables_over(system: System, prior: IndexTables) -> NetworkTables:
+    """The tables over a tuned index, which the network reads even where a pattern did better."""
+    return NetworkTables.made(as_modelled(system), prior.sources, prior.constants)
+
 
 SCRATCH = 4 * SHORTLIST
-_LEAST_PRIOR, _IDLE_PRIOR = -14.0, -4.0  # the second at most, where the index never idles
+_LEAST_PRIOR = -14.0
+_IDLE_PRIOR = -4.0  # at most, where the index never idles
 _CLOSED = 10 * BACKED_OFF
 _CHANGING_OVERALL = Overall._fields.index("idle_time")
 _TIE = 1e-4  # the lead of the index's choice
 
 
 class _Rank(NamedTuple):
-    """Those of them that depend on the other sources."""
+    """The inputs of a source's row that depend on the other sources."""
 
     is_open: float
     prior: float
@@ -377,7 +380,7 @@ def describe(
     indices, rest = scratch[:size], scratch[size:]
     scores, slacks = rest[:count], rest[count : 2 * count]
     hastes, waits = rest[2 * count : 3 * count], rest[3 * count : 4 * count]
-    choice = adaptive_rule.choose(seen, sources, constants, memory, indices)
+    choice = adaptive_rule.choose(seen, sources, constants, signed(BY_INDEX), memory, indices)
     pressure, most_haste = _pressure(seen, tables, indices), 1e-300
     for n in range(size):
         indices[n] = _CLOSED if np.isnan(indices[n]) else indices[n]
@@ -426,3 +429,44 @@ def describe(
         last[IDLE_PRIOR + 2 + column] = _squash(pressure[column])
     for column in range(_CHANGING_OVERALL, OVERALL):
         last[column] = tables.overall[column - _CHANGING_OVERALL]
+
+
+class NetworkRows(InputRows):
+    """The inputs of `network-ppo` on one system. It keeps the index's books as its memory."""
+
+    shortlist = SHORTLIST
+    per_source = Changing._fields + Fixed._fields
+    overall = Overall._fields
+    describe = staticmethod(describe)
+
+    def __init__(self, tables: NetworkTables) -> None:
+        self.tables = tables
+
+    @staticmethod
+    @inlined
+    def merit(prior: float, score: float) -> float:
+        share = score / LEARNED_LIMIT
+        return PRIOR_GAIN * prior + score / math.sqrt(1 + share * share)
+
+    @staticmethod
+    @inlined
+    def remember(seen: Seen, tables: NetworkTables, memory: Memory, n: int) -> None:
+        adaptive_rule.record_choice(
+            tables.sources[n], tables.constants, memory[n], seen.since_poll[n], seen.failures[n]
+        )
+
+    def layers(self, system: System, weights: Weights) -> Weights:
+        prefix = f"{KINDS[self.tables.kind]}."
+        return {key.removeprefix(prefix): layer for key, layer in weights.items()}
+
+    def rule(self, system: System, decide: Decide, layers: Layers, room: int) -> Rule:
+        prior = adaptive_rule.rule_of(self.tables.prior)
+        return Rule(
+            decide,
+            (self.tables, layers),
+            prior.observes,
+            prior.memory,
+            scratch_size=room + len(system) + SCRATCH,
+            work=100 + 2 * len(system),
+            idles=prior.idles or self.tables.may_idle,
+        )

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import kernel
+from aoi_env._jit.compiled import kernel, specialise
 from aoi_env._jit.intrinsics import pointer_to
 from aoi_env._util.arrays import Ints, Observation
 from aoi_env._util.errors import InputError, brief
 from aoi_env.envs.spaces import FIELDS, PRESENT, unpadded
-from policies.learned import age_inputs, network_inputs
+from policies.learned import network
 from policies.learned.agent import Agent
-from policies.learned.network_agent import NetworkAgent
 from policies.rule import Rows, RuleInput, fields_in, load_row
 
 
@@ -39,42 +38,42 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
     Raises:
         InputError: For another policy, or an observation that does not fit.
     """
-    if not isinstance(agent, Agent | NetworkAgent):
+    if not isinstance(agent, Agent):
         raise InputError(f"agent must be a ppo, dqn or network-ppo policy, not {brief(agent)}")
-    size, is_view = len(agent.system), isinstance(observation, Mapping)
+    inputs = agent.inputs
+    rule = network.rule_of(agent.system, inputs, agent.weights)
+    size = len(agent.system)
+    is_view = isinstance(observation, Mapping)
     if is_view and PRESENT in observation:
         observation = unpadded(observation, size)
     observed = fields_in(observation)
-    if observed[0].shape != (size,) or not (is_view or isinstance(agent, Agent)):
+    if observed[0].shape != (size,) or (rule.reads_history and not is_view):
         raise InputError(f"give one observation of {size} sources; for network-ppo, of Network-v0")
-    if isinstance(agent, Agent):
-        rows = np.zeros(age_inputs.SHORTLIST * age_inputs.INPUTS, np.float32)
-        listed = age_inputs.describe_rows(agent.rule.tables[0], observed[0][None], rows[None])[0]
-        return _named(age_inputs, listed[:size], rows, {})
-    given = RuleInput.blank(agent.rule, agent.system, agent.age_scale)
-    by_name = dict(zip(FIELDS, np.stack(observed)[:, None], strict=True))
-    row = Rows.of(agent.rule, agent.system, observation, by_name)
-    balances = (agent.initial_memory(1, 0) if state is None else state[0])[0]
-    listed, rows = np.zeros(network_inputs.SHORTLIST), np.zeros(network_inputs.WIDTH, np.float32)
-    scratch = np.empty(size + network_inputs.SCRATCH)
-    _describe_links(given, row, agent.tables, balances, scratch, listed, rows)
-    overall = dict(
-        zip(network_inputs.Overall._fields, rows[-network_inputs.OVERALL :].tolist(), strict=True)
+    given = RuleInput.blank(rule, agent.system, agent.age_scale)
+    by_name = dict(zip(FIELDS, np.stack(observed)[:, None], strict=False))
+    row = Rows.of(rule, agent.system, observation, by_name)
+    memory = rule.initial_memory(1, 0) if state is None else state[0]
+    listed = np.zeros(inputs.shortlist)
+    rows = np.zeros(network.width_of(type(inputs)), np.float32)
+    scratch = np.empty(rule.scratch_size)
+    _describer(inputs.describe)(given, row, rule.tables[0], memory[0], scratch, listed, rows)
+
+    each, overall = np.split(rows, [inputs.shortlist * len(inputs.per_source)])
+    columns = each.reshape(inputs.shortlist, -1)[:size].T
+    return AgentInputs(
+        listed[:size].astype(np.int64),
+        dict(zip(inputs.per_source, columns, strict=True)),
+        dict(zip(inputs.overall, overall.tolist(), strict=True)),
     )
-    return _named(network_inputs, listed[:size], rows, overall)
 
 
-def _named(module: Any, listed: Any, rows: Observation, overall: dict[str, float]) -> AgentInputs:
-    names = *module.Changing._fields, *module.Fixed._fields
-    columns = rows[: len(listed) * len(names)].reshape(len(listed), -1).T
-    return AgentInputs(listed.astype(np.int64), dict(zip(names, columns, strict=True)), overall)
+@specialise
+def _describer(describe: Any) -> Any:
+    @kernel
+    def describe_row(
+        given: RuleInput, row: Rows, tables: Any, memory: Any, scratch: Any, listed: Any, rows: Any
+    ) -> None:
+        load_row(given, row, 0)
+        describe(pointer_to(given.seen), pointer_to(tables), memory, scratch, listed, rows)
 
-
-@kernel
-def _describe_links(
-    given: RuleInput, row: Rows, tables: Any, balances: Any, scratch: Any, listed: Any, rows: Any
-) -> None:
-    load_row(given, row, 0)
-    network_inputs.describe(
-        pointer_to(given.seen), pointer_to(tables), balances, scratch, listed, rows
-    )
+    return describe_row

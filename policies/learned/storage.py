@@ -7,19 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from aoi_env._util.errors import InputError, brief, located
 from aoi_env.files import disk
 from policies.learned import network_inputs
 from policies.learned.age_inputs import INPUTS
+from policies.learned.network import Weights as Weights
 
 FORMAT = 3
 NETWORK = "network-ppo"
 SHIPPED = Path(__file__).parent / "agents"
 LAYERS = ("embed.weight", "embed.bias", "own.weight", "own.bias", "context.weight", "head.weight")
-
-Weights = dict[str, NDArray[Any]]
 
 
 def write_agent(folder: Path, weights: Weights, record: Mapping[str, Any]) -> dict[str, Any]:

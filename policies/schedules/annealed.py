@@ -1,5 +1,6 @@
 """`annealed`: a pattern for each server that suits the objective and keeps the budgets."""
 
+import functools
 import hashlib
 import heapq
 import math
@@ -20,21 +21,25 @@ from aoi_env.model.schedules import Patterns, in_turns, spread
 from aoi_env.model.system import System, objective_of
 from aoi_env.theory.analysis import PATTERNS, pattern_figures, schedule_figures
 from aoi_env.theory.rates import Pacing, equivalent_system, rates_at_bound
+from policies import paired_runs
 from policies.design_cache import cached
 from policies.rollout import Trial, excesses, starts_needed
 from policies.schedules import cyclic
 from policies.schedules.annealing import Candidate, Counts, Options, Search, anneal_edits, evened
 from policies.schedules.cyclic import CyclicPolicy, pattern_rule, spelled
 
-# Chooses between schedules: first by the budgets, then by the objective.
-
-_STEPS, _FINAL_STEPS, _FINALISTS = 300_000, 3_000_000, 4
+_STEPS = 300_000  # for each schedule
+_FINAL_STEPS = 3_000_000  # for each finalist, at most
+_FINALISTS = 4
+_FINAL_RUNS = 12
 _STEPS_PER_PASS = 30_000  # a longer schedule gets as many passes as one of this length
 _MOST_STRETCH = 10  # of a run, for those passes
 _LEAST_PASSES = 2
 
 
 class Verdict(NamedTuple):
+    """A schedule's figures. Its rank goes first by the budgets, and then by the objective."""
+
     excess: float  # over the budgets, as shares of them
     objective: float
     late: Floats  # each source's share of its `max_late` and of its duty cycle, less 1
@@ -50,45 +55,66 @@ class Judge:
     """Scores by formula where one covers the objective and the budgets, and else by simulation."""
 
     def __init__(self, system: System, seed: int) -> None:
-        self.system, self._seed = system, seed
+        self.system = system
+        self._seed = seed
         self._has_formula = PATTERNS.holds(system)
-        has_limits = np.isfinite(system.column("max_late", np.inf)).any()
-        self.is_exact = self._has_formula and system.scores_aoi and not has_limits
-        self._finalists: list[Verdict] = []
-        self._verdicts: dict[tuple[int, bytes], Verdict] = {}
+        self._has_limits = np.isfinite(system.column("max_late", np.inf)).any()
+        self.is_exact = self._has_formula and system.scores_aoi and not self._has_limits
+        self._verdicts: dict[bytes, Verdict] = {}
+        self._finalists: dict[bytes, Verdict] = {}
 
     def score(self, orders: list[Ints]) -> Verdict:
-        verdict = self._verdict(orders, _STEPS, self._seed)
-        self._finalists = sorted([*self._finalists, verdict], key=lambda v: v.rank)[:_FINALISTS]
+        """A search offers the same schedule many times, and it is simulated only once."""
+        key = hashlib.sha256(np.concatenate(Patterns.of(orders)).tobytes()).digest()
+        if key not in self._verdicts:
+            new = self._verdict(orders, self._first_runs(orders))
+            self._verdicts[key] = new._replace(orders=[])  # which may be very long
+        verdict = self._verdicts[key]._replace(orders=orders)
+        ranked = sorted((self._finalists | {key: verdict}).items(), key=lambda item: item[1].rank)
+        self._finalists = dict(ranked[:_FINALISTS])
         return verdict
 
     def winner(self) -> list[Ints]:
-        """The best few get a longer run, since the first of many is often just the luckiest."""
-        finals = self._finalists
-        if not self.is_exact:
-            finals = [self._verdict(v.orders, _FINAL_STEPS, self._seed + 1) for v in finals]
+        """The best few get longer runs, since the first of many is often just the luckiest."""
+        finals = list(self._finalists.values())
+        if not self.is_exact and len(finals) > 1:
+            finals = self._final_verdicts(finals)
         best = min(finals, key=lambda verdict: verdict.rank)
         as_good = best.rank[0], best.objective * (1 + 1e-9)
         return min((v.orders for v in finals if v.rank <= as_good), key=lambda o: sum(map(len, o)))
 
-    def _verdict(self, orders: list[Ints], steps: int, seed: int) -> Verdict:
-        """A search offers the same schedule many times, and it is simulated only once."""
-        key = steps, hashlib.sha256(np.concatenate(Patterns.of(orders)).tobytes()).digest()
-        if key not in self._verdicts:
-            self._verdicts[key] = self._new_verdict(orders, steps, seed)._replace(orders=[])
-        return self._verdicts[key]._replace(orders=orders)
+    def _first_runs(self, orders: list[Ints]) -> list[Trial]:
+        if self.is_exact:
+            return []
+        steps = _whole_run(_STEPS, sum(map(len, orders)))
+        count = starts_needed(self.system, steps, False)
+        seeds = range(self._seed * count, (self._seed + 1) * count)
+        return [self._run(orders, steps // count, seed) for seed in seeds]
 
-    def _new_verdict(self, orders: list[Ints], steps: int, seed: int) -> Verdict:
+    def _final_verdicts(self, finalists: list[Verdict]) -> list[Verdict]:
+        """Of those that do not fall surely behind. Each run has whole passes of every schedule."""
+        schedules = [verdict.orders for verdict in finalists]
+        longest = max(sum(map(len, orders)) for orders in schedules)
+        steps = _whole_run(_FINAL_STEPS, longest)
+        count = min(_FINAL_RUNS, steps // (_LEAST_PASSES * longest))
+        rivals = [functools.partial(self._run, orders, steps // count) for orders in schedules]
+        seeds = range((self._seed + 1) * _FINAL_RUNS, (self._seed + 1) * _FINAL_RUNS + count)
+        has_own_duty = any((verdict.duty > -1).any() for verdict in finalists)
+        has_budgets = self._has_limits or has_own_duty
+        least_time = math.inf if has_budgets else paired_runs.time_for_outages(self.system)
+        left = paired_runs.contenders(rivals, seeds, least_time)
+        return [self._verdict(schedules[place], runs) for place, runs in left.items()]
+
+    def _run(self, orders: list[Ints], steps: int, seed: int) -> Trial:
+        return Trial.of(self.system, pattern_rule(orders, True), self.system.slots, steps, seed)
+
+    def _verdict(self, orders: list[Ints], runs: list[Trial]) -> Verdict:
         system = self.system
         exact = schedule_figures(system, orders) if self._has_formula else None
         if exact and self.is_exact:
             trial = Trial(exact.aoi, np.zeros(len(system)), np.zeros(len(system)))
         else:
-            steps = _whole_run(steps, sum(map(len, orders)))
-            rule, runs = pattern_rule(orders, True), starts_needed(system, steps, False)
-            seeds = range(seed * runs, (seed + 1) * runs)
-            trials = (Trial.of(system, rule, system.slots, steps // runs, n) for n in seeds)
-            trial = Trial.mean_of(list(trials))
+            trial = Trial.mean_of(runs)
         if exact:
             trial = trial._replace(duty=exact.source_sampling_rate * system.means)
         late, duty = excesses(system, trial, duty_is_exact=bool(exact))
@@ -103,9 +129,8 @@ def _whole_run(steps: int, length: int) -> int:
     return max(steps, length * max(passes, _LEAST_PASSES))
 
 
-# Patterns for duty cycles, deadlines, other costs and waiting: from paced gaps to slots.
-
-_ROUNDS, _MOST_GAP_STRETCH = 14, 10.0
+_ROUNDS = 14  # of tightening the budgets that a schedule misses
+_MOST_GAP_STRETCH = 10.0
 _MOST_UNASKED = 10_000_000  # slots
 _SWAPS = 1_000_000
 _CYCLES = 2.0 ** np.arange(-3, 7.1, 1 / 16)  # in longest gaps
@@ -148,8 +173,10 @@ class BudgetSearch:
     """Offers the judge schedules of many lengths, and tightens whatever the best one misses."""
 
     def __init__(self, system: System, judge: Judge, options: Options) -> None:
-        self.system, self.judge = system, judge
-        self.effort, self.tolerance = options.effort, _LOOSER * options.tolerance
+        self.system = system
+        self.judge = judge
+        self.effort = options.effort
+        self.tolerance = _LOOSER * options.tolerance
         usual = options.longest(len(system))
         self.max_length = options.max_length or max(usual, _room_for_waits(system))
         self.stream = new_streams(np.random.default_rng(options.seed), 1)
@@ -250,11 +277,10 @@ class BudgetSearch:
         return order
 
 
-# Patterns for servers that travel: laps of a short tour, which annealing then improves.
-
-_LAPS = 1, 2, 3, 4, 6, 8, 12, 24
+_LAPS = 1, 2, 3, 4, 6, 8, 12, 24  # of a short tour, in the patterns that annealing starts from
 _MOST_PAIRS = 5e7  # of places in a tour, that 2-opt tries in all
-_ANNEALED_UP_TO, _VISITS = 400, 4e7  # polls; and polls visited for each start at effort 1
+_ANNEALED_UP_TO = 400  # polls
+_VISITS = 4e7  # polls visited for each start, at effort 1
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -344,6 +370,7 @@ def annealed(
 
     `effort` scales the work. Of the patterns within `tolerance` of the best AoI found, the
     shortest wins, provided that it is no worse than the paper's designers or exhaustive search.
+    Under another objective, short runs choose between patterns that are made for it.
     Where no design keeps the budgets, it gives the one that misses them least.
     """
     if max_length is not None:
@@ -360,7 +387,8 @@ def annealed(
 
 def _design(system: System, options: Options) -> list[Ints]:
     with progress.task("designing"):
-        orders, is_paced = _for_the_ages(system, options), needs_pacing(system)
+        orders = _for_the_ages(system, options)
+        is_paced = needs_pacing(system)
         if not is_paced and system.features.isdisjoint(("outage", "servers")):
             return orders
         judge = Judge(system, options.seed)
@@ -379,14 +407,16 @@ def _for_the_ages(system: System, options: Options) -> list[Ints]:
     if "travel" in system.features:
         return tours(system, plain, options)
     if system.servers == 1:
-        return [_one_server(plain, options)]
+        return [_one_server(plain, options, system.scores_aoi)]
     orders = []
     for group in divided(rates_at_bound(plain) * plain.slots, system.servers):
         sources = [plain.sources[n] for n in group]
         share = options.max_length and options.max_length * len(group) // len(system)
         if any(source.weight for source in sources):
             subsystem = replace(plain, sources=tuple(sources))
-            group = group[_one_server(subsystem, options._replace(max_length=share))]
+            group = group[
+                _one_server(subsystem, options._replace(max_length=share), system.scores_aoi)
+            ]
         orders.append(group)
     return orders
 
@@ -405,10 +435,13 @@ def _by_slope(system: System, orders: list[Ints]) -> System:
     return replace(plain, sources=tuple(sources))
 
 
-def _one_server(plain: System, options: Options) -> Ints:
-    size, longest = len(plain), options.max_length or MAX_PATTERN_LENGTH
+def _one_server(plain: System, options: Options, scores_aoi: bool) -> Ints:
+    """Under another objective it is only a rival, and the last bit of AoI is of no use."""
+    size = len(plain)
+    longest = options.max_length or MAX_PATTERN_LENGTH
     if size == 1 or longest == size:
         return np.arange(size)
     if size == 2 and not plain.loss.any() and plain.weights.all():
         return np.repeat([0, 1], [min(cyclic.best_run(plain, n), longest - 1) for n in (0, 1)])
-    return Search(plain, options).run(longest)
+    search = Search(plain, options)
+    return search.run(longest) if scores_aoi else search.run_roughly()

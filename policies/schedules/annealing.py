@@ -19,13 +19,13 @@ from aoi_env.theory.rates import rates_at_bound, staleness_costs
 from policies.schedules import insertion_search, probabilistic
 from policies.schedules.insertion_search import TIE
 
-# From the ideal rates to whole counts, and from counts to a first pattern.
-
 _RUNG = math.sqrt(2)
 _SCALES_PER_RUNG = 24
 
 
 class Counts(NamedTuple):
+    """How often a pattern polls each source."""
+
     polls: Ints  # per source
     floor: float  # the AoI with perfectly even gaps, which no order of these polls beats
 
@@ -134,13 +134,16 @@ def _delay(ring: Records, forces: Floats, poll: int, delay: float) -> None:
 def _load(rings: Records, sources: Ints, seen: Ints, polls: Ints, forces: Floats) -> None:
     """Number the polls, and find each ring's stiffness and the force on each poll."""
     cycle = 0.0
-    for ring in rings:
+    for source in range(len(rings)):
+        ring = rings[source]
         cycle += ring.count * ring.slot
         _delay(ring, forces, ring.first, 1.0)
         ring.stiffness = forces[ring.first]
-    forces[:] = 0.0
+    for poll in range(len(forces)):
+        forces[poll] = 0.0
     start = 0.0
-    for position, source in enumerate(sources):
+    for position in range(len(sources)):
+        source = sources[position]
         ring = rings[source]
         polls[position] = ring.first + seen[source]
         _delay(ring, forces, polls[position], start - cycle * seen[source] / ring.count)
@@ -159,7 +162,7 @@ def _sweep(
     stream: Streams,
 ) -> None:
     length = len(sources)
-    for sweep, temperature in enumerate(temperatures):
+    for sweep in range(len(temperatures)):
         backwards = (sweeps_done + sweep) % 2  # so that polls drift neither way
         for k in range(length):
             left = length - 1 - k if backwards else k
@@ -170,7 +173,7 @@ def _sweep(
             early_force, late_force = forces[polls[left]], forces[polls[right]]
             cost = early.weight * late.slot * (late.slot * early.stiffness + 2 * early_force)
             cost += late.weight * early.slot * (early.slot * late.stiffness - 2 * late_force)
-            if cost < temperature * exponential(stream, unsigned(0)):
+            if cost < temperatures[sweep] * exponential(stream, unsigned(0)):
                 _delay(early, forces, polls[left], late.slot)
                 _delay(late, forces, polls[right], -early.slot)
                 sources[left], sources[right] = sources[right], sources[left]
@@ -313,8 +316,6 @@ def _try_all(columns: Floats, pattern: Ints, best: Ints, work: Floats) -> float:
     return best_cost
 
 
-# Tries patterns of many lengths, and keeps the shortest that is as good as any.
-
 _RIVALS_UP_TO = 100  # sources; beyond this the paper's designers are slow, and far behind
 _EDITS_UP_TO = 500  # polls
 # Work at effort 1: swaps tried for each length and for the winner, and polls visited by edits.
@@ -340,15 +341,26 @@ class Options(NamedTuple):
 
 
 class Search:
+    """Tries patterns of many lengths, and keeps the shortest that is as good as any."""
+
     def __init__(self, system: System, options: Options) -> None:
-        self.system, self.max_length = system, options.longest(len(system))
-        self.effort, self.tolerance = options.effort, options.tolerance
+        self.system = system
+        self.max_length = options.longest(len(system))
+        self.effort = options.effort
+        self.tolerance = options.tolerance
         self.negligible = float(np.clip(options.tolerance / 2, 1e-5, 1e-4))
         self.stream = new_streams(np.random.default_rng(options.seed), 1)
         self.bound = age_agnostic_bound(system)
         self.candidates: list[Candidate] = []
 
+    def run_roughly(self) -> Ints:
+        """The best of round robin and a short annealing at each length."""
+        ceiling = self._keep(np.arange(len(self.system))).aoi
+        self._try_lengths()
+        return self._choose(ceiling).pattern
+
     def run(self, longest_rival: int) -> Ints:
+        """The full search, which also improves on the paper's designs and on its own winner."""
         rivals = [self._keep(pattern) for pattern in _rivals(self.system, longest_rival)]
         ceiling = min(rival.aoi for rival in rivals)
         self._try_lengths()

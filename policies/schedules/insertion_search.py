@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, kernel
+from aoi_env._jit.compiled import kernel
 from aoi_env._util import checks, progress
 from aoi_env._util.arrays import Floats, Ints
 from aoi_env._util.errors import MAX_PATTERN_LENGTH
@@ -18,13 +18,11 @@ log = logging.getLogger(__name__)
 
 # Ties are common. They go to the lowest source and then the lowest position, as in the paper.
 TIE = 1e-13
-_WORK_PER_CALL = 50_000_000
-
-Columns = tuple[Floats, Floats, Floats]  # the weights, slots and variances
-State = tuple[int, int, float]  # the current and the best length, and the best cost
 
 
 class Search(NamedTuple):
+    """The best pattern that a search found."""
+
     pattern: Ints
     history: Floats  # the AoI at each length tried, from round robin on
 
@@ -48,32 +46,42 @@ def default_limit(system: System) -> int:
 
 
 def search(system: System, y: int, max_length: int) -> Search:
+    """The search itself, which takes no account of loss."""
     size = len(system)
     columns = system.weights, system.slots, system.variances
-    patterns: Ints = np.arange(size)[None, :]
+    pattern = best = np.arange(size)
     slot_sum = math.fsum(system.slots.tolist())
-    length, best_length = size, size
     best_cost = (math.fsum(system.variances.tolist()) / slot_sum + slot_sum) / 2
-    history = [np.array([best_cost])]
+    costs = [best_cost]
     with progress.task("insertion search") as advance:
-        while size > 1 and length < min(max_length, best_length + y):
-            start, added = length, max(1, min(256, _WORK_PER_CALL // (size * length)))
-            longer = np.empty((2, min(max_length, start + added)), np.int64)
-            longer[:, :start] = patterns[:, :start]
-            patterns, work = longer, np.empty((5, longer.shape[1]))
-            state = length, best_length, best_cost
-            length, best_length, best_cost = _grow(columns, patterns, work, state, y)
-            history.append(work[4, start:length])
-            advance(length - start)
-    aoi = np.concatenate(history) + system.weights @ system.means
-    return Search(patterns[-1, :best_length].copy(), aoi)
+        while size > 1 and len(pattern) < min(max_length, len(best) + y):
+            work = np.empty((4, len(pattern)))
+            source, position, cost = _best_insertion(*columns, pattern, *work)
+            pattern = np.concatenate([pattern[:position], [source], pattern[position:]])
+            costs.append(cost)
+            if cost < best_cost * (1 - TIE):
+                best = pattern
+                best_cost = cost
+            advance(1)
+    return Search(best, np.array(costs) + system.weights @ system.means)
 
 
-@helper
-def _best_insertion(columns: Columns, pattern: Ints, work: Floats) -> tuple[int, int, float]:
-    """The source, the position and the cost, which is AoI less the weighted mean service time."""
-    (weights, slots, variances), length = columns, len(pattern)
-    starts, gaps, covering, previous = work[0], work[1], work[2], work[3]
+@kernel
+def _best_insertion(
+    weights: Floats,
+    slots: Floats,
+    variances: Floats,
+    pattern: Ints,
+    starts: Floats,
+    gaps: Floats,
+    covering: Floats,
+    previous: Floats,
+) -> tuple[int, int, float]:
+    """The source, the position and the cost, which is AoI less the weighted mean service time.
+
+    The last four arrays are working space, each as long as the pattern.
+    """
+    length = len(pattern)
     cycle = variance = 0.0
     for k in range(length):
         starts[k] = cycle
@@ -112,24 +120,3 @@ def _best_insertion(columns: Columns, pattern: Ints, work: Floats) -> tuple[int,
             if cost < best_cost * (1 - TIE):
                 best_source, best_position, best_cost = n, k, cost
     return best_source, best_position, best_cost
-
-
-@kernel
-def _grow(columns: Columns, patterns: Ints, work: Floats, state: State, y: int) -> State:
-    """Insert until `patterns` is full, or the length is `y` past the best.
-
-    Its rows are the current pattern and the best. `work[4, k]` gets the cost at length k + 1.
-    """
-    pattern, best = patterns[0], patterns[1]
-    length, best_length, best_cost = state
-    while length < min(len(pattern), best_length + y):
-        source, position, cost = _best_insertion(columns, pattern[:length], work)
-        for k in range(length, position, -1):
-            pattern[k] = pattern[k - 1]
-        pattern[position], work[4, length] = source, cost
-        length += 1
-        if cost < best_cost * (1 - TIE):
-            best_length, best_cost = length, cost
-            for k in range(length):
-                best[k] = pattern[k]
-    return length, best_length, best_cost

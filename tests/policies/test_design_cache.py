@@ -40,7 +40,7 @@ def is_computed(system=SYSTEM, arguments=(1,)):
         ("insertion-search", "policies.schedules.insertion_search.search"),
         ("optimal:points=16", "policies.indices.optimal.solve"),
         ("adaptive-index", "policies.indices.adaptive.tuned"),
-        ("network-ppo", "policies.learned.network_agent.NetworkAgent._wins_a_trial"),
+        ("network-ppo", "policies.learned.agent._wins_a_trial"),
     ],
 )
 def test_a_stored_design_is_the_one_that_was_made(name, work, monkeypatch):

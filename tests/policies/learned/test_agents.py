@@ -55,7 +55,8 @@ def test_an_untrained_agent_is_its_prior():
     weights = {key: value.numpy() for key, value in SourceNetwork(8).state_dict().items()}
     system = aoi_env.load_system("mcs-wide:n=10")
     prior, seen = policies.make("variance-index:blocking=true", system), observations(system)
-    assert Agent(system, weights).predict(seen)[0].tolist() == prior.predict(seen)[0].tolist()
+    agent = Agent(system, age_inputs.AgeRows(), weights)
+    assert agent.predict(seen)[0].tolist() == prior.predict(seen)[0].tolist()
 
 
 def test_no_weights_can_starve_a_source():
@@ -63,7 +64,8 @@ def test_no_weights_can_starve_a_source():
     shapes = policies.make("ppo", LOSSY).weights
     for _ in range(10):
         wild = {key: 30 * rng.normal(size=layer.shape) for key, layer in shapes.items()}
-        assert short_run(LOSSY, Agent(LOSSY, wild), 30_000).starved == []
+        agent = Agent(LOSSY, age_inputs.AgeRows(), wild)
+        assert short_run(LOSSY, agent, 30_000).starved == []
 
 
 @pytest.mark.parametrize("name", SUITE)
