@@ -79,8 +79,9 @@ class AoICallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         # A model that cannot be scored, as behind an unknown wrapper, is refused before it trains.
+        one_step: dict[str, Any] = {**self._run, "steps": 1, "warmup": 0}
         with warnings.catch_warnings(action="ignore", category=UntrustedRunWarning):
-            evaluate(self._system, self.model, **self._run | {"steps": 1, "warmup": 0})
+            evaluate(self._system, self.model, **one_step)
         self._last_scored = self.model.num_timesteps
 
     def _on_step(self) -> bool:

@@ -178,3 +178,23 @@ def test_a_model_is_scored_under_the_mask_that_it_learned_with(tmp_path):
     loaded = policies.make("sb3", "mcs-b:n=5", path=tmp_path / "model.zip")
     assert type(loaded) is MaskablePPO
     assert "masks that are not known" in short_run("mcs-b:n=5", loaded, 320, warmup=0).warnings[0]
+
+
+class InTurn(gym.Wrapper):
+    """Its mask leaves only the next source open, so it has to watch the steps."""
+
+    last = 0
+
+    def step(self, action):
+        self.last = int(action)
+        return self.env.step(action)
+
+    def action_masks(self):
+        return np.arange(3) == (self.last + 1) % 3
+
+
+def test_a_masking_wrapper_with_state_is_copied_for_each_path():
+    system = aoi_env.System.from_moments([3, 1, 2], [1, 2, 3], 0)
+    model = MaskablePPO("MlpPolicy", InTurn(make_env(system)), seed=0)
+    found = short_run(system, model, 32 * 30, warmup=6).aoi.mean
+    assert found == pytest.approx(aoi_env.analyze_pattern(system, [0, 1, 2]).aoi)
