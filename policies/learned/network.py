@@ -99,7 +99,7 @@ def _flattened(weights: Mapping[str, np.ndarray], name: str) -> Observation:
 
 
 @specialise
-def _dense_layer(width: int, hidden: int, is_rectified: bool) -> Any:
+def _dense_layer(hidden: int, is_rectified: bool) -> Any:
     """The compiled `dense(matrix, bias, floats, start, target)`.
 
     It reads its inputs from `floats[start:]`, and writes its outputs to `floats[target:]`. All the
@@ -108,24 +108,25 @@ def _dense_layer(width: int, hidden: int, is_rectified: bool) -> Any:
     """
 
     def plain(matrix: Any, bias: Any, floats: Any, start: int, target: int) -> None:
-        sums = bias[:hidden] + floats[start : start + width] @ matrix.reshape(width, hidden)
+        rows = matrix.reshape(-1, hidden)
+        sums = bias[:hidden] + floats[start : start + len(rows)] @ rows
         floats[target : target + hidden] = np.maximum(sums, 0) if is_rectified else sums
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         matrix, bias, floats = (
-            context.make_array(signature.args[k])(context, builder, arguments[k]).data
-            for k in range(3)
+            context.make_array(signature.args[k])(context, builder, arguments[k]) for k in range(3)
         )
-        values = builder.gep(floats, [arguments[3]])
+        width = builder.udiv(matrix.nitems, cgutils.intp_t(hidden))
+        values = builder.gep(floats.data, [arguments[3]])
         vector = ir.VectorType(ir.FloatType(), hidden)
         lanes = ir.VectorType(cgutils.int32_t, hidden)
 
-        def vector_at(data: Any, place: Any) -> Any:
-            return builder.bitcast(builder.gep(data, [place]), vector.as_pointer())
+        def vector_at(array: Any, place: Any) -> Any:
+            return builder.bitcast(builder.gep(array.data, [place]), vector.as_pointer())
 
         biases = builder.load(vector_at(bias, cgutils.intp_t(0)), align=4)
         sums = cgutils.alloca_once_value(builder, biases)
-        with cgutils.for_range(builder, cgutils.intp_t(width)) as loop:
+        with cgutils.for_range(builder, width) as loop:
             value = builder.load(builder.gep(values, [loop.index]))
             first = builder.insert_element(vector(None), value, cgutils.int32_t(0))
             spread = builder.shuffle_vector(first, first, lanes(None))
@@ -142,7 +143,7 @@ def _dense_layer(width: int, hidden: int, is_rectified: bool) -> Any:
         return numba.void(matrix, bias, floats, numba.intp, numba.intp), generate
 
     layer = intrinsic(dense, plain)
-    layer.stamp = stamp_of(generate, {})  # with the sizes
+    layer.stamp = stamp_of(generate, {})  # with its arguments
     return layer
 
 
@@ -185,10 +186,8 @@ def _highest_merit(kind: type[InputRows], hidden: int) -> Decide:
     embedded = mean + hidden
     pooled = overall if has_overall else mean
 
-    embed = _dense_layer(row_width, hidden, True)
-    embed_overall = _dense_layer(len(kind.overall), hidden, True)
-    context = _dense_layer(3 * hidden if has_overall else hidden, hidden, False)
-    mix = _dense_layer(hidden, hidden, True)
+    linear = _dense_layer(hidden, False)
+    rectified = _dense_layer(hidden, True)
 
     @helper
     def highest_merit(given: Seen, parts: Any, memory: Memory, scratch: Floats) -> int:
@@ -205,12 +204,12 @@ def _highest_merit(kind: type[InputRows], hidden: int) -> Decide:
             floats[mean + j] = 0.0
         for place in range(count):
             vector = embedded + place * hidden
-            embed(layers.embed, layers.embed_bias, floats, place * row_width, vector)
+            rectified(layers.embed, layers.embed_bias, floats, place * row_width, vector)
             for j in range(hidden):
                 floats[mean + j] += floats[unsigned(vector + j)] * np.float32(1 / shortlist)
         if has_overall:
-            embed_overall(layers.overall, layers.overall_bias, floats, last_row, overall)
-        context(layers.context, layers.context_bias, floats, pooled, shared)
+            rectified(layers.overall, layers.overall_bias, floats, last_row, overall)
+        linear(layers.context, layers.context_bias, floats, pooled, shared)
         bias = floats[shared:]
 
         best = int(listed[0])
@@ -218,13 +217,13 @@ def _highest_merit(kind: type[InputRows], hidden: int) -> Decide:
         for place in range(count):
             row = place * row_width
             if floats[row + is_open]:
-                mix(layers.own, bias, floats, embedded + place * hidden, mixed)
+                rectified(layers.own, bias, floats, embedded + place * hidden, mixed)
                 merit = merit_of(floats[row + prior], _read_out(layers.head, floats, mixed))
                 if merit > highest:
                     best = int(listed[place])
                     highest = merit
         if has_overall and floats[last_row]:
-            mix(layers.idle, bias, floats, overall, mixed)
+            rectified(layers.idle, bias, floats, overall, mixed)
             if merit_of(floats[last_row + 1], _read_out(layers.idle_head, floats, mixed)) > highest:
                 return size
         remember(seen, tables, memory, best)

@@ -180,8 +180,6 @@ def _sweep(
                 polls[left], polls[right] = polls[right], polls[left]
 
 
-# Searches over short patterns that also change the counts. A candidate costs O(its length).
-
 _EXHAUSTIVE_PATTERNS = 1_100_000
 _EXHAUSTIVE_LENGTH = 16
 _NEARBY = 4
@@ -197,7 +195,7 @@ def anneal_edits(
 ) -> Ints:
     """At each temperature, try to insert, delete, replace or move one poll. Returns the best.
 
-    `travel` has the time from each source to each other.
+    A try takes time as the pattern's length. `travel` has the time from each source to each other.
     """
     buffers = np.zeros((3, max_length + 1), np.int64)
     buffers[:, : len(pattern)] = pattern
@@ -326,11 +324,15 @@ _LEAST_SWEEPS = 12
 
 
 class Candidate(NamedTuple):
+    """A pattern with its exact AoI."""
+
     pattern: Ints
     aoi: float
 
 
 class Options(NamedTuple):
+    """The arguments of `annealed`."""
+
     max_length: int | None
     effort: float
     seed: int
