@@ -14,7 +14,7 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import System
-from aoi_env.engine import measures
+from evaluation.simulation import deciders
 from evaluation.sweeps.plan import read_plan
 
 SUITE = [entry.label for entry in read_plan("suite-v1").systems]
@@ -43,7 +43,7 @@ def _added(name: str, policy: policies.Policy) -> float:
         return time.perf_counter() - start
 
     def without() -> float:
-        with mock.patch.object(measures, "observers_of", return_value=()):
+        with mock.patch.object(deciders, "variates", return_value=[]):
             return seconds()
 
     return statistics.median(seconds() / without() for _ in range(15)) - 1

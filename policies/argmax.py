@@ -8,8 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from aoi_env._jit.compiled import inlined
-from aoi_env._jit.intrinsics import IS_COMPILING
+from aoi_env._jit.addresses import IS_COMPILING
+from aoi_env._jit.compiled import helper
 from aoi_env._util.arrays import Floats
 
 # `argmax.plain_first_highest`, eight scores at a time.
@@ -80,7 +80,7 @@ _block_flags = intrinsic(_reaching)
 _lowest_flag = intrinsic(_count_zeros)
 
 
-@inlined
+@helper
 def _first_highest_of_eights(scores: Floats) -> int:
     size = len(scores)
     whole, best = size & -_LANES, -np.inf

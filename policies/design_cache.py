@@ -4,8 +4,6 @@ An entry's key has the system's content, the arguments, all of the project's sou
 else could move a last bit. Its checksum covers that key. Entries hold plain arrays, and no pickles.
 """
 
-import functools
-import hashlib
 import io
 import os
 import time
@@ -20,11 +18,11 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 import aoi_env
+from aoi_env._jit.addresses import IS_COMPILING
 from aoi_env._jit.cache import compiler_and_processor
-from aoi_env._jit.intrinsics import IS_COMPILING
-from aoi_env._util import IMPORTED_AT, temporaries
+from aoi_env._util import temporaries
+from aoi_env._util.digests import source_digest, spell
 from aoi_env._util.errors import InputError
-from aoi_env._util.user_code import spell
 from aoi_env.model.identity import cache_key
 from aoi_env.model.system import System
 
@@ -67,21 +65,10 @@ def _key(label: str, system: System, arguments: tuple[Any, ...]) -> str | None:
         return None
 
 
-@functools.cache
 def _code() -> str | None:
     """`None` if a file changed after this process may have imported it."""
-    packages = Path(aoi_env.__file__).parent, Path(__file__).parent
-    files = sorted(file for package in packages for file in package.rglob("*.py"))
-    digest = hashlib.sha256()
-    try:
-        for file in files:
-            digest.update(file.read_bytes())
-            if file.stat().st_mtime > IMPORTED_AT:
-                return None
-    except OSError:
-        return None
-    libraries = np.__version__, scipy.__version__, compiler_and_processor(), IS_COMPILING
-    return f"{digest.hexdigest()} {libraries}" if files else None
+    source = source_digest(Path(aoi_env.__file__).parent, Path(__file__).parent)
+    return source and f"{source} {scipy.__version__} {compiler_and_processor()} {IS_COMPILING}"
 
 
 def _drop_oldest(folder: Path) -> None:

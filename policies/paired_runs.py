@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_env.model.links import Links
 from aoi_env.model.system import System
-from policies.rollout import Trial
+from policies.trials import Trial
 
 _LEAST_RUNS = 3
 _SURE = 4.0  # standard errors; more than is usual, as they come from so few runs

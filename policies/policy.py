@@ -1,14 +1,13 @@
 """What every policy of the zoo is: a compiled decision rule, and `predict` on top of it."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._jit.compiled import kernel, specialise
 from aoi_env._util.arrays import Floats, Ints, Observation
 from aoi_env._util.errors import InputError
 from aoi_env.envs.scaling import age_scale
@@ -16,26 +15,17 @@ from aoi_env.envs.spaces import FIELDS, PRESENT, unpadded
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.system import System
 from aoi_env.theory.analysis import Analysis
-from policies.rule import (
-    Decide,
-    Memory,
-    Rows,
-    Rule,
-    RuleInput,
-    bad_decision,
-    check_compiles,
-    fields_in,
-    lazy_rule,
-    load_row,
-)
-
-# Last polls and failures, worked out from the ages, for an environment that shows only those.
+from policies.following import Sight, decide_rows
+from policies.rule import Memory, Rule, fields_in, lazy_rule
 
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 class History(NamedTuple):
-    """A row per path, as it was at the last decision. Times are in time units."""
+    """Last polls and failures, worked out from the ages for an environment that shows only those.
+
+    It has a row per path, as that was at the last decision. Times are in time units.
+    """
 
     ages: Floats
     since_poll: Floats
@@ -95,19 +85,19 @@ class Policy:
         self.system = system
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self) and name != "name" and not name.startswith("_"):
-            if name == "system" and "_is_designed" in vars(self) and value != self.system:
+        if name in self.__dict__ and name != "name" and not name.startswith("_"):
+            if name == "system" and "_is_designed" in self.__dict__ and value != self.system:
                 raise AttributeError(f"{self.name} was made for its system; make it for the other")
-            vars(self).pop(lazy_rule.KEY, None)  # so that the new value takes effect
+            self.__dict__.pop(lazy_rule.KEY, None)  # so that the new value takes effect
             for derived in ("age_scale", "_arrivals") if name == "system" else ():
-                vars(self).pop(derived, None)
+                self.__dict__.pop(derived, None)
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} for {self.system.name!r}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != lazy_rule.KEY}
+        return {key: value for key, value in self.__dict__.items() if key != lazy_rule.KEY}
 
     @cached_property
     def age_scale(self) -> Floats:
@@ -169,33 +159,32 @@ class Policy:
             >>> int(action)
             1
         """
-        size, rule = len(self.system), rule_of(self)
+        size = len(self.system)
+        rule = rule_of(self)
         if isinstance(observation, Mapping) and PRESENT in observation:
             chosen, state = Policy.predict(self, unpadded(observation, size), state, episode_start)
-            return chosen + (chosen == size) * (np.shape(observation[PRESENT])[-1] - size), state
+            padding = np.shape(observation[PRESENT])[-1] - size
+            return np.where(chosen == size, size + padding, chosen)[()], state
+
         is_view = isinstance(observation, Mapping)
-        fields = self._fields(observation)
-        shape = fields[0].shape
-        ages, *history = (field.reshape(-1, size) for field in fields)
+        given = self._fields(observation)
+        fields = [field.reshape(-1, size) for field in given]
         recalled = None
-        if rule.reads_history and not is_view:
-            recalled = self._recall(ages * self.age_scale, state, episode_start)
+        if not rule.reads_history:
+            del fields[1:]
+        elif not is_view:
+            recalled = self._recall(fields[0] * self.age_scale, state, episode_start)
             waits = recalled.since_poll / self.age_scale
-            history = [waits.astype(np.float32), recalled.failures.astype(np.float32)]
-        fields = [ages, *history] if rule.reads_history else [ages]
-        rows = Rows.of(rule, self.system, observation, dict(zip(FIELDS, fields, strict=False)))
+            fields += [waits.astype(np.float32), recalled.failures.astype(np.float32)]
+        sight = Sight(rule, self.system, self.age_scale)
+        rows = sight.rows_of(observation, dict(zip(FIELDS, fields, strict=False)))
+        if rule.reads_gates and not is_view:  # Polling-v0 has no action to wait
+            rows["mask"][:, -1] = False
         check_values(fields)
-        memory = self._memory(len(ages), state, episode_start)
-        given = RuleInput.blank(rule, self.system, self.age_scale, is_view or rule.reads_gates)
-        if len(ages):
-            check_compiles(rule, given.seen, memory[0])
-        actions, scratch = np.empty(len(ages), np.int64), np.empty(rule.scratch_size)
-        may_wait = bool(rule.idles or rule.reads_gates or not rows.mask.all())
-        decide_rows = _row_decider(rule.decide)
-        done = decide_rows(rows, given, rule.tables, memory, scratch, size + may_wait, actions)
-        if done < len(ages):
-            raise bad_decision(int(actions[done]), self.system, rule)
-        chosen = actions if len(shape) == 2 else actions[0]
+
+        memory = self._memory(len(rows), state, episode_start)
+        actions = decide_rows(rule, sight, rows, memory)
+        chosen = actions if given[0].ndim == 2 else actions[0]
         if recalled:
             return chosen, (memory, *recalled._replace(actions=actions.copy()))
         return chosen, self._state_of(memory)
@@ -262,10 +251,10 @@ def follows_its_formula(policy: Any) -> bool:
     """A formula goes with the rule beside it: a subclass that replaces the rule has none."""
     if not is_compiled(policy):
         return False
-    analyst = next(kind for kind in type(policy).__mro__ if "analyze" in vars(kind))
+    analyst = next(kind for kind in type(policy).__mro__ if "analyze" in kind.__dict__)
     if not hasattr(analyst, "rule"):
         return True
-    return analyst.rule is type(policy).rule and "rule" not in vars(policy)
+    return analyst.rule is type(policy).rule and "rule" not in policy.__dict__
 
 
 def needs_the_network(policy: Any) -> bool:
@@ -274,35 +263,10 @@ def needs_the_network(policy: Any) -> bool:
 
 
 def rule_of(policy: Policy) -> Rule:
-    has_one = hasattr(type(policy), "rule") or "rule" in vars(policy)
+    has_one = hasattr(type(policy), "rule") or "rule" in policy.__dict__
     if not (has_one and isinstance(policy.rule, Rule)):
         raise InputError(
             f"{type(policy).__name__} has no rule; set self.rule to a policies.Rule, "
             "or override predict"
         )
     return policy.rule
-
-
-@specialise
-def _row_decider(decide: Decide) -> Callable[..., int]:
-    @kernel
-    def decide_rows(
-        rows: Rows,
-        given: RuleInput,
-        tables: Any,
-        memory: Memory,
-        scratch: Floats,
-        choices: int,
-        actions: Ints,
-    ) -> int:
-        """Returns how many rows got one of the `choices`."""
-        for row in range(len(actions)):
-            load_row(given, rows, row)
-            actions[row] = decide(given.seen, tables, memory[row], scratch)
-            if not 0 <= actions[row] < choices:
-                return row
-            if not rows.mask[row, actions[row]]:
-                actions[row] = len(given.age_scale)
-        return len(actions)
-
-    return decide_rows

@@ -6,22 +6,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aoi_env._jit.compiled import inlined
-from aoi_env._jit.foreign import foreign, is_foreign, reason_of
-from aoi_env._jit.intrinsics import IS_COMPILING, pointer_to
+from aoi_env._jit.addresses import record_type
+from aoi_env._jit.compiled import helper
+from aoi_env._jit.foreign import foreign
 from aoi_env._util import checks
 from aoi_env._util.arrays import Flags, Floats, Ints, Observation, read_only
 from aoi_env._util.errors import InputError, brief, unknown
-from aoi_env.engine.observation import AGE, Observed
-from aoi_env.engine.state import record_type
-from aoi_env.engine.variants import observable, shown_bits
-from aoi_env.envs.simulator import bad_action
-from aoi_env.envs.spaces import FIELDS, MASK, SERVER, read_view
-from aoi_env.model.system import System, fields_to_read, known_fields, shown_fields
+from aoi_env.envs.spaces import read_view
+from aoi_env.model.system import known_fields
 
 Memory = NDArray[Any]
 _ACTION_FIELDS = frozenset(["mask", "credit", "server"])
@@ -31,8 +26,7 @@ _OF_THE_STEP = 7  # the first fields of `Seen`
 class Seen(NamedTuple):
     """What a rule observes, with an entry per source. What it has not asked for is `None`.
 
-    It gets `mask`, `credit` and `server` unasked too wherever a source can be closed, and may
-    elsewhere. A field of your own `Feature` is an attribute too.
+    It always gets `mask`, `credit` and `server`. A field of your own `Feature` is an attribute too.
 
     Attributes:
         ages: In time units, to the precision of an observation.
@@ -107,9 +101,11 @@ class Rule:
         if hasattr(self.decide, "__self__"):
             raise InputError("decide cannot be a method; put what it needs into tables")
         observes = (self.observes,) if isinstance(self.observes, str) else tuple(self.observes)
-        for name in set(observes) - {*Seen._fields, *known_fields()}:
-            raise unknown("field to observe", name, dict.fromkeys([*Seen._fields, *known_fields()]))
-        vars(self).update(
+        known = dict.fromkeys([*Seen._fields, *known_fields()])
+        for name in observes:
+            if name not in known:
+                raise unknown("field to observe", name, known)
+        self.__dict__.update(
             decide=foreign(self.decide),
             tables=_unchangeable(self.tables),
             observes=observes,
@@ -171,45 +167,16 @@ class lazy_rule:
     def __get__(self, policy: Any, owner: type | None = None) -> Any:
         if policy is None:
             return self
-        if self.KEY not in vars(policy):
-            vars(policy)[self.KEY] = self._build(policy)
-        return vars(policy)[self.KEY]
+        if self.KEY not in policy.__dict__:
+            policy.__dict__[self.KEY] = self._build(policy)
+        return policy.__dict__[self.KEY]
 
 
-def bad_decision(action: int, system: System, rule: Rule) -> InputError:
-    """The error for a rule that returned something which is not one of its actions."""
-    if action == len(system) and not rule.idles:
-        return InputError(
-            f"the rule returned {action}, which is no source; if that is meant as a wait, "
-            "give its Rule idles=True"
-        )
-    return bad_action(action, system, rule.idles)
-
-
-def check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:
-    """A user's `decide` is tried alone, so that its faults are told apart from ours."""
-    if not (IS_COMPILING and is_foreign(rule.decide)):
-        return
-    decide: Any = rule.decide
-    try:
-        types = tuple(map(numba.typeof, (seen, rule.tables, memory, np.empty(0))))
-        decide.compile(types)
-    except Exception as error:  # numba lets plain errors through too
-        raise InputError(
-            "numba cannot compile the rule's decide(seen, tables, memory, scratch), in which "
-            f"tables are read-only and seen has only {list(rule.observes)}: {reason_of(error)}"
-        ) from None
-    returned = decide.overloads[types].signature.return_type
-    if not isinstance(returned, numba.types.Integer | numba.types.Boolean):
-        raise InputError(f"the rule's decide must always return a whole number, not {returned}")
-
-
-@inlined
-def overwrite_closed(values: Any, mask: Flags | None, value: float) -> None:
+@helper
+def overwrite_closed(values: Any, mask: Flags, value: float) -> None:
     """A closed source's score becomes NaN, which never wins; or its age 0."""
-    if mask is not None:
-        for n in range(len(values)):
-            values[n] = values[n] if mask[n] else value
+    for n in range(len(values)):
+        values[n] = values[n] if mask[n] else value
 
 
 def _unchangeable(tables: Any) -> Any:
@@ -229,138 +196,15 @@ def _plain_array(memory: ArrayLike) -> Memory:
     return array
 
 
-# From an observation to what a rule sees. `predict`, the evaluator and training all go this way.
-#
-# So a rule meets the same float32 values under each, and gives the same trajectory.
-
-_CREDIT = "credit"
-
-
-class RuleInput(NamedTuple):
-    """The writer fills `observed` for one path, and `unscale` then completes `seen`."""
-
-    seen: Seen  # its scaled ages and its mask are views of `observed`
-    observed: Observed
-    age_scale: Floats
-    since_poll: Observation  # views too, and empty if they are not written
-    failures: Observation
-    credit: Observation
-    further: Observation  # the fields of `Feature`s, one after another
-    further_scale: Floats | None
-    further_seen: Floats | None  # `seen` has views of it
-
-    @classmethod
-    def blank(
-        cls,
-        rule: Rule,
-        system: System,
-        age_scale: Floats,
-        has_mask: bool = True,
-        writes_mask: bool = True,
-        writes_credit: bool = True,
-    ) -> "RuleInput":
-        """With `has_mask`, `seen` has the mask, credit and server: open, 0 and 0 unless written."""
-        size, names = len(age_scale), _names(rule, writes_credit)
-        further = fields_to_read(system, rule.feature_fields) if rule.feature_fields else {}
-        shown = shown_bits([*names, *further], shown_fields(system) if further else ())
-        observed = Observed.blank(shown, 1, 1 / age_scale, writes_mask)
-        views = dict(zip(names, observed.values.reshape(-1, size), strict=False))
-        mask = observed.mask.view(bool) if writes_mask else np.ones(size + 1, bool)
-        history: Any = np.zeros((2, size)) if rule.reads_history else (None, None)
-        actions: Any = (mask, np.zeros(size), np.zeros(1, np.int64)) if has_mask else [None] * 3
-        ages: Any = np.zeros(size) if "ages" in rule.observes else None
-        values = np.zeros((len(further), size))
-        parts = {name: np.zeros(size) for name in rule.feature_fields} | dict(
-            zip(further, values, strict=True)
-        )
-        seen = seen_type(*parts)(ages, views.get(AGE.name), *history, *actions, **parts)
-        rest: Any = [views.get(name, observed.values[:0]) for name in (*FIELDS[1:], _CREDIT)]
-        scales = np.ravel([age_scale**field.is_time for field in further.values()])
-        rest.append(observed.values[len(names) * size :])
-        rest += (scales, values.ravel()) if further else (None, None)
-        return cls(seen, observed, np.array(age_scale), *rest)
-
-
 @functools.cache
 def seen_type(*names: str) -> Any:
+    """`Seen`, with a further attribute for each of these fields that is of a user's feature."""
     if not (users := [name for name in names if name not in Seen._fields]):
         return Seen
     return namedtuple("Seen", [*Seen._fields, *users], defaults=[None] * (len(users) + 4))
-
-
-def _names(rule: Rule, credit: bool) -> list[str]:
-    wanted = {AGE.name: rule.reads_ages, _CREDIT: credit}
-    wanted |= dict.fromkeys(FIELDS[1:], rule.reads_history)
-    return [name for name in observable() if wanted.get(name)]
 
 
 def fields_in(observation: Any) -> list[Observation]:
     """The linear ages of either environment's observation, and the history if it has that."""
     is_view = isinstance(observation, Mapping)
     return read_view(observation) if is_view else [np.array(observation, np.float32, order="C")]
-
-
-class Rows(NamedTuple):
-    """The observations of several paths, with the credit."""
-
-    values: Observation  # by field, path and source, as the writer lays them out
-    mask: Any
-    server: Ints
-
-    @classmethod
-    def of(
-        cls, rule: Rule, system: System, observation: Any, fields: dict[str, Observation]
-    ) -> "Rows":
-        """`fields` are the linear ages and history. `Polling-v0` has no idle action."""
-        view = observation if isinstance(observation, Mapping) else {}
-        rows, size = fields[AGE.name].shape
-        mask, server = np.ones((rows, size + 1), np.int8), np.empty(rows, np.int64)
-        credit = read_view(view, (_CREDIT,))[0] if _CREDIT in view else 0
-        fields = fields | {_CREDIT: np.empty((rows, size), np.float32)}
-        try:
-            mask[:], fields[_CREDIT][:] = np.array(view.get(MASK, True), bool), credit
-            server[:] = np.argmax(view.get(SERVER, [1]), axis=-1)
-        except ValueError:
-            raise InputError(
-                f"the observation's mask, credit or server is not for {size} sources"
-            ) from None
-        mask[:, -1] &= bool(view) or not rule.reads_gates
-        further = fields_to_read(system, rule.feature_fields) if rule.feature_fields else {}
-        listed = [fields[name] for name in _names(rule, True)]
-        listed += [each.reshape(rows, size) for each in read_view(view, tuple(further))]
-        return cls(np.stack(listed), mask, server)
-
-
-@inlined
-def _convert(scaled: Observation, age_scale: Floats | None, values: Floats | None) -> None:
-    if values is not None:
-        for n in range(len(scaled)):
-            values[n] = scaled[n] if age_scale is None else scaled[n] * age_scale[n]
-
-
-@inlined
-def _set_server(seen: Ints | None, server: int) -> None:
-    if seen is not None:
-        seen[0] = server
-
-
-@inlined
-def unscale(given: RuleInput, server: int) -> None:
-    seen = given.seen
-    _convert(seen.scaled_ages, given.age_scale, seen.ages)
-    _convert(given.since_poll, given.age_scale, seen.since_poll)
-    _convert(given.failures, None, seen.failures)
-    _convert(given.credit, given.age_scale, seen.credit)
-    _convert(given.further, given.further_scale, given.further_seen)
-    _set_server(seen.server, server)
-
-
-@inlined
-def load_row(given: RuleInput, rows: Rows, row: int) -> None:
-    fields, _, size = rows.values.shape
-    for field in range(fields):
-        for n in range(size):
-            given.observed.values[field * size + n] = rows.values[field, row, n]
-    for k in range(rows.mask.shape[1]):
-        given.observed.mask[k] = rows.mask[row, k]
-    unscale(pointer_to(given), rows.server[row])

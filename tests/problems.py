@@ -13,6 +13,7 @@ import types
 import numpy as np
 
 from aoi_env import Gamma, Source, System
+from aoi_env.features.feature import OF_SOURCE, OF_SYSTEM, keys_of
 
 OLD = ["loss", "timeout", "outage", "arrivals", "relay", "credit"]
 NEW = ["cost", "tick", "channel", "queue", "bernoulli", "position", "switch_time", "observed"]
@@ -149,9 +150,10 @@ def trip(system, origin, target):
     return system.switch_time[origin][target] if system.switch_time else 0.0
 
 
-def as_attributes(owner, *keys):
+def as_attributes(owner):
     """Plain ones are quicker to read."""
-    return types.SimpleNamespace(**vars(owner), **{key: getattr(owner, key) for key in keys})
+    keys = {*vars(owner), *keys_of(OF_SOURCE if isinstance(owner, Source) else OF_SYSTEM)}
+    return types.SimpleNamespace(**{key: getattr(owner, key) for key in keys})
 
 
 def simulate(system, choose, polls, seed=0, batches=20):
@@ -161,10 +163,8 @@ def simulate(system, choose, polls, seed=0, batches=20):
     server in turn ends its poll and decides.
     """
     rng, order, events = random.Random(seed), itertools.count(), []
-    system = as_attributes(system, "speed", "switch_time", "tick")
-    system.sources = [
-        as_attributes(s, "cost", "channel", "queue", "position") for s in system.sources
-    ]
+    system = as_attributes(system)
+    system.sources = [as_attributes(source) for source in system.sources]
     devices = [Device(source, system.tick, rng) for source in system.sources]
     places, found, began, decisions = list(range(system.servers)), [], 0.0, 0
 

@@ -9,7 +9,7 @@ from support import short_run, slow
 import aoi_env
 import policies
 from aoi_env import InputError, NotApplicableError, System
-from aoi_env.engine import measures
+from aoi_env.engine.variates import variates
 from aoi_env.features.feature import BUILT_IN
 from evaluation.simulation.plan import unmodelled
 from evaluation.training import train
@@ -90,7 +90,7 @@ FIGURES = {
     "any": lambda s: aoi_env.lower_bounds(s).any,
     "tight_bound": aoi_env.tight_bound,
     "objective_bound": aoi_env.objective_bound,
-    "control variates": lambda s: measures.variate_observers(s) or None,
+    "control variates": lambda s: variates(s, s.slots) or None,
 }
 ENVIRONMENTS = {"Polling-v0": aoi_env.PollingEnv, "Network-v0": aoi_env.NetworkEnv}
 TRAINERS = {"aoi train": "ppo", "aoi train --algo dqn": "dqn"}

@@ -1,125 +1,86 @@
-"""How the project compiles its hot loops. With `NUMBA_DISABLE_JIT=1` they run as plain Python."""
+"""The three ways in which the project compiles a function.
 
+A `kernel` is called by Python, and a `helper` is copied into the compiled code that calls it. A
+`CFunction` is compiled alone, and called by its address. Kernels and C functions are cached on
+disk. With `NUMBA_DISABLE_JIT=1` all of them run as plain Python.
+"""
+
+import dis
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
+import types
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from types import FunctionType, ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, overload
 
 import numba
 import numpy as np
-from llvmlite import binding
-from numba.core import codegen, compiler, event
+from numba.core import event
 
-from aoi_env._jit import cache, intrinsics
-from aoi_env._jit.intrinsics import IS_COMPILING, Flagged, PointerType
+from aoi_env._jit import cache
+from aoi_env._jit.addresses import IS_COMPILING, PLAIN_FUNCTIONS
 from aoi_env._util import progress
-
-# numba pipelines that leave out the work which this project's functions do not need.
-
-# For array expressions, closures, overloads that inline, and `with`. Our code has none of them.
-_UNNEEDED = "NopythonRewrites", "InlineClosureLikes", "InlineOverloads", "WithLifting"
-
-
-class Pipeline(compiler.Compiler):  # type: ignore[misc]
-    def define_pipelines(self) -> Any:
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0].__name__ not in _UNNEEDED]
-        pipeline.finalize()
-        return [pipeline]
-
-    def compile_extra(self, function: Any) -> Any:
-        return super().compile_extra(function)
-
-    # CPython maps and unmaps a block whenever calls cross the end of one, as numba's deep ones do
-    # all the time. A large frame gets a larger block, which has room for them.
-    compile_extra.__code__ = compile_extra.__code__.replace(co_stacksize=2**14)
-
-
-class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """For helpers: numba would optimise and emit each, though only its callers' copies ever run."""
-
-    def _optimize_final_module(self) -> None:
-        """Callers link in the shared module. The other one is left with no code to emit."""
-        self._shared_module = self._final_module.clone()
-        for function in self._shared_module.functions:
-            if not function.is_declaration and function.linkage == binding.Linkage.external:
-                function.linkage = "linkonce_odr"
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"
-
-
-class HelperPipeline(Pipeline):
-    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
-        library = _LinkOnlyLibrary(target.codegen(), "helper")
-        library.enable_object_caching()
-        super().__init__(typing, target, library, *rest)
-
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_INTRINSICS = cache.stamp_of(intrinsics.external_call, {})  # changes with their file
-
 # Without numba's runtime, passing an array to a helper costs no reference counting. The price is
-# that such code cannot allocate arrays.
-_LEAN: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "pipeline_class": Pipeline}
-_INNER = {**_LEAN, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_HELPER = {**_INNER, "pipeline_class": HelperPipeline}
+# that such code cannot allocate arrays. A function would inherit `fastmath` from its first caller.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": False}
+HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_REORDERING = {"reassoc", "contract", "nnan", "nsz"}
 
 
-def kernel(function: F, **options: Any) -> F:
-    """Compile a function that Python calls. It gets its arrays from the caller."""
-    if not IS_COMPILING:  # random streams overflow by design
-        return np.errstate(all="ignore")(function)
-    return _compile(function, {**_LEAN, "no_cfunc_wrapper": True, **options})
+@overload
+def kernel(function: F) -> F: ...
+@overload
+def kernel(*, nogil: bool) -> Callable[[F], F]: ...
+def kernel(function: Any = None, *, nogil: bool = False) -> Any:
+    """Compile a function that Python calls. With `nogil`, other threads may run meanwhile."""
+    if function is None:
+        return functools.partial(kernel, nogil=nogil)
+    if not IS_COMPILING:
+        return _as_plain_python(function)
+    return _cached(function, _OPTIONS | {"no_cfunc_wrapper": True, "nogil": nogil})
 
 
-def long_kernel(function: F) -> F:
-    """A kernel during which other threads may run. Letting them costs as much as a few steps."""
-    return kernel(function, nogil=True)
+@overload
+def helper(function: F) -> F: ...
+@overload
+def helper(*, inline: bool = True, simd: bool = False) -> Callable[[F], F]: ...
+def helper(function: Any = None, *, inline: bool = True, simd: bool = False) -> Any:
+    """Compile a function that only compiled code calls.
 
-
-def helper(function: F) -> F:
-    """Compile a function that only compiled code calls."""
-    return _compile(function, _HELPER)
-
-
-def inlined(function: F) -> F:
-    """Compile a helper into the body of each of its callers."""
-    return _compile(function, {**_HELPER, "forceinline": True})
-
-
-def spliced(function: F) -> F:
-    """Inline a helper before its types are known.
-
-    One that returns a record must be, and so must one that `vectorised` code shares with other
-    code, or it would round as whichever was compiled first.
+    One that is large or rarely runs should not be `inline`. With `simd`, its sums and maxima may
+    be reordered, so that they can use vector instructions.
     """
-    return _compile(function, {**_HELPER, "inline": "always"})
+    if function is None:
+        return functools.partial(helper, inline=inline, simd=simd)
+    fastmath = _REORDERING if simd else False
+    return _jit(function, HELPER_OPTIONS | {"forceinline": inline, "fastmath": fastmath})
 
 
-def vectorised(function: F) -> F:
-    """An inlined helper whose sums and maxima may be reordered, so that they use SIMD.
+class CFunction:
+    """A function from whole numbers, such as addresses, to a whole number.
 
-    It is optimised alone first. Within a large caller, its loops would not be unrolled.
+    It is compiled at its first use, and called by its address with `addresses.call`. It cannot
+    raise, so it reports a fault through what it returns or writes.
     """
-    flags = {"reassoc", "contract", "nnan", "nsz"}
-    return _compile(function, {**_INNER, "forceinline": True, "fastmath": flags})
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self._function = function
+
+    @functools.cached_property
+    def address(self) -> int:
+        if not IS_COMPILING:
+            PLAIN_FUNCTIONS.append(_as_plain_python(self._function))
+            return len(PLAIN_FUNCTIONS) - 1
+        # Not `numba.cfunc`, whose wrapper doubles the cost of a call and takes time to compile.
+        compiled = _cached(self._function, HELPER_OPTIONS)
+        words = (numba.int64,) * self._function.__code__.co_argcount
+        _in_use.append(compiled)
+        return cache.address_of_compiled(compiled, numba.int64(*words))
 
 
-def compiled_twins(
-    module: ModuleType, replacing: Mapping[str, Any], compilers: Mapping[str, Callable[[Any], Any]]
-) -> dict[str, Any]:
-    """A module's names, with each plain function compiled so that it calls the others' twins.
-
-    They are `inlined`, unless `compilers` names another way. Callees must be defined first.
-    """
-    twins = {**vars(module), **replacing}
-    for name, plain in vars(module).items():
-        if isinstance(plain, FunctionType) and name not in replacing:
-            twins[name] = compilers.get(name, inlined)(FunctionType(plain.__code__, twins))
-    return twins
+_in_use: list[Any] = []  # the code at an address lasts as long as its dispatcher
 
 
 def specialise(factory: F) -> F:
@@ -130,80 +91,33 @@ def specialise(factory: F) -> F:
     return cast(F, functools.cache(factory))
 
 
-def linked(function: F, *examples: Any) -> F:
-    """Compile a helper once, for arguments like these. Callers get its address, not a copy of it.
+@functools.cache
+def twin(function: Any, *replacing: tuple[str, Any]) -> Any:
+    """One of the project's plain functions as a helper, with the plain functions that it calls.
 
-    Each argument that is a tuple must be passed through `pointer_to`.
+    So the modules that hold them need not import numba. `replacing` pairs global names with
+    compiled functions that stand in for them.
     """
-    if not IS_COMPILING:
-        return function
-    types = _by_pointer(examples)
-    dispatcher = _compiled_alone(function, types)
-    text = f"{_INTRINSICS} {dispatcher.stamp} {cache.spell_type(types)}"
-    stamp = dispatcher.stamp and cache.digest(text)
-    call = intrinsics.external_call(
-        dispatcher.overloads[types], f"aoi_env_{stamp or id(dispatcher)}"
-    )
-    call.stamp = stamp
-    return cast(F, call)
+    code = function.__code__
 
+    def compiled(value: Any) -> Any:
+        if isinstance(value, types.FunctionType):
+            return twin(value, *replacing)
+        if isinstance(value, types.ModuleType) and value.__name__.startswith("aoi_env."):
+            module = types.ModuleType(f"compiled {value.__name__}")
+            module.__dict__.update(named_in(value.__dict__, code.co_names))
+            return module
+        return value
 
-def address_of(function: Callable[..., Any], *examples: Any) -> int:
-    """Compile a helper as `linked` does, for `call_at`. Its last argument goes by value."""
-    if not IS_COMPILING:
-        intrinsics.PLAIN_FUNCTIONS.append(np.errstate(all="ignore")(function))
-        return len(intrinsics.PLAIN_FUNCTIONS) - 1
-    types = *_by_pointer(examples[:-1]), numba.typeof(examples[-1])
-    dispatcher = _compiled_alone(function, types)
-    compiled = dispatcher.overloads[types]
-    assert compiled.signature.return_type == types[-1]
-    _addressed.append(dispatcher)
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    def named_in(scope: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+        stand_ins = dict(replacing)
+        return {
+            name: stand_ins.get(name) or compiled(scope[name]) for name in names if name in scope
+        }
 
-
-_addressed: list[Any] = []  # kept, so that their code is
-
-
-def _by_pointer(examples: tuple[Any, ...]) -> tuple[Any, ...]:
-    types = map(numba.typeof, examples)
-    return tuple(PointerType(t) if isinstance(t, numba.types.BaseTuple) else t for t in types)
-
-
-def _compiled_alone(function: Any, types: tuple[Any, ...]) -> Any:
-    source = function.py_func
-    twin = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
-    dispatcher: Any = _compile(twin, _INNER)
-    dispatcher.compile(types)
-    return dispatcher
-
-
-def each_enabled(functions: Sequence[Callable[..., None] | None]) -> Callable[..., None]:
-    """The compiled `call(enabled, *arguments)`. Function k runs if bit k of `enabled` is set."""
-    return in_turn([(1 << k, function) for k, function in enumerate(functions) if function])
-
-
-def in_turn(calls: Flagged, revises: bool = False) -> Callable[..., Any]:
-    """As `calls_in_turn`, with the stamp by which its callers are cached."""
-    call = intrinsics.calls_in_turn(calls, revises)
-    stamps = [getattr(function, "stamp", None) for _, function in calls]
-    text = f"{_INTRINSICS} {revises} {[bit for bit, _ in calls]} {stamps}"
-    call.stamp = cache.digest(text) if all(stamps) else None
-    return cast(Callable[..., Any], call)
-
-
-def bits_of(chosen: Collection[Any], listed: Sequence[Any]) -> int:
-    """The `enabled` that selects these among the listed."""
-    return sum(1 << place for place, item in enumerate(listed) if item in chosen)
-
-
-def unchecked(compiled: F, *arguments: Any) -> F:
-    """A kernel without the check of its arguments' types, which can cost more than a step.
-
-    Every call must pass exactly the types of `arguments`.
-    """
-    if not IS_COMPILING:
-        return compiled
-    return cast(F, cast(Any, compiled).compile(tuple(map(numba.typeof, arguments))))
+    read = [each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL"]
+    scope = named_in(function.__globals__, read) | {"__name__": function.__module__}
+    return helper(types.FunctionType(code, scope))
 
 
 # An index of this type is not checked for wrapping around.
@@ -212,11 +126,32 @@ unsigned = cast(Callable[[Any], int], np.uint64 if IS_COMPILING else int)
 signed = cast(Callable[[Any], int], np.int64 if IS_COMPILING else int)
 
 
-class _Waiting(event.Listener):  # type: ignore[misc]
+def _as_plain_python(function: F) -> F:
+    return np.errstate(all="ignore")(function)  # random streams overflow by design
+
+
+def _jit(function: Any, options: dict[str, Any]) -> Any:
+    """Numba names a function's files and symbols after it, so its name gets its digest."""
+    stamp = cache.stamp_of(function, options)
+    function.__qualname__ = f"{function.__name__}_{stamp}"
+    compiled = numba.njit(**options)(function)
+    compiled.stamp = stamp
+    return compiled
+
+
+def _cached(function: Any, options: dict[str, Any]) -> Any:
+    compiled = _jit(function, options)
+    if compiled.stamp:
+        cache.keep_on_disk(compiled)
+    return compiled
+
+
+class _Compiling(event.Listener):  # type: ignore[misc]
     """Shows the outermost of nested compilations as a task. numba makes them take turns."""
 
     def __init__(self) -> None:
-        self._depth, self._task = 0, ExitStack()
+        self._depth = 0
+        self._task = ExitStack()
 
     def on_start(self, started: Any) -> None:
         self._depth += 1
@@ -229,14 +164,4 @@ class _Waiting(event.Listener):  # type: ignore[misc]
             self._task.close()
 
 
-event.register("numba:compile", _Waiting())
-
-
-def _compile(function: F, options: dict[str, Any]) -> F:
-    stamp = cache.stamp_of(function, options)
-    function.__qualname__ = f"{function.__name__}_{stamp}"
-    compiled = numba.njit(**options)(function)
-    compiled.stamp = stamp
-    if stamp and IS_COMPILING:
-        cache.enable(compiled)
-    return cast(F, compiled)
+event.register("numba:compile", _Compiling())

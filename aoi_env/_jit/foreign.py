@@ -11,10 +11,10 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from aoi_env._jit.addresses import IS_COMPILING
 from aoi_env._jit.compiled import kernel
-from aoi_env._jit.intrinsics import IS_COMPILING
+from aoi_env._util.digests import code_digest, names_in, references
 from aoi_env._util.errors import is_users_file, is_users_module
-from aoi_env._util.user_code import names_in, references, spell
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,15 +24,23 @@ _made: dict[str, tuple[Any, list[Any]]] = {}
 
 
 def foreign(function: F, plain_helpers: bool = False) -> F:
-    """Never cached on disk. The project's own compiled functions pass through.
+    """A user's function in compiled form, with every index checked. It is never cached on disk.
 
-    With `plain_helpers`, the user's functions that it calls need no decorator.
+    The project's own compiled functions pass through. With `plain_helpers`, the user's functions
+    that it calls need no decorator.
     """
     if hasattr(function, "stamp"):
         return function
     source = getattr(function, "py_func", function)
     held: list[Any] = []
-    key = fingerprint(source, held, plain_helpers)
+
+    def resolve(value: Any) -> Any:
+        found = source if value is source else _source_of(value, plain_helpers)
+        held.append(found.__code__ if found else value)
+        return found or "an object"
+
+    digest = code_digest(source, resolve)
+    key = f"{digest} {plain_helpers} {[id(each) for each in held]}"
     if key not in _made:
         compiled = _Copier(plain_helpers).function(source, numba.njit(**_OPTIONS))
         compiled.stamp = None
@@ -40,19 +48,23 @@ def foreign(function: F, plain_helpers: bool = False) -> F:
     return cast(F, _made[key][0])
 
 
-def all_names(function: Any, names: Any = names_in, seen: tuple[Any, ...] = ()) -> set[str]:
-    """The globals and attributes that a user's function and its helpers name."""
-    source = _source_of(function) or getattr(function, "py_func", function)
-    helpers = [v for v in references(source) if _source_of(v) and not any(v is s for s in seen)]
-    return set(names(source.__code__)).union(*(all_names(h, names, (*seen, h)) for h in helpers))
+def all_names(function: Any, names: Any = names_in) -> set[str]:
+    """The globals and attributes that a function and its helpers name."""
+    functions = [getattr(function, "py_func", function), *helpers_of(function)]
+    return {name for each in functions for name in names(each.__code__)}
 
 
-def helpers_of(function: Any, seen: tuple[Any, ...] = ()) -> list[Any]:
-    """The user's functions that it calls, decorated or not, at any depth."""
+def helpers_of(function: Any) -> list[Any]:
+    """The compiled functions that it calls, and the user's plain ones, at any depth."""
     found: list[Any] = []
-    for value in references(getattr(function, "py_func", function)):
-        if _source_of(value, True) and not any(value is each for each in (*seen, *found)):
-            found += [_source_of(value, True), *helpers_of(_source_of(value, True), (*seen, value))]
+    waiting = [getattr(function, "py_func", function)]
+    while waiting:
+        for value in references(waiting.pop()):
+            is_ours = hasattr(value, "stamp")
+            source = getattr(value, "py_func", value) if is_ours else _source_of(value, plain=True)
+            if source and source not in found:
+                found.append(source)
+                waiting.append(source)
     return found
 
 
@@ -78,18 +90,6 @@ def seed_foreign(seed: int) -> None:
 @kernel
 def _seed(seed: int) -> None:
     np.random.seed(seed)  # noqa: NPY002
-
-
-def fingerprint(function: Any, held: list[Any], plain: bool = False) -> str:
-    def other(value: Any) -> str:
-        if (source := _source_of(value, plain)) and not any(value is known for known in held):
-            held.append(value)
-            return fingerprint(source, held, plain)
-        held.append(value)
-        return str(id(value))
-
-    held.append(function.__code__)
-    return " ".join([str(id(function.__code__)), *(spell(v, other) for v in references(function))])
 
 
 def _source_of(value: Any, plain: bool = False) -> Any:
@@ -142,7 +142,7 @@ class _Copier:
             return getattr(value, "_make", tuple)(items)
         if isinstance(value, types.ModuleType) and is_users_module(value) and value not in within:
             module = types.ModuleType(f"copy of {value.__name__}")
-            vars(module).update(self._named(vars(value), names, (*within, value)))
+            module.__dict__.update(self._named(value.__dict__, names, (*within, value)))
             return module
         if not (source := _source_of(value, self._plain)):
             return value
@@ -150,12 +150,12 @@ class _Copier:
 
     def _helper(self, helper: Any, source: Any) -> Any:
         if not numba.extending.is_jitted(helper):
-            is_plain = helper is source or not IS_COMPILING
-            plainly = numba.njit(**_OPTIONS) if self._plain else numba.njit
-            return self.function(source, plainly if is_plain else numba.vectorize)
-        copy = self.function(
-            helper.py_func, numba.jit(locals=helper.locals, **helper.targetoptions)
-        )
+            if helper is not source and IS_COMPILING:
+                return self.function(source, numba.vectorize)
+            options = _OPTIONS if self._plain else {"boundscheck": True}
+            return self.function(source, numba.njit(**options))
+        options = helper.targetoptions | {"boundscheck": True}
+        copy = self.function(helper.py_func, numba.jit(locals=helper.locals, **options))
         if not helper._can_compile:  # it was given its signatures
             for signature in helper.nopython_signatures:
                 copy.compile(signature)

@@ -1,1 +1,1 @@
-"""The one step, and what may be measured of it."""
+"""The simulator: one step, which calls the hooks of a system's features by their addresses."""

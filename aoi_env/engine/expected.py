@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import inlined, vectorised
+from aoi_env._jit.compiled import helper
 from aoi_env._util.arrays import Floats
-from aoi_env.engine.step import compiled_area_under
+from aoi_env.engine.measures import compiled_area_under
 from aoi_env.model.links import turn_moments
 from aoi_env.model.service_maths import service_nodes
 from aoi_env.model.system import System, modelled_sources
@@ -52,12 +52,12 @@ def turn_moves(system: System) -> Floats:
     return np.stack([sure, means, variances, sure, system.means], axis=1)
 
 
-@inlined
+@helper
 def move_in(row: Floats) -> Move:
     return Move(row[0], row[1], row[2], row[3], row[4])
 
 
-@vectorised
+@helper(simd=True)
 def expected_step(weights: Floats, ages: Floats, source: int, move: Move) -> float:
     """Make the move on `ages`, in place. Returns its mean weighted area."""
     weighted_age = 0.0

@@ -1,50 +1,27 @@
-"""Compiles a `Feature`'s hooks, and lays them out for `dispatch.py`."""
+"""A feature's hook as a `CFunction`: compiled alone, behind an entry that gives it arguments."""
 
-import dis
 import functools
 import math
-import random
 import types
-import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.extending import overload_method
 
-from aoi_env._jit.compiled import address_of, helper, inlined, unsigned
-from aoi_env._jit.foreign import foreign, helpers_of, reason_of
-from aoi_env._jit.intrinsics import IS_COMPILING
-from aoi_env._jit.streams import uniform_at
+from aoi_env._jit.addresses import array_at, flags_at, floats_at, record_at, singles_at, words_at
+from aoi_env._jit.compiled import HELPER_OPTIONS, CFunction, helper, specialise
+from aoi_env._jit.streams import fraction, uniform, word_at
 from aoi_env._util.arrays import Floats, Records
-from aoi_env._util.errors import InputError, blamed, brief, place_of
-from aoi_env.engine import dispatch, forwarding
-from aoi_env.engine.dispatch import (
-    DELIVERED,
-    DRAWS,
-    HOOK_FIELDS,
-    PER_RECORD,
-    POLL_TIME,
-    SAMPLED_AT,
-    SEED,
-    SERVICE,
-    Call,
-)
-from aoi_env.engine.observation import Observed
-from aoi_env.engine.state import Numbers, Outcome, record_type, records
-from aoi_env.engine.step import World
-from aoi_env.engine.variants import observable
-from aoi_env.features.feature import HOOKS, READ, Feature, hooks_of, is_built_in
-from aoi_env.model.objectives import FEATURE_COST
-from aoi_env.model.system import System, applies_to, further_features, objective_of, shown_fields
+from aoi_env.engine.layout import POLL_PLACE, hook_at, model_at, path_at, rounding_of, seen_poll_at
 
-# Compiles a `Feature`'s hook, behind an entry that `dispatch.py` can call by its address.
+MAX_OBSERVATION = float(np.finfo(np.float32).max)
+# The mistakes that a hook can make. `path.fault` is one of these, added to the hook's own number.
+RAISED, BAD_VALUE, BAD_SAMPLE, OUT_OF_TURN = range(4)
 
-_POLL = record_type(
-    tuple((name, "f8") for name in ("poll_time", "service", "sampled_at", "delivered"))
-)
-_OTHER_STREAM = np.uint64(1 << 60)
-_BY_NUMBA = "run with NUMBA_DISABLE_JIT=1 for its line"
+# The arrays of a `Step`. Each is `None` for a hook that never names it, which then compiles sooner.
+ARRAYS = frozenset(["sources", "table", "memory"])
 
 
 class Step(NamedTuple):
@@ -58,325 +35,180 @@ class Step(NamedTuple):
     sources: Records
     table: Floats
     memory: Floats
-    stream: Floats
+    hook_address: int
+    path_address: int
 
     def random(self) -> float:
-        self.stream[DRAWS] += 1
-        return uniform_at(np.uint64(self.stream[SEED]) + _OTHER_STREAM, int(self.stream[DRAWS]))
+        streams = words_at(self.path_address + hook_at(self.hook_address).streams)
+        return uniform(streams, self.n)
 
     def random_at(self, place: int) -> float:
-        return uniform_at(np.uint64(self.stream[SEED]), place)
+        streams = words_at(self.path_address + hook_at(self.hook_address).streams)
+        size = model_at(path_at(self.path_address).model).size
+        return fraction(word_at(np.uint64(streams[size + self.n]), place))
 
 
-@numba.extending.overload_method(numba.types.BaseNamedTuple, "random", jit_options={"_nrt": False})
-def _random(self):  # type: ignore[no-untyped-def]
-    return _plain(Step.random) if self.instance_class is Step else None
+def _teach_numba_the_methods() -> None:
+    """Numba knows a named tuple's fields, but none of its methods."""
+
+    def compiled(method: Any, kind: Any) -> Any:
+        # Without its annotations, which numba would compare with those of the lambdas below.
+        unannotated = types.FunctionType(method.__code__, method.__globals__)
+        return unannotated if kind.instance_class is Step else None
+
+    options = HELPER_OPTIONS | {"forceinline": True}
+    teach = functools.partial(overload_method, numba.types.BaseNamedTuple, jit_options=options)
+    teach("random")(lambda self: compiled(Step.random, self))
+    teach("random_at")(lambda self, place: compiled(Step.random_at, self))
 
 
-@numba.extending.overload_method(
-    numba.types.BaseNamedTuple, "random_at", jit_options={"_nrt": False}
-)
-def _random_at(self, place):  # type: ignore[no-untyped-def]
-    return _plain(Step.random_at) if self.instance_class is Step else None
+_teach_numba_the_methods()
 
 
-def _plain(method: Any) -> Any:
-    """Without annotations, which numba would compare with those of the two functions above."""
-    return types.FunctionType(method.__code__, method.__globals__)
-
-
-def address_for(feature: Feature, name: str, hook: Any, record: np.dtype[Any]) -> int:
-    """`name` is a stage, or that of a field."""
-    what = f"{name if name in HOOKS else f'the field {name}'} of the feature {feature.name!r}"
-    stage = name if name in HOOKS else "read"
-    if is_built_in(feature):
-        return _address(_ours(hook), stage, record, what)
-    what += place_of(hook)
-    for function in (hook, *helpers_of(hook)):
-        if line := _draws_globally(getattr(function, "py_func", function)):
-            raise InputError(
-                f"{what} draws on a global generator in line {line}, so no seed would repeat a "
-                "run; use step.random()"
-            )
-    return _address(
-        _tried(foreign(hook, plain_helpers=True), stage, record, what), stage, record, what
-    )
-
-
-@functools.cache
-def _ours(function: Any) -> Any:
-    """The same function with its helpers, compiled as the step's own are, and so cached on disk."""
-
-    def compiled(value: Any) -> Any:
-        if not getattr(value, "__name__", "") or isinstance(value, type):
-            return value
-        if isinstance(value, types.FunctionType):
-            return _ours(value)
-        if isinstance(value, types.ModuleType) and value.__name__.startswith("aoi_env."):
-            module = types.ModuleType(f"compiled {value.__name__}")
-            vars(module).update(named(vars(value)))
-            return module
-        return value
-
-    def named(scope: dict[str, Any]) -> dict[str, Any]:
-        return {name: compiled(scope[name]) for name in function.__code__.co_names if name in scope}
-
-    scope = named(function.__globals__) | {"__name__": function.__module__}
-    return inlined(types.FunctionType(function.__code__, scope))
-
-
-def _draws_globally(function: Any) -> int | None:
-    """The line in which it names one of NumPy's or Python's."""
-    value, line = None, None
-    for instruction in dis.get_instructions(function):
-        if instruction.opname == "LOAD_GLOBAL":
-            value = function.__globals__.get(instruction.argval)
-        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(
-            value, types.ModuleType
-        ):
-            value = getattr(value, instruction.argval, None)
-        else:
-            value = None
-        line = instruction.positions and instruction.positions.lineno
-        if isinstance(getattr(value, "__self__", None), np.random.RandomState | random.Random):
-            return line
+@helper
+def _nothing(address: int, size: int) -> Any:
     return None
 
 
-@functools.cache
-def _tried(hook: Any, stage: str, record: np.dtype[Any], what: str) -> Any:
-    """A user's hook is compiled alone, so that its faults are told apart from ours."""
-    if not IS_COMPILING:
-        return hook
-    sources, floats = np.zeros(1, record), np.zeros(1)
-    step = Step(0, 0.0, 0.0, 0, 0.0, sources, floats, floats, floats)
-    examples = {"source": sources[0], "step": step, "poll": np.zeros(1, _POLL)[0], "duration": 0.0}
-    kinds = tuple(numba.typeof(examples[name]) for name in HOOKS.get(stage, READ))
-    try:
-        hook.compile(kinds)
-    except Exception as error:  # numba lets plain errors through too
-        raise InputError(
-            f"numba cannot compile {what}, whose source has {', '.join(record.names or ())}: "
-            f"{reason_of(error)}"
-        ) from None
-    returned = hook.overloads[kinds].signature.return_type
-    is_number = isinstance(returned, numba.types.Number | numba.types.Boolean)
-    if stage in ("allows", "cost", "read") and not is_number:
-        raise InputError(f"{what} must always return a number, not {returned}")
-    if stage not in ("allows", "cost", "read") and returned != numba.types.none:
-        raise InputError(f"{what} must return nothing; it changes source and poll in place")
-    failure = f"{what} raised an error, as with an index out of range; {_BY_NUMBA}"
-
-    def guarded(*arguments: Any) -> Any:
-        try:
-            return hook(*arguments)
-        except Exception:  # numba cannot raise from within this block
-            pass
-        raise InputError(failure)
-
-    compiled = numba.njit(guarded)
-    compiled.stamp = None
-    return compiled
-
-
-def _caller(hook: Any, stage: str, what: str) -> Callable[..., float]:
-    """`call(source, step, block, duration)` gives the hook its arguments, and checks its work."""
-    bad_cost, bad_field = f"{what} gave a cost below 0, or NaN", f"{what} is not finite"
-    bad_time = f"{what} left poll.service or poll.poll_time below 0, or not finite"
-    bad_sample = f"{what} left poll.sampled_at after step.now, or NaN"
-    is_late = f"{what} changed what it cannot: approach sets poll_time, and serve the rest of poll"
-
-    def start(source: Any, step: Step, block: Floats, duration: float) -> float:
-        hook(source, step)
-        return 1.0
-
-    def read(source: Any, step: Step, block: Floats, duration: float) -> float:
-        value = np.float64(hook(source, step))
-        if not math.isfinite(value):
-            raise InputError(bad_field)
-        return value
-
-    def cost(source: Any, step: Step, block: Floats, duration: float) -> float:
-        value = np.float64(hook(source, step, duration))
-        if not value >= 0:
-            raise InputError(bad_cost)
-        return value
-
-    is_approach, is_serve = stage == "approach", stage == "serve"
-
-    def with_poll(source: Any, step: Step, block: Floats, duration: float) -> float:
-        poll_time, rest = block[POLL_TIME], (block[SERVICE], block[SAMPLED_AT], block[DELIVERED])
-        hook(source, step, block[: DELIVERED + 1].view(_POLL)[0])
-        if not (0 <= block[POLL_TIME] < math.inf and 0 <= block[SERVICE] < math.inf):
-            raise InputError(bad_time)
-        if is_serve and not block[SAMPLED_AT] <= step.now + step.rounding:
-            raise InputError(bad_sample)
-        is_same = rest == (block[SERVICE], block[SAMPLED_AT], block[DELIVERED])
-        if not ((is_serve or is_same) and (is_approach or poll_time == block[POLL_TIME])):
-            raise InputError(is_late)
-        return 1.0
-
-    callers = {"start": start, "reseed": start, "allows": read, "read": read, "cost": cost}
-    return inlined(callers.get(stage, with_poll))
-
-
-@functools.cache
-def _address(hook: Any, stage: str, record: np.dtype[Any], what: str) -> int:
-    call = _caller(hook, stage, what)
+@specialise
+def _step_maker(record: np.dtype[Any] | None, arrays: frozenset[str]) -> Callable[..., Step]:
+    """`record` is that of `step.sources`, if that is among the `arrays`."""
+    sources_at = _nothing if record is None else array_at(record)
+    table_at = array_at(np.dtype(float), is_writable=False) if "table" in arrays else _nothing
+    memory_at = array_at(np.dtype(float)) if "memory" in arrays else _nothing
 
     @helper
-    def entry(given: Call, duration: float) -> float:
-        row, block, n = given.hook, given.block, given.n
-        sources = block[row.records : row.records + row.width * given.size].view(record)
-        table, memory = given.numbers[row.table : row.table_end], block[row.memory : row.memory_end]
-        stream = block[row.own + PER_RECORD * n : row.own + PER_RECORD * (n + 1)]
-        now, age, previous, rounding = given.now, given.age, given.previous, given.rounding
-        step = Step(n, now, age, previous, rounding, sources, table, memory, stream)
-        return call(sources[n], step, block, duration)
+    def step_of(hook: int, address: int, n: int) -> Step:
+        row = hook_at(hook)
+        path = path_at(address)
+        model = model_at(path.model)
+        time = path.clock + path.ahead
+        return Step(
+            n,
+            path.origin + time,
+            time - floats_at(address + model.born)[n],
+            path.previous,
+            rounding_of(address),
+            sources_at(address + row.records, model.size),
+            table_at(row.table, row.table_count),
+            memory_at(address + row.own, row.own_count),
+            hook,
+            address,
+        )
 
-    example = Call(records(1, HOOK_FIELDS)[0], np.zeros(1), np.zeros(1), 0, 0, 0.0, 0.0, 0, 0.0)
-    return address_of(entry, example, 0.0)
-
-
-# Lays out a system's `Feature`s as `dispatch.py` reads them.
-
-_MOST_FIELDS = 48  # each has a bit of one word
-
-
-class Extension:
-    """A path's block starts as `first`, and has `size` floats with the features' memory."""
-
-    def __init__(self, system: System, numbers: Numbers) -> None:
-        self.counts_cost, self._sources = objective_of(system) is FEATURE_COST, len(system)
-        own = np.zeros((len(system), dispatch.PER_SOURCE))
-        own[:, dispatch.PREVIOUS] = np.arange(len(system))
-        own[:, dispatch.COST_HOOK] = -1 if self.counts_cost else dispatch.NO_COST
-        parts, self._fields = [np.zeros(dispatch.HEADER), own], list(shown_fields(system))
-        if len(self._fields) > _MOST_FIELDS:
-            raise InputError(f"features may show {_MOST_FIELDS} fields, not {len(self._fields)}")
-        self._rows: list[dict[str, Any]] = []
-        self._hooks: list[tuple[Feature, str, Any, tuple[str, ...]]] = []
-        memory = 0
-        for feature in further_features(system):
-            columns, applies, table, size = _prepared(system, feature)
-            kept = np.zeros((len(system), dispatch.PER_RECORD))
-            kept[:, dispatch.APPLIES], start = applies, sum(part.size for part in parts)
-            places = {"own": start, "records": start + kept.size, "width": len(columns)}
-            places["table"], places["table_end"] = numbers.place(feature, table)
-            places |= {"memory": memory, "memory_end": (memory := memory + size)}
-            parts += [kept, np.column_stack(list(columns.values()))]
-            self._add(feature, places, tuple(columns))
-            if feature.cost and self.counts_cost:
-                stages = [row["stage"] for row in self._rows]
-                own[applies, dispatch.COST_HOOK] = np.flatnonzero(
-                    np.equal(stages, forwarding.COST)
-                )[-1]
-        if unread := {*self._fields} - {name for _, name, *_ in self._hooks}:
-            # Only the assumed system has these fields. Their hook applies nowhere, and gives 0.
-            nowhere = {
-                "own": sum(part.size for part in parts),
-                "stage": forwarding.READ,
-                "is_first": 1,
-            }
-            self._rows += [
-                nowhere | {"field_bit": self._fields.index(name)} for name in sorted(unread)
-            ]
-            parts.append(np.zeros(len(system) * dispatch.PER_RECORD))
-        self.first = np.concatenate([part.ravel() for part in parts])
-        self.size = len(self.first) + memory
-        self.hooks = records(len(self._rows), dispatch.HOOK_FIELDS)
-        for number, row in enumerate(self._rows):
-            for name, value in row.items():
-                self.hooks[name][number] = value + len(self.first) * name.startswith("memory")
-
-    def link(self, world: World) -> None:
-        """Addresses hold in one process only."""
-        for row, (feature, name, hook, names) in enumerate(self._hooks):
-            record = record_type(tuple((each, "f8") for each in names))
-            self.hooks["address"][row] = address_for(feature, name, hook, record)
-        self.hooks["dispatch"], self.hooks["write"] = _entries(world)
-
-    def run_costs(self, block: Floats) -> Floats:
-        """A view of each source's cost since it was last set to 0."""
-        start = dispatch.HEADER + dispatch.RUN_COST
-        return block[start :: dispatch.PER_SOURCE][: self._sources]
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Each feature pickles its own hooks."""
-        return vars(self) | {"_hooks": [(f, name, names) for f, name, _, names in self._hooks]}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._hooks = [(f, name, _all_hooks(f)[name], names) for f, name, names in state["_hooks"]]
-
-    def _add(self, feature: Feature, places: dict[str, int], names: tuple[str, ...]) -> None:
-        fields = {field.name: field for field in feature.fields}
-        for name, hook in _all_hooks(feature).items():
-            row = places | {"salt": zlib.crc32(feature.name.encode())}
-            if name in HOOKS:
-                row["stage"] = getattr(forwarding, name.upper())
-            elif name in self._fields:
-                row |= {"stage": forwarding.READ, "field_bit": self._fields.index(name)}
-                row |= {"is_time": fields[name].is_time, "is_signed": fields[name].is_signed}
-                row["is_first"] = all(name != earlier for _, earlier, *_ in self._hooks)
-            else:
-                continue
-            self._rows.append(row)
-            self._hooks.append((feature, name, hook, names))
+    return step_of
 
 
-def _all_hooks(feature: Feature) -> dict[str, Any]:
-    return hooks_of(feature) | {field.name: field.read for field in feature.fields}
+@helper
+def _moved(step: Step, n: int, now: float, age: float) -> Step:
+    """The same step for another source or time. A loop so works out the rest only once."""
+    return Step(n, now, age, *step[3:])
 
 
-def _prepared(system: System, feature: Feature) -> tuple[dict[str, Any], Any, Floats, int]:
-    """The columns of its records, the sources that it applies to, its table and its memory."""
-    given: Any = {}
-    what = f"prepare of the feature {feature.name!r}"
-    if feature.prepare:
-        with blamed(what):
-            given = feature.prepare(system)
-        what += place_of(feature.prepare) if hasattr(feature.prepare, "__code__") else ""
-    if not isinstance(given, Mapping):
-        raise InputError(f"{what} must return a dict, not {brief(given)}")
-    columns = _key_columns(system, feature) | dict.fromkeys(feature.state, 0.0) | dict(given)
-    if "applies" not in columns:
-        columns["applies"] = applies_to(feature, system)
-    table, memory = columns.pop("table", ()), columns.pop("memory", 0)
-    name = "table"
-    try:
-        table, name = np.array(table, float).ravel(), "memory"
-        size = len(range(int(memory)))
-        for name, column in columns.items():
-            columns[name] = np.broadcast_to(np.asarray(column, float), len(system))
-    except (TypeError, ValueError, OverflowError):
-        wanted = {"table": "an array", "memory": "a size"}.get(name, "a number for each source")
-        raise InputError(f"{what} must give {wanted} as {name!r}") from None
-    return columns, columns["applies"] != 0, table, size
+@helper
+def observed(value: float, least: float) -> float:
+    """A value within the bounds of an observation. Rounding may have put a time below 0."""
+    value = value if value > least else least
+    return value if value < MAX_OBSERVATION else MAX_OBSERVATION
 
 
-def _key_columns(system: System, feature: Feature) -> dict[str, Any]:
-    """A word is its place among the key's words. A key that is not set and has no default is 0."""
-    columns = {}
-    for keys, owners in ((feature.keys, system.sources), (feature.system_keys, [system])):
-        for key in keys:
-            values = [owner.extra_keys.get(key.name, key.default) for owner in owners]
-            if key.words:
-                values = [key.words.index(v) if v in key.words else 0 for v in values]
-            if all(isinstance(value, float | int | None) for value in values):
-                columns[key.name] = [value or 0.0 for value in values]
-    return columns
+@specialise
+def entry_of(stage: str, function: Any, record: np.dtype[Any], arrays: frozenset[str]) -> CFunction:
+    """The function for a `HOOK`, which calls the compiled hook of this stage for each source.
 
+    The stage of an observed field is `"read"`. `record` is the type of the hook's `source`, and
+    `arrays` are those of its `step` that it names.
+    """
+    source_at = record_at(record)
+    step_of = _step_maker(record if "sources" in arrays else None, arrays)
 
-_addresses: list[int] = []
+    def act(hook: int, address: int, first: int, stop: int, out: int) -> int:
+        row = hook_at(hook)
+        for n in range(first, stop):
+            if flags_at(row.applies)[n]:
+                function(source_at(address + row.records, n), step_of(hook, address, n))
+        return 0
 
+    def act_on_poll(hook: int, address: int, n: int, stop: int, out: int) -> int:
+        row = hook_at(hook)
+        if flags_at(row.applies)[n]:
+            poll = seen_poll_at(address + POLL_PLACE)
+            function(source_at(address + row.records, n), step_of(hook, address, n), poll)
+        return 0
 
-def _entries(world: World) -> list[int]:
-    if not _addresses:
-        outcome = Outcome(unsigned(0), 0.0, 0.0, 0.0, True)
-        observed = Observed.blank(0, 0, np.empty(0), False)
-        _addresses[:] = [
-            address_of(dispatch.dispatch, world.model, 0, 0, outcome),
-            address_of(dispatch.writer_after(len(observable())), world, observed, 0.0),
-        ]
-    return _addresses
+    closes = stage == "allows"
+
+    def answer(hook: int, address: int, first: int, stop: int, out: int) -> int:
+        """Write each source's field, or clear its flag if it may not be polled."""
+        row = hook_at(hook)
+        path = path_at(address)
+        step = step_of(hook, address, first)
+        time = path.clock + path.ahead
+        born = floats_at(address + model_at(path.model).born)
+        applies = flags_at(row.applies)
+        records = address + row.records
+        scale = floats_at(row.scale)
+        least = row.least
+        check = 0.0  # it becomes NaN if any value is not finite
+        for n in range(first, stop):
+            if applies[n]:
+                value = function(source_at(records, n), _moved(step, n, step.now, time - born[n]))
+                check += value - value
+                if closes:
+                    flags_at(out)[n - first] &= 1 if value else 0
+                else:
+                    singles_at(out)[n] = observed(value * scale[n], least)
+        if check != 0:
+            path.fault = row.fault + BAD_VALUE
+        return 0
+
+    def backdate(hook: int, address: int, first: int, stop: int, out: int) -> int:
+        row = hook_at(hook)
+        path = path_at(address)
+        for n in range(first, stop):
+            if flags_at(row.applies)[n]:
+                age = function(source_at(address + row.records, n), step_of(hook, address, n))
+                if 0 <= age < math.inf:
+                    floats_at(address + model_at(path.model).born)[n] = path.clock - age
+                else:
+                    path.fault = row.fault + BAD_VALUE
+        return 0
+
+    def count_cost(hook: int, address: int, first: int, stop: int, out: int) -> int:
+        """Add each source's cost since it was last counted."""
+        row = hook_at(hook)
+        path = path_at(address)
+        model = model_at(path.model)
+        step = step_of(hook, address, first)
+        origin = path.origin
+        until = path.clock + path.ahead
+        applies = flags_at(row.applies)
+        records = address + row.records
+        counted_until = floats_at(address + row.instants)
+        sums = floats_at(address + row.column)
+        scored = floats_at(address + model.scored)
+        weights = floats_at(model.weights)
+        weighted = 0.0
+        for n in range(first, stop):
+            since = counted_until[n]
+            if applies[n] and since < until:
+                age = since - scored[n]
+                then = _moved(step, n, origin + since, age if age > 0 else 0.0)
+                cost = function(source_at(records, n), then, until - since)
+                if not cost >= 0:
+                    path.fault = row.fault + BAD_VALUE
+                counted_until[n] = until
+                sums[n] += cost
+                weighted += weights[n] * cost
+        if row.weight:
+            path.step_cost += weighted
+        return 0
+
+    entries = {
+        **dict.fromkeys(["start", "reseed", "tick"], act),
+        **dict.fromkeys(["approach", "serve", "finish"], act_on_poll),
+        **dict.fromkeys(["allows", "read"], answer),
+        "backdate": backdate,
+        "cost": count_cost,
+    }
+    return CFunction(entries[stage])

@@ -1,163 +1,261 @@
 """The one writer of observations. It serves the environments, compiled rules and the evaluator."""
 
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
+import numba
 import numpy as np
-from numpy.typing import NDArray
+from llvmlite import ir
 
-from aoi_env._jit.compiled import each_enabled, helper, inlined, specialise, unsigned
-from aoi_env._jit.intrinsics import count_ones, pointer_to, trailing_zeros
-from aoi_env._util.arrays import Floats, Observation
-from aoi_env.engine.state import Allows, CoreFeature, CoreField, Model, State, one_path
-from aoi_env.engine.step import World, always
+from aoi_env._jit.addresses import (
+    IS_COMPILING,
+    call,
+    flags_at,
+    floats_at,
+    intrinsic,
+    ints_at,
+    record_at,
+    singles_at,
+    struct,
+)
+from aoi_env._jit.compiled import CFunction, helper, kernel, signed
+from aoi_env._util.arrays import Floats, Ints, Observation
+from aoi_env.engine.hooks import MAX_OBSERVATION, observed
+from aoi_env.engine.layout import hook_at, model_at, path_at, run
+from aoi_env.engine.model import Hook, Model
+from aoi_env.engine.paths import Paths
+from aoi_env.model.system import Shown
 
-MAX_OBSERVATION = float(np.finfo(np.float32).max)
+# The fields of a base station. Of these, only `credit` is a feature's.
+STANDARD = {
+    "age": Shown(is_time=True),
+    "server": Shown(),
+    "credit": Shown(is_time=True, is_signed=True),
+    "since_poll": Shown(is_time=True),
+    "failures": Shown(),
+}
+
 # Compressed values are linear up to the knee, and logarithmic from there. So the bound is low
 # enough for wrappers that rescale by it, and yet a value of 300,000 is told from a smaller one.
-KNEE, KNEE_WIDTH, HIGHEST = 16.0, 2.0, 40.0
-_BLOCK = 64  # values, one for each bit of a word
+KNEE = 16.0
+KNEE_WIDTH = 2.0
+HIGHEST = 40.0
+_LANES = 8
+_BLOCK = 16  # values that are checked against the knee at once
+
+_WRITER = struct(chains=np.int64, count=np.int64)  # a chain of hooks for each field
+_writer_at = record_at(_WRITER)
 
 
-class Observed(NamedTuple):
-    """What to write, and where. The arrays are flat, so that one type serves one path and many."""
+def writer_of(model: Model, fields: Mapping[str, Shown | None], age_scale: Floats) -> int:
+    """The address of what `write_fields` needs to write these fields, in their order.
 
-    values: Observation  # by shown field, path and source
-    mask: NDArray[np.int8]  # by path and action; empty if it is not wanted
-    per_age: Floats  # one over each source's `age_scale`
-    shown: int  # a bit for each of the writer's fields; those of one feature are shown together
-    compresses: bool
-
-    @classmethod
-    def blank(
-        cls, shown: int, rows: int, per_age: Floats, mask: bool, compresses: bool = False
-    ) -> "Observed":
-        values = np.zeros(shown.bit_count() * rows * len(per_age), np.float32)
-        is_open = np.ones(mask * rows * (len(per_age) + 1), np.int8)
-        return cls(values, is_open, per_age, shown, compresses)
-
-
-Observe = Callable[[World, Observed], None]
-
-
-@inlined
-def _age(model: Model, state: State, n: int) -> float:
-    return float(state.path.clock - state.born[n])
-
-
-AGE: CoreField = CoreField("age", _age, is_time=True)
-
-
-def fields_of(features: tuple[CoreFeature, ...]) -> tuple[CoreField, ...]:
-    """In the order in which they are written."""
-    return AGE, *(field for feature in features for field in feature.observed)
-
-
-@specialise
-def writer_with(features: tuple[CoreFeature, ...]) -> Observe:
-    """The compiled `observe(world, observed)`, which writes every path, a feature at a time."""
-    is_full = any(feature.allows for feature in features)
-    passes, first = [_pass((AGE,), 0, None, 0, not is_full)], 1
-    for place, feature in enumerate(features):
-        if feature.write:
-            passes.append(feature.write)
-        elif feature.observed or feature.allows:
-            passes.append(_pass(feature.observed, first, feature.allows, 1 << place, not is_full))
-            first += len(feature.observed)
-    write = each_enabled(passes)
-
-    @inlined
-    def observe(world: World, observed: Observed) -> None:
-        mask = observed.mask
-        for place in range(len(mask) if is_full else 0):
-            mask[place] = 1
-        write(-1, world, observed)
-        if is_full:
-            written = count_ones(observed.shown) * world.paths.born.size
-            _bound(observed.values, written, observed.compresses)
-
-    return observe
-
-
-def _pass(
-    fields: tuple[CoreField, ...], first: int, allows: Allows | None, bit: int, caps: bool
-) -> Callable[[World, Observed], None]:
-    """Writes one feature's fields, from number `first`, and closes the sources that it bars.
-
-    With `caps` it keeps each value finite itself. Otherwise `_bound` does so afterwards.
+    Times are divided by `age_scale`. A field that is `None` is not shown, and is passed over.
     """
-    write_source = _source_writer(fields, caps)
-    may_close, is_open = bool(allows), allows or always
-    field_bits = (1 << len(fields)) - 1 << first
-
-    @inlined
-    def write_rows(world: World, target: Observed, shows: bool, closes: bool) -> None:
-        # Copies on the stack, which no store into the arrays can change, stay in registers.
-        model, paths = pointer_to(world.model), pointer_to(world.paths)
-        observed, (rows, size) = pointer_to(target), paths.born.shape
-        stride = unsigned(rows * size)
-        place = stride * unsigned(count_ones(observed.shown & (1 << first) - 1))
-        for row in range(unsigned(rows)):
-            state = pointer_to(one_path(paths, row))
-            for n in range(unsigned(size)):
-                is_allowed = is_open(model, state, n)
-                if shows:
-                    write_source(model, state, n, observed, place + n, stride)
-                if closes:
-                    observed.mask[row * unsigned(size + 1) + n] &= is_allowed
-            place += unsigned(size)
-
-    @inlined
-    def write(world: World, observed: Observed) -> None:
-        shows = field_bits != 0 and observed.shown & field_bits == field_bits
-        closes = may_close and world.model.features & bit != 0 and len(observed.mask) > 0
-        if shows and closes:  # apart, so that this copy of the loop tests neither
-            write_rows(world, observed, shows, closes)
-        elif shows or closes:
-            write_rows(world, observed, shows, not shows)
-
-    return write
+    chains = []
+    for name, shown in fields.items():
+        hooks = _readers_of(model, name) if shown else []
+        chains.append(_scaled_chain(model, hooks, shown or Shown(), age_scale))
+    return _writer(model, chains)
 
 
-@inlined
-def _write_nothing(*arguments: object) -> None:
-    pass
+def _writer(model: Model, chains: list[int]) -> int:
+    return model.keep(np.array([(model.keep(np.array(chains, np.int64)), len(chains))], _WRITER))
 
 
-def _source_writer(fields: tuple[CoreField, ...], caps: bool) -> Callable[..., None]:
-    if not fields:
-        return _write_nothing
-    (_, read, is_time, is_signed), write_rest = fields[0], _source_writer(fields[1:], caps)
-    may_round_below_zero = is_time and not is_signed
-
-    @inlined
-    def write(
-        model: Model, state: State, n: int, observed: Observed, place: int, stride: int
-    ) -> None:
-        value = read(model, state, n) * (observed.per_age[n] if is_time else 1.0)
-        write_rest(model, state, n, observed, place + stride, stride)
-        value = value if not may_round_below_zero or value > 0 else 0.0
-        observed.values[place] = min(value, MAX_OBSERVATION) if caps else value
-
-    return write
+def _scaled_chain(model: Model, hooks: list[Hook], shown: Shown, age_scale: Floats) -> int:
+    scaling = {
+        "scale": model.keep(1 / age_scale if shown.is_time else np.ones(len(age_scale))),
+        "least": -MAX_OBSERVATION if shown.is_signed else 0.0,
+    }
+    return model.link([Hook(hook.function, {**hook.fields, **scaling}) for hook in hooks])
 
 
-@inlined
-def _compressed(size: float) -> float:
-    return min(KNEE + KNEE_WIDTH * math.log(1 + (size - KNEE) / KNEE_WIDTH), HIGHEST)
+def _readers_of(model: Model, name: str) -> list[Hook]:
+    if name == "server":
+        return [Hook(_read_server, {})]
+    if name in _OF_THE_STEP:
+        function, array = _OF_THE_STEP[name]
+        return [Hook(function, {"records": model.arrays[array].place})]
+    hooks = []
+    for part in model.parts:
+        for field in part.feature.fields:
+            if field.name == name:
+                hooks += model.hooks_to_run(part, "read", field.read, f"the field {name}")
+    return hooks
+
+
+def _write_eight_times(typing: Any, out: Any, clock: Any, instants: Any, scale: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        doubles = ir.VectorType(ir.DoubleType(), _LANES)
+        singles = ir.VectorType(ir.FloatType(), _LANES)
+        instants, scale = (
+            builder.load(builder.inttoptr(address, doubles.as_pointer()), align=8)
+            for address in given[2:]
+        )
+        first = builder.insert_element(doubles(None), given[1], ir.IntType(32)(0))
+        clock = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _LANES)(None))
+        values = builder.fmul(builder.fsub(clock, instants), scale)
+        for relation, bound in ((">", 0.0), ("<", MAX_OBSERVATION)):
+            bounds = doubles([bound] * _LANES)
+            values = builder.select(builder.fcmp_ordered(relation, values, bounds), values, bounds)
+        target = builder.inttoptr(given[0], singles.as_pointer())
+        builder.store(builder.fptrunc(values, singles), target, align=4)
+
+    return numba.void(numba.int64, numba.float64, numba.int64, numba.int64), generate
+
+
+# Most decisions wait on the ages, and numba's own SIMD loops are made for far longer arrays.
+_write_eight = intrinsic(_write_eight_times, plain=None)
+
+
+@CFunction
+def _read_time_since(hook: int, address: int, first: int, stop: int, out: int) -> int:
+    clock = path_at(address).clock
+    instants = address + hook_at(hook).records
+    scale = hook_at(hook).scale
+    n = 0
+    while n < stop:
+        if IS_COMPILING and stop >= _LANES:
+            n = n if n < stop - _LANES else stop - _LANES  # the last eight may overlap
+            _write_eight(out + 4 * n, clock, instants + 8 * n, scale + 8 * n)
+            n += _LANES
+        else:
+            time = clock - floats_at(instants)[n]
+            singles_at(out)[n] = observed(time * floats_at(scale)[n], 0.0)
+            n += 1
+    return 0
+
+
+@CFunction
+def _read_count(hook: int, address: int, first: int, stop: int, out: int) -> int:
+    counts = floats_at(address + hook_at(hook).records)
+    for n in range(stop):
+        singles_at(out)[n] = counts[n]
+    return 0
+
+
+@CFunction
+def _read_server(hook: int, address: int, first: int, stop: int, out: int) -> int:
+    singles_at(out)[path_at(address).server] = 1.0
+    return 0
+
+
+_OF_THE_STEP = {
+    "age": (_read_time_since, "born at"),
+    "since_poll": (_read_time_since, "polled at"),
+    "failures": (_read_count, "failed polls"),
+}
 
 
 @helper
-def _bound(values: Observation, count: int, compresses: bool) -> None:
-    """High values are rare and come at random, so a branch on each would often be mispredicted."""
-    limit = np.float32(KNEE if compresses else MAX_OBSERVATION)
-    for start in range(0, count, _BLOCK):
-        are_high = unsigned(0)
-        for k in range(unsigned(min(_BLOCK, count - start))):
-            are_high |= unsigned(abs(values[unsigned(start) + k]) > limit) << k
-        while are_high:
-            place = unsigned(start) + trailing_zeros(are_high)
-            size = _compressed(abs(float(values[place]))) if compresses else MAX_OBSERVATION
-            values[place] = math.copysign(size, values[place])
-            are_high &= are_high - unsigned(1)
+def write_fields(writer: int, address: int, values: int, stride: int) -> None:
+    """Write a path's fields as float32, each `stride` bytes after the last.
+
+    What a field has nothing to say of is left as it is, so the values must begin as zeros.
+    """
+    size = model_at(path_at(address).model).size
+    chains = ints_at(_writer_at(writer).chains)
+    for k in range(_writer_at(writer).count):
+        run(chains[k], address, signed(0), size, values + k * stride)
+
+
+@helper
+def write_mask(address: int, mask: int) -> None:
+    """Write a byte for each source of a path, which is 1 if it may be polled now."""
+    model = model_at(path_at(address).model)
+    for n in range(model.size):
+        flags_at(mask)[n] = 1
+    run(model.allows, address, signed(0), model.size, mask)
+
+
+@helper
+def write_row(
+    writer: int, address: int, values: Observation, mask: Any, row: int, rows: int, size: int
+) -> None:
+    """Write one of so many paths. An array that is empty is left out.
+
+    The flat `values` go by field, path and source, with room for `size` sources. The flat `mask`
+    goes by path and action, of which the last is to wait.
+    """
+    if len(values):
+        write_fields(writer, address, signed(values.ctypes.data) + 4 * row * size, 4 * rows * size)
+    if len(mask):
+        write_mask(address, signed(mask.ctypes.data) + row * (size + 1))
+        mask[row * (size + 1) + size] = 1
+
+
+def observe(
+    paths: Paths, writers: Ints, size: int, width: int, as_network: bool
+) -> tuple[Observation, Any]:
+    """The values and the mask of all paths, in new arrays that are laid out as `write_row` says.
+
+    Each path has `width` values. Only `as_network` is there a mask, and are they compressed.
+    """
+    values = np.zeros(len(paths) * width, np.float32)
+    mask = np.zeros(len(paths) * (size + 1) if as_network else 0, np.int8)
+    if _write_rows(
+        writers, paths.addresses, values, mask, size, compress.address if as_network else 0
+    ):
+        raise paths.mistake()
+    return values, mask
+
+
+def read_hidden(path: Paths, feature: str, read: Callable[..., Any], ahead: float) -> Observation:
+    """What a hook like a field's reads of one path, so long from now. It is 0 without the feature.
+
+    Reading may move the feature's state on, so give it a copy.
+    """
+    model = path.models[0]
+    path.header["ahead"] = ahead
+    writers = np.array([_hidden_writer(model, feature, read)])
+    return observe(path, writers, len(model.system), len(model.system), as_network=False)[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _hidden_writer(model: Model, feature: str, read: Callable[..., Any]) -> int:
+    parts = [part for part in model.parts if part.name == feature]
+    hooks = [hook for part in parts for hook in model.hooks_to_run(part, "read", read)]
+    return _writer(model, [_scaled_chain(model, hooks, Shown(), np.ones(len(model.system)))])
+
+
+@kernel
+def _write_rows(
+    writers: Ints, addresses: Ints, values: Observation, mask: Any, size: int, compress: int
+) -> int:
+    faults = 0
+    for row in range(len(addresses)):
+        write_row(writers[row], addresses[row], values, mask, row, len(addresses), size)
+        faults |= path_at(addresses[row]).fault
+    if compress:
+        call(compress, values.ctypes.data, len(values))
+    return faults
+
+
+@helper(inline=False)
+def _compressed(value: float) -> float:
+    size = KNEE + KNEE_WIDTH * math.log1p((abs(value) - KNEE) / KNEE_WIDTH)
+    return math.copysign(size if size < HIGHEST else HIGHEST, value)
+
+
+@CFunction
+def compress(address: int, count: int) -> int:
+    """Compress so many float32 values in place. High ones are rare, so it skips whole blocks."""
+    values = singles_at(address)
+    start = 0
+    while start < count:
+        if start + _BLOCK <= count:
+            is_high = False
+            for k in range(_BLOCK):
+                is_high |= abs(values[start + k]) > np.float32(KNEE)
+            if not is_high:
+                start += _BLOCK
+                continue
+        stop = start + _BLOCK if start + _BLOCK < count else count
+        while start < stop:
+            if abs(values[start]) > np.float32(KNEE):
+                values[start] = _compressed(np.float64(values[start]))
+            start += 1
+    return 0

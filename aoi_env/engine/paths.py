@@ -1,322 +1,210 @@
-"""Independent sample paths of one system: their model, state and tallies."""
+"""A batch of independent sample paths, of which each may have a system of its own."""
 
-import functools
-import itertools
-import math
-from collections.abc import Callable, Collection, Iterable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aoi_env._jit.compiled import bits_of, each_enabled, kernel, specialise, unsigned
-from aoi_env._jit.intrinsics import pointer_to, resident
-from aoi_env._jit.streams import branch
+from aoi_env._jit.addresses import address_of, call, floats_at, ints_at, words_at
+from aoi_env._jit.compiled import CFunction, kernel
+from aoi_env._jit.streams import next_word, word_at
 from aoi_env._util import checks
-from aoi_env._util.arrays import Flags, Floats, Records, Streams
+from aoi_env._util.arrays import Flags, Floats, Ints, Records, Streams
 from aoi_env._util.errors import InputError
-from aoi_env.engine import measures, step
-from aoi_env.engine.dispatch import HOOK_FIELDS, count_costs
-from aoi_env.engine.forwarding import EXTENSIONS
-from aoi_env.engine.hooks import Extension
-from aoi_env.engine.observation import Observe, Observed
-from aoi_env.engine.reseeding import check_polls_can_be_redrawn, poll_redrawer
-from aoi_env.engine.state import CoreFeature, Model, Numbers, Pack, State, Upkeep, one_path, records
-from aoi_env.engine.station import RELAY
-from aoi_env.engine.step import FixedFlags, Observer, Step, Tally, World, one_tally
-from aoi_env.engine.variants import FEATURES, LEAN, OBSERVERS, Variant
-from aoi_env.model.links import idle_slot
-from aoi_env.model.objectives import FEATURE_COST
-from aoi_env.model.system import System, further_features
+from aoi_env.engine.layout import KEPT_WORDS, PATH, ROOT_PLACE, model_at, path_at, run_all
+from aoi_env.engine.model import WORD, Model
+from aoi_env.engine.users_hooks import check_polls_can_be_redrawn
 
-# Some arrays as one run of bytes, which is much quicker to save and restore than each array.
-
-
-class Memory:
-    def __init__(self, arrays: Iterable[Any]) -> None:
-        distinct = {id(array): array for array in arrays if array.size}.values()
-        self._parts = [array.reshape(-1).view(np.uint8).data for array in distinct]
-        ends = itertools.pairwise(itertools.accumulate(map(len, self._parts), initial=0))
-        self._places = list(zip(self._parts, itertools.starmap(slice, ends), strict=True))
-
-    def snapshot(self) -> bytes:
-        return b"".join(self._parts)
-
-    def restore(self, snapshot: bytes) -> None:
-        if len(snapshot) != self._places[-1][1].stop:
-            raise InputError("the state is of an environment with other arguments")
-        for part, place in self._places:
-            part[:] = snapshot[place]
-
-
-Batch = dict[str, Floats]  # the observers' sums over a stretch of one path
+Sums = dict[str, Floats]  # the costs and measures of a stretch of one path, by name
 
 _MID_EPISODE = np.uint64(0xD1B54A32D192ED03)  # any constant, to part two uses of one root
-_NO_ROOTS = np.empty(0, np.uint64)
+
+
+@kernel
+def _for_each(function: int, addresses: Ints, arguments: Ints) -> int:
+    """Call a function with each path and its argument. It returns whether any has a fault."""
+    faults = 0
+    for row in range(len(addresses)):
+        call(function, addresses[row], arguments[row])
+        faults |= path_at(addresses[row]).fault
+    return faults
+
+
+@CFunction
+def _clear(address: int, ages: int) -> int:
+    """Make a path blank, with the ages that lie at this address."""
+    model = model_at(path_at(address).model)
+    for k in range(KEPT_WORDS, model.blank_count):
+        ints_at(address)[k] = ints_at(model.blank)[k]
+    for n in range(model.size):
+        floats_at(address + model.born)[n] = -floats_at(ages)[n]
+        floats_at(address + model.polled_at)[n] = -floats_at(ages)[n]
+    return 0
+
+
+@CFunction
+def _seed_and_run(address: int, chain: int) -> int:
+    """Start every stream of a path anew from the next word of its root, and then run a chain."""
+    model = model_at(path_at(address).model)
+    key = next_word(words_at(address), ROOT_PLACE // WORD)
+    for k in range(model.stream_count):
+        words_at(address + model.streams)[k] = word_at(key, ints_at(model.salts)[k])
+    run_all(chain, address)
+    return 0
+
+
+@CFunction
+def _run(address: int, chain: int) -> int:
+    run_all(chain, address)
+    return 0
 
 
 class Paths:
-    """In each episode, a row draws its sources' streams from its entry in `roots`.
+    """Each path is a row of `memory`. What it draws in an episode follows from its root.
 
-    It has the system's features, and any `extra` ones, such as a scheduler's history. With
-    `may_idle` the step takes N as a wait. Attributes that hold compiled code are cached
-    properties, and so are left out of copies.
+    Attributes:
+        models: The model of each row.
+        addresses: The address of each row.
+        header: The `PATH` of each row.
     """
 
-    def __init__(
-        self,
-        system: System,
-        rows: int,
-        observers: tuple[Observer, ...],
-        extra: Collection[CoreFeature] = (),
-        may_idle: bool = False,
-    ) -> None:
-        self.system, self.may_idle = system, may_idle
-        features = [each for each in FEATURES if each.name in system.features or each in extra]
-        numbers = Numbers()
-        self.extension = _extension_of(system, numbers)
-        if self.extension:
-            features.append(EXTENSIONS)
-        self.is_lean = not may_idle and LEAN.covers(features, observers)
-        self._extra_observers = tuple(each for each in observers if each not in OBSERVERS)
-        variant = self._variant
-        self._summed = [key for observer in observers for key in observer.summed]
-        hooks = self.extension.hooks if self.extension else records(0, HOOK_FIELDS)
-        floats = self.extension.size if self.extension else 0
-        blank_state = functools.partial(_blank_state, system, features, not self.is_lean, floats)
-        blank_tally = functools.partial(_blank_tally, variant, observers, len(system))
-        self.bytes_per_row = _bytes_per_row(blank_state(0), blank_tally(0))
-        checks.fits_in_memory("the simulated paths, with their queues,", rows * self.bytes_per_row)
-        self.state: State = blank_state(rows)
-        enabled = bits_of(features, variant.features)
-        self.model: Model = _model_of(system, features, enabled, numbers, hooks, self.state)
-        self.tally: Tally = blank_tally(rows)
-        self.world: World = World(self.model, self.state, self.tally)
-        self.roots = np.zeros(rows, np.uint64)
-        if self.extension:
-            self.extension.link(self.world)
+    def __init__(self, model: Model, rows: int) -> None:
+        checks.fits_in_memory("the simulated paths, with their queues,", rows * WORD * model.words)
+        self.models = [model] * rows
+        self._take_memory(np.zeros((rows, model.words), np.int64))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if self.extension:
-            self.extension.link(self.world)
+    def __len__(self) -> int:
+        return len(self.models)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), functools.cached_property)
-        }
+    def __getstate__(self) -> tuple[list[Model], Ints]:
+        return self.models, self.memory
 
-    @functools.cached_property
-    def _variant(self) -> Variant:
-        return LEAN if self.is_lean else Variant.full(self._extra_observers)
+    def __setstate__(self, state: tuple[list[Model], Ints]) -> None:
+        self.models, memory = state
+        self._take_memory(np.require(memory, requirements=["C", "W", "A"]))
 
-    @functools.cached_property
-    def pointer(self) -> World:
-        return cast(World, resident(self.world))
+    def _take_memory(self, memory: Ints) -> None:
+        self.memory = memory
+        self.addresses = address_of(memory) + memory.strides[0] * np.arange(len(memory))
+        self.header: Records = np.ndarray(len(memory), PATH, memory, 0, memory.strides[:1])
+        self._clocks = self.header["clock"][:, None]
+        self._views: dict[str, Any] = {}
+        self.header["model"] = [model.address for model in self.models]
 
-    @functools.cached_property
-    def step(self) -> Step:
-        return self._variant.compiled(self.world)[0]
+    def assign(self, row: int, model: Model) -> None:
+        """Give a row another system. It must be restarted or restored before its next step."""
+        if model.words > self.memory.shape[1]:
+            checks.fits_in_memory("the simulated paths", len(self) * WORD * model.words)
+            self._take_memory(
+                np.pad(self.memory, ((0, 0), (0, model.words - self.memory.shape[1])))
+            )
+        self.memory[row, KEPT_WORDS:] = 0
+        self.models[row] = model
+        self.header["model"][row] = model.address
+        self._views.clear()
 
-    @functools.cached_property
-    def writer(self) -> Observe:
-        return self._variant.compiled(self.world)[1]
+    def row(self, row: int) -> "Paths":
+        """One path as a batch of its own, which shares its memory with this one."""
+        alone = Paths.__new__(Paths)
+        alone.__setstate__(([self.models[row]], self.memory[row : row + 1]))
+        return alone
+
+    def array(self, name: str) -> Any:
+        """A view of one of `Model.arrays`, with a row for each path. They must be of one model."""
+        if name not in self._views:
+            place, dtype, count = self.models[0].arrays[name]
+            strides = self.memory.strides[0], dtype.itemsize
+            self._views[name] = np.ndarray((len(self), count), dtype, self.memory, place, strides)
+        return self._views[name]
 
     @property
-    def lean_flags(self) -> FixedFlags:
-        return (self.model.features, self.tally.enabled) if self.is_lean else None
-
-    @property
-    def actions(self) -> int:
-        return len(self.system) + self.may_idle
+    def roots(self) -> Streams:
+        """A view of each path's root."""
+        return self.header["root"]  # type: ignore[no-any-return]
 
     @property
     def ages(self) -> Floats:
-        ages: Floats = self.state.path["clock"][:, None] - self.state.born
-        return ages
+        """The ages at the base station, with a row for each path. They must be of one model."""
+        return self._clocks - self.array("born at")  # type: ignore[no-any-return]
+
+    @property
+    def scored_ages(self) -> Floats:
+        """The same where they are scored, which is behind any relay."""
+        return self._clocks - self.array("scored at")  # type: ignore[no-any-return]
 
     def restart(
-        self, rows: Flags | None = None, ages: Floats | float = 0.0, backdate: bool = False
+        self, rows: Flags | None = None, ages: Floats | None = None, backdate: bool = False
     ) -> None:
         """Begin a new episode in the chosen rows, or in all.
 
-        With `backdate`, features add to the ages what their starting state implies.
+        `ages` are for all paths or have a row for each, and are by default 0. With `backdate`,
+        features add to them what their starting state implies.
         """
-        chosen = np.ones(len(self.roots), bool) if rows is None else rows
-        self.state.path["clock"][chosen] = 0.0
-        self.state.born[chosen] = -np.broadcast_to(ages, self.state.born.shape)[chosen]
-        if self.state.sources.size:
-            self.state.sources[chosen], self.state.station[chosen] = 0, 0
-        if self.extension:
-            self.state.extension[chosen, : len(self.extension.first)] = self.extension.first
-        for stage in ("start", "backdate") if backdate else ("start",):
-            self._for_each_source(stage, chosen, self.roots if stage == "start" else _NO_ROOTS)
+        chosen = self.numbers_of(rows)
+        if ages is None:
+            ages = np.zeros(self.memory.shape[1])  # longer than any path's ages
+        ages = np.ascontiguousarray(ages, float)
+        stride = ages.strides[0] if ages.ndim == 2 else 0
+        self.call(_clear, chosen, address_of(ages) + stride * chosen)
+        self.call(_seed_and_run, chosen, self._chains("start", chosen))
+        if backdate:
+            self.run("backdate", chosen)
 
-    def reseed(self, rows: Flags, roots: Streams) -> None:
-        """Give the chosen rows another future from now on, without ending their episodes."""
-        check_polls_can_be_redrawn(self.system)
-        self.roots[rows] = roots
-        self._for_each_source("reseed", rows, self.roots ^ _MID_EPISODE)
-        if self.system.servers > 1:
-            poll_redrawer(self._variant.features)(self.pointer, rows)
+    def reseed(self, roots: Streams) -> None:
+        """Give every row another future from now on, within its episode."""
+        chosen = np.arange(len(self))
+        for model in dict.fromkeys(self.models):
+            check_polls_can_be_redrawn(model.system)
+        self.roots[:] = roots ^ _MID_EPISODE
+        self.call(_seed_and_run, chosen, self._chains("reseed", chosen))
+        self.roots[:] = roots  # later episodes are those that a reset with them would begin
 
-    def observe(
-        self, shown: int, per_age: Floats, as_network: bool = False, world: World | None = None
-    ) -> Observed:
-        """Of every row, in new arrays. Another `world` may hold a copy of some rows.
+    def run(self, stage: str, chosen: Ints) -> None:
+        """Run the hooks of a stage for every source of the rows with these numbers."""
+        self.call(_run, chosen, self._chains(stage, chosen))
 
-        With `as_network` it has the mask, and is compressed.
-        """
-        rows = len((world or self.world).paths.born)
-        observed = Observed.blank(shown, rows, per_age, as_network, as_network)
-        _writing(self.writer)(resident(world) if world else self.pointer, observed)
-        return observed
+    def call(self, function: CFunction, chosen: Ints | None, arguments: ArrayLike) -> None:
+        """Call `function(path, argument)` for the rows with these numbers, or for all."""
+        addresses = self.addresses if chosen is None else self.addresses[chosen]
+        if _for_each(function.address, addresses, np.asarray(arguments, np.int64)):
+            raise self.mistake()
 
-    def end_batch(self, row: int) -> Batch:
-        """The observers' sums for a row since its last batch."""
-        _batch_ender(self._variant.observers)(self.pointer, row, row + 1)
-        sums = {}
-        for key, column in self._summed_columns.items():
-            sums[key] = np.array(column[row], float, ndmin=1)
-            column[row] = 0
-        return sums | self.take_costs(row)
+    def mistake(self) -> InputError:
+        """The error for the first fault of any path. All faults are then cleared."""
+        faults = self.header["fault"]
+        row = int(np.flatnonzero(faults)[0])
+        error = self.models[row].mistake(int(faults[row]))
+        faults[:] = 0
+        return error
 
-    def end_batches(self) -> Batch:
-        """The same for every row, without the features' costs."""
-        _batch_ender(self._variant.observers)(self.pointer, 0, len(self.roots))
-        sums = {key: np.array(column, float) for key, column in self._summed_columns.items()}
-        for column in self._summed_columns.values():
+    def take_sums(self, row: int) -> Sums:
+        """A row's costs and measures since they were last taken. All must be of one model."""
+        model = self.models[row]
+        self.run("close", np.array([row]))
+        columns = {name: self.array(f"{name} sums")[row] for name in model.costs}
+        for measure in model.measures:
+            of_path = self.array(f"{measure.name} of the path")[row]
+            of_sources = self.array(measure.name)[row]
+            for name in measure.summed:
+                columns[name] = of_path[name] if name in of_path.dtype.names else of_sources[name]
+        sums = {name: column.astype(float) for name, column in columns.items()}
+        for column in columns.values():
             column[:] = 0
         return sums
 
-    @functools.cached_property
-    def memory(self) -> Memory:
+    def snapshot(self) -> bytes:
         """All that a step can change, with the random streams."""
-        return Memory([*self.state, *self.tally[:-1], self.roots])
+        return self.memory[:, 1:].tobytes()
 
-    def take_costs(self, row: int) -> Batch:
-        """What features have counted for a row since the last time, if they set the objective."""
-        if not (self.extension and self.extension.counts_cost):
-            return {}
-        count_costs(self.pointer, row)
-        counted = self.extension.run_costs(self.state.extension[row])
-        sums, counted[:] = counted.copy(), 0
-        return {FEATURE_COST.summed_as: sums}
+    def restore(self, snapshot: bytes) -> None:
+        """Go back to a snapshot of as many paths, with the same models."""
+        words = np.frombuffer(snapshot, np.int64).reshape(len(self), -1)
+        width = min(words.shape[1], self.memory.shape[1] - 1)
+        self.memory[:, 1 : 1 + width] = words[:, :width]
 
-    def copy_features(self, row: int, other: "Paths") -> None:
-        """Give a row the features' state of another's first. It keeps the costs that it counted."""
-        if self.extension:
-            run_costs = self.extension.run_costs(self.state.extension[row])
-            counted = run_costs.copy()
-            self.state.extension[row] = other.state.extension[0]
-            run_costs[:] = counted
+    def numbers_of(self, rows: Flags | None) -> Ints:
+        """The numbers of the chosen rows, or of all."""
+        return np.arange(len(self)) if rows is None else np.flatnonzero(rows)
 
-    @functools.cached_property
-    def _summed_columns(self) -> dict[str, Any]:
-        arrays = {name: array for array in self.tally[:-1] for name in array.dtype.names}
-        return {key: arrays[key][key] for key in self._summed}
-
-    def _for_each_source(self, stage: str, chosen: Flags, roots: Streams) -> None:
-        hooks = tuple(getattr(feature, stage) for feature in self._variant.features)
-        _starter(hooks)(self.pointer, roots, chosen)
-
-
-def _extension_of(system: System, numbers: Numbers) -> Extension | None:
-    has_any = further_features(system) or further_features(system.told)
-    extension = Extension(system, numbers) if has_any else None
-    return extension if extension and len(extension.hooks) else None
-
-
-# Records have the fields of all features, so that one compiled helper serves every system.
-def _model_of(
-    system: System,
-    features: list[CoreFeature],
-    enabled: int,
-    numbers: Numbers,
-    hooks: Records,
-    paths: State,
-) -> Model:
-    parameters = (field for feature in FEATURES for field in feature.parameters)
-    sources = records(len(system), (*step.PARAMETERS, *measures.PARAMETERS, *parameters))
-    packs: list[Pack] = [step.pack, measures.pack, *(feature.pack for feature in features)]
-    for pack in packs:
-        for key, column in pack(system, numbers).items():
-            sources[key] = column
-    arrays = sources, numbers.joined(), system.weights.copy(), measures.cost_parameters(system)
-    horizon = 64 * float(system.slots.sum())
-    times = system.poll_time, idle_slot(system)
-    return Model(*arrays, hooks, paths, *times, system.servers, horizon, enabled)
-
-
-def _blank_state(
-    system: System, features: list[CoreFeature], has_records: bool, floats: int, rows: int
-) -> State:
-    born, shape = np.zeros((rows, len(system))), (rows, len(system) if has_records else 0)
-    path = records(rows, (("clock", "f8"), ("server", "i8"), ("poll_time", "f8"), ("row", "i8")))
-    path["row"] = np.arange(rows)
-    return State(
-        path=path,
-        born=born,
-        scored=born.copy() if RELAY in features else born,
-        streams=np.zeros((rows, len(system)), np.uint64),
-        sources=records(shape, tuple(field for each in FEATURES for field in each.state)),
-        station=records(shape, tuple(field for each in FEATURES for field in each.station)),
-        extension=np.zeros((rows, floats)),
-    )
-
-
-def _blank_tally(variant: Variant, enabled: Collection[Observer], size: int, rows: int) -> Tally:
-    def array(kind: str, *shape: int) -> Records:
-        fields = (field for each in (*OBSERVERS, *enabled) for field in getattr(each, kind))
-        is_used = any(getattr(observer, kind) for observer in enabled)
-        return records((rows, *(n * is_used for n in shape)), tuple(dict.fromkeys(fields)))
-
-    arrays = array("per_path"), array("per_source", size), array("histograms", size)
-    return Tally(*arrays, bits_of(enabled, variant.observers))
-
-
-def _bytes_per_row(state: State, tally: Tally) -> int:
-    return sum(array.itemsize * math.prod(array.shape[1:]) for array in (*state, *tally[:-1]))
-
-
-@specialise
-def _starter(hooks: tuple[Upkeep | None, ...]) -> Callable[[World, Streams, Flags], None]:
-    start_source = each_enabled(hooks)
-
-    @kernel
-    def start(world: World, roots: Streams, chosen: Flags) -> None:
-        """Without `roots`, the streams go on."""
-        for row in range(len(chosen)):
-            if chosen[row]:
-                state = pointer_to(one_path(world.paths, row))
-                if len(roots):
-                    branch(roots, row, state.streams)
-                for n in range(len(state.born)):
-                    start_source(world.model.features, world.model, state, unsigned(n))
-
-    return start
-
-
-@specialise
-def _writing(observe: Observe) -> Callable[[World, Observed], None]:
-    @kernel
-    def write(world: World, observed: Observed) -> None:
-        observe(world, pointer_to(observed))
-
-    return write
-
-
-@specialise
-def _batch_ender(observers: tuple[Observer, ...]) -> Callable[[World, int, int], None]:
-    end_source = each_enabled(tuple(observer.end_batch for observer in observers))
-
-    @kernel
-    def end_batch(world: World, first: int, stop: int) -> None:
-        for row in range(first, stop):
-            model, state = world.model, pointer_to(one_path(world.paths, row))
-            tally = pointer_to(one_tally(world.tallies, row))
-            for n in range(len(state.born)):
-                end_source(tally.enabled, model, state, tally, unsigned(n))
-
-    return end_batch
+    def _chains(self, stage: str, chosen: Ints) -> list[int]:
+        return [self.models[row].chain_of(stage) for row in chosen.tolist()]

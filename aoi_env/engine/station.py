@@ -1,169 +1,134 @@
-"""The base station's part of the step: its history, its servers and its relay."""
+"""The parts of the base station that only some systems have: several servers, and a relay.
 
-from aoi_env._jit.compiled import inlined, unsigned
+**Servers.** Polls run side by side. A step starts one, and ends when the next server is free.
+
+**The relay** forwards each update to a remote monitor, and the ages are scored there. A fixed
+delay only shifts a source's curve in time and raises it. So an update is scored as it is forwarded,
+with the delay added to its age: every time average is the monitor's, and no queue is needed.
+"""
+
+import numpy as np
+
+from aoi_env._jit.addresses import flags_at, floats_at, record_at, struct, words_at
+from aoi_env._jit.compiled import CFunction
 from aoi_env._jit.streams import uniform
-from aoi_env._util.arrays import Floats
-from aoi_env.engine.state import (
-    CoreFeature,
-    CoreField,
-    Model,
-    Numbers,
-    Outcome,
-    State,
-    failed,
-    is_source,
-    sampled_at,
-)
-from aoi_env.model import station
-from aoi_env.model.system import System
+from aoi_env.engine.layout import POLL, hook_at, model_at, path_at
+from aoi_env.engine.step import draw_poll
 
-# What a base station remembers of its polls. It is kept for a scheduler that asks for it.
+# The hooks of servers have these as their `records` and `instants`, and as their `own` a flag for
+# each source that is being served.
+SERVER = struct(poll=POLL, previous=np.int64)
+SERVER_TIMES = struct(free_at=float, reaches_at=float, sampled_at=float)
+# Those of the relay have these as their `table`.
+RELAYED = struct(loss=float, delay=float)
 
-_record_poll, _record_reply = inlined(station.record_poll), inlined(station.record_reply)
-
-
-@inlined
-def _start_history(model: Model, state: State, n: int) -> None:
-    state.station[n].polled_at = state.born[n]
-
-
-@inlined
-def _remember(model: Model, state: State, outcome: Outcome) -> Outcome:
-    _record_poll(state.station[outcome.source], state.path.clock + state.path.poll_time)
-    return outcome
-
-
-@inlined
-def _count_failures(model: Model, state: State, outcome: Outcome) -> Outcome:
-    if is_source(state, outcome.source):
-        _record_reply(state.station[outcome.source], outcome.delivered)
-    return outcome
-
-
-@inlined
-def _since_poll(model: Model, state: State, n: int) -> float:
-    return float(state.path.clock - state.station[n].polled_at)
-
-
-@inlined
-def _failures(model: Model, state: State, n: int) -> float:
-    return float(state.station[n].failures)
-
-
-HISTORY: CoreFeature = CoreFeature(
-    "history",
-    station=(("polled_at", "f8"), ("failures", "i8")),
-    observed=(CoreField("since_poll", _since_poll, is_time=True), CoreField("failures", _failures)),
-    start=_start_history,
-    instants=("polled_at",),
-    settle=_remember,
-    finish=_count_failures,
-)
-
-
-# Polls run side by side. A step starts one, and ends when the next server is free.
-#
-# There are no more servers than sources, so server k keeps its poll in the record of source k.
+_server_at = record_at(SERVER)
+_times_at = record_at(SERVER_TIMES)
+_relayed_at = record_at(RELAYED)
 
 _TIE = 1e-13  # of the horizon: ends that differ by rounding alone go in order of number
+# A poll that has outlasted all of these stays as it is, which is a draw from the same law.
+_MOST_TRIALS = 1_000_000
 
 
-@inlined
-def _start_servers(model: Model, state: State, n: int) -> None:
-    state.path.server = 0
-    state.sources[n].serving = len(state.born)
+@CFunction
+def close_busy(hook: int, address: int, first: int, stop: int, out: int) -> int:
+    """A source that one server is polling is closed to the others."""
+    is_busy = flags_at(address + hook_at(hook).own)
+    for n in range(first, stop):
+        flags_at(out)[n - first] &= 1 - is_busy[n]
+    return 0
 
 
-@inlined
-def _is_free(model: Model, state: State, n: int) -> bool:
-    return not state.sources[n].busy
+@CFunction
+def hand_over(hook: int, address: int, first: int, stop: int, out: int) -> int:
+    """Put aside the poll that starts, and make `path.poll` the one that ends next."""
+    row = hook_at(hook)
+    path = path_at(address)
+    model = model_at(path.model)
+    poll = path.poll
+    is_busy = flags_at(address + row.own)
 
+    server = _server_at(address + row.records, path.server)
+    server.poll = poll
+    server.previous = path.previous
+    times = _times_at(address + row.instants, path.server)
+    times.free_at = path.clock + poll.duration
+    times.reaches_at = path.clock + poll.poll_time
+    times.sampled_at = path.clock + poll.sampled
+    if poll.source < model.size:
+        is_busy[poll.source] = 1
 
-@inlined
-def _hand_over(model: Model, state: State, outcome: Outcome) -> Outcome:
-    """Puts the poll that starts aside, and gives the one that ends next."""
-    now, server = state.path.clock, state.sources[state.path.server]
-    server.serving, server.service, _, _, server.delivers = outcome
-    server.free_at, server.sampled_at = now + outcome.duration, now + outcome.sampled
-    server.reaches_at = now + state.path.poll_time
-    if is_source(state, outcome.source):
-        state.sources[outcome.source].busy = True
-    first = 0
+    path.server = 0
+    times = _times_at(address + row.instants)
     for k in range(1, model.servers):
-        if state.sources[k].free_at < state.sources[first].free_at - _TIE * model.horizon:
-            first = k
-    state.path.server, ending = first, state.sources[first]
-    if is_source(state, ending.serving):
-        state.sources[ending.serving].busy = False
-    duration, sampled = max(ending.free_at - now, 0.0), ending.sampled_at - now
-    return Outcome(unsigned(ending.serving), ending.service, duration, sampled, ending.delivers)
+        other = _times_at(address + row.instants, k)
+        if other.free_at < times.free_at - _TIE * model.horizon:
+            path.server = k
+            times = other
+
+    server = _server_at(address + row.records, path.server)
+    path.poll = server.poll
+    path.previous = server.previous
+    poll.duration = times.free_at - path.clock if times.free_at > path.clock else 0.0
+    poll.sampled = times.sampled_at - path.clock
+    if poll.source < model.size:
+        is_busy[poll.source] = 0
+    return 0
 
 
-@inlined
-def is_under_way(model: Model, state: State, k: int, time_left: float) -> bool:
-    """Whether a poll of server k with so much time left would end after the free server's did."""
-    tie = _TIE * model.horizon
-    return time_left > (tie if k < state.path.server else -tie)
+@CFunction
+def redraw_polls(hook: int, address: int, first: int, stop: int, out: int) -> int:
+    """For a reseed, draw anew the polls that the other servers have under way.
+
+    A poll is drawn whole as it starts. Here it is drawn again until it has not ended yet, which
+    gives its law given how long it has lasted. So a built-in `serve` must be safe to run twice.
+    """
+    row = hook_at(hook)
+    path = path_at(address)
+    model = model_at(path.model)
+    poll = path.poll
+    for k in range(model.servers):
+        kept = _server_at(address + row.records, k).poll
+        if k == path.server or kept.source == model.size:
+            continue
+        times = _times_at(address + row.instants, k)
+        tie = _TIE * model.horizon if k < path.server else -_TIE * model.horizon
+        ahead = times.reaches_at - path.clock  # below 0 once the sample is taken
+        poll.poll_time = kept.poll_time
+        for _ in range(_MOST_TRIALS):
+            draw_poll(address, kept.source, ahead)
+            if poll.duration > tie:
+                kept.service = poll.service
+                kept.delivered = poll.delivered
+                kept.timeout = poll.timeout
+                times.free_at = path.clock + poll.duration
+                if ahead > 0:
+                    kept.sampled_at = poll.sampled_at
+                    kept.is_old = poll.is_old
+                    times.sampled_at = path.clock + poll.sampled
+                break
+    return 0
 
 
-@inlined
-def _is_free_server(model: Model, state: State, k: int) -> float:
-    return 1.0 if k == unsigned(state.path.server) else 0.0
+@CFunction
+def start_relay(hook: int, address: int, first: int, stop: int, out: int) -> int:
+    """The monitor begins with the base station's samples."""
+    model = model_at(path_at(address).model)
+    for n in range(first, stop):
+        delay = _relayed_at(hook_at(hook).table, n).delay
+        floats_at(address + model.scored)[n] = floats_at(address + model.born)[n] - delay
+    return 0
 
 
-SERVERS: CoreFeature = CoreFeature(
-    "servers",
-    state=(
-        *((name, "f8") for name in ("free_at", "reaches_at", "sampled_at", "service")),
-        ("serving", "i8"),
-        ("delivers", "?"),
-        ("busy", "?"),
-    ),
-    observed=(CoreField("server", _is_free_server),),
-    start=_start_servers,
-    instants=("free_at", "reaches_at", "sampled_at"),
-    allows=_is_free,
-    finish=_hand_over,
-)
-
-
-# Each update is forwarded to a remote monitor, and the ages are scored there.
-#
-# A fixed delay only shifts a source's curve in time and raises it. So an update is scored as it is
-# forwarded, with the delay added to its age: every time average is the monitor's, with no queue.
-
-
-def _pack(system: System, numbers: Numbers) -> dict[str, Floats]:
-    return {key: system.column(key) for key in ("relay_loss", "relay_delay")}
-
-
-@inlined
-def _start_relay(model: Model, state: State, n: int) -> None:
-    state.scored[n] = state.born[n] - model.sources[n].relay_delay
-
-
-@inlined
-def _forward(model: Model, state: State, outcome: Outcome) -> Outcome:
-    if not is_source(state, outcome.source):
-        return outcome
-    source = model.sources[outcome.source]
+@CFunction
+def forward(hook: int, address: int, n: int, stop: int, out: int) -> int:
+    """Send the poll that has ended on to the monitor."""
+    path = path_at(address)
+    relayed = _relayed_at(hook_at(hook).table, n)
+    streams = words_at(address + model_at(path.model).streams)
     # Drawn for a failed poll too, so that a source's k-th poll is the same under any policy.
-    if source.relay_loss > 0 and uniform(state.streams, outcome.source) < source.relay_loss:
-        return failed(outcome)
-    return sampled_at(outcome, outcome.sampled - source.relay_delay)
-
-
-@inlined
-def _shift(model: Model, state: State, n: int) -> None:
-    state.scored[n] -= state.path.clock
-
-
-RELAY: CoreFeature = CoreFeature(
-    "relay",
-    parameters=(("relay_loss", "f8"), ("relay_delay", "f8")),
-    pack=_pack,
-    start=_start_relay,
-    backdate=_start_relay,
-    shift=_shift,
-    score=_forward,
-)
+    if relayed.loss > 0 and uniform(streams, n) < relayed.loss:
+        path.poll.lowers_age = False
+    path.poll.scored_sample -= relayed.delay
+    return 0

@@ -1,26 +1,16 @@
 """`aoi_env/Polling-v0`, which shows the ages alone, and `aoi_env/Network-v0`, which shows links."""
 
-import operator
-from typing import Any, SupportsIndex, cast
-
-import gymnasium
-import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from aoi_env._util import checks
 from aoi_env._util.arrays import Flags
-from aoi_env._util.errors import InputError, brief
-from aoi_env.envs.simulator import EnvState, checked_state
+from aoi_env._util.errors import InputError
+from aoi_env.envs.simulator import Sampler, Simulator
 from aoi_env.envs.single import SingleEnv
-from aoi_env.envs.spaces import Padding, View, declare, padded_space
-from aoi_env.envs.tasks import NetworkSimulator, PollingSimulator, Sampler, sampler_in, size_for
-from aoi_env.envs.vector import NativeVectorEnv, SeparateEnvs
-from aoi_env.files.load import SystemLike, load_system
-from aoi_env.model.system import System, shown_fields
-
-# `aoi_env/Polling-v0`: the paper's world, seen through the ages alone.
+from aoi_env.envs.vector import NativeVectorEnv, checked_count
+from aoi_env.files.load import SystemLike
 
 POLLING_DEFAULT_SYSTEM = "mcs-b:n=10"
+NETWORK_DEFAULT_SYSTEM = "outages"
 
 
 class PollingEnv(SingleEnv):
@@ -70,15 +60,13 @@ class PollingEnv(SingleEnv):
         ([4.0, 1.0], 5.5)
     """
 
-    simulator = PollingSimulator
-
     def __init__(
         self,
         system: SystemLike = POLLING_DEFAULT_SYSTEM,
         reward: str = "expected",
         render_mode: str | None = None,
     ) -> None:
-        super().__init__(system, reward, render_mode)
+        super().__init__(Simulator.of_polling(system, 1, reward), reward, render_mode)
 
 
 class PollingVectorEnv(NativeVectorEnv):
@@ -104,8 +92,6 @@ class PollingVectorEnv(NativeVectorEnv):
         (64, 10)
     """
 
-    simulator = PollingSimulator
-
     def __init__(
         self,
         num_envs: int = 1,
@@ -115,12 +101,8 @@ class PollingVectorEnv(NativeVectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
     ) -> None:
-        super().__init__(num_envs, system, reward, max_episode_steps, autoreset_mode, render_mode)
-
-
-# `aoi_env/Network-v0`: real links, seen as a base station sees them.
-
-NETWORK_DEFAULT_SYSTEM = "outages"
+        simulator = Simulator.of_polling(system, checked_count(num_envs), reward)
+        super().__init__(simulator, reward, max_episode_steps, autoreset_mode, render_mode)
 
 
 class NetworkEnv(SingleEnv):
@@ -186,15 +168,6 @@ class NetworkEnv(SingleEnv):
         ['action_mask', 'age', 'credit', 'failures', 'since_poll']
     """
 
-    simulator = NetworkSimulator
-    _simulator: NetworkSimulator
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> "NetworkEnv":
-        """Padding has a class of its own, so that the usual step does not pay for it."""
-        system = args[0] if args else kwargs.get("system")
-        pads = cls is NetworkEnv and is_padded(system, kwargs.get("max_sources"))
-        return super().__new__(PaddedNetworkEnv if pads else cls)
-
     def __init__(
         self,
         system: SystemLike | Sampler = NETWORK_DEFAULT_SYSTEM,
@@ -204,9 +177,9 @@ class NetworkEnv(SingleEnv):
         max_sources: int | None = None,
         source_info: bool = False,
     ) -> None:
-        if is_padded(system, max_sources):
-            raise InputError("for a sampler or max_sources, subclass aoi_env.PaddedNetworkEnv")
-        super().__init__(cast(SystemLike, system), reward, render_mode, source_info=source_info)
+        simulator = Simulator.of_network(system, 1, reward, max_sources, source_info)
+        super().__init__(simulator, reward, render_mode)
+        self.max_sources = simulator.max_sources
 
     def action_masks(self) -> Flags:
         """Which actions are open, as sb3-contrib asks for it."""
@@ -225,7 +198,7 @@ class PaddedNetworkEnv(NetworkEnv):
     It has the fields of any `Feature` that the first system has, and none of their keys.
 
     Args:
-        system: As for `NetworkEnv`. With a sampler, each reset draws a new one from `np_random`.
+        system: As for `NetworkEnv`. With a sampler, each reset draws a new one by the seed.
         reward: As for `NetworkEnv`.
         render_mode: As for `NetworkEnv`.
         max_sources: The size of the spaces.
@@ -244,78 +217,17 @@ class PaddedNetworkEnv(NetworkEnv):
         max_sources: int | None = None,
         source_info: bool = False,
     ) -> None:
-        self._sampler, self._source_info = sampler_in(system), source_info
-        self.max_sources = size_for(self._sampler, max_sources)
-        vars(self).update(reward=reward)
-        first = self._sampler(np.random.default_rng(0)) if self._sampler else system
-        loaded = load_system(cast(SystemLike, first))
-        self._further = shown_fields(loaded)
-        self._use_system(loaded)
-        self.observation_space = declare(
-            padded_space(self.max_sources, self._further), self._further, {}
+        super().__init__(
+            system, reward, render_mode, max_sources=max_sources, source_info=source_info
         )
-        self.action_space = gymnasium.spaces.Discrete(self.max_sources + 1)
-        self.render_mode = render_mode
-
-    def action_masks(self) -> Flags:
-        """Which of the `max_sources + 1` actions are open."""
-        return np.insert(super().action_masks(), -1, np.zeros(self.max_sources - len(self.system)))
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[View, dict[str, Any]]:
-        if self._sampler:
-            gymnasium.Env.reset(self, seed=None if seed is None else checks.whole("seed", seed, 0))
-            self._change_system(load_system(self._sampler(self.np_random)))
-            seed = None
-        view, info = super().reset(seed=seed, options=options)
-        return self._padding(view), self._padding.of_info(info)
-
-    def get_state(self) -> EnvState:
-        state = super().get_state()
-        return state._replace(extra=self.np_random.bit_generator.state) if self._sampler else state
-
-    def set_state(self, state: EnvState, reseed: bool = False) -> None:
-        if self._sampler:  # the state brings its episode's system, and those that follow it
-            if not isinstance(checked_state(state).extra, dict):
-                raise InputError("the state is not of a single environment with a sampler")
-            if state.system is not self.system:
-                self._change_system(state.system)
-            if not reseed:
-                self.np_random.bit_generator.state = state.extra
-        super().set_state(state, reseed)
-
-    def step(self, action: SupportsIndex) -> tuple[View, float, bool, bool, dict[str, Any]]:
-        if not (hasattr(action, "__index__") and 0 <= operator.index(action) <= self.max_sources):
-            raise InputError(
-                f"action {brief(action)} must be a whole number from 0 to {self.max_sources}"
-            )
-        view, reward, *_, info = super().step(min(operator.index(action), len(self.system)))
-        return self._padding(view), reward, False, False, self._padding.of_info(info)
-
-    def _change_system(self, system: System) -> None:
-        mode, self.render_mode = self.render_mode, None
-        self._use_system(system)
-        self._seeded_from, self.render_mode = None, mode
-
-    def _use_system(self, system: System) -> None:
-        self._padding = Padding(system, self.max_sources, self._further)
-        is_sampled = self._sampler is not None
-        self._simulator = NetworkSimulator(system, 1, self.reward, is_sampled, self._source_info)
-        vars(self).update(system=system)
-        self._actions, self._width = self._simulator.actions, self._simulator.width
-        self._layout = self._simulator.layout
-
-
-def is_padded(system: Any, max_sources: int | None) -> bool:
-    return max_sources is not None or sampler_in(system) is not None
+        if self.max_sources is None:
+            raise InputError("give max_sources, the most sources that a system may have")
 
 
 class NetworkVectorEnv(NativeVectorEnv):
     """Copies of `NetworkEnv` that step in one compiled call. It behaves as `PollingVectorEnv`.
 
-    With a sampler or `max_sources` it gives a `SyncVectorEnv`, as each copy has its own system.
-    That too steps in one compiled call, unless it renders or has `source_info`.
+    With a sampler each copy has a system of its own, which `get_attr("system")` gives.
 
     Args:
         num_envs: The number of copies.
@@ -327,15 +239,6 @@ class NetworkVectorEnv(NativeVectorEnv):
         max_sources: As for `NetworkEnv`.
         source_info: As for `NetworkEnv`.
     """
-
-    simulator = NetworkSimulator
-    _simulator: NetworkSimulator
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        system = args[1] if len(args) > 1 else kwargs.get("system")
-        if is_padded(system, kwargs.get("max_sources")):
-            return SeparateEnvs(PaddedNetworkEnv, *args, **kwargs)
-        return super().__new__(cls)
 
     def __init__(
         self,
@@ -349,16 +252,10 @@ class NetworkVectorEnv(NativeVectorEnv):
         max_sources: int | None = None,
         source_info: bool = False,
     ) -> None:
-        system = cast(SystemLike, system)  # `__new__` has dealt with a sampler
-        super().__init__(
-            num_envs,
-            system,
-            reward,
-            max_episode_steps,
-            autoreset_mode,
-            render_mode,
-            source_info=source_info,
-        )
+        rows = checked_count(num_envs)
+        simulator = Simulator.of_network(system, rows, reward, max_sources, source_info)
+        super().__init__(simulator, reward, max_episode_steps, autoreset_mode, render_mode)
+        self.max_sources = simulator.max_sources
 
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""

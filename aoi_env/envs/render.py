@@ -1,5 +1,6 @@
 """Pictures of the recent past: sawtooth ages above a strip of who was served."""
 
+import copy
 import sys
 import warnings
 from collections import deque
@@ -7,53 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import kernel, unsigned
 from aoi_env._util.arrays import Flags, Floats
 from aoi_env._util.errors import unknown
 from aoi_env._util.text import add_fallbacks, encodable, plot_label, printable
-from aoi_env.engine.links import is_down
+from aoi_env.engine.observation import read_hidden
 from aoi_env.engine.paths import Paths
-from aoi_env.engine.state import Model, State, one_path
-from aoi_env.engine.step import World
-from aoi_env.model.links import masks_actions
-
-# Which links are down and who is being served, for a picture. No scheduler sees this.
-
-
-class LinkWatch:
-    """It reads a copy of one path's links, so that watching changes nothing."""
-
-    def __init__(self, paths: Paths, row: int) -> None:
-        self._model, self._has_outages = paths.model, "outage" in paths.system.features
-        self._open = np.ones(len(paths.system), bool)
-        self.server = int(paths.state.path["server"][row])
-        if self._has_outages or masks_actions(paths.system):
-            self._state = State._make(field[row : row + 1].copy() for field in paths.state)
-        if masks_actions(paths.system):
-            copied = World(paths.model, self._state, paths.tally)
-            self._open = paths.observe(0, np.ones(len(paths.system)), True, copied).mask[:-1] > 0
-
-    def is_open(self, source: int) -> bool:
-        return source >= len(self._open) or bool(self._open[source])
-
-    def serving(self) -> list[tuple[int, int]]:
-        """Each other server, with its source."""
-        others = (k for k in range(self._model.servers) if k != self.server)
-        return [(k, int(self._state.sources["serving"][0, k])) for k in others]
-
-    def down_after(self, wait: float) -> Flags:
-        down = np.zeros(len(self._model.weights), bool)
-        if self._has_outages:
-            _read_links(self._model, self._state, wait, down)
-        return down
-
-
-@kernel
-def _read_links(model: Model, paths: State, wait: float, down: Flags) -> None:
-    state = one_path(paths, 0)
-    for n in range(len(down)):
-        down[n] = is_down(model, state, unsigned(n), state.path.clock + wait)
-
+from aoi_env.envs.simulator import Simulator
+from aoi_env.features import outage
 
 RENDER_MODES: list[str] = ["rgb_array", "ansi", "human"]
 RENDER_FPS = 10
@@ -83,38 +44,57 @@ class _Step(NamedTuple):
 class Renderer:
     """Remembers the last steps, for the sources of most weight. Loads matplotlib only to draw."""
 
-    def __init__(self, paths: Paths, row: int, mode: str) -> None:
+    def __init__(self, simulator: Simulator, row: int, mode: str) -> None:
         if mode not in RENDER_MODES:
             raise unknown("render_mode", mode, RENDER_MODES)
-        self._paths, self._row = paths, row
-        self._system = system = paths.system
         self.mode = mode
-        self._shown = np.sort(np.argsort(-system.weights, kind="stable")[:_SOURCES_SHOWN])
+        self._simulator = simulator
+        self._row = row
         self._steps: deque[_Step] = deque(maxlen=_STEPS_SHOWN)
         self._polls: deque[_Poll] = deque(maxlen=_STEPS_SHOWN)
         self._under_way: dict[int, _Poll] = {}
-        self._ages: Floats = np.zeros(len(self._shown))
         self._now = 0.0
         self._window: int | None = None
+        self._pick_sources()
+        self._ages: Floats = np.zeros(len(self._shown))
 
     def restart(self) -> None:
         self._steps.clear()
         self._polls.clear()
         self._now = 0.0
+        self._pick_sources()
         self._show()
-        serving = self._links.serving()
-        self._under_way = {server: _Poll(n, server, 0.0, 0.0, True) for server, n in serving}
+        self._under_way = {}
+        if self._system.servers > 1:
+            serving = self._before.array("each server")["poll"]["source"][0].tolist()
+            self._under_way = {k: _Poll(n, k, 0.0, 0.0, True) for k, n in enumerate(serving)}
 
-    def record(self, source: int, duration: float, delivered: bool) -> None:
-        down = self._links.down_after(duration / 2)[self._shown]
-        self._steps.append(_Step(self._now, duration, self._ages, down))
-        source = source if self._links.is_open(source) else len(self._system)
-        server = self._links.server
-        self._under_way[server] = _Poll(source, server, self._now, self._now, True)
+    def record(self) -> None:
+        """Remember the step that the path has just taken."""
+        header = self._path.header[0]
+        poll = header["poll"]
+        duration = float(poll["duration"])
+        down = read_hidden(self._before, "outage", outage.is_down, duration / 2) > 0
+        self._steps.append(_Step(self._now, duration, self._ages, down[self._shown]))
+
+        server = int(self._before.header["server"][0])
+        started = poll
+        if self._system.servers > 1:
+            started = self._path.array("each server")["poll"][0, server]
+        self._under_way[server] = _Poll(int(started["source"]), server, self._now, self._now, True)
         self._now += duration
-        if ended := self._under_way.pop(int(self._paths.state.path["server"][self._row]), None):
-            self._polls.append(ended._replace(end=self._now, delivered=delivered))
+        if ended := self._under_way.pop(int(header["server"]), None):
+            self._polls.append(ended._replace(end=self._now, delivered=bool(poll["delivered"])))
         self._show()
+
+    @property
+    def _path(self) -> Paths:
+        return self._simulator.paths.row(self._row)
+
+    def _pick_sources(self) -> None:
+        self._system = self._simulator.tasks[self._row].system
+        heaviest = np.argsort(-self._system.weights, kind="stable")
+        self._shown = np.sort(heaviest[:_SOURCES_SHOWN])
 
     def render(self) -> Any:
         if self.mode != "rgb_array":
@@ -137,9 +117,9 @@ class Renderer:
             self._window = None
 
     def _show(self) -> None:
-        state, row = self._paths.state, self._row
-        self._ages = state.path["clock"][row] - state.born[row, self._shown]
-        self._links = LinkWatch(self._paths, row)
+        # Its links are read in a copy, so that watching changes nothing.
+        self._before = copy.deepcopy(self._path)
+        self._ages = self._before.ages[0, self._shown]
         if self.mode != "human":
             return
         from matplotlib import pyplot
@@ -196,7 +176,7 @@ class Renderer:
                 times = [step.start, step.start + step.duration]
                 top.plot(times, ages, color=f"C{column}", lw=6, alpha=0.3, solid_capstyle="butt")
         keys = ["hatched: lost"]
-        keys += ["blank: idle"] if self._paths.may_idle else []
+        keys += ["blank: idle"] if self._simulator.layout.may_idle else []
         keys += ["shaded curve: link down"] if "outage" in self._system.features else []
         strip.set(xlabel=f"time ({'; '.join(keys)})", ylabel="served", yticks=[], ylim=(servers, 0))
         add_fallbacks(figure)
@@ -220,7 +200,7 @@ class Renderer:
             at = np.searchsorted([poll.start for poll in polls], moments, side="right") - 1
             strip = "".join(self._mark(polls[max(place, 0)]) for place in at) if polls else ""
             lines.append(f"{'served':10} {strip} x: lost" if server == 0 else f"{'':10} {strip}")
-        keys = ["-: idle"] if self._paths.may_idle else []
+        keys = ["-: idle"] if self._simulator.layout.may_idle else []
         keys += [f"{_DOWN}: link down"] if "outage" in self._system.features else []
         return "\n".join([*lines, *([f"{'':10} {'  '.join(keys)}"] if keys else []), ""])
 

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 from gymnasium import Space
+from gymnasium.utils.env_checker import data_equivalence
 
 from aoi_env._util.arrays import Flags, Floats
 from aoi_env._util.checks import Fixed
@@ -14,14 +15,12 @@ from aoi_env.envs import env
 from aoi_env.envs.recording import SUMMED, EpisodeSums
 from aoi_env.envs.simulator import one_row
 from aoi_env.envs.source_features import SourceMatrix
-from aoi_env.envs.vector import NativeVectorEnv, SeparateEnvs
+from aoi_env.envs.vector import NativeVectorEnv
 from aoi_env.files.load import SystemLike
-from aoi_env.model.system import System
 
 require_extra("rl", "stable_baselines3")
 
 from stable_baselines3.common.vec_env import (  # noqa: E402
-    DummyVecEnv,
     VecEnv,
     VecEnvWrapper,
     unwrap_vec_normalize,
@@ -34,7 +33,7 @@ _ON_ALL_COPIES = ("reset", "seed", "set_options", "set_state")
 class NativeVecEnv(VecEnv):
     """A `VecEnv` with no environments inside: its paths share their settings, and end together."""
 
-    per_copy: tuple[str, ...] = ()  # the attributes and methods that give a row for each copy
+    per_copy: tuple[str, ...] = ()  # the methods that give a row for each copy
     spec = None  # as for a single environment that `gymnasium.make` did not make
     num_envs = Fixed[int]()
     render_mode = Fixed[None]()
@@ -42,6 +41,7 @@ class NativeVecEnv(VecEnv):
 
     def __init__(self, num_envs: int, observation_space: Space[Any], action_space: Space[Any]):
         self.render_mode = None
+        self._per_copy_values: dict[str, dict[int, Any]] = {}
         super().__init__(num_envs, observation_space, action_space)
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -69,15 +69,14 @@ class NativeVecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         rows = self._rows(indices)
         if attr_name in self.per_copy:
-            value = getattr(self, attr_name)
-            if callable(value):
-                return [functools.partial(_row_of_answer, value, row) for row in rows]
-            return list(value[rows])
-        overrides = vars(self).get("_per_copy_values", {}).get(attr_name, {})
+            method = getattr(self, attr_name)
+            return [functools.partial(_row_of_answer, method, row) for row in rows]
+        overrides = self._per_copy_values.get(attr_name, {})
         return [overrides[row] if row in overrides else getattr(self, attr_name) for row in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        rows, overrides = self._rows(indices), vars(self).setdefault("_per_copy_values", {})
+        rows = self._rows(indices)
+        overrides = self._per_copy_values
         if len(set(rows)) == self.num_envs:
             setattr(self, attr_name, value)
             overrides.pop(attr_name, None)
@@ -150,22 +149,32 @@ def _row_of_answer(method: Any, row: int) -> Any:
 class _WrappedVecEnv(NativeVecEnv):
     """A native vector environment, in Stable-Baselines3's interface."""
 
-    per_copy: tuple[str, ...] = ("ages",)
-    system = Fixed[System]()
-    age_scale = Fixed[Floats]()
+    system = Fixed[Any]()
     reward = Fixed[str](str)
     max_episode_steps = Fixed[int | None]()
 
     def __init__(self, envs: NativeVectorEnv) -> None:
         self._envs = envs
-        vars(self).update(system=envs.system, age_scale=envs.age_scale)
-        vars(self).update(reward=envs.reward, max_episode_steps=envs.max_episode_steps)
+        self.__dict__.update(
+            system=envs.system, reward=envs.reward, max_episode_steps=envs.max_episode_steps
+        )
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name not in ("system", "ages", "age_scale"):
+            return super().get_attr(attr_name, indices)
+        values = self._envs.get_attr(attr_name)
+        return [values[row] for row in self._rows(indices)]
 
     @property
     def ages(self) -> Floats:
-        """The exact ages in time units, with a row per copy."""
+        """As for Gymnasium's vector environment."""
         return self._envs.ages
+
+    @property
+    def age_scale(self) -> Floats:
+        """As for Gymnasium's vector environment."""
+        return self._envs.age_scale
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -195,16 +204,16 @@ class _WrappedVecEnv(NativeVecEnv):
         return self._seeds
 
     def reset(self) -> Any:
-        """A copy's `ages` option replaces its own start alone."""
-        per_copy = [options or {} for options in self._options]
-        options = {key: value for each in per_copy for key, value in each.items()}
-        given, seed = np.array(["ages" in each for each in per_copy]), self._seeds[0]
-        if given.any():
-            options["ages"] = [each.get("ages", np.zeros(len(self.system))) for each in per_copy]
+        """A copy's options are for its own start alone."""
+        seed = self._seeds[0]
+        is_shared = all(data_equivalence(each, self._options[0]) for each in self._options)
+        options = self._options[0] if is_shared else None
         observations, info = self._envs.reset(seed=seed, options=options)
         self.reset_infos[:] = _by_copy(info)
-        if given.any() and not given.all():
-            observations, _ = self._envs.reset(seed=seed, options={"reset_mask": ~given})
+        for row, own in enumerate(self._options):
+            if own and not is_shared:
+                alone = {"reset_mask": np.arange(self.num_envs) == row}
+                observations, _ = self._envs.reset(seed=seed, options=own | alone)
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -245,8 +254,7 @@ class PollingVecEnv(_WrappedVecEnv):
 class NetworkVecEnv(_WrappedVecEnv):
     """The same for `aoi_env/Network-v0`, and so for a `MultiInputPolicy`.
 
-    With a sampler or `max_sources` it gives a `DummyVecEnv`, as each copy has its own system.
-    That too steps in one compiled call.
+    With a sampler each copy has a system of its own, which `get_attr("system")` gives.
 
     Args:
         num_envs: The number of copies.
@@ -257,13 +265,7 @@ class NetworkVecEnv(_WrappedVecEnv):
         source_info: As for `NetworkEnv`.
     """
 
-    per_copy = ("ages", "action_masks")
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        system = args[1] if len(args) > 1 else kwargs.get("system")
-        if env.is_padded(system, kwargs.get("max_sources")):
-            return _SeparateVecEnv(*args, **kwargs)
-        return super().__new__(cls)
+    per_copy = ("action_masks",)
 
     def __init__(
         self,
@@ -276,7 +278,8 @@ class NetworkVecEnv(_WrappedVecEnv):
         source_info: bool = False,
     ) -> None:
         arguments = num_envs, system, reward, max_episode_steps
-        super().__init__(env.NetworkVectorEnv(*arguments, source_info=source_info))
+        envs = env.NetworkVectorEnv(*arguments, max_sources=max_sources, source_info=source_info)
+        super().__init__(envs)
 
     def action_masks(self) -> Flags:
         """Which actions are open, with a row per copy."""
@@ -287,20 +290,6 @@ def as_vec_env(envs: env.NetworkVectorEnv) -> NetworkVecEnv:
     wrapped = object.__new__(NetworkVecEnv)
     _WrappedVecEnv.__init__(wrapped, envs)
     return wrapped
-
-
-class _SeparateVecEnv(DummyVecEnv):
-    def __init__(self, num_envs: int = 16, *args: Any, **kwargs: Any) -> None:
-        self._copies = SeparateEnvs(env.PaddedNetworkEnv, num_envs, *args, **kwargs).copies
-        super().__init__(self._copies.makers)
-
-    def step_wait(self) -> VecEnvStepReturn:
-        if (stepped := self._copies.step(self.envs, self.actions)) is None:
-            return super().step_wait()
-        view, rewards, info = stepped
-        dones = np.zeros(self.num_envs, bool)
-        infos = _by_copy(info | {"TimeLimit.truncated": dones})
-        return view, rewards.astype(np.float32), dones, infos
 
 
 class SourceVecEnv(VecEnvWrapper):

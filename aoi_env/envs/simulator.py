@@ -1,48 +1,43 @@
-"""Paths as an agent meets them, stepped from Python. The environments are thin shells on this."""
+"""A batch of paths as an agent meets them. The environments are thin adapters of this."""
 
 import functools
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 
-from aoi_env._jit.compiled import inlined, kernel, specialise, unchecked, unsigned
-from aoi_env._jit.intrinsics import (
-    addresses_of,
-    loaded,
-    pointer_in,
-    pointer_to,
-    prefetch,
-    resident,
-    usually,
-)
+from aoi_env._jit.addresses import call
+from aoi_env._jit.compiled import kernel
+from aoi_env._jit.streams import new_streams
 from aoi_env._util import checks
 from aoi_env._util.arrays import Flags, Floats, Ints, Observation
-from aoi_env._util.errors import MAX_TIME, InputError, brief, unknown
-from aoi_env.engine.measures import RUN_COSTS, step_observers
-from aoi_env.engine.observation import Observe, Observed
+from aoi_env._util.errors import MAX_SOURCES, MAX_TIME, InputError, brief, unknown
+from aoi_env.engine.layout import path_at
+from aoi_env.engine.model import WORD
+from aoi_env.engine.observation import compress, observe, write_row
 from aoi_env.engine.paths import Paths
-from aoi_env.engine.state import CoreFeature
-from aoi_env.engine.step import POLLS, FixedFlags, Step, World, flag_setter
-from aoi_env.envs.rewards import Reward, reward_of
-from aoi_env.envs.scaling import age_scale
-from aoi_env.model.objectives import LATENESS, Objective
-from aoi_env.model.system import System
+from aoi_env.engine.step import step
+from aoi_env.engine.users_hooks import check_nothing_is_foreseen
+from aoi_env.envs.reference import follow_patterns
+from aoi_env.envs.spaces import PaddedLayout
+from aoi_env.envs.tasks import NetworkTask, PollingTask, Task, rewarded_step, task_at
+from aoi_env.files.load import SystemLike, load_system
+from aoi_env.model.catalogue import RandomSystems, random_systems
+from aoi_env.model.system import System, shown_fields
 
-_AHEAD = 8  # rows. A network's state is too large for the cache, but the actions tell what is next.
+Sampler = Callable[[np.random.Generator], SystemLike]
 
-SOURCE_INFO = "airtime", "late"
-
-Stepped = tuple[float, float, float, float, bool]  # reward, duration, area, cost and delivery
+_BYTES_A_ROW = 400  # of its infos and flags
+_BYTES_A_VALUE = 32  # of an observation, with its spaces
+_BYTES_A_TASK = 50_000  # of a sampled system
+_BYTES_A_SOURCE = 2000  # likewise
 
 
 class Steps(NamedTuple):
     """One step of every row."""
 
-    values: Observation  # these two as they were written; see `Simulator.view_of_many`
-    mask: Any
+    observations: Any
     rewards: Floats
     durations: Floats
     areas: Floats
@@ -50,128 +45,395 @@ class Steps(NamedTuple):
     delivered: Flags
 
 
-class _Task(NamedTuple):
-    world: World
-    reward: Reward
-    per_age: Floats
-    shown: int
-    actions: int
+class EnvState(NamedTuple):
+    """What `get_state` returns. It never changes, so it may be set any number of times."""
+
+    system: System  # of the first copy
+    kind: tuple[Any, ...]  # two snapshots can be of one size, and yet mean other things
+    paths: bytes
+    tasks: tuple[Task, ...]  # of each copy, where a sampler drew them
+    episodes: Any = None  # how far a vector's episodes have come
 
 
-class Simulator(Paths, ABC):
-    """An observation is `width` floats and `mask_width` bytes."""
+class Simulator:
+    """Paths with a task for each. With a sampler, each draws a new system for every episode.
 
-    no_step: Mapping[str, Any] = {"duration": 0.0, "area": 0.0, "delivered": False}
-    bytes_per_source: ClassVar[int] = 96  # in each row
+    Attributes:
+        no_step: The info after a reset.
+    """
 
     def __init__(
         self,
+        make_task: Callable[[System], Task],
         system: System,
         rows: int,
-        reward: Reward,
-        objective: Objective,
-        shown: int,
-        is_network: bool,
-        extra: Collection[CoreFeature] = (),
+        sampler: Sampler | None = None,
         source_info: bool = False,
-    ):
-        size = rows * (400 + self.bytes_per_source * len(system))
-        checks.fits_in_memory(f"{rows:,} environments", size)
-        observers = *step_observers(objective), *(POLLS, RUN_COSTS[LATENESS]) * source_info
-        super().__init__(system, rows, observers, extra, is_network)
+    ) -> None:
+        task = make_task(system)
+        self.layout = layout = task.layout
+        each = _BYTES_A_ROW + _BYTES_A_VALUE * layout.floats + WORD * task.model.words
+        if sampler:
+            each += _BYTES_A_TASK + _BYTES_A_SOURCE * layout.sources
+        checks.fits_in_memory(f"{rows:,} environments", rows * each)
+        self.paths = Paths(task.model, rows)
+        self.tasks = [task] * rows
+        self.sampler = sampler
         self.source_info = source_info
-        self.age_scale = age_scale(system)
-        self.width, self.mask_width = shown.bit_count() * len(system), is_network * self.actions
-        self._task = _Task(self.world, reward, 1 / self.age_scale, shown, self.actions)
+        self._make_task = make_task
+        self._parameters = {
+            name: np.tile(values, (rows, 1)) for name, values in layout.parameters(system).items()
+        }
+        self.no_step: dict[str, Any] = {"duration": 0.0, "area": 0.0, "delivered": False}
+        if layout.may_idle:
+            self.no_step["cost"] = 0.0
+        if source_info:
+            self.no_step |= dict.fromkeys(["airtime", "late"], np.zeros(layout.sources))
 
-    @abstractmethod
-    def observation_space(self) -> gymnasium.Space[Any]: ...
+    @classmethod
+    def of_polling(cls, system: SystemLike, rows: int, reward: str) -> "Simulator":
+        return cls(functools.partial(PollingTask, reward=reward), load_system(system), rows)
 
-    @abstractmethod
-    def begin(self, rows: Flags | None = None, ages: Floats | None = None) -> None:
-        """Start an episode in the chosen rows, or in all."""
+    @classmethod
+    def of_network(
+        cls, system: Any, rows: int, reward: str, max_sources: int | None, source_info: bool
+    ) -> "Simulator":
+        """`system` may be a sampler. The spaces then have the fields of its first system."""
+        sampler = _sampler_in(system)
+        size = _padded_size(sampler, max_sources)
+        first = load_system(sampler(np.random.default_rng(0)) if sampler else system)
+        source_info = checks.flag("source_info", source_info)
+        make_task = functools.partial(
+            NetworkTask,
+            reward=reward,
+            source_info=source_info,
+            padded=PaddedLayout.for_up_to(size, shown_fields(first)) if size else None,
+            is_sampled=sampler is not None,
+        )
+        return cls(make_task, first, rows, sampler, source_info)
 
-    @abstractmethod
-    def observe_all(self) -> Any:
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name not in _LINKED}
+
+    @property
+    def max_sources(self) -> int | None:
+        """The size to which observations are padded, if they are."""
+        return self.layout.sources if isinstance(self.layout, PaddedLayout) else None
+
+    def observation_space(self) -> gymnasium.Space[Any]:
+        return self.layout.declared_space(self.tasks[0].system)
+
+    def ages_of(self, row: int) -> Floats:
+        """The exact ages of one path, in time units."""
+        paths = self.paths if len(self.tasks) == 1 else self.paths.row(row)
+        return paths.ages[0]  # type: ignore[no-any-return]
+
+    # Episodes.
+
+    def begin(self, rows: Flags | None = None, ages: Any = None) -> None:
+        """Start an episode in the chosen rows, or in all.
+
+        `ages` are as a user gave them. Without them, a task's reference schedule runs first.
+        """
+        chosen = self.paths.numbers_of(rows)
+        if not len(chosen):
+            return
+        if self.sampler:
+            drawn = {row: self._drawn_task(self.sampler, row) for row in chosen.tolist()}
+            ages = self._checked_ages(ages, {len(task.system) for task in drawn.values()})
+            for row, task in drawn.items():
+                self.assign(row, task)
+        else:
+            ages = self._checked_ages(ages, {len(self.tasks[0].system)})
+
+        is_warm = ages is None and self.tasks[0].reference is not None
+        self.paths.restart(rows, ages, backdate=is_warm)
+        if is_warm:
+            references: list[Any] = [self.tasks[row].reference for row in chosen.tolist()]
+            follow_patterns(self.paths, chosen, [(r.patterns, r.warmup) for r in references])
+            self.paths.run("count", chosen)
+            self.paths.header["step_cost"][chosen] = 0.0
+            if self.source_info:
+                self._take_lateness()
+
+    def assign(self, row: int, task: Task) -> None:
+        """Give a row another task. It must be restarted or restored before its next step."""
+        self.tasks[row] = task
+        self.paths.assign(row, task.model)
+        for name, values in self.layout.parameters(task.system).items():
+            self._parameters[name][row] = values
+        self._unlink()
+
+    def take_over(self, paths: Paths) -> None:
+        """Go on with another path of this one's system, which something else measures."""
+        self.paths = paths
+        self.tasks = [self.tasks[0].on(paths.models[0])]
+        self._unlink()
+
+    def _drawn_task(self, sampler: Sampler, row: int) -> Task:
+        """The system comes from the row's root, which each episode moves on."""
+        generator = np.random.default_rng(int(self.paths.roots[row]))
+        return self._make_task(load_system(sampler(generator)))
+
+    def _checked_ages(self, given: Any, sizes: set[int]) -> Floats | None:
+        """Ages for all rows or for each, where the rows' systems have these sizes."""
+        if given is None:
+            return None
+        try:
+            ages = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            ages = np.empty(0)
+        for size in sorted(sizes):
+            has_shape = ages.shape in ((size,), (len(self.tasks), size))
+            if not (has_shape and np.all((ages >= 0) & (ages <= MAX_TIME**2))):
+                raise InputError(
+                    f"ages must be {size} finite numbers of 0 or more, one per source, "
+                    f"not {brief(given)}"
+                )
+        return ages
+
+    # Observations and steps.
+
+    def observe(self) -> Any:
         """Every row, as the agent gets them."""
+        values, mask = self._observed(self.layout.width)
+        return self._view(values, mask)
 
-    @abstractmethod
-    def view_of_many(self, values: Observation, mask: Any) -> Any:
-        """The same, from what `step_all` wrote."""
+    def masks(self) -> Flags:
+        """The open actions, with a row per path."""
+        return self._observed(0)[1].view(bool).reshape(len(self.tasks), -1)  # type: ignore[no-any-return]
 
-    @functools.cached_property
-    def step_first(self) -> Callable[[int, Observation, Any], Stepped]:
-        """Steps the only row with a checked action, and fills the values and mask that it gets."""
-        return self._bound("first", 0, *self._blank_steps()[:2])
-
-    def take_source_info(self) -> dict[str, Floats]:
-        """Each source's sums since the last time, with a row per path."""
-        sums = self.end_batches()
-        return {key: sums[key] for key in SOURCE_INFO}
-
-    def step_all(self, actions: Any, resting: Flags) -> Steps:
+    def step(self, actions: Any, resting: Flags) -> Steps:
         """Step each row that is not `resting`. With any bad action, nothing moves."""
-        rows = len(self.roots)
+        rows = len(self.tasks)
+        layout = self.layout
         sources = np.asarray(actions)
         if sources.shape != (rows,) or sources.dtype.kind not in "iu":
             raise InputError(
                 f"actions must be {rows} whole numbers, one per environment, "
                 f"not {sources.dtype} of shape {sources.shape}"
             )
-        steps = self._blank_steps()
-        bad = self._step_rows(np.ascontiguousarray(sources, np.int64), resting, steps)
-        if bad >= 0:
-            raise bad_action(sources[bad].item(), self.system, self.may_idle)
-        return steps
+        values = np.zeros(rows * layout.width, np.float32)
+        mask = np.zeros(rows * layout.mask_width, np.int8)
+        sums = np.zeros((4, rows))
+        delivered = np.zeros(rows, bool)
+        checked = np.ascontiguousarray(sources, np.int64)
+        status = self._step_rows(checked, resting, values, mask, sums, delivered)
+        if status == _HOOK_FAILED:
+            raise self.paths.mistake()
+        if status != _STEPPED:
+            raise self.bad_action(sources[status].item())
+        return Steps(self._view(values, mask), sums[0], sums[1], sums[2], sums[3], delivered)
 
-    def starting_ages(self, options: Mapping[str, Any] | None, *others: str) -> Floats | None:
-        """The ages that `reset` was given: one per source, for all rows or for each."""
-        for key in (options or {}).keys() - {"ages", *others}:
-            raise unknown("reset option", key, ["ages", *others])
-        if "ages" not in (options or {}):
-            return None
-        given = (options or {})["ages"]
-        try:
-            ages = np.array(given, dtype=float)
-        except (TypeError, ValueError):
-            ages = np.empty(0)
-        shapes = (self.state.born.shape, self.state.born.shape[1:])
-        if ages.shape not in shapes or not np.all((ages >= 0) & (ages <= MAX_TIME**2)):
-            raise InputError(
-                f"ages must be {len(self.system)} finite numbers of 0 or more, one per source, "
-                f"not {brief(given)}"
-            )
-        return ages
+    def step_alone(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Step the only row with a checked action, and answer as a Gymnasium `Env` does."""
+        layout = self.layout
+        values = np.zeros(layout.width, np.float32)
+        mask = np.zeros(layout.mask_width, np.int8) if layout.may_idle else _NO_MASK
+        reward, duration, area, cost, delivered, fault = self._step_one(action, values, mask)
+        if fault:
+            raise self.paths.mistake()
+        info = {"duration": duration, "area": area, "delivered": delivered}
+        if not layout.may_idle:
+            return values, reward, False, False, info
+        info["cost"] = cost
+        if self.source_info:
+            info |= one_row(self.take_source_info())
+        view = layout.view_of_one(values, mask)
+        for name, rows in self._parameters.items():
+            view[name] = rows[0].copy()
+        return view, reward, False, False, info
+
+    def take_source_info(self, resting: Flags | None = None) -> dict[str, Floats]:
+        """Each source's airtime and time late in the step just taken, with a row per path."""
+        polls = self.paths.header["poll"]
+        has_polled = polls["source"] < [len(task.system) for task in self.tasks]
+        rows = np.flatnonzero(has_polled if resting is None else has_polled & ~resting)
+        airtime = np.zeros((len(self.tasks), self.layout.sources))
+        airtime[rows, polls["source"][rows]] = polls["service"][rows]
+        return {"airtime": airtime, "late": self._take_lateness()}
+
+    def bad_action(self, action: object) -> InputError:
+        return bad_action(action, self.layout.sources, self.layout.may_idle)
+
+    def _take_lateness(self) -> Floats:
+        late = np.zeros((len(self.tasks), self.layout.sources))
+        groups = [(slice(None), self.paths)]
+        if self.sampler:
+            groups = [(slice(row, row + 1), self.paths.row(row)) for row in range(len(late))]
+        for rows, paths in groups:
+            if "late" in paths.models[0].costs:
+                sums = paths.array("late sums")
+                late[rows, : sums.shape[1]] = sums
+                sums[:] = 0
+        return late
+
+    def _observed(self, width: int) -> tuple[Observation, Any]:
+        writers = self._writers
+        layout = self.layout
+        return observe(self.paths, writers, layout.sources, width, as_network=layout.may_idle)
+
+    def _view(self, values: Observation, mask: Any) -> Any:
+        view = self.layout.view_of_many(values, mask)
+        for name, rows in self._parameters.items():
+            view[name] = rows.copy()
+        return view
+
+    # These hold addresses, so copies and pickles leave them out.
 
     @functools.cached_property
-    def _step_rows(self) -> Callable[[Ints, Flags, Steps], int]:
-        """Returns the first row with a bad action, or −1 after stepping."""
-        return self._bound("rows", np.empty(0, np.int64), np.empty(0, bool), self._blank_steps())
-
-    def _bound(self, name: str, *examples: Any) -> Callable[..., Any]:
-        stepper = _steppers(self.step, self.writer, self.may_idle, self.lean_flags)[name]
-        return functools.partial(unchecked(stepper, self._resident, *examples), self._resident)
+    def _task_addresses(self) -> Ints:
+        return np.array([task.address for task in self.tasks])
 
     @functools.cached_property
-    def _resident(self) -> Any:
-        return resident(self._task)
+    def _writers(self) -> Ints:
+        return np.array([task.writer for task in self.tasks])
 
-    def _blank_steps(self) -> Steps:
-        rows = len(self.roots)
-        sums = np.empty((3 + self.may_idle, rows))  # Polling-v0's cost is its area
-        values = np.empty(rows * self.width, np.float32)
-        mask, delivered = np.empty(rows * self.mask_width, np.int8), np.empty(rows, bool)
-        return Steps(values, mask, sums[0], sums[1], sums[2], sums[-1], delivered)
+    @functools.cached_property
+    def _step_one(self) -> Callable[..., Any]:
+        row = self.tasks[0].address, int(self.paths.addresses[0])
+        return functools.partial(_step_one, *self._functions(), *row, self.layout.sources)
+
+    @functools.cached_property
+    def _step_rows(self) -> Callable[..., int]:
+        rows = self._task_addresses, self.paths.addresses
+        sizes = self.layout.sources, self.layout.actions
+        return functools.partial(_step_rows, *self._functions(), *rows, *sizes)
+
+    def _functions(self) -> tuple[int, int]:
+        return step.address, compress.address if self.layout.may_idle else 0
+
+    def _unlink(self) -> None:
+        for name in _LINKED:
+            self.__dict__.pop(name, None)
+
+    # Saved states.
+
+    def state(self, episodes: Any = None) -> EnvState:
+        tasks = tuple(self.tasks) if self.sampler else ()
+        return EnvState(self.tasks[0].system, self._kind, self.paths.snapshot(), tasks, episodes)
+
+    def restore(self, state: EnvState, reseeding: np.random.Generator | None) -> None:
+        """Go back to a state. With a generator, draw another future from it."""
+        system = self.tasks[0].system
+        if not (self.sampler or state.system is system or state.system == system):
+            raise InputError(f"the state is of another system, {state.system.name}")
+        if state.kind[0] != self._kind[0]:
+            raise InputError("the state is of another kind of environment")
+        if state.kind != self._kind:
+            raise InputError("the state is of an environment with other arguments")
+        if reseeding:
+            for task in state.tasks or self.tasks[:1]:
+                check_nothing_is_foreseen(task.system)
+        for row, task in enumerate(state.tasks):
+            if task is not self.tasks[row]:
+                self.assign(row, task)
+        self.paths.restore(state.paths)
+        if reseeding:
+            self.reseed(reseeding)
+
+    def reseed(self, generator: np.random.Generator) -> None:
+        """Give every row another future from now on."""
+        self.paths.reseed(new_streams(generator, len(self.tasks)))
+
+    @functools.cached_property
+    def _kind(self) -> tuple[Any, ...]:
+        """What must be the same for a state to fit. A sampler's states bring their tasks."""
+        task = self.tasks[0]
+        kind = type(task).__name__, len(self.tasks), self.source_info
+        if self.sampler:
+            return *kind, self._make_task.keywords  # type: ignore[attr-defined]
+        return *kind, task.model.words
 
 
-def stepper_of(simulators: Sequence[Simulator]) -> Callable[[Ints, Steps], None]:
-    """Steps `Network-v0` simulators of one row each, and of any systems, with checked actions.
+_LINKED = "_task_addresses", "_writers", "_step_one", "_step_rows", "_kind"
+_NO_MASK = np.empty(0, np.int8)
+_STEPPED = -1
+_HOOK_FAILED = -2
 
-    Each has a row of `values` and of `mask`, at least as long as it needs.
-    """
-    first, tasks = simulators[0], [simulator._resident for simulator in simulators]
-    stepper = _steppers(first.step, first.writer, first.may_idle, first.lean_flags)["apart"]
-    return functools.partial(stepper, addresses_of(tasks), tasks[0])
+
+@kernel
+def _step_one(
+    step: int,
+    compress: int,
+    task: int,
+    address: int,
+    size: int,
+    action: int,
+    values: Observation,
+    mask: Any,
+) -> tuple[Any, ...]:
+    stepped = rewarded_step(step, task, address, action)
+    write_row(task_at(task).writer, address, values, mask, 0, 1, size)
+    if compress:
+        call(compress, values.ctypes.data, len(values))
+    return (*stepped, path_at(address).fault)
+
+
+@kernel
+def _step_rows(
+    step: int,
+    compress: int,
+    tasks: Ints,
+    addresses: Ints,
+    size: int,
+    choices: int,
+    actions: Ints,
+    resting: Flags,
+    values: Observation,
+    mask: Any,
+    sums: Floats,
+    delivered: Flags,
+) -> int:
+    """It returns `_STEPPED`, `_HOOK_FAILED`, or the first row with a bad action."""
+    rows = len(actions)
+    for row in range(rows):
+        if not (0 <= actions[row] < choices or resting[row]):
+            return row
+    faults = 0
+    for row in range(rows):
+        address = addresses[row]
+        if not resting[row]:
+            stepped = rewarded_step(step, tasks[row], address, actions[row])
+            sums[0, row], sums[1, row], sums[2, row], sums[3, row], delivered[row] = stepped
+        write_row(task_at(tasks[row]).writer, address, values, mask, row, rows, size)
+        faults |= path_at(address).fault
+    if compress:
+        call(compress, values.ctypes.data, len(values))
+    return _HOOK_FAILED if faults else _STEPPED
+
+
+def _sampler_in(system: Any) -> Sampler | None:
+    """A spec that went through JSON has `random_systems` as a dict."""
+    if isinstance(system, Mapping) and system.keys() == {"sources", "features"}:
+        return random_systems(**system)
+    return system if callable(system) else None
+
+
+def _padded_size(sampler: Sampler | None, max_sources: int | None) -> int | None:
+    most = sampler.sources[1] if isinstance(sampler, RandomSystems) else None
+    if max_sources is not None:
+        return checks.whole("max_sources", max_sources, most or 1, MAX_SOURCES)
+    if sampler and most is None:
+        raise InputError("give max_sources, the most sources that a system may have")
+    return most
+
+
+def starting_ages(options: Mapping[str, Any] | None, *others: str) -> Any:
+    """The ages among the options of a reset, if any. `others` are its further options."""
+    known = ["ages", *others]
+    for key in options or {}:
+        if key not in known:
+            raise unknown("reset option", key, known)
+    if options and options.get("ages", ()) is None:
+        raise InputError("ages must be finite numbers of 0 or more, one per source, not None")
+    return (options or {}).get("ages")
+
+
+def checked_state(state: Any) -> EnvState:
+    if not isinstance(state, EnvState):
+        raise InputError(f"set_state takes what get_state returned, not {brief(state)}")
+    return state
 
 
 def one_row(observations: Any, row: int = 0) -> Any:
@@ -186,106 +448,7 @@ def check_generator(generator: np.random.Generator) -> np.random.Generator:
     return generator
 
 
-def bad_action(action: object, system: System, may_idle: bool = False) -> InputError:
-    idle = f", or {len(system)} to idle" if may_idle else ""
-    cure = f"give a whole number from 0 to {len(system) - 1}{idle}"
+def bad_action(action: object, sources: int, may_idle: bool = False) -> InputError:
+    idle = f", or {sources} to idle" if may_idle else ""
+    cure = f"give a whole number from 0 to {sources - 1}{idle}"
     return InputError(f"action {brief(action)} is not a source; {cure}")
-
-
-@inlined
-def _first_bad(sources: Ints, resting: Flags, actions: int) -> int:
-    """The first row with a bad action, or −1."""
-    bad = len(sources)
-    for row in range(len(sources)):  # with no early return, so that it uses SIMD
-        is_action = (sources[row] >= 0) & (sources[row] < actions)
-        bad = min(bad, len(sources) if is_action | resting[row] else row)
-    return bad if bad < len(sources) else -1
-
-
-@specialise
-def _steppers(step: Step, observe: Observe, is_network: bool, flags: FixedFlags) -> dict[str, Any]:
-    with_flags = flag_setter(flags)
-
-    @inlined
-    def rewarded_step(task: _Task, world: World, row: int, action: int) -> Stepped:
-        outcome, sums = step(world, row, action), task.world.tallies.path[row]
-        reward = reward_of(task.reward, sums, outcome)
-        return reward, outcome.duration, sums.step_area, sums.step_cost, outcome.delivered
-
-    @inlined
-    def write(task: _Task, world: World, values: Observation, mask: Any) -> None:
-        observe(world, pointer_to(Observed(values, mask, task.per_age, task.shown, is_network)))
-
-    @kernel
-    def step_first(given: _Task, action: int, values: Observation, mask: Any) -> Stepped:
-        task, world = loaded(given), pointer_to(given.world)
-        stepped = rewarded_step(task, world, unsigned(0), action)
-        write(task, world, values, mask)
-        return stepped
-
-    @kernel
-    def step_rows(given: _Task, actions: Ints, resting: Flags, steps: Steps) -> int:
-        task = loaded(given)
-        world = pointer_to(with_flags(task.world))
-        bad = _first_bad(actions, resting, task.actions)
-        if bad >= 0:
-            return bad
-        for row in range(len(actions)):
-            if is_network:
-                ahead, paths = unsigned(min(row + _AHEAD, len(actions) - 1)), task.world.paths
-                prefetch(paths.sources[ahead], actions[ahead])
-                prefetch(paths.streams[ahead], actions[ahead])
-                prefetch(paths.station[ahead], actions[ahead])
-            reward, duration, area, cost, delivered = 0.0, 0.0, 0.0, 0.0, False
-            if usually(not resting[row]):
-                reward, duration, area, cost, delivered = rewarded_step(
-                    task, world, unsigned(row), actions[row]
-                )
-            steps.rewards[row], steps.durations[row], steps.areas[row] = reward, duration, area
-            steps.delivered[row] = delivered
-            if is_network:
-                steps.costs[row] = cost
-        write(task, world, steps.values, steps.mask)
-        return -1
-
-    @kernel
-    def step_apart(tasks: Any, like: _Task, actions: Ints, steps: Steps) -> None:
-        for row in range(len(actions)):
-            given = pointer_in(tasks, row, like)
-            task, world = loaded(given), pointer_to(given.world)
-            stepped = rewarded_step(task, world, unsigned(0), actions[row])
-            steps.rewards[row], steps.durations[row], steps.areas[row] = stepped[:3]
-            steps.costs[row], steps.delivered[row] = stepped[3:]
-            write(task, world, steps.values[row], steps.mask[row])
-
-    return {"first": step_first, "rows": step_rows, "apart": step_apart}
-
-
-# What `get_state` returns.
-
-
-class EnvState(NamedTuple):
-    """It never changes, so it may be set any number of times."""
-
-    system: System
-    kind: str  # two simulators can have snapshots of one size, which mean other things
-    paths: bytes
-    extra: Any = None  # what its kind of environment keeps beside the paths
-
-
-def state_of(simulator: Simulator, extra: Any = None) -> EnvState:
-    return EnvState(simulator.system, type(simulator).__name__, simulator.memory.snapshot(), extra)
-
-
-def checked_state(state: Any) -> EnvState:
-    if not isinstance(state, EnvState):
-        raise InputError(f"set_state takes what get_state returned, not {brief(state)}")
-    return state
-
-
-def restore(simulator: Simulator, state: Any) -> None:
-    if not (checked_state(state).system is simulator.system or state.system == simulator.system):
-        raise InputError(f"the state is of another system, {state.system.name}")
-    if state.kind != type(simulator).__name__:
-        raise InputError("the state is of another kind of environment")
-    simulator.memory.restore(state.paths)

@@ -2,7 +2,7 @@
 
 import copy
 import operator
-from typing import Any, ClassVar, SupportsIndex
+from typing import Any, SupportsIndex
 
 import gymnasium
 import numpy as np
@@ -11,34 +11,33 @@ from aoi_env._jit.streams import new_streams
 from aoi_env._util import checks
 from aoi_env._util.arrays import Floats
 from aoi_env._util.checks import Fixed
-from aoi_env.engine.reseeding import check_nothing_is_foreseen
+from aoi_env._util.errors import InputError
 from aoi_env.envs.render import RENDER_FPS, RENDER_MODES, Renderer
-from aoi_env.envs.simulator import EnvState, bad_action, check_generator, one_row, restore, state_of
-from aoi_env.envs.tasks import NetworkSimulator, PollingSimulator
-from aoi_env.files.load import SystemLike, load_system
+from aoi_env.envs.simulator import (
+    EnvState,
+    Simulator,
+    check_generator,
+    checked_state,
+    one_row,
+    starting_ages,
+)
 from aoi_env.model.system import System
-
-_NO_MASK, _ONLY_ROW = np.empty(0, np.int8), np.ones(1, bool)
 
 
 class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
-    """What the single environments share. A subclass names its simulator."""
+    """A simulator of one path, as a Gymnasium `Env`."""
 
-    simulator: ClassVar[type[PollingSimulator | NetworkSimulator]]
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
     system = Fixed[System]()
     reward = Fixed[str](str)
     _renderer: Renderer | None = None
     _seeded_from: np.random.Generator | None = None  # the source of the simulator's streams
 
-    def __init__(
-        self, system: SystemLike, reward: str, render_mode: str | None, **options: Any
-    ) -> None:
+    def __init__(self, simulator: Simulator, reward: str, render_mode: str | None) -> None:
         # Not assignments, which `Fixed` would refuse if a subclass has set these names already.
-        vars(self).update(system=load_system(system), reward=reward)
-        self._simulator = simulator = self.simulator(self.system, 1, reward, **options)
-        self._actions, self._width = simulator.actions, simulator.width
-        self._layout = getattr(simulator, "layout", None)
+        self.__dict__.update(system=simulator.tasks[0].system, reward=reward)
+        self._simulator = simulator
+        self._actions = simulator.layout.actions
         self.observation_space = simulator.observation_space()
         self.action_space = gymnasium.spaces.Discrete(self._actions)
         self.render_mode = render_mode
@@ -67,7 +66,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
     def np_random(self, generator: np.random.Generator) -> None:
         check_generator(generator)
         if self._seeded_from not in (None, generator):
-            self._simulator.reseed(_ONLY_ROW, new_streams(generator, 1))
+            self._simulator.reseed(generator)
             self._seeded_from = generator
         self._np_random = generator
         self._np_random_seed = -1
@@ -75,49 +74,39 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
     @property
     def ages(self) -> Floats:
         """The exact ages, in time units."""
-        ages: Floats = self._simulator.ages[0]
-        return ages
+        return self._simulator.ages_of(0)
 
     @property
     def age_scale(self) -> Floats:
         """Each source's ideal time between deliveries, by which its observed times are divided."""
-        return self._simulator.age_scale
+        return self._simulator.tasks[0].age_scale
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        ages = self._simulator.starting_ages(options)
+        ages = starting_ages(options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed, 0))
         if self._seeded_from is not self.np_random:
-            self._seeded_from = self.np_random
-            self._simulator.roots[:] = new_streams(self.np_random, 1)
+            self._simulator.paths.roots[:] = new_streams(self.np_random, 1)
         self._simulator.begin(ages=ages)
-        if self._renderer:
-            self._renderer.restart()
+        self._seeded_from = self.np_random
+        self._show_episode()
         info = {key: copy.copy(zero) for key, zero in self._simulator.no_step.items()}
-        return one_row(self._simulator.observe_all(), 0), info
+        return one_row(self._simulator.observe()), info
 
     def step(self, action: SupportsIndex) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         try:
             source = operator.index(action)
         except TypeError:
-            raise bad_action(action, self.system, self._simulator.may_idle) from None
+            raise self._simulator.bad_action(action) from None
         if not 0 <= source < self._actions:
-            raise bad_action(source, self.system, self._simulator.may_idle)
+            raise self._simulator.bad_action(source)
         if self._seeded_from is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
-        values, layout = np.empty(self._width, np.float32), self._layout
-        mask = _NO_MASK if layout is None else np.empty(self._actions, np.int8)
-        reward, duration, area, cost, delivered = self._simulator.step_first(source, values, mask)
+        stepped = self._simulator.step_alone(source)
         if self._renderer:
-            self._renderer.record(source, duration, delivered)
-        info = {"duration": duration, "area": area, "delivered": delivered}
-        if layout is None:
-            return values, reward, False, False, info
-        info["cost"] = cost
-        if self._simulator.source_info:
-            info |= one_row(self._simulator.take_source_info())
-        return layout.view_of_one(values, mask), reward, False, False, info
+            self._renderer.record()
+        return stepped
 
     def get_state(self) -> EnvState:
         """All that decides the episode's future, for `set_state`. It costs less than a step.
@@ -127,7 +116,7 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
         """
         if self._seeded_from is None:
             raise gymnasium.error.ResetNeeded("call reset() before get_state()")
-        return state_of(self._simulator)
+        return self._simulator.state()
 
     def set_state(self, state: EnvState, reseed: bool = False) -> None:
         """Go back to a state, of this environment or of one that was made alike.
@@ -143,12 +132,16 @@ class SingleEnv(gymnasium.Env[Any, SupportsIndex]):
             InputError: For the state of another system, or of another kind of environment; or with
                 `reseed`, for a `Feature` of your own whose draws cannot be replaced.
         """
-        if reseed:
-            check_nothing_is_foreseen(self.system)
-        restore(self._simulator, state)
+        if checked_state(state).episodes is not None:
+            raise InputError("the state is of a vector, and this is a single environment")
+        self._simulator.restore(state, self.np_random if reseed else None)
         self._seeded_from = self._seeded_from or self.np_random
-        if reseed:
-            self._simulator.reseed(_ONLY_ROW, new_streams(self.np_random, 1))
+        self._show_episode()
+
+    def _show_episode(self) -> None:
+        """A sampler has given it another system, and a picture begins anew."""
+        if self._simulator.sampler:
+            self.__dict__["system"] = self._simulator.tasks[0].system
         if self._renderer:
             self._renderer.restart()
 

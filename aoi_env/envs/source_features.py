@@ -11,8 +11,9 @@ from gymnasium.vector.utils import batch_space
 
 from aoi_env._util.arrays import Observation
 from aoi_env._util.errors import InputError, brief
-from aoi_env.engine.observation import AGE, HIGHEST
+from aoi_env.engine.observation import HIGHEST
 from aoi_env.envs.spaces import (
+    AGE,
     MASK,
     OF_THE_SYSTEM,
     PARAMETERS,
@@ -46,7 +47,7 @@ class SourceMatrix:
             )
         self._times = declared["times"]
         self.is_network = isinstance(space, gymnasium.spaces.Dict)
-        names = [*space] if self.is_network else [AGE.name]
+        names = [*space] if self.is_network else [AGE]
         self._is_padded = PRESENT in names
         fixed = {*PARAMETERS, *OF_THE_SYSTEM, PRESENT} if self._is_padded else set()
         self._fields = [name for name in names if name not in {MASK, SERVER, *fixed}]
@@ -54,11 +55,11 @@ class SourceMatrix:
             name: np.clip(column, -1e30, 1e30).astype(np.float32)
             for name, column in declared["parameters"].items()
         }
-        self._size = (space[AGE.name] if self.is_network else space).shape[0]
+        self._size = (space[AGE] if self.is_network else space).shape[0]
         if not self._is_padded:
             self._stretch = self._parameters["age_scale"] * self._size
             self._fixed = _of_parameters(self._parameters, self._stretch)
-        blank = {AGE.name: np.ones(self._size)}
+        blank = {AGE: np.ones(self._size)}
         if self.is_network:
             blank = {name: np.ones(space[name].shape) for name in names}
         self.columns = tuple(name for name, _ in self._columns(blank))
@@ -85,8 +86,8 @@ class SourceMatrix:
         return space
 
     def __call__(self, observation: Any) -> dict[str, Any]:
-        view = observation if self.is_network else {AGE.name: bounded(observation)}
-        shape = np.shape(view[AGE.name])
+        view = observation if self.is_network else {AGE: bounded(observation)}
+        shape = np.shape(view[AGE])
         matrix = np.empty((*shape, len(self.columns)), np.float32)
         for place, (_, column) in enumerate(self._columns(view)):
             matrix[..., place] = column
@@ -111,7 +112,7 @@ class SourceMatrix:
             for name in self._fields
         ]
         times = {name: linear(view[name]) for name in self._fields if name in self._times}
-        timed = [*times.items(), *_timers(times[AGE.name], parameters)]
+        timed = [*times.items(), *_timers(times[AGE], parameters)]
         columns += [_in_polls(name, time, stretch) for name, time in timed]
         if self.is_network:
             columns.append(("is_open", view[MASK][..., :-1]))

@@ -10,12 +10,9 @@ import numpy as np
 
 from aoi_env._util.arrays import Floats, Observation
 from aoi_env._util.errors import InputError
-from aoi_env.engine.observation import AGE, HIGHEST, KNEE, KNEE_WIDTH
-from aoi_env.engine.paths import Paths
-from aoi_env.engine.station import HISTORY
-from aoi_env.engine.variants import FEATURES, observable, shown_bits
+from aoi_env.engine.hooks import MAX_OBSERVATION
+from aoi_env.engine.observation import HIGHEST, KNEE, KNEE_WIDTH, STANDARD
 from aoi_env.envs.scaling import age_scale
-from aoi_env.envs.simulator import SOURCE_INFO
 from aoi_env.features.cost import cost_key
 from aoi_env.features.feature import network_keys
 from aoi_env.features.keys import Key
@@ -24,69 +21,129 @@ from aoi_env.model.links import idle_slot
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.system import Shown, System, features_of, objective_of, shown_fields
 
-# `Network-v0`'s observation: its space, its views, and how it is read back.
-
-FIELDS = AGE.name, *(each.name for each in HISTORY.observed)  # those that every system shows
-MASK, SERVER = "action_mask", "server"
+AGE = "age"
+FIELDS = AGE, "since_poll", "failures"  # those that every system shows
+MASK = "action_mask"
+SERVER = "server"
+CREDIT = "credit"
 _COUNTS = "failures", "channel", "queued"
 
 View = dict[str, Any]
 
 
+class AgesLayout:
+    """`Polling-v0`'s observation, which is an array of the ages. It answers as `Layout` does."""
+
+    may_idle = False
+    mask_width = 0
+
+    def __init__(self, sources: int) -> None:
+        self.sources = sources
+        self.actions = sources
+        self.width = sources
+        self.floats = sources
+
+    def shown_by(self, system: System) -> dict[str, Shown | None]:
+        return {AGE: STANDARD[AGE]}
+
+    def parameters(self, system: System) -> dict[str, Observation]:
+        return {}
+
+    def declared_space(self, system: System) -> gymnasium.Space[Any]:
+        space = gymnasium.spaces.Box(0.0, MAX_OBSERVATION, (self.sources,), np.float32)
+        return declare(space, {}, parameters_of(system.told, age_scale(system)))
+
+    def view_of_one(self, values: Observation, mask: Any) -> Any:
+        return values
+
+    def view_of_many(self, values: Observation, mask: Any) -> Any:
+        return values.reshape(-1, self.sources)
+
+
 @dataclass(frozen=True)
 class Layout:
-    """The fields of an observation, and where the writer puts each."""
+    """The fields of `Network-v0`'s observation, and where the writer puts each."""
 
     sources: int
     servers: int
-    names: Collection[str]  # of the step's own fields
-    further: Mapping[str, Shown] = field(default_factory=dict)  # those of `Feature`s
+    names: Collection[str]  # of the standard fields
+    further: Mapping[str, Shown] = field(default_factory=dict)  # those that features add
+
+    may_idle = True
 
     @classmethod
     def of(cls, system: System) -> "Layout":
-        assumed = (feature for feature in FEATURES if feature.name in system.told.features)
-        names = *FIELDS, *(each.name for feature in assumed for each in feature.observed)
+        names = list(FIELDS)
+        if "credit" in system.told.features:
+            names.append(CREDIT)
+        if system.servers > 1:
+            names.append(SERVER)
         return cls(len(system), system.servers, names, shown_fields(system))
 
     @functools.cached_property
-    def shown(self) -> int:
-        return shown_bits([*self.names, *self.further], self.further)
+    def fields(self) -> dict[str, Shown]:
+        """In the order in which they are written, which is by name, as in a `Dict` space."""
+        standard = {name: shown for name, shown in STANDARD.items() if name in self.names}
+        return dict(sorted({**standard, **self.further}.items()))
 
     @functools.cached_property
-    def _places(self) -> list[tuple[str, int, slice]]:
-        """By name, as a `Dict` space is: each field's number, and its part of one path's values."""
-        written = [name for name in observable() if name in self.names] + [*self.further]
-        lengths = {name: self.servers if name == SERVER else self.sources for name in written}
-        return sorted(
-            (name, k, slice(k * self.sources, k * self.sources + lengths[name]))
-            for k, name in enumerate(written)
-        )
+    def actions(self) -> int:
+        return self.sources + 1
+
+    @functools.cached_property
+    def mask_width(self) -> int:
+        return self.actions
+
+    @functools.cached_property
+    def width(self) -> int:
+        """How many values the writer has room for in one observation."""
+        return len(self.fields) * self.sources
+
+    @property
+    def floats(self) -> int:
+        """About how many numbers one observation has in all."""
+        return self.width
+
+    @functools.cached_property
+    def _parts(self) -> dict[str, slice]:
+        """Each field's part of one path's values."""
+        parts = {}
+        for k, name in enumerate(self.fields):
+            length = self.servers if name == SERVER else self.sources
+            parts[name] = slice(k * self.sources, k * self.sources + length)
+        return parts
+
+    def shown_by(self, system: System) -> dict[str, Shown | None]:
+        """The fields for the writer, with `None` for any that the system does not show."""
+        return dict(self.fields)
+
+    def parameters(self, system: System) -> dict[str, Observation]:
+        """The parts of the observation that never change."""
+        return {}
 
     def space(self) -> gymnasium.spaces.Dict:
-        box, fields = gymnasium.spaces.Box, dict[str, Any](observable(), **self.further)
-        spaces: dict[str, Any] = {MASK: box(0, 1, (self.sources + 1,), np.int8)}
-        for name, _, part in self._places:
-            low, high = -HIGHEST * fields[name].is_signed + 0.0, 1.0 if name == SERVER else HIGHEST
-            spaces[name] = box(low, high, (part.stop - part.start,), np.float32)
+        spaces: dict[str, Any] = {MASK: gymnasium.spaces.Box(0, 1, (self.actions,), np.int8)}
+        for name, part in self._parts.items():
+            low = -HIGHEST if self.fields[name].is_signed else 0.0
+            high = 1.0 if name == SERVER else HIGHEST
+            spaces[name] = gymnasium.spaces.Box(low, high, (part.stop - part.start,), np.float32)
         return gymnasium.spaces.Dict(spaces)
 
-    def view_of_one(self, values: Observation, mask: Any) -> View:
+    def declared_space(self, system: System) -> gymnasium.Space[Any]:
+        return declare(self.space(), self.further, parameters_of(system.told, age_scale(system)))
+
+    def view_of_one(self, values: Observation, mask: Any) -> Any:
         view = {MASK: mask}
-        for name, _, part in self._places:
+        for name, part in self._parts.items():
             view[name] = values[part]
         return view
 
-    def view_of_many(self, values: Observation, mask: Any) -> View:
-        fields = values.reshape(len(self._places), -1, self.sources)
-        view = {MASK: mask.reshape(-1, self.sources + 1)}
-        for name, k, _ in self._places:
+    def view_of_many(self, values: Observation, mask: Any) -> Any:
+        view = {MASK: mask.reshape(-1, self.actions)}
+        fields = values.reshape(len(self.fields), -1, self.sources)
+        for k, name in enumerate(self.fields):
             view[name] = fields[k, :, : self.servers].copy() if name == SERVER else fields[k]
         return view
-
-    def observe(self, paths: Paths, per_age: Floats) -> View:
-        """Of every row."""
-        values, mask, *_ = paths.observe(self.shown, per_age, as_network=True)
-        return self.view_of_many(values, mask)
 
 
 def bounded(values: Floats) -> Observation:
@@ -116,8 +173,6 @@ def linear(values: Observation, are_counts: bool = False) -> Observation:
         values[high] = np.copysign(expanded.round() if are_counts else expanded, values[high])
     return values
 
-
-# `Network-v0`'s observation for any system of up to `max_sources` sources.
 
 PRESENT = "present"
 # An agent is shown a cutoff as the loss and the timeout that it makes.
@@ -159,54 +214,60 @@ def linear_parameters(assumed: System, scale: Floats, keys: Collection[str]) -> 
     return values | {key: assumed.column(key) for key in _RATIOS if key in ("loss", *keys)}
 
 
-def padded_space(size: int, further: Mapping[str, Shown]) -> gymnasium.spaces.Dict:
-    def box(high: float, length: int) -> Any:
-        return gymnasium.spaces.Box(0, high, (length,), np.float32)
+class PaddedLayout(Layout):
+    """The same for any system of up to so many sources, with the assumed system's parameters.
 
-    spaces = dict(Layout(size, size, tuple(observable()), further).space().spaces)
-    spaces |= {key: box(HIGHEST, size) for key in PARAMETERS}
-    spaces |= {key: box(HIGHEST, 1) for key in OF_THE_SYSTEM}
-    return gymnasium.spaces.Dict(spaces | {PRESENT: box(1, size)})
+    The sources come first, and zeros follow. The last action still idles.
+    """
 
+    @classmethod
+    def for_up_to(cls, size: int, further: Mapping[str, Shown]) -> "PaddedLayout":
+        return cls(size, size, tuple(STANDARD), further)
 
-class Padding:
-    """The sources come first, and zeros follow. The last action still idles."""
+    @property
+    def floats(self) -> int:
+        return self.width + len(PARAMETERS) * self.sources
 
-    def __init__(self, system: System, size: int, further: Mapping[str, Shown]) -> None:
-        for name in shown_fields(system).keys() - further.keys():
+    def check_holds(self, system: System) -> None:
+        for name in shown_fields(system):
+            if name not in self.further:
+                raise InputError(
+                    f"{system.name} shows {name}, which the sampler's first system does not; the "
+                    "spaces come from that one"
+                )
+        if len(system) > self.sources:
             raise InputError(
-                f"{system.name} shows {name}, which the sampler's first system does not; the "
-                "spaces come from that one"
+                f"{system.name} has {len(system)} sources, and max_sources is {self.sources}; "
+                "raise it"
             )
-        if len(system) > size:
-            raise InputError(
-                f"{system.name} has {len(system)} sources, and max_sources is {size}; raise it"
-            )
-        self._size, self.fields, assumed = size, (*observable(), *further), system.told
-        parameters = source_parameters(system) | {PRESENT: np.ones(len(system))}
-        self.fixed = {key: self._padded(column) for key, column in parameters.items()}
+
+    def shown_by(self, system: System) -> dict[str, Shown | None]:
+        own = Layout.of(system).fields | {SERVER: STANDARD[SERVER]}
+        return {name: own.get(name) for name in self.fields}
+
+    def parameters(self, system: System) -> dict[str, Observation]:
+        columns = source_parameters(system) | {PRESENT: np.ones(len(system))}
+        padded = np.zeros((len(columns), self.sources), np.float32)
+        padded[:, : len(system)] = list(columns.values())
+        assumed = system.told
         slot = assumed.slots.mean()
-        times = assumed.poll_time / slot, idle_slot(system) / slot
-        values = *times, objective_of(assumed) is LATENESS
-        self.fixed |= dict(zip(OF_THE_SYSTEM, bounded(np.array(values)[:, None]), strict=True))
+        by_deadline = objective_of(assumed) is LATENESS
+        overall = bounded(
+            np.array([[assumed.poll_time / slot], [idle_slot(system) / slot], [by_deadline]])
+        )
+        return dict(zip([*columns, *OF_THE_SYSTEM], [*padded, *overall], strict=True))
 
-    def __call__(self, view: View) -> View:
-        mask = np.ones(self._size + 1, np.int8)
-        mask[:-1] = self._padded(view[MASK][:-1])
-        parts = {SERVER: [1]} | view
-        shown = {key: self._padded(parts.get(key, [])) for key in self.fields}
-        shown |= {key: column.copy() for key, column in self.fixed.items()}
-        return dict(sorted((shown | {MASK: mask}).items()))
+    def space(self) -> gymnasium.spaces.Dict:
+        def box(high: float, length: int) -> Any:
+            return gymnasium.spaces.Box(0, high, (length,), np.float32)
 
-    def of_info(self, info: dict[str, Any]) -> dict[str, Any]:
-        for key in SOURCE_INFO if SOURCE_INFO[0] in info else ():
-            info[key] = np.pad(info[key], (0, self._size - len(info[key])))
-        return info
+        spaces = dict(super().space().spaces)
+        spaces |= {key: box(HIGHEST, self.sources) for key in PARAMETERS}
+        spaces |= {key: box(HIGHEST, 1) for key in OF_THE_SYSTEM}
+        return gymnasium.spaces.Dict(spaces | {PRESENT: box(1, self.sources)})
 
-    def _padded(self, values: Any) -> Observation:
-        row = np.zeros(self._size, np.float32)
-        row[: len(values)] = values
-        return row
+    def declared_space(self, system: System) -> gymnasium.Space[Any]:
+        return declare(self.space(), self.further, {})
 
 
 def unpadded(view: Mapping[str, Any], sources: int) -> View:
@@ -239,7 +300,7 @@ def declare(
     space: gymnasium.Space[Any], further: Mapping[str, Shown], parameters: dict[str, Floats]
 ) -> gymnasium.Space[Any]:
     """Returns the space."""
-    fields: dict[str, Any] = {**observable(), **further}
+    fields: dict[str, Any] = {**STANDARD, **further}
     times = [name for name, field in fields.items() if field.is_time]
     setattr(space, _ATTRIBUTE, Declaration(times=times, parameters=parameters))
     return space

@@ -1,6 +1,7 @@
 """`channel`: a Markov chain that moves at each multiple of a period, and slows or fails polls.
 
-Each move's draws go by its number, so under one seed every policy meets the same channel.
+The draws of its k-th change of state go by k, so under one seed every policy meets the same
+channel, unless nothing looks at it for so long that it forgets its state and is drawn afresh.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_STATES = 64
 _PERIOD = Key("period", is_time=True, may_be_zero=False)
+_LAST_MOVE = 2.0**52  # from here on a float cannot count the moves
 _FORGOTTEN = 1e-12  # of the last state, when the next is drawn from the steady state
 
 
@@ -75,14 +77,14 @@ def moves_to_forget(channel: Mapping[str, Any], left: float) -> float:
 
 
 def _rows(channel: Mapping[str, Any]) -> Floats:
-    """For each state its loss, slowdown, rate of leaving and where to; last, the steady state."""
+    """Each state's loss, slowdown, scale of stay and next state; and last, the steady state."""
     moves = transitions_of(channel)
     np.fill_diagonal(moves, 0.0)
     leaving = np.minimum(moves.sum(axis=1), 1.0)
     with np.errstate(divide="ignore"):
-        rates = np.maximum(-np.log1p(-leaving), 1e-300)
+        stays = 1 / np.maximum(-np.log1p(-leaving), 1e-300)
     targets = np.cumsum(moves, axis=1) / np.maximum(leaving, 1e-300)[:, None]
-    rows = np.column_stack([channel["loss"], channel["slowdown"], rates, targets])
+    rows = np.column_stack([channel["loss"], channel["slowdown"], stays, targets])
     return np.append(rows, [0, 0, 0, *np.cumsum(steady_state(channel))])
 
 
@@ -96,29 +98,33 @@ def _prepare(system: System) -> dict[str, Any]:
     listed = zip(*(columns[source.channel] for source in system.sources), strict=True)
     found = dict(zip(("first", "states", "period", "forgets"), listed, strict=True))
     # With several servers, the channel may be observed before an instant that a poll has met.
-    return found | {"table": np.concatenate(table), "peeks": system.servers > 1 and _shown(system)}
+    peeks = system.servers > 1 and _shown(system)
+    found["state"] = found["states"]  # so that its first change draws from the steady state
+    return found | looks.NONE_YET | {"table": np.concatenate(table), "peeks": peeks}
 
 
 def _shown(system: System) -> bool:
     return "channel" in system.observed
 
 
-def _row(source: Any, state: float) -> int:
-    return int(source.first + state * (source.states + 3))
+def _row(source: Any, state: int) -> int:
+    return int(source.first) + state * (int(source.states) + 3)
 
 
-def _entered(source: Any, step: Any, last: float, move: float) -> tuple[float, float]:
-    """The state that follows `last` at this move, and the move at which it is left."""
-    row, drawn, state = _row(source, last), step.random_at(2 * int(move)), 0
-    while state < source.states - 1 and step.table[row + 3 + state] <= drawn:
-        state += 1
-    return float(state), _left_at(source, step, state, move)
+def _next_state(source: Any, step: Any, last: int, change: int) -> int:
+    """The state that this change brings. After the number of states, it is of the steady state."""
+    drawn = step.random_at(2 * change)
+    targets = _row(source, last) + 3
+    state = 0
+    for place in range(targets, targets + int(source.states) - 1):
+        state += step.table[place] <= drawn
+    return state
 
 
-def _left_at(source: Any, step: Any, state: float, move: float) -> float:
-    """The move at which a state is left, given that the chain is in it at this one."""
-    stay = -math.log1p(-step.random_at(2 * int(move) + 1)) / step.table[_row(source, state) + 2]
-    return float(move + 1 + np.floor(stay))
+def _stay(source: Any, step: Any, state: int, change: int) -> Any:
+    """For how many more moves the chain stays in the state that this change brought."""
+    mean = step.table[_row(source, state) + 2]
+    return 1 + np.floor(-mean * math.log(1 - step.random_at(2 * change + 1)))
 
 
 def _move_now(source: Any, step: Any) -> float:
@@ -126,40 +132,46 @@ def _move_now(source: Any, step: Any) -> float:
 
 
 def _state_at(source: Any, step: Any, move: float, keeps: bool) -> float:
-    state, left_at = source.state, source.left_at
+    """Follow the chain up to a move. Unless it `keeps` that, it only looks ahead."""
+    state = int(source.state)
+    left_at = source.left_at
+    change = int(source.changes)
     if move - left_at > source.forgets:
-        state, left_at = _entered(source, step, source.states, move)
-    while left_at <= move < 2.0**52:
-        state, left_at = _entered(source, step, state, left_at)
+        state = int(source.states)
+        left_at = move
+    while left_at <= move:
+        change += 1
+        state = _next_state(source, step, state, change)
+        left_at += _stay(source, step, state, change)
+        if move >= _LAST_MOVE:
+            break
     if keeps:
-        source.state, source.left_at = state, left_at
-    return float(state)
-
-
-def _start(source: Any, step: Any) -> None:
-    source.state, source.left_at = _entered(source, step, source.states, 0.0)
-    looks.clear(source)
+        source.state = state
+        source.left_at = left_at
+        source.changes = change
+    return state
 
 
 def _reseed(source: Any, step: Any) -> None:
     looks.settle(source, _move_now(source, step))
-    if source.known_at < 0:
-        _start(source, step)
-    else:
+    source.changes += 1
+    source.state = source.states
+    source.left_at = 0.0
+    if source.known_at >= 0:
         source.state = source.known
-        source.left_at = _left_at(source, step, source.known, source.known_at)
+        stay = _stay(source, step, int(source.known), int(source.changes))
+        source.left_at = source.known_at + stay
 
 
 def _serve(source: Any, step: Any, poll: Any) -> None:
     move = _move_now(source, step)
     if move != source.met_at:  # a poll under way that is drawn anew has met its state already
-        if source.peeks:  # the last poll's instant has passed, though nothing may have observed it
+        if source.peeks and source.met_at >= 0:  # the last poll's instant has passed, unobserved
             _state_at(source, step, source.met_at, True)
         looks.record_poll(source, _state_at(source, step, move, not source.peeks), move)
-    row = _row(source, source.met)
+    row = _row(source, int(source.met))
     poll.service *= step.table[row + 1]
-    if step.random() < step.table[row]:
-        poll.delivered = False
+    poll.delivered *= step.random() >= step.table[row]
 
 
 def _observed(source: Any, step: Any) -> float:
@@ -172,9 +184,8 @@ def _observed(source: Any, step: Any) -> float:
 CHANNEL = Feature(
     "channel",
     keys=[Key("channel", parse=_parse)],
-    state=["state", "left_at", *looks.STATE],
+    state=["left_at", "changes"],
     prepare=_prepare,
-    start=_start,
     serve=_serve,
     reseed=_reseed,
     fields=[Field("channel", _observed, shown=_shown)],

@@ -268,27 +268,43 @@ def packed(system: System, applies: list[bool]) -> dict[str, Any]:
         *(places.get(cost_key(s), (0, 0)) for s in system.sources), strict=True
     )
     table = np.vstack([np.empty((0, WIDTH)), *tables.values()])
-    return {"applies": applies, "first_row": first_row, "end_row": end_row, "table": table.ravel()}
+    rows = {"first_row": first_row, "end_row": end_row, "row": first_row}
+    return rows | {"applies": applies, "table": table.ravel()}
 
 
 def area_of_piece(level: Any, slope: Any, bend: Any, span: Any) -> Any:
-    return ((bend / 3 * span + slope / 2) * span + level) * span
+    return ((bend * (1 / 3) * span + slope / 2) * span + level) * span
 
 
-def _area_up_to(source: Any, table: Floats, age: float) -> float:
-    low, high = int(source.first_row), int(source.end_row)
+def _row_at(source: Any, table: Floats, age: float) -> int:
+    """The row that holds an age. As ages grow, it is most often the last one found, or the next."""
+    low = int(source.first_row)
+    high = int(source.end_row)
+    last = int(source.row)
+    if table[WIDTH * last] <= age:
+        low = last
+        if last + 2 < high and age < table[WIDTH * (last + 2)]:
+            high = last + 2
     while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if table[WIDTH * middle] <= age else (low, middle)
-    row = WIDTH * low
+        middle = (low + high) >> 1
+        is_reached = table[WIDTH * middle] <= age
+        low = middle if is_reached else low
+        high = high if is_reached else middle
+    source.row = low
+    return low
+
+
+def _area_up_to(source: Any, table: Floats, age: float) -> Any:
+    row = WIDTH * _row_at(source, table, age)
     rest = area_of_piece(table[row + 2], table[row + 3], table[row + 4], age - table[row])
-    return float(table[row + 1] + rest)
+    return table[row + 1] + rest
 
 
-def integral(source: Any, step: Any, duration: float) -> float:
-    """The hook."""
+def integral(source: Any, step: Any, duration: float) -> Any:
+    """The hook `cost`, for a source that `packed` has prepared."""
     before = _area_up_to(source, step.table, step.age)
-    return max(_area_up_to(source, step.table, step.age + duration) - before, 0.0)
+    area = _area_up_to(source, step.table, step.age + duration) - before
+    return area if area > 0 else 0.0
 
 
 # `cost`: a function of the age that never falls, as a formula, a plant or Python code.

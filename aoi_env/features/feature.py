@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from aoi_env._util import user_code
 from aoi_env._util.checks import FrozenDict, plain
+from aoi_env._util.digests import code_digest
 from aoi_env._util.errors import InputError, brief, place_of, unknown
-from aoi_env._util.user_code import code_digest
 from aoi_env.features.keys import Key
 
 if TYPE_CHECKING:
@@ -29,6 +29,8 @@ HOOKS = {
     "finish": ("source", "step", "poll"),
     "cost": ("source", "step", "duration"),
     "reseed": ("source", "step"),
+    "backdate": ("source", "step"),
+    "tick": ("source", "step"),
 }
 READ = "source", "step"
 
@@ -59,7 +61,7 @@ assumed servers objective unit names weights means variances success slots featu
 column told digest replaying without only weighted from_moments"""
 _TAKEN_FIELDS = """age ages scaled_ages since_poll failures mask action_mask credit server present
 weight mean variance success slot interval parameter scov age_scale periodic loss poll_time
-idle_time by_deadline count index start allows approach serve finish cost reseed"""
+idle_time by_deadline count index cost"""
 
 
 @dataclass(frozen=True)
@@ -106,13 +108,16 @@ class Feature:
         allows: `allows(source, step)` returns whether the source may be polled now.
         approach: `approach(source, step, poll)`, as a poll is decided, may add to `poll.poll_time`.
         serve: `serve(source, step, poll)`, at the sampling instant, may change `poll.service`,
-            `poll.delivered` and `poll.sampled_at`.
+            `poll.delivered`, `poll.sampled_at` and `poll.timeout`.
         finish: `finish(source, step, poll)`, as a poll ends.
         cost: `cost(source, step, duration)` returns the integral of the source's cost, 0 or more,
             from `step.now` on. It takes the place of the age in the objective `"age"`.
         fields: What it adds to the observation.
         reseed: `reseed(source, step)` draws anew whatever the feature has drawn of the future. It
             runs when an environment is given another future in mid-episode, as for a planner.
+        backdate: `backdate(source, step)`, after `start`, returns the source's age where an episode
+            is to begin in mid-run. `step.age` is what it would be otherwise.
+        tick: `tick(source, step)`, at each multiple of the system's `tick`, polled or not.
 
     Raises:
         InputError: For a name that is taken, or a hook that is no function of those arguments.
@@ -141,12 +146,16 @@ class Feature:
     cost: Callable[..., float] | None = None
     fields: Sequence[Field] = ()
     reseed: Callable[..., None] | None = None
+    backdate: Callable[..., float] | None = None
+    tick: Callable[..., None] | None = None
 
     def __post_init__(self) -> None:
         kinds = {"keys": Key, "system_keys": Key, "state": str, "needs": str, "fields": Field}
         try:
             for name, kind in kinds.items():
                 object.__setattr__(self, name, _listed(self, name, kind))
+            if self.tick is not None and "tick" not in self.needs:
+                object.__setattr__(self, "needs", (*self.needs, "tick"))
             _check_names(self)
             if not _is_being_built_in(self):
                 _check_names_are_free(self)

@@ -8,12 +8,8 @@ are therefore recorded apart from observations.
 import math
 from typing import Any
 
-STATE = "known", "known_at", "met", "met_at"
-
-
-def clear(source: Any) -> None:
-    source.known_at = -math.inf
-    source.met_at = -math.inf
+# Columns for `prepare`: the last observed value and the last that a poll met, with their times.
+NONE_YET: dict[str, Any] = {"known": 0.0, "known_at": -math.inf, "met": 0.0, "met_at": -math.inf}
 
 
 def record_observation(source: Any, value: float, time: float) -> None:
@@ -22,7 +18,8 @@ def record_observation(source: Any, value: float, time: float) -> None:
 
 
 def record_poll(source: Any, value: float, time: float) -> None:
-    settle(source, math.inf)
+    if source.met_at > source.known_at:
+        record_observation(source, source.met, source.met_at)
     source.met = value
     source.met_at = time
 

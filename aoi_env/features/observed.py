@@ -31,31 +31,24 @@ def _check(system: System) -> None:
 
 
 def _prepare(system: System) -> dict[str, Any]:
-    """A channel and a queue show themselves."""
+    """Channels, arrivals and queues show themselves. Any other source has a fresh sample."""
     is_seen = sample_times.are_observed(system)
-    applies = [is_seen and not source.queue for source in system.sources]
-    return sample_times.columns(system) | {"applies": applies}
+    return {"applies": [is_seen and not source.arrival_interval for source in system.sources]}
 
 
 def _gain(source: Any, step: Any) -> float:
-    """A source without arrivals always has a fresh sample."""
-    sampled_at = sample_times.observe_newest(source, step) if source.gap else step.now
-    return sample_times.gain_of(step, sampled_at)
+    return sample_times.gain_of(step, 0.0)
 
 
 def _queued(source: Any, step: Any) -> float:
-    return 1.0 if not source.gap or _gain(source, step) > 0 else 0.0
+    return 1.0
 
 
 OBSERVED = Feature(
     "observed",
     system_keys=[Key("observed", (), parse=_parse)],
-    state=sample_times.STATE,
     check=_check,
     prepare=_prepare,
-    start=sample_times.start,
-    serve=sample_times.take_newest,
-    reseed=sample_times.reseed,
     fields=[
         Field("gain", _gain, is_time=True, shown=sample_times.are_observed),
         Field("queued", _queued, shown=sample_times.are_observed),

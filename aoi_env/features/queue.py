@@ -50,7 +50,9 @@ def _prepare(system: System) -> dict[str, Any]:
 
 
 def _place(source: Any, position: float) -> int:
-    return int(source.ring) + int(source.head + position) % int(source.places)
+    """Where in the memory the sample at this position of the queue lies."""
+    place = source.head + position
+    return int(source.ring + (place if place < source.places else place - source.places))
 
 
 def _admit(source: Any, step: Any, until: float) -> None:
@@ -65,7 +67,7 @@ def _admit(source: Any, step: Any, until: float) -> None:
             done_until = source.upcoming
         else:
             done_until = min(source.freed_at, until) if is_before_delivery else until
-        source.upcoming = sample_times.beside(source, step, done_until, 1)
+        sample_times.seek(source, step, done_until)
 
 
 def _waiting_at(source: Any, step: Any, length: float, time: float) -> float:
@@ -78,7 +80,7 @@ def _waiting_at(source: Any, step: Any, length: float, time: float) -> float:
 def _start(source: Any, step: Any) -> None:
     sample_times.draw_phase(source, step)
     source.freed_at = -math.inf
-    source.upcoming = sample_times.beside(source, step, 0.0, 1)
+    sample_times.seek(source, step, 0.0)
 
 
 def _reseed(source: Any, step: Any) -> None:
@@ -87,7 +89,8 @@ def _reseed(source: Any, step: Any) -> None:
     source.length = _waiting_at(source, step, source.length, now)
     source.looked_at = min(source.looked_at, now)
     if source.upcoming > source.looked_at:
-        source.upcoming = sample_times.beside(source, step, source.looked_at, 1)
+        sample_times.forget(source)
+        sample_times.seek(source, step, source.looked_at)
 
 
 def _serve(source: Any, step: Any, poll: Any) -> None:
@@ -102,7 +105,7 @@ def _serve(source: Any, step: Any, poll: Any) -> None:
 def _finish(source: Any, step: Any, poll: Any) -> None:
     """A sample that comes as another leaves finds its place free."""
     if source.is_sending and poll.delivered:
-        source.head = (source.head + 1) % source.places
+        source.head = source.head + 1 if source.head + 1 < source.places else 0.0
         source.length -= 1
         source.freed_at = step.now - step.rounding
     source.is_sending = False
@@ -120,13 +123,13 @@ def _queued(source: Any, step: Any) -> float:
 def _gain(source: Any, step: Any) -> float:
     if not _queued(source, step):
         return 0.0
-    return sample_times.gain_of(step, step.memory[_place(source, 0)])
+    return sample_times.gain_of(step, step.now - step.memory[_place(source, 0)])
 
 
 QUEUE = Feature(
     "queue",
     keys=[Key("queue", parse=_parse)],
-    state=["head", "length", "upcoming", "is_sending", "phase", "looked_at", "freed_at"],
+    state=["head", "length", "is_sending", "looked_at", "freed_at"],
     needs=["arrivals"],
     check=_check,
     prepare=_prepare,

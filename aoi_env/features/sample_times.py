@@ -1,7 +1,7 @@
 """When a source takes its samples. The times are fixed by the seed, and can be looked up anywhere.
 
-Time is cut into cells of one mean gap, and each cell has draws of its own. Bernoulli arrivals are
-Poisson ones that are put off to the next tick.
+Time is cut into cells of a few mean gaps, and each cell has draws of its own. Bernoulli arrivals
+are Poisson ones that are put off to the next tick.
 """
 
 from __future__ import annotations
@@ -11,20 +11,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aoi_env.features import looks
-
 if TYPE_CHECKING:
     from aoi_env import Source, System
 
-# Of a source that keeps only its newest sample. `latest` and `upcoming` lie on either side of the
-# last look. Up to `kept_until` the samples are those from before a reseed, and `kept` is the last.
-STATE = "phase", "latest", "upcoming", "kept", "kept_until", *looks.STATE
-_PER_CELL = 64  # draws; a cell needs more with a chance below 1e-89
+_GAPS_A_CELL = 4
+_DRAWS_A_CELL = 64  # a cell needs more with a chance below 1e-52
+_FINEST = 2.0**-46  # of the time: the clock cannot tell samples apart that come more often
 
 
 def columns(system: System) -> dict[str, Any]:
-    listed = zip(*(_clock_of(source, system.tick) for source in system.sources), strict=True)
-    return dict(zip(("gap", "is_periodic", "rounded_to"), listed, strict=True))
+    """What the functions here read and keep in a `source`.
+
+    `latest` and `upcoming` are the samples on either side of the time that was last sought. Of
+    Poisson arrivals it also keeps the next one, with its cell and the number of its draw.
+    """
+    clocks = np.array([_clock_of(source, system.tick) for source in system.sources])
+    state = dict.fromkeys(["phase", "latest", "upcoming", "arrival", "cell", "draw"], 0.0)
+    unsought = {"latest": math.inf}
+    return dict(zip(("gap", "is_periodic", "rounded_to"), clocks.T, strict=True)) | state | unsought
 
 
 def poisson_gap(source: Source, tick: float) -> float:
@@ -45,87 +49,73 @@ def draw_phase(source: Any, step: Any) -> None:
     source.phase = 0.0 if source.rounded_to else step.random_at(0)
 
 
-def _poisson_beside(source: Any, step: Any, time: float, direction: int) -> float:
-    """The last arrival up to `time`, for a direction of −1, or else the first after it."""
-    cell = math.floor(time / source.gap)
+def forget(source: Any) -> None:
+    """After a reseed, the next `seek` works the samples out anew."""
+    source.latest = math.inf
+
+
+def _periods_in(time: float, period: float, phase: float) -> Any:
+    """The number of the last of the instants `(number + phase) · period` up to `time`."""
+    number = np.floor(time / period - phase)
+    has_rounded_down = (number + 1 + phase) * period <= time
+    return number + 1 if has_rounded_down else number
+
+
+def _enter_cell(source: Any, cell: float) -> None:
+    source.cell = cell
+    source.arrival = cell * _GAPS_A_CELL * source.gap
+    source.draw = cell * _DRAWS_A_CELL
+
+
+def _draw_next_sample(source: Any, step: Any) -> None:
     while True:
-        share, last = 0.0, -math.inf
-        for draw in range(_PER_CELL):
-            share -= math.log1p(-step.random_at(cell * _PER_CELL + draw))
-            if share >= 1:
-                break
-            arrival = (cell + share) * source.gap
-            if arrival <= time:
-                last = arrival
-            elif direction > 0:
-                return float(arrival)
-        if direction < 0 and last > -math.inf:
-            return last
-        cell += direction
-
-
-def beside(source: Any, step: Any, time: float, direction: int) -> float:
-    """The last sample up to `time`, for a direction of −1, or else the first after it."""
+        source.arrival -= source.gap * math.log(1 - step.random_at(int(source.draw)))
+        source.draw += 1
+        if source.arrival < (source.cell + 1) * _GAPS_A_CELL * source.gap:
+            break
+        _enter_cell(source, source.cell + 1)
     tick = source.rounded_to
-    if abs(time) > 2.0**48 * source.gap:  # the clock cannot tell such samples apart
-        return time + (direction > 0) * 2.0**-48 * abs(time)
-    if source.is_periodic:
-        phase = source.phase
-        number = np.floor(time / source.gap - phase)
-        number += (number + 1 + phase) * source.gap <= time  # the division may have rounded down
-        return float((number + (1 if direction > 0 else 0) + phase) * source.gap)
-    if not tick:
-        return _poisson_beside(source, step, time, direction)
-    ticks = np.floor(time / tick)
-    ticks += (ticks + 1) * tick <= time
-    return float(np.ceil(_poisson_beside(source, step, ticks * tick, direction) / tick) * tick)
+    source.upcoming = tick * np.ceil(source.arrival / tick) if tick else source.arrival
 
 
-def start(source: Any, step: Any) -> None:
-    """The hook `start`, for a source that keeps only its newest sample."""
-    draw_phase(source, step)
-    looks.clear(source)
-    source.kept_until = -math.inf
+def _seek_poisson(source: Any, step: Any, time: float) -> None:
+    """Go on from the last sample if that is near. Otherwise start from the cell of this time."""
+    length = _GAPS_A_CELL * source.gap
+    is_near = source.latest <= time < source.upcoming + length
+    cell = np.floor((time - source.rounded_to) / length)
+    while True:
+        if not is_near:
+            _enter_cell(source, cell)
+            source.upcoming = -math.inf
+        while source.upcoming <= time:
+            source.latest = source.upcoming
+            _draw_next_sample(source, step)
+        if source.latest > -math.inf:
+            return
+        cell -= 1
 
 
-def reseed(source: Any, step: Any) -> None:
-    """The hook `reseed`, likewise."""
-    looks.settle(source, step.now + step.rounding)
-    source.kept = source.known
-    source.kept_until = source.known_at
-    source.upcoming = -math.inf  # so that the next look works both samples out anew
+def seek(source: Any, step: Any, time: float) -> None:
+    """Make `source.latest` the last sample up to this time, and `source.upcoming` the next."""
+    if source.latest <= time < source.upcoming:
+        return
+    if source.gap < _FINEST * abs(time):
+        source.latest = time
+        source.upcoming = time + _FINEST * abs(time)
+    elif source.is_periodic:
+        number = _periods_in(time, source.gap, source.phase)
+        source.latest = (number + source.phase) * source.gap
+        source.upcoming = (number + 1 + source.phase) * source.gap
+    else:
+        _seek_poisson(source, step, time)
 
 
-def _latest(source: Any, step: Any, time: float) -> float:
-    if not source.latest <= time < source.upcoming:
-        latest = beside(source, step, time, -1)
-        source.latest = latest if latest > source.kept_until else source.kept
-        source.upcoming = beside(source, step, time, 1)
-    return float(source.latest)
-
-
-def observe_newest(source: Any, step: Any) -> float:
-    """A sample that is due at this very instant counts."""
-    time = step.now + step.rounding
-    latest = _latest(source, step, time)
-    looks.record_observation(source, latest, time)
-    return float(min(latest, step.now))
-
-
-def take_newest(source: Any, step: Any, poll: Any) -> None:
-    """The hook `serve`, for a source that keeps only its newest sample."""
-    if source.gap:
-        time = step.now + step.rounding
-        latest = _latest(source, step, time)
-        looks.record_poll(source, latest, time)
-        poll.sampled_at = min(latest, step.now)
-
-
-def gain_of(step: Any, sampled_at: float) -> float:
-    """How far the delivery of this sample would lower the age."""
-    gain = step.age - (step.now - sampled_at)
-    return float(gain) if gain > step.rounding else 0.0
+def gain_of(step: Any, sample_age: float) -> float:
+    """How far the delivery of a sample of this age would lower the source's age."""
+    gain: float = step.age - sample_age
+    return gain if gain > step.rounding else 0.0
 
 
 def are_observed(system: System) -> bool:
+    """Whether a scheduler sees the samples that wait."""
     return "samples" in system.observed

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from aoi_env import System
 
 _LONGEST = 1e30
+_FEW = 100  # sources
 
 
 def _check(system: System) -> None:
@@ -56,8 +57,13 @@ def travel_times(system: System) -> Callable[[Any, Any], Floats]:
 
 
 def _prepare(system: System) -> dict[str, Any]:
+    """Among few sources it is quicker to look each distance up."""
     table = _table(system)
-    return {"table": table.ravel(), "width": table.shape[1], "by_distance": bool(system.speed)}
+    by_distance = bool(system.speed) and len(system) > _FEW
+    if system.speed and not by_distance:
+        numbers = np.arange(len(system))
+        table = travel_times(system)(numbers[:, None], numbers)
+    return {"table": table.ravel(), "width": table.shape[1], "by_distance": by_distance}
 
 
 def _travel(source: Any, step: Any) -> float:

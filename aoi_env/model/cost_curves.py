@@ -7,8 +7,10 @@ import numpy as np
 
 from aoi_env._util.arrays import Flags, Floats
 from aoi_env.features import cost
+from aoi_env.features.age_power import area_under_power
+from aoi_env.features.deadline import deadlines
 from aoi_env.features.feature import is_built_in
-from aoi_env.model.objectives import FEATURE_COST
+from aoi_env.model.objectives import AGE_POWER, AOI, FEATURE_COST, LATENESS, Objective, area_under
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, applies_to, features_of, objective_of
 
@@ -87,6 +89,29 @@ def has_users_cost(system: System) -> Flags:
         if feature.cost and not is_built_in(feature):
             found |= applies_to(feature, system)
     return found
+
+
+def integrals(system: System, objective: Objective, ages: Floats, durations: Floats) -> Floats:
+    """Each source's cost from its age on, over each of its row of durations.
+
+    For a cost of a user's feature, which need not be a function of the age, it is 0.
+    """
+    starts = ages[:, None]
+    if objective is AOI:
+        return np.asarray(area_under(starts, durations))
+    with np.errstate(over="ignore", invalid="ignore"):
+        if objective is LATENESS:
+            return np.asarray(
+                np.clip(starts + durations - deadlines(system)[:, None], 0, durations)
+            )
+        if objective is AGE_POWER:
+            powers = system.column("age_power")[:, None]
+            return np.asarray(area_under_power(np.maximum(starts, 0.0), durations, powers))
+    alike = {cost.cost_key(source): source for source in system.sources}
+    curves = {key: CostCurve.of(system, source) for key, source in alike.items()}
+    rows = zip(system.sources, ages, durations, strict=True)
+    found = np.array([curves[cost.cost_key(source)].over(age, row) for source, age, row in rows])
+    return np.where(has_users_cost(system)[:, None], 0.0, found)
 
 
 def growths(system: System) -> list[Growth]:

@@ -103,13 +103,6 @@ def closing_features(system: System) -> list[str]:
     return [*sorted(system.features & {"servers", "credit"}), *have_hooks(system, "allows")]
 
 
-def deadlines(system: System) -> Floats:
-    """The age from which each source is late, or infinity. With ticks it is read rounded down."""
-    given = system.column("deadline", np.inf)
-    tick = system.tick
-    return tick * (np.floor(given / tick + 1e-9) + 1) if tick else given
-
-
 def airtime_factors(system: System) -> Floats:
     """For each source, its time on the air over the sum of its modelled service times."""
     if modelled_sources(system) is system.sources:

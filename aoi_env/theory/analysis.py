@@ -84,7 +84,7 @@ def _forgotten(system: System, memory: float, success: Floats) -> Floats:
     return np.append(np.minimum(slot, 1), -np.expm1(-idle_slot(system) / memory))
 
 
-@helper
+@helper(inline=False)
 def _lap(
     gaps: Floats, kept: Floats, success: float, share: float, m: float, y: float, pace: float
 ) -> tuple[float, float, float]:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_env._util.arrays import Floats
+from aoi_env.features.deadline import deadlines
 from aoi_env.model.cost_curves import CostCurve
 from aoi_env.model.links import (
     Links,
-    deadlines,
     forwarding,
     lag,
     overall_success,

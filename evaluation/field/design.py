@@ -44,7 +44,7 @@ from policies.indices.adaptive import AdaptiveIndex
 from policies.indices.index import QuadraticIndexPolicy
 from policies.policy import Policy
 from policies.registry import Resolved, resolve
-from policies.rollout import TalliedPaths
+from policies.rollout import Rollout, TalliedPaths
 from policies.schedules.cyclic import CyclicPolicy, SharedQueue
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
@@ -78,13 +78,14 @@ def busiest_hour(system: System, policy: Policy) -> Floats | None:
 def _readings(system: System, policy: Policy, count: int, steps: int) -> tuple[Floats, Floats]:
     """The time and each source's airtime so far, at the start and after each so many steps."""
     rule = policy.rule
-    paths = TalliedPaths(system, 1, 0, policy.age_scale, (), rule.reads_history, rule.idles)
-    follow = paths.follower(rule, policy.initial_memory(1, 0)[0])
-    time, airtime = paths.tally.path["time"], paths.tally.sources["airtime"]
-    times, airtimes = np.zeros(count + 1), np.zeros((count + 1, len(system)))
+    paths = TalliedPaths(system, 1, 0, policy.age_scale, may_idle=rule.idles)
+    rollout = Rollout(paths, rule, policy.initial_memory(1, 0))
+    times = np.zeros(count + 1)
+    airtimes = np.zeros((count + 1, len(system)))
     for reading in range(1, count + 1):
-        follow(steps)
-        times[reading], airtimes[reading] = time[0], airtime[0]
+        rollout.advance(steps)
+        times[reading] = paths.times[0]
+        airtimes[reading] = paths.tallies["airtime"][0]
     return times, airtimes
 
 

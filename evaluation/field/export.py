@@ -11,7 +11,7 @@ import numpy as np
 
 from aoi_env._util.arrays import Floats
 from aoi_env._util.errors import InputError, brief
-from aoi_env.engine.links import ROUNDING
+from aoi_env.features.credit import ROUNDING
 from aoi_env.model.links import Links, idle_slot
 from aoi_env.model.schedules import IDLE, Patterns
 from aoi_env.model.system import System

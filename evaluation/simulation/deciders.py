@@ -9,10 +9,11 @@ import numpy as np
 
 from aoi_env._util.arrays import Floats
 from aoi_env._util.errors import InputError, brief
-from aoi_env.engine.step import Observer
+from aoi_env.engine.measures import tails
+from aoi_env.engine.variates import variates
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.source_features import SourceFeatures, columns_of
-from aoi_env.envs.spaces import Layout
+from aoi_env.envs.spaces import AgesLayout, Layout
 from aoi_env.model.links import may_idle
 from aoi_env.model.matching import mismatches
 from evaluation.simulation import probes, wrapped
@@ -28,19 +29,25 @@ Actions = np.ndarray | list[Any]  # one for each path, as the policy gave them
 
 
 class Decider(ABC):
-    """Chooses the next action on each path. Its attributes say what paths it needs."""
+    """Chooses the next action on each of its paths."""
 
-    rows: int = 1
-    age_scale: Floats  # by which the ages that it observes are divided
-    reads_history: bool = False  # whether it observes last polls and failures
-    may_idle: bool = True
-    observers: Sequence[Observer] = ()
+    paths: TalliedPaths
     chunk: int  # as for a `Driver`
     doubts: Sequence[str] = ()  # likewise
 
     @abstractmethod
-    def __call__(self, paths: TalliedPaths) -> Actions:
-        """An action for each path, which the driver has yet to check."""
+    def __call__(self) -> Actions | None:
+        """An action for each path, which has yet to be checked; or `None` if it has taken them."""
+
+
+def paths_for(setup: Setup, rows: int, scale: Floats, may_idle: bool) -> TalliedPaths:
+    """The first paths of a run's seed, with the measures that the run needs."""
+    system = setup.system
+    is_light = setup.profile.is_pattern and not system.features and system.scov.max() <= 1
+    measures = variates(system, scale, by_ages=not is_light)
+    if setup.tails:
+        measures.append(tails(system))
+    return TalliedPaths(system, rows, setup.seed, scale, measures, may_idle, setup.first_row)
 
 
 def decider_for(setup: Setup) -> Decider | None:
@@ -83,11 +90,10 @@ class _OfTheAges(Decider):
 
     def __init__(self, setup: Setup) -> None:
         self._function = setup.profile.policy
-        self.age_scale = age_scale(setup.system)
-        self.may_idle = may_idle(setup.system)
+        self.paths = paths_for(setup, 1, age_scale(setup.system), may_idle(setup.system))
 
-    def __call__(self, paths: TalliedPaths) -> Actions:
-        return [self._function(paths.ages[0])]
+    def __call__(self) -> Actions:
+        return [self._function(self.paths.ages[0])]
 
 
 class _Predicting(Decider):
@@ -130,19 +136,20 @@ class _Predicting(Decider):
             seen = Layout.of(system).space() if self._on_network else len(system)
             batching = probes.batching_of(policy, probes.RandomBatches(seen, many, self._inputs))
         self._predictor = Predictor(policy, batching.takes_batches)
-        self.rows = many if batching.keeps_paths_apart else 1
+        rows = many if batching.keeps_paths_apart else 1
         made_for = getattr(policy, "system", system) if isinstance(policy, Policy) else system
-        self.age_scale = age_scale(made_for)
-        self.reads_history = self._on_network
-        self.may_idle = self._on_network or may_idle(system)
+        idles = self._on_network or may_idle(system)
+        self.paths = paths_for(setup, rows, age_scale(made_for), idles)
+        self._layout = Layout.of(system) if self._on_network else AgesLayout(len(system))
 
-    def __call__(self, paths: TalliedPaths) -> Actions:
-        seen = paths.observe_network() if self._on_network else paths.observe_ages()
+    def __call__(self) -> Actions:
+        paths = self.paths
+        seen = paths.observe(self._layout)
         masks = probes.masks_of(seen) if self._predictor.takes_masks else None
-        starts = np.full(self.rows, paths.steps == 0)
+        starts = np.full(len(paths), paths.steps == 0)
         answer = self._predictor(self._inputs(seen), starts, masks)
         actions = np.ravel(answer)
-        if len(actions) != self.rows:
+        if len(actions) != len(paths):
             raise InputError(f"predict must give one source per observation, not {brief(answer)}")
         return actions
 
@@ -160,15 +167,13 @@ class _Wrapped(Decider):
         system = setup.system
         policy = setup.profile.policy
         self._predictor = Predictor(policy, takes_batches=sb3.is_model(policy))
-        self.rows = BATCHES if self._predictor.takes_batches else 1
-        self.age_scale = age_scale(system)
+        rows = BATCHES if self._predictor.takes_batches else 1
+        self.paths = paths_for(setup, rows, age_scale(system), may_idle=True)
         around = wrap or implied
         env = setup.ask(wrapped.environment_for, system, policy, around, setup.env)
-        rows = range(setup.first_row, setup.first_row + self.rows)
         self._copies: wrapped.Copies = setup.ask(
-            wrapped.Copies, env, around, rows, setup.seed, setup.policy_seed
+            wrapped.Copies, env, around, self.paths, setup.policy_seed
         )
-        self.observers = self._copies.observers
 
         first = self._copies.envs[0]
         sb3.check_matrix(getattr(policy, "observation_space", None), first.observation_space)
@@ -176,9 +181,8 @@ class _Wrapped(Decider):
         self._inputs = sb3.inputs_of(policy, system, given)
         self.doubts = self._inputs.doubts + sb3.masks_left_out(policy, first)
 
-    def __call__(self, paths: TalliedPaths) -> Actions:
+    def __call__(self) -> None:
         copies = self._copies
-        copies.share_features(paths)
         masks = copies.masks() if self._predictor.takes_masks else None
         answer = self._predictor(self._inputs(copies.observe()), copies.starts.copy(), masks)
-        return copies.step(answer if self._predictor.takes_batches else [np.squeeze(answer)[()]])
+        copies.step(answer if self._predictor.takes_batches else [np.squeeze(answer)[()]])

@@ -10,7 +10,7 @@ import scipy
 from aoi_env._util.arrays import Flags, Floats
 from aoi_env._util.errors import brief
 from aoi_env.engine.measures import objective_sums
-from aoi_env.engine.paths import Batch
+from aoi_env.engine.paths import Sums
 from aoi_env.model.identity import users_features
 from aoi_env.model.links import Links
 from aoi_env.model.schedules import name_sources
@@ -45,12 +45,12 @@ def find_silent(system: System, paths: TalliedPaths) -> tuple[Flags, Flags]:
     longest earlier gap. Counting steps keeps one long service from looking like it. Where quick
     polls fill the steps, the source may not be due yet, so its age must be ten intervals too.
     """
-    tallies = paths.tally.sources
+    tallies = paths.tallies
     silence = paths.steps - tallies["last_poll"]
     unusual = (2 * silence > paths.steps) | (silence > _OVERDUE * tallies["longest_gap"])
     silent: Flags = unusual & (silence > _OVERDUE * ideal_gaps(system))
     if system.servers > 1:  # the other servers go on stepping during a source's one long poll
-        silent &= ~paths.state.sources["busy"]
+        silent &= ~paths.array("is busy")
     starved = silent
     if silent.any():
         intervals = plan_turns(equivalent_system(system)).intervals
@@ -81,7 +81,7 @@ def locked_phases(locked: list[int]) -> list[str]:
 
 
 def of_length(
-    system: System, batches: Batch, found: Estimates, starved: Flags, silent: Flags, steps: int
+    system: System, batches: Sums, found: Estimates, starved: Flags, silent: Flags, steps: int
 ) -> list[str]:
     """The warnings that depend on how long the run was. `silent` sources may yet be polled."""
     deliveries = batches["deliveries"].sum(axis=0)
@@ -128,7 +128,7 @@ def _few_outages(system: System, time: float, steps: int) -> list[str]:
     return [_untrusted(why, steps * 2 * TRUSTED_DELIVERIES / max(expected, 1e-6))]
 
 
-def _slow_state(system: System, batches: Batch, found: Estimates, steps: int) -> list[str]:
+def _slow_state(system: System, batches: Sums, found: Estimates, steps: int) -> list[str]:
     """A channel, a backlog or a user's feature may outlast a batch, which should be independent."""
     times = batches["time"][:, 0]
     cycles = times.sum() / max(channel_cycle(system), 1e-200)

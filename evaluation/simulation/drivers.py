@@ -7,13 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from aoi_env._jit.foreign import is_foreign, seed_foreign
-from aoi_env._util.arrays import Floats, Ints
-from aoi_env.engine import measures
-from aoi_env.engine.step import GAPS, Observer
+from aoi_env._util.arrays import Ints
 from aoi_env.envs.simulator import bad_action
-from evaluation.simulation.deciders import Actions, Decider, decider_for
+from evaluation.simulation.deciders import Actions, Decider, decider_for, paths_for
 from evaluation.simulation.plan import Ask, Setup
-from policies.rollout import TalliedPaths
+from policies.rollout import Rollout, TalliedPaths
 from policies.rule import Rule
 
 
@@ -47,31 +45,24 @@ class _CompiledDriver(Driver):
 
     def __init__(self, setup: Setup, rule: Rule) -> None:
         policy = setup.profile.policy
-        self.paths = _paths(setup, 1, policy.age_scale, rule.reads_history, rule.idles)
-        self.chunk = max(1, int(4_000_000 / rule.work))
+        self.paths = paths_for(setup, 1, policy.age_scale, rule.idles)
         self._ask: Ask = operator.call
         if is_foreign(rule.decide):
             self._ask = setup.ask
             seed_foreign(setup.policy_seed)
-        memory = self._ask(policy.initial_memory, 1, setup.policy_seed)[0]
-        self._follow = self._ask(self.paths.follower, rule, memory)
+        memory = self._ask(policy.initial_memory, 1, setup.policy_seed)
+        self._rollout = self._ask(Rollout, self.paths, rule, memory)
+        self.chunk = self._rollout.chunk
 
     def advance(self, steps: int) -> None:
-        self._ask(self._follow, steps)
+        self._ask(self._rollout.advance, steps)
 
 
 class _PythonDriver(Driver):
     """At each step, asks a decider for an action on every path, and polls those."""
 
     def __init__(self, setup: Setup, decider: Decider) -> None:
-        self.paths = _paths(
-            setup,
-            decider.rows,
-            decider.age_scale,
-            decider.reads_history,
-            decider.may_idle,
-            decider.observers,
-        )
+        self.paths = decider.paths
         self.chunk = decider.chunk
         self.doubts = decider.doubts
         self._decider = decider
@@ -79,8 +70,9 @@ class _PythonDriver(Driver):
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
-            actions = self._ask(self._decider, self.paths)
-            self.paths.poll(self._checked(actions))
+            actions = self._ask(self._decider)
+            if actions is not None:
+                self.paths.poll(self._checked(actions))
 
     def _checked(self, actions: Actions) -> Ints:
         if isinstance(actions, np.ndarray):
@@ -95,28 +87,7 @@ class _PythonDriver(Driver):
         try:
             source = operator.index(action)
         except TypeError:
-            raise bad_action(action, paths.system, paths.may_idle) from None
+            raise bad_action(action, len(paths.system), paths.may_idle) from None
         if not 0 <= source < paths.actions:
-            raise bad_action(source, paths.system, paths.may_idle)
+            raise bad_action(source, len(paths.system), paths.may_idle)
         return source
-
-
-def _paths(
-    setup: Setup,
-    rows: int,
-    age_scale: Floats,
-    history: bool,
-    may_idle: bool,
-    further: Sequence[Observer] = (),
-) -> TalliedPaths:
-    """Paths with the measures that this run needs, and any `further` ones."""
-    system = setup.system
-    is_light = setup.profile.is_pattern and not system.features and system.scov.max() <= 1
-    observers = [*measures.variate_observers(system, not is_light), *further]
-    if setup.tails:
-        observers.append(measures.TAILS)
-    if not setup.profile.is_fixed:
-        observers.append(GAPS)
-    return TalliedPaths(
-        system, rows, setup.seed, age_scale, observers, history, may_idle, setup.first_row
-    )

@@ -15,9 +15,10 @@ import scipy
 from numpy.typing import NDArray
 
 from aoi_env._util.arrays import Flags, Floats
-from aoi_env.engine import measures
-from aoi_env.engine.measures import integrals, objective_sums
-from aoi_env.engine.paths import Batch
+from aoi_env.engine import measures, variates
+from aoi_env.engine.measures import objective_sums
+from aoi_env.engine.paths import Sums
+from aoi_env.model.cost_curves import integrals
 from aoi_env.model.identity import users_features
 from aoi_env.model.links import Links, airtime_factors, channel_losses, forwarding
 from aoi_env.model.objectives import AOI, OBJECTIVES, Objective
@@ -82,21 +83,21 @@ class Refined(NamedTuple):
 
 def takes_expected_area(system: System) -> bool:
     """Whether the excess area has a known coefficient, which a heavy tail would hide from a fit."""
-    return system.scores_aoi and system.servers == 1 and measures.SCOPE.holds(system)
+    return system.scores_aoi and system.servers == 1 and variates.SCOPE.holds(system)
 
 
-def refine(system: System, batches: Batch) -> Refined | None:
+def refine(system: System, batches: Sums) -> Refined | None:
     """The refined objective, or `None` if no control variate can be used."""
-    if measures.AREA not in batches:
+    if variates.AREA not in batches:
         return None
     times = batches["time"][:, 0]
     costs = objective_sums(system, batches) @ system.weights
     if takes_expected_area(system):
-        costs = costs - batches[measures.AREA][:, 0]
-    drawn = np.hstack([batches[key] for key in measures.TERMS if key in batches]).T
+        costs = costs - batches[variates.AREA][:, 0]
+    drawn = np.hstack([batches[key] for key in variates.TERMS if key in batches]).T
     if not (np.isfinite(costs).all() and np.isfinite(drawn).all() and drawn.any()):
         return None
-    terms = _usable(np.vstack([drawn, batches[measures.EDGES].T]))
+    terms = _usable(np.vstack([drawn, batches[variates.EDGES].T]))
     if not len(terms):
         return None
     centred = terms - terms.mean(axis=1, keepdims=True)
@@ -173,7 +174,7 @@ def is_random(system: System) -> bool:
 
 
 def least_widths(
-    system: System, batches: Batch, objective: Objective, samples_phases: bool
+    system: System, batches: Sums, objective: Objective, samples_phases: bool
 ) -> LeastWidths:
     """What the costliest events that a random run may have missed would add to a cost.
 
@@ -312,7 +313,7 @@ class Estimates(NamedTuple):
 def estimates(
     system: System,
     profile: Profile,
-    batches: Batch,
+    batches: Sums,
     starved: Flags,
     samples_phases: bool,
     is_infinite: bool,
@@ -367,7 +368,7 @@ def estimates(
 
 
 def _source_results(
-    system: System, batches: Batch, columns: dict[str, list[Estimate]], starved: Flags
+    system: System, batches: Sums, columns: dict[str, list[Estimate]], starved: Flags
 ) -> list[SourceResult]:
     """From each figure's estimates for all sources to each source's figures."""
     results = []
@@ -390,14 +391,14 @@ def _reaching(own: Estimate, other: Estimate) -> Estimate:
     return _around(own.mean, reach, own.exact) if is_wider else own
 
 
-def _refined(system: System, plain: Estimate, batches: Batch, least_width: float) -> Estimate:
+def _refined(system: System, plain: Estimate, batches: Sums, least_width: float) -> Estimate:
     if not 0 < plain.mean < math.inf or (found := refine(system, batches)) is None:
         return plain
     width = max(found.half_width, ROUNDING * found.value, least_width)
     return _around(found.value, width, plain.exact)
 
 
-def _tails(system: System, batches: Batch) -> list[Tail] | list[None]:
+def _tails(system: System, batches: Sums) -> list[Tail] | list[None]:
     if measures.TAIL_FIELDS[0] not in batches:
         return [None] * len(system)
     youngest = measures.youngest_ages(system)

@@ -12,8 +12,8 @@ import numpy as np
 from aoi_env._jit.foreign import is_foreign
 from aoi_env._util.arrays import Floats
 from aoi_env._util.errors import InputError
-from aoi_env.engine.measures import integrals
 from aoi_env.envs.scaling import age_scale
+from aoi_env.model.cost_curves import integrals
 from aoi_env.model.links import Links, idle_slot
 from aoi_env.model.matching import MismatchWarning, mismatches
 from aoi_env.model.objectives import AGE_POWER

@@ -16,7 +16,7 @@ from aoi_env._util.arrays import Flags
 from aoi_env._util.errors import blamed, located
 from aoi_env._util.progress import Advance
 from aoi_env.engine.measures import TAIL_FIELDS
-from aoi_env.engine.paths import Batch
+from aoi_env.engine.paths import Sums
 from aoi_env.model.system import System
 from aoi_env.model.time_scales import large_buckets
 from evaluation.simulation import diagnose
@@ -54,7 +54,7 @@ class Simulation:
         self.plan = plan
         self.stages_done = 0
         self.drained = 0
-        self.batches: Batch = {}
+        self.batches: Sums = {}
 
     def advance(self, stages: int) -> Iterator[int]:
         """Go on until so many stages are done, and yield the planned steps of each short part."""
@@ -89,12 +89,12 @@ class Simulation:
         noise = (_STEADY * system.means * (1 + system.scov))[is_large]
         shortest = max(self.plan.warmup, self.plan.last_step // 10)
         while self.drained < most:
-            before = paths.state.station["credit"][:, is_large]
+            before = paths.credit[:, is_large]
             stretch = max(shortest, self.drained // 4)
             self.drained += stretch
             for _ in self._until(self.drained):
                 yield 0  # the plan does not count these steps
-            after = paths.state.station["credit"][:, is_large]
+            after = paths.credit[:, is_large]
             fall = before - after
             if not ((fall > noise) & (after * stretch < fall * most)).any():
                 return
@@ -111,7 +111,7 @@ class Simulation:
         return np.vstack([earlier[::2] + earlier[1::2], added])
 
 
-def _stacked(batches: list[Batch]) -> Batch:
+def _stacked(batches: list[Sums]) -> Sums:
     return {key: np.vstack([batch[key] for batch in batches]) for key in batches[0]}
 
 
@@ -150,7 +150,7 @@ class Run:
             self.profile = profile = Profile.of(system, resolved, ask)
             self._setup = Setup(system, profile, ask, env, wrap, tails, self.seed)
             driver = make_driver(self._setup)
-        self.rows = len(driver.paths.roots)
+        self.rows = len(driver.paths)
         shortest_batch = _SHORTEST_STAGE if in_stages else 0
         plan = plan_run(system, profile, self.rows, steps, warmup, shortest_batch)
         self._main = Simulation(driver, plan)
@@ -279,7 +279,7 @@ class Run:
         )
 
 
-def _is_long(system: System, batches: Batch, starved: Flags) -> bool:
+def _is_long(system: System, batches: Sums, starved: Flags) -> bool:
     """Whether each batch can have had a delivery from each source that counts."""
     deliveries = batches["deliveries"].sum(axis=0)
     return bool((deliveries[(system.weights > 0) & ~starved] >= BATCHES).all())

@@ -287,7 +287,7 @@ def shares_at_random(setup: Setup, costs: Costs) -> Iterator[tuple[int, Floats]]
             driver = _driver(setup, [Stall.of_failures(system, n, sees_channel=False)])
             steps = min(_ROUNDS_TO_SHOW_DRAWS * len(system), _budget(driver))
             _advance(driver, steps)
-            tallies = driver.paths.tally.sources[0]
+            tallies = driver.paths.tallies[0]
             tallies["polls"], tallies["longest_gap"] = 0, 0
             _advance(driver, steps)
         except PolicyFailedError:
@@ -355,19 +355,20 @@ def _doubled(
 ) -> _Window:
     """Double a probe's length, and look at the ages on the way."""
     paths = driver.paths
-    began, before = float(paths.tally.path["time"][0]), paths.tally.sources[0].copy()
+    began = float(paths.times[0])
+    before = paths.tallies[0].copy()
     slopes = np.zeros(len(system))
     stride = paths.steps // _LOOKS
     for _ in range(_LOOKS):
         _advance(driver, stride)
-        time = float(paths.tally.path["time"][0])
-        ages = paths.state.path["clock"][0] - paths.state.scored[0]
+        time = float(paths.times[0])
+        ages = paths.scored_ages[0]
         now = np.where(ages >= _THROUGHOUT * time, 1.0, ages / time)
         slopes = np.maximum(slopes, now)
         proven = np.maximum(proven, np.where(ages >= costs.ceiling_ages, now, 0.0))
     decay = 0.0
     for stall in stalls:
-        after = paths.tally.sources[0, stall.source]
+        after = paths.tallies[0, stall.source]
         attempts = max(int(after["polls"] - before["polls"][stall.source]), 1)
         airtime = float(after["airtime"] - before["airtime"][stall.source])
         source = modelled_sources(system)[stall.source]

@@ -1,7 +1,7 @@
-"""Environments in a user's wrappers, which keep in step with the paths that are measured.
+"""Environments in a user's wrappers, which step the paths that are measured.
 
 Each path has a real environment under the wrappers, so that they find all that they were written
-for. The measured path has the same random streams, and takes the actions that reach it.
+for.
 """
 
 import copy
@@ -12,17 +12,16 @@ import gymnasium
 import numpy as np
 
 from aoi_env._util.errors import InputError, NotApplicableError, brief
-from aoi_env.engine.measures import STEP_COSTS
+from aoi_env.engine.paths import Paths
 from aoi_env.envs.env import NetworkEnv, PollingEnv
+from aoi_env.envs.simulator import one_row
 from aoi_env.envs.single import SingleEnv
 from aoi_env.envs.spaces import PRESENT
-from aoi_env.model.identity import users_features
 from aoi_env.model.links import masks_actions
-from aoi_env.model.objectives import FEATURE_COST
-from aoi_env.model.system import System, objective_of
+from aoi_env.model.system import System
 from policies.learned.sb3 import is_padded, layers_of, shape_of
 from policies.policy import needs_the_network
-from policies.rollout import TalliedPaths, roots_of
+from policies.rollout import TalliedPaths
 
 POLLING = "Polling-v0"
 NETWORK = "Network-v0"
@@ -30,32 +29,20 @@ Wrap = Callable[[gymnasium.Env[Any, Any]], gymnasium.Env[Any, Any]]
 
 
 class Copies:
-    """A wrapped copy of an environment for each of these `rows` of a seed's paths.
+    """A wrapped copy of an environment for each of these paths.
 
     Attributes:
         envs: The outermost wrapper of each copy.
         starts: Whether each one's wrappers have just begun an episode.
-        observers: What the measured paths need in order to keep in step with the copies.
     """
 
-    def __init__(
-        self, env: SingleEnv, wrap: Wrap, rows: range, seed: int, wrappers_seed: int
-    ) -> None:
-        system = env.system
-        self._taps = [_Tap(env, root) for root in roots_of(seed, len(rows), rows.start)]
-        self.envs = [_wrapped(wrap, tap) for tap in self._taps]
-        seeds = np.random.SeedSequence(wrappers_seed).generate_state(len(rows)).tolist()
+    def __init__(self, env: SingleEnv, wrap: Wrap, paths: TalliedPaths, wrappers_seed: int) -> None:
+        self._paths = paths
+        self.envs = [_wrapped(wrap, _Tap(env, paths.row(row))) for row in range(len(paths))]
+        seeds = np.random.SeedSequence(wrappers_seed).generate_state(len(paths)).tolist()
         self._seen = [env.reset(seed=each)[0] for env, each in zip(self.envs, seeds, strict=True)]
-        self._idle_action = len(system)
-        self.starts = np.ones(len(rows), bool)
-        self.observers = [STEP_COSTS[FEATURE_COST]] if objective_of(system) is FEATURE_COST else []
-        self._may_drift = bool(users_features(system)) or "channel" in system.features
-
-    def share_features(self, paths: TalliedPaths) -> None:
-        """Copy the state of features whose draws may depend on when they are looked at."""
-        if self._may_drift:
-            for row, tap in enumerate(self._taps):
-                tap.share_features(paths, row)
+        self.starts = np.ones(len(paths), bool)
+        self._steps = 0
 
     def observe(self) -> Any:
         """The wrappers' latest observations, as a batch."""
@@ -70,8 +57,8 @@ class Copies:
             return np.ones((len(self.envs), self.envs[0].action_space.n), bool)
         return np.array([env.get_wrapper_attr("action_masks")() for env in self.envs])
 
-    def step(self, actions: Any) -> list[int]:
-        """Step each copy, and return the actions that came through the wrappers.
+    def step(self, actions: Any) -> None:
+        """Step each copy, and so its path.
 
         Where a wrapper ends an episode, the wrappers begin anew while the path goes on.
         """
@@ -82,37 +69,31 @@ class Copies:
             self.starts[row] = terminated or truncated
             if self.starts[row]:
                 self._seen[row] = env.reset()[0]
-        if any(len(tap.taken) != 1 for tap in self._taps):
+        self._steps += 1
+        if (self._paths.header["steps"] != self._steps).any():
             raise InputError("wrap must take exactly one step of the environment for each action")
-        # In a padded environment, any action beyond the sources idles.
-        return [min(tap.taken.pop(), self._idle_action) for tap in self._taps]
 
 
 class _Tap(gymnasium.Wrapper[Any, Any, Any, Any]):
     """The innermost wrapper, round its own copy of an environment.
 
-    It starts as the measured path with this `root` does, never starts again, and keeps the actions
-    that pass it. Nothing else here reaches into the environment's simulator.
+    That goes on with the measured `path`, if there is one, and never starts again.
     """
 
-    def __init__(self, env: SingleEnv, root: int) -> None:
+    def __init__(self, env: SingleEnv, path: Paths | None = None) -> None:
         env = copy.deepcopy(env)
         super().__init__(env)
-        self.taken: list[int] = []
-        env.reset(seed=0)
-        self._path = env._simulator
-        self._path.roots[0] = root
-        self._latest = env.reset(options={"ages": np.zeros(len(env.system))})
-
-    def share_features(self, paths: TalliedPaths, row: int) -> None:
-        paths.copy_features(row, self._path)
+        observation, info = env.reset(seed=0, options={"ages": np.zeros(len(env.system))})
+        if path is not None:
+            env._simulator.take_over(path)
+            observation = one_row(env._simulator.observe())
+        self._latest = observation, info
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         return copy.deepcopy(self._latest)
 
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = super().step(action)
-        self.taken.append(int(action))
         self._latest = (observation, info)
         return observation, reward, terminated, truncated, info
 
@@ -127,7 +108,7 @@ def environment_for(system: System, policy: Any, wrap: Wrap, name: str | None) -
     for env in _candidates(system, policy, name):
         if wanted is None:
             return env
-        found.append(shape_of(_wrapped(wrap, _Tap(env, 0)).observation_space))
+        found.append(shape_of(_wrapped(wrap, _Tap(env)).observation_space))
         if found[-1] == shape_of(wanted):
             return env
     raise InputError(

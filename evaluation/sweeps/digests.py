@@ -21,8 +21,8 @@ import cloudpickle
 import numpy as np
 from numba.extending import is_jitted
 
+from aoi_env._util.digests import references, spell
 from aoi_env._util.errors import InputError, is_users_file, is_users_module
-from aoi_env._util.user_code import references, spell
 from aoi_env.model.identity import users_features
 from aoi_env.model.system import System, features_of
 

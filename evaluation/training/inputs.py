@@ -16,7 +16,7 @@ from aoi_env._util import checks
 from aoi_env._util.arrays import Floats, Ints, Observation
 from aoi_env._util.errors import MAX_ENVIRONMENTS, InputError, NotApplicableError, unknown
 from aoi_env.engine.expected import expected_step, move_in, poll_move_table
-from aoi_env.envs.tasks import PollingSimulator
+from aoi_env.envs.simulator import Simulator
 from aoi_env.model.system import System
 from aoi_env.theory.bounds import AGE_AGNOSTIC, age_agnostic_bound, bound_for_any
 from policies import registry
@@ -211,8 +211,8 @@ class AgeCopies(Copies):
     def __init__(self, case: Case, rows: int, rng: np.random.Generator) -> None:
         system, tables = self.case = case
         turns = plan_turns(system)
-        self._simulator = PollingSimulator(system, rows)
-        self._simulator.roots[:] = new_streams(rng, rows)
+        self._simulator = Simulator.of_polling(system, rows, "expected")
+        self._simulator.paths.roots[:] = new_streams(rng, rows)
         self._model = system.weights, turns, poll_move_table(system)
         self.time, self.unit = _PRIOR_STEPS * tables.step, tables.square
         self.cost = self.time * turns.aoi
@@ -220,15 +220,19 @@ class AgeCopies(Copies):
 
     def restart(self, rng: np.random.Generator, shown: Observation) -> None:
         simulator = self._simulator
-        simulator.restart(ages=simulator.age_scale * rng.random(simulator.ages.shape))
-        self.shortlists = describe_rows(self.case.tables, simulator.observe_all(), shown)
+        ages = simulator.tasks[0].age_scale * rng.random(simulator.paths.ages.shape)
+        simulator.paths.restart(ages=ages)
+        self.shortlists = describe_rows(self.case.tables, simulator.observe(), shown)
 
     def take(self, places: Ints, shown: Observation) -> tuple[Floats, Floats, Floats]:
-        sources, ages = self.shortlists[self._rows, places].astype(np.int64), self._simulator.ages
+        sources, ages = (
+            self.shortlists[self._rows, places].astype(np.int64),
+            self._simulator.paths.ages,
+        )
         costs = np.empty(len(sources))
         _expected_costs(*self._model, ages, sources, np.empty(ages.shape[1]), costs)
-        stepped = self._simulator.step_all(sources, self._resting)
-        self.shortlists = describe_rows(self.case.tables, stepped.values.reshape(ages.shape), shown)
+        stepped = self._simulator.step(sources, self._resting)
+        self.shortlists = describe_rows(self.case.tables, stepped.observations, shown)
         return costs, self.case.system.slots[sources], np.empty((len(sources), 0))
 
 

@@ -2,30 +2,32 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from aoi_env._jit.compiled import inlined, kernel, specialise, unchecked
-from aoi_env._jit.intrinsics import pointer_to
+from aoi_env._jit.addresses import call, floats_at
+from aoi_env._jit.compiled import helper, kernel
 from aoi_env._jit.streams import new_streams
 from aoi_env._util.arrays import Floats, Ints, Observation, Records
-from aoi_env.engine import measures
-from aoi_env.engine.measures import STEP_COSTS
-from aoi_env.engine.observation import Observe, Observed
+from aoi_env.engine import variates
+from aoi_env.engine.layout import model_at, path_at
+from aoi_env.engine.measures import scored_age
+from aoi_env.engine.model import Model
 from aoi_env.engine.paths import Paths
-from aoi_env.engine.state import State, one_path
-from aoi_env.engine.station import HISTORY
-from aoi_env.engine.step import Step, World
+from aoi_env.engine.step import step
+from aoi_env.envs import tasks
+from aoi_env.envs.rewards import Reward
 from aoi_env.envs.scaling import age_scale
+from aoi_env.envs.spaces import AgesLayout
 from aoi_env.model.catalogue import random_systems
 from aoi_env.model.links import lag
 from aoi_env.model.system import System, objective_of
 from evaluation.training import values
 from evaluation.training.inputs import Case, Copies, Inputs, Settings
+from policies.following import Sight, look_at_path
 from policies.indices import adaptive_rule
 from policies.indices.adaptive import as_modelled, prior_of
 from policies.indices.adaptive_rule import record_choice, savings
@@ -39,7 +41,7 @@ from policies.learned.network_inputs import (
     tables_over,
 )
 from policies.learned.storage import Weights
-from policies.rule import Memory, Rows, Rule, RuleInput, Seen, load_row
+from policies.rule import Memory, Rule, Seen
 
 # A first guess at a state's cost to go, from formulas. `values.py` fits what it misses.
 
@@ -74,14 +76,14 @@ class Shaping(NamedTuple):
         return cls(slope, waits, np.array(sources.interval), price)
 
 
-@inlined
+@helper
 def potential_of(
-    shaping: Shaping, state: State, seen: Seen, tables: NetworkTables, memory: Memory
+    shaping: Shaping, address: int, seen: Seen, tables: NetworkTables, memory: Memory
 ) -> float:
     total = 0.0
-    for n in range(len(state.born)):
+    for n in range(len(tables.sources)):
         source = tables.sources[n]
-        waited = min(state.path.clock - state.scored[n] - shaping.lag[n], shaping.interval[n])
+        waited = min(scored_age(address, n) - shaping.lag[n], shaping.interval[n])
         total += shaping.slope[n] * waited * (shaping.interval[n] - max(waited, 0.0) / 2)
         if shaping.price[n] > 0 and not source.is_paced:
             total -= shaping.price[n] * seen.credit[n]
@@ -100,10 +102,13 @@ FULL_WIDTH = WIDTH + SHORTLIST * PRIVATE_EACH + PRIVATE_OVERALL
 
 
 class Task(NamedTuple):
-    world: World
-    observed: Observed
-    rows: Rows  # views of `observed`
-    given: RuleInput
+    step: int  # these five are addresses
+    look: int
+    sight: int
+    costed: int
+    paths: Ints
+    seen: Seen
+    is_down: Floats
     tables: NetworkTables
     shaping: Shaping
     basis: values.Basis
@@ -118,43 +123,60 @@ class Task(NamedTuple):
     durations: Floats
 
 
-@specialise
-def advancer(step: Step, observe: Observe) -> Callable[[Task, Ints, Observation], None]:
-    @kernel
-    def advance(whole: Task, places: Ints, shown: Observation) -> None:
-        """A place past the list idles, and one below 0 only looks."""
-        task = pointer_to(whole)
-        world, paths, seen = task.world, task.world.paths, task.given.seen
-        size, sources, constants = paths.born.shape[1], task.tables.sources, task.tables.constants
-        for row in range(len(places)):
-            if places[row] >= 0:
-                source = int(task.listed[row, places[row]]) if places[row] < SHORTLIST else size
-                values.write_covariates(task.basis, task.terms[row], source, task.covariates[row])
-                if source < size:
-                    kept, entry = task.memory[row, source], paths.station[row, source]
-                    waited = max(paths.path[row].clock - entry.polled_at, 0.0)
-                    record_choice(sources[source], constants, kept, waited, entry.failures)
-                task.durations[row] = step(world, row, source).duration
-        observe(world, task.observed)
-        for row in range(len(places)):
-            state, terms = pointer_to(one_path(paths, row)), task.terms[row]
-            listed, memory, out = task.listed[row], task.memory[row], shown[row]
-            load_row(task.given, task.rows, row)
-            potential = potential_of(task.shaping, state, seen, task.tables, memory)
-            values.write_terms(task.basis, task.tables, state, seen, memory, terms)
-            for column in range(len(terms)):
-                potential += task.values[column] * terms[column]
-            step_cost = task.world.tallies.path[row].step_cost
-            task.costs[row] = step_cost + potential - task.potentials[row]
-            task.potentials[row] = potential
-            network_inputs.describe(seen, task.tables, memory, task.scratch, listed, out[:WIDTH])
-            for place in range(SHORTLIST):
-                n, column = int(listed[place]), WIDTH + PRIVATE_EACH * place
-                age = (state.path.clock - state.scored[n]) / sources[n].interval
-                out[column] = min(math.sqrt(max(age, 0.0)), 8.0) - 1
-                out[column + 1] = state.sources[n].down
+class _Costed(tasks.Task):
+    """A system whose steps are rewarded by their cost alone, with its control variates."""
 
-    return advance
+    def __init__(self, system: System, intervals: Floats) -> None:
+        super().__init__(system)
+        self.model = Model(system, variates.variates(system, intervals))
+        self.layout = AgesLayout(len(system))
+        self.reward = Reward.named("area", system, 0.0, 0.0, 1.0)
+        self.scores_area = system.scores_aoi
+        self.counts_costs = not system.scores_aoi
+
+
+@kernel
+def _advance(task: Task, places: Ints, shown: Observation) -> None:
+    """A place past the list idles, and one below 0 only looks."""
+    seen = task.seen
+    sources = task.tables.sources
+    size = len(sources)
+    for row in range(len(places)):
+        address = task.paths[row]
+        path = path_at(address)
+        model = model_at(path.model)
+        terms = task.terms[row]
+        listed = task.listed[row]
+        memory = task.memory[row]
+        step_cost = 0.0
+        if places[row] >= 0:
+            source = int(listed[places[row]]) if places[row] < SHORTLIST else size
+            values.write_covariates(task.basis, terms, source, task.covariates[row])
+            if source < size:
+                waited = max(path.clock - floats_at(address + model.polled_at)[source], 0.0)
+                failures = floats_at(address + model.failures)[source]
+                record_choice(
+                    sources[source], task.tables.constants, memory[source], waited, failures
+                )
+            stepped = tasks.rewarded_step(task.step, task.costed, address, source)
+            task.durations[row] = stepped[1]
+            step_cost = stepped[3]
+
+        call(task.look, task.sight, address)
+        potential = potential_of(task.shaping, address, seen, task.tables, memory)
+        values.write_terms(task.basis, task.tables, address, task.is_down[row], seen, memory, terms)
+        for column in range(len(terms)):
+            potential += task.values[column] * terms[column]
+        task.costs[row] = step_cost + potential - task.potentials[row]
+        task.potentials[row] = potential
+        out = shown[row]
+        network_inputs.describe(seen, task.tables, memory, task.scratch, listed, out[:WIDTH])
+        for place in range(SHORTLIST):
+            n = int(listed[place])
+            column = WIDTH + PRIVATE_EACH * place
+            age = scored_age(address, n) / sources[n].interval
+            out[column] = min(math.sqrt(max(age, 0.0)), 8.0) - 1
+            out[column + 1] = task.is_down[row, n]
 
 
 # A few paths of one network, as the learner meets them.
@@ -164,7 +186,7 @@ _MOST_NOISE = 1.5  # with a fit, over that without it
 # Of the discount, in a mean step. Where only links fail, the shaping is close to the true cost to
 # go, and a short view has less noise. Elsewhere it would bias the agent.
 _PACES = dict.fromkeys(network_inputs.KINDS, 0.4) | {"links": 1.3}
-_VARIATES = (measures.AREA, *measures.TERMS)
+_VARIATES = (variates.AREA, *variates.TERMS)
 # These also enter multiplied by the polled source's terms.
 _INTERACTING = [*map(_VARIATES.index, ("service", "failure_time", "outage_by_interval", "arrival"))]
 _fits: WeakKeyDictionary[System, dict[object, values.Values | None]] = WeakKeyDictionary()
@@ -179,22 +201,27 @@ class NetworkCopies(Copies):
         self, case: Case, rows: int, rng: np.random.Generator, fitted: values.Values | None = None
     ) -> None:
         system, tables = self.case = case
-        observers = STEP_COSTS[objective_of(system)], *measures.variate_observers(system)
-        self._paths = paths = Paths(system, rows, observers, [HISTORY], may_idle=True)
+        costed = _Costed(system, np.array(tables.sources.interval))
+        self._paths = paths = Paths(costed.model, rows)
         paths.roots[:] = new_streams(rng, rows)
         prior, basis = adaptive_rule.rule_of(tables.prior), values.Basis.of(system, tables)
-        given = RuleInput.blank(prior, system, age_scale(system))
-        observed = Observed.blank(given.observed.shown, rows, given.observed.per_age, mask=True)
-        by_row = observed.values.reshape(-1, rows, len(system)), observed.mask.reshape(rows, -1)
+        self._sight = Sight(prior, system, age_scale(system))
+        self._sight.watch(costed.model)
+        is_down = np.zeros((rows, len(system), 2))[..., 0]  # with strides, as the other has
+        if "outage" in costed.model.arrays:
+            is_down = paths.array("outage")["down"]
         self._memory = prior.initial_memory(rows, 0)
-        variates = len(_VARIATES) + len(_INTERACTING) * values.COVARIATES
-        unfitted = values.Values(np.zeros(basis.width), np.zeros(variates))
+        terms = len(_VARIATES) + len(_INTERACTING) * values.COVARIATES
+        unfitted = values.Values(np.zeros(basis.width), np.zeros(terms))
         of_terms, self._of_variates = fitted or unfitted
         self.task = Task(
-            paths.world,
-            observed,
-            Rows(*by_row, np.zeros(rows, np.int64)),
-            given,
+            step.address,
+            look_at_path.address,
+            self._sight.address,
+            costed.address,
+            paths.addresses,
+            self._sight.seen,
+            is_down,
             tables,
             Shaping.of(system, tables.sources),
             basis,
@@ -206,20 +233,17 @@ class NetworkCopies(Copies):
             np.zeros((rows, SHORTLIST)),
             *np.zeros((3, rows)),
         )
-        self._columns = np.array([*map(paths.tally.path.dtype.names.index, _VARIATES)])
-        self._sums = paths.tally.path.view(np.float64).reshape(rows, -1)
-        shown = np.empty((rows, FULL_WIDTH), np.float32)
-        advance = advancer(paths.step, paths.writer)
-        self._advance = unchecked(advance, self.task, np.zeros(rows, np.int64), shown)
-        self._settle(rng, shown)
+        self._sums = dict.fromkeys(_VARIATES, np.zeros(rows))
+        for measure in costed.model.measures:
+            of_paths = paths.array(f"{measure.name} of the path")[:, 0]
+            self._sums |= {name: of_paths[name] for name in measure.summed}
+        self._settle(rng, np.empty((rows, FULL_WIDTH), np.float32))
 
     def restart(self, rng: np.random.Generator, shown: Observation) -> None:
-        paths, intervals = self._paths, self.case.tables.sources.interval
-        paths.restart(ages=intervals * rng.random(paths.ages.shape))
-        paths.tally.path[:], paths.tally.sources[:] = 0, 0
-        measures.prepare(self.case.system, intervals, paths.state, paths.tally)
+        paths = self._paths
+        paths.restart(ages=self.case.tables.sources.interval * rng.random(paths.ages.shape))
         self.task.memory[:] = self._memory
-        self._advance(self.task, np.full(len(shown), -1), shown)
+        _advance(self.task, np.full(len(shown), -1), shown)
         shown[:, -PRIVATE_OVERALL:] = self._private
 
     def take(self, places: Ints, shown: Observation) -> tuple[Floats, Floats, Floats]:
@@ -228,16 +252,17 @@ class NetworkCopies(Copies):
         return costs, durations, variates[:, : len(_VARIATES)]
 
     def _take(self, places: Ints, shown: Observation) -> tuple[Floats, Floats, Floats]:
-        task, before = self.task, self._sums[:, self._columns]
-        self._advance(task, places, shown)
-        variates = self._sums[:, self._columns] - before
+        task = self.task
+        before = np.column_stack(list(self._sums.values()))
+        _advance(task, places, shown)
+        variates = np.column_stack(list(self._sums.values())) - before
         products = variates[:, _INTERACTING, None] * task.covariates[:, None]
         every = np.concatenate([variates, products.reshape(len(variates), -1)], axis=1)
         return task.costs - every @ self._of_variates, task.durations.copy(), every
 
     def explore(self, rng: np.random.Generator, steps: int) -> values.Run:
         """A run of the untrained agent, with half its exploration."""
-        shown = np.empty((len(self._sums), FULL_WIDTH), np.float32)
+        shown = np.empty((len(self._paths), FULL_WIDTH), np.float32)
         listed = shown[:, : WIDTH - network_inputs.OVERALL].reshape(len(shown), SHORTLIST, -1)
         last, found = shown[:, WIDTH - network_inputs.OVERALL :], []
         self.restart(rng, shown)

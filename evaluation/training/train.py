@@ -16,8 +16,8 @@ from aoi_env._util import checks, progress, specs
 from aoi_env._util.arrays import Floats
 from aoi_env._util.draws import DRAWS_VERSION
 from aoi_env._util.errors import MAX_STEPS, InputError, located, require_extra, unknown
-from aoi_env.engine import measures
 from aoi_env.engine.measures import objective_sums
+from aoi_env.engine.variates import variates
 from aoi_env.envs.scaling import age_scale
 from aoi_env.files import disk, locks
 from aoi_env.files.load import SystemLike, load_system
@@ -35,7 +35,7 @@ from evaluation.training.network_env import FAMILY, NetworkInputs
 from policies.learned import storage
 from policies.learned.network_inputs import KINDS
 from policies.learned.storage import Weights
-from policies.rollout import TalliedPaths
+from policies.rollout import Rollout, TalliedPaths
 from policies.rule import Rule
 
 # Scores agents by the refined objective, on another seed or other systems than they learn on.
@@ -81,13 +81,10 @@ class Validation:
         runs, scale, kept = self._inputs.validation_runs, age_scale(system), []
         warmup = max(self._batch_steps // 2, 20 * len(system))
         for seed in range(self._seed, self._seed + runs):
-            variates = measures.variate_observers(system)
-            paths = TalliedPaths(system, 1, seed, scale, variates, rule.reads_history, rule.idles)
-            follow, batches = paths.follower(rule, rule.initial_memory(1, 0)[0]), []
-            for steps in (warmup, *[self._batch_steps] * (BATCHES // runs)):
-                follow(steps)
-                batches.append(paths.end_batch(0))
-            kept += batches[1:]
+            paths = TalliedPaths(system, 1, seed, scale, variates(system, scale), rule.idles)
+            rollout = Rollout(paths, rule, rule.initial_memory(1, 0))
+            rollout.run(warmup)
+            kept += [rollout.run(self._batch_steps) for _ in range(BATCHES // runs)]
         sums = {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]}
         if refined := refine(system, sums):
             return refined.value

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import inlined
+from aoi_env._jit.compiled import helper
 from aoi_env._util.arrays import Floats, Ints, Observation
-from aoi_env.engine.state import State
+from aoi_env.engine.measures import scored_age
 from aoi_env.model.links import Links
 from aoi_env.model.system import System
 from policies.indices import adaptive_rule
@@ -78,30 +78,36 @@ class Basis(NamedTuple):
         return TERMS * (int(self.classes.max()) + 1)
 
 
-@inlined
+@helper
 def _saturating(value: float, end: float) -> float:
     """Rises ever more slowly, to 1 at `end`."""
     share = min(max(value, 0.0) / end, 1.0)
     return share * (2 - share)
 
 
-@inlined
+@helper
 def write_terms(
-    basis: Basis, tables: NetworkTables, state: State, seen: Seen, memory: Memory, out: Floats
+    basis: Basis,
+    tables: NetworkTables,
+    address: int,
+    is_down: Floats,
+    seen: Seen,
+    memory: Memory,
+    out: Floats,
 ) -> None:
     sources, constants = tables.sources, tables.constants
     for column in range(len(out)):
         out[column] = 0.0
     for n in range(len(basis.classes)):
         source = sources[n]
-        scored, per_interval = state.path.clock - state.scored[n], 1 / source.interval
+        scored, per_interval = scored_age(address, n), 1 / source.interval
         age, wait = scored * per_interval, seen.since_poll[n] * per_interval
         slack = max(source.deadline + source.relay_delay - scored, 0.0) * (source.deadline > 0)
         periods = (seen.ages[n] + constants.poll_time) / source.period if source.period > 0 else 0.0
         phase, down, credit = periods % 1, 0.0, 0.0
         if basis.outage_share[n] > 0:
             kept = math.exp(-seen.since_poll[n] / basis.outage_memory[n])
-            down = (state.sources[n].down - basis.outage_share[n]) * kept
+            down = (is_down[n] - basis.outage_share[n]) * kept
         if source.max_credit >= 0:
             credit = (source.max_credit - seen.credit[n]) / (source.max_credit + source.airtime)
         elif source.duty_cycle < 1:
@@ -137,7 +143,7 @@ def write_terms(
             out[basis.classes[n] * TERMS + column] += basis.scale[n] * terms[column]
 
 
-@inlined
+@helper
 def write_covariates(basis: Basis, terms: Floats, source: int, out: Floats) -> None:
     """What a poll's control variates interact with: its source's terms before it, and its class."""
     for column in range(COVARIATES):

@@ -23,10 +23,11 @@ from policies.indices.formulas import DUTY_KEPT
 from policies.indices.tables import BY_AGE, BY_TURN, Constants, IndexTables, tables_of, with_urgency
 from policies.paired_runs import contenders, time_for_outages
 from policies.policy import Policy
-from policies.rollout import Trial, excesses, starts_needed, step_work, winner
+from policies.race import step_work, winner
 from policies.rule import Rule, lazy_rule
 from policies.schedules.annealed import LARGE, annealed
 from policies.schedules.cyclic import pattern_rule
+from policies.trials import Trial, excesses, starts_needed
 
 # The race between the index and plainer rules, which keeps it from doing harm.
 _FIRST_LAP = 60_000  # steps

@@ -1,13 +1,13 @@
 """`adaptive-index` as a compiled `Rule`, with what it remembers of each source."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from aoi_env._jit.compiled import compiled_twins, helper, inlined, vectorised
-from aoi_env._jit.intrinsics import pointer_to
+from aoi_env._jit.addresses import records
+from aoi_env._jit.compiled import helper, twin
 from aoi_env._util.arrays import Floats, Records
-from aoi_env.engine.state import records
 from policies.argmax import first_highest
 from policies.indices import formulas
 from policies.indices.formulas import BACKED_OFF, IMPOSSIBLE
@@ -15,7 +15,7 @@ from policies.indices.tables import BY_AGE, BY_INDEX, Constants, IndexTables
 from policies.rule import Memory, Rule, Seen
 
 
-@inlined
+@helper
 def _power(base: float, exponent: float) -> float:
     """Most exponents here are small multiples of a half, which need no call."""
     if exponent == 2:
@@ -29,7 +29,7 @@ def _power(base: float, exponent: float) -> float:
     return result if halves >= 0 else 1 / result
 
 
-@vectorised
+@helper(simd=True)
 def _decay(x: float) -> float:
     """`exp(−x)` for x ≥ 0, to seven digits where it counts. A call would cost a third more."""
     y = min(x, 64.0) * (1 / 64)
@@ -42,19 +42,20 @@ def _decay(x: float) -> float:
 
 
 # `formulas.py` as compiled code, with quicker powers and exponentials.
-_twins = compiled_twins(
-    formulas, {"power": _power, "decay": _decay, "floor": np.floor}, {"price_failures": helper}
-)
-belief = _twins["belief"]
-capacity = _twins["capacity"]
-chance_of = _twins["chance_of"]
-credit_left = _twins["credit_left"]
-gain_of = _twins["gain_of"]
-index_of = _twins["index_of"]
-price_failures = _twins["price_failures"]
-record_choice = _twins["record_choice"]
-savings = _twins["savings"]
-silence_of = _twins["silence_of"]
+def _compiled(function: Any) -> Any:
+    return twin(function, ("power", _power), ("decay", _decay), ("floor", np.floor))
+
+
+belief = _compiled(formulas.belief)
+capacity = _compiled(formulas.capacity)
+chance_of = _compiled(formulas.chance_of)
+credit_left = _compiled(formulas.credit_left)
+gain_of = _compiled(formulas.gain_of)
+index_of = _compiled(formulas.index_of)
+price_failures = _compiled(formulas.price_failures)
+record_choice = _compiled(formulas.record_choice)
+savings = _compiled(formulas.savings)
+silence_of = _compiled(formulas.silence_of)
 
 
 # What the index remembers of each source: what its failures take, and its spare airtime.
@@ -87,7 +88,7 @@ def first_memory(sources: Records) -> Memory:
     return memory
 
 
-@inlined
+@helper
 def learn(seen: Seen, sources: Records, constants: Constants, memory: Memory, n: int) -> None:
     """A decision follows the end of each poll, so a new failure has lasted since that began."""
     if seen.failures[n] == memory[n].awaited:
@@ -96,12 +97,12 @@ def learn(seen: Seen, sources: Records, constants: Constants, memory: Memory, n:
         price_failures(sources, constants, memory, n, took, seen.failures[n])
 
 
-@inlined
+@helper
 def credit_seen(seen: Seen, source: Records, constants: Constants, memory: Memory, n: int) -> float:
     return float(credit_left(source, constants, memory[n], seen.since_poll[n], seen.credit[n]))
 
 
-@inlined
+@helper
 def choose(
     seen: Seen, sources: Records, constants: Constants, order: int, memory: Memory, scores: Floats
 ) -> int:
@@ -140,7 +141,7 @@ def choose(
     return best
 
 
-@inlined
+@helper
 def _has_dead_source(seen: Seen, sources: Records) -> bool:
     for n in range(len(sources)):
         failures = seen.failures[n]
@@ -151,12 +152,11 @@ def _has_dead_source(seen: Seen, sources: Records) -> bool:
     return False
 
 
-@inlined
-def decide(given: Seen, tables: IndexTables, memory: Memory, scratch: Floats) -> int:
+@helper
+def decide(seen: Seen, tables: IndexTables, memory: Memory, scratch: Floats) -> int:
     """The index takes over from a plainer order or a pattern while a source is plainly dead."""
-    seen = pointer_to(given)
     sources = tables.sources
-    constants = pointer_to(tables.constants)
+    constants = tables.constants
     polls, starts = tables.patterns
     size = len(scratch)
     is_plain = (tables.order != BY_INDEX or len(polls) > 0) and not _has_dead_source(seen, sources)

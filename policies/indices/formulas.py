@@ -8,7 +8,7 @@ import math
 from math import floor
 
 from aoi_env._util.arrays import Records
-from aoi_env.model.station import refilled
+from aoi_env.features.credit import refilled
 from policies.indices.tables import THETA, Constants
 
 LONGER = 3.0  # outages count as this much longer, as backing off from a true one costs dearly

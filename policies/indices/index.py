@@ -8,12 +8,12 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._jit.compiled import inlined, specialise
+from aoi_env._jit.compiled import helper, specialise
 from aoi_env._jit.foreign import all_names, foreign, reason_of
 from aoi_env._util import checks
 from aoi_env._util.arrays import Floats, Observation
+from aoi_env._util.digests import attributes_in
 from aoi_env._util.errors import InputError, NotApplicableError, brief
-from aoi_env._util.user_code import attributes_in
 from aoi_env.model.links import Links
 from aoi_env.model.system import System, features_behind, known_fields
 from policies.argmax import first_highest
@@ -184,27 +184,32 @@ def _check_compiles(index: Index, view: Any) -> None:
         ) from None
 
 
-@inlined
+@helper
+def quadratic(coefficients: Floats, n: int, x: Any) -> Any:
+    return (coefficients[0, n] * x + coefficients[1, n]) * x + coefficients[2, n]
+
+
+@helper
 def score_quadratic(coefficients: Floats, values: Floats | Observation, scores: Floats) -> None:
     for n in range(len(values)):
-        x = values[n]
-        scores[n] = (coefficients[0, n] * x + coefficients[1, n]) * x + coefficients[2, n]
+        scores[n] = quadratic(coefficients, n, values[n])
 
 
-@inlined
+@helper
 def _highest_quadratic(seen: Seen, coefficients: Floats, memory: Memory, scratch: Floats) -> int:
-    score_quadratic(coefficients, seen.scaled_ages, scratch)
-    overwrite_closed(scratch, seen.mask, np.nan)
+    for n in range(len(scratch)):
+        score = quadratic(coefficients, n, seen.scaled_ages[n])
+        scratch[n] = score if seen.mask[n] else np.nan
     return first_highest(scratch)
 
 
-@inlined
+@helper
 def _source_view(columns: Any, seen: Seen, n: int) -> SourceView:
     weight, mean, variance, success, slot, interval, tuned = columns[:7]
     return SourceView(weight[n], mean[n], variance[n], success[n], slot[n], interval[n], tuned[n])
 
 
-@inlined
+@helper
 def _link_view(columns: Any, seen: Seen, n: int) -> LinkView:
     link = columns.timeout[n], columns.outage_share[n], columns.outage_time[n]
     history = seen.since_poll[n], seen.failures[n]
@@ -228,7 +233,7 @@ def _highest_of(index: Index, reads_links: bool, further: tuple[str, ...]) -> De
         view, view_of = _with_field(view, view_of, name, seen_type(*further)._fields.index(name))
     _check_compiles(index, view)
 
-    @inlined
+    @helper
     def highest_index(seen: Seen, columns: Any, memory: Memory, scratch: Floats) -> int:
         for n in range(len(scratch)):
             source = view_of(columns, seen, n)

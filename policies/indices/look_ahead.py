@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, inlined, vectorised
+from aoi_env._jit.compiled import helper
 from aoi_env._util import checks
 from aoi_env._util.arrays import Floats
 from aoi_env.engine.expected import expected_step, move_in, turn_moves
@@ -14,13 +14,13 @@ from policies.argmax import first_highest
 from policies.indices.index import coefficients, score_quadratic, variance_index
 from policies.indices.tables import THETA, Turns, plan_turns
 from policies.policy import Policy
-from policies.rollout import Trial
 from policies.rule import Memory, Rule, Seen, lazy_rule, overwrite_closed
+from policies.trials import Trial
 
 # An estimate of what a state of the ages will cost, for planning and for shaping rewards.
 
 
-@vectorised
+@helper(simd=True)
 def cost_to_go(weights: Floats, turns: Turns, ages: Floats) -> float:
     """As if each source could be polled as soon as it is due."""
     total = 0.0
@@ -81,7 +81,7 @@ class LookAhead(Policy):
         return planned if ahead < _WORSE * alone else plain
 
 
-@helper
+@helper(inline=False)
 def _play(plan: _Plan, source: int, ages: Floats, scores: Floats) -> float:
     """The mean estimate over every horizon from 2 on. Any single one favours some phase."""
     cost = estimates = 0.0
@@ -96,7 +96,7 @@ def _play(plan: _Plan, source: int, ages: Floats, scores: Floats) -> float:
     return estimates / (plan.depth - 1)
 
 
-@inlined
+@helper
 def _best_start(seen: Seen, plan: _Plan, memory: Memory, scratch: Floats) -> int:
     size = len(plan.weights)
     overwrite_closed(seen.scaled_ages, seen.mask, 0.0)

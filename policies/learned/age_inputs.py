@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, inlined, kernel, vectorised
+from aoi_env._jit.compiled import helper, kernel
 from aoi_env._util.arrays import Floats, Observation
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
@@ -107,13 +107,13 @@ class SystemTables(NamedTuple):
         return cls(np.array(index), *columns, fixed, step, square, level)
 
 
-@inlined
+@helper
 def _squash(value: float) -> float:
     """Linear near 0, and bounded, so that a heavy tail shows the network nothing new."""
     return max(-5.0, min(5.0, value / math.sqrt(1 + abs(value))))
 
 
-@vectorised
+@helper(simd=True)
 def _lateness(tables: SystemTables, ages: Floats, wait: float) -> float:
     """The weighted area that overdue sources will have run up, after a wait."""
     total = 0.0
@@ -122,7 +122,7 @@ def _lateness(tables: SystemTables, ages: Floats, wait: float) -> float:
     return total / 2
 
 
-@vectorised
+@helper(simd=True)
 def _pressure(tables: SystemTables, ages: Floats) -> tuple[float, float, float]:
     """How far all sources are through their intervals, how overdue, and the work that is due."""
     load = overdue = work = 0.0
@@ -134,7 +134,7 @@ def _pressure(tables: SystemTables, ages: Floats) -> tuple[float, float, float]:
     return load, overdue, work
 
 
-@helper
+@helper(inline=False)
 def describe(
     tables: SystemTables,
     observation: Observation,
@@ -206,7 +206,7 @@ class AgeRows(InputRows):
     per_source = Changing._fields + Fixed._fields
 
     @staticmethod
-    @inlined
+    @helper
     def describe(
         seen: Seen,
         tables: SystemTables,
@@ -219,12 +219,12 @@ class AgeRows(InputRows):
         describe(tables, seen.scaled_ages, scratch, listed, rows)
 
     @staticmethod
-    @inlined
+    @helper
     def merit(prior: float, score: float) -> float:
         return PRIOR_GAIN * prior + LEARNED_LIMIT * math.tanh(score / LEARNED_LIMIT)
 
     @staticmethod
-    @inlined
+    @helper
     def remember(seen: Seen, tables: SystemTables, memory: Memory, source: int) -> None:
         pass
 

@@ -17,8 +17,8 @@ from policies.learned.age_inputs import AgeRows
 from policies.learned.network import InputRows, Weights
 from policies.learned.network_inputs import NetworkRows, tables_over
 from policies.policy import Policy
-from policies.rollout import Trial
 from policies.rule import Rule, lazy_rule
+from policies.trials import Trial
 
 log = logging.getLogger(__name__)
 

@@ -16,9 +16,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from aoi_env._jit.cache import stamp_of
-from aoi_env._jit.compiled import helper, specialise, unsigned, vectorised
-from aoi_env._jit.intrinsics import intrinsic, pointer_to
+from aoi_env._jit.addresses import intrinsic
+from aoi_env._jit.compiled import helper, specialise, unsigned
 from aoi_env._util.arrays import Floats, Observation
 from aoi_env.model.system import System
 from policies.rule import Decide, Memory, Rule, Seen
@@ -142,12 +141,10 @@ def _dense_layer(hidden: int, is_rectified: bool) -> Any:
     def dense(typing: Any, matrix: Any, bias: Any, floats: Any, start: Any, target: Any) -> Any:
         return numba.void(matrix, bias, floats, numba.intp, numba.intp), generate
 
-    layer = intrinsic(dense, plain)
-    layer.stamp = stamp_of(generate, {})  # with its arguments
-    return layer
+    return intrinsic(dense, plain)
 
 
-@vectorised
+@helper(simd=True)
 def _read_out(head: Observation, floats: Observation, start: int) -> float:
     total = np.float32(0)
     for j in range(len(head)):
@@ -189,10 +186,9 @@ def _highest_merit(kind: type[InputRows], hidden: int) -> Decide:
     linear = _dense_layer(hidden, False)
     rectified = _dense_layer(hidden, True)
 
-    @helper
-    def highest_merit(given: Seen, parts: Any, memory: Memory, scratch: Floats) -> int:
-        seen = pointer_to(given)
-        tables = pointer_to(parts[0])
+    @helper(inline=False)
+    def highest_merit(seen: Seen, parts: Any, memory: Memory, scratch: Floats) -> int:
+        tables = parts[0]
         layers = parts[1]
         size = len(seen.scaled_ages)
         count = min(size, shortlist)

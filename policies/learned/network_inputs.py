@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, inlined, signed
+from aoi_env._jit.compiled import helper, signed
 from aoi_env._util.arrays import Floats, Observation, Records
 from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.objectives import LATENESS
@@ -229,25 +229,25 @@ class _Rank(NamedTuple):
     delaying: float
 
 
-@inlined
+@helper
 def _squash(value: float) -> float:
     """Linear near 0, and bounded, so that a heavy tail shows the network nothing new."""
     return max(-4.0, min(4.0, value / math.sqrt(1 + abs(value))))
 
 
-@inlined
+@helper
 def _prior(behind: float) -> float:
     """Over `PRIOR_GAIN`, from how many polls' growth an index is behind the highest."""
     return max(-behind / math.sqrt(16 + 4 * behind), _LEAST_PRIOR / PRIOR_GAIN)
 
 
-@inlined
+@helper
 def _to_next_sample(tables: NetworkTables, n: int, age: float) -> float:
     period = tables.sources[n].period
     return float(period - (age + tables.constants.poll_time) % period) if period > 0 else 0.0
 
 
-@inlined
+@helper
 def _slack(seen: Seen, tables: NetworkTables, n: int) -> float:
     """Until it is due: by its deadline, or else by its interval."""
     source = tables.sources[n]
@@ -256,7 +256,7 @@ def _slack(seen: Seen, tables: NetworkTables, n: int) -> float:
     return float(source.interval - seen.since_poll[n])
 
 
-@inlined
+@helper
 def _crowding(
     tables: NetworkTables, listed: Floats, slacks: Floats, place: int
 ) -> tuple[float, float]:
@@ -271,7 +271,7 @@ def _crowding(
     return cost * len(sources), work
 
 
-@inlined
+@helper
 def _haste(seen: Seen, tables: NetworkTables, n: int) -> float:
     """The order that costs least for polls that are all due."""
     source, age, since_poll = tables.sources[n], seen.ages[n], seen.since_poll[n]
@@ -280,7 +280,7 @@ def _haste(seen: Seen, tables: NetworkTables, n: int) -> float:
     return float(source.weight * source.success * gain / source.served)
 
 
-@inlined
+@helper
 def _delaying(
     tables: NetworkTables, listed: Floats, hastes: Floats, waits: Floats, place: int
 ) -> float:
@@ -295,7 +295,7 @@ def _delaying(
     return cost
 
 
-@inlined
+@helper
 def _write_row(
     seen: Seen, tables: NetworkTables, n: int, credit: float, row: Observation, rank: _Rank
 ) -> None:
@@ -341,7 +341,7 @@ def _write_row(
         row[column] = tables.fixed[n, column - len(changing)]
 
 
-@inlined
+@helper
 def _pressure(seen: Seen, tables: NetworkTables, indices: Floats) -> tuple[float, ...]:
     """The sums over all sources, in the order of `Overall`."""
     sources, slot, size = tables.sources, tables.constants.slot, len(indices)
@@ -361,7 +361,7 @@ def _pressure(seen: Seen, tables: NetworkTables, indices: Floats) -> tuple[float
     return load / (slot * math.sqrt(size)), due / slot, 4 * late, urgent / slot, to_news / slot
 
 
-@helper
+@helper(inline=False)
 def describe(
     seen: Seen,
     tables: NetworkTables,
@@ -443,13 +443,13 @@ class NetworkRows(InputRows):
         self.tables = tables
 
     @staticmethod
-    @inlined
+    @helper
     def merit(prior: float, score: float) -> float:
         share = score / LEARNED_LIMIT
         return PRIOR_GAIN * prior + score / math.sqrt(1 + share * share)
 
     @staticmethod
-    @inlined
+    @helper
     def remember(seen: Seen, tables: NetworkTables, memory: Memory, n: int) -> None:
         adaptive_rule.record_choice(
             tables.sources[n], tables.constants, memory[n], seen.since_poll[n], seen.failures[n]

@@ -26,10 +26,9 @@ from gymnasium.wrappers import FlattenObservation, NormalizeObservation
 from aoi_env._util.errors import InputError, NotApplicableError, blamed, require_extra, unknown
 from aoi_env._util.text import some
 from aoi_env._util.user_code import global_generators_restored, harmless_copy
-from aoi_env.engine.observation import MAX_OBSERVATION
+from aoi_env.engine.hooks import MAX_OBSERVATION
 from aoi_env.envs.source_features import SOURCES, SourceFeatures, SourceMatrix, columns_of
-from aoi_env.envs.spaces import FIELDS, MASK, PRESENT, Layout, padded_space
-from aoi_env.envs.tasks import ages_space, network_space
+from aoi_env.envs.spaces import FIELDS, MASK, PRESENT, AgesLayout, Layout, PaddedLayout
 from aoi_env.files import disk
 from aoi_env.model.system import Shown, System, known_fields
 
@@ -107,7 +106,11 @@ def matrix_for(system: System, space: Any, on_network: bool) -> SourceMatrix:
     """
     if columns_of(space):
         on_network = space[MASK].shape[0] > space[SOURCES].shape[0]
-    matrix = SourceMatrix(network_space(system) if on_network else ages_space(system))
+    matrix = SourceMatrix(
+        Layout.of(system).declared_space(system)
+        if on_network
+        else AgesLayout(len(system)).declared_space(system)
+    )
     check_matrix(space, matrix.space)
     return matrix
 
@@ -366,7 +369,7 @@ def _has_our_bounds(space: Any) -> bool:
         known = ((name, fields) for name, fields in known_fields().items() if name in shapes)
         further = {name: Shown(is_signed=fields[0].is_signed) for name, fields in known}
         if PRESENT in shapes:
-            return bool(space == padded_space(shapes[PRESENT][0], further))
+            return bool(space == PaddedLayout.for_up_to(shapes[PRESENT][0], further).space())
         servers = shapes.get("server", [1])[0]
         layout = Layout(shapes["age"][0], servers, {*FIELDS, *shapes}, further)
         return bool(space == layout.space())

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_env._jit.addresses import address_of, call
 from aoi_env._jit.compiled import kernel, specialise
-from aoi_env._jit.intrinsics import pointer_to
 from aoi_env._util.arrays import Ints, Observation
 from aoi_env._util.errors import InputError, brief
 from aoi_env.envs.spaces import FIELDS, PRESENT, unpadded
+from policies.following import Sight, look_at_row
 from policies.learned import network
 from policies.learned.agent import Agent
-from policies.rule import Rows, RuleInput, fields_in, load_row
+from policies.rule import Seen, fields_in
 
 
 class AgentInputs(NamedTuple):
@@ -49,14 +50,24 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
     observed = fields_in(observation)
     if observed[0].shape != (size,) or (rule.reads_history and not is_view):
         raise InputError(f"give one observation of {size} sources; for network-ppo, of Network-v0")
-    given = RuleInput.blank(rule, agent.system, agent.age_scale)
+    sight = Sight(rule, agent.system, agent.age_scale)
     by_name = dict(zip(FIELDS, np.stack(observed)[:, None], strict=False))
-    row = Rows.of(rule, agent.system, observation, by_name)
+    row = sight.rows_of(observation, by_name)
     memory = rule.initial_memory(1, 0) if state is None else state[0]
     listed = np.zeros(inputs.shortlist)
     rows = np.zeros(network.width_of(type(inputs)), np.float32)
     scratch = np.empty(rule.scratch_size)
-    _describer(inputs.describe)(given, row, rule.tables[0], memory[0], scratch, listed, rows)
+    _describer(inputs.describe)(
+        look_at_row.address,
+        sight.address,
+        address_of(row),
+        sight.seen,
+        rule.tables[0],
+        memory[0],
+        scratch,
+        listed,
+        rows,
+    )
 
     each, overall = np.split(rows, [inputs.shortlist * len(inputs.per_source)])
     columns = each.reshape(inputs.shortlist, -1)[:size].T
@@ -71,9 +82,17 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
 def _describer(describe: Any) -> Any:
     @kernel
     def describe_row(
-        given: RuleInput, row: Rows, tables: Any, memory: Any, scratch: Any, listed: Any, rows: Any
+        look: int,
+        sight: int,
+        row: int,
+        seen: Seen,
+        tables: Any,
+        memory: Any,
+        scratch: Any,
+        listed: Any,
+        rows: Any,
     ) -> None:
-        load_row(given, row, 0)
-        describe(pointer_to(given.seen), pointer_to(tables), memory, scratch, listed, rows)
+        call(look, sight, row)
+        describe(seen, tables, memory, scratch, listed, rows)
 
     return describe_row

@@ -4,7 +4,7 @@ import math
 from types import SimpleNamespace
 from typing import Any
 
-from aoi_env.model import station
+from aoi_env.features.credit import refilled
 from aoi_env.model.service import Gamma
 from aoi_env.model.source import Source
 from policies.indices import formulas
@@ -131,7 +131,7 @@ class Device:
         if keys.max_credit is None:
             return 0.0
         elapsed = now - self.charged_at
-        return station.refilled(self.credit, elapsed, keys.duty_cycle, keys.max_credit)
+        return refilled(self.credit, elapsed, keys.duty_cycle, keys.max_credit)
 
     def begin(self, constants: Constants | None, now: float) -> None:
         self._charged = 0.0
@@ -139,7 +139,7 @@ class Device:
             since_poll, self._charged = now - self.polled_at, self.row.airtime
             formulas.record_choice(self.row, constants, self.kept, since_poll, self.failures)
         self.polls += 1
-        station.record_poll(self, now)
+        self.polled_at = now
 
     def fail(self, took: float, now: float) -> bool:
         """Returns whether the plan is out of date."""
@@ -149,7 +149,7 @@ class Device:
         timeout = self.settings.keys.timeout
         self.kept.refuses = took < (timeout / 2 if timeout else SLOW_REFUSAL)
         self.kept.is_woken = self.polled_at < self.woken_at  # such a poll came too early to tell
-        station.record_reply(self, False)
+        self.failures += 1
         return self.failure.add(took) or self.failure.count == 1
 
     def deliver(self, took: float, sampled_at: float | None, now: float) -> bool:
@@ -167,7 +167,7 @@ class Device:
         sampled_at = self.polled_at if sampled_at is None else sampled_at
         self._keep_sample(sampled_at)
         self.heard_at, self.delivered_at, self.deliveries = self.polled_at, now, self.deliveries + 1
-        station.record_reply(self, True)
+        self.failures = 0
         has_changed |= was_outage or bool(period) != bool(self.sampling.period)
         return has_changed or self.deliveries <= 2
 

@@ -14,8 +14,8 @@ from aoi_env._jit.streams import new_streams
 from aoi_env._util import checks, progress
 from aoi_env._util.arrays import Floats, Ints
 from aoi_env._util.errors import MAX_PATTERN_LENGTH
-from aoi_env.engine.measures import integrals
 from aoi_env.features.travel import travel_times
+from aoi_env.model.cost_curves import integrals
 from aoi_env.model.links import idle_slot, lag
 from aoi_env.model.schedules import Patterns, in_turns, spread
 from aoi_env.model.system import System, objective_of
@@ -23,10 +23,10 @@ from aoi_env.theory.analysis import PATTERNS, pattern_figures, schedule_figures
 from aoi_env.theory.rates import Pacing, equivalent_system, rates_at_bound
 from policies import paired_runs
 from policies.design_cache import cached
-from policies.rollout import Trial, excesses, starts_needed
 from policies.schedules import cyclic
 from policies.schedules.annealing import Candidate, Counts, Options, Search, anneal_edits, evened
 from policies.schedules.cyclic import CyclicPolicy, pattern_rule, spelled
+from policies.trials import Trial, excesses, starts_needed
 
 _STEPS = 300_000  # for each schedule
 _FINAL_STEPS = 3_000_000  # for each finalist, at most

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, inlined, long_kernel, unsigned
+from aoi_env._jit.compiled import helper, kernel, unsigned
 from aoi_env._jit.streams import exponential, new_streams, uniform
 from aoi_env._util import progress
 from aoi_env._util.arrays import Floats, Ints, Records, Streams
@@ -114,7 +114,7 @@ def _rings(system: System, counts: Ints) -> Records:
     return rings
 
 
-@inlined
+@helper
 def _delay(ring: Records, forces: Floats, poll: int, delay: float) -> None:
     """The last spring within reach also stands for all beyond it."""
     pull = (1 - ring.loss) * delay
@@ -130,7 +130,7 @@ def _delay(ring: Records, forces: Floats, poll: int, delay: float) -> None:
         pull -= share
 
 
-@long_kernel
+@kernel(nogil=True)
 def _load(rings: Records, sources: Ints, seen: Ints, polls: Ints, forces: Floats) -> None:
     """Number the polls, and find each ring's stiffness and the force on each poll."""
     cycle = 0.0
@@ -151,7 +151,7 @@ def _load(rings: Records, sources: Ints, seen: Ints, polls: Ints, forces: Floats
         start += ring.slot
 
 
-@long_kernel
+@kernel(nogil=True)
 def _sweep(
     rings: Records,
     sources: Ints,
@@ -224,7 +224,7 @@ def _columns(system: System) -> Floats:
     return np.array([system.weights, system.slots, system.variances, system.loss])
 
 
-@helper
+@helper(inline=False)
 def _cost(columns: Floats, pattern: Ints, work: Floats, trips: Floats) -> float:
     """AoI less the weighted mean service time; infinite if a source is missing."""
     weights, slots, variances, loss = columns[0], columns[1], columns[2], columns[3]
@@ -241,13 +241,13 @@ def _cost(columns: Floats, pattern: Ints, work: Floats, trips: Floats) -> float:
     return area / (2 * cycle)
 
 
-@inlined
+@helper
 def _copy(pattern: Ints, length: int, target: Ints) -> None:
     for k in range(length):
         target[k] = pattern[k]
 
 
-@helper
+@helper(inline=False)
 def _propose(pattern: Ints, length: int, sources: int, stream: Streams) -> int:
     """Change `pattern` in place, and return its new length."""
     kind, position = uniform(stream, unsigned(0)), int(uniform(stream, unsigned(0)) * length)
@@ -270,7 +270,7 @@ def _propose(pattern: Ints, length: int, sources: int, stream: Streams) -> int:
     return length + 1
 
 
-@long_kernel
+@kernel(nogil=True)
 def _edit(
     columns: Floats,
     buffers: Ints,
@@ -297,7 +297,7 @@ def _edit(
     return best_length
 
 
-@long_kernel
+@kernel(nogil=True)
 def _try_all(columns: Floats, pattern: Ints, best: Ints, work: Floats) -> float:
     """Count through the patterns that begin with source 0, as rotations are equal."""
     best_cost = math.inf

@@ -27,6 +27,7 @@ def test_queues_have_a_limit_on_their_places_in_all():
 CAPPED = """
 import resource
 import aoi_env
+from aoi_env.engine.model import Model
 from aoi_env.engine.paths import Paths
 
 queues = aoi_env.System.from_moments([1] * 100, arrival_interval=5, queue=1_000_000)
@@ -37,7 +38,7 @@ for make in (
     lambda: aoi_env.PollingEnv(queues),
     lambda: aoi_env.PollingVectorEnv(100_000, "mcs-b:n=500"),
     lambda: aoi_env.NetworkVectorEnv(1000, "two-source", max_sources=10_000),
-    lambda: Paths(aoi_env.load_system("mcs-b:n=500"), 200_000, ()),
+    lambda: Paths(Model(aoi_env.load_system("mcs-b:n=500")), 200_000),
 ):
     try:
         make()
@@ -56,13 +57,13 @@ def test_a_cap_on_the_process_is_named_in_place_of_a_memory_error():
 
 COUNTING = """
 import aoi_env
-from aoi_env.envs import rewards
+from aoi_env.envs import reference, simulator
 
-def counted(paths, world, chosen, patterns, steps):
-    assert steps < 10_000, f"{steps} steps in plain Python"
-    run_patterns(paths, world, chosen, patterns, steps)
+def counted(paths, chosen, runs, follow=reference.follow_patterns):
+    assert all(steps < 10_000 for _, steps in runs), "too many steps in plain Python"
+    follow(paths, chosen, runs)
 
-run_patterns, rewards.run_patterns = rewards.run_patterns, counted
+reference.follow_patterns = simulator.follow_patterns = counted
 env = aoi_env.NetworkEnv("plant")
 env.reset(seed=0)
 print(env.step(0)[4]["duration"])

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import aoi_env
 import policies
 from aoi_env import Gamma, Source, System
+from aoi_env._util import digests
 from evaluation.paper.studies import computing_time
 from policies import design_cache
 from policies.indices import adaptive
@@ -70,15 +70,14 @@ def test_the_key_has_the_content_the_arguments_and_the_code(monkeypatch):
 
 
 def test_the_code_is_every_source_file_as_it_was_imported(tmp_path, monkeypatch):
-    monkeypatch.setattr(aoi_env, "__file__", str(tmp_path / "__init__.py"))
-    monkeypatch.setattr(design_cache, "IMPORTED_AT", time.time() + 1000)
-    digests = set()
+    monkeypatch.setattr(digests, "IMPORTED_AT", time.time() + 1000)
+    found = set()
     for text in ("a = 1", "a = 2"):
         (tmp_path / "any.py").write_text(text)
-        digests.add(design_cache._code.__wrapped__())
-    assert len(digests - {None}) == 2
-    monkeypatch.setattr(design_cache, "IMPORTED_AT", time.time() - 1000)
-    assert design_cache._code.__wrapped__() is None
+        found.add(digests.source_digest.__wrapped__(tmp_path))
+    assert len(found - {None}) == 2
+    monkeypatch.setattr(digests, "IMPORTED_AT", time.time() - 1000)
+    assert digests.source_digest.__wrapped__(tmp_path) is None
 
 
 @pytest.mark.parametrize("damage", ["a flipped bit", "a cut", "another entry"])

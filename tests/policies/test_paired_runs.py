@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from policies.paired_runs import contenders
-from policies.rollout import Trial
+from policies.trials import Trial
 
 SEEDS = range(12)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aoi_env import System
-from policies.rollout import winner
+from policies.race import winner
 from policies.schedules.cyclic import pattern_rule
 
 

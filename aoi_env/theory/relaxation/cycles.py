@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import inlined, kernel
+from aoi_env._jit.compiled import helper, kernel
 from aoi_env._util.arrays import Floats, Ints
 from aoi_env.theory.relaxation.cells import Cells, cells_in, channel_moves
 from aoi_env.theory.relaxation.problems import Axis, Problem
@@ -59,7 +59,7 @@ def _with_channel(problem: Problem, cells: Cells) -> Cycle:
     return Cycle((cells.sample_ages.max() + 1, *values.shape[1:]), renew)
 
 
-@inlined
+@helper
 def _after_a_poll(
     lengths: Ints, chances: Floats, moves: Floats, values: Floats, age: int, phase: int, mode: int
 ) -> float:
@@ -150,12 +150,12 @@ def _with_outages(problem: Problem, cells: Cells) -> Cycle:
     return Cycle((cells.sample_ages.max() + 1, 2), renew)
 
 
-@inlined
+@helper
 def _by_the_link(values: Floats, age: int, chance_of_down: float) -> float:
     return float(values[0, age] + chance_of_down * (values[1, age] - values[0, age]))
 
 
-@inlined
+@helper
 def _once_free(lengths: Ints, chances: Floats, best: Floats, shortest: int) -> float:
     """The best values after a poll, summed by the chances of its lengths from `shortest` on."""
     total = 0.0
@@ -231,7 +231,7 @@ def _with_samples(problem: Problem, cells: Cells) -> Cycle:
     return Cycle((ages,), renew)
 
 
-@inlined
+@helper
 def _add_later_values(
     totals: Floats,
     chance: float,

@@ -6,9 +6,9 @@ from enum import IntEnum
 from typing import Any
 
 from aoi_env.features.cost import cost_key
+from aoi_env.features.deadline import deadlines
 from aoi_env.features.sample_times import poisson_gap
 from aoi_env.model.cost_curves import CostCurve
-from aoi_env.model.links import deadlines
 from aoi_env.model.objectives import LATENESS
 from aoi_env.model.service import Service
 from aoi_env.model.source import Source

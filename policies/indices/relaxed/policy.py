@@ -14,8 +14,9 @@ from policies.design_cache import cached
 from policies.indices.relaxed.rule import Follows, Tables, rule_of
 from policies.indices.relaxed.tables import Layout, SourceRow, layout_of
 from policies.policy import Policy
-from policies.rollout import Trial, excesses, starts_needed, step_work, winner
+from policies.race import step_work, winner
 from policies.rule import Rule, lazy_rule
+from policies.trials import Trial, excesses, starts_needed
 
 # Short runs on the assumed system, which keep the index within each `max_late` and from harm.
 

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, inlined
-from aoi_env._jit.intrinsics import pointer_to
+from aoi_env._jit.addresses import record_type
+from aoi_env._jit.compiled import helper
 from aoi_env._util.arrays import Floats, Records
-from aoi_env.engine.state import record_type
 from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.system import System, shown_fields
 from aoi_env.theory.relaxation.problems import Axis
@@ -45,7 +44,7 @@ _SAME_AGE = 1e-5  # as a share; an observation has seven digits
 _MOST_AT_ONCE = 8  # failures, for a memory that starts in the middle of a run
 _EVER_POSSIBLE = 1e-9  # the chance of a result that the model rules out
 
-_shut_until = inlined(shut_until)
+_shut_until = helper(shut_until)
 
 
 def first_memory(sources: Records, hidden: Records, numbers: Floats) -> Floats:
@@ -58,7 +57,7 @@ def first_memory(sources: Records, hidden: Records, numbers: Floats) -> Floats:
     return memory
 
 
-@inlined
+@helper
 def cell_of(numbers: Floats, start: float, count: float, value: float) -> tuple[int, float]:
     """In a grid among the numbers, the point below the value and the share of the way on."""
     first = int(start)
@@ -74,7 +73,7 @@ def cell_of(numbers: Floats, start: float, count: float, value: float) -> tuple[
     return low, min((value - below) / (numbers[first + low + 1] - below), 1.0)
 
 
-@helper
+@helper(inline=False)
 def forecast(chain: Any, numbers: Floats, kept: Floats, lag: float) -> float:
     """The chance that the link lets a poll through, so long after the last sampling instant."""
     states = int(chain.states)
@@ -88,7 +87,7 @@ def forecast(chain: Any, numbers: Floats, kept: Floats, lag: float) -> float:
     return chance
 
 
-@inlined
+@helper
 def _move_on(chain: Any, numbers: Floats, kept: Floats, lag: float, scratch: Floats) -> None:
     states = int(chain.states)
     low, part = cell_of(numbers, chain.lags, chain.lag_count, lag)
@@ -103,7 +102,7 @@ def _move_on(chain: Any, numbers: Floats, kept: Floats, lag: float, scratch: Flo
         kept[BELIEF + state] = scratch[state]
 
 
-@inlined
+@helper
 def _weigh(source: Any, chain: Any, numbers: Floats, kept: Floats, has_replied: bool) -> None:
     """Bayes' rule."""
     total = 0.0
@@ -115,7 +114,7 @@ def _weigh(source: Any, chain: Any, numbers: Floats, kept: Floats, has_replied: 
         kept[BELIEF + state] /= total
 
 
-@helper
+@helper(inline=False)
 def take_result(
     source: Any,
     chain: Any,
@@ -218,31 +217,31 @@ def rule_of(system: System, tables: Tables) -> Rule:
     )
 
 
-@inlined
+@helper
 def _or_zero(values: Floats | None, n: int) -> float:
     if values is None:
         return 0.0
     return float(values[n])
 
 
-@inlined
+@helper
 def _is_given(values: Floats | None) -> bool:
     return values is not None
 
 
-@inlined
+@helper
 def _between(numbers: Floats, place: int, step: int, part: float) -> float:
     return float(numbers[place] + part * (numbers[place + step] - numbers[place]))
 
 
-@inlined
+@helper
 def _by_age(table: Any, numbers: Floats, age: float, mode: int) -> float:
     low, part = cell_of(numbers, table.ages, table.age_count, age)
     modes = int(table.modes)
     return _between(numbers, int(table.indices) + low * modes + mode, modes, part)
 
 
-@helper
+@helper(inline=False)
 def _in_triangle(table: Any, numbers: Floats, age: float, second: float, mode: int) -> float:
     """By the age and a second time that is no longer. Each half of a cell is a triangle too."""
     low, part = cell_of(numbers, table.ages, table.age_count, age)
@@ -255,7 +254,7 @@ def _in_triangle(table: Any, numbers: Floats, age: float, second: float, mode: i
     return float((1 - max(part, way)) * numbers[below] + rest)
 
 
-@helper
+@helper(inline=False)
 def _by_belief(table: Any, numbers: Floats, age: float, success: float) -> float:
     """At the belief that gives the table's link this chance of success."""
     low, part = cell_of(numbers, table.ages, table.age_count, min(age, table.trusted))
@@ -268,7 +267,7 @@ def _by_belief(table: Any, numbers: Floats, age: float, success: float) -> float
     return younger + part * (older - younger)
 
 
-@helper
+@helper(inline=False)
 def _link_factor(
     table: Any, numbers: Floats, unheard: float, success: float, usual: float
 ) -> float:
@@ -284,7 +283,7 @@ def _link_factor(
     return factor
 
 
-@inlined
+@helper
 def _has_news(tables: Tables, seen: Seen, kept: Floats, n: int, age: float) -> bool:
     """Whether a poll may find a sample. Periodic ones come at multiples of the period as an age."""
     if tables.sees_samples:
@@ -296,7 +295,7 @@ def _has_news(tables: Tables, seen: Seen, kept: Floats, n: int, age: float) -> b
     return bool(age >= next_sample * (1 - _ROUNDING))
 
 
-@helper
+@helper(inline=False)
 def _growth(table: Any, numbers: Floats, age: float) -> float:
     """Beyond its table an index grows as the cost does, and at least as the age."""
     place = min(FAR_STEPS * math.log2(age / table.trusted), FAR_COUNT - 1.0)
@@ -305,7 +304,7 @@ def _growth(table: Any, numbers: Floats, age: float) -> float:
     return float(max(cost_ratio, age / table.trusted))
 
 
-@inlined
+@helper
 def _in_table(
     tables: Tables, seen: Seen, kept: Floats, n: int, age: float, mode: int, success: float
 ) -> float:
@@ -340,7 +339,7 @@ def _in_table(
     return float(index)
 
 
-@inlined
+@helper
 def _index(tables: Tables, seen: Seen, kept: Floats, n: int, wait: float) -> float:
     """After a wait in which nothing happens. It is at most 0 where a poll would bring no news."""
     source = tables.sources[n]
@@ -370,7 +369,7 @@ def _index(tables: Tables, seen: Seen, kept: Floats, n: int, wait: float) -> flo
     return float(index * (slot / (slot + travel)) ** 2)
 
 
-@inlined
+@helper
 def _by_index(tables: Tables, seen: Seen, memory: Memory, indices: Floats) -> int:
     """A wait is a whole idle slot. It is not taken if some index would, on average, be above 0."""
     size = len(indices)
@@ -387,14 +386,14 @@ def _by_index(tables: Tables, seen: Seen, memory: Memory, indices: Floats) -> in
     return size
 
 
-@inlined
+@helper
 def _oldest(seen: Seen, ages: Floats) -> int:
     for n in range(len(ages)):
         ages[n] = seen.ages[n] if seen.mask[n] else np.nan
     return first_highest(ages)
 
 
-@inlined
+@helper
 def _next_in_turn(tables: Tables, seen: Seen, memory: Memory) -> int:
     """Of K servers, server k has the sources k, k + K, and so on.
 
@@ -407,7 +406,7 @@ def _next_in_turn(tables: Tables, seen: Seen, memory: Memory) -> int:
     return source
 
 
-@inlined
+@helper
 def _take_results(tables: Tables, seen: Seen, memory: Memory, scratch: Floats) -> None:
     """A source that is closed may still be in service."""
     for n in range(len(memory)):
@@ -422,10 +421,8 @@ def _take_results(tables: Tables, seen: Seen, memory: Memory, scratch: Floats) -
             )
 
 
-@inlined
-def _decide(given: Seen, given_tables: Tables, memory: Memory, scratch: Floats) -> int:
-    seen = pointer_to(given)
-    tables = pointer_to(given_tables)
+@helper
+def _decide(seen: Seen, tables: Tables, memory: Memory, scratch: Floats) -> int:
     size = len(memory)
     if tables.follows == _MAX_AGE:
         return _oldest(seen, scratch[:size])

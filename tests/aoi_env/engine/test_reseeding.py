@@ -18,7 +18,7 @@ STICKY = {"period": 1, "loss": [0, 1], "transitions": [[0.9, 0.1], [0.3, 0.7]]}
 @pytest.fixture(autouse=True)
 def short_reference(monkeypatch):
     """No test here reads a reward."""
-    monkeypatch.setattr("aoi_env.envs.rewards._SIMULATED_STEPS", 1000)
+    monkeypatch.setattr("aoi_env.envs.reference._SIMULATED_STEPS", 1000)
 
 
 def unit(sources=1, **keys):

@@ -178,25 +178,6 @@ each_clone = pytest.mark.parametrize(
     "clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))], ids=["deep", "pickle"]
 )
 
-# Padded and sampled copies are still a `SyncVectorEnv` or a `DummyVecEnv`, which fail these.
-NOT_YET_NATIVE = {
-    "test_a_vector_form_is_of_its_documented_class": VECTOR_FORMS,
-    "test_seeds_copies_episodes_and_sources_share_no_draw": [StableBaselines],
-    "test_a_new_generator_gives_every_copy_another_future": VECTOR_FORMS,
-    "test_a_saved_state_brings_back_its_future": VECTOR_FORMS,
-    "test_a_pickled_state_fits_an_environment_that_was_made_alike": VECTOR_FORMS,
-    "test_a_reseeded_state_has_its_ages_and_another_future": VECTOR_FORMS,
-    "test_a_bad_action_is_refused_and_moves_nothing": VECTOR_FORMS,
-}
-
-
-@pytest.fixture(autouse=True)
-def not_yet_native(request):
-    case = request.node.callspec.params
-    failing = NOT_YET_NATIVE.get(request.node.originalname, [])
-    if case["task"] in ("padded", "sampled") and case["form"] in failing:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="it is not a native vector yet"))
-
 
 def make(form, task):
     return form(*TASKS[task])

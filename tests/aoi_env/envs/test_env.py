@@ -19,7 +19,7 @@ from support import assert_close, assert_same, make_env, rescaled, short_run
 import aoi_env
 import policies
 from aoi_env import InputError, System, random_systems
-from aoi_env.envs import rewards as reference
+from aoi_env.envs import reference
 
 POLLING = "aoi_env/Polling-v0"
 NETWORK = "aoi_env/Network-v0"

@@ -65,7 +65,7 @@ def test_copies_that_step_at_once_are_gymnasiums_one_by_one(mode):
             assert_close(*(e.reset(options={"reset_mask": some}) for e in (ours, theirs)))
         ours = copy.deepcopy(ours) if step == 25 else ours
         assert_close(*(envs.step(actions) for envs in (ours, theirs)))
-    with pytest.raises(InputError, match="from 0 to 7"):
+    with pytest.raises(InputError, match="from 0 to 6, or 7 to idle"):
         ours.step(np.full(5, 8))
 
 

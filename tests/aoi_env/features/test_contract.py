@@ -15,7 +15,7 @@ from aoi_env import Exponential, Measured, Source, System
 
 NETWORK = "aoi_env/Network-v0"
 FADING = {
-    "transitions": [[0.7, 0.3], [0.4, 0.6]],
+    "transitions": [[0.9, 0.1], [0.15, 0.85]],  # it forgets more slowly than any source waits
     "period": 1.3,
     "loss": [0, 1],
     "slowdown": [1, 2],

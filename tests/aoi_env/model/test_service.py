@@ -9,7 +9,7 @@ from support import ENV_ID
 import aoi_env
 from aoi_env import Source, System
 from aoi_env._jit.compiled import kernel
-from aoi_env._jit.streams import cosine_of_turns, exponential, gamma, normal
+from aoi_env._jit.streams import gamma, normal, uniform
 
 
 def draws(service, seed=0):
@@ -77,26 +77,17 @@ def test_the_exponential_tail_is_right_beyond_the_ziggurat():
     assert stats.kstest(tail, "expon").pvalue > 1e-3
 
 
-def test_the_cosine_for_normal_draws_is_right_to_rounding():
-    @kernel
-    def write(turns, out):
-        for k in range(len(turns)):
-            out[k] = cosine_of_turns(turns[k])
-
-    turns, found = np.linspace(0, 1, 4097), np.empty(4097)
-    write(turns, found)
-    assert found == pytest.approx(np.cos(2 * np.pi * turns), rel=0, abs=2e-15)
-
-
 @kernel
 def gammas_with_and_without_a_squeeze(streams, shape, out):
     mode = shape - 1 / 3
     for k in range(len(out)):
         out[k, 0] = gamma(streams, 0, shape)
         while out[k, 1] == 0:
-            x = normal(streams, 1, 1.0)
+            x = normal(streams, 1)
             v = (1 + x / math.sqrt(9 * mode)) ** 3
-            if v > 0 and -exponential(streams, 1) < x * x / 2 + mode * (1 - v + math.log(v)):
+            if v > 0 and math.log1p(-uniform(streams, 1)) < x * x / 2 + mode * (
+                1 - v + math.log(v)
+            ):
                 out[k, 1] = mode * v
 
 

@@ -155,7 +155,7 @@ def test_with_every_key_it_decides_as_python_does(aoi, name, objective):
         serving[seen["server"].argmax()] = actions[-1]
         seen, *_, info = env.step(action)
         now, server = now + info["duration"], seen["server"].argmax()
-        ended, airtime = serving[server], env._simulator.state.sources["service"][0, server]
+        ended, airtime = serving[server], env._simulator.paths.header["poll"]["service"][0]
         sampled_at = now - env.ages[ended % size]
         lines.append(f"{now} {ended} {info['delivered']:d} {sampled_at} {airtime}")
     assert list(map(int, compiled(NETWORK)("\n".join(lines[:-1])))) == actions

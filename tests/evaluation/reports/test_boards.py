@@ -1,6 +1,5 @@
 """A table or board compares like with like, and ranks nothing that contradicts itself."""
 
-import copy
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -69,11 +68,10 @@ def test_nor_a_policy_that_foresees_the_draws():
     twin.reset(seed=0)
 
     def foreseeing(ages):
-        streams = twin._simulator.state.streams
-        before, times = copy.copy(streams), []
+        before, times = twin.get_state(), []
         for source in (0, 1):
             times.append(twin.step(source)[4]["duration"])
-        streams[:] = before
+        twin.set_state(before)
         twin.step(choice := int(np.argmax(np.array(times) + ages / 2)))
         return choice
 

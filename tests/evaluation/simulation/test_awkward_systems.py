@@ -11,7 +11,7 @@ from support import short_run
 import aoi_env
 import evaluation
 from aoi_env import Source, System
-from aoi_env.engine import measures
+from aoi_env.engine import variates
 from aoi_env.model.links import Scope
 from aoi_env.model.service_maths import exceeded_with, tail_exponent
 
@@ -153,7 +153,7 @@ def test_a_source_whose_cost_hardly_grows_may_wait_long_without_starving():
 
 
 def test_refining_is_withheld_outside_its_scope(monkeypatch):
-    monkeypatch.setattr(measures, "SCOPE", Scope("loss"))
+    monkeypatch.setattr(variates, "SCOPE", Scope("loss"))
     inside, outside = (short_run(name, "rr", 20_000) for name in ("lossy:n=3", "relayed"))
     assert (inside.refined != inside.aoi, outside.refined == outside.aoi) == (True, True)
 

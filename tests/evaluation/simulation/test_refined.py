@@ -13,11 +13,11 @@ import aoi_env
 import evaluation
 import policies
 from aoi_env import Measured, Source, System
-from aoi_env.engine import measures
+from aoi_env.engine import variates
 from evaluation import Estimate
 from evaluation.output.numbers import interval
 from evaluation.output.wording import list_ties
-from policies.rollout import TalliedPaths
+from policies.rollout import Rollout, TalliedPaths
 
 PATTERN = "pattern:2,0,1,2,0,2,1"
 EVERYTHING = {
@@ -77,12 +77,12 @@ def test_its_interval_covers_the_exact_value(keys):
 
 def test_every_term_has_mean_zero_under_a_policy_that_reacts_and_is_misinformed():
     system = three(**EVERYTHING, scov=2, servers=2, assumed=System.from_moments(1, [5, 5, 1]))
-    policy, sums = policies.make("max-weight", system), []
-    paths = TalliedPaths(system, 1, 0, policy.age_scale, measures.variate_observers(system))
-    for _ in range(400):
-        paths.follower(policy.rule, np.empty(0))(5000)
-        sums.append(paths.end_batch(0))
-    for key in (measures.AREA, *measures.TERMS):
+    policy = policies.make("max-weight", system)
+    scale = policy.age_scale
+    paths = TalliedPaths(system, 1, 0, scale, variates.variates(system, scale))
+    rollout = Rollout(paths, policy.rule, policy.initial_memory(1, 0))
+    sums = [rollout.run(5000) for _ in range(400)]
+    for key in (variates.AREA, *variates.TERMS):
         column = np.array([batch[key][0] for batch in sums[1:]])
         assert abs(column.mean()) < 3.5 * column.std() / len(column) ** 0.5, key
 

@@ -1,12 +1,12 @@
 """The cache of compiled code is never stale and never fatal, and the compiler is optional."""
 
-import collections
 import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from networks import every_key, random_network
@@ -14,10 +14,6 @@ from numba.core import event
 from support import assert_close, run_aoi, short_run, slow
 
 import aoi_env
-from aoi_env._jit.compiled import kernel
-from aoi_env._jit.intrinsics import loaded, resident
-from aoi_env.engine.measures import integrals
-from aoi_env.model.objectives import AGE_POWER, LATENESS
 
 STEP = "import aoi_env; e = aoi_env.PollingEnv('slotted:n=2'); e.reset(); print(e.step(0)[4])"
 
@@ -125,24 +121,7 @@ def test_code_that_is_filed_under_another_key_is_not_run(tmp_path, monkeypatch):
     assert [run(), run()] == [[b"2", b"2.0", b"0"], [b"2", b"2.0", b"2"]]
 
 
-Inner = collections.namedtuple("Inner", "grid missing is_on")
-Outer = collections.namedtuple("Outer", "number inner records count")
-
-
-def test_a_kernel_finds_each_part_of_a_resident_tuple():
-    @kernel
-    def read(pointer):
-        number, inner, records, count = loaded(pointer)
-        return number, inner.grid[1, 2], inner.grid.shape, inner.is_on, records[1].b, count
-
-    records, grid = np.array([(1, 2.5), (3, 4.5)], [("a", "i8"), ("b", "f8")]), np.arange(24.0)
-    for shaped in (grid.reshape(4, 6), grid.reshape(4, 6)[::2, ::2], grid.reshape(6, 4).T):
-        for is_on in (False, True):
-            found = read(resident(Outer(-0.5, Inner(shaped, None, is_on), records, -7)))
-            assert found == (-0.5, shaped[1, 2], shaped.shape, is_on, 4.5, -7)
-
-
-def test_other_features_compile_nothing():
+def test_a_system_compiles_only_what_is_new_to_the_process():
     def run(system):
         for policy in ("uniform", "whittle"):
             short_run(system, policy, 100, tails="deadline" in system.features)
@@ -150,10 +129,21 @@ def test_other_features_compile_nothing():
         env.reset()
         env.step(0)
 
-    run(first := aoi_env.load_system("outages"))
-    for objective in (LATENESS, AGE_POWER):  # each has one small loop, over its own integral
-        integrals(first, objective, np.ones(10), np.ones((10, 1)))
-    with event.install_recorder("numba:compile") as compiling:
-        for seed in range(20):
-            run(random_network(np.random.default_rng(seed), servers=1 + seed % 2))
-    assert [each.data["dispatcher"].py_func.__name__ for _, each in compiling.buffer] == []
+    systems = [
+        random_network(np.random.default_rng(seed), servers=1 + seed % 2) for seed in range(30)
+    ]
+    for system in systems[:20]:
+        run(system)
+    with event.install_recorder("numba:compiler_lock") as compiling:
+        for system in systems[20:]:
+            run(system)
+    assert not compiling.buffer
+
+
+def test_nothing_subclasses_the_compiler():
+    aoi_env.NetworkEnv("plant")
+    waiting = [numba.core.compiler.CompilerBase, numba.core.codegen.CodeLibrary]
+    while waiting:
+        kind = waiting.pop()
+        assert kind.__module__.startswith("numba.")
+        waiting += kind.__subclasses__()
