@@ -189,17 +189,19 @@ def entry_of(stage: str, function: Any, record: np.dtype[Any], arrays: frozenset
         scored = floats_at(address + model.scored)
         weights = floats_at(model.weights)
         weighted = 0.0
+        are_sound = True
         for n in range(first, stop):
             since = counted_until[n]
             if applies[n] and since < until:
                 age = since - scored[n]
                 then = _moved(step, n, origin + since, age if age > 0 else 0.0)
                 cost = function(source_at(records, n), then, until - since)
-                if not cost >= 0:
-                    path.fault = row.fault + BAD_VALUE
+                are_sound &= cost >= 0
                 counted_until[n] = until
                 sums[n] += cost
                 weighted += weights[n] * cost
+        if not are_sound:
+            path.fault = row.fault + BAD_VALUE
         if row.weight:
             path.step_cost += weighted
         return 0

@@ -133,6 +133,8 @@ def _move_now(source: Any, step: Any) -> float:
 
 def _state_at(source: Any, step: Any, move: float, keeps: bool) -> float:
     """Follow the chain up to a move. Unless it `keeps` that, it only looks ahead."""
+    if move < source.left_at:
+        return source.state  # type: ignore[no-any-return]
     state = int(source.state)
     left_at = source.left_at
     change = int(source.changes)
@@ -149,7 +151,7 @@ def _state_at(source: Any, step: Any, move: float, keeps: bool) -> float:
         source.state = state
         source.left_at = left_at
         source.changes = change
-    return state
+    return float(state)
 
 
 def _reseed(source: Any, step: Any) -> None:
