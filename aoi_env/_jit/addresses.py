@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numpy.typing import DTypeLike
 
 from aoi_env._util.arrays import Records
@@ -153,6 +154,20 @@ def _plain_call(function: int, *arguments: int) -> int:
 PLAIN_FUNCTIONS: list[Any] = [None]
 # `call(address, *arguments)` calls a `CFunction`.
 call: Callable[..., int] = intrinsic(_call, _plain_call)
+
+
+def _rarely(typing: Any, condition: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        flag = given[0].type
+        kind = ir.FunctionType(flag, [flag, flag])
+        expect = builder.module.declare_intrinsic("llvm.expect", [flag], kind)
+        return builder.call(expect, [given[0], flag(0)])
+
+    return numba.boolean(numba.boolean), generate
+
+
+# Marks a condition as mostly false, so that the other case runs on without a jump.
+rarely: Callable[[Any], bool] = intrinsic(_rarely, bool)
 
 
 def address_of(array: Any) -> int:

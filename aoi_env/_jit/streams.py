@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_env._jit.addresses import rarely
 from aoi_env._jit.compiled import helper
 from aoi_env._util.arrays import Floats, Streams
 
@@ -103,9 +104,9 @@ def exponential(streams: Streams, n: int) -> float:
     word = next_word(streams, n)
     strip: Any = np.int64(word & np.uint64(_STRIPS - 1))
     value: float = fraction(word) * _EDGES[strip]
-    if value < _EDGES[strip + 1]:
-        return value
-    return _exponential_at_edge(streams, n, strip, value)
+    if rarely(value >= _EDGES[strip + 1]):
+        return _exponential_at_edge(streams, n, strip, value)
+    return value
 
 
 @helper(inline=False)

@@ -7,7 +7,7 @@ array lies in the block, and has a chain of `HOOK`s for each stage of a step.
 
 import numpy as np
 
-from aoi_env._jit.addresses import call, record_at, struct
+from aoi_env._jit.addresses import call, rarely, record_at, struct
 from aoi_env._jit.compiled import helper, signed
 
 # What a feature's hook sees of a poll. docs/extending.md describes it.
@@ -71,6 +71,8 @@ MODEL = struct(
     polled_at=np.int64,  # its last sampling instant
     failures=np.int64,  # its failed polls in a row
     streams=np.int64,  # its own random numbers. Those of the features follow them.
+    tally=np.int64,  # its sums for a run, or 0 if the path keeps none
+    tallied_time=np.int64,  # the place of one float, the time that those sums cover
     # The times on the clock all lie together, from `born` on, and so do the random streams.
     instant_count=np.int64,
     stream_count=np.int64,
@@ -128,7 +130,7 @@ _EPSILON = float(np.finfo(float).eps)
 @helper
 def run(chain: int, address: int, first: int, stop: int, out: int) -> None:
     """Call each hook of a chain, for these sources of the path at this address."""
-    while chain:
+    while rarely(chain != 0):  # in the paper's world, whose step must be quickest
         call(hook_at(chain).function, chain, address, first, stop, out)
         chain = hook_at(chain).next
 

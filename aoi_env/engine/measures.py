@@ -60,18 +60,18 @@ _TALLY = struct(
     last_poll=np.int64,  # these two are in steps, and show starvation
     longest_gap=np.int64,
 )
-_time_at = record_at(_TALLY_OF_PATH)
 tally_at = record_at(_TALLY)
 
 
-@CFunction
-def _tally_step(hook: int, address: int, n: int, stop: int, out: int) -> int:
-    row = hook_at(hook)
+@helper
+def tally_step(address: int, n: int) -> None:
+    """The tally's hook `ended`. Every evaluated step needs it, so the step calls it directly."""
     path = path_at(address)
+    model = model_at(path.model)
     poll = path.poll
     duration = poll.duration
-    if n < model_at(path.model).size:
-        sums = tally_at(address + row.records, n)
+    if n < model.size:
+        sums = tally_at(address + model.tally, n)
         if poll.lowers_age:
             peak = scored_age(address, n) + duration
             sums.area += compiled_area_under(sums.counted_age, peak - sums.counted_age, 0.0)
@@ -86,8 +86,7 @@ def _tally_step(hook: int, address: int, n: int, stop: int, out: int) -> int:
         sums.last_poll += gap
         if gap > sums.longest_gap:
             sums.longest_gap = gap
-    _time_at(address + row.own).time += duration
-    return 0
+    floats_at(address + model.tallied_time)[0] += duration
 
 
 @CFunction
@@ -108,7 +107,6 @@ def tally(system: System) -> Measure:
         _TALLY,
         summed=("time", "area", "peaks", "deliveries", "polls", "airtime", "square_airtime"),
         of_sources={"counted_age": first_ages(system)},
-        ended=_tally_step,
         close=_close_tally,
     )
 

@@ -13,7 +13,7 @@ from aoi_env._util import checks
 from aoi_env._util.errors import InputError
 from aoi_env.engine import station, ticks
 from aoi_env.engine.layout import HOOK, MODEL, PATH, STAGES
-from aoi_env.engine.measures import Measure
+from aoi_env.engine.measures import TALLY, Measure
 from aoi_env.engine.parts import Part, parts_of
 from aoi_env.engine.sampling import source_records
 from aoi_env.engine.step import recentre
@@ -68,6 +68,9 @@ class Model:
             record[name] = value
         for stage in STAGES:
             record[stage] = self.chain_of(stage)
+        if TALLY in self.arrays:
+            record["tally"] = self.arrays[TALLY].place
+            record["tallied_time"] = self.arrays[f"{TALLY} of the path"].place
         record["shows_polls"] = bool(self.chain_of("serve") or self.chain_of("finish"))
         self.address = self.keep(record)
 

@@ -3,7 +3,7 @@
 It knows no feature by name. At each stage it runs the chain of hooks that the model has for it.
 """
 
-from aoi_env._jit.addresses import call, floats_at, words_at
+from aoi_env._jit.addresses import call, floats_at, rarely, words_at
 from aoi_env._jit.compiled import CFunction, helper
 from aoi_env._jit.streams import exponential, uniform
 from aoi_env.engine.layout import (
@@ -16,6 +16,7 @@ from aoi_env.engine.layout import (
     run_one,
     source_at,
 )
+from aoi_env.engine.measures import tally_step
 
 # The samplers that the step has itself. Any other is the address of a function.
 EXPONENTIAL = -1
@@ -45,7 +46,7 @@ def draw_poll(address: int, n: int, ahead: float) -> None:
     poll.sampled = ahead
     poll.duration = ahead + service
 
-    if model.shows_polls:
+    if rarely(model.shows_polls != 0):
         now = path.origin + path.clock + ahead
         poll.sampled_at = now
         poll.timeout = 0.0
@@ -99,13 +100,15 @@ def step(address: int, action: int) -> int:
     n = poll.source
     poll.lowers_age = poll.delivered > 0
     poll.scored_sample = poll.sampled
-    if model.shows_polls and n < model.size:
+    if rarely(model.shows_polls != 0) and n < model.size:
         path.ahead = poll.duration
         run_one(model.finish, address, n)
         if poll.is_old:
             gain = path.clock + poll.scored_sample - floats_at(address + model.scored)[n]
             poll.lowers_age &= gain > rounding_of(address)
         path.ahead = 0.0
+    if model.tally:
+        tally_step(address, n)
     run_one(model.ended, address, n)
 
     # Apply it.
@@ -117,10 +120,10 @@ def step(address: int, action: int) -> int:
         fall = floats_at(model.weights)[n] * (sampled_at - scored[n])
         scored[n] = sampled_at
     if poll.delivered > 0:
-        born = floats_at(address + model.born)
-        sampled_at = clock + poll.sampled
-        born[n] = sampled_at if sampled_at > born[n] else born[n]
         floats_at(address + model.failures)[n] = 0.0
+        born = floats_at(address + model.born)
+        if model.born != model.scored and clock + poll.sampled > born[n]:
+            born[n] = clock + poll.sampled
     elif n < model.size:
         floats_at(address + model.failures)[n] += 1
     path.weighted_age += poll.duration - fall
