@@ -1,6 +1,6 @@
 """`channel`: a Markov chain that moves at each multiple of a period, and slows or fails polls.
 
-The draws of its k-th change of state go by k, so under one seed every policy meets the same
+The draws of its k-th change go by k, so under one seed every policy meets the same
 channel, unless nothing looks at it for so long that it forgets its state and is drawn afresh.
 """
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_STATES = 64
 _PERIOD = Key("period", is_time=True, may_be_zero=False)
+_STICKY = 0.1  # a chance of leaving a state at one move
 _LAST_MOVE = 2.0**52  # from here on a float cannot count the moves
 _FORGOTTEN = 1e-12  # of the last state, when the next is drawn from the steady state
 
@@ -77,14 +78,19 @@ def moves_to_forget(channel: Mapping[str, Any], left: float) -> float:
 
 
 def _rows(channel: Mapping[str, Any]) -> Floats:
-    """Each state's loss, slowdown, scale of stay and next state; and last, the steady state."""
+    """Each state's loss, slowdown, scale of stay and next state; and last, the steady state.
+
+    A state that is seldom left has its stay drawn whole, and then changes to another. Any other has
+    a scale of 0: it is quicker to let it change at every move, if only to itself.
+    """
     moves = transitions_of(channel)
-    np.fill_diagonal(moves, 0.0)
-    leaving = np.minimum(moves.sum(axis=1), 1.0)
-    with np.errstate(divide="ignore"):
-        stays = 1 / np.maximum(-np.log1p(-leaving), 1e-300)
-    targets = np.cumsum(moves, axis=1) / np.maximum(leaving, 1e-300)[:, None]
-    rows = np.column_stack([channel["loss"], channel["slowdown"], stays, targets])
+    away = moves - np.diag(moves.diagonal())
+    leaving = np.maximum(away.sum(axis=1), 1e-300)
+    is_sticky = leaving < _STICKY
+    stays = np.zeros(len(moves))
+    stays[is_sticky] = -1 / np.log1p(-leaving[is_sticky])
+    moves[is_sticky] = away[is_sticky] / leaving[is_sticky, None]
+    rows = np.column_stack([channel["loss"], channel["slowdown"], stays, np.cumsum(moves, axis=1)])
     return np.append(rows, [0, 0, 0, *np.cumsum(steady_state(channel))])
 
 
@@ -124,6 +130,8 @@ def _next_state(source: Any, step: Any, last: int, change: int) -> int:
 def _stay(source: Any, step: Any, state: int, change: int) -> Any:
     """For how many more moves the chain stays in the state that this change brought."""
     mean = step.table[_row(source, state) + 2]
+    if mean == 0:
+        return 1.0
     return 1 + np.floor(-mean * math.log(1 - step.random_at(2 * change + 1)))
 
 

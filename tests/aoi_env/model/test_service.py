@@ -130,3 +130,17 @@ def test_a_quantile_table_keeps_both_moments(frozen):
 def test_impossible_services_are_refused(build, message):
     with pytest.raises(aoi_env.InputError, match=message):
         build()
+
+
+@kernel
+def write_normals(streams, out):
+    for k in range(len(out)):
+        out[k] = normal(streams, 0)
+
+
+def test_normal_draws_are_right_in_the_body_and_in_the_tails():
+    drawn = np.empty(4_000_000)
+    write_normals(np.array([1], np.uint64), drawn)
+    edges = np.concatenate([[-np.inf], np.linspace(-4.2, 4.2, 85), [np.inf]])
+    expected = len(drawn) * np.diff(stats.norm.cdf(edges))
+    assert stats.chisquare(np.histogram(drawn, edges)[0], expected).pvalue > 1e-3
