@@ -33,7 +33,9 @@ def _parse(given: Any) -> dict[str, Any]:
     size = len(moves)
     if moves.shape[1] != size or size > _MOST_STATES:
         raise InputError(f"transitions must be a square table of up to {_MOST_STATES} states")
-    for row in np.flatnonzero(np.abs(moves.sum(axis=1) - 1) > 1e-6):
+    is_off = np.abs(moves.sum(axis=1) - 1) > 1e-6
+    if is_off.any():
+        row = is_off.argmax()
         raise InputError(f"row {row} of transitions sums to {moves[row].sum():.7g}, not to 1")
     import scipy
 
@@ -67,8 +69,9 @@ def steady_state(channel: Mapping[str, Any]) -> Floats:
 
 @functools.lru_cache(maxsize=4096)
 def moves_to_forget(channel: Mapping[str, Any], left: float) -> float:
-    """Until so much is left of its state. Infinite for a chain that goes round in a cycle."""
-    power, steady = transitions_of(channel), steady_state(channel)
+    """The moves until only so much is left of its state; infinite if it goes round in a cycle."""
+    power = transitions_of(channel)
+    steady = steady_state(channel)
     for doublings in range(50):
         if np.abs(power - steady).sum(axis=1).max() <= 2 * left:
             return float(2**doublings)

@@ -1,4 +1,7 @@
-"""`cost`: a function of the age that never falls, as a formula, a plant or code."""
+"""`cost`: a function of the age that never falls, as a formula, a plant or code.
+
+Whichever it is, it becomes a table of its integral, so that no cost needs compiling.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,8 @@ if TYPE_CHECKING:
 
 # A formula in the age `x`. It is parsed into NumPy's operations, and never run as code.
 
-MOST_LETTERS, MOST_DEPTH = 500, 50
+MOST_LETTERS = 500
+MOST_DEPTH = 50
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -82,7 +86,9 @@ def _function_of(node: ast.expr, depth: int) -> Function:
 # The estimation error of a linear plant, as a function of the ticks since its last update.
 
 _MOST_STATES = 64
-_EXACT, _PER_DOUBLING, _DOUBLINGS = 2048, 32, 50  # ticks one by one, and then ever further apart
+_EXACT = 2048  # ticks, which are worked out one by one; later ones lie ever further apart
+_PER_DOUBLING = 32
+_DOUBLINGS = 50
 _CEILING = 1e120
 
 
@@ -90,7 +96,8 @@ def checked_plant(given: Mapping[str, Any]) -> dict[str, Floats]:
     """A number for `Q` or `R` stands for that multiple of the identity."""
     check_parts("a plant", given, "ACQR", ())
     plant = {name: array_of(name, given[name], 2, may_be_negative=True) for name in "ACQR"}
-    states, outputs = len(plant["A"]), len(plant["C"])
+    states = len(plant["A"])
+    outputs = len(plant["C"])
     if states > _MOST_STATES:
         raise InputError(f"a plant may have {_MOST_STATES} states, not {states}")
     shapes = (states, states), (outputs, states), (states, states), (outputs, outputs)
@@ -114,7 +121,7 @@ def _is_covariance(matrix: Floats) -> bool:
 
 
 def _steady_covariance(a: Floats, c: Floats, q: Floats, r: Floats) -> Floats:
-    """Of the Kalman filter, just after an update."""
+    """The steady covariance of the Kalman filter's error, just after an update."""
     import scipy
 
     try:
@@ -132,15 +139,19 @@ def error_at(plant: Mapping[str, Any]) -> Callable[[Floats], Floats]:
     import scipy
 
     a, c, q, r = (np.array(plant[name]) for name in "ACQR")
-    covariances, leap, noise = _steady_covariance(a, c, q, r)[None], a, q
+    covariances = _steady_covariance(a, c, q, r)[None]
+    leap = a
+    noise = q
     leaps = []  # over 1, 2, 4, … ticks: the power of A, and the noise that is added
     with np.errstate(all="ignore"):
         for _ in range(_DOUBLINGS + _EXACT.bit_length()):
             leaps.append((leap, noise))
-            leap, noise = leap @ leap, leap @ noise @ leap.T + noise
+            noise = leap @ noise @ leap.T + noise
+            leap = leap @ leap
         for leap, noise in leaps[: _EXACT.bit_length() - 1]:
             covariances = np.concatenate([covariances, leap @ covariances @ leap.T + noise])
-        ticks, traces = list(range(_EXACT)), np.trace(covariances, axis1=1, axis2=2).tolist()
+        ticks = list(range(_EXACT))
+        traces = np.trace(covariances, axis1=1, axis2=2).tolist()
         covariance = covariances[-1]
         for power in range((_EXACT // _PER_DOUBLING).bit_length() - 1, _DOUBLINGS):
             leap, noise = leaps[power]
@@ -155,16 +166,19 @@ def error_at(plant: Mapping[str, Any]) -> Callable[[Floats], Floats]:
     return lambda counts: np.exp(logs(np.clip(counts, 0, ticks[-1])))
 
 
-# A cost of the age as a table of its integral, so that no cost needs compiling.
-#
-# A row has an age, the integral up to there, and the three coefficients of the cost from there on.
+# The table. A row has an age, the integral up to there, and three coefficients of the cost from
+# there on.
 
 CEILING = 1e100  # of a cost, so that its square is still a number
 WIDTH = 5
 _STAIRS = 2048  # ticks. From there on the steps are smoothed, which keeps the sum over each.
-_SHORTEST, _LONGEST, _USUAL = 2.0**-40, 2.0**50, 2.0**5  # ages, in rounds of polls
-_TOLERANCE, _FAR_TOLERANCE = 1e-7, 1e-3  # relative, up to the usual ages and far beyond
-_MOST_ROWS, _MOST_HALVINGS = 50_000, 45
+_SHORTEST = 2.0**-40  # these three are ages, in rounds of polls
+_LONGEST = 2.0**50
+_USUAL = 2.0**5
+_TOLERANCE = 1e-7  # relative, up to the usual ages
+_FAR_TOLERANCE = 1e-3
+_MOST_ROWS = 50_000
+_MOST_HALVINGS = 45
 
 Cost = Callable[[Floats], Floats]
 
@@ -175,7 +189,7 @@ def cost_key(source: Source) -> Any:
 
 
 def function_of(cost: Any, tick: float | None) -> Cost:
-    """Of an array of ages. It is NaN where it is not defined, and at most the ceiling."""
+    """The cost as a function of an array of ages. It is NaN where undefined, and has a ceiling."""
     if isinstance(cost, Mapping):
         return lambda ages: np.minimum(error_at(cost)(ages / (tick or 1.0)), CEILING)
     function = parsed(cost) if isinstance(cost, str) else cost
@@ -216,11 +230,13 @@ def _table(cost: Any, tick: float | None, scale: float) -> Floats:
     if tick is None:
         rows = _pieces(at, np.append(0, _ladder(scale * _SHORTEST, scale * _LONGEST)), scale)
     else:
-        ticks, end = np.arange(_STAIRS, dtype=float) * tick, tick * _STAIRS
+        ticks = np.arange(_STAIRS, dtype=float) * tick
+        end = tick * _STAIRS
         stairs = np.column_stack([ticks, 0 * ticks, at(ticks), 0 * ticks, 0 * ticks])
         rest = _ladder(end, max(scale * _LONGEST, 4 * end))
         rows = np.vstack([stairs, _pieces(lambda ages: at(ages - tick / 2), rest, scale)])
-    spans, (level, slope, bend) = np.diff(rows[:, 0]), rows[:-1, 2:].T
+    spans = np.diff(rows[:, 0])
+    level, slope, bend = rows[:-1, 2:].T
     rows[1:, 1] = np.cumsum(area_of_piece(level, slope, bend, spans))
     return rows
 
@@ -231,12 +247,14 @@ def _ladder(first: float, last: float) -> Floats:
 
 def _pieces(at: Cost, edges: Floats, scale: float) -> Floats:
     """Parabolas, each halved until it fits at its quarters. The last row is level."""
-    starts, spans = edges[:-1], np.diff(edges)
+    starts = edges[:-1]
+    spans = np.diff(edges)
     done = [np.array([[edges[-1], 0.0, at(edges[-1:])[0], 0.0, 0.0]])]
     for halvings in range(_MOST_HALVINGS + 1):
         ages = starts + spans * np.linspace(0, 1, 5)[:, None]
         low, first, middle, third, high = at(ages.ravel()).reshape(ages.shape)
-        rise, bend = high - low, 2 * (high + low - 2 * middle)
+        rise = high - low
+        bend = 2 * (high + low - 2 * middle)
         off = np.maximum(
             np.abs(first - low - rise / 4 + 3 * bend / 16),
             np.abs(third - low - 3 * rise / 4 + 3 * bend / 16),
@@ -251,7 +269,8 @@ def _pieces(at: Cost, edges: Floats, scale: float) -> Floats:
         if fits.all():
             break
         halves = spans[~fits] / 2
-        starts, spans = np.append(starts[~fits], starts[~fits] + halves), np.tile(halves, 2)
+        starts = np.append(starts[~fits], starts[~fits] + halves)
+        spans = np.tile(halves, 2)
     rows = np.vstack(done)
     return rows[np.argsort(rows[:, 0], kind="stable")]
 
@@ -307,7 +326,7 @@ def integral(source: Any, step: Any, duration: float) -> Any:
     return area if area > 0 else 0.0
 
 
-# `cost`: a function of the age that never falls, as a formula, a plant or Python code.
+# The feature.
 
 _AGES = np.append(0, 2.0 ** np.arange(-30, 40, 1 / 16))  # in rounds of polls
 _ROUNDING = 1e-9

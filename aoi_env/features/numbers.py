@@ -24,9 +24,10 @@ def array_of(name: str, given: Any, dimensions: int, may_be_negative: bool = Fal
     if values.dtype.kind not in "iuf" or values.ndim != dimensions or not values.size:
         shape = "a list of numbers" if dimensions == 1 else "rows of numbers, all of one length"
         raise InputError(f"{name} must be {shape}, not {repr(given)[:60]}")
-    is_good = (values >= -_LARGEST * may_be_negative) & (values <= _LARGEST)
+    least = -_LARGEST if may_be_negative else 0
+    is_good = (values >= least) & (values <= _LARGEST)
     if not is_good.all():
-        wanted = "finite numbers" + " of 0 or more" * (not may_be_negative)
+        wanted = "finite numbers" if may_be_negative else "finite numbers of 0 or more"
         raise InputError(f"{name} must hold {wanted}, up to 1e30, not {values[~is_good][0]:g}")
     return values.astype(float)
 
@@ -35,7 +36,9 @@ def check_parts(name: str, given: Any, needed: Collection[str], others: Collecti
     listed = ", ".join([*needed, *others])
     if not isinstance(given, Mapping):
         raise InputError(f"{name} must have the keys {listed}, not {repr(given)[:60]}")
-    for key in given.keys() - {*needed, *others}:
-        raise InputError(f"{name} has the unknown key {repr(key)[:60]}; its keys are {listed}")
-    for key in (key for key in needed if key not in given):
-        raise InputError(f"{name} lacks its {key}; add it")
+    for key in given:
+        if key not in (*needed, *others):
+            raise InputError(f"{name} has the unknown key {repr(key)[:60]}; its keys are {listed}")
+    for key in needed:
+        if key not in given:
+            raise InputError(f"{name} lacks its {key}; add it")

@@ -26,8 +26,9 @@ def _check(system: System) -> None:
         if SHOWS[word] not in system.features:
             key = "a channel" if word == "channel" else "an arrival_interval"
             raise InputError(f"observed has {word!r}, but no source has {key}", "observed")
-    for word in {*system.told.observed} - {*system.observed}:
-        raise InputError(f"assumed observes {word!r}, and the system does not", "assumed")
+    for word in system.told.observed:
+        if word not in system.observed:
+            raise InputError(f"assumed observes {word!r}, and the system does not", "assumed")
 
 
 def _prepare(system: System) -> dict[str, Any]:

@@ -19,7 +19,8 @@ _FEW = 100  # sources
 
 
 def _check(system: System) -> None:
-    size, positions = len(system), [source.position for source in system.sources]
+    size = len(system)
+    positions = [source.position for source in system.sources]
     if system.switch_time is not None:
         if system.speed or any(positions):
             other = "speed" if system.speed else "position"
