@@ -1,5 +1,7 @@
 """Paths that keep the sums which time averages need, and the one way to run a rule on one."""
 
+import copy
+import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,12 +15,24 @@ from aoi_env.engine.observation import observe, writer_of
 from aoi_env.engine.paths import Paths, Sums
 from aoi_env.engine.step import step
 from aoi_env.envs.spaces import AgesLayout, Layout
+from aoi_env.model.identity import cache_key
 from aoi_env.model.links import masks_actions
 from aoi_env.model.system import System
 from policies.following import Follower
 from policies.rule import Memory, Rule
 
 _WORK_A_CALL = 4_000_000  # in the units of `Rule.work`: a fraction of a second, for Ctrl-C
+_MOST_SOURCES_KEPT = 1000  # beyond this, any run takes far longer than building its model
+_models: weakref.WeakKeyDictionary[System, Model] = weakref.WeakKeyDictionary()
+
+
+def _tallied_model(system: System, measures: Sequence[Measure]) -> Model:
+    """A design makes hundreds of short trials of one system, which share a model."""
+    if measures or len(system) > _MOST_SOURCES_KEPT or cache_key(system) is None:
+        return Model(system, [tally(system), *measures])
+    if system not in _models:  # of a copy, or the model would keep its own key alive
+        _models[system] = Model(copy.copy(system), [tally(system)])
+    return _models[system]
 
 
 class TalliedPaths(Paths):
@@ -41,7 +55,7 @@ class TalliedPaths(Paths):
         may_idle: bool = False,
         first_row: int = 0,
     ) -> None:
-        super().__init__(Model(system, [tally(system), *measures]), rows)
+        super().__init__(_tallied_model(system, measures), rows)
         self.system = system
         self.age_scale = age_scale
         self.may_idle = may_idle or masks_actions(system) or "credit" in system.told.features

@@ -1,5 +1,6 @@
 """A system in compiled form: where each array lies in a path, and the hooks of each stage."""
 
+import ctypes
 import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from aoi_env.engine.measures import TALLY, Measure
 from aoi_env.engine.parts import Part, parts_of
 from aoi_env.engine.sampling import source_records
 from aoi_env.engine.step import recentre
-from aoi_env.engine.users_hooks import POLL_CHECKERS, mistakes_of
+from aoi_env.engine.users_hooks import MISTAKE_COUNT, POLL_CHECKERS, message_of
 from aoi_env.features.feature import is_built_in
 from aoi_env.model.links import idle_slot
 from aoi_env.model.system import System, objective_of
@@ -46,6 +47,7 @@ class Model:
 
     Attributes:
         arrays: Each array of a path, by name.
+        costs: The names under which a run sums its costs: any of `"cost"` and `"late"`.
         words: The size of a path.
         address: Of its `MODEL`, which holds in this process only.
     """
@@ -56,23 +58,20 @@ class Model:
         self.system = system
         self.measures = measures
         self.parts = parts_of(system) if parts is None else parts
+        self.costs = sorted({part.summed_as for part in self.parts if part.counts_cost})
         self.arrays: dict[str, Array] = {}
         self.words = 0
-        self._kept: list[Any] = []  # all that an address of ours points into
-        self._mistakes = [""]  # by `path.fault`
+        self._kept: dict[bytes, int] = {}  # the values that it keeps, with their addresses
+        self._numbers: dict[tuple[str, str], int] = {}  # of hooks, by their stages and descriptions
         self._chains: dict[str, int] = {}
         self._initial: dict[str, Any] = {}
 
-        record = np.zeros(1, MODEL)
-        for name, value in self._lay_out().items():
-            record[name] = value
-        for stage in STAGES:
-            record[stage] = self.chain_of(stage)
+        fields = self._lay_out()
+        fields |= {stage: self.chain_of(stage) for stage in STAGES}
         if TALLY in self.arrays:
-            record["tally"] = self.arrays[TALLY].place
-            record["tallied_time"] = self.arrays[f"{TALLY} of the path"].place
-        record["shows_polls"] = bool(self.chain_of("serve") or self.chain_of("finish"))
-        self.address = self.keep(record)
+            fields |= self._places(tally=TALLY, tallied_time=f"{TALLY} of the path")
+        fields["shows_polls"] = bool(fields["serve"] or fields["finish"])
+        self.address = self._keep_record(MODEL, fields)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # With its parts, since a user's `prepare` need not give the same twice.
@@ -82,21 +81,21 @@ class Model:
         return self
 
     def keep(self, values: ArrayLike) -> int:
-        """The address of these values, which holds for as long as the model does."""
-        array = np.ascontiguousarray(values)
-        self._kept.append(array)
-        return address_of(array)
+        """The address of a read-only copy of these values, which lasts as long as the model.
+
+        Equal values are kept once, so a model does not grow with each further use of it.
+        """
+        data = np.asarray(values).tobytes()
+        pointer = ctypes.c_char_p(data)
+        return self._kept.setdefault(data, ctypes.c_size_t.from_buffer(pointer).value)
 
     def link(self, hooks: Sequence[Hook]) -> int:
-        """Compile these hooks, and give the address of a chain of them."""
-        if not hooks:
-            return 0
-        names = HOOK.names or ()
-        rows = np.array([tuple(hook.fields.get(name, 0) for name in names) for hook in hooks], HOOK)
-        address = self.keep(rows)
-        rows["function"] = [hook.function.address for hook in hooks]
-        rows["next"][:-1] = address + HOOK.itemsize * np.arange(1, len(hooks))
-        return address
+        """Compile these hooks, and give the address of a chain of them, or 0 if there are none."""
+        chain = 0
+        for hook in reversed(hooks):
+            links = {"function": hook.function.address, "next": chain}
+            chain = self._keep_record(HOOK, {**hook.fields, **links})
+        return chain
 
     def chain_of(self, stage: str) -> int:
         """The hooks of one of `STAGES`, or of `start`, `backdate`, `reseed`, `count` or `close`.
@@ -119,16 +118,18 @@ class Model:
 
     def mistake(self, fault: int) -> InputError:
         """The error for a path's `fault`."""
-        return InputError(self._mistakes[fault])
+        number, mistake = divmod(fault - 1, MISTAKE_COUNT)
+        stage, what = list(self._numbers)[number]
+        return InputError(f"{what} {message_of(stage, mistake)}")
+
+    def _keep_record(self, dtype: np.dtype[Any], fields: Mapping[str, Any]) -> int:
+        """The address of a record with these fields. Its other fields are 0."""
+        values = [fields.get(name, 0) for name in dtype.names or ()]
+        return self.keep(np.array(tuple(values), dtype))
 
     # What runs at each stage.
 
     def _hooks_of(self, stage: str) -> list[Hook]:
-        costs = (
-            [hook for part in self.parts for hook in self._counting(part)]
-            if (stage in ("finish", "count", "close"))
-            else []
-        )
         match stage:
             case "start" | "backdate":
                 hooks = self._of_features(stage) + self._of_relay(station.start_relay)
@@ -144,16 +145,16 @@ class Model:
             case "hand_over":
                 return self._of_servers(station.hand_over)
             case "finish":
-                before = self._of_ticks(ticks.ticks_before_end) + costs
+                before = self._of_ticks(ticks.ticks_before_end) + self._of_costs()
                 return before + self._of_features(stage) + self._of_relay(station.forward)
             case "between":
                 return self._of_ticks(ticks.ticks_up_to_now)
             case "reseed":
                 return self._of_features(stage) + self._of_servers(station.redraw_polls)
             case "count":
-                return costs
+                return self._of_costs()
             case "close":
-                return costs + self._of_measures(stage)
+                return self._of_costs() + self._of_measures(stage)
         raise KeyError(stage)
 
     def _of_features(self, stage: str) -> list[Hook]:
@@ -161,6 +162,9 @@ class Model:
         for part in self.parts:
             hooks += self.hooks_to_run(part, stage, getattr(part.feature, stage))
         return hooks
+
+    def _of_costs(self) -> list[Hook]:
+        return [hook for part in self.parts for hook in self._counting(part)]
 
     def _of_ticks(self, ticker: CFunction) -> list[Hook]:
         return [hook for part in self.parts for hook in self._ticking(part, ticker)]
@@ -195,10 +199,10 @@ class Model:
         fields = self._places(records=name, streams=f"{name} streams", own=f"{name} memory")
         fields["own_count"] = part.memory
         fields["applies"] = self.keep(part.applies)
-        fields["table"] = self.keep(part.table)
+        fields["table"] = address_of(part.table)  # not copied, since it may be a long trace
         fields["table_count"] = len(part.table)
-        fields["fault"] = len(self._mistakes)
-        self._mistakes += mistakes_of(stage, what)
+        number = self._numbers.setdefault((stage, what), len(self._numbers))
+        fields["fault"] = 1 + MISTAKE_COUNT * number
         hook = Hook(part.entry(stage, function, what), fields)
         if stage in POLL_CHECKERS and not is_built_in(part.feature):
             checking = {"inner": self.link([hook]), "fault": fields["fault"]}
@@ -207,7 +211,7 @@ class Model:
 
     def _counting(self, part: Part) -> list[Hook]:
         """The hook that counts a part's cost, if it has one."""
-        if not part.costs.any():
+        if not part.counts_cost:
             return []
         function, fields = self._hook(part, "cost", part.feature.cost, "cost")
         summed_as = part.summed_as
@@ -245,15 +249,13 @@ class Model:
             "a simulated path, with its queues,", WORD * (self.words + blank_count)
         )
 
-        sources, numbers = source_records(system)
-        self.keep(numbers)
         return {
             "size": len(system),
             "servers": system.servers,
             "poll_time": system.poll_time,
             "idle_time": idle_slot(system),
             "horizon": _ROUNDS_TO_HORIZON * system.slots.sum(),
-            "sources": self.keep(sources),
+            "sources": self.keep(source_records(system, self.keep)),
             "weights": self.keep(system.weights),
             **self._places(born="born at", scored="scored at", polled_at="polled at"),
             **self._places(failures="failed polls", streams="own streams"),
@@ -334,8 +336,3 @@ class Model:
             else:
                 array[:] = initial
         return blank
-
-    @property
-    def costs(self) -> list[str]:
-        """The names under which a run sums its costs: any of `"cost"` and `"late"`."""
-        return sorted({part.summed_as for part in self.parts if part.costs.any()})

@@ -13,7 +13,7 @@ from aoi_env._jit.foreign import all_names, foreign
 from aoi_env._util.arrays import Flags, Floats, Records
 from aoi_env._util.errors import InputError, blamed, brief, place_of
 from aoi_env.engine.hooks import ARRAYS, entry_of
-from aoi_env.engine.users_hooks import guarded
+from aoi_env.engine.users_hooks import all_hooks, guarded
 from aoi_env.features.age_power import AGE_POWER
 from aoi_env.features.deadline import DEADLINE
 from aoi_env.features.feature import Feature, hooks_of, is_built_in
@@ -31,6 +31,18 @@ class Part:
     table: Floats
     memory: int  # how many floats of it each path has
     costs: Flags  # the sources whose cost it counts
+
+    def __post_init__(self) -> None:
+        # Some hooks are compiled only later, by when the globals that they read may have changed.
+        hooks = [] if is_built_in(self.feature) else all_hooks(self.feature)
+        self._frozen = {hook: foreign(hook, plain_helpers=True) for hook in hooks}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Part, (self.feature, self.records, self.applies, self.table, self.memory, self.costs)
+
+    @functools.cached_property
+    def counts_cost(self) -> bool:
+        return bool(self.costs.any())
 
     @property
     def name(self) -> str:
@@ -51,8 +63,9 @@ class Part:
         record = record_type(self.records.dtype)
         if is_built_in(self.feature):
             return _built_in_entry(stage, hook, record)
-        arrays = ARRAYS.intersection(all_names(hook))
-        compiled = guarded(foreign(hook, plain_helpers=True), stage, record, arrays, what)
+        frozen = self._frozen[hook]
+        arrays = ARRAYS.intersection(all_names(frozen))
+        compiled = guarded(frozen, stage, record, arrays, what)
         return entry_of(stage, compiled, record, arrays)
 
 
@@ -114,8 +127,7 @@ def _prepared(system: System, feature: Feature) -> Part:
 @functools.cache
 def _columns_in_use(feature: Feature) -> list[str]:
     """Every name in the hooks of a built-in feature."""
-    hooks = [*hooks_of(feature).values(), *(field.read for field in feature.fields)]
-    return sorted({name for hook in hooks for name in all_names(twin(hook))})
+    return sorted({name for hook in all_hooks(feature) for name in all_names(twin(hook))})
 
 
 def _key_columns(system: System, feature: Feature) -> dict[str, Any]:

@@ -90,18 +90,19 @@ class Paths:
         self._clocks = self.header["clock"][:, None]
         self._views: dict[str, Any] = {}
         self.header["model"] = [model.address for model in self.models]
+        self._are_alike = len(set(self.models)) == 1
 
     def assign(self, row: int, model: Model) -> None:
         """Give a row another system. It must be restarted or restored before its next step."""
         if model.words > self.memory.shape[1]:
             checks.fits_in_memory("the simulated paths", len(self) * WORD * model.words)
-            self._take_memory(
-                np.pad(self.memory, ((0, 0), (0, model.words - self.memory.shape[1])))
-            )
+            further = model.words - self.memory.shape[1]
+            self._take_memory(np.pad(self.memory, ((0, 0), (0, further))))
         self.memory[row, KEPT_WORDS:] = 0
         self.models[row] = model
         self.header["model"][row] = model.address
         self._views.clear()
+        self._are_alike = False
 
     def row(self, row: int) -> "Paths":
         """One path as a batch of its own, which shares its memory with this one."""
@@ -164,9 +165,14 @@ class Paths:
         self.call(_run, chosen, self._chains(stage, chosen))
 
     def call(self, function: CFunction, chosen: Ints | None, arguments: ArrayLike) -> None:
-        """Call `function(path, argument)` for the rows with these numbers, or for all."""
+        """Call `function(path, argument)` for the rows with these numbers, or for all.
+
+        There is an argument for each of them, or one for all.
+        """
         addresses = self.addresses if chosen is None else self.addresses[chosen]
-        if _for_each(function.address, addresses, np.asarray(arguments, np.int64)):
+        each = np.empty_like(addresses)
+        each[:] = arguments
+        if _for_each(function.address, addresses, each):
             raise self.mistake()
 
     def mistake(self) -> InputError:
@@ -207,4 +213,5 @@ class Paths:
         return np.arange(len(self)) if rows is None else np.flatnonzero(rows)
 
     def _chains(self, stage: str, chosen: Ints) -> list[int]:
-        return [self.models[row].chain_of(stage) for row in chosen.tolist()]
+        rows = [0] if self._are_alike else chosen.tolist()
+        return [self.models[row].chain_of(stage) for row in rows]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_env._jit.addresses import address_of, floats_at, words_at
+from aoi_env._jit.addresses import floats_at, words_at
 from aoi_env._jit.compiled import CFunction, helper
 from aoi_env._jit.streams import exponential, gamma, normal, uniform
 from aoi_env._util.arrays import Floats, Records, Streams
@@ -89,8 +89,8 @@ _SAMPLERS = {
 }
 
 
-def source_records(system: System) -> tuple[Records, Floats]:
-    """A `SOURCE` for each source, and the numbers that they point into, which must be kept.
+def source_records(system: System, keep: Callable[[Floats], int]) -> Records:
+    """A `SOURCE` for each source. `keep` gives a lasting address to the numbers of the samplers.
 
     Sources that share a service time share its numbers.
     """
@@ -107,9 +107,9 @@ def source_records(system: System) -> tuple[Records, Floats]:
             length += len(table)
     numbers = np.concatenate(tables, dtype=float)
     sources = np.array([known[id(source.service)] for source in modelled_sources(system)], SOURCE)
-    sources["numbers"] = address_of(numbers) + numbers.itemsize * sources["numbers"]
+    sources["numbers"] = keep(numbers) + numbers.itemsize * sources["numbers"]
     sources["loss"] = drawn_losses(system)
-    return sources, numbers
+    return sources
 
 
 def drawn_losses(system: System) -> Floats:

@@ -18,7 +18,7 @@ from aoi_env._util.arrays import read_only
 from aoi_env._util.errors import InputError
 from aoi_env.engine.hooks import BAD_SAMPLE, BAD_VALUE, OUT_OF_TURN, RAISED, Step
 from aoi_env.engine.layout import SEEN_POLL, hook_at, path_at, rounding_of, run
-from aoi_env.features.feature import HOOKS, READ, hooks_of, is_built_in
+from aoi_env.features.feature import HOOKS, READ, Feature, hooks_of, is_built_in
 from aoi_env.model.system import System, features_of
 
 _ANSWERING = "allows", "cost", "read", "backdate"  # the stages whose hooks return a number
@@ -28,19 +28,26 @@ _BAD_VALUES = {
     "cost": "gave a cost below 0, or NaN",
     "backdate": "gave an age below 0, or not finite",
 }
+_MESSAGES = {
+    RAISED: "raised an error, as with an index out of range; run with NUMBA_DISABLE_JIT=1 for its "
+    "line",
+    BAD_SAMPLE: "left poll.sampled_at after step.now, or NaN",
+    OUT_OF_TURN: "changed what it cannot: approach sets poll_time, and serve the rest of poll",
+}
+MISTAKE_COUNT = 1 + max(BAD_VALUE, *_MESSAGES)
 _DRAWS = frozenset(["random", "random_at"])
 
 
-def mistakes_of(stage: str, what: str) -> list[str]:
-    """A message for each mistake that a hook can make, in the order of their numbers."""
-    mistakes = {
-        RAISED: "raised an error, as with an index out of range; run with NUMBA_DISABLE_JIT=1 for "
-        "its line",
-        BAD_VALUE: _BAD_VALUES.get(stage, "is not finite"),
-        BAD_SAMPLE: "left poll.sampled_at after step.now, or NaN",
-        OUT_OF_TURN: "changed what it cannot: approach sets poll_time, and serve the rest of poll",
-    }
-    return [f"{what} {mistakes[number]}" for number in sorted(mistakes)]
+def all_hooks(feature: Feature) -> list[Callable[..., Any]]:
+    """A feature's hooks, with the functions that read its fields."""
+    return [*hooks_of(feature).values(), *(field.read for field in feature.fields)]
+
+
+def message_of(stage: str, mistake: int) -> str:
+    """What a hook of this stage has done, if it has made this mistake."""
+    if mistake == BAD_VALUE:
+        return _BAD_VALUES.get(stage, "is not finite")
+    return _MESSAGES[mistake]
 
 
 @functools.cache
@@ -174,8 +181,7 @@ def check_nothing_is_foreseen(system: System) -> None:
     for feature in features_of(system):
         if is_built_in(feature) or feature.reseed:
             continue
-        hooks = [*hooks_of(feature).values(), *(field.read for field in feature.fields)]
-        draws_by_place = any("random_at" in _names_in(hook) for hook in hooks)
+        draws_by_place = any("random_at" in _names_in(hook) for hook in all_hooks(feature))
         if draws_by_place or _DRAWS & _names_in(feature.start):
             raise InputError(
                 f"the feature {feature.name!r} may have drawn a part of the future already, which "

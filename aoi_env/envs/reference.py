@@ -19,9 +19,9 @@ from aoi_env._jit.addresses import (
 )
 from aoi_env._jit.compiled import CFunction
 from aoi_env._jit.streams import uniform
-from aoi_env._util.arrays import Ints
+from aoi_env._util.arrays import Ints, Records
 from aoi_env.engine.layout import ROOT_PLACE, model_at, path_at
-from aoi_env.engine.measures import objective_sums, tally
+from aoi_env.engine.measures import compiled_area_under, objective_sums
 from aoi_env.engine.model import WORD, Model
 from aoi_env.engine.paths import Paths
 from aoi_env.engine.step import step
@@ -34,7 +34,8 @@ from aoi_env.theory.rates import equivalent_system, rates_at_bound
 
 # Plain Python takes a thousand times as long for a step.
 _SIMULATED_STEPS = 1_000_000 if IS_COMPILING else 2_000
-_STEPS_IF_SAMPLED = 50_000 if IS_COMPILING else 2_000
+# The error of ρ is then a quarter of the noise in an episode of 1,000 steps.
+_STEPS_IF_SAMPLED = 16_000 if IS_COMPILING else 2_000
 _DELIVERIES_TO_SETTLE = 3
 _MOST_CYCLES = 100  # of a warm-up
 
@@ -48,13 +49,16 @@ class Reference(NamedTuple):
     warmup: int  # the steps in which it forgets how the ages began
 
     @classmethod
-    def of(cls, system: System, is_sampled: bool = False) -> "Reference":
-        """A sampled system serves for one episode, so its run is short."""
-        is_kept = not is_sampled and cache_key(system) is not None
-        return (_kept if is_kept else _worked_out)(system, is_sampled)
+    def of(cls, model: Model, is_sampled: bool = False) -> "Reference":
+        """That of a model's system. A sampled one serves for one episode, so its run is short."""
+        if is_sampled:
+            return _worked_out(model.system, _STEPS_IF_SAMPLED, model)
+        work_out = _worked_out if cache_key(model.system) is None else _kept
+        return work_out(model.system, _SIMULATED_STEPS)
 
 
-def _worked_out(system: System, is_sampled: bool) -> Reference:
+def _worked_out(system: System, least_steps: int, model: Model | None = None) -> Reference:
+    """`model` is that of the system, if one is at hand."""
     assumed = _judged_as(system).without("replay")
     if assumed.scores_aoi and not masks_actions(assumed):
         patterns = Patterns.of([_better_of_two(assumed)])
@@ -66,7 +70,9 @@ def _worked_out(system: System, is_sampled: bool) -> Reference:
         slots, _ = slot_moments(assumed, overall_success(assumed))
         mean_step = float(slots[patterns.polls].mean())
     else:
-        objective, mean_step = _simulated(assumed, patterns, is_sampled)
+        if model is None or assumed is not system:
+            model = Model(assumed)
+        objective, mean_step = _simulated(model, patterns, least_steps)
 
     length = len(patterns.polls)
     rarest = (np.bincount(patterns.polls) * assumed.success).min()
@@ -105,37 +111,47 @@ def _time_to_spend_credit(system: System) -> float:
     return float((system.column("max_credit") / system.column("duty_cycle")).max())
 
 
-def _simulated(system: System, patterns: Patterns, is_sampled: bool) -> tuple[float, float]:
+def _simulated(model: Model, patterns: Patterns, least_steps: int) -> tuple[float, float]:
     """The objective under these patterns, and their mean step."""
-    paths = Paths(Model(system, [tally(system)]), 1)
+    system = model.system
+    paths = Paths(model, 1)
     paths.restart(backdate=True)
-    length = len(patterns.polls)
-    least = _STEPS_IF_SAMPLED if is_sampled else _SIMULATED_STEPS
-    warmup = max(least // 20, 4 * length)
-    steps = max(least, 20 * length)
+    warmup = max(least_steps // 20, 4 * len(patterns.polls))
+    steps = max(least_steps, 20 * len(patterns.polls))
     follow_patterns(paths, np.arange(1), [(patterns, warmup)])
     paths.take_sums(0)
-    follow_patterns(paths, np.arange(1), [(patterns, steps)])
-    sums = paths.take_sums(0)
-    time = float(sums["time"][0])
-    return system.weighted(objective_sums(system, sums)) / time, time / steps
+    (run,) = follow_patterns(paths, np.arange(1), [(patterns, steps)])
+    total = run["area"]
+    if not system.scores_aoi:
+        total = system.weighted(objective_sums(system, paths.take_sums(0)))
+    return float(total / run["time"]), float(run["time"] / steps)
 
 
-_RUN = struct(step=np.int64, polls=np.int64, starts=np.int64, places=np.int64, steps=np.int64)
+_RUN = struct(
+    step=np.int64,
+    polls=np.int64,
+    starts=np.int64,
+    places=np.int64,  # room for each server's place in its pattern
+    steps=np.int64,
+    time=float,  # that the steps have taken
+    area=float,  # under the weighted age in that time
+)
 _run_at = record_at(_RUN)
 
 
-def follow_patterns(paths: Paths, chosen: Ints, runs: Sequence[tuple[Patterns, int]]) -> None:
-    """Let each of these rows follow its patterns for so many steps, from a random place in them."""
+def follow_patterns(paths: Paths, chosen: Ints, runs: Sequence[tuple[Patterns, int]]) -> Records:
+    """Let each of these rows follow patterns for so many steps, from a random place in them.
+
+    There is a run for each row, or one for all. It returns a `_RUN` for each run.
+    """
     places = np.zeros(max(len(patterns.starts) for patterns, _ in runs), np.int64)
-    described = {}
-    for patterns, steps in runs:
-        if id(patterns) not in described:
-            arrays = patterns.polls, patterns.starts, places
-            assert all(array.dtype == np.int64 and array.flags.c_contiguous for array in arrays)
-            described[id(patterns)] = step.address, *map(address_of, arrays), steps
-    records = np.array([described[id(patterns)] for patterns, _ in runs], _RUN)
+    records = np.zeros(len(runs), _RUN)
+    for k, (patterns, steps) in enumerate(runs):
+        arrays = patterns.polls, patterns.starts, places
+        assert all(array.dtype == np.int64 and array.flags.c_contiguous for array in arrays)
+        records[k] = step.address, *map(address_of, arrays), steps, 0.0, 0.0
     paths.call(_follow, chosen, address_of(records) + _RUN.itemsize * np.arange(len(records)))
+    return records
 
 
 @CFunction
@@ -149,7 +165,10 @@ def _follow(address: int, run_address: int) -> int:
         places[k] = starts[k] + int(share * (starts[k + 1] - starts[k]))
     for _ in range(run.steps):
         k = path.server
+        weighted_age = path.weighted_age
         if call(run.step, address, ints_at(run.polls)[places[k]]):
             break
+        run.time += path.poll.duration
+        run.area += compiled_area_under(weighted_age, path.poll.duration, 0.0)
         places[k] = places[k] + 1 if places[k] + 1 < starts[k + 1] else starts[k]
     return 0

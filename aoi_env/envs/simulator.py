@@ -82,7 +82,8 @@ class Simulator:
         self.source_info = source_info
         self._make_task = make_task
         self._parameters = {
-            name: np.tile(values, (rows, 1)) for name, values in layout.parameters(system).items()
+            name: np.tile(values, (rows, 1))
+            for name, values in layout.parameters(system, task.age_scale).items()
         }
         self.no_step: dict[str, Any] = {"duration": 0.0, "area": 0.0, "delivered": False}
         if layout.may_idle:
@@ -149,7 +150,8 @@ class Simulator:
         is_warm = ages is None and self.tasks[0].reference is not None
         self.paths.restart(rows, ages, backdate=is_warm)
         if is_warm:
-            references: list[Any] = [self.tasks[row].reference for row in chosen.tolist()]
+            distinct = chosen.tolist() if self.sampler else [0]
+            references: list[Any] = [self.tasks[row].reference for row in distinct]
             follow_patterns(self.paths, chosen, [(r.patterns, r.warmup) for r in references])
             self.paths.run("count", chosen)
             self.paths.header["step_cost"][chosen] = 0.0
@@ -160,7 +162,7 @@ class Simulator:
         """Give a row another task. It must be restarted or restored before its next step."""
         self.tasks[row] = task
         self.paths.assign(row, task.model)
-        for name, values in self.layout.parameters(task.system).items():
+        for name, values in self.layout.parameters(task.system, task.age_scale).items():
             self._parameters[name][row] = values
         self._unlink()
 
@@ -247,7 +249,8 @@ class Simulator:
     def take_source_info(self, resting: Flags | None = None) -> dict[str, Floats]:
         """Each source's airtime and time late in the step just taken, with a row per path."""
         polls = self.paths.header["poll"]
-        has_polled = polls["source"] < [len(task.system) for task in self.tasks]
+        tasks = self.tasks if self.sampler else self.tasks[:1]
+        has_polled = polls["source"] < [len(task.system) for task in tasks]
         rows = np.flatnonzero(has_polled if resting is None else has_polled & ~resting)
         airtime = np.zeros((len(self.tasks), self.layout.sources))
         airtime[rows, polls["source"][rows]] = polls["service"][rows]
@@ -260,7 +263,8 @@ class Simulator:
         late = np.zeros((len(self.tasks), self.layout.sources))
         groups = [(slice(None), self.paths)]
         if self.sampler:
-            groups = [(slice(row, row + 1), self.paths.row(row)) for row in range(len(late))]
+            timed = [row for row, task in enumerate(self.tasks) if "late" in task.model.costs]
+            groups = [(slice(row, row + 1), self.paths.row(row)) for row in timed]
         for rows, paths in groups:
             if "late" in paths.models[0].costs:
                 sums = paths.array("late sums")

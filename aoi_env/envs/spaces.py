@@ -46,7 +46,7 @@ class AgesLayout:
     def shown_by(self, system: System) -> dict[str, Shown | None]:
         return {AGE: STANDARD[AGE]}
 
-    def parameters(self, system: System) -> dict[str, Observation]:
+    def parameters(self, system: System, scale: Floats) -> dict[str, Observation]:
         return {}
 
     def declared_space(self, system: System) -> gymnasium.Space[Any]:
@@ -117,8 +117,8 @@ class Layout:
         """The fields for the writer, with `None` for any that the system does not show."""
         return dict(self.fields)
 
-    def parameters(self, system: System) -> dict[str, Observation]:
-        """The parts of the observation that never change."""
+    def parameters(self, system: System, scale: Floats) -> dict[str, Observation]:
+        """The parts of the observation that never change. `scale` is the `age_scale`."""
         return {}
 
     def space(self) -> gymnasium.spaces.Dict:
@@ -196,7 +196,11 @@ def source_parameters(system: System) -> dict[str, Observation]:
     Returns:
         For each parameter by name, a value for each source.
     """
-    values = linear_parameters(system.told, age_scale(system), MODEL_KEYS)
+    return _shown_parameters(system, age_scale(system))
+
+
+def _shown_parameters(system: System, scale: Floats) -> dict[str, Observation]:
+    values = linear_parameters(system.told, scale, MODEL_KEYS)
     return dict(zip(values, bounded(np.array([*values.values()])), strict=True))
 
 
@@ -245,8 +249,8 @@ class PaddedLayout(Layout):
         own = Layout.of(system).fields | {SERVER: STANDARD[SERVER]}
         return {name: own.get(name) for name in self.fields}
 
-    def parameters(self, system: System) -> dict[str, Observation]:
-        columns = source_parameters(system) | {PRESENT: np.ones(len(system))}
+    def parameters(self, system: System, scale: Floats) -> dict[str, Observation]:
+        columns = _shown_parameters(system, scale) | {PRESENT: np.ones(len(system))}
         padded = np.zeros((len(columns), self.sources), np.float32)
         padded[:, : len(system)] = list(columns.values())
         assumed = system.told

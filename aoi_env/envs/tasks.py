@@ -132,13 +132,13 @@ class NetworkTask(Task):
         if reward == "expected" and not (system.scores_aoi and system.servers == 1):
             raise InputError("the reward 'expected' is for the AoI on one server; use 'sampled'")
         self.layout = padded or Layout.of(system)
-        self.reference = Reference.of(system, is_sampled)
+        super().__init__(system)
+        self.reference = Reference.of(self.model, is_sampled)
         even = self.reference.objective
         scale = max(even, _LEAST_SHARE) if objective_of(system).is_share else even
         self.reward = Reward.named(reward, system, even, 1 / self.reference.step, scale)
         self.scores_area = system.scores_aoi
         self.counts_costs = source_info or not self.scores_area
-        super().__init__(system)
         if system.assumed and idle_slot(system) < _SHORT_IDLE * self.reference.step:
             log.warning(
                 "idle_time is far shorter than a poll. If the true system is worse than the "
