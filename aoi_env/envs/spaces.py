@@ -285,17 +285,18 @@ def unpadded(view: Mapping[str, Any], sources: int) -> View:
     return parts | {MASK: np.asarray(view[MASK])[..., [*range(sources), -1]]}
 
 
-# What an environment declares of its sources, beside its observation.
-#
-# It is an attribute of the observation space, since Stable-Baselines3 gives a policy nothing else.
-# It is plain data, so a saved model that holds the space needs none of this package's classes.
-
 _ATTRIBUTE = "aoi_env_declaration"
 _COSTED_AGES = 0.5, 1, 2  # over `age_scale`
 _MOST_COORDINATES = 3
 
 
 class Declaration(TypedDict):
+    """What an environment declares of its sources, beside its observation.
+
+    It is an attribute of the observation space, since Stable-Baselines3 gives a policy nothing
+    else. It is plain data, so a saved model that holds the space needs none of our classes.
+    """
+
     times: list[str]  # the fields that are over `age_scale`
     parameters: dict[str, Floats]  # none for a padded observation, which holds them itself
 
@@ -303,7 +304,7 @@ class Declaration(TypedDict):
 def declare(
     space: gymnasium.Space[Any], further: Mapping[str, Shown], parameters: dict[str, Floats]
 ) -> gymnasium.Space[Any]:
-    """Returns the space."""
+    """Give a space its `Declaration`, and return it."""
     fields: dict[str, Any] = {**STANDARD, **further}
     times = [name for name, field in fields.items() if field.is_time]
     setattr(space, _ATTRIBUTE, Declaration(times=times, parameters=parameters))

@@ -106,8 +106,8 @@ class Measured(Service):
         replay = checks.flag("replay", replay)
         instants = None if clock is None else check_clock(clock, attempts)
         waits = None if failure_times is None else check_failure_times(failure_times, len(places))
-        vars(self).update(_values=read_only(values), _trace=read_only(trace), replay=replay)
-        vars(self).update(_instants=instants, _waits=waits)
+        self.__dict__.update(_values=read_only(values), _trace=read_only(trace), replay=replay)
+        self.__dict__.update(_instants=instants, _waits=waits)
         mean = checks.duration("mean", float(values.mean()))
         super().__init__(mean, float(np.var((values - values[0]) / mean)))
 
@@ -145,29 +145,29 @@ class Measured(Service):
             The service time.
         """
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), replay=in_order)
-        vars(twin).pop("digest", None)
+        twin.__dict__.update(self.__dict__, replay=in_order)
+        twin.__dict__.pop("digest", None)
         return twin
 
     @property
     def values(self) -> Floats:
         """`samples` as an array."""
-        return cast("Floats", vars(self)["_values"])
+        return cast("Floats", self.__dict__["_values"])
 
     @property
     def trace(self) -> Floats:
         """Every attempt's time in order, with −1 for each that was lost."""
-        return cast("Floats", vars(self)["_trace"])
+        return cast("Floats", self.__dict__["_trace"])
 
     @property
     def instants(self) -> Floats | None:
         """`clock` as an array, which ends with the instant at which the log begins again."""
-        return cast("Floats | None", vars(self)["_instants"])
+        return cast("Floats | None", self.__dict__["_instants"])
 
     @property
     def waits(self) -> Floats | None:
         """`failure_times` as an array."""
-        return cast("Floats | None", vars(self)["_waits"])
+        return cast("Floats | None", self.__dict__["_waits"])
 
     @property
     def timeout(self) -> float | None:

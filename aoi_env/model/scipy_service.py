@@ -76,7 +76,7 @@ class ScipyService(Service):
         import scipy
 
         kinds = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
-        known = {PREFIX + key: v for key, v in vars(scipy.stats).items() if isinstance(v, kinds)}
+        known = {PREFIX + key: v for key, v in scipy.stats.__dict__.items() if isinstance(v, kinds)}
         if distribution not in known:
             message = str(unknown("distribution", distribution, known)).partition(" Choose")[0]
             raise InputError(message, "distribution")

@@ -685,8 +685,6 @@ def from_moments(
     return family(mean, scov)
 
 
-# Tables of quantiles, from which compiled code draws any other distribution.
-
 TAIL = 1e-13  # the probability beyond the table's last knot
 _TOLERANCE = 1e-10  # of the moments, for each interval between knots
 _MOST_KNOTS = 20_000_000  # a function that is noise would be split for ever

@@ -14,15 +14,11 @@ from aoi_env.model.service_maths import common_times, lattice_times
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources
 
-# Whether a system's times lie on a lattice.
-#
-# Periodic samples then keep in step with the polls, so that their phase never averages out.
-
 _FINEST = 1000  # points of the lattice in a period, beyond which the phase hardly matters
 
 
 def could_lock(system: System) -> bool:
-    """Whether some schedule could: there are periodic samples, and no time is continuous."""
+    """Whether periodic samples could keep in step with polls, so that no phase averages out."""
     has_periods = "arrivals" in system.features and any(map(_is_periodic, modelled_sources(system)))
     return has_periods and all(_lengths(source) for source in modelled_sources(system))
 
@@ -100,8 +96,6 @@ def _share_a_lattice(period: float, steps: set[float]) -> bool:
             return False
     return True
 
-
-# What a path forgets slowly: the phases of periodic samples, stored credit, a channel's state.
 
 LARGE_BUCKET = 50  # mean service times
 _NEGLIGIBLE = 1e-4  # of a slot, as a state's share of the time times its spell

@@ -19,7 +19,9 @@ from support import assert_close, assert_same, make_env, rescaled, short_run
 import aoi_env
 import policies
 from aoi_env import InputError, System, random_systems
+from aoi_env.engine.model import Model
 from aoi_env.envs import reference
+from aoi_env.model.schedules import Patterns, in_turns
 
 POLLING = "aoi_env/Polling-v0"
 NETWORK = "aoi_env/Network-v0"
@@ -239,6 +241,29 @@ def test_the_reference_is_simulated_once_for_a_system_unless_it_runs_a_users_cod
 
     assert [new_runs(age_power=each) for each in (2, 2, 3, 2)] == [1, 0, 1, 0]
     assert [new_runs(cost=each) for each in [lambda age: age * age] * 2] == [1, 1]
+
+
+@pytest.mark.parametrize("servers", [1, 2])
+def test_a_simulated_reference_has_the_aoi_of_the_formula(servers):
+    keys = {"loss": 0.2, "relay_delay": 3, "poll_time": 0.5, "servers": servers}
+    system = System.from_moments([3, 1, 2, 1], [1, 2, 4, 3], 0.5, **keys)
+    turns = in_turns(system)
+    aoi, _ = reference._simulated(Model(system), Patterns.of(turns), 400_000)
+    exact = aoi_env.analyze_pattern(system, [order.tolist() for order in turns]).aoi
+    assert aoi == pytest.approx(exact, rel=0.01)
+
+
+def test_a_sampled_reference_is_nearer_the_truth_than_an_episode():
+    rng = np.random.default_rng(0)
+    errors = []
+    for _ in range(12):
+        model = Model(random_systems((2, 6), ["loss", "age_power"])(rng))
+        sampled = reference.Reference.of(model, is_sampled=True)
+        truth, _ = reference._simulated(model, sampled.patterns, 200_000)
+        episode, _ = reference._simulated(model, sampled.patterns, 1000)
+        errors.append([sampled.objective / truth - 1, episode / truth - 1])
+    of_reference, of_episode = np.abs(errors).mean(axis=0)
+    assert of_reference < of_episode / 2
 
 
 def test_the_truth_does_not_show_in_spaces_or_scales():

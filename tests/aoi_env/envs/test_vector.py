@@ -47,6 +47,22 @@ def test_it_equals_a_loop_of_single_environments_over_episodes_and_resets(mode):
     assert truncations > 20
 
 
+def test_each_sampled_copy_tells_of_its_own_sources():
+    arguments = {"system": random_systems((2, 6)), "source_info": True, "max_episode_steps": 9}
+    ours = gym.make_vec(NETWORK, 8, **arguments)
+    theirs = gym.vector.SyncVectorEnv([lambda: gym.make(NETWORK, **arguments)] * 8)
+    for envs in (ours, theirs):
+        envs.reset(seed=list(range(8)))
+    lateness = 0.0
+    for actions in np.random.default_rng(0).integers(7, size=(25, 8)):
+        info = ours.step(actions)[4]
+        their_info = theirs.step(actions)[4]
+        assert_close(info["airtime"], their_info["airtime"])
+        assert_close(info["late"], their_info["late"])
+        lateness += info["late"].sum()
+    assert lateness > 0
+
+
 def _any_system(rng):
     features = [None, ["servers", "credit"], ["channel", "observed", "travel"]][rng.integers(3)]
     return random_systems((2, 6), features)(rng)
