@@ -61,7 +61,7 @@ from aoi_env.envs import reference, simulator
 
 def counted(paths, chosen, runs, follow=reference.follow_patterns):
     assert all(steps < 10_000 for _, steps in runs), "too many steps in plain Python"
-    follow(paths, chosen, runs)
+    return follow(paths, chosen, runs)
 
 reference.follow_patterns = simulator.follow_patterns = counted
 env = aoi_env.NetworkEnv("plant")
