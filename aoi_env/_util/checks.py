@@ -1,4 +1,7 @@
-"""Checks of single values, and ways to keep a checked value from changing."""
+"""Checks of single values, and ways to keep a checked value from changing.
+
+Each check returns the value in its plain Python type.
+"""
 
 import itertools
 import math
@@ -11,8 +14,6 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 import numpy as np
 
 from aoi_env._util.errors import MAX_SOURCES, MAX_TIME, MIN_TIME, InputError, brief
-
-# Checks of single values. Each returns the value in its plain Python type.
 
 T = TypeVar("T")
 _REAL = float, numbers.Real  # float comes first, as the test for an abstract class is slow
@@ -86,14 +87,14 @@ def whole(field: str, value: object, least: int, most: int | None = None) -> int
 
 
 def listable(field: str, values: T, most: int = MAX_SOURCES) -> T:
-    """A range takes no memory until it is listed, so its length is checked before that."""
+    """Refuse a range that is too long to list. It takes no memory until it is listed."""
     if isinstance(values, range) and values[most:]:
         raise InputError(f"{field} must hold at most {most:,} values, not {values}", field)
     return values
 
 
 def listed(field: str, values: Iterable[T], most: int = MAX_SOURCES) -> list[T]:
-    """Reads no further than the limit, since an iterator may have no end."""
+    """List an iterable's items, reading no further than the limit, since it may have no end."""
     found = list(itertools.islice(listable(field, values, most), most + 1))
     if len(found) > most:
         raise InputError(f"{field} must hold at most {most:,} values", field)
@@ -101,7 +102,7 @@ def listed(field: str, values: Iterable[T], most: int = MAX_SOURCES) -> list[T]:
 
 
 def fits_in_memory(what: str, size: int) -> None:
-    """Of the machine, and within any cap on the process, such as a cluster sets."""
+    """Refuse work too big for the machine's memory, or for a cluster's cap on the process."""
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):  # the platform does not say
@@ -129,11 +130,8 @@ def file_format(data: object, newest: int) -> None:
         )
 
 
-# Nested lists and dicts in a form that can be hashed, and back.
-
-
 class FrozenDict(dict[str, Any]):
-    """A dict, so that it goes into JSON as one."""
+    """A dict that can be hashed and not changed. It is a `dict`, so it goes into JSON as one."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
@@ -148,6 +146,7 @@ class FrozenDict(dict[str, Any]):
 
 
 def frozen(value: Any) -> Any:
+    """Nested lists and dicts in a form that can be hashed. `plain` turns them back."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -161,13 +160,11 @@ def plain(value: Any) -> Any:
     return list(map(plain, value)) if isinstance(value, tuple) else value
 
 
-# Attributes that others were derived from, so that assigning to them could only mislead.
-
-
 class Fixed(Generic[T]):
-    """Set once. With no `__get__`, Python reads it straight from the object's `__dict__`.
+    """An attribute that is set once, because others were derived from it.
 
-    Only values of `kind` count as that setting, so a subclass may use the name for something else.
+    With no `__get__`, Python reads it straight from the object's `__dict__`. Only values of `kind`
+    count as that setting, so a subclass may use the name for something else.
     """
 
     def __init__(self, kind: type = object) -> None:
@@ -177,13 +174,13 @@ class Fixed(Generic[T]):
         self._name = name
 
     def __set__(self, instance: Any, value: T) -> None:
-        current = vars(instance).get(self._name, value)
+        current = instance.__dict__.get(self._name, value)
         if isinstance(value, self._kind) and not _same(current, value):
             raise AttributeError(
                 f"{self._name} is fixed when a {type(instance).__name__} is made; "
                 f"make another with the {self._name} that you want"
             )
-        vars(instance)[self._name] = value
+        instance.__dict__[self._name] = value
 
     if TYPE_CHECKING:
 

@@ -6,12 +6,31 @@ import site
 import sys
 import sysconfig
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-# Errors for bad input, and the wording that they share.
+_LIBRARIES = [
+    *(Path(__file__).parents[2] / name for name in ("aoi_env", "policies", "evaluation")),
+    *map(Path, [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]),
+    Path(sys.prefix, "lib"),
+    Path(sys.base_prefix, "lib"),
+    Path(sys.base_prefix, "DLLs"),
+]
+
+# Sizes beyond which input is refused before anything is allocated.
+MAX_SOURCES = 1_000_000
+MAX_PATTERN_LENGTH = 50_000_000
+MAX_ENVIRONMENTS = 10_000_000
+MAX_STEPS = 10**12
+MAX_FILE_BYTES = 2 * 1024**3
+MAX_SHEET_ROWS = 2**20  # as in Excel
+
+# Interval estimates take fourth powers of times, which must stay within a float's range.
+MIN_TIME = 1e-30
+MAX_TIME = 1e30
+MAX_SCOV = 1e12
 
 
 class InputError(ValueError):
@@ -55,6 +74,13 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {brief(name)}.{suggestion} {cure}", field=str(name))
 
 
+def check_known(what: str, names: Iterable[str], choices: Collection[str]) -> None:
+    """Refuse the first of `names` that is not among `choices`."""
+    for name in names:
+        if name not in choices:
+            raise unknown(what, name, choices)
+
+
 def require_extra(extra: str, module: str) -> None:
     try:
         importlib.import_module(module)
@@ -67,7 +93,7 @@ def require_extra(extra: str, module: str) -> None:
 
 @contextmanager
 def needing_full_install() -> Iterator[None]:
-    """For imports of our own modules, whose dependencies a gateway's install leaves out."""
+    """Name the cure if one of our modules needs a package that a gateway's install leaves out."""
     try:
         yield
     except ModuleNotFoundError as error:
@@ -95,24 +121,32 @@ def located(place: str, source: int | None = None) -> Iterator[None]:
 
 @contextmanager
 def pointing_at(key: str) -> Iterator[None]:
-    """Errors point at a file's own key, not at one within what that key holds or names."""
+    """Make errors point at a file's own key, not at one within what that key holds or names."""
     try:
         with located(key):
             yield
     except InputError as error:
-        error.field, error.source = key, None
+        error.field = key
+        error.source = None
         raise
 
 
-# Tells a user's own code from this project's and from installed libraries'.
+@contextmanager
+def blamed(what: str) -> Iterator[None]:
+    """Turn a failure in a user's code into an `InputError` with its line.
 
-_LIBRARIES = [
-    *(Path(__file__).parents[2] / name for name in ("aoi_env", "policies", "evaluation")),
-    *map(Path, [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]),
-    Path(sys.prefix, "lib"),
-    Path(sys.base_prefix, "lib"),
-    Path(sys.base_prefix, "DLLs"),
-]
+    The block must do nothing but call that code, since a failure in ours is not bad input.
+    """
+    try:
+        yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        place = last_place(traceback.extract_tb(error.__traceback__))
+        raise InputError(f"{what} raised {type(error).__name__}: {error}{place}") from error
+
+
+# A user's own code, told from this project's and from installed libraries'.
 
 
 def is_users_file(path: str) -> bool:
@@ -139,33 +173,3 @@ def place_of(function: Any = None) -> str:
 def last_place(frames: list[traceback.FrameSummary]) -> str:
     theirs = [frame for frame in frames if is_users_file(frame.filename)]
     return f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
-
-
-# A failure in a user's code is bad input, with its line. A failure in ours is not.
-
-
-@contextmanager
-def blamed(what: str) -> Iterator[None]:
-    """For a block that does nothing but call a user's code."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:
-        place = last_place(traceback.extract_tb(error.__traceback__))
-        raise InputError(f"{what} raised {type(error).__name__}: {error}{place}") from error
-
-
-# Sizes beyond which input is refused before anything is allocated.
-
-MAX_SOURCES = 1_000_000
-MAX_PATTERN_LENGTH = 50_000_000
-MAX_ENVIRONMENTS = 10_000_000
-MAX_STEPS = 10**12
-MAX_FILE_BYTES = 2 * 1024**3
-MAX_SHEET_ROWS = 2**20  # as in Excel
-
-# Interval estimates take fourth powers of times, which must stay within a float's range.
-MIN_TIME = 1e-30
-MAX_TIME = 1e30
-MAX_SCOV = 1e12

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from aoi_env._util.errors import InputError, unknown
+from aoi_env._util.errors import InputError, check_known
 
 T = TypeVar("T")
 _WORDS = {"true": True, "false": False, "none": None}
@@ -19,7 +19,9 @@ def parse_options(text: str, bare_key: str | None = None) -> dict[str, str]:
     """
     options: dict[str, str] = {}
     key = None
-    for part in text.split(",") if text.strip() else []:
+    if not text.strip():
+        return {}
+    for part in text.split(","):
         if "=" in part:
             key, value = (side.strip() for side in part.split("=", 1))
             if key in options:
@@ -76,8 +78,7 @@ def check_options(
     parameters = list(signature(function).parameters.values())[positional:]
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-        for key in options.keys() - {p.name for p in named}:
-            raise unknown("option", key, [p.name for p in named])
+        check_known("option", options, [p.name for p in named])
     for parameter in named:
         if parameter.default is parameter.empty and parameter.name not in options:
             raise InputError(f"option {parameter.name!r} is required; add {parameter.name}=...")

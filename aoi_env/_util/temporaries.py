@@ -11,8 +11,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-# The temporary files behind atomic writes, and the clearing of those that a kill left behind.
-
 _NAME = re.compile(r"\.[0-9a-f]{32}(?:-(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9}))?\.tmp")
 _HOST = f"{zlib.crc32(socket.gethostname().encode(errors='replace')):08x}"
 _ABANDONED_AFTER = 3600  # seconds, for a file whose writer cannot be asked after
@@ -20,6 +18,8 @@ _CROWDED = 500  # a folder with more files is cleared once, not at every write
 
 _open: set[Path] = set()
 _cleared: set[Path] = set()
+
+_CHECKSUM_BYTES = 32
 
 
 @contextmanager
@@ -37,7 +37,7 @@ def temporary_in(folder: Path) -> Iterator[Path]:
 
 
 def remove_open() -> None:
-    """For a process that is about to end without unwinding."""
+    """Remove the temporary files of a process that is about to end without unwinding."""
     for path in list(_open):
         with suppress(OSError):
             path.unlink()
@@ -67,12 +67,10 @@ def _is_unused(path: Path, process: int) -> bool:
     return False
 
 
-# A cache entry: one file, named by its key, with a checksum of the key and the content.
+# A cache entry is one file, named by its key, with a checksum of the key and the content.
 #
 # There is no index, so processes that write at the same time need no lock. A damaged or misplaced
 # file fails its checksum and counts as missing.
-
-_CHECKSUM_BYTES = 32
 
 
 def file_name(label: str, key: str, suffix: str) -> str:
@@ -89,7 +87,7 @@ def read(path: Path, key: str) -> bytes | None:
 
 
 def write(path: Path, key: str, content: bytes) -> None:
-    """What cannot be written is not kept."""
+    """Store a cache entry. One that cannot be written is not kept."""
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with temporary_in(path.parent) as temporary:

@@ -6,7 +6,8 @@ import logging
 import re
 from typing import Any
 
-# Users' text, made safe for the places where it is shown.
+log = logging.getLogger(__name__)
+
 
 # Control codes and direction overrides change what a terminal shows around them.
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -19,6 +20,8 @@ _STAND_INS = {
     **{"∞": "inf", "±": "+-", "…": "...", "≤": "<=", "≥": ">=", "µ": "u", "≈": "~", "░": "%"},
 }
 
+_NOT_FOR_TEXT = ("Last Resort", "cm")  # boxes, and TeX's fonts with their own encodings
+
 
 def printable(text: str, width: int | None = None) -> str:
     """One line, with control codes spelled out, and cut in the middle to `width` characters."""
@@ -29,7 +32,7 @@ def printable(text: str, width: int | None = None) -> str:
 
 
 def spreadsheet_cell(value: object) -> object:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    """Text for a cell, with an apostrophe where a spreadsheet would run it as a formula."""
     if not isinstance(value, str):
         return value
     return f"'{printable(value)}" if _is_formula(value) else printable(value)
@@ -58,15 +61,11 @@ codecs.register_error(PLAINER_SIGNS, _plainer)
 
 
 def some(names: list[str]) -> str:
-    """The first few, and how many more."""
+    """The first few items as text, with how many more there are."""
     return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
 
 
 # Users' text in figures, in whatever script it is.
-
-log = logging.getLogger(__name__)
-
-_NOT_FOR_TEXT = ("Last Resort", "cm")  # boxes, and TeX's fonts with their own encodings
 
 
 def plot_label(text: str, width: int = 40) -> str:

@@ -18,9 +18,15 @@ import numpy as np
 
 from aoi_env._util.errors import is_users_file, is_users_module
 
-# Keeps the modules beside one user's file apart from those beside another's.
-
 _OURS = ("aoi_env", "policies", "evaluation")
+
+loads = pickle.loads
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_DATA = (np.ndarray, itertools.count, itertools.cycle, *GENERATORS)
+_COLLECTIONS = (list, tuple, set, frozenset, collections.deque)
+_OUR_MODULES = ("aoi_env.", "policies.")
+_PLAIN_CLASSES = ("SimpleNamespace", "RunningMeanStd")
 
 
 class Neighbours:
@@ -38,7 +44,8 @@ class Neighbours:
 
     @contextmanager
     def importable(self) -> Iterator[None]:
-        outer_path, outer_bytecode_flag = list(sys.path), sys.dont_write_bytecode
+        outer_path = list(sys.path)
+        outer_bytecode_flag = sys.dont_write_bytecode
         importlib.invalidate_caches()
         hidden = {name: sys.modules.pop(name) for name in self._name_clashes()}
         before = set(sys.modules)
@@ -52,7 +59,8 @@ class Neighbours:
             added = [name for name in set(sys.modules) - before if self._owns(name, outer_path)]
             self._loaded = {name: sys.modules.pop(name) for name in added}
             sys.modules.update(hidden)
-            sys.path[:], sys.dont_write_bytecode = outer_path, outer_bytecode_flag
+            sys.path[:] = outer_path
+            sys.dont_write_bytecode = outer_bytecode_flag
 
     def _owns(self, name: str, outer_path: list[str]) -> bool:
         """Whether the module was found in the folder, or in one that the file put on the path."""
@@ -81,13 +89,8 @@ class Neighbours:
         return [name for name in list(sys.modules) if name.partition(".")[0] in tops]
 
 
-# Pickles a user's functions with their code, so that another process need not import them.
-
-loads = pickle.loads
-
-
 def dumps(value: Any, functions: Iterable[Any]) -> bytes:
-    """`functions` are those within `value`."""
+    """Pickle a value with the code of its `functions`, so that a process need not import them."""
     import cloudpickle
 
     names = {getattr(function, "__module__", "") for function in functions}
@@ -102,18 +105,14 @@ def dumps(value: Any, functions: Iterable[Any]) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-# A copy of a user's object to try things on, which leaves what the object holds open alone.
-
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_DATA = (np.ndarray, itertools.count, itertools.cycle, *GENERATORS)
-_COLLECTIONS = (list, tuple, set, frozenset, collections.deque)
-_OUR_MODULES = ("aoi_env.", "policies.")
-_PLAIN_CLASSES = ("SimpleNamespace", "RunningMeanStd")
-
-
 def harmless_copy(value: Any, replacing: dict[int, Any] | None = None) -> Any:
-    """Its data is copied. A library's objects are shared, as a copy of a pipe would close it."""
-    memo, waiting, seen = dict(replacing or {}), [value], set()
+    """A copy of a user's object to try things on, which leaves what it holds open alone.
+
+    Its data is copied. A library's objects are shared, as a copy of a pipe would close it.
+    """
+    memo = dict(replacing or {})
+    waiting = [value]
+    seen = set()
     while waiting:
         part = waiting.pop()
         if id(part) in seen or id(part) in memo or isinstance(part, _DATA):
@@ -124,7 +123,7 @@ def harmless_copy(value: Any, replacing: dict[int, Any] | None = None) -> Any:
         elif isinstance(part, _COLLECTIONS):
             waiting += part
         elif _is_plain_object(part):
-            waiting += vars(part).values()
+            waiting += part.__dict__.values()
         else:
             memo[id(part)] = part
     return copy.deepcopy(value, memo)
@@ -132,7 +131,8 @@ def harmless_copy(value: Any, replacing: dict[int, Any] | None = None) -> Any:
 
 @contextmanager
 def global_generators_restored() -> Iterator[None]:
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
     try:
         yield
     finally:

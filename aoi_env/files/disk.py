@@ -20,6 +20,8 @@ from aoi_env._util.errors import InputError, located
 from aoi_env._util.temporaries import temporary_in
 from aoi_env.tables.content import check_unpacked_size, opened
 
+_DAMAGE = (TypeError, ValueError, EOFError, MemoryError, RuntimeError, OSError, tokenize.TokenError)
+
 
 def read_bytes(path: Path) -> bytes:
     with opened(path) as file:
@@ -95,17 +97,14 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_bytes(text.encode())
 
 
-# Named arrays in one file. Reading never unpickles.
-
-_DAMAGE = (TypeError, ValueError, EOFError, MemoryError, RuntimeError, OSError, tokenize.TokenError)
-
-
 def write(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write named arrays to one file."""
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
 
 def read(path: Path) -> dict[str, NDArray[Any]]:
+    """Read the arrays that `write` wrote. Nothing is ever unpickled."""
     content = read_bytes(path)
     try:
         check_unpacked_size(content)

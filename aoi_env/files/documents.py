@@ -22,7 +22,7 @@ _OVERLONG_KEY = re.compile(rf"(?m)(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}\.){{
 
 @contextmanager
 def parsed(content: bytes, path: Path, encoding: str | None = None) -> Iterator[Any]:
-    """Yields the data. An `InputError` in the block gets the place of its field, if it has one."""
+    """Yield a document's data. An `InputError` in the block gets the place of its field, if any."""
     text = decode(content, str(path), encoding, "FILE:encoding=cp1250").read()
     is_json = path.suffix.lower() == ".json"
     if not is_json and (key := _OVERLONG_KEY.search(text)):
@@ -38,7 +38,8 @@ def parsed(content: bytes, path: Path, encoding: str | None = None) -> Iterator[
         yield data
     except InputError as error:
         if (at := _find(text, error.field, error.source)) is not None:
-            line, column = text.count("\n", 0, at) + 1, at - text.rfind("\n", 0, at)
+            line = text.count("\n", 0, at) + 1
+            column = at - text.rfind("\n", 0, at)
             error.args = (f"line {line}, column {column}: {error}",)
         raise
 
@@ -52,7 +53,8 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _find(text: str, field: str | None, source: int | None) -> int | None:
     """The offset of a key, within a source's entry if one is named; failing that, the entry's."""
-    start, stop = None, len(text)
+    start = None
+    stop = len(text)
     if source is not None:
         starts = [*_source_starts(text), len(text)]
         if source + 1 >= len(starts):
@@ -66,7 +68,8 @@ def _find(text: str, field: str | None, source: int | None) -> int | None:
 def _source_starts(text: str) -> list[int]:
     if tables := list(re.finditer(r"(?m)^[ \t]*\[\[\s*sources\s*]]", text)):
         return [table.start() for table in tables]
-    starts, depth = [], 0
+    starts = []
+    depth = 0
     for token in _TOKEN.finditer(text, _find(text, "sources", None) or len(text)):
         depth += {"{": 1, "}": -1}.get(token[0], 0)
         if token[0] == "{" and depth == 1:

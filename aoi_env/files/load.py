@@ -69,7 +69,7 @@ def load_system(system: SystemLike) -> System:
 
 
 def _made(found: Any, name: str, options: dict[str, Any]) -> System:
-    """From what a user's Python file holds."""
+    """The system from what a user's Python file holds."""
     with located(name):
         if callable(found):
             with blamed("it"):
@@ -90,7 +90,8 @@ def find_assumed(given: Any, folder: Path) -> System:
         raise InputError(f"give a system's keys, its name or its file, not {brief(given)}")
     if _is_assumed.get():
         raise InputError("an assumed system can have no assumed system of its own")
-    text, token = os.fspath(given), _is_assumed.set(True)
+    text = os.fspath(given)
+    token = _is_assumed.set(True)
     try:
         is_named = text.partition(":")[0] in NAMED_SYSTEMS
         return load_system(text if is_named or folder == Path() else str(folder / text))

@@ -19,7 +19,10 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 @contextmanager
 def locked(folder: Path, when_busy: Callable[[], None]) -> Iterator[None]:
-    """Waits for another holder, unless `when_busy` raises. A lock ends with its process."""
+    """Hold a lock for the length of a block.
+
+    Waits for another holder, unless `when_busy` raises. A lock ends with its process.
+    """
     path = folder / ".lock"
     if not _has_locks(path):
         log.warning(f"the disk of {folder} has no file locks; start no second run in that folder")

@@ -67,7 +67,8 @@ def save_system(
                 keys.setdefault(source.service, f"t{len(keys)}")
         return [_entry(source, keys) for source in owner.sources]
 
-    head, written = head_of(system), [path]
+    head = head_of(system)
+    written = [path]
     body: dict[str, Any] = {"sources": entries(system)}
     if system.assumed:
         body["assumed"] = head_of(system.assumed) | {"sources": entries(system.assumed)}
@@ -77,7 +78,8 @@ def save_system(
         traces |= {f"{key}-{kind}": times for kind, times in service.timing.items()}
     if sum(map(len, traces.values())) > _MOST_INLINE:
         written.append(_write_beside(path, traces))
-        head["traces"], traces = written[-1].name, {}
+        head["traces"] = written[-1].name
+        traces = {}
     if path.suffix.lower() == ".toml":
         text = _toml(head | body, traces, comment)
     else:
@@ -129,7 +131,8 @@ def _write_beside(path: Path, traces: dict[str, Floats]) -> Path:
 
 
 def _toml(data: dict[str, Any], traces: dict[str, Floats], comment: str) -> str:
-    sources, assumed = data.pop("sources"), data.pop("assumed", None)
+    sources = data.pop("sources")
+    assumed = data.pop("assumed", None)
     remarks = "".join(f"# {printable(line)}\n" for line in comment.splitlines())
     blocks = [*_blocks(remarks, "", data), *_source_blocks("sources", sources)]
     if assumed:

@@ -126,7 +126,10 @@ def validate(keys: type[KeysT], data: object, others: Iterable[str] = ()) -> Key
 def system_from_dict(
     data: object, find: Find, default_name: str = "custom", folder: Path = Path()
 ) -> System:
-    """`folder` is where a file of traces is looked for, and `find` loads an assumed system."""
+    """The system that a file's data describes.
+
+    `folder` is where a file of traces is looked for, and `find` loads an assumed system.
+    """
     keys, further = _system_keys(data)
     traces = _traces(keys.traces, folder)
     used: set[str] = set()

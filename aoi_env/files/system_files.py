@@ -32,7 +32,10 @@ def read_system(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> System:
-    """The keywords are the options that may follow a path, as in `plant.csv:decimal=comma`."""
+    """Read a system from a file.
+
+    The keywords are the options that may follow a path, as in `plant.csv:decimal=comma`.
+    """
     content = Content.at(path)
     plain = plain_name(path)
     with located(str(path)):

@@ -77,7 +77,7 @@ def describes_sources(table: Table) -> bool:
 def read(
     table: Table, name: str, units: Units, find: Callable[[str], System], is_fitted: bool = False
 ) -> System:
-    """Unless `units` has a target, times come out in the unit of the means."""
+    """The system that a table lists. Its unit is the target of `units`, or that of the means."""
     columns = _columns(table)
     if "count" in columns and _may_count_samples(table, columns):
         label = f"{table.remarks.file}: {brief(table.headings[columns['count']].text)}"

@@ -19,6 +19,8 @@ _REFERENCE = re.compile(r"(?P<path>.+?\.py)(?::(?P<name>[^:]*)(?::(?P<options>.*
 
 
 class FileReference(NamedTuple):
+    """A name in a user's Python file, with the options to call it with."""
+
     path: Path
     name: str
     options: dict[str, Any]
@@ -35,7 +37,10 @@ def parse_reference(text: str, what: str = "policy") -> FileReference | None:
 
 
 def neighbours_of(path: Path) -> Neighbours:
-    """A file is loaded, and its policy made and run, within their `importable()`."""
+    """The modules beside a user's file.
+
+    A file is loaded, and its policy made and run, within their `importable()`.
+    """
     return Neighbours(path.resolve().parent)
 
 
@@ -49,10 +54,13 @@ def load(reference: FileReference) -> Any:
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     with blamed(str(reference.path)):
-        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        exec(compile(source, path, "exec", dont_inherit=True), module.__dict__)
     if not hasattr(module, reference.name):
-        public = (key for key in vars(module) if not key.startswith("_"))
-        offered = [key for key in public if not isinstance(vars(module)[key], types.ModuleType)]
+        offered = [
+            key
+            for key, value in module.__dict__.items()
+            if not key.startswith("_") and not isinstance(value, types.ModuleType)
+        ]
         with located(str(reference.path)):
             raise unknown("name", reference.name, offered)
     return getattr(module, reference.name)

@@ -13,7 +13,8 @@ from aoi_env.logs.options import LogOptions
 from aoi_env.logs.polls import mostly_fall, source_order, steps_within
 from aoi_env.logs.questions import Choice, Question
 
-_HOUR, _YEAR = 3600, 365 * DAY
+_HOUR = 3600
+_YEAR = 365 * DAY
 # Between them, these change their clocks at nearly every hour at which any zone does.
 _ZONES = (
     *("Europe/London", "Europe/Berlin", "Europe/Helsinki", "Europe/Chisinau", "Atlantic/Azores"),
@@ -110,8 +111,9 @@ def _ask_about_summer_time(stamps: Stamps, sources: Ints, label: str) -> None:
 
 
 def _ask_for_the_year(stamps: Stamps, sources: Ints, label: str) -> None:
-    """Only the year tells whether a step of an hour is one of summer time."""
-    origin, this_year = pd.Timestamp(stamps.origin, unit="s"), datetime.date.today().year
+    """Ask for the year, where only that tells whether a step of an hour is summer time."""
+    origin = pd.Timestamp(stamps.origin, unit="s")
+    this_year = datetime.date.today().year
     choices = []
     for year in range(this_year, this_year - _YEARS_OFFERED, -1):
         moved = origin + pd.DateOffset(years=year - origin.year)
@@ -131,10 +133,13 @@ def _zones_that_step(stamps: Stamps, sources: Ints) -> dict[str, pd.Timestamp]:
     moments = _moments(stamps.origin, hours + 0.5)
     is_night = (moments.hour < 5) | (moments.hour > 21)
     may_change = is_night & ~moments.month.isin([1, 7, 8, 12])
-    hours, moments = hours[may_change], moments[may_change]
+    if not may_change.any():
+        return {}
+    hours = hours[may_change]
+    moments = moments[may_change]
     verdicts: dict[tuple[float, bool], bool] = {}
     found: dict[str, pd.Timestamp] = {}
-    for zone in _ZONES if len(hours) else ():
+    for zone in _ZONES:
         is_odd = moments.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna()
         odd = moments[is_odd]
         are_repeated = odd.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
@@ -179,7 +184,8 @@ def _in_utc(stamps: Stamps, sources: Ints, label: str, zone: str, told: str | No
         return placed.seconds + (placed.origin - stamps.origin) + stamps.seconds % 1
 
     either = read_as(True), read_as(False)
-    early, late = np.minimum(*either), np.maximum(*either)
+    early = np.minimum(*either)
+    late = np.maximum(*either)
     if (is_skipped := np.isnan(early) & ~np.isnan(stamps.seconds)).any():
         raise InputError(
             f"{label} holds {local[is_skipped][0]}, which the clocks of {zone} skipped; check "
@@ -211,7 +217,8 @@ def _in_the_repeated_hour(
         for source in np.unique(sources):
             split_at_the_fall(np.flatnonzero(sources == source))
     # With rows on only one side of that hour, the log stopped in one pass or began in the other.
-    first, last = early[rows].min(), late[rows].max()
+    first = early[rows].min()
+    last = late[rows].max()
     has_before = ((early < first) & (early > first - _HOUR)).any()
     has_after = ((late > last) & (late < last + _HOUR)).any()
     if not np.isnan(found).all() or (has_before and has_after):
@@ -264,7 +271,7 @@ def settled(
 def _are_steps(
     seconds: Floats, groups: Ints, slack: float, is_dated: bool, is_certain: bool
 ) -> Flags:
-    """For each pair of successive readings, whether the clock may have been set between them."""
+    """Whether the clock may have been set between each pair of successive readings."""
     steps = np.where(np.diff(groups) == 0, np.diff(seconds), 0)
     pace = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
     leaps = steps > max(_YEAR, 1000 * pace)

@@ -25,13 +25,15 @@ _REST_OF_A_STAMP = re.compile(r"[AP]M|[-+]\d{4}\]")
 
 
 def read(column: Column, options: LogOptions, date: Column | None = None) -> Stamps:
-    """`date` is the column of the dates, if this one holds only times of day."""
-    cells, time_format = column.cells, options.time_format
+    """A column's readings. `date` is the column of the dates, if this one has only times of day."""
+    cells = column.cells
+    time_format = options.time_format
     if date:
         days = _days(date).ffill()
         times = _texts(column)
         if time_format == "%H%M%S":
-            times, time_format = times.str.zfill(6), None
+            times = times.str.zfill(6)
+            time_format = None
         joined = days.str.cat(times, sep=" ").to_numpy(object)
         return dates.read(joined, f"{date.label} and {column.label}", time_format)
     if cells.dtype.kind == "M":
@@ -58,7 +60,8 @@ def _may_be_serial(values: Floats) -> bool:
 
 def _texts(column: Column) -> pd.Series:
     """Its cells, with any rest of each stamp that stands beside it."""
-    frame, beside = column.frame, column.position + 1
+    frame = column.frame
+    beside = column.position + 1
     is_text = column.cells.dtype == object and isinstance(column.cells.iloc[0], str)
     texts = pd.Series(
         np.asarray(column.cells if is_text else frame.text(column.position), object), dtype=object
@@ -70,7 +73,8 @@ def _texts(column: Column) -> pd.Series:
 
 def _of_numbers(column: Column, options: LogOptions) -> Stamps:
     values = column.frame.numbers(column.position).values  # which may ask for the decimal mark
-    known, label = column.values[np.isfinite(column.values)], column.label
+    known = column.values[np.isfinite(column.values)]
+    label = column.label
     if not len(known):
         raise InputError(f"{label} is no clock; give numbers, or dates with times")
     usual = float(np.median(known))
@@ -78,7 +82,8 @@ def _of_numbers(column: Column, options: LogOptions) -> Stamps:
     epoch = unix_unit(usual) or unix_unit(known[-1])
     unit = options.clock_unit or (column.unit if column.unit in SECONDS else None)
     if column.heading.key in _SINCE_BOOT:
-        unit, epoch = unit or _SINCE_BOOT[column.heading.key], None
+        unit = unit or _SINCE_BOOT[column.heading.key]
+        epoch = None
     may_be_serial = _may_be_serial(known)
     is_serial = may_be_serial and not unit and ("date" in column.heading.key or _are_days(known))
     if is_serial or options.time_format == "excel":

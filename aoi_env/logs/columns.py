@@ -18,7 +18,8 @@ from aoi_env.logs.questions import Choice, Question
 from aoi_env.tables.cells import MONTHS, NO_TIME, Heading, is_date, is_number
 from aoi_env.tables.frames import Frame
 
-_BLOCKS, _BLOCK_ROWS = 5, 400
+_BLOCKS = 5
+_BLOCK_ROWS = 400
 _YEAR_2001 = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}  # as a Unix time in each unit
 _ONE_WAY = 0.9  # of the steps
 _ENOUGH_STEPS = 7  # shuffled values go one way for so long once in 20,000 times
@@ -59,7 +60,7 @@ class Column:
 
     @property
     def name(self) -> str:
-        """By which an option names it."""
+        """The name by which an option can refer to this column."""
         text = self.heading.full_text
         is_usable = text == printable(text, 60) and text.lower() != "none"
         is_usable = is_usable and called(text, self.frame.headings) == [self.position]
@@ -70,7 +71,7 @@ class Column:
 
     @cached_property
     def codes(self) -> Ints:
-        """For all rows: a number for each distinct cell, and −1 for a blank."""
+        """A number for the cell in each row, the same for equal cells, and −1 for a blank."""
         with suppress(InputError):
             return np.asarray(self.frame.text(self.position).codes)
         return np.full(len(self.cells), -1)
@@ -94,7 +95,7 @@ class Column:
 
     @cached_property
     def holds_dates(self) -> bool:
-        """Or times of day."""
+        """Whether most cells are dates or times of day."""
         dated = [text for text in self.examples if is_date(text) or _MOMENT.fullmatch(text)]
         return self.cells.dtype.kind in "MO" and 2 * len(dated) > len(self.examples)
 
@@ -124,13 +125,13 @@ class Column:
         return not is_timed and bool(ones > 0.6 * (len(self.values) - 1))
 
     def runs_one_way(self, least_steps: int = _ENOUGH_STEPS) -> bool:
-        """As a clock or a counter does: in the order of the rows, or for each listed source."""
+        """Whether the values run as a clock's do, in the order of the rows or for each source."""
         if self.holds_unix_times:
             return True
         listed = [n for n, each in enumerate(self.sample.headings) if has_role(each, "source")]
         views = [self.values]
-        for source in listed[:1] if len(self.values) > 3 * _ENOUGH_STEPS else ():
-            views.append(self.values[np.argsort(self.sample.text(source).codes, kind="stable")])
+        if listed and len(self.values) > 3 * _ENOUGH_STEPS:
+            views.append(self.values[np.argsort(self.sample.text(listed[0]).codes, kind="stable")])
         return any(_rise_or_fall(values[values >= 0], least_steps) for values in views)
 
     def names_the_same(self, other: "Column") -> bool:
@@ -141,7 +142,8 @@ class Column:
 
 def _rise_or_fall(values: Floats, least_steps: int) -> bool:
     steps = np.diff(values)
-    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    rises = np.count_nonzero(steps > 0)
+    falls = np.count_nonzero(steps < 0)
     return bool(rises + falls >= least_steps and max(rises, falls) >= _ONE_WAY * (rises + falls))
 
 

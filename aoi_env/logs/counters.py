@@ -14,15 +14,19 @@ from aoi_env.tables.frames import Frame
 _WIDTHS = 8, 12, 16, 24, 32, 62  # in bits
 _LATEST = 1000  # by how many numbers one may be overtaken
 _REPEATS_IN_A_ROW = 8  # more show a restart
-_DRIFT, _DRIFT_OF_PING = 0.05, 0.01  # of a clock against a count
-_LONGEST_GAP, _GAP_PER_ROW = 1000, 10  # the longest gap believed with no clock to confirm it
-_MOST_ATTEMPTS, _BYTES_AN_ATTEMPT = 200_000_000, 100
-_MOST_FALLS, _MOST_REPEATS = 0.3, 0.25  # of the steps
+_DRIFT = 0.05  # of a clock against a count
+_DRIFT_OF_PING = 0.01
+_LONGEST_GAP = 1000  # the longest gap believed with no clock to confirm it
+_GAP_PER_ROW = 10  # or this many for each row, if that is more
+_MOST_ATTEMPTS = 200_000_000
+_BYTES_AN_ATTEMPT = 100
+_MOST_FALLS = 0.3  # of the steps
+_MOST_REPEATS = 0.25  # of the steps
 _OUTLIER_GAP = 3
 
 
 def numbers_in(frame: Frame, column: int) -> Floats:
-    """NaN where a cell holds no whole number."""
+    """A column's sequence numbers, with NaN where a cell holds no whole number."""
     values, _, words = frame.numbers(column)
     if len(words.categories):
         spelled = [_hexadecimal(word) for word in words.categories]
@@ -55,7 +59,8 @@ class Counter:
 
     def __init__(self, numbers: Floats, sources: Ints) -> None:
         known = ~np.isnan(numbers)
-        numbers, sources = numbers[known], sources[known]
+        numbers = numbers[known]
+        sources = sources[known]
         steps = steps_within(numbers, sources)
         self.is_reversed = mostly_fall(steps)
         steps = -steps if self.is_reversed else steps
@@ -76,7 +81,7 @@ class Counter:
         self.by_ones = 1 - _irregular(steps) / len(steps) if len(steps) else 0.0
 
     def gaps(self, numbers: Floats, sources: Ints, stamps: Floats, times: Floats) -> Gaps:
-        """`times` are the rows' durations, with NaN for a failure."""
+        """The gaps that the numbers show. `times` are the rows' durations, NaN for a failure."""
         count = len(numbers)
         found = Gaps(np.zeros(count, np.int64), np.zeros(count, bool), np.zeros(count, bool))
         order = source_order(sources)
@@ -126,12 +131,14 @@ def _without_outliers(numbers: Floats) -> Ints:
     rows = np.flatnonzero(~np.isnan(numbers))
     known = numbers[rows]
     is_lone = np.zeros(len(rows), bool)
-    up, down = known[1:-1] - known[:-2], known[1:-1] - known[2:]
+    up = known[1:-1] - known[:-2]
+    down = known[1:-1] - known[2:]
     is_lone[1:-1] = (up * down > 0) & (np.minimum(np.abs(up), np.abs(down)) > _OUTLIER_GAP)
     is_lone[1:-1] &= known[2:] > known[:-2]
     if not is_lone.any():
         return rows
-    low, high = known[~is_lone].min() - _OUTLIER_GAP, known[~is_lone].max() + _OUTLIER_GAP
+    low = known[~is_lone].min() - _OUTLIER_GAP
+    high = known[~is_lone].max() + _OUTLIER_GAP
     return np.compress(~is_lone | ((known >= low) & (known <= high)), rows)
 
 
@@ -162,8 +169,10 @@ def unwind(numbers: Ints, stamps: Floats, known_wrap: int | None = None) -> tupl
     found: int | None  # the true step, or none at a restart
     start = 0
     for row in np.flatnonzero(is_doubtful).tolist():
-        step, number = int(steps[row]), int(numbers[row + 1])
-        ahead, may_be_first = step % wrap, number <= widest + 1
+        step = int(steps[row])
+        number = int(numbers[row + 1])
+        ahead = step % wrap
+        may_be_first = number <= widest + 1
         # Only ping keeps its pace so well that the clock can count whole wraps.
         may_wrap = known_wrap and 0 < due[row] < 2**53
         timed = ahead + (wrap * max(round((due[row] - ahead) / wrap), 0) if may_wrap else 0)
@@ -183,7 +192,8 @@ def unwind(numbers: Ints, stamps: Floats, known_wrap: int | None = None) -> tupl
         else:
             found = ahead if known_wrap and ahead <= wrap // 2 and not may_be_first else None
         if found != step:
-            steps[row], start = found or 0, row + 1
+            steps[row] = found or 0
+            start = row + 1
             restarts += [row + 1] if found is None else []
     places = np.append(0, np.cumsum(steps))
     free = 0

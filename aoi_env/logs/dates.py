@@ -16,7 +16,8 @@ from aoi_env._util.errors import InputError, brief
 from aoi_env.logs.questions import Choice, Question
 
 DAY = 86_400
-_COMMON_YEAR, _LEAP_YEAR = 2001, 2000  # stand in where the dates have none
+_COMMON_YEAR = 2001  # stands in where the dates have no year
+_LEAP_YEAR = 2000
 _MOST_UNREADABLE = 0.01
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?( ?Z| ?[-+]\d\d(:?\d\d)?)?)?")
@@ -155,7 +156,7 @@ def _the_one_reading(readings: dict[str, Stamps], label: str, texts: list[str]) 
 
 
 def _steps(stamps: Stamps) -> Floats:
-    """From each reading to the next, which may be past New Year."""
+    """The seconds from each reading to the next, which may be past New Year."""
     steps = np.diff(stamps.seconds)
     return np.where(
         np.abs(steps) > 0.9 * stamps.period, steps - np.sign(steps) * stamps.period, steps
@@ -272,16 +273,20 @@ def _formats_of(text: str) -> list[str]:
     if len(text) > 80 or "%" in text or "{" in text or "}" in text:
         return []
     if time := _TIME.search(text):
-        before, after = text[: time.start()], text[time.end() :]
+        before = text[: time.start()]
+        after = text[time.end() :]
         if len(time[0]) == 14:
             return ["%Y%m%d%H%M%S"]
         mark = ":" if time["hour"] else time["mark"] or ""
         fields = ["%H", "%M"] if time["hour"] and not time["seconds"] else ["%H", "%M", "%S"]
         of_day = mark.join(fields)
         if after.startswith((" AM", " PM")):
-            of_day, after = of_day.replace("%H", "%I") + " %p", after[3:]
+            of_day = of_day.replace("%H", "%I") + " %p"
+            after = after[3:]
     else:
-        before, of_day, after = text, "", ""
+        before = text
+        of_day = ""
+        after = ""
     found = _FIELD.findall(f"{before} {after}")
     if not found:
         return [of_day] if of_day and not (before or after) else []

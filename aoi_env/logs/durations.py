@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 _LOOKED_AT = 100_000
 _MOST_JUNK = 0.1  # of a column; beyond this it is surely the wrong column, or misread
-_FAR_OUTSIDE, _NO_TIME = 30, 1e6  # times the others
+_FAR_OUTSIDE = 30  # times a high duration
+_NO_TIME = 1e6  # times the usual duration
 
 
 class Durations(NamedTuple):
@@ -70,7 +71,8 @@ def judge(
     The rows after the first `length` are skipped without a remark.
     """
     frame = durations.column.frame
-    values, lines = durations.values, frame.data.index
+    values = durations.values
+    lines = frame.data.index
     delivered = (values > 0) & (values <= MAX_TIME)
     skipped = np.zeros(len(values), bool)
     skipped[length:] = True
@@ -80,7 +82,8 @@ def judge(
         is_odd &= stated != LOST
     rows = np.flatnonzero(is_odd)
     said = np.full(len(rows), UNSAID) if stated is None else stated[rows]
-    values, codes = values[rows], durations.words.codes[rows]
+    values = values[rows]
+    codes = durations.words.codes[rows]
     words = [str(word).lower() for word in durations.words.categories] + [""]
     is_open = np.ones(len(rows), bool)
 
@@ -91,7 +94,8 @@ def judge(
         delivered[rows[chosen]] = action == KEPT
         skipped[rows[chosen]] = action == SKIPPED
 
-    is_zero, zero_is_time = values == 0, durations.are_spans or options.zero == "time"
+    is_zero = values == 0
+    zero_is_time = durations.are_spans or options.zero == "time"
     reason = "a success too quick for the clock, as a time of 0"
     settle(is_zero & ((said == DELIVERED) | zero_is_time), KEPT, reason)
     if (is_zero & is_open).any() and not options.zero and _is_coarse(durations.values):
@@ -121,8 +125,10 @@ def _is_coarse(values: Floats) -> bool:
 
 
 def _refuse_too_many(durations: Durations, junk: Ints, backward: Ints) -> None:
-    frame, position = durations.column.frame, durations.column.position
-    count, lines = len(durations.values), frame.data.index
+    frame = durations.column.frame
+    position = durations.column.position
+    count = len(durations.values)
+    lines = frame.data.index
     most = max(_MOST_JUNK * count, min(3, count - 1))
     if len(junk) > most:
         cell = brief(frame.text(position)[junk[0]])
@@ -141,7 +147,8 @@ def _refuse_too_many(durations: Durations, junk: Ints, backward: Ints) -> None:
 
 def name_outliers(durations: Durations, delivered: Flags) -> None:
     """The few times, if any, that are far beyond all the others."""
-    values, frame = durations.values, durations.column.frame
+    values = durations.values
+    frame = durations.column.frame
     spread = values[delivered][:: max(1, len(values) // _LOOKED_AT)]
     if not (spread > 0).any():
         return

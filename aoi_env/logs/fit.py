@@ -29,7 +29,7 @@ _NOTABLE_CHANGE = 0.1  # of a timeout
 
 @dataclass(frozen=True)
 class Fit:
-    """What `fit_system` found.
+    """A system that `fit_system` made from logs, with how well it fits them.
 
     Attributes:
         system: Its sources draw from the measured samples.
@@ -47,7 +47,7 @@ class Fit:
 
     @property
     def autocorrelations(self) -> list[float | None]:
-        """Of each source's samples, at lag 1."""
+        """The autocorrelation of each source's samples, at lag 1."""
         return [_lag_one(source) for source in self.system.sources]
 
 
@@ -150,8 +150,10 @@ def fit_system(
     given = locals()
     options = LogOptions(**{key.name: given[key.name] for key in fields(LogOptions)})
     timeout = None if timeout is None else checks.duration("timeout", timeout)
-    independent, logs = checks.flag("independent", independent), Logs(files, options)
-    described, units = logs.described, logs.units
+    independent = checks.flag("independent", independent)
+    logs = Logs(files, options)
+    described = logs.described
+    units = logs.units
     if independent and not logs.has_polls:
         log.warning("each file lists sources, so --independent has no effect")
     if poll_time is None:
@@ -234,7 +236,7 @@ def _system_keys(described: list[System], sources: int) -> dict[str, Any]:
 
 
 def _keys_of_features(described: list[System]) -> dict[str, Any]:
-    """Such as `tick` and `speed`. No one value would serve tables that give different ones."""
+    """The system-wide keys of features, such as `tick`. The tables must agree on them."""
     keys: dict[str, Any] = {}
     for system in described:
         for name, value in system.extra_keys.items():
@@ -252,7 +254,8 @@ def _lag_one(source: Source) -> float | None:
 
 
 def _warn(fit: Fit) -> None:
-    correlated, few = [], []
+    correlated = []
+    few = []
     for source, correlation in zip(fit.system.sources, fit.autocorrelations, strict=True):
         if isinstance(source.service, Measured):
             count = len(source.service.values)

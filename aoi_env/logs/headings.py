@@ -63,7 +63,7 @@ def stated_unit(heading: Heading) -> str | None:
 
 
 def _key_and_unit(heading: Heading) -> tuple[str, str | None]:
-    """In one letter case, `latencyMs` is a single word."""
+    """A heading's key and its unit, even where they are one word, as in `latencyms`."""
     joined = _JOINED_UNIT.fullmatch(heading.key)
     if heading.words[-1:] == ("s",) and heading.key[:-1] in _TIMED:
         return heading.key[:-1], "s"  # `rttS`, unlike `QoS`

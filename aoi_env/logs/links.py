@@ -34,13 +34,16 @@ class LinkFit(NamedTuple):
 
 def measured_sources(timeline: Timeline, independent: bool) -> dict[str, tuple[Source, LinkFit]]:
     """Each source and its fit, sorted by name."""
-    found, paused, misses = {}, [], []
+    found = {}
+    paused = []
+    misses = []
     significance = _SIGNIFICANCE / max(1, len(timeline.names) / 10)
     starts = timeline.polls.start
     extent = (float(starts.min()), float(starts.max())) if len(starts) else (0.0, 0.0)
     with progress.task("fitting links", len(timeline.names)) as advance:
         for n, polls in enumerate(timeline.polls.per_source()):
-            name, has_clock = timeline.names[n], bool(timeline.has_clock[n])
+            name = timeline.names[n]
+            has_clock = bool(timeline.has_clock[n])
             lost = ~polls.delivered
             if lost.all():
                 count = len(lost)
@@ -71,8 +74,9 @@ def measured_sources(timeline: Timeline, independent: bool) -> dict[str, tuple[S
 
 
 def _instants(polls: Polls, extent: tuple[float, float] | None) -> Floats:
-    """When each poll began, and when the next would. `extent` is that of the whole log's clock."""
-    starts, gaps = polls.start, np.diff(polls.start)
+    """The start of each poll and of the next one. `extent` is that of the whole log's clock."""
+    starts = polls.start
+    gaps = np.diff(polls.start)
     if extent is None or not gaps.any():
         between = max(np.median(gaps - polls.duration[:-1]), 0.0) if len(gaps) else 0.0
         last = polls.duration[-1] + between or polls.duration.mean()
@@ -81,7 +85,8 @@ def _instants(polls: Polls, extent: tuple[float, float] | None) -> Floats:
     first, last = extent
     # A source that was polled throughout keeps its place beside the others, for a replay.
     if (last - first) - (starts[-1] - starts[0]) > 3 * pace:
-        first, last = starts[0], starts[-1]
+        first = starts[0]
+        last = starts[-1]
     return np.append(starts, last + pace) - first
 
 

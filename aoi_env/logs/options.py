@@ -23,6 +23,8 @@ _ROLES = "source", "outcome", "clock", "date", "start", "end", "sequence"
 
 @dataclass(frozen=True)
 class LogOptions(TableOptions):
+    """The options with which a log is read."""
+
     source_column: str | None = None
     time_column: Sequence[str] = ()
     outcome_column: str | None = None

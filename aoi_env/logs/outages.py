@@ -34,7 +34,8 @@ def logged_staleness(trace: Trace, every: int) -> float:
         born = trace.instants[phase:-1:every][~trace.lost[phase::every]]
         if len(born):
             gaps = np.diff(born, append=born[0] + np.ptp(trace.instants))
-            squares, total = squares + float(gaps @ gaps), total + gaps.sum()
+            squares = squares + float(gaps @ gaps)
+            total = total + gaps.sum()
     return squares / (2 * total) if total else np.nan
 
 
@@ -53,7 +54,8 @@ class Gaps(NamedTuple):
 
     def series(self, share: float, memory: float) -> Floats:
         """`E[exp(z·gap) P(gap)]` up to z², where P moves the link between up and down."""
-        settled, kept = np.array([[1 - share, share]] * 2), np.exp(-self.lengths / memory)
+        settled = np.array([[1 - share, share]] * 2)
+        kept = np.exp(-self.lengths / memory)
         total = np.zeros((6, 6))
         for power, order in enumerate(_ORDERS):
             moments = self.shares * self.lengths**power
@@ -78,7 +80,8 @@ class Polling(NamedTuple):
         """The staleness at each spacing, then the shares of attempts that fail, and fail again."""
         succeeds, fails = (np.diag([up, down] * 3) for up, down in ((1 - loss, 0), (loss, 1)))
         onward, retry = (gaps.series(share, time * (1 - share) + 1e-200) for gaps in self)
-        attempt, found = succeeds @ onward + fails @ retry, []
+        attempt = succeeds @ onward + fails @ retry
+        found = []
         for every in spacings:
             skipped = np.linalg.matrix_power(attempt, every - 1)
             to_success = np.linalg.solve(_ONE * np.eye(6) - fails @ retry @ skipped, succeeds)
@@ -92,6 +95,8 @@ class Polling(NamedTuple):
 
 
 class Outages(NamedTuple):
+    """A link's loss and outages, as keys of `Source`."""
+
     loss: float  # while the link is up
     outage_share: float
     outage_time: float
@@ -100,10 +105,13 @@ class Outages(NamedTuple):
 def chance_of_such_bursts(lost: Flags) -> float:
     """A runs test: the chance that shuffled losses form so few runs, or one so long."""
     edges = np.flatnonzero(np.diff(lost, prepend=False, append=False))
-    runs, attempts, losses = np.diff(edges)[::2], len(lost), int(lost.sum())
+    runs = np.diff(edges)[::2]
+    attempts = len(lost)
+    losses = int(lost.sum())
     if len(runs) == losses:
         return 1.0
-    fewer, slots = np.arange(1, len(runs) + 1), attempts - losses + 1
+    fewer = np.arange(1, len(runs) + 1)
+    slots = attempts - losses + 1
     ways = _log_choose(slots, fewer) + _log_choose(losses - 1, fewer - 1)
     so_few = np.exp(ways - _log_choose(attempts, losses)).sum()
     longest = runs.max()
@@ -120,7 +128,8 @@ def fit_outages(trace: Trace) -> Outages:
 
     Matching the mean run of losses would not do: the few long runs carry the AoI.
     """
-    polling, lost = Polling.of(trace), float(np.mean(trace.lost))
+    polling = Polling.of(trace)
+    lost = float(np.mean(trace.lost))
     again = float(np.mean(trace.lost[1:] & trace.lost[:-1]))
     deliveries = np.count_nonzero(~trace.lost)
     spacings = tuple(n for n in _SPACINGS if n == 1 or deliveries >= _LEAST_DELIVERIES * n)

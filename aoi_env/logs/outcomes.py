@@ -23,7 +23,8 @@ _ARRIVAL_WORDS = """ok okay success successful succeeded good pass passed delive
 _LOSS_WORDS = """lost loss timeout timedout fail failed failure error err exception bad nok nack
     drop dropped down offline dead unavailable unreachable disconnected unhealthy unknown refused
     fehler"""
-ARRIVAL_WORDS, LOSS_WORDS = tuple(_ARRIVAL_WORDS.split()), tuple(_LOSS_WORDS.split())
+ARRIVAL_WORDS = tuple(_ARRIVAL_WORDS.split())
+LOSS_WORDS = tuple(_LOSS_WORDS.split())
 YES = {"true", "t", "yes", "y", "1", "wahr", "ja", "vrai"}
 NO = {"false", "f", "no", "n", "0", "falsch", "nein", "faux"}
 _DENIED = re.compile(r"\b(?:no|not) (\w+)")
@@ -51,7 +52,8 @@ class Outcomes:
     """What each distinct cell of a column means, by the user's `successes` or else by the lists."""
 
     def __init__(self, column: Column, successes: Sequence[str]) -> None:
-        self._column, self._heading = column, column.heading
+        self._column = column
+        self._heading = column.heading
         self._successes = {plain(word).lower() for word in successes}
         text = column.frame.text(column.position)
         self._codes = text.codes
@@ -108,12 +110,13 @@ class Outcomes:
 
     def stands_for(self, other: "Outcomes") -> bool:
         """Whether all its words are known, and the other column says nothing against it."""
-        own, theirs = self._meanings[self._codes], other._meanings[other._codes]
+        own = self._meanings[self._codes]
+        theirs = other._meanings[other._codes]
         is_contradicted = (theirs == LOST) & (own != LOST) | (theirs == DELIVERED) & (own == LOST)
         return not (self._cells_that_are(UNKNOWN) or is_contradicted.any())
 
     def verdicts(self, has_durations: bool, can_arrive: Flags) -> Verdicts:
-        """For each row. A blank is `UNSAID` where the duration can decide.
+        """Whether each row delivered. A blank is `UNSAID` where the duration can decide.
 
         A question offers only the answers that deliver one of the rows in `can_arrive`.
         """
@@ -155,5 +158,5 @@ class Outcomes:
 
 
 def plain(word: str) -> str:
-    """As numbers, 7 and 7.0 are one."""
+    """A word in the form in which it is compared. As numbers, 7 and 7.0 are one."""
     return re.sub(r"(?<=\d)\.0*$", "", word.translate(FULL_WIDTH).strip())

@@ -38,7 +38,7 @@ class Polls(NamedTuple):
         return Polls._make(None if column is None else column[rows] for column in self)
 
     def grouped(self) -> "Polls":
-        """With each source's polls together, in their present order."""
+        """The same polls with each source's together, in their present order."""
         return self.take(source_order(self.source))
 
     def per_source(self) -> list["Polls"]:

@@ -46,7 +46,8 @@ class Logs:
     """
 
     def __init__(self, files: Any, options: LogOptions, for_audit: bool = False) -> None:
-        self.options, self._for_audit = options, for_audit
+        self.options = options
+        self._for_audit = for_audit
         self.units = Units(options.unit, options.input_unit)
         self.described: list[System] = []
         self.remarks: list[Remark] = []
@@ -62,7 +63,8 @@ class Logs:
 
     def timeline(self, poll_time: float = 0.0) -> timeline.Timeline:
         """The table of all polls. It takes over the rows that were read, so ask for it once."""
-        recordings, self._recordings = self._recordings, []
+        recordings = self._recordings
+        self._recordings = []
         found = timeline.timeline(recordings, self.options, self.units.target, poll_time)
         for each in recordings:
             self.keys |= each.keys
@@ -86,7 +88,8 @@ class Logs:
             log.warning(f"left out {refusal.args[0].partition(';')[0]}")
 
     def _read(self, file: Any, stem: str, remarks: Remarks) -> None:
-        options, name = self.options, remarks.file
+        options = self.options
+        name = remarks.file
         if _is_pandas(file):
             frame = Frame.of(file, remarks, options)
             if not self._may_list_sources(frame):
@@ -108,7 +111,8 @@ class Logs:
 
     def _columns_of_names(self, table: Table) -> set[int]:
         """Those in which "1.10" is not "1.1"."""
-        headings, options = table.headings, self.options
+        headings = table.headings
+        options = self.options
         found = {c for c, each in enumerate(headings) if has_role(each, "source")}
         for name in (options.columns.get("source"), *(options.where or {})):
             found.update(called(name, headings) if name else [])
@@ -161,9 +165,9 @@ class Logs:
             raise _unit_question(
                 f"some times state no unit, so cannot be put in {self.units.target}"
             )
-        for stamps in clocked if len(self.names) > 1 else ():
-            if stamps.doubt:  # the intervals between files depend on their dates
-                raise stamps.doubt
+        doubts = [stamps.doubt for stamps in clocked if stamps.doubt]
+        if doubts and len(self.names) > 1:  # the intervals between files depend on their dates
+            raise doubts[0]
         dated = [each.is_local for each in clocked if each.is_dated]
         clock_steps.check_zones_agree(dated, "the files' clocks")
         if self.options.clock_unit and not clocked and not self.options.start_column:
@@ -171,7 +175,7 @@ class Logs:
 
 
 def by_name(what: str, values: Any, names: list[str]) -> dict[str, float]:
-    """From values by name, or one for each source."""
+    """A value for some sources' names, from a mapping or from a list with one for each source."""
     if values is not None and not isinstance(values, Mapping):
         if len(values) != len(names):
             raise InputError(
@@ -180,8 +184,8 @@ def by_name(what: str, values: Any, names: list[str]) -> dict[str, float]:
             )
         values = dict(zip(names, values, strict=True))
     given = {str(name): value for name, value in (values or {}).items()}
-    for name in given.keys() - set(names):
-        raise unknown(f"source in {what}", name, names[:200])
+    if strangers := given.keys() - set(names):
+        raise unknown(f"source in {what}", min(strangers), names[:200])
     return given
 
 

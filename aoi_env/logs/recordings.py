@@ -46,7 +46,9 @@ class TableReader:
     """Reads one table."""
 
     def __init__(self, frame: Frame, options: LogOptions, units: Units, for_audit: bool) -> None:
-        self._whole, self._options, self._units = frame, options, units
+        self._whole = frame
+        self._options = options
+        self._units = units
         self._file = frame.remarks.file
         keys = {heading.key: position for position, heading in enumerate(frame.headings)}
         # A scheduler's log is known by its headings, however it was saved since.
@@ -61,21 +63,23 @@ class TableReader:
             raise NoDataError("it has no rows of data below what was taken for its header")
         if len(frame.headings) == 1 or len(options.time_column) > 1:
             frame = _with_bare_rows(frame)
-        self._frame, self._roles = frame, Roles(frame, options, for_audit)
+        self._frame = frame
+        self._roles = Roles(frame, options, for_audit)
         self._roles.choose()
         if not (is_own and self._roles.has_durations):
             self._roles.ask_about_the_rest()
         self._counts: dict[int, tuple[int, int]] = {}
 
     def read(self, name: str) -> Recording:
-        """`name` is its source's, if no column names any."""
+        """Read the table's polls. `name` is its source's, if no column names any."""
         roles = self._roles
         names = [name]
         source: NDArray[Any] = np.zeros(len(self._frame.data), np.int8)
         if "source" in roles:
             names, source = sources.of_column(roles["source"])
             self._note(SKIPPED, "no source", source < 0)
-        self._is_nameless, self._source = source < 0, np.maximum(source, 0)
+        self._is_nameless = source < 0
+        self._source = np.maximum(source, 0)
         self._clock = self._stamps(roles["clock"]) if "clock" in roles else None
         if len(roles.durations) > 1:
             names = sources.of_headings(roles.durations)
@@ -124,7 +128,9 @@ class TableReader:
 
     def _polls(self, column: Column | None) -> Polls:
         """The polls of the whole table, or of one source's column of durations."""
-        roles, options, count = self._roles, self._options, len(self._source)
+        roles = self._roles
+        options = self._options
+        count = len(self._source)
         if column:
             cells = durations.of_column(column, self._units, options.input_unit)
         elif "end" in roles:
@@ -145,7 +151,8 @@ class TableReader:
             took = np.where((cells.values > 0) & (cells.values <= MAX_TIME), cells.values, 0.0)
         else:
             delivered = np.ones(count, bool) if stated is None else stated != LOST
-            skipped, took = np.zeros(count, bool), np.zeros(count)
+            skipped = np.zeros(count, bool)
+            took = np.zeros(count)
             self._units.factor(self._clock.unit if self._clock else None)
         polls = Polls(self._source, self._starts(took, delivered), took, delivered)
         if self._clock and "sampled" in roles and not roles["sampled"].is_empty:
@@ -170,7 +177,8 @@ class TableReader:
     def _starts(self, took: Floats, delivered: Flags) -> Floats:
         if self._clock is None:
             return np.full(len(took), np.nan)
-        seconds, label = self._clock.seconds, self._roles["clock"].label
+        seconds = self._clock.seconds
+        label = self._roles["clock"].label
         self._note(KEPT, "no usable stamp, so placed by its row", np.isnan(seconds))
         per_unit = SECONDS[self._units.target or "s"]
         if self._own:
@@ -232,7 +240,7 @@ class TableReader:
         return is_repeat
 
     def _counter(self, numbers: Floats, source: Ints) -> Counter | None:
-        """`None` where the numbers can show no source's losses."""
+        """The counter of these numbers, or `None` where they can show no source's losses."""
         counter = Counter(numbers, source)
         if self._options.where and self._counts_other_rows():
             doubt = "also counts the rows that --where leaves out"
@@ -251,7 +259,8 @@ class TableReader:
 
     def _counts_other_rows(self) -> bool:
         """Whether rows that were left out have numbers of their own, in all or within a source."""
-        whole, key = self._whole.data.iloc[:1000], [self._roles["sequence"].position]
+        whole = self._whole.data.iloc[:1000]
+        key = [self._roles["sequence"].position]
         if "source" in self._roles and whole.duplicated(key).mean() > 0.1:
             key.append(self._roles["source"].position)
             whole = whole[whole[key[1]].isin(self._frame.data[key[1]].unique())]
@@ -307,7 +316,8 @@ class TableReader:
 
 
 def _where(frame: Frame, column: int, values: list[str]) -> Frame:
-    text, wanted = frame.text(column), set(map(plain, values))
+    text = frame.text(column)
+    wanted = set(map(plain, values))
     is_wanted = np.array([plain(cell) in wanted for cell in (*text.categories, "")])[text.codes]
     if not is_wanted.any():
         held = some([brief(cell) for cell in text.dropna().unique()])
@@ -317,7 +327,8 @@ def _where(frame: Frame, column: int, values: list[str]) -> Frame:
 
 def _with_bare_rows(frame: Frame) -> Frame:
     """Between the others, a row of empty cells is an attempt that gave no source a time."""
-    lines, bare = frame.data.index, np.array(frame.bare_lines)
+    lines = frame.data.index
+    bare = np.array(frame.bare_lines)
     bare = bare[(bare > lines[0]) & (bare < lines[-1])]
     if not len(bare):
         return frame

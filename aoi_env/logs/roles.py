@@ -38,7 +38,9 @@ class Roles(dict[str, Column]):
     """
 
     def __init__(self, frame: Frame, options: LogOptions, for_audit: bool) -> None:
-        self._columns, self._options, self._for_audit = columns_of(frame), options, for_audit
+        self._columns = columns_of(frame)
+        self._options = options
+        self._for_audit = for_audit
         self._settled = set(options.columns)  # the roles of which the user has spoken
         for role, name in options.columns.items():
             if name.lower() != "none":
@@ -92,12 +94,13 @@ class Roles(dict[str, Column]):
 
     def _take(self, role: str, found: list[Column], stands_for: Callable[..., bool]) -> None:
         """Take the only candidate, or the first that says all that the others say."""
-        for column in found if self._is_open(role) else ():
+        if not self._is_open(role):
+            return
+        for column in found:
             if all(stands_for(column, other) for other in found if other is not column):
                 self[role] = column
                 return
-        if self._is_open(role):
-            self._ask(role, found)
+        self._ask(role, found)
 
     def _ask(self, role: str, found: list[Column], doubt: str | None = None) -> None:
         """Ask which of these has the role, if there are any."""
@@ -145,7 +148,8 @@ class Roles(dict[str, Column]):
             found = [column for column in found if column.is_numeric or not column.holds_dates]
             found = [column for column in found if suspects.can_be_durations(column)] or found
             # Under headings in two rows, one row may say what is measured, and the other of whom.
-            uppers, lowers = {c.heading.above for c in found}, {c.heading.text for c in found}
+            uppers = {c.heading.above for c in found}
+            lowers = {c.heading.text for c in found}
             are_sources = "" not in uppers and {len(uppers), len(lowers)} == {1, len(found)}
             if len(found) > 1 and not are_sources:
                 self._ask("duration", found)
@@ -188,7 +192,9 @@ class Roles(dict[str, Column]):
 
     def ask_about_the_rest(self) -> None:
         """Ask wherever an unused column may have a role that is open, or undo a reading."""
-        unused, clock, source = self.unused, self.get("clock"), self.get("source")
+        unused = self.unused
+        clock = self.get("clock")
+        source = self.get("source")
         if not self.has_durations and self._is_open("duration"):
             self._ask_whether_rows_are_polls()
         if not self.has_durations and not (self._for_audit and clock):
@@ -221,7 +227,7 @@ class Roles(dict[str, Column]):
             self._ask("sequence", [c for c in unused if suspects.may_be_a_counter(c, source)])
 
     def _ask_whether_rows_are_polls(self) -> None:
-        """With no duration, a row may be one metric of a poll, or a summary of many polls."""
+        """Ask where a row with no duration may be one metric of a poll, or a summary of many."""
         named = [column for column in self.values() if column.heading.leaf.key == "name"]
         metrics = [
             metric
@@ -262,13 +268,15 @@ class Roles(dict[str, Column]):
         raise Question(doubt, choices + self._span_choices(stamps))
 
     def _ask_about_the_clock(self) -> None:
-        """With none, or one of whole days, another column may be the real one."""
+        """Ask whether another column is the clock, where there is none or one of whole days."""
         hidden = [*filter(suspects.may_be_a_clock, self.unused)]
         if "clock" in self:
             has_hours = any(c.heading.key in ("hour", "hr", "minute") for c in self.unused)
             self._ask("clock", [*hidden, self["clock"]] if hidden or has_hours else [])
         self._ask("clock", hidden)
-        for column in self.durations if self._for_audit and "clock" not in self else ():
+        if "clock" in self or not self._for_audit:
+            return
+        for column in self.durations:
             if column.heading.key == "time" and self._is_open("duration"):
                 choices = [
                     *self._choices("duration", [column])[:1],
@@ -333,7 +341,8 @@ def _sampled(column: Column, options: LogOptions) -> Stamps:
 def _shows_the_same(one: Column, other: Column, options: LogOptions) -> bool:
     """Whether the other clock is this one, but for its zero and its rounding."""
     with suppress(InputError):
-        fine, coarse = _sampled(one, options), _sampled(other, options)
+        fine = _sampled(one, options)
+        coarse = _sampled(other, options)
         tick = 1e-3 if (coarse.seconds % 1 > 1e-6).any() else coarse.tick
         is_as_good = len(one.distinct) >= len(other.distinct) and fine.is_local <= coarse.is_local
         is_as_good = is_as_good and fine.is_dated >= coarse.is_dated

@@ -96,7 +96,10 @@ def may_be_sources(column: Column) -> bool:
 
 
 def may_be_outcomes(column: Column, has_durations: bool) -> bool:
-    """Beside durations, any column of yes and no may be. Among readings, such a one is common."""
+    """Whether a column may say which polls delivered.
+
+    Beside durations, any column of yes and no may. Among readings, such a column is common.
+    """
     words = column.distinct
     if column.has_role("source") or column.holds_dates or _is_a_row_number(column):
         return False
@@ -159,7 +162,10 @@ def statistics_among(columns: list[Column]) -> list[Column]:
 
 
 def summaries_among(columns: list[Column]) -> list[Column]:
-    """The same among a message's readings, where a mean temperature or a running total is usual."""
+    """The columns among a message's readings by which each row may sum up several packets.
+
+    A mean temperature or a running total is usual there.
+    """
     bare = [c for c in columns if Heading.of(c.heading.leaf.key).is_statistic]
     counts = [c for c in columns if _PACKET_COUNT.fullmatch(c.heading.key) and not c.runs_one_way()]
     shares = [c for c in columns if _SHARE_LOST.fullmatch(c.heading.text.lower())]
@@ -167,7 +173,10 @@ def summaries_among(columns: list[Column]) -> list[Column]:
 
 
 def metrics_among(columns: list[Column]) -> Iterator[Metric]:
-    """A long table has in its cells what others have as headings, such as `http_req_duration`."""
+    """The metrics of a long table, whose cells hold what others have as headings.
+
+    An example is `http_req_duration`.
+    """
     numbers = [c for c in columns if c.is_numeric and not c.has_role("source", "sequence")]
     numbers = [c for c in numbers if not (c.has_role(*OUTCOME_ROLES) or _is_a_row_number(c))]
     for names in columns:
@@ -176,12 +185,14 @@ def metrics_among(columns: list[Column]) -> Iterator[Metric]:
         cells = names.sample.text(names.position)
         for name in dict.fromkeys(names.texts):
             heading = Heading.of(name)
-            for column in numbers if _names_a_time(heading) else ():
-                if np.mean(column.values[cells == name] > 0) > 0.5:
-                    yield Metric(names, name, column, "duration")
-            for column in numbers if has_role(heading, "success", "failure") else ():
-                if set(column.values[cells == name]) == {0, 1}:
-                    yield Metric(names, name, column, "outcome")
+            if _names_a_time(heading):
+                for column in numbers:
+                    if np.mean(column.values[cells == name] > 0) > 0.5:
+                        yield Metric(names, name, column, "duration")
+            if has_role(heading, "success", "failure"):
+                for column in numbers:
+                    if set(column.values[cells == name]) == {0, 1}:
+                        yield Metric(names, name, column, "outcome")
 
 
 def _names_a_time(heading: Heading) -> bool:

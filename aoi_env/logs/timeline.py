@@ -18,7 +18,8 @@ from aoi_env.tables.units import SECONDS
 log = logging.getLogger(__name__)
 
 _LOOKED_AT = 10_000
-_LONGER, _BEYOND_CHANCE = 1.5, 5.0  # the gap at a failure against a success's; in standard errors
+_LONGER = 1.5  # the gap at a failure, over that at a success
+_BEYOND_CHANCE = 5.0  # standard errors
 _LONGEST_GAP = 1000  # in a counter, between files
 _MERGE_OR_APART = (
     Choice("they tell of the same sources", {"overlap": "merge"}),
@@ -96,7 +97,8 @@ def timeline(
     pauses: list[float] = []
     axis = None
     for recording in _oldest_first(recordings, per_second):
-        earlier, ended = axis, axis.end if axis else 0.0
+        earlier = axis
+        ended = axis.end if axis else 0.0
         axis = _put_on_an_axis(recording, axis, seen, options, per_second)
         if earlier:
             resumptions.append(recording.polls.start.min())
@@ -160,7 +162,8 @@ def _put_on_an_axis(
     per_second: float,
 ) -> _Axis:
     """Shift a recording's starts to the axis to which it belongs, and return that."""
-    polls, clock = recording.polls, recording.clock
+    polls = recording.polls
+    clock = recording.clock
     parts = {recording.names[part.source[0]]: part for part in polls.per_source()}
     shared = [seen[name] for name in parts if name in seen]
     axis = max((each.axis for each in shared), key=lambda each: each.end, default=last)
@@ -176,12 +179,14 @@ def _put_on_an_axis(
     if axis and (shared or options.clock_steps) and clock and axis.clock and not is_same_clock:
         is_same_clock = _shares_an_undated_clock(recording, axis, options)
     if axis is None or not (shared or (is_same_clock and first + shift <= axis.end)):
-        axis, shift = _Axis(clock, recording.origin), 0.0
+        axis = _Axis(clock, recording.origin)
+        shift = 0.0
     elif not is_same_clock:
         pace = float(np.median([_pace(part) for part in parts.values()]))
         shift = axis.end + (pace if clock else 0.0) - first
         if clock and not axis.clock:
-            axis.clock, axis.origin = clock, recording.origin - shift / per_second
+            axis.clock = clock
+            axis.origin = recording.origin - shift / per_second
     if shift:
         polls.start[:] += shift
     for name, part in parts.items():
@@ -208,7 +213,9 @@ def _shares_an_undated_clock(recording: Recording, axis: _Axis, options: LogOpti
 def _check_for_overlap(
     name: str, source: _Seen, part: Polls, file: str, options: LogOptions
 ) -> None:
-    for other, first, last in source.spans if options.overlap is None else ():
+    if options.overlap is not None:
+        return
+    for other, first, last in source.spans:
         overlap = min(last, part.start[-1]) - max(first, part.start[0])
         if other != file and overlap > _pace(part):
             raise Question(
@@ -274,7 +281,9 @@ def _place(recording: Recording, per_second: float, poll_time: float) -> float:
         lacks_waits = False
         log.info(f"{recording.file}: failures hold up the next poll, so the clock times them")
     polls = recording.polls = polls.grouped()
-    parts, tick, shared_tick = polls.per_source(), recording.tick * per_second, 0.0
+    parts = polls.per_source()
+    tick = recording.tick * per_second
+    shared_tick = 0.0
     if polls.lag is not None:
         polls.lag[:] *= per_second
     stamped = []
@@ -317,7 +326,8 @@ def _lasting(polls: Polls) -> Floats:
 def _marks_ends(polls: Polls, per_second: float) -> bool:
     """Whether polls fit into the gaps before their stamps, and plainly not into those after."""
     early = polls.take(np.argsort(polls.start[:_LOOKED_AT], kind="stable"))
-    gaps, took = np.diff(early.start) * per_second, _lasting(early)
+    gaps = np.diff(early.start) * per_second
+    took = _lasting(early)
     after, before = (np.count_nonzero(gaps < 0.9 * each) for each in (took[:-1], took[1:]))
     return bool(after >= 5 and before < 0.1 * after)
 
@@ -330,17 +340,20 @@ def _waits(polls: Polls, per_second: float) -> Floats:
     order = np.argsort(polls.start, kind="stable")
     steps = np.diff(polls.start[order]) * per_second
     gaps = steps[np.isfinite(steps)]
-    best, best_ratio = np.zeros(len(order)), _LONGER
+    best = np.zeros(len(order))
+    best_ratio = _LONGER
     for rows in (order[:-1], order[1:]):
         timed = rows[np.isfinite(steps)]
         failed = ~polls.delivered[timed]
         if min(failed.sum(), (~failed).sum()) < 3:
             continue
-        long, usual = float(np.median(gaps[failed])), float(gaps[~failed].mean())
+        long = float(np.median(gaps[failed]))
+        usual = float(gaps[~failed].mean())
         error = gaps[~failed].std() / np.sqrt(failed.sum())
         if long > best_ratio * usual and long - usual > _BEYOND_CHANCE * error:
             overhead = usual - polls.duration[timed[~failed]].mean()
-            best, best_ratio = np.zeros(len(order)), long / (usual or 1e-300)
+            best = np.zeros(len(order))
+            best_ratio = long / (usual or 1e-300)
             best[timed[failed]] = np.clip(gaps[failed] - overhead, 0, 10 * long)
     return best
 
@@ -351,8 +364,12 @@ def _pace(polls: Polls) -> float:
 
 
 def filled(stamps: Floats) -> Floats:
-    """A poll with no stamp lies evenly between its neighbours, or goes on at their usual pace."""
-    known, places = np.flatnonzero(~np.isnan(stamps)), np.arange(len(stamps))
+    """The stamps with the missing ones filled in.
+
+    A poll with no stamp lies evenly between its neighbours, or goes on at their usual pace.
+    """
+    known = np.flatnonzero(~np.isnan(stamps))
+    places = np.arange(len(stamps))
     if len(known) in (0, len(stamps)):
         return stamps
     paces = np.diff(stamps[known]) / np.diff(known)

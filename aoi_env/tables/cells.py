@@ -16,6 +16,8 @@ DECIMAL_MARKS = {"point": ".", "comma": ","}
 
 @dataclass(frozen=True)
 class TableOptions:
+    """What a user can say about how to read a table."""
+
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -91,6 +93,8 @@ class OpenDialectError(InputError):
 
 
 class Quantity(NamedTuple):
+    """A number, with its unit of time if it has one."""
+
     value: float
     unit: str | None  # a unit of time, or "%"
 
@@ -127,7 +131,7 @@ def _duration(cell: str) -> Quantity | None:
 
 
 def is_number(cell: str) -> bool:
-    """From one hour on, `H:MM:SS` is more likely a time of day."""
+    """Whether a cell holds a number or a duration. From one hour on, `H:MM:SS` is a time of day."""
     if cell == UNCOMPUTED or _readings(cell):
         return True
     duration = _duration(cell)
@@ -254,6 +258,8 @@ _STATISTIC = re.compile(
 
 
 class Heading(NamedTuple):
+    """A column's heading, split into its words and its unit."""
+
     text: str
     words: tuple[str, ...]  # in lower case, without the unit
     unit: str | None
@@ -269,7 +275,7 @@ class Heading(NamedTuple):
 
     @property
     def bare_text(self) -> str:
-        """Without a unit in brackets."""
+        """The text without a unit in brackets."""
         return _BRACKETS.sub(lambda match: "" if unit_of(match[1]) else match[0], self.text).strip()
 
     @property

@@ -61,7 +61,7 @@ class Content:
 
     @classmethod
     def at(cls, path: Path) -> "Content":
-        """A long file stays on the disk. A pipe cannot be read twice, and so is kept."""
+        """The content of a file. A long one stays on the disk, but a pipe cannot be read twice."""
         with opened(path) as file:
             is_long = path.is_file() and path.stat().st_size > _BLOCK
             return cls(path if is_long else file.read())
@@ -176,7 +176,7 @@ class Text:
 
 
 def decode(content: Content | bytes, name: str, encoding: str | None, option: str) -> Text:
-    """`option` is how the user would name another encoding."""
+    """The text of some content. `option` is how the user would name another encoding."""
     if isinstance(content, bytes):
         content = Content(content)
     detected = json.detect_encoding(content.read(4))  # UTF-8, 16 or 32, with a BOM or without

@@ -243,7 +243,7 @@ def _are_plain(sample: list[str], mark: str | None, decimal: str) -> bool:
 
 
 def _as_numbers_if_all(frame: Frame, column: int) -> Any:
-    """For numbers that pandas cannot read, such as those with grouped thousands."""
+    """A column as numbers if all cells are, even such as pandas cannot read, like `1,234.5`."""
     cells = frame.data[column].values
     try:
         values, unit, words = frame.numbers(column)
@@ -306,7 +306,7 @@ def _categorical(new_codes: Any, codes: Any, categories: Any) -> pd.Categorical:
 
 
 def _data(arrays: dict[int, Any], lines: pd.Index) -> pd.DataFrame:
-    """With its type given, pandas neither copies nor inspects a column."""
+    """The arrays as a DataFrame. With its type given, pandas neither copies nor scans a column."""
     columns = {
         column: pd.Series(cells, dtype=cells.dtype, copy=False) for column, cells in arrays.items()
     }
@@ -326,7 +326,7 @@ def _without_periods(cells: Any) -> Any:
 
 
 def _heading(name: Any) -> Heading:
-    """Of a name with levels, the last is the heading, and the others stand above it."""
+    """The heading of a DataFrame's column. Of several levels, the others stand above the last."""
     parts = name if isinstance(name, tuple) else (name,)
     texts = [str(part) for part in parts if part is not None and str(part)]
     return Heading.of("".join(texts[-1:]), " ".join(texts[:-1]))

@@ -121,7 +121,7 @@ def _text(value: Any) -> str:
 
 
 def _unfolded(records: Records, is_measure: IsMeasure, is_whole: bool) -> Records:
-    """Where the measurements stand in lists, each of their items becomes a record."""
+    """The records, with one for each item where the measurements stand in lists."""
     head = list(itertools.islice(records, _HEAD))
     fields = [field for _, record in head for field in record.items()]
     lists = [(name, value) for name, value in fields if isinstance(value, list) and value]

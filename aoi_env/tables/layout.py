@@ -60,7 +60,7 @@ _DIGITS_OF_A_STAMP = 8
 
 
 def lines_in(text: str) -> list[str]:
-    """Unlike `splitlines`, this breaks at newlines only."""
+    """The lines of a text. Unlike `splitlines`, this breaks at newlines only."""
     return io.StringIO(text).readlines()
 
 
@@ -115,7 +115,7 @@ def ends_in_quote(text: str, delimiter: str) -> bool:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Without the spaces around each cell, or empty cells at the end."""
+    """The cells without the spaces around each, and without empty cells at the end."""
     stripped = list(map(str.strip, cells))
     while stripped and not stripped[-1]:
         stripped.pop()
@@ -138,7 +138,7 @@ def _check_quotes(cells: list[str], line: int, delimiter: str) -> None:
 
 
 def find_delimiter(lines: list[str], options: TableOptions) -> str:
-    """The one that leaves a header as wide as the data, and then the most digits in numbers."""
+    """The delimiter that leaves a header as wide as the data, then the most digits in numbers."""
     lines = [line for line in lines if line.strip()]
     tried = lines[: max(2, min(_LINES_TRIED, 200_000 // max(map(len, lines), default=1)))]
     if options.delimiter == " ":

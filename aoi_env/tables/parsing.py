@@ -106,7 +106,7 @@ class _Copy:
         self._file.write(text)
 
     def lines(self) -> pd.Index:
-        """A range where no line was skipped. The records of JSON may share a line."""
+        """Each row's line, as a range where none was skipped. JSON records may share a line."""
         parts = self._lines
         first = parts[0][0] if parts else 0
         stop = first
@@ -139,7 +139,7 @@ class _Copy:
 
 
 def _odd_line_pattern(header_rows: list[list[str]], delimiter: str) -> re.Pattern[str]:
-    """It finds the newline before a comment, a line with no word, or one that a heading begins.
+    """A pattern for the newline before a comment, a line with no word, or a repeated header.
 
     Such a line may still be data.
     """

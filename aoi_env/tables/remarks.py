@@ -16,6 +16,8 @@ _RANGES_SHOWN = 12
 
 
 class Remark(NamedTuple):
+    """The lines of one file that were treated alike, for one reason."""
+
     file: str
     action: str
     reason: str
@@ -35,6 +37,8 @@ class Remark(NamedTuple):
 
 
 class Remarks:
+    """All the remarks on one file."""
+
     def __init__(self, file: str) -> None:
         self.file = file
         self._lines: dict[tuple[str, str], array[int]] = defaultdict(lambda: array("q"))

@@ -178,7 +178,7 @@ class Table(Headed):
         return []
 
     def keep_rows(self, column: int, values: list[str]) -> None:
-        """Only those that have one of these values. As numbers, 7 and 7.0 are one."""
+        """Keep the rows that have one of `values` in a column. As numbers, 7 and 7.0 are one."""
         wanted = {_plain(value) for value in values}
         self._unread = [(line, row) for line, row in self.rows() if _plain(row[column]) in wanted]
         if not self._unread:

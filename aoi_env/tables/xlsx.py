@@ -293,7 +293,7 @@ class _Merges:
         self._by_top[top].append((columns, bottom))
 
     def applied(self, row: int, cells: list[str]) -> list[str]:
-        """Rows must come in order."""
+        """A row's cells, with the merged ones filled in. Rows must come in order."""
         if not self._by_top:
             return cells
         for columns, bottom in self._by_top.get(row, ()):

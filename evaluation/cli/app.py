@@ -20,8 +20,6 @@ from evaluation.cli import compare, console, logs, sweep
 from evaluation.cli.console import argument, flag, option
 from policies.registry import ZOO
 
-# `aoi list`.
-
 LIST_EXAMPLES = console.examples("aoi list", "aoi list --json")
 
 
@@ -48,8 +46,6 @@ def list_names(as_json: console.JsonFlag = False) -> None:
         print(f"  {spelled:23}{entry.kind:15}{entry.summary}")
 
 
-# `aoi reproduce`.
-
 REPRODUCE_EXAMPLES = console.examples(
     "aoi reproduce --out paper", "aoi reproduce --out better --better"
 )
@@ -67,8 +63,6 @@ def reproduce(
 
     print(summary(evaluation.reproduce(out, better, seed)), end="")
 
-
-# `aoi train`.
 
 TRAIN_EXAMPLES = console.examples(
     "aoi train three-mixed --algo ppo --out my-agent",
@@ -99,7 +93,8 @@ def train(
 
     with console.resumable():
         record = trainer.train(system, algo, out, steps, seed, hyperparameters, device=device)
-    score, prior = figure(record["score"]), figure(record["prior_score"])
+    score = figure(record["score"])
+    prior = figure(record["prior_score"])
     print(f"Kept the agent at {record['best_steps']:,} of {record['steps']:,} steps.")
     print(f"Validation {record['measure']}, refined: {score} (untrained {prior})")
     print(f"Learning curve: {out / 'curve.png'}")
@@ -108,8 +103,6 @@ def train(
     command = shlex.join(["aoi", "compare", tried, "-p", f"{record['algo']}:path={out}"])
     print(f"Test it on a fresh seed: {command}")
 
-
-# The commands, and how they end.
 
 app = typer.Typer(
     help="Age of Information scheduling: compare policies, and design and analyse schedules.",

@@ -104,9 +104,10 @@ def compare(
             doubted.setdefault(doubt, {})[result.policy] = None
     for doubt, names in doubted.items():
         console.say("warning", f"{', '.join(names)}: {doubt}")
-    for result in compared.results if as_json or as_csv else []:
-        if found := breaches(compared.system, result.sources):
-            console.say("warning", f"{result.policy}: {list_breaches(compared.system, found)}")
+    if as_json or as_csv:
+        for result in compared.results:
+            if found := breaches(compared.system, result.sources):
+                console.say("warning", f"{result.policy}: {list_breaches(compared.system, found)}")
     if plot:
         figures.save(figures.comparison_figure(compared), plot)
 

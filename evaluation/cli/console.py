@@ -20,77 +20,12 @@ from aoi_env._util import progress
 from aoi_env._util.errors import InputError
 from aoi_env._util.text import PLAINER_SIGNS, printable
 
-# Standard output holds results alone, and holds them whole or the command fails.
-
 _BROKEN_PIPE = 141  # what a shell reports when the reader has gone
-
-
-@contextmanager
-def checked() -> Iterator[None]:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a narrow encoding must not lose a result
-            stream.reconfigure(errors=PLAINER_SIGNS)
-    with redirect_stdout(cast(TextIO, _Checked(sys.stdout))):
-        yield
-
-
-@contextmanager
-def users_prints_aside() -> Iterator[None]:
-    """What a user's policy prints goes to standard error, from C and from other programs too."""
-    try:
-        saved = os.dup(1)
-    except OSError:  # it is closed, which `checked` reports
-        saved = os.dup(2)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        with suppress(AttributeError, OSError, TypeError, ValueError):
-            sys.__stdout__.flush()  # type: ignore[union-attr]
-            ctypes.CDLL(None).fflush(None)
-        os.dup2(saved, 1)
-        os.close(saved)
-
-
-class _Checked(io.TextIOBase):
-    def __init__(self, stream: TextIO | None) -> None:
-        self._stream = stream
-        self._is_a_file = stream is not None and not stream.isatty() and stream is sys.__stdout__
-
-    def write(self, text: str) -> int:
-        try:
-            if self._stream is None:
-                raise OSError(errno.EBADF, "it is closed")
-            if self._is_a_file:
-                _write_unbuffered(self._stream, text)
-            else:
-                self._stream.write(text)
-                self._stream.flush()
-        except BrokenPipeError:
-            sys.exit(_BROKEN_PIPE)
-        except OSError as error:
-            raise InputError(
-                f"cannot write to standard output: {error.strerror}; what it holds is incomplete"
-            ) from None
-        return len(text)
-
-
-def _write_unbuffered(stream: TextIO, text: str) -> None:
-    """Python's own stream drops the rest after a short write, when it is unbuffered."""
-    stream.flush()
-    rest = memoryview(text.replace("\n", os.linesep).encode(stream.encoding, PLAINER_SIGNS))
-    while rest:
-        try:
-            rest = rest[os.write(stream.fileno(), rest) :]
-        except BlockingIOError:
-            select.select([], [stream], [])
-
-
-# What the commands share: arguments, help, and progress and messages on standard error.
 
 _SECONDS_BETWEEN_LINES = 5.0
 _NOTABLE_COMPILING = 2.0  # seconds
+
+_SYSTEM = "A name from 'aoi list', with options as in mcs-b:n=10; a system file; or file.py:name."
 
 
 def option(metavar: str, meaning: str, *names: str) -> Any:
@@ -105,7 +40,6 @@ def flag(name: str, meaning: str) -> Any:
     return typer.Option(name, help=meaning)
 
 
-_SYSTEM = "A name from 'aoi list', with options as in mcs-b:n=10; a system file; or file.py:name."
 SystemArgument = Annotated[str, argument("SYSTEM", _SYSTEM)]
 JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]
 PerSourceFlag = Annotated[bool, flag("--per-source", "Show each source's figures.")]
@@ -114,6 +48,9 @@ PerSourceFlag = Annotated[bool, flag("--per-source", "Show each source's figures
 def examples(*commands: str) -> str:
     # \b tells the help formatter to keep the lines as they are.
     return "\b\nExamples:\n" + "\n".join(f"  {command}" for command in commands)
+
+
+# Progress and messages, which go to standard error.
 
 
 def say(kind: str, message: str) -> None:
@@ -166,7 +103,7 @@ def reporting() -> Iterator[None]:
 
 @contextmanager
 def warnings_kept() -> Iterator[list[str]]:
-    """The list is filled when the block ends."""
+    """Collect the warnings of a block, in a list that is filled when the block ends."""
     kept: list[str] = []
     handler = logging.handlers.BufferingHandler(sys.maxsize)
     handler.setLevel(logging.WARNING)
@@ -208,14 +145,15 @@ class _Bars:
 
 
 class _Lines:
-    """For a log file: a line now and then, and none for quick work."""
+    """Shows progress in a log file: a line now and then, and none for quick work."""
 
     def __init__(self) -> None:
         self._compiling = 0.0
 
     @contextmanager
     def task(self, label: str, total: float | None) -> Iterator[progress.Advance]:
-        done, last_line = 0.0, time.monotonic()
+        done = 0.0
+        last_line = time.monotonic()
 
         def advance(amount: float) -> None:
             nonlocal done, last_line
@@ -230,3 +168,68 @@ class _Lines:
         yield advance
         if label == progress.COMPILING:
             self._compiling += time.monotonic() - last_line
+
+
+# Standard output holds results alone, and holds them whole or the command fails.
+
+
+@contextmanager
+def checked() -> Iterator[None]:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a narrow encoding must not lose a result
+            stream.reconfigure(errors=PLAINER_SIGNS)
+    with redirect_stdout(cast(TextIO, _Checked(sys.stdout))):
+        yield
+
+
+@contextmanager
+def users_prints_aside() -> Iterator[None]:
+    """Send what a user's policy prints to standard error, from C and other programs too."""
+    try:
+        saved = os.dup(1)
+    except OSError:  # it is closed, which `checked` reports
+        saved = os.dup(2)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        with suppress(AttributeError, OSError, TypeError, ValueError):
+            sys.__stdout__.flush()  # type: ignore[union-attr]
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+class _Checked(io.TextIOBase):
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream
+        self._is_a_file = stream is not None and not stream.isatty() and stream is sys.__stdout__
+
+    def write(self, text: str) -> int:
+        try:
+            if self._stream is None:
+                raise OSError(errno.EBADF, "it is closed")
+            if self._is_a_file:
+                _write_unbuffered(self._stream, text)
+            else:
+                self._stream.write(text)
+                self._stream.flush()
+        except BrokenPipeError:
+            sys.exit(_BROKEN_PIPE)
+        except OSError as error:
+            raise InputError(
+                f"cannot write to standard output: {error.strerror}; what it holds is incomplete"
+            ) from None
+        return len(text)
+
+
+def _write_unbuffered(stream: TextIO, text: str) -> None:
+    """Python's own stream drops the rest after a short write, when it is unbuffered."""
+    stream.flush()
+    rest = memoryview(text.replace("\n", os.linesep).encode(stream.encoding, PLAINER_SIGNS))
+    while rest:
+        try:
+            rest = rest[os.write(stream.fileno(), rest) :]
+        except BlockingIOError:
+            select.select([], [stream], [])

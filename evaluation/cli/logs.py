@@ -11,8 +11,6 @@ from aoi_env.files import disk
 from evaluation.cli import console
 from evaluation.cli.console import argument, flag, option
 
-# The options with which `aoi fit` and `aoi audit` read a log.
-
 SourceColumn = Annotated[
     str | None, option("C", "Names each row's source: a heading, a number from 1, or none.")
 ]
@@ -71,35 +69,6 @@ Header = Annotated[bool | None, flag("--header/--no-header", "Whether a row name
 ListRows = Annotated[bool, flag("--list-rows", "List every lost or skipped row, however many.")]
 Where = Annotated[list[str] | None, option("C=VALUE", "Keep only such rows. Repeat for more.")]
 
-
-def for_reading(given: dict[str, Any]) -> dict[str, Any]:
-    """From a command's arguments to the keywords of `fit_system` and `audit`."""
-    from aoi_env.logs.options import LogOptions
-
-    where: dict[str, list[str]] = {}
-    for condition in given["where"] or ():
-        column, sign, value = condition.partition("=")
-        if not (column and sign):
-            raise InputError(f"--where must be like status=ok, not {brief(condition)}")
-        where.setdefault(column, []).append(value)
-    given = given | {"sorted": given["is_sorted"], "where": where}
-    return {key.name: given[key.name] for key in fields(LogOptions) if given[key.name] is not None}
-
-
-def numbers_by_name(name: str, text: str | None) -> dict[str, float] | list[float] | None:
-    if text is None:
-        return None
-    try:
-        if "=" in text:
-            return {key: float(value) for key, value in specs.parse_options(text).items()}
-        return [float(value) for value in text.split(",")]
-    except ValueError:
-        raise InputError(
-            f"{name} must be like boiler=4,valve=2 or 4,2,1, not {brief(text)}"
-        ) from None
-
-
-# `aoi fit`.
 
 FIT_EXAMPLES = console.examples(
     "aoi fit uplinks.csv --out system.toml",
@@ -183,8 +152,6 @@ def fit(
         console.say("note", "nothing is saved without --out")
     print(data.json_text(fit_text.fit_dict(found)) if as_json else fit_text.fit_text(found), end="")
 
-
-# `aoi audit`.
 
 AUDIT_EXAMPLES = console.examples(
     "aoi audit polls.csv",
@@ -274,3 +241,30 @@ def audit(
 
         disk.write_text(html, audit_page(found, doubts))
         console.say("note", f"wrote {html}")
+
+
+def for_reading(given: dict[str, Any]) -> dict[str, Any]:
+    """Turn a command's arguments into the keywords of `fit_system` and `audit`."""
+    from aoi_env.logs.options import LogOptions
+
+    where: dict[str, list[str]] = {}
+    for condition in given["where"] or ():
+        column, sign, value = condition.partition("=")
+        if not (column and sign):
+            raise InputError(f"--where must be like status=ok, not {brief(condition)}")
+        where.setdefault(column, []).append(value)
+    given = given | {"sorted": given["is_sorted"], "where": where}
+    return {key.name: given[key.name] for key in fields(LogOptions) if given[key.name] is not None}
+
+
+def numbers_by_name(name: str, text: str | None) -> dict[str, float] | list[float] | None:
+    if text is None:
+        return None
+    try:
+        if "=" in text:
+            return {key: float(value) for key, value in specs.parse_options(text).items()}
+        return [float(value) for value in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"{name} must be like boiler=4,valve=2 or 4,2,1, not {brief(text)}"
+        ) from None

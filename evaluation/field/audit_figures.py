@@ -11,8 +11,6 @@ from aoi_env._util.arrays import Floats
 from aoi_env.tables.remarks import Remark
 from aoi_env.tables.units import SECONDS
 
-# The rule for which sources are dead, which the audit and the advice share.
-
 RULE = (
     "A source is dead if it never answered, or if its silence at the end is over ten times its "
     "mean gap between readings, and over twice as long as a timeout and as any silence that it "
@@ -20,52 +18,6 @@ RULE = (
 )
 LONG_SILENCE = 10  # mean gaps
 _MARGIN = 2
-
-
-class Record(NamedTuple):
-    """What a log shows of whether one source lives. `None` stands for too few deliveries."""
-
-    has_failed: bool
-    silence: float | None  # from its last delivery to the end
-    mean_gap: float | None  # between new samples
-    longest_gap: float  # between deliveries
-    timeout: float  # the mean duration of its failures, or 0
-
-    @classmethod
-    def of(cls, heard: Floats, end: float, waits: Floats, renewals: int | None = None) -> "Record":
-        """From the instants of its deliveries, and how long each failure took, or 0.
-
-        `renewals` is how often a newer sample came, if not with every delivery after the first.
-        """
-        gaps = np.diff(np.sort(heard))
-        timed = waits[waits > 0]
-        return cls(
-            has_failed=len(waits) > 0,
-            silence=float(end - heard.max()) if len(heard) else None,
-            mean_gap=float(gaps.sum()) / (renewals or len(gaps)) if len(gaps) else None,
-            longest_gap=float(gaps.max(initial=0.0)),
-            timeout=float(timed.mean()) if len(timed) else 0.0,
-        )
-
-
-def which_are_dead(records: list[Record]) -> list[bool]:
-    """Apply `RULE` to the sources of one log. One that delivered once has the others' gap."""
-    gaps = [record.mean_gap for record in records if record.mean_gap is not None]
-    usual_gap = statistics.median(gaps) if gaps else math.inf
-    # While a poller waits for one source, it may hear from none, so the longest timeout counts.
-    timeout = max((record.timeout for record in records), default=0.0)
-
-    def is_dead(record: Record) -> bool:
-        if record.silence is None:
-            return record.has_failed
-        gap = usual_gap if record.mean_gap is None else record.mean_gap
-        survivable = max(record.longest_gap, timeout)
-        return record.silence > max(LONG_SILENCE * gap, _MARGIN * survivable)
-
-    return [is_dead(record) for record in records]
-
-
-# What an audit finds.
 
 FORMAT = 1
 
@@ -115,7 +67,7 @@ class SourceAudit:
 
 @dataclass(frozen=True)
 class Audit:
-    """What `audit` found.
+    """The ages that a log really had, as `audit` measured them.
 
     Attributes:
         files: Those that were read.
@@ -152,7 +104,7 @@ class Audit:
 
     @property
     def verdict(self) -> str:
-        """The first that holds of `"dead"`, `"late"`, `"on time"` and `"no deadline"`.
+        """The first of `"dead"`, `"late"`, `"on time"` and `"no deadline"` that holds.
 
         One source that is dead, or was ever late, is enough.
         """
@@ -170,7 +122,7 @@ class Audit:
 
     @property
     def aoi_without_dead(self) -> float | None:
-        """The same, of those that are not `dead`."""
+        """The weighted AoI of the sources that are not `dead`."""
         return weighted(self.living, "aoi")
 
     @property
@@ -180,7 +132,7 @@ class Audit:
 
     @property
     def late_without_dead(self) -> float | None:
-        """The same, of those that are not `dead`."""
+        """The weighted share of the time late, of the sources that are not `dead`."""
         return weighted(self.living, "late")
 
     @property
@@ -190,7 +142,7 @@ class Audit:
 
     @property
     def timeline_without_dead(self) -> Floats:
-        """The same, of those that are not `dead`."""
+        """The weighted mean of `timeline`, over the sources that are not `dead`."""
         return self._mean_timeline([0.0 if s.dead else s.weight for s in self.sources])
 
     def _mean_timeline(self, of_sources: list[float]) -> Floats:
@@ -211,7 +163,7 @@ class Audit:
         return None if self.started is None else self.started + time * SECONDS[self.unit or "s"]
 
     def change(self, living_only: bool = False) -> float | None:
-        """Set it beside the other log.
+        """Compare this log's AoI with that of the other log.
 
         Args:
             living_only: Leave out a source that is dead in either.
@@ -226,7 +178,7 @@ class Audit:
         return sum(a.weight * (a.aoi or 0) for a, _ in pairs) / before - 1 if before else None
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, as `aoi audit --json` prints it."""
+        """The audit as plain data, as `aoi audit --json` prints it."""
         keys = (
             "verdict files unit aoi aoi_without_dead late late_without_dead idle since until "
             "started has_clock"
@@ -265,3 +217,46 @@ def weighted(sources: list[SourceAudit], key: str) -> float | None:
     known = [(s.weight, value) for s in sources if (value := getattr(s, key)) is not None]
     total = sum(weight for weight, _ in known)
     return sum(weight * value for weight, value in known) / total if total else None
+
+
+class Record(NamedTuple):
+    """What a log shows of whether one source lives. `None` stands for too few deliveries."""
+
+    has_failed: bool
+    silence: float | None  # from its last delivery to the end
+    mean_gap: float | None  # between new samples
+    longest_gap: float  # between deliveries
+    timeout: float  # the mean duration of its failures, or 0
+
+    @classmethod
+    def of(cls, heard: Floats, end: float, waits: Floats, renewals: int | None = None) -> "Record":
+        """Make a record from the instants of the deliveries, and each failure's duration or 0.
+
+        `renewals` is how often a newer sample came, if not with every delivery after the first.
+        """
+        gaps = np.diff(np.sort(heard))
+        timed = waits[waits > 0]
+        return cls(
+            has_failed=len(waits) > 0,
+            silence=float(end - heard.max()) if len(heard) else None,
+            mean_gap=float(gaps.sum()) / (renewals or len(gaps)) if len(gaps) else None,
+            longest_gap=float(gaps.max(initial=0.0)),
+            timeout=float(timed.mean()) if len(timed) else 0.0,
+        )
+
+
+def which_are_dead(records: list[Record]) -> list[bool]:
+    """Apply `RULE` to the sources of one log. One that delivered once has the others' gap."""
+    gaps = [record.mean_gap for record in records if record.mean_gap is not None]
+    usual_gap = statistics.median(gaps) if gaps else math.inf
+    # While a poller waits for one source, it may hear from none, so the longest timeout counts.
+    timeout = max((record.timeout for record in records), default=0.0)
+
+    def is_dead(record: Record) -> bool:
+        if record.silence is None:
+            return record.has_failed
+        gap = usual_gap if record.mean_gap is None else record.mean_gap
+        survivable = max(record.longest_gap, timeout)
+        return record.silence > max(LONG_SILENCE * gap, _MARGIN * survivable)
+
+    return [is_dead(record) for record in records]

@@ -10,7 +10,8 @@ from evaluation.field.audit_figures import Audit, SourceAudit
 from evaluation.output.numbers import figure, percent
 from evaluation.output.tables import count, paragraph, table
 
-_NAMED, _MOSTLY = 3, 0.5
+_NAMED = 3
+_MOSTLY = 0.5
 _UNKNOWN = "–"
 
 ZONE = "UTC, or as it was logged"
@@ -38,7 +39,8 @@ class Table(NamedTuple):
 
 def audit_text(audit: Audit) -> str:
     blocks = [paragraph(" ".join(verdict(audit))), paragraph(span_of(audit))]
-    living, dead = living_table(audit), dead_table(audit)
+    living = living_table(audit)
+    dead = dead_table(audit)
     if dead.rows:
         blocks += [paragraph(f"The dead. {audit_figures.RULE}"), table(*dead)]
     if living.rows:
@@ -52,7 +54,8 @@ def audit_text(audit: Audit) -> str:
 def span_of(audit: Audit) -> str:
     whose = f"{some(audit.files)}: {count(len(audit.sources), 'source')}"
     text = f"{whose} over {long_time(audit.until - audit.since, audit.unit)}"
-    first, last = _date_at(audit, audit.since), _date_at(audit, audit.until)
+    first = _date_at(audit, audit.since)
+    last = _date_at(audit, audit.until)
     if first and last:
         text += f", from {first:%Y-%m-%d %H:%M:%S} to {_when(audit, audit.until)} ({ZONE})"
     else:
@@ -83,11 +86,12 @@ def _when(audit: Audit, time: float) -> str:
 
 
 def readable_unit(time: float, unit: str | None) -> tuple[str, float]:
-    """The largest in which this time is 2 or more, with how many of `unit` that is."""
+    """The largest unit in which this time is 2 or more, and how many of `unit` that is."""
     if not unit:
         return "", 1.0
     fitting = [name for name, seconds in SECONDS.items() if time * SECONDS[unit] >= 2 * seconds]
-    return (fitting or ["ns"])[-1], SECONDS[(fitting or ["ns"])[-1]] / SECONDS[unit]
+    largest = fitting[-1] if fitting else "ns"
+    return largest, SECONDS[largest] / SECONDS[unit]
 
 
 def long_time(time: float, unit: str | None) -> str:
@@ -96,7 +100,7 @@ def long_time(time: float, unit: str | None) -> str:
 
 
 def by_cost(sources: list[SourceAudit]) -> list[SourceAudit]:
-    """One that never delivered comes first."""
+    """The sources from the highest weighted AoI down, after those that never delivered."""
     return sorted(sources, key=lambda s: -s.weight * s.aoi if s.aoi else -float("inf"))
 
 
@@ -141,7 +145,7 @@ def dead_table(audit: Audit) -> Table:
 
 
 def _table(rows: list[dict[str, str]]) -> Table:
-    """Without the columns that the log cannot fill."""
+    """The rows as a table, without the columns that the log cannot fill."""
     if not rows:
         return Table([], [])
     header = [w for w in rows[0] if w == "source" or any(row[w] != _UNKNOWN for row in rows)]
@@ -149,7 +153,7 @@ def _table(rows: list[dict[str, str]]) -> Table:
 
 
 def _plain(age: float | None, digits: int) -> str:
-    """With no exponent for as long as it fits a column."""
+    """An age as text, with no exponent for as long as it fits a column."""
     return f"{age:.0f}" if age and 1e4 <= age < 1e8 else figure(age, digits)
 
 
@@ -167,7 +171,8 @@ def _deadline(source: SourceAudit) -> str:
 
 def verdict(audit: Audit) -> list[str]:
     """The headline, and then the sentences that bear it out."""
-    dead, total = the_dead(audit), len(audit.sources)
+    dead = the_dead(audit)
+    total = len(audit.sources)
     if not audit.living:
         heard = max(source.last_heard or 0.0 for source in dead)
         headline = f"All {total:,} sources are dead." if total > 1 else "The only source is dead."
@@ -261,7 +266,8 @@ def _outages(audit: Audit, are_over: bool) -> list[str]:
 
 
 def _with_the_dead(audit: Audit) -> list[str]:
-    found, dead = [], the_dead(audit)
+    found = []
+    dead = the_dead(audit)
     if any(source.aoi for source in dead):
         found.append(f"With the dead counted, the weighted AoI is {age_text(audit.aoi, audit)}.")
     if wasted := sum(source.failure_share or 0 for source in dead):
@@ -279,11 +285,15 @@ def _of_the_link(audit: Audit) -> list[str]:
     failing = sum(source.failure_share or 0 for source in audit.sources)
     text = f"The link was idle for {percent(audit.idle)} of the time"
     text += f", and all failed polls took {percent(failing)}." if failing else "."
-    return [text + " Polling more often would lower the age." * (audit.idle > _MOSTLY)]
+    if audit.idle > _MOSTLY:
+        text += " Polling more often would lower the age."
+    return [text]
 
 
 def _of_the_other(audit: Audit) -> list[str]:
-    other, change, living = audit.against, audit.change(), audit.change(living_only=True)
+    other = audit.against
+    change = audit.change()
+    living = audit.change(living_only=True)
     if not other or change is None:
         return []
 

@@ -48,55 +48,25 @@ from policies.rollout import Rollout, TalliedPaths
 from policies.schedules.cyclic import CyclicPolicy, SharedQueue
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
-# The most airtime in any one hour. A duty cycle here is a long-run mean; a regulator's is not.
-
 HOUR = 3600.0  # seconds
-_HOURS, _PILOT_STEPS, _MOST_WORK = 24, 10_000, 2e8
-_READINGS, _MOST_NUMBERS = 40_000, 20_000_000
-
-
-def busiest_hour(system: System, policy: Policy) -> Floats | None:
-    """Each source's, in seconds, over a simulated day or less.
-
-    `None` without a duty cycle or a unit, or if an hour has too many steps.
-    """
-    if "duty_cycle" not in system.features or system.unit not in SECONDS:
-        return None
-    seconds = SECONDS[str(system.unit)]
-    pace = _PILOT_STEPS / _readings(system, policy, 1, _PILOT_STEPS)[0][-1]
-    steps = min(_HOURS * HOUR / seconds * pace, _MOST_WORK / (9 + policy.rule.work))
-    count = min(_READINGS, _MOST_NUMBERS // len(system), math.ceil(steps) + 1)
-    times, airtimes = _readings(system, policy, count, math.ceil(steps / count))
-    hour = HOUR / seconds
-    if times[-1] < hour:
-        return None
-    ends = np.clip(np.concatenate([times, times + hour]), hour, times[-1])
-    used = [np.interp(ends, times, a) - np.interp(ends - hour, times, a) for a in airtimes.T]
-    return np.asarray(seconds * airtime_factors(system) * np.max(used, axis=1))
-
-
-def _readings(system: System, policy: Policy, count: int, steps: int) -> tuple[Floats, Floats]:
-    """The time and each source's airtime so far, at the start and after each so many steps."""
-    rule = policy.rule
-    paths = TalliedPaths(system, 1, 0, policy.age_scale, may_idle=rule.idles)
-    rollout = Rollout(paths, rule, policy.initial_memory(1, 0))
-    times = np.zeros(count + 1)
-    airtimes = np.zeros((count + 1, len(system)))
-    for reading in range(1, count + 1):
-        rollout.advance(steps)
-        times[reading] = paths.times[0]
-        airtimes[reading] = paths.tallies["airtime"][0]
-    return times, airtimes
-
-
-# The figures of one schedule or index: exact where a formula holds, and simulated elsewhere.
+_HOURS = 24
+_PILOT_STEPS = 10_000
+_MOST_WORK = 2e8
+_READINGS = 40_000
+_MOST_NUMBERS = 20_000_000
 
 # Their figures have no formula: lateness, a power's mean, and peaks where a reply may be old.
 _ALWAYS_SIMULATED = "deadline", "age_power", "cost", "tick", "arrivals", "replay"
 
+_LONGEST_LIST = 300
+_MOST_SOURCES = 20
+CUT_SHORT = "… (--json gives all)"
+
 
 @dataclass(frozen=True)
 class Design:
+    """One schedule or index on one system, with its figures, bounds and baseline."""
+
     name: str
     policy: Policy
     system: System
@@ -108,7 +78,8 @@ class Design:
     @classmethod
     def of(cls, system: System, resolved: Resolved, steps: int | None = None) -> "Design":
         check_run(steps, 0)
-        name, policy = resolved.name, resolved.policy
+        name = resolved.name
+        policy = resolved.policy
         profile = Profile.of(system, resolved, operator.call)
         if isinstance(policy, SharedQueue):
             raise InputError(
@@ -178,7 +149,8 @@ class Design:
             schedule |= {"idle_time": idle_slot(self.system)} if self.policy.idles else {}
         elif isinstance(self.policy, ProbabilisticPolicy):
             schedule = {"probabilities": self.policy.probabilities.tolist()}
-        figures, is_simulated = (*METRICS, "objective"), self.is_simulated(result.aoi)
+        figures = (*METRICS, "objective")
+        is_simulated = self.is_simulated(result.aoi)
         return {
             **heading(self.system, self.bounds),
             "policy": self.name,
@@ -242,11 +214,42 @@ def _as_result(system: System, profile: Profile, exact: Analysis) -> Result:
     )
 
 
-# What `aoi design` and `aoi analyze` print.
+def busiest_hour(system: System, policy: Policy) -> Floats | None:
+    """Each source's most airtime in any one hour, in seconds, over a simulated day or less.
 
-_LONGEST_LIST = 300
-_MOST_SOURCES = 20
-CUT_SHORT = "… (--json gives all)"
+    A duty cycle here is a long-run mean, and a regulator's is not. This gives `None` without a duty
+    cycle or a unit, or if an hour has too many steps.
+    """
+    if "duty_cycle" not in system.features or system.unit not in SECONDS:
+        return None
+    seconds = SECONDS[str(system.unit)]
+    pace = _PILOT_STEPS / _readings(system, policy, 1, _PILOT_STEPS)[0][-1]
+    steps = min(_HOURS * HOUR / seconds * pace, _MOST_WORK / (9 + policy.rule.work))
+    count = min(_READINGS, _MOST_NUMBERS // len(system), math.ceil(steps) + 1)
+    times, airtimes = _readings(system, policy, count, math.ceil(steps / count))
+    hour = HOUR / seconds
+    if times[-1] < hour:
+        return None
+    ends = np.clip(np.concatenate([times, times + hour]), hour, times[-1])
+    used = [np.interp(ends, times, a) - np.interp(ends - hour, times, a) for a in airtimes.T]
+    return np.asarray(seconds * airtime_factors(system) * np.max(used, axis=1))
+
+
+def _readings(system: System, policy: Policy, count: int, steps: int) -> tuple[Floats, Floats]:
+    """The time and each source's airtime so far, at the start and after each so many steps."""
+    rule = policy.rule
+    paths = TalliedPaths(system, 1, 0, policy.age_scale, may_idle=rule.idles)
+    rollout = Rollout(paths, rule, policy.initial_memory(1, 0))
+    times = np.zeros(count + 1)
+    airtimes = np.zeros((count + 1, len(system)))
+    for reading in range(1, count + 1):
+        rollout.advance(steps)
+        times[reading] = paths.times[0]
+        airtimes[reading] = paths.tallies["airtime"][0]
+    return times, airtimes
+
+
+# What `aoi design` and `aoi analyze` print.
 
 
 def design_text(design: Design, per_source: bool) -> str:
@@ -324,7 +327,7 @@ def _gap(design: Design) -> str:
 
 
 def _bounds(design: Design) -> list[tuple[str, str]]:
-    """In the objective's unit."""
+    """The lines that give the lower bounds, in the objective's unit."""
     system = design.system
     of_objective = objective_of(system).bound
     age_agnostic = of_objective(design.bounds.age_agnostic)

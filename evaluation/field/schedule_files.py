@@ -39,7 +39,8 @@ def read_schedule(path: Path, system: System) -> CyclicPolicy | ProbabilisticPol
         text = decode(content, str(path), None, "another encoding")
         try:
             written = _parsed(text, str(path))
-            schedule, wait = _by_name(written, system), written.get("idle_time")
+            schedule = _by_name(written, system)
+            wait = written.get("idle_time")
             if wait and not math.isclose(wait, idle_slot(system)):
                 log.warning(f"{path} waits for {wait:g}, and that replaces the system's idle_time")
                 system = replace(system, idle_time=wait)

@@ -51,7 +51,8 @@ def reproduce(
     Raises:
         InputError: If the folder cannot be written.
     """
-    runs, folder = Runs(checks.whole("seed", seed, 0), better), Path(out)
+    runs = Runs(checks.whole("seed", seed, 0), better)
+    folder = Path(out)
     disk.make_folder(folder)
     disk.check_writable(folder / "claims.md")
     claims: dict[str, Claims] = {}
@@ -73,8 +74,9 @@ def reproduce(
 
 
 def summary(tables: dict[str, ReportTable]) -> str:
-    """For a terminal, where the claims are too wide to stand side by side."""
-    times, claims = tables["computing-time"], tables["claims"]
+    """The tables as text for a terminal, where the claims are too wide to stand side by side."""
+    times = tables["computing-time"]
+    claims = tables["claims"]
     lines = [table(times.header, times.rows), paragraph(times.note), "", paragraph(claims.note), ""]
     heading = f"{'figure':7}{'verdict':16}the paper's claim, and what is computed here"
     lines += [heading, "─" * WIDTH]

@@ -26,8 +26,6 @@ from policies.schedules import insertion_search
 from policies.schedules.cyclic import closed_form
 from policies.schedules.probabilistic import probabilistic
 
-# What each study of the paper yields, and how its curves are measured.
-
 STEPS = 1_000_000
 ROUNDING = 1e-9  # exact values closer than this share are equal
 
@@ -48,6 +46,8 @@ Claims = dict[str, tuple[str, bool | np.bool_ | None]]
 
 
 class Study(NamedTuple):
+    """The figures of one of the paper's studies, and the check of each of its claims."""
+
     figures: dict[str, list[Panel]]
     claims: dict[str, Claims]  # by the paper's figure
 
@@ -76,7 +76,7 @@ class Runs:
     def ours(
         self, policies: list[str], x: Sequence[float], systems: list[System], metric: str = "aoi"
     ) -> list[Curve]:
-        """At nine of the points, since designing or solving takes a second at each."""
+        """The curves of our own policies, at nine points, since each point takes a second."""
         chosen = np.unique(np.linspace(0, len(x) - 1, min(9, len(x))).round().astype(int))
         at = [x[k] for k in chosen], [systems[k] for k in chosen]
         return [self.curve(policy, *at, metric) for policy in policies if self.better]
@@ -116,7 +116,8 @@ class _Example:
     def __init__(self, runs: Runs, x: Sequence[float], name: str, systems: list[System]) -> None:
         policies = "probabilistic", "round-robin", "closed-form"
         curves = [runs.curve(policy, x, systems) for policy in policies]
-        self.x, self.name = x, name
+        self.x = x
+        self.name = name
         self.random, self.rr, self.best = (np.array(curve.y) for curve in curves)
         self.searched = np.array(runs.curve("insertion-search", x, systems).y)
         self.counts = np.array([np.bincount(closed_form(system).pattern) for system in systems])
@@ -131,12 +132,13 @@ class _Example:
         ]
 
     def lead(self) -> Floats:
-        """Of C-GAW* over the better of the other two."""
+        """The lead of C-GAW* over the better of the other two."""
         lead: Floats = np.minimum(self.rr, self.random) - self.best
         return np.where(np.abs(lead) < ROUNDING * self.best, 0, lead)
 
     def gap_grows(self) -> Claims:
-        gaps, grows = [], True
+        gaps = []
+        grows = True
         for name, aoi in (("RR", self.rr), ("P-GAW*", self.random)):
             gap = aoi - self.best
             shrinks = np.diff(gap) < -ROUNDING * gap.max()
@@ -154,7 +156,9 @@ class _Example:
 def over_mean(runs: Runs) -> Study:
     systems = [System.from_moments([0.8, 0.2], [5, mean]) for mean in MEANS]
     found = _Example(runs, MEANS, "s₂", systems)
-    rr_wins, lead, first_runs = found.rr < found.random, found.lead(), found.counts[:, 0]
+    rr_wins = found.rr < found.random
+    lead = found.lead()
+    first_runs = found.counts[:, 0]
     claims: Claims = {
         "RR has lower AoI than P-GAW* over a wide range of s₂ (taken as a factor of 5).": (
             f"lower for s₂ = {spans(MEANS, rr_wins)}",
@@ -178,7 +182,8 @@ def over_second_moment(runs: Runs) -> Study:
     x = SECOND_MOMENTS
     systems = [System.from_moments([0.8, 0.2], [5, 15], [1, q / 225 - 1]) for q in x]
     found = _Example(runs, x, "q₂", systems)
-    first_runs, lead = found.counts[:, 0], found.lead()
+    first_runs = found.counts[:, 0]
+    lead = found.lead()
     claims: Claims = {
         "Source 1 is always the one repeated, and K₁* rises with q₂.": (
             f"K₂* is at most {found.counts[:, 1].max()}; K₁* {first_runs[0]} → {first_runs[-1]}",
@@ -261,7 +266,8 @@ def _progress_claims(histories: dict[Case, list[float]]) -> Claims:
 
 def gains_against_spms(runs: Runs) -> Study:
     systems = [load_system(f"mcs-wide:n={size}") for size in AGE_AGNOSTIC_SIZES]
-    panels, gains = [], []
+    panels = []
+    gains = []
     for metric, title in (("aoi", "(a) system AoI"), ("peak_aoi", "(b) system peak AoI")):
         rr = dict(
             zip(
@@ -277,7 +283,8 @@ def gains_against_spms(runs: Runs) -> Study:
         panels.append(Panel(title, "N", "gain over RR (%)", curves))
         gains.append(np.array([curve.y for curve in curves[:3]]))
     (searched, random, cyclic), (peak_searched, peak_random, peak_cyclic) = gains
-    is_best, peak_lag = searched > np.maximum(random, cyclic), peak_random - peak_cyclic
+    is_best = searched > np.maximum(random, cyclic)
+    peak_lag = peak_random - peak_cyclic
     claims: Claims = {
         "SPMS-1 has the best peak AoI.": (
             f"gain {peak_random.min():.1f} to {peak_random.max():.1f}%",
@@ -320,12 +327,14 @@ def _as_gain(curve: Curve, baseline: list[float]) -> Curve:
 
 
 def computing_time() -> tuple[ReportTable, Claims]:
-    rows, data = [], []
+    rows = []
+    data = []
     for size, papers in PAPERS_SECONDS.items():
         system = load_system(f"mcs-wide:n={size}")
         limit = insertion_search.default_limit(system)
         search = functools.partial(insertion_search.search, system, 1, limit)  # never cached
-        polls, seconds = len(search().pattern), min(timeit.repeat(search, number=1, repeat=7))
+        polls = len(search().pattern)
+        seconds = min(timeit.repeat(search, number=1, repeat=7))
         data.append({"N": size, "K*": polls, "seconds": seconds, "paper_seconds": papers})
         rows.append([str(size), str(polls), figure(1e3 * seconds, 2), f"{papers:.4f}"])
     note = (
@@ -346,7 +355,10 @@ _SLIGHT = 0.1  # the share that "slightly" is taken to allow
 
 
 def against_whittle(runs: Runs) -> Study:
-    """In scenario B patterns retransmit, while an index takes a fresh sample in every slot."""
+    """The study of patterns against the Whittle index.
+
+    In scenario B patterns retransmit, while an index takes a fresh sample in every slot.
+    """
     slotted, arq, lossy = (
         [load_system(f"{name}:n={size}") for size in AGE_AWARE_SIZES]
         for name in ("slotted", "arq", "lossy")
@@ -360,7 +372,8 @@ def against_whittle(runs: Runs) -> Study:
             *runs.ours(["look-ahead"], AGE_AWARE_SIZES, indices, metric),
         ]
 
-    a, b = curves(slotted, slotted, "aoi"), curves(arq, lossy, "aoi")
+    a = curves(slotted, slotted, "aoi")
+    b = curves(arq, lossy, "aoi")
     rates = curves(arq, lossy, "sampling_rate")
     figures = {
         "figure-5-against-whittle": [
@@ -376,7 +389,8 @@ def against_whittle(runs: Runs) -> Study:
     further = 1 - deeper.min(axis=0) / second
     saved = 1 - np.array([rates[0].y, rates[1].y]) / rates[2].y
     is_near = (np.abs(saved - 0.09) <= 0.01).all(axis=0)
-    is_better, is_no_worse = second < first * (1 - ROUNDING), second <= first * (1 + ROUNDING)
+    is_better = second < first * (1 - ROUNDING)
+    is_no_worse = second <= first * (1 + ROUNDING)
     searching: Claims = {
         "IS-2 improves on IS-1.": (
             f"better for N = {spans(AGE_AWARE_SIZES, is_better)}, "
@@ -395,13 +409,15 @@ def against_whittle(runs: Runs) -> Study:
             is_near.all(),
         ),
     }
-    without_errors, with_errors = _whittle_leads(a[1], a[2]), _whittle_leads(b[1], b[2])
+    without_errors = _whittle_leads(a[1], a[2])
+    with_errors = _whittle_leads(b[1], b[2])
     return Study(figures, {"5a": without_errors | searching, "5b": with_errors, "6": sampling})
 
 
 def _whittle_leads(searched: Curve, whittle: Curve) -> Claims:
     lead: Floats = np.subtract(searched.y, whittle.y)
-    shares, behind = lead / searched.y, lead < -np.array(whittle.half or 0.0)
+    shares = lead / searched.y
+    behind = lead < -np.array(whittle.half or 0.0)
     slope = np.polyfit(AGE_AWARE_SIZES, lead, 1)[0]
     return {
         f"Whittle is slightly ahead of IS-2 (taken as within {_SLIGHT:.0%}).": (

@@ -58,7 +58,8 @@ class AoICallback(BaseCallback):
     ) -> None:
         super().__init__()
         check_run(steps, seed, warmup)
-        self._system, self._every = load_system(system), checks.whole("every", every, 1)
+        self._system = load_system(system)
+        self._every = checks.whole("every", every, 1)
         self._run: dict[str, Any] = {"steps": steps, "seed": seed, "warmup": warmup}
         self._run |= {"wrap": wrap, "env": env}
         self._out = None if out is None else Path(out)
@@ -73,9 +74,11 @@ class AoICallback(BaseCallback):
     def restore_best(self) -> None:
         """Give the model the weights, and the `VecNormalize` statistics, that scored best."""
         if self._kept:
-            self.model.policy.load_state_dict(self._kept[0])
-            if self._kept[1] is not None:
-                vars(self.model.get_vec_normalize_env())["obs_rms"] = copy.deepcopy(self._kept[1])
+            weights, statistics = self._kept
+            self.model.policy.load_state_dict(weights)
+            if statistics is not None:
+                normaliser: Any = self.model.get_vec_normalize_env()
+                normaliser.obs_rms = copy.deepcopy(statistics)
 
     def _on_training_start(self) -> None:
         # A model that cannot be scored, as behind an unknown wrapper, is refused before it trains.
@@ -110,8 +113,10 @@ class AoICallback(BaseCallback):
 
     def _keep(self, result: Result) -> None:
         normaliser = self.model.get_vec_normalize_env()
-        statistics = vars(normaliser).get("obs_rms") if normaliser else None
-        self.best, self._kept = result, copy.deepcopy((self.model.policy.state_dict(), statistics))
+        # It may have none of its own, and `getattr` would then ask the wrappers within it.
+        statistics = normaliser.__dict__.get("obs_rms") if normaliser else None
+        self.best = result
+        self._kept = copy.deepcopy((self.model.policy.state_dict(), statistics))
         if not self._out:
             return
         # Both are written before either takes its place, so a failed write leaves the last pair.

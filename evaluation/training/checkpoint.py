@@ -26,6 +26,8 @@ FILE = "checkpoint.npz"
 
 
 class Point(NamedTuple):
+    """One point of a learning curve."""
+
     steps: int
     score: float
     seconds: float
@@ -72,7 +74,8 @@ class Checkpoint:
             try:
                 notes = json.loads(str(arrays["notes"]))
                 checks.file_format(notes, FORMAT)
-                run, references = dict(notes["run"]), dict(notes["references"])
+                run = dict(notes["run"])
+                references = dict(notes["references"])
                 start, *stages = (Point(int(n), *rest) for n, *rest in arrays["curve"].tolist())
             except InputError:
                 raise

@@ -27,15 +27,23 @@ from policies.learned.age_inputs import INPUTS, SHORTLIST, SystemTables, describ
 from policies.learned.storage import NETWORK, Weights
 from policies.rule import Rule
 
-# Hyperparameters, read from `hyperparameters.toml`.
-
-_BYTES_A_STEP, _BYTES_A_NETWORK_STEP, _BYTES_A_FITTED_STEP = 500, 4000, 16_000
+_BYTES_A_STEP = 500
+_BYTES_A_NETWORK_STEP = 4000
+_BYTES_A_FITTED_STEP = 16_000
 _MAY_BE_ZERO = ("fit_steps", "learning_starts", "ent_coef", "gae_lambda", "exploration_final_eps")
 _FRACTIONS = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
+
+_BASELINES = ("round-robin", "insertion-search", "whittle", "variance-index")
+_SIZES = ((2, 3), (4, 12), (13, 120))
+_SIZE_CHANCES = (0.45, 0.35, 0.2)
+_SCOVS = (0.0, 0.25, 0.5, 1.0, 1.0, 2.0, 4.0, 6.0)
+_PRIOR_STEPS = 200  # the weight of the first guess in the running estimate of the AoI
 
 
 @dataclass(frozen=True)
 class Settings:
+    """An agent's hyperparameters, whose defaults are in `hyperparameters.toml`."""
+
     hidden: int
     systems_at_once: int
     paths_per_system: int
@@ -75,10 +83,9 @@ def _checked(key: str, value: Any, default: float) -> float:
     return number
 
 
-# What the trainer asks of a kind of input. `ppo` and `dqn` see ages, and `network-ppo` links.
-
-
 class Case(NamedTuple):
+    """A system to train or validate on, with the tables that its inputs need."""
+
     system: System
     tables: Any  # what the agent's compiled code knows of it
 
@@ -106,7 +113,7 @@ class Copies(ABC):
         """Poll these places on the lists. Gives shaped costs, durations and control variates."""
 
     def step(self, places: Ints, shown: Observation) -> tuple[Floats, Floats, Floats]:
-        """The same, with rewards in place of costs, and durations as they are discounted."""
+        """Poll as `take` does. Gives rewards in place of costs, and durations as discounted."""
         costs, durations, variates = self.take(places, shown)
         rewards = (self.cost / self.time * durations - costs) / self.unit
         self.cost += np.add.reduce(costs) - self.forgetting * self.cost
@@ -115,6 +122,8 @@ class Copies(ABC):
 
 
 class Inputs(ABC):
+    """What the trainer asks of a kind of input. `ppo` and `dqn` see ages, `network-ppo` links."""
+
     width: ClassVar[int]
     actions: ClassVar[int]
     largest_reward: ClassVar[float]
@@ -148,24 +157,23 @@ class Inputs(ABC):
         """One score for many systems."""
 
 
-# Training on the ages alone, in the paper's world: `ppo` and `dqn`.
-
-_BASELINES = ("round-robin", "insertion-search", "whittle", "variance-index")
-_SIZES, _SIZE_CHANCES = ((2, 3), (4, 12), (13, 120)), (0.45, 0.35, 0.2)
-_SCOVS = (0.0, 0.25, 0.5, 1.0, 1.0, 2.0, 4.0, 6.0)
-_PRIOR_STEPS = 200  # the weight of the first guess in the running estimate of the AoI
-
-
 class AgeInputs(Inputs):
-    width, actions, largest_reward, redraws = SHORTLIST * INPUTS, SHORTLIST, 20.0, True
-    validation_systems, validation_runs = 20, 1
-    relative_measure, family = "AoI over the age-agnostic bound", "random"
+    """Training on the ages alone, in the paper's world: `ppo` and `dqn`."""
+
+    width = SHORTLIST * INPUTS
+    actions = SHORTLIST
+    largest_reward = 20.0
+    redraws = True
+    validation_systems = 20
+    validation_runs = 1
+    relative_measure = "AoI over the age-agnostic bound"
+    family = "random"
 
     def case_of(self, system: System) -> Case:
         return Case(system, SystemTables.of(system, plan_turns(system)))
 
     def random_case(self, rng: np.random.Generator, number: int) -> Case:
-        """Its weights are random, so it is none of the suite's."""
+        """A random system. Its weights are random too, so it is none of the suite's."""
         least, most = _SIZES[rng.choice(len(_SIZES), p=_SIZE_CHANCES)]
         size = int(np.exp(rng.uniform(np.log(least), np.log(most + 1))))
         weights = np.exp(rng.uniform(0.5, 4.6) * rng.random(size))
@@ -206,7 +214,7 @@ class AgeInputs(Inputs):
 
 
 class AgeCopies(Copies):
-    """Here a step's shaped cost has an exact mean, so it needs no control variates."""
+    """Paths for `AgeInputs`. A step's shaped cost has an exact mean, so no variates are needed."""
 
     def __init__(self, case: Case, rows: int, rng: np.random.Generator) -> None:
         system, tables = self.case = case
@@ -214,9 +222,11 @@ class AgeCopies(Copies):
         self._simulator = Simulator.of_polling(system, rows, "expected")
         self._simulator.paths.roots[:] = new_streams(rng, rows)
         self._model = system.weights, turns, poll_move_table(system)
-        self.time, self.unit = _PRIOR_STEPS * tables.step, tables.square
+        self.time = _PRIOR_STEPS * tables.step
+        self.unit = tables.square
         self.cost = self.time * turns.aoi
-        self._rows, self._resting = np.arange(rows), np.zeros(rows, bool)
+        self._rows = np.arange(rows)
+        self._resting = np.zeros(rows, bool)
 
     def restart(self, rng: np.random.Generator, shown: Observation) -> None:
         simulator = self._simulator
@@ -225,10 +235,8 @@ class AgeCopies(Copies):
         self.shortlists = describe_rows(self.case.tables, simulator.observe(), shown)
 
     def take(self, places: Ints, shown: Observation) -> tuple[Floats, Floats, Floats]:
-        sources, ages = (
-            self.shortlists[self._rows, places].astype(np.int64),
-            self._simulator.paths.ages,
-        )
+        sources = self.shortlists[self._rows, places].astype(np.int64)
+        ages = self._simulator.paths.ages
         costs = np.empty(len(sources))
         _expected_costs(*self._model, ages, sources, np.empty(ages.shape[1]), costs)
         stepped = self._simulator.step(sources, self._resting)

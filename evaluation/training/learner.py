@@ -20,9 +20,91 @@ from evaluation.training.network_policy import NetworkPolicy
 from evaluation.training.networks import SharedDQNPolicy, SharedPPOPolicy
 from policies.learned.storage import NETWORK, Weights
 
-# The environment that every agent trains in: several systems at once, seen through a shortlist.
-
 Draw = Callable[[np.random.Generator], Case]
+
+_LARGEST_ADVANTAGE = 6.0
+_LARGEST_CORRECTION = 2.0  # of a value, so that one long outage cannot swamp the critic
+
+_ADAM = ("step", "exp_avg", "exp_avg_sq")
+_ALGORITHMS: dict[str, tuple[Any, Any]] = {
+    "ppo": (PPO, SharedPPOPolicy),
+    "dqn": (DQN, SharedDQNPolicy),
+    NETWORK: (PPO, NetworkPolicy),
+}
+
+
+class Learner:
+    """A Stable-Baselines3 model whose state goes in and out as plain arrays.
+
+    A stage of training depends only on the state before it and on its own seed.
+    """
+
+    def __init__(
+        self,
+        algo: str,
+        settings: Settings,
+        inputs: Inputs,
+        draw: Draw,
+        seed: int,
+        learning_rate: float,
+        device: str = "cpu",
+    ) -> None:
+        options = dict(settings.algorithm)
+        shape = {"hidden": settings.hidden}
+        if "merit_scale" in options:
+            shape["merit_scale"] = options.pop("merit_scale")
+        kind, policy = _ALGORITHMS[algo]
+        envs = TrainingEnv(inputs, draw, settings, seed)
+        if algo == NETWORK:
+            del options["fit_steps"]
+            options |= {"rollout_buffer_class": SemiMarkovBuffer, "normalize_advantage": False}
+            options |= {"rollout_buffer_kwargs": {"env": envs}}
+        self.model: Any = kind(
+            policy, envs, learning_rate, policy_kwargs=shape, seed=seed, device=device, **options
+        )
+
+    def learn(self, steps: int, advance: Advance) -> int:
+        """Train the model. Returns the steps taken, which are rounded up to whole rollouts."""
+
+        def on_step(*scopes: object) -> bool:
+            advance(self.model.n_envs)
+            return True
+
+        self.model.learn(steps, on_step, log_interval=None)
+        return int(self.model.num_timesteps)
+
+    def weights(self) -> Weights:
+        """What the finished agent needs."""
+        return _arrays(self.model.policy.actor.state_dict())
+
+    def state(self) -> Weights:
+        """What training needs in order to go on."""
+        moments = self.model.policy.optimizer.state_dict()["state"]
+        adam = {f"adam/{n}/{key}": moments[n][key] for n in moments for key in _ADAM}
+        return _arrays(self.model.policy.state_dict() | adam)
+
+    def restore(self, state: Weights) -> None:
+        policy = self.model.policy
+        policy.load_state_dict({key: torch.tensor(state[key]) for key in policy.state_dict()})
+        numbers = {int(key.split("/")[1]) for key in state if key.startswith("adam/")}
+        moments = {n: {k: torch.tensor(state[f"adam/{n}/{k}"]) for k in _ADAM} for n in numbers}
+        policy.optimizer.load_state_dict(policy.optimizer.state_dict() | {"state": moments})
+
+
+def _arrays(tensors: dict[str, torch.Tensor]) -> Weights:
+    return {key: tensor.detach().cpu().numpy().copy() for key, tensor in tensors.items()}
+
+
+def check_device(device: str) -> str:
+    """Refuse a device that is not there. Stable-Baselines3 would quietly use the CPU."""
+    try:
+        if device != "auto":
+            torch.ones(1, device=device).item()
+    except Exception as error:  # each backend fails in its own way
+        reason = str(error).strip().partition("\n")[0][:200]
+        message = f"torch cannot use the device {brief(device)}: {reason}"
+        raise InputError(message, "device") from None
+    return device
 
 
 class RecordedStep(NamedTuple):
@@ -34,11 +116,17 @@ class RecordedStep(NamedTuple):
 
 
 class TrainingEnv(NativeVecEnv):
-    """An action is a place on the shortlist, or past it to idle."""
+    """The environment that agents train in: several systems at once, seen through a shortlist.
+
+    An action is a place on the shortlist, or past it to idle.
+    """
 
     def __init__(self, inputs: Inputs, draw: Draw, settings: Settings, seed: int) -> None:
-        self._inputs, self._draw, self._settings = inputs, draw, settings
-        self._rng, self._steps = np.random.default_rng(seed), 0
+        self._inputs = inputs
+        self._draw = draw
+        self._settings = settings
+        self._rng = np.random.default_rng(seed)
+        self._steps = 0
         self._copies: list[Copies | None] = [None] * settings.systems_at_once
         self.shape = settings.systems_at_once, settings.paths_per_system
         self.recorded: list[RecordedStep] | None = None  # kept if a buffer has set it to a list
@@ -46,7 +134,8 @@ class TrainingEnv(NativeVecEnv):
         super().__init__(int(np.prod(self.shape)), space, gymnasium.spaces.Discrete(inputs.actions))
 
     def reset(self) -> Observation:
-        shown, self._steps = np.empty((*self.shape, self._inputs.width), np.float32), 0
+        shown = np.empty((*self.shape, self._inputs.width), np.float32)
+        self._steps = 0
         for number, copies in enumerate(self._copies):
             case = copies.case if copies and not self._inputs.redraws else self._draw(self._rng)
             if not (copies and copies.case is case):
@@ -60,7 +149,8 @@ class TrainingEnv(NativeVecEnv):
         stepped = (copies.step(places, out) for copies, places, out in parts if copies)
         rewards, durations, variates = zip(*stepped, strict=True)
         self._steps += 1
-        largest, ended = self._inputs.largest_reward, self._steps == self._settings.episode_steps
+        largest = self._inputs.largest_reward
+        ended = self._steps == self._settings.episode_steps
         clipped = np.clip(np.concatenate(rewards), -largest, largest)
         if self.recorded is not None:
             paid = clipped.astype(np.float32).reshape(self.shape)
@@ -69,14 +159,10 @@ class TrainingEnv(NativeVecEnv):
         return self.finish_step(shown.reshape(self.num_envs, -1), clipped, ended, infos)
 
 
-# A rollout buffer for steps of unequal length, with control variates in its advantages.
-
-_LARGEST_ADVANTAGE = 6.0
-_LARGEST_CORRECTION = 2.0  # of a value, so that one long outage cannot swamp the critic
-
-
 class SemiMarkovBuffer(RolloutBuffer):
-    """It discounts by elapsed time. By steps, a short wait would be a cheap way to put off a cost.
+    """A rollout buffer for steps of unequal length, with control variates in its advantages.
+
+    It discounts by elapsed time. By steps, a short wait would be a cheap way to put off a cost.
 
     Each system's temporal differences are regressed on its control variates, whose mean no action
     changes. Its advantages are scaled like the others', so that a noisy system does not drown them.
@@ -84,7 +170,8 @@ class SemiMarkovBuffer(RolloutBuffer):
 
     def __init__(self, *args: Any, env: TrainingEnv, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._env, env.recorded = env, []
+        self._env = env
+        env.recorded = []
 
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
         rewards, durations, variates = map(np.array, zip(*self._env.recorded or [], strict=True))
@@ -132,83 +219,3 @@ def _explained(errors: Floats, variates: Floats) -> Floats:
     ridge = 1e-3 * errors.size * np.eye(terms.shape[1])
     slopes = np.linalg.solve(centred.T @ centred + ridge, centred.T @ errors.ravel())
     return np.reshape(terms @ slopes, errors.shape)
-
-
-# One stage of training. A stage depends only on the state before it and on its own seed.
-
-_ADAM = ("step", "exp_avg", "exp_avg_sq")
-_ALGORITHMS: dict[str, tuple[Any, Any]] = {
-    "ppo": (PPO, SharedPPOPolicy),
-    "dqn": (DQN, SharedDQNPolicy),
-    NETWORK: (PPO, NetworkPolicy),
-}
-
-
-def check_device(device: str) -> str:
-    """Stable-Baselines3 would fall back on the CPU without a word."""
-    try:
-        if device != "auto":
-            torch.ones(1, device=device).item()
-    except Exception as error:  # each backend fails in its own way
-        reason = str(error).strip().partition("\n")[0][:200]
-        message = f"torch cannot use the device {brief(device)}: {reason}"
-        raise InputError(message, "device") from None
-    return device
-
-
-class Learner:
-    """A Stable-Baselines3 model whose state goes in and out as plain arrays."""
-
-    def __init__(
-        self,
-        algo: str,
-        settings: Settings,
-        inputs: Inputs,
-        draw: Draw,
-        seed: int,
-        learning_rate: float,
-        device: str = "cpu",
-    ) -> None:
-        options, shape = dict(settings.algorithm), {"hidden": settings.hidden}
-        if "merit_scale" in options:
-            shape["merit_scale"] = options.pop("merit_scale")
-        kind, policy = _ALGORITHMS[algo]
-        envs = TrainingEnv(inputs, draw, settings, seed)
-        if algo == NETWORK:
-            del options["fit_steps"]
-            options |= {"rollout_buffer_class": SemiMarkovBuffer, "normalize_advantage": False}
-            options |= {"rollout_buffer_kwargs": {"env": envs}}
-        self.model: Any = kind(
-            policy, envs, learning_rate, policy_kwargs=shape, seed=seed, device=device, **options
-        )
-
-    def learn(self, steps: int, advance: Advance) -> int:
-        """Returns the steps taken, which are rounded up to whole rollouts."""
-
-        def on_step(*scopes: object) -> bool:
-            advance(self.model.n_envs)
-            return True
-
-        self.model.learn(steps, on_step, log_interval=None)
-        return int(self.model.num_timesteps)
-
-    def weights(self) -> Weights:
-        """What the finished agent needs."""
-        return _arrays(self.model.policy.actor.state_dict())
-
-    def state(self) -> Weights:
-        """What training needs in order to go on."""
-        moments = self.model.policy.optimizer.state_dict()["state"]
-        adam = {f"adam/{n}/{key}": moments[n][key] for n in moments for key in _ADAM}
-        return _arrays(self.model.policy.state_dict() | adam)
-
-    def restore(self, state: Weights) -> None:
-        policy = self.model.policy
-        policy.load_state_dict({key: torch.tensor(state[key]) for key in policy.state_dict()})
-        numbers = {int(key.split("/")[1]) for key in state if key.startswith("adam/")}
-        moments = {n: {k: torch.tensor(state[f"adam/{n}/{k}"]) for k in _ADAM} for n in numbers}
-        policy.optimizer.load_state_dict(policy.optimizer.state_dict() | {"state": moments})
-
-
-def _arrays(tensors: dict[str, torch.Tensor]) -> Weights:
-    return {key: tensor.detach().cpu().numpy().copy() for key, tensor in tensors.items()}

@@ -52,7 +52,8 @@ class _Actor(nn.Module):
 
     def __init__(self, hidden: int) -> None:
         super().__init__()
-        self.embed, self.overall = nn.Linear(INPUTS, hidden), nn.Linear(OVERALL, hidden)
+        self.embed = nn.Linear(INPUTS, hidden)
+        self.overall = nn.Linear(OVERALL, hidden)
         self.context = nn.Linear(3 * hidden, hidden)
         self.own, self.idle = (nn.Linear(hidden, hidden, bias=False) for _ in range(2))
         self.head, self.idle_head = (nn.Linear(hidden, 1, bias=False) for _ in range(2))
@@ -62,7 +63,8 @@ class _Actor(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         """The logits: one for each place, and one for idling."""
         rows, last = _split(observations)
-        embedded, overall = self.embed(rows).relu_(), self.overall(last).relu_()
+        embedded = self.embed(rows).relu_()
+        overall = self.overall(last).relu_()
         shared = self.context(_pooled(embedded, rows, overall))
         polls = self.head(self.own(embedded).add_(shared[:, None]).relu_())[..., 0]
         learned = torch.cat([polls, self.idle_head((self.idle(overall) + shared).relu_())], 1)

@@ -52,20 +52,23 @@ class _MaskedSourceNetwork(SourceNetwork):
 
 
 class ActorAndCritic(nn.Module):
-    """In the place of Stable-Baselines3's `MlpExtractor`."""
+    """An actor and a critic that take the place of Stable-Baselines3's `MlpExtractor`."""
 
     def __init__(self, actor: nn.Module, critic: nn.Module, actions: int, hidden: int) -> None:
         super().__init__()
-        self.actor, self.critic = actor, critic
-        self.latent_dim_pi, self.latent_dim_vf = actions, 2 * hidden
-        self.forward_actor, self.forward_critic = actor.forward, critic.forward
+        self.actor = actor
+        self.critic = critic
+        self.latent_dim_pi = actions
+        self.latent_dim_vf = 2 * hidden
+        self.forward_actor = actor.forward
+        self.forward_critic = critic.forward
 
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         return self.actor(observations), self.critic(observations)
 
 
 class SharedPPOPolicy(ActorCriticPolicy):
-    """The merits are the logits."""
+    """A PPO policy whose logits are the network's merits."""
 
     def __init__(self, *args: Any, hidden: int, **kwargs: Any) -> None:
         self._hidden = hidden
@@ -91,7 +94,8 @@ class SharedPPOPolicy(ActorCriticPolicy):
 class _Dueling(nn.Module):
     def __init__(self, hidden: int, merit_scale: float) -> None:
         super().__init__()
-        self.actor, self.merit_scale = SourceNetwork(hidden), merit_scale
+        self.actor = SourceNetwork(hidden)
+        self.merit_scale = merit_scale
         self.critic = nn.Sequential(_critic(hidden), nn.Linear(2 * hidden, 1))
 
     def forward(self, observations: Tensor) -> Tensor:
@@ -104,7 +108,10 @@ class _Dueling(nn.Module):
 
 
 class SharedDQNPolicy(DQNPolicy):
-    """An action's value is the prior's choice's value, plus its lead in merit, scaled."""
+    """A DQN policy on the network's merits.
+
+    An action's value is the prior's choice's value, plus its lead in merit, scaled.
+    """
 
     def __init__(self, *args: Any, hidden: int, merit_scale: float, **kwargs: Any) -> None:
         self._shape = hidden, merit_scale

@@ -21,7 +21,10 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-_ROLLOUT, _BATCHES, _MOST_COPIES, _LEAST_ROLLOUTS = 32, 8, 256, 32
+_ROLLOUT = 32
+_BATCHES = 8
+_MOST_COPIES = 256
+_LEAST_ROLLOUTS = 32
 _USUAL_VALUES = 3  # median deviations, at which a state's weight is a half
 
 
@@ -36,7 +39,10 @@ def train(
     epochs: int = 2,
     width: int = 32,
 ) -> PPO:
-    """`horizon` is the time in which the discount falls to 1/e, in rounds of one step a source."""
+    """Train PPO with `SetPolicy`, and return the model.
+
+    `horizon` is the time in which the discount falls to 1/e, in rounds of one step a source.
+    """
     for name, value in {"learning_rate": learning_rate, "horizon": horizon}.items():
         if not checks.non_negative(name, value):
             raise InputError(f"{name} must be greater than 0")
@@ -78,11 +84,9 @@ class _Advantages(BaseCallback):
         return True
 
     def _on_rollout_end(self) -> None:
-        buffer, durations, self._durations = (
-            self.model.rollout_buffer,
-            np.array(self._durations),
-            [],
-        )
+        buffer = self.model.rollout_buffer
+        durations = np.array(self._durations)
+        self._durations = []
         # Less their mean rate, rewards favour neither long steps nor short ones.
         rewards = buffer.rewards - durations * buffer.rewards.sum() / durations.sum()
         size = float(np.abs(rewards).mean()) * math.sqrt(self._horizon)

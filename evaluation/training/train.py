@@ -15,7 +15,7 @@ import numpy as np
 from aoi_env._util import checks, progress, specs
 from aoi_env._util.arrays import Floats
 from aoi_env._util.draws import DRAWS_VERSION
-from aoi_env._util.errors import MAX_STEPS, InputError, located, require_extra, unknown
+from aoi_env._util.errors import MAX_STEPS, InputError, check_known, located, require_extra, unknown
 from aoi_env.engine.measures import objective_sums
 from aoi_env.engine.variates import variates
 from aoi_env.envs.scaling import age_scale
@@ -38,62 +38,13 @@ from policies.learned.storage import Weights
 from policies.rollout import Rollout, TalliedPaths
 from policies.rule import Rule
 
-# Scores agents by the refined objective, on another seed or other systems than they learn on.
+log = logging.getLogger(__name__)
+
 
 _BRANCH = 1  # of the run's seed; training takes branch 0
 
-
-class Validation:
-    """With one system a score is its objective. With many, it is relative to a reference."""
-
-    def __init__(self, inputs: Inputs, system: System | None, steps: int, seed: int) -> None:
-        rng = np.random.default_rng([seed, _BRANCH])
-        self._inputs, self._seed, self._is_relative = inputs, int(rng.integers(2**62)), not system
-        numbers = range(0 if system else inputs.validation_systems)
-        self.cases = [inputs.case_of(system)] if system else []
-        self.cases += [inputs.random_case(rng, number) for number in numbers]
-        self._batch_steps = -(-steps // (len(self.cases) * BATCHES))
-        self._references = [inputs.references(case) for case in self.cases]
-        self._first = self._objectives([next(iter(each.values())) for each in self._references])
-
-    def score(self, weights: Weights) -> float:
-        return self._score([self._inputs.rule(case, weights) for case in self.cases])
-
-    def references(self) -> dict[str, float]:
-        """The scores of those that apply to every system."""
-        return {
-            name: self._score([each[name] for each in self._references])
-            for name in self._references[0]
-            if all(name in each for each in self._references)
-        }
-
-    def _score(self, rules: list[Rule | float]) -> float:
-        found = self._objectives(rules)
-        if self._is_relative:
-            return self._inputs.relative(found, self._first, self.cases)
-        return float(found[0])
-
-    def _objectives(self, rules: list[Rule | float]) -> Floats:
-        pairs = zip(self.cases, rules, strict=True)
-        return np.array([self._run(c.system, r) if isinstance(r, Rule) else r for c, r in pairs])
-
-    def _run(self, system: System, rule: Rule) -> float:
-        runs, scale, kept = self._inputs.validation_runs, age_scale(system), []
-        warmup = max(self._batch_steps // 2, 20 * len(system))
-        for seed in range(self._seed, self._seed + runs):
-            paths = TalliedPaths(system, 1, seed, scale, variates(system, scale), rule.idles)
-            rollout = Rollout(paths, rule, rule.initial_memory(1, 0))
-            rollout.run(warmup)
-            kept += [rollout.run(self._batch_steps) for _ in range(BATCHES // runs)]
-        sums = {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]}
-        if refined := refine(system, sums):
-            return refined.value
-        return system.weighted(objective_sums(system, sums).sum(axis=0)) / float(sums["time"].sum())
-
-
-log = logging.getLogger(__name__)
-
-RANDOM, RANDOM_NETWORKS = AgeInputs.family, FAMILY
+RANDOM = AgeInputs.family
+RANDOM_NETWORKS = FAMILY
 _LEAST_STAGES = 8
 _AVERAGED_FROM = 0.6  # of the steps
 
@@ -126,7 +77,8 @@ def train(
     Raises:
         InputError: For a bad argument, or a folder that holds another run.
     """
-    steps, seed = checks.whole("steps", steps, 1, MAX_STEPS), checks.whole("seed", seed, 0)
+    steps = checks.whole("steps", steps, 1, MAX_STEPS)
+    seed = checks.whole("seed", seed, 0)
     overrides = dict(hyperparameters or {})
     system_or_family, kinds = _with_kinds(system)
     algo, loaded = _task(algo, system_or_family)
@@ -157,8 +109,7 @@ def _with_kinds(given: SystemLike) -> tuple[SystemLike, tuple[str, ...]]:
     if not (isinstance(given, str) and given.startswith(f"{RANDOM_NETWORKS}:")):
         return given, KINDS
     options = specs.parse_options(given.partition(":")[2], "kind")
-    for key in options.keys() - {"kind"}:
-        raise unknown("option", key, ["kind"])
+    check_known("option", options, ["kind"])
     if options.get("kind") not in KINDS:
         raise unknown("kind", options.get("kind", ""), KINDS)
     return RANDOM_NETWORKS, (options["kind"],)
@@ -213,8 +164,13 @@ class _Run:
         seed: int,
         device: str,
     ) -> None:
-        self.folder, self.algo, self.system = folder, algo, system
-        self.inputs, self.settings, self.seed, self.device = inputs, settings, seed, device
+        self.folder = folder
+        self.algo = algo
+        self.system = system
+        self.inputs = inputs
+        self.settings = settings
+        self.seed = seed
+        self.device = device
         self.validation = Validation(inputs, system, settings.validation_steps, seed)
         self._measure = inputs.relative_measure
         if system:
@@ -231,7 +187,8 @@ class _Run:
                 self._stage(saved, steps, advance)
                 saved.save(self.folder)
                 self._publish(saved, command)
-                latest, best = saved.curve[-1], saved.best
+                latest = saved.curve[-1]
+                best = saved.best
                 log.info(f"{latest.steps:,} steps: score {latest.score:.5g}, best {best.score:.5g}")
         return self._publish(saved, command)
 
@@ -276,13 +233,16 @@ class _Run:
         return cases[0] if self.system else self.inputs.training_case(rng, self.seed)
 
     def _stage(self, saved: Checkpoint, steps: int, advance: progress.Advance) -> None:
-        last, started = saved.curve[-1], time.perf_counter()
+        last = saved.curve[-1]
+        started = time.perf_counter()
         longest = min(self.settings.stage_steps, math.ceil(steps / _LEAST_STAGES))
         rate = self.settings.learning_rate * (1 - 0.95 * last.steps / steps)
         learner = self._learner(len(saved.curve), rate)
         learner.restore(saved.state)
         taken = learner.learn(min(longest, steps - last.steps), advance)
-        weights, earlier, saved.state = learner.weights(), saved.state, learner.state()
+        weights = learner.weights()
+        earlier = saved.state
+        saved.state = learner.state()
         is_network_generalist = self.algo == storage.NETWORK and not self.system
         if is_network_generalist and last.steps >= _AVERAGED_FROM * steps:
             weights = _averaged(weights, earlier, saved.state)
@@ -317,3 +277,58 @@ class _Run:
         written = storage.write_agent(self.folder, saved.best_weights, record)
         checkpoint.write(self.folder, saved, f"{self.algo} on {name}", self._measure)
         return written
+
+
+class Validation:
+    """Scores agents by the refined objective, on another seed or other systems than they learn on.
+
+    With one system a score is its objective. With many, it is relative to a reference.
+    """
+
+    def __init__(self, inputs: Inputs, system: System | None, steps: int, seed: int) -> None:
+        rng = np.random.default_rng([seed, _BRANCH])
+        self._inputs = inputs
+        self._seed = int(rng.integers(2**62))
+        self._is_relative = not system
+        numbers = range(0 if system else inputs.validation_systems)
+        self.cases = [inputs.case_of(system)] if system else []
+        self.cases += [inputs.random_case(rng, number) for number in numbers]
+        self._batch_steps = -(-steps // (len(self.cases) * BATCHES))
+        self._references = [inputs.references(case) for case in self.cases]
+        self._first = self._objectives([next(iter(each.values())) for each in self._references])
+
+    def score(self, weights: Weights) -> float:
+        return self._score([self._inputs.rule(case, weights) for case in self.cases])
+
+    def references(self) -> dict[str, float]:
+        """The scores of those that apply to every system."""
+        return {
+            name: self._score([each[name] for each in self._references])
+            for name in self._references[0]
+            if all(name in each for each in self._references)
+        }
+
+    def _score(self, rules: list[Rule | float]) -> float:
+        found = self._objectives(rules)
+        if self._is_relative:
+            return self._inputs.relative(found, self._first, self.cases)
+        return float(found[0])
+
+    def _objectives(self, rules: list[Rule | float]) -> Floats:
+        pairs = zip(self.cases, rules, strict=True)
+        return np.array([self._run(c.system, r) if isinstance(r, Rule) else r for c, r in pairs])
+
+    def _run(self, system: System, rule: Rule) -> float:
+        runs = self._inputs.validation_runs
+        scale = age_scale(system)
+        kept = []
+        warmup = max(self._batch_steps // 2, 20 * len(system))
+        for seed in range(self._seed, self._seed + runs):
+            paths = TalliedPaths(system, 1, seed, scale, variates(system, scale), rule.idles)
+            rollout = Rollout(paths, rule, rule.initial_memory(1, 0))
+            rollout.run(warmup)
+            kept += [rollout.run(self._batch_steps) for _ in range(BATCHES // runs)]
+        sums = {key: np.vstack([batch[key] for batch in kept]) for key in kept[0]}
+        if refined := refine(system, sums):
+            return refined.value
+        return system.weighted(objective_sums(system, sums).sum(axis=0)) / float(sums["time"].sum())

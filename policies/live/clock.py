@@ -11,16 +11,15 @@ from aoi_env._util import checks
 from aoi_env._util.errors import InputError, brief
 from policies.live.estimates import LEAST_TIME
 
-# A live scheduler's time, from a clock that may step or stand still.
-
 log = logging.getLogger(__name__)
+
 
 _OTHER_CLOCK = 30 * 86400.0  # seconds by which a stamp is off, if it is from another clock
 _LEAST_STEP = 0.1  # seconds; less may be the time between the readings of two clocks
 
 
 class Clock:
-    """It follows the steps forward of the clock that it is given, and no step back."""
+    """A scheduler's time. It follows the given clock's steps forward, and no step back."""
 
     def __init__(self, read: Callable[[], float]) -> None:
         if not callable(read):
@@ -74,22 +73,11 @@ class Clock:
         return time.time() - since_tick - self.now
 
 
-# The hard limits on when a poll may start: `min_interval`, `max_rate` and `retry_after`.
-
-
-def _after(now: float, seconds: float) -> float:
-    """Their sum, which is never rounded down."""
-    end = now + seconds
-    return end if end - now >= seconds else math.nextafter(end, math.inf)
-
-
-def _time_until(end: float, now: float) -> float:
-    """A little is added, so that rounding does not wake a sleeper just too early."""
-    return end - now + LEAST_TIME if end > now else 0.0
-
-
 class Limits:
-    """A source rests while a limit bars it. Rests go by name, so `remove` and `add` end none."""
+    """The hard limits on when a poll may start: `min_interval`, `max_rate` and `retry_after`.
+
+    A source rests while a limit bars it. Rests go by name, so `remove` and `add` end none.
+    """
 
     def __init__(self, max_rate: float | None) -> None:
         self.gap = 0.0 if max_rate is None else 1 / checks.duration("max_rate", max_rate)
@@ -129,3 +117,14 @@ class Limits:
     def wait_for(self, name: Any, now: float) -> float:
         """The seconds until a source's rest is over."""
         return _time_until(self.resting.get(name, now), now)
+
+
+def _after(now: float, seconds: float) -> float:
+    """Their sum, which is never rounded down."""
+    end = now + seconds
+    return end if end - now >= seconds else math.nextafter(end, math.inf)
+
+
+def _time_until(end: float, now: float) -> float:
+    """A little is added, so that rounding does not wake a sleeper just too early."""
+    return end - now + LEAST_TIME if end > now else 0.0

@@ -15,21 +15,30 @@ from policies.live.settings import Settings
 CLOSED = -math.inf  # the index of a source that has spent its budget
 UNKNOWN_TIMEOUT = 10.0  # seconds
 SLOW_REFUSAL = 1.0  # seconds, where no timeout is known
-_TIMEOUTS_TO_GIVE_UP, _REPLIES_TO_GIVE_UP = 4, 30
+_TIMEOUTS_TO_GIVE_UP = 4
+_REPLIES_TO_GIVE_UP = 30
 _FEW_LOSSES = 3  # up to which each may change the pool's rate by much
 _BELIEF_WORTH = 4  # replies
-_FIRST_URGENCY, _LEAST_URGENCY, _MOST_URGENCY = 0.5, 0.02, 32.0
-_AIM, _LEAST_LATE = 0.7, 1e-4  # it aims at this share of a `max_late`, which counts as at least so
+_FIRST_URGENCY = 0.5
+_LEAST_URGENCY = 0.02
+_MOST_URGENCY = 32.0
+_AIM = 0.7  # the share of a `max_late` at which the scheduler aims
+_LEAST_LATE = 1e-4  # a smaller `max_late` counts as this
 _LOOK_AGAIN = 1 / 32  # of its usual interval
 _PATIENCE = 100  # deadlines in which the urgency falls by e, while it is never late
 
 
 class Device:
-    """`row` and `kept` are what `adaptive-index` has for a source in its tables and its memory."""
+    """One source of a live scheduler, with its estimates and the state of its polls.
+
+    `row` and `kept` are what `adaptive-index` has for a source in its tables and its memory.
+    """
 
     def __init__(self, name: Any, settings: Settings, now: float) -> None:
-        self.name, self.settings = name, settings
-        mean, keys = settings.mean, settings.keys
+        self.name = name
+        self.settings = settings
+        mean = settings.mean
+        keys = settings.keys
         self.reply = Duration(mean or 0.0, settings.scov, _BELIEF_WORTH if mean else 0)
         self.failure = Duration(keys.timeout or 0.0)
         self.loss = Loss(keys.loss)
@@ -41,7 +50,8 @@ class Device:
         self.woken_at = -math.inf
         self.polls = self.deliveries = self.failures = 0
         self._has_sample = False
-        self.credit, self.late_time = keys.max_credit or 0.0, 0.0
+        self.credit = keys.max_credit or 0.0
+        self.late_time = 0.0
         self.urgency = _FIRST_URGENCY * (keys.max_late is not None)
         self.row: Any = None
         self.kept: Any = SimpleNamespace(
@@ -57,8 +67,12 @@ class Device:
         self._charged = 0.0  # what the index booked for the poll under way
 
     def believed(self, usual: float, now: float | None = None) -> Source:
-        """`usual` stands for an unknown reply time. With `now`, a silence counts as an outage."""
-        reply, keys = self.reply, self.settings.keys
+        """The `Source` that this one is believed to be.
+
+        `usual` stands for an unknown reply time. With `now`, a silence counts as an outage.
+        """
+        reply = self.reply
+        keys = self.settings.keys
         mean = max(reply.mean, LEAST_TIME) if reply.count else usual
         silence = now - self._down_since if now is not None and self.is_in_an_outage else 0.0
         return Source(
@@ -82,25 +96,32 @@ class Device:
 
     @property
     def longest_poll(self) -> float:
-        """Beyond it, the poller has stalled or has lost the poll."""
+        """The time beyond which the poller has stalled, or has lost the poll."""
         timeout = max(self.settings.keys.timeout or UNKNOWN_TIMEOUT, self.failure.mean)
         return float(max(_TIMEOUTS_TO_GIVE_UP * timeout, _REPLIES_TO_GIVE_UP * self.reply.mean))
 
     def credible(self, took: float, ok: bool) -> float:
-        """One stall must not starve it, so a very long time is believed only if it comes again."""
-        was_long, self._was_long[ok] = self._was_long[ok], took > self.longest_poll
+        """The duration of a poll, as far as it is to be believed.
+
+        One stall must not starve a source, so a very long time is believed only if it comes again.
+        """
+        was_long = self._was_long[ok]
+        self._was_long[ok] = took > self.longest_poll
         usual = (self.reply.mean if ok else 0.0) or self.failure.mean or UNKNOWN_TIMEOUT
         return usual if self._was_long[ok] and not was_long else took
 
     def follow(self, row: Any) -> None:
         """Takes its row of a new plan."""
-        self.row, row.urgency = row, self.urgency
+        self.row = row
+        row.urgency = self.urgency
         formulas.price_as_modelled(row, self.kept)
         if not self.kept.last_failure:
             self.kept.last_failure = self.kept.earlier_failure = row.failed
 
     def index(self, constants: Constants, now: float) -> float:
-        row, since_poll, fill = self.row, now - self.polled_at, 1.0
+        row = self.row
+        since_poll = now - self.polled_at
+        fill = 1.0
         if constants.has_budgets:
             credit = self.credit_at(now)
             fill = formulas.credit_left(row, constants, self.kept, since_poll, credit)
@@ -117,7 +138,8 @@ class Device:
             return 0.0
         if index > formulas.BACKED_OFF:  # it is allowed, and not yet worth its credit
             return float(self.row.interval * _LOOK_AGAIN)
-        row, duty = self.row, self.settings.keys.duty_cycle
+        row = self.row
+        duty = self.settings.keys.duty_cycle
         rest = -self.kept.balance / (formulas.DUTY_KEPT * duty) if row.is_paced else 0.0
         age = now - self.sampled_at
         silence = formulas.silence_of(row, age, now - self.polled_at, self.failures)
@@ -136,13 +158,14 @@ class Device:
     def begin(self, constants: Constants | None, now: float) -> None:
         self._charged = 0.0
         if self.row and constants:
-            since_poll, self._charged = now - self.polled_at, self.row.airtime
+            since_poll = now - self.polled_at
+            self._charged = self.row.airtime
             formulas.record_choice(self.row, constants, self.kept, since_poll, self.failures)
         self.polls += 1
         self.polled_at = now
 
     def fail(self, took: float, now: float) -> bool:
-        """Returns whether the plan is out of date."""
+        """Learn from a poll that failed. Returns whether the plan is out of date."""
         self._charge(self.reply.mean if self.reply.count else took, now)
         if not self.failures:
             self.first_failure = self.polled_at
@@ -153,11 +176,12 @@ class Device:
         return self.failure.add(took) or self.failure.count == 1
 
     def deliver(self, took: float, sampled_at: float | None, now: float) -> bool:
-        """Returns whether the plan is out of date."""
+        """Learn from a poll that delivered. Returns whether the plan is out of date."""
         self._charge(took, now)
         if self.deliveries == 1 and not self.settings.mean:  # the first may have had to connect
             self.reply = Duration()
-        has_changed, period = self.reply.add(took), self.sampling.period
+        has_changed = self.reply.add(took)
+        period = self.sampling.period
         was_outage = self.is_in_an_outage
         has_changed |= self._count_failures(was_outage)
         if sampled_at is not None and self._has_sample:
@@ -166,13 +190,15 @@ class Device:
             self._count_lateness(now, was_outage)
         sampled_at = self.polled_at if sampled_at is None else sampled_at
         self._keep_sample(sampled_at)
-        self.heard_at, self.delivered_at, self.deliveries = self.polled_at, now, self.deliveries + 1
+        self.heard_at = self.polled_at
+        self.delivered_at = now
+        self.deliveries += 1
         self.failures = 0
         has_changed |= was_outage or bool(period) != bool(self.sampling.period)
         return has_changed or self.deliveries <= 2
 
     def _count_failures(self, was_outage: bool) -> bool:
-        """At the delivery that ends them. Returns whether they were news."""
+        """Learn from the failures that a delivery has ended. Returns whether they were news."""
         if not self.was_cut_off:  # which says nothing of its own link
             outage = self.polled_at - self._down_since if was_outage else 0.0
             self.outages.add(self.polled_at - self.heard_at, outage)
@@ -212,7 +238,8 @@ class Device:
     def _charge(self, airtime: float, now: float) -> None:
         self.kept.balance += self._charged - airtime
         if self.settings.keys.max_credit is not None:
-            self.credit, self.charged_at = self.credit_at(now) - airtime, now
+            self.credit = self.credit_at(now) - airtime
+            self.charged_at = now
 
     def late_until(self, now: float) -> float:
         """The time late since its last delivery."""
@@ -222,7 +249,8 @@ class Device:
 
     def _count_lateness(self, now: float, was_outage: bool) -> None:
         """Integral control of the urgency, which `adaptive-index` finds by simulation."""
-        keys, late = self.settings.keys, self.late_until(now)
+        keys = self.settings.keys
+        late = self.late_until(now)
         self.late_time += late
         if keys.max_late is None or was_outage:
             return
@@ -235,7 +263,9 @@ class Device:
             self.row.urgency = self.urgency
 
     def status(self, now: float) -> dict[str, Any]:
-        reply, keys, watched = self.reply, self.settings.keys, now - self.added_at
+        reply = self.reply
+        keys = self.settings.keys
+        watched = now - self.added_at
         is_judged = keys.deadline and watched
         return {
             "age": now - self.sampled_at if self._has_sample else None,

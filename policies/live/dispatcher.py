@@ -18,15 +18,20 @@ from policies.live.plan import Plan
 from policies.live.poll_log import PollLog
 from policies.live.settings import Told, settings_of
 
-# The polls that have not been reported yet, and which of them a report is for.
-
 _MOST_OVERDUE = 1000  # sources with polls that were given up, and such polls of each
 _LONGER_THAN_LATE = 2  # times what a late poll took: for so long the next one is awaited
 _MOST_PATIENCE = 4  # times the usual wait for a report
 
+LEAST_RUN = 3  # failures
+
+_SHORT_WAIT = 0.01  # seconds, where nothing tells how long to wait
+_OVERLAP_MEMORY = 64  # decisions
+
 
 @dataclass(eq=False)
 class Poll:
+    """One poll of a source, from its choice until it is reported."""
+
     device: Device
     began: float
     previous_began: float  # the device's poll before it
@@ -36,97 +41,8 @@ class Poll:
     is_lost: bool = False  # its report is no longer expected
 
 
-class Polls:
-    """A report gives only a name, so it is for the oldest poll of that name that awaits one.
-
-    If an older poll was lost for good, that would leave every later report one poll behind. It
-    shows when the newer poll is not reported either, and then none of them is expected any more.
-    """
-
-    def __init__(self) -> None:
-        self.under_way: dict[Any, Poll] = {}  # a removed source's too
-        self._overdue: dict[Any, deque[Poll]] = {}
-
-    def claim(self, name: Any, now: float) -> Poll | None:
-        """The poll that a report is for. One that is under way stays so, for the caller to end."""
-        poll = newer = self.under_way.get(name)
-        if overdue := self._overdue.get(name):
-            poll = next((each for each in overdue if not each.is_lost), newer or overdue[0])
-            if poll is not newer:
-                overdue.remove(poll)
-                if not overdue:
-                    del self._overdue[name]
-                if newer:
-                    most = _MOST_PATIENCE * newer.device.longest_poll
-                    newer.patience = min(_LONGER_THAN_LATE * (now - poll.began), most)
-        if poll:
-            poll.is_reported = True
-        return poll
-
-    def give_up(self, now: float) -> list[Poll]:
-        """The polls under way that have lasted too long, for the caller to end."""
-        expired = [
-            poll
-            for poll in self.under_way.values()
-            if now - poll.began > poll.device.longest_poll and now - poll.began > poll.patience
-        ]
-        for poll in expired:
-            overdue = self._overdue.setdefault(poll.device.name, deque(maxlen=_MOST_OVERDUE))
-            overdue.append(poll)
-            if poll.patience:
-                for each in overdue:
-                    each.is_lost = True
-            if len(self._overdue) > _MOST_OVERDUE:
-                del self._overdue[next(iter(self._overdue))]
-        return expired
-
-
-# Which sources went down together, as they do behind one cable.
-
-LEAST_RUN = 3  # failures
-
-
-def fallen_with(device: Device, devices: Iterable[Device]) -> list[Device]:
-    """The failing sources that may have gone down at the same moment as this one.
-
-    Each did so between the starts of its last poll that was answered, and of the next.
-    """
-    return [
-        other
-        for other in devices
-        if other.failures
-        and other.heard_at <= device.first_failure
-        and device.heard_at <= other.first_failure
-    ]
-
-
-class Cable:
-    """It counts as cut while healthy sources fail in a run that their loss would hardly give."""
-
-    def __init__(self) -> None:
-        self._failed: dict[Device, None] = {}  # since the last reply of any source
-        self._chance = 1.0
-
-    def note_failure(self, device: Device) -> None:
-        if device.deliveries and not device.is_in_an_outage and device not in self._failed:
-            self._failed[device] = None
-            self._chance *= device.loss.rate
-
-    def note_reply(self) -> Collection[Device]:
-        """The sources that were cut off, if this reply shows that it is mended."""
-        failed = self._failed
-        was_cut = len(failed) >= LEAST_RUN and self._chance < UNLIKELY**2
-        self._failed = {}
-        self._chance = 1.0
-        return failed if was_cut else ()
-
-
-_SHORT_WAIT = 0.01  # seconds, where nothing tells how long to wait
-_OVERLAP_MEMORY = 64  # decisions
-
-
 class Dispatcher:
-    """It follows each poll from its choice to its end, and keeps the plan up to date."""
+    """Follows each poll from its choice to its end, and keeps the plan up to date."""
 
     def __init__(
         self,
@@ -198,7 +114,7 @@ class Dispatcher:
         return poll
 
     def report(self, name: Any, ok: bool, stamp: float | None, rest: float) -> None:
-        """`stamp` is a reading of the clock, and `rest` is how long to leave the source alone."""
+        """End a poll. `stamp` is a reading of the clock, and `rest` a time to leave it alone."""
         now = self._clock.tick()
         poll = self._claim(name, now)
         self._limits.rest(name, rest, self._clock.steady)
@@ -218,7 +134,10 @@ class Dispatcher:
             self._withdraw(poll, now)
 
     def wait(self, awaits_reports: bool) -> float:
-        """With `awaits_reports`, a source that is busy or excluded is expected to be free soon."""
+        """The seconds to sleep before the next choice.
+
+        With `awaits_reports`, a source that is busy or excluded is expected to be free soon.
+        """
         now = self._catch_up()
         for_rate = self._limits.wait_for_rate(self._clock.steady)
         seconds = max(for_rate, self._wait_for_a_source(now, for_rate, awaits_reports))
@@ -351,3 +270,88 @@ class Dispatcher:
             self._plan.note(device, learned, has_news, now)
         if self.log:
             self.log.add(device.settings.keys, device.polled_at, took, ok, sampled_at)
+
+
+class Polls:
+    """The polls that have not been reported yet.
+
+    A report gives only a name, so it is for the oldest poll of that name that awaits one.
+
+    If an older poll was lost for good, that would leave every later report one poll behind. It
+    shows when the newer poll is not reported either, and then none of them is expected any more.
+    """
+
+    def __init__(self) -> None:
+        self.under_way: dict[Any, Poll] = {}  # a removed source's too
+        self._overdue: dict[Any, deque[Poll]] = {}
+
+    def claim(self, name: Any, now: float) -> Poll | None:
+        """The poll that a report is for. One that is under way stays so, for the caller to end."""
+        poll = newer = self.under_way.get(name)
+        if overdue := self._overdue.get(name):
+            poll = next((each for each in overdue if not each.is_lost), newer or overdue[0])
+            if poll is not newer:
+                overdue.remove(poll)
+                if not overdue:
+                    del self._overdue[name]
+                if newer:
+                    most = _MOST_PATIENCE * newer.device.longest_poll
+                    newer.patience = min(_LONGER_THAN_LATE * (now - poll.began), most)
+        if poll:
+            poll.is_reported = True
+        return poll
+
+    def give_up(self, now: float) -> list[Poll]:
+        """The polls under way that have lasted too long, for the caller to end."""
+        expired = [
+            poll
+            for poll in self.under_way.values()
+            if now - poll.began > poll.device.longest_poll and now - poll.began > poll.patience
+        ]
+        for poll in expired:
+            overdue = self._overdue.setdefault(poll.device.name, deque(maxlen=_MOST_OVERDUE))
+            overdue.append(poll)
+            if poll.patience:
+                for each in overdue:
+                    each.is_lost = True
+            if len(self._overdue) > _MOST_OVERDUE:
+                del self._overdue[next(iter(self._overdue))]
+        return expired
+
+
+class Cable:
+    """Tells when sources have gone down together, as they do behind one cable.
+
+    It counts as cut while healthy sources fail in a run that their loss would hardly give.
+    """
+
+    def __init__(self) -> None:
+        self._failed: dict[Device, None] = {}  # since the last reply of any source
+        self._chance = 1.0
+
+    def note_failure(self, device: Device) -> None:
+        if device.deliveries and not device.is_in_an_outage and device not in self._failed:
+            self._failed[device] = None
+            self._chance *= device.loss.rate
+
+    def note_reply(self) -> Collection[Device]:
+        """The sources that were cut off, if this reply shows that it is mended."""
+        failed = self._failed
+        was_cut = len(failed) >= LEAST_RUN and self._chance < UNLIKELY**2
+        self._failed = {}
+        self._chance = 1.0
+        return failed if was_cut else ()
+
+
+def fallen_with(device: Device, devices: Iterable[Device]) -> list[Device]:
+    """The failing sources that may have gone down at the same moment as this one.
+
+    Each did so between the starts of its last poll that was answered, and of the next.
+    """
+    return [
+        other
+        for other in devices
+        if other.failures
+        and other.heard_at <= device.first_failure
+        and device.heard_at <= other.first_failure
+    ]

@@ -10,32 +10,46 @@ LEAST_TIME = 1e-6  # a poll lasts at least this, on a coarse clock too
 _MEMORY = 300  # observations
 MOST_GROWTH = 30.0  # a duration counts for at most this many times the mean and spread so far
 # An EWMA chart of the standardised logarithms: its memory, its limit, and the most that one adds.
-_CHART_MEMORY, _CHART_LIMIT, _MOST_SURPRISE = 16, 0.75, 2.0
+_CHART_MEMORY = 16
+_CHART_LIMIT = 0.75
+_MOST_SURPRISE = 2.0
 _LEAST_SPREAD = 0.02  # of the logarithms
-MOST_OUTAGE, LEAST_OUTAGE = 0.99, 1e-3  # as a share of the time
+MOST_OUTAGE = 0.99  # as a share of the time
+LEAST_OUTAGE = 1e-3
 OUTAGE_MEMORY = 3000  # deliveries
-_ON_THE_BEAT, _BEATS_TO_TRUST = 0.05, 8
+_ON_THE_BEAT = 0.05
+_BEATS_TO_TRUST = 8
+
+MOST_LOSS = 0.99
+EVIDENCE = 5.0  # the log-likelihood ratio at which counts contradict a rate
+RECENT = 100  # the short memory, in polls
+LASTING = 5000  # the long one
+LEAST_RATE = 1e-6  # with which counts are compared
+POOLING_ROUNDS = 3
 
 
 class Duration:
-    """A mean and a variance. They start anew when a control chart shows that the times changed."""
+    """A running mean and variance, which start anew when a control chart shows a change."""
 
     def __init__(self, mean: float = 0.0, scov: float = 0.0, worth: int = 0) -> None:
         """The first belief is worth so many observations."""
-        self.mean, self.variance, self.count = mean, scov * mean * mean, worth
+        self.mean = mean
+        self.variance = scov * mean * mean
+        self.count = worth
         self.log_variance = math.log1p(scov)
         self.log_mean = math.log(max(mean, LEAST_TIME)) - self.log_variance / 2
         self._chart = 0.0
 
     def add(self, time: float) -> bool:
-        """Returns whether it started anew."""
+        """Count one duration. Returns whether the estimates started anew."""
         if self.count:  # so that one stall of the station does not starve a source
             usual = max(self.mean, LEAST_TIME) + math.sqrt(self.variance)
             time = min(time, MOST_GROWTH * usual)
         log_error = math.log(max(time, LEAST_TIME)) - self.log_mean
         has_changed = self.count >= _CHART_MEMORY and self._charts_a_change(log_error)
         self.count = 1 if has_changed else min(self.count + 1, _MEMORY)
-        share, error = 1 / self.count, time - self.mean
+        share = 1 / self.count
+        error = time - self.mean
         self.mean += share * error
         self.variance = (1 - share) * (self.variance + share * error * error)
         self.log_mean += share * log_error
@@ -52,7 +66,7 @@ class Duration:
 
 
 class Outages:
-    """For what share of the time a link is down, and for how long at a time."""
+    """Estimates of the share of the time that a link is down, and of how long it stays so."""
 
     def __init__(self, share: float, time: float | None) -> None:
         # A first belief counts as one outage, with the time up that goes with it.
@@ -61,14 +75,14 @@ class Outages:
         self.watched = self.down / share if share else 0.0
 
     def add(self, gap: float, outage: float) -> None:
-        """At a delivery, `gap` after the last. The link was down for `outage` of that."""
+        """Count a delivery, `gap` after the last. The link was down for `outage` of that."""
         kept = 1 - 1 / OUTAGE_MEMORY
         self.watched = kept * self.watched + gap
         self.down = kept * self.down + outage
         self.count = kept * self.count + (outage > 0)
 
     def keys(self, silence: float) -> dict[str, float]:
-        """As `Source` takes them. `silence` is the length of an outage that has not ended."""
+        """The estimates as keys of `Source`. `silence` is how long an open outage has lasted."""
         down = self.down + silence
         if down <= LEAST_OUTAGE * self.watched:
             return {}
@@ -83,47 +97,39 @@ class Sampling:
         is_periodic = arrivals == "periodic"
         self._beat = (interval or 0.0) * is_periodic
         self._beats = _BEATS_TO_TRUST * is_periodic
-        self._lag, self._count = (interval or 0.0) / (1 + is_periodic), int(bool(interval))
+        self._lag = (interval or 0.0) / (1 + is_periodic)
+        self._count = int(bool(interval))
 
     @property
     def period(self) -> float:
-        """0 unless its samples are known to be periodic."""
+        """The period of the samples, or 0 unless they are known to be periodic."""
         return self._beat if self._beats >= _BEATS_TO_TRUST else 0.0
 
     def add(self, lag: float, gap: float) -> None:
-        """A sample was `lag` old when it was polled, and `gap` newer than the last."""
+        """Count a sample that was `lag` old when it was polled, and `gap` newer than the last."""
         self._count = min(self._count + 1, _MEMORY)
         self._lag += (max(lag, 0.0) - self._lag) / self._count
         if gap <= _ON_THE_BEAT * self._beat:
             return
         if lag <= 0 or lag > (1 + _ON_THE_BEAT) * self._beat:  # no sample outlives a period
-            self._beat, self._beats = gap, 0
+            self._beat = gap
+            self._beats = 0
         elif (off := abs(math.remainder(gap, self._beat))) > _ON_THE_BEAT * self._beat:
-            self._beat, self._beats = off, 0  # a step of Euclid's algorithm
+            self._beat = off  # a step of Euclid's algorithm
+            self._beats = 0
         else:
             self._beats = min(self._beats + 1, _CHART_MEMORY)
             self._beat += (gap / round(gap / self._beat) - self._beat) / self._beats
 
     def keys(self) -> dict[str, Any]:
-        """As `Source` takes them."""
+        """The estimates as keys of `Source`."""
         if self.period:
             return {"arrival_interval": self.period, "arrivals": "periodic"}
         return {"arrival_interval": self._lag} if self._lag > LEAST_TIME else {}
 
 
-# The loss rates of a live scheduler's sources. They share one, unless one shows otherwise.
-#
-# A timeout is rare and costly, so a rate learned from one source alone would be mostly luck.
-
-MOST_LOSS = 0.99
-EVIDENCE = 5.0  # the log-likelihood ratio at which counts contradict a rate
-RECENT, LASTING = 100, 5000  # the two memories, in polls
-LEAST_RATE = 1e-6  # with which counts are compared
-POOLING_ROUNDS = 3
-
-
 class Counts:
-    """Of polls and losses. They fade by e in `memory` polls."""
+    """Counts of polls and of losses, which fade by a factor of e in `memory` polls."""
 
     def __init__(self, memory: float) -> None:
         self.kept = 1 - 1 / memory
@@ -132,7 +138,7 @@ class Counts:
 
     @property
     def rate(self) -> float:
-        """With one reply more, as a few counts are read only when they look bad."""
+        """The loss rate with one reply added, as a few counts are read only when they look bad."""
         return self.losses / (self.polls + 1)
 
     def add(self, is_lost: bool) -> None:
@@ -140,7 +146,10 @@ class Counts:
         self.losses = self.kept * self.losses + is_lost
 
     def contradict(self, rate: float) -> bool:
-        """By the likelihood ratio. One loss more or less than the rate gives is always let pass."""
+        """Whether the likelihood ratio of these counts rules out `rate`.
+
+        One loss more or less than the rate gives is always let pass.
+        """
         expected = min(max(rate, LEAST_RATE), MOST_LOSS) * self.polls
         excess = self.losses - expected
         if abs(excess) <= 1:
@@ -153,7 +162,11 @@ class Counts:
 
 
 class Loss:
-    """One source's. Only a poll that follows a reply counts, so an outage is not heavy loss."""
+    """One source's loss rate. The sources share a rate, unless one shows that it has its own.
+
+    A timeout is rare and costly, so a rate learned from one source alone would be mostly luck. Only
+    a poll that follows a reply counts, so an outage is not heavy loss.
+    """
 
     def __init__(self, belief: float) -> None:
         self.belief = belief  # what the scheduler was told
@@ -167,7 +180,7 @@ class Loss:
         return failures < 2 or max(self.rate, self.recent.rate) ** failures >= UNLIKELY
 
     def add(self, failures: int) -> None:
-        """At a reply, with the failures since the last."""
+        """Count a reply, and the failures since the last one."""
         # Polling less would avoid no outage, so those count only where they keep coming.
         if self.explains(failures):
             self.lasting.add(failures > 0)

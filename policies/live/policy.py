@@ -15,11 +15,16 @@ from policies.live.scheduler import Scheduler
 from policies.policy import Policy, State, check_values
 
 _CONFIGURED = "timeout", "deadline", "max_late", "age_power", "duty_cycle", "max_credit"
-_USUAL_AGES, _TIMEOUTS = 2, 30  # the longer of the two is its `max_backoff`
+# The scheduler's `max_backoff` is the longer of these two.
+_USUAL_AGES = 2
+_TIMEOUTS = 30
 
 
 class LivePolicy(Policy):
-    """It knows the weights, timeouts, deadlines and budgets, and learns the rest on each path."""
+    """The live scheduler as a policy, so that it can be simulated.
+
+    It knows the weights, timeouts, deadlines and budgets, and learns the rest on each path.
+    """
 
     name = "live"
 
@@ -30,26 +35,32 @@ class LivePolicy(Policy):
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Any, State]:
-        """As for any policy. The state holds a scheduler for each row, and is changed in place."""
+        """Choose as any policy does. The state, a scheduler for each row, changes in place."""
         size = len(self.system)
         if isinstance(observation, Mapping) and PRESENT in observation:
             chosen, state = self.predict(unpadded(observation, size), state, episode_start)
             return chosen + (chosen == size) * (np.shape(observation[PRESENT])[-1] - size), state
-        fields, view = self._fields(observation), observation
+        fields = self._fields(observation)
+        view = observation
         check_values(fields[:1])
         scaled, *history = (field.reshape(-1, size) for field in fields)
-        ages, rows = scaled * self.age_scale, len(scaled)
+        ages = scaled * self.age_scale
+        rows = len(scaled)
         failures: Any
         if state is not None and len(state[0]) != rows:
             raise InputError(f"state is not for {rows} observations; pass None to begin anew")
         if isinstance(view, Mapping):
-            recalled, since_poll, failures = None, history[0] * self.age_scale, history[1]
+            recalled = None
+            since_poll = history[0] * self.age_scale
+            failures = history[1]
             masks = np.reshape(view.get(MASK, np.ones((rows, size + 1))), (rows, -1))
             servers = np.reshape(view.get(SERVER, np.ones(rows)), (rows, -1)).argmax(axis=1)
         else:
             recalled = self._recall(ages, state, episode_start)
-            since_poll, failures = recalled.since_poll, recalled.failures
-            masks, servers = np.ones((rows, size + 1)), np.zeros(rows, int)
+            since_poll = recalled.since_poll
+            failures = recalled.failures
+            masks = np.ones((rows, size + 1))
+            servers = np.zeros(rows, int)
             masks[:, size] = 0  # `Polling-v0` cannot idle
         starting = np.broadcast_to(False if episode_start is None else episode_start, rows)
         pollers = [
@@ -66,8 +77,10 @@ class _Poller:
     """Turns one path's observations into a clock and reports."""
 
     def __init__(self, system: System, age_scale: Floats) -> None:
-        self._poll_time, self._unit = system.poll_time, float(age_scale.min())
-        self._clock, self._since_poll = 0.0, np.empty(0)
+        self._poll_time = system.poll_time
+        self._unit = float(age_scale.min())
+        self._clock = 0.0
+        self._since_poll = np.empty(0)
         self._serving: dict[int, int] = {}
         self._stamps = [bool(source.arrival_interval) for source in system.sources]
         sources = {n: self._keys(each, system) for n, each in enumerate(modelled_sources(system))}

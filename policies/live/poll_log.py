@@ -19,13 +19,18 @@ _HEADER = (",".join(COLUMNS) + "\n").encode()
 
 
 class PollLog:
-    """It opens the file for each row, so that it may be rotated, and nothing needs closing."""
+    """A CSV file with a row for each poll.
+
+    It opens the file for each row, so that it may be rotated, and nothing needs closing.
+    """
 
     def __init__(self, path: str | os.PathLike[str], epoch: Callable[[], float]) -> None:
         """`epoch` gives the stamp of the scheduler's time 0."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"log must be a file's path, not {brief(path)}", "log")
-        self._path, self._epoch, self._lost = Path(path).expanduser().absolute(), epoch, 0
+        self._path = Path(path).expanduser().absolute()
+        self._epoch = epoch
+        self._lost = 0
         if self._path.is_dir() or not self._path.parent.is_dir():
             raise InputError(f"log must be a file in a folder that exists, not {path}", "log")
         # A power cut may have left half a row, which the next one must not be joined to.
@@ -54,7 +59,11 @@ class PollLog:
         try:
             with self._path.open("ab", buffering=0) as file:
                 size = os.fstat(file.fileno()).st_size
-                data = (b"\n" * self._needs_newline if size else _HEADER) + row
+                data = row
+                if not size:
+                    data = _HEADER + row
+                elif self._needs_newline:
+                    data = b"\n" + row
                 if file.write(data) != len(data):
                     with suppress(OSError):  # half a row would be read as a wrong one
                         file.truncate(size)
@@ -69,4 +78,5 @@ class PollLog:
                     f"{self._path} is written again, and lacks {self._lost:,} polls; an audit "
                     "will take that gap for a time without any"
                 )
-            self._lost, self._needs_newline = 0, False
+            self._lost = 0
+            self._needs_newline = False

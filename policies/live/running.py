@@ -17,7 +17,7 @@ _LONGEST_SLEEP = 0.1  # seconds, after which it sees what other code has added o
 
 @dataclass
 class Runner:
-    """It keeps polls under way, each as a task. Its first four fields are a scheduler's methods."""
+    """Keeps polls under way, each as a task. Its first four fields are a scheduler's methods."""
 
     begin: Callable[[Collection[Any]], Poll | None]
     wait: Callable[[], float]

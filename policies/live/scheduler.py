@@ -213,7 +213,7 @@ class Scheduler:
                 self._keeper.close()
 
     def status(self) -> dict[Any, dict[str, Any]]:
-        """What it knows of each source, as plain data.
+        """What the scheduler knows of each source, as plain data.
 
         Returns:
             A dictionary by name. Each has the `age`, whether it is `silent`, its `failures` in a
@@ -226,7 +226,7 @@ class Scheduler:
             return {name: device.status(now) for name, device in self._devices.items()}
 
     def system(self) -> System:
-        """What it has learned, for `evaluation.evaluate` or `aoi_env.save_system`.
+        """The system that it has learned, for `evaluation.evaluate` or `aoi_env.save_system`.
 
         Returns:
             A system in seconds, with gamma reply times. Its `poll_time` is the poller's own pause

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from aoi_env._util import checks
-from aoi_env._util.errors import InputError, brief, located, unknown
+from aoi_env._util.errors import InputError, brief, check_known, located
 from aoi_env._util.text import some
 from aoi_env.features.feature import network_keys
 from aoi_env.model.service import Gamma
@@ -21,6 +21,8 @@ _KNOWN = "weight", "mean", "scov", "loss", "min_interval", *network_keys()
 
 
 class Settings(NamedTuple):
+    """What a scheduler has been told of one source."""
+
     keys: Any  # a `Source`, whose service stands for nothing
     mean: float | None  # of its replies, if there is a first belief
     scov: float
@@ -32,14 +34,14 @@ class Settings(NamedTuple):
 
 
 def settings_of(name: Any, keys: Mapping[str, Any], timeout: float | None) -> Settings:
-    """`timeout` is the scheduler's, for a source that has none of its own."""
+    """A source's checked settings. `timeout` is the scheduler's, for one with none of its own."""
     if name is None or not str(name).strip() or not isinstance(name, Hashable):
         raise InputError(f"a source's name must be such as text or a number, not {brief(name)}")
     with located(f"source {brief(name)}"):
-        for key in keys.keys() - {*_KNOWN}:
-            raise unknown("key", key, _KNOWN)
+        check_known("key", keys, _KNOWN)
         given = {key: value for key, value in keys.items() if value is not None}
-        mean, scov = given.pop("mean", None), given.pop("scov", None)
+        mean = given.pop("mean", None)
+        scov = given.pop("scov", None)
         min_interval = checks.non_negative("min_interval", given.pop("min_interval", 0.0))
         if mean is None and scov is not None:
             raise InputError("scov needs mean, the mean reply time", "scov")
@@ -50,6 +52,8 @@ def settings_of(name: Any, keys: Mapping[str, Any], timeout: float | None) -> Se
 
 
 class Told(NamedTuple):
+    """What a scheduler has been told of all its sources."""
+
     sources: list[tuple[Any, Mapping[str, Any]]]  # each name, with its keys
     system: System | None = None  # in seconds
     seconds: float = 1.0  # in the system's unit
@@ -75,12 +79,14 @@ def _told_by_system(given: Any) -> Told:
     from aoi_env.tables.units import SECONDS
 
     whole = load_system(given)
-    system, unit = whole.told, whole.unit or whole.told.unit
+    system = whole.told
+    unit = whole.unit or whole.told.unit
     if unit is None:
         log.warning(f"{whole.name} states no unit, so its times are taken to be in seconds")
     if ignored := [feature.name for feature in further_features(system)]:
         log.warning(f"the scheduler takes no account of {some(ignored)} in {whole.name}")
-    seconds, sources = SECONDS[unit or "s"], []
+    seconds = SECONDS[unit or "s"]
+    sources = []
     for source in modelled_sources(system.without(*ignored)):
         keys = {key: getattr(source, key) for key in network_keys()}
         for name, key in network_keys().items():

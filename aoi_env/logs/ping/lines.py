@@ -11,12 +11,16 @@ from aoi_env.tables.units import time_unit
 
 
 class Start(NamedTuple):
+    """The line with which a run of ping begins."""
+
     name: str
     address: str | None
     first: int | None  # its first sequence number; Windows has none
 
 
 class Reply(NamedTuple):
+    """A line that reports an answer."""
+
     name: str | None
     address: str | None
     number: int | None
@@ -39,6 +43,8 @@ class Sentence(NamedTuple):
 
 
 class Counts(NamedTuple):
+    """A summary's counts of the pings that were sent and received."""
+
     sent: int
     received: int
     name: str | None = None
@@ -106,7 +112,8 @@ def classify(whole_line: str) -> Line | None:
 
 
 def _numbered(line: str, sequence: re.Match[str]) -> Reply | Silence | None:
-    number, time = int(sequence[1]), _TIME.search(line, sequence.end())
+    number = int(sequence[1])
+    time = _TIME.search(line, sequence.end())
     before = line[: sequence.start() - 1]
     if not (before.endswith("icmp_") or _HOPS.search(line)):  # any log may have a seq
         return None
@@ -128,7 +135,8 @@ def _unnumbered_reply(line: str) -> Reply | None:
 
 
 def _reply(before: str, number: int | None, time: re.Match[str]) -> Reply:
-    (sign, digits, word), (name, address) = time.groups(), _sender(before)
+    sign, digits, word = time.groups()
+    name, address = _sender(before)
     unit = "ms" if word == "ms" else time_unit(word or "") or "ms"
     return Reply(name, address, number, float(digits.replace(",", ".")), unit, sign == "<")
 
@@ -170,7 +178,9 @@ def _counts(line: str) -> Counts | None:
     pairs = list(itertools.pairwise(map(int, _WHOLE.findall(line, 0, percent.start()))))
     share = float((percent[1] or percent[2]).replace(",", ".")) / 100
     agreeing = [(a, b) for a, b in pairs if a and abs(1 - b / a - share) <= 0.01]
-    return Counts(*(agreeing or pairs)[-1], None, None if agreeing else share) if pairs else None
+    if agreeing:
+        return Counts(*agreeing[-1])
+    return Counts(*pairs[-1], share_lost=share) if pairs else None
 
 
 def _fping_line(line: str) -> Line | None:

@@ -52,7 +52,7 @@ def is_ping(text: Text) -> bool:
 def read(
     text: Text, name: str, remarks: Remarks, units: Units, options: LogOptions
 ) -> list[Recording]:
-    """`name` stands in where the output names no host."""
+    """Read the output of ping. `name` stands in where it names no host."""
     sorter = _Sorter(remarks, units)
     for number, whole_line in enumerate(text.open(), 1):
         if line := whole_line.strip():
@@ -127,7 +127,8 @@ class _Sorter:
         self.runs: list[Run] = []
         self.stamps: dict[int, str] = {}  # of the replies, by line
         self.hosts: list[str] = []  # of those replies
-        self._remarks, self._units = remarks, units
+        self._remarks = remarks
+        self._units = units
         self._open: dict[str | None, Run] = {}  # by address
         self._current: Run | None = None
         self._strays: list[tuple[Silence | Sentence, int]] = []  # from before any run
@@ -174,14 +175,17 @@ class _Sorter:
         return run
 
     def _reply(self, reply: Reply, text: str, line: int) -> None:
-        run, current = self._open.get(reply.address), self._current
+        run = self._open.get(reply.address)
+        current = self._current
         if run and reply.number in (0, 1) and _repeats_unmarked(run, reply, text):
             run = None
         elif not run and current and current.start and not current.has_replies:
             run = self._open[reply.address] = current  # it answers from another address
         if not run:
             run = self._begin(Run(reply.name, reply.address))
-            run.is_numbered, strays, self._strays = reply.number is not None, self._strays, []
+            run.is_numbered = reply.number is not None
+            strays = self._strays
+            self._strays = []
             for stray in strays:
                 self._failure(*stray)
         elif run is not current and current and current.start:
@@ -193,7 +197,9 @@ class _Sorter:
         if stamp := _stamp_of(text):
             self.stamps[line] = stamp
             self.hosts.append(run.address or "")
-        run.is_numbered, run.has_replies, self._current = reply.number is not None, True, run
+        run.is_numbered = reply.number is not None
+        run.has_replies = True
+        self._current = run
         run.unsent = 0
 
     def _failure(self, failure: Silence | Sentence, line: int) -> None:
@@ -214,12 +220,14 @@ class _Sorter:
     def _close(self, counts: Counts, line: int) -> None:
         run = self._open.get(counts.name) if counts.name else self._current
         run = run or self._begin(Run(counts.name, counts.name))
-        run.counts, run.last_line, self._current = counts, line, None
+        run.counts = counts
+        run.last_line = line
+        self._current = None
         self._open = {address: other for address, other in self._open.items() if other is not run}
 
 
 def _stamp_of(line: str) -> str | None:
-    """From `ping -D`, or from a wrapper that stamps each line."""
+    """A line's time stamp, from `ping -D` or from a wrapper that stamps each line."""
     if line.startswith("64 "):  # the usual reply, with no prefix
         return None
     if unix := _UNIX_STAMP.match(line):

@@ -15,11 +15,17 @@ _WRAP = 65_536
 
 
 class Run:
-    """A time is `LOST` for a line that tells of no answer, and NaN where a reply has none."""
+    """One host's run of ping.
+
+    A time is `LOST` for a line that tells of no answer, and NaN where a reply has none.
+    """
 
     def __init__(self, name: str | None, address: str | None, start: Start | None = None) -> None:
-        self.name, self.address, self.start = name, address, start
-        self.numbers, self.lines = array("q"), array("q")
+        self.name = name
+        self.address = address
+        self.start = start
+        self.numbers = array("q")
+        self.lines = array("q")
         self.times = array("d")
         self.is_numbered = start is not None and start.first is not None
         self.has_replies = False
@@ -42,7 +48,8 @@ class Run:
             columns = [column[columns[1] != LOST] for column in columns]
         numbers, times, lines = columns
         stamps = stamp_of_line[lines]
-        places, restarts = numbers, np.empty(0, np.int64)
+        places = numbers
+        restarts = np.empty(0, np.int64)
         if self.is_numbered and len(numbers):
             places, restarts = counters.unwind(numbers % _WRAP, stamps, _WRAP)
         pieces = np.split(np.arange(len(numbers)), restarts)
@@ -53,7 +60,8 @@ class Run:
             replies = piece[is_reply]
             remarks.add_all(SKIPPED, "a duplicate reply", lines[np.delete(replies, firsts)])
             lowest = int(numbers[piece[offsets.argmin()]]) if len(piece) else None
-            is_first, is_last = piece is pieces[0], piece is pieces[-1]
+            is_first = piece is pieces[0]
+            is_last = piece is pieces[-1]
             before, total = self._extent(lowest, offsets, answered, is_first, is_last)
             counters.check_attempts(total)
             found = np.full((2, total), [[LOST], [np.nan]])
@@ -70,7 +78,8 @@ class Run:
         self, lowest: int | None, places: Ints, answered: Ints, is_first: bool, is_last: bool
     ) -> tuple[int, int]:
         """How many pings went before the first that has a line, and how many there were in all."""
-        span, first = int(places.max(initial=-1)) + 1, self.start and self.start.first
+        span = int(places.max(initial=-1)) + 1
+        first = self.start and self.start.first
         if first is None:
             first = 1
         unseen = max(lowest - first, 0) if lowest is not None and self.is_numbered else 0
@@ -92,7 +101,7 @@ class Run:
 
 
 def _lines_of_losses(lost: Ints, places: Ints, lines: Ints, last_line: int) -> Ints:
-    """For each loss its own line, or else the next that shows it."""
+    """The line of each loss: its own, or else the next that shows it."""
     order = np.argsort(places, kind="stable")
     ordered = np.append(lines[order], last_line or lines.max(initial=0))
     return ordered[np.searchsorted(places[order], lost)]

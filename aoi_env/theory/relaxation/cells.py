@@ -107,7 +107,7 @@ def least_turn(problem: Problem) -> float:
 
 
 def shortest_delivery(problem: Problem) -> float:
-    """No source has more than one delivery in this time, on average."""
+    """The time in which no source has more than one delivery, on average."""
     return float(problem.poll_time + problem.service.mean * _slowdowns(problem).min())
 
 
@@ -167,13 +167,13 @@ def _moves_after(problem: Problem, moves: int) -> Floats:
 
 
 def cells_in(period: float, layout: Layout) -> int:
-    """Of a period, or 0 if it is not a whole number of them."""
+    """The number of cells in a period, or 0 if it is not a whole number of them."""
     count = round(period / layout.width)
     return count if math.isclose(count * layout.width, period, rel_tol=1e-12) else 0
 
 
 def channel_moves(problem: Problem, lengths: Ints, phases: int) -> Floats:
-    """By length: the chances of the next mode after its whole periods, and after one more."""
+    """The chances of the next mode after each length's whole periods, and after one more."""
     counts = lengths[:, None] // phases + np.arange(2)
     distinct, places = np.unique(counts, return_inverse=True)
     powers = np.array([_moves_after(problem, count) for count in distinct.tolist()])
@@ -181,7 +181,10 @@ def channel_moves(problem: Problem, lengths: Ints, phases: int) -> Floats:
 
 
 def cells_of(problem: Problem, layout: Layout, highest_cost: float) -> Cells:
-    """Costs are cut off at `highest_cost`, beyond which the solver would lose its digits."""
+    """A problem in whole cells.
+
+    Costs are cut off at `highest_cost`, beyond which the solver would lose its digits.
+    """
     served = _chances_of_lengths(problem, layout, problem.poll_time)
     unanswered = served
     if problem.timeout:
@@ -209,7 +212,7 @@ def cells_of(problem: Problem, layout: Layout, highest_cost: float) -> Cells:
 
 
 def _delayed_costs(problem: Problem, layout: Layout, highest_cost: float) -> Floats:
-    """By mode: the mean area under the cost over each cell of age, one service time later."""
+    """The mean area under the cost over each cell of age, one service time later, by mode."""
     ages = layout.width * np.arange(3 * layout.ages + 2) + problem.lag - _freshness(problem, layout)
     # No real age is below this one, and a cost may do anything there.
     least_service = exceeded_with(problem.service, np.ones(1))[0] * _slowdowns(problem).min()
@@ -238,7 +241,10 @@ def _sample_ages(problem: Problem, layout: Layout) -> Ints:
 
 
 def _chances_of_lengths(problem: Problem, layout: Layout, lead: float) -> Floats:
-    """By mode: of each whole number of cells in `lead` plus a service, up to the last age."""
+    """The chance of each whole number of cells in `lead` plus a service, by mode.
+
+    The numbers go up to the last age.
+    """
     slowdowns, places = np.unique(_slowdowns(problem), return_inverse=True)
     edges = _ON_THE_DOT * layout.width * np.arange(1, layout.ages + 1) - lead
     reached = np.zeros((len(slowdowns), layout.ages + 2))

@@ -14,8 +14,6 @@ from aoi_env.model.service import Service
 from aoi_env.model.source import Source
 from aoi_env.model.system import System, modelled_sources, objective_of
 
-# One source's decision problem, whatever its weight.
-
 
 class Axis(IntEnum):
     """What a state holds beside the age and the mode."""
@@ -27,7 +25,10 @@ class Axis(IntEnum):
 
 @dataclass(frozen=True)
 class Problem:
-    """A decision falls at the sampling instant, and the polling time is paid after the poll."""
+    """One source's decision problem, whatever its weight.
+
+    A decision falls at the sampling instant, and the polling time is paid after the poll.
+    """
 
     cost: Any  # stands for the curve
     curve: CostCurve = field(compare=False)
@@ -53,9 +54,13 @@ class Problem:
 
 
 def problems_of(system: System) -> list[Problem]:
-    """With what needs no second axis. Bernoulli samples are the Poisson ones behind them."""
+    """Each source's problem, with those of its hardships that need no second axis.
+
+    Bernoulli samples are taken as the Poisson ones behind them.
+    """
     late_from = deadlines(system).tolist() if objective_of(system) is LATENESS else None
-    found, curves = [], {}
+    found = []
+    curves = {}
     for n, source in enumerate(modelled_sources(system)):
         cost = late_from[n] if late_from else cost_key(source)
         if cost not in curves:
@@ -82,18 +87,16 @@ def problems_of(system: System) -> list[Problem]:
     return found
 
 
-# Problems that are no harder for a source than its own, and small enough to solve.
-#
-# An eased source can copy whatever a scheduler does with the real one. Where a real poll would meet
-# a hardship that it has been spared, it draws that hardship itself, and waits in place of polling.
-# So its age is never higher, and it never uses more of the server. docs/maths.md lists each step.
-
-
 def eased_problems(system: System, source: Source, problem: Problem) -> tuple[Problem, ...]:
-    """Each keeps one of the source's hardships, and has the others at their best.
+    """Problems that are no harder for a source than its own, and small enough to solve.
 
-    A hardship is a channel, outages, random samples or a relay's hidden losses. The last problem
-    has none.
+    Each keeps one of the source's hardships, and has the others at their best. A hardship is a
+    channel, outages, random samples or a relay's hidden losses. The last problem has none.
+
+    An eased source can copy whatever a scheduler does with the real one. Where a real poll would
+    meet a hardship that it has been spared, it draws that hardship itself, and waits in place of
+    polling. So its age is never higher, and it never uses more of the server. docs/maths.md lists
+    each step.
 
     `problem` has the source's cost, service, loss, relay and samples. A queue is a buffer of the
     newest sample in it, and travel takes no time.
