@@ -43,8 +43,12 @@ class Lap(NamedTuple):
         return behind >= _SURE * math.hypot(self.error, other.error)
 
     def may_match(self, other: "Lap") -> bool:
-        """Whether it keeps the budgets as well, and may be behind by chance alone."""
-        doubt = _DOUBT * math.hypot(self.error, other.error)
+        """Whether it keeps the budgets as well, and may be behind by chance alone.
+
+        It gains nothing by being the noisier. Such noise comes from rare long waits, which raise
+        its true objective, and which most laps meet too seldom.
+        """
+        doubt = _DOUBT * math.hypot(min(self.error, other.error), other.error)
         return self.excess <= other.excess and self.objective - doubt <= other.objective
 
 

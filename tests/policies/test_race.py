@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aoi_env import System
-from policies.race import winner
+from policies.race import Lap, winner
 from policies.schedules.cyclic import pattern_rule
 
 
@@ -21,6 +21,14 @@ def winning(system, *patterns):
 def test_a_rival_wins_only_with_a_clear_lead(weight, expected):
     system = System.from_moments([weight, 1], 1, 0, loss=1e-9, timeout=1)
     assert winning(system, [0, 1], [0, 0, 1]) == expected
+
+
+def test_the_favourite_gains_no_benefit_of_the_doubt_from_its_own_noise():
+    def lap(objective, error):
+        return Lap(objective, error, 0.0, 0.0, 0.0)
+
+    assert lap(112, 6).may_match(lap(105, 6))
+    assert not lap(112, 6).may_match(lap(105, 1))
 
 
 def test_a_budget_comes_before_the_objective():
