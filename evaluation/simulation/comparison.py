@@ -108,7 +108,7 @@ def _baseline(system: System, name: str, simulated: Callable[[str], Result]) -> 
 DEFAULT_PRECISION = 0.005
 _OF_THE_DISTANCE = 0.05  # to the leader, as the half width that suffices far behind it
 _COARSEST = 0.1  # a wider interval earns a warning
-_NO_NARROWER = 0.9  # of the width before; twice the steps should make it 0.71
+_NO_NARROWER = 0.9  # of the width two stages before; four times the steps should halve it
 
 
 def check_precision(precision: float | None, steps: int | None) -> None:
@@ -137,8 +137,8 @@ def settle(run: Run, target: float) -> Iterator[float]:
         # Stopping at the first narrow interval would favour those that are narrow by chance. So
         # the width that the stage before predicts counts too.
         width = relative_width(run.result().refined)
-        earlier = run.earlier_result
-        predicted = relative_width(earlier.refined) / math.sqrt(2) if earlier else 1.5 * width
+        earlier = run.earlier_results
+        predicted = relative_width(earlier[-1].refined) / math.sqrt(2) if earlier else 1.5 * width
         is_narrow = width <= target and math.hypot(width, predicted) <= math.sqrt(2) * target
         if is_narrow and _is_settled(run):
             return
@@ -149,14 +149,15 @@ def _can_gain(run: Run) -> bool:
     """Whether a run has a further stage, and that could narrow its interval.
 
     An interval that comes from the phases stays as wide, and so does one without an upper end.
+    One stage cannot show that, as chance often hides what it gains.
     """
     refined = run.result().refined
     if refined.high == math.inf and refined.mean < math.inf and _is_settled(run):
         return False
-    if not (run.stages_left and run.depends_on_start and run.earlier_result):
+    if not (run.stages_left and run.depends_on_start and len(run.earlier_results) >= 2):
         return run.stages_left > 0
     width = relative_width(refined)
-    before = relative_width(run.earlier_result.refined)
+    before = relative_width(run.earlier_results[-2].refined)
     return not (_NO_NARROWER * before < width < math.inf and _is_settled(run))
 
 

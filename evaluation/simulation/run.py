@@ -123,7 +123,7 @@ class Run:
 
     Attributes:
         rows: The number of paths of the main simulation.
-        earlier_result: That of the stage before, if it was asked for.
+        earlier_results: Those of the stages before, as far as they were asked for.
         depends_on_start: Whether a path does not forget how it began within the run.
     """
 
@@ -155,7 +155,7 @@ class Run:
         plan = plan_run(system, profile, self.rows, steps, warmup, shortest_batch)
         self._main = Simulation(driver, plan)
         self._result: Result | None = None
-        self.earlier_result: Result | None = None
+        self.earlier_results: list[Result] = []
         self._keeps_phases = steps_to_mix(system, profile) > plan.stages[-1].steps
         self.depends_on_start = system.replays or self._keeps_phases or profile.meets_offsets
         self.replication_plans: list[Plan] = []
@@ -180,7 +180,8 @@ class Run:
 
     def next_stage_in_parts(self) -> list[Iterator[float]]:
         """The same for the main path and for any replications, which may run side by side."""
-        self.earlier_result = self._result
+        if self._result is not None:
+            self.earlier_results.append(self._result)
         self._result = None
         stages = self._main.stages_done + 1
         parts = [self._shares(self._main.advance(stages))]

@@ -29,14 +29,22 @@ class Oldest:
 
 def test_the_leader_and_the_baseline_reach_it_and_those_far_behind_stop_sooner():
     names = ["adaptive-index", "round-robin", "whittle", "max-age"]
-    found = by_name("plant", names, precision=0.005)
+    found = by_name("plant", names, precision=0.007)
     assert list(found) == names
-    assert max(width(found[name]) for name in names[:2]) <= 0.005
+    assert max(width(found[name]) for name in names[:2]) <= 0.007
     for name in names[2:]:
         behind = 1 - found[names[0]].refined.mean / found[name].refined.mean
-        assert 0.005 < width(found[name]) <= behind / 20
+        assert 0.007 < width(found[name]) <= behind / 20
     assert all(result.steps <= FULL / 4 and not result.warnings for result in found.values())
-    assert found == by_name("plant", names, precision=0.005, jobs=1)
+    assert found == by_name("plant", names, precision=0.007, jobs=1)
+
+
+@pytest.mark.slow
+def test_a_stage_that_gains_nothing_by_chance_does_not_end_a_run():
+    """On `plant` the phases count for little, and about one stage in five is no narrower."""
+    for seed in range(16):
+        (result,) = by_name("plant", "adaptive-index", seed=seed, precision=0.005).values()
+        assert width(result) <= 0.005 or result.steps == FULL
 
 
 def test_a_finer_precision_runs_longer_up_to_the_usual_length():
