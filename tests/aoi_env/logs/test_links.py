@@ -80,7 +80,9 @@ def test_a_log_of_round_robin_with_timeouts_is_predicted(spells, clock, caplog):
     rows = record(spells, timeout=150, sources=3, count=60_000)
     fit = fit_system(write(rows), clock_column=clock)
     assert [source.timeout for source in fit.system.sources] == pytest.approx([150] * 3)
-    predicted = [source.aoi.mean for source in short_run(fit.system, "rr", 3_000_000).sources]
+    # Rare long spells need more steps, to keep the run's noise to a quarter of the tolerance.
+    steps = {"fixed": 2, "exponential": 8, "lognormal": 10, "short or long": 30}[spells] * 10**6
+    predicted = [source.aoi.mean for source in short_run(fit.system, "rr", steps).sources]
     assert predicted == pytest.approx([own_aoi(rows, n) for n in range(3)], rel=0.1)
     assert ("back to back" in caplog.text) == (clock == "none")
 

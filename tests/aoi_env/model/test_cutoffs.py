@@ -3,10 +3,11 @@
 import json
 from dataclasses import asdict, replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_close, make_env, short_run
+from support import ENV_ID, assert_close, make_env, short_run
 
 import aoi_env
 import policies
@@ -48,10 +49,12 @@ def test_reference_values(service, cutoff, aoi):
 )
 def test_it_is_a_poller_that_gives_up(service):
     """Draws without the key, cut short by hand."""
-    env, polls = make_env(alone(service), max_episode_steps=-1).unwrapped, 20_000
-    env.reset(seed=0)
-    drawn = np.array([env.step(0)[-1]["duration"] for _ in range(polls)])
-    arrives = (drawn <= 1.2 + 1e-9) & (np.random.default_rng(0).random(polls) > 0.1)
+    copies = 500
+    envs = gym.make_vec(ENV_ID, copies, system=alone(service), max_episode_steps=-1)
+    envs.reset(seed=0)
+    actions = np.zeros(copies, int)
+    drawn = np.concatenate([envs.step(actions)[-1]["duration"].copy() for _ in range(1000)])
+    arrives = (drawn <= 1.2 + 1e-9) & (np.random.default_rng(0).random(len(drawn)) > 0.1)
     ends = np.cumsum(np.where(arrives, drawn, 1.2))[arrives]
     gaps = np.diff(ends)
     by_hand = gaps @ (drawn[arrives][:-1] + gaps / 2) / gaps.sum()

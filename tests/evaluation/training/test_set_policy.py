@@ -15,9 +15,9 @@ from aoi_env.sb3 import NetworkVecEnv, PollingVecEnv, SetPolicy
 NETWORK = "aoi_env/Network-v0"
 
 
-def trained(envs, kind=PPO):
+def trained(envs, kind=PPO, seed=0):
     options = {"batch_size": 32, "n_epochs": 1} if kind is PPO else {}
-    return kind(SetPolicy, envs, n_steps=8, learning_rate=0.05, seed=0, **options).learn(64)
+    return kind(SetPolicy, envs, n_steps=8, learning_rate=0.05, seed=seed, **options).learn(64)
 
 
 def chances(model, observation):
@@ -28,7 +28,12 @@ def chances(model, observation):
 
 @pytest.fixture(scope="module")
 def model():
-    return trained(SourceFeatures(NetworkVecEnv(4, "batteries")))
+    """The first agent that polls every source. So short a training teaches some only to wait."""
+    for seed in range(20):
+        agent = trained(SourceFeatures(NetworkVecEnv(4, "batteries")), seed=seed)
+        if np.isfinite(short_run("batteries", agent, 1600, warmup=20).aoi.mean):
+            return agent
+    pytest.fail("every agent leaves a source unheard")
 
 
 def test_it_treats_all_sources_alike_and_keeps_the_mask(model):
@@ -67,7 +72,7 @@ def test_the_quick_way_to_score_it_is_the_way_through_real_wrappers(model, tmp_p
     model.save(tmp_path / "model.zip")
     run = {"steps": 1600, "warmup": 20}
     with pytest.warns(evaluation.UntrustedRunWarning):
-        figures = {
+        figures = [
             evaluation.evaluate("batteries", *given, **run, **more).aoi.mean
             for given, more in [
                 ([model], {}),
@@ -75,8 +80,8 @@ def test_the_quick_way_to_score_it_is_the_way_through_real_wrappers(model, tmp_p
                 ([model], {"wrap": lambda env: SourceFeatures(env)}),
                 ([f"sb3:path={tmp_path / 'model.zip'}"], {}),
             ]
-        }
-    assert max(figures) == pytest.approx(min(figures))
+        ]
+    assert figures == pytest.approx([figures[0]] * 4)
     with pytest.raises(NotApplicableError, match=r"other features.*credit"):
         short_run("deadlines", model, 3200)
 

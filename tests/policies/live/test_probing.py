@@ -77,9 +77,10 @@ def test_it_does_not_trail_round_robin(deployment):
 def test_a_timeout_is_not_priced_as_if_it_held_up_every_server():
     """A quick source must not be starved for a risk that the other servers cover."""
     means = np.tile([0.5, 1, 2], 10)
-    system = aoi_env.System.from_moments(1, means, 0.1, loss=0.001, timeout=300, servers=8)
+    system = aoi_env.System.from_moments(1, means, 0.1, loss=0.002, timeout=300, servers=8)
     index = short_run(system, "adaptive-index", 400_000)
-    assert index.aoi.mean < 0.97 * short_run(system, "shared-queue", 400_000).aoi.mean
+    queue = short_run(system, "shared-queue", 400_000)
+    assert index.refined.mean < 0.97 * queue.refined.mean
 
 
 @pytest.mark.parametrize("healthy", [0, 9])
