@@ -9,7 +9,7 @@ from aoi_env._jit.addresses import address_of, call, floats_at, ints_at, words_a
 from aoi_env._jit.compiled import CFunction, kernel
 from aoi_env._jit.streams import next_word, word_at
 from aoi_env._util import checks
-from aoi_env._util.arrays import Flags, Floats, Ints, Records, Streams
+from aoi_env._util.arrays import Floats, Ints, Records, Streams
 from aoi_env._util.errors import InputError
 from aoi_env.engine.layout import KEPT_WORDS, PATH, ROOT_PLACE, model_at, path_at, run_all
 from aoi_env.engine.model import WORD, Model
@@ -134,14 +134,15 @@ class Paths:
         return self._clocks - self.array("scored at")  # type: ignore[no-any-return]
 
     def restart(
-        self, rows: Flags | None = None, ages: Floats | None = None, backdate: bool = False
+        self, chosen: Ints | None = None, ages: Floats | None = None, backdate: bool = False
     ) -> None:
-        """Begin a new episode in the chosen rows, or in all.
+        """Begin a new episode in the rows with these numbers, or in all.
 
         `ages` are for all paths or have a row for each, and are by default 0. With `backdate`,
         features add to them what their starting state implies.
         """
-        chosen = self.numbers_of(rows)
+        if chosen is None:
+            chosen = np.arange(len(self))
         if ages is None:
             ages = np.zeros(self.memory.shape[1])  # longer than any path's ages
         ages = np.ascontiguousarray(ages, float)
@@ -207,10 +208,6 @@ class Paths:
         words = np.frombuffer(snapshot, np.int64).reshape(len(self), -1)
         width = min(words.shape[1], self.memory.shape[1] - 1)
         self.memory[:, 1 : 1 + width] = words[:, :width]
-
-    def numbers_of(self, rows: Flags | None) -> Ints:
-        """The numbers of the chosen rows, or of all."""
-        return np.arange(len(self)) if rows is None else np.flatnonzero(rows)
 
     def _chains(self, stage: str, chosen: Ints) -> list[int]:
         rows = [0] if self._are_alike else chosen.tolist()

@@ -136,7 +136,7 @@ class Simulator:
 
         `ages` are as a user gave them. Without them, a task's reference schedule runs first.
         """
-        chosen = self.paths.numbers_of(rows)
+        chosen = np.arange(len(self.tasks)) if rows is None else np.flatnonzero(rows)
         if not len(chosen):
             return
         if self.sampler:
@@ -148,7 +148,7 @@ class Simulator:
             ages = self._checked_ages(ages, {len(self.tasks[0].system)})
 
         is_warm = ages is None and self.tasks[0].reference is not None
-        self.paths.restart(rows, ages, backdate=is_warm)
+        self.paths.restart(chosen, ages, backdate=is_warm)
         if is_warm:
             distinct = chosen.tolist() if self.sampler else [0]
             references: list[Any] = [self.tasks[row].reference for row in distinct]
@@ -216,7 +216,7 @@ class Simulator:
                 f"not {sources.dtype} of shape {sources.shape}"
             )
         values = np.zeros(rows * layout.width, np.float32)
-        mask = np.zeros(rows * layout.mask_width, np.int8)
+        mask = np.zeros(rows * layout.actions, np.int8) if layout.may_idle else _NO_MASK
         sums = np.zeros((4, rows))
         delivered = np.zeros(rows, bool)
         checked = np.ascontiguousarray(sources, np.int64)
@@ -231,7 +231,7 @@ class Simulator:
         """Step the only row with a checked action, and answer as a Gymnasium `Env` does."""
         layout = self.layout
         values = np.zeros(layout.width, np.float32)
-        mask = np.zeros(layout.mask_width, np.int8) if layout.may_idle else _NO_MASK
+        mask = np.zeros(layout.actions, np.int8) if layout.may_idle else _NO_MASK
         reward, duration, area, cost, delivered, fault = self._step_one(action, values, mask)
         if fault:
             raise self.paths.mistake()
@@ -286,10 +286,6 @@ class Simulator:
     # These hold addresses, so copies and pickles leave them out.
 
     @functools.cached_property
-    def _task_addresses(self) -> Ints:
-        return np.array([task.address for task in self.tasks])
-
-    @functools.cached_property
     def _writers(self) -> Ints:
         return np.array([task.writer for task in self.tasks])
 
@@ -300,7 +296,7 @@ class Simulator:
 
     @functools.cached_property
     def _step_rows(self) -> Callable[..., int]:
-        rows = self._task_addresses, self.paths.addresses
+        rows = np.array([task.address for task in self.tasks]), self.paths.addresses
         sizes = self.layout.sources, self.layout.actions
         return functools.partial(_step_rows, *self._functions(), *rows, *sizes)
 
@@ -350,7 +346,7 @@ class Simulator:
         return *kind, task.model.words
 
 
-_LINKED = "_task_addresses", "_writers", "_step_one", "_step_rows", "_kind"
+_LINKED = "_writers", "_step_one", "_step_rows", "_kind"
 _NO_MASK = np.empty(0, np.int8)
 _STEPPED = -1
 _HOOK_FAILED = -2

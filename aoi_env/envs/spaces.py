@@ -35,7 +35,6 @@ class AgesLayout:
     """`Polling-v0`'s observation, which is an array of the ages. It answers as `Layout` does."""
 
     may_idle = False
-    mask_width = 0
 
     def __init__(self, sources: int) -> None:
         self.sources = sources
@@ -89,10 +88,6 @@ class Layout:
     @functools.cached_property
     def actions(self) -> int:
         return self.sources + 1
-
-    @functools.cached_property
-    def mask_width(self) -> int:
-        return self.actions
 
     @functools.cached_property
     def width(self) -> int:
