@@ -21,7 +21,7 @@ from aoi_env._jit.addresses import (
     singles_at,
     struct,
 )
-from aoi_env._jit.compiled import CFunction, helper, kernel, specialise
+from aoi_env._jit.compiled import CFunction, helper, kernel, linked, specialise
 from aoi_env._jit.foreign import is_foreign, reason_of
 from aoi_env._util.arrays import Floats, Ints, Observation, Records
 from aoi_env._util.errors import InputError
@@ -226,7 +226,7 @@ class Follower:
             self._sight.watch(model)
             look = look_at_path.address
         self._addresses = look, step.address, self._sight.address, int(path.addresses[0])
-        self._given = self._sight.seen, rule.tables, memory, np.empty(rule.scratch_size)
+        self._given = self._sight.seen, linked(rule.tables), memory, np.empty(rule.scratch_size)
 
     def __call__(self, steps: int) -> None:
         """Take so many steps, in one compiled call."""
@@ -246,7 +246,7 @@ def decide_rows(rule: Rule, sight: Sight, rows: Records, memory: Memory) -> Ints
     may_wait = rule.idles or rule.reads_gates or not rows["mask"].all()
     addresses = look_at_row.address, _keep_action.address, sight.address, address_of(rows)
     counts = rows.itemsize, len(rows), size + 1 if may_wait else size
-    given = sight.seen, rule.tables, memory, np.empty(rule.scratch_size)
+    given = sight.seen, linked(rule.tables), memory, np.empty(rule.scratch_size)
     done, action = _loop_of(rule.decide)(*addresses, *counts, *given)
     if done < len(rows):
         raise _bad_decision(action, size, rule)
@@ -270,7 +270,7 @@ def _check_compiles(rule: Rule, seen: Seen, memory: Memory) -> None:
         return
     decide: Any = rule.decide
     try:
-        types = tuple(map(numba.typeof, (seen, rule.tables, memory, np.empty(0))))
+        types = tuple(map(numba.typeof, (seen, linked(rule.tables), memory, np.empty(0))))
         decide.compile(types)
     except Exception as error:  # numba lets plain errors through too
         raise InputError(

@@ -58,6 +58,15 @@ def helper(function: Any = None, *, inline: bool = True, simd: bool = False) -> 
     return _jit(function, HELPER_OPTIONS | {"forceinline": inline, "fastmath": fastmath})
 
 
+def merged(function: F) -> F:
+    """A helper that becomes part of its caller before either is compiled.
+
+    LLVM optimises any other helper alone, and again in its caller. Merging is quicker for a large
+    function with one call, such as a rule's `decide`. For many small ones it is much slower.
+    """
+    return cast(F, _jit(function, HELPER_OPTIONS | {"inline": "always"}))
+
+
 class CFunction:
     """A function from whole numbers, such as addresses, to a whole number.
 
@@ -67,6 +76,11 @@ class CFunction:
 
     def __init__(self, function: Callable[..., int]) -> None:
         self._function = function
+        self.__module__ = function.__module__
+
+    def __reduce__(self) -> str:
+        """It is pickled by its name, since an address means nothing to another process."""
+        return self._function.__name__
 
     @functools.cached_property
     def address(self) -> int:
@@ -81,6 +95,15 @@ class CFunction:
 
 
 _in_use: list[Any] = []  # the code at an address lasts as long as its dispatcher
+
+
+def linked(tables: Any) -> Any:
+    """Nested tuples as compiled code takes them, with an address in place of each `CFunction`."""
+    if isinstance(tables, CFunction):
+        return tables.address
+    if isinstance(tables, tuple):
+        return getattr(tables, "_make", tuple)([linked(table) for table in tables])
+    return tables
 
 
 def specialise(factory: F) -> F:

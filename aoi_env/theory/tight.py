@@ -275,7 +275,7 @@ class _Source:
         self.ages = [_subdivided(knots, 2) for _ in self.parts]
         self.size = len(knots)
 
-    def constraints(self) -> tuple[scipy.sparse.csr_array, Floats]:
+    def constraints(self) -> "tuple[scipy.sparse.csr_array, Floats]":
         """On the spline, with its slope over `steepest`, and each least value over `interval`."""
         pairs = list(zip(self.parts, self.ages, strict=True))
         changes = np.vstack([part.change(ages) for part, ages in pairs]) / self.interval

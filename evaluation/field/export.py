@@ -20,6 +20,7 @@ from evaluation.field.design import Design
 from evaluation.output.tables import csv_text
 from policies.argmax import TIE
 from policies.indices import formulas
+from policies.indices.adaptive import AdaptiveIndex
 from policies.indices.index import QuadraticIndexPolicy
 from policies.indices.tables import BY_AGE, BY_INDEX, IndexTables
 from policies.live import device, dispatcher, estimates, plan
@@ -103,7 +104,8 @@ def index_header(system: System, policy: Policy, aoi: float, prefix: str) -> str
     if isinstance(policy, QuadraticIndexPolicy):
         index = _quadratic(policy, prefix)
     else:
-        index = _adaptive(policy.rule.tables, assumed, system.unit, prefix)
+        assert isinstance(policy, AdaptiveIndex)
+        index = _adaptive(policy.tables, assumed, system.unit, prefix)
     long_poll = assumed.slots + 2 * np.sqrt(assumed.variances) + assumed.column("timeout")
     columns: dict[str, Floats] = {
         "scale": policy.age_scale,

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from aoi_env._jit.addresses import call, floats_at
-from aoi_env._jit.compiled import helper, kernel
+from aoi_env._jit.compiled import helper, kernel, linked
 from aoi_env._jit.streams import new_streams
 from aoi_env._util.arrays import Floats, Ints, Observation, Records
 from aoi_env.engine import variates
@@ -30,13 +30,13 @@ from evaluation.training.inputs import Case, Copies, Inputs, Settings
 from policies.following import Sight, look_at_path
 from policies.indices import adaptive_rule
 from policies.indices.adaptive import as_modelled, prior_of
-from policies.indices.adaptive_rule import record_choice, savings
+from policies.indices.adaptive_rule import CompiledIndex, record_choice, savings
 from policies.learned import network, network_inputs
 from policies.learned.network_inputs import (
     KINDS,
     SHORTLIST,
     WIDTH,
-    NetworkTables,
+    Described,
     kind_of,
     tables_over,
 )
@@ -78,17 +78,17 @@ class Shaping(NamedTuple):
 
 @helper
 def potential_of(
-    shaping: Shaping, address: int, seen: Seen, tables: NetworkTables, memory: Memory
+    shaping: Shaping, address: int, seen: Seen, prior: CompiledIndex, memory: Memory
 ) -> float:
     total = 0.0
-    for n in range(len(tables.sources)):
-        source = tables.sources[n]
+    for n in range(len(prior.sources)):
+        source = prior.sources[n]
         waited = min(scored_age(address, n) - shaping.lag[n], shaping.interval[n])
         total += shaping.slope[n] * waited * (shaping.interval[n] - max(waited, 0.0) / 2)
         if shaping.price[n] > 0 and not source.is_paced:
             total -= shaping.price[n] * seen.credit[n]
         elif shaping.price[n] > 0:
-            spare = savings(source, tables.constants, memory[n], seen.since_poll[n])
+            spare = savings(source, prior.constants[0], memory[n], seen.since_poll[n])
             total -= shaping.price[n] * spare
     return total
 
@@ -109,7 +109,7 @@ class Task(NamedTuple):
     paths: Ints
     seen: Seen
     is_down: Floats
-    tables: NetworkTables
+    tables: Described
     shaping: Shaping
     basis: values.Basis
     values: Floats
@@ -139,7 +139,8 @@ class _Costed(tasks.Task):
 def _advance(task: Task, places: Ints, shown: Observation) -> None:
     """A place past the list idles, and one below 0 only looks."""
     seen = task.seen
-    sources = task.tables.sources
+    prior = task.tables.prior
+    sources = prior.sources
     size = len(sources)
     for row in range(len(places)):
         address = task.paths[row]
@@ -155,16 +156,14 @@ def _advance(task: Task, places: Ints, shown: Observation) -> None:
             if source < size:
                 waited = max(path.clock - floats_at(address + model.polled_at)[source], 0.0)
                 failures = floats_at(address + model.failures)[source]
-                record_choice(
-                    sources[source], task.tables.constants, memory[source], waited, failures
-                )
+                record_choice(sources[source], prior.constants[0], memory[source], waited, failures)
             stepped = tasks.rewarded_step(task.step, task.costed, address, source)
             task.durations[row] = stepped[1]
             step_cost = stepped[3]
 
         call(task.look, task.sight, address)
-        potential = potential_of(task.shaping, address, seen, task.tables, memory)
-        values.write_terms(task.basis, task.tables, address, task.is_down[row], seen, memory, terms)
+        potential = potential_of(task.shaping, address, seen, prior, memory)
+        values.write_terms(task.basis, prior, address, task.is_down[row], seen, memory, terms)
         for column in range(len(terms)):
             potential += task.values[column] * terms[column]
         task.costs[row] = step_cost + potential - task.potentials[row]
@@ -222,7 +221,7 @@ class NetworkCopies(Copies):
             paths.addresses,
             self._sight.seen,
             is_down,
-            tables,
+            linked(tables.described),
             Shaping.of(system, tables.sources),
             basis,
             of_terms,

@@ -88,18 +88,18 @@ def _saturating(value: float, end: float) -> float:
 @helper
 def write_terms(
     basis: Basis,
-    tables: NetworkTables,
+    prior: adaptive_rule.CompiledIndex,
     address: int,
     is_down: Floats,
     seen: Seen,
     memory: Memory,
     out: Floats,
 ) -> None:
-    sources, constants = tables.sources, tables.constants
+    constants = prior.constants[0]
     for column in range(len(out)):
         out[column] = 0.0
     for n in range(len(basis.classes)):
-        source = sources[n]
+        source = prior.sources[n]
         scored, per_interval = scored_age(address, n), 1 / source.interval
         age, wait = scored * per_interval, seen.since_poll[n] * per_interval
         slack = max(source.deadline + source.relay_delay - scored, 0.0) * (source.deadline > 0)
@@ -111,7 +111,9 @@ def write_terms(
         if source.max_credit >= 0:
             credit = (source.max_credit - seen.credit[n]) / (source.max_credit + source.airtime)
         elif source.duty_cycle < 1:
-            credit = 1 - adaptive_rule.credit_seen(seen, source, constants, memory, n)
+            credit = 1 - adaptive_rule.credit_left(
+                source, constants, memory[n], seen.since_poll[n], seen.credit[n]
+            )
         credit, has_failed = min(credit, 3.0), 1.0 * (seen.failures[n] > 0)
         root_age = math.sqrt(max(age, 0.0))
         terms = _Terms(

@@ -1,17 +1,26 @@
 """`adaptive-index` as a compiled `Rule`, with what it remembers of each source."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.addresses import records
-from aoi_env._jit.compiled import helper, twin
-from aoi_env._util.arrays import Floats, Records
+from aoi_env._jit.addresses import (
+    array_at,
+    call,
+    flags_at,
+    floats_at,
+    record_at,
+    record_type,
+    records,
+    struct,
+)
+from aoi_env._jit.compiled import CFunction, helper, merged, twin, unsigned
+from aoi_env._util.arrays import Floats, Ints, Records
 from policies.argmax import first_highest
 from policies.indices import formulas
 from policies.indices.formulas import BACKED_OFF, IMPOSSIBLE
-from policies.indices.tables import BY_AGE, BY_INDEX, Constants, IndexTables
+from policies.indices.tables import BY_AGE, BY_INDEX, Columns, Constants, IndexTables
 from policies.rule import Memory, Rule, Seen
 
 
@@ -41,8 +50,8 @@ def _decay(x: float) -> float:
     return value
 
 
-# `formulas.py` as compiled code, with quicker powers and exponentials.
 def _compiled(function: Any) -> Any:
+    """A function of `formulas.py` as compiled code, with quicker powers and exponentials."""
     return twin(function, ("power", _power), ("decay", _decay), ("floor", np.floor))
 
 
@@ -74,6 +83,13 @@ _FIELDS = (
     ("position", "i8"),  # in the pattern of the server of this number; −1 before any decision
 )
 
+_SOURCE = struct(**dict.fromkeys(Columns._fields, float))
+_CONSTANTS = struct(**dict.fromkeys(Constants._fields, float))
+_sources_at = array_at(_SOURCE)
+_constants_at = record_at(_CONSTANTS)
+_memory_at = array_at(record_type(_FIELDS))
+_scores_at = array_at(np.dtype(float))
+
 
 def first_memory(sources: Records) -> Memory:
     """What the index remembers before any poll."""
@@ -88,105 +104,144 @@ def first_memory(sources: Records) -> Memory:
     return memory
 
 
-@helper
-def learn(seen: Seen, sources: Records, constants: Constants, memory: Memory, n: int) -> None:
-    """A decision follows the end of each poll, so a new failure has lasted since that began."""
-    if seen.failures[n] == memory[n].awaited:
-        memory[n].awaited = -1.0
-        took = seen.since_poll[n] + constants.poll_time
-        price_failures(sources, constants, memory, n, took, seen.failures[n])
-
-
-@helper
-def credit_seen(seen: Seen, source: Records, constants: Constants, memory: Memory, n: int) -> float:
-    return float(credit_left(source, constants, memory[n], seen.since_poll[n], seen.credit[n]))
-
-
-@helper
-def choose(
-    seen: Seen, sources: Records, constants: Constants, order: int, memory: Memory, scores: Floats
+@CFunction
+def _choose_at(
+    size: int,
+    order: int,
+    sources_address: int,
+    constants_address: int,
+    memory_address: int,
+    scores_address: int,
+    ages_address: int,
+    since_poll_address: int,
+    failures_address: int,
+    credit_address: int,
+    mask_address: int,
 ) -> int:
+    """The work of `choose`, which is compiled once for the index, the agent and its training."""
+    sources = _sources_at(sources_address, size)
+    constants = _constants_at(constants_address)
+    memory = _memory_at(memory_address, size)
+    scores = floats_at(scores_address)
+    waits = floats_at(since_poll_address)
+    mask = flags_at(mask_address)
+    for n in range(size):
+        source = sources[unsigned(n)]
+        kept = memory[unsigned(n)]
+        age = floats_at(ages_address)[n]
+        since_poll = waits[n]
+        failures = floats_at(failures_address)[n]
+        if failures == kept.awaited:
+            # A decision follows the end of each poll, so a new failure has lasted since that began.
+            kept.awaited = -1.0
+            took = since_poll + constants.poll_time
+            price_failures(sources, constants, memory, n, took, failures)
+        fill = credit_left(source, constants, kept, since_poll, floats_at(credit_address)[n])
+        may_spend = fill >= 0 or (order != BY_INDEX and source.max_credit >= 0)
+        if not (mask[n] and may_spend):
+            scores[n] = np.nan
+        elif order == BY_INDEX:
+            scores[n] = index_of(source, constants, kept, age, since_poll, failures, fill)
+        else:
+            scores[n] = age if order == BY_AGE else since_poll
+
+    least = -np.inf
+    if order == BY_INDEX:
+        least = constants.idle_below * constants.level
+        if constants.has_budgets:
+            # A needless probe would hold up the sources that are only waiting for their budgets.
+            least = max(least, BACKED_OFF / 2)
+    best = first_highest(_scores_at(scores_address, size))
+    if not scores[best] >= least and mask[size]:
+        return size
+    if math.isnan(scores[best]):  # it must poll, and every source has spent its duty
+        best = 0
+        for n in range(size):
+            if waits[n] > waits[best]:
+                best = n
+    return best
+
+
+class CompiledIndex(NamedTuple):
+    """The index on one system, in the form that `choose` takes once it is `linked`."""
+
+    sources: Records
+    constants: Records  # only one
+    choose_at: Any = _choose_at
+
+    @classmethod
+    def of(cls, sources: Records, constants: Constants) -> "CompiledIndex":
+        return cls(np.array(sources, _SOURCE), np.array([constants[:]], _CONSTANTS))
+
+
+@helper
+def choose(seen: Seen, index: CompiledIndex, order: int, memory: Memory, scores: Floats) -> int:
     """The open source of highest index, age or wait, as `order` says; or N, to idle.
 
     It fills in `scores`, with NaN for a source that may not be polled. By age or by turn, it keeps
     a duty cycle itself only where no credit enforces that.
     """
-    size = len(scores)
-    for n in range(size):
-        learn(seen, sources, constants, memory, n)
-        source = sources[n]
-        age = seen.ages[n]
-        since_poll = seen.since_poll[n]
-        fill = credit_seen(seen, source, constants, memory, n)
-        may_spend = fill >= 0 or (order != BY_INDEX and source.max_credit >= 0)
-        if not (seen.mask[n] and may_spend):
-            scores[n] = np.nan
-        elif order == BY_INDEX:
-            failures = seen.failures[n]
-            scores[n] = index_of(source, constants, memory[n], age, since_poll, failures, fill)
-        else:
-            scores[n] = age if order == BY_AGE else since_poll
-    least = constants.idle_below * constants.level if order == BY_INDEX else -np.inf
-    if order == BY_INDEX and constants.has_budgets:
-        # A needless probe would hold up the sources that are only waiting for their budgets.
-        least = max(least, BACKED_OFF / 2)
-    best = first_highest(scores)
-    if not scores[best] >= least and seen.mask[size]:
-        return size
-    if math.isnan(scores[best]):  # it must poll, and every source has spent its duty
-        best = 0
-        for n in range(size):
-            if seen.since_poll[n] > seen.since_poll[best]:
-                best = n
-    return best
+    return call(
+        index.choose_at,
+        len(index.sources),
+        order,
+        index.sources.ctypes.data,
+        index.constants.ctypes.data,
+        memory.ctypes.data,
+        scores.ctypes.data,
+        seen.ages.ctypes.data,
+        seen.since_poll.ctypes.data,
+        seen.failures.ctypes.data,
+        seen.credit.ctypes.data,
+        seen.mask.ctypes.data,
+    )
 
 
-@helper
-def _has_dead_source(seen: Seen, sources: Records) -> bool:
-    for n in range(len(sources)):
-        failures = seen.failures[n]
-        if failures >= 2:
-            silence = silence_of(sources[n], seen.ages[n], seen.since_poll[n], failures)
-            if chance_of(sources[n], silence, failures) < IMPOSSIBLE:
-                return True
-    return False
-
-
-@helper
-def decide(seen: Seen, tables: IndexTables, memory: Memory, scratch: Floats) -> int:
+@merged
+def _decide(
+    seen: Seen, tables: tuple[CompiledIndex, int, Ints, Ints], memory: Memory, scratch: Floats
+) -> int:
     """The index takes over from a plainer order or a pattern while a source is plainly dead."""
-    sources = tables.sources
-    constants = tables.constants
-    polls, starts = tables.patterns
-    size = len(scratch)
-    is_plain = (tables.order != BY_INDEX or len(polls) > 0) and not _has_dead_source(seen, sources)
-    best = choose(seen, sources, constants, tables.order if is_plain else BY_INDEX, memory, scratch)
+    index, order, polls, starts = tables
+    sources = index.sources
+    size = len(sources)
+    is_plain = order != BY_INDEX or len(polls) > 0
+    if is_plain:
+        for n in range(size):
+            failures = seen.failures[n]
+            if failures >= 2:
+                silence = silence_of(sources[n], seen.ages[n], seen.since_poll[n], failures)
+                if chance_of(sources[n], silence, failures) < IMPOSSIBLE:
+                    is_plain = False
+                    break
+
+    best = choose(seen, index, order if is_plain else BY_INDEX, memory, scratch)
     if len(polls):
         server = seen.server[0] % (len(starts) - 1)
-        position = memory[server].position
-        if position < 0:  # the index decides first, in case the caller does not keep the memory
-            memory[server].position = 0
+        kept = memory[server]
+        if kept.position < 0:  # the index decides first, in case the caller keeps no memory
+            kept.position = 0
         elif is_plain:
-            memory[server].position = (position + 1) % (starts[server + 1] - starts[server])
-            slot = polls[starts[server] + position]
+            slot = polls[starts[server] + kept.position]
+            kept.position = (kept.position + 1) % (starts[server + 1] - starts[server])
             if seen.mask[slot]:
                 best = slot
             elif seen.mask[size]:
                 best = size
     if best < size:
-        record_choice(
-            sources[best], constants, memory[best], seen.since_poll[best], seen.failures[best]
-        )
+        constants = index.constants[0]
+        since_poll = seen.since_poll[best]
+        record_choice(sources[best], constants, memory[best], since_poll, seen.failures[best])
     return best
 
 
 def rule_of(tables: IndexTables) -> Rule:
     """The rule that follows these tables."""
-    sources, constants, patterns, _ = tables
+    sources, constants, patterns, order = tables
     waits = constants.idle_below > -np.inf or len(sources) in patterns.polls
     return Rule(
-        decide,
-        tables,
+        _decide,
+        (CompiledIndex.of(sources, constants), order, patterns.polls, patterns.starts),
         ["ages", "since_poll", "failures", "mask", "credit", "server"],
         memory=first_memory(sources),
         scratch_size=len(sources),

@@ -165,7 +165,9 @@ def index_of(
     gain, worth = gain_of(source, constants, age, unheard)
     success, served, failed = up * source.success, source.served, kept.failed
     slot = success * served + (1 - success) * failed
-    weight = source.weight * power(min(fill, 1.0), constants.thrift)
+    weight = source.weight
+    if fill < 1:
+        weight *= power(fill, constants.thrift)
     if constants.patience and failures > 0:
         weight *= power(up, constants.patience)
     urgency = index = 0.0

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._jit.compiled import helper, specialise
+from aoi_env._jit.compiled import helper, merged, specialise
 from aoi_env._jit.foreign import all_names, foreign, reason_of
 from aoi_env._util import checks
 from aoi_env._util.arrays import Floats, Observation
@@ -195,7 +195,7 @@ def score_quadratic(coefficients: Floats, values: Floats | Observation, scores: 
         scores[n] = quadratic(coefficients, n, values[n])
 
 
-@helper
+@merged
 def _highest_quadratic(seen: Seen, coefficients: Floats, memory: Memory, scratch: Floats) -> int:
     for n in range(len(scratch)):
         score = quadratic(coefficients, n, seen.scaled_ages[n])

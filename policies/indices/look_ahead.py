@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper
+from aoi_env._jit.compiled import helper, merged
 from aoi_env._util import checks
 from aoi_env._util.arrays import Floats
 from aoi_env.engine.expected import expected_step, move_in, turn_moves
@@ -96,7 +96,7 @@ def _play(plan: _Plan, source: int, ages: Floats, scores: Floats) -> float:
     return estimates / (plan.depth - 1)
 
 
-@helper
+@merged
 def _best_start(seen: Seen, plan: _Plan, memory: Memory, scratch: Floats) -> int:
     size = len(plan.weights)
     overwrite_closed(seen.scaled_ages, seen.mask, 0.0)

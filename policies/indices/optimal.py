@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, kernel
+from aoi_env._jit.compiled import kernel, merged
 from aoi_env._util import checks, progress
 from aoi_env._util.arrays import Floats, Ints
 from aoi_env._util.errors import NotApplicableError
@@ -337,7 +337,7 @@ def _alternative(system: System) -> str:
     return "adaptive-index" if system.features.isdisjoint(OF_PROBLEMS) else "relaxed-index"
 
 
-@helper
+@merged
 def _least_cost(seen: Seen, tables: tuple[Floats, Floats], memory: Memory, scratch: Floats) -> int:
     grids, merits = tables
     size, points = grids.shape

@@ -17,7 +17,7 @@ from aoi_env.model.system import System
 from policies.argmax import first_highest
 from policies.indices.index import coefficients, score_quadratic
 from policies.indices.tables import THETA, Turns, plan_turns
-from policies.learned.network import LEARNED_LIMIT, InputRows, Layers, Weights
+from policies.learned.network import LEARNED_LIMIT, InputRows, Weights
 from policies.rule import Decide, Memory, Rule, Seen, overwrite_closed
 
 SHORTLIST = 5
@@ -233,7 +233,7 @@ class AgeRows(InputRows):
         context = weights["context.weight"] * (SHORTLIST / min(len(system), SHORTLIST))
         return weights | {"context.weight": context, "context.bias": weights["own.bias"]}
 
-    def rule(self, system: System, decide: Decide, layers: Layers, room: int) -> Rule:
+    def rule(self, system: System, decide: Decide, layers: Observation, room: int) -> Rule:
         tables = SystemTables.of(system.told, plan_turns(system.told)), layers
         size = len(system)
         work = 150 + size / 2

@@ -6,18 +6,19 @@ then scores each source in that context, and the score moves its merit away from
 `evaluation/training/` has the same networks in torch.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from aoi_env._jit.addresses import intrinsic
-from aoi_env._jit.compiled import helper, specialise, unsigned
+from aoi_env._jit.addresses import array_at, intrinsic, singles_at
+from aoi_env._jit.compiled import helper, merged, signed, specialise
 from aoi_env._util.arrays import Floats, Observation
 from aoi_env.model.system import System
 from policies.rule import Decide, Memory, Rule, Seen
@@ -50,39 +51,33 @@ class InputRows(ABC):
 
     @abstractmethod
     def layers(self, system: System, weights: Weights) -> Weights:
-        """The network for this system among an agent's stored weights, by the names in `Layers`."""
+        """The network for this system among an agent's weights, by the names in `_LAYERS`."""
 
     @abstractmethod
-    def rule(self, system: System, decide: Decide, layers: "Layers", room: int) -> Rule:
+    def rule(self, system: System, decide: Decide, layers: Observation, room: int) -> Rule:
         """The rule with the tables `(own, layers)`, and `room` more scratch than `describe`'s."""
 
 
-class Layers(NamedTuple):
-    """A network as flat arrays, with a row of each matrix for each input. Absent ones are empty."""
-
-    embed: Observation
-    embed_bias: Observation
-    overall: Observation
-    overall_bias: Observation
-    context: Observation
-    context_bias: Observation
-    own: Observation
-    head: Observation
-    idle: Observation
-    idle_head: Observation
+_LAYERS = (
+    *("embed", "embed_bias", "overall", "overall_bias", "context", "context_bias"),
+    *("own", "head", "idle", "idle_head"),
+)
+_singles = array_at(np.dtype(np.float32))
+_floats = array_at(np.dtype(float))
 
 
 def rule_of(system: System, inputs: InputRows, weights: Weights) -> Rule:
-    """The rule that takes the action of highest merit."""
+    """The rule that takes the action of highest merit. Its layers lie end to end in one array."""
     stored = inputs.layers(system, weights)
-    layers = Layers._make(_flattened(stored, name) for name in Layers._fields)
-    hidden = len(layers.head)
+    layers = {name: _flattened(stored, name) for name in _LAYERS}
     kind = type(inputs)
-    return inputs.rule(system, _highest_merit(kind, hidden), layers, _room(kind, hidden))
+    decide = _highest_merit(kind, tuple(map(len, layers.values())))
+    room = _room(kind, len(layers["head"]))
+    return inputs.rule(system, decide, np.concatenate([*layers.values()]), room)
 
 
 def _flattened(weights: Mapping[str, np.ndarray], name: str) -> Observation:
-    """One of torch's arrays, with each hidden vector padded by zeros."""
+    """One of torch's arrays, flat, with a row for each input, and zeros to pad hidden vectors."""
     key = name.replace("_bias", ".bias") if name.endswith("_bias") else f"{name}.weight"
     if key not in weights:
         return np.empty(0, np.float32)
@@ -98,57 +93,53 @@ def _flattened(weights: Mapping[str, np.ndarray], name: str) -> Observation:
 
 
 @specialise
-def _dense_layer(hidden: int, is_rectified: bool) -> Any:
-    """The compiled `dense(matrix, bias, floats, start, target)`.
+def _dense_layer(width: int, hidden: int, is_rectified: bool = True) -> Any:
+    """The compiled `dense(matrix, bias, inputs, outputs)`, which takes addresses of float32.
 
-    It reads its inputs from `floats[start:]`, and writes its outputs to `floats[target:]`. All the
-    sums are in one LLVM vector, since numba's own SIMD loop keeps one register of sums, and so
-    waits on each multiplication.
+    All the sums are in one LLVM vector, since numba's own SIMD loop keeps one register of sums, and
+    so waits on each multiplication.
     """
 
-    def plain(matrix: Any, bias: Any, floats: Any, start: int, target: int) -> None:
-        rows = matrix.reshape(-1, hidden)
-        sums = bias[:hidden] + floats[start : start + len(rows)] @ rows
-        floats[target : target + hidden] = np.maximum(sums, 0) if is_rectified else sums
+    def plain(matrix: int, bias: int, inputs: int, outputs: int) -> None:
+        rows = _singles(matrix, width * hidden).reshape(width, hidden)
+        sums = _singles(bias, hidden) + _singles(inputs, width) @ rows
+        _singles(outputs, hidden)[:] = np.maximum(sums, 0) if is_rectified else sums
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        matrix, bias, floats = (
-            context.make_array(signature.args[k])(context, builder, arguments[k]) for k in range(3)
-        )
-        width = builder.udiv(matrix.nitems, cgutils.intp_t(hidden))
-        values = builder.gep(floats.data, [arguments[3]])
+    def generate(context: Any, builder: Any, signature: Any, addresses: Any) -> None:
         vector = ir.VectorType(ir.FloatType(), hidden)
         lanes = ir.VectorType(cgutils.int32_t, hidden)
+        matrix = builder.inttoptr(addresses[0], vector.element.as_pointer())
+        bias = builder.inttoptr(addresses[1], vector.as_pointer())
+        inputs = builder.inttoptr(addresses[2], vector.element.as_pointer())
+        outputs = builder.inttoptr(addresses[3], vector.as_pointer())
 
-        def vector_at(array: Any, place: Any) -> Any:
-            return builder.bitcast(builder.gep(array.data, [place]), vector.as_pointer())
-
-        biases = builder.load(vector_at(bias, cgutils.intp_t(0)), align=4)
-        sums = cgutils.alloca_once_value(builder, biases)
-        with cgutils.for_range(builder, width) as loop:
-            value = builder.load(builder.gep(values, [loop.index]))
+        sums = cgutils.alloca_once_value(builder, builder.load(bias, align=4))
+        with cgutils.for_range(builder, cgutils.intp_t(width)) as loop:
+            value = builder.load(builder.gep(inputs, [loop.index]))
             first = builder.insert_element(vector(None), value, cgutils.int32_t(0))
             spread = builder.shuffle_vector(first, first, lanes(None))
-            row = vector_at(matrix, builder.mul(loop.index, cgutils.intp_t(hidden)))
-            product = builder.fmul(spread, builder.load(row, align=4), flags=["contract"])
+            start = builder.gep(matrix, [builder.mul(loop.index, cgutils.intp_t(hidden))])
+            row = builder.load(builder.bitcast(start, vector.as_pointer()), align=4)
+            product = builder.fmul(spread, row, flags=["contract"])
             builder.store(builder.fadd(builder.load(sums), product, flags=["contract"]), sums)
         result = builder.load(sums)
         if is_rectified:
             zeros = vector(None)
             result = builder.select(builder.fcmp_ordered(">", result, zeros), result, zeros)
-        builder.store(result, vector_at(floats, arguments[4]), align=4)
+        builder.store(result, outputs, align=4)
 
-    def dense(typing: Any, matrix: Any, bias: Any, floats: Any, start: Any, target: Any) -> Any:
-        return numba.void(matrix, bias, floats, numba.intp, numba.intp), generate
+    def dense(typing: Any, matrix: Any, bias: Any, inputs: Any, outputs: Any) -> Any:
+        return numba.void(numba.int64, numba.int64, numba.int64, numba.int64), generate
 
     return intrinsic(dense, plain)
 
 
 @helper(simd=True)
-def _read_out(head: Observation, floats: Observation, start: int) -> float:
+def _dot(one: int, other: int, size: int) -> float:
+    """The inner product of the float32 vectors at two addresses."""
     total = np.float32(0)
-    for j in range(len(head)):
-        total += head[j] * floats[unsigned(start + j)]
+    for j in range(size):
+        total += singles_at(one)[j] * singles_at(other)[j]
     return float(total)
 
 
@@ -163,64 +154,76 @@ def _room(kind: type[InputRows], hidden: int) -> int:
 
 
 @specialise
-def _highest_merit(kind: type[InputRows], hidden: int) -> Decide:
+def _highest_merit(kind: type[InputRows], sizes: tuple[int, ...]) -> Decide:
+    """The forward pass of a network whose `_LAYERS` have these sizes."""
     describe = kind.describe
     merit_of = kind.merit
     remember = kind.remember
     shortlist = kind.shortlist
+    hidden = sizes[_LAYERS.index("head")]
     room = _room(kind, hidden)
+    width = width_of(kind)
     has_overall = bool(kind.overall)
-    row_width = len(kind.per_source)
     prior = kind.per_source.index("prior")
     is_open = kind.per_source.index("is_open" if "is_open" in kind.per_source else "present")
 
-    # Where things lie among the floats. Slices would be plainer, but each is slow to compile.
-    last_row = shortlist * row_width
-    shared = width_of(kind)
-    mixed = shared + hidden
-    overall = mixed + hidden
-    mean = overall + hidden
-    embedded = mean + hidden
+    # Offsets in bytes, of the layers and then in the scratch. Slices are slow to compile.
+    starts = itertools.accumulate((4 * size for size in sizes[:-1]), initial=0)
+    embed, embed_bias, whole, whole_bias, context, context_bias, own, head, idle, idle_head = starts
+    row_size = 4 * len(kind.per_source)
+    vector_size = 4 * hidden
+    last_row = shortlist * row_size
+    shared = 4 * width
+    mixed = shared + vector_size
+    overall = mixed + vector_size
+    mean = overall + vector_size
+    embedded = mean + vector_size
     pooled = overall if has_overall else mean
 
-    linear = _dense_layer(hidden, False)
-    rectified = _dense_layer(hidden, True)
+    embed_source = _dense_layer(len(kind.per_source), hidden)
+    embed_overall = _dense_layer(len(kind.overall), hidden)
+    find_context = _dense_layer(3 * hidden if has_overall else hidden, hidden, False)
+    mix = _dense_layer(hidden, hidden)
 
-    @helper(inline=False)
+    @merged
     def highest_merit(seen: Seen, parts: Any, memory: Memory, scratch: Floats) -> int:
         tables = parts[0]
-        layers = parts[1]
+        layers = parts[1].ctypes.data
         size = len(seen.scaled_ages)
         count = min(size, shortlist)
         listed = scratch  # which begins with it
-        floats = scratch[shortlist:room].view(np.float32)
-        describe(seen, tables, memory, scratch[room:], listed, floats)
+        rows = scratch.ctypes.data + 8 * shortlist
+        rest = _floats(scratch.ctypes.data + 8 * room, len(scratch) - room)
+        describe(seen, tables, memory, rest, listed, _singles(rows, width))
 
+        means = singles_at(rows + mean)
         for j in range(hidden):
-            floats[mean + j] = 0.0
+            means[j] = 0.0
         for place in range(count):
-            vector = embedded + place * hidden
-            rectified(layers.embed, layers.embed_bias, floats, place * row_width, vector)
+            vector = rows + embedded + place * vector_size
+            embed_source(layers + embed, layers + embed_bias, rows + place * row_size, vector)
             for j in range(hidden):
-                floats[mean + j] += floats[unsigned(vector + j)] * np.float32(1 / shortlist)
+                means[j] += singles_at(vector)[j] * np.float32(1 / shortlist)
         if has_overall:
-            rectified(layers.overall, layers.overall_bias, floats, last_row, overall)
-        linear(layers.context, layers.context_bias, floats, pooled, shared)
-        bias = floats[shared:]
+            embed_overall(layers + whole, layers + whole_bias, rows + last_row, rows + overall)
+        find_context(layers + context, layers + context_bias, rows + pooled, rows + shared)
 
         best = int(listed[0])
         highest = -math.inf
         for place in range(count):
-            row = place * row_width
-            if floats[row + is_open]:
-                rectified(layers.own, bias, floats, embedded + place * hidden, mixed)
-                merit = merit_of(floats[row + prior], _read_out(layers.head, floats, mixed))
+            row = singles_at(rows + place * row_size)
+            if row[is_open]:
+                mix(
+                    layers + own, rows + shared, rows + embedded + place * vector_size, rows + mixed
+                )
+                merit = merit_of(row[prior], _dot(layers + head, rows + mixed, signed(hidden)))
                 if merit > highest:
                     best = int(listed[place])
                     highest = merit
-        if has_overall and floats[last_row]:
-            rectified(layers.idle, bias, floats, overall, mixed)
-            if merit_of(floats[last_row + 1], _read_out(layers.idle_head, floats, mixed)) > highest:
+        row = singles_at(rows + last_row)
+        if has_overall and row[0]:
+            mix(layers + idle, rows + shared, rows + overall, rows + mixed)
+            if merit_of(row[1], _dot(layers + idle_head, rows + mixed, signed(hidden))) > highest:
                 return size
         remember(seen, tables, memory, best)
         return best

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_env._jit.addresses import record_at, singles_at, struct
 from aoi_env._jit.compiled import helper, signed
 from aoi_env._util.arrays import Floats, Observation, Records
 from aoi_env.model.links import idle_slot, may_idle
@@ -17,9 +18,10 @@ from aoi_env.model.system import System, objective_of
 from policies.argmax import first_highest
 from policies.indices import adaptive_rule
 from policies.indices.adaptive import as_modelled
+from policies.indices.adaptive_rule import CompiledIndex
 from policies.indices.formulas import BACKED_OFF
 from policies.indices.tables import BY_INDEX, Constants, IndexTables
-from policies.learned.network import LEARNED_LIMIT, InputRows, Layers, Weights
+from policies.learned.network import LEARNED_LIMIT, InputRows, Weights
 from policies.rule import Decide, Memory, Rule, Seen
 
 SHORTLIST = 10
@@ -108,8 +110,11 @@ class Overall(NamedTuple):
 INPUTS = len(Changing._fields) + len(Fixed._fields)
 OVERALL = len(Overall._fields)
 WIDTH = SHORTLIST * INPUTS + OVERALL
-PRESENT, OPEN, PRIOR = map(Changing._fields.index, ("present", "is_open", "prior"))
-MAY_IDLE, IDLE_PRIOR = map(Overall._fields.index, ("may_idle", "idle_prior"))
+PRESENT = Changing._fields.index("present")
+OPEN = Changing._fields.index("is_open")
+PRIOR = Changing._fields.index("prior")
+MAY_IDLE = Overall._fields.index("may_idle")
+IDLE_PRIOR = Overall._fields.index("idle_prior")
 KIND = Overall._fields.index("kind")
 PRIOR_GAIN = 4.0
 _OVERDUE = 6.0  # usual waits, after which the index's choice stands
@@ -125,108 +130,134 @@ def kind_of(system: System) -> str:
     return "samples" if troubles == {"arrivals"} else "age"
 
 
-class NetworkTables(NamedTuple):
+class Described(NamedTuple):
     """A system, as `describe` needs it."""
 
-    sources: Records
-    constants: Constants
+    prior: CompiledIndex
     fixed: Observation  # a row for each source
-    overall: Floats  # the fixed end of the last row
+    overall: Observation  # the fixed end of the last row
     longest_wait: Floats
     per_step: float  # by about this share an index grows in one poll
     usual_delay: float  # what it costs to put off a source that is due by one poll
     may_idle: bool
-    kind: int
+
+
+class NetworkTables(NamedTuple):
+    """A system's tuned index, and all that the inputs need to know of the system."""
+
+    sources: Records
+    constants: Constants
+    kind: int  # its place in `KINDS`
+    described: Described
 
     @property
     def prior(self) -> IndexTables:
         return IndexTables(self.sources, self.constants)
 
-    @classmethod
-    def made(cls, system: System, sources: Records, constants: Constants) -> "NetworkTables":
-        size, slot, weights = len(system), constants.slot, system.weights
-        cycle, duty = float(weights @ sources.interval), sources.duty_cycle
-
-        def ratio(values: Floats | float, is_set: np.ndarray | bool = True) -> Floats:
-            return np.where(is_set, np.log(np.clip(values, 1e-3, 1e3)) / 2, 0.0)
-
-        fixed = Fixed(
-            served=2 * ratio(sources.served / slot),
-            scov=2 * ratio(1 + system.scov),
-            failed=ratio(sources.failed / slot),
-            loss=ratio(sources.success**-6),
-            weight=2 * ratio(weights * size),
-            interval=2 * ratio(sources.interval / cycle),
-            urgency=2 * ratio(weights * size * slot / sources.served),
-            outage_share=3 * sources.outage_share,
-            outage_time=ratio(1 + sources.outage_time / sources.interval),
-            period=2 * ratio(1 + sources.period / sources.interval),
-            arrival=2 * ratio(1 + sources.arrival / sources.interval),
-            relay_loss=3 * sources.relay_loss,
-            duty_cycle=2 * ratio(1 + sources.airtime / (duty * cycle), duty < 1),
-            deadline=2 * ratio(sources.deadline / (size * slot), sources.deadline > 0),
-        )
-        rest = np.max([sources.period, sources.arrival, sources.airtime / duty, sources.served], 0)
-        # Timeouts can use up the time that the duty cycles seem to leave.
-        success = sources.success * (1 - sources.outage_share)
-        polls = sources.failed + success * (sources.served - sources.failed)
-        needed = np.where(sources.deadline > 0, polls / np.maximum(sources.deadline, polls), 0.0)
-        overall = [
-            ratio(idle_slot(system) / slot),
-            ratio(size / 8),
-            2 * ratio(system.servers),
-            KINDS.index(kind_of(system)),
-            weights @ sources.age_power - 1,
-            2 * ratio(1 + weights @ system.scov),
-            2 * ratio(1 + needed.sum() / system.servers),
-            2 * ratio(min(np.sum(polls / np.maximum(rest, polls)) / system.servers, 3.0)),
-            max(constants.idle_below, -0.2),
-            math.sqrt(constants.thrift) - 1,
-            constants.staleness - 0.5,
-            constants.freshness / 2,
-            math.sqrt(constants.lead) / 2 - 0.5,
-            ratio(constants.ramp / 2),
-            constants.reach / 2,
-            constants.patience / 2,
-            ratio(constants.lateness),
-        ]
-        return cls(
-            sources,
-            constants,
-            np.stack(fixed, axis=1).astype(np.float32),
-            np.array(overall, float),
-            _OVERDUE * np.maximum.reduce([sources.interval, sources.deadline, rest]),
-            0.12 if constants.by_deadline else min(slot / (cycle * system.servers), 0.3),
-            float(sources.weight @ sources.interval) * slot / size,
-            may_idle(system),
-            KINDS.index(kind_of(system)),
-        )
-
 
 def tables_over(system: System, prior: IndexTables) -> NetworkTables:
     """The tables over a tuned index, which the network reads even where a pattern did better."""
-    return NetworkTables.made(as_modelled(system), prior.sources, prior.constants)
+    system = as_modelled(system)
+    sources = prior.sources
+    constants = prior.constants
+    cycle = float(system.weights @ sources.interval)
+    rest = sources.airtime / sources.duty_cycle
+    least_gap = np.max([sources.period, sources.arrival, rest, sources.served], axis=0)
+    per_step = min(constants.slot / (cycle * system.servers), 0.3)
+    described = Described(
+        prior=CompiledIndex.of(sources, constants),
+        fixed=np.stack(_fixed(system, sources, constants.slot, cycle), axis=1).astype(np.float32),
+        overall=np.array(_fixed_overall(system, sources, constants, least_gap), np.float32),
+        longest_wait=_OVERDUE * np.max([sources.interval, sources.deadline, least_gap], axis=0),
+        per_step=0.12 if constants.by_deadline else per_step,
+        usual_delay=float(sources.weight @ sources.interval) * constants.slot / len(system),
+        may_idle=may_idle(system),
+    )
+    return NetworkTables(sources, constants, KINDS.index(kind_of(system)), described)
 
 
-SCRATCH = 4 * SHORTLIST
+def _ratio(values: Floats | float, is_set: np.ndarray | bool = True) -> Floats:
+    """A ratio as an input: half its logarithm, within bounds."""
+    return np.where(is_set, np.log(np.clip(values, 1e-3, 1e3)) / 2, 0.0)
+
+
+def _fixed(system: System, sources: Records, slot: float, cycle: float) -> Fixed:
+    size = len(system)
+    duty = sources.duty_cycle
+    return Fixed(
+        served=2 * _ratio(sources.served / slot),
+        scov=2 * _ratio(1 + system.scov),
+        failed=_ratio(sources.failed / slot),
+        loss=_ratio(sources.success**-6),
+        weight=2 * _ratio(system.weights * size),
+        interval=2 * _ratio(sources.interval / cycle),
+        urgency=2 * _ratio(system.weights * size * slot / sources.served),
+        outage_share=3 * sources.outage_share,
+        outage_time=_ratio(1 + sources.outage_time / sources.interval),
+        period=2 * _ratio(1 + sources.period / sources.interval),
+        arrival=2 * _ratio(1 + sources.arrival / sources.interval),
+        relay_loss=3 * sources.relay_loss,
+        duty_cycle=2 * _ratio(1 + sources.airtime / (duty * cycle), duty < 1),
+        deadline=2 * _ratio(sources.deadline / (size * slot), sources.deadline > 0),
+    )
+
+
+def _fixed_overall(
+    system: System, sources: Records, constants: Constants, least_gap: Floats
+) -> list[Floats | float]:
+    """The fields of `Overall` from `idle_time` on."""
+    # Timeouts can use up the time that the duty cycles seem to leave.
+    success = sources.success * (1 - sources.outage_share)
+    polls = sources.failed + success * (sources.served - sources.failed)
+    needed = np.where(sources.deadline > 0, polls / np.maximum(sources.deadline, polls), 0.0)
+    return [
+        _ratio(idle_slot(system) / constants.slot),
+        _ratio(len(system) / 8),
+        2 * _ratio(system.servers),
+        KINDS.index(kind_of(system)),
+        system.weights @ sources.age_power - 1,
+        2 * _ratio(1 + system.weights @ system.scov),
+        2 * _ratio(1 + needed.sum() / system.servers),
+        2 * _ratio(min(np.sum(polls / np.maximum(least_gap, polls)) / system.servers, 3.0)),
+        max(constants.idle_below, -0.2),
+        math.sqrt(constants.thrift) - 1,
+        constants.staleness - 0.5,
+        constants.freshness / 2,
+        math.sqrt(constants.lead) / 2 - 0.5,
+        _ratio(constants.ramp / 2),
+        constants.reach / 2,
+        constants.patience / 2,
+        _ratio(constants.lateness),
+    ]
+
+
+# What `describe` notes of each source on the shortlist.
+_ENTRY = struct(
+    source=np.int64,
+    score=float,  # its index
+    age=float,
+    since_poll=float,
+    failures=float,
+    credit=float,  # the share that is left
+    to_next=float,  # the time until its next periodic sample, or 0
+    slack=float,  # the time until it is due; infinite if it is not wanted
+    haste=float,
+    served=float,  # these three are copied from its record
+    weight=float,
+    period=float,
+)
+_ROW = struct(**dict.fromkeys(Changing._fields + Fixed._fields, np.float32))
+_entry_at = record_at(_ENTRY)
+_row_at = record_at(_ROW)
+_overall_at = record_at(struct(**dict.fromkeys(Overall._fields, np.float32)))
+
+SCRATCH = SHORTLIST * _ENTRY.itemsize // 8
 _LEAST_PRIOR = -14.0
 _IDLE_PRIOR = -4.0  # at most, where the index never idles
 _CLOSED = 10 * BACKED_OFF
+_CHANGING = len(Changing._fields)
 _CHANGING_OVERALL = Overall._fields.index("idle_time")
 _TIE = 1e-4  # the lead of the index's choice
-
-
-class _Rank(NamedTuple):
-    """The inputs of a source's row that depend on the other sources."""
-
-    is_open: float
-    prior: float
-    place: float
-    index_over_level: float
-    holding_up: float
-    queue: float
-    haste: float
-    delaying: float
 
 
 @helper
@@ -242,193 +273,188 @@ def _prior(behind: float) -> float:
 
 
 @helper
-def _to_next_sample(tables: NetworkTables, n: int, age: float) -> float:
-    period = tables.sources[n].period
-    return float(period - (age + tables.constants.poll_time) % period) if period > 0 else 0.0
+def _to_next_sample(source: Records, constants: Constants, age: float) -> float:
+    period = source.period
+    return float(period - (age + constants.poll_time) % period) if period > 0 else 0.0
 
 
 @helper
-def _slack(seen: Seen, tables: NetworkTables, n: int) -> float:
-    """Until it is due: by its deadline, or else by its interval."""
-    source = tables.sources[n]
-    if tables.constants.by_deadline and source.deadline > 0:
-        return float(source.deadline - seen.ages[n] - source.served)
-    return float(source.interval - seen.since_poll[n])
-
-
-@helper
-def _crowding(
-    tables: NetworkTables, listed: Floats, slacks: Floats, place: int
-) -> tuple[float, float]:
-    """What its poll would cost the others, and the work that is due before it."""
-    sources, cost, work = tables.sources, 0.0, 0.0
-    served = sources[int(listed[place])].served
-    for other in range(len(slacks)):
-        source = sources[int(listed[other])]
-        if other != place and slacks[other] < math.inf:
-            cost += source.weight * min(max(served - slacks[other], 0.0), served)
-            work += source.served * (slacks[other] < slacks[place])
-    return cost * len(sources), work
-
-
-@helper
-def _haste(seen: Seen, tables: NetworkTables, n: int) -> float:
-    """The order that costs least for polls that are all due."""
-    source, age, since_poll = tables.sources[n], seen.ages[n], seen.since_poll[n]
-    unheard = since_poll + adaptive_rule.silence_of(source, age, since_poll, seen.failures[n])
-    gain = adaptive_rule.gain_of(source, tables.constants, age, unheard)[0]
-    return float(source.weight * source.success * gain / source.served)
-
-
-@helper
-def _delaying(
-    tables: NetworkTables, listed: Floats, hastes: Floats, waits: Floats, place: int
-) -> float:
-    """`waits` are the times until each listed source's next sample."""
-    sources, cost = tables.sources, 0.0
-    served = sources[int(listed[place])].served
-    for other in range(len(waits)):
-        if other != place and 0 < waits[other] < served:
-            source = sources[int(listed[other])]
-            lead = (hastes[other] - hastes[place]) * source.served + source.weight * source.period
-            cost += max(lead, 0.0) * (served - waits[other])
-    return cost
-
-
-@helper
-def _write_row(
-    seen: Seen, tables: NetworkTables, n: int, credit: float, row: Observation, rank: _Rank
-) -> None:
-    source, constants, per_slot = tables.sources[n], tables.constants, 1 / tables.constants.slot
-    age, since_poll, failures = seen.ages[n], seen.since_poll[n], seen.failures[n]
-    silence, up = adaptive_rule.silence_of(source, age, since_poll, failures), 1.0
+def _describe_alone(source: Records, constants: Constants, entry: Records, row: Records) -> None:
+    """Write the inputs that depend on no other source, and complete the source's entry."""
+    age = entry.age
+    since_poll = entry.since_poll
+    failures = entry.failures
+    per_slot = 1 / constants.slot
+    per_interval = 1 / source.interval
+    silence = adaptive_rule.silence_of(source, age, since_poll, failures)
+    up = 1.0
     if source.outage_share > 0:
         up = adaptive_rule.belief(source, since_poll, silence, failures)[0]
     gain = adaptive_rule.gain_of(source, constants, age, since_poll + silence)[0]
-    to_next, per_interval = _to_next_sample(tables, n, age), 1 / source.interval
-    has_deadline, slack = source.deadline > 0, source.deadline - age - source.served
-    most = adaptive_rule.capacity(source, constants)
-    changing = Changing(
-        present=1.0,
-        is_open=rank.is_open,
-        prior=rank.prior,
-        place=rank.place,
-        index_over_level=rank.index_over_level,
-        age=_squash(2 * age * per_interval - 2),
-        since_poll=_squash(2 * since_poll * per_interval - 1),
-        gain=_squash(2 * gain * per_interval - 1),
-        overdue=_squash((since_poll - source.interval) * per_slot / 2),
-        failures=_squash(failures),
-        is_up=2 * up - 2,
-        has_news=1.0 * (gain > 0),
-        sample_age=_squash((source.period - to_next) * per_slot / 2),
-        to_next_sample=_squash(to_next * per_slot),
-        slack=_squash(slack * per_slot) * has_deadline,
-        slack_at_next_sample=_squash((slack - to_next) * per_slot) * has_deadline * (to_next > 0),
-        is_late=1.0 * has_deadline * (age > source.deadline),
-        in_time=_squash((slack + gain) * per_slot / 4) * has_deadline,
-        credit=2 * credit - 2,
-        to_full_credit=_squash((1 - credit) * most / source.duty_cycle * per_interval),
-        holding_up=rank.holding_up,
-        queue=rank.queue,
-        log_gain=math.log(min(max(gain * per_interval, 0.1), 10.0)),
-        haste=rank.haste,
-        delaying=rank.delaying,
+    to_next = _to_next_sample(source, constants, age)
+    has_deadline = source.deadline > 0
+    slack = source.deadline - age - source.served
+    spent = (1 - entry.credit) * adaptive_rule.capacity(source, constants)
+
+    row.present = 1.0
+    row.index_over_level = _squash(
+        2 * max(entry.score, -1e3 * constants.level) / constants.level - 1
     )
-    for column in range(len(changing)):
-        row[column] = changing[column]
-    for column in range(len(changing), INPUTS):
-        row[column] = tables.fixed[n, column - len(changing)]
+    row.age = _squash(2 * age * per_interval - 2)
+    row.since_poll = _squash(2 * since_poll * per_interval - 1)
+    row.gain = _squash(2 * gain * per_interval - 1)
+    row.overdue = _squash((since_poll - source.interval) * per_slot / 2)
+    row.failures = _squash(failures)
+    row.is_up = 2 * up - 2
+    row.has_news = gain > 0
+    row.sample_age = _squash((source.period - to_next) * per_slot / 2)
+    row.to_next_sample = _squash(to_next * per_slot)
+    row.slack = _squash(slack * per_slot) * has_deadline
+    row.slack_at_next_sample = _squash((slack - to_next) * per_slot) * has_deadline * (to_next > 0)
+    row.is_late = has_deadline * (age > source.deadline)
+    row.in_time = _squash((slack + gain) * per_slot / 4) * has_deadline
+    row.credit = 2 * entry.credit - 2
+    row.to_full_credit = _squash(spent / source.duty_cycle * per_interval)
+    row.log_gain = math.log(min(max(gain * per_interval, 0.1), 10.0))
+
+    entry.to_next = to_next
+    entry.served = source.served
+    entry.weight = source.weight
+    entry.period = source.period
+    entry.slack = math.inf
+    entry.haste = 0.0
+    if entry.score > BACKED_OFF / 2 and age + constants.poll_time >= source.period:
+        entry.slack = (
+            slack if constants.by_deadline and has_deadline else source.interval - since_poll
+        )
+        # This gives the order that costs least for polls that are all due.
+        entry.haste = source.weight * source.success * gain / source.served
 
 
 @helper
-def _pressure(seen: Seen, tables: NetworkTables, indices: Floats) -> tuple[float, ...]:
-    """The sums over all sources, in the order of `Overall`."""
-    sources, slot, size = tables.sources, tables.constants.slot, len(indices)
+def _crowding(entries: int, count: int, place: int) -> tuple[float, float, float]:
+    """The `holding_up` of a listed source, the work that is due before it, and its `delaying`."""
+    own = _entry_at(entries, place)
+    holding_up = work_before = delaying = 0.0
+    for other_place in range(count):
+        other = _entry_at(entries, other_place)
+        if other_place == place:
+            continue
+        if other.slack < math.inf:
+            holding_up += other.weight * min(max(own.served - other.slack, 0.0), own.served)
+            work_before += other.served * (other.slack < own.slack)
+        if 0 < other.to_next < own.served:
+            lead = (other.haste - own.haste) * other.served + other.weight * other.period
+            delaying += max(lead, 0.0) * (own.served - other.to_next)
+    return holding_up, work_before, delaying
+
+
+@helper
+def describe(
+    seen: Seen,
+    tables: Described,
+    memory: Memory,
+    scratch: Floats,
+    listed: Floats,
+    inputs: Observation,
+) -> None:
+    """Fill `listed` with the shortlist, best first, and `inputs` with the rows.
+
+    `scratch` has a number for each source, and `SCRATCH` more.
+    """
+    sources = tables.prior.sources
+    constants = tables.prior.constants[0]
+    level = constants.level
+    slot = constants.slot
+    size = len(sources)
+    assert len(scratch) >= size + SCRATCH  # compiled code would write past the end
+    indices = scratch[:size]
+    entries = scratch.ctypes.data + 8 * size
+    rows = inputs.ctypes.data
+    choice = adaptive_rule.choose(seen, tables.prior, signed(BY_INDEX), memory, indices)
+
+    # The sums over all sources.
     load = due = late = urgent = 0.0
     to_news = 8 * slot
     for n in range(size):
-        source, age = sources[n], seen.ages[n]
-        waited = seen.since_poll[n] / source.interval
-        load += source.served * (min(waited, 2.0) - 0.5)
-        due += source.served * (indices[n] > tables.constants.level)
+        source = sources[n]
+        age = seen.ages[n]
+        if math.isnan(indices[n]):
+            indices[n] = _CLOSED
+        load += source.served * (min(seen.since_poll[n] / source.interval, 2.0) - 0.5)
+        due += source.served * (indices[n] > level)
         if source.deadline > 0:
             late += source.weight * (age > source.deadline)
             if source.deadline - age < 4 * slot:
                 urgent += source.served
                 if source.period > 0:
-                    to_news = min(to_news, _to_next_sample(tables, n, age))
-    return load / (slot * math.sqrt(size)), due / slot, 4 * late, urgent / slot, to_news / slot
+                    to_news = min(to_news, _to_next_sample(source, constants, age))
 
-
-@helper(inline=False)
-def describe(
-    seen: Seen,
-    tables: NetworkTables,
-    memory: Memory,
-    scratch: Floats,
-    listed: Floats,
-    rows: Observation,
-) -> None:
-    """Fill `listed` with the shortlist, best first, and `rows` with the inputs.
-
-    `scratch` has a number for each source, and `SCRATCH` more.
-    """
-    sources, constants, size = tables.sources, tables.constants, len(seen.ages)
-    assert len(scratch) >= size + SCRATCH  # compiled code would write past the end
-    count, last = min(size, SHORTLIST), rows[SHORTLIST * INPUTS :]
-    indices, rest = scratch[:size], scratch[size:]
-    scores, slacks = rest[:count], rest[count : 2 * count]
-    hastes, waits = rest[2 * count : 3 * count], rest[3 * count : 4 * count]
-    choice = adaptive_rule.choose(seen, sources, constants, signed(BY_INDEX), memory, indices)
-    pressure, most_haste = _pressure(seen, tables, indices), 1e-300
-    for n in range(size):
-        indices[n] = _CLOSED if np.isnan(indices[n]) else indices[n]
+    # The shortlist.
+    count = min(size, SHORTLIST)
+    most_haste = 1e-300
     for place in range(count):
         n = choice if place == 0 and choice < size else first_highest(indices)
-        listed[place], scores[place], indices[n] = n, indices[n], -math.inf
-        has_news = seen.ages[n] + constants.poll_time >= sources[n].period
-        is_wanted = scores[place] > BACKED_OFF / 2 and has_news
-        slacks[place] = _slack(seen, tables, n) if is_wanted else math.inf
-        hastes[place] = _haste(seen, tables, n) if is_wanted else 0.0
-        waits[place] = _to_next_sample(tables, n, seen.ages[n])
-        most_haste = max(most_haste, hastes[place])
-    is_bound = scores[0] < BACKED_OFF / 2 or (
+        source = sources[n]
+        entry = _entry_at(entries, place)
+        entry.source = n
+        entry.score = indices[n]
+        entry.age = seen.ages[n]
+        entry.since_poll = seen.since_poll[n]
+        entry.failures = seen.failures[n]
+        credit = adaptive_rule.credit_left(
+            source, constants, memory[n], entry.since_poll, seen.credit[n]
+        )
+        entry.credit = max(credit, 0.0)
+        _describe_alone(source, constants, entry, _row_at(rows, place))
+        for column in range(_CHANGING, INPUTS):
+            singles_at(rows)[place * INPUTS + column] = tables.fixed[n, column - _CHANGING]
+        most_haste = max(most_haste, entry.haste)
+        listed[place] = n
+        indices[n] = -math.inf
+    for column in range(count * INPUTS, SHORTLIST * INPUTS):
+        singles_at(rows)[column] = 0.0
+
+    # Each listed source beside the others.
+    first_score = _entry_at(entries).score
+    is_bound = first_score < BACKED_OFF / 2 or (
         choice < size and seen.since_poll[choice] > tables.longest_wait[choice]
     )
-    idle = constants.idle_below * constants.level
-    highest = max(scores[0], -1e3 * constants.level)
+    idle = constants.idle_below * level
+    highest = max(first_score, -1e3 * level)
     best = idle if choice == size and idle > -math.inf else highest
-    least = 0.1 * constants.level if constants.by_deadline else constants.level
+    least = 0.1 * level if constants.by_deadline else level
     per_poll = 1 / (tables.per_step * max(abs(best), least))
-    for column in range(count * INPUTS, SHORTLIST * INPUTS):
-        rows[column] = 0.0
     for place in range(count):
-        n, score = int(listed[place]), max(scores[place], -1e3 * constants.level)
-        cost, work = _crowding(tables, listed, slacks, place)
-        is_open = scores[place] > BACKED_OFF / 2 and not is_bound
-        queue = (work - slacks[place]) / (2 * constants.slot)
-        rank = _Rank(
-            1.0 if is_open or n == choice else 0.0,
-            _prior(max(best - score, 0.0) * per_poll) - _TIE * (n != choice),
-            place / SHORTLIST,
-            _squash(2 * score / constants.level - 1),
-            _squash(cost / constants.slot),
-            _squash(queue) if slacks[place] < math.inf else -2.0,
-            math.log(max(hastes[place] / most_haste, 0.05)),
-            _squash(2 * _delaying(tables, listed, hastes, waits, place) / tables.usual_delay),
-        )
-        credit = max(adaptive_rule.credit_seen(seen, sources[n], constants, memory, n), 0.0)
-        _write_row(seen, tables, n, credit, rows[place * INPUTS : (place + 1) * INPUTS], rank)
-    behind = _prior(max(best - (idle if idle > -math.inf else 0.0), 0.0) * per_poll) - _TIE
-    behind = behind if idle > -math.inf else min(behind, _IDLE_PRIOR / PRIOR_GAIN)
-    last[MAY_IDLE] = choice == size or (tables.may_idle and seen.mask[size] and not is_bound)
-    last[IDLE_PRIOR] = 0.0 if choice == size else behind
-    last[IDLE_PRIOR + 1] = _squash(2 * highest / constants.level - 1)
-    for column in range(len(pressure)):
-        last[IDLE_PRIOR + 2 + column] = _squash(pressure[column])
+        entry = _entry_at(entries, place)
+        holding_up, work_before, delaying = _crowding(entries, count, place)
+        queue = (work_before - entry.slack) / (2 * slot)
+        behind = max(best - max(entry.score, -1e3 * level), 0.0)
+        row = _row_at(rows, place)
+        row.is_open = entry.source == choice or (entry.score > BACKED_OFF / 2 and not is_bound)
+        row.prior = _prior(behind * per_poll) - _TIE * (entry.source != choice)
+        row.place = place / SHORTLIST
+        row.holding_up = _squash(holding_up * size / slot)
+        row.queue = _squash(queue) if entry.slack < math.inf else -2.0
+        row.haste = math.log(max(entry.haste / most_haste, 0.05))
+        row.delaying = _squash(2 * delaying / tables.usual_delay)
+
+    last = _overall_at(rows + 4 * SHORTLIST * INPUTS)
+    last.may_idle = choice == size or (tables.may_idle and seen.mask[size] and not is_bound)
+    if choice == size:
+        last.idle_prior = 0.0
+    elif idle > -math.inf:
+        last.idle_prior = _prior(max(best - idle, 0.0) * per_poll) - _TIE
+    else:
+        last.idle_prior = min(_prior(max(best, 0.0) * per_poll) - _TIE, _IDLE_PRIOR / PRIOR_GAIN)
+    last.best_index = _squash(2 * highest / level - 1)
+    last.load = _squash(load / (slot * math.sqrt(size)))
+    last.work_due = _squash(due / slot)
+    last.late_share = _squash(4 * late)
+    last.work_urgent = _squash(urgent / slot)
+    last.to_next_news = _squash(to_news / slot)
     for column in range(_CHANGING_OVERALL, OVERALL):
-        last[column] = tables.overall[column - _CHANGING_OVERALL]
+        singles_at(rows)[SHORTLIST * INPUTS + column] = tables.overall[column - _CHANGING_OVERALL]
 
 
 class NetworkRows(InputRows):
@@ -450,23 +476,25 @@ class NetworkRows(InputRows):
 
     @staticmethod
     @helper
-    def remember(seen: Seen, tables: NetworkTables, memory: Memory, n: int) -> None:
+    def remember(seen: Seen, tables: Described, memory: Memory, n: int) -> None:
+        source = tables.prior.sources[n]
+        constants = tables.prior.constants[0]
         adaptive_rule.record_choice(
-            tables.sources[n], tables.constants, memory[n], seen.since_poll[n], seen.failures[n]
+            source, constants, memory[n], seen.since_poll[n], seen.failures[n]
         )
 
     def layers(self, system: System, weights: Weights) -> Weights:
         prefix = f"{KINDS[self.tables.kind]}."
         return {key.removeprefix(prefix): layer for key, layer in weights.items()}
 
-    def rule(self, system: System, decide: Decide, layers: Layers, room: int) -> Rule:
+    def rule(self, system: System, decide: Decide, layers: Observation, room: int) -> Rule:
         prior = adaptive_rule.rule_of(self.tables.prior)
         return Rule(
             decide,
-            (self.tables, layers),
+            (self.tables.described, layers),
             prior.observes,
             prior.memory,
             scratch_size=room + len(system) + SCRATCH,
             work=100 + 2 * len(system),
-            idles=prior.idles or self.tables.may_idle,
+            idles=prior.idles or self.tables.described.may_idle,
         )

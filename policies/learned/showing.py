@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env._jit.addresses import address_of, call
-from aoi_env._jit.compiled import kernel, specialise
+from aoi_env._jit.compiled import kernel, linked, specialise
 from aoi_env._util.arrays import Ints, Observation
 from aoi_env._util.errors import InputError, brief
 from aoi_env.envs.spaces import FIELDS, PRESENT, unpadded
@@ -53,7 +53,7 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
     sight = Sight(rule, agent.system, agent.age_scale)
     by_name = dict(zip(FIELDS, np.stack(observed)[:, None], strict=False))
     row = sight.rows_of(observation, by_name)
-    memory = rule.initial_memory(1, 0) if state is None else state[0]
+    memory = agent._memory(1, state, None)
     listed = np.zeros(inputs.shortlist)
     rows = np.zeros(network.width_of(type(inputs)), np.float32)
     scratch = np.empty(rule.scratch_size)
@@ -62,7 +62,7 @@ def agent_inputs(agent: Any, observation: Any, state: Any = None) -> AgentInputs
         sight.address,
         address_of(row),
         sight.seen,
-        rule.tables[0],
+        linked(rule.tables[0]),
         memory[0],
         scratch,
         listed,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._jit.compiled import helper
+from aoi_env._jit.compiled import merged
 from aoi_env._util.arrays import Floats, Ints, read_only
 from aoi_env._util.errors import MAX_PATTERN_LENGTH, NotApplicableError
 from aoi_env.model.links import masks_actions
@@ -117,14 +117,14 @@ def require_positive_weights(system: System) -> None:
         )
 
 
-@helper
+@merged
 def _next_in_pattern(seen: Seen, pattern: Ints, memory: Memory, scratch: Floats) -> int:
     position = memory[0] if memory[0] < np.uint64(len(pattern)) else np.uint64(0)
     memory[0] = position + np.uint64(1)
     return int(pattern[position])
 
 
-@helper
+@merged
 def _next_for_server(seen: Seen, patterns: Patterns, memory: Memory, scratch: Floats) -> int:
     server = seen.server[0] % len(memory)
     position = memory[server] % (patterns.starts[server + 1] - patterns.starts[server])
@@ -189,7 +189,7 @@ def shared_queue(system: System) -> Policy:
     return SharedQueue(system) if masks_actions(system) else round_robin(system)
 
 
-@helper
+@merged
 def _next_open(seen: Seen, tables: tuple[()], memory: Memory, scratch: Floats) -> int:
     size = len(seen.mask) - 1
     turn = int(memory[0] % size)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._jit.compiled import helper, unsigned
+from aoi_env._jit.compiled import merged, unsigned
 from aoi_env._jit.streams import new_streams, uniform
 from aoi_env._util import checks, progress
 from aoi_env._util.arrays import Floats, Ints, Streams, read_only
@@ -91,7 +91,7 @@ def _new_stream(generator: np.random.Generator) -> Streams:
     return new_streams(generator, 1)
 
 
-@helper
+@merged
 def _draw_source(seen: Seen, tables: tuple[Floats, Ints], memory: Memory, scratch: Floats) -> int:
     cumulative, guide = tables
     chance = uniform(memory, unsigned(0))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_env._jit.addresses import record_type
-from aoi_env._jit.compiled import helper
+from aoi_env._jit.compiled import helper, merged
 from aoi_env._util.arrays import Floats, Records
 from aoi_env.model.links import idle_slot, may_idle
 from aoi_env.model.system import System, shown_fields
@@ -369,7 +369,7 @@ def _index(tables: Tables, seen: Seen, kept: Floats, n: int, wait: float) -> flo
     return float(index * (slot / (slot + travel)) ** 2)
 
 
-@helper
+@merged
 def _by_index(tables: Tables, seen: Seen, memory: Memory, indices: Floats) -> int:
     """A wait is a whole idle slot. It is not taken if some index would, on average, be above 0."""
     size = len(indices)
@@ -421,7 +421,7 @@ def _take_results(tables: Tables, seen: Seen, memory: Memory, scratch: Floats) -
             )
 
 
-@helper
+@merged
 def _decide(seen: Seen, tables: Tables, memory: Memory, scratch: Floats) -> int:
     size = len(memory)
     if tables.follows == _MAX_AGE:

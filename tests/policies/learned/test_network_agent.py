@@ -1,5 +1,7 @@
 """`network-ppo`: its network, its guards, and what the shipped weights gain."""
 
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -89,3 +91,22 @@ def test_the_shipped_agent_was_trained_on_random_systems():
     assert record["format"] == 3
     for kind in network_inputs.KINDS:
         assert record["parts"][kind]["command"].startswith(f"aoi train random-networks:kind={kind}")
+
+
+def test_a_state_for_other_sources_is_refused_and_a_right_one_is_left_as_it_is():
+    agent = policies.make("network-ppo", "batteries", check=False)
+    view = gym.make("aoi_env/Network-v0", system="batteries").reset(seed=0)[0]
+    (memory,) = agent.predict(view)[1]
+    memory["awaited"] = 0  # so that the index has something to note
+    policies.agent_inputs(agent, view, (memory,))
+    assert not memory["awaited"].any()
+    with pytest.raises(aoi_env.InputError, match="state is not for"):
+        policies.agent_inputs(agent, view, (memory[:, :3],))
+
+
+def test_pickled_tables_hold_no_address_of_this_process():
+    agent = policies.make("network-ppo", "batteries", check=False)
+    prior = agent.rule.tables[0].prior
+    stored = pickle.dumps(prior)
+    assert prior.choose_at.address.to_bytes(6, "little") not in stored
+    assert pickle.loads(stored).choose_at is prior.choose_at
