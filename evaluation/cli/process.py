@@ -50,6 +50,12 @@ def _run_command() -> None:
     main()
 
 
+# Python keeps its frames in chunks of 16 KB, and maps and unmaps one each time that a call crosses
+# the end of the last. numba's deep calls do so a hundred thousand times, which takes most of a
+# second. A frame of this size gets a chunk of 1 MB, in whose other half all later frames fit.
+_run_command.__code__ = _run_command.__code__.replace(co_stacksize=2**16)
+
+
 def _end_now() -> None:
     if temporaries := sys.modules.get("aoi_env._util.temporaries"):
         temporaries.remove_open()
