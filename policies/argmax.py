@@ -1,4 +1,8 @@
-"""The first of the highest scores. An undefined score never wins."""
+"""The first of the highest scores. An undefined score never wins.
+
+Every age-aware decision waits on this. numba's own SIMD loops are made for far longer arrays, so
+the two passes are written as LLVM vectors of eight scores, which it compiles for any processor.
+"""
 
 from typing import Any
 
@@ -11,11 +15,6 @@ from numba.extending import intrinsic
 from aoi_env._jit.addresses import IS_COMPILING
 from aoi_env._jit.compiled import helper
 from aoi_env._util.arrays import Floats
-
-# `argmax.plain_first_highest`, eight scores at a time.
-#
-# Every age-aware decision waits on this. numba's own SIMD loops are made for far longer arrays, so
-# the two passes are written as LLVM vectors, which it compiles for any processor.
 
 # Observations are float32, so closer scores are a tie. It goes to the lowest source.
 TIE = 1e-6
@@ -83,7 +82,8 @@ _lowest_flag = intrinsic(_count_zeros)
 @helper
 def _first_highest_of_eights(scores: Floats) -> int:
     size = len(scores)
-    whole, best = size & -_LANES, -np.inf
+    whole = size & -_LANES
+    best = -np.inf
     for n in range(whole, size):
         best = scores[n] if scores[n] > best else best
     if whole:
@@ -102,7 +102,7 @@ def _first_highest_of_eights(scores: Floats) -> int:
 
 
 def plain_first_highest(scores: Floats) -> int:
-    """What `argmax_simd` does eight at a time, and what runs without the compiler."""
+    """The same choice in plain Python, for use without the compiler."""
     best = max((score for score in scores if not np.isnan(score)), default=-np.inf)
     threshold = min(best * (1 - TIE), best * (1 + TIE))
     return next((n for n, score in enumerate(scores) if score >= threshold), len(scores) - 1)

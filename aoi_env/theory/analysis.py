@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_env._jit.compiled import helper, kernel
+from aoi_env._jit.compiled import helper, kernel, unsigned
 from aoi_env._util.arrays import Floats, Ints
 from aoi_env.features.feature import OF_PROBLEMS
 from aoi_env.model.links import (
@@ -28,8 +28,7 @@ from aoi_env.model.time_scales import could_lock, locked_sources
 # What outages add to the age under a fixed schedule.
 #
 # Each source has two first moments: `m = E[age]` and `y = E[age · (1_down − π)]`. Time adds to m
-# and
-# shrinks y. A poll takes `r = u ((1 − π) m − y)` from m, and adds `π r` to y.
+# and shrinks y. A poll takes `r = u ((1 − π) m − y)` from m, and adds `π r` to y.
 
 _FORGOTTEN = 50.0  # after this many of its memory times, a link has forgotten its state
 
@@ -41,7 +40,9 @@ def pattern_squares(
 
     `slots` ends with an idle slot. `success` is the chance that sets the slots' lengths.
     """
-    links, delivery, found = Links.of(system), system.success * forwarding(system), {}
+    links = Links.of(system)
+    delivery = system.success * forwarding(system)
+    found = {}
     places = np.split(np.argsort(order, kind="stable"), np.cumsum(np.bincount(order))[:-1])
     travel = trips if len(trips) else 0.0
     starts = np.append(0, np.cumsum(slots[order] + travel))
@@ -59,12 +60,15 @@ def pattern_squares(
 
 def random_ages(system: System, chances: Floats, slots: Floats) -> dict[int, float]:
     """The mean age at the start of a step, for each source with outages that is ever polled."""
-    links, delivery, found = Links.of(system), system.success * forwarding(system), {}
+    links = Links.of(system)
+    delivery = system.success * forwarding(system)
+    found = {}
     polled = (links.outage_share > 0) & (chances > 0)
     for memory in np.unique(links.memory[polled]):
         forgotten = _forgotten(system, memory, system.success)[:-1]
         for n in np.flatnonzero(polled & (links.memory == memory)).tolist():
-            share, taken = links.outage_share[n], chances @ slots / chances[n]
+            share = links.outage_share[n]
+            taken = chances @ slots / chances[n]
             # y as it stands at the sampling instant, one polling time into the step.
             y = chances[n] * share * taken * (1 - forgotten[n]) / (chances @ forgotten)
             found[n] = (taken / delivery[n] + y) / (1 - share) - system.poll_time
@@ -92,9 +96,11 @@ def _lap(
     squares = 0.0
     for k in range(len(gaps)):
         taken = success * ((1 - share) * m - y)
-        m, y = m - taken, y + share * taken
+        m = m - taken
+        y = y + share * taken
         squares += gaps[k] * (gaps[k] + 2 * m)
-        m, y = m + pace * gaps[k], y * kept[k]
+        m = m + pace * gaps[k]
+        y = y * kept[k]
     return m, y, squares
 
 
@@ -227,7 +233,8 @@ def pattern_figures(system: System, order: Ints, trips: Floats | None = None) ->
     with_idle = np.append(slots, idle_slot(system) if order.max() == len(system) else 0.0)
     loss = 1 - system.success * forwarding(system) if "relay" in system.features else system.loss
     gap_squares(order, with_idle, np.append(loss, 0.0), work, trips)
-    cycle, (squares, counts) = work[1] @ with_idle + trips.sum(), work[:2, :-1]
+    cycle = work[1] @ with_idle + trips.sum()
+    (squares, counts) = work[:2, :-1]
     if "outage" in system.features:
         for n, value in pattern_squares(system, order, with_idle, trips, success).items():
             squares[n] = value
@@ -252,8 +259,10 @@ def _delivery_gaps(system: System, rates: Floats) -> Floats:
 
 def _summarise(system: System, aoi: Floats, rates: Floats) -> Analysis:
     """`aoi` is without the lag."""
-    aoi, peak = aoi + lag(system), system.means + _delivery_gaps(system, rates) + lag(system)
-    mean_aoi, total_rate = system.weighted(aoi), float(rates.sum())
+    aoi = aoi + lag(system)
+    peak = system.means + _delivery_gaps(system, rates) + lag(system)
+    mean_aoi = system.weighted(aoi)
+    total_rate = float(rates.sum())
     if "arrivals" in system.features:
         return Analysis(mean_aoi, None, total_rate, aoi, None, rates)
     return Analysis(mean_aoi, system.weighted(peak), total_rate, aoi, peak, rates)
@@ -266,13 +275,17 @@ def gap_squares(pattern: Ints, slots: Floats, loss: Floats, work: Floats, trips:
     g are its mean start-to-start gaps, and `c_k = p (g_{k−1} + c_{k−1})` is the mean time already
     lost to failed polls when gap k starts. `work` has four rows, and `trips` may be empty.
     """
-    squares, counts, last_start, carried = work[0], work[1], work[2], work[3]
+    squares = work[0]
+    counts = work[1]
+    last_start = work[2]
+    carried = work[3]
     laps = 1
     for n in range(len(slots)):
         counts[n] = carried[n] = 0.0
         laps = 2 if loss[n] > 0 else laps
     cycle = 0.0
-    for k, source in enumerate(pattern):
+    for k in range(len(pattern)):
+        source = unsigned(pattern[k])
         last_start[source] = cycle
         counts[source] += 1
         cycle += slots[source] + trips[k] if len(trips) else slots[source]
@@ -281,9 +294,10 @@ def gap_squares(pattern: Ints, slots: Floats, loss: Floats, work: Floats, trips:
         for n in range(len(slots)):
             last_start[n] -= cycle
             squares[n] = 0.0
-            if lap == 1:  # the first lap began from 0; close the recursion
-                carried[n] /= 1 - loss[n] ** max(1, int(counts[n]))
-        for k, source in enumerate(pattern):
+            if lap == 1 and counts[n]:  # the first lap began from 0; close the recursion
+                carried[n] /= 1 - loss[n] ** int(counts[n])
+        for k in range(len(pattern)):
+            source = unsigned(pattern[k])
             gap = now - last_start[source]
             squares[source] += gap * (gap + 2 * carried[source])
             carried[source] = loss[source] * (carried[source] + gap)

@@ -14,12 +14,14 @@ from policies.indices.tables import THETA, Constants
 LONGER = 3.0  # outages count as this much longer, as backing off from a true one costs dearly
 BACKED_OFF = -1e200  # below any index that a time of up to 1e30 can give
 # In levels, under deadlines: the worth of one interval's wait for any source, and of a due probe.
-NEGLECT, PROBE = 1e-3, 0.1
+NEGLECT = 1e-3
+PROBE = 0.1
 # In levels, under ages: a due probe goes ahead of any source but one that a timeout has held up.
 DUE = 4.0
 OVERDUE = 100.0  # likewise at `max_backoff`, where it goes ahead of a near deadline too
 # A run of failures rarer than the first shows that the model is wrong. The second ends a pattern.
-UNLIKELY, IMPOSSIBLE = 0.003, 1e-9
+UNLIKELY = 0.003
+IMPOSSIBLE = 1e-9
 # A back-off doubles only as its run of failures gets so much rarer. Its cost grows by 4, so plain
 # losses that pass for a silence cost little, however heavy the loss.
 RARER = 8.0
@@ -110,7 +112,9 @@ def gain_of(
     source: Records, constants: Constants, age: float, unheard: float
 ) -> tuple[float, float]:
     """By how much a success would lower the age, and what that is worth against a fresh sample."""
-    period, arrival, lost = source.period, source.arrival, source.relay_loss
+    period = source.period
+    arrival = source.arrival
+    lost = source.relay_loss
     if period > 0:  # the age reveals the phase
         gain = period * floor((age + constants.poll_time) / period + 1e-6)
         worth = max(gain - constants.staleness * (age + constants.poll_time - gain), 0.0)
@@ -159,11 +163,14 @@ def index_of(
     if is_silent(source, kept, silence, failures):
         return _probe(constants, since_poll / backoff(source, constants, kept, silence, failures))
     unheard = since_poll + silence
-    up, waited = 1.0, unheard
+    up = 1.0
+    waited = unheard
     if source.outage_share > 0:
         up, waited = belief(source, since_poll, silence, failures)
     gain, worth = gain_of(source, constants, age, unheard)
-    success, served, failed = up * source.success, source.served, kept.failed
+    success = up * source.success
+    served = source.served
+    failed = kept.failed
     slot = success * served + (1 - success) * failed
     weight = source.weight
     if fill < 1:
@@ -198,7 +205,8 @@ def index_of(
 
 
 def price_as_modelled(source: Records, kept: Records) -> None:
-    kept.failed, kept.failed_variance = source.failed, source.failed_variance
+    kept.failed = source.failed
+    kept.failed_variance = source.failed_variance
     kept.probe_cost = source.probe_cost
 
 
@@ -206,24 +214,29 @@ def price_failures(
     sources: Records, constants: Constants, memory: Records, n: int, took: float, failures: float
 ) -> None:
     """By the median of the last three, so that one stall of the station does not count."""
-    source, kept = sources[n], memory[n]
+    source = sources[n]
+    kept = memory[n]
     low = min(kept.last_failure, kept.earlier_failure)
     median = min(max(took, low), max(kept.last_failure, kept.earlier_failure))
-    kept.earlier_failure, kept.last_failure = kept.last_failure, took
+    kept.earlier_failure = kept.last_failure
+    kept.last_failure = took
     price_as_modelled(source, kept)
-    off, jitter = median - source.failed, JITTER * source.failed
+    off = median - source.failed
+    jitter = JITTER * source.failed
     if off * off * failures > SURPRISE * SURPRISE * (source.failed_scatter + jitter * jitter):
         held_up = 0.0
         for other in range(len(sources)):
             wait = max(median - sources[other].spare_time, 0.0)
             held_up += (other != n) * sources[other].share * wait * wait
-        kept.failed, kept.failed_variance = median, held_up
+        kept.failed = median
+        kept.failed_variance = held_up
         kept.probe_cost = median + held_up / (2 * constants.aoi)
 
 
 def savings(source: Records, constants: Constants, kept: Records, since_poll: float) -> float:
     """The airtime that a paced source has to spare."""
-    rate, capacity = DUTY_KEPT * source.duty_cycle, constants.savings * source.airtime
+    rate = DUTY_KEPT * source.duty_cycle
+    capacity = constants.savings * source.airtime
     return refilled(kept.balance, since_poll, rate, capacity)
 
 

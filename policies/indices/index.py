@@ -163,12 +163,14 @@ def index_policy(index: Index) -> Callable[..., IndexPolicy]:
         policy.name = index.__name__
         return policy
 
-    make.__name__, make.__doc__ = index.__name__, index.__doc__
+    make.__name__ = index.__name__
+    make.__doc__ = index.__doc__
     return make
 
 
 def _index_rule(system: System, decide: Decide, tables: Any, *also_observes: str) -> Rule:
-    size, observes = len(system), ["scaled_ages", *also_observes]
+    size = len(system)
+    observes = ["scaled_ages", *also_observes]
     return Rule(decide, tables, observes, scratch_size=size, work=1 + size / 8)
 
 
@@ -245,9 +247,6 @@ def _highest_of(index: Index, reads_links: bool, further: tuple[str, ...]) -> De
     return highest_index
 
 
-# The index policies of the literature.
-
-
 def max_age(system: System) -> QuadraticIndexPolicy:
     """Maximum age first (Bedewy et al., 2021)."""
     return QuadraticIndexPolicy(system, 0.0, 1.0, 0.0)
@@ -261,7 +260,8 @@ def max_weight(system: System) -> QuadraticIndexPolicy:
 
 def whittle(system: System) -> QuadraticIndexPolicy:
     """`u w x (x + (2/u − 1) s') / s'`: the index of Kadota et al. (2018), for unequal slots."""
-    weights, success = system.weights, system.success
+    weights = system.weights
+    success = system.success
     return QuadraticIndexPolicy(
         system, weights * success / system.slots, weights * (2 - success), 0
     )
@@ -276,9 +276,6 @@ def edf(system: System) -> QuadraticIndexPolicy:
         raise NotApplicableError("no source has a deadline; use max-age")
     longest = 2 * system.column("deadline").max()
     return QuadraticIndexPolicy(system, 0.0, 1.0, longest - system.column("deadline", longest))
-
-
-# An index that charges a poll for the variance that it adds to everyone's age.
 
 
 def variance_index(

@@ -17,12 +17,10 @@ from policies.policy import Policy
 from policies.rule import Memory, Rule, Seen, lazy_rule, overwrite_closed
 from policies.trials import Trial
 
-# An estimate of what a state of the ages will cost, for planning and for shaping rewards.
-
 
 @helper(simd=True)
 def cost_to_go(weights: Floats, turns: Turns, ages: Floats) -> float:
-    """As if each source could be polled as soon as it is due."""
+    """What these ages will cost, if each source can be polled as soon as it is due."""
     total = 0.0
     for n in range(len(ages)):
         early = min(ages[n], turns.due[n])
@@ -30,16 +28,9 @@ def cost_to_go(weights: Floats, turns: Turns, ages: Floats) -> float:
     return total
 
 
-# A short look-ahead over the variance index.
-#
-# An index ignores that sources which fall due together must queue. This policy tries each of the
-# few
-# highest indices first, plays the index on for a few polls with mean times, and takes the best
-# start.
-# The plays take a poll and its retries as one turn, which misleads at high loss. So there, a
-# short run decides whether the index does better alone.
-
-_TRIAL_STEPS, _TRIAL_WORK, _WORSE = 200_000, 2e7, 1.005
+_TRIAL_STEPS = 200_000
+_TRIAL_WORK = 2e7
+_WORSE = 1.005
 _HIGH_LOSS = 0.25
 _TIE = 1e-6
 _CLOSE = 0.2  # after the top two, only indices this near the highest are worth a try
@@ -56,7 +47,12 @@ class _Plan(NamedTuple):
 
 
 class LookAhead(Policy):
-    """Up to `width` first polls are tried, each for `depth` polls in all."""
+    """Tries up to `width` of the highest indices first, and takes the best start.
+
+    An index ignores that sources which fall due together must queue. So each try plays the variance
+    index on with mean times, for `depth` polls in all. It takes a poll and its retries as one turn,
+    which misleads at high loss. There a short run decides whether the index does better alone.
+    """
 
     def __init__(self, system: System, depth: int = 4, width: int = 4) -> None:
         super().__init__(system)
@@ -68,12 +64,14 @@ class LookAhead(Policy):
         system = self.system.told
         turns = plan_turns(system)
         index = np.array(coefficients(system, THETA, turns))
-        moves, work = turn_moves(system), self.depth * self.width * 2 * (2 + len(system) / 8)
+        moves = turn_moves(system)
+        work = self.depth * self.width * 2 * (2 + len(system) / 8)
         plan = _Plan(index, self.age_scale, system.weights, turns, moves, self.depth, self.width)
         planned = Rule(_best_start, plan, ["scaled_ages"], scratch_size=3 * len(system), work=work)
         if system.loss.max() <= _HIGH_LOSS:
             return planned
-        plain, lossy = variance_index(system, blocking=True).rule, system.only("loss")
+        plain = variance_index(system, blocking=True).rule
+        lossy = system.only("loss")
         steps = int(min(_TRIAL_STEPS, 1 + _TRIAL_WORK / planned.work))
         ahead, alone = (
             Trial.of(lossy, rule, self.age_scale, steps).objective for rule in (planned, plain)
@@ -100,8 +98,12 @@ def _play(plan: _Plan, source: int, ages: Floats, scores: Floats) -> float:
 def _best_start(seen: Seen, plan: _Plan, memory: Memory, scratch: Floats) -> int:
     size = len(plan.weights)
     overwrite_closed(seen.scaled_ages, seen.mask, 0.0)
-    untried, ages, scores = scratch[:size], scratch[size : 2 * size], scratch[2 * size :]
-    best, best_cost, least = -1, math.inf, 0.0
+    untried = scratch[:size]
+    ages = scratch[size : 2 * size]
+    scores = scratch[2 * size :]
+    best = -1
+    best_cost = math.inf
+    least = 0.0
     for tried in range(plan.width):
         for n in range(size):
             ages[n] = seen.scaled_ages[n] * plan.age_scale[n]
@@ -115,5 +117,6 @@ def _best_start(seen: Seen, plan: _Plan, memory: Memory, scratch: Floats) -> int
         untried[source] = -math.inf
         cost = _play(plan, source, ages, scores)
         if tried == 0 or cost < best_cost - _TIE * plan.turns.aoi * plan.turns.means[source]:
-            best, best_cost = source, cost
+            best = source
+            best_cost = cost
     return best

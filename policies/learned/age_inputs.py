@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, kernel
+from aoi_env._jit.compiled import helper, kernel, merged
 from aoi_env._util.arrays import Floats, Observation
 from aoi_env.envs.scaling import age_scale
 from aoi_env.model.system import System
@@ -59,7 +59,8 @@ class Fixed(NamedTuple):
 
 
 INPUTS = len(Changing._fields) + len(Fixed._fields)
-PRESENT, PRIOR = map(Changing._fields.index, ("present", "prior"))
+PRESENT = Changing._fields.index("present")
+PRIOR = Changing._fields.index("prior")
 
 
 class SystemTables(NamedTuple):
@@ -79,7 +80,8 @@ class SystemTables(NamedTuple):
 
     @classmethod
     def of(cls, system: System, turns: Turns) -> "SystemTables":
-        scale, weights = age_scale(system), system.weights
+        scale = age_scale(system)
+        weights = system.weights
         intervals = np.where(weights > 0, turns.intervals, scale)
         rates = (weights > 0) / (intervals * system.success)
         step = float(rates @ system.slots / rates.sum())
@@ -146,13 +148,18 @@ def describe(
 
     `scratch` has two numbers per source. A short list is padded with copies of its last row.
     """
-    size, step, square = len(observation), tables.step, tables.square
-    ages, scores = scratch[:size], scratch[size : 2 * size]
+    size = len(observation)
+    step = tables.step
+    square = tables.square
+    ages = scratch[:size]
+    scores = scratch[size : 2 * size]
     for n in range(size):
         ages[n] = observation[n] * tables.age_scale[n]
     score_quadratic(tables.coefficients, ages, scores)
     load, overdue, work = _pressure(tables, ages)
-    late_now, residual, highest = _lateness(tables, ages, 0.0), square / step, 0.0
+    late_now = _lateness(tables, ages, 0.0)
+    residual = square / step
+    highest = 0.0
     for place in range(SHORTLIST):
         row = rows[place * INPUTS : (place + 1) * INPUTS]
         if place >= size:
@@ -181,7 +188,8 @@ def describe(
             row[k] = changing[k]
         for k in range(len(changing), INPUTS):
             row[k] = tables.fixed[n, k - len(changing)]
-        sources[place], scores[n] = n, -math.inf
+        sources[place] = n
+        scores[n] = -math.inf
 
 
 def describe_rows(tables: SystemTables, observations: Observation, rows: Observation) -> Floats:
@@ -206,7 +214,7 @@ class AgeRows(InputRows):
     per_source = Changing._fields + Fixed._fields
 
     @staticmethod
-    @helper
+    @merged
     def describe(
         seen: Seen,
         tables: SystemTables,

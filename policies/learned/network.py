@@ -190,7 +190,7 @@ def _highest_merit(kind: type[InputRows], sizes: tuple[int, ...]) -> Decide:
         tables = parts[0]
         layers = parts[1].ctypes.data
         size = len(seen.scaled_ages)
-        count = min(size, shortlist)
+        count = min(size, signed(shortlist))
         listed = scratch  # which begins with it
         rows = scratch.ctypes.data + 8 * shortlist
         rest = _floats(scratch.ctypes.data + 8 * room, len(scratch) - room)

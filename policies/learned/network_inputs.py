@@ -391,7 +391,7 @@ def describe(
                     to_news = min(to_news, _to_next_sample(source, constants, age))
 
     # The shortlist.
-    count = min(size, SHORTLIST)
+    count = min(size, signed(SHORTLIST))
     most_haste = 1e-300
     for place in range(count):
         n = choice if place == 0 and choice < size else first_highest(indices)

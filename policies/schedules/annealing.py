@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_env._jit.compiled import helper, kernel, unsigned
+from aoi_env._jit.addresses import words_at
+from aoi_env._jit.compiled import helper, kernel, signed, unsigned
 from aoi_env._jit.streams import exponential, new_streams, uniform
 from aoi_env._util import progress
 from aoi_env._util.arrays import Floats, Ints, Records, Streams
@@ -62,10 +63,14 @@ def _round(quotas: Floats) -> Ints:
 
 
 def _largest_scale(shares: Floats, max_length: int) -> float:
-    low, high = 1e-3, 2.0 * max_length
+    low = 1e-3
+    high = 2.0 * max_length
     for _ in range(30):  # coarse enough to stay clear of the rounding of `shares`
         middle = (low + high) / 2
-        low, high = (middle, high) if _round(shares * middle).sum() <= max_length else (low, middle)
+        if _round(shares * middle).sum() <= max_length:
+            low = middle
+        else:
+            high = middle
     return low
 
 
@@ -94,7 +99,9 @@ _SWAPS_PER_CALL = 5_000_000
 def anneal_swaps(system: System, pattern: Ints, temperatures: Floats, stream: Streams) -> Ints:
     """One sweep along the pattern at each temperature. Counts stay as they are."""
     rings = _rings(system, np.bincount(pattern))
-    sources, polls, forces = pattern.copy(), np.empty_like(pattern), np.zeros(len(pattern))
+    sources = pattern.copy()
+    polls = np.empty_like(pattern)
+    forces = np.zeros(len(pattern))
     _load(rings, sources, np.zeros(len(system), np.int64), polls, forces)
     per_call = max(1, _SWAPS_PER_CALL // len(pattern))
     with progress.task(f"annealing {len(pattern):,} polls", len(temperatures)) as advance:
@@ -107,8 +114,11 @@ def anneal_swaps(system: System, pattern: Ints, temperatures: Floats, stream: St
 
 def _rings(system: System, counts: Ints) -> Records:
     rings = np.zeros(len(system), _RING)
-    rings["first"], rings["count"] = np.cumsum(counts) - counts, counts
-    rings["loss"], rings["weight"], rings["slot"] = system.loss, system.weights, system.slots
+    rings["first"] = np.cumsum(counts) - counts
+    rings["count"] = counts
+    rings["loss"] = system.loss
+    rings["weight"] = system.weights
+    rings["slot"] = system.slots
     reach = math.log(_WEAKEST_SPRING) / np.log(np.maximum(system.loss, _WEAKEST_SPRING / 2))
     rings["reach"] = np.minimum(np.ceil(reach), _LONGEST_REACH)
     return rings
@@ -120,13 +130,14 @@ def _delay(ring: Records, forces: Floats, poll: int, delay: float) -> None:
     pull = (1 - ring.loss) * delay
     forces[poll] += 2 * pull
     before = after = poll
-    first, last = ring.first, ring.first + ring.count - 1
+    first = ring.first
+    last = first + ring.count - 1
     for distance in range(1, ring.reach + 1):
         before = last if before == first else before - 1
         after = first if after == last else after + 1
         share = pull if distance == ring.reach else pull * (1 - ring.loss)
-        forces[before] -= share
-        forces[after] -= share
+        forces[unsigned(before)] -= share
+        forces[unsigned(after)] -= share
         pull -= share
 
 
@@ -162,6 +173,7 @@ def _sweep(
     stream: Streams,
 ) -> None:
     length = len(sources)
+    words = words_at(stream.ctypes.data)  # as the engine has its streams, so that they share code
     for sweep in range(len(temperatures)):
         backwards = (sweeps_done + sweep) % 2  # so that polls drift neither way
         for k in range(length):
@@ -169,11 +181,13 @@ def _sweep(
             right = left + 1 if left + 1 < length else 0
             if sources[left] == sources[right]:
                 continue
-            early, late = rings[sources[left]], rings[sources[right]]
-            early_force, late_force = forces[polls[left]], forces[polls[right]]
+            early = rings[sources[left]]
+            late = rings[sources[right]]
+            early_force = forces[polls[left]]
+            late_force = forces[polls[right]]
             cost = early.weight * late.slot * (late.slot * early.stiffness + 2 * early_force)
             cost += late.weight * early.slot * (early.slot * late.stiffness - 2 * late_force)
-            if cost < temperatures[sweep] * exponential(stream, unsigned(0)):
+            if cost < temperatures[sweep] * exponential(words, signed(0)):
                 _delay(early, forces, polls[left], late.slot)
                 _delay(late, forces, polls[right], -early.slot)
                 sources[left], sources[right] = sources[right], sources[left]
@@ -199,7 +213,8 @@ def anneal_edits(
     """
     buffers = np.zeros((3, max_length + 1), np.int64)
     buffers[:, : len(pattern)] = pattern
-    work, columns = np.empty((4, len(system))), _columns(system)
+    work = np.empty((4, len(system)))
+    columns = _columns(system)
     if travel is not None:
         columns = np.vstack([columns, travel])
     trips = np.empty(0 if travel is None else max_length + 1)
@@ -211,12 +226,14 @@ def exhaustive(system: System, max_length: int) -> Ints:
     """The best of all patterns, up to the length at which there are about a million."""
     size = len(system)
     affordable = 1 + int(math.log(_EXHAUSTIVE_PATTERNS) / math.log(size))
-    best, best_cost = np.arange(size), math.inf
+    best = np.arange(size)
+    best_cost = math.inf
     for length in range(size, min(max_length, affordable, _EXHAUSTIVE_LENGTH) + 1):
         buffers = np.zeros((2, length), np.int64)
         cost = _try_all(_columns(system), buffers[0], buffers[1], np.empty((4, size)))
         if cost < best_cost * (1 - TIE):
-            best, best_cost = buffers[1], cost
+            best = buffers[1]
+            best_cost = cost
     return best
 
 
@@ -227,7 +244,10 @@ def _columns(system: System) -> Floats:
 @helper(inline=False)
 def _cost(columns: Floats, pattern: Ints, work: Floats, trips: Floats) -> float:
     """AoI less the weighted mean service time; infinite if a source is missing."""
-    weights, slots, variances, loss = columns[0], columns[1], columns[2], columns[3]
+    weights = columns[0]
+    slots = columns[1]
+    variances = columns[2]
+    loss = columns[3]
     area = cycle = 0.0
     for k in range(min(len(trips), len(pattern))):
         trips[k] = columns[4 + pattern[k], pattern[k + 1 if k + 1 < len(pattern) else 0]]
@@ -250,7 +270,8 @@ def _copy(pattern: Ints, length: int, target: Ints) -> None:
 @helper(inline=False)
 def _propose(pattern: Ints, length: int, sources: int, stream: Streams) -> int:
     """Change `pattern` in place, and return its new length."""
-    kind, position = uniform(stream, unsigned(0)), int(uniform(stream, unsigned(0)) * length)
+    kind = uniform(stream, unsigned(0))
+    position = int(uniform(stream, unsigned(0)) * length)
     source = int(uniform(stream, unsigned(0)) * sources)
     if kind < 0.8:  # all but an insertion take a poll out
         taken = pattern[position]
@@ -280,7 +301,9 @@ def _edit(
     work: Floats,
     trips: Floats,
 ) -> int:
-    current, trial, best = buffers[0], buffers[1], buffers[2]
+    current = buffers[0]
+    trial = buffers[1]
+    best = buffers[2]
     cost = best_cost = _cost(columns, current[:length], work, trips)
     best_length = length
     for temperature in temperatures:
@@ -290,10 +313,13 @@ def _edit(
             continue
         trial_cost = _cost(columns, trial[:trial_length], work, trips)
         if trial_cost - cost < temperature * exponential(stream, unsigned(0)):
-            current, trial, length, cost = trial, current, trial_length, trial_cost
+            current, trial = trial, current
+            length = trial_length
+            cost = trial_cost
             if cost < best_cost * (1 - TIE):
                 _copy(current, length, best)
-                best_length, best_cost = length, cost
+                best_length = length
+                best_cost = cost
     return best_length
 
 

@@ -132,11 +132,11 @@ def _next_for_server(seen: Seen, patterns: Patterns, memory: Memory, scratch: Fl
     return int(patterns.polls[patterns.starts[server] + position])
 
 
-# The best pattern for two sources (Theorem 1 of Gamgam, Akar and Ulukus, errata corrected).
-
-
 def closed_form(system: System) -> CyclicPolicy:
-    """A run of polls of one source, then one poll of the other."""
+    """The best pattern for two sources: a run of polls of one, then one poll of the other.
+
+    This is Theorem 1 of Gamgam, Akar and Ulukus, with its errata corrected.
+    """
     if len(system) != 2:
         raise NotApplicableError(
             f"it is for two sources, not {len(system)}; use annealed for any number"
@@ -165,9 +165,6 @@ def best_run(system: System, source: int) -> int:
     run = max(1, math.floor((math.sqrt(psi) - s2) / s1))
     cycle = run * s1 + s2
     return run + 1 if psi > cycle * (cycle + s1) * (1 + 1e-13) else run
-
-
-# Round robin as a pool of pollers runs it: all the servers take their turns from one queue.
 
 
 class SharedQueue(Policy):

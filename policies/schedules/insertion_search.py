@@ -103,20 +103,28 @@ def _best_insertion(
         covered += weights[pattern[k]] * (gaps[k] - previous[pattern[k]])
         previous[pattern[k]] = gaps[k]
 
-    best_source, best_position, best_cost = -1, -1, np.inf
+    best_source = -1
+    best_position = -1
+    best_cost = np.inf
     for n in range(len(slots)):
-        slot, last = slots[n], length - 1
+        slot = slots[n]
+        last = length - 1
         while pattern[last] != n:
             last -= 1
-        gap_start, gap = starts[last] - cycle, gaps[last]
-        fixed, scale = variance + variances[n] + squares + slot**2, 0.5 / (cycle + slot)
+        gap_start = starts[last] - cycle
+        gap = gaps[last]
+        fixed = variance + variances[n] + squares + slot**2
+        scale = 0.5 / (cycle + slot)
         for k in range(length):
             if pattern[k] == n:
-                gap_start, gap = starts[k], gaps[k]
+                gap_start = starts[k]
+                gap = gaps[k]
                 continue
             before = starts[k] - gap_start
             change = slot * covering[k] - weights[n] * before * (gap - before + slot)
             cost = (fixed + 2 * change) * scale
             if cost < best_cost * (1 - TIE):
-                best_source, best_position, best_cost = n, k, cost
+                best_source = n
+                best_position = k
+                best_cost = cost
     return best_source, best_position, best_cost

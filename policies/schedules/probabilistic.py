@@ -18,8 +18,6 @@ from policies.policy import Policy, State, analysed_system
 from policies.rule import Memory, Rule, Seen, lazy_rule
 from policies.schedules.cyclic import CyclicPolicy, require_positive_weights
 
-# Probabilistic policies: each poll is an independent draw.
-
 
 class ProbabilisticPolicy(Policy):
     """Polls each source with a fixed probability.
@@ -39,7 +37,8 @@ class ProbabilisticPolicy(Policy):
         super().__init__(system)
         self.probabilities = read_only(check_probabilities(system, probabilities))
         self.seed = checks.whole("seed", seed, 0)
-        self._streams, self._streams_seed = np.empty((0, 1), np.uint64), self.seed
+        self._streams = np.empty((0, 1), np.uint64)
+        self._streams_seed = self.seed
 
     @property
     def shares(self) -> Floats:
@@ -62,7 +61,8 @@ class ProbabilisticPolicy(Policy):
     def _memory(self, rows: int, state: State, episode_start: ArrayLike | None) -> Streams:
         # The streams stay here, so that a caller who drops the state still gets fresh draws.
         if self.seed != self._streams_seed:
-            self._streams, self._streams_seed = self._streams[:0], self.seed
+            self._streams = self._streams[:0]
+            self._streams_seed = self.seed
         if rows > len(self._streams):
             added = self.initial_memory(rows, self.seed)[len(self._streams) :]
             self._streams = np.concatenate([self._streams, added])
@@ -101,19 +101,19 @@ def _draw_source(seen: Seen, tables: tuple[Floats, Ints], memory: Memory, scratc
     return source
 
 
-# The paper's two benchmarks that minimise peak AoI.
-#
-# SPMS-2 is reconstructed from the paper's summary of Akar, Liyanaarachchi and Ulukus (2024).
-
 _LONGEST = 10_000_000
 
 
 def spms_1(system: System, seed: int = 0) -> ProbabilisticPolicy:
+    """The probabilities of least peak AoI."""
     return ProbabilisticPolicy(system, _least_peak_probabilities(system), seed)
 
 
 def spms_2(system: System) -> CyclicPolicy:
-    """The pattern of least AoI among eleven whose frequencies are close to SPMS-1's."""
+    """The pattern of least AoI among eleven whose frequencies are close to SPMS-1's.
+
+    It is reconstructed from the paper's summary of Akar, Liyanaarachchi and Ulukus (2024).
+    """
     require_positive_weights(system)
     probabilities = _least_peak_probabilities(system)
     shortest = 1 / probabilities.min()
@@ -122,13 +122,15 @@ def spms_2(system: System) -> CyclicPolicy:
             f"its patterns would have up to {2 * shortest:.3g} polls, and its limit is "
             f"{_LONGEST:,}; use annealed"
         )
-    best, best_aoi = np.arange(len(system)), math.inf
+    best = np.arange(len(system))
+    best_aoi = math.inf
     with progress.task("spms-2", 11) as advance:
         for tenths in range(11):
             length = math.ceil((1 + tenths / 10) * shortest * (1 - 1e-12))
             pattern = _spread(largest_remainder(probabilities, length))
             if (aoi := pattern_figures(system, pattern).aoi) < best_aoi * (1 - 1e-12):
-                best, best_aoi = pattern, aoi
+                best = pattern
+                best_aoi = aoi
             advance(1)
     return CyclicPolicy(system, best)
 

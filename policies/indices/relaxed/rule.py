@@ -28,8 +28,7 @@ from policies.rule import Memory, Rule, Seen
 # What the rule remembers of each source, and the belief that it keeps over the hidden states.
 #
 # The memory has a row for each source: the columns below, and then the chance of each hidden state
-# at
-# the source's last sampling instant.
+# at the source's last sampling instant.
 
 AWAITED = 0  # from the last sampling instant to that of the poll under way, or −1 without one
 POLLED_AT = 1  # the age at the sampling instant of that poll
@@ -142,9 +141,6 @@ def take_result(
             kept[LOOKED] = max(shut, 0.0)
     kept[FAILURES] = failures
     kept[AWAITED] = -1.0
-
-
-# The index as a `Rule`: the open source whose index, read from its tables, is highest.
 
 
 class Follows(IntEnum):
