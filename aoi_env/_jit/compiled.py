@@ -106,6 +106,14 @@ def linked(tables: Any) -> Any:
     return tables
 
 
+def unchecked(function: F, *examples: Any) -> F:
+    """A kernel for arguments of exactly these types. Not checking them halves a call's cost."""
+    if not IS_COMPILING:
+        return function
+    dispatcher: Any = function
+    return cast(F, dispatcher.compile(tuple(map(numba.typeof, examples))))
+
+
 def specialise(factory: F) -> F:
     """Mark a function that builds compiled code round its arguments, once for each set of them.
 

@@ -54,10 +54,11 @@ def _teach_numba_the_methods() -> None:
     def compiled(method: Any, kind: Any) -> Any:
         # Without its annotations, which numba would compare with those of the lambdas below.
         unannotated = types.FunctionType(method.__code__, method.__globals__)
-        return unannotated if kind.instance_class is Step else None
+        return unannotated if getattr(kind, "instance_class", None) is Step else None
 
     options = HELPER_OPTIONS | {"forceinline": True}
-    teach = functools.partial(overload_method, numba.types.BaseNamedTuple, jit_options=options)
+    # On the wider type, so that a field of one of these names in any other tuple is found first.
+    teach = functools.partial(overload_method, numba.types.BaseTuple, jit_options=options)
     teach("random")(lambda self: compiled(Step.random, self))
     teach("random_at")(lambda self, place: compiled(Step.random_at, self))
 
@@ -153,7 +154,7 @@ def entry_of(stage: str, function: Any, record: np.dtype[Any], arrays: frozenset
         for n in range(first, stop):
             if applies[n]:
                 value = function(source_at(records, n), _moved(step, n, step.now, time - born[n]))
-                check += value - value
+                check += 0.0 * value
                 if closes:
                     flags_at(out)[n - first] &= 1 if value else 0
                 else:

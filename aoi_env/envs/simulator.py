@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 
 from aoi_env._jit.addresses import call
-from aoi_env._jit.compiled import kernel
+from aoi_env._jit.compiled import kernel, unchecked
 from aoi_env._jit.streams import new_streams
 from aoi_env._util import checks
 from aoi_env._util.arrays import Flags, Floats, Ints, Observation
@@ -292,7 +292,9 @@ class Simulator:
     @functools.cached_property
     def _step_one(self) -> Callable[..., Any]:
         row = self.tasks[0].address, int(self.paths.addresses[0])
-        return functools.partial(_step_one, *self._functions(), *row, self.layout.sources)
+        fixed = *self._functions(), *row, self.layout.sources
+        function = unchecked(_step_one, *fixed, 0, np.empty(0, np.float32), _NO_MASK)
+        return functools.partial(function, *fixed)
 
     @functools.cached_property
     def _step_rows(self) -> Callable[..., int]:

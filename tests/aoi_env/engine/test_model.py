@@ -1,9 +1,11 @@
 """What a model keeps, for how long, and who shares it."""
 
+import collections
 import gc
 import weakref
 
 import gymnasium as gym
+import numba
 import numpy as np
 
 import aoi_env
@@ -59,3 +61,8 @@ def test_a_model_goes_with_its_system():
 def test_no_model_is_kept_of_a_users_code():
     system = System.from_moments([1, 2], cost=lambda age: LEVEL * age)
     assert model_of(system) is not model_of(system)
+
+
+def test_a_users_tuple_may_have_a_field_with_the_name_of_a_method_of_step():
+    tables = collections.namedtuple("Tables", ["random", "random_at"])(1, 2)
+    assert numba.njit(lambda given: given.random + given.random_at)(tables) == 3
