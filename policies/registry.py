@@ -21,7 +21,7 @@ from aoi_env._util.errors import (
     needing_full_install,
     unknown,
 )
-from aoi_env.features.feature import OF_NETWORKS, OF_PROBLEMS
+from aoi_env.features.feature import OF_NETWORKS
 from aoi_env.files import user_files
 from aoi_env.files.load import SystemLike, load_system
 from aoi_env.model.system import System
@@ -143,7 +143,8 @@ ZOO = {
         "for costs, channels, queues, travel",
         quick_up_to=_COSTLY_SCAN,
         is_for_networks=True,
-        accounts_for=(_REAL_NETWORKS - {"credit", "duty_cycle"}) | {*OF_PROBLEMS},
+        accounts_for=(_REAL_NETWORKS - {"credit", "duty_cycle"})
+        | {"tick", "cost", "channel", "queue", "bernoulli", "observed", "travel"},
     ),
     "look-ahead": _planner(
         "indices.look_ahead:LookAhead", "the index, played ahead; depth, width", quick_up_to=60

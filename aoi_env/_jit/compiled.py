@@ -110,8 +110,12 @@ def unchecked(function: F, *examples: Any) -> F:
     """A kernel for arguments of exactly these types. Not checking them halves a call's cost."""
     if not IS_COMPILING:
         return function
-    dispatcher: Any = function
-    return cast(F, dispatcher.compile(tuple(map(numba.typeof, examples))))
+    return cast(F, _compiled_for(function, tuple(map(numba.typeof, examples))))
+
+
+@functools.cache
+def _compiled_for(dispatcher: Any, argument_types: tuple[Any, ...]) -> Any:
+    return dispatcher.compile(argument_types)
 
 
 def specialise(factory: F) -> F:

@@ -43,7 +43,7 @@ def draw_poll(address: int, n: int, ahead: float) -> None:
     poll.delivered = 1.0
     if source.loss > 0:
         poll.delivered = uniform(streams, n) >= source.loss
-    poll.sampled = ahead
+    poll.sampled = ahead  # from the step's start; hooks see `sampled_at`, from the episode's
     poll.duration = ahead + service
 
     if rarely(model.shows_polls != 0):
@@ -99,7 +99,7 @@ def step(address: int, action: int) -> int:
     # End the one that is due next. Its hooks see the ages as they were before the step.
     n = poll.source
     poll.lowers_age = poll.delivered > 0
-    poll.scored_sample = poll.sampled
+    poll.scored_sample = poll.sampled  # a relay's hook may make it older, or lose it
     if rarely(model.shows_polls != 0) and n < model.size:
         path.ahead = poll.duration
         run_one(model.finish, address, n)
@@ -130,6 +130,7 @@ def step(address: int, action: int) -> int:
     path.clock = clock + poll.duration
     path.steps += 1
     run_all(model.between, address)
+    # A large fall cancels digits of the running sum, as a large clock does of each age.
     if path.clock + fall > model.horizon:
         run_all(model.recentre, address)
     return path.fault  # type: ignore[no-any-return]

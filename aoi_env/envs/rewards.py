@@ -7,7 +7,8 @@ import numpy as np
 from aoi_env._util.arrays import Floats
 from aoi_env._util.errors import unknown
 from aoi_env.model.links import Links, idle_slot, slot_moments
-from aoi_env.model.system import System, have_hooks, modelled_sources
+from aoi_env.model.system import System, modelled_sources
+from aoi_env.model.time_scales import has_hidden_durations
 
 REWARDS = ("expected", "sampled", "area")
 _REWARD_SIZE = 0.1  # rewards of about this size suit untuned learners
@@ -33,15 +34,10 @@ class Reward(NamedTuple):
         moments = np.full((len(system) + 1, 2, 2), _AS_DRAWN)
         if name == "area":
             return cls(0.0, 1.0, moments)
-        if name == "expected" and not _has_hidden_durations(system):
+        if name == "expected" and not has_hidden_durations(system):
             moments = _expected_moments(system)
         per_time = _REWARD_SIZE * steps_per_time
         return cls(per_time * (even / scale), per_time / scale, moments)
-
-
-def _has_hidden_durations(system: System) -> bool:
-    """Whether a step's length may depend on a feature's state. A queue only picks the sample."""
-    return bool(have_hooks(system, "approach") or {*have_hooks(system, "serve")} - {"queue"})
 
 
 def _expected_moments(system: System) -> Floats:

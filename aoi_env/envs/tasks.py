@@ -161,10 +161,12 @@ def rewarded_step(step: int, task_address: int, address: int, action: int) -> St
     path.step_cost = 0.0
 
     delivered = poll.delivered != 0
-    moments = floats_at(task.moments + 16 * (2 * poll.source + delivered))
-    if moments[0] < 0:
+    outcome = 2 * poll.source + delivered  # its place in `Reward.moments`, which holds pairs
+    mean = floats_at(task.moments)[2 * outcome]
+    variance = floats_at(task.moments)[2 * outcome + 1]
+    if mean < 0:  # the duration counts as it was drawn
         reward = task.per_time * poll.duration - task.per_cost * cost
     else:
-        expected_area = compiled_area_under(weighted_age, moments[0], moments[1])
-        reward = task.per_time * moments[0] - task.per_cost * expected_area
+        expected_area = compiled_area_under(weighted_age, mean, variance)
+        reward = task.per_time * mean - task.per_cost * expected_area
     return reward, poll.duration, area, cost, delivered

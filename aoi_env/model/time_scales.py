@@ -12,7 +12,7 @@ from aoi_env.features.channel import moves_to_forget, steady_state, transitions_
 from aoi_env.model.links import idle_slot, trips_after
 from aoi_env.model.service_maths import common_times, lattice_times
 from aoi_env.model.source import Source
-from aoi_env.model.system import System, modelled_sources
+from aoi_env.model.system import System, have_hooks, modelled_sources
 
 _FINEST = 1000  # points of the lattice in a period, beyond which the phase hardly matters
 
@@ -50,9 +50,14 @@ def locked_sources(system: System, orders: Sequence[Ints] | None = None) -> list
     return sorted(locked)
 
 
+def has_hidden_durations(system: System) -> bool:
+    """Whether a step's length may depend on a feature's state. A queue only picks the sample."""
+    return bool(have_hooks(system, "approach") or {*have_hooks(system, "serve")} - {"queue"})
+
+
 def lasts_whole_ticks(system: System, idles: bool) -> bool:
     """Whether every step is sure to last a multiple of the tick. Waits count if a policy idles."""
-    if not system.features.isdisjoint(("travel", "channel")):
+    if has_hidden_durations(system):
         return False
     times: list[Any] = [
         [system.poll_time, idle_slot(system) if idles else 0.0],
