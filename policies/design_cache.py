@@ -28,7 +28,8 @@ from aoi_env.model.system import System
 
 _FORMAT = 1
 _WORTH_KEEPING = 0.02  # seconds
-_MOST_BYTES, _MOST_ENTRIES = 256 * 2**20, 4096
+_MOST_BYTES = 256 * 2**20
+_MOST_ENTRIES = 4096
 _SUFFIX = ".design"
 
 

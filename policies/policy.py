@@ -41,7 +41,8 @@ class History(NamedTuple):
 
         Within a source's arrival interval, an age that does not fall may be an old reply.
         """
-        rows, polled = np.arange(len(ages)), np.clip(self.actions, 0, ages.shape[1] - 1)
+        rows = np.arange(len(ages))
+        polled = np.clip(self.actions, 0, ages.shape[1] - 1)
         is_polled = self.actions[:, None] == np.arange(ages.shape[1])
         youngest = np.where(is_polled, np.inf, self.ages).argmin(axis=1)
         elapsed = ages[rows, youngest] - self.ages[rows, youngest]
@@ -89,8 +90,9 @@ class Policy:
             if name == "system" and "_is_designed" in self.__dict__ and value != self.system:
                 raise AttributeError(f"{self.name} was made for its system; make it for the other")
             self.__dict__.pop(lazy_rule.KEY, None)  # so that the new value takes effect
-            for derived in ("age_scale", "_arrivals") if name == "system" else ():
-                self.__dict__.pop(derived, None)
+            if name == "system":
+                self.__dict__.pop("age_scale", None)
+                self.__dict__.pop("_arrivals", None)
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
@@ -190,7 +192,8 @@ class Policy:
         return chosen, self._state_of(memory)
 
     def _fields(self, observation: Any) -> list[Observation]:
-        fields, size = fields_in(observation), len(self.system)
+        fields = fields_in(observation)
+        size = len(self.system)
         if fields[0].ndim not in (1, 2) or fields[0].shape[-1] != size:
             raise InputError(
                 f"observation has shape {fields[0].shape}, but this policy was made for "

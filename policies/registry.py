@@ -1,4 +1,7 @@
-"""The zoo by name, and from any way of giving a policy to one that runs."""
+"""The zoo by name, and from any way of giving a policy to one that runs.
+
+A policy's module loads when the policy is first made.
+"""
 
 import functools
 import inspect
@@ -25,8 +28,6 @@ from aoi_env.features.feature import OF_NETWORKS
 from aoi_env.files import user_files
 from aoi_env.files.load import SystemLike, load_system
 from aoi_env.model.system import System
-
-# The zoo by name. A policy's module loads when the policy is first made.
 
 _REAL_NETWORKS = frozenset(["loss", "servers", *OF_NETWORKS]) - {"cutoff", "replay"}
 _WITH_SERVERS = frozenset(["loss", "servers"])
@@ -222,7 +223,8 @@ def make(policy: str, system: SystemLike, /, **options: Any) -> Any:
     """
     name, written = parse(policy)
     options = written | options
-    loaded, entry = load_system(system), _entry_for(name, options)
+    loaded = load_system(system)
+    entry = _entry_for(name, options)
     modelled = loaded.told
     if entry.accounts_for is not None and not entry.gets_every_feature:
         modelled = modelled.only(*entry.accounts_for)

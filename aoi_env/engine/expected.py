@@ -24,10 +24,8 @@ class Move(NamedTuple):
 
 def poll_moves(system: System, source: int) -> list[Move]:
     """A single poll, as a few moves that keep the moments of its duration."""
-    loss, nodes = (
-        float(system.loss[source]),
-        service_nodes(modelled_sources(system)[source].service),
-    )
+    loss = float(system.loss[source])
+    nodes = service_nodes(modelled_sources(system)[source].service)
     return [
         Move(chance * share, system.poll_time + time, 0.0, delivered, time)
         for delivered, share in ((1.0, 1 - loss), (0.0, loss))

@@ -135,7 +135,8 @@ class Renderer:
 
     def _sawtooth(self) -> tuple[Floats, Floats]:
         """The corners of the curves: their times, and a column of ages per shown source."""
-        times, ages = [], []
+        times = []
+        ages = []
         for step in self._steps:
             times += [step.start, step.start + step.duration]
             ages += [step.ages_before, step.ages_before + step.duration]

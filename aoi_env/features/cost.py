@@ -66,11 +66,14 @@ def _function_of(node: ast.expr, depth: int) -> Function:
             number = np.float64(str(value))  # a float, so that no power builds a huge integer
             return lambda x: number
         case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
-            operation, operands = _OPERATORS[type(operator)], [operand]
+            operation = _OPERATORS[type(operator)]
+            operands = [operand]
         case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            operation, operands = _OPERATORS[type(operator)], [left, right]
+            operation = _OPERATORS[type(operator)]
+            operands = [left, right]
         case ast.Call(ast.Name(name), [operand], []) if name in _OF_ONE:
-            operation, operands = _OF_ONE[name], [operand]
+            operation = _OF_ONE[name]
+            operands = [operand]
         case ast.Call(ast.Name(name), [_, _, *_] as operands, []) if name in _OF_SEVERAL:
             operation = _OF_SEVERAL[name]
         case ast.BinOp(op=ast.BitXor()):

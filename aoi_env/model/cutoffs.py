@@ -104,7 +104,8 @@ def outlasts_its_timeout(source: Source) -> bool:
     if not source.timeout or source.cutoff:
         return False
     # By Cantelli's inequality most cannot, whatever their shape.
-    service, margin = source.service, source.timeout - source.service.mean
+    service = source.service
+    margin = source.timeout - source.service.mean
     if margin >= 0 and service.variance <= OFTEN * (service.variance + margin**2):
         return False
     return bool(parts_at(service, np.array([source.timeout])).beyond[0] > OFTEN)
@@ -114,7 +115,9 @@ def mention_timeouts(sources: Iterable[Source]) -> None:
     """Says where `timeout` or `cutoff` does not mean what an engineer would expect."""
     found: dict[str, list[str]] = {}
     for number, source in enumerate(sources):
-        for doubt in _doubts(source) if source.timeout or source.cutoff else ():
+        if not (source.timeout or source.cutoff):
+            continue
+        for doubt in _doubts(source):
             found.setdefault(doubt, []).append(brief(source.name or f"s{number}"))
     for doubt, names in found.items():
         log.warning(doubt.format(some(names)))

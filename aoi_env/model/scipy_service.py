@@ -157,7 +157,8 @@ def _is_random_variable(value: Any) -> bool:
 
 def _by_listing(discrete: Any) -> Quantile:
     """Scipy's own search gives up far out in a discrete tail."""
-    size, below = 512, np.zeros(1)
+    size = 512
+    below = np.zeros(1)
     while below[-1] < 1 - TAIL and size < _MOST_VALUES:
         size *= 2
         values = discrete.support()[0] + np.arange(size, dtype=float)

@@ -700,7 +700,8 @@ def tabulate(quantile: Quantile, mean: float) -> Floats:
     chances = scipy.special.expit(np.linspace(-edge, edge, 241))
     with warnings.catch_warnings(action="ignore"):
         times = quantile(chances)
-        chances, times = chances[np.isfinite(times)], times[np.isfinite(times)]
+        chances = chances[np.isfinite(times)]
+        times = times[np.isfinite(times)]
         rough = np.arange(len(chances) - 1)
         while rough.size and len(chances) < _MOST_KNOTS:
             width = chances[rough + 1] - chances[rough]
@@ -713,7 +714,8 @@ def tabulate(quantile: Quantile, mean: float) -> Floats:
             chances = np.insert(chances, rough + 1, probe[split])
             times = np.insert(times, rough + 1, exact[split])
             rough = ((rough + np.arange(rough.size))[:, None] + [0, 1]).ravel()
-    chances[0], chances[-1] = 0.0, 1.0
+    chances[0] = 0.0
+    chances[-1] = 1.0
     return np.concatenate([chances, np.maximum(times, 0.0)])
 
 

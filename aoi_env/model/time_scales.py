@@ -146,7 +146,8 @@ def channel_cycle(system: System) -> float:
     longest = 0.0
     for channel in {source.channel for source in system.sources if source.channel}:
         if len({*zip(channel["loss"], channel["slowdown"], strict=True)}) > 1:
-            shares, leaving = steady_state(channel), 1 - np.diag(transitions_of(channel))
+            shares = steady_state(channel)
+            leaving = 1 - np.diag(transitions_of(channel))
             spells = channel["period"] / np.maximum(leaving, 1e-16)
             counts = shares * spells >= _NEGLIGIBLE * system.slots.min()
             forgets = np.nan_to_num(moves_to_forget(channel, 0.5), posinf=0.0) * channel["period"]

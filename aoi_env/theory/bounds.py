@@ -68,7 +68,8 @@ def ideal_rates(system: System) -> Floats | None:
 
 def age_agnostic_bound(system: System) -> float:
     """A timeout acts on a fixed schedule as if it were one more value of the service time."""
-    rates, (slots, variances) = _best_even_rates(system), slot_moments(system)
+    rates = _best_even_rates(system)
+    slots, variances = slot_moments(system)
     polled = rates > 0
     waiting = np.sum(staleness_costs(system, forwarding(system))[polled] / rates[polled])
     served = system.weights @ (system.means + (slots - system.slots) + lag(system))
@@ -87,18 +88,22 @@ def bound_for_any(system: System, keeps_duty: bool = False) -> float:
     # A duty cycle of 1 is no budget: a timeout shorter than the replies lets a duty pass it.
     is_kept = np.isfinite(system.column("max_credit", np.inf)) | (keeps_duty & (duty_cycles < 1))
     most = np.where(is_kept, duty_cycles / system.means, np.inf)[polled]
-    shape, rates, free = np.sqrt(waiting / slots), most.copy(), np.ones(len(most), bool)
+    shape = np.sqrt(waiting / slots)
+    rates = most.copy()
+    free = np.ones(len(most), bool)
     while free.any():  # the time that capped sources cannot use goes to the others
         room = system.servers - most[~free] @ slots[~free]
         rates[free] = shape[free] * room / (shape[free] @ slots[free])
         if not (capped := free & (rates > most)).any():
             break
-        rates[capped], free = most[capped], free & ~capped
+        rates[capped] = most[capped]
+        free = free & ~capped
     return float(system.weights @ system.means) + float((waiting / rates).sum())
 
 
 def _best_even_rates(system: System) -> Floats:
-    waiting, (slots, variances) = staleness_costs(system, forwarding(system)), slot_moments(system)
+    waiting = staleness_costs(system, forwarding(system))
+    slots, variances = slot_moments(system)
     if not system.idle_time:
         return best_rates(waiting, variances / 2, slots)
     # Idling is polling a steady source of weight 0.

@@ -22,13 +22,15 @@ from aoi_env.model.links import (
 from aoi_env.model.objectives import FEATURE_COST, LATENESS
 from aoi_env.model.system import System, objective_of
 
-# The polling rates at which even gaps cost least. A live scheduler needs them without SciPy.
-
 _ROUNDING = 1e-15
+_ROUNDS = 12  # in which an outage's equivalent loss settles
 
 
 def rates_at_bound(system: System) -> Floats:
-    """From the moments and the loss alone, with no idling. Scales and most designs rest on this."""
+    """The polling rates at which even gaps cost least. Scales and most designs rest on them.
+
+    They come from the moments and the loss alone, with no idling.
+    """
     return best_rates(staleness_costs(system), system.variances / 2, system.slots)
 
 
@@ -44,7 +46,8 @@ def best_rates(waiting: Floats, polling: Floats, slots: Floats) -> Floats:
     # prices from the lowest keeps precision where the usual multiplier nearly cancels it.
     prices = polling / slots
     needed = waiting > 0
-    need, excess = (waiting * slots)[needed], (prices - prices.min())[needed]
+    need = (waiting * slots)[needed]
+    excess = (prices - prices.min())[needed]
     shares = np.zeros(len(slots))
     least = need.min() * math.exp(-50)
     if np.sqrt(need / (excess + least)).sum() <= 1:
@@ -69,14 +72,10 @@ def _filling_shares(need: Floats, excess: Floats, multiplier: float) -> Floats:
         multiplier = higher
 
 
-# A system of the paper's kind, on which to design a fixed schedule for a real one.
-
-_ROUNDS = 12
-
-
 def equivalent_system(system: System) -> System:
-    """Exact for timeouts, which act as one more value of the service time, and for a relay.
+    """A system of the paper's kind, on which to design a fixed schedule for a real one.
 
+    It is exact for timeouts, which act as one more value of the service time, and for a relay.
     Outages become the independent loss under which a longer gap between polls costs as much. A
     long outage costs the same however often it is polled, so that is far less than its share.
     """
@@ -98,7 +97,8 @@ def equivalent_system(system: System) -> System:
 def _even_age(system: System, gaps: Floats) -> Floats:
     """The mean age, from the sampling instant, of each source if it is polled at even gaps."""
     links = Links.of(system)
-    share, memory = links.outage_share, np.where(links.outage_share > 0, links.memory, 1e-3 * gaps)
+    share = links.outage_share
+    memory = np.where(links.outage_share > 0, links.memory, 1e-3 * gaps)
     with np.errstate(over="ignore"):
         held = share / np.expm1(gaps / memory)
     before_a_poll = gaps * (1 / (system.success * forwarding(system)) + held) / (1 - share)
@@ -129,8 +129,10 @@ class Pacing:
 
     def __init__(self, system: System, stretch: Floats | float = 1.0) -> None:
         """`stretch` lengthens the least gap that each duty cycle allows."""
-        self.system, self.plain = system, equivalent_system(system)
-        plain, duty = self.plain, system.column("duty_cycle")
+        self.system = system
+        self.plain = equivalent_system(system)
+        plain = self.plain
+        duty = system.column("duty_cycle")
         self.least = np.where(duty < 1, stretch * system.means / duty, 0.0)
         shortest = np.maximum(self.least, plain.slots)
         rates = rates_at_bound(plain)
@@ -149,7 +151,9 @@ class Pacing:
 
     def best(self, caution: Floats | float = 1.0) -> Pace:
         """`caution` shortens the longest gap that each `max_late` allows."""
-        costs, slots, rows = self.costs, self.plain.slots, np.arange(len(self.system))
+        costs = self.costs
+        slots = self.plain.slots
+        rows = np.arange(len(self.system))
         if self._late is not None:
             last = np.maximum((self._late <= self._most_late[:, None]).sum(axis=1) - 1, 0)
             longest = np.maximum(self.gaps[rows, last] / caution, self.gaps[:, 0])
@@ -166,25 +170,31 @@ class Pacing:
         found = at(0.0)
         if found.load > self.system.servers:
             high = 1e6 * float(self.costs[:, -1].sum())
-            low, found = 1e-18 * high, at(high)
+            low = 1e-18 * high
+            found = at(high)
             for _ in range(24):
                 middle = at(float(np.sqrt(low) * np.sqrt(high)))
                 if middle.load > self.system.servers:
                     low = middle.price
                 else:
-                    high, found = middle.price, middle
+                    high = middle.price
+                    found = middle
         return found
 
     def cost_of(self, sources: np.ndarray, gaps: Floats) -> float:
         """Of these sources at these gaps, between the points of the table."""
-        first, last = self.gaps[sources, 0], self.gaps[sources, -1]
+        first = self.gaps[sources, 0]
+        last = self.gaps[sources, -1]
         places = np.maximum(np.log(gaps / first) / np.log(last / first) * (_POINTS - 1), 0)
         below = np.minimum(places.astype(int), _POINTS - 2)
-        low, high = self.costs[sources, below], self.costs[sources, below + 1]
+        low = self.costs[sources, below]
+        high = self.costs[sources, below + 1]
         return float((low + (places - below) * (high - low)).sum())
 
     def _costs(self) -> Floats:
-        system, plain, gaps = self.system, self.plain, self.gaps
+        system = self.system
+        plain = self.plain
+        gaps = self.gaps
         weights = system.weights[:, None]
         if system.scores_aoi:
             fixed = (system.weights * (plain.means + lag(system)))[:, None]
@@ -210,12 +220,16 @@ class Pacing:
 
     def _mean_of(self, integral: Callable[[Floats], Floats]) -> Floats:
         """The time average of a cost with this integral, over losses and a normal scatter."""
-        system, plain, gaps = self.system, self.plain, self.gaps
+        system = self.system
+        plain = self.plain
+        gaps = self.gaps
         is_periodic = np.array([source.arrivals == "periodic" for source in system.sources])
         arrivals = system.column("arrival_interval") ** 2 / np.where(is_periodic, 12, 1)
         variance = (system.variances + arrivals)[:, None]
         fresh = (system.means + lag(system))[:, None]
-        loss, area, time = np.maximum(plain.loss, 1e-300)[:, None], 0 * gaps, 0 * gaps
+        loss = np.maximum(plain.loss, 1e-300)[:, None]
+        area = 0 * gaps
+        time = 0 * gaps
         for high, low in itertools.pairwise(_CHANCE_EDGES):
             span = gaps * np.ceil(np.log((high + low) / 2) / np.log(loss))
             scatter = np.sqrt(variance + self._variance_rate * span + (_JITTER * gaps) ** 2)

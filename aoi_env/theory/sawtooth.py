@@ -18,7 +18,8 @@ class Sawtooth(NamedTuple):
     def of(cls, born: Floats, delivered: Floats, end: float, since: float = -np.inf) -> "Sawtooth":
         """From the first delivery, or `since`, to `end`. An overtaken sample changes nothing."""
         order = np.argsort(delivered, kind="stable")
-        starts, born = np.maximum(delivered[order], since), np.maximum.accumulate(born[order])
+        starts = np.maximum(delivered[order], since)
+        born = np.maximum.accumulate(born[order])
         spans = np.diff(np.minimum(starts, end), append=end)
         kept = spans > 0
         return cls(starts[kept], (starts - born)[kept], spans[kept])
@@ -44,20 +45,24 @@ class Sawtooth(NamedTuple):
         """Of the age over time, by bisection on the time that is spent below an age."""
         ends = np.sort(self.lows), np.sort(self.peaks)
         sums = [np.append(0, np.cumsum(each)) for each in ends]
-        ages, step, wanted = np.zeros(len(levels)), ends[1][-1], levels * self.length
+        ages = np.zeros(len(levels))
+        step = ends[1][-1]
+        wanted = levels * self.length
         for _ in range(60):
-            tried = ages + (step := step / 2)
+            step /= 2
+            tried = ages + step
             lows, peaks = (np.searchsorted(each, tried) for each in ends)
             below = (lows - peaks) * tried - sums[0][lows] + sums[1][peaks]
             ages = np.where(below < wanted, tried, ages)
         return ages
 
     def means_between(self, edges: Floats) -> Floats:
-        """For each interval; NaN before the first tooth."""
+        """The mean age in each interval, which is NaN before the first tooth."""
         areas = np.append(0, np.cumsum(self.spans * (self.lows + self.spans / 2)))
         edges = np.maximum(edges, self.starts[0])
         tooth = np.searchsorted(self.starts, edges, side="right") - 1
         into = edges - self.starts[tooth]
-        area, time = np.diff(areas[tooth] + into * (self.lows[tooth] + into / 2)), np.diff(edges)
+        area = np.diff(areas[tooth] + into * (self.lows[tooth] + into / 2))
+        time = np.diff(edges)
         means: Floats = area / np.where(time > 0, time, np.nan)
         return means

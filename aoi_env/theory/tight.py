@@ -1,4 +1,8 @@
-"""Bounds on every policy that take the whole distribution of each service time into account."""
+"""Bounds on every policy that take the whole distribution of each service time into account.
+
+There are three proofs: `joint_bound` for a few sources, `separable_bound` for many, and
+`slotted_bound` for a few with equal slots. `best_proof` takes the better of the first two.
+"""
 
 import functools
 import logging
@@ -20,7 +24,7 @@ from aoi_env.theory.bounds import ANY_POLICY, bound_for_any
 from aoi_env.theory.rates import equivalent_system, rates_at_bound
 from aoi_env.theory.relaxation.problems import problems_of
 
-# What a scheduler may do, in the form that the proofs need.
+log = logging.getLogger(__name__)
 
 
 class Way(NamedTuple):
@@ -33,6 +37,8 @@ class Way(NamedTuple):
 
 
 class Action(NamedTuple):
+    """A poll or a wait, as its outcomes. `mean` and `second` are the moments of its duration."""
+
     ways: tuple[Way, ...]
 
     @property
@@ -66,7 +72,8 @@ def actions_of(system: System) -> list[Action]:
     Outages, arrivals and relays only take freshness away, and credit only takes choices away. What
     they add is ways to pass time: idling, and timing out on a link that is down.
     """
-    polls, waits = [], {Way(1.0, 0.0, Deterministic(idle_slot(system))): may_idle(system)}
+    polls = []
+    waits = {Way(1.0, 0.0, Deterministic(idle_slot(system))): may_idle(system)}
     for source in modelled_sources(system):
         failure = Deterministic(source.timeout) if source.timeout else source.service
         ways = (
@@ -107,7 +114,8 @@ def joint_bound(
     counted = np.flatnonzero(weights).tolist()
     longest = max(action.second / action.mean for action in actions)
     grids: list[Floats] = []
-    best, values = 0.0, np.zeros((sizes[0],) * len(counted))
+    best = 0.0
+    values = np.zeros((sizes[0],) * len(counted))
     with progress.task("the bound's grid", len(sizes)) as advance:
         for size in sizes:
             finer = [time_grid(size, intervals[n] / 2, 2 * intervals[n] + longest) for n in counted]
@@ -145,7 +153,8 @@ class _Problem:
             self.areas.append(functools.reduce(np.add.outer, terms) + action.second / 2)
 
     def iterate(self, values: Floats, aoi: float) -> tuple[float, Floats]:
-        best, moves = 0.0, [move for group in self.moves for move in group]
+        best = 0.0
+        moves = [move for group in self.moves for move in group]
         roundings = sum(len(m.chances) * (len(values) if m.delivered is None else 1) for m in moves)
         work = values.ndim * roundings + 50 * len(moves)
         for _ in range(min(_JOINT_MOST_SWEEPS, 1 + int(_WORK / (work * values.size)))):
@@ -167,7 +176,8 @@ class _Problem:
 
 def _expected(values: Floats, move: _Move) -> Floats:
     """The expected values after a move. The axis of a delivered source has a single point."""
-    first, size = move.delivered or 0, len(values)
+    first = move.delivered or 0
+    size = len(values)
     moved = np.tensordot(move.roundings[first], values, (2, first))
     others = [axis for axis in range(values.ndim) if axis != first]
     for axis in others:  # each turn takes the axis after the first, and puts its result last
@@ -206,12 +216,11 @@ def _spread(service: Service, oldest: float, size: int) -> Atoms:
 # A bound from a potential that is a sum over the sources, chosen by a linear program.
 #
 # If `area − ρ·duration + E h(x') − h(x) ≥ 0` for all ages x and all actions, no policy beats ρ.
-# Here
-# `h = Σ w h_n(x_n)`, and each `h_n` is a concave quadratic spline. The program sees a few ages
-# only,
-# so its own figure proves nothing. The bound comes from `_Part.least`, which covers every age.
+# Here `h = Σ w h_n(x_n)`, and each `h_n` is a concave quadratic spline. The program sees only a few
+# ages, so its own figure proves nothing. The bound comes from `_Part.least`, which covers them all.
 
-_ROUNDS, _MOST_HALVINGS = 6, 30
+_ROUNDS = 6
+_MOST_HALVINGS = 30
 _CLOSE = 2e-4  # of the bound: what the program's figure may lose in the check
 _MARGIN = 2e-5  # of a source's interval: what the check gives away between its points
 
@@ -230,7 +239,9 @@ class _Part(NamedTuple):
         """Times a spline, this is `E h(x') − h(x)` over the mean duration, at each age."""
         x = ages[:, None]
         capped = np.minimum(x, self.knots)
-        first, second, age = -capped, -(capped**2), -x
+        first = -capped
+        second = -(capped**2)
+        age = -x
         for way in self.action.ways:
             start = np.zeros((1, 1)) if way.delivers else x + way.lead
             mean, square = capped_moments(way.service, self.knots - start)
@@ -306,7 +317,8 @@ def separable_bound(
     """
     counted = np.flatnonzero(weights).tolist()
     sources = [_Source(n, actions, intervals[n], pieces) for n in counted]
-    squares, best = np.array([action.second / (2 * action.mean) for action in actions]), known
+    squares = np.array([action.second / (2 * action.mean) for action in actions])
+    best = known
     with progress.task("the bound's linear program", _ROUNDS) as advance:
         for _ in range(_ROUNDS):
             if (solution := _solve(sources, weights[counted], squares)) is None:
@@ -327,7 +339,8 @@ def _solve(
     """The greatest ρ, and each source's variables. `None` if the solver gives up."""
     unit = float(weights @ [source.interval for source in sources])
     matrices, limits = zip(*(source.constraints() for source in sources), strict=True)
-    links, ranges = [np.ones((len(squares), 1))], [(0.0, np.inf)]
+    links = [np.ones((len(squares), 1))]
+    ranges = [(0.0, np.inf)]
     for source, weight in zip(sources, weights, strict=True):
         links.append(np.zeros((len(squares), source.size + len(source.parts))))
         for k, part in enumerate(source.parts):
@@ -435,8 +448,6 @@ def _least_average(costs: Floats, success: Floats) -> float:
 
 # The best of the proofs that are practical at a system's size.
 
-log = logging.getLogger(__name__)
-
 # The points on each axis of ever finer grids, by the number of sources that have a weight.
 _GRIDS = {1: (16, 64, 192), 2: (16, 48, 96), 3: (12, 24, 48), 4: (8, 14, 20), 5: (8, 12)}
 _MOST_ACTIONS_ON_A_GRID = 12
@@ -448,7 +459,8 @@ _PROOF_MARGIN = 1e-4  # given up, as the optimum's solver settles its own figure
 def best_proof(system: System) -> float | None:
     if not ANY_POLICY.gives(system):
         return None
-    best, counted = bound_for_any(system), np.flatnonzero(system.weights)
+    best = bound_for_any(system)
+    counted = np.flatnonzero(system.weights)
     if system.servers > 1:
         return _no_tighter(system, best, "it has several servers")
     if "travel" in system.features:

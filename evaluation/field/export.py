@@ -28,8 +28,6 @@ from policies.policy import Policy
 from policies.schedules.cyclic import CyclicPolicy
 from policies.schedules.probabilistic import ProbabilisticPolicy
 
-# What the C headers share: their templates and the sources' names.
-
 _PLAIN = re.compile(rb"[A-Za-z0-9 _.,:+=-]")
 
 
@@ -226,15 +224,19 @@ def c_header(design: Design, prefix: str) -> str:
         return index_header(design.system, design.policy, design.result.aoi.mean, prefix)
     if len(design.policy.patterns) != design.system.servers:
         raise InputError(f"{design.name} has no pattern for each server; use annealed")
-    size, upper, patterns = len(design.system), prefix.upper(), design.policy.patterns
+    size = len(design.system)
+    upper = prefix.upper()
+    patterns = design.policy.patterns
     slots = [size if n == IDLE else n for pattern in patterns for n in pattern]
-    more, is_shared = "", len(patterns) > 1
+    more = ""
+    is_shared = len(patterns) > 1
     if design.policy.idles or is_shared:
         more += f"\n#define {upper}_IDLE {size}u /* wait for {upper}_IDLE_TIME */"
         more += f"\n#define {upper}_IDLE_TIME {idle_slot(design.system)}"
         more += f"\n#define {upper}_SERVER_COUNT {len(patterns)}u"
     starts = ", ".join(map(str, itertools.accumulate(map(len, patterns), initial=0)))
-    aoi, unit = design.result.aoi, f" {design.system.unit}" if design.system.unit else ""
+    aoi = design.result.aoi
+    unit = f" {design.system.unit}" if design.system.unit else ""
     bits = next(bits for bits in (8, 16, 32) if size + bool(more) <= 2**bits)
     array = listed(slots)
     reader = f"#define {upper}_SLOT(k) {prefix}_pattern[k]\n"
@@ -259,7 +261,8 @@ def c_header(design: Design, prefix: str) -> str:
 def schedule_csv(design: Design) -> str:
     names = design.system.names
     if isinstance(design.policy, CyclicPolicy):
-        idles, wait = design.policy.idles, idle_slot(design.system)
+        idles = design.policy.idles
+        wait = idle_slot(design.system)
         return csv_text(
             {"position": position, "source": n, "name": "" if n == IDLE else names[n]}
             | ({"server": server} if design.system.servers > 1 else {})

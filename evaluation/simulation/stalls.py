@@ -288,7 +288,8 @@ def shares_at_random(setup: Setup, costs: Costs) -> Iterator[tuple[int, Floats]]
             steps = min(_ROUNDS_TO_SHOW_DRAWS * len(system), _budget(driver))
             _advance(driver, steps)
             tallies = driver.paths.tallies[0]
-            tallies["polls"], tallies["longest_gap"] = 0, 0
+            tallies["polls"] = 0
+            tallies["longest_gap"] = 0
             _advance(driver, steps)
         except PolicyFailedError:
             continue

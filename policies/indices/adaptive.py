@@ -214,7 +214,8 @@ def fully_urgent(system: System, tables: IndexTables) -> IndexTables:
 
 
 def _worth_tuning(system: System, sources: Records) -> list[str]:
-    features, has_limits = system.features, np.isfinite(system.column("max_late", np.inf)).any()
+    features = system.features
+    has_limits = np.isfinite(system.column("max_late", np.inf)).any()
     has_budgets = not features.isdisjoint(("duty_cycle", "credit"))
     is_urgent = objective_of(system) is LATENESS or has_limits
     has_spare_time = "arrivals" in features or is_urgent or (system.scov > 1).any()

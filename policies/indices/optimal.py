@@ -135,7 +135,8 @@ def solve(system: System, sizes: list[int]) -> Solution:
 
 def _refine(system: System, start: _Stage, size: int, oldest: Floats) -> _Stage:
     ends = zip(age_scale(system) / 2, oldest, strict=True)
-    grids, values = np.array([time_grid(size, *end) for end in ends]), start.values
+    grids = np.array([time_grid(size, *end) for end in ends])
+    values = start.values
     for n in range(len(system)):
         values = Stencil.at(start.grids[n], grids[n]).apply(values, n)
     return _Problem(system, grids).iterate(values, start.aoi)
@@ -168,7 +169,8 @@ class _Problem:
 
     def _mean_area(self, polled: int, moves: list[Move]) -> Floats:
         """With a charge for ages that leave the grid, which cost at least their own service."""
-        system, terms = self.system, []
+        system = self.system
+        terms = []
         for n, grid in enumerate(self.grids):
             excess = sum(
                 move.chance * np.maximum(self._later(n, polled, move) - grid[-1], 0)
@@ -217,7 +219,8 @@ class _Problem:
         return stage._replace(aoi=float(np.mean(recent)), doubt=doubt)
 
     def _sweeps(self, values: Floats, aoi: float, window: int) -> Iterator[_Stage]:
-        rate, slots = rates_at_bound(self.system).sum(), self.slots
+        rate = rates_at_bound(self.system).sum()
+        slots = self.slots
         # The drift is averaged over the ages that a good schedule passes through.
         scale = age_scale(self.system)
         usual = np.ix_(*(grid <= limit for grid, limit in zip(self.grids, scale, strict=True)))
@@ -293,7 +296,8 @@ class OptimalPolicy(Policy):
         aoi, error, grids, costs = cached(
             "optimal", system, (points,), lambda: solve(system, sizes)
         )
-        self.aoi, self.aoi_error = float(aoi), float(error)
+        self.aoi = float(aoi)
+        self.aoi_error = float(error)
         self.objective = self.aoi - tick / 2
         self._grids = grids / self.age_scale[:, None]
         costs = costs.reshape(len(costs), -1).T
@@ -308,7 +312,8 @@ class OptimalPolicy(Policy):
 
     @lazy_rule
     def rule(self) -> Rule:
-        size, idles = len(self.system), self._merits.shape[1] > len(self.system)
+        size = len(self.system)
+        idles = self._merits.shape[1] > len(self.system)
         return Rule(
             _least_cost,
             (self._grids, self._merits),
@@ -341,20 +346,23 @@ def _alternative(system: System) -> str:
 def _least_cost(seen: Seen, tables: tuple[Floats, Floats], memory: Memory, scratch: Floats) -> int:
     grids, merits = tables
     size, points = grids.shape
-    cells, shares = scratch[:size], scratch[size : 2 * size]
+    cells = scratch[:size]
+    shares = scratch[size : 2 * size]
     scores = scratch[2 * size : 2 * size + merits.shape[1]]
     for action in range(len(scores)):
         scores[action] = 0.0
     for n in range(size):
         age = min(seen.scaled_ages[n], grids[n, -1])
-        low, high = 0, points - 1
+        low = 0
+        high = points - 1
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if grids[n, middle] <= age else (low, middle)
         cells[n] = low
         shares[n] = (age - grids[n, low]) / (grids[n, high] - grids[n, low])
     for corner in range(1 << size):
-        place, weight = 0, 1.0
+        place = 0
+        weight = 1.0
         for n in range(size):
             upper = corner >> n & 1
             place = place * points + int(cells[n]) + upper

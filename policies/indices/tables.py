@@ -34,7 +34,8 @@ class Turns(NamedTuple):
 
 
 def plan_turns(system: System) -> Turns:
-    weights, (means, variances) = system.weights, turn_moments(system)
+    weights = system.weights
+    means, variances = turn_moments(system)
     blocking = np.zeros(len(system))
     for _ in range(_ROUNDS):
         rates = best_rates(weights / 2, (variances + blocking) / 2, means)
@@ -147,8 +148,10 @@ def tables_of(system: System) -> IndexTables:
     probe_scale = 2 * price / np.maximum(system.weights, 1e-6 * system.weights.max())
     interval = np.where(system.weights > 0, turns.intervals, turns.intervals.max()) / system.servers
     weight, interval, level = _paced(system, plain, interval)
-    period, delay = periods(system), system.column("relay_delay")
-    duty, credit = system.column("duty_cycle"), system.column("max_credit", -1.0)
+    period = periods(system)
+    delay = system.column("relay_delay")
+    duty = system.column("duty_cycle")
+    credit = system.column("max_credit", -1.0)
     deadline = system.column("deadline")
     deadline = np.where(deadline > 0, np.maximum(deadline - delay, 1e-9 * deadline), 0.0)
     if objective_of(system) is LATENESS:
@@ -212,12 +215,14 @@ def with_urgency(tables: IndexTables, urgency: Floats) -> IndexTables:
 
 def _paced(system: System, plain: System, interval: Floats) -> tuple[Floats, Floats, float]:
     """The weights and intervals that powers and duty cycles imply, and the level."""
-    weight, counted = system.weights * (2 / forwarding(system) - 1), system.weights > 0
+    weight = system.weights * (2 / forwarding(system) - 1)
+    counted = system.weights > 0
     is_capped = np.zeros(len(system), bool)
     if not system.features.isdisjoint(("age_power", "duty_cycle")):
         pacing = Pacing(system.without("deadline"))
         gaps = pacing.best().gaps
-        interval, is_capped = gaps / system.success, gaps <= pacing.least * (1 + 1e-9)
+        interval = gaps / system.success
+        is_capped = gaps <= pacing.least * (1 + 1e-9)
         power = system.column("age_power")
         slopes = power * (interval + lag(system)) ** (power - 1)
         weight = weight * slopes / (system.weights @ slopes)

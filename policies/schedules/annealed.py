@@ -246,7 +246,8 @@ class BudgetSearch:
     def _roundings(
         self, pacing: Pacing, group: Ints, gaps: Floats, limit: int
     ) -> Iterator[tuple[int, Ints]]:
-        least, load = pacing.least[group], float((pacing.plain.slots[group] / gaps).sum())
+        least = pacing.least[group]
+        load = float((pacing.plain.slots[group] / gaps).sum())
         may_wait = bool(self.system.idle_time) or (gaps <= least * (1 + 1e-9)).any()
         for k, cycle in enumerate(gaps.max() * _CYCLES):
             polls = np.round(cycle / gaps + 1e-9)
@@ -263,7 +264,8 @@ class BudgetSearch:
 
     def _order(self, pacing: Pacing, group: Ints, counts: Ints) -> Ints:
         """A wait is a steady source of weight 0. The others weigh as their counts imply."""
-        plain, used = pacing.plain, counts > 0
+        plain = pacing.plain
+        used = counts > 0
         slots = np.append(plain.slots[group], self.idle)[used]
         weights = np.append(counts[:-1] ** 2.0 * plain.slots[group], 0)[used]
         loss = np.append(plain.loss[group], 0)[used]
@@ -288,7 +290,8 @@ def tours(system: System, plain: System, options: Options) -> list[Ints]:
     """Each server takes an arc of the tour. `plain` has the weights and polls, but no travel."""
     tour = _shortened(system, _by_nearest_neighbours(system))
     legs = travel_times(system)(np.roll(tour, 1), tour)
-    tour, legs = np.roll(tour, -legs.argmax()), np.roll(legs, -legs.argmax())
+    tour = np.roll(tour, -legs.argmax())
+    legs = np.roll(legs, -legs.argmax())
     loads = np.cumsum(np.sqrt(plain.weights[tour] * (plain.slots[tour] + legs)) + 1e-30)
     cuts = np.searchsorted(loads, loads[-1] * np.arange(1, system.servers) / system.servers) + 1
     spare = np.maximum.accumulate(cuts - np.arange(1, system.servers))
@@ -297,7 +300,8 @@ def tours(system: System, plain: System, options: Options) -> list[Ints]:
 
 
 def _by_nearest_neighbours(system: System) -> Ints:
-    tour, times = np.arange(len(system)), travel_times(system)
+    tour = np.arange(len(system))
+    times = travel_times(system)
     for k in range(1, len(tour)):
         nearest = k + int(times(tour[k - 1], tour[k:]).argmin())
         tour[[k, nearest]] = tour[[nearest, k]]
@@ -306,11 +310,14 @@ def _by_nearest_neighbours(system: System) -> Ints:
 
 def _shortened(system: System, tour: Ints) -> Ints:
     """2-opt: a stretch is reversed wherever that saves time. The two directions may differ."""
-    tour, times, size = tour.copy(), travel_times(system), len(tour)
+    tour = tour.copy()
+    times = travel_times(system)
+    size = len(tour)
     for _ in range(int(min(20, _MOST_PAIRS // size**2))):
         before = tour.copy()
         for first in range(1, size - 1):
-            stretch, after = tour[first:], np.append(tour[first + 1 :], tour[0])
+            stretch = tour[first:]
+            after = np.append(tour[first + 1 :], tour[0])
             within = np.cumsum(times(stretch[1:], stretch[:-1]) - times(stretch[:-1], stretch[1:]))
             ends = (
                 times(tour[first - 1], stretch) + times(stretch[0], after) - times(stretch, after)
@@ -327,7 +334,8 @@ def _one_tour(system: System, plain: System, tour: Ints, options: Options) -> In
     sources = [plain.sources[n] for n in tour]
     if len(tour) == 1 or not any(source.weight for source in sources):
         return tour
-    alone, times = System(sources, plain.poll_time), travel_times(system)
+    alone = System(sources, plain.poll_time)
+    times = travel_times(system)
     longest = max(options.longest(len(system)) * len(tour) // len(system), len(tour))
 
     def aoi(order: Ints) -> float:
@@ -338,7 +346,8 @@ def _one_tour(system: System, plain: System, tour: Ints, options: Options) -> In
     found = [order for order in found if len(order) <= longest]
     stream = new_streams(np.random.default_rng(options.seed), 1)
     for start in [order for order in found if len(order) <= _ANNEALED_UP_TO]:
-        room, travel = min(longest, 2 * len(start) + 8), times(tour[:, None], tour)
+        room = min(longest, 2 * len(start) + 8)
+        travel = times(tour[:, None], tour)
         for _ in range(math.ceil(options.effort)):
             tries = int(min(options.effort, 1) * _VISITS / (len(start) + 2 * len(tour) + 40))
             temperatures = aoi(start) / len(start) * np.geomspace(0.15, 0.003, tries)
@@ -423,7 +432,8 @@ def _for_the_ages(system: System, options: Options) -> list[Ints]:
 
 def _by_slope(system: System, orders: list[Ints]) -> System:
     """The system whose weights are what a longer gap adds to the costs, near these patterns'."""
-    plain, figures = equivalent_system(system), schedule_figures(system, orders)
+    plain = equivalent_system(system)
+    figures = schedule_figures(system, orders)
     gaps = 1 / figures.source_sampling_rate
     spans = gaps[:, None] * [1, 2]
     means = integrals(system, objective_of(system), system.means + lag(system), spans) / spans

@@ -156,7 +156,8 @@ def best_run(system: System, source: int) -> int:
     """The best number of polls of `source` for each poll of the other."""
     # Polling time lengthens both slots, and otherwise only shifts AoI by a constant.
     order = [source, 1 - source]
-    (w1, w2), (s1, s2) = system.weights[order], system.slots[order]
+    w1, w2 = system.weights[order]
+    s1, s2 = system.slots[order]
     q1, q2 = (system.variances + system.slots**2)[order]
     psi = (s1 * q2 - q1 * s2 + (w1 + 1) * s1**2 * s2 - w2 * s2**2 * s1) / (s1 * w2)
     if psi <= (s1 + s2) ** 2:

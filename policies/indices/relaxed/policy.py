@@ -21,7 +21,8 @@ from policies.trials import Trial, excesses, starts_needed
 # Short runs on the assumed system, which keep the index within each `max_late` and from harm.
 
 MOST_SOURCES = 1000  # beyond them a trial is too slow, and the relaxation is a good guide
-_LEAST_STEPS, _STEPS_PER_SOURCE = 20_000, 60
+_LEAST_STEPS = 20_000
+_STEPS_PER_SOURCE = 60
 _WORK = 30_000_000  # of the longest run, in the units of `Rule.work`
 _SPELLS = 30  # of the system's slowest kind, that a run should see
 _RAISES = (2, 2, 2, 2, 4, 4, 4, 16, 16)  # of a late source's weight, round by round

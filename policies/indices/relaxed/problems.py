@@ -19,12 +19,13 @@ from aoi_env.theory.relaxation.problems import Axis, Problem
 # What decides a poll's success unseen: a source's outages, and a channel that is not observed.
 #
 # Together they are one Markov chain in continuous time. The rule keeps a belief over all its
-# states.
-# The index is solved for a `Link` of two states, and read at the same chance of success.
+# states. The index is solved for a `Link` of two states, and read at the same chance of success.
 
 _TOO_BRIEF = 0.3  # of the time between two attempts: a state that is kept no longer is forgotten
-_FIRST_LAG, _LAST_LAG = 0.05, 12.0  # in the chain's shortest and longest memory
-_LAG_RATIO, _MOST_LAGS = 1.4, 48
+_FIRST_LAG = 0.05  # in the chain's shortest memory
+_LAST_LAG = 12.0  # in its longest
+_LAG_RATIO = 1.4
+_MOST_LAGS = 48
 
 
 class Link(NamedTuple):
@@ -162,12 +163,14 @@ def _lags(parts: list[_Part]) -> Floats:
 
 # Each source's decision problem in terms of what the scheduler observes, and the grids for it.
 
-_ROUNDS, _SPELLS = 40, 14  # the grid's end: in usual gaps, and in mean outages or waits for samples
+_ROUNDS = 40  # the grid's end, in usual gaps
+_SPELLS = 14  # and in mean outages, or waits for samples
 _BACKLOGS = 5  # and in the times that a full queue takes to pass
 _STEEPEST = 1e8  # the cost there, over that at a usual age; beyond it the solver would lose digits
 _JUST_BEFORE = 1e-4  # of a period
 _MOST_PLACES = 64  # a longer queue is modelled as one of this length
-_BELIEF_RATIO, _MOST_LOW_BELIEFS = 2.2, 8
+_BELIEF_RATIO = 2.2
+_MOST_LOW_BELIEFS = 8
 
 
 @dataclass(frozen=True)

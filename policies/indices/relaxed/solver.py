@@ -20,7 +20,8 @@ from policies.indices.relaxed.problems import SeenProblem, belief_grid, shut_unt
 # falls between points is shared among them, so that its mean is kept.
 
 _FORGOTTEN = 12.0  # mean gaps, within which a Poisson sample has surely come
-_POINTS_AT_A_POLL, _POINTS_AFTER_ONE = 5, 2  # for the time of a Poisson sample
+_POINTS_AT_A_POLL = 5  # for the time of a Poisson sample
+_POINTS_AFTER_ONE = 2
 _COST_BINS = 8  # of the service time
 
 
@@ -339,10 +340,8 @@ class Solver:
         # The last state's relative value is 0, and its column is for the average.
         times = scipy.sparse.csr_array(chain.times[:, None])
         self._balance: Any = scipy.sparse.hstack([balance[:, :-1], times], "csr")
-        self._starts, self._states = (
-            self._balance.indptr.astype(int),
-            self._balance.indices.astype(int),
-        )
+        self._starts = self._balance.indptr.astype(int)
+        self._states = self._balance.indices.astype(int)
         self._rewards = np.column_stack([chain.costs, chain.usage])
 
     def solve(self, price: float, start: Solution | None = None) -> Solution:
@@ -350,7 +349,8 @@ class Solver:
         found = start or self._evaluated(self.chain.points > 0)
         prices = np.array([1.0, price])
         for _ in range(_MOST_ROUNDS):
-            values, polls = found.values @ prices, found.polls.copy()
+            values = found.values @ prices
+            polls = found.polls.copy()
             tie = _TIE * values[-1] * self.chain.ages[-1]
             costs = self._rewards @ prices
             _improve(self._starts, self._states, self._balance.data, costs, tie, values, polls)
@@ -383,16 +383,19 @@ def _improve(
 ) -> None:
     """A Gauss–Seidel sweep from the oldest age down, so that a long wait is found at once."""
     for state in range(len(polls) - 1, -1, -1):
-        best, was_polled = 0.0, polls[state]
+        best = 0.0
+        was_polled = polls[state]
         for is_poll in (False, True):
             row = state + is_poll * len(polls)
-            excess, leaving = costs[row], 1.0
+            excess = costs[row]
+            leaving = 1.0
             for k in range(starts[row], starts[row + 1]):
                 excess -= terms[k] * values[states[k]]
                 leaving = terms[k] if states[k] == state else leaving
             least = 0.0 if is_poll == was_polled else tie + _TIE * abs(values[state])
             if excess < -least and excess / leaving < best:
-                best, polls[state] = excess / leaving, is_poll
+                best = excess / leaving
+                polls[state] = is_poll
         values[state] += best
 
 
@@ -409,7 +412,8 @@ def indices_of(chain: Chain, rungs: int) -> Floats:
     Under one policy the advantage of a poll is linear in the price, and its root is the index. A
     state that is not polled even for nothing has an index below 0, and lower if it is further off.
     """
-    solver, price = Solver(chain), 0.0
+    solver = Solver(chain)
+    price = 0.0
     found = solver.solve(price)
     poll_times = chain.times[len(found.polls) : 2 * len(found.polls)]
     indices = np.minimum(found.benefit, 0.0) / poll_times
@@ -423,7 +427,8 @@ def indices_of(chain: Chain, rungs: int) -> Floats:
         place = min(int(np.searchsorted(shares[order].cumsum(), 1 / rungs)), len(order) - 1)
         higher = float(np.clip(price * _MOST_RISE ** (1 / rungs), *roots[order[[0, place]]]))
         indices[found.polls] = np.minimum(roots, higher)[found.polls]
-        price, found = higher, solver.solve(higher, found)
+        price = higher
+        found = solver.solve(higher, found)
     last = _roots(found, price)
     indices[found.polls] = np.where(np.isfinite(last), last, price)[found.polls]
     return np.asarray(indices)

@@ -25,10 +25,17 @@ from policies.indices.relaxed.problems import (
 from policies.indices.relaxed.solver import chain_of, indices_of
 
 NO_TABLE = -1
-FAR_STEPS, FAR_COUNT = 4, 64  # ages beyond the trusted one: in each doubling, and in all
+FAR_STEPS = 4  # ages in each doubling beyond the trusted one
+FAR_COUNT = 64  # and in all
 _MOST_AT_FULL_SIZE = 12  # problems; more share the work that these would take
-_POINTS, _POINTS_WITH_LINK, _POINTS_WITH_AXIS, _RUNGS, _BINS = 240, 90, 56, 32, 3
-_LEAST_POINTS, _LEAST_POINTS_WITH_AXIS, _LEAST_RUNGS = 48, 16, 10
+_POINTS = 240
+_POINTS_WITH_LINK = 90
+_POINTS_WITH_AXIS = 56
+_RUNGS = 32
+_BINS = 3
+_LEAST_POINTS = 48
+_LEAST_POINTS_WITH_AXIS = 16
+_LEAST_RUNGS = 10
 _LEAST_COST = 1e-110  # over the highest, so that a cost of 0 has a logarithm
 _TRUSTED = 0.4  # of the grid's last age; nearer to it, a problem takes the cost to level off
 
