@@ -33,7 +33,8 @@ from aoi_env.engine.step import step
 from aoi_env.envs.simulator import bad_action
 from aoi_env.envs.spaces import AGE, CREDIT, FIELDS, MASK, SERVER, read_view
 from aoi_env.model.links import masks_actions
-from aoi_env.model.system import Shown, System, fields_to_read
+from aoi_env.model.shown import Shown, fields_to_read
+from aoi_env.model.system import System
 from policies.rule import Decide, Memory, Rule, Seen, seen_type
 
 _SIGHT = struct(

@@ -16,7 +16,7 @@ from aoi_env._util import checks
 from aoi_env._util.arrays import Flags, Floats, Ints, Observation, read_only
 from aoi_env._util.errors import InputError, brief, unknown
 from aoi_env.envs.spaces import read_view
-from aoi_env.model.system import known_fields
+from aoi_env.model.shown import known_fields
 
 Memory = NDArray[Any]
 _ACTION_FIELDS = frozenset(["mask", "credit", "server"])

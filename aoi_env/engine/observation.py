@@ -26,7 +26,7 @@ from aoi_env.engine.hooks import MAX_OBSERVATION, observed
 from aoi_env.engine.layout import hook_at, model_at, path_at, run
 from aoi_env.engine.model import Hook, Model
 from aoi_env.engine.paths import Paths
-from aoi_env.model.system import Shown
+from aoi_env.model.shown import Shown
 
 # The fields of a base station. Of these, only `credit` is a feature's.
 STANDARD = {

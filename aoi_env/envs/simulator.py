@@ -24,7 +24,8 @@ from aoi_env.envs.spaces import PaddedLayout
 from aoi_env.envs.tasks import NetworkTask, PollingTask, Task, rewarded_step, task_at
 from aoi_env.files.load import SystemLike, load_system
 from aoi_env.model.catalogue import RandomSystems, random_systems
-from aoi_env.model.system import System, shown_fields
+from aoi_env.model.shown import shown_fields
+from aoi_env.model.system import System
 
 Sampler = Callable[[np.random.Generator], SystemLike]
 

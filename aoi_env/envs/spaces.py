@@ -19,7 +19,8 @@ from aoi_env.features.keys import Key
 from aoi_env.model.cost_curves import CostCurve
 from aoi_env.model.links import idle_slot
 from aoi_env.model.objectives import LATENESS
-from aoi_env.model.system import Shown, System, features_of, objective_of, shown_fields
+from aoi_env.model.shown import Shown, shown_fields
+from aoi_env.model.system import System, features_of, objective_of
 
 AGE = "age"
 FIELDS = AGE, "since_poll", "failures"  # those that every system shows

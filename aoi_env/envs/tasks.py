@@ -19,7 +19,8 @@ from aoi_env.envs.rewards import Reward
 from aoi_env.envs.scaling import age_scale
 from aoi_env.envs.spaces import AgesLayout, Layout, PaddedLayout
 from aoi_env.model.links import closing_features, idle_slot, paper_model
-from aoi_env.model.system import System, objective_of, shown_fields
+from aoi_env.model.shown import shown_fields
+from aoi_env.model.system import System, objective_of
 from aoi_env.theory.bounds import age_agnostic_bound
 from aoi_env.theory.rates import rates_at_bound
 

@@ -15,7 +15,8 @@ from aoi_env._util.arrays import Floats, Observation
 from aoi_env._util.digests import attributes_in
 from aoi_env._util.errors import InputError, NotApplicableError, brief
 from aoi_env.model.links import Links
-from aoi_env.model.system import System, features_behind, known_fields
+from aoi_env.model.shown import features_behind, known_fields
+from aoi_env.model.system import System
 from policies.argmax import first_highest
 from policies.indices.tables import THETA, Turns, plan_turns
 from policies.policy import Policy

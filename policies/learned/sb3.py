@@ -30,7 +30,8 @@ from aoi_env.engine.hooks import MAX_OBSERVATION
 from aoi_env.envs.source_features import SOURCES, SourceFeatures, SourceMatrix, columns_of
 from aoi_env.envs.spaces import FIELDS, MASK, PRESENT, AgesLayout, Layout, PaddedLayout
 from aoi_env.files import disk
-from aoi_env.model.system import Shown, System, known_fields
+from aoi_env.model.shown import Shown, known_fields
+from aoi_env.model.system import System
 
 log = logging.getLogger(__name__)
 

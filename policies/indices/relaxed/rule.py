@@ -10,7 +10,8 @@ from aoi_env._jit.addresses import record_type
 from aoi_env._jit.compiled import helper, merged
 from aoi_env._util.arrays import Floats, Records
 from aoi_env.model.links import idle_slot, may_idle
-from aoi_env.model.system import System, shown_fields
+from aoi_env.model.shown import shown_fields
+from aoi_env.model.system import System
 from aoi_env.theory.relaxation.problems import Axis
 from policies.argmax import first_highest
 from policies.indices.relaxed.problems import shut_until
