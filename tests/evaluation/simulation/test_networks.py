@@ -51,8 +51,8 @@ def oldest_and_twin(system):
     return "max-age", choose
 
 
-def checked_run(system, policy, steps):
-    result, bounds = short_run(system, policy, steps), aoi_env.lower_bounds(system)
+def checked_run(system, policy, steps, seed=0):
+    result, bounds = short_run(system, policy, steps, seed=seed), aoi_env.lower_bounds(system)
     assert result.aoi.high > max(bounds.any, 0 if result.reads_ages else bounds.age_agnostic or 0)
     if result.aoi.exact:
         assert abs(result.aoi.mean - result.aoi.exact) < 2 * (result.aoi.high - result.aoi.mean)
@@ -69,14 +69,17 @@ def test_agreement_with_a_plain_event_simulator_and_with_the_bounds(seed):
 
 @pytest.mark.slow
 def test_hundreds_of_sets_of_features_agree_with_it_and_with_the_formulas():
-    """The runs are short, so a small bias shows in the mean over the systems with a feature."""
+    """A small bias shows in the mean over the systems with a feature, each with its own draws.
+
+    Shorter runs would bias that mean themselves: one that misses a long outage is low, and sure.
+    """
     rng, by_feature, covered = np.random.default_rng(0), collections.defaultdict(list), []
     subsets = rng.permutation(2 ** len(GROUPS))[:300]
     for number, bits in enumerate(subsets):
         system = random_network(rng, [g for k, g in enumerate(GROUPS) if bits >> k & 1])
         policy, choose = (oldest_and_twin if number % 3 == 0 else pattern_and_twin)(system)
-        result = checked_run(system, policy, 16_000)
-        found = differences(system, result, simulate(system, choose, 4000, number))
+        result = checked_run(system, policy, 64_000, number)
+        found = differences(system, result, simulate(system, choose, 24_000, number))
         for feature in system.features:
             by_feature[feature].append((found[-1], np.median(np.abs(found))))
         if result.aoi.exact:
